@@ -1,0 +1,1 @@
+"""Physics and numerics: model, observer, calibration and localization. No EPICS, no I/O."""

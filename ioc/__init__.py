@@ -1,0 +1,1 @@
+"""The diagnostics IOC: configuration, inputs, alarms, records and stored state."""

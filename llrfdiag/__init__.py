@@ -1,0 +1,1 @@
+"""Tell which part of an RF station is drifting."""

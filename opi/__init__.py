@@ -1,0 +1,1 @@
+"""Phoebus screens, the alarm tree and the archiver list for a configuration."""
