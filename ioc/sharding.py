@@ -1,0 +1,52 @@
+"""Which cavities of a configuration one process serves, and what its own PVs are called."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ioc.errors import UserError
+
+__all__ = ["Share", "only", "parse_shard", "shard", "whole"]
+
+
+class Share(NamedTuple):
+    """One process's part of a configuration."""
+
+    cavities: tuple[str, ...]
+    # Goes between the prefix and HEARTBEAT, VERSION and ALARM, so that no two processes clash.
+    infix: str
+
+
+def whole(names: Sequence[str]) -> Share:
+    """Every cavity."""
+    return Share(tuple(names), "")
+
+
+def only(names: Sequence[str], chosen: Sequence[str]) -> Share:
+    """The chosen cavities, with the IOC's own PVs under the first of them in the file."""
+    for name in chosen:
+        if name not in names:
+            near = difflib.get_close_matches(name.upper(), names, n=1, cutoff=0.5)
+            hint = f"did you mean {near[0]}?" if near else f"it has {', '.join(names)}"
+            raise UserError(f"the configuration has no cavity {name!r}; {hint}")
+    cavities = tuple(name for name in names if name in chosen)
+    return Share(cavities, f"{cavities[0]}:IOC:")
+
+
+def shard(names: Sequence[str], index: int, count: int) -> Share:
+    """Shard `index` of `count`, from 1."""
+    if not 1 <= index <= count:
+        raise UserError(f"there is no shard {index}/{count}: K runs from 1 to N")
+    if count > len(names):
+        raise UserError(f"{count} shards are more than the {len(names)} cavities configured")
+    # Dealt in turn, so that a cavity added at the end moves no other away from its stored state.
+    return Share(tuple(names[index - 1 :: count]), f"SHARD{index}:")
+
+
+def parse_shard(text: str) -> tuple[int, int]:
+    """K and N from "K/N"."""
+    found = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", text)
+    if not found:
+        raise UserError(f"--shard takes K/N, such as 1/2, and not {text!r}")
+    return int(found[1]), int(found[2])
