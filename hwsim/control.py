@@ -1,0 +1,81 @@
+"""The controller of an ordinary station: feedforward, and PI feedback on the drifting pickup."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from estimator.jit import compiled, inlined
+from estimator.model import DRIVE, Cavity, ComplexArray
+from hwsim.plant import AT_REST, Plant, advance, read_pickup
+from hwsim.program import Program
+
+__all__ = ["Controller", "PIController", "limited"]
+
+# The beam is announced, but never compensated exactly.
+_BEAM_FEEDFORWARD = 0.9
+
+
+class Controller(Protocol):
+    """Closes a loop around the plant for one pulse."""
+
+    def run(
+        self, plant: Plant, course: ComplexArray, program: Program, beam: bool, pulse: ComplexArray
+    ) -> ComplexArray:
+        """Fill `pulse` and return the true field.
+
+        On entry `pulse` holds each channel's noise, and in the drive's row that of the setpoint.
+        """
+
+
+@inlined
+def limited(command: complex, limit: float) -> complex:
+    """The command, within what the DAC can give."""
+    power = command.real**2 + command.imag**2
+    return command if power <= limit**2 else command * (limit / math.sqrt(power))
+
+
+@compiled
+def _run(
+    plant: Plant,
+    course: ComplexArray,
+    program: Program,
+    beam: complex,
+    pulse: ComplexArray,
+    proportional: float,
+    integral: float,
+) -> ComplexArray:
+    field = np.empty(pulse.shape[1], np.complex128)
+    state, accumulated = AT_REST, 0j
+    for k in range(len(field)):
+        field[k] = state.field
+        pickup = read_pickup(plant, state, course, pulse, k)
+        command = 0j
+        if program.rf_on <= k < program.rf_off:
+            wanted = program.feedforward[k]
+            if program.beam_on <= k < program.beam_off:
+                wanted += beam
+            if k >= program.loop_closes:
+                error = program.setpoint[k] + pulse[DRIVE, k] - pickup
+                accumulated = limited(accumulated + integral * error, program.drive_limit)
+                wanted += proportional * error + accumulated
+            command = limited(wanted, program.drive_limit)
+        state = advance(plant, state, course, pulse, k, command)
+    return field
+
+
+class PIController:
+    """Gains that follow from the cavity, and leave room for three samples of delay."""
+
+    def __init__(self, cavity: Cavity) -> None:
+        rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
+        crossover = min(0.2, 20 * rate)
+        self._proportional = crossover / rate
+        self._integral = self._proportional * max(rate, crossover / 8)
+
+    def run(
+        self, plant: Plant, course: ComplexArray, program: Program, beam: bool, pulse: ComplexArray
+    ) -> ComplexArray:
+        """See `Controller.run`."""
+        compensation = _BEAM_FEEDFORWARD * program.beam * beam
+        return _run(plant, course, program, compensation, pulse, self._proportional, self._integral)

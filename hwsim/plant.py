@@ -1,0 +1,137 @@
+"""Amplifier, cavity and receivers over one sample, integrated in finer steps.
+
+This shares no dynamics with the estimator, so that an error in one shows against the other.
+Sample k holds the field at time k, and the command that is held from k to k + 1.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from estimator.jit import inlined
+from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
+from hwsim.settings import Hardware
+
+__all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_pickup"]
+
+SUBSTEPS = 8
+
+# Rows of `course`, the plant's inputs at each sample. POLE is per sample, not per second.
+POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD = range(4)
+
+
+class Plant(NamedTuple):
+    """The constants of one pulse."""
+
+    drive_rate: float
+    kappa: float
+    delay: int
+    # What is left of a step after one substep, and on average during it.
+    lag_left: float
+    lag_mean: float
+    filter_left: float
+    compression: float
+    am_to_pm: float
+    reflected_into_forward: complex
+    forward_into_reflected: complex
+    forward_monitor: complex
+    reflected_monitor: complex
+    adc_step: float
+
+
+class State(NamedTuple):
+    """The waves, and the same behind the receivers' filter."""
+
+    field: complex
+    forward: complex
+    filtered_field: complex
+    filtered_forward: complex
+
+
+AT_REST = State(0j, 0j, 0j, 0j)
+
+
+def _left(time_constant_samples: float) -> float:
+    return math.exp(-1 / (SUBSTEPS * time_constant_samples)) if time_constant_samples else 0.0
+
+
+def build_plant(
+    hardware: Hardware, drive_rate: float, kappa: float, monitors: tuple[complex, complex]
+) -> Plant:
+    """The constants for a coupling and for the gains of the forward and reflected monitors."""
+    lag_left = _left(hardware.amplifier_lag_samples)
+    return Plant(
+        drive_rate,
+        kappa,
+        hardware.loop_delay_samples,
+        lag_left,
+        (1 - lag_left) * SUBSTEPS * hardware.amplifier_lag_samples,
+        _left(hardware.receiver_filter_samples),
+        float(hardware.compression),
+        math.radians(hardware.am_to_pm_deg),
+        complex(hardware.reflected_into_forward),
+        complex(hardware.forward_into_reflected),
+        *monitors,
+        float(hardware.adc_step),
+    )
+
+
+@inlined
+def _digitized(value: complex, step: float) -> complex:
+    if step == 0:
+        return value
+    return complex(math.floor(value.real / step + 0.5), math.floor(value.imag / step + 0.5)) * step
+
+
+@inlined
+def _amplified(plant: Plant, command: complex) -> complex:
+    if plant.compression == 0 and plant.am_to_pm == 0:
+        return command
+    power = command.real**2 + command.imag**2
+    # Rapp's law, which saturates smoothly.
+    power_gain = 1 / (1 + 2 * plant.compression * power)
+    return command * cmath.rect(math.sqrt(power_gain), plant.am_to_pm * power * power_gain)
+
+
+@inlined
+def read_pickup(
+    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int
+) -> complex:
+    """Record the pickup at sample k, on top of the noise that `pulse` holds, and return it."""
+    signal = course[RECEIVER_CHAIN, k] * state.filtered_field
+    value = _digitized(signal + pulse[PICKUP, k], plant.adc_step)
+    pulse[PICKUP, k] = value
+    return value
+
+
+@inlined
+def advance(
+    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int, command: complex
+) -> State:
+    """Record the command and the coupler's two waves at sample k, then move on to k + 1."""
+    field, forward, filtered_field, filtered_forward = state
+    pulse[DRIVE, k] = command
+    arriving = pulse[DRIVE, k - plant.delay] if k >= plant.delay else 0j
+    target = course[FORWARD_CHAIN, k] * _amplified(plant, arriving)
+    if plant.lag_left == 0:
+        forward = target
+    seen = filtered_forward if plant.filter_left else forward
+    back = seen - plant.kappa * filtered_field
+    forward_port = plant.forward_monitor * (seen + plant.reflected_into_forward * back)
+    reflected_port = plant.reflected_monitor * (back + plant.forward_into_reflected * seen)
+    pulse[FORWARD, k] = _digitized(forward_port + pulse[FORWARD, k], plant.adc_step)
+    pulse[REFLECTED, k] = _digitized(reflected_port + pulse[REFLECTED, k], plant.adc_step)
+
+    z = course[POLE, k] * (1 / SUBSTEPS)
+    # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
+    growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
+    decay, push = 1 + z * growth, growth * (1 / SUBSTEPS)
+    for _ in range(SUBSTEPS):
+        mean_forward = target + (forward - target) * plant.lag_mean
+        forward = target + (forward - target) * plant.lag_left
+        before = field
+        field = decay * field + push * (plant.drive_rate * mean_forward + course[LOAD, k])
+        mean_field = 0.5 * (before + field)
+        filtered_field = mean_field + (filtered_field - mean_field) * plant.filter_left
+        filtered_forward = mean_forward + (filtered_forward - mean_forward) * plant.filter_left
+    return State(field, forward, filtered_field if plant.filter_left else field, filtered_forward)

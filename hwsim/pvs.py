@@ -1,0 +1,81 @@
+"""The simulator's PVs, under `SIM:<cavity>:`. Plain data, for its records and its screen."""
+
+from typing import NamedTuple
+
+__all__ = ["ACTIONS", "FAULTS", "OPERATION", "PREFIX", "PULSES", "RAMP", "STOPS", "TRUTHS", "Pv"]
+
+PREFIX = "SIM:"
+
+
+class Pv(NamedTuple):
+    """One scalar PV. A write outside `low` to `high` is refused; one with `states` is an enum."""
+
+    suffix: str
+    # The field of Truth, Faults or Operation, the channel or the action that it stands for.
+    key: str
+    description: str
+    units: str = ""
+    precision: int = 2
+    low: float = 0.0
+    high: float = 0.0
+    states: tuple[str, ...] = ()
+
+
+_DRIFTS = (
+    Pv("DETUNING", "detuning_hz", "Cavity detuning", "Hz", 1, -1e5, 1e5),
+    Pv("FWD_DRIFT", "forward_drift_deg", "Forward chain phase", "deg", 3, -180, 180),
+    Pv("REC_DRIFT", "receiver_drift_deg", "Receiver chain phase", "deg", 3, -180, 180),
+    Pv("FWD_MON_DRIFT", "forward_monitor_drift_deg", "Forward monitor phase", "deg", 3, -180, 180),
+    Pv(
+        "REFL_MON_DRIFT",
+        "reflected_monitor_drift_deg",
+        "Reflected monitor phase",
+        "deg",
+        3,
+        -180,
+        180,
+    ),
+    Pv("FWD_GAIN", "forward_gain_db", "Forward chain gain", "dB", 3, -20, 20),
+    Pv("REC_GAIN", "receiver_gain_db", "Receiver chain gain", "dB", 3, -20, 20),
+    Pv("FWD_MON_GAIN", "forward_monitor_gain_db", "Forward monitor gain", "dB", 3, -20, 20),
+    Pv("REFL_MON_GAIN", "reflected_monitor_gain_db", "Reflected monitor gain", "dB", 3, -20, 20),
+    Pv("QL_CHANGE", "loaded_q_change_percent", "Loaded Q change", "%", 1, -90, 100),
+)
+
+TRUTHS = (
+    *(pv._replace(suffix=f"TRUE:{pv.suffix}", low=0.0, high=0.0) for pv in _DRIFTS),
+    Pv("TRUE:HALF_BW", "half_bandwidth_hz", "Half-bandwidth", "Hz", 1),
+    Pv("TRUE:BEAM_LOADING", "beam_loading", "Beam loading", "", 3),
+    Pv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
+)
+
+FAULTS = (
+    *(pv._replace(suffix=f"FAULT:{pv.suffix}") for pv in _DRIFTS),
+    Pv("FAULT:COUPLER", "coupler_q_change_percent", "Coupler Q change", "%", 1, -90, 900),
+)
+
+RAMP = Pv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
+
+# Writing 1 acts once.
+ACTIONS = (
+    Pv("FAULT:ARC", "arc", "Arc in the next pulse", states=("Idle", "Arc")),
+    Pv("FAULT:CLEAR", "clear", "Remove all faults at once", states=("Idle", "Clear")),
+)
+
+OPERATION = (
+    Pv("RF", "rf_enabled", "RF drive", states=("Off", "On")),
+    Pv("SETPOINT:AMP", "setpoint_amplitude", "Setpoint amplitude", "", 3, 0.05, 1.5),
+    Pv("SETPOINT:PHASE", "setpoint_phase_deg", "Setpoint phase", "deg", 1, -180, 180),
+    Pv("FLATTOP", "flattop_share", "Share of the flattop before RF off", "", 2, 0, 1),
+    Pv("BEAM:SHARE", "beam_share", "Share of pulses with beam", "", 2, 0, 1),
+    Pv("BEAM:LOADING", "beam_loading", "Beam loading", "", 3, 0, 1),
+    Pv("BEAM:PHASE", "beam_phase_deg", "Beam phase", "deg", 1, -180, 180),
+    Pv("BEAM:GATE", "beam_gate_share", "Share of the gate before beam stops", "", 2, 0, 1),
+)
+
+STOPS = tuple(
+    Pv(f"FAULT:STOP:{name.upper()}", name, f"Stop sending {name}", states=("Sending", "Stopped"))
+    for name in ("pickup", "forward", "reflected", "drive")
+)
+
+PULSES = Pv("PULSES", "pulses", "Pulses sent", precision=0)
