@@ -1,0 +1,49 @@
+"""Means and extremes over a few pulses. Plain Python beats numpy at these sizes."""
+
+import math
+from collections.abc import Sequence
+
+from estimator.diagnosis import VALUES, Diagnosis
+
+__all__ = ["mean_diagnosis", "statistics"]
+
+_FIRST = Diagnosis._fields.index(VALUES[0])
+_VALUES = slice(_FIRST, _FIRST + len(VALUES))
+_IS_PHASE = tuple(name.endswith("_deg") for name in VALUES)
+
+
+def _wrapped(angle_deg: float) -> float:
+    return (angle_deg + 180.0) % 360.0 - 180.0
+
+
+def _mean(values: Sequence[float], is_phase: bool) -> float:
+    total = sum(values)
+    if total != total:
+        values = [value for value in values if value == value]
+        if not values:
+            return math.nan
+        total = sum(values)
+    if is_phase and max(values) - min(values) > 180.0:
+        angles = list(map(math.radians, values))
+        return math.degrees(math.atan2(sum(map(math.sin, angles)), sum(map(math.cos, angles))))
+    return total / len(values)
+
+
+def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
+    """The last diagnosis, with each value replaced by its mean over the pulses that know it."""
+    last = diagnoses[-1]
+    if len(diagnoses) == 1:
+        return last
+    means = map(_mean, list(zip(*diagnoses, strict=True))[_VALUES], _IS_PHASE)
+    return Diagnosis._make((*last[:_FIRST], *means, *last[_VALUES.stop :]))
+
+
+def statistics(values: Sequence[float], *, is_phase: bool) -> tuple[float, float, float]:
+    """Mean, least and greatest of the known values; phases are ordered around their mean."""
+    known = [value for value in values if value == value]
+    if not known:
+        return math.nan, math.nan, math.nan
+    mean, least, greatest = _mean(known, is_phase), min(known), max(known)
+    if is_phase and greatest - least > 180.0:
+        least, *_, greatest = sorted(known, key=lambda value: _wrapped(value - mean))
+    return mean, least, greatest

@@ -1,0 +1,86 @@
+"""Whether usable pulses are arriving: STATE, ALARM:INPUT and the counters."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ioc.pvs import State
+
+__all__ = ["Condition", "Health"]
+
+# With the time between checks, these stay inside the promised 2 s, or three periods.
+_PATIENCE_S = 1.5
+_PATIENCE_PERIODS = 2.5
+
+
+class Condition(NamedTuple):
+    """The state, the reason for it, and the level of ALARM:INPUT."""
+
+    state: State
+    reason: str = ""
+    input_level: int = 0
+
+
+class Health:
+    """Counts pulses, and rides out single bad ones. Times are monotonic seconds."""
+
+    def __init__(self, repetition_hz: float, confirm_pulses: int) -> None:
+        self.patience_s = max(_PATIENCE_S, _PATIENCE_PERIODS / repetition_hz)
+        self.analysed = self.missed = self.rejected = 0
+        self.why_missed = self.why_rejected = ""
+        self._confirm_pulses = confirm_pulses
+        self._good_s = self._off_s = self._lost_s = -math.inf
+        self._off_run = 0
+        self._why_off = self._why_lost = ""
+        self._window = (-math.inf, 0, 0)
+        self._lossy = False
+
+    def good(self, now_s: float) -> None:
+        """A pulse was usable."""
+        self.analysed += 1
+        self._good_s = now_s
+        self._off_run = 0
+
+    def rf_off(self, now_s: float, reason: str) -> None:
+        """A pulse arrived whole, with no RF in it."""
+        self.analysed += 1
+        self._off_s, self._why_off = now_s, reason
+        self._off_run += 1
+
+    def reject(self, now_s: float, reason: str, count: int = 1) -> None:
+        """Pulses arrived, but were spoiled."""
+        self.rejected += count
+        self._lost_s = now_s
+        self._why_lost = self.why_rejected = reason
+
+    def miss(self, now_s: float, reason: str, count: int = 1) -> None:
+        """Pulses were never completed, or were dropped."""
+        self.missed += count
+        self._lost_s = now_s
+        self._why_lost = self.why_missed = reason
+
+    def condition(self, now_s: float, disconnected: Sequence[str]) -> Condition:
+        """The state now. Call it several times in each `patience_s`."""
+        since_s = now_s - self.patience_s
+        usable_s = max(self._good_s, self._off_s)
+        if disconnected or usable_s <= since_s:
+            self._start_window(now_s, lossy=False)
+            if disconnected:
+                return Condition(State.DISCONNECTED, f"Not connected: {', '.join(disconnected)}", 2)
+            if self._lost_s > since_s:
+                return Condition(State.BAD_INPUT, self._why_lost, 2)
+            return Condition(State.STALE, "The inputs are connected, but no pulse arrives", 2)
+        started_s, analysed, lost = self._window
+        if started_s <= since_s:
+            newly_lost = self.missed + self.rejected - lost
+            enough = newly_lost >= max(self._confirm_pulses, 2)
+            self._start_window(now_s, lossy=enough and newly_lost > self.analysed - analysed)
+        if self._off_run >= self._confirm_pulses or self._good_s <= since_s:
+            return Condition(State.RF_OFF, self._why_off)
+        if self._lossy:
+            return Condition(State.RUNNING, f"Most pulses are lost: {self._why_lost}", 1)
+        return Condition(State.RUNNING)
+
+    def _start_window(self, now_s: float, *, lossy: bool) -> None:
+        self._window = (now_s, self.analysed, self.missed + self.rejected)
+        self._lossy = lossy
