@@ -1,0 +1,17 @@
+"""The configuration: read from YAML or built from a dict, checked, and resolved for each cavity."""
+
+from ioc.config.inputs import Channel, Inputs
+from ioc.config.loading import config_from_dict, load_config
+from ioc.config.resolved import CavityConfig, Config, Match
+from ioc.config.schema import Captures
+
+__all__ = [
+    "Captures",
+    "CavityConfig",
+    "Channel",
+    "Config",
+    "Inputs",
+    "Match",
+    "config_from_dict",
+    "load_config",
+]

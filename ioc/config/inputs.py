@@ -1,0 +1,131 @@
+"""The `inputs` section: which PVs or variables hold each channel, and in what form."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from estimator.model import CHANNELS
+from ioc.bounds import MAX_SAMPLES
+from ioc.config.values import KeyMistake, Number, Section, Text, word
+
+__all__ = ["FORMS", "Channel", "Inputs", "with_name"]
+
+FORMS = (("i", "q"), ("amplitude", "phase_deg"), ("interleaved",), ("complex",))
+_CHOICES = "i and q, amplitude and phase_deg, interleaved, or complex"
+_ChannelName = Annotated[Literal["pickup", "forward", "reflected", "drive"], BeforeValidator(word)]
+
+
+def with_name(text: str, name: str) -> str:
+    """Put a cavity's name in place of {name}. Other braces stay: some sites' PVs have them."""
+    return re.sub(r"\{name\}", lambda _: name, text, flags=re.IGNORECASE)
+
+
+class Channel(Section):
+    """One channel's arrays, and what is done to them before analysis."""
+
+    i: Text | None = None
+    q: Text | None = None
+    amplitude: Text | None = None
+    phase_deg: Text | None = None
+    interleaved: Text | None = None
+    complex: Text | None = None
+    scale: Number = 1.0
+    conjugate: bool = False
+    delay_samples: Annotated[Number, Field(gt=-MAX_SAMPLES, lt=MAX_SAMPLES)] = 0.0
+
+    @property
+    def form(self) -> tuple[str, ...]:
+        """The keys that name its arrays: one of `FORMS`, or none under a packed PV."""
+        return tuple(key for form in FORMS for key in form if getattr(self, key) is not None)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The names of its arrays, in the order of `form`."""
+        return tuple(getattr(self, key) for key in self.form)
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether it is scaled, conjugated or delayed."""
+        return self.scale != 1 or self.conjugate or self.delay_samples != 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.form and self.form not in FORMS:
+            raise ValueError(f"has {' and '.join(self.form)}, but needs {_CHOICES}")
+        if self.scale == 0:
+            raise KeyMistake("scale", "must not be 0")
+        return self
+
+
+class Inputs(Section):
+    """Where a cavity's pulse comes from. Empty where the configuration has no `inputs`."""
+
+    pickup: Channel | None = None
+    forward: Channel | None = None
+    reflected: Channel | None = None
+    drive: Channel | None = None
+    packed: Text | None = None
+    channels: tuple[_ChannelName, ...] = ()
+
+    @property
+    def by_channel(self) -> dict[str, Channel]:
+        """Each channel that is present, in the order of a pulse's rows."""
+        if self.packed:
+            present = (name for name in CHANNELS if name in self.channels)
+            return {name: getattr(self, name) or Channel() for name in present}
+        return {name: getattr(self, name) for name in CHANNELS if getattr(self, name)}
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The distinct PV or variable names, in order."""
+        if self.packed:
+            return (self.packed,)
+        return tuple(dict.fromkeys(s for c in self.by_channel.values() for s in c.sources))
+
+    def named(self, name: str) -> Self:
+        """These inputs for the cavity called `name`."""
+        if self.packed:
+            return self.model_copy(update={"packed": with_name(self.packed, name)})
+        channels = {
+            row: c.model_copy(update={key: with_name(getattr(c, key), name) for key in c.form})
+            for row, c in self.by_channel.items()
+        }
+        return self.model_copy(update=channels)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.packed:
+            self._check_packed()
+        elif self.channels:
+            raise KeyMistake("channels", "goes with packed, which is missing")
+        elif self.by_channel:
+            self._check_separate()
+        return self
+
+    def _check_packed(self) -> None:
+        if sorted(self.channels) not in (sorted(CHANNELS), sorted(CHANNELS[:3])):
+            raise KeyMistake(
+                "channels",
+                "must list pickup, forward, reflected and optionally drive, "
+                "each once and in the order that they are packed",
+            )
+        for name in CHANNELS:
+            channel = getattr(self, name)
+            if channel and name not in self.channels:
+                raise KeyMistake(name, "is not listed in channels")
+            if channel and channel.form:
+                raise KeyMistake(name, "beside packed takes only scale, conjugate, delay_samples")
+
+    def _check_separate(self) -> None:
+        used: dict[str, str] = {}
+        for name in CHANNELS[:3]:
+            if name not in self.by_channel:
+                raise ValueError(f"{name} is missing; only drive is optional")
+        for name, channel in self.by_channel.items():
+            if not channel.form:
+                raise KeyMistake(name, f"needs {_CHOICES}")
+            for key, source in zip(channel.form, channel.sources, strict=True):
+                if source in used:
+                    raise KeyMistake(name, f"{key} is {source!r}, and so is {used[source]}")
+                used[source] = f"{name}.{key}"

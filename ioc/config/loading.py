@@ -1,0 +1,76 @@
+"""From a file or a dict to a checked configuration."""
+
+import re
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ioc.bounds import MAX_CAVITIES
+from ioc.config.defaults import overlay
+from ioc.config.document import parse_yaml
+from ioc.config.mistakes import Mistakes
+from ioc.config.resolved import Config, resolve
+from ioc.config.schema import TopKeys
+from ioc.text import read_small_text
+
+__all__ = ["config_from_dict", "load_config"]
+
+# A name is part of PV names and is a folder under state_dir.
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
+
+
+def _without_empty(value: Any) -> Any:
+    """A key with no value is a key left out, which is how a cavity drops one of the defaults."""
+    if not isinstance(value, Mapping):
+        return value
+    return {
+        key: _without_empty(item)
+        for key, item in value.items()
+        # These are what a decimal comma or a missing space leaves, and must be reported.
+        if item is not None or not str(key).isidentifier()
+    }
+
+
+def _cavities(data: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
+    cavities, defaults = data["cavities"], data.get("defaults") or {}
+    if not isinstance(defaults, Mapping):
+        raise mistakes.at(("defaults",), "expected a group of keys")
+    if not isinstance(cavities, Mapping) or not cavities:
+        raise mistakes.at(("cavities",), "expected each cavity's name, with its keys under it")
+    if len(cavities) > MAX_CAVITIES:
+        raise mistakes.at(("cavities",), f"{len(cavities)} is past the limit of {MAX_CAVITIES}")
+    for name in cavities:
+        if not _NAME.fullmatch(str(name)):
+            raise mistakes.at(("cavities", name), "a name is up to 40 letters, digits and _ : + -")
+    return {
+        str(name): _without_empty(overlay(defaults, {} if own is None else own))
+        for name, own in cavities.items()
+    }
+
+
+def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
+    if not isinstance(data, Mapping):
+        found = "it is empty" if data is None else "this is not a configuration"
+        raise mistakes.at((), f"{found}; expected keys such as prefix and cavities")
+    merged = _without_empty(data)
+    if "cavities" in data:
+        merged["cavities"] = _cavities(data, mistakes)
+    try:
+        return resolve(TopKeys.model_validate(merged), folder)
+    except ValidationError as failure:
+        raise mistakes.of(failure) from None
+
+
+def config_from_dict(data: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Config:
+    """Check a dict that has the keys of the YAML file. Its paths are relative to `folder`."""
+    return _build(data, Path(folder).absolute(), Mistakes("configuration", {}))
+
+
+def load_config(path: str | PathLike[str]) -> Config:
+    """Read and check a YAML configuration."""
+    path = Path(path)
+    data, lines = parse_yaml(read_small_text(path), path)
+    return _build(data, path.absolute().parent, Mistakes(str(path), lines))

@@ -1,0 +1,167 @@
+"""Every key of the configuration, with its type, default and range."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from ioc.bounds import MAX_SAMPLES
+from ioc.config.inputs import Inputs
+from ioc.config.values import Integer, KeyMistake, Number, Pair, Positive, Section, Text, word
+
+__all__ = ["Captures", "CavityKeys", "TopKeys"]
+
+_MIN_FLATTOP_SAMPLES = 4
+
+
+class _Timing(Section):
+    rf_on: Annotated[Number, Field(ge=0)]
+    flattop: Number
+    rf_off: Number
+    beam_on: Number | None = None
+    beam_off: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.flattop < self.rf_on:
+            raise KeyMistake("flattop", "must not come before rf_on")
+        if self.rf_off <= self.flattop:
+            raise KeyMistake("rf_off", "must come after flattop")
+        if self.beam_on is None or self.beam_off is None:
+            if self.beam_on != self.beam_off:
+                raise ValueError("needs both beam_on and beam_off, or neither")
+        elif not self.rf_on <= self.beam_on < self.rf_off:
+            raise KeyMistake("beam_on", "must lie between rf_on and rf_off")
+        elif self.beam_off <= self.beam_on:
+            raise KeyMistake("beam_off", "must come after beam_on")
+        return self
+
+
+class _Match(Section):
+    by: Annotated[Literal["timestamp", "pulse_id"], BeforeValidator(word)] = "timestamp"
+    tolerance_s: Annotated[Number, Field(ge=0)] | None = None
+    mask: Integer | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mask is not None and self.by != "pulse_id":
+            raise KeyMistake("mask", "goes with by: pulse_id")
+        if self.tolerance_s is not None and self.by != "timestamp":
+            raise KeyMistake("tolerance_s", "goes with by: timestamp")
+        if self.mask is not None and (not 2 < self.mask < 2**30 or self.mask & (self.mask + 1)):
+            raise KeyMistake("mask", "must be the lowest 2 to 30 bits, such as 0x1FFFF")
+        return self
+
+
+def _minor_major(pair: tuple[float, float]) -> tuple[float, float]:
+    if not 0 < pair[0] <= pair[1]:
+        raise ValueError("must be [minor, major], both above 0 and the minor one not the larger")
+    return pair
+
+
+class _Limits(Section):
+    detuning_hz: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+    phase_drift_deg: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+    gain_drift_db: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+    loaded_q_percent: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+
+
+class CavityKeys(Section):
+    """One cavity, after `defaults` has been merged in."""
+
+    frequency_hz: Positive | None = None
+    loaded_q: Positive | None = None
+    half_bandwidth_hz: Positive | None = None
+    coupling_beta: Positive
+    sample_period_s: Positive
+    repetition_hz: Positive | None = None
+    timing_s: _Timing
+    calibration: Text = "auto"
+    inputs: Inputs = Field(default_factory=Inputs)
+    open_loop_s: Pair | None = None
+    match: _Match = Field(default_factory=_Match)
+    limits: _Limits = Field(default_factory=_Limits)
+    confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = 6
+
+    @property
+    def bandwidth_hz(self) -> float:
+        """The half-bandwidth, however it was given."""
+        if self.half_bandwidth_hz and self.loaded_q:
+            raise KeyMistake("half_bandwidth_hz", "and loaded_q say the same thing; give one")
+        if self.half_bandwidth_hz:
+            return self.half_bandwidth_hz
+        if self.loaded_q and self.frequency_hz:
+            return self.frequency_hz / (2 * self.loaded_q)
+        raise ValueError("needs half_bandwidth_hz, or both loaded_q and frequency_hz")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        # Each of these is what a value in the wrong unit looks like.
+        timing, period_s = self.timing_s, self.sample_period_s
+        if not 1e-12 < self.bandwidth_hz * period_s < 0.5:
+            raise KeyMistake(
+                "sample_period_s",
+                f"{period_s:g} s cannot follow a half-bandwidth of {self.bandwidth_hz:g} Hz; "
+                "times are in seconds and frequencies in Hz",
+            )
+        if timing.rf_off / period_s > MAX_SAMPLES:
+            raise KeyMistake(
+                "timing_s",
+                f"rf_off is at sample {timing.rf_off / period_s:.3g}, past the limit of "
+                f"{MAX_SAMPLES} samples; times are in seconds",
+            )
+        if (timing.rf_off - timing.flattop) / period_s < _MIN_FLATTOP_SAMPLES - 0.5:
+            raise KeyMistake("timing_s", f"the flattop is under {_MIN_FLATTOP_SAMPLES} samples")
+        if self.open_loop_s:
+            start, end = self.open_loop_s
+            if not timing.rf_on <= start < end <= timing.rf_off:
+                raise KeyMistake("open_loop_s", "must be [start, end] between rf_on and rf_off")
+        if self.repetition_hz and (timing.rf_off - timing.rf_on) * self.repetition_hz > 1:
+            raise KeyMistake("repetition_hz", "its period is shorter than the pulse in timing_s")
+        if self.repetition_hz and (self.match.tolerance_s or 0) * self.repetition_hz >= 1:
+            raise KeyMistake("match", "tolerance_s must be shorter than the time between pulses")
+        return self
+
+
+class Captures(Section):
+    """Post-mortem files. `max_disk_mb` is for all the cavities of one IOC process."""
+
+    enabled: bool = True
+    pulses_before: Annotated[Integer, Field(ge=1, le=10_000)] = 32
+    pulses_after: Annotated[Integer, Field(ge=0, le=10_000)] = 8
+    max_disk_mb: Positive = 500.0
+
+
+class TopKeys(Section):
+    """The whole file, with `defaults` already merged into the cavities."""
+
+    prefix: str = "LLRF:"
+    state_dir: Text = "state"
+    publish_hz: Positive | None = 10.0
+    allow_writes: bool | tuple[str, ...] = True
+    captures: Captures = Field(default_factory=Captures)
+    defaults: Any = None
+    cavities: dict[str, CavityKeys]
+
+    @field_validator("prefix")
+    @classmethod
+    def _check_prefix(cls, prefix: str) -> str:
+        if bad := re.search(r"[^A-Za-z0-9_:;+\-\[\]<>{}]", prefix):
+            raise ValueError(f"{bad.group()!r} cannot be part of a PV name")
+        return prefix
+
+    @field_validator("publish_hz", mode="wrap")
+    @classmethod
+    def _check_rate(cls, value: Any, check: Any) -> Any:
+        try:
+            return None if word(value) == "every_pulse" else check(value)
+        except ValueError:
+            raise ValueError(f"expected a number above 0 or every_pulse, not {value!r}") from None
+
+    @field_validator("allow_writes", mode="wrap")
+    @classmethod
+    def _check_hosts(cls, value: Any, check: Any) -> Any:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError(f"expected true, false or a [list] of hosts, not {value!r}") from None

@@ -1,0 +1,1 @@
+"""Files: recorded pulses, captures, calibrations, and state that survives a crash."""

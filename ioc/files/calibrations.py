@@ -1,0 +1,141 @@
+"""Calibration files: a calibration, when it was made, and the settings that it was made for."""
+
+import math
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from estimator.calibration import Calibration
+from ioc.config import CavityConfig
+from ioc.errors import UserError
+from ioc.files.versioned import Format
+
+__all__ = [
+    "CalibrationRecord",
+    "load_calibration",
+    "load_named_calibration",
+    "save_calibration",
+    "stored_calibration_path",
+]
+
+# The last time that a date can show.
+_MAX_TIME_S = 253_402_214_400
+
+
+def _settings(config: CavityConfig) -> dict[str, Any]:
+    """What a calibration depends on. The beam gate, limits and matching may change under it."""
+    cavity = config.cavity
+    start, end = cavity.open_loop_s or (None, None)
+    settings: dict[str, Any] = {
+        "half_bandwidth_hz": cavity.half_bandwidth_hz,
+        "coupling_beta": cavity.coupling_beta,
+        "sample_period_s": cavity.sample_period_s,
+        "timing_s.rf_on": cavity.timing_s.rf_on,
+        "timing_s.flattop": cavity.timing_s.flattop,
+        "timing_s.rf_off": cavity.timing_s.rf_off,
+        "open_loop_s.start": start,
+        "open_loop_s.end": end,
+    }
+    inputs = config.inputs
+    for name, channel in inputs.by_channel.items():
+        source = [f"{key} {getattr(channel, key)}" for key in channel.form]
+        if inputs.packed:
+            source = [f"block {inputs.channels.index(name)} of {inputs.packed}"]
+        settings[f"sources.{name}"] = ", ".join(source)
+        for key in ("scale", "conjugate", "delay_samples"):
+            if getattr(channel, key) != type(channel).model_fields[key].default:
+                settings[f"inputs.{name}.{key}"] = getattr(channel, key)
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _same(then: Any, now: Any) -> bool:
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=1e-9)
+    return bool(then == now)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "not set" if value is None else f"{value:.10g}" if isinstance(value, float) else value
+
+
+@dataclass(frozen=True)
+class CalibrationRecord:
+    """What a calibration file holds. `previous` is the one that CAL:UNDO returns to."""
+
+    calibration: Calibration
+    cavity_name: str
+    time_s: float
+    settings: dict[str, Any]
+    previous: "CalibrationRecord | None" = None
+
+    @classmethod
+    def made_now(cls, config: CavityConfig, calibration: Calibration) -> Self:
+        """The record of a calibration that has just been made for a cavity."""
+        return cls(calibration, config.name, time.time(), _settings(config))
+
+    def differences(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> list[str]:
+        """Each setting that is not what it was, in words, but those that start with `ignore`."""
+        then, now = self.settings, _settings(config)
+        return [
+            f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
+            for key in {**then, **now}
+            if not key.startswith(ignore) and not _same(then.get(key), now.get(key))
+        ]
+
+
+def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
+    return {
+        "cavity": record.cavity_name,
+        "time_s": record.time_s,
+        "settings": record.settings,
+        "calibration": record.calibration.to_dict(),
+    }
+
+
+def _from_dict(body: dict[str, Any]) -> CalibrationRecord:
+    if not 0 <= body["time_s"] < _MAX_TIME_S:
+        raise ValueError(f"its time is {body['time_s']}")
+    return CalibrationRecord(
+        calibration=Calibration.from_dict(body["calibration"]),
+        cavity_name=str(body["cavity"]),
+        time_s=float(body["time_s"]),
+        settings={k: float(v) if type(v) is int else v for k, v in body["settings"].items()},
+        previous=_from_dict(body["previous"]) if body.get("previous") else None,
+    )
+
+
+_FORMAT = Format("calibration", 1, _from_dict)
+
+
+def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:
+    """Where the IOC keeps a cavity's calibration."""
+    return state_dir / cavity_name / "calibration.json"
+
+
+def save_calibration(path: Path, record: CalibrationRecord) -> None:
+    """Write a record and the one before it, as one atomic step. Raises OSError."""
+    previous = _to_dict(record.previous) if record.previous else None
+    _FORMAT.save(path, {**_to_dict(record), "previous": previous})
+
+
+def load_calibration(path: Path) -> CalibrationRecord | None:
+    """The record in a file, or None if there is no such file. Raises UnreadableError."""
+    return _FORMAT.load(path)
+
+
+def load_named_calibration(
+    path: Path, config: CavityConfig, ignore: tuple[str, ...] = ("sources",)
+) -> CalibrationRecord:
+    """A file that the user named, which must exist and fit the settings.
+
+    The names of the inputs may differ, since it may have been made from a recording.
+    """
+    record = load_calibration(path)
+    if record is None:
+        raise UserError(f"{path}: there is no such calibration file")
+    if differences := record.differences(config, ignore):
+        raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
+    return record
