@@ -1,0 +1,30 @@
+"""Serving records over Channel Access, on caproto's protocol core.
+
+caproto's ready-made server lets one frozen client stop all others, ignores monitor masks and
+costs over 100 us a post. So caproto parses and builds the messages here, and the records and
+the flow of updates are ours. Everything runs on the thread of one asyncio loop.
+"""
+
+from ioc.ca.alarm import AlarmStatus, Limits, Severity
+from ioc.ca.arrays import Text, Waveform
+from ioc.ca.record import Record
+from ioc.ca.scalars import Analog, Binary, Enum, Integer, String
+from ioc.ca.server import Server, default_port
+from ioc.ca.signals import run_until_signal
+
+__all__ = [
+    "AlarmStatus",
+    "Analog",
+    "Binary",
+    "Enum",
+    "Integer",
+    "Limits",
+    "Record",
+    "Server",
+    "Severity",
+    "String",
+    "Text",
+    "Waveform",
+    "default_port",
+    "run_until_signal",
+]

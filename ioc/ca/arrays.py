@@ -1,0 +1,112 @@
+"""Waveform records: arrays of numbers, and long text."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ioc.ca import dbr
+from ioc.ca.record import Field, Record, menu
+
+__all__ = ["Text", "Waveform", "characters"]
+
+_FTVL = (
+    *("STRING", "CHAR", "UCHAR", "SHORT", "USHORT", "LONG", "ULONG"),
+    *("INT64", "UINT64", "FLOAT", "DOUBLE", "ENUM"),
+)
+_FTVL_OF_KIND = {dbr.CHAR: 1, dbr.SHORT: 3, dbr.LONG: 5, dbr.FLOAT: 9, dbr.DOUBLE: 10}
+_KINDS = {"int16": dbr.SHORT, "int32": dbr.LONG, "float32": dbr.FLOAT, "float64": dbr.DOUBLE}
+
+
+def characters(text: str, length: int) -> NDArray[np.uint8]:
+    """A text as a terminated array of at most `length` bytes."""
+    return np.frombuffer(dbr.cut(text, length - 1) + b"\0", np.uint8)
+
+
+class _Array(Record):
+    types = ("waveform", "waveform")
+
+    def fields(self) -> Mapping[str, Field]:
+        return {
+            **super().fields(),
+            **self.display_fields(),
+            "NELM": (self.length, dbr.LONG, ()),
+            "NORD": (len(self.served()), dbr.LONG, ()),
+            "FTVL": menu(_FTVL_OF_KIND[self.kind], _FTVL),
+        }
+
+
+class Waveform(_Array):
+    """A read-only array. What is posted is not copied, so it must not change afterwards.
+
+    `refresh` lets the owner skip posts while nobody watches: it is called, and may post, when a
+    client then asks for the value.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        length: int,
+        dtype: DTypeLike = np.float64,
+        value: NDArray[Any] | None = None,
+        units: str = "",
+        precision: int = 3,
+        display: tuple[float, float] = (0.0, 0.0),
+        refresh: Callable[[], object] | None = None,
+    ) -> None:
+        properties = dbr.Properties(units, precision, display)
+        super().__init__(name, description, value, np.empty(0, dtype), None, properties)
+        self.kind = _KINDS[np.dtype(dtype).name]
+        self.refresh = refresh
+        self._length = length
+
+    @property
+    def length(self) -> int:
+        """NELM. A client learns it only as it connects, so a change makes watchers reconnect."""
+        return self._length
+
+    @length.setter
+    def length(self, length: int) -> None:
+        if length != self._length:
+            self._length = length
+            for monitor in self.monitors:
+                monitor.disconnect()
+
+    def moved(self, last: Any, deadband: float) -> bool:
+        return True
+
+    def prepare(self) -> None:
+        if self.refresh is not None:
+            self.refresh()
+
+    def served(self) -> NDArray[Any]:
+        return np.asarray(self.value)[: self._length]
+
+
+class Text(_Array):
+    """A text too long for a string record, served as an array of characters."""
+
+    kind = dbr.CHAR
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        length: int = 1024,
+        value: str | None = None,
+        on_write: Callable[[str], object] | None = None,
+    ) -> None:
+        super().__init__(name, description, value, "", on_write, dbr.Properties())
+        self.length = length
+
+    def served(self) -> NDArray[np.uint8]:
+        return characters(self.value, self.length)
+
+    def parse(self, written: list[Any]) -> str:
+        if written and isinstance(written[0], str):
+            return written[0]
+        return bytes(map(int, written)).partition(b"\0")[0].decode()

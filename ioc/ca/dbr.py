@@ -1,0 +1,142 @@
+"""Values in the DBR layouts that clients ask for, and back."""
+
+import math
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ioc.ca.alarm import Limits
+
+__all__ = ["DTYPES", "EPICS_EPOCH_S", "Properties", "Reading", "cut", "decode", "encode"]
+
+EPICS_EPOCH_S = 631_152_000
+
+# A DBR type is one of seven kinds of element plus seven times its family.
+STRING, SHORT, FLOAT, ENUM, CHAR, LONG, DOUBLE = range(7)
+PLAIN, STATUS, TIME, GRAPHIC, CONTROL = range(5)
+STSACK_STRING, CLASS_NAME = 37, 38
+TIME_DOUBLE = 7 * TIME + DOUBLE
+
+DTYPES = ("S40", ">i2", ">f4", ">u2", "u1", ">i4", ">f8")
+TIME_PADDING = (0, 2, 0, 2, 3, 0, 4)
+_STATUS_PADDING = (0, 0, 0, 0, 1, 0, 4)
+_TIME_HEADS = tuple(struct.Struct(f">hhII{padding}x") for padding in TIME_PADDING)
+_TIME_SCALARS = {
+    7 * TIME + ENUM: struct.Struct(">hhII2xH"),
+    7 * TIME + LONG: struct.Struct(">hhIIi"),
+    TIME_DOUBLE: struct.Struct(">hhII4xd"),
+}
+
+
+class Properties(NamedTuple):
+    """What a display needs to know of a value."""
+
+    units: str = ""
+    precision: int = 0
+    display: tuple[float, float] = (0.0, 0.0)
+    limits: Limits | None = None
+    states: Sequence[str] = ()
+
+
+class Reading(NamedTuple):
+    """A number, a string or an array of the native `kind`, with its alarm and time."""
+
+    value: Any
+    kind: int
+    severity: int
+    status: int
+    time_ns: int
+    properties: Properties
+
+
+def cut(text: str, size: int) -> bytes:
+    """At most `size` bytes of a text, ending on a whole character."""
+    return text.encode(errors="replace")[:size].decode(errors="ignore").encode()
+
+
+def encode(reading: Reading, dbr_type: int, count: int) -> tuple[bytes, int]:
+    """The payload and its element count; `count` 0 means as many as there are.
+
+    Raises ValueError if the value has no such form.
+    """
+    value, native, severity, status, time_ns, properties = reading
+    family, kind = divmod(dbr_type, 7)
+    if family == TIME:
+        seconds, nanoseconds = divmod(max(time_ns - EPICS_EPOCH_S * 10**9, 0), 10**9)
+        seconds &= 0xFFFFFFFF
+        if kind == native and dbr_type in _TIME_SCALARS and not isinstance(value, np.ndarray):
+            return _TIME_SCALARS[dbr_type].pack(status, severity, seconds, nanoseconds, value), 1
+        head = _TIME_HEADS[kind].pack(status, severity, seconds, nanoseconds)
+    elif family == PLAIN:
+        head = b""
+    elif dbr_type == STSACK_STRING:
+        head, kind = struct.pack(">hh4x", status, severity), STRING
+    elif family <= CONTROL:
+        head = struct.pack(">hh", status, severity) + _metadata(properties, family, kind)
+    else:
+        raise ValueError(f"type {dbr_type} cannot be read")
+    elements = _elements(value, native, kind, properties)
+    count = count or len(elements)
+    # A client that asks for more than there is gets zeros, as from a C IOC.
+    return head + elements[:count].tobytes().ljust(max(count, 1) * elements.itemsize, b"\0"), count
+
+
+def decode(payload: bytes, dbr_type: int, count: int) -> list[Any]:
+    """The strings or numbers that a client wrote."""
+    if dbr_type == STRING:
+        # A single string may come without its padding.
+        chunks = (payload[40 * n : 40 * n + 40] for n in range(min(count, len(payload) // 40 + 1)))
+        return [chunk.partition(b"\0")[0].decode(errors="replace") for chunk in chunks]
+    if dbr_type > DOUBLE:
+        raise ValueError(f"type {dbr_type} cannot be written")
+    return list(np.frombuffer(payload, DTYPES[dbr_type], count).tolist())
+
+
+def _elements(value: Any, native: int, kind: int, properties: Properties) -> NDArray[Any]:
+    if kind == STRING:
+        items = value.tolist() if isinstance(value, np.ndarray) else [value]
+        return np.array([cut(_as_text(item, native, properties), 39) for item in items], "S40")
+    if native == STRING:
+        value = float(value or 0)
+    elif kind == native and isinstance(value, np.ndarray):
+        return value.astype(DTYPES[kind])
+    return _cast(np.atleast_1d(value), kind)
+
+
+def _cast(numbers: NDArray[Any], kind: int) -> NDArray[Any]:
+    if kind not in (FLOAT, DOUBLE):
+        bounds = np.iinfo(DTYPES[kind])
+        numbers = np.clip(np.nan_to_num(numbers.astype(float)), bounds.min, bounds.max)
+    with np.errstate(over="ignore"):
+        return numbers.astype(DTYPES[kind])
+
+
+def _as_text(item: Any, native: int, properties: Properties) -> str:
+    if native == ENUM and item < len(properties.states):
+        return str(properties.states[item])
+    if native in (FLOAT, DOUBLE):
+        return f"{item:.{properties.precision}{'f' if abs(item) < 1e15 else 'e'}}"
+    return str(item)
+
+
+def _metadata(properties: Properties, family: int, kind: int) -> bytes:
+    if family == STATUS or kind == STRING:
+        return bytes(_STATUS_PADDING[kind])
+    if kind == ENUM:
+        states = properties.states[:16]
+        names = b"".join(cut(state, 25).ljust(26, b"\0") for state in states)
+        return struct.pack(">h416s", len(states), names)
+    lowest, highest = properties.display
+    # NaN is how a record says that it has no alarm limit.
+    numbers = [highest, lowest, *reversed(properties.limits or [math.nan] * 4)]
+    if family == CONTROL:
+        numbers += [highest, lowest]
+    return (
+        (struct.pack(">h2x", properties.precision) if kind in (FLOAT, DOUBLE) else b"")
+        + struct.pack("8s", properties.units.encode())
+        + _cast(np.array(numbers, float), kind).tobytes()
+        + bytes(kind == CHAR)
+    )

@@ -1,0 +1,180 @@
+"""What all records share: a value with its alarm and time, monitors, and fields."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Protocol
+
+from ioc.ca import dbr
+from ioc.ca.alarm import AlarmStatus, Severity
+
+__all__ = ["Field", "Monitor", "Record", "menu"]
+
+# The events that a monitor's mask selects.
+VALUE, LOG, ALARM, PROPERTY = 1, 2, 4, 8
+
+# A field's value, its kind of element, and the names of its states if it is a menu.
+Field = tuple[Any, int, tuple[str, ...]]
+
+SEVERITIES = tuple(severity.name for severity in Severity)
+_STATUSES = tuple(status.name for status in AlarmStatus)
+_SCANS = ("Passive", "Event", "I/O Intr")
+
+
+def menu(index: int, states: tuple[str, ...]) -> Field:
+    """A field that holds one of several choices."""
+    return int(index), dbr.ENUM, states
+
+
+class Monitor(Protocol):
+    """One client's subscription."""
+
+    def notify(self, events: int) -> None:
+        """Send the present value if the subscription asks for one of these events."""
+
+    def disconnect(self) -> None:
+        """Make the client connect anew."""
+
+
+class Record:
+    """A PV. It is read-only unless it has `on_write`, which refuses by raising ValueError."""
+
+    # The record type when read-only, and when writable.
+    types: ClassVar[tuple[str, str]]
+    kind: int
+    length = 1
+    # The deadbands for displays and for archivers; a negative one lets every post through.
+    mdel = adel = 0.0
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        value: Any,
+        blank: Any,
+        on_write: Callable[[Any], object] | None,
+        properties: dbr.Properties,
+    ) -> None:
+        if len(description.encode()) > 40:
+            raise ValueError(f"{name}: the description {description!r} is over 40 bytes")
+        if len(properties.units.encode()) > 7:
+            raise ValueError(f"{name}: the units {properties.units!r} are over 7 bytes")
+        self.name = name
+        self.description = description
+        self.properties = properties
+        self.on_write = on_write
+        self.value = blank if value is None else value
+        self.severity: int = Severity.INVALID if value is None else Severity.NO_ALARM
+        self.status: int = AlarmStatus.UDF if value is None else AlarmStatus.NO_ALARM
+        self.time_ns = time.time_ns()
+        self._monitored = self._logged = self.value
+        self.monitors: tuple[Monitor, ...] = ()
+        self.field_monitors: tuple[Monitor, ...] = ()
+
+    @property
+    def watched(self) -> bool:
+        """Whether any client monitors the value."""
+        return bool(self.monitors)
+
+    @property
+    def record_type(self) -> str:
+        """RTYP."""
+        return self.types[self.on_write is not None]
+
+    def post(
+        self,
+        value: Any,
+        severity: int = 0,
+        status: int = 0,
+        time_ns: int | None = None,
+        log: bool = True,
+    ) -> None:
+        """Set value, alarm and POSIX time together. The time always advances, for the archiver.
+
+        Without `log`, archivers hear of the post only if the alarm changes.
+        """
+        if time_ns is None:
+            time_ns = time.time_ns()
+        if time_ns <= self.time_ns:
+            time_ns = self.time_ns + 1
+        self.post_verbatim(value, time_ns, severity, status, log)
+
+    def post_alarm(self, severity: int, status: int, time_ns: int | None = None) -> None:
+        """Change only the alarm, which gets a time of its own."""
+        if severity != self.severity or status != self.status:
+            self.post(self.value, severity, status, time_ns)
+
+    def post_verbatim(
+        self, value: Any, time_ns: int, severity: int = 0, status: int = 0, log: bool = True
+    ) -> None:
+        """Post with any time at all, as hardware may."""
+        alarm = 0 if severity == self.severity and status == self.status else ALARM
+        self.value = value
+        self.severity = severity
+        self.status = status
+        self.time_ns = time_ns
+        if self.monitors and (events := alarm | self.value_events(log)):
+            for monitor in self.monitors:
+                monitor.notify(events)
+        for monitor in self.field_monitors:
+            monitor.notify(alarm)
+
+    def value_events(self, log: bool) -> int:
+        """The events that the value has earned since it last earned them."""
+        events = 0
+        if self.moved(self._monitored, self.mdel):
+            events, self._monitored = VALUE, self.value
+        if log and self.moved(self._logged, self.adel):
+            events, self._logged = events | LOG, self.value
+        return events
+
+    def moved(self, last: Any, deadband: float) -> bool:
+        """Whether the value is news to a client that last had `last`."""
+        return bool(self.value != last)
+
+    def prepare(self) -> None:
+        """Bring the value up to date for a client, when there is no monitor to keep it so."""
+        self._monitored = self._logged = self.value
+
+    def served(self) -> Any:
+        """The value as it goes to clients."""
+        return self.value
+
+    def parse(self, written: list[Any]) -> Any:
+        """The value that a client means by what it wrote, or ValueError."""
+        raise NotImplementedError
+
+    def field_writable(self, field: str) -> bool:
+        """Whether clients may write a field."""
+        return field == "VAL" and self.on_write is not None
+
+    def write(self, field: str, written: list[Any]) -> Any:
+        """Carry out a client's write to a writable field, and return the value accepted."""
+        assert self.on_write is not None
+        value, before_ns = self.parse(written), self.time_ns
+        self.on_write(value)
+        if self.time_ns == before_ns:
+            self.post(value)
+        return value
+
+    def fields(self) -> Mapping[str, Field]:
+        """The fields as they are now. They are made on demand, since few are ever asked for."""
+        return {
+            "NAME": (self.name, dbr.STRING, ()),
+            "DESC": (self.description, dbr.STRING, ()),
+            "RTYP": (self.record_type, dbr.STRING, ()),
+            "DTYP": menu(0, ("Soft Channel",)),
+            "SCAN": menu(0 if self.on_write else 2, _SCANS),
+            "SEVR": menu(self.severity, SEVERITIES),
+            "STAT": menu(self.status, _STATUSES),
+            "UDF": (int(self.status == AlarmStatus.UDF), dbr.CHAR, ()),
+        }
+
+    def display_fields(self) -> dict[str, Field]:
+        """The fields of a record that holds numbers."""
+        units, precision, (lowest, highest), _, _ = self.properties
+        return {
+            "EGU": (units, dbr.STRING, ()),
+            "PREC": (precision, dbr.SHORT, ()),
+            "LOPR": (lowest, dbr.DOUBLE, ()),
+            "HOPR": (highest, dbr.DOUBLE, ()),
+        }

@@ -1,0 +1,219 @@
+"""Records that hold one number, state or short string."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from ioc.ca import dbr
+from ioc.ca.alarm import Limits, Severity
+from ioc.ca.record import PROPERTY, SEVERITIES, Field, Record, menu
+
+__all__ = ["Analog", "Binary", "Enum", "Integer", "String"]
+
+_LIMIT_FIELDS = ("LOLO", "LOW", "HIGH", "HIHI")
+_LIMIT_SEVERITIES = {"LLSV": 2, "LSV": 1, "HSV": 1, "HHSV": 2}
+_STATE_PREFIXES = "ZR ON TW TH FR FV SX SV EI NI TE EL TV TT FT FF"
+
+
+def _number(written: list[Any]) -> float:
+    try:
+        (number,) = map(float, written)
+    except ValueError:
+        raise ValueError("it is not one number") from None
+    if not math.isfinite(number):
+        raise ValueError("it is not a finite number")
+    return number
+
+
+class _Number(Record):
+    hysteresis = 0.0
+
+    def moved(self, last: float, deadband: float) -> bool:
+        if math.isnan(self.value) and math.isnan(last):
+            return deadband < 0
+        return not abs(self.value - last) <= deadband
+
+    def fields(self) -> Mapping[str, Field]:
+        limits = self.properties.limits
+        numbers = dict(zip(_LIMIT_FIELDS, limits or [0.0] * 4, strict=True))
+        numbers.update(MDEL=self.mdel, ADEL=self.adel, HYST=self.hysteresis)
+        if self.on_write:
+            numbers["DRVL"], numbers["DRVH"] = self.properties.display
+        return {
+            **super().fields(),
+            **self.display_fields(),
+            **{name: (number, dbr.DOUBLE, ()) for name, number in numbers.items()},
+            **{name: menu(n if limits else 0, SEVERITIES) for name, n in _LIMIT_SEVERITIES.items()},
+        }
+
+
+class Analog(_Number):
+    """An ai or ao. `on_limits` makes the alarm limits writable, and refuses by ValueError.
+
+    Severity is never worked out here: whoever posts knows about hysteresis and confirmation.
+    """
+
+    types = ("ai", "ao")
+    kind = dbr.DOUBLE
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        value: float | None = None,
+        on_write: Callable[[float], object] | None = None,
+        units: str = "",
+        precision: int = 3,
+        display: tuple[float, float] = (0.0, 0.0),
+        limits: Limits | None = None,
+        on_limits: Callable[[Limits], object] | None = None,
+        mdel: float = 0.0,
+        adel: float = 0.0,
+        hysteresis: float = 0.0,
+    ) -> None:
+        properties = dbr.Properties(units, precision, display, limits)
+        super().__init__(name, description, value, math.nan, on_write, properties)
+        self.on_limits = on_limits
+        self.mdel, self.adel, self.hysteresis = mdel, adel, hysteresis
+
+    @property
+    def limits(self) -> Limits | None:
+        """The alarm limits in force."""
+        return self.properties.limits
+
+    def set_limits(self, limits: Limits, hysteresis: float | None = None) -> None:
+        """Change the alarm limits, and tell the clients that watch properties or fields."""
+        if hysteresis is not None:
+            self.hysteresis = hysteresis
+        events = 0 if limits == self.limits else PROPERTY
+        self.properties = self.properties._replace(limits=limits)
+        for monitor in self.monitors + self.field_monitors:
+            monitor.notify(events)
+
+    def parse(self, written: list[Any]) -> float:
+        return _number(written)
+
+    def field_writable(self, field: str) -> bool:
+        if field in _LIMIT_FIELDS:
+            return self.on_limits is not None and self.limits is not None
+        return super().field_writable(field)
+
+    def write(self, field: str, written: list[Any]) -> Any:
+        if field == "VAL":
+            return super().write(field, written)
+        assert self.on_limits is not None and self.limits is not None
+        before, number = self.limits, _number(written)
+        limits = before._replace(**{field.lower(): number})
+        if not limits.lolo <= limits.low < limits.high <= limits.hihi:
+            raise ValueError("the limits must keep the order LOLO <= LOW < HIGH <= HIHI")
+        self.on_limits(limits)
+        if self.limits is before:
+            self.set_limits(limits)
+        return number
+
+
+class Integer(_Number):
+    """A longin or longout. A counter that outgrows 32 bits starts again from zero."""
+
+    types = ("longin", "longout")
+    kind = dbr.LONG
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        value: int | None = None,
+        on_write: Callable[[int], object] | None = None,
+        units: str = "",
+        display: tuple[float, float] = (0, 0),
+    ) -> None:
+        super().__init__(name, description, value, 0, on_write, dbr.Properties(units, 0, display))
+
+    def served(self) -> int:
+        return int(self.value) if abs(self.value) < 2**31 else int(self.value) % 2**31
+
+    def parse(self, written: list[Any]) -> int:
+        number = _number(written)
+        if not number.is_integer() or abs(number) >= 2**31:
+            raise ValueError("it is not a whole number of 32 bits")
+        return int(number)
+
+
+class Enum(Record):
+    """An mbbi or mbbo, whose value is the index of a state."""
+
+    types = ("mbbi", "mbbo")
+    kind = dbr.ENUM
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        states: Sequence[str] = ("Off", "On"),
+        severities: Sequence[int] = (),
+        value: int | None = None,
+        on_write: Callable[[int], object] | None = None,
+    ) -> None:
+        if len(states) > 16 or any(len(state.encode()) > 25 for state in states):
+            raise ValueError(f"{name}: Channel Access carries at most 16 states of 25 bytes")
+        super().__init__(name, description, value, 0, on_write, dbr.Properties(states=states))
+        self._severities = severities
+
+    def served(self) -> int:
+        return int(self.value)
+
+    def parse(self, written: list[Any]) -> int:
+        states = self.properties.states
+        if len(written) == 1 and written[0] in states:
+            return states.index(written[0])
+        try:
+            return range(len(states)).index(_number(written))  # type: ignore[arg-type]
+        except ValueError:
+            raise ValueError(f"the states are {', '.join(states)}") from None
+
+    def state_fields(self) -> list[tuple[str, str]]:
+        """For each possible state, the fields that hold its name and its severity."""
+        return [(f"{prefix}ST", f"{prefix}SV") for prefix in _STATE_PREFIXES.split()]
+
+    def fields(self) -> Mapping[str, Field]:
+        fields = dict(super().fields())
+        states, severities = dict(enumerate(self.properties.states)), self._severities
+        for n, (name, severity) in enumerate(self.state_fields()):
+            fields[name] = (states.get(n, ""), dbr.STRING, ())
+            level = severities[n] if n < len(severities) else Severity.NO_ALARM
+            fields[severity] = menu(level, SEVERITIES)
+        return fields
+
+
+class Binary(Enum):
+    """A bi or bo."""
+
+    types = ("bi", "bo")
+
+    def state_fields(self) -> list[tuple[str, str]]:
+        return [("ZNAM", "ZSV"), ("ONAM", "OSV")]
+
+
+class String(Record):
+    """A stringin or stringout. Clients see 39 bytes, or more through `.VAL$`."""
+
+    types = ("stringin", "stringout")
+    kind = dbr.STRING
+
+    def __init__(
+        self,
+        name: str,
+        description: str,
+        *,
+        value: str | None = None,
+        on_write: Callable[[str], object] | None = None,
+    ) -> None:
+        super().__init__(name, description, value, "", on_write, dbr.Properties())
+
+    def parse(self, written: list[Any]) -> str:
+        if len(written) != 1:
+            raise ValueError("it is not one string")
+        return str(written[0])
