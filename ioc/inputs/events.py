@@ -1,0 +1,45 @@
+"""What goes into pulse matching, and what comes out."""
+
+import enum
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+__all__ = ["Cause", "Loss", "Matching", "Pulse"]
+
+
+class Matching(NamedTuple):
+    """Waveforms of one pulse share `nanoseconds & mask`, or without a mask are stamped close."""
+
+    tolerance_s: float = 2e-3
+    mask: int | None = None
+
+
+class Cause(enum.Enum):
+    """Why a pulse was not delivered."""
+
+    INCOMPLETE = enum.auto()
+    MISMATCH = enum.auto()
+    LATE = enum.auto()
+    REPEATED = enum.auto()
+    TIMESTAMP = enum.auto()
+    INVALID = enum.auto()
+    GAP = enum.auto()
+    OVERLOAD = enum.auto()
+
+
+class Pulse(NamedTuple):
+    """One array from each source, the first source's POSIX stamp, and the monotonic arrival."""
+
+    arrays: list[NDArray[Any]]
+    time_ns: int
+    received_s: float
+
+
+class Loss(NamedTuple):
+    """Pulses to count. With neither count, it explains a pulse that is counted already."""
+
+    cause: Cause
+    reason: str
+    missed: int = 0
+    rejected: int = 0

@@ -1,0 +1,141 @@
+"""One cavity's inputs: a bounded queue between libca's threads and the one that polls."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ioc.ca.alarm import Severity
+from ioc.ca.dbr import EPICS_EPOCH_S
+from ioc.inputs.events import Loss, Matching, Pulse
+from ioc.inputs.link import HEAD, Link, Update
+from ioc.inputs.matcher import Matcher
+
+__all__ = ["CLOCK_ERROR_S", "Feed"]
+
+log = logging.getLogger(__name__)
+
+# The archiver drops samples that are half an hour off.
+CLOCK_ERROR_S = 600
+_QUEUE_S, _QUEUE_PULSES, _FEWEST_PULSES = 1.0, 16, 4
+_SHED_STAMPS = 8192
+_INVALID = int(Severity.INVALID)
+_HOUSEKEEPING_S = 0.1
+_RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
+
+
+class Feed:
+    """Made by `Receiver.add`."""
+
+    def __init__(
+        self,
+        libca: Any,
+        sources: Sequence[str],
+        matching: Matching,
+        repetition_hz: float | None,
+        wake: Callable[[], object] | None,
+    ) -> None:
+        self.links = [Link(libca, name, n, self._deliver) for n, name in enumerate(sources)]
+        self.room_bytes = 0
+        self._matcher = Matcher(sources, matching, repetition_hz)
+        self._queue: deque[Update] = deque()
+        # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
+        self._shed: deque[Update] = deque(maxlen=_SHED_STAMPS)
+        self._fewest = len(sources) * _FEWEST_PULSES
+        self._most = len(sources) * max(_QUEUE_PULSES, _QUEUE_S * (repetition_hz or 120))
+        self._wake = wake
+        self._wake_at = len(sources) if wake else math.inf
+        self._housekeeping_s = self._searched_s = self._whole_s = time.monotonic()
+        self._clock_reported = False
+
+    @property
+    def backlog(self) -> bool:
+        """Whether another poll has something to do."""
+        return bool(self._queue)
+
+    @property
+    def disconnected(self) -> list[str]:
+        """The PVs that are not connected."""
+        return [link.name for link in self.links if not link.connected]
+
+    @property
+    def period_s(self) -> float:
+        """The period that the pulses really have; one second while it is unknown."""
+        return self._matcher.timeline.rhythm.period_s or 1.0
+
+    def silent(self, seconds: float) -> list[str]:
+        """The PVs that have sent nothing for so long."""
+        since_s = time.monotonic() - seconds
+        return [link.name for link in self.links if link.updated_s < since_s]
+
+    def poll(self, limit: int = 8) -> list[Pulse | Loss]:
+        """What has become of the next `limit` pulses, and of any that were dropped."""
+        now_s, matcher = time.monotonic(), self._matcher
+        waveforms = limit * len(self.links)
+        while waveforms and (self._shed or self._queue):
+            shed = bool(self._shed)
+            # Only this thread empties either queue: `_deliver` leaves at least `_fewest`.
+            queue = self._shed if shed else self._queue
+            index, data, (dtype, offset), arrived_s, stored = queue.popleft()
+            _, severity, seconds, nanoseconds = HEAD.unpack_from(data)
+            stamp_ns = (seconds + EPICS_EPOCH_S) * 10**9 + nanoseconds
+            if stored:
+                matcher.connect(index, stamp_ns, arrived_s)
+            else:
+                samples = None if shed else np.frombuffer(data, dtype, -1, offset)
+                matcher.add(index, stamp_ns, arrived_s, samples, severity == _INVALID)
+            waveforms -= not shed
+        if now_s > self._housekeeping_s:
+            self._housekeeping_s = now_s + _HOUSEKEEPING_S
+            if waveforms:
+                matcher.idle(now_s)
+            self._reconnect(now_s)
+        if self._wake:
+            self._wake_at = matcher.groups.lacking
+        if not matcher.events:
+            return []
+        events = [self._restamp(e) if isinstance(e, Pulse) else e for e in matcher.events]
+        matcher.events.clear()
+        return events
+
+    def _deliver(self, update: Update) -> None:
+        queue = self._queue
+        queue.append(update)
+        size = len(queue)
+        if size > self._fewest and (size > self._most or size * len(update[1]) > self.room_bytes):
+            try:
+                index, data, layout, arrived_s, stored = queue.popleft()
+            except IndexError:
+                return
+            self._shed.append((index, data[: HEAD.size], layout, arrived_s, stored))
+        if size >= self._wake_at and self._wake:
+            self._wake_at = math.inf
+            self._wake()
+
+    def _restamp(self, pulse: Pulse) -> Pulse:
+        now_ns = time.time_ns()
+        error_s = (pulse.time_ns - now_ns) * 1e-9
+        if abs(error_s) < CLOCK_ERROR_S:
+            return pulse
+        if not self._clock_reported:
+            self._clock_reported = True
+            name = self.links[0].name
+            log.warning("%s is stamped %+.0f s off this host's time, used instead", name, error_s)
+        return pulse._replace(time_ns=now_ns - int((time.monotonic() - pulse.received_s) * 1e9))
+
+    def _reconnect(self, now_s: float) -> None:
+        absent = [link for link in self.links if not link.connected]
+        if not absent:
+            self._whole_s = now_s
+            return
+        # The longer a source has been away, the less we trouble the network for it.
+        retry_s = min(_RETRY_S + (now_s - self._whole_s) / 60, _LONGEST_RETRY_S)
+        if due := now_s - self._searched_s > retry_s:
+            self._searched_s = now_s
+        for link in absent:
+            if (due or link.subscribed) and not link.connected:
+                link.open()

@@ -1,0 +1,117 @@
+"""Assembles pulses from waveforms, and accounts for every one that it cannot. No I/O, no clock."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ioc.ca.dbr import EPICS_EPOCH_S
+from ioc.inputs.events import Cause, Loss, Matching, Pulse
+from ioc.inputs.groups import Group, Groups
+from ioc.inputs.timeline import Timeline
+
+__all__ = ["Matcher", "is_zero"]
+
+# How many waveforms back a repeat is recognised as one.
+_MEMORY = 128
+_SHED = Loss(Cause.OVERLOAD, "the IOC is overloaded and dropped its oldest pulse", missed=1)
+_SET_STAMP_NS = (EPICS_EPOCH_S + 1) * 10**9
+
+
+def is_zero(stamp_ns: int) -> bool:
+    """Whether a POSIX time stands for an EPICS timestamp that was never set."""
+    return stamp_ns < _SET_STAMP_NS
+
+
+class Matcher:
+    """Takes waveforms in their order of arrival, and appends the outcome to `events`."""
+
+    def __init__(
+        self, sources: Sequence[str], matching: Matching, repetition_hz: float | None
+    ) -> None:
+        self.events: list[Pulse | Loss] = []
+        self.timeline = Timeline(repetition_hz, matching.mask or 0, self.events.append)
+        self._sources = sources
+        self._mask = matching.mask or 0
+        self.groups = Groups(sources, matching, self.timeline.rhythm, self.events.append)
+        self._stamps = [deque([0], maxlen=_MEMORY) for _ in sources]
+        self._highest_ns = [0] * len(sources)
+        self._previous: list[NDArray[Any] | None] = [None] * len(sources)
+        self._repeat = Group(0, 0, 0.0)
+
+    def connect(self, index: int, stamp_ns: int, arrived_s: float) -> None:
+        """Take the value that a PV delivers as it connects, which may be of any age."""
+        self.timeline.restart()
+        self._stamps[index].clear()
+        self._stamps[index].append(0)
+        self.groups.restart(Group(stamp_ns % 10**9 & self._mask, stamp_ns, arrived_s))
+
+    def add(
+        self,
+        index: int,
+        stamp_ns: int,
+        arrived_s: float,
+        samples: NDArray[Any] | None,
+        invalid: bool = False,
+    ) -> None:
+        """Take a waveform; `samples` is None if they were dropped for want of room."""
+        key, flaw = stamp_ns % 10**9 & self._mask, None
+        if stamp_ns < _SET_STAMP_NS:
+            flaw = self._flaw(Cause.TIMESTAMP, index, "has a timestamp of zero")
+        elif stamp_ns > self._highest_ns[index]:
+            self._highest_ns[index] = stamp_ns
+        elif stamp_ns == self._stamps[index][-1] and self._differs(index, samples):
+            flaw = self._flaw(Cause.TIMESTAMP, index, "has new data under its last timestamp")
+        elif stamp_ns in self._stamps[index]:
+            self._count_repeat(index, key, stamp_ns)
+            return
+        else:
+            self._highest_ns[index] = max(stamp_ns, *self._stamps[index])
+        if key == self._mask and key:
+            flaw = flaw or self._flaw(Cause.TIMESTAMP, index, "has the invalid pulse ID")
+        if invalid:
+            flaw = flaw or self._flaw(Cause.INVALID, index, "has the severity INVALID")
+        self._stamps[index].append(stamp_ns)
+        self._previous[index] = samples
+
+        group = self.groups.place(index, key, stamp_ns, arrived_s, flaw is not None)
+        if group is None:
+            return
+        group.arrays[index] = samples
+        if index == 0:
+            group.stamp_ns = stamp_ns
+        if flaw or samples is None:
+            group.flaw = group.flaw or flaw or _SHED
+        if len(group.arrays) == len(self._sources):
+            self._complete(group, arrived_s)
+
+    def idle(self, now_s: float) -> None:
+        """Let time pass, once every waveform that has arrived by now has been added."""
+        self.groups.expire(now_s)
+        self.timeline.idle(now_s)
+
+    def _complete(self, group: Group, arrived_s: float) -> None:
+        self.groups.close(group)
+        if group.flaw is not None and group.flaw is not _SHED:
+            self.timeline.rhythm.note_loss()
+            self.events.append(group.flaw)
+        elif self.timeline.accept(group.stamp_ns, arrived_s):
+            arrays = [group.arrays[index] for index in range(len(self._sources))]
+            self.events.append(group.flaw or Pulse(arrays, group.stamp_ns, arrived_s))
+
+    def _flaw(self, cause: Cause, index: int, complaint: str) -> Loss:
+        return Loss(cause, f"{self._sources[index]} {complaint}", rejected=1)
+
+    def _differs(self, index: int, samples: NDArray[Any] | None) -> bool:
+        previous = self._previous[index]
+        if samples is None or previous is None:
+            return False
+        return samples.tobytes() != previous.tobytes()
+
+    def _count_repeat(self, index: int, key: int, stamp_ns: int) -> None:
+        # However many of a pulse's waveforms come again, that is one rejected pulse.
+        if self.groups.nearest([self._repeat], index, key, stamp_ns) is None:
+            self._repeat = Group(key, stamp_ns, 0.0)
+            self.events.append(self._flaw(Cause.REPEATED, index, "repeated an earlier waveform"))
+        self._repeat.arrays[index] = None

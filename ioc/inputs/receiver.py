@@ -1,0 +1,43 @@
+"""All the subscriptions of one process."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from ioc.inputs.events import Matching
+from ioc.inputs.feed import Feed
+from ioc.inputs.link import load_libca
+
+__all__ = ["Receiver"]
+
+_QUEUE_BYTES = 128 << 20
+
+
+class Receiver:
+    """Use it in `with`, on the thread that polls the feeds.
+
+    `wake` is called on a thread of libca's when a feed may hold a whole pulse, and not again for
+    that feed until it has been polled. Feeds need polling ten times a second regardless.
+    """
+
+    def __init__(self, wake: Callable[[], object] | None = None) -> None:
+        self._libca = load_libca()
+        self._wake = wake
+        self._feeds: list[Feed] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for feed in self._feeds:
+            for link in feed.links:
+                link.close()
+
+    def add(self, sources: Sequence[str], matching: Matching, repetition_hz: float | None) -> Feed:
+        """Subscribe to one cavity's waveforms."""
+        feed = Feed(self._libca, sources, matching, repetition_hz, self._wake)
+        self._feeds.append(feed)
+        for each in self._feeds:
+            each.room_bytes = _QUEUE_BYTES // len(self._feeds)
+        for link in feed.links:
+            link.open()
+        return feed
