@@ -1,9 +1,20 @@
 """Sizes past which a file is refused. Each is far above real use."""
 
-__all__ = ["MAX_CAVITIES", "MAX_NESTING", "MAX_SAMPLES", "MAX_SETTINGS_BYTES", "MAX_YAML_VALUES"]
+__all__ = [
+    "MAX_CAVITIES",
+    "MAX_LINE_CHARACTERS",
+    "MAX_NESTING",
+    "MAX_SAMPLES",
+    "MAX_SETTINGS_BYTES",
+    "MAX_UNSTREAMED_BYTES",
+    "MAX_YAML_VALUES",
+]
 
 MAX_SAMPLES = 1_000_000
 MAX_CAVITIES = 1000
 MAX_NESTING = 16
 MAX_SETTINGS_BYTES = 2_000_000
 MAX_YAML_VALUES = 200_000
+MAX_LINE_CHARACTERS = 100_000
+# For a variable that its format lets us read only whole.
+MAX_UNSTREAMED_BYTES = 1_000_000_000

@@ -1,0 +1,30 @@
+# The four cavities of the simulator. In two terminals:
+#     llrfdiag sim --cavities 4
+#     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO llrfdiag run examples/simulator.yaml
+# Every key is described in docs/configuration.md.
+prefix: "LLRF:"               # PVs are LLRF:CAV01:DETUNING and so on
+state_dir: state              # calibrations, edited limits and captures; relative to this file
+publish_hz: 10                # every pulse is analysed; this is how often values are posted
+
+defaults:                     # what the cavities have in common
+  frequency_hz: 805e6
+  loaded_q: 1.61e4
+  coupling_beta: 1.3
+  sample_period_s: 1e-6
+  repetition_hz: 120
+  timing_s: {rf_on: 0, flattop: 325e-6, rf_off: 950e-6, beam_on: 350e-6, beam_off: 950e-6}
+  calibration: auto           # the stored one, else made from the first pulses
+  inputs:                     # {name} stands for each cavity's name
+    packed: "SIM:{name}:PACKED"
+    channels: [pickup, forward, reflected, drive]
+    # The simulator also serves each channel apart, as most hardware does:
+    #   pickup: {i: "SIM:{name}:PICKUP:I", q: "SIM:{name}:PICKUP:Q"}
+  limits:                     # [minor, major]
+    detuning_hz: [2500, 5000]
+    phase_drift_deg: [1, 3]
+
+cavities:
+  CAV01: {}
+  CAV02: {}
+  CAV03: {}
+  CAV04: {}

@@ -1,0 +1,138 @@
+"""Recorded pulses, streamed from any kind of pulse file."""
+
+import contextlib
+import difflib
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from estimator.model import CHANNELS, ComplexArray
+from ioc.channels import DecodeError, Decoder
+from ioc.config import Channel, Inputs
+from ioc.errors import UserError
+from ioc.files.captures import CaptureInfo, parse_capture_info
+from ioc.files.readers.arrays import Array, ContentError, MemoryReader, Reader
+from ioc.files.readers.opening import open_reader
+
+__all__ = ["PulseSource", "RecordedPulse", "Recording", "open_pulses", "read_capture_info"]
+
+PulseSource = str | PathLike[str] | Mapping[str, ArrayLike]
+
+
+class RecordedPulse(NamedTuple):
+    """A pulse that is ready for analysis, and its time since 1970 if the file has one."""
+
+    pulse: ComplexArray
+    time_ns: int | None
+
+
+@contextlib.contextmanager
+def _blaming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except UserError:
+        raise
+    except ContentError as error:
+        raise UserError(f"{label}{f':{error.line}' if error.line else ''}: {error}") from None
+    except DecodeError as error:
+        raise UserError(f"{label}: {error}") from None
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        raise UserError(f"{label}: cannot be read: {error.strerror}") from None
+    except Exception as error:
+        # On a damaged file zipfile, zlib, h5py and scipy raise errors of a dozen unrelated kinds.
+        raise UserError(f"{label}: damaged or cut short: {error}") from error
+
+
+def _lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError:
+    names = reader.names()
+    nearest = difflib.get_close_matches(missing[0], names, 1)
+    guess = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "") or "nothing"
+    others = "".join(f", {name!r}" for name in missing[1:])
+    return ContentError(f"has no {missing[0]!r}{guess}{others}, {advice}. It holds {listed}")
+
+
+def _standard_inputs(reader: Reader, inputs: Inputs) -> Inputs:
+    if missing := [name for name in CHANNELS[:3] if not reader.has(name)]:
+        if inputs.sources and len(missing) == 3:
+            advice = "which inputs names, nor pickup, forward and reflected"
+            raise _lacking(reader, inputs.sources[:1], advice)
+        raise _lacking(reader, missing, "which the standard form has; name others under inputs")
+    return Inputs.model_validate({n: Channel(complex=n) for n in CHANNELS if reader.has(n)})
+
+
+class Recording:
+    """An open pulse file, which can be gone through more than once.
+
+    `uses_inputs` tells whether the names in `inputs` were found, and so their scale, conjugation
+    and delay applied. Otherwise the file is in the standard form, which is taken as it is.
+    """
+
+    def __init__(self, label: str, reader: Reader, inputs: Inputs, capture: CaptureInfo | None):
+        self.label = label
+        self.capture = capture
+        self._reader = reader
+        missing = [name for name in inputs.sources if capture or not reader.has(name)]
+        self.uses_inputs = len(missing) < len(inputs.sources)
+        if self.uses_inputs and missing:
+            raise _lacking(reader, missing, "which inputs names")
+        self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
+
+    def _check_kinds(self, arrays: Sequence[Array]) -> None:
+        named = {c.complex: row for row, c in self._inputs.by_channel.items() if c.complex}
+        for name, array in zip(self._inputs.sources, arrays, strict=True):
+            if array.dtype.kind == "c" and name not in named:
+                raise ContentError(
+                    f"{name} is complex; name it under inputs as {{complex: {name}}}"
+                )
+            # MATLAB drops an imaginary part that is all zero, as a command's may well be.
+            if array.dtype.kind != "c" and named.get(name, "drive") != "drive":
+                signal = array[abs(array) > 0]
+                if signal.size:
+                    raise ContentError(f"{name} is not complex; name its two parts under inputs")
+
+    def _for_each_pulse(self, name: str, present: bool = True) -> Iterator[int | None]:
+        values = self._reader.integers(name) if present else None
+        yield from itertools.repeat(None) if values is None else values
+        raise ContentError(f"{name} has fewer values than there are pulses")
+
+    def __iter__(self) -> Iterator[RecordedPulse]:
+        decode = Decoder(self._inputs)
+        with _blaming(self.label):
+            times = self._for_each_pulse("time_ns")
+            lengths = self._for_each_pulse("samples", self.capture is not None)
+            for arrays in self._reader.pulses(self._inputs.sources):
+                self._check_kinds(arrays)
+                length = next(lengths)
+                yield RecordedPulse(decode([array[:length] for array in arrays]), next(times))
+
+
+def _open(source: PulseSource, stack: contextlib.ExitStack) -> tuple[Reader, CaptureInfo | None]:
+    if isinstance(source, Mapping):
+        return MemoryReader(source), None
+    reader, text = open_reader(Path(source), stack)
+    return reader, None if text is None else parse_capture_info(text, Path(source))
+
+
+def _label(source: PulseSource) -> str:
+    return "the arrays" if isinstance(source, Mapping) else str(source)
+
+
+def read_capture_info(source: PulseSource) -> CaptureInfo | None:
+    """What a capture says of itself, or None for other pulses. Raises UserError."""
+    with contextlib.ExitStack() as stack, _blaming(_label(source)):
+        return _open(source, stack)[1]
+
+
+@contextlib.contextmanager
+def open_pulses(source: PulseSource, inputs: Inputs | None = None) -> Iterator[Recording]:
+    """Open a file, or arrays by name as a file would hold them. Raises UserError."""
+    with contextlib.ExitStack() as stack:
+        with _blaming(_label(source)):
+            reader, capture = _open(source, stack)
+            recording = Recording(_label(source), reader, inputs or Inputs(), capture)
+        yield recording

@@ -1,0 +1,107 @@
+"""Text tables: a row for each sample, and a `pulse` column if there are several pulses."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TextIO
+
+import numpy as np
+
+from ioc.bounds import MAX_LINE_CHARACTERS, MAX_SAMPLES
+from ioc.files.readers.arrays import Array, ContentError, find_name
+from ioc.files.readers.cells import NumberReader, is_number, split_cells, trimmed
+from ioc.files.readers.layout import HEAD_LINES, find_layout, without_comment
+
+__all__ = ["TableReader"]
+
+_PULSE_COLUMN = "pulse"
+
+
+class TableReader:
+    """A `Reader` whose names are column headers, or column numbers from 0."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._layout = find_layout(list(itertools.islice(self._lines(), HEAD_LINES)))
+
+    def _lines(self) -> Iterator[str]:
+        self._stream.seek(0)
+        for number in itertools.count(1):
+            line = self._stream.readline(MAX_LINE_CHARACTERS + 1)
+            if not line:
+                return
+            if "\0" in line:
+                raise ContentError("not HDF5, npz, .mat or text")
+            if len(line) > MAX_LINE_CHARACTERS:
+                limit = f"the limit of {MAX_LINE_CHARACTERS} characters"
+                raise ContentError(f"longer than {limit}; a table has a row a sample", number)
+            yield line.rstrip("\n\x1a")
+
+    def names(self) -> list[str]:
+        numbers = f"columns 0 to {self._layout.width - 1}"
+        return [numbers, *(cell for header in self._layout.headers for cell in header if cell)]
+
+    def has(self, name: str) -> bool:
+        return self._column(name) is not None
+
+    def integers(self, name: str) -> None:
+        """A table has nothing that is one number for each pulse."""
+
+    def _column(self, name: str) -> int | None:
+        layout = self._layout
+        for header in layout.headers:
+            if (found := find_name(name, header)) is not None:
+                if header.count(found) > 1:
+                    raise ContentError(f"the header has {header.count(found)} columns {found!r}")
+                return header.index(found)
+        if name.isdecimal():
+            return int(name) if int(name) < layout.width else None
+        if name != _PULSE_COLUMN and not layout.headers:
+            for title in layout.titles:
+                cells = trimmed(split_cells(title, layout.separator))
+                if find_name(name, cells) is not None:
+                    raise ContentError(
+                        f"{layout.width} cells, but the header has {len(cells)}; "
+                        "decimal commas need another separator than the comma",
+                        layout.first_line,
+                    )
+        return None
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        layout, footer_line = self._layout, 0
+        lines = itertools.islice(enumerate(self._lines(), 1), layout.first_line - 1, None)
+        for number, line in lines:
+            cells = split_cells(without_comment(line), layout.separator)
+            if not any(cells):
+                continue
+            if not any(map(is_number, cells)):
+                footer_line = footer_line or number
+            elif footer_line:
+                raise ContentError(
+                    "text among the rows of numbers; start a comment with #, "
+                    f"and number several pulses in a column called {_PULSE_COLUMN}",
+                    footer_line,
+                )
+            elif len(cells) < layout.width or any(cells[layout.width :]):
+                count = len(trimmed(cells))
+                raise ContentError(f"{count} cells, but other rows have {layout.width}", number)
+            else:
+                yield number, cells
+
+    def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        columns = [(name, index) for name in names if (index := self._column(name)) is not None]
+        key = self._column(_PULSE_COLUMN)
+        numbers = NumberReader()
+        for _, rows in itertools.groupby(self._rows(), lambda r: key is not None and r[1][key]):
+            values = (
+                numbers.read(cells[index], line, name)
+                for line, cells in itertools.islice(rows, MAX_SAMPLES + 1)
+                for name, index in columns
+            )
+            table = np.fromiter(values, np.complex128).reshape(-1, len(columns))
+            if len(table) > MAX_SAMPLES:
+                raise ContentError(
+                    f"a pulse is past the limit of {MAX_SAMPLES} samples; "
+                    f"number several pulses in a column called {_PULSE_COLUMN}"
+                )
+            numbers.check_unambiguous()
+            yield [column if column.imag.any() else column.real for column in table.T]
