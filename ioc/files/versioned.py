@@ -13,7 +13,7 @@ from ioc.errors import UserError
 from ioc.files.atomic import replacing
 from ioc.text import read_small_text
 
-__all__ = ["Format", "UnreadableError"]
+__all__ = ["Format", "UnreadableError", "keep_copy"]
 
 _log = logging.getLogger(__name__)
 _Content = TypeVar("_Content")
@@ -21,6 +21,16 @@ _Content = TypeVar("_Content")
 
 class UnreadableError(UserError):
     """A stored file is damaged, of another kind or from a newer version. It is left as it is."""
+
+
+def keep_copy(path: Path) -> Path:
+    """Copy a file that is about to be replaced to the first free `<name>.kept-N`."""
+    names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
+    kept = next(name for name in names if not name.exists())
+    # Copied and not moved, so that a crash here cannot look like a first start.
+    with path.open("rb") as source, replacing(kept) as stream:
+        shutil.copyfileobj(source, stream)
+    return kept
 
 
 @dataclass(frozen=True)
@@ -86,11 +96,6 @@ class Format(Generic[_Content]):
             if path.is_file():
                 self.load(path)
         except UnreadableError as error:
-            names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
-            kept = next(name for name in names if not name.exists())
-            # Copied and not moved, so that a crash here cannot look like a first start.
-            with path.open("rb") as source, replacing(kept) as stream:
-                shutil.copyfileobj(source, stream)
-            _log.warning("%s; it is kept as %s", error, kept.name)
+            _log.warning("%s; it is kept as %s", error, keep_copy(path).name)
         with replacing(path) as stream:
             stream.write(text.encode())
