@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from ioc.config import Match
+
 __all__ = ["Cause", "Loss", "Matching", "Pulse"]
 
 
@@ -13,6 +15,11 @@ class Matching(NamedTuple):
 
     tolerance_s: float = 2e-3
     mask: int | None = None
+
+    @classmethod
+    def of(cls, match: Match) -> "Matching":
+        """The rule that a configuration's `match` states."""
+        return cls(match.tolerance_s, match.mask if match.by == "pulse_id" else None)
 
 
 class Cause(enum.Enum):

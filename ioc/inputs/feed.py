@@ -1,5 +1,6 @@
 """One cavity's inputs: a bounded queue between libca's threads and the one that polls."""
 
+import contextlib
 import logging
 import math
 import time
@@ -7,12 +8,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from ioc.ca.alarm import Severity
-from ioc.ca.dbr import EPICS_EPOCH_S
 from ioc.inputs.events import Loss, Matching, Pulse
-from ioc.inputs.link import HEAD, Link, Update
+from ioc.inputs.link import Link, Update, unpack, without_samples
 from ioc.inputs.matcher import Matcher
 
 __all__ = ["CLOCK_ERROR_S", "Feed"]
@@ -23,7 +20,6 @@ log = logging.getLogger(__name__)
 CLOCK_ERROR_S = 600
 _QUEUE_S, _QUEUE_PULSES, _FEWEST_PULSES = 1.0, 16, 4
 _SHED_STAMPS = 8192
-_INVALID = int(Severity.INVALID)
 _HOUSEKEEPING_S = 0.1
 _RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
 
@@ -79,15 +75,13 @@ class Feed:
         while waveforms and (self._shed or self._queue):
             shed = bool(self._shed)
             # Only this thread empties either queue: `_deliver` leaves at least `_fewest`.
-            queue = self._shed if shed else self._queue
-            index, data, (dtype, offset), arrived_s, stored = queue.popleft()
-            _, severity, seconds, nanoseconds = HEAD.unpack_from(data)
-            stamp_ns = (seconds + EPICS_EPOCH_S) * 10**9 + nanoseconds
+            update = (self._shed if shed else self._queue).popleft()
+            index, _, _, arrived_s, stored = update
+            stamp_ns, invalid, samples = unpack(update)
             if stored:
                 matcher.connect(index, stamp_ns, arrived_s)
             else:
-                samples = None if shed else np.frombuffer(data, dtype, -1, offset)
-                matcher.add(index, stamp_ns, arrived_s, samples, severity == _INVALID)
+                matcher.add(index, stamp_ns, arrived_s, None if shed else samples, invalid)
             waveforms -= not shed
         if now_s > self._housekeeping_s:
             self._housekeeping_s = now_s + _HOUSEKEEPING_S
@@ -107,11 +101,8 @@ class Feed:
         queue.append(update)
         size = len(queue)
         if size > self._fewest and (size > self._most or size * len(update[1]) > self.room_bytes):
-            try:
-                index, data, layout, arrived_s, stored = queue.popleft()
-            except IndexError:
-                return
-            self._shed.append((index, data[: HEAD.size], layout, arrived_s, stored))
+            with contextlib.suppress(IndexError):
+                self._shed.append(without_samples(queue.popleft()))
         if size >= self._wake_at and self._wake:
             self._wake_at = math.inf
             self._wake()

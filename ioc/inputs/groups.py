@@ -102,6 +102,7 @@ class Groups:
             while overtaken:
                 del overtaken[: self._abandon_first(overtaken)]
         self.open.remove(complete)
+        self._stored.clear()
 
     def expire(self, now_s: float) -> None:
         """Give up the pulses that have waited too long."""
@@ -127,7 +128,8 @@ class Groups:
             present.update(group.arrays)
             self.open.remove(group)
             group.arrays = dict.fromkeys(group.arrays)
-            self._abandoned.append(group)
+        if len(present) < len(self._sources):
+            self._abandoned.extend(group for group in parts if group.flaw is None)
         self._rhythm.note_loss()
         self._report(self._explain(parts, present))
         return len(parts)

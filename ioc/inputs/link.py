@@ -8,27 +8,47 @@ directly, and an update is only copied.
 import contextlib
 import ctypes
 import importlib
+import itertools
 import os
 import struct
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ioc.ca import dbr
 from ioc.errors import UserError
 
-__all__ = ["HEAD", "Link", "Update", "load_libca"]
+__all__ = ["Link", "Update", "load_libca", "unpack", "without_samples"]
 
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
-HEAD = struct.Struct("=hhII")
+_HEAD = struct.Struct("=hhII")
 
 # The link's index, the update's bytes, the type and offset of its samples, its monotonic arrival,
 # and whether it is the stored value that a PV delivers as it connects.
 Update = tuple[int, bytes, tuple[np.dtype[Any], int], float, bool]
 
-_DBE_VALUE, _ECA_NORMAL, _CONNECTION_UP = 1, 1, 6
+_DBE_VALUE, _ECA_NORMAL, _CONNECTION_UP, _INVALID = 1, 1, 6, 3
+_MOST_KEPT_STATES = 1000
+_kept_states = itertools.count()
+_this_thread = threading.local()
+
+
+def unpack(update: Update) -> tuple[int, bool, NDArray[Any]]:
+    """The POSIX stamp in nanoseconds, whether the severity is INVALID, and the samples."""
+    _, data, (dtype, offset), _, _ = update
+    _, severity, seconds, nanoseconds = _HEAD.unpack_from(data)
+    stamp_ns = (seconds + dbr.EPICS_EPOCH_S) * 10**9 + nanoseconds
+    return stamp_ns, severity == _INVALID, np.frombuffer(data, dtype, -1, offset)
+
+
+def without_samples(update: Update) -> Update:
+    """An update cut down to its timestamp."""
+    index, data, layout, arrived_s, stored = update
+    return index, data[: layout[1]], layout, arrived_s, stored
 
 
 def load_libca() -> Any:
@@ -50,8 +70,36 @@ def load_libca() -> Any:
                 ca.initialize_libca()
             except ca.ChannelAccessException as error:
                 raise UserError(f"{error}; install epicscorelibs or set PYEPICS_LIBCA") from None
+        # With its first channel libca complains if caRepeater is not installed. That only passes
+        # on beacons to speed up reconnection, which `Link.open` does without.
+        with _stderr_discarded():
+            channel = ctypes.c_void_p()
+            ca.libca.ca_create_channel(b"llrfdiag", None, None, 0, ctypes.byref(channel))
+            ca.libca.ca_clear_channel(channel)
     ca.use_initial_context()
     return ca.libca
+
+
+def _keep_thread_state() -> None:
+    """Stop Python from making and discarding a thread state for each callback on this thread.
+
+    That is a quarter of the cost of an update. A state that is kept outlives its thread, of which
+    libca starts one for each connection to a source, so only so many are kept.
+    """
+    if not hasattr(_this_thread, "kept") and next(_kept_states) < _MOST_KEPT_STATES:
+        _this_thread.kept = ctypes.pythonapi.PyGILState_Ensure()
+
+
+@contextlib.contextmanager
+def _stderr_discarded() -> Iterator[None]:
+    saved = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
 
 
 class Link:
@@ -69,6 +117,9 @@ class Link:
         self.length = 0
         self.readable = True
         self.updated_s = time.monotonic()
+        # For `llrfdiag check`.
+        self.latest: Update | None = None
+        self.updates = 0
         self._libca, self._index, self._deliver = libca, index, deliver
         self._channel = ctypes.c_void_p()
         self._layout: tuple[np.dtype[Any], int] = (np.dtype(float), 0)
@@ -100,7 +151,7 @@ class Link:
             # Numbers kept as strings are converted by the source, if they can be.
             kind = self._libca.ca_field_type(channel) & 0xFFFF or dbr.DOUBLE
             dtype = np.dtype(dbr.DTYPES[kind]).newbyteorder("=")
-            self._layout = dtype, HEAD.size + dbr.TIME_PADDING[kind]
+            self._layout = dtype, _HEAD.size + dbr.TIME_PADDING[kind]
             self._itemsize = dtype.itemsize
             self.length = self._libca.ca_element_count(channel)
             self.readable = bool(self._libca.ca_read_access(channel))
@@ -118,4 +169,8 @@ class Link:
             data = ctypes.string_at(event.raw_dbr, layout[1] + event.count * self._itemsize)
             self.updated_s = now_s = time.monotonic()
             first, self._first = self._first, False
-            self._deliver((self._index, data, layout, now_s, first))
+            if first:
+                _keep_thread_state()
+            self.updates += not first
+            self.latest = update = (self._index, data, layout, now_s, first)
+            self._deliver(update)

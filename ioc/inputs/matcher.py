@@ -45,7 +45,8 @@ class Matcher:
         self.timeline.restart()
         self._stamps[index].clear()
         self._stamps[index].append(0)
-        self.groups.restart(Group(stamp_ns % 10**9 & self._mask, stamp_ns, arrived_s))
+        key = -1 if is_zero(stamp_ns) else stamp_ns % 10**9 & self._mask
+        self.groups.restart(Group(key, stamp_ns, arrived_s))
 
     def add(
         self,
