@@ -56,10 +56,12 @@ class Diagnosis(NamedTuple):
     # Something worth saying about a pulse that is OK, such as that it ended early.
     remark: str = ""
     traces: Traces | None = None
+    # The forward chain was judged by `open_loop_s`, for want of the drive waveform.
+    open_loop: bool = False
 
     def why_unknown(self, name: str) -> str:
         """The reason that a value is NaN, or "" if it is known."""
         return self.reason or self.unknown.get(name, "")
 
 
-VALUES = Diagnosis._fields[2:-3]
+VALUES = Diagnosis._fields[2:-4]

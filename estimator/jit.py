@@ -1,25 +1,46 @@
 """numba's decorator, with our settings and with types that mypy can follow."""
 
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
-__all__ = ["compiled", "inlined"]
+__all__ = ["brief", "compiled", "inlined"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# All of fast-math but the two flags that assume there is no NaN or infinity.
-_OPTIONS = {
-    "fastmath": {"nsz", "arcp", "contract", "reassoc"},
-    "error_model": "numpy",
-    "nogil": True,
-}
+# All of fast-math but the flags that assume there is no NaN or infinity.
+_OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "numpy"}
+
+
+@functools.cache
+def _shared_steps_digest() -> int:
+    sources = (Path(__file__).with_name(name) for name in ("jit.py", "observer.py", "phasor.py"))
+    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+
+
+def _cached(function: _Function, *, nogil: bool) -> _Function:
+    # numba notices edits only to a function's own file. The name is its cache key, so this makes
+    # it notice edits to the steps that other files inline.
+    function.__qualname__ += f"_{_shared_steps_digest():08x}"
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
+    except RuntimeError:
+        # No writable place for the cache, as for a service account without a home.
+        return cast(_Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile on first use, and keep the machine code on disk for the next start."""
-    return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    """Compile on first use, keep the code on disk, and let other threads run meanwhile."""
+    return _cached(function, nogil=True)
+
+
+def brief(function: _Function) -> _Function:
+    """As `compiled`, for a call of microseconds: handing the GIL over would cost more than it."""
+    return _cached(function, nogil=False)
 
 
 def inlined(function: _Function) -> _Function:

@@ -11,11 +11,13 @@ The last row, the commanded drive, is optional.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["CHANNELS", "Cavity", "ComplexArray", "FloatArray", "Timing"]
+__all__ = ["CHANNELS", "Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
 
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
@@ -33,6 +35,20 @@ class Timing:
     rf_off: float
     beam_on: float | None = None
     beam_off: float | None = None
+
+
+class Windows(NamedTuple):
+    """The parts of a pulse in samples. Without a beam gate, beam_on equals beam_off."""
+
+    on: int
+    flattop: int
+    off: int
+    beam_on: int
+    beam_off: int
+    # Three time constants after RF off, when little field is left.
+    end: int
+    # The fits run on sums of this many samples, about 120 to a pulse.
+    block: int
 
 
 @dataclass(frozen=True)
@@ -59,3 +75,16 @@ class Cavity:
     def sample(self, time_s: float) -> int:
         """The index of the sample nearest to a time."""
         return round(time_s / self.sample_period_s)
+
+    @cached_property
+    def windows(self) -> Windows:
+        """The timing in samples."""
+        timing = self.timing_s
+        on, off = max(0, self.sample(timing.rf_on)), self.sample(timing.rf_off)
+        gate = (0, 0)
+        if timing.beam_on is not None:
+            beam_off = timing.rf_off if timing.beam_off is None else timing.beam_off
+            gate = (self.sample(timing.beam_on), self.sample(beam_off))
+        tail = max(24, round(3 / (self.half_bandwidth_hz * self.radians_per_hz)))
+        block = max(1, round((off - on) / 120))
+        return Windows(on, max(on, self.sample(timing.flattop)), off, *gate, off + tail, block)

@@ -1,0 +1,129 @@
+"""The analysis of one pulse, the same call live and offline. docs/method.md explains it."""
+
+import cmath
+import math
+
+import numpy as np
+
+from estimator.calibration import Calibration
+from estimator.diagnosis import Diagnosis
+from estimator.forward_chain import ForwardChain
+from estimator.load import LoadFit
+from estimator.model import CHANNELS, Cavity, ComplexArray, Timing
+from estimator.port import fit_port, unmix
+from estimator.readings import Readings, report, report_decay
+from estimator.repeats import RepeatWatch
+from estimator.screening import MIN_FLATTOP_SAMPLES, bad_input, screened, silence_floors
+from estimator.skew import deskewed
+from estimator.tracking import Tracker
+
+__all__ = ["Analyzer", "warm_up"]
+
+_MIXED = "waveforms from different pulses, or a distorted channel"
+# The monitors agree while they are closer than this, or than their noise allows to tell.
+_DEAD_ZONE_RAD = math.radians(0.1)
+_TOO_VAGUE_RAD = math.radians(1.0)
+
+
+class Analyzer:
+    """Diagnoses one cavity's pulses, for one thread at a time.
+
+    Each result depends on its own pulse alone, except that a frozen channel is noticed by
+    comparison with the pulse before.
+    """
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self.cavity = cavity
+        self.calibration = calibration
+        windows = cavity.windows
+        bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
+        self._floors = silence_floors(calibration.levels)
+        self._repeats = RepeatWatch(windows.flattop)
+        self._chain = ForwardChain(cavity, calibration)
+        self._load = LoadFit(cavity, calibration)
+        self._tracker = Tracker(bandwidth, windows.off - windows.on, calibration.lead_samples)
+        self._allowed = max(0.005, 3 * calibration.port_misfit) if calibration.pulses else 0.02
+        self._dead_zone = max(_DEAD_ZONE_RAD, min(4 * calibration.monitor_scatter, 0.01))
+
+    def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
+        """Diagnose a pulse: pickup, forward, reflected and optionally drive, by samples."""
+        readings = self.read(pulse, traces)
+        if isinstance(readings, Diagnosis):
+            return readings
+        return report(self.cavity, self.calibration, readings, traces)
+
+    def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
+        """Run the fits and the observer, or give the verdict on a pulse that stops short of it."""
+        usable = screened(self.cavity, pulse, self._floors)
+        if isinstance(usable, Diagnosis):
+            return usable
+        frozen = self._repeats.frozen_channel(usable)
+        if frozen >= 0:
+            return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
+        calibration = self.calibration
+        pulse = deskewed(usable, calibration.pickup_taps)
+        on, flattop, off, _, _, end, block = self.cavity.windows
+
+        a, b, residual, white, error = fit_port(pulse, on, end, block)
+        if not residual < self._allowed + 1.5 * min(white, 0.02):
+            miss = f"forward and reflected miss the pickup by {residual:.1%}"
+            return bad_input(f"{miss}: {_MIXED}")
+        monitors, resolved = self._monitors(a, b, residual, white, error)
+
+        (f0, f1), (x0, x1) = calibration.forward_mix, calibration.field_mix
+        undo = cmath.exp(-monitors)
+        waves = np.empty((4, pulse.shape[1]), np.complex128)
+        mix = (f0, f1 * undo, x0, x1 * undo)
+        ended, receiver, level = unmix(pulse, mix, on, flattop, off, waves)
+        if not (level > 0 and abs(receiver) > 0):
+            return bad_input("there is no field where timing_s puts the flattop")
+        # The residual holds the noise of three channels, in two parts each.
+        noise = white * math.sqrt(block / 6)
+        decay = self._load.decay(waves, ended, noise)
+        short = ended < off - block and ended < pulse.shape[1]
+        stop = ended - block if short else min(ended, off)
+        remark = f"RF ended early, at sample {ended} of {off}" if short else ""
+        if stop < flattop + max(MIN_FLATTOP_SAMPLES, 2 * block):
+            why = remark or "the record ends where the flattop begins"
+            return report_decay(self.cavity, calibration, decay, f"no flattop: {why}")
+
+        chain = self._chain.compare(pulse, waves, level, stop, white)
+        if chain.foreign:
+            return bad_input(f"forward does not follow the drive: {_MIXED}")
+        beam = self._load.beam(waves, ended, noise, decay)
+        means, lines, states = self._tracker.run(
+            waves, chain.ratio, beam.coupling, beam.phasor, beam.gate, (flattop, stop), traces
+        )
+        field = complex(waves[0, (beam.gate[0] + beam.gate[1]) // 2]) if beam.phasor else 1
+        return Readings(
+            monitors, resolved, receiver, chain, decay, beam, field, means, lines, states, stop,
+            remark,
+        )  # fmt: skip
+
+    def _monitors(
+        self, a: complex, b: complex, residual: float, white: float, error: float
+    ) -> tuple[complex, bool]:
+        """Reflected against forward monitor in nepers and radians, and whether 0 means much."""
+        if not error < _TOO_VAGUE_RAD:
+            return 0j, False
+        x0, x1 = self.calibration.field_mix
+        apart = cmath.log(a * x1 / (b * x0))
+        # Whatever bends the relation within the pulse also biases its coefficients.
+        excess = residual**2 - max(white, self.calibration.port_misfit) ** 2
+        zone = max(self._dead_zone, 5 * error, 3 * math.sqrt(max(0.0, excess)))
+        gain = apart.real if abs(apart.real) > zone else 0.0
+        phase = apart.imag if abs(apart.imag) > zone else 0.0
+        return complex(gain, phase), zone < _TOO_VAGUE_RAD or bool(gain or phase)
+
+
+def warm_up() -> None:
+    """Load or compile the machine code, so that no real pulse has to wait for it."""
+    cavity = Cavity(8e3, 1.0, 1e-6, Timing(0, 100e-6, 300e-6, 150e-6, 300e-6))
+    sample = np.arange(400)
+    forward = np.where(sample < 300, 1 + 0j, 0)
+    # A clipped pulse, and one with the wrong bandwidth and stray beam, reach the rarer fits.
+    field = np.convolve(forward - 0.1 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
+    pulse = np.array([field, forward, forward - field, forward])
+    analyzer = Analyzer(cavity, Calibration.identity(cavity))
+    analyzer.analyze(pulse)
+    analyzer.analyze(pulse + 1e-3j * (-1) ** sample)

@@ -1,0 +1,122 @@
+"""The forward wave that a healthy drive chain makes of the command, and the one measured."""
+
+import math
+
+from estimator.jit import brief, inlined
+from estimator.model import ComplexArray
+from estimator.phasor import inverse, power, scaled
+
+__all__ = ["MAX_POWER", "compare_drive", "expect_forward"]
+
+# The amplifier's curve is trusted up to this many times the flattop's power.
+MAX_POWER = 4.0
+
+_Cubic = tuple[complex, complex, complex]
+
+
+@inlined
+def _cubic(coefficients: _Cubic, x: float) -> complex:
+    a, b, c = coefficients
+    return scaled(a + scaled(b + scaled(c, x), x), x)
+
+
+@brief
+def expect_forward(
+    command: ComplexArray,
+    level: float,
+    delay: float,
+    lag: float,
+    compression: _Cubic,
+    droop: _Cubic,
+    on: int,
+    off: int,
+    expected: ComplexArray,
+) -> None:
+    """Fill `expected` with the command over `level`, compressed, drooping, late and low-passed."""
+    samples = command.size
+    shrink, per_sample = 1 / level, 2 / (off - on)
+    for k in range(samples):
+        u = scaled(command[k], shrink)
+        drive = min(power(u), MAX_POWER) - 1
+        time = min(1.0, (k - on) * per_sample - 1)
+        expected[k] = u * (1 + _cubic(compression, drive) + _cubic(droop, time))
+    if delay == 0 and lag == 0:
+        return
+    whole = math.floor(delay)
+    part, keep = delay - whole, lag / (1 + lag)
+    source = expected.copy()
+    filtered = before = 0j
+    for k in range(samples):
+        now = source[min(k - whole, samples - 1)] if k >= whole else 0j
+        filtered = scaled(filtered, keep) + scaled(now + scaled(before - now, part), 1 - keep)
+        expected[k], before = filtered, now
+
+
+@brief
+def compare_drive(
+    waves: ComplexArray,
+    span: tuple[int, int, int],
+    block: int,
+    known: tuple[float, float],
+    doubt: tuple[complex, complex],
+    jitter: float,
+) -> tuple[complex, float, complex, float, float, float]:
+    """Compare the forward wave with the expected one, over `span` (RF on, flattop, RF off).
+
+    `known` is the range of drive power that the calibration saw. Outside it, the gain and phase
+    are in doubt by the real and imaginary parts of `doubt`, times the distance and its square.
+
+    Returns their ratio on the flattop; the gain in nepers, taken where the drive is best known;
+    the doubt in that gain and in the flattop's phase; the rms misfit; its change from block to
+    block; and how often the two wiggle the same way, among wiggles larger than `jitter`.
+    """
+    forward, expected = waves[1], waves[3]
+    on, flattop, off = span
+    cross, energy = 0j, 0.0
+    for k in range(flattop, off):
+        cross += forward[k] * expected[k].conjugate()
+        energy += power(expected[k])
+    ratio = scaled(cross, 1 / energy)
+    to_expected = inverse(scaled(ratio, block))
+
+    gain = gain_doubt = weights = phase_doubt = misfit = rough = 0.0
+    used = flat = wiggles = agreed = 0
+    last_f = last_e = 0j
+    for start in range(on, off - block + 1, block):
+        f = e = 0j
+        for k in range(start, start + block):
+            f += forward[k]
+            e += expected[k]
+        f, e = f * to_expected, scaled(e, 1 / block)
+        df, de, size = f - last_f, e - last_e, power(e)
+        last_f, last_e = f, e
+        beyond = max(0.0, known[0] - size, size - known[1])
+        unsure = scaled(doubt[0] + scaled(doubt[1], beyond), beyond)
+        if start >= flattop:
+            flat += 1
+            phase_doubt += unsure.imag
+        # An edge tests the model of the delay, and not the chain.
+        if power(de) > 0.01 * size or size * (off - flattop) < 0.05 * energy:
+            continue
+        relative = f * inverse(e)
+        weight = size / (1e-6 + unsure.real**2) * (1.0 if start >= flattop else 0.2)
+        weights += weight
+        gain += weight * relative.real
+        gain_doubt += weight * unsure.real
+        used += 1
+        misfit += max(0.0, math.sqrt(power(relative - 1)) - 3 * (unsure.real + unsure.imag)) ** 2
+        if start >= flattop:
+            rough += power(df - de)
+            if power(de) > jitter * jitter:
+                wiggles += 1
+                agreed += (df * de.conjugate()).real > 0
+    if used == 0:
+        gain = weights = 1.0
+    return (
+        ratio,
+        0.5 * math.log(power(ratio) * (gain / weights) ** 2),
+        complex(gain_doubt / weights, phase_doubt / max(1, flat)),
+        math.sqrt(misfit / max(1, used)),
+        math.sqrt(rough / max(1, flat)),
+        agreed / wiggles if wiggles >= 25 else 1.0,
+    )

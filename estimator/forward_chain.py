@@ -1,0 +1,83 @@
+"""The forward wave against its reference: the command, or a stretch where the command repeats."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+from estimator.calibration import Calibration, DriveChain
+from estimator.drive import compare_drive, expect_forward
+from estimator.model import DRIVE, Cavity, ComplexArray, Windows
+
+__all__ = ["Comparison", "ForwardChain", "expect"]
+
+_NEITHER = "forward drift needs the drive waveform or open_loop_s"
+
+
+class Comparison(NamedTuple):
+    """Gain in nepers and phase in radians, or NaN with the reason."""
+
+    gain: float
+    phase: float
+    why_unknown: str = ""
+    # What turns the expected wave onto the measured one; 0 if there is no expected wave.
+    ratio: complex = 0j
+    # How much gain (real) and phase (imaginary) the amplifier's compression could account for.
+    doubt: complex = 0j
+    misfit: float = 0.0
+    jitter: float = 0.0
+    # The command does not belong to this forward wave.
+    foreign: bool = False
+
+
+def expect(chain: DriveChain, windows: Windows, command: ComplexArray, out: ComplexArray) -> None:
+    """Fill `out` with the forward wave that the command should give, over the chain's gain."""
+    expect_forward(
+        command, chain.level, chain.delay_samples, chain.lag_samples, chain.compression,
+        chain.droop, windows.on, windows.off, out,
+    )  # fmt: skip
+
+
+class ForwardChain:
+    """Works on the waves of `unmix`, and fills their last row with the expected forward wave."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._cavity = cavity
+        self._calibration = calibration
+
+    def compare(
+        self, pulse: ComplexArray, waves: ComplexArray, level: float, stop: int, noise: float
+    ) -> Comparison:
+        """`level` is what `unmix` divided by, `stop` ends the flattop and `noise` is per block."""
+        chain, windows = self._calibration.drive, self._cavity.windows
+        if chain is None or len(pulse) <= DRIVE:
+            waves[DRIVE] = 0
+            return self._open_loop(waves, level, stop, len(pulse) > DRIVE)
+        expect(chain, windows, pulse[DRIVE], waves[DRIVE])
+        ratio, gain, doubt, misfit, jitter, agreement = compare_drive(
+            waves, (windows.on, windows.flattop, stop), windows.block, chain.known_power,
+            chain.doubt, 1.5 * max(chain.jitter, noise),
+        )  # fmt: skip
+        # Feedback writes each pulse's own noise into the command, which makes it a fingerprint.
+        if not misfit < max(0.015, 4 * chain.misfit) + 3 * noise or agreement < 0.7 or not ratio:
+            return Comparison(math.nan, math.nan, foreign=True)
+        gain += math.log(level / abs(chain.gain))
+        return Comparison(gain, cmath.phase(ratio / chain.gain), "", ratio, doubt, misfit, jitter)
+
+    def _open_loop(
+        self, waves: ComplexArray, level: float, stop: int, has_command: bool
+    ) -> Comparison:
+        window, reference = self._cavity.open_loop_s, self._calibration.open_loop_forward
+        why = "the calibration was made without the drive waveform" if has_command else _NEITHER
+        if window is not None and reference is None:
+            why = "the calibration was made without open_loop_s"
+        elif window is not None and reference is not None:
+            first, last = map(self._cavity.sample, window)
+            mean = complex(waves[1, first:last].sum()) / max(1, last - first)
+            why = "there is no RF throughout open_loop_s"
+            if last <= stop and abs(mean) > 0.02:
+                drift = cmath.log(mean * level / reference)
+                if self._calibration.pulses:
+                    return Comparison(drift.real, drift.imag)
+                why = "the identity calibration does not know the open-loop command's amplitude"
+                return Comparison(math.nan, drift.imag, why)
+        return Comparison(math.nan, math.nan, why)

@@ -1,0 +1,105 @@
+"""What loads the cavity in one pulse: its own losses, from the decay, and the beam."""
+
+import math
+from typing import NamedTuple
+
+from estimator.balance import balance, fit_coupling
+from estimator.beam import find_gate, fit_beam, misfit
+from estimator.calibration import Calibration
+from estimator.decay import fit_decay
+from estimator.model import Cavity, ComplexArray
+
+__all__ = ["Beam", "Decay", "LoadFit"]
+
+# Unexplained load, in half-bandwidths, that starts a search for the beam's real gate, and that
+# leaves the detuning unknown: a fifth of its default limit.
+_SUSPECT, _UNEXPLAINED = 0.002, 0.02
+_SMALLEST_BEAM = 0.003
+
+
+class Decay(NamedTuple):
+    """Rates in radians a sample, or NaN with the reason."""
+
+    loss: float
+    detuning: float
+    start: int
+    why_unknown: str = ""
+
+
+class Beam(NamedTuple):
+    """The beam phasor in its gate. `why_unknown` also holds for the detuning."""
+
+    phasor: complex
+    gate: tuple[int, int]
+    # The forward wave's hold on the field, against the calibration.
+    coupling: float
+    misfit: float
+    why_unknown: str = ""
+
+
+class LoadFit:
+    """Works on the waves of `unmix`, in which RF ended at `ended` and `noise` is per sample."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._windows = cavity.windows
+        self._bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
+        self._lead = calibration.lead_samples
+        self._usual = 2 * calibration.balance_misfit
+
+    def decay(self, waves: ComplexArray, ended: int, noise: float) -> Decay:
+        """The loss and detuning after RF off."""
+        windows, bandwidth = self._windows, self._bandwidth
+        free = max(ended, windows.beam_off) if windows.beam_off > windows.off else ended
+        loss, detuning, error, bent, start = fit_decay(waves[0], waves[1], free, bandwidth, noise)
+        if error < 0.025 * loss and bent < 0.01:
+            return Decay(loss, detuning, start)
+        if free + 4 > waves.shape[1]:
+            return Decay(math.nan, math.nan, start, "the record holds no decay after RF off")
+        # An arc leaves no decay to fit, but it takes far more drive than any beam does.
+        last = slice(max(windows.on, ended - 3 * windows.block - 3), max(1, ended - 3))
+        field, forward = complex(waves[0, last].sum()), complex(waves[1, last].sum())
+        drive = (forward / field).real if field else 0.0
+        left = abs(waves[0, min(waves.shape[1] - 1, free + round(1 / bandwidth))])
+        if drive > 2 and left * (last.stop - last.start) < 0.2 * abs(field) + 3 * noise:
+            return Decay(drive * bandwidth, math.nan, start, "the field collapsed before RF off")
+        why = "is not exponential" if bent >= 0.01 else "is too short or too noisy"
+        return Decay(math.nan, math.nan, start, f"the decay after RF off {why}")
+
+    def beam(self, waves: ComplexArray, ended: int, noise: float, decay: Decay) -> Beam:
+        """The beam in the configured gate, or where it really was if that does not fit."""
+        on, flattop, _, beam_on, beam_off, end, block = self._windows
+        bandwidth, lead = self._bandwidth, self._lead
+        changed = abs(decay.loss / bandwidth - 1) > 0.03
+        coupling = 1.0
+        if changed:
+            stop = min(flattop, beam_on) if beam_off > beam_on else flattop
+            fitted = fit_coupling(waves, bandwidth, lead, on, stop)
+            coupling = fitted if 0.1 < fitted < 10 and abs(fitted - 1) > 0.01 else 1.0
+        # Beam may outlast a pulse that was cut short, so only a clean decay joins the fit.
+        stop = ended if decay.why_unknown or changed else end
+        steps, origin = balance(waves, bandwidth, lead, coupling, on, stop, block)
+
+        def fitted_in(gate: tuple[int, int]) -> Beam:
+            phasor, why = 0j, ""
+            if gate[1] > gate[0]:
+                fall = (ended, decay.start)
+                phasor, error = fit_beam(steps, origin, block, bandwidth, gate, fall)
+                if not error < _UNEXPLAINED:
+                    why = "the beam cannot be told from detuning: too little field outside its gate"
+                if not abs(phasor) > max(5 * error, _SMALLEST_BEAM):
+                    phasor = 0j
+            left = misfit(steps, origin, block, bandwidth, gate, ended, phasor, noise)
+            return Beam(phasor, gate, coupling, left, why)
+
+        beam = fitted_in((beam_on, min(beam_off, ended) if ended < self._windows.off else beam_off))
+        if beam.misfit > _SUSPECT + self._usual:
+            # An arc or quench that starts on the flattop would pass for a beam.
+            if changed and beam.misfit > _UNEXPLAINED + self._usual:
+                return beam._replace(why_unknown="the loaded Q changed during the pulse")
+            first, last = find_gate(steps, origin, block, ended)
+            found = fitted_in((beam_on if abs(first - beam_on) <= block else first, last))
+            if found.phasor and not found.why_unknown and found.misfit < beam.misfit / 2:
+                beam = found
+        if beam.misfit > _UNEXPLAINED + self._usual:
+            return beam._replace(why_unknown="the load varies in a way that no one beam explains")
+        return beam

@@ -1,0 +1,44 @@
+"""Complex arithmetic for per-sample loops, with fast paths for the small angles of a drift."""
+
+import math
+
+from estimator.jit import inlined
+
+__all__ = ["angle", "inverse", "power", "scaled", "turn"]
+
+
+@inlined
+def power(z: complex) -> float:
+    """|z| squared."""
+    return z.real * z.real + z.imag * z.imag
+
+
+@inlined
+def scaled(z: complex, factor: float) -> complex:
+    """z times a real number; numba's own product would make the factor complex first."""
+    return complex(z.real * factor, z.imag * factor)
+
+
+@inlined
+def inverse(z: complex) -> complex:
+    """1 / z, which is NaN for zero where numba's division would raise."""
+    return scaled(z.conjugate(), 1.0 / power(z))
+
+
+@inlined
+def angle(z: complex) -> float:
+    """The phase of z, to 1e-9 rad."""
+    if abs(z.imag) < 0.12 * z.real:
+        t = z.imag / z.real
+        s = t * t
+        return t * (1.0 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7))))
+    return math.atan2(z.imag, z.real)
+
+
+@inlined
+def turn(phase: float) -> complex:
+    """exp(j phase), to 1e-8."""
+    if abs(phase) < 0.12:
+        s = phase * phase
+        return complex(1.0 - s * (1 / 2 - s * (1 / 24)), phase * (1.0 - s * (1 / 6 - s / 120)))
+    return complex(math.cos(phase), math.sin(phase))
