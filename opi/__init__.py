@@ -1,1 +1,1 @@
-"""Phoebus screens, the alarm tree and the archiver list for a configuration."""
+"""The control room's files: Phoebus screens and settings, the alarm tree and the archiver list."""

@@ -1,0 +1,57 @@
+"""What `export` and `archive` share: a configuration and the processes that serve it."""
+
+import argparse
+from collections import Counter
+
+from hwsim import pvs
+from ioc import sharding
+from ioc.config import Config, load_config
+from ioc.errors import UserError
+from opi.site import Simulator, Site
+
+__all__ = ["add_site_arguments", "site_from", "site_of"]
+
+
+def add_site_arguments(parser: argparse.ArgumentParser) -> None:
+    """CONFIG, and how it is split."""
+    parser.add_argument("config", metavar="CONFIG", help="the IOC's configuration")
+    split = parser.add_mutually_exclusive_group()
+    split.add_argument(
+        "--shards", type=int, metavar="N", help="the IOC runs as N processes, with --shard K/N"
+    )
+    split.add_argument(
+        "--only",
+        nargs="+",
+        action="append",
+        metavar="NAME",
+        help="the cavities of one process that runs with --only; repeat it for each process",
+    )
+
+
+def site_from(args: argparse.Namespace) -> Site:
+    """The site that the arguments describe."""
+    config = load_config(args.config)
+    names = list(config.cavities)
+    if args.shards is not None:
+        if args.shards < 1:
+            raise UserError(f"--shards takes 1 or more, and not {args.shards}")
+        count = args.shards
+        return site_of(config, [sharding.shard(names, k + 1, count) for k in range(count)])
+    processes = [sharding.only(names, chosen) for chosen in args.only or ()]
+    served = Counter(name for process in processes for name in process.cavities)
+    if twice := [name for name, count in served.items() if count > 1]:
+        raise UserError(f"--only gives {', '.join(twice)} to more than one process")
+    return site_of(config, processes or [sharding.whole(names)])
+
+
+def site_of(config: Config, processes: list[sharding.Share]) -> Site:
+    """A site, with the simulator's screen if every input is the simulator's."""
+    simulated = all(
+        cavity.inputs.sources
+        and all(source.startswith(f"{pvs.PREFIX}{name}:") for source in cavity.inputs.sources)
+        for name, cavity in config.cavities.items()
+    )
+    simulator = Simulator(
+        pvs.PREFIX, pvs.TRUTHS, pvs.FAULTS, pvs.RAMP, pvs.ACTIONS, pvs.OPERATION, pvs.STOPS
+    )
+    return Site(config, processes, simulator if simulated else None)

@@ -1,0 +1,121 @@
+"""The list for the Archiver Appliance, and a client of its management interface."""
+
+import http.client
+import json
+import re
+import urllib.error
+import urllib.request
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from ioc.errors import UserError
+from ioc.pvs import CAVITY_PVS, IOC_PVS
+from opi.site import Site
+
+__all__ = ["Outcome", "archive_requests", "submit"]
+
+_TIMEOUT_S = 30
+_BATCH = 500
+_MAX_REPLY_BYTES = 1 << 24
+_ACCEPTED = {"Archive request submitted", "Already submitted"}
+_UNDER_WAY = {"Initial sampling", "Appliance assigned", "Being archived"}
+
+
+class Outcome(NamedTuple):
+    """What the appliance said to the request for one PV, and then of its status."""
+
+    pv: str
+    reply: str
+    status: str
+
+    @property
+    def ok(self) -> bool:
+        """Whether the PV is being archived, or on its way there."""
+        return self.reply in _ACCEPTED and self.status in _UNDER_WAY
+
+
+def archive_requests(site: Site) -> list[dict[str, str]]:
+    """The body of an archivePV request. The appliance wants the period as a string."""
+    groups = [(f"{name}:", CAVITY_PVS) for name in site.cavities]
+    groups += [(process.infix, IOC_PVS) for process in site.processes]
+    return [
+        {
+            "pv": f"{site.config.prefix}{infix}{record.suffix}",
+            "samplingmethod": "MONITOR",
+            "samplingperiod": str(record.archive_period_s),
+        }
+        for infix, records in groups
+        for record in records.values()
+        if record.archive_period_s is not None
+    ]
+
+
+def submit(url: str, requests: list[dict[str, str]]) -> list[Outcome]:
+    """Submit each PV, which does nothing to one that the appliance has, and ask for its status."""
+    base = _management_url(url)
+    outcomes = []
+    for start in range(0, len(requests), _BATCH):
+        batch = requests[start : start + _BATCH]
+        names = [request["pv"] for request in batch]
+        replies = _post(f"{base}/archivePV", batch)
+        statuses = _post(f"{base}/getPVStatus", names)
+        outcomes += [
+            Outcome(name, replies.get(name, "No reply"), statuses.get(name, "No status"))
+            for name in names
+        ]
+    return outcomes
+
+
+def _management_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid:
+        raise UserError(f"{url!r} is not an appliance's URL, such as http://HOST:17665/mgmt")
+    if parts.username is not None:
+        raise UserError("a user name or password in the appliance's URL is not supported")
+    # People paste the host alone, the management URL, or a page from their browser.
+    path = re.sub(r"/mgmt(/.*)?$", "", parts.path.rstrip("/"))
+    return f"{parts.scheme}://{parts.netloc}{path}/mgmt/bpl"
+
+
+class _NoRedirect(urllib.request.HTTPRedirectHandler):
+    """urllib would follow a redirect with a GET, dropping the list."""
+
+    def redirect_request(self, *_: object, **__: object) -> None:
+        return None
+
+
+def _post(url: str, body: object) -> dict[str, str]:
+    # The appliance compares the type as a whole, so it must not carry a charset.
+    headers = {"Content-Type": "application/json"}
+    request = urllib.request.Request(url, json.dumps(body).encode(), headers)
+    try:
+        with urllib.request.build_opener(_NoRedirect).open(request, timeout=_TIMEOUT_S) as reply:
+            text = reply.read(_MAX_REPLY_BYTES)
+    except urllib.error.HTTPError as error:
+        with error:
+            raise UserError(f"the appliance refused {url}: {_refusal(error)}") from None
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        reason = error.reason if isinstance(error, urllib.error.URLError) else error
+        raise UserError(f"cannot reach the appliance at {url}: {reason}") from None
+    try:
+        return {item["pvName"]: str(item["status"]) for item in json.loads(text) if item}
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise UserError(
+            f"{url} did not answer with a list of PVs and their status, but with {text[:80]!r}"
+        ) from None
+
+
+def _refusal(error: urllib.error.HTTPError) -> str:
+    if 300 <= error.code < 400:
+        hint = f"it redirects to {error.headers.get('Location')!r}"
+    elif error.code in (401, 403):
+        hint = "it wants a login, or does not take changes from this host"
+    elif error.code == 404:
+        hint = "give the URL of the management application, usually on port 17665"
+    else:
+        hint = "it may still be starting; its log has the cause"
+    return f"HTTP {error.code}; {hint}"

@@ -1,0 +1,88 @@
+"""All of the control room's files, and writing them without harm to what a folder holds."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ioc.errors import UserError
+from ioc.files.atomic import replacing
+from opi.alarms import alarm_tree
+from opi.archiver import archive_requests
+from opi.screens.expert import expert
+from opi.screens.history import data_browser, history
+from opi.screens.overview import overview
+from opi.screens.pulse import pulse
+from opi.screens.simulator import simulator
+from opi.screens.station import station
+from opi.site import Site
+
+__all__ = ["LOOPBACK", "phoebus_files", "server_files", "write"]
+
+# Where the demo and docker compose serve the IOC and the simulator.
+LOOPBACK = ("127.0.0.1:5064", "127.0.0.1:5066")
+
+_SETTINGS = """\
+# Written by llrfdiag. Start Phoebus with -settings and this file.
+
+# Phoebus ignores the EPICS_CA_* variables.
+org.phoebus.pv/default=ca
+org.phoebus.pv.ca/addr_list={addresses}
+org.phoebus.pv.ca/auto_addr_list=false
+
+# To see archived data, set both to pbraw://HOST:17668/retrieval|Archiver
+org.csstudio.trends.databrowser3/urls=
+org.csstudio.trends.databrowser3/archives=
+org.csstudio.trends.databrowser3/use_default_archives=true
+"""
+
+
+def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, str]:
+    """The files that Phoebus opens, by name. They work from any folder."""
+    for address in addresses:
+        found = re.fullmatch(r"[A-Za-z0-9_.-]+(?::([0-9]{1,5}))?", address)
+        if not found or not 0 < int(found[1] or 5064) < 65536:
+            raise UserError(f"an address is HOST or HOST:PORT, and not {address!r}")
+    files = {
+        "overview.bob": overview(site),
+        "station.bob": station(site),
+        "pulse.bob": pulse(site),
+        "history.bob": history(site),
+        "expert.bob": expert(site),
+        "history.plt": data_browser(site),
+        "settings.ini": _SETTINGS.format(addresses=" ".join(addresses)),
+    }
+    if site.simulator:
+        files["simulator.bob"] = simulator(site, site.simulator)
+    return files
+
+
+def server_files(site: Site, folder: Path) -> dict[str, str]:
+    """The files for the alarm server and the archiver, given the folder of the screens."""
+    return {
+        "alarms.xml": alarm_tree(site, folder),
+        "archiver.json": json.dumps(archive_requests(site), indent=1) + "\n",
+    }
+
+
+def write(folder: Path, files: Mapping[str, str], force: bool = False) -> None:
+    """Write the files. Without `force`, write none if one exists with other content."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"{folder} is a file, and export needs a folder")
+    contents = {folder / name: text.encode() for name, text in files.items()}
+    try:
+        differing = [
+            path.name
+            for path, data in contents.items()
+            if path.exists() and path.read_bytes() != data
+        ]
+        if differing and not force:
+            raise UserError(
+                f"{folder} holds {', '.join(differing)} with other content, so nothing was "
+                "written; --force replaces them"
+            )
+        for path, data in contents.items():
+            with replacing(path) as stream:
+                stream.write(data)
+    except OSError as error:
+        raise UserError(f"cannot write {error.filename or folder}: {error.strerror}") from None

@@ -1,0 +1,1 @@
+"""One module for each Phoebus screen, and the parts that they share."""

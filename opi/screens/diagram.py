@@ -1,0 +1,75 @@
+"""The RF loop as a block diagram, in which the faulty block lights up."""
+
+from estimator.localization import LOCATION_OF, Location
+from ioc.pvs import ALARM_OF, CAVITY_PVS, FAULT_OF
+from opi.markup import Element
+from opi.screens.page import pv
+from opi.screens.style import MUTED, WHITE, Box
+from opi.screens.widgets import CENTRE, label, lamp, line, readback, rectangle
+
+__all__ = ["diagram"]
+
+_HEIGHT = 76
+
+
+def _values_of(location: Location) -> list[str]:
+    """The suffixes of the values whose limits speak for that part."""
+    limited = (record for record in CAVITY_PVS.values() if record.has_limits)
+    return [record.suffix for record in limited if LOCATION_OF[record.value] is location]
+
+
+def diagram(area: Box) -> list[Element]:
+    """The loop, in an area of 809 by 276 pixels."""
+    middle = 100
+    inputs = area.part(0, 0, 150, _HEIGHT)
+    controller = area.part(0, middle, 150, _HEIGHT)
+    forward = area.part(190, middle, 180, _HEIGHT)
+    coupler = area.part(410, middle, 160, _HEIGHT)
+    cavity = area.part(613, middle - 12, 196, area.height - middle + 12)
+    forward_monitor = area.part(300, 0, 180, _HEIGHT)
+    reflected_monitor = area.part(500, 0, 180, _HEIGHT)
+    receiver = area.part(300, 2 * middle, 180, _HEIGHT)
+    out, back = controller.y + _HEIGHT // 2, receiver.y + _HEIGHT // 2
+    centre = controller.x + controller.width // 2
+    return [
+        line((controller.right, out), (forward.x, out)),
+        line((forward.right, out), (coupler.x, out)),
+        line((coupler.right, out), (cavity.x, out)),
+        line((coupler.x + 35, coupler.y), (coupler.x + 35, forward_monitor.bottom)),
+        line((coupler.right - 35, coupler.y), (coupler.right - 35, reflected_monitor.bottom)),
+        line((cavity.x, back), (receiver.right, back)),
+        line((receiver.x, back), (centre, back), (centre, controller.bottom)),
+        line((centre, controller.y), (centre, inputs.bottom)),
+        label(Box(receiver.right + 20, back - 22, 100, 18), "pickup", 12, align=CENTRE, ink=MUTED),
+        *_unjudged(controller, "Controller"),
+        *_unjudged(coupler, "Coupler"),
+        rectangle(cavity, WHITE, MUTED),
+        label(cavity.part(0, 2, height=22), "Cavity", 15, True, CENTRE),
+        *_part(cavity.part(8, 25, 180, _HEIGHT), Location.DETUNING),
+        *_part(cavity.part(8, 29 + _HEIGHT, 180, _HEIGHT), Location.LOADED_Q),
+        *_part(forward, Location.FORWARD_CHAIN),
+        *_part(receiver, Location.RECEIVER_CHAIN),
+        *_part(forward_monitor, Location.FORWARD_MONITOR),
+        *_part(reflected_monitor, Location.REFLECTED_MONITOR),
+        *_block(inputs, "Waveform inputs", "ALARM:INPUT", ["RATE"]),
+    ]
+
+
+def _unjudged(box: Box, title: str) -> list[Element]:
+    return [rectangle(box, WHITE, MUTED), label(box, title, 15, True, CENTRE)]
+
+
+def _part(box: Box, location: Location) -> list[Element]:
+    return _block(box, FAULT_OF[location], ALARM_OF[location], _values_of(location))
+
+
+def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]:
+    places = box.part(4, box.height - 24, box.width - 8, 20).columns(len(values), 0)
+    return [
+        lamp(box, pv(alarm), size=18),
+        label(box.part(0, 4, height=20), title, 15, True, CENTRE),
+        *(
+            readback(place, pv(suffix), 13, align=CENTRE, border_alarm_sensitive=False)
+            for place, suffix in zip(places, values, strict=True)
+        ),
+    ]

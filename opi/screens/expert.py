@@ -1,0 +1,101 @@
+"""The engineer's screen: limits, calibration, captures and the health of the inputs."""
+
+from ioc.pvs import CAVITY_PVS, Kind
+from opi.markup import Element
+from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
+from opi.screens.plots import LIMIT_FIELDS
+from opi.screens.style import GAP, MUTED, Box
+from opi.screens.widgets import RIGHT, entry, label, paragraph, press, readback
+from opi.site import Site
+
+__all__ = ["expert"]
+
+_PITCH = 28
+_HEALTH = [
+    "STATE",
+    "STATE:TEXT",
+    "PULSES",
+    "LATENCY",
+    "MISSED",
+    "MISSED:TEXT",
+    "REJECTED",
+    "REJECTED:TEXT",
+]
+_RECALIBRATE = "Calibrate $(C) anew? Its present state becomes the zero of every drift."
+_UNDO = "Return $(C) to the calibration before this one?"
+
+
+def expert(site: Site) -> str:
+    """expert.bob"""
+    limits = Box(GAP, BELOW_BANNER, 748, 352)
+    others = Box(GAP, limits.bottom + GAP, 368, 184)
+    invalid = Box(others.right + GAP, others.y, 368, others.height)
+    first = Box(GAP, others.bottom + GAP, limits.width, 164)
+    health = Box(limits.right + GAP, limits.y, WIDTH - limits.right - 2 * GAP, limits.height)
+    calibration = health._replace(y=others.y, height=others.height)
+    captures = health._replace(y=first.y, height=first.height)
+    unlimited = [
+        record.suffix
+        for record in CAVITY_PVS.values()
+        if record.value and ":" not in record.suffix and not record.has_limits
+    ]
+    left, right = inside(calibration), calibration.right - 104
+    widgets = [
+        *_limits(limits),
+        *panel(others, "Other values"),
+        *_rows(inside(others), unlimited),
+        *panel(invalid, "Why a value is INVALID"),
+        paragraph(inside(invalid), pv("INVALID:TEXT"), 13),
+        *panel(first, "First fault since reset"),
+        paragraph(inside(first), pv("FAULT:FIRST:TEXT"), 13),
+        *panel(health, "Inputs"),
+        *_rows(inside(health), _HEALTH),
+        *panel(calibration, "Calibration"),
+        label(left.part(0, 0, 70, 24), "Made"),
+        readback(left.part(80, 0, 260, 24), pv("CAL:TIME")),
+        label(left.part(0, _PITCH, 70, 24), "Misfit"),
+        readback(left.part(80, _PITCH, 260, 24), pv("CAL:RESIDUAL")),
+        press(Box(right, left.y - 4, 92, 26), "Calibrate", pv("CAL:START"), _RECALIBRATE),
+        press(Box(right, left.y + 26, 92, 26), "Undo", pv("CAL:UNDO"), _UNDO),
+        _note(inside(calibration).part(0, 2 * _PITCH + 4), "CAL:TEXT"),
+        *panel(captures, "Captures", title_width=200),
+        press(Box(right, captures.y + 8, 92, 26), "Capture", pv("CAPTURE")),
+        _note(inside(captures).part(0, 4, height=52), "CAPTURE:TEXT"),
+        _note(inside(captures).part(0, 62), "CAPTURE:FILE"),
+    ]
+    return page(site, "Expert", first.bottom + GAP, widgets)
+
+
+def _note(box: Box, suffix: str) -> Element:
+    return paragraph(box, pv(suffix), 13, border_alarm_sensitive=True)
+
+
+def _rows(room: Box, suffixes: list[str]) -> list[Element]:
+    """A line for each value; a text takes three lines under the value that it explains."""
+    widgets, y = [], 0
+    for suffix in suffixes:
+        record = CAVITY_PVS[suffix]
+        if record.kind is Kind.TEXT:
+            widgets.append(paragraph(room.part(GAP, y - 2, height=52), pv(suffix), 13))
+            y += 55
+            continue
+        value_x = room.width - 104
+        widgets.append(label(room.part(0, y, value_x, 24), record.description))
+        widgets.append(readback(room.part(value_x, y, height=24), pv(suffix), 14, True, RIGHT))
+        y += _PITCH
+    return widgets
+
+
+def _limits(frame: Box) -> list[Element]:
+    room = inside(frame)
+    widgets = panel(frame, "Values and their alarm limits")
+    fields = [(field, 348 + 95 * index) for index, field in enumerate(LIMIT_FIELDS)]
+    for heading, x, width in (("Value", 230, 106), *((field, x, 90) for field, x in fields)):
+        widgets.append(label(room.part(x, 0, width, 20), heading, 13, True, RIGHT, MUTED))
+    limited = (record for record in CAVITY_PVS.values() if record.has_limits)
+    for index, record in enumerate(limited):
+        row, name = room.part(0, 24 + index * _PITCH, height=24), pv(record.suffix)
+        widgets.append(label(row.part(0, 0, 228), record.description))
+        widgets.append(readback(row.part(230, 0, 106), name, 14, True, RIGHT))
+        widgets += [entry(row.part(x, 0, 90), f"{name}.{field}", False) for field, x in fields]
+    return widgets

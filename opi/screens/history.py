@@ -1,0 +1,71 @@
+"""The Data Browser file of a cavity's archived values, and the screen that embeds it."""
+
+from ioc.pvs import CAVITY_PVS, HEADLINES
+from opi.markup import Element, document, element
+from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel
+from opi.screens.style import GAP, INK, Box, Rgb
+from opi.screens.widgets import widget
+from opi.site import Site
+
+__all__ = ["data_browser", "history"]
+
+
+def history(site: Site) -> str:
+    """history.bob"""
+    frame = Box(GAP, BELOW_BANNER, WIDTH - 2 * GAP, 656)
+    plot = widget("databrowser", "History", inside(frame), file="history.plt", show_toolbar=True)
+    title = "Mean, least and most of each second: live, and from the archiver if Phoebus has one"
+    return page(site, "History", frame.bottom + GAP, [*panel(frame, title), plot])
+
+
+def data_browser(site: Site) -> str:
+    """history.plt, for the cavity in the macros or else the first."""
+    cavity = f"$(P={site.config.prefix})$(C={site.cavities[0]}):"
+    # Here colour tells the values apart, in hues that no alarm has.
+    colours = (INK, (0, 94, 184), (0, 128, 112))
+    units = list(dict.fromkeys(CAVITY_PVS[suffix].units for suffix in HEADLINES))
+    scale = {"min": -1, "max": 1, "autoscale": True, "color": _colour(INK)}
+    naming = {"use_axis_name": True, "use_trace_names": False}
+    axes = [
+        element("axis", visible=True, name=name, right=index > 0, **naming, **scale)
+        for index, name in enumerate(units)
+    ]
+    items = [
+        _item(cavity, f"{suffix}:{part}", units.index(CAVITY_PVS[suffix].units), rgb)
+        for part in ("MIN", "MAX", "MEAN")
+        for suffix, rgb in zip(HEADLINES, colours, strict=True)
+    ]
+    root = element(
+        "databrowser",
+        show_toolbar=True,
+        show_legend=True,
+        save_changes=False,
+        scroll=True,
+        update_period=1,
+        start="-5 minutes",
+        end="now",
+        archive_rescale="NONE",
+        axes=axes,
+        pvlist=items,
+    )
+    return document(root)
+
+
+def _colour(rgb: Rgb) -> dict[str, int]:
+    return dict(zip(("red", "green", "blue"), rgb, strict=True))
+
+
+def _item(cavity: str, suffix: str, axis: int, rgb: Rgb) -> Element:
+    is_mean = suffix.endswith(":MEAN")
+    pale = {name: (level + 2 * 255) // 3 for name, level in _colour(rgb).items()}
+    return element(
+        "pv",
+        display_name=CAVITY_PVS[suffix].description,
+        visible=True,
+        name=cavity + suffix,
+        axis=axis,
+        color=_colour(rgb) if is_mean else pale,
+        trace_type="AREA",
+        linewidth=2 if is_mean else 1,
+        request="OPTIMIZED",
+    )

@@ -1,0 +1,80 @@
+"""Geometry, type and colours. Everything is grey but an alarm."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+from opi.markup import Element, element
+
+__all__ = [
+    "BLOCK",
+    "DARK",
+    "GAP",
+    "INK",
+    "MUTED",
+    "PAGE",
+    "RULE",
+    "SEVERITIES",
+    "WHITE",
+    "Box",
+    "Rgb",
+    "colour",
+    "font",
+]
+
+Rgb = tuple[int, int, int]
+
+WHITE = (255, 255, 255)
+PAGE = (234, 236, 239)
+BLOCK = (226, 229, 233)
+RULE = (196, 201, 207)
+MUTED = (96, 103, 112)
+DARK = (48, 54, 61)
+INK = (16, 18, 20)
+
+# In the order of Phoebus' severities. Each is light enough to carry black text.
+SEVERITIES = (
+    ("OK", BLOCK),
+    ("MINOR", (255, 184, 48)),
+    ("MAJOR", (255, 98, 84)),
+    ("INVALID", (238, 176, 238)),
+    ("NO IOC", (238, 176, 238)),
+)
+
+GAP = 12
+
+
+class Box(NamedTuple):
+    """A place on a screen, in pixels."""
+
+    x: int
+    y: int
+    width: int
+    height: int
+
+    @property
+    def right(self) -> int:
+        return self.x + self.width
+
+    @property
+    def bottom(self) -> int:
+        return self.y + self.height
+
+    def part(self, x: int, y: int, width: int | None = None, height: int | None = None) -> "Box":
+        """A box at an offset inside this one; a size left out reaches to the far edge."""
+        return Box(self.x + x, self.y + y, width or self.width - x, height or self.height - y)
+
+    def columns(self, count: int, gap: int = GAP) -> list["Box"]:
+        """Equal boxes side by side."""
+        edges = [index * (self.width + gap) // count for index in range(count + 1)]
+        return [self.part(left, 0, right - left - gap) for left, right in pairwise(edges)]
+
+
+def colour(rgb: Rgb) -> Element:
+    """A colour property's value."""
+    return element("color", dict(zip(("red", "green", "blue"), rgb, strict=True)))
+
+
+def font(size: int = 14, bold: bool = False) -> Element:
+    """A font property's value, in the family that Phoebus brings with it."""
+    style = "BOLD" if bold else "REGULAR"
+    return element("font", {"family": "Liberation Sans", "style": style, "size": size})

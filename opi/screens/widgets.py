@@ -1,0 +1,143 @@
+"""Phoebus widgets, with the tags and versions that release 5.0 reads.
+
+None has a rule or a script: those start Jython, and a formula PV does the same here without it.
+"""
+
+from typing import Any
+
+from opi.markup import Element, element
+from opi.screens.style import INK, MUTED, RULE, SEVERITIES, WHITE, Box, Rgb, colour, font
+
+__all__ = [
+    "CENTRE",
+    "LEFT",
+    "RIGHT",
+    "choice",
+    "entry",
+    "label",
+    "lamp",
+    "line",
+    "link",
+    "paragraph",
+    "press",
+    "readback",
+    "rectangle",
+    "widget",
+]
+
+LEFT, CENTRE, RIGHT = range(3)
+_TOP, _MIDDLE = range(2)
+_STRING_FORMAT = 6
+_VERSIONS = {
+    "action_button": "3.0.0",
+    "linearmeter": "3.0.0",
+    "stripchart": "2.1.0",
+    "textentry": "3.0.0",
+    "xyplot": "3.0.0",
+}
+
+
+def widget(kind: str, name: str, box: Box, /, **properties: Any) -> Element:
+    """Any widget."""
+    attributes = {"type": kind, "version": _VERSIONS.get(kind, "2.0.0")}
+    return element("widget", attributes, name=name, **box._asdict(), **properties)
+
+
+def _type(size: int, bold: bool, align: int, ink: Rgb = INK) -> dict[str, Any]:
+    return {
+        "font": font(size, bold),
+        "foreground_color": colour(ink),
+        "horizontal_alignment": align,
+        "vertical_alignment": _MIDDLE,
+    }
+
+
+def label(
+    box: Box, text: str, size: int = 14, bold: bool = False, align: int = LEFT, ink: Rgb = INK
+) -> Element:
+    """Fixed text."""
+    return widget("label", "Label", box, text=text, **_type(size, bold, align, ink))
+
+
+def readback(
+    box: Box, pv: str, size: int = 14, bold: bool = False, align: int = LEFT, **more: Any
+) -> Element:
+    """A PV's value on one line, in a border whose pattern tells its severity."""
+    properties = _type(size, bold, align) | {"transparent": True, "wrap_words": False} | more
+    return widget("textupdate", "Value", box, pv_name=pv, **properties)
+
+
+def paragraph(box: Box, pv: str, size: int = 14, **more: Any) -> Element:
+    """A long text, which Channel Access carries as an array of characters."""
+    layout: dict[str, Any] = {
+        "format": _STRING_FORMAT,
+        "wrap_words": True,
+        "vertical_alignment": _TOP,
+    }
+    return readback(box, pv, size, **(layout | {"border_alarm_sensitive": False} | more))
+
+
+def entry(box: Box, pv: str, show_units: bool = True) -> Element:
+    """A number to type."""
+    frame = {"background_color": colour(WHITE), "border_alarm_sensitive": False}
+    text = _type(14, False, RIGHT) | {"show_units": show_units}
+    return widget("textentry", "Entry", box, pv_name=pv, **text, **frame)
+
+
+def choice(box: Box, pv: str) -> Element:
+    """An enum to choose from."""
+    return widget("combo", "Choice", box, pv_name=pv)
+
+
+def lamp(box: Box, *pvs: str, size: int = 14, worded: bool = True) -> Element:
+    """A block that takes the colour, and spells the name, of the PVs' worst severity."""
+    states = [
+        element("state", value=value, label=word if worded else "", color=colour(rgb))
+        for value, (word, rgb) in enumerate(SEVERITIES)
+    ]
+    word, rgb = SEVERITIES[-1]
+    return widget(
+        "multi_state_led",
+        "Severity",
+        box,
+        pv_name=f"=highestSeverity({', '.join(f'`{pv}`' for pv in pvs)})",
+        states=states,
+        fallback_label=word if worded else "",
+        fallback_color=colour(rgb),
+        font=font(size, bold=True),
+        foreground_color=colour(INK),
+        line_color=colour(RULE),
+        square=True,
+        border_alarm_sensitive=False,
+        tooltip=pvs[0] if len(pvs) == 1 else "The worst severity",
+    )
+
+
+def rectangle(box: Box, fill: Rgb, outline: Rgb | None = None) -> Element:
+    """A filled box."""
+    edge = {"line_width": int(outline is not None), "line_color": colour(outline or fill)}
+    return widget("rectangle", "Panel", box, background_color=colour(fill), **edge)
+
+
+def line(*points: tuple[int, int]) -> Element:
+    """An arrow through the points."""
+    xs, ys = zip(*points, strict=True)
+    box = Box(min(xs), min(ys), max(max(xs) - min(xs), 1), max(max(ys) - min(ys), 1))
+    path = [element("point", {"x": x - box.x, "y": y - box.y}) for x, y in points]
+    pen = {"line_width": 2, "line_color": colour(MUTED), "arrows": 2, "arrow_length": 10}
+    return widget("polyline", "Signal", box, points=path, **pen)
+
+
+def link(box: Box, text: str, file: str, **macros: str) -> Element:
+    """A button that replaces this screen with another, which inherits its macros."""
+    where = {"file": file, "macros": macros, "target": "replace"}
+    action = element("action", {"type": "open_display"}, description=f"Open {text}", **where)
+    return widget("action_button", "Link", box, text=text, actions=action, tooltip="$(actions)")
+
+
+def press(box: Box, text: str, pv: str, question: str = "") -> Element:
+    """A button that writes 1, after asking the question if there is one."""
+    write = {"pv_name": "$(pv_name)", "value": 1}
+    action = element("action", {"type": "write_pv"}, description=text, **write)
+    ask = {"show_confirm_dialog": True, "confirm_message": question} if question else {}
+    return widget("action_button", "Button", box, text=text, pv_name=pv, actions=action, **ask)

@@ -1,0 +1,53 @@
+"""What the control room's files are written for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from ioc.config import Config
+from ioc.sharding import Share
+
+__all__ = ["SimulatedPv", "Simulator", "Site"]
+
+
+class SimulatedPv(Protocol):
+    """What a screen needs to know of one of the simulator's PVs."""
+
+    @property
+    def suffix(self) -> str: ...
+    @property
+    def description(self) -> str: ...
+    @property
+    def states(self) -> tuple[str, ...]: ...
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The simulator's PVs, handed in because this layer does not import the simulator."""
+
+    prefix: str
+    truths: Sequence[SimulatedPv]
+    faults: Sequence[SimulatedPv]
+    ramp: SimulatedPv
+    actions: Sequence[SimulatedPv]
+    operation: Sequence[SimulatedPv]
+    stops: Sequence[SimulatedPv]
+
+
+@dataclass(frozen=True)
+class Site:
+    """A configuration, the IOC processes that serve it, and the simulator if that feeds it."""
+
+    config: Config
+    processes: Sequence[Share]
+    simulator: Simulator | None = None
+
+    @property
+    def cavities(self) -> list[str]:
+        """The cavities of all the processes, in the configuration's order."""
+        served = {name for process in self.processes for name in process.cavities}
+        return [name for name in self.config.cavities if name in served]
+
+    def has_drive(self, cavity: str) -> bool:
+        """Whether that cavity's inputs include the command."""
+        return "drive" in self.config.cavities[cavity].inputs.by_channel

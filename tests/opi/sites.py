@@ -1,0 +1,50 @@
+"""Configurations to export. Run as a module, it rewrites the committed files under opi/."""
+
+import re
+from xml.etree import ElementTree
+
+import yaml
+
+from ioc.config import load_config
+from ioc.sharding import whole
+from llrfdiag.commands._site import site_of
+from opi.export import phoebus_files, write
+from tests.support.processes import ROOT
+
+COMMITTED = ROOT / "opi"
+DEMO = ROOT / "hwsim" / "demo" / "demo.yaml"
+# Legal in a PV name, and special in XML, URLs, macros or formulas.
+AWKWARD_PREFIX = "SR{RF}<A+B>[1];:"
+
+
+def demo_files():
+    config = load_config(DEMO)
+    return phoebus_files(site_of(config, [whole(list(config.cavities))]))
+
+
+def write_config(folder, cavities=4, prefix="LLRF:", **defaults):
+    """The demo's configuration, with a number or a list of cavities and other defaults."""
+    if isinstance(cavities, int):
+        cavities = [f"CAV{index + 1:02}" for index in range(cavities)]
+    config = yaml.safe_load(DEMO.read_text())
+    config.update(prefix=prefix, cavities={name: {} for name in cavities})
+    config["defaults"].update(defaults)
+    path = folder / "config.yaml"
+    path.write_text(yaml.safe_dump(config, sort_keys=False))
+    return path
+
+
+def pvs_of(screen, **macros):
+    """Every PV that a screen names, formulas' inputs included, under its default macros."""
+    root = ElementTree.parse(screen).getroot()
+    defaults = {macro.tag: macro.text[:-1].partition("=")[2] for macro in root.find("macros")}
+    names = set()
+    for node in root.iter():
+        if node.tag in ("pv_name", "x_pv", "y_pv") and node.text not in (None, "$(pv_name)"):
+            text = re.sub(r"\$\((\w+)\)", lambda found: (defaults | macros)[found[1]], node.text)
+            names.update(re.findall("`(.*?)`", text) or [text])
+    return names
+
+
+if __name__ == "__main__":
+    write(COMMITTED, demo_files(), force=True)

@@ -1,0 +1,136 @@
+import itertools
+import json
+from urllib.parse import parse_qs, unquote, urlsplit
+from xml.etree import ElementTree
+
+import pytest
+
+from estimator.advice import INSPECT
+from ioc.pvs import ALARM_OF, CAVITY_PVS
+from llrfdiag.cli import main
+from tests.opi.sites import AWKWARD_PREFIX, COMMITTED, demo_files, pvs_of, write_config
+
+THREE_CHANNELS = {"packed": "RF:{name}", "channels": ["pickup", "forward", "reflected"]}
+
+
+def export(folder, *flags, out="out", **config):
+    assert main(["export", str(write_config(folder, **config)), str(folder / out), *flags]) == 0
+    return folder / out
+
+
+def alarms(folder):
+    return {pv.get("name"): pv for pv in ElementTree.parse(folder / "alarms.xml").iter("pv")}
+
+
+def archived(folder):
+    return [request["pv"] for request in json.loads((folder / "archiver.json").read_text())]
+
+
+def test_committed_files_are_what_the_code_writes():
+    paths = [path for path in COMMITTED.iterdir() if path.suffix in (".bob", ".plt", ".ini")]
+    assert {path.name: path.read_text() for path in paths} == demo_files(), "run make screens"
+
+
+def test_every_pv_of_a_cavity_is_on_a_screen():
+    shown = set().union(*map(pvs_of, COMMITTED.glob("*.bob")))
+    assert {f"LLRF:CAV01:{suffix}" for suffix in CAVITY_PVS} <= shown
+
+
+@pytest.mark.parametrize("cavities", [1, 25, 48, ["L" * 40, "B"]])
+def test_widgets_stay_on_the_screen_and_apart_and_links_lead_somewhere(tmp_path, cavities):
+    folder = export(tmp_path, cavities=cavities)
+    for screen in folder.glob("*.bob"):
+        root = ElementTree.parse(screen).getroot()
+        boxes = []
+        for widget in root.iter("widget"):
+            x, y, width, height = (
+                int(widget.findtext(tag)) for tag in ("x", "y", "width", "height")
+            )
+            assert 0 <= x < x + width <= int(root.findtext("width")) <= 1900
+            assert 0 <= y < y + height <= int(root.findtext("height")) <= 940
+            if widget.get("type") not in ("rectangle", "multi_state_led", "polyline"):
+                boxes.append((x, y, x + width, y + height))
+        for a, b in itertools.combinations(boxes, 2):
+            assert a[2] <= b[0] or b[2] <= a[0] or a[3] <= b[1] or b[3] <= a[1], screen.name
+        assert all((folder / file.text).is_file() for file in root.iter("file"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "infixes"),
+    [
+        ([], [""]),
+        (["--shards", "2"], ["SHARD1:", "SHARD2:"]),
+        (["--only", "CAV01", "--only", "CAV03", "CAV02"], ["CAV01:IOC:", "CAV02:IOC:"]),
+    ],
+)
+def test_every_split_is_covered(tmp_path, flags, infixes):
+    folder = export(tmp_path, *flags, cavities=3)
+    shown = pvs_of(folder / "overview.bob")
+    assert {pv for pv in shown if "HEARTBEAT" in pv} == {f"LLRF:{i}HEARTBEAT" for i in infixes}
+    summaries = [pv for pv in archived(folder) if pv.endswith(":ALARM")]
+    assert summaries == [f"LLRF:{infix}ALARM" for infix in infixes]
+    for name in ("CAV01", "CAV02", "CAV03"):
+        assert f"LLRF:{name}:FAULT" in shown
+        assert f"LLRF:{name}:ALARM:QL" in alarms(folder)
+        assert f"LLRF:{name}:DETUNING:MAX" in archived(folder)
+
+
+def test_each_alarm_has_guidance_and_opens_its_station_whatever_the_names(tmp_path):
+    folder = export(tmp_path, out="a & b?", prefix=AWKWARD_PREFIX, cavities=["L1:C+1"])
+    tree = alarms(folder)
+    for location, suffix in ALARM_OF.items():
+        alarm = tree[f"{AWKWARD_PREFIX}L1:C+1:{suffix}"]
+        assert alarm.findtext("guidance/details") == INSPECT[location]
+    for alarm in tree.values():
+        link = urlsplit(alarm.findtext("display/details"))
+        assert unquote(link.path) in (str(folder / "station.bob"), str(folder / "expert.bob"))
+        assert parse_qs(link.query) == {"P": [AWKWARD_PREFIX], "C": ["L1:C+1"]}
+    assert f"{AWKWARD_PREFIX}L1:C+1:FAULT" in pvs_of(folder / "station.bob") & set(archived(folder))
+
+
+def test_real_hardware_gets_nothing_that_it_lacks(tmp_path):
+    folder = export(tmp_path, inputs=THREE_CHANNELS)
+    assert not any("simulator" in path.read_text() for path in folder.iterdir())
+    assert "LLRF:CAV01:WF:DRIVE:AMP" not in pvs_of(folder / "pulse.bob")
+    assert "LLRF:CAV01:ALARM:FORWARD" not in alarms(folder)
+    folder = export(tmp_path, out="open", inputs=THREE_CHANNELS, open_loop_s=[0, 50e-6])
+    assert "LLRF:CAV01:ALARM:FORWARD" in alarms(folder)
+
+
+def test_addresses_reach_the_settings(tmp_path):
+    folder = export(tmp_path, "--address", "127.0.0.2", "--address", "localhost:5070")
+    assert "/addr_list=127.0.0.2 localhost:5070\n" in (folder / "settings.ini").read_text()
+
+
+def test_export_replaces_nothing_unasked(tmp_path, capsys):
+    folder = tmp_path / "out"
+    folder.mkdir()
+    mine = {"settings.ini": "mine", "notes.txt": "mine too"}
+    for name, text in mine.items():
+        (folder / name).write_text(text)
+    assert main(["export", str(write_config(tmp_path)), str(folder)]) == 2
+    assert "settings.ini" in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in folder.iterdir()} == mine
+    export(tmp_path, "--force")
+    assert "addr_list" in (folder / "settings.ini").read_text()
+    assert (folder / "notes.txt").read_text() == "mine too"
+    export(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["config.yaml"], "needs a folder"),
+        (["config.yaml/out"], "cannot write"),
+        (["out", "--shards", "0"], "1 or more"),
+        (["out", "--shards", "5"], "more than the 4 cavities"),
+        (["out", "--only", "CAV01", "--only", "CAV01"], "more than one process"),
+        (["out", "--address", "localhost\nkey=1"], "HOST:PORT"),
+        (["out", "--address", "localhost:70000"], "HOST:PORT"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", str(write_config(tmp_path)), *arguments]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["config.yaml"]

@@ -1,0 +1,107 @@
+import java.io.*;
+import java.net.URI;
+import java.util.*;
+import java.util.concurrent.*;
+import javafx.application.Platform;
+import javafx.embed.swing.SwingFXUtils;
+import javafx.event.Event;
+import javafx.scene.*;
+import javafx.scene.control.*;
+import javafx.scene.input.*;
+import javafx.scene.text.Text;
+import javax.imageio.ImageIO;
+import org.csstudio.display.builder.runtime.app.*;
+import org.phoebus.pv.*;
+import org.phoebus.ui.docking.*;
+
+/**
+ * Starts Phoebus with its own launcher and arguments, and works its display as a user would.
+ * Takes "command TAB argument" lines, and answers each with "> " lines and then "> done".
+ */
+public class DrivePhoebus {
+    public static void main(String[] arguments) throws Exception {
+        new Thread(DrivePhoebus::serve).start();
+        org.phoebus.product.Launcher.main(arguments);
+    }
+
+    static void serve() {
+        Scanner input = new Scanner(System.in);
+        while (input.hasNextLine()) {
+            String[] words = input.nextLine().split("\t");
+            try {
+                FutureTask<Void> task = new FutureTask<>(() -> obey(words));
+                Platform.runLater(task);
+                task.get();
+            } catch (Exception error) {
+                say("error", error);
+            }
+            System.out.println("> done");
+        }
+        Runtime.getRuntime().halt(0);
+    }
+
+    static void say(String kind, Object detail) {
+        System.out.println("> " + kind + "\t" + String.valueOf(detail).replace('\n', ' '));
+    }
+
+    static Void obey(String[] words) throws Exception {
+        DisplayRuntimeInstance display = null;
+        for (var stage : DockStage.getDockStages())
+            for (DockPane pane : DockStage.getDockPanes(stage))
+                for (DockItem item : pane.getDockItems())
+                    if (item.getApplication() instanceof DisplayRuntimeInstance found)
+                        display = found;
+        Parent screen = display.getRepresentation().getModelParent();
+        switch (words[0]) {
+            case "open" -> display.loadDisplayFile(DisplayInfo.forURI(URI.create(words[1])));
+            case "look" -> look(display, screen);
+            case "press" -> all(screen, ButtonBase.class).stream()
+                .filter(button -> button.getText().equals(words[1])).findFirst().orElseThrow().fire();
+            case "type" -> type(all(screen, TextField.class).get(Integer.parseInt(words[1])), words[2]);
+            case "picture" -> ImageIO.write(
+                SwingFXUtils.fromFXImage(screen.snapshot(null, null), null), "png", new File(words[1]));
+            default -> throw new IllegalArgumentException(words[0]);
+        }
+        return null;
+    }
+
+    static void look(DisplayRuntimeInstance display, Parent screen) {
+        say("title", display.getDisplayName());
+        for (var reference : PVPool.getPVReferences()) {
+            PV pv = reference.getEntry();
+            say(PV.isDisconnected(pv.read()) ? "unconnected" : "connected", pv.getName());
+        }
+        for (Labeled label : all(screen, Labeled.class)) {
+            if (label.getText() == null || label.getText().isEmpty())
+                continue;
+            say("text", label.getText());
+            // A readback shows its PV's name in angle brackets until it has a value.
+            if (label.getText().matches("<.*>"))
+                say("unfilled", label.getText());
+            // JavaFX draws a text that does not fit with an ellipsis in place of its end.
+            if (label.lookup(".text") instanceof Text drawn && !drawn.getText().equals(label.getText()))
+                say("clipped", label.getText());
+        }
+    }
+
+    static void type(TextField field, String text) {
+        field.requestFocus();
+        Event.fireEvent(field, key(KeyCode.DIGIT0));
+        field.setText(text);
+        Event.fireEvent(field, key(KeyCode.ENTER));
+    }
+
+    static KeyEvent key(KeyCode code) {
+        return new KeyEvent(KeyEvent.KEY_PRESSED, "", "", code, false, false, false, false);
+    }
+
+    static <T> List<T> all(Node node, Class<T> type) {
+        List<T> found = new ArrayList<>();
+        if (type.isInstance(node))
+            found.add(type.cast(node));
+        if (node.isVisible() && node instanceof Parent parent)
+            for (Node child : parent.getChildrenUnmodifiable())
+                found.addAll(all(child, type));
+        return found;
+    }
+}

@@ -1,0 +1,100 @@
+"""The real Phoebus on a virtual X display."""
+
+import contextlib
+import re
+import time
+from collections import defaultdict
+from urllib.parse import urlencode
+
+from tests.opi.sites import pvs_of
+from tests.phoebus.java import Java
+from tests.support import Process, free_port, wait_for
+from tests.support.processes import address_list
+
+_LOGGING = """\
+handlers=java.util.logging.ConsoleHandler
+.level=WARNING
+java.util.logging.SimpleFormatter.format=LOG %4$s [%3$s] %5$s%6$s%n
+"""
+# What Phoebus says with any display. Every other warning is taken to be ours.
+_NOT_OURS = re.compile("Unsupported JavaFX configuration")
+
+
+def _url(screen, macros):
+    return f"{screen.as_uri()}?{urlencode({'app': 'display_runtime', **macros})}"
+
+
+class Phoebus:
+    def __init__(self, java):
+        self._java = java
+        self._checked = 0
+
+    def ask(self, *words):
+        """Give DrivePhoebus a command, and return its answers as lists by kind."""
+        lines, start = self._java.lines, len(self._java.lines)
+        print(*words, sep="\t", file=self._java.child.stdin, flush=True)
+        wait_for(lambda: "> done" in lines[start:], 120, lambda: "\n".join(lines[-40:]))
+        answers = defaultdict(list)
+        for line in lines[start:]:
+            if line.startswith("> "):
+                kind, _, detail = line[2:].partition("\t")
+                answers[kind].append(detail)
+        return answers
+
+    def do(self, *words):
+        assert not self.ask(*words)["error"]
+
+    def see(self, condition, timeout=60):
+        """Wait until what is on the screen meets the condition, and return it."""
+        seen = {}
+
+        def look():
+            time.sleep(0.2)
+            seen["last"] = self.ask("look")
+            return condition(seen["last"])
+
+        kinds = ("error", "title", "unconnected", "text")
+        wait_for(look, timeout, lambda: {kind: seen["last"][kind] for kind in kinds})
+        return seen["last"]
+
+    def open(self, screen, timeout=60, **macros):
+        """Open a screen, and wait for each PV in the file to connect."""
+        self.do("open", _url(screen, macros))
+        wanted = pvs_of(screen, **macros)
+        return self.see(
+            lambda seen: wanted <= set(seen["connected"]) and not seen["unconnected"], timeout
+        )
+
+    def warnings(self):
+        """What Phoebus has complained of since the last call."""
+        start, self._checked = self._checked, len(self._java.lines)
+        lines = self._java.lines[start : self._checked]
+        complaints = (line for line in lines if line.startswith(("LOG ", "Exception in thread")))
+        return [line for line in complaints if not _NOT_OURS.search(line)]
+
+
+@contextlib.contextmanager
+def desktop(class_path, folder, screens, ports):
+    """Phoebus on the overview in `screens`, with the settings there moved to these ports."""
+    settings = (screens / "settings.ini").read_text()
+    settings, count = re.subn("(?<=/addr_list=).*", address_list(ports), settings)
+    assert count == 1
+    assert "/auto_addr_list=false" in settings
+    settings += f"org.phoebus.pv.ca/repeater_port={free_port()}\n"
+    # This watchdog warns whenever the machine is busy.
+    settings += "org.phoebus.ui/ui_monitor_period=0\n"
+    (folder / "settings.ini").write_text(settings)
+    (folder / "logging.properties").write_text(_LOGGING)
+    resource = _url(screens / "overview.bob", {}) + "&target=window@1900x1060+0+0"
+    arguments = ["-nosplash", "-logging", "logging.properties", "-settings", "settings.ini"]
+    server = ["Xvfb", "-displayfd", "1", "-screen", "0", "1920x1080x24", "-nolisten", "tcp"]
+    with Process(server) as xvfb:
+        env = {"DISPLAY": ":" + wait_for(lambda: xvfb.stdout.strip(), what="Xvfb")}
+        arguments += ["-resource", resource]
+        try:
+            with Java("DrivePhoebus.java", class_path, folder, arguments, ports, env) as java:
+                phoebus = Phoebus(java)
+                phoebus.see(lambda seen: seen["connected"], 150)
+                yield phoebus
+        finally:
+            xvfb.stop()
