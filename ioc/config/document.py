@@ -4,6 +4,7 @@ Scalars stay text until the schema types them. So `805e6` is a number, a cavity 
 or `010`, and no tag ever builds an object.
 """
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ __all__ = ["KeyPath", "parse_yaml"]
 
 KeyPath = tuple[str | int, ...]
 
+_TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
 _NULLS = ("", "~", "null")
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "bool", "seq", "map")}
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -40,7 +42,7 @@ class _Reader:
 
     def check_bounds(self, at: Any, depth: int, count: int) -> None:
         if depth > MAX_NESTING:
-            raise self.mistake(at, f"nested deeper than the limit of {MAX_NESTING} levels")
+            raise self.mistake(at, _TOO_DEEP)
         if count > MAX_YAML_VALUES:
             raise self.mistake(at, f"more than the limit of {MAX_YAML_VALUES} values")
 
@@ -95,8 +97,12 @@ def _syntax_mistake(path: Path, text: str, error: yaml.MarkedYAMLError) -> UserE
     line = "".join(text.split("\n")[number : number + 1])
     if "\t" in line[: len(line) - len(line.lstrip())]:
         message = "indent with spaces, not tabs"
-    elif "{name}" in line and '"' not in line:
-        message += '; put a name with {name} in "quotes"'
+    elif "cannot start any token" in message:
+        message = f"{line.strip()[:40]!r} has a character that must be removed or quoted"
+    elif "nesting depth" in message:
+        message = _TOO_DEEP
+    elif "{name}" in re.sub(r'"[^"]*"', "", line) or re.search(r": \S+:\s*(#|$)", line):
+        message += '; put text that has {name} or ends in a colon in "quotes"'
     return UserError(f"{path}:{number + 1}: not valid YAML: {message}")
 
 

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from ioc.bounds import MAX_CAVITIES
 from ioc.config.defaults import overlay
 from ioc.config.document import parse_yaml
-from ioc.config.mistakes import Mistakes
+from ioc.config.mistakes import Mistakes, is_known_key
 from ioc.config.resolved import Config, resolve
 from ioc.config.schema import TopKeys
 from ioc.text import read_small_text
@@ -29,8 +29,7 @@ def _without_empty(value: Any) -> Any:
     return {
         key: _without_empty(item)
         for key, item in value.items()
-        # These are what a decimal comma or a missing space leaves, and must be reported.
-        if item is not None or not str(key).isidentifier()
+        if item is not None or not is_known_key(key)
     }
 
 
@@ -55,7 +54,8 @@ def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
     if not isinstance(data, Mapping):
         found = "it is empty" if data is None else "this is not a configuration"
         raise mistakes.at((), f"{found}; expected keys such as prefix and cavities")
-    merged = _without_empty(data)
+    # Other empty keys stay, and are refused: an emptied list of hosts must not allow every host.
+    merged = {**data, "captures": _without_empty(data.get("captures") or {})}
     if "cavities" in data:
         merged["cavities"] = _cavities(data, mistakes)
     try:

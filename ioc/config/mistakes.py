@@ -1,6 +1,7 @@
 """Turning the schema's complaints into a file, a line and a way to mend it."""
 
 import difflib
+import functools
 import re
 import typing
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ from ioc.config.schema import TopKeys
 from ioc.config.values import KeyMistake, Section
 from ioc.errors import UserError
 
-__all__ = ["Mistakes"]
+__all__ = ["Mistakes", "is_known_key"]
 
 _MAX_REPORTED = 10
 _EXPECTED = {
@@ -36,6 +37,12 @@ def _sections(section: type[Section], where: KeyPath) -> Iterator[tuple[KeyPath,
         for kind in typing.get_args(field.annotation) or (field.annotation,):
             if isinstance(kind, type) and issubclass(kind, Section):
                 yield from _sections(kind, (key, "*") if key == "cavities" else (*where, key))
+
+
+@functools.cache
+def is_known_key(key: str) -> bool:
+    """Whether any section has this key."""
+    return any(key in keys for _, keys in _sections(TopKeys, ()))
 
 
 def _unknown_key(where: KeyPath) -> str:
@@ -63,6 +70,8 @@ def _describe(error: ErrorDetails) -> tuple[KeyPath, str]:
         return where, _unknown_key(where)
     if kind == "missing":
         return where[:-1], f"{where[-1]} is missing"
+    if given is None:
+        return where, "has no value"
     if kind == "value_error":
         cause = error["ctx"]["error"]
         return (*where, cause.key) if isinstance(cause, KeyMistake) else where, str(cause)

@@ -1,0 +1,90 @@
+"""Every form of input gives the same pulse."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ioc.channels import DecodeError, Decoder, pack
+from ioc.config import Inputs
+
+ROWS = ["pickup", "forward", "reflected", "drive"]
+PULSE = np.random.default_rng(0).integers(-30000, 30000, (4, 6, 2)) @ [1, 1j]
+MIXED = Inputs(
+    pickup={"i": "I", "q": "Q"},
+    forward={"amplitude": "A", "phase_deg": "P"},
+    reflected={"interleaved": "IQ"},
+)
+
+
+def mixed_arrays(dtype=np.int16):
+    pickup, forward, reflected, _ = PULSE
+    polar = [np.abs(forward), np.angle(forward, deg=True)]
+    interleaved = reflected.view(float).astype(dtype)
+    return [pickup.real.astype(dtype), pickup.imag.astype(dtype), *polar, interleaved]
+
+
+def adjusted(row, **keys):
+    decode = Decoder(Inputs(packed="ALL", channels=ROWS[:3], forward=keys))
+    pulse = decode([pack(np.array([row] * 3, complex))])
+    assert_array_equal(pulse[[0, 2]], [row, row])
+    return pulse[1]
+
+
+@pytest.mark.parametrize("dtype", ["i2", ">i4", "f4", "f8"])
+def test_separate_arrays(dtype):
+    pulse = Decoder(MIXED)(mixed_arrays(dtype))
+    assert pulse.dtype == np.complex128
+    assert pulse.flags.c_contiguous
+    assert_allclose(pulse, PULSE[:3], rtol=1e-12)
+
+
+def test_packed_is_all_i_then_all_q_in_the_listed_order_and_of_any_length():
+    decode = Decoder(Inputs(packed="ALL", channels=["reflected", "pickup", "forward"]))
+    assert_array_equal(decode([np.arange(6)]), [[2 + 3j], [4 + 5j], [1j]])
+    assert_array_equal(decode([np.arange(12)])[2], [2j, 1 + 3j])
+    assert_array_equal(Decoder(Inputs(packed="ALL", channels=ROWS))([pack(PULSE)]), PULSE)
+
+
+def test_scale_and_conjugate():
+    assert_array_equal(adjusted([1 + 2j, 3j], scale=-2, conjugate=True), [-2 + 4j, 6j])
+
+
+@pytest.mark.parametrize(
+    ("delay", "expected"),
+    [
+        (1, [0, 4, 8, 12]),
+        (-1, [8, 12, 16, 0]),
+        (1.25, [0, 3, 7, 11]),
+        (-0.25, [5, 9, 13, 0]),
+        (9, [0, 0, 0, 0]),
+        (-9.5, [0, 0, 0, 0]),
+    ],
+)
+def test_a_positive_delay_moves_a_channel_later(delay, expected):
+    assert_allclose(adjusted([4, 8, 12, 16], delay_samples=delay), expected)
+
+
+def test_a_nan_phase_matters_only_where_there_is_a_signal():
+    arrays = mixed_arrays()
+    arrays[2][0], arrays[3][:3] = 0, [np.nan, np.nan, np.inf]
+    forward = Decoder(MIXED)(arrays)[1]
+    assert forward[0] == 0
+    assert np.isnan(forward).tolist() == [False, True, True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    ("index", "array", "reason"),
+    [
+        (1, np.zeros(5), "unequal lengths: I has 6 samples, Q 5"),
+        (4, np.zeros(11), "IQ has 11 values, not a multiple of 2"),
+        (0, np.zeros(0), "I is empty"),
+        (0, 3.0, "I is not a waveform"),
+        (2, np.array(list("abcdef")), "A does not hold numbers"),
+        (0, np.zeros(1_000_001, np.int8), "past the limit"),
+    ],
+)
+def test_arrays_that_make_no_pulse(index, array, reason):
+    arrays = mixed_arrays()
+    arrays[index] = array
+    with pytest.raises(DecodeError, match=reason):
+        Decoder(MIXED)(arrays)
