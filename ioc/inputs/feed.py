@@ -6,11 +6,11 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from ioc.inputs.events import Loss, Matching, Pulse
 from ioc.inputs.link import Link, Update, unpack, without_samples
 from ioc.inputs.matcher import Matcher
+from ioc.inputs.network import Network
 
 __all__ = ["CLOCK_ERROR_S", "Feed"]
 
@@ -29,14 +29,15 @@ class Feed:
 
     def __init__(
         self,
-        libca: Any,
+        network: Network,
         sources: Sequence[str],
         matching: Matching,
         repetition_hz: float | None,
         wake: Callable[[], object] | None,
     ) -> None:
-        self.links = [Link(libca, name, n, self._deliver) for n, name in enumerate(sources)]
+        self.links = [Link(network, name, n, self._deliver) for n, name in enumerate(sources)]
         self.room_bytes = 0
+        self._network = network
         self._matcher = Matcher(sources, matching, repetition_hz)
         self._queue: deque[Update] = deque()
         # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
@@ -127,6 +128,7 @@ class Feed:
         retry_s = min(_RETRY_S + (now_s - self._whole_s) / 60, _LONGEST_RETRY_S)
         if due := now_s - self._searched_s > retry_s:
             self._searched_s = now_s
+            self._network.follow_addresses()
         for link in absent:
             if (due or link.subscribed) and not link.connected:
                 link.open()

@@ -5,24 +5,21 @@ of receiving it, and its cache of channels gets in the way of connecting anew. S
 directly, and an update is only copied.
 """
 
-import contextlib
 import ctypes
-import importlib
 import itertools
-import os
 import struct
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ioc.ca import dbr
-from ioc.errors import UserError
+from ioc.inputs.network import Network
 
-__all__ = ["Link", "Update", "load_libca", "unpack", "without_samples"]
+__all__ = ["Link", "Update", "unpack", "without_samples"]
 
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
 _HEAD = struct.Struct("=hhII")
@@ -51,35 +48,6 @@ def without_samples(update: Update) -> Update:
     return index, data[: layout[1]], layout, arrived_s, stored
 
 
-def load_libca() -> Any:
-    """The library, with its context attached to this thread."""
-    # The default leaves a source that has vanished "connected" for over half a minute.
-    os.environ.setdefault("EPICS_CA_CONN_TMO", "5")
-    from epics import ca
-
-    # Destroying the context waits for every source, also one that has hung.
-    ca.AUTO_CLEANUP = False
-    if ca.libca is None:
-        try:
-            ca.initialize_libca()
-        except ca.ChannelAccessException:
-            # pyepics ships no library for some machines, but takes that of epicscorelibs.
-            with contextlib.suppress(ImportError):
-                importlib.import_module("epicscorelibs")
-            try:
-                ca.initialize_libca()
-            except ca.ChannelAccessException as error:
-                raise UserError(f"{error}; install epicscorelibs or set PYEPICS_LIBCA") from None
-        # With its first channel libca complains if caRepeater is not installed. That only passes
-        # on beacons to speed up reconnection, which `Link.open` does without.
-        with _stderr_discarded():
-            channel = ctypes.c_void_p()
-            ca.libca.ca_create_channel(b"llrfdiag", None, None, 0, ctypes.byref(channel))
-            ca.libca.ca_clear_channel(channel)
-    ca.use_initial_context()
-    return ca.libca
-
-
 def _keep_thread_state() -> None:
     """Stop Python from making and discarding a thread state for each callback on this thread.
 
@@ -90,23 +58,11 @@ def _keep_thread_state() -> None:
         _this_thread.kept = ctypes.pythonapi.PyGILState_Ensure()
 
 
-@contextlib.contextmanager
-def _stderr_discarded() -> Iterator[None]:
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-
-
 class Link:
     """Calls `deliver` with each update, on a thread of libca's."""
 
     def __init__(
-        self, libca: Any, name: str, index: int, deliver: Callable[[Update], None]
+        self, network: Network, name: str, index: int, deliver: Callable[[Update], None]
     ) -> None:
         from epics import dbr as structures
 
@@ -120,8 +76,9 @@ class Link:
         # For `llrfdiag check`.
         self.latest: Update | None = None
         self.updates = 0
-        self._libca, self._index, self._deliver = libca, index, deliver
-        self._channel = ctypes.c_void_p()
+        self._network, self._libca = network, network.libca
+        self._index, self._deliver = index, deliver
+        self._channel: tuple[int, ctypes.c_void_p] | None = None
         self._layout: tuple[np.dtype[Any], int] = (np.dtype(float), 0)
         self._itemsize = 0
         self._first = True
@@ -131,16 +88,13 @@ class Link:
     def open(self) -> None:
         """Search from the start. Left alone, libca ends up searching once in minutes."""
         self.close()
-        self._libca.ca_create_channel(
-            self.name.encode(), self._on_connection, None, 0, ctypes.byref(self._channel)
-        )
+        self._channel = self._network.open(self.name, self._on_connection)
 
     def close(self) -> None:
         """No callback runs after this."""
-        if self._channel:
-            self._libca.ca_clear_channel(self._channel)
-            self._libca.ca_flush_io()
-        self._channel = ctypes.c_void_p()
+        if self._channel is not None:
+            self._network.close(*self._channel)
+        self._channel = None
         self.connected = self.subscribed = False
 
     def _connection(self, event: Any) -> None:

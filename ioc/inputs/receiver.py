@@ -5,7 +5,7 @@ from typing import Self
 
 from ioc.inputs.events import Matching
 from ioc.inputs.feed import Feed
-from ioc.inputs.link import load_libca
+from ioc.inputs.network import Network
 
 __all__ = ["Receiver"]
 
@@ -20,7 +20,7 @@ class Receiver:
     """
 
     def __init__(self, wake: Callable[[], object] | None = None) -> None:
-        self._libca = load_libca()
+        self._network = Network()
         self._wake = wake
         self._feeds: list[Feed] = []
 
@@ -34,7 +34,7 @@ class Receiver:
 
     def add(self, sources: Sequence[str], matching: Matching, repetition_hz: float | None) -> Feed:
         """Subscribe to one cavity's waveforms."""
-        feed = Feed(self._libca, sources, matching, repetition_hz, self._wake)
+        feed = Feed(self._network, sources, matching, repetition_hz, self._wake)
         self._feeds.append(feed)
         for each in self._feeds:
             each.room_bytes = _QUEUE_BYTES // len(self._feeds)
