@@ -1,6 +1,5 @@
 """Which cavities of a configuration one process serves, and what its own PVs are called."""
 
-import difflib
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,11 +24,6 @@ def whole(names: Sequence[str]) -> Share:
 
 def only(names: Sequence[str], chosen: Sequence[str]) -> Share:
     """The chosen cavities, with the IOC's own PVs under the first of them in the file."""
-    for name in chosen:
-        if name not in names:
-            near = difflib.get_close_matches(name.upper(), names, n=1, cutoff=0.5)
-            hint = f"did you mean {near[0]}?" if near else f"it has {', '.join(names)}"
-            raise UserError(f"the configuration has no cavity {name!r}; {hint}")
     cavities = tuple(name for name in names if name in chosen)
     return Share(cavities, f"{cavities[0]}:IOC:")
 

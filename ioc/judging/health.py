@@ -24,8 +24,8 @@ class Condition(NamedTuple):
 class Health:
     """Counts pulses, and rides out single bad ones. Times are monotonic seconds."""
 
-    def __init__(self, repetition_hz: float, confirm_pulses: int) -> None:
-        self.patience_s = max(_PATIENCE_S, _PATIENCE_PERIODS / repetition_hz)
+    def __init__(self, period_s: float, confirm_pulses: int) -> None:
+        self.period_s = period_s
         self.analysed = self.missed = self.rejected = 0
         self.why_missed = self.why_rejected = ""
         self._confirm_pulses = confirm_pulses
@@ -34,6 +34,11 @@ class Health:
         self._why_off = self._why_lost = ""
         self._window = (-math.inf, 0, 0)
         self._lossy = False
+
+    @property
+    def patience_s(self) -> float:
+        """How long it goes without a usable pulse before it says so."""
+        return max(_PATIENCE_S, _PATIENCE_PERIODS * self.period_s)
 
     def good(self, now_s: float) -> None:
         """A pulse was usable."""
@@ -66,6 +71,7 @@ class Health:
         if disconnected or usable_s <= since_s:
             self._start_window(now_s, lossy=False)
             if disconnected:
+                self._good_s = self._off_s = -math.inf
                 return Condition(State.DISCONNECTED, f"Not connected: {', '.join(disconnected)}", 2)
             if self._lost_s > since_s:
                 return Condition(State.BAD_INPUT, self._why_lost, 2)

@@ -8,7 +8,7 @@ from ioc.pvs import State
 
 def play(events, repetition_hz=10, health=None):
     """One letter a period: good, off, rejected, missed, or a dot for silence."""
-    health = health or Health(repetition_hz, 6)
+    health = health or Health(1 / repetition_hz, 6)
     conditions = []
     for index, event in enumerate(events):
         now_s = index / repetition_hz
@@ -35,7 +35,7 @@ def test_lost_input_alarms_within_two_seconds_or_three_periods(
 
 
 def test_a_slow_machine_is_not_stale_between_pulses():
-    health = Health(0.2, 6)
+    health = Health(5, 6)
     health.good(0)
     assert health.condition(10.5, ()).state is State.RUNNING
 
@@ -49,7 +49,7 @@ def test_losing_most_pulses_is_a_minor_alarm():
 
 
 def test_a_disconnection_is_named_at_once():
-    health = Health(120, 6)
+    health = Health(1 / 120, 6)
     health.good(0)
     assert health.condition(0, ["RF:A"]) == (State.DISCONNECTED, "Not connected: RF:A", 2)
 
@@ -58,7 +58,7 @@ def test_a_disconnection_is_named_at_once():
 @given(st.lists(st.tuples(st.sampled_from("gorm."), st.integers(1, 25)), max_size=12))
 def test_every_pulse_is_counted_and_the_alarm_follows_the_last_usable_one(runs):
     events = "".join(event * count for event, count in runs)
-    health = Health(8, 6)
+    health = Health(1 / 8, 6)
     for index, condition in enumerate(play(events, 8, health)):
         recent = events[max(index - 11, 0) : index + 1]
         assert (condition.input_level == 2) == ("g" not in recent and "o" not in recent)

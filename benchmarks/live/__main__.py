@@ -1,0 +1,143 @@
+"""Benchmarks of the running IOC. docs/performance.md gives the method and the results."""
+
+import argparse
+import random
+import statistics
+import time
+
+import numpy as np
+import psutil
+
+from benchmarks.live import rig
+from benchmarks.live.inputs import input_pvs
+from tests.station.rig import running_ioc, running_simulator
+
+NO_CAPTURES = {"captures": {"enabled": False}}
+
+
+def compare(cavities, form, args):
+    with rig.source(cavities, form, args.dtype) as feed:
+        bare = rig.subscriber_load(feed, cavities, form, args.seconds)
+        ioc = rig.ioc_load(feed, cavities, form, args.seconds)
+    print(
+        f"{form} x {cavities}: IOC {ioc.us_per_pulse:.0f} us a pulse, {ioc.cores:.2f} cores, "
+        f"lost {ioc.lost:.2%}, {ioc.megabytes:.0f} MB, source {ioc.source_hz:.0f} Hz; "
+        f"subscriber {bare.us_per_pulse:.0f} us, lost {bare.lost:.2%}; "
+        f"ratio {ioc.us_per_pulse / bare.us_per_pulse:.2f}",
+        flush=True,
+    )
+
+
+def eight(args):
+    """CPU and loss with eight arrays a cavity, beside a bare subscriber"""
+    for cavities in args.cavities or (1, 10, 16):
+        compare(cavities, "eight", args)
+
+
+def packed(args):
+    """CPU and loss with one packed PV a cavity, beside a bare subscriber"""
+    for cavities in args.cavities or (32, 48):
+        compare(cavities, "packed", args)
+
+
+def growth(args):
+    """CPU and memory at ten times the cavities, at a rate that overloads neither"""
+    for cavities in args.cavities or (5, 50):
+        with rig.source(cavities, "packed", args.dtype, 60) as feed:
+            load = rig.ioc_load(feed, cavities, "packed", args.seconds, 60)
+        print(
+            f"{cavities} cavities at 60 Hz: {load.cores:.3f} cores, "
+            f"{load.us_per_pulse:.0f} us a pulse, {load.megabytes:.0f} MB"
+        )
+
+
+def memory(args):
+    """resident memory of 48 cavities with captures off, over a minute"""
+    (cavities,) = args.cavities or (48,)
+    with (
+        rig.source(cavities, "packed", args.dtype) as feed,
+        rig.watched_ioc(feed, cavities, "packed", **NO_CAPTURES) as ioc,
+    ):
+        sizes = []
+        for _ in range(6):
+            time.sleep(args.seconds)
+            sizes.append(f"{psutil.Process(ioc.pid).memory_info().rss / 1e6:.0f}")
+        print(f"{cavities} cavities, every {args.seconds:g} s: {', '.join(sizes)} MB")
+
+
+def latency(args):
+    """last waveform to posted value, with every_pulse and one cavity"""
+    last, value = input_pvs("CAV01", "eight")[-1], "T:CAV01:DETUNING"
+    with (
+        rig.source(1, "eight", args.dtype) as feed,
+        rig.watched_ioc(feed, 1, "eight", publish_hz="every_pulse") as ioc,
+        rig.client_process([feed.port, ioc.port], "stopwatch", last, value) as stopwatch,
+    ):
+        time.sleep(3 * args.seconds)
+        arrivals = {name: dict(pairs[1:]) for name, pairs in stopwatch.report().items()}
+    stamps = arrivals[last].keys() & arrivals[value].keys()
+    for label, delays_ns in (
+        ("last waveform to value", [arrivals[value][t] - arrivals[last][t] for t in stamps]),
+        ("source's trigger to value", [arrivals[value][t] - t for t in stamps]),
+    ):
+        median, tail = np.percentile(delays_ns, [50, 99]) / 1e6
+        print(f"{label}, {len(stamps)} pulses: median {median:.2f} ms, 99 % under {tail:.2f} ms")
+
+
+def fault(_):
+    """FAULT's delay after a step in the simulator, at the default settings"""
+    delays_ms = []
+    with (
+        running_simulator() as sim,
+        rig.configuration(1, "eight") as config,
+        running_ioc(config, sim.port) as (_, ioc),
+    ):
+        ioc.running()
+        states = ioc.monitor("FAULT")
+        for _ in range(50):
+            time.sleep(random.uniform(0.2, 0.3))
+            assert states[-1].value == "None"
+            started_s = time.monotonic()
+            sim.put("FAULT:FWD_DRIFT", 2)
+            while states[-1].value != "Forward chain":
+                assert time.monotonic() < started_s + 5
+                time.sleep(0.001)
+            delays_ms.append(1e3 * (time.monotonic() - started_s))
+            sim.put("FAULT:CLEAR", 1)
+    print(f"50 steps: median {statistics.median(delays_ms):.0f} ms, worst {max(delays_ms):.0f} ms")
+
+
+def start(args):
+    """process start to first diagnosis, without and then with a stored calibration"""
+    for cavities in args.cavities or (1, 48):
+        with (
+            rig.source(cavities, "packed", args.dtype) as feed,
+            rig.configuration(cavities, "packed") as config,
+        ):
+            for calibration in ("made from the first pulses", "stored", "stored"):
+                started_s = time.monotonic()
+                with running_ioc(config, feed.port) as (process, ioc):
+                    for name in rig.cavity_names(cavities):
+                        ioc.client.wait(f"T:{name}:STATE", "Running", timeout=150)
+                    taken_s = time.monotonic() - started_s
+                    process.stop()
+                print(f"{cavities} running after {taken_s:.2f} s, calibration {calibration}")
+
+
+def main():
+    runs = {run.__name__: run for run in (eight, packed, growth, memory, latency, fault, start)}
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.live",
+        description="\n".join(f"{name:8} {run.__doc__}" for name, run in runs.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("run", choices=runs)
+    parser.add_argument("--cavities", type=int, nargs="+")
+    parser.add_argument("--seconds", type=float, default=10, help="of each measurement")
+    parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
+    args = parser.parse_args()
+    runs[args.run](args)
+
+
+if __name__ == "__main__":
+    main()

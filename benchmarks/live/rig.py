@@ -1,0 +1,117 @@
+"""Starts the processes of a benchmark on loopback, and measures them over an interval."""
+
+import contextlib
+import json
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from benchmarks.live.inputs import cavity_names, inputs_setting
+from tests.station.rig import running_ioc, write_config
+from tests.support import Client, Process, free_port, wait_for
+
+RATE_HZ = 120
+
+
+class Load(NamedTuple):
+    """What one process did with a source's pulses."""
+
+    us_per_pulse: float
+    cores: float
+    lost: float
+    source_hz: float
+    megabytes: float
+
+
+@contextlib.contextmanager
+def source(cavities, form, dtype="float64", rate_hz=RATE_HZ):
+    """A client of the C source, with `.port`."""
+    port = free_port()
+    command = [sys.executable, "-m", "benchmarks.live.source", cavities, form, dtype, rate_hz]
+    with Process(command, env={"EPICS_CA_SERVER_PORT": str(port)}), Client(port) as client:
+        client.wait("SIM:TRIGGER", lambda count: count > 0)
+        client.port = port
+        yield client
+
+
+@contextlib.contextmanager
+def client_process(ports, *arguments):
+    """A process of clients.py, with `.report()`."""
+    command = [sys.executable, "-m", "benchmarks.live.clients", *arguments]
+    with Process(command, sources=ports) as process:
+
+        def report():
+            lines = process.stdout.count("\n")
+            process.send_signal(signal.SIGUSR1)
+            wait_for(lambda: process.stdout.count("\n") > lines)
+            return json.loads(process.stdout.splitlines()[-1])
+
+        wait_for(lambda: "\n" in process.stdout, 90)
+        process.report = report
+        yield process
+
+
+@contextlib.contextmanager
+def configuration(cavities, form, rate_hz=RATE_HZ, **keys):
+    with tempfile.TemporaryDirectory() as folder:
+        each = {name: {"inputs": inputs_setting(form)} for name in cavity_names(cavities)}
+        yield write_config(Path(folder), each, {"inputs": {}, "repetition_hz": rate_hz}, **keys)
+
+
+@contextlib.contextmanager
+def watched_ioc(feed, cavities, form, rate_hz=RATE_HZ, **keys):
+    """A calibrated IOC on one core, with a screen and an archiver subscribed."""
+    names = cavity_names(cavities)
+    with (
+        configuration(cavities, form, rate_hz, **keys) as config,
+        running_ioc(config, feed.port) as (process, pvs),
+    ):
+        for name in names:
+            pvs.client.wait(f"T:{name}:STATE", "Running", timeout=150)
+        with (
+            client_process([process.port], "watcher", cavities, "screen"),
+            client_process([process.port], "watcher", cavities, "archiver"),
+        ):
+            process.total = lambda suffix: sum(pvs.client.get(f"T:{n}:{suffix}") for n in names)
+            yield process
+
+
+def confine(process):
+    """Keep every thread of a process on one core."""
+    core = psutil.Process().cpu_affinity()[-1]
+    for thread in psutil.Process(process.pid).threads():
+        with contextlib.suppress(psutil.NoSuchProcess):
+            psutil.Process(thread.id).cpu_affinity([core])
+
+
+def measure(process, received, feed, cavities, seconds):
+    """`received()` gives the pulses that the process has taken so far."""
+    confine(process)
+    child = psutil.Process(process.pid)
+    time.sleep(2)
+
+    def sample():
+        sent = feed.get("SIM:TRIGGER")
+        return sent, time.monotonic(), sum(child.cpu_times()[:2]), received()
+
+    before = sample()
+    time.sleep(seconds)
+    sent, elapsed_s, cpu_s, taken = (b - a for a, b in zip(before, sample(), strict=True))
+    lost = max(1 - taken / (sent * cavities), 0)
+    megabytes = child.memory_info().rss / 1e6
+    return Load(1e6 * cpu_s / taken, cpu_s / elapsed_s, lost, sent / elapsed_s, megabytes)
+
+
+def ioc_load(feed, cavities, form, seconds, rate_hz=RATE_HZ, **keys):
+    with watched_ioc(feed, cavities, form, rate_hz, **keys) as ioc:
+        return measure(ioc, lambda: ioc.total("PULSES"), feed, cavities, seconds)
+
+
+def subscriber_load(feed, cavities, form, seconds):
+    with client_process([feed.port], "subscriber", cavities, form) as subscriber:
+        return measure(subscriber, subscriber.report, feed, cavities, seconds)

@@ -1,0 +1,160 @@
+"""The diagnostics IOC: stations, their inputs and the server, on one event loop."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import resource
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+
+from estimator.analysis import warm_up
+from ioc.ca import AlarmStatus, Server, Severity
+from ioc.config import Config
+from ioc.inputs import Matching, Receiver
+from ioc.pvs import IOC_PVS
+from ioc.sharding import Share
+from ioc.station.background import Worker
+from ioc.station.capture_folder import CaptureFolders
+from ioc.station.records import make_record
+from ioc.station.station import Shared, Station
+from ioc.station.storage import cause, claim
+
+__all__ = ["serve"]
+
+_log = logging.getLogger(__name__)
+# Waking costs as much as a pulse does, so pulses are taken a few at a time.
+_POLL_S = 0.02
+_TICK_S = 0.1
+# The longest that clients wait while the stations are busy.
+_TURN_S = 0.01
+_SHUTDOWN_S = 1.0
+
+
+class _Schedule:
+    """Says when something is due, on a grid, without trying to catch up."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s = period_s
+        self.next_s = time.monotonic() + period_s
+
+    def due(self, now_s: float) -> bool:
+        if now_s < self.next_s:
+            return False
+        self.next_s += self._period_s * (1 + (now_s - self.next_s) // self._period_s)
+        return True
+
+
+class _Service:
+    def __init__(self, config: Config, share: Share) -> None:
+        self._config = config
+        folders = CaptureFolders(config.state_dir, share.cavities, config.captures.max_disk_mb)
+        self._shared = Shared(config, Worker("fits"), Worker("state"), Worker("captures"), folders)
+        self.stations = [Station(config.cavities[name], self._shared) for name in share.cavities]
+        self.own = {
+            key: make_record(config.prefix + share.infix, pv) for key, pv in IOC_PVS.items()
+        }
+        self.own["VERSION"].post(version("llrfdiag"))
+        self._started_s = time.monotonic()
+        self._woken = asyncio.Event()
+        self._summarise()
+
+    def claim_state(self) -> None:
+        # Each cavity keeps a file open, and the usual 1024 would leave a large IOC no sockets.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft + len(self.stations), hard))
+        for station in self.stations:
+            try:
+                claim(station.folder)
+            except OSError as error:
+                station.problem = (
+                    f"{station.folder} could not be written at the start: {cause(error)}"
+                )
+                _log.error("%s", station.problem)
+
+    async def run(self) -> None:
+        # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
+        loop = asyncio.get_running_loop()
+        loaded: asyncio.Queue[Exception | None] = asyncio.Queue()
+        self._shared.numerics.submit(warm_up, loaded.put_nowait)
+        if error := await loaded.get():
+            raise error
+        every_pulse = self._config.publish_hz is None
+
+        def wake() -> None:
+            loop.call_soon_threadsafe(self._woken.set)
+
+        with Receiver(wake if every_pulse else None) as receiver:
+            for station in self.stations:
+                config, matching = station.config, Matching.of(station.config.match)
+                station.start(receiver.add(config.inputs.sources, matching, config.repetition_hz))
+            # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
+            gc.freeze()
+            await self._cycle()
+
+    def stop(self) -> None:
+        deadline_s = time.monotonic() + _SHUTDOWN_S
+        for station in self.stations:
+            station.stop()
+        self._shared.state_files.drain(deadline_s)
+        self._shared.capture_files.drain(deadline_s)
+
+    async def _cycle(self) -> None:
+        loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
+        posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
+        plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
+        ticks, seconds = _Schedule(_TICK_S), _Schedule(1.0)
+        while True:
+            self._woken.clear()
+            backlog = await self._each(Station.poll)
+            self._summarise()
+            now_s = time.monotonic()
+            if posts.due(now_s):
+                await self._each(lambda station: station.values.post())
+            if ticks.due(now_s):
+                await self._each(lambda station: station.tick(time.monotonic()))
+            if plots.due(now_s):
+                await self._each(lambda station: station.waveforms.post_watched())
+            if seconds.due(now_s):
+                await self._each(lambda station: station.close_second(time.monotonic()))
+                self.own["HEARTBEAT"].post(int(now_s - self._started_s))
+            if backlog:
+                await asyncio.sleep(0)
+                continue
+            wake_s = min(now_s + _POLL_S, posts.next_s) if publish_hz else ticks.next_s
+            timer = loop.call_at(wake_s, self._woken.set)
+            await self._woken.wait()
+            timer.cancel()
+
+    async def _each(self, step: Callable[[Station], bool | None]) -> bool:
+        """Take a step for every station, whatever happens to any of them."""
+        result, turn_ends_s = False, time.monotonic() + _TURN_S
+        for station in self.stations:
+            try:
+                result = bool(step(station)) or result
+            except Exception as error:
+                station.fail(error)
+            if time.monotonic() > turn_ends_s:
+                await asyncio.sleep(0)
+                turn_ends_s = time.monotonic() + _TURN_S
+        return result
+
+    def _summarise(self) -> None:
+        level, record = max(station.level for station in self.stations), self.own["ALARM"]
+        if level != record.value or record.severity == Severity.INVALID:
+            record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
+
+
+async def serve(config: Config, share: Share, port: int) -> None:
+    """Run the IOC for a share of a configuration's cavities, until cancelled."""
+    service = _Service(config, share)
+    records = [record for station in service.stations for record in station.records.values()]
+    async with Server([*records, *service.own.values()], port, config.allow_writes):
+        service.claim_state()
+        _log.info("serving %s on port %d", ", ".join(share.cavities), port)
+        try:
+            await service.run()
+        finally:
+            service.stop()

@@ -1,0 +1,1 @@
+"""One cavity in the running IOC: its records, calibration, limits and captures."""

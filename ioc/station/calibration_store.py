@@ -1,0 +1,94 @@
+"""Which calibration is in force, the one before it, and their file."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from estimator.calibration import Calibration
+from ioc.config import CavityConfig
+from ioc.files.calibrations import (
+    CalibrationRecord,
+    load_calibration,
+    load_named_calibration,
+    save_calibration,
+    stored_calibration_path,
+)
+from ioc.files.versioned import UnreadableError, keep_copy
+from ioc.station.background import Worker
+from ioc.station.storage import Saver
+
+__all__ = ["CalibrationStore"]
+
+_log = logging.getLogger(__name__)
+
+
+def _configured(config: CavityConfig) -> CalibrationRecord | None:
+    """The calibration that the configuration names. The identity has the time 0."""
+    if config.calibration == "auto":
+        return None
+    if isinstance(config.calibration, Path):
+        named = load_named_calibration(config.calibration, config)
+        calibration, time_s = named.calibration, named.time_s
+    else:
+        calibration, time_s = Calibration.identity(config.cavity), 0.0
+    return replace(CalibrationRecord.made_now(config, calibration), time_s=time_s)
+
+
+class CalibrationStore:
+    """Never replaces by itself a file that it cannot use: that would hide every drift."""
+
+    def __init__(
+        self, config: CavityConfig, state_dir: Path, worker: Worker, on_saved: Callable[[], object]
+    ) -> None:
+        self._config = config
+        self.record = _configured(config)
+        # Why the stored calibration is not used, or "".
+        self.unusable = ""
+        self._other_settings = False
+        self._path = stored_calibration_path(state_dir, config.name)
+        if self.record:
+            # One made on top of a configured calibration holds for as long as that is configured.
+            base = f"{self.record.time_s:.0f}" if self.record.time_s else "identity"
+            self._path = self._path.with_name(f"calibration-after-{base}.json")
+        self.saver = Saver(worker, self._path, on_saved)
+        self._restore()
+
+    def adopt(self, calibration: Calibration) -> None:
+        """Put a new calibration in force, and keep the present one for `undo`."""
+        self._replace(CalibrationRecord.made_now(self._config, calibration))
+
+    def undo(self) -> None:
+        """Swap the calibration in force with the one before. Raises ValueError."""
+        if self.record is None or self.record.previous is None:
+            raise ValueError("there is no calibration before this one")
+        self._replace(self.record.previous)
+
+    def _restore(self) -> None:
+        try:
+            stored = load_calibration(self._path)
+        except UnreadableError as error:
+            self.unusable = str(error)
+        else:
+            if stored and (differences := stored.differences(self._config)):
+                self._other_settings = True
+                self.unusable = f"{self._path} is for other settings: {'; '.join(differences)}"
+            elif stored:
+                self.record = stored
+        if self.unusable:
+            _log.error(
+                "%s: the stored calibration is not used: %s", self._config.name, self.unusable
+            )
+
+    def _replace(self, record: CalibrationRecord) -> None:
+        previous = self.record and replace(self.record, previous=None)
+        self.record = saved = replace(record, previous=previous)
+        self.unusable = ""
+        self.saver.save(lambda: self._write(saved))
+
+    def _write(self, record: CalibrationRecord) -> None:
+        # save_calibration itself sets aside a file that it cannot read.
+        if self._other_settings and self._path.exists():
+            _log.warning("%s is kept as %s", self._path, keep_copy(self._path).name)
+        self._other_settings = False
+        save_calibration(self._path, record)

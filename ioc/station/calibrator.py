@@ -1,0 +1,168 @@
+"""Calibrating a running cavity: gathering pulses, CAL:START, CAL:UNDO and what they report."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from estimator.calibrate import CALIBRATION_PULSES, CalibrationError, calibrate
+from estimator.calibration import Calibration
+from estimator.diagnosis import Diagnosis
+from estimator.model import ComplexArray
+from ioc.ca import AlarmStatus, Severity
+from ioc.config import CavityConfig
+from ioc.station.background import Worker
+from ioc.station.calibration_store import CalibrationStore
+from ioc.station.records import Records
+from ioc.station.status import utc
+
+__all__ = ["Calibrator"]
+
+_log = logging.getLogger(__name__)
+_GATHER_S = 2.0
+_RETRY_S = 2.0
+
+
+class Calibrator:
+    """`on_change` is called with each calibration that comes into force after the start."""
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        state_dir: Path,
+        records: Records,
+        numerics: Worker,
+        disk: Worker,
+        on_change: Callable[[Calibration], object],
+    ) -> None:
+        self._config, self._records = config, records
+        self._numerics, self._on_change = numerics, on_change
+        self.store = CalibrationStore(config, state_dir, disk, self._report)
+        # True while it wants to be offered pulses; `busy` also covers the fit.
+        self.gathering = self.busy = False
+        self._pulses: list[ComplexArray] = []
+        self._unsuitable = 0
+        self._why_unsuitable = self._refusal = ""
+        self._since_s = 0.0
+        self._automatic = self.store.record is None and not self.store.unusable
+        if self._automatic:
+            self._gather()
+        self._report()
+
+    @property
+    def obstacle(self) -> str:
+        """With no calibration in force: why none is to be expected soon, or ""."""
+        if self.store.unusable and not self.busy:
+            return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
+        return self._refusal
+
+    def start(self, hindrance: str) -> None:
+        """CAL:START. `hindrance` is what is already known to stand in the way."""
+        if self.busy:
+            return
+        if hindrance:
+            self._refuse(hindrance)
+        else:
+            self._refusal = ""
+            self._gather()
+            self._report()
+
+    def undo(self) -> None:
+        """CAL:UNDO."""
+        try:
+            if self.busy:
+                raise ValueError("a calibration is under way")
+            self.store.undo()
+        except ValueError as error:
+            self._report(f"Undo refused: {error}")
+        else:
+            self._changed("returned to the calibration before")
+
+    def offer(self, pulse: ComplexArray, flaw: Diagnosis | None, now_s: float) -> None:
+        """Take a pulse while gathering, with what screening found."""
+        if flaw:
+            self._why_unsuitable = flaw.reason
+            self._unsuitable += bool(self._pulses)
+            return
+        if not self._pulses:
+            self._since_s = now_s
+        self._pulses.append(pulse)
+        if len(self._pulses) == CALIBRATION_PULSES:
+            self._fit()
+
+    def tick(self, now_s: float, patience_s: float) -> None:
+        """Stop waiting for pulses that do not come."""
+        self.store.saver.tick(now_s)
+        waited_s = now_s - self._since_s
+        if not self.gathering:
+            if self._automatic and not self.busy and waited_s > _RETRY_S:
+                self._gather()
+        elif self._pulses and waited_s > _GATHER_S:
+            self._fit()
+        elif not self._pulses and not self._automatic and waited_s > patience_s:
+            self._refuse(self._why_unsuitable or "no pulse arrives")
+
+    def _gather(self) -> None:
+        self.gathering = self.busy = True
+        self._unsuitable, self._why_unsuitable, self._since_s = 0, "", time.monotonic()
+
+    def _fit(self) -> None:
+        pulses, self._pulses, self.gathering = self._pulses, [], False
+        if self._unsuitable > len(pulses):
+            self._refuse(f"most pulses are unsuitable: {self._why_unsuitable}")
+        else:
+            self._numerics.submit(lambda: calibrate(self._config.cavity, pulses), self._fitted)
+
+    def _fitted(self, outcome: Calibration | Exception) -> None:
+        if isinstance(outcome, Exception):
+            if not isinstance(outcome, CalibrationError):
+                _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)
+            self._refuse(str(outcome))
+            return
+        self.busy = self._automatic = False
+        self.store.adopt(outcome)
+        warnings = "".join(f"; {warning}" for warning in outcome.warnings)
+        self._changed(f"calibrated, with a residual of {outcome.residual:.2%}{warnings}")
+
+    def _refuse(self, reason: str) -> None:
+        self.gathering = self.busy = False
+        self._since_s = time.monotonic()
+        if not (self._automatic and self._refusal):
+            _log.warning("%s: calibration refused: %s", self._config.name, reason)
+        self._refusal = f"Calibration refused: {reason}"
+        self._report()
+
+    def _changed(self, news: str) -> None:
+        assert self.store.record is not None
+        _log.info("%s: %s", self._config.name, news)
+        self._refusal = ""
+        self._on_change(self.store.record.calibration)
+        self._report()
+
+    def _report(self, complaint: str = "") -> None:
+        record, store = self.store.record, self.store
+        lines = [complaint or self._refusal]
+        if store.unusable:
+            lines.append(f"The stored calibration is not used: {store.unusable}")
+        if store.saver.problem:
+            lines.append(f"A restart would lose this calibration: {store.saver.problem}")
+        lines += [f"Warning: {line}" for line in record.calibration.warnings] if record else []
+        lines = [line.rstrip(".") for line in lines if line]
+        grave = store.saver.problem or (lines and record is None)
+        severity = Severity.MAJOR if grave else Severity.MINOR if lines else Severity.NO_ALARM
+        if self.busy:
+            lines.append("Calibrating from the next pulses")
+        elif record is None:
+            lines.append("Write 1 to CAL:START to calibrate, which zeroes the drifts")
+        elif record.time_s:
+            lines.append(f"The calibration of {utc(record.time_s)} is in force")
+        else:
+            lines.append("The inputs are taken as they are")
+        status = AlarmStatus.STATE if severity else AlarmStatus.NO_ALARM
+        self._records["CAL:TEXT"].post(". ".join(lines) + ".", severity, status)
+        if record:
+            self._records["CAL:TIME"].post(utc(record.time_s) if record.time_s else "identity")
+            residual = 100 * record.calibration.residual if record.time_s else math.nan
+            unknown = (Severity.INVALID, AlarmStatus.UDF) if math.isnan(residual) else ()
+            self._records["CAL:RESIDUAL"].post(residual, *unknown)

@@ -1,0 +1,93 @@
+"""Keeps what a cavity's PVs show in agreement: values, waveforms, state and alarms."""
+
+import time
+
+from estimator.advice import describe
+from estimator.diagnosis import Diagnosis
+from estimator.localization import faults as past_limits
+from ioc.ca import AlarmStatus, Severity
+from ioc.judging.faults import Change, Faults
+from ioc.judging.health import Condition
+from ioc.pvs import CAVITY_PVS, Kind, State
+from ioc.station.records import Records
+from ioc.station.status import INVALID_STATUS, Picture, post_status, utc
+from ioc.station.values import Values
+from ioc.station.waveforms import Waveforms
+
+__all__ = ["Display"]
+
+
+class Display:
+    """Values are valid only in a state that gives new ones."""
+
+    def __init__(self, records: Records, faults: Faults, waveforms: Waveforms) -> None:
+        self.values = Values(records, faults.alarms)
+        self._records, self._faults, self._waveforms = records, faults, waveforms
+        self._picture: Picture | None = None
+        self._advice = self._first_advice = ""
+
+    def announce(self, change: Change, diagnosis: Diagnosis, time_ns: int) -> None:
+        """Post the values of the pulse that changed an alarm. `show` then posts the alarm."""
+        self.values.note_alarms()
+        self.values.post()
+        self._advise(diagnosis)
+        if change.latched:
+            self._first_advice = f"{utc(time_ns / 1e9)}: {self._advice}"
+
+    def reset_latch(self) -> None:
+        """FAULT:RESET."""
+        self._faults.reset_latch()
+        standing = self._faults.first.levels
+        self._first_advice = f"{utc(time.time())}: {self._advice}" if standing else ""
+
+    def close_second(self) -> None:
+        """Post each second's statistics, and renew the sizes in the text of a standing fault."""
+        self.values.close_second()
+        standing, shown = self._faults.now.levels, self.values.shown
+        if standing and shown and set(past_limits(shown, self._faults.limits)) >= set(standing):
+            self._advise(shown)
+
+    def show(
+        self, condition: Condition, problem: str, *, calibrating: bool, time_ns: int | None = None
+    ) -> Condition:
+        """Post whatever has changed, and return the condition as it is shown."""
+        values, faults = self.values, self._faults
+        running = condition.state is State.RUNNING
+        if running:
+            if values.shown is None:
+                values.post()
+            if calibrating or values.shown is None:
+                reason = condition.reason or "Calibrating from the arriving pulses"
+                condition = Condition(State.CALIBRATING, reason, condition.input_level)
+            elif values.shown.remark and not condition.reason:
+                condition = condition._replace(reason=values.shown.remark)
+        if not running or values.shown is None:
+            values.invalidate(condition.reason, INVALID_STATUS[condition.state])
+        if condition.state in (State.DISCONNECTED, State.STALE):
+            self._waveforms.invalidate(INVALID_STATUS[condition.state])
+        picture = Picture(
+            condition,
+            values.shown is not None,
+            faults.now,
+            self._advice,
+            values.blind,
+            faults.first,
+            self._first_advice,
+            problem,
+        )
+        if picture != self._picture:
+            post_status(self._records, picture, time_ns)
+            self._picture = picture
+        return condition
+
+    def break_down(self, reason: str) -> None:
+        """After an error of ours: vouch for nothing, by the simplest means."""
+        self._picture = self.values.shown = None
+        self._records["STATE:TEXT"].post(reason, Severity.MAJOR, AlarmStatus.SOFT)
+        for suffix, pv in CAVITY_PVS.items():
+            if pv.value or pv.kind is Kind.ENUM:
+                self._records[suffix].post_alarm(Severity.INVALID, AlarmStatus.SOFT)
+
+    def _advise(self, diagnosis: Diagnosis) -> None:
+        locations = list(self._faults.now.levels)
+        self._advice = describe(locations, diagnosis, self._faults.limits) if locations else ""

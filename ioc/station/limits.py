@@ -1,0 +1,120 @@
+"""Alarm limits as record fields, and the file that keeps the edited ones."""
+
+import functools
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from estimator.localization import LOCATION_OF, Band
+from ioc.ca import Limits
+from ioc.config import CavityConfig
+from ioc.files.versioned import Format, UnreadableError
+from ioc.judging.faults import Faults
+from ioc.judging.limit_alarm import check_band, hysteresis
+from ioc.pvs import CAVITY_PVS
+from ioc.station.background import Worker
+from ioc.station.records import Records
+from ioc.station.storage import Saver
+
+__all__ = ["LIMITS_FORMAT", "LimitFields"]
+
+_log = logging.getLogger(__name__)
+_SUFFIX_OF = {pv.value: pv.suffix for pv in CAVITY_PVS.values() if pv.has_limits}
+_Q_CHANGE = "loaded_q_change_percent"
+
+
+def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
+    edits = {}
+    for name, entry in body["limits"].items():
+        if name not in LOCATION_OF:
+            raise ValueError(f"no value is called {name!r}")
+        configured, edited = (Band(*map(float, entry[key])) for key in ("configured", "edited"))
+        check_band(edited)
+        edits[name] = (configured, edited)
+    return edits
+
+
+# For each edited value: what the configuration said at the time, and what was put in its place.
+LIMITS_FORMAT = Format("limits", 1, _edits)
+
+
+class LimitFields:
+    """Keeps the records' fields, the alarms and the file in step."""
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        folder: Path,
+        records: Records,
+        faults: Faults,
+        worker: Worker,
+        on_change: Callable[[], object],
+    ) -> None:
+        self._config, self._records, self._faults = config, records, faults
+        self._path = folder / "limits.json"
+        self._unreadable = ""
+        self._loaded_q: float | None = None
+        self.saver = Saver(worker, self._path, on_change)
+        self._restore()
+        for name, suffix in _SUFFIX_OF.items():
+            records[suffix].on_limits = functools.partial(self._edit, name)
+            self._show(name)
+        records["QL"].on_limits = self._edit_loaded_q
+        self.refer_to(config.cavity.half_bandwidth_hz)
+
+    @property
+    def problem(self) -> str:
+        """What is wrong with the file, or ""."""
+        if self.saver.problem:
+            return f"Edited limits will not outlast a restart: {self.saver.problem}"
+        return self._unreadable
+
+    def refer_to(self, half_bandwidth_hz: float) -> None:
+        """Set the calibrated bandwidth, around which QL shows the limits of QL_CHANGE."""
+        if frequency_hz := self._config.cavity.frequency_hz:
+            self._loaded_q = frequency_hz / (2 * half_bandwidth_hz)
+            self._show(_Q_CHANGE)
+
+    def _restore(self) -> None:
+        try:
+            edits = LIMITS_FORMAT.load(self._path) or {}
+        except UnreadableError as error:
+            self._unreadable = f"The configured limits are in force, since {error}"
+            _log.error("%s: %s", self._config.name, self._unreadable)
+            return
+        for name, (configured, edited) in edits.items():
+            about = (self._config.name, _SUFFIX_OF[name], tuple(edited))
+            if configured == self._config.limits[name]:
+                self._faults.set_band(name, edited)
+                _log.info("%s: %s keeps its edited limits %s", *about)
+            else:
+                _log.warning("%s: %s has new limits in the configuration, in place of %s", *about)
+
+    def _show(self, name: str) -> None:
+        band = self._faults.alarms[name].band
+        self._records[_SUFFIX_OF[name]].set_limits(Limits(*band), hysteresis(band))
+        if name == _Q_CHANGE and (loaded_q := self._loaded_q):
+            limits = Limits(*(loaded_q * (1 + percent / 100) for percent in band))
+            self._records["QL"].set_limits(limits, loaded_q * hysteresis(band) / 100)
+
+    def _edit_loaded_q(self, limits: Limits) -> None:
+        assert self._loaded_q is not None
+        percents = (round(100 * (limit / self._loaded_q - 1), 10) for limit in limits)
+        self._edit(_Q_CHANGE, Limits(*percents))
+
+    def _edit(self, name: str, limits: Limits) -> None:
+        band = Band(*limits)
+        check_band(band)
+        # A drift is zero when calibrated; only a cavity may be detuned on purpose.
+        if name != "detuning_hz" and not band.low < 0 < band.high:
+            raise ValueError("the calibrated state must lie between LOW and HIGH")
+        self._faults.set_band(name, band)
+        self._show(name)
+        self._unreadable = ""
+        edits = {
+            key: {"configured": list(self._config.limits[key]), "edited": list(edited)}
+            for key, edited in self._faults.limits.items()
+            if edited != self._config.limits[key]
+        }
+        self.saver.save(lambda: LIMITS_FORMAT.save(self._path, {"limits": edits}))

@@ -1,0 +1,126 @@
+"""Keeps the recent pulses of one cavity, and has them saved around a fault or on request."""
+
+import collections
+import logging
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ioc.ca import AlarmStatus, Severity
+from ioc.channels import Decoder
+from ioc.config import Captures, CavityConfig
+from ioc.files.captures import CaptureInfo
+from ioc.inputs import Pulse
+from ioc.station.background import Worker
+from ioc.station.capture_folder import CaptureFolders
+from ioc.station.records import Records
+from ioc.station.storage import cause
+
+__all__ = ["Recorder"]
+
+_log = logging.getLogger(__name__)
+_MAX_WAITING = 3
+# A fault that comes and goes gets this many captures at once, and then one in so many seconds.
+_BURST, _SPACING_S = 10, 10.0
+
+
+@dataclass
+class _Capture:
+    info: CaptureInfo
+    label: str
+    pulses: list[Pulse]
+    wanted: int
+
+
+class Recorder:
+    """It holds the arrays as they arrived; the writer's thread decodes them again."""
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        settings: Captures,
+        records: Records,
+        folders: CaptureFolders,
+        worker: Worker,
+    ) -> None:
+        self._name, self._settings, self._records = config.name, settings, records
+        self._decode = Decoder(config.inputs)
+        self._folders, self._worker = folders, worker
+        kept = settings.pulses_before + 1 if settings.enabled else 0
+        self._recent: collections.deque[Pulse] = collections.deque(maxlen=kept)
+        self._open: _Capture | None = None
+        self._waiting = 0
+        self._rested_s = 0.0
+        if not settings.enabled:
+            self._say("Captures are switched off in the configuration")
+
+    def add(self, pulse: Pulse) -> None:
+        """Take each pulse that could be decoded."""
+        self._recent.append(pulse)
+        if self._open:
+            self._open.pulses.append(pulse)
+            if len(self._open.pulses) >= self._open.wanted:
+                self.finish()
+
+    def trigger(self, info: CaptureInfo, label: str, *, rationed: bool = False) -> None:
+        """Capture around the pulse last added."""
+        if not self._settings.enabled:
+            return
+        now_s = time.monotonic()
+        if self._open:
+            reason = self._open.info.reason
+            if info.reason not in reason:
+                self._open.info = replace(self._open.info, reason=f"{reason}; then {info.reason}")
+        elif not self._recent:
+            self._say("Not saved: there is no pulse to save", Severity.MINOR)
+        elif self._waiting >= _MAX_WAITING:
+            self._say(f"Not saved ({info.reason}): the disk is not keeping up", Severity.MAJOR)
+        elif rationed and self._rested_s - now_s > _BURST * _SPACING_S:
+            self._say(f"Not saved ({info.reason}): the fault keeps coming back", Severity.MINOR)
+        else:
+            if rationed:
+                self._rested_s = max(self._rested_s, now_s) + _SPACING_S
+            pulses = list(self._recent)
+            wanted = len(pulses) + self._settings.pulses_after
+            self._open = _Capture(replace(info, trigger=len(pulses) - 1), label, pulses, wanted)
+            self._say(f"Capturing ({info.reason})")
+            if len(pulses) == wanted:
+                self.finish()
+
+    def tick(self, now_s: float, patience_s: float) -> None:
+        """Do without the pulses after a fault that stopped them."""
+        if self._open and now_s - self._open.pulses[-1].received_s > patience_s:
+            self.finish()
+
+    def forget(self) -> None:
+        """Start afresh, since all the pulses of a capture share one calibration."""
+        self.finish()
+        self._recent.clear()
+
+    def finish(self) -> None:
+        """Save the open capture with the pulses that it has."""
+        if capture := self._open:
+            self._open = None
+            self._waiting += 1
+            self._worker.submit(
+                lambda: self._write(capture), lambda outcome: self._written(capture, outcome)
+            )
+
+    def _write(self, capture: _Capture) -> Path:
+        pulses = [self._decode(pulse.arrays) for pulse in capture.pulses]
+        time_ns = [pulse.time_ns for pulse in capture.pulses]
+        return self._folders.write(capture.info, capture.label, pulses, time_ns)
+
+    def _written(self, capture: _Capture, outcome: Path | Exception) -> None:
+        self._waiting -= 1
+        reason = capture.info.reason
+        if isinstance(outcome, Exception):
+            _log.error("%s: a capture was not saved: %s", self._name, outcome)
+            self._say(f"Not saved ({reason}): {cause(outcome)}", Severity.MAJOR)
+        else:
+            _log.info("%s: saved %s", self._name, outcome)
+            self._say(f"Saved {len(capture.pulses)} pulses ({reason})")
+            self._records["CAPTURE:FILE"].post(str(outcome))
+
+    def _say(self, text: str, severity: int = Severity.NO_ALARM) -> None:
+        self._records["CAPTURE:TEXT"].post(text, severity, AlarmStatus.STATE if severity else 0)

@@ -1,0 +1,219 @@
+"""The path of a pulse through one cavity's part of the IOC: decode, analyse, judge, publish."""
+
+import logging
+import math
+import time
+from typing import NamedTuple
+
+from estimator.analysis import Analyzer
+from estimator.calibration import Calibration
+from estimator.diagnosis import Diagnosis, Status
+from estimator.screening import screen
+from ioc.channels import DecodeError, Decoder
+from ioc.config import CavityConfig, Config
+from ioc.files.captures import CaptureInfo
+from ioc.inputs import Feed, Loss, Pulse
+from ioc.judging.faults import Change, Faults
+from ioc.judging.health import Condition, Health
+from ioc.pvs import FAULT_OF, State
+from ioc.station.background import Worker
+from ioc.station.calibrator import Calibrator
+from ioc.station.capture_folder import CaptureFolders
+from ioc.station.counters import Counters
+from ioc.station.display import Display
+from ioc.station.limits import LimitFields
+from ioc.station.recorder import Recorder
+from ioc.station.records import bind_button, cavity_records
+from ioc.station.waveforms import Waveforms
+
+__all__ = ["Shared", "Station"]
+
+_log = logging.getLogger(__name__)
+_OK = Status.OK
+_STARTING = Condition(State.DISCONNECTED, "Starting: loading the analysis code", 2)
+_LOG_ERRORS_EVERY_S = 60.0
+
+
+class Shared(NamedTuple):
+    """What the stations of one process have in common."""
+
+    config: Config
+    numerics: Worker
+    state_files: Worker
+    capture_files: Worker
+    folders: CaptureFolders
+
+
+class Station:
+    """One cavity. All of it runs on the event loop."""
+
+    def __init__(self, config: CavityConfig, shared: Shared) -> None:
+        ioc, disk = shared.config, shared.state_files
+        self.config, self.folder = config, ioc.state_dir / config.name
+        self.records = records = cavity_records(ioc.prefix, config)
+        # The worst alarm, for the IOC's summary; and any trouble with the state folder.
+        self.level, self.problem = 2, ""
+        self._feed: Feed | None = None
+        self._every_pulse = ioc.publish_hz is None
+        self._decode = Decoder(config.inputs)
+        self._faults = Faults(config.limits, config.confirm_pulses)
+        self._health = Health(1 / (config.repetition_hz or 1.0), config.confirm_pulses)
+        self._counters = Counters(records, self._health)
+        self.waveforms = Waveforms(config.cavity, records)
+        self._display = Display(records, self._faults, self.waveforms)
+        self.values = self._display.values
+        self._recorder = Recorder(
+            config, ioc.captures, records, shared.folders, shared.capture_files
+        )
+        self._limits = LimitFields(config, self.folder, records, self._faults, disk, self._show)
+        self._calibrator = Calibrator(
+            config, ioc.state_dir, records, shared.numerics, disk, self._use
+        )
+        self._calibration: Calibration | None = None
+        self._analyzer: Analyzer | None = None
+        self._condition = _STARTING
+        self._error_logged_s = -math.inf
+        bind_button(records["FAULT:RESET"], self._display.reset_latch, self._show)
+        bind_button(records["CAL:START"], self._start_calibration, self._show)
+        bind_button(records["CAL:UNDO"], self._calibrator.undo)
+        bind_button(records["CAPTURE"], lambda: self._capture("on request", "request"))
+        self._show()
+
+    def start(self, feed: Feed) -> None:
+        """Begin, once the compiled code is loaded."""
+        self._feed = feed
+        if record := self._calibrator.store.record:
+            self._use(record.calibration)
+
+    def poll(self) -> bool:
+        """Take the pulses that have arrived, and say whether more are waiting."""
+        assert self._feed is not None
+        for item in self._feed.poll():
+            now_s = time.monotonic()
+            if isinstance(item, Loss):
+                self._lose(item, now_s)
+                continue
+            try:
+                self._take(item, now_s)
+            except DecodeError as error:
+                self._set_aside(Diagnosis(Status.BAD_INPUT, str(error)), now_s)
+            except Exception as error:
+                self._health.reject(now_s, self._explain(error))
+        return self._feed.backlog
+
+    def tick(self, now_s: float) -> None:
+        """What is due ten times a second."""
+        assert self._feed is not None
+        self._health.period_s = self._feed.period_s
+        patience_s = self._health.patience_s
+        self._calibrator.tick(now_s, patience_s)
+        self._recorder.tick(now_s, patience_s)
+        self._limits.saver.tick(now_s)
+        self._show()
+        self._counters.post()
+
+    def close_second(self, now_s: float) -> None:
+        """What is due once a second."""
+        self._display.close_second()
+        self._counters.close_second(now_s, has_input=self._condition.input_level < 2)
+
+    def stop(self) -> None:
+        """Hand whatever is unsaved to the workers."""
+        self._limits.saver.flush()
+        self._calibrator.store.saver.flush()
+        self._recorder.finish()
+
+    def fail(self, error: Exception) -> None:
+        """One of the calls above has raised."""
+        self.level = 2
+        self._display.break_down(self._explain(error))
+
+    def _take(self, item: Pulse, now_s: float) -> None:
+        pulse = self._decode(item.arrays)
+        self._recorder.add(item)
+        self.waveforms.latest = (pulse, item, self._calibration)
+        if self._calibrator.gathering or self._analyzer is None:
+            flaw = screen(self.config.cavity, pulse)
+            if self._calibrator.gathering:
+                self._calibrator.offer(pulse, flaw, now_s)
+            if self._analyzer is None:
+                self._count_uncalibrated(flaw, now_s)
+                return
+        diagnosis = self._analyzer.analyze(pulse)
+        if diagnosis.status is _OK:
+            self.values.add(diagnosis, item)
+            change = self._faults.update(diagnosis)
+            self._health.good(now_s)
+            if change:
+                self._announce(change, diagnosis, item.time_ns)
+            elif self._every_pulse:
+                self.values.post()
+        else:
+            self.waveforms.latest = (pulse, item, None)
+            self._set_aside(diagnosis, now_s)
+        if (latency_s := time.monotonic() - item.received_s) > self._counters.latency_s:
+            self._counters.latency_s = latency_s
+
+    def _count_uncalibrated(self, flaw: Diagnosis | None, now_s: float) -> None:
+        if flaw:
+            self._set_aside(flaw, now_s)
+        elif obstacle := self._calibrator.obstacle:
+            self._health.reject(now_s, obstacle)
+        else:
+            self._health.good(now_s)
+
+    def _set_aside(self, diagnosis: Diagnosis, now_s: float) -> None:
+        self.values.skip(diagnosis)
+        if diagnosis.status is Status.RF_OFF:
+            self._health.rf_off(now_s, diagnosis.reason)
+        else:
+            self._health.reject(now_s, diagnosis.reason)
+
+    def _lose(self, loss: Loss, now_s: float) -> None:
+        if loss.rejected:
+            self._health.reject(now_s, loss.reason, loss.rejected)
+        if loss.missed or not loss.rejected:
+            self._health.miss(now_s, loss.reason, loss.missed)
+
+    def _announce(self, change: Change, diagnosis: Diagnosis, time_ns: int) -> None:
+        self._display.announce(change, diagnosis, time_ns)
+        self._show(time_ns)
+        if change.raised:
+            reason = ", ".join(FAULT_OF[location] for location in change.raised)
+            label = change.raised[0] if len(change.raised) == 1 else "multiple"
+            self._capture(reason, label, rationed=not change.latched)
+
+    def _show(self, time_ns: int | None = None) -> None:
+        condition, before = _STARTING, self._condition
+        if self._feed:
+            condition = self._health.condition(time.monotonic(), self._feed.disconnected)
+        problem, busy = self._limits.problem or self.problem, self._calibrator.busy
+        self._condition = now = self._display.show(
+            condition, problem, calibrating=busy, time_ns=time_ns
+        )
+        self.level = max(self._faults.now.level, now.input_level)
+        if now.state is not before.state:
+            _log.info("%s: %s%s", self.config.name, now.state, now.reason and f": {now.reason}")
+
+    def _use(self, calibration: Calibration) -> None:
+        self.values.post()
+        self._recorder.forget()
+        self._calibration, self._analyzer = calibration, Analyzer(self.config.cavity, calibration)
+        self._limits.refer_to(calibration.half_bandwidth_hz)
+
+    def _start_calibration(self) -> None:
+        state, reason, _ = self._condition
+        # Bad input may be the very thing that a new calibration mends, so it is left to screening.
+        hopeless = state in (State.DISCONNECTED, State.STALE, State.RF_OFF)
+        self._calibrator.start(reason if hopeless else "")
+
+    def _capture(self, reason: str, label: str, *, rationed: bool = False) -> None:
+        name, cavity = self.config.name, self.config.cavity
+        info = CaptureInfo(name, cavity, self._calibration, self._faults.limits, reason)
+        self._recorder.trigger(info, label, rationed=rationed)
+
+    def _explain(self, error: Exception) -> str:
+        if time.monotonic() - self._error_logged_s > _LOG_ERRORS_EVERY_S:
+            self._error_logged_s = time.monotonic()
+            _log.error("%s: internal error", self.config.name, exc_info=error)
+        return f"Internal error, see the IOC's log: {error!r}"

@@ -1,0 +1,83 @@
+"""Posting what the operator reads first: STATE, FAULT and the alarms."""
+
+import time
+from typing import NamedTuple
+
+from estimator.localization import Location
+from ioc.ca import AlarmStatus, Severity
+from ioc.judging.faults import Verdict
+from ioc.judging.health import Condition
+from ioc.pvs import ALARM_OF, FAULT_OF, Fault, State
+from ioc.station.records import Records
+
+__all__ = ["INVALID_STATUS", "Picture", "post_status", "utc"]
+
+# The status that goes with INVALID in each state.
+INVALID_STATUS = {
+    State.DISCONNECTED: AlarmStatus.COMM,
+    State.STALE: AlarmStatus.TIMEOUT,
+    State.RF_OFF: AlarmStatus.DISABLE,
+    State.CALIBRATING: AlarmStatus.UDF,
+    State.RUNNING: AlarmStatus.UDF,
+    State.BAD_INPUT: AlarmStatus.READ,
+}
+
+
+def utc(time_s: float) -> str:
+    """A POSIX time for people to read."""
+    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(time_s))
+
+
+class Picture(NamedTuple):
+    """All that the status PVs are made from."""
+
+    condition: Condition
+    has_values: bool
+    verdict: Verdict
+    advice: str
+    blind: frozenset[Location]
+    first: Verdict
+    first_advice: str
+    # Trouble that does not stop the diagnosis, such as a file that cannot be written.
+    problem: str
+
+
+def post_status(records: Records, picture: Picture, time_ns: int | None) -> None:
+    """Post only the records that change, so that each one's timestamp says when it did."""
+    (state, reason, input_level), verdict = picture.condition, picture.verdict
+    no_data = not picture.has_values and state is not State.RF_OFF
+    invalid = (Severity.INVALID, INVALID_STATUS[state])
+
+    def put(suffix: str, value: object, severity: int, status: int = AlarmStatus.STATE) -> None:
+        record, status = records[suffix], status if severity else 0
+        if (record.value, record.severity, record.status) != (value, severity, status):
+            record.post(value, severity, status, time_ns)
+
+    # Texts go first, so that a client that sees an enum change finds its explanation there.
+    text = ". ".join(part.rstrip(".") for part in (reason, picture.problem) if part)
+    put("STATE:TEXT", text or "Pulses are being diagnosed", int(bool(picture.problem)))
+    put("FAULT:TEXT", _fault_text(picture, no_data), 0)
+    put("FAULT:FIRST:TEXT", picture.first_advice, 0)
+    for location, suffix in ALARM_OF.items():
+        level = verdict.levels.get(location, 0)
+        if no_data:
+            put(suffix, level, *invalid)
+        elif location in picture.blind and not level:
+            put(suffix, level, Severity.INVALID, AlarmStatus.CALC)
+        else:
+            put(suffix, level, level)
+    put("ALARM:INPUT", input_level, input_level)
+    put("FAULT:FIRST", list(Fault).index(picture.first.fault), picture.first.level)
+    fault = Fault.NO_DATA if no_data else verdict.fault
+    put("FAULT", list(Fault).index(fault), *(invalid if no_data else (verdict.level,)))
+    put("STATE", list(State).index(state), input_level)
+
+
+def _fault_text(picture: Picture, no_data: bool) -> str:
+    state, reason, _ = picture.condition
+    standing = picture.advice if picture.verdict.levels else ""
+    if not no_data and state is not State.RF_OFF:
+        blind = ", ".join(fault for at, fault in FAULT_OF.items() if at in picture.blind)
+        return standing or "No fault" + (blind and f". Not measured (see INVALID:TEXT): {blind}")
+    lead = f"No data. {reason.rstrip('.')}." if no_data else "RF is off, so nothing is measured."
+    return f"{lead} Last seen: {standing}" if standing else lead

@@ -1,0 +1,152 @@
+"""Posting the values: means over the posting interval, each second's statistics, and history."""
+
+import collections
+import functools
+import math
+from collections.abc import Mapping
+from operator import attrgetter
+
+import numpy as np
+
+from estimator.diagnosis import Diagnosis, Status
+from estimator.localization import LOCATION_OF, Location
+from ioc.ca import AlarmStatus, Severity
+from ioc.inputs import Pulse
+from ioc.judging.averages import mean_diagnosis, statistics
+from ioc.judging.limit_alarm import LimitAlarm
+from ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, Pv
+from ioc.station.records import Records, source_now_ns
+
+__all__ = ["Values"]
+
+_VALUES = [pv for pv in CAVITY_PVS.values() if pv.value and ":" not in pv.suffix]
+_INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
+_STATISTICS = ("MEAN", "MIN", "MAX")
+# These are the same measurement as the change of loaded Q, and so share its alarm.
+_ALARM_OF = {"loaded_q": "loaded_q_change_percent", "half_bandwidth_hz": "loaded_q_change_percent"}
+_LIMIT_STATUS = {
+    True: (AlarmStatus.NO_ALARM, AlarmStatus.HIGH, AlarmStatus.HIHI),
+    False: (AlarmStatus.NO_ALARM, AlarmStatus.LOW, AlarmStatus.LOLO),
+}
+_UNKNOWN = (Severity.INVALID, AlarmStatus.CALC)
+
+
+class Values:
+    """A pulse costs two appends; the work is done when it is time to post."""
+
+    def __init__(self, records: Records, alarms: Mapping[str, LimitAlarm]) -> None:
+        self._records, self._alarms = records, alarms
+        # The last thing posted, if it still holds.
+        self.shown: Diagnosis | None = None
+        # Locations of which nothing could be measured for a whole second.
+        self.blind: frozenset[Location] = frozenset()
+        self._interval: list[Diagnosis] = []
+        self._second: list[Diagnosis] = []
+        self._last = Pulse([], 0, 0.0)
+        self._archive = True
+        self._unknown: list[str] | None = None
+        self._history = {
+            suffix: collections.deque[float](maxlen=HISTORY_PULSES) for suffix in HEADLINES
+        }
+        for suffix in HEADLINES:
+            records[f"{suffix}:HISTORY"].refresh = functools.partial(self._post_history, suffix)
+        self.note_alarms()
+
+    def add(self, diagnosis: Diagnosis, pulse: Pulse) -> None:
+        """Take a pulse that is OK."""
+        self._interval.append(diagnosis)
+        self._second.append(diagnosis)
+        self._last = pulse
+
+    def skip(self, diagnosis: Diagnosis) -> None:
+        """Take a pulse that has no values, and leaves a gap in the history."""
+        self._second.append(diagnosis)
+
+    def note_alarms(self) -> None:
+        """Take up a change of level, and post next the pulse that made it, undiluted."""
+        del self._interval[:-1]
+        self._rows = [(self._records[p.suffix], _INDEX[p.value], *self._alarm(p)) for p in _VALUES]
+
+    def post(self) -> None:
+        """Post the means of the pulses since the last time, if there were any."""
+        if not self._interval:
+            return
+        mean, time_ns, log = mean_diagnosis(self._interval), self._last.time_ns, self._archive
+        self._interval.clear()
+        unknown = []
+        for record, index, severity, status in self._rows:
+            value = mean[index]
+            if value == value:
+                record.post(value, severity, status, time_ns, log)
+            else:
+                record.post(value, *_UNKNOWN, time_ns, log)
+                unknown.append(mean._fields[index])
+        if unknown != self._unknown or log:
+            self._explain(mean, unknown)
+        if self.shown is None:
+            self._note_blind([mean])
+        self.shown, self._archive = mean, False
+
+    def close_second(self) -> None:
+        """Post the statistics and history, and let the archiver have the next values."""
+        pulses, self._second, self._archive = self._second, [], True
+        if not pulses:
+            return
+        usable = self.shown is not None and any(pulse.status is Status.OK for pulse in pulses)
+        for suffix in HEADLINES:
+            pv = CAVITY_PVS[suffix]
+            column = list(map(attrgetter(pv.value), pulses))
+            self._history[suffix].extend(column)
+            if self._records[f"{suffix}:HISTORY"].watched:
+                self._post_history(suffix)
+            if usable:
+                numbers = statistics(column, is_phase=pv.units == "deg")
+                alarm = _UNKNOWN if math.isnan(numbers[0]) else self._alarm(pv)
+                for name, number in zip(_STATISTICS, numbers, strict=True):
+                    self._records[f"{suffix}:{name}"].post(number, *alarm, self._last.time_ns)
+        if usable:
+            self._note_blind(pulses)
+
+    def invalidate(self, reason: str, status: int) -> None:
+        """Mark every value as no longer known."""
+        if self.shown is not None:
+            # The pulses just before a trip are the ones that the archive must not lose.
+            self.post()
+            self.close_second()
+            time_ns = source_now_ns(self._last)
+            derived = [f"{head}:{name}" for head in HEADLINES for name in (*_STATISTICS, "HISTORY")]
+            for suffix in (*(pv.suffix for pv in _VALUES), *derived):
+                self._records[suffix].post_alarm(Severity.INVALID, status, time_ns)
+        self._interval.clear()
+        self.shown, self._unknown, self._archive = None, None, True
+        if self._records["INVALID:TEXT"].value != (text := f"All values: {reason}"):
+            self._records["INVALID:TEXT"].post(text)
+
+    def _alarm(self, pv: Pv) -> tuple[int, int]:
+        if alarm := self._alarms.get(_ALARM_OF.get(pv.value, pv.value)):
+            return alarm.level, _LIMIT_STATUS[alarm.above != (pv.suffix == "HALF_BW")][alarm.level]
+        return Severity.NO_ALARM, AlarmStatus.NO_ALARM
+
+    def _post_history(self, suffix: str) -> None:
+        record, history = self._records[f"{suffix}:HISTORY"], self._history[suffix]
+        if history:
+            known = self.shown is not None and self._records[suffix].severity != Severity.INVALID
+            alarm = (0, 0) if known else _UNKNOWN
+            time_ns = self._last.time_ns if known else None
+            record.post(np.fromiter(history, np.float32, len(history)), *alarm, time_ns)
+
+    def _explain(self, mean: Diagnosis, unknown: list[str]) -> None:
+        self._unknown = unknown
+        suffixes = collections.defaultdict(list)
+        for pv in _VALUES:
+            if pv.value in unknown:
+                suffixes[mean.why_unknown(pv.value)].append(pv.suffix)
+        lines = [f"{', '.join(names)}: {reason}" for reason, names in suffixes.items()]
+        self._records["INVALID:TEXT"].post("; ".join(lines))
+
+    def _note_blind(self, pulses: list[Diagnosis]) -> None:
+        self.blind = frozenset(Location) - {
+            location
+            for name, location in LOCATION_OF.items()
+            if any(not math.isnan(getattr(pulse, name)) for pulse in pulses)
+        }

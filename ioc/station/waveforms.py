@@ -1,0 +1,84 @@
+"""The latest pulse as waveform PVs, worked out only for a client that wants them."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator.analysis import Analyzer
+from estimator.calibration import Calibration
+from estimator.diagnosis import Traces
+from estimator.model import CHANNELS, Cavity, ComplexArray
+from ioc.ca import AlarmStatus, Severity, Waveform
+from ioc.inputs import Pulse
+from ioc.pvs import CAVITY_PVS, WAVEFORM_POINTS, Pv
+from ioc.station.records import Records, source_now_ns
+
+__all__ = ["Waveforms"]
+
+_WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
+
+
+class Waveforms:
+    """The station sets `latest` for each pulse, and that is all that a pulse costs."""
+
+    def __init__(self, cavity: Cavity, records: Records) -> None:
+        # The pulse, its arrival, and the calibration if it could be diagnosed.
+        self.latest: tuple[ComplexArray, Pulse, Calibration | None] | None = None
+        self._cavity = cavity
+        self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
+        self._current: object = None
+        self._posted: set[str] = set()
+        self._traces: Traces | None = None
+        for record, pv in self._records:
+            record.refresh = functools.partial(self._post, record, pv)
+
+    def post_watched(self) -> None:
+        """Bring the monitored waveforms up to date."""
+        for record, pv in self._records:
+            if record.monitors:
+                self._post(record, pv)
+
+    def invalidate(self, status: int) -> None:
+        """Pulses have stopped. The last one stays on show."""
+        if self.latest is not None:
+            for record, pv in self._records:
+                self._post(record, pv)
+                record.post_alarm(Severity.INVALID, status, source_now_ns(self.latest[1]))
+            self.latest = None
+
+    def _post(self, record: Waveform, pv: Pv) -> None:
+        if self.latest is None:
+            return
+        if self.latest is not self._current:
+            self._current, self._posted, self._traces = self.latest, set(), None
+        if pv.suffix in self._posted:
+            return
+        self._posted.add(pv.suffix)
+        pulse, arrival, calibration = self.latest
+        shown = slice(None, None, -(-pulse.shape[1] // WAVEFORM_POINTS))
+        with np.errstate(all="ignore"):
+            values = self._compute(pv, pulse, calibration)
+            points = (np.full(pulse.shape[1], np.nan) if values is None else values)[shown]
+            points = points.astype(np.float32)
+        unknown = values is None or (pv.value and np.isnan(points).all())
+        alarm = (Severity.INVALID, AlarmStatus.CALC) if unknown else (0, 0)
+        record.post(points, *alarm, arrival.time_ns)
+
+    def _compute(
+        self, pv: Pv, pulse: ComplexArray, calibration: Calibration | None
+    ) -> NDArray[Any] | None:
+        if pv.value:
+            if calibration and not self._traces:
+                # The station's own analyzer would take the same pulse again for a frozen input.
+                self._traces = Analyzer(self._cavity, calibration).analyze(pulse, True).traces
+            return getattr(self._traces, pv.value, None)
+        if pv.suffix == "WF:TIME":
+            return np.arange(pulse.shape[1]) * (1e6 * self._cavity.sample_period_s)
+        _, channel, part = pv.suffix.split(":")
+        row = CHANNELS.index(channel.lower())
+        if row >= len(pulse):
+            return None
+        samples: ComplexArray = pulse[row]
+        return np.abs(samples) if part == "AMP" else np.angle(samples, deg=True)

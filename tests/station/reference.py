@@ -1,0 +1,31 @@
+"""Writes the tables of docs/pvs.md: `python -m tests.station.reference`."""
+
+import re
+from pathlib import Path
+
+from ioc.pvs import CAVITY_PVS, IOC_PVS, Kind
+
+PAGE = Path(__file__).parents[2] / "docs" / "pvs.md"
+
+
+def _row(pv):
+    meaning = pv.description
+    if pv.kind is Kind.ENUM:
+        meaning += ": " + ", ".join(f"`{state}`" for state in pv.states)
+    record = pv.kind.value + (f" [{pv.length}]" if pv.length > 1 else "")
+    writes = "value" if pv.writable else "limits" if pv.has_limits or pv.suffix == "QL" else ""
+    archived = "yes" if pv.archive_period_s else ""
+    return f"| `{pv.suffix}` | {meaning} | {pv.units} | {record} | {writes} | {archived} |\n"
+
+
+def with_tables(text):
+    head = "| PV | Meaning | Units | Record | Writable | Archived |\n|---|---|---|---|---|---|\n"
+    for name, pvs in (("cavity", CAVITY_PVS), ("ioc", IOC_PVS)):
+        table = head + "".join(map(_row, pvs.values()))
+        text, count = re.subn(rf"(<!-- {name} PVs.*-->\n)(\|.*\n)*", rf"\g<1>{table}", text)
+        assert count == 1
+    return text
+
+
+if __name__ == "__main__":
+    PAGE.write_text(with_tables(PAGE.read_text()))

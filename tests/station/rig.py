@@ -1,0 +1,116 @@
+"""A diagnostics IOC with a configuration and a client of its own, and inputs to give it."""
+
+import contextlib
+import sys
+import time
+
+import numpy as np
+import yaml
+
+from hwsim.processes import QUIET
+from hwsim.station import Station
+from ioc.channels import pack
+from tests.support import Client, Process, Source, free_port, llrfdiag, wait_for
+
+RATE_HZ = 40
+CHANNELS = ["pickup", "forward", "reflected", "drive"]
+PAPER = {
+    "frequency_hz": 805e6,
+    "loaded_q": 1.61e4,
+    "coupling_beta": 1.3,
+    "sample_period_s": 1e-6,
+    "repetition_hz": RATE_HZ,
+    "timing_s": {
+        "rf_on": 0,
+        "flattop": 325e-6,
+        "rf_off": 950e-6,
+        "beam_on": 350e-6,
+        "beam_off": 950e-6,
+    },
+    "inputs": {"packed": "SIM:{name}:PACKED", "channels": CHANNELS},
+}
+EIGHT_ARRAYS = {
+    channel: {part: f"SIM:{{name}}:{channel.upper()}:{part.upper()}" for part in "iq"}
+    for channel in CHANNELS
+}
+MINOR, MAJOR, INVALID = 1, 2, 3
+
+
+def write_config(folder, cavities=None, defaults=None, **keys):
+    path = folder / "ioc.yaml"
+    document = {"prefix": "T:", "state_dir": "state", **keys}
+    document |= {"defaults": PAPER | (defaults or {}), "cavities": cavities or {"CAV01": {}}}
+    path.write_text(yaml.safe_dump(document, sort_keys=False))
+    return path
+
+
+class Pvs:
+    """A client for the PVs under one prefix."""
+
+    def __init__(self, client, prefix):
+        self.client, self.prefix = client, prefix
+
+    def __getattr__(self, method):
+        call = getattr(self.client, method)
+        return lambda suffix, *more, **options: call(self.prefix + suffix, *more, **options)
+
+    def near(self, suffix, expected, tolerance):
+        return self.wait(suffix, lambda value: abs(value - expected) < tolerance)
+
+    def says(self, suffix, words):
+        return self.wait(suffix, lambda text: words in text)
+
+    def running(self):
+        # The first start of all compiles the estimator.
+        self.wait("STATE", "Running", timeout=150)
+
+    def pass_pulses(self, count):
+        target = self.get("PULSES") + count
+        self.wait("PULSES", lambda pulses: pulses >= target)
+
+
+@contextlib.contextmanager
+def running_ioc(config, source_port, *options, patch=None):
+    """The process, with `.port`, and the PVs of CAV01. `patch` is code that it runs first."""
+    port = free_port()
+    arguments = ["run", config, "--port", port, *options]
+    if patch:
+        code = f"{patch}\nfrom llrfdiag.cli import main\nraise SystemExit(main())"
+        process = Process([sys.executable, "-c", code, *arguments], sources=[source_port])
+    else:
+        process = llrfdiag(*arguments, sources=[source_port])
+    process.port = port
+    with process, Client(port) as client:
+        yield process, Pvs(client, "T:CAV01:")
+
+
+@contextlib.contextmanager
+def running_simulator(*options):
+    """The PVs of its CAV01, with `.port`."""
+    port = free_port()
+    with llrfdiag("sim", "--port", port, *options), Client(port) as client:
+        pvs = Pvs(client, "SIM:CAV01:")
+        pvs.port = port
+        yield pvs
+
+
+class Script(Source):
+    """A packed input for CAV01 whose every pulse the test chooses, one at a time."""
+
+    def __init__(self):
+        super().__init__({"SIM:CAV01:PACKED": (8000, np.float64)}, free_port())
+        self.station = Station(amplitudes=QUIET, repetition_hz=RATE_HZ)
+        self.station.next_pulse()
+        self.stamps = []
+
+    def play(self, count=1, spoil=None):
+        for _ in range(count):
+            pulse = self.station.next_pulse()[0]
+            if spoil:
+                spoil(pulse)
+            self.stamps.append(time.time_ns())
+            self.send({"SIM:CAV01:PACKED": pack(pulse)}, self.stamps[-1])
+            time.sleep(1 / RATE_HZ)
+
+    def play_until(self, condition, spoil=None):
+        wait_for(lambda: self.play(1, spoil) or condition())

@@ -1,0 +1,102 @@
+"""Trouble inside the IOC: an exception, a full disk, a disk that hangs."""
+
+import resource
+
+import numpy as np
+import psutil
+import pytest
+
+from estimator.localization import symmetric_limits
+from hwsim.settings import PAPER_CAVITY
+from ioc.files.captures import CaptureInfo
+from ioc.station.capture_folder import CaptureFolders
+from tests.station.rig import INVALID, MAJOR, Pvs, running_ioc, write_config
+from tests.support import wait_for
+
+# While a file exists, analysis raises for one cavity and the periodic work for another.
+BUGS = """
+import os
+from ioc.station.station import Station
+def break_for(method, name):
+    sound = getattr(Station, method)
+    def broken(self, *arguments):
+        if self.config.name == name and os.path.exists({flag!r}):
+            raise RuntimeError("a bug")
+        return sound(self, *arguments)
+    setattr(Station, method, broken)
+break_for("_take", "CAV02")
+break_for("tick", "CAV03")
+"""
+HUNG_DISK = """
+import threading
+from ioc.station import capture_folder
+capture_folder.write_capture = lambda *_: threading.Event().wait()
+"""
+
+
+def test_an_exception_stays_with_its_cavity_and_passes(tmp_path, sim):
+    flag = tmp_path / "broken"
+    cavities = {"CAV02": {}, "CAV03": {"inputs": {"packed": "SIM:CAV02:PACKED"}}, "CAV01": {}}
+    config = write_config(tmp_path, cavities, {"calibration": "identity"})
+    with running_ioc(config, sim.port, patch=BUGS.format(flag=str(flag))) as (process, ioc):
+        broken = [Pvs(ioc.client, f"T:{name}:") for name in ("CAV02", "CAV03")]
+        for each in (ioc, *broken):
+            each.running()
+        flag.touch()
+        for each in broken:
+            each.says("STATE:TEXT", "Internal error")
+            assert each.read("FAULT").severity == INVALID
+        sim.put("FAULT:FWD_DRIFT", 2)
+        ioc.wait("FAULT", "Forward chain")
+        assert ioc.get("REJECTED") == 0
+        flag.unlink()
+        wait_for(lambda: all(each.read("FAULT")[:2] == ("None", 0) for each in broken))
+        assert process.stderr.count("Traceback") == 2
+
+
+def test_a_disk_with_no_room_is_reported_and_survived(tmp_path, sim):
+    with running_ioc(write_config(tmp_path), sim.port) as (process, ioc):
+        ioc.running()
+        child = psutil.Process(process.pid)
+        soft, hard = child.rlimit(resource.RLIMIT_FSIZE)
+        child.rlimit(resource.RLIMIT_FSIZE, (100_000, hard))
+        ioc.put("CAPTURE", 1)
+        ioc.says("CAPTURE:TEXT", "Not saved (on request): File too large")
+        assert ioc.read("CAPTURE:TEXT").severity == MAJOR
+        assert not list((tmp_path / "state" / "CAV01" / "captures").iterdir())
+        child.rlimit(resource.RLIMIT_FSIZE, (soft, hard))
+        ioc.put("CAPTURE", 1)
+        ioc.says("CAPTURE:FILE", "request.h5")
+        assert ioc.read("CAPTURE:TEXT").severity == 0
+
+
+def test_a_disk_that_hangs_holds_up_neither_analysis_nor_sigterm(tmp_path, sim):
+    config = write_config(tmp_path, captures={"pulses_after": 0})
+    with running_ioc(config, sim.port, patch=HUNG_DISK) as (process, ioc):
+        ioc.running()
+        ioc.pass_pulses(2)
+        for _ in range(4):
+            ioc.put("CAPTURE", 1)
+        assert "not keeping up" in ioc.get("CAPTURE:TEXT")
+        sim.put("FAULT:FWD_DRIFT", 2)
+        ioc.wait("FAULT", "Forward chain")
+        assert process.stop() == 0
+
+
+def test_disk_use_is_bounded_at_the_cost_of_the_noisiest_cavity(tmp_path):
+    folders = CaptureFolders(tmp_path, ["QUIET", "NOISY"], max_disk_mb=1)
+    pulses = [np.ones((4, 1000), complex)] * 3
+
+    def write(name, count=1):
+        info = CaptureInfo(name, PAPER_CAVITY, None, symmetric_limits(25e3))
+        return folders.write(info, "request", pulses * count, list(range(3 * count)))
+
+    quiet, renamed = write("QUIET"), write("NOISY")
+    renamed = renamed.rename(renamed.with_name("keep.h5"))
+    noisy = [write("NOISY") for _ in range(10)]
+    assert [path.exists() for path in noisy] == [False] * 7 + [True] * 3
+    assert sum(path.stat().st_size for path in (quiet, *noisy[-3:])) < 1e6
+    with pytest.raises(ValueError, match="max_disk_mb"):
+        write("NOISY", 6)
+    assert renamed.exists()
+    assert noisy[-3].exists()

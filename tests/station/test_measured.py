@@ -1,0 +1,65 @@
+"""Pulses measured at FLASH, replayed at their own 10 Hz over Channel Access."""
+
+import contextlib
+import json
+import sys
+
+import pytest
+
+from tests.station.rig import EIGHT_ARRAYS, MINOR, running_ioc, running_simulator, write_config
+from tests.support import Process
+
+FLASH = {
+    "frequency_hz": 1.3e9,
+    "loaded_q": 3e6,
+    "coupling_beta": 1e4,
+    "repetition_hz": 10,
+    "timing_s": {"rf_on": 0, "flattop": 501e-6, "rf_off": 1301e-6},
+    "inputs": {name: iq | {"conjugate": name != "drive"} for name, iq in EIGHT_ARRAYS.items()},
+    "limits": {"detuning_hz": [100, 200]},
+}
+READ = """
+import epics, json, numpy
+get = lambda suffix, **how: epics.caget("T:CAV01:" + suffix, timeout=30, **how)
+trace = get("WF:DETUNING")
+print(json.dumps({
+    "fault": get("FAULT", as_string=True),
+    "windows": [float(numpy.mean(trace[start : start + 100])) for start in (550, 850, 1190)],
+    **{suffix: get(suffix) for suffix in ("HALF_BW", "FWD_DRIFT", "REC_DRIFT")},
+}))
+"""
+
+
+@contextlib.contextmanager
+def replayed(path, folder):
+    with (
+        running_simulator("--replay", path) as sim,
+        running_ioc(write_config(folder, defaults=FLASH), sim.port) as (process, ioc),
+    ):
+        ioc.running()
+        yield sim, process, ioc
+
+
+def test_the_flash_pulse_is_calibrated_and_diagnosed_live(tmp_path, measured):
+    with replayed(measured / "flash-cavity-1.npz", tmp_path) as (sim, process, ioc):
+        with Process([sys.executable, "-c", READ], sources=[process.port]) as client:
+            assert client.wait() == 0
+        read = json.loads(client.stdout)
+        assert read["fault"] == "None"
+        assert read["HALF_BW"] == pytest.approx(219.7, rel=0.02)
+        assert read["windows"] == pytest.approx([32, 0, -24], abs=20)
+        assert [read["FWD_DRIFT"], read["REC_DRIFT"]] == pytest.approx([0, 0], abs=0.05)
+        for value, fault in (("REC_DRIFT", "Receiver chain"), ("FWD_DRIFT", "Forward chain")):
+            sim.put(f"FAULT:{value}", 2)
+            ioc.wait("FAULT", fault)
+            # The rotation is applied to the raw channels, which the IOC then conjugates.
+            ioc.near(value, -2, 0.05)
+            sim.put("FAULT:CLEAR", 1)
+        assert ioc.get("REJECTED") == 0
+
+
+def test_the_operator_is_warned_of_a_weak_reflected_channel(tmp_path, measured):
+    with replayed(measured / "flash-cavity-2.npz", tmp_path) as (_, _, ioc):
+        warning = ioc.read("CAL:TEXT")
+        assert "reflected" in warning.value.lower()
+        assert warning.severity == MINOR
