@@ -1,11 +1,18 @@
 """Faults in time: steps and ramps."""
 
-from dataclasses import replace
+import cmath
+import math
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 from hwsim.settings import Faults
 
-__all__ = ["FaultSchedule"]
+__all__ = ["Injectable", "complex_gain"]
+
+
+def complex_gain(gain_db: float, phase_deg: float = 0.0) -> complex:
+    """The factor by which a drift of gain and phase multiplies a signal."""
+    return cmath.rect(10 ** (gain_db / 20), math.radians(phase_deg))
 
 
 class _Ramp(NamedTuple):
@@ -15,22 +22,38 @@ class _Ramp(NamedTuple):
     target: float
 
 
-class FaultSchedule:
-    """Moves each fault to its target. A fault keeps its value during a pulse."""
+class Injectable:
+    """A source of pulses that takes faults. A fault keeps its value during a pulse."""
 
-    def __init__(self) -> None:
+    def __init__(self, repetition_hz: float) -> None:
+        self.pulses = 0
+        self._period_s = 1 / repetition_hz
         self._faults = Faults()
         self._ramps: dict[str, _Ramp] = {}
 
-    def move(self, name: str, target: float, time_s: float, ramp_s: float) -> None:
-        """Start towards a target from wherever the fault is now."""
-        self._ramps[name] = _Ramp(time_s, ramp_s, getattr(self.at(time_s), name), target)
+    @property
+    def time_s(self) -> float:
+        """When the next pulse starts."""
+        return self.pulses * self._period_s
 
-    def at(self, time_s: float) -> Faults:
-        """The faults at a time, which may not precede that of the last call."""
+    def inject(self, ramp_s: float = 0.0, **targets: float) -> None:
+        """Move fields of `Faults` from where they are to new values, at once or over a ramp."""
+        for name, target in targets.items():
+            self._ramps[name] = _Ramp(self.time_s, ramp_s, getattr(self._now(), name), target)
+
+    def clear(self, ramp_s: float = 0.0) -> None:
+        """Take every fault away."""
+        self.inject(ramp_s, **asdict(Faults()))
+
+    def _begin_pulse(self) -> Faults:
+        faults = self._now()
+        self.pulses += 1
+        return faults
+
+    def _now(self) -> Faults:
         values = {}
         for name, ramp in list(self._ramps.items()):
-            elapsed_s = time_s - ramp.start_s
+            elapsed_s = self.time_s - ramp.start_s
             if elapsed_s < ramp.duration_s:
                 values[name] = ramp.start + (ramp.target - ramp.start) * elapsed_s / ramp.duration_s
             else:

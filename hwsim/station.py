@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from estimator.jit import compiled
 from estimator.model import Cavity, ComplexArray, FloatArray
 from hwsim.control import Controller, PIController
-from hwsim.faults import FaultSchedule
+from hwsim.faults import Injectable, complex_gain
 from hwsim.plant import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN, build_plant
 from hwsim.processes import HEALTHY, Amplitudes, Processes
 from hwsim.program import build_program
@@ -19,10 +19,6 @@ from hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
 from hwsim.truth import TrueTraces, Truth
 
 __all__ = ["Station"]
-
-
-def _gain(gain_db: float, phase_deg: float = 0.0) -> complex:
-    return cmath.rect(10 ** (gain_db / 20), math.radians(phase_deg))
 
 
 @compiled
@@ -39,7 +35,7 @@ def _course(
     return course
 
 
-class Station:
+class Station(Injectable):
     """The same seed gives the same processes, beam and noise, whatever else is changed."""
 
     def __init__(
@@ -55,37 +51,22 @@ class Station:
         seed: int | Sequence[int] = 0,
     ) -> None:
         """`noise` is the rms in each of I and Q, as a share of the nominal field."""
-        self.cavity, self.samples, self.pulses = cavity, samples, 0
+        super().__init__(repetition_hz)
+        self.cavity, self.samples = cavity, samples
         self._hardware, self._noise, self._beam_jitter = hardware, noise, amplitudes.beam_jitter
         self._gains = np.array(hardware.gains, np.complex128)[:, None]
         self._controller = controller or PIController(cavity)
         self._rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
-        self._period_s = 1 / repetition_hz
         self._rng = np.random.default_rng(seed)
         self._processes = Processes(amplitudes, cavity, self._period_s, self._rng)
-        self._schedule = FaultSchedule()
         self._arc: tuple[float, float] | None = None
         self.operation = Operation()
         self.operate()
-
-    @property
-    def time_s(self) -> float:
-        """When the next pulse starts."""
-        return self.pulses * self._period_s
 
     def operate(self, **changes: Any) -> None:
         """Change fields of `Operation`, from the next pulse."""
         self.operation = replace(self.operation, **changes)
         self.program = build_program(self.cavity, self.operation, self.samples)
-
-    def inject(self, ramp_s: float = 0.0, **targets: float) -> None:
-        """Move fields of `Faults` to new values, at once or over a ramp."""
-        for name, target in targets.items():
-            self._schedule.move(name, target, self.time_s, ramp_s)
-
-    def clear(self, ramp_s: float = 0.0) -> None:
-        """Take every fault away."""
-        self.inject(ramp_s, **asdict(Faults()))
 
     def arc(self, loaded_q_change_percent: float = -60.0, flattop_share: float = 0.5) -> None:
         """In the next pulse only, lose loaded Q from part of the way through the flattop."""
@@ -93,8 +74,7 @@ class Station:
 
     def next_pulse(self) -> tuple[ComplexArray, Truth]:
         """A new array with the rows of `CHANNELS`, and the truth behind it."""
-        faults, program, rng = self._schedule.at(self.time_s), self.program, self._rng
-        self.pulses += 1
+        faults, program, rng = self._begin_pulse(), self.program, self._rng
         traces = self._processes.next_pulse(self.samples + 1)
         traces[:3] += [
             [faults.detuning_hz],
@@ -107,15 +87,15 @@ class Station:
         pulse = rng.standard_normal((4, 2 * self.samples)).view(np.complex128)
         pulse *= self._noise
 
-        chains = _gain(faults.forward_gain_db), _gain(faults.receiver_gain_db)
+        chains = complex_gain(faults.forward_gain_db), complex_gain(faults.receiver_gain_db)
         course = _course(traces, self._rate, self.cavity.radians_per_hz, *chains)
         course[LOAD, : program.rf_on] = course[LOAD, program.rf_off :] = 0
         course[LOAD, gate] -= self._rate * beam
         coupling = 1 / (1 + faults.coupler_q_change_percent / 100)
         course[POLE] -= self._rate * self._losses(faults, coupling)
         monitors = (
-            _gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
-            _gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
+            complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
+            complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
         )
         # Waves pass the coupler in proportion to the square root of the power that it couples.
         through = math.sqrt(coupling)

@@ -1,0 +1,1 @@
+"""The simulator IOC: stations and replays, served over Channel Access."""

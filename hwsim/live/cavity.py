@@ -1,0 +1,101 @@
+"""The records of one simulated or replayed cavity."""
+
+from collections.abc import Callable
+from functools import partial
+
+from hwsim import pvs
+from hwsim.live.replay import REPLAY_FAULTS, Replay
+from hwsim.live.waveforms import Waveforms
+from hwsim.station import Station
+from ioc.ca import Analog, Binary, Integer, Record
+
+__all__ = ["ServedCavity"]
+
+
+class ServedCavity:
+    """Publishes a source's pulses and truth, and hands it what clients write."""
+
+    def __init__(self, name: str, source: Station | Replay, shape: tuple[int, ...]) -> None:
+        self._prefix, self._source = f"{pvs.PREFIX}{name}:", source
+        self._waveforms = Waveforms(self._prefix, shape)
+        self._count = Integer(self._prefix + pvs.PULSES.suffix, pvs.PULSES.description, value=0)
+        self.records: list[Record] = [*self._waveforms.records, self._count]
+        self._ramp = self._setting(pvs.RAMP, 0.0, lambda _: None)
+        self._faults = [
+            self._setting(pv, 0.0, partial(self._inject, pv.key))
+            for pv in pvs.FAULTS
+            if isinstance(source, Station) or pv.key in REPLAY_FAULTS
+        ]
+        for pv in pvs.STOPS[: len(self._waveforms.channels)]:
+            self._faults.append(self._setting(pv, 0, partial(self._stop, pv.key)))
+        actions = {pv.key: pv for pv in pvs.ACTIONS}
+        self._button(actions["clear"], self._clear)
+        self._truths: dict[str, Record] = {}
+        if isinstance(source, Station):
+            self._button(actions["arc"], source.arc)
+            for pv in pvs.OPERATION:
+                value = getattr(source.operation, pv.key)
+                self._setting(pv, value, partial(_operate, source, pv.key))
+            for pv in pvs.TRUTHS:
+                self._truths[pv.key] = Analog(
+                    self._prefix + pv.suffix, pv.description, units=pv.units, precision=pv.precision
+                )
+            self.records += self._truths.values()
+
+    def send_pulse(self, time_ns: int) -> None:
+        """Publish the next pulse, and its truth under the same timestamp."""
+        pulse, truth = self._source.next_pulse()
+        if self._waveforms.send(pulse, time_ns):
+            self._count.post_verbatim(self._count.value + 1, time_ns)
+        for key, record in self._truths.items():
+            record.post_verbatim(getattr(truth, key), time_ns)
+
+    def _setting(self, pv: pvs.Pv, value: float, apply: Callable[[float], object]) -> Record:
+        def checked(written: float) -> None:
+            if not pv.low <= written <= pv.high:
+                raise ValueError(f"it is not between {pv.low:g} and {pv.high:g}")
+            apply(written)
+
+        name = self._prefix + pv.suffix
+        record: Record
+        if pv.states:
+            record = Binary(
+                name, pv.description, states=pv.states, value=int(value), on_write=apply
+            )
+        else:
+            record = Analog(
+                name,
+                pv.description,
+                value=value,
+                on_write=checked,
+                units=pv.units,
+                precision=pv.precision,
+                display=(pv.low, pv.high),
+            )
+        self.records.append(record)
+        return record
+
+    def _button(self, pv: pvs.Pv, act: Callable[[], object]) -> None:
+        def pressed(state: float) -> None:
+            if state:
+                act()
+            record.post(0)
+
+        record = self._setting(pv, 0, pressed)
+
+    def _inject(self, key: str, target: float) -> None:
+        self._source.inject(self._ramp.value, **{key: target})
+
+    def _stop(self, channel: str, state: float) -> None:
+        self._waveforms.stop(channel, bool(state))
+
+    def _clear(self) -> None:
+        self._source.clear()
+        for channel in self._waveforms.channels:
+            self._waveforms.stop(channel, False)
+        for record in self._faults:
+            record.post(0)
+
+
+def _operate(station: Station, key: str, value: float) -> None:
+    station.operate(**{key: value})

@@ -1,0 +1,94 @@
+"""Recorded pulses in place of simulated ones."""
+
+from collections.abc import Iterator
+from itertools import chain, cycle
+from pathlib import Path
+
+import numpy as np
+
+from estimator.model import CHANNELS, ComplexArray
+from hwsim.faults import Injectable, complex_gain
+from hwsim.settings import Faults
+from ioc.config import Channel, Inputs
+from ioc.errors import UserError
+from ioc.files.pulses import open_pulses
+
+__all__ = ["REPLAY_FAULTS", "Replay", "endless_pulses"]
+
+# The faults that are no more than a factor on the measured channels.
+REPLAY_FAULTS = frozenset(
+    f"{part}_{kind}"
+    for part in ("forward", "receiver", "forward_monitor", "reflected_monitor")
+    for kind in ("drift_deg", "gain_db")
+)
+
+# The names in the example data of LLRFLibsPy, where the FLASH pulses come from.
+_CUSTOMARY_NAMES = ("probe", "vfor", "vref", "dac")
+_MAX_KEPT_BYTES = 64e6
+_HEALTHY = Faults()
+
+
+def _guessed(path: Path) -> Inputs:
+    """The standard form, or else the customary names."""
+    channels = (Channel(complex=name) for name in _CUSTOMARY_NAMES)
+    mistakes = []
+    for inputs in (Inputs(), Inputs.model_validate(dict(zip(CHANNELS, channels, strict=True)))):
+        try:
+            with open_pulses(path, inputs):
+                return inputs
+        except UserError as error:
+            mistakes.append(str(error))
+    # Where the names made no difference, the trouble is with the file itself.
+    hint = "" if len(set(mistakes)) == 1 else ". Give a configuration with --config"
+    raise UserError(mistakes[0] + hint)
+
+
+def _raw(inputs: Inputs) -> Inputs:
+    """Names alone: scale, conjugation and delay are the diagnostics IOC's to apply."""
+    plain = {"scale": 1.0, "conjugate": False, "delay_samples": 0.0}
+    raw = {name: c.model_copy(update=plain) for name, c in inputs.by_channel.items()}
+    return inputs.model_copy(update=raw)
+
+
+def _read(path: Path, inputs: Inputs) -> Iterator[ComplexArray]:
+    with open_pulses(path, inputs) as recording:
+        for recorded in recording:
+            yield recorded.pulse
+
+
+def endless_pulses(path: Path, inputs: Inputs | None) -> Iterator[ComplexArray]:
+    """A file's pulses over and over: from memory if they are few, and else streamed."""
+    raw, kept, size = _raw(inputs) if inputs else _guessed(path), [], 0
+    for pulse in _read(path, raw):
+        kept.append(pulse)
+        size += pulse.nbytes
+        if size > _MAX_KEPT_BYTES:
+            return chain.from_iterable(map(_read, cycle([path]), cycle([raw])))
+    if not kept:
+        raise UserError(f"{path} holds no pulses")
+    return cycle(kept)
+
+
+class Replay(Injectable):
+    """One cavity's share of a replay. Drifts turn and scale the channels as they are served."""
+
+    def __init__(self, pulses: Iterator[ComplexArray], repetition_hz: float) -> None:
+        super().__init__(repetition_hz)
+        self._recorded = pulses
+
+    def next_pulse(self) -> tuple[ComplexArray, None]:
+        """The next pulse, whose truth nobody knows."""
+        faults, pulse = self._begin_pulse(), next(self._recorded)
+        if faults == _HEALTHY:
+            return pulse, None
+        drifts = np.array(
+            [
+                complex_gain(faults.receiver_gain_db, faults.receiver_drift_deg),
+                complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
+                complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
+            ]
+        )
+        drifts *= complex_gain(faults.forward_gain_db, faults.forward_drift_deg)
+        pulse = pulse.copy()
+        pulse[:3] *= drifts[:, None]
+        return pulse, None

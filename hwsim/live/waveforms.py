@@ -1,0 +1,67 @@
+"""One cavity's waveform records, which cost nothing while nobody watches them."""
+
+from collections.abc import Callable
+from functools import partial
+
+from estimator.model import CHANNELS, ComplexArray, FloatArray
+from ioc.ca import Waveform
+from ioc.channels import pack
+
+__all__ = ["Waveforms"]
+
+
+def _part(row: int, part: str, pulse: ComplexArray) -> FloatArray:
+    return (pulse.real if part == "I" else pulse.imag)[row, :]
+
+
+class _Output:
+    def __init__(
+        self, name: str, description: str, length: int, take: Callable[[ComplexArray], FloatArray]
+    ) -> None:
+        self.record = Waveform(name, description, length=length, refresh=self.flush)
+        self.unsent: tuple[ComplexArray, int] | None = None
+        self._take = take
+
+    def flush(self) -> None:
+        if self.unsent is not None:
+            (pulse, time_ns), self.unsent = self.unsent, None
+            values = self._take(pulse)
+            self.record.length = max(self.record.length, len(values))
+            self.record.post_verbatim(values, time_ns)
+
+
+class Waveforms:
+    """I and Q of each channel, and all of them packed into one array."""
+
+    def __init__(self, prefix: str, shape: tuple[int, ...]) -> None:
+        rows, samples = shape
+        self.channels = CHANNELS[:rows]
+        self._stopped: set[str] = set()
+        self._outputs = {
+            _Output(
+                f"{prefix}{name.upper()}:{part}",
+                f"{name.capitalize()} {part}",
+                samples,
+                partial(_part, row, part),
+            ): {name}
+            for row, name in enumerate(self.channels)
+            for part in "IQ"
+        }
+        packed = _Output(f"{prefix}PACKED", "The whole pulse", 2 * rows * samples, pack)
+        self._outputs[packed] = set(self.channels)
+        self._running = list(self._outputs)
+        self.records = [output.record for output in self._outputs]
+
+    def stop(self, channel: str, stopped: bool) -> None:
+        """Stop or resume a channel, and with it the packed array."""
+        self._stopped = self._stopped | {channel} if stopped else self._stopped - {channel}
+        self._running = [each for each, held in self._outputs.items() if not held & self._stopped]
+
+    def send(self, pulse: ComplexArray, time_ns: int) -> bool:
+        """Publish a pulse, and say whether any of it went out."""
+        latest = pulse, time_ns
+        for output in self._running:
+            output.unsent = latest
+            if output.record.watched:
+                output.flush()
+        return bool(self._running)

@@ -1,0 +1,80 @@
+"""llrfdiag sim: the simulated cavity IOC."""
+
+import argparse
+from itertools import tee
+from pathlib import Path
+
+from hwsim.arguments import within
+from hwsim.live.cavity import ServedCavity
+from hwsim.live.replay import Replay, endless_pulses
+from hwsim.live.service import cavity_names, serve
+from hwsim.settings import IDEAL, IMPERFECT
+from hwsim.station import Station
+from ioc.bounds import MAX_CAVITIES
+from ioc.ca import run_until_signal
+from ioc.config import load_config
+from ioc.errors import UserError
+
+__all__ = ["add_arguments", "main"]
+
+_STATION_OPTIONS = ("seed", "noise", "imperfect")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    add("--port", type=within(int, 1, 65535), default=5066, metavar="N", help="default: 5066")
+    add("--cavities", type=within(int, 1, MAX_CAVITIES), default=1, metavar="N", help="default: 1")
+    add(
+        "--rate",
+        type=within(float, 0.01, 1000),
+        metavar="HZ",
+        help="pulses a second; default: 120, and for a replay its configuration's rate or 10",
+    )
+    add = parser.add_argument_group("a simulated station").add_argument
+    add("--seed", type=within(int, 0, 2**63), metavar="N", help="default: 0")
+    add("--noise", type=within(float, 0, 0.1), metavar="RMS", help="of the field; default: 1e-4")
+    add("--imperfect", action="store_true", default=None, help="switch on every imperfection")
+    add = parser.add_argument_group("a replay").add_argument
+    add("--replay", type=Path, metavar="FILE", help="serve this file's raw pulses, over and over")
+    add("--config", type=Path, help="whose first cavity's inputs name the channels in that file")
+
+
+def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
+    if args.config:
+        raise UserError("--config tells how to read the file of --replay, which is missing")
+    rate_hz = args.rate or 120.0
+
+    def station(number: int) -> Station:
+        return Station(
+            repetition_hz=rate_hz,
+            hardware=IMPERFECT if args.imperfect else IDEAL,
+            noise=1e-4 if args.noise is None else args.noise,
+            seed=[args.seed or 0, number],
+        )
+
+    # This also compiles, before any client can be kept waiting.
+    shape = station(0).next_pulse()[0].shape
+    names = cavity_names(args.cavities)
+    return [ServedCavity(name, station(n), shape) for n, name in enumerate(names)], rate_hz
+
+
+def _replayed(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
+    for option in _STATION_OPTIONS:
+        if getattr(args, option) is not None:
+            raise UserError(f"--{option} is for a simulated station and does nothing to a replay")
+    config = next(iter(load_config(args.config).cavities.values())) if args.config else None
+    rate_hz = args.rate or (config and config.repetition_hz) or 10.0
+    first, *copies = tee(
+        endless_pulses(args.replay, config.inputs if config else None), args.cavities + 1
+    )
+    shape = next(first).shape
+    sources = zip(cavity_names(args.cavities), copies, strict=True)
+    return [ServedCavity(name, Replay(copy, rate_hz), shape) for name, copy in sources], rate_hz
+
+
+def main(args: argparse.Namespace) -> int:
+    """Serve until SIGTERM or Ctrl-C."""
+    cavities, rate_hz = _replayed(args) if args.replay else _simulated(args)
+    run_until_signal(serve(cavities, args.port, rate_hz))
+    return 0
