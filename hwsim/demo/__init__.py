@@ -1,0 +1,1 @@
+"""The demo: a simulator and a diagnostics IOC as processes, seen through a client."""

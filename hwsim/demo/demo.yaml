@@ -1,0 +1,15 @@
+prefix: "LLRF:"
+state_dir: state
+defaults:
+  frequency_hz: 805e6
+  loaded_q: 1.61e4
+  coupling_beta: 1.3
+  sample_period_s: 1e-6
+  repetition_hz: 120
+  timing_s: {rf_on: 0, flattop: 325e-6, rf_off: 950e-6, beam_on: 350e-6, beam_off: 950e-6}
+  inputs: {packed: "SIM:{name}:PACKED", channels: [pickup, forward, reflected, drive]}
+cavities:
+  CAV01: {}
+  CAV02: {}
+  CAV03: {}
+  CAV04: {}

@@ -1,0 +1,93 @@
+"""One run of the demo, from free ports to the last child's end."""
+
+import contextlib
+import math
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+from importlib.resources import files
+from pathlib import Path
+
+from hwsim.demo.children import Child, loopback, running
+from hwsim.demo.client import Client
+from hwsim.demo.tour import Tour
+from hwsim.demo.view import display, instructions
+from ioc.config import load_config
+from ioc.errors import UserError
+from ioc.pvs import State
+
+__all__ = ["run_demo"]
+
+_REFRESH_S = 0.25
+_START_TIMEOUT_S = 300
+
+
+def _require_free(port: int) -> None:
+    """Checked first, or the demo would show, and its tour disturb, whoever has the port."""
+    try:
+        with (
+            socket.create_server(("127.0.0.1", port)),
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+        ):
+            udp.bind(("127.0.0.1", port))
+    except OSError as error:
+        cause = os.strerror(error.errno or 0)
+        raise UserError(f"cannot use port {port} ({cause}); choose another with --port") from None
+
+
+def _watch(
+    client: Client,
+    children: list[Child],
+    tour: Tour | None,
+    duration_s: float,
+    stop: threading.Event,
+) -> None:
+    started, end_s = False, time.monotonic() + _START_TIMEOUT_S
+    with display() as show:
+        while not stop.wait(_REFRESH_S) and time.monotonic() < end_s:
+            for child in children:
+                child.check()
+            if not (rows := client.rows()):
+                continue
+            if not started and all(row.state == State.RUNNING for row in rows):
+                started, end_s = True, time.monotonic() + duration_s
+            if started and tour:
+                tour.advance(time.monotonic())
+            show(rows, tour.caption if tour else "")
+    if not started and not stop.is_set():
+        raise UserError(f"the cavities were not all diagnosed within {_START_TIMEOUT_S} s")
+
+
+def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> None:
+    """Run until a signal, or for a time from the first diagnosis. The simulator takes port + 2."""
+    _require_free(port)
+    _require_free(port + 2)
+    os.environ.update(loopback(port, port + 2))
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: stop.set())
+
+    with contextlib.ExitStack() as cleanup:
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="llrfdiag-demo-")))
+        path = folder / "demo.yaml"
+        path.write_bytes(files("hwsim.demo").joinpath(path.name).read_bytes())
+        config = load_config(path)
+        cavities = list(config.cavities)
+        stations = f"--cavities {len(cavities)} --imperfect --noise 1e-3"
+        commands = {
+            "simulator": f"sim --port {port + 2} {stations}",
+            "diagnostics IOC": f"run {path.name} --port {port}",
+        }
+        children = cleanup.enter_context(
+            running({role: line.split() for role, line in commands.items()}, folder)
+        )
+        print(instructions(os.environ["EPICS_CA_ADDR_LIST"]), flush=True)
+        print(f"Logs and captures are in {folder} until then.", file=sys.stderr)
+        print("Starting; the first run compiles, which takes up to a minute.", file=sys.stderr)
+        client = cleanup.enter_context(contextlib.closing(Client(config.prefix, cavities)))
+        guide = Tour(client.put, config.prefix, cavities[0]) if tour else None
+        _watch(client, children, guide, duration_s, stop)

@@ -1,0 +1,59 @@
+"""A short tour of the faults, played on one cavity through its PVs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from hwsim import pvs
+
+__all__ = ["STOPS", "Tour"]
+
+_FAULT_S, _REST_S = 3.0, 1.0
+
+
+class Stop(NamedTuple):
+    """What is done, and the writes that do it."""
+
+    title: str
+    writes: dict[str, float]
+
+
+STOPS = (
+    Stop("the cavity detunes by 4 kHz", {"FAULT:DETUNING": 4000}),
+    Stop("the forward chain drifts by 2 degrees", {"FAULT:FWD_DRIFT": 2}),
+    Stop("the receiver chain drifts by -4 degrees", {"FAULT:REC_DRIFT": -4}),
+    Stop("the forward monitor drifts by 2 degrees", {"FAULT:FWD_MON_DRIFT": 2}),
+    Stop("the reflected monitor gains 0.7 dB", {"FAULT:REFL_MON_GAIN": 0.7}),
+    Stop("the cavity loses 30 % of its loaded Q", {"FAULT:QL_CHANGE": -30}),
+    Stop("an arc in one pulse, which the first-fault latch keeps", {"FAULT:ARC": 1}),
+    Stop(
+        "the cavity and both chains drift at once",
+        {"FAULT:DETUNING": -4000, "FAULT:FWD_DRIFT": -2, "FAULT:REC_DRIFT": 2},
+    ),
+    Stop("the pickup stops arriving", {"FAULT:STOP:PICKUP": 1}),
+)
+
+
+class Tour:
+    """Call `advance` often. A write that goes unanswered is tried again."""
+
+    def __init__(self, put: Callable[[str, float], bool], prefix: str, cavity: str) -> None:
+        simulator = f"{pvs.PREFIX}{cavity}:"
+        self._put, self._due_s = put, 0.0
+        self._moves: list[tuple[str, dict[str, float], float]] = []
+        for number, stop in enumerate(STOPS, 1):
+            caption = f"Tour {number}/{len(STOPS)}, {cavity}: "
+            writes = {simulator + suffix: value for suffix, value in stop.writes.items()}
+            self._moves += [
+                (caption + stop.title, {f"{prefix}{cavity}:FAULT:RESET": 1, **writes}, _FAULT_S),
+                (caption + "repaired", {f"{simulator}FAULT:CLEAR": 1}, _REST_S),
+            ]
+        self._moves.append(("The tour is over.", {f"{prefix}{cavity}:FAULT:RESET": 1}, 0))
+        self.caption = ""
+
+    def advance(self, time_s: float) -> None:
+        """Make the next move if its time has come."""
+        if self._moves and time_s >= self._due_s:
+            caption, writes, hold_s = self._moves[0]
+            if all(self._put(name, value) for name, value in writes.items()):
+                self.caption, self._due_s = caption, time_s + hold_s
+                del self._moves[0]
