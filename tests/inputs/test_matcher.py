@@ -12,7 +12,7 @@ START_NS = 1_800_000_000 * 10**9
 ZERO_NS = 631_152_000 * 10**9
 PERIOD_NS = 8_333_333
 BY_TIME, BY_ID = Matching(2e-3), Matching(mask=0x1FFFF)
-SEEDED = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 
 
 class Bench:

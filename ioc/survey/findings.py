@@ -1,0 +1,157 @@
+"""From what was heard to plain statements. A problem spoils the diagnosis; a note does not."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimator.calibrate import CalibrationError, calibrate
+from estimator.diagnosis import Status
+from estimator.inspection import inspect_pulse
+from estimator.model import ComplexArray
+from estimator.screening import screen
+from ioc.channels import DecodeError, Decoder
+from ioc.inputs import Cause
+from ioc.inputs.feed import CLOCK_ERROR_S
+from ioc.inputs.matcher import is_zero
+from ioc.survey.listening import Arrival, Heard
+
+__all__ = ["Report", "report"]
+
+_TOLERATED_LOSS = 0.1
+_ADVICE = {
+    Cause.MISMATCH: "; if these are one pulse, widen match.tolerance_s or match by pulse_id",
+    Cause.TIMESTAMP: "; check the records' TSE and the source's timing receiver",
+}
+
+
+@dataclass
+class Report:
+    """One cavity's inputs."""
+
+    cavity: str
+    # For each PV, its name and what arrives on it.
+    inputs: list[tuple[str, str]]
+    facts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+def report(heard: Heard) -> Report:
+    """Judge what was heard."""
+    found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.arrivals])
+    if _judge_connections(heard, found):
+        _judge_matching(heard, found)
+        _judge_pulses(heard, _decode(heard, found), found)
+    if not heard.times_ns and not found.problems:
+        found.problems.append("no whole pulse arrived; try a longer --duration")
+    found.problems = list(dict.fromkeys(found.problems))
+    return found
+
+
+def _describe(arrival: Arrival) -> str:
+    if not arrival.connected:
+        return "not connected"
+    if (samples := arrival.samples) is None:
+        return "connected, but gave no value"
+    text = f"{arrival.updates} updates, {len(samples)} of {arrival.capacity} {samples.dtype.name}"
+    finite = samples[np.isfinite(samples)]
+    if len(finite):
+        text += f", {finite.min():.4g} to {finite.max():.4g}"
+    if len(finite) < len(samples):
+        text += f", {len(samples) - len(finite)} not finite"
+    stamp = "zero" if is_zero(arrival.stamp_ns) else f"{arrival.ahead_s:+.3f} s"
+    return f"{text}, stamp {stamp}"
+
+
+def _judge_connections(heard: Heard, found: Report) -> bool:
+    arrivals = heard.arrivals
+    if absent := [each.name for each in arrivals if not each.connected]:
+        advice = "check the name"
+        if len(absent) == len(arrivals):
+            addresses = os.environ.get("EPICS_CA_ADDR_LIST", "")
+            advice = f"is their IOC running, and in EPICS_CA_ADDR_LIST (now {addresses!r})?"
+        found.problems.append(f"not found: {', '.join(absent)}; {advice}")
+    connected = [each for each in arrivals if each.connected]
+    for complaint, names in {
+        "no read access to {}": [each.name for each in connected if not each.readable],
+        "not a waveform: {}": [each.name for each in connected if each.capacity == 1],
+        "no updates from {}; is the machine pulsing, and do the records process?": [
+            each.name for each in connected if each.readable and not each.updates
+        ],
+    }.items():
+        if names:
+            found.problems.append(complaint.format(", ".join(names)))
+    return all(each.connected and each.samples is not None and each.updates for each in arrivals)
+
+
+def _judge_matching(heard: Heard, found: Report) -> None:
+    whole, first = len(heard.times_ns), heard.arrivals[0]
+    counts: Counter[Cause] = Counter()
+    reasons = {}
+    for loss in heard.losses:
+        counts[loss.cause] += loss.missed + loss.rejected
+        reasons[loss.cause] = loss.reason
+    total = whole + counts.total()
+    for cause, count in (+counts).items():
+        serious = count > _TOLERATED_LOSS * total and cause not in (Cause.GAP, Cause.OVERLOAD)
+        opening = f"{count} of {total} pulses were lost"
+        if cause is Cause.MISMATCH and not whole:
+            opening = "the timestamps never match"
+        text = f"{opening}: {reasons[cause]}{_ADVICE.get(cause, '')}"
+        (found.problems if serious else found.notes).append(text)
+    found.facts.append(f"{whole} whole pulses")
+    if whole > 1 and (period_ns := float(np.median(np.diff(heard.times_ns)))) > 0:
+        rate_hz, configured_hz = 1e9 / period_ns, heard.config.repetition_hz
+        found.facts[-1] += f" at {rate_hz:.4g} Hz"
+        if configured_hz and abs(rate_hz / configured_hz - 1) > 0.1:
+            found.notes.append(
+                f"pulses come at {rate_hz:.4g} Hz, but repetition_hz is {configured_hz:g}"
+            )
+    if whole and abs(first.ahead_s) > CLOCK_ERROR_S:
+        found.notes.append(
+            f"{first.name} is stamped {first.ahead_s:+.0f} s off this host's clock, "
+            "so results will carry this host's time"
+        )
+
+
+def _decode(heard: Heard, found: Report) -> list[ComplexArray]:
+    decode, pulses = Decoder(heard.config.inputs), []
+    try:
+        if not heard.pulses:
+            # Waveforms that make no pulse still have lengths to compare.
+            decode([each.samples for each in heard.arrivals if each.samples is not None])
+        for pulse in heard.pulses:
+            pulses.append(decode(pulse.arrays))
+    except DecodeError as error:
+        found.problems.append(str(error))
+    return pulses
+
+
+def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> None:
+    if not pulses:
+        return
+    cavity = heard.config.cavity
+    verdicts = [screen(cavity, pulse) for pulse in pulses]
+    usable = [pulse for pulse, verdict in zip(pulses, verdicts, strict=True) if verdict is None]
+    for status in (Status.RF_OFF, Status.BAD_INPUT):
+        if reasons := [each.reason for each in verdicts if each and each.status is status]:
+            text = f"{len(reasons)} of the last {len(pulses)} pulses are unusable: {reasons[-1]}"
+            (found.notes if 2 * len(usable) > len(pulses) else found.problems).append(text)
+    # Wrong timing or a swapped channel may be just why a pulse looks unusable.
+    found.problems += inspect_pulse(cavity, (usable or pulses)[-1])
+    if not usable:
+        return
+    try:
+        calibration = calibrate(cavity, usable)
+    except CalibrationError as error:
+        serious = heard.config.calibration == "auto"
+        (found.problems if serious else found.notes).append(f"calibration would fail: {error}")
+        return
+    found.facts.append(
+        f"a trial calibration leaves {100 * calibration.residual:.2g} % unexplained, with a "
+        f"half-bandwidth of {calibration.half_bandwidth_hz:.5g} Hz "
+        f"(configured: {cavity.half_bandwidth_hz:.5g} Hz)"
+    )
+    found.problems += calibration.warnings

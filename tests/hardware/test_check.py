@@ -1,0 +1,129 @@
+"""`llrfdiag check`, on a configuration in which each cavity has one thing wrong."""
+
+import numpy as np
+import pytest
+import yaml
+
+from hwsim.settings import IMPERFECT
+from ioc.channels import pack
+from llrfdiag.cli import main
+from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q
+from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER, write_config
+from tests.support import Source, free_port, llrfdiag, wait_for
+from tests.support.processes import ROOT
+
+EIGHT = {"inputs": EIGHT_ARRAYS}
+PACKED = {"inputs": PAPER["inputs"]}
+
+
+def packed(change=lambda pulse: pulse):
+    return lambda pulse: {"PACKED": pack(change(pulse))}
+
+
+def conjugated(row):
+    return packed(lambda pulse: np.where(np.arange(4)[:, None] == row, pulse.conj(), pulse))
+
+
+def unequal(pulse):
+    return i_and_q(pulse) | {"FORWARD:Q": pulse[1, :900].imag}
+
+
+def apart(sender, index):
+    return sender.time_ns + 4_000_000 * (index == 7)
+
+
+# The cavity's keys, how its pulses are sent, and what must be said of it.
+CASES = {
+    "MISSING": (
+        {"inputs": EIGHT_ARRAYS | {"drive": {"interleaved": "SIM:TYPO"}}},
+        {},
+        "not found: SIM:TYPO; check the name",
+    ),
+    "UNEQUAL": (EIGHT, {"form": unequal}, "unequal lengths"),
+    "APART": (EIGHT, {"stamp": apart}, "the timestamps never match"),
+    "UNSTAMPED": (PACKED, {"form": packed(), "stamp": lambda *_: ZERO_NS}, "timestamp of zero"),
+    "IDLE": (PACKED, {"form": packed()}, "no updates from SIM:IDLE:PACKED"),
+    "TIMING": (
+        PACKED | {"timing_s": {"rf_off": 800e-6, "beam_off": 800e-6}},
+        {"form": packed()},
+        "timing_s.rf_off is 0.0008 s",
+    ),
+    "MIRRORED": (PACKED, {"form": conjugated(0)}, "pickup looks conjugated"),
+    "SWAPPED": (
+        PACKED,
+        {"form": packed(lambda pulse: pulse[[0, 2, 1, 3]])},
+        "forward and reflected look swapped",
+    ),
+    "GOOD": (EIGHT, {}, None),
+}
+
+
+def check(config, senders, *options):
+    waveforms = {k: v for sender in senders for k, v in sender.waveforms(24).items()}
+    with (
+        Source(waveforms, free_port()) as source,
+        llrfdiag("check", config, *options, sources=[source.port]) as process,
+    ):
+
+        def play():
+            for sender in senders:
+                sender.source = source
+                if sender.name != "IDLE":
+                    sender.play(pause_s=0)
+            return not process.alive
+
+        wait_for(play, 170)
+        status = process.wait()
+    assert "Traceback" not in process.stderr
+    return status, {block.split()[0]: block for block in process.stdout.split("\n\n")}
+
+
+def sender(name, **how):
+    made = Sender(name, hardware=IMPERFECT, noise=1e-3, **how)
+    made.station.inject(detuning_hz=2000)
+    return made
+
+
+def test_each_mistake_is_named_and_a_good_cavity_passes(tmp_path):
+    cavities = {name: keys for name, (keys, _, _) in CASES.items()}
+    config = write_config(tmp_path, cavities, {"inputs": {}, "repetition_hz": RATE_HZ})
+    senders = [sender(name, **how) for name, (_, how, _) in CASES.items()]
+    status, blocks = check(config, senders, "--duration", 3)
+    assert status == 1
+    for name, (_, _, words) in CASES.items():
+        problems = "\n".join(line for line in blocks[name].splitlines() if "PROBLEM" in line)
+        assert words in problems if words else not problems, blocks[name]
+    assert "1000 of 1024 float64" in blocks["GOOD"]
+    assert "whole pulses at 120 Hz" in blocks["GOOD"]
+
+
+def test_sound_inputs_exit_zero(tmp_path):
+    config = write_config(tmp_path, defaults={"repetition_hz": 60})
+    status, blocks = check(config, [sender("CAV01", form=packed())])
+    assert status == 0, blocks
+    assert "note: pulses come at 120 Hz, but repetition_hz is 60" in blocks["CAV01"]
+
+
+def test_the_reflected_channel_of_two_measured_cavities_is_named(tmp_path, measured):
+    (keys,) = yaml.safe_load((ROOT / "examples/flash.yaml").read_text())["cavities"].values()
+    keys["inputs"] = PAPER["inputs"] | {name: {"conjugate": True} for name in CHANNELS[:3]}
+    senders = []
+    for number in (1, 2, 5):
+        with np.load(measured / f"flash-cavity-{number}.npz") as file:
+            pulse = np.array([file[name].ravel() for name in ("probe", "vfor", "vref", "dac")])
+        senders.append(Sender(f"FLASH{number}", packed(lambda _, pulse=pulse: pulse)))
+    config = tmp_path / "flash.yaml"
+    config.write_text(yaml.safe_dump({"cavities": {each.name: keys for each in senders}}))
+    _, blocks = check(config, senders)
+    assert "PROBLEM" not in blocks["FLASH1"]
+    for name in ("FLASH2", "FLASH5"):
+        assert "reflected" in blocks[name].partition("PROBLEM")[2], blocks[name]
+
+
+@pytest.mark.parametrize(("text", "words"), [("cavitys: {}", "cavities"), (None, "--duration")])
+def test_a_mistake_in_the_file_or_the_flag_exits_2(tmp_path, capsys, text, words):
+    config = write_config(tmp_path)
+    if text:
+        config.write_text(text)
+    assert main(["check", str(config), *([] if text else ["--duration", "nan"])]) == 2
+    assert words in capsys.readouterr().err
