@@ -18,6 +18,11 @@ from ioc.errors import UserError
 __all__ = ["Mistakes", "is_known_key"]
 
 _MAX_REPORTED = 10
+_PLACES: dict[KeyPath, str] = {
+    (): "at the top level",
+    ("cavities", "*"): "in a cavity or in defaults",
+}
+_KINDS: dict[type, str] = {dict: "a group of keys", list: "a list"}
 _EXPECTED = {
     "float": "a number",
     "finite": "a finite number",
@@ -55,8 +60,7 @@ def _unknown_key(where: KeyPath) -> str:
         return "unknown key; put a space after the colon"
     for home, keys in sections.items():
         if key in keys:
-            place = {(): "at the top level", ("cavities", "*"): "in a cavity or in defaults"}
-            return f"unknown here; it belongs {place.get(home) or f'under {home[-1]}'}"
+            return f"unknown here; it belongs {_PLACES.get(home) or f'under {home[-1]}'}"
     keys = sections[parent]
     nearest = [k for k in keys if k.startswith(key)] or difflib.get_close_matches(key, keys, 1, 0.5)
     if nearest:
@@ -75,7 +79,7 @@ def _describe(error: ErrorDetails) -> tuple[KeyPath, str]:
     if kind == "value_error":
         cause = error["ctx"]["error"]
         return (*where, cause.key) if isinstance(cause, KeyMistake) else where, str(cause)
-    shown = {dict: "a group of keys", list: "a list"}.get(type(given), repr(given)[:60])
+    shown = _KINDS.get(type(given), repr(given)[:60])
     if expected := _EXPECTED.get(kind.partition("_")[0]):
         return where, f"expected {expected}, not {shown}"
     return where, f"{error['msg'].replace('Input should', 'must')}, not {shown}"

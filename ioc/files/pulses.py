@@ -40,6 +40,8 @@ def _blaming(label: str) -> Iterator[None]:
         raise UserError(f"{label}{f':{error.line}' if error.line else ''}: {error}") from None
     except DecodeError as error:
         raise UserError(f"{label}: {error}") from None
+    except BlockingIOError:
+        raise UserError(f"{label}: another program is still writing it") from None
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         raise UserError(f"{label}: cannot be read: {error.strerror}") from None
     except Exception as error:

@@ -54,7 +54,9 @@ def _header(line: str, separator: str, width: int) -> list[str] | None:
     for text in (line[comment.end() :], line) if comment else (line,):
         for each in (separator, *SEPARATORS):
             if len(cells := trimmed(split_cells(text, each))) == width:
-                return cells
+                # Numbers above the data are a title or a row that was commented out.
+                names = ["" if is_number(cell) else cell for cell in cells]
+                return cells if _counts_columns(cells) else names
     return None
 
 
@@ -78,5 +80,5 @@ def find_layout(head: Sequence[str]) -> Layout:
         if 2 * sum(map(is_number, cells)) > numbers and not _counts_columns(cells):
             break
     above = [line for line in head[: first_line - 1] if line.strip()][::-1]
-    headers = [cells for line in above if (cells := _header(line, separator, width))]
+    headers = [names for line in above if (names := _header(line, separator, width))]
     return Layout(separator, width, first_line, headers, above)

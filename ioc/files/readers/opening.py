@@ -41,7 +41,8 @@ def open_reader(path: Path, stack: ExitStack) -> tuple[Reader, str | None]:
 
         from ioc.files.readers.hdf5 import Hdf5Reader
 
-        reader = Hdf5Reader(stack.enter_context(h5py.File(stream)), start.startswith(b"MATLAB"))
+        file = stack.enter_context(h5py.File(path, "r"))
+        reader = Hdf5Reader(file, matlab=start.startswith(b"MATLAB"))
         return reader, reader.attribute(CAPTURE_ATTRIBUTE)
     if b"\0" in start and (start[126:128] in (b"IM", b"MI") or path.suffix.lower() == ".mat"):
         from ioc.files.readers.matlab import MatlabReader

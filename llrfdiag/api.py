@@ -1,0 +1,60 @@
+"""The Python API: the commands `analyze` and `calibrate` as functions."""
+
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ioc.config import Config, config_from_dict, load_config
+from ioc.files.calibrations import CalibrationRecord
+from ioc.files.pulses import PulseSource
+from llrfdiag.offline.calibrating import choose_calibration, make_calibration, write_calibration
+from llrfdiag.offline.job import open_job
+from llrfdiag.offline.result import Result, result_of
+
+__all__ = ["Result", "analyze", "calibrate"]
+
+_FileName = str | PathLike[str]
+
+
+def _config(config: _FileName | Mapping[str, Any]) -> Config:
+    return config_from_dict(config) if isinstance(config, Mapping) else load_config(config)
+
+
+def analyze(
+    config: _FileName | Mapping[str, Any],
+    pulses: PulseSource,
+    *,
+    cavity: str | None = None,
+    calibration: CalibrationRecord | _FileName | None = None,
+    traces: bool = False,
+) -> Iterator[Result]:
+    """Diagnose recorded pulses, one at a time.
+
+    `config` is a YAML file or a dict with its keys. `pulses` is a pulse file or a dict of the
+    arrays that one would hold. `calibration` is a file or what `calibrate` returned.
+    A mistake in any of them raises `UserError` during the iteration.
+    """
+    with open_job(_config(config), pulses, cavity) as job:
+        named = Path(calibration) if isinstance(calibration, str | PathLike) else calibration
+        diagnosed = job.diagnose(choose_calibration(job, named), traces)
+        for index, (_, diagnosis) in enumerate(diagnosed):
+            yield result_of(index, diagnosis, job.config)
+
+
+def calibrate(
+    config: _FileName | Mapping[str, Any],
+    pulses: PulseSource,
+    *,
+    cavity: str | None = None,
+    output: _FileName | None = None,
+) -> CalibrationRecord:
+    """Calibrate from the first usable pulses, and save the result if `output` names a file.
+
+    The state of the station in those pulses becomes the zero of every drift.
+    """
+    with open_job(_config(config), pulses, cavity) as job:
+        record = make_calibration(job)
+    if output is not None:
+        write_calibration(Path(output), record)
+    return record

@@ -1,0 +1,1 @@
+"""Analysis of recorded pulses, behind the Python API and the commands."""

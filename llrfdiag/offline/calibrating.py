@@ -1,0 +1,118 @@
+"""Which calibration recorded pulses get, and making one from them. State is only ever read."""
+
+import itertools
+import logging
+from datetime import UTC, datetime
+from pathlib import Path
+
+from estimator.analysis import Analyzer
+from estimator.calibrate import CALIBRATION_PULSES, CalibrationError, calibrate
+from estimator.calibration import Calibration
+from estimator.localization import Location, faults
+from estimator.model import ComplexArray
+from estimator.screening import screen
+from ioc.errors import UserError
+from ioc.files.calibrations import (
+    CalibrationRecord,
+    load_calibration,
+    load_named_calibration,
+    save_calibration,
+    stored_calibration_path,
+)
+from llrfdiag.offline.job import Job
+from llrfdiag.offline.outputs import writing
+
+__all__ = ["choose_calibration", "make_calibration", "write_calibration"]
+
+_log = logging.getLogger(__name__)
+
+
+class _NoUsablePulse(UserError):
+    """Every pulse is spoiled or has no RF."""
+
+
+def _announced(calibration: Calibration, origin: str) -> Calibration:
+    _log.info("calibration: %s", origin)
+    for warning in calibration.warnings:
+        _log.warning("calibration: %s", warning)
+    return calibration
+
+
+def _before_any_drift(job: Job, pulses: list[ComplexArray]) -> list[ComplexArray]:
+    """The leading pulses that agree with the first, since a fault must not become the zero."""
+    cavity = job.config.cavity
+    try:
+        analyzer = Analyzer(cavity, calibrate(cavity, pulses[:1]))
+    except CalibrationError:
+        return pulses
+    for count, pulse in enumerate(pulses[1:], 1):
+        if set(faults(analyzer.analyze(pulse), job.config.limits)) - {Location.DETUNING}:
+            return pulses[:count]
+    return pulses
+
+
+def make_calibration(job: Job) -> CalibrationRecord:
+    """Calibrate from the first usable pulses of the recording."""
+    cavity, label = job.config.cavity, job.recording.label
+    usable = (each.pulse for each in job.recording if screen(cavity, each.pulse) is None)
+    pulses = list(itertools.islice(usable, CALIBRATION_PULSES))
+    if not pulses:
+        _, first = next(job.diagnose(None, traces=False))
+        raise _NoUsablePulse(f"{label}: no pulse is usable for a calibration: {first.reason}")
+    if len(pulses) > 1:
+        pulses = _before_any_drift(job, pulses)
+    try:
+        calibration = calibrate(cavity, pulses)
+    except CalibrationError as error:
+        raise UserError(f"{label}: cannot calibrate: {error}") from None
+    first_pulses = "usable pulse" if len(pulses) == 1 else f"{len(pulses)} usable pulses"
+    _announced(calibration, f"made from the first {first_pulses} of {label}; drifts are 0 there")
+    return CalibrationRecord.made_now(job.config, calibration)
+
+
+def write_calibration(path: Path, record: CalibrationRecord) -> None:
+    """Save a calibration where the user asked for it."""
+    with writing(path):
+        save_calibration(path, record)
+
+
+def _from_record(job: Job, record: CalibrationRecord, origin: str) -> Calibration:
+    if record.cavity_name != job.config.name:
+        _log.warning("%s was made for %s, not %s", origin, record.cavity_name, job.config.name)
+    made = datetime.fromtimestamp(record.time_s, UTC)
+    return _announced(record.calibration, f"{origin}, made {made:%Y-%m-%d %H:%M:%S} UTC")
+
+
+def _check_fit(record: CalibrationRecord, job: Job, ignore: tuple[str, ...], origin: str) -> None:
+    if differences := record.differences(job.config, ignore):
+        raise UserError(
+            f"{origin} was made for other settings: {'; '.join(differences)}. "
+            "Make a new one with llrfdiag calibrate, and pass it as --calibration"
+        )
+
+
+def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Calibration | None:
+    """The one named, else a capture's own, else the configuration's; None if no pulse is usable."""
+    config, capture = job.config, job.recording.capture
+    # Scale, conjugation and delay can be compared only if they say how these pulses were made.
+    ignore = ("sources",) if config.inputs.sources and not capture else ("sources", "inputs")
+    if isinstance(named, CalibrationRecord):
+        _check_fit(named, job, ignore, "the given calibration")
+        return _from_record(job, named, "the given calibration")
+    if named is None and capture and capture.calibration:
+        return _announced(capture.calibration, "the capture's own")
+    choice = named or config.calibration
+    if isinstance(choice, Path):
+        return _from_record(job, load_named_calibration(choice, config, ignore), str(choice))
+    if choice == "identity":
+        return _announced(Calibration.identity(config.cavity), "identity, as configured")
+    path = stored_calibration_path(job.state_dir, config.name)
+    if stored := load_calibration(path):
+        _check_fit(stored, job, ignore, f"the stored calibration {path}")
+        return _from_record(job, stored, f"the IOC's stored one, {path}")
+    try:
+        return make_calibration(job).calibration
+    except _NoUsablePulse as error:
+        # Each pulse still gets its own reason, as it would live.
+        _log.warning("%s", error)
+        return None

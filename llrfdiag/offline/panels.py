@@ -1,0 +1,130 @@
+"""The panels of the figure that `analyze --plot` draws."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from estimator.diagnosis import Diagnosis
+from estimator.localization import LOCATION_OF, Limits, Location
+from estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
+from llrfdiag.offline.result import traces_of
+
+__all__ = ["draw_pulse", "draw_trends"]
+
+# Okabe and Ito's colours, which stay apart for the colour-blind. Red and amber are for limits.
+_BLUE, _GREEN, _PURPLE, _SKY, _GREY = "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#444444"
+_CHANNEL_COLOURS = (_GREEN, _BLUE, _PURPLE, "#999999")
+_PARTS = {
+    Location.FORWARD_CHAIN: ("forward chain", _BLUE, "o"),
+    Location.RECEIVER_CHAIN: ("receiver chain", _GREEN, "s"),
+    Location.FORWARD_MONITOR: ("forward monitor", _SKY, "^"),
+    Location.REFLECTED_MONITOR: ("reflected monitor", _PURPLE, "v"),
+}
+_TRENDS = {
+    "_hz": "Detuning (Hz)",
+    "_deg": "Phase drift (deg)",
+    "_db": "Gain drift (dB)",
+    "_percent": "Change of loaded Q (%)",
+}
+_MARKED_PULSES = 100
+
+
+def _legend(axes: Axes) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+
+
+def _say_unknown(axes: Axes) -> None:
+    axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", va="center", c=_GREY)
+
+
+def _draw_channels(amplitude: Axes, phase: Axes, time: FloatArray, pulse: ComplexArray) -> None:
+    for name, colour, raw in zip(CHANNELS, _CHANNEL_COLOURS, pulse, strict=False):
+        row = np.where(np.isfinite(raw), raw, 0)
+        # Raw channels have unrelated scales, and the phase of a small signal is only noise.
+        size = np.abs(row) / (np.abs(row).max() or 1)
+        angle = np.where(size > 0.05, np.angle(row, deg=True), np.nan)
+        angle[1:][np.abs(np.diff(angle)) > 180] = np.nan
+        order = 1.9 if name == "drive" else 2
+        shown = np.where(np.isfinite(raw), size, np.nan)
+        amplitude.plot(time, shown, color=colour, label=name, zorder=order)
+        phase.plot(time, angle, color=colour, zorder=order)
+    amplitude.set(ylabel="Amplitude / its peak", ylim=(0, 1.05))
+    phase.set(ylabel="Phase (deg)", ylim=(-190, 190), yticks=range(-180, 181, 90))
+
+
+def _scale_to(axes: Axes, traces: Sequence[FloatArray], flattop: slice) -> None:
+    """Scale to the flattop and most of the rest, not to the observer's first few samples."""
+    known = [trace[np.isfinite(trace)] for trace in traces if np.isfinite(trace).any()]
+    if not known:
+        _say_unknown(axes)
+        axes.set_yticks([])
+        return
+    edges = [np.percentile(values, (3, 97)) for values in known]
+    spread = np.concatenate(edges + [trace[flattop] for trace in traces])
+    low, high = np.nanmin(spread), np.nanmax(spread)
+    margin = max(0.2 * (high - low), 0.01)
+    axes.set_ylim(low - margin, high + margin)
+
+
+def draw_pulse(
+    panels: Sequence[Axes], cavity: Cavity, pulse: ComplexArray, diagnosis: Diagnosis
+) -> None:
+    """Four panels against time: the channels' amplitude and phase, and the observer's traces."""
+    amplitude, phase, detuning, drift = panels
+    timing, samples = cavity.timing_s, pulse.shape[1]
+    per_second, unit = (1e3, "ms") if timing.rf_off > 5e-3 else (1e6, "µs")
+    time = np.arange(samples, dtype=np.float64) * cavity.sample_period_s * per_second
+    flattop = slice(cavity.sample(timing.flattop), cavity.sample(timing.rf_off))
+    traces = traces_of(diagnosis, samples)
+    _draw_channels(amplitude, phase, time, pulse)
+    detuning.plot(time, traces["detuning_hz"], color=_GREY, label="observer")
+    detuning.set_ylabel("Detuning (Hz)")
+    _scale_to(detuning, [traces["detuning_hz"]], flattop)
+    names = ("receiver_drift_deg", "forward_drift_deg")
+    for name in names:
+        label, colour, _ = _PARTS[LOCATION_OF[name]]
+        if np.isfinite(traces[name]).any():
+            drift.plot(time, traces[name], color=colour, label=label)
+    _scale_to(drift, [traces[name] for name in names], flattop)
+    # A record may be many times as long as its pulse.
+    length_s = timing.rf_off - timing.rf_on
+    start = max(0.0, timing.rf_on - 0.1 * length_s) * per_second
+    end = min(max(time[-1], timing.rf_off * per_second), (timing.rf_off + length_s) * per_second)
+    drift.set(ylabel="Phase drift (deg)", xlabel=f"Time ({unit})", xlim=(start, end))
+    for axes in panels:
+        span = (timing.flattop * per_second, timing.rf_off * per_second)
+        axes.axvspan(*span, color="0.93", zorder=0, label="flattop" * (axes is detuning))
+        _legend(axes)
+    amplitude.figure.align_ylabels(panels)
+
+
+def draw_trends(
+    panels: Sequence[Axes], values: Mapping[str, Sequence[float]], limits: Limits, shown: int
+) -> None:
+    """Four panels against pulse number, one for each kind of limit."""
+    count = len(values["detuning_hz"])
+    for axes, (unit, title) in zip(panels, _TRENDS.items(), strict=True):
+        names = [name for name in LOCATION_OF if name.endswith(unit)]
+        known = [name for name in names if np.isfinite(values[name]).any()]
+        for order, name in enumerate(known):
+            label, colour, marker = _PARTS.get(LOCATION_OF[name], ("", _GREY, "o"))
+            marker = marker if count <= _MARKED_PULSES else ""
+            zorder = 3 - order / 10
+            axes.plot(values[name], c=colour, marker=marker, ms=3.5, label=label, zorder=zorder)
+        for band in {limits[name] for name in names}:
+            for limit in (band.low, band.high):
+                axes.axhline(limit, color="#E69F00", linestyle="--", linewidth=1)
+            for limit in (band.lolo, band.hihi):
+                axes.axhline(limit, color="#C0392B", linewidth=1)
+        if not known:
+            _say_unknown(axes)
+        axes.axvline(shown, color=_GREY, linestyle=":", linewidth=1)
+        axes.margins(y=0.1)
+        axes.set_ylabel(title)
+        _legend(axes)
+    panels[-1].set(xlabel="Pulse", xlim=(-0.5, count - 0.5))
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panels[-1].figure.align_ylabels(panels)

@@ -1,0 +1,71 @@
+"""One pulse's result in its public form."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from estimator.diagnosis import VALUES, Diagnosis, Status
+from estimator.localization import faults
+from estimator.model import FloatArray
+from ioc.config import CavityConfig
+
+__all__ = ["TRACES", "Result", "result_of", "traces_of"]
+
+TRACES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
+
+
+def traces_of(diagnosis: Diagnosis, samples: int) -> dict[str, FloatArray]:
+    """The observer's traces by name; all NaN for a pulse that was not diagnosed."""
+    if diagnosis.traces is None:
+        return {name: np.full(samples, np.nan) for name in TRACES}
+    return {name: getattr(diagnosis.traces, name) for name in TRACES}
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """The diagnosis of one pulse, with the keys of `analyze --json`. What is unknown is None."""
+
+    pulse: int
+    valid: bool
+    reason: str
+    detuning_hz: float | None
+    forward_drift_deg: float | None
+    receiver_drift_deg: float | None
+    forward_monitor_drift_deg: float | None
+    reflected_monitor_drift_deg: float | None
+    forward_gain_db: float | None
+    receiver_gain_db: float | None
+    half_bandwidth_hz: float | None
+    loaded_q: float | None
+    decay_detuning_hz: float | None
+    beam_loading: float | None
+    beam_phase_deg: float | None
+    faults: list[str]
+    traces: dict[str, FloatArray] | None = dataclasses.field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `analyze --json` prints."""
+        return {key: value for key, value in vars(self).items() if key != "traces"}
+
+
+_NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in VALUES]
+
+
+def result_of(index: int, diagnosis: Diagnosis, config: CavityConfig) -> Result:
+    """The public form of a diagnosis."""
+    numbers = {name: float(getattr(diagnosis, name)) for name in _NUMBERS}
+    traces = None
+    if diagnosis.traces:
+        samples = len(diagnosis.traces.detuning_hz)
+        time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
+        traces = {"time_s": time_s, **traces_of(diagnosis, samples)}
+    return Result(
+        pulse=index,
+        valid=diagnosis.status is Status.OK,
+        reason=diagnosis.reason,
+        faults=[location.value for location in faults(diagnosis, config.limits)],
+        traces=traces,
+        **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
+    )

@@ -1,0 +1,130 @@
+"""What `analyze` prints and writes."""
+
+import dataclasses
+import json
+import subprocess
+import sys
+
+import matplotlib.image
+import numpy as np
+import pytest
+
+from estimator.analysis import Analyzer
+from estimator.calibrate import calibrate
+from estimator.localization import Band
+from ioc.config import load_config
+from ioc.files.captures import CaptureInfo, write_capture
+from tests.offline.conftest import SITE, save
+
+KEYS = """pulse valid reason detuning_hz forward_drift_deg receiver_drift_deg
+forward_monitor_drift_deg reflected_monitor_drift_deg forward_gain_db receiver_gain_db
+half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults"""
+
+
+def test_json_on_standard_output_and_the_calibration_on_standard_error(site):
+    arguments = ["-m", "llrfdiag", "analyze", "site.yaml", "pulses.npz", "--json"]
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
+    rows = [json.loads(line) for line in done.stdout.splitlines()]
+    assert list(rows[0]) == KEYS.split()
+    assert [row["faults"] for row in rows] == [[]] * 4 + [["receiver_chain"]] * 4
+    drifts = [row["receiver_drift_deg"] for row in rows]
+    assert drifts == pytest.approx([0] * 4 + [2] * 4, abs=0.02)
+    assert "made from the first 4 usable pulses" in done.stderr
+    assert not (site / "state").exists()
+
+
+def test_the_table_shows_each_pulse_and_what_to_inspect(site, command, recorded):
+    pulses = recorded.copy()
+    pulses[1, 0, 500] = np.nan
+    save("spoiled.npz", pulses)
+    lines = command("analyze", "site.yaml", "spoiled.npz")[0].splitlines()
+    assert lines[3].endswith("none")
+    assert lines[4].startswith("    1  not diagnosed: ")
+    assert "pickup" in lines[4]
+    assert float(lines[10].split()[3]) == pytest.approx(2, abs=0.02)
+    assert lines[10].endswith("receiver_chain")
+    assert lines[12] == "8 pulses: 3 within limits, 1 not diagnosed, 4 with a fault."
+    assert lines[13].startswith("First at pulse 4: Receiver")
+
+
+def test_what_cannot_be_known_is_null_with_a_reason(site, analyze, recorded):
+    save("three.npz", recorded[:, :3])
+    rows, messages = analyze("site.yaml", "three.npz")
+    assert [(row["valid"], row["forward_drift_deg"]) for row in rows] == [(True, None)] * 8
+    assert messages.count("forward_drift_deg") == 1
+    assert "open_loop_s" in messages
+
+
+def test_a_file_of_spoiled_pulses_still_gets_a_row_for_each(site, analyze, recorded):
+    save("nan.npz", recorded[:2] * np.nan)
+    rows, messages = analyze("site.yaml", "nan.npz", "--plot", "nan.png")
+    assert [(row["valid"], row["detuning_hz"]) for row in rows] == [(False, None)] * 2
+    assert "NaN" in rows[0]["reason"]
+    assert "no pulse is usable" in messages
+
+
+def test_traces_and_plot(site, analyze):
+    rows, _ = analyze("site.yaml", "pulses.npz", "--traces", "t.npz", "--plot", "out/p.png")
+    with np.load("t.npz") as traces:
+        assert traces["time_s"] == pytest.approx(np.arange(1000) * 1e-6)
+        for name in ("detuning_hz", "forward_drift_deg", "receiver_drift_deg"):
+            assert traces[name].shape == (8, 1000)
+        means = traces["receiver_drift_deg"][:, 325:950].mean(axis=1)
+    assert means == pytest.approx([row["receiver_drift_deg"] for row in rows], abs=0.01)
+    assert matplotlib.image.imread("out/p.png")[..., :3].std() > 0.05
+
+
+def test_a_capture_gives_the_numbers_of_the_ioc_whatever_the_configuration_says_now(
+    site, analyze, recorded
+):
+    config = load_config("site.yaml").select()
+    calibration = calibrate(config.cavity, list(recorded[:4]))
+    limits = config.limits | {"receiver_drift_deg": Band(-9, -5, 5, 9)}
+    pulses = [recorded[4], recorded[5][:, :990].copy(), recorded[6]]
+    analyzer = Analyzer(config.cavity, calibration)
+    live = [analyzer.analyze(pulse) for pulse in pulses]
+    info = CaptureInfo("OLD", config.cavity, calibration, limits, "Request", 2)
+    write_capture(site / "c.h5", info, pulses, [1, 2, 3])
+    (site / "now.yaml").write_text(SITE.replace("1.3", "4") + "    calibration: identity\n")
+
+    rows, messages = analyze("now.yaml", "c.h5", "--traces", "t.npz")
+    for name in ("detuning_hz", "receiver_drift_deg", "half_bandwidth_hz"):
+        assert [row[name] for row in rows] == [getattr(each, name) for each in live]
+    assert [row["faults"] for row in rows] == [[]] * 3
+    assert "the capture's own" in messages
+    with np.load("t.npz") as traces:
+        assert np.isnan(traces["detuning_hz"][1, 990:]).all()
+
+    write_capture(site / "c.h5", dataclasses.replace(info, calibration=None), pulses, [1, 2, 3])
+    assert "made from the first" in analyze("now.yaml", "c.h5")[1]
+
+
+def test_the_standard_form_is_not_adjusted_and_a_warning_says_so(site, analyze):
+    inputs = "{packed: PV, channels: [pickup, forward, reflected], pickup: {conjugate: true}}"
+    (site / "live.yaml").write_text(f"{SITE}    inputs: {inputs}\n")
+    rows, messages = analyze("live.yaml", "pulses.npz")
+    assert rows == analyze("site.yaml", "pulses.npz")[0]
+    assert "taken as it is" in messages
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("analyze site.yaml pulses.npz --traces pulses.npz", "already uses that file"),
+        ("calibrate site.yaml pulses.npz -o site.yaml", "already uses that file"),
+        ("analyze site.yaml pulses.npz --traces site.yaml/t.npz", "cannot be written"),
+        ("analyze site.yaml pulses.npz --plot p.doc", "cannot draw a .doc"),
+        ("analyze site.yaml pulses.npz --cavity CAV1", "did you mean CAV01"),
+        ("analyze site.yaml pulses.npz --calibration none.json", "no such calibration"),
+        ("analyze site.yaml pulses.npz --calibration site.yaml", "site.yaml is damaged"),
+        ("analyze pulses.npz site.yaml", "not YAML text"),
+        ("analyze site.yaml transposed.npz", "transpose it"),
+        ("calibrate site.yaml off.npz -o c.json", "no pulse is usable"),
+    ],
+)
+def test_a_mistake_exits_2_and_changes_no_file(site, command, recorded, arguments, cause):
+    save("transposed.npz", recorded.T)
+    save("off.npz", 0 * recorded)
+    before = {path: path.read_bytes() for path in site.iterdir()}
+    assert cause in command(*arguments.split(), status=2)[1]
+    assert {path: path.read_bytes() for path in site.iterdir()} == before
