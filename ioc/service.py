@@ -19,7 +19,6 @@ from ioc.station.background import Worker
 from ioc.station.capture_folder import CaptureFolders
 from ioc.station.records import make_record
 from ioc.station.station import Shared, Station
-from ioc.station.storage import cause, claim
 
 __all__ = ["serve"]
 
@@ -66,13 +65,7 @@ class _Service:
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (soft + len(self.stations), hard))
         for station in self.stations:
-            try:
-                claim(station.folder)
-            except OSError as error:
-                station.problem = (
-                    f"{station.folder} could not be written at the start: {cause(error)}"
-                )
-                _log.error("%s", station.problem)
+            station.claim_folder()
 
     async def run(self) -> None:
         # Compiling takes a while after an installation, and clients and SIGTERM must not wait.

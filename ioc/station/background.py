@@ -20,6 +20,8 @@ class Worker:
     """
 
     def __init__(self, name: str) -> None:
+        # For callers that hold much memory for a job to come, to see how many others do.
+        self.booked: set[object] = set()
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         threading.Thread(target=self._work, name=name, daemon=True).start()

@@ -22,6 +22,8 @@ __all__ = ["Calibrator"]
 _log = logging.getLogger(__name__)
 _GATHER_S = 2.0
 _RETRY_S = 2.0
+# At a first start the cavities take turns, since each holds some megabytes of pulses.
+_AT_ONCE = 6
 
 
 class Calibrator:
@@ -86,6 +88,9 @@ class Calibrator:
             self._unsuitable += bool(self._pulses)
             return
         if not self._pulses:
+            if self._automatic and len(self._numerics.booked) >= _AT_ONCE:
+                return
+            self._numerics.booked.add(self)
             self._since_s = now_s
         self._pulses.append(pulse)
         if len(self._pulses) == CALIBRATION_PULSES:
@@ -120,12 +125,14 @@ class Calibrator:
                 _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)
             self._refuse(str(outcome))
             return
+        self._numerics.booked.discard(self)
         self.busy = self._automatic = False
         self.store.adopt(outcome)
         warnings = "".join(f"; {warning}" for warning in outcome.warnings)
         self._changed(f"calibrated, with a residual of {outcome.residual:.2%}{warnings}")
 
     def _refuse(self, reason: str) -> None:
+        self._numerics.booked.discard(self)
         self.gathering = self.busy = False
         self._since_s = time.monotonic()
         if not (self._automatic and self._refusal):

@@ -24,6 +24,7 @@ from ioc.station.display import Display
 from ioc.station.limits import LimitFields
 from ioc.station.recorder import Recorder
 from ioc.station.records import bind_button, cavity_records
+from ioc.station.storage import Saver, claim
 from ioc.station.waveforms import Waveforms
 
 __all__ = ["Shared", "Station"]
@@ -49,10 +50,11 @@ class Station:
 
     def __init__(self, config: CavityConfig, shared: Shared) -> None:
         ioc, disk = shared.config, shared.state_files
-        self.config, self.folder = config, ioc.state_dir / config.name
+        self.config, self._folder = config, ioc.state_dir / config.name
         self.records = records = cavity_records(ioc.prefix, config)
-        # The worst alarm, for the IOC's summary; and any trouble with the state folder.
-        self.level, self.problem = 2, ""
+        # The worst alarm, for the IOC's summary.
+        self.level = 2
+        self._claimer = Saver(disk, self._folder, self._show)
         self._feed: Feed | None = None
         self._every_pulse = ioc.publish_hz is None
         self._decode = Decoder(config.inputs)
@@ -65,7 +67,7 @@ class Station:
         self._recorder = Recorder(
             config, ioc.captures, records, shared.folders, shared.capture_files
         )
-        self._limits = LimitFields(config, self.folder, records, self._faults, disk, self._show)
+        self._limits = LimitFields(config, self._folder, records, self._faults, disk, self._show)
         self._calibrator = Calibrator(
             config, ioc.state_dir, records, shared.numerics, disk, self._use
         )
@@ -78,6 +80,13 @@ class Station:
         bind_button(records["CAL:UNDO"], self._calibrator.undo)
         bind_button(records["CAPTURE"], lambda: self._capture("on request", "request"))
         self._show()
+
+    def claim_folder(self) -> None:
+        """Raise UserError if another IOC has the state folder. A bad disk is only reported."""
+        try:
+            claim(self._folder)
+        except OSError:
+            self._claimer.save(lambda: claim(self._folder))
 
     def start(self, feed: Feed) -> None:
         """Begin, once the compiled code is loaded."""
@@ -109,6 +118,7 @@ class Station:
         self._calibrator.tick(now_s, patience_s)
         self._recorder.tick(now_s, patience_s)
         self._limits.saver.tick(now_s)
+        self._claimer.tick(now_s)
         self._show()
         self._counters.post()
 
@@ -187,7 +197,7 @@ class Station:
         condition, before = _STARTING, self._condition
         if self._feed:
             condition = self._health.condition(time.monotonic(), self._feed.disconnected)
-        problem, busy = self._limits.problem or self.problem, self._calibrator.busy
+        problem, busy = self._limits.problem or self._claimer.problem, self._calibrator.busy
         self._condition = now = self._display.show(
             condition, problem, calibrating=busy, time_ns=time_ns
         )

@@ -1,5 +1,6 @@
 """What the stored files of a cavity share: one owner, and saving that outlasts a bad disk."""
 
+import contextlib
 import fcntl
 import logging
 import os
@@ -35,8 +36,12 @@ def claim(folder: Path) -> None:
             f"{folder} is in use by another IOC ({owner}); "
             "stop that one, or give each its own cavities or its own state_dir"
         ) from None
-    os.ftruncate(lock, 0)
-    os.write(lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+    except OSError:
+        os.close(lock)
+        raise
+    with contextlib.suppress(OSError):
+        os.ftruncate(lock, 0)
+        os.write(lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
 
 
 class Saver:

@@ -33,6 +33,7 @@ EIGHT_ARRAYS = {
     channel: {part: f"SIM:{{name}}:{channel.upper()}:{part.upper()}" for part in "iq"}
     for channel in CHANNELS
 }
+IDENTITY = {"calibration": "identity"}
 MINOR, MAJOR, INVALID = 1, 2, 3
 
 

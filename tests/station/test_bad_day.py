@@ -10,7 +10,7 @@ from estimator.localization import symmetric_limits
 from hwsim.settings import PAPER_CAVITY
 from ioc.files.captures import CaptureInfo
 from ioc.station.capture_folder import CaptureFolders
-from tests.station.rig import INVALID, MAJOR, Pvs, running_ioc, write_config
+from tests.station.rig import IDENTITY, INVALID, MAJOR, Pvs, running_ioc, write_config
 from tests.support import wait_for
 
 # While a file exists, analysis raises for one cavity and the periodic work for another.
@@ -37,15 +37,15 @@ capture_folder.write_capture = lambda *_: threading.Event().wait()
 def test_an_exception_stays_with_its_cavity_and_passes(tmp_path, sim):
     flag = tmp_path / "broken"
     cavities = {"CAV02": {}, "CAV03": {"inputs": {"packed": "SIM:CAV02:PACKED"}}, "CAV01": {}}
-    config = write_config(tmp_path, cavities, {"calibration": "identity"})
+    config = write_config(tmp_path, cavities, IDENTITY)
     with running_ioc(config, sim.port, patch=BUGS.format(flag=str(flag))) as (process, ioc):
         broken = [Pvs(ioc.client, f"T:{name}:") for name in ("CAV02", "CAV03")]
         for each in (ioc, *broken):
             each.running()
         flag.touch()
         for each in broken:
-            each.says("STATE:TEXT", "Internal error")
-            assert each.read("FAULT").severity == INVALID
+            wait_for(lambda each=each: each.read("FAULT").severity == INVALID)
+            assert "Internal error" in each.get("STATE:TEXT")
         sim.put("FAULT:FWD_DRIFT", 2)
         ioc.wait("FAULT", "Forward chain")
         assert ioc.get("REJECTED") == 0
@@ -55,8 +55,9 @@ def test_an_exception_stays_with_its_cavity_and_passes(tmp_path, sim):
 
 
 def test_a_disk_with_no_room_is_reported_and_survived(tmp_path, sim):
-    with running_ioc(write_config(tmp_path), sim.port) as (process, ioc):
+    with running_ioc(write_config(tmp_path, defaults=IDENTITY), sim.port) as (process, ioc):
         ioc.running()
+        ioc.pass_pulses(2)
         child = psutil.Process(process.pid)
         soft, hard = child.rlimit(resource.RLIMIT_FSIZE)
         child.rlimit(resource.RLIMIT_FSIZE, (100_000, hard))
@@ -71,7 +72,7 @@ def test_a_disk_with_no_room_is_reported_and_survived(tmp_path, sim):
 
 
 def test_a_disk_that_hangs_holds_up_neither_analysis_nor_sigterm(tmp_path, sim):
-    config = write_config(tmp_path, captures={"pulses_after": 0})
+    config = write_config(tmp_path, defaults=IDENTITY, captures={"pulses_after": 0})
     with running_ioc(config, sim.port, patch=HUNG_DISK) as (process, ioc):
         ioc.running()
         ioc.pass_pulses(2)

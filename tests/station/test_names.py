@@ -6,7 +6,7 @@ import pytest
 
 from llrfdiag.cli import main
 from tests.station.reference import PAGE, with_tables
-from tests.station.rig import MAJOR, Pvs, running_ioc, write_config
+from tests.station.rig import IDENTITY, MAJOR, Pvs, running_ioc, write_config
 from tests.support import free_port, llrfdiag
 
 FIVE = {f"CAV0{number}": {} for number in range(1, 6)}
@@ -61,7 +61,7 @@ def test_an_impossible_split_is_explained(tmp_path, capsys, options, words):
 
 
 def test_shards_run_side_by_side_but_never_share_a_cavity(tmp_path, sim, listed):
-    config = write_config(tmp_path, {"CAV01": {}, "CAV02": {}})
+    config = write_config(tmp_path, {"CAV01": {}, "CAV02": {}}, IDENTITY)
     with (
         running_ioc(config, sim.port, "--shard", "1/2") as (first, one),
         running_ioc(config, sim.port, "--shard", "2/2") as (_, other),

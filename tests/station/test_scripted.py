@@ -9,7 +9,7 @@ import pytest
 
 from ioc.pvs import CAVITY_PVS, HEADLINES
 from llrfdiag.cli import main
-from tests.station.rig import INVALID, MAJOR, Script, running_ioc, write_config
+from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for
 from tests.support.client import Refused
 
@@ -126,7 +126,7 @@ def test_spoiled_input_is_no_data_and_no_basis_for_a_calibration(rig):
 
 
 def test_alarms_and_single_pulses_get_past_a_slow_posting_rate(tmp_path):
-    config = write_config(tmp_path, defaults={"calibration": "identity"}, publish_hz=0.01)
+    config = write_config(tmp_path, defaults=IDENTITY, publish_hz=0.01)
     with Script() as script, running_ioc(config, script.port) as (_, ioc):
         script.wait_watched(150)
         script.play_until(lambda: ioc.get("STATE") == "Running")
