@@ -10,14 +10,12 @@ from typing import NamedTuple
 
 from estimator.jit import inlined
 from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
+from hwsim.course import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN
 from hwsim.settings import Hardware
 
-__all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_pickup"]
+__all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_emitted", "read_pickup"]
 
 SUBSTEPS = 8
-
-# Rows of `course`, the plant's inputs at each sample. POLE is per sample, not per second.
-POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD = range(4)
 
 
 class Plant(NamedTuple):
@@ -105,6 +103,26 @@ def read_pickup(
 
 
 @inlined
+def _ports(
+    plant: Plant, forward: complex, field: complex, pulse: ComplexArray, k: int
+) -> tuple[complex, complex]:
+    back = forward - plant.kappa * field
+    forward_port = plant.forward_monitor * (forward + plant.reflected_into_forward * back)
+    reflected_port = plant.reflected_monitor * (back + plant.forward_into_reflected * forward)
+    return (
+        _digitized(forward_port + pulse[FORWARD, k], plant.adc_step),
+        _digitized(reflected_port + pulse[REFLECTED, k], plant.adc_step),
+    )
+
+
+@inlined
+def read_emitted(plant: Plant, state: State, pulse: ComplexArray, k: int) -> complex:
+    """Forward less reflected as measured at sample k, just before the new command acts."""
+    forward, reflected = _ports(plant, state.filtered_forward, state.filtered_field, pulse, k)
+    return forward - reflected
+
+
+@inlined
 def advance(
     plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int, command: complex
 ) -> State:
@@ -116,11 +134,7 @@ def advance(
     if plant.lag_left == 0:
         forward = target
     seen = filtered_forward if plant.filter_left else forward
-    back = seen - plant.kappa * filtered_field
-    forward_port = plant.forward_monitor * (seen + plant.reflected_into_forward * back)
-    reflected_port = plant.reflected_monitor * (back + plant.forward_into_reflected * seen)
-    pulse[FORWARD, k] = _digitized(forward_port + pulse[FORWARD, k], plant.adc_step)
-    pulse[REFLECTED, k] = _digitized(reflected_port + pulse[REFLECTED, k], plant.adc_step)
+    pulse[FORWARD, k], pulse[REFLECTED, k] = _ports(plant, seen, filtered_field, pulse, k)
 
     z = course[POLE, k] * (1 / SUBSTEPS)
     # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.

@@ -8,31 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from estimator.jit import compiled
 from estimator.model import Cavity, ComplexArray, FloatArray
 from hwsim.control import Controller, PIController
+from hwsim.course import build_course
 from hwsim.faults import Injectable, complex_gain
-from hwsim.plant import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN, build_plant
+from hwsim.plant import build_plant
 from hwsim.processes import HEALTHY, Amplitudes, Processes
 from hwsim.program import build_program
 from hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
 from hwsim.truth import TrueTraces, Truth
 
 __all__ = ["Station"]
-
-
-@compiled
-def _course(
-    traces: FloatArray, rate: float, radians_per_hz: float, forward: complex, receiver: complex
-) -> ComplexArray:
-    samples = traces.shape[1] - 1
-    course = np.empty((4, samples), np.complex128)
-    for k in range(samples):
-        course[POLE, k] = 0.5j * radians_per_hz * (traces[0, k] + traces[0, k + 1])
-        course[FORWARD_CHAIN, k] = forward * cmath.rect(1.0, math.radians(traces[1, k]))
-        course[RECEIVER_CHAIN, k] = receiver * cmath.rect(1.0, math.radians(traces[2, k]))
-        course[LOAD, k] = rate * complex(traces[3, k], traces[4, k])
-    return course
 
 
 class Station(Injectable):
@@ -88,11 +74,9 @@ class Station(Injectable):
         pulse *= self._noise
 
         chains = complex_gain(faults.forward_gain_db), complex_gain(faults.receiver_gain_db)
-        course = _course(traces, self._rate, self.cavity.radians_per_hz, *chains)
-        course[LOAD, : program.rf_on] = course[LOAD, program.rf_off :] = 0
-        course[LOAD, gate] -= self._rate * beam
         coupling = 1 / (1 + faults.coupler_q_change_percent / 100)
-        course[POLE] -= self._rate * self._losses(faults, coupling)
+        losses = self._losses(faults, coupling)
+        course = build_course(self.cavity, program, traces, beam, losses, chains)
         monitors = (
             complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
             complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
@@ -107,7 +91,7 @@ class Station(Injectable):
 
         flattop = slice(program.flattop, max(program.rf_off, program.flattop + 1))
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
-        loss = -float(course[POLE, -1].real) / self._rate
+        loss = float(losses[-1])
         loading = beam / complex(field[gate].mean()) if beam else 0j
         return pulse, Truth(
             detuning_hz,

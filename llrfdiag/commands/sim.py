@@ -1,6 +1,7 @@
 """llrfdiag sim: the simulated cavity IOC."""
 
 import argparse
+import logging
 from itertools import tee
 from pathlib import Path
 
@@ -8,7 +9,8 @@ from hwsim.arguments import within
 from hwsim.live.cavity import ServedCavity
 from hwsim.live.replay import Replay, endless_pulses
 from hwsim.live.service import cavity_names, serve
-from hwsim.settings import IDEAL, IMPERFECT
+from hwsim.paper_control import TOLERATED, PaperController, observer_gains
+from hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
 from hwsim.station import Station
 from ioc.bounds import MAX_CAVITIES
 from ioc.ca import run_until_signal
@@ -17,7 +19,9 @@ from ioc.errors import UserError
 
 __all__ = ["add_arguments", "main"]
 
-_STATION_OPTIONS = ("seed", "noise", "imperfect")
+log = logging.getLogger(__name__)
+
+_STATION_OPTIONS = ("seed", "noise", "imperfect", "controller")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=within(int, 0, 2**63), metavar="N", help="default: 0")
     add("--noise", type=within(float, 0, 0.1), metavar="RMS", help="of the field; default: 1e-4")
     add("--imperfect", action="store_true", default=None, help="switch on every imperfection")
+    add(
+        "--controller",
+        choices=("pi", "proposed", "standard"),
+        help="PI feedback (the default), or the paper's law around one of its two observers",
+    )
     add = parser.add_argument_group("a replay").add_argument
     add("--replay", type=Path, metavar="FILE", help="serve this file's raw pulses, over and over")
     add("--config", type=Path, help="whose first cavity's inputs name the channels in that file")
@@ -44,12 +53,21 @@ def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
     if args.config:
         raise UserError("--config tells how to read the file of --replay, which is missing")
     rate_hz = args.rate or 120.0
+    controller, hardware = None, IMPERFECT if args.imperfect else IDEAL
+    if args.controller in ("proposed", "standard"):
+        controller = PaperController(observer_gains(args.controller, PAPER_CAVITY))
+        if args.imperfect:
+            hardware = TOLERATED
+            log.info(
+                "loop delay and receiver filter stay off: the paper's law oscillates with them"
+            )
 
     def station(number: int) -> Station:
         return Station(
             repetition_hz=rate_hz,
-            hardware=IMPERFECT if args.imperfect else IDEAL,
+            hardware=hardware,
             noise=1e-4 if args.noise is None else args.noise,
+            controller=controller,
             seed=[args.seed or 0, number],
         )
 

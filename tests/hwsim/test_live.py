@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 import pytest
+import yaml
 
 from estimator.model import CHANNELS
 from hwsim import pvs
@@ -209,3 +210,35 @@ def test_numbers_out_of_range_are_refused(capsys, options):
     with pytest.raises(SystemExit, match="2"):
         main(["sim", *options])
     assert f"{options[1]!r} is not" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("controller", "pickup_deg"), [("proposed", 4), ("standard", 0)])
+def test_the_live_ioc_keeps_its_accuracy_under_the_papers_law(tmp_path, controller, pickup_deg):
+    sim_port, ioc_port = free_port(), free_port()
+    config = yaml.safe_load((ROOT / "hwsim" / "demo" / "demo.yaml").read_text())
+    config["cavities"] = {"CAV01": {"calibration": "identity", "repetition_hz": RATE_HZ}}
+    (tmp_path / "ioc.yaml").write_text(yaml.safe_dump({**config, "publish_hz": "every_pulse"}))
+    targets = {"DETUNING": (-4500, 5), "FWD_DRIFT": (-5, 0.005), "REC_DRIFT": (4, 0.01)}
+    with (
+        llrfdiag("sim", "--port", sim_port, "--rate", RATE_HZ, "--controller", controller),
+        llrfdiag("run", tmp_path / "ioc.yaml", "--port", ioc_port, sources=[sim_port]),
+        Client(sim_port, ioc_port) as client,
+    ):
+        for name, (value, _) in targets.items():
+            client.put(f"{SIM}FAULT:{name}", value)
+        client.wait("LLRF:CAV01:FAULT", "Multiple", timeout=150)
+        truths = [client.monitor(f"{SIM}TRUE:{name}") for name in targets]
+        estimates = [client.monitor(f"LLRF:CAV01:{name}") for name in targets]
+        wait_for(lambda: len(estimates[-1]) > 40)
+        for truth, estimate, (_, target) in zip(truths, estimates, targets.values(), strict=True):
+            true = {reading.time_ns: reading.value for reading in list(truth)}
+            errors = [r.value - true[r.time_ns] for r in list(estimate) if r.time_ns in true]
+            assert len(errors) > 15
+            assert np.sqrt(np.mean(np.square(errors))) < target
+        assert client.get("LLRF:CAV01:REJECTED") == 0
+
+        # Only the proposed observer lets the pickup drift, so as to hold the real field.
+        client.put(SIM + "BEAM:SHARE", 0)
+        later(client)
+        phase_deg = np.angle(channel(client, "PICKUP")[900], deg=True)
+        assert phase_deg == pytest.approx(pickup_deg, abs=0.3)

@@ -1,0 +1,49 @@
+"""What acts on the plant at each sample of one pulse."""
+
+import cmath
+import math
+
+import numpy as np
+
+from estimator.jit import compiled
+from estimator.model import Cavity, ComplexArray, FloatArray
+from hwsim.program import Program
+
+__all__ = ["FORWARD_CHAIN", "LOAD", "POLE", "RECEIVER_CHAIN", "build_course"]
+
+# The rows of a course. POLE and LOAD are rates per sample, and the chains are complex gains.
+POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD = range(4)
+
+
+@compiled
+def _from_traces(
+    traces: FloatArray, rate: float, radians_per_hz: float, forward: complex, receiver: complex
+) -> ComplexArray:
+    samples = traces.shape[1] - 1
+    course = np.empty((4, samples), np.complex128)
+    for k in range(samples):
+        course[POLE, k] = 0.5j * radians_per_hz * (traces[0, k] + traces[0, k + 1])
+        course[FORWARD_CHAIN, k] = forward * cmath.rect(1.0, math.radians(traces[1, k]))
+        course[RECEIVER_CHAIN, k] = receiver * cmath.rect(1.0, math.radians(traces[2, k]))
+        course[LOAD, k] = rate * complex(traces[3, k], traces[4, k])
+    return course
+
+
+def build_course(
+    cavity: Cavity,
+    program: Program,
+    traces: FloatArray,
+    beam: complex,
+    losses: FloatArray | float = 1.0,
+    chain_gains: tuple[complex, complex] = (1 + 0j, 1 + 0j),
+) -> ComplexArray:
+    """From the traces of `Processes`, which are one sample longer than the pulse.
+
+    `losses` is the half-bandwidth as a share of the nominal one.
+    """
+    rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
+    course = _from_traces(traces, rate, cavity.radians_per_hz, *chain_gains)
+    course[POLE] -= rate * losses
+    course[LOAD, : program.rf_on] = course[LOAD, program.rf_off :] = 0
+    course[LOAD, program.beam_on : program.beam_off] -= rate * beam
+    return course
