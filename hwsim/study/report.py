@@ -1,0 +1,76 @@
+"""The study's outcome as text and as JSON."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from estimator.model import FloatArray
+from hwsim.settings import PAPER_CAVITY
+from hwsim.study.claims import MISPLACED, verdicts
+from hwsim.study.conditions import Case
+from hwsim.study.runner import Results
+
+__all__ = ["EXAMPLE_CASES", "EXAMPLE_SAMPLES", "as_json", "as_text"]
+
+# What the first figure shows: the fill and flattop of these cases.
+EXAMPLE_CASES = (
+    Case("standard", False),
+    Case("proposed", False),
+    Case("shipped", False),
+    Case("proposed", True),
+    Case("shipped", True),
+)
+EXAMPLE_SAMPLES = slice(5, PAPER_CAVITY.sample(PAPER_CAVITY.timing_s.rf_off), 5)
+
+_HEADINGS = ("amplitude %", "phase deg", "detuning Hz", "forward deg", "receiver deg")
+
+
+def _traces(rows: list[FloatArray]) -> dict[str, Any]:
+    values = np.array(rows)[:, :, EXAMPLE_SAMPLES].round(4)
+    known = np.where(np.isfinite(values), values, np.array(None))
+    return {name: known[:, row].tolist() for row, name in enumerate(MISPLACED)}
+
+
+def as_json(results: Results) -> str:
+    """The numbers behind all three figures, and the verdicts."""
+    samples = np.arange(EXAMPLE_SAMPLES.stop)[EXAMPLE_SAMPLES]
+    examples = {
+        "time_s": (samples * PAPER_CAVITY.sample_period_s).round(9).tolist(),
+        "truth": _traces([outcome.truth for outcome in results.examples[EXAMPLE_CASES[0]]]),
+        "estimates": [
+            {**case._asdict(), **_traces([outcome.estimates for outcome in results.examples[case]])}
+            for case in EXAMPLE_CASES
+        ],
+    }
+    claims = [verdict._asdict() for verdict in verdicts(results)]
+    return json.dumps(
+        {**results.to_dict(), "claims": claims, "examples": examples}, allow_nan=False
+    )
+
+
+def as_text(results: Results) -> str:
+    """A table of rms errors, and the verdicts."""
+    lines = [
+        f"{results.runs} realizations, seed {results.seed}; rms error over the flattop",
+        "",
+        " " * 12 + "".join(f"{heading:>13}" for heading in _HEADINGS),
+    ]
+    group = ""
+    for case, errors in results.errors.items():
+        title = "With beam" if case.beam else "Without beam"
+        title += "" if case.receiver_drift else ", receiver drift at zero"
+        if title != group:
+            lines.append(group := title)
+        sizes = (error["rms"] for error in errors.values())
+        cells = ("-" if s is None else f"{s:.0f}" if s >= 1000 else f"{s:.3g}" for s in sizes)
+        lines.append(f"  {case.observer:<10}" + "".join(f"{cell:>13}" for cell in cells))
+    lines += ["", "The paper's claims (standard against proposed)"]
+    for verdict in verdicts(results):
+        if not verdict.beam:
+            lines.append(verdict.claim)
+        outcome = "held" if verdict.held else "DID NOT HOLD"
+        lines.append(
+            f"  {'with' if verdict.beam else 'without'} beam, {outcome}: {verdict.evidence}"
+        )
+    return "\n".join(lines)
