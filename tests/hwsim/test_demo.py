@@ -1,0 +1,154 @@
+"""The demo as a newcomer runs it."""
+
+import re
+import signal
+import socket
+
+import psutil
+import pytest
+from rich.console import Console
+
+from estimator.analysis import Analyzer
+from estimator.calibrate import calibrate
+from estimator.localization import Location, faults, symmetric_limits
+from hwsim import pvs
+from hwsim.demo import view
+from hwsim.demo.client import Row
+from hwsim.demo.tour import STOPS, Tour
+from hwsim.settings import IMPERFECT, PAPER_CAVITY
+from hwsim.station import Station
+from tests.support import Client, free_port, llrfdiag, wait_for
+
+
+def free_pair():
+    while True:
+        port = free_port()
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port + 2))
+            except OSError:
+                continue
+        return port
+
+
+def demo(tmp_path, port, *options, **env):
+    return llrfdiag(
+        "demo", "--port", port, *options, cwd=tmp_path, env={"TMPDIR": str(tmp_path), **env}
+    )
+
+
+def children(process):
+    wait_for(lambda: "To connect" in process.stdout, 90)
+    found = psutil.Process(process.pid).children()
+    assert len(found) == 2
+    return found
+
+
+def ended(child):
+    try:
+        return child.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_diagnoses_a_fault_as_it_says_and_plays_the_tour(tmp_path):
+    port = free_pair()
+    # Another loopback address, which the demo must override as it would any other.
+    elsewhere = {"EPICS_CAS_INTF_ADDR_LIST": "127.0.0.2", "EPICS_CA_ADDR_LIST": "127.0.0.2"}
+    with demo(tmp_path, port, "--tour", **elsewhere) as process, Client(port, port + 2) as client:
+        started = children(process)
+        wait_for(lambda: re.search("CAV01 Running.*fault: Cavity detuning", process.stdout), 170)
+        assert f"127.0.0.1:{port} 127.0.0.1:{port + 2}" in process.stdout
+        listening = {
+            each.laddr
+            for child in started
+            for each in child.net_connections()
+            if each.status == "LISTEN"
+        }
+        assert listening == {("127.0.0.1", port), ("127.0.0.1", port + 2)}
+
+        name, value = re.search(r"put.* (SIM:\S+) (\S+)", process.stdout).groups()
+        client.put(name.replace("CAV01", "CAV02"), float(value))
+        client.wait("LLRF:CAV02:FAULT", "Receiver chain")
+        wait_for(lambda: re.search("CAV02 Running.*fault: Receiver chain", process.stdout))
+
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 0
+        assert all(map(ended, started))
+        assert "Traceback" not in process.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_ends_by_itself_after_its_duration(tmp_path):
+    with demo(tmp_path, free_pair(), "--duration", 0) as process:
+        assert process.wait(170) == 0
+        assert "CAV04 Running" in process.stdout
+
+
+@pytest.mark.parametrize("victim", ["child", "demo", "term"])
+def test_nothing_outlives_a_death(tmp_path, victim):
+    with demo(tmp_path, free_pair()) as process:
+        started = children(process)
+        if victim == "child":
+            started[0].kill()
+            assert process.wait() == 2
+            assert "ended with status -9" in process.stderr
+        elif victim == "term":
+            assert process.stop() == 0
+        else:
+            process.kill()
+        wait_for(lambda: all(map(ended, started)))
+
+
+def test_a_busy_port_is_refused(tmp_path):
+    port = free_pair()
+    with socket.create_server(("127.0.0.1", port + 2)), demo(tmp_path, port) as process:
+        assert process.wait() == 2
+        assert f"port {port + 2}" in process.stderr
+
+
+def test_the_tour_shows_every_location_and_leaves_the_station_healthy():
+    station = Station(hardware=IMPERFECT, noise=1e-3)
+    calibration = calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(64)])
+    analyzer, keys = Analyzer(PAPER_CAVITY, calibration), {pv.suffix: pv.key for pv in pvs.FAULTS}
+    actions = {"FAULT:ARC": station.arc, "FAULT:CLEAR": station.clear}
+
+    def put(name, value):
+        suffix = name.removeprefix("SIM:CAV01:")
+        if suffix in keys:
+            station.inject(**{keys[suffix]: value})
+        elif suffix in actions:
+            actions[suffix]()
+        else:
+            assert suffix in ("LLRF:CAV01:FAULT:RESET", "FAULT:STOP:PICKUP")
+        return True
+
+    tour, seen = Tour(put, "LLRF:", "CAV01"), []
+    for move in range(2 * len(STOPS) + 1):
+        tour.advance(10.0 * move)
+        seen.append(faults(analyzer.analyze(station.next_pulse()[0]), symmetric_limits(25e3)))
+    singles = [[location] for location in (*Location, Location.LOADED_Q)]
+    assert seen[::2] == [*singles, list(Location)[:3], [], []]
+    assert not any(seen[1::2])
+    assert tour.caption == "The tour is over."
+
+
+def test_the_table_fits_a_small_terminal():
+    values = [-12345.6, None, -123.456]
+    row = Row(
+        "CAV01",
+        "Disconnected",
+        "Reflected monitor",
+        "Reflected monitor",
+        2,
+        "[/x]",
+        10**9,
+        values,
+        values,
+    )
+    console = Console(width=80)
+    with console.capture() as capture:
+        console.print(view._table([row], ""))
+    assert re.search(r"CAV01 +Disconnected +-12346 +- +-123.46 +Reflected monitor", capture.get())
+    assert "first: Reflected monitor" in capture.get()
+    assert "CAV01: [/x]" in capture.get()
