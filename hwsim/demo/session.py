@@ -7,7 +7,6 @@ import signal
 import socket
 import sys
 import tempfile
-import threading
 import time
 from importlib.resources import files
 from pathlib import Path
@@ -44,11 +43,12 @@ def _watch(
     children: list[Child],
     tour: Tour | None,
     duration_s: float,
-    stop: threading.Event,
+    signals: list[int],
 ) -> None:
     started, end_s = False, time.monotonic() + _START_TIMEOUT_S
     with display() as show:
-        while not stop.wait(_REFRESH_S) and time.monotonic() < end_s:
+        while not signals and time.monotonic() < end_s:
+            time.sleep(_REFRESH_S)
             for child in children:
                 child.check()
             if not (rows := client.rows()):
@@ -58,7 +58,7 @@ def _watch(
             if started and tour:
                 tour.advance(time.monotonic())
             show(rows, tour.caption if tour else "")
-    if not started and not stop.is_set():
+    if not started and not signals:
         raise UserError(f"the cavities were not all diagnosed within {_START_TIMEOUT_S} s")
 
 
@@ -67,9 +67,10 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
     _require_free(port)
     _require_free(port + 2)
     os.environ.update(loopback(port, port + 2))
-    stop = threading.Event()
+    # Only noted, so that a second Ctrl-C cannot cut the cleaning short.
+    signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: stop.set())
+        signal.signal(number, lambda caught, _: signals.append(caught))
 
     with contextlib.ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="llrfdiag-demo-")))
@@ -90,4 +91,4 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
         print("Starting; the first run compiles, which takes up to a minute.", file=sys.stderr)
         client = cleanup.enter_context(contextlib.closing(Client(config.prefix, cavities)))
         guide = Tour(client.put, config.prefix, cavities[0]) if tour else None
-        _watch(client, children, guide, duration_s, stop)
+        _watch(client, children, guide, duration_s, signals)
