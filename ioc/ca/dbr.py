@@ -100,8 +100,9 @@ def _elements(value: Any, native: int, kind: int, properties: Properties) -> NDA
         items = value.tolist() if isinstance(value, np.ndarray) else [value]
         return np.array([cut(_as_text(item, native, properties), 39) for item in items], "S40")
     if native == STRING:
-        value = float(value or 0)
-    elif kind == native and isinstance(value, np.ndarray):
+        # Refused whatever it holds now, so that a monitor cannot fail at some later post.
+        raise ValueError("a string cannot be read as a number")
+    if kind == native and isinstance(value, np.ndarray):
         return value.astype(DTYPES[kind])
     return _cast(np.atleast_1d(value), kind)
 

@@ -11,6 +11,7 @@ from ioc.inputs.events import Loss, Matching, Pulse
 from ioc.inputs.link import Link, Update, unpack, without_samples
 from ioc.inputs.matcher import Matcher
 from ioc.inputs.network import Network
+from ioc.inputs.search import Search
 
 __all__ = ["CLOCK_ERROR_S", "Feed"]
 
@@ -21,7 +22,6 @@ CLOCK_ERROR_S = 600
 _QUEUE_S, _QUEUE_PULSES, _FEWEST_PULSES = 1.0, 16, 4
 _SHED_STAMPS = 8192
 _HOUSEKEEPING_S = 0.1
-_RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
 
 
 class Feed:
@@ -37,7 +37,7 @@ class Feed:
     ) -> None:
         self.links = [Link(network, name, n, self._deliver) for n, name in enumerate(sources)]
         self.room_bytes = 0
-        self._network = network
+        self._search = Search(network, self.links)
         self._matcher = Matcher(sources, matching, repetition_hz)
         self._queue: deque[Update] = deque()
         # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
@@ -46,7 +46,7 @@ class Feed:
         self._most = len(sources) * max(_QUEUE_PULSES, _QUEUE_S * (repetition_hz or 120))
         self._wake = wake
         self._wake_at = len(sources) if wake else math.inf
-        self._housekeeping_s = self._searched_s = self._whole_s = time.monotonic()
+        self._housekeeping_s = time.monotonic()
         self._clock_reported = False
 
     @property
@@ -88,7 +88,7 @@ class Feed:
             self._housekeeping_s = now_s + _HOUSEKEEPING_S
             if waveforms:
                 matcher.idle(now_s)
-            self._reconnect(now_s)
+            self._search.step(now_s)
         if self._wake:
             self._wake_at = matcher.groups.lacking
         if not matcher.events:
@@ -118,17 +118,3 @@ class Feed:
             name = self.links[0].name
             log.warning("%s is stamped %+.0f s off this host's time, used instead", name, error_s)
         return pulse._replace(time_ns=now_ns - int((time.monotonic() - pulse.received_s) * 1e9))
-
-    def _reconnect(self, now_s: float) -> None:
-        absent = [link for link in self.links if not link.connected]
-        if not absent:
-            self._whole_s = now_s
-            return
-        # The longer a source has been away, the less we trouble the network for it.
-        retry_s = min(_RETRY_S + (now_s - self._whole_s) / 60, _LONGEST_RETRY_S)
-        if due := now_s - self._searched_s > retry_s:
-            self._searched_s = now_s
-            self._network.follow_addresses()
-        for link in absent:
-            if (due or link.subscribed) and not link.connected:
-                link.open()

@@ -98,6 +98,10 @@ class Network:
 def _load_libca() -> Any:
     # The default leaves a source that has vanished "connected" for over half a minute.
     os.environ.setdefault("EPICS_CA_CONN_TMO", "5")
+    # Once it is imported, pyepics takes this libca in place of its own. It converts arrays
+    # several times faster, and exists for more kinds of machine.
+    with contextlib.suppress(ImportError):
+        importlib.import_module("epicscorelibs")
     from epics import ca
 
     # Cleaning up at exit would wait for every source, also one that has hung.
@@ -105,14 +109,8 @@ def _load_libca() -> Any:
     if ca.libca is None:
         try:
             ca.initialize_libca()
-        except ca.ChannelAccessException:
-            # pyepics ships no library for some machines, but takes that of epicscorelibs.
-            with contextlib.suppress(ImportError):
-                importlib.import_module("epicscorelibs")
-            try:
-                ca.initialize_libca()
-            except ca.ChannelAccessException as error:
-                raise UserError(f"{error}; install epicscorelibs or set PYEPICS_LIBCA") from None
+        except ca.ChannelAccessException as error:
+            raise UserError(f"{error}; install epicscorelibs or set PYEPICS_LIBCA") from None
     return ca.libca
 
 

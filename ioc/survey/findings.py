@@ -46,7 +46,12 @@ def report(heard: Heard) -> Report:
         _judge_pulses(heard, _decode(heard, found), found)
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived; try a longer --duration")
-    found.problems = list(dict.fromkeys(found.problems))
+    # Screening, inspection and calibration may each come upon the same thing.
+    said: list[str] = []
+    for problem in found.problems:
+        if not any(problem in earlier or earlier in problem for earlier in said):
+            said.append(problem)
+    found.problems = said
     return found
 
 

@@ -189,6 +189,30 @@ def test_a_waveform_is_computed_on_demand_and_knows_its_watchers(server):
     wait_for(lambda: not record.watched)
 
 
+def test_a_client_that_thaws_gets_the_latest_values(server, client):
+    arrays, numbers = client.monitor("T:BIG"), client.monitor("T:AO")
+    with client.frozen("T:BIG"):
+        for n in range(100):
+            server.call(server.records["T:BIG"].post, np.full(100_000, float(n)))
+            server.call(server.records["T:AO"].post, float(n))
+    wait_for(lambda: arrays[-1].value[0] == numbers[-1].value == 99)
+    assert len(arrays) < 100
+
+
+def test_a_waveform_that_outgrows_nelm_has_its_watchers_reconnect(server, client):
+    client.monitor("T:WF")
+    record = server.records["T:WF"]
+    server.call(setattr, record, "length", 10)
+    server.call(record.post, np.ones(10))
+    client.get("T:AO")
+    assert len(client.get("T:WF")) == 10
+
+
+def test_a_string_is_not_served_as_a_number(client):
+    with pytest.raises(Refused, match="cannot be read as a number"):
+        client.request(LONG_NAME, ca.ChannelType.DOUBLE)
+
+
 def test_what_channel_access_cannot_carry_is_refused_at_the_start():
     with pytest.raises(ValueError, match="units"):
         Analog("A", "", units="furlongs")

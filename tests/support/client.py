@@ -38,6 +38,7 @@ class _Connection:
         self.rights = {}
         self.ids = itertools.count(1)
         self.alive = True
+        self.reading = threading.Lock()
         self.thread = threading.Thread(target=self._receive, args=(port,), daemon=True)
         self.thread.start()
         self.send(ca.VersionRequest(0, 13))
@@ -68,8 +69,9 @@ class _Connection:
         parser = ca.VirtualCircuit(ca.CLIENT, ("127.0.0.1", port), 0)
         with contextlib.suppress(OSError):
             while data := self.socket.recv(1 << 16):
-                for reply in parser.recv(data)[0]:
-                    self._dispatch(reply)
+                with self.reading:
+                    for reply in parser.recv(data)[0]:
+                        self._dispatch(reply)
         self.alive = False
         for handler in list(self.handlers.values()):
             handler(None)
@@ -190,6 +192,10 @@ class Client:
         self._channel(name)
         wait_for(arrived, timeout, lambda: f"{name} to be {expected!r}; it is {seen[0]!r}")
         return seen[0]
+
+    def frozen(self, name):
+        """A context in which nothing is read from the server of this PV."""
+        return self._channel(name)[0].reading
 
     def writable(self, name):
         connection, channel = self._channel(name)

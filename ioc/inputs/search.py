@@ -1,0 +1,43 @@
+"""Finds a cavity's missing PVs again soon, without flooding the network for one that stays away."""
+
+import itertools
+import time
+from collections.abc import Sequence
+
+from ioc.inputs.link import Link
+from ioc.inputs.network import Network
+
+__all__ = ["Search"]
+
+_RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
+
+
+class Search:
+    """Searches anew for one missing PV at a time, and for the rest as soon as any is found."""
+
+    def __init__(self, network: Network, links: Sequence[Link]) -> None:
+        self._network, self._links = network, links
+        self._turns = itertools.count()
+        self._scout: Link | None = None
+        self._searched_s = self._whole_s = time.monotonic()
+
+    def step(self, now_s: float) -> None:
+        """Call it about ten times a second."""
+        absent = [link for link in self._links if not link.connected]
+        found = self._scout is not None and self._scout.connected
+        if found:
+            self._scout = None
+        if not absent:
+            self._whole_s = now_s
+            return
+        # libca would wait ten seconds before it searched for a PV that it has lost.
+        due = absent if found else [link for link in absent if link.subscribed]
+        retry_s = min(_RETRY_S + (now_s - self._whole_s) / 60, _LONGEST_RETRY_S)
+        if not due and now_s - self._searched_s > retry_s:
+            self._network.follow_addresses()
+            self._scout = absent[next(self._turns) % len(absent)]
+            due = [self._scout]
+        for link in due:
+            self._searched_s = now_s
+            if not link.connected:
+                link.open()
