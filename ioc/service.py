@@ -111,7 +111,7 @@ class _Service:
             if plots.due(now_s):
                 await self._each(lambda station: station.waveforms.post_watched())
             if seconds.due(now_s):
-                await self._each(lambda station: station.close_second(time.monotonic()))
+                await self._each(Station.close_second)
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             if backlog:
                 await asyncio.sleep(0)

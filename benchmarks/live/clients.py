@@ -7,6 +7,8 @@ import signal
 import sys
 import time
 
+# Imported first, so that pyepics takes the same libca as it does in the IOC.
+import epicscorelibs  # noqa: F401
 from epics import ca, dbr
 
 from benchmarks.live.inputs import cavity_names, input_pvs

@@ -30,7 +30,7 @@ class Health:
         self.why_missed = self.why_rejected = ""
         self._confirm_pulses = confirm_pulses
         self._good_s = self._off_s = self._lost_s = -math.inf
-        self._off_run = 0
+        self._off_run = self._usual_off_run = 0
         self._why_off = self._why_lost = ""
         self._window = (-math.inf, 0, 0)
         self._lossy = False
@@ -43,8 +43,11 @@ class Health:
     def good(self, now_s: float) -> None:
         """A pulse was usable."""
         self.analysed += 1
+        if self._off_run:
+            # A station may be pulsed on only some of its triggers, and is not off in between.
+            self._usual_off_run = self._off_run if now_s - self._good_s < self.patience_s else 0
+            self._off_run = 0
         self._good_s = now_s
-        self._off_run = 0
 
     def rf_off(self, now_s: float, reason: str) -> None:
         """A pulse arrived whole, with no RF in it."""
@@ -81,7 +84,8 @@ class Health:
             newly_lost = self.missed + self.rejected - lost
             enough = newly_lost >= max(self._confirm_pulses, 2)
             self._start_window(now_s, lossy=enough and newly_lost > self.analysed - analysed)
-        if self._off_run >= self._confirm_pulses or self._good_s <= since_s:
+        off = self._off_run >= self._confirm_pulses + 2 * self._usual_off_run
+        if off or self._good_s <= since_s:
             return Condition(State.RF_OFF, self._why_off)
         if self._lossy:
             return Condition(State.RUNNING, f"Most pulses are lost: {self._why_lost}", 1)

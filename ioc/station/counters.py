@@ -1,25 +1,21 @@
 """Posting the counters, the rate and the latency."""
 
-import time
-
 from ioc.ca import AlarmStatus, Severity
 from ioc.judging.health import Health
 from ioc.station.records import Records
 
 __all__ = ["Counters"]
 
-_RATE_PULSES = 8
-
 
 class Counters:
-    """The station raises `latency_s` to that of each pulse."""
+    """For each pulse the station sets `received_s`, and raises `latency_s` to its own."""
 
     def __init__(self, records: Records, health: Health) -> None:
-        self.latency_s = 0.0
+        self.received_s = self.latency_s = 0.0
         self._health, self._rate, self._latency = health, records["RATE"], records["LATENCY"]
         suffixes = ("MISSED:TEXT", "REJECTED:TEXT", "MISSED", "REJECTED", "PULSES")
         self._records = [records[suffix] for suffix in suffixes]
-        self._rate_from = (time.monotonic(), 0)
+        self._rate_from = (0.0, 0)
 
     def post(self) -> None:
         """Post the counts and reasons that have changed."""
@@ -29,12 +25,16 @@ class Counters:
             if value != record.value:
                 record.post(value)
 
-    def close_second(self, now_s: float, *, has_input: bool) -> None:
-        """Post the latency, and the rate, which a slow machine takes several seconds to show."""
+    def close_second(self, *, has_input: bool) -> None:
+        """Post the latency, and the rate since the last pulse of the second before."""
         (since_s, before), analysed = self._rate_from, self._health.analysed
-        if not has_input or now_s - since_s > _RATE_PULSES * self._health.period_s:
-            self._rate_from = (now_s, analysed)
-            self._rate.post((analysed - before) / (now_s - since_s))
+        if self.received_s > since_s:
+            self._rate_from = (self.received_s, analysed)
+            if since_s:
+                self._rate.post((analysed - before) / (self.received_s - since_s))
+        elif not has_input:
+            self.received_s, self._rate_from = 0.0, (0.0, analysed)
+            self._rate.post(0.0)
         if self.latency_s:
             self._latency.post(1e3 * self.latency_s)
         elif not has_input:

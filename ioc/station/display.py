@@ -16,6 +16,8 @@ from ioc.station.waveforms import Waveforms
 
 __all__ = ["Display"]
 
+_FRESH_S = 1.0
+
 
 class Display:
     """Values are valid only in a state that gives new ones."""
@@ -63,7 +65,9 @@ class Display:
                 condition = condition._replace(reason=values.shown.remark)
         if not running or values.shown is None:
             values.invalidate(condition.reason, INVALID_STATUS[condition.state])
-        if condition.state in (State.DISCONNECTED, State.STALE):
+        # Spoiled pulses are worth looking at for as long as they keep coming.
+        spoiled = condition.state is State.BAD_INPUT and self._waveforms.age_s < _FRESH_S
+        if condition.input_level == 2 and not spoiled:
             self._waveforms.invalidate(INVALID_STATUS[condition.state])
         picture = Picture(
             condition,

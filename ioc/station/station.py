@@ -122,10 +122,10 @@ class Station:
         self._show()
         self._counters.post()
 
-    def close_second(self, now_s: float) -> None:
+    def close_second(self) -> None:
         """What is due once a second."""
         self._display.close_second()
-        self._counters.close_second(now_s, has_input=self._condition.input_level < 2)
+        self._counters.close_second(has_input=self._condition.input_level < 2)
 
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
@@ -140,6 +140,7 @@ class Station:
 
     def _take(self, item: Pulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
+        self._counters.received_s = item.received_s
         self._recorder.add(item)
         self.waveforms.latest = (pulse, item, self._calibration)
         if self._calibrator.gathering or self._analyzer is None:
@@ -190,6 +191,7 @@ class Station:
         self._show(time_ns)
         if change.raised:
             reason = ", ".join(FAULT_OF[location] for location in change.raised)
+            _log.warning("%s: fault: %s", self.config.name, reason)
             label = change.raised[0] if len(change.raised) == 1 else "multiple"
             self._capture(reason, label, rationed=not change.latched)
 

@@ -1,6 +1,6 @@
 """Posting what the operator reads first: STATE, FAULT and the alarms."""
 
-import time
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from estimator.localization import Location
@@ -25,7 +25,7 @@ INVALID_STATUS = {
 
 def utc(time_s: float) -> str:
     """A POSIX time for people to read."""
-    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(time_s))
+    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3] + " UTC"
 
 
 class Picture(NamedTuple):

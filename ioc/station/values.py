@@ -21,6 +21,7 @@ __all__ = ["Values"]
 
 _VALUES = [pv for pv in CAVITY_PVS.values() if pv.value and ":" not in pv.suffix]
 _INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
+_MOST_KEPT = 200
 _STATISTICS = ("MEAN", "MIN", "MAX")
 # These are the same measurement as the change of loaded Q, and so share its alarm.
 _ALARM_OF = {"loaded_q": "loaded_q_change_percent", "half_bandwidth_hz": "loaded_q_change_percent"}
@@ -43,6 +44,7 @@ class Values:
         self._interval: list[Diagnosis] = []
         self._second: list[Diagnosis] = []
         self._last = Pulse([], 0, 0.0)
+        self._folded = 0
         self._archive = True
         self._unknown: list[str] | None = None
         self._history = {
@@ -72,7 +74,7 @@ class Values:
         if not self._interval:
             return
         mean, time_ns, log = mean_diagnosis(self._interval), self._last.time_ns, self._archive
-        self._interval.clear()
+        self._interval, self._folded = [], 0
         unknown = []
         for record, index, severity, status in self._rows:
             value = mean[index]
@@ -92,6 +94,10 @@ class Values:
         pulses, self._second, self._archive = self._second, [], True
         if not pulses:
             return
+        if len(fresh := self._interval[self._folded :]) > _MOST_KEPT:
+            # With a long posting interval, pulses give way to their mean, which takes no room.
+            self._interval[self._folded :] = [mean_diagnosis(fresh)] * len(fresh)
+            self._folded = len(self._interval)
         usable = self.shown is not None and any(pulse.status is Status.OK for pulse in pulses)
         for suffix in HEADLINES:
             pv = CAVITY_PVS[suffix]
@@ -117,7 +123,7 @@ class Values:
             derived = [f"{head}:{name}" for head in HEADLINES for name in (*_STATISTICS, "HISTORY")]
             for suffix in (*(pv.suffix for pv in _VALUES), *derived):
                 self._records[suffix].post_alarm(Severity.INVALID, status, time_ns)
-        self._interval.clear()
+        self._interval, self._folded = [], 0
         self.shown, self._unknown, self._archive = None, None, True
         if self._records["INVALID:TEXT"].value != (text := f"All values: {reason}"):
             self._records["INVALID:TEXT"].post(text)

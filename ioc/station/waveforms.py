@@ -1,6 +1,8 @@
 """The latest pulse as waveform PVs, worked out only for a client that wants them."""
 
 import functools
+import math
+import time
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,11 @@ class Waveforms:
         self._traces: Traces | None = None
         for record, pv in self._records:
             record.refresh = functools.partial(self._post, record, pv)
+
+    @property
+    def age_s(self) -> float:
+        """How long ago the latest pulse arrived."""
+        return time.monotonic() - self.latest[1].received_s if self.latest else math.inf
 
     def post_watched(self) -> None:
         """Bring the monitored waveforms up to date."""

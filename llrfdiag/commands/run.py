@@ -1,6 +1,8 @@
 """`llrfdiag run`: the diagnostics IOC."""
 
 import argparse
+import os
+import sys
 from pathlib import Path
 
 from ioc import sharding
@@ -43,4 +45,6 @@ def main(args: argparse.Namespace) -> int:
     from ioc.service import serve
 
     run_until_signal(serve(config, share, default_port() if args.port is None else args.port))
-    return 0
+    # All is saved. Taking the interpreter apart can take a second, under threads still at work.
+    sys.stderr.flush()
+    os._exit(0)

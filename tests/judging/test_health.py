@@ -44,6 +44,12 @@ def test_rf_off_is_no_input_alarm():
     assert play("gg" + "o" * 6)[-1] == (State.RF_OFF, "why o", 0)
 
 
+def test_a_station_pulsed_on_every_twelfth_trigger_keeps_running():
+    conditions = play(("g" + "o" * 11) * 5 + "o" * 30, 120)
+    assert {condition.state for condition in conditions[12:60]} == {State.RUNNING}
+    assert conditions[-1].state is State.RF_OFF
+
+
 def test_losing_most_pulses_is_a_minor_alarm():
     assert play("grrr" * 10)[-1] == (State.RUNNING, "Most pulses are lost: why r", 1)
 

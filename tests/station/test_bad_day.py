@@ -11,7 +11,7 @@ from hwsim.settings import PAPER_CAVITY
 from ioc.files.captures import CaptureInfo
 from ioc.station.capture_folder import CaptureFolders
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Pvs, running_ioc, write_config
-from tests.support import wait_for
+from tests.support import Client, free_port, llrfdiag, wait_for
 
 # While a file exists, analysis raises for one cavity and the periodic work for another.
 BUGS = """
@@ -101,3 +101,13 @@ def test_disk_use_is_bounded_at_the_cost_of_the_noisiest_cavity(tmp_path):
         write("NOISY", 6)
     assert renamed.exists()
     assert noisy[-3].exists()
+
+
+def test_clients_and_sigterm_are_served_while_the_estimator_compiles(tmp_path):
+    port, cold = free_port(), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    with (
+        llrfdiag("run", write_config(tmp_path), "--port", port, env=cold) as process,
+        Client(port) as client,
+    ):
+        assert client.get("T:CAV01:STATE:TEXT").startswith("Starting")
+        assert process.stop() == 0

@@ -1,0 +1,28 @@
+"""What is posted for a posting interval, with no process or socket."""
+
+import pytest
+
+from estimator.diagnosis import Diagnosis, Status
+from ioc.config import load_config
+from ioc.inputs import Pulse
+from ioc.judging.faults import Faults
+from ioc.station.records import cavity_records
+from ioc.station.values import Values
+from tests.station.rig import write_config
+
+
+@pytest.mark.parametrize("pulses", [12, 1000])
+def test_a_value_is_the_mean_of_its_interval_with_the_last_stamp(tmp_path, pulses):
+    config = load_config(write_config(tmp_path)).select()
+    records = cavity_records("T:", config)
+    values, detuning = Values(records, Faults(config.limits, 6).alarms), records["DETUNING"]
+    for start in (0, 5000):
+        first_ns = detuning.time_ns + 1
+        for index in range(pulses):
+            diagnosis = Diagnosis(Status.OK, detuning_hz=start + index)
+            values.add(diagnosis, Pulse([], first_ns + index, 0.0))
+            if index % 120 == 119:
+                values.close_second()
+        values.post()
+        assert detuning.value == pytest.approx(start + (pulses - 1) / 2)
+        assert detuning.time_ns == first_ns + pulses - 1
