@@ -14,7 +14,7 @@ __all__ = ["HEALTHY", "QUIET", "Amplitudes", "Processes"]
 _SINES = 3
 _SINE_RANGE_HZ = (30.0, 600.0)
 # Rows: detuning, forward drift, receiver drift, disturbance I and Q. Columns: wander, thermal.
-_CORRELATION_S = np.array([[2.0, 120.0], [60.0, 60.0], [60.0, 60.0], [2.0, 2.0], [2.0, 2.0]])
+_CORRELATION_S = np.array([[2.0, 120.0], [600.0, 600.0], [600.0, 600.0], [2.0, 2.0], [2.0, 2.0]])
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,10 @@ class Processes:
         self._kick = rms * np.sqrt(1 - self._keep**2)
         self._rng, self._period_s, self._step_s = rng, period_s, cavity.sample_period_s
         self._time_s = 0.0
+
+    def zero_drifts(self) -> None:
+        """Let both chains wander off from zero, as they do after a calibration."""
+        self._slow[1:3] = 0
 
     def next_pulse(self, samples: int) -> FloatArray:
         """Rows of detuning (Hz), forward and receiver drift (degrees), disturbance I and Q."""

@@ -45,6 +45,8 @@ class Station(Injectable):
         self._rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
         self._rng = np.random.default_rng(seed)
         self._processes = Processes(amplitudes, cavity, self._period_s, self._rng)
+        # So that a calibration made soon after the start has nearly the same zero as the truth.
+        self._processes.zero_drifts()
         self._arc: tuple[float, float] | None = None
         self.operation = Operation()
         self.operate()

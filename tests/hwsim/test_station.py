@@ -180,9 +180,9 @@ def test_processes_are_continuous_from_pulse_to_pulse():
     assert (first[:, 0] != second[:, 0]).all()
 
 
-def test_processes_keep_their_size_over_hours():
+def test_processes_keep_their_size_over_days():
     size = replace(HEALTHY, detuning_bias=0)
-    processes = Processes(size, PAPER_CAVITY, 5.0, np.random.default_rng(0))
+    processes = Processes(size, PAPER_CAVITY, 50.0, np.random.default_rng(0))
     values = np.array([processes.next_pulse(1)[:, 0] for _ in range(10_000)])
     expected = [25e3 * math.hypot(0.004, 0.004, 0.008), 0.051, 0.051, 5e-5, 5e-5]
     assert np.sqrt((values**2).mean(axis=0)) == pytest.approx(expected, rel=0.15)
