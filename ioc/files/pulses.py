@@ -51,8 +51,9 @@ def _blaming(label: str) -> Iterator[None]:
 
 def _lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError:
     names = reader.names()
-    nearest = difflib.get_close_matches(missing[0], names, 1)
-    guess = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    spelling = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(missing[0].lower(), spelling, 1)
+    guess = f" (did you mean {spelling[nearest[0]]!r}?)" if nearest else ""
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "") or "nothing"
     others = "".join(f", {name!r}" for name in missing[1:])
     return ContentError(f"has no {missing[0]!r}{guess}{others}, {advice}. It holds {listed}")

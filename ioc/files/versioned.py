@@ -23,6 +23,10 @@ class UnreadableError(UserError):
     """A stored file is damaged, of another kind or from a newer version. It is left as it is."""
 
 
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f"it holds {name}")
+
+
 def keep_copy(path: Path) -> Path:
     """Copy a file that is about to be replaced to the first free `<name>.kept-N`."""
     names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
@@ -49,7 +53,7 @@ class Format(Generic[_Content]):
     def loads(self, text: str, path: Path) -> _Content:
         """The content of a document that was found in `path`."""
         try:
-            document = json.loads(text)
+            document = json.loads(text, parse_constant=_refuse_constant)
             if not isinstance(document, dict) or document.get("format") != f"llrfdiag {self.kind}":
                 raise UnreadableError(f"{path} is not an llrfdiag {self.kind} file")
             version = document["version"]

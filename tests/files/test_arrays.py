@@ -112,6 +112,16 @@ def test_a_file_that_is_cut_short(saved):
         read(path)
 
 
+def test_a_matlab_file_that_would_crash_scipy(tmp_path):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, ARRAYS)
+    content = path.read_bytes()
+    # The tag of the first variable's numbers, given a type that does not exist.
+    path.write_bytes(content.replace(b"pickup\0\0\x09", b"pickup\0\0\x08", 1))
+    with pytest.raises(UserError, match="damaged"):
+        read(path)
+
+
 def test_groups_and_structs(tmp_path):
     write_hdf5(tmp_path / "a.h5", {f"run/1/{name}": array for name, array in ARRAYS.items()})
     write_mat(tmp_path / "a.mat", {"data": ARRAYS})

@@ -43,6 +43,7 @@ VARIANTS = {
     "header as a comment": "# " + HEADER + BODY.replace(",", " "),
     "comments": "% 1,2,3,4,5,6\n" + CLEAN.replace(",6\n", ",6 # beam\n# 1,2,3,4,5,6\n"),
     "empty rows and cells": CLEAN.replace("\n", ",,\n,,,,,,,\n\n"),
+    "notes in some rows": CLEAN.replace("\n", ",\n").replace(",\n", ",beam\n", 2),
     "footer": CLEAN + "End of data\n",
     "capitals": CLEAN.upper(),
     "other spellings": CLEAN.replace("3e", "3D").replace("-", "\N{MINUS SIGN}"),
@@ -58,6 +59,12 @@ def test_a_variant_gives_the_same_pulse(tmp_path, variant, inputs):
 @pytest.mark.parametrize("header", ["", "0,1,2,3,4,5\n"])
 def test_a_table_without_names(tmp_path, header):
     assert_array_equal(table(tmp_path, header + BODY, BY_NUMBER), [PULSE])
+
+
+def test_an_empty_column_between_tabs_is_counted(tmp_path):
+    text = "".join(f"0,,{line}\n" for line in BODY.splitlines()).replace(",", "\t")
+    inputs = Inputs(**{name: {"i": 2 * n + 2, "q": 2 * n + 3} for n, name in enumerate(ROWS)})
+    assert_array_equal(table(tmp_path, text, inputs), [PULSE])
 
 
 def test_a_pulse_column_parts_the_pulses(tmp_path):

@@ -18,11 +18,13 @@ _SPELLING = str.maketrans({",": ".", "\N{MINUS SIGN}": "-", "d": "e", "D": "e"})
 
 def split_cells(line: str, separator: str) -> list[str]:
     """The cells of one line, unquoted. A space stands for any run of white space."""
-    if '"' not in line:
-        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
     if separator == " ":
         line = line.replace("\t", " ").strip()
-    return [c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = [cell for cell in line.split(separator) if cell or separator != " "]
+    return [cell.strip() for cell in cells]
 
 
 def trimmed(cells: list[str]) -> list[str]:

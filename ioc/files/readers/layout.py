@@ -1,8 +1,8 @@
 """Finding a text table's separator, its header and its first row of data."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
+from statistics import mode
 from typing import NamedTuple
 
 from ioc.files.readers.arrays import ContentError
@@ -17,10 +17,13 @@ _COMMENT_START = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|!)+')
 
 
 class Layout(NamedTuple):
-    """`headers` are the lines above the data that have a cell for each column, nearest first."""
+    """A row has `widths` cells: its last columns, such as one for notes, may be left empty.
+
+    `headers` are those of the `titles` above the data that fit the columns, nearest first.
+    """
 
     separator: str
-    width: int
+    widths: range
     first_line: int
     headers: list[list[str]]
     titles: list[str]
@@ -31,15 +34,17 @@ def without_comment(line: str) -> str:
     return "" if _COMMENT_START.match(line) else line.partition(" # ")[0]
 
 
-def _fit(lines: Sequence[str], separator: str) -> tuple[float, int, int]:
-    """How well a separator splits lines into numbers, the usual width, and its count of numbers."""
+def _fit(lines: Sequence[str], separator: str) -> tuple[float, range, int]:
+    """How well a separator splits lines into numbers, the widths, and the numbers in a row."""
     rows = [split_cells(line, separator) for line in lines]
-    shapes = Counter((len(trimmed(row)), sum(map(is_number, row))) for row in rows)
-    tables = [(shape, n) for shape, n in shapes.most_common() if shape[1] >= 2]
-    if not tables:
-        return 0.0, 0, 0
-    (width, numbers), count = tables[0]
-    return count * numbers / width, width, numbers
+    rows = [row for row in rows if sum(map(is_number, row)) >= 2]
+    if not rows:
+        return 0.0, range(0), 0
+    longest = mode(len(row) for row in reversed(rows))
+    rows = [row for row in rows if len(row) == longest]
+    numbers = [sum(map(is_number, row)) for row in rows]
+    score = sum(n / sum(map(bool, row)) for n, row in zip(numbers, rows, strict=True))
+    return score, range(min(len(trimmed(row)) for row in rows), longest + 1), mode(numbers)
 
 
 def _counts_columns(cells: list[str]) -> bool:
@@ -48,12 +53,12 @@ def _counts_columns(cells: list[str]) -> bool:
     return named == [str(number) for number in range(len(named))]
 
 
-def _header(line: str, separator: str, width: int) -> list[str] | None:
+def _header(line: str, separator: str, widths: range) -> list[str] | None:
     comment = _COMMENT_START.match(line)
     # Scripts often write the header as a comment, and with another separator than the data's.
     for text in (line[comment.end() :], line) if comment else (line,):
         for each in (separator, *SEPARATORS):
-            if len(cells := trimmed(split_cells(text, each))) == width:
+            if len(cells := trimmed(split_cells(text, each))) in widths:
                 # Numbers above the data are a title or a row that was commented out.
                 names = ["" if is_number(cell) else cell for cell in cells]
                 return cells if _counts_columns(cells) else names
@@ -67,8 +72,8 @@ def find_layout(head: Sequence[str]) -> Layout:
     sample = [text for _, text in content if re.search(r"\d", text)][-_SAMPLED_LINES:]
     fits = {separator: _fit(sample, separator) for separator in SEPARATORS}
     separator = max(fits, key=lambda each: fits[each][0])
-    _, width, numbers = fits[separator]
-    if not width:
+    _, widths, numbers = fits[separator]
+    if not widths:
         raise ContentError(
             "not HDF5, npz or .mat, and not a text table: "
             f"no row of numbers in its first {HEAD_LINES} lines"
@@ -80,5 +85,5 @@ def find_layout(head: Sequence[str]) -> Layout:
         if 2 * sum(map(is_number, cells)) > numbers and not _counts_columns(cells):
             break
     above = [line for line in head[: first_line - 1] if line.strip()][::-1]
-    headers = [names for line in above if (names := _header(line, separator, width))]
-    return Layout(separator, width, first_line, headers, above)
+    headers = [names for line in above if (names := _header(line, separator, widths))]
+    return Layout(separator, widths, first_line, headers, above)

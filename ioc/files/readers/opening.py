@@ -47,5 +47,5 @@ def open_reader(path: Path, stack: ExitStack) -> tuple[Reader, str | None]:
     if b"\0" in start and (start[126:128] in (b"IM", b"MI") or path.suffix.lower() == ".mat"):
         from ioc.files.readers.matlab import MatlabReader
 
-        return MatlabReader(stream), None
+        return MatlabReader(path), None
     return TableReader(stack.enter_context(decoded(stream))), None

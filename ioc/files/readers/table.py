@@ -37,7 +37,7 @@ class TableReader:
             yield line.rstrip("\n\x1a")
 
     def names(self) -> list[str]:
-        numbers = f"columns 0 to {self._layout.width - 1}"
+        numbers = f"columns 0 to {self._layout.widths[-1] - 1}"
         return [numbers, *(cell for header in self._layout.headers for cell in header if cell)]
 
     def has(self, name: str) -> bool:
@@ -54,13 +54,13 @@ class TableReader:
                     raise ContentError(f"the header has {header.count(found)} columns {found!r}")
                 return header.index(found)
         if name.isdecimal():
-            return int(name) if int(name) < layout.width else None
+            return int(name) if int(name) < layout.widths[-1] else None
         if name != _PULSE_COLUMN and not layout.headers:
             for title in layout.titles:
                 cells = trimmed(split_cells(title, layout.separator))
                 if find_name(name, cells) is not None:
                     raise ContentError(
-                        f"{layout.width} cells, but the header has {len(cells)}; "
+                        f"{layout.widths[0]} cells, but the header has {len(cells)}; "
                         "decimal commas need another separator than the comma",
                         layout.first_line,
                     )
@@ -68,6 +68,7 @@ class TableReader:
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         layout, footer_line = self._layout, 0
+        least, most = layout.widths[0], layout.widths[-1]
         lines = itertools.islice(enumerate(self._lines(), 1), layout.first_line - 1, None)
         for number, line in lines:
             cells = split_cells(without_comment(line), layout.separator)
@@ -81,11 +82,10 @@ class TableReader:
                     f"and number several pulses in a column called {_PULSE_COLUMN}",
                     footer_line,
                 )
-            elif len(cells) < layout.width or any(cells[layout.width :]):
-                count = len(trimmed(cells))
-                raise ContentError(f"{count} cells, but other rows have {layout.width}", number)
+            elif len(cells) < least or any(cells[most:]):
+                raise ContentError(f"{len(cells)} cells, but other rows have {least}", number)
             else:
-                yield number, cells
+                yield number, cells + [""] * (most - len(cells))
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         columns = [(name, index) for name in names if (index := self._column(name)) is not None]
