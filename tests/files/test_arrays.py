@@ -75,6 +75,7 @@ def test_one_pulse_in_other_letter_case_with_a_real_drive(saved):
     assert_array_equal(read(saved(arrays)), [[*PULSES[0], np.ones(40)]])
 
 
+@pytest.mark.parametrize("saved", [write_npz, write_hdf5], indirect=True)
 def test_adjustments_go_with_the_names_under_inputs(saved):
     inputs = Inputs(
         pickup={"complex": "probe", "conjugate": True},
@@ -100,6 +101,7 @@ def test_adjustments_go_with_the_names_under_inputs(saved):
         ({"time_ns": np.arange(3)}, "time_ns has fewer values"),
     ],
 )
+@pytest.mark.parametrize("saved", [write_npz, write_mat73], indirect=True)
 def test_arrays_that_do_not_fit(saved, change, cause):
     with pytest.raises(UserError, match=cause):
         read(saved(ARRAYS | change))
