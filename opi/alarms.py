@@ -17,8 +17,9 @@ _TREE = "llrfdiag"
 _UPKEEP = (
     (
         "ALARM:INPUT",
-        "no data to diagnose",
-        "No pulse can be diagnosed, so nothing is known about this station. STATE:TEXT says why. "
+        "pulses are being lost",
+        "MINOR: some pulses are lost, and the rest are diagnosed. MAJOR: none can be diagnosed, "
+        "so nothing is known about this station. The expert screen says why. "
         "Inspect the IOC that serves the waveforms, and run llrfdiag check. If this PV is "
         "disconnected, the diagnostics IOC itself is down.",
     ),
@@ -59,8 +60,8 @@ def _cavity(site: Site, name: str, folder: Path) -> Element:
         )
 
     # Without data every location turns INVALID. The filter leaves that to the one input alarm,
-    # and the delay gives the filter time to act.
-    quiet = {"latching": True, "delay": 1, "filter": f"`{prefix}{name}:ALARM:INPUT` == 0"}
+    # and the delay gives the filter time to act. A minor input alarm leaves the diagnosis good.
+    quiet = {"latching": True, "delay": 1, "filter": f"`{prefix}{name}:ALARM:INPUT` < 2"}
     forward_is_known = site.has_drive(name) or site.config.cavities[name].cavity.open_loop_s
     component = element("component", {"name": name})
     component.extend(

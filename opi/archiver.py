@@ -14,6 +14,9 @@ from opi.site import Site
 
 __all__ = ["Outcome", "archive_requests", "submit"]
 
+# For a monitored PV the period only sizes a buffer, which alarm changes need room in as well.
+_HEADROOM = 5
+_LEAST_PERIOD_S = 0.1
 _TIMEOUT_S = 30
 _BATCH = 500
 _MAX_REPLY_BYTES = 1 << 24
@@ -42,7 +45,7 @@ def archive_requests(site: Site) -> list[dict[str, str]]:
         {
             "pv": f"{site.config.prefix}{infix}{record.suffix}",
             "samplingmethod": "MONITOR",
-            "samplingperiod": str(record.archive_period_s),
+            "samplingperiod": str(max(record.archive_period_s / _HEADROOM, _LEAST_PERIOD_S)),
         }
         for infix, records in groups
         for record in records.values()

@@ -48,9 +48,9 @@
       <name>$(P=LLRF:)$(C=CAV01):DETUNING:MIN</name>
       <axis>0</axis>
       <color>
-        <red>175</red>
-        <green>176</green>
-        <blue>176</blue>
+        <red>135</red>
+        <green>136</green>
+        <blue>137</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>
@@ -62,9 +62,9 @@
       <name>$(P=LLRF:)$(C=CAV01):FWD_DRIFT:MIN</name>
       <axis>1</axis>
       <color>
-        <red>170</red>
-        <green>201</green>
-        <blue>231</blue>
+        <red>127</red>
+        <green>174</green>
+        <blue>219</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>
@@ -76,9 +76,9 @@
       <name>$(P=LLRF:)$(C=CAV01):REC_DRIFT:MIN</name>
       <axis>1</axis>
       <color>
-        <red>170</red>
-        <green>212</green>
-        <blue>207</blue>
+        <red>127</red>
+        <green>191</green>
+        <blue>183</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>
@@ -90,9 +90,9 @@
       <name>$(P=LLRF:)$(C=CAV01):DETUNING:MAX</name>
       <axis>0</axis>
       <color>
-        <red>175</red>
-        <green>176</green>
-        <blue>176</blue>
+        <red>135</red>
+        <green>136</green>
+        <blue>137</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>
@@ -104,9 +104,9 @@
       <name>$(P=LLRF:)$(C=CAV01):FWD_DRIFT:MAX</name>
       <axis>1</axis>
       <color>
-        <red>170</red>
-        <green>201</green>
-        <blue>231</blue>
+        <red>127</red>
+        <green>174</green>
+        <blue>219</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>
@@ -118,9 +118,9 @@
       <name>$(P=LLRF:)$(C=CAV01):REC_DRIFT:MAX</name>
       <axis>1</axis>
       <color>
-        <red>170</red>
-        <green>212</green>
-        <blue>207</blue>
+        <red>127</red>
+        <green>191</green>
+        <blue>183</blue>
       </color>
       <trace_type>AREA</trace_type>
       <linewidth>1</linewidth>

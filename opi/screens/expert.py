@@ -4,7 +4,7 @@ from ioc.pvs import CAVITY_PVS, Kind
 from opi.markup import Element
 from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
 from opi.screens.plots import LIMIT_FIELDS
-from opi.screens.style import GAP, MUTED, Box
+from opi.screens.style import GAP, MUTED, WELL, Box, colour
 from opi.screens.widgets import RIGHT, entry, label, paragraph, press, readback
 from opi.site import Site
 
@@ -44,10 +44,10 @@ def expert(site: Site) -> str:
         *_limits(limits),
         *panel(others, "Other values"),
         *_rows(inside(others), unlimited),
-        *panel(invalid, "Why a value is INVALID"),
-        paragraph(inside(invalid), pv("INVALID:TEXT"), 13),
-        *panel(first, "First fault since reset"),
-        paragraph(inside(first), pv("FAULT:FIRST:TEXT"), 13),
+        *panel(invalid, "Why a value is INVALID, if one is"),
+        _note(inside(invalid), "INVALID:TEXT"),
+        *panel(first, "First fault since reset, if there was one"),
+        _note(inside(first), "FAULT:FIRST:TEXT"),
         *panel(health, "Inputs"),
         *_rows(inside(health), _HEALTH),
         *panel(calibration, "Calibration"),
@@ -58,16 +58,17 @@ def expert(site: Site) -> str:
         press(Box(right, left.y - 4, 92, 26), "Calibrate", pv("CAL:START"), _RECALIBRATE),
         press(Box(right, left.y + 26, 92, 26), "Undo", pv("CAL:UNDO"), _UNDO),
         _note(inside(calibration).part(0, 2 * _PITCH + 4), "CAL:TEXT"),
-        *panel(captures, "Captures", title_width=200),
+        *panel(captures, "Last capture: result and file", title_width=300),
         press(Box(right, captures.y + 8, 92, 26), "Capture", pv("CAPTURE")),
-        _note(inside(captures).part(0, 4, height=52), "CAPTURE:TEXT"),
+        _note(inside(captures).part(0, 4, height=50), "CAPTURE:TEXT"),
         _note(inside(captures).part(0, 62), "CAPTURE:FILE"),
     ]
     return page(site, "Expert", first.bottom + GAP, widgets)
 
 
 def _note(box: Box, suffix: str) -> Element:
-    return paragraph(box, pv(suffix), 13, border_alarm_sensitive=True)
+    well = {"transparent": False, "background_color": colour(WELL)}
+    return paragraph(box, pv(suffix), 13, border_alarm_sensitive=True, **well)
 
 
 def _rows(room: Box, suffixes: list[str]) -> list[Element]:
@@ -76,7 +77,7 @@ def _rows(room: Box, suffixes: list[str]) -> list[Element]:
     for suffix in suffixes:
         record = CAVITY_PVS[suffix]
         if record.kind is Kind.TEXT:
-            widgets.append(paragraph(room.part(GAP, y - 2, height=52), pv(suffix), 13))
+            widgets.append(_note(room.part(0, y, height=50), suffix))
             y += 55
             continue
         value_x = room.width - 104

@@ -57,7 +57,7 @@ def _colour(rgb: Rgb) -> dict[str, int]:
 
 def _item(cavity: str, suffix: str, axis: int, rgb: Rgb) -> Element:
     is_mean = suffix.endswith(":MEAN")
-    pale = {name: (level + 2 * 255) // 3 for name, level in _colour(rgb).items()}
+    pale = {name: (level + 255) // 2 for name, level in _colour(rgb).items()}
     return element(
         "pv",
         display_name=CAVITY_PVS[suffix].description,

@@ -3,7 +3,7 @@
 from typing import Any
 
 from opi.markup import Element, element
-from opi.screens.style import INK, MUTED, RULE, Box, Rgb, colour, font
+from opi.screens.style import INK, MUTED, RULE, WELL, Box, Rgb, colour, font
 from opi.screens.widgets import CENTRE, readback, widget
 
 __all__ = ["LIMIT_FIELDS", "curve", "gauge", "trend"]
@@ -19,18 +19,18 @@ def _axis(title: str) -> dict[str, Any]:
     return {"title": title, "autoscale": True, **fonts}
 
 
-def curve(box: Box, title: str, x_title: str, x_pv: str, y_pv: str) -> Element:
+def curve(box: Box, title: str, x_title: str, x_pv: str, y_pv: str, /, **y_axis: Any) -> Element:
     """One array against another, or against its index if `x_pv` is empty."""
     trace = element("trace", name="", x_pv=x_pv, y_pv=y_pv, trace_type=_LINE, color=colour(INK))
     return widget(
         "xyplot",
-        title,
+        "Plot",
         box,
         title=title,
         title_font=font(13, bold=True),
         show_legend=False,
         x_axis=_axis(x_title),
-        y_axes=element("y_axis", **_axis("")),
+        y_axes=element("y_axis", **(_axis("") | y_axis)),
         traces=trace,
     )
 
@@ -73,11 +73,13 @@ def gauge(box: Box, pv: str) -> list[Element]:
     above = f"min(2.9, 1+({value}-{high})/({hihi}-{high}))"
     below = f"max(-2.9, ({value}-{low})/({low}-{lolo})-1)"
     inside = f"2*({value}-{low})/({high}-{low})-1"
+    place = f"({value}>{high}) ? ({above}) : (({value}<{low}) ? ({below}) : ({inside}))"
     meter = widget(
         "linearmeter",
         "Gauge",
         box.part(0, 0, height=box.height - 18),
-        pv_name=f"=({value}>{high}) ? ({above}) : (({value}<{low}) ? ({below}) : ({inside}))",
+        # An INVALID value has no needle.
+        pv_name=f"=(highestSeverity({value})>2) ? (0/0) : ({place})",
         limits_from_pv=_NO_LIMITS_FROM_PV,
         minimum=-3,
         maximum=3,
@@ -96,7 +98,7 @@ def gauge(box: Box, pv: str) -> list[Element]:
             "foreground_color": colour(MUTED),
             "needle_color": colour(INK),
             "knob_color": colour(INK),
-            "normal_status_color": colour((244, 245, 247)),
+            "normal_status_color": colour(WELL),
             "minor_warning_color": colour(RULE),
             "major_warning_color": colour((140, 147, 155)),
             "is_highlighting_of_active_regions_enabled": False,

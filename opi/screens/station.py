@@ -1,21 +1,22 @@
 """The operator's screen for one station: where the fault is, how large, and since when."""
 
-from ioc.pvs import CAVITY_PVS, HEADLINES
+from ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES
 from opi.screens.diagram import diagram
 from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from opi.screens.plots import gauge, trend
+from opi.screens.plots import curve, gauge, trend
 from opi.screens.style import GAP, MUTED, Box
 from opi.screens.widgets import CENTRE, RIGHT, label, paragraph, readback
 from opi.site import Site
 
 __all__ = ["station"]
 
+_RECENT = f"Each of the last {HISTORY_PULSES} pulses, oldest first"
 _KEY = "Mean, least and most of each second, and the minor limits"
 
 
 def station(site: Site) -> str:
     """station.bob"""
-    values = Box(GAP, BELOW_BANNER + 324 + GAP, WIDTH - 2 * GAP, 330).columns(len(HEADLINES))
+    values = Box(GAP, BELOW_BANNER + 324 + GAP, WIDTH - 2 * GAP, 424).columns(len(HEADLINES))
     loop = Box(GAP, BELOW_BANNER, values[1].right - GAP, 324)
     advice = Box(values[2].x, loop.y, values[2].width, loop.height)
     widgets = [
@@ -25,12 +26,15 @@ def station(site: Site) -> str:
         paragraph(inside(advice), pv("FAULT:TEXT")),
     ]
     for suffix, box in zip(HEADLINES, values, strict=True):
-        record, room = CAVITY_PVS[suffix], inside(box)
+        record, room, history = CAVITY_PVS[suffix], inside(box), pv(f"{suffix}:HISTORY")
         widgets += [
             *panel(box, record.description, title_width=200),
             readback(box.part(box.width - 182, 8, 170, 30), pv(suffix), 22, True, RIGHT),
             *gauge(room.part(0, 8, height=52), pv(suffix)),
-            trend(room.part(0, 66, height=room.height - 80), pv(suffix), record.units),
-            label(room.part(0, room.height - 12, height=16), _KEY, 12, align=CENTRE, ink=MUTED),
+            # The IOC keeps this one, so it is full from the moment that the screen opens.
+            curve(room.part(0, 86, height=116), "", "", "", history, title=record.units),
+            trend(room.part(0, 226), pv(suffix), record.units),
+            label(room.part(0, 68, height=16), _RECENT, 12, align=CENTRE, ink=MUTED),
+            label(room.part(0, 208, height=16), _KEY, 12, align=CENTRE, ink=MUTED),
         ]
     return page(site, "Station", values[0].bottom + GAP, widgets)

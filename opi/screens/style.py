@@ -14,6 +14,7 @@ __all__ = [
     "PAGE",
     "RULE",
     "SEVERITIES",
+    "WELL",
     "WHITE",
     "Box",
     "Rgb",
@@ -25,6 +26,7 @@ Rgb = tuple[int, int, int]
 
 WHITE = (255, 255, 255)
 PAGE = (234, 236, 239)
+WELL = (244, 245, 247)
 BLOCK = (226, 229, 233)
 RULE = (196, 201, 207)
 MUTED = (96, 103, 112)

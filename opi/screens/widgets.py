@@ -49,6 +49,7 @@ def _type(size: int, bold: bool, align: int, ink: Rgb = INK) -> dict[str, Any]:
         "foreground_color": colour(ink),
         "horizontal_alignment": align,
         "vertical_alignment": _MIDDLE,
+        "wrap_words": False,
     }
 
 
@@ -63,7 +64,7 @@ def readback(
     box: Box, pv: str, size: int = 14, bold: bool = False, align: int = LEFT, **more: Any
 ) -> Element:
     """A PV's value on one line, in a border whose pattern tells its severity."""
-    properties = _type(size, bold, align) | {"transparent": True, "wrap_words": False} | more
+    properties = _type(size, bold, align) | {"transparent": True} | more
     return widget("textupdate", "Value", box, pv_name=pv, **properties)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import re
 import time
 from collections import defaultdict
+from itertools import pairwise
 from urllib.parse import urlencode
 
 from tests.opi.sites import pvs_of
@@ -16,12 +17,30 @@ handlers=java.util.logging.ConsoleHandler
 .level=WARNING
 java.util.logging.SimpleFormatter.format=LOG %4$s [%3$s] %5$s%6$s%n
 """
-# What Phoebus says with any display. Every other warning is taken to be ours.
-_NOT_OURS = re.compile("Unsupported JavaFX configuration")
+_ALARMS = ("MINOR", "MAJOR", "INVALID", "NO IOC")
+# What Phoebus says with any display: on a first start, without its other applications, or on a
+# busy machine. Every other warning is taken to be ours.
+_NOT_OURS = (
+    "Unsupported JavaFX configuration",
+    "phoebus.folder.name.preference",
+    "Cannot load state from",
+    "Unknown application 'p",
+    "/icons/filebrowser.png",
+    "Skipping image update",
+)
 
 
 def _url(screen, macros):
     return f"{screen.as_uri()}?{urlencode({'app': 'display_runtime', **macros})}"
+
+
+def lit(seen):
+    """The severity of each lamp of a station that is in alarm, by the title that follows it."""
+    lamps = {title: word for word, title in pairwise(seen["text"]) if word in _ALARMS}
+    # A busy machine loses pulses, and this block rightly says so.
+    if lamps.get("Waveform inputs") == "MINOR":
+        del lamps["Waveform inputs"]
+    return lamps
 
 
 class Phoebus:
@@ -70,7 +89,7 @@ class Phoebus:
         start, self._checked = self._checked, len(self._java.lines)
         lines = self._java.lines[start : self._checked]
         complaints = (line for line in lines if line.startswith(("LOG ", "Exception in thread")))
-        return [line for line in complaints if not _NOT_OURS.search(line)]
+        return [line for line in complaints if not any(text in line for text in _NOT_OURS)]
 
 
 @contextlib.contextmanager
@@ -94,7 +113,11 @@ def desktop(class_path, folder, screens, ports):
         try:
             with Java("DrivePhoebus.java", class_path, folder, arguments, ports, env) as java:
                 phoebus = Phoebus(java)
-                phoebus.see(lambda seen: seen["connected"], 150)
-                yield phoebus
+                try:
+                    phoebus.see(lambda seen: seen["connected"], 150)
+                    yield phoebus
+                finally:
+                    log = (line for line in java.lines if not line.startswith("> "))
+                    (folder / "phoebus.log").write_text("\n".join(log))
         finally:
             xvfb.stop()

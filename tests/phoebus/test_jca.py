@@ -16,8 +16,9 @@ from tests.support import wait_for
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(600)]
 
-FIELDS = ("NAME", "NAME$", "RTYP", "SCAN", "MDEL", "ADEL")
-NUMBER_FIELDS = ("HIHI", "HIGH", "LOW", "LOLO", "HOPR", "LOPR", "DESC")
+FIELDS = ("NAME", "NAME$", "RTYP", "SCAN", "DESC")
+# The appliance asks every PV for deadbands, but in EPICS only these records have them.
+NUMBER_FIELDS = ("MDEL", "ADEL", "HIHI", "HIGH", "LOW", "LOLO", "HOPR", "LOPR")
 # The appliance's defaults: its tolerance of clocks, and the time between emptyings of a buffer.
 DRIFT_S, BUFFER_S = 1800, 10
 INVALID = 3
@@ -93,6 +94,7 @@ def archived(tmp_path_factory):
             wait_for(lambda: not missing(), 120, lambda: sorted(missing())[:20])
             disturb(live.client)
             time.sleep(BUFFER_S + 2)
+    (folder / "jca.log").write_text("\n".join(java.lines))
     return periods, java.lines
 
 
@@ -119,6 +121,7 @@ def test_the_archive_would_hold_what_happened(archived):
     samples = samples_in(archived[1])
     assert [sample.value for sample in samples["LLRF:CAV01:FAULT"]] == ["0", "3", "0"]
     assert samples["LLRF:CAV02:FAULT:FIRST"][-1].value != "0"
+    assert max(float(sample.value) for sample in samples["LLRF:CAV01:REC_DRIFT:MAX"]) > 3.5
     # A change of severity alone.
     alarm = [(sample.value, sample.severity) for sample in samples["LLRF:CAV03:ALARM:QL"]]
     assert alarm == [("0", 0), ("0", INVALID), ("0", 0)]

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.opi.sites import AWKWARD_PREFIX, COMMITTED
-from tests.phoebus.desktop import desktop
+from tests.phoebus.desktop import desktop, lit
 from tests.phoebus.live import linac
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(600)]
@@ -18,7 +18,7 @@ def test_one_overview_covers_both_shards_and_shows_a_dead_one(phoebus_jars, tmp_
         live.client.put("SIM:CAV48:FAULT:FWD_DRIFT", 5)
         # Macros alone take a committed screen to another prefix.
         phoebus.open(COMMITTED / "station.bob", P=AWKWARD_PREFIX, C="CAV48")
-        phoebus.see(lambda seen: seen["text"].count("MAJOR") == 2)
+        phoebus.see(lambda seen: lit(seen) == {"Fault": "MAJOR", "Forward chain": "MAJOR"})
         phoebus.open(screens / "overview.bob")
         seen = phoebus.see(lambda seen: seen["text"].count("OK") == 47 and not seen["unfilled"])
         assert "Forward chain" in seen["text"]

@@ -52,6 +52,13 @@ def test_exported_linac_with_awkward_names(phoebus_jars, tmp_path):
     assert f"{AWKWARD_PREFIX}CAV01:DETUNING:MEAN" in said["history.plt"]["pv"]
 
 
+def test_an_empty_prefix(phoebus_jars, tmp_path):
+    assert main(["export", str(write_config(tmp_path, 1, "")), str(tmp_path / "out")]) == 0
+    said = read(phoebus_jars, tmp_path, tmp_path / "out")
+    assert_read_whole(said, tmp_path / "out")
+    assert "CAV01:DETUNING:MEAN" in said["history.plt"]["pv"]
+
+
 def test_damage_is_noticed(phoebus_jars, tmp_path):
     damage = {
         "tag.bob": ("pulse.bob", "y_pv>", "y_pv_name>"),

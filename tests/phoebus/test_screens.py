@@ -1,5 +1,6 @@
 """The committed screens in the real Phoebus, against the live demo."""
 
+import time
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,7 @@ import pytest
 from hwsim.pvs import FAULTS
 from ioc.pvs import CAVITY_PVS, Fault
 from tests.opi.sites import COMMITTED
-from tests.phoebus.desktop import desktop
+from tests.phoebus.desktop import desktop, lit
 from tests.phoebus.java import HERE
 from tests.phoebus.live import demo
 
@@ -40,6 +41,8 @@ def check_every_screen(phoebus, cavity, condition, name):
     for screen in SCREENS:
         phoebus.open(screen, C=cavity)
         seen = phoebus.see(lambda seen: condition in seen["text"] and not seen["unfilled"])
+        if "plot" in screen.read_text() or "plt" in screen.read_text():
+            time.sleep(4)  # Plots draw some seconds after their data comes.
         phoebus.do("picture", PICTURES / f"{screen.stem}-{name}.png")
         assert seen["clipped"] == [], screen.name
 
@@ -53,8 +56,9 @@ def test_healthy(phoebus):
 def test_every_part_at_fault_at_once(phoebus, live):
     # The longest text that a screen has to hold.
     sizes = {"Hz": -12000, "deg": 5, "dB": 1, "%": -30}
-    for index, fault in enumerate(FAULTS[:-1]):
-        live.client.put(f"SIM:CAV02:{fault.suffix}", sizes[fault.units] * (1 + index / 10))
+    for fault in FAULTS[:-1]:
+        factor = {"FWD_MON": -1, "REFL_MON": 2}.get(fault.suffix[6:].rpartition("_")[0], 1)
+        live.client.put(f"SIM:CAV02:{fault.suffix}", factor * sizes[fault.units])
     check_every_screen(phoebus, "CAV02", Fault.MULTIPLE, "faulted")
     live.client.put("SIM:CAV02:FAULT:CLEAR", 1)
 
@@ -71,21 +75,21 @@ def test_an_operator_follows_a_fault_from_the_overview(phoebus, live):
         return phoebus.see(lambda seen: title in seen["text"] and not seen["unfilled"])
 
     phoebus.open(COMMITTED / "overview.bob")
-    assert "MAJOR" not in go("CAV04", "CAV04 station")["text"]
+    go("CAV04", "CAV04 station")
+    phoebus.see(lambda seen: lit(seen) == {})
     go("Simulator", "CAV04 simulator")
     phoebus.do("type", [fault.suffix for fault in FAULTS].index("FAULT:REC_DRIFT"), 4)
     live.client.wait("LLRF:CAV04:FAULT", Fault.RECEIVER_CHAIN)
     go("Station", "CAV04 station")
-    # The banner, and one block: the one whose title follows its lamp.
-    texts = phoebus.see(lambda seen: seen["text"].count("MAJOR") == 2)["text"]
-    assert [texts[i + 1] for i, text in enumerate(texts) if text == "MAJOR"][1] == "Receiver chain"
+    phoebus.see(lambda seen: lit(seen) == {"Fault": "MAJOR", "Receiver chain": "MAJOR"})
 
     go("Expert", "CAV04 expert")
     limited = [record.suffix for record in CAVITY_PVS.values() if record.has_limits]
     phoebus.do("type", 4 * limited.index("REC_DRIFT") + 3, 7.5)
     live.client.wait("LLRF:CAV04:REC_DRIFT.HIHI", 7.5)
     go("Station", "CAV04 station")
-    phoebus.see(lambda seen: seen["text"].count("MINOR") == 2 and "7.500" in seen["text"])
+    seen = phoebus.see(lambda seen: lit(seen) == {"Fault": "MINOR", "Receiver chain": "MINOR"})
+    assert "7.500" in seen["text"]
 
     go("Simulator", "CAV04 simulator")
     phoebus.do("press", "Clear")
