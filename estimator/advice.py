@@ -19,8 +19,8 @@ INSPECT = {
         "Inspect the pickup cable, its downconverter and ADC. Under feedback the real field has"
         " moved the other way."
     ),
-    Location.FORWARD_MONITOR: "Inspect the forward cable from the coupler, and its ADC channel.",
-    Location.REFLECTED_MONITOR: "Inspect the reflected cable from the coupler, and its ADC channel.",
+    Location.FORWARD_MONITOR: "Inspect the forward cable from the coupler and its ADC channel.",
+    Location.REFLECTED_MONITOR: "Inspect the reflected cable from the coupler and its ADC channel.",
     Location.LOADED_Q: (
         "It may be a quench, an arc or the coupler: inspect vacuum, arc detectors, cooling and the"
         " input coupler."
@@ -85,8 +85,7 @@ def describe(locations: Iterable[Location], diagnosis: Diagnosis, limits: Limits
     if Location.FORWARD_CHAIN in located and diagnosis.open_loop:
         text.append("Without the drive waveform, a changed command looks the same.")
     advice = [INSPECT[at] for at in located]
-    # With many faults at once, the first sentence of each has to do.
-    return " ".join(
-        text
-        + (advice if len(located) < 4 else [a.split(". ")[0].rstrip(".") + "." for a in advice])
-    )
+    if len(located) > 3:
+        # The text has to fit its record, so the first sentence of each must do.
+        advice = [each.split(". ")[0].rstrip(".") + "." for each in advice]
+    return " ".join(text + advice)

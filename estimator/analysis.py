@@ -8,9 +8,10 @@ import numpy as np
 from estimator.calibration import Calibration
 from estimator.diagnosis import Diagnosis
 from estimator.forward_chain import ForwardChain
+from estimator.forward_scale import low_pass
 from estimator.load import LoadFit
 from estimator.model import CHANNELS, Cavity, ComplexArray, Timing
-from estimator.port import fit_port, unmix
+from estimator.port import PortFit, fit_port, unmix
 from estimator.readings import Readings, report, report_decay
 from estimator.repeats import RepeatWatch
 from estimator.screening import MIN_FLATTOP_SAMPLES, bad_input, screened, silence_floors
@@ -36,7 +37,7 @@ class Analyzer:
         self.cavity = cavity
         self.calibration = calibration
         windows = cavity.windows
-        bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
+        self._bandwidth = bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
         self._floors = silence_floors(calibration.levels)
         self._repeats = RepeatWatch(windows.flattop)
         self._chain = ForwardChain(cavity, calibration)
@@ -64,11 +65,13 @@ class Analyzer:
         pulse = deskewed(usable, calibration.pickup_taps)
         on, flattop, off, _, _, end, block = self.cavity.windows
 
-        a, b, residual, white, error = fit_port(pulse, on, end, block)
-        if not residual < self._allowed + 1.5 * min(white, 0.02):
+        fit = fit_port(pulse, on, end, block)
+        residual, white = fit[2:4]
+        verdict = self._monitors(fit, (min(end, pulse.shape[1]) - on) // block)
+        if verdict is None or not residual < self._allowed + 1.5 * min(white, 0.02):
             miss = f"forward and reflected miss the pickup by {residual:.1%}"
             return bad_input(f"{miss}: {_MIXED}")
-        monitors, resolved = self._monitors(a, b, residual, white, error)
+        monitors, resolved = verdict
 
         (f0, f1), (x0, x1) = calibration.forward_mix, calibration.field_mix
         undo = cmath.exp(-monitors)
@@ -88,8 +91,9 @@ class Analyzer:
             return report_decay(self.cavity, calibration, decay, f"no flattop: {why}")
 
         chain = self._chain.compare(pulse, waves, level, stop, white)
-        if chain.foreign:
-            return bad_input(f"forward does not follow the drive: {_MIXED}")
+        # An arc drives the amplifier far out of its known range, and must not be thrown away.
+        if chain.foreign and not abs(decay.loss / self._bandwidth - 1) > 0.1:
+            return bad_input(f"{chain.why_unknown}: {_MIXED}")
         beam = self._load.beam(waves, ended, noise, decay)
         means, lines, states = self._tracker.run(
             waves, chain.ratio, beam.coupling, beam.phasor, beam.gate, (flattop, stop), traces
@@ -100,17 +104,26 @@ class Analyzer:
             remark,
         )  # fmt: skip
 
-    def _monitors(
-        self, a: complex, b: complex, residual: float, white: float, error: float
-    ) -> tuple[complex, bool]:
-        """Reflected against forward monitor in nepers and radians, and whether 0 means much."""
+    def _monitors(self, fit: PortFit, blocks: int) -> tuple[complex, bool] | None:
+        """Reflected against forward monitor in nepers and radians, and whether 0 means much.
+
+        None if they disagree in a way that no drift of a monitor gives.
+        """
+        a, b, residual, white, leverage = fit
+        error = white * leverage / math.sqrt(2 * blocks)
         if not error < _TOO_VAGUE_RAD:
             return 0j, False
         x0, x1 = self.calibration.field_mix
         apart = cmath.log(a * x1 / (b * x0))
-        # Whatever bends the relation within the pulse also biases its coefficients.
-        excess = residual**2 - max(white, self.calibration.port_misfit) ** 2
-        zone = max(self._dead_zone, 5 * error, 3 * math.sqrt(max(0.0, excess)))
+        zone = max(self._dead_zone, 5 * error)
+        # A monitor's drift leaves the relation as straight as it was. What bends it within the
+        # pulse also moves its coefficients, by about this much.
+        excess = residual**2 - 1.5 * max(white, self.calibration.port_misfit) ** 2
+        if excess > 0:
+            bias = 3 * leverage * math.sqrt(excess)
+            if max(zone, _TOO_VAGUE_RAD / 2) < abs(apart) < bias:
+                return None
+            zone = max(zone, min(bias, _TOO_VAGUE_RAD / 2))
         gain = apart.real if abs(apart.real) > zone else 0.0
         phase = apart.imag if abs(apart.imag) > zone else 0.0
         return complex(gain, phase), zone < _TOO_VAGUE_RAD or bool(gain or phase)
@@ -121,9 +134,8 @@ def warm_up() -> None:
     cavity = Cavity(8e3, 1.0, 1e-6, Timing(0, 100e-6, 300e-6, 150e-6, 300e-6))
     sample = np.arange(400)
     forward = np.where(sample < 300, 1 + 0j, 0)
-    # A clipped pulse, and one with the wrong bandwidth and stray beam, reach the rarer fits.
-    field = np.convolve(forward - 0.1 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
+    # The wrong bandwidth and a stray beam reach the fits that healthy pulses do not need.
+    field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
     pulse = np.array([field, forward, forward - field, forward])
-    analyzer = Analyzer(cavity, Calibration.identity(cavity))
-    analyzer.analyze(pulse)
-    analyzer.analyze(pulse + 1e-3j * (-1) ** sample)
+    Analyzer(cavity, Calibration.identity(cavity)).analyze(pulse)
+    low_pass(pulse, 0.5)

@@ -1,6 +1,5 @@
 """Self-calibration from ordinary raw pulses. docs/method.md explains each step."""
 
-import cmath
 import dataclasses
 import math
 from collections import Counter
@@ -18,6 +17,7 @@ from estimator.forward_scale import fit_forward_scale
 from estimator.health import channel_warnings
 from estimator.inspection import inspect_pulse, rf_edges
 from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
+from estimator.open_loop import regulated_pickup, window_mean
 from estimator.port import fit_port
 from estimator.readings import Readings
 from estimator.screening import screened
@@ -65,12 +65,12 @@ def _suitable(cavity: Cavity, pulses: Pulses) -> list[ComplexArray]:
     return [np.ascontiguousarray(pulse[:channels, :samples]) for pulse in kept]
 
 
-def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int) -> float:
+def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int, lead: float) -> float:
     """The half-bandwidth in radians a sample, from the decays."""
     configured = cavity.half_bandwidth_hz * cavity.radians_per_hz
     losses = np.array(
         [
-            fit_decay(pulse[PICKUP], forward, off, configured, 0.0)[0]
+            fit_decay(pulse[PICKUP], forward, off, configured, lead, 0.0)[0]
             for pulse, forward in zip(pulses, forwards, strict=True)
         ]
     )
@@ -107,21 +107,20 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     # The field takes forward with the weight 1 / kappa, which is near enough for the decay fit.
     rough = a * cavity.kappa
     forwards = [rough * (pulse[FORWARD] - leak * pulse[REFLECTED]) for pulse in pulses]
-    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off))
+    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off), 0.5)
     fields = [pulse[PICKUP] for pulse in pulses]
     factor, lead, error = fit_forward_scale(fields, forwards, windows, bandwidth)
     if not error < _HOPELESS_SCALE:
         raise CalibrationError("no step of forward, free of beam, is clear enough to scale it by")
     forwards = [factor * forward for forward in forwards]
-    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off))
+    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off), lead)
 
     chain = open_loop = None
     if len(pulses[0]) > DRIVE:
         pairs = [(pulse[DRIVE], forward) for pulse, forward in zip(pulses, forwards, strict=True)]
         chain = dataclasses.replace(fit_drive_chain(pairs, windows), misfit=0.1)
     if cavity.open_loop_s is not None:
-        first, last = map(cavity.sample, cavity.open_loop_s)
-        open_loop = complex(np.sum(np.mean(forwards, axis=0)[first:last])) / max(1, last - first)
+        open_loop = window_mean(cavity, np.mean(forwards, axis=0), cavity.open_loop_s)
 
     warnings = channel_warnings(pulses, (a, b), slice(free, max(free + 4, (2 * off + end) // 3)))
     if residual > _POOR_RESIDUAL:
@@ -134,6 +133,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
         pickup_taps=taps,
         drive=chain,
         open_loop_forward=open_loop or None,
+        setpoint=regulated_pickup(cavity, fields, forwards) or None,
         levels=tuple(map(float, np.sqrt(np.mean(np.abs(whole) ** 2, axis=(0, 2))))),
         port_misfit=float(np.median(fits[:, 2].real)),
         monitor_scatter=float(np.std(np.log(fits[:, 0] * b / (fits[:, 1] * a))) / math.sqrt(2)),
@@ -155,11 +155,10 @@ def _zeroed(cavity: Cavity, model: Calibration, pulses: Pulses) -> Calibration:
     drifts = np.nan_to_num([readings.drifts() for readings in read])
     forward, receiver = map(complex, drifts.mean(axis=0))
     warnings = list(model.warnings)
-    # What is scattered by noise alone differs from one pulse to the next as much as overall.
     if len(read) > 1 and (spread := float(drifts.imag.std(axis=0).max())) > _UNSTEADY_RAD:
         warnings.append(f"phases moved by {math.degrees(spread):.1f} deg rms while calibrating")
     ratio = model.half_bandwidth_hz / cavity.half_bandwidth_hz
-    if abs(cmath.log(ratio)) > 0.1:
+    if abs(math.log(ratio)) > 0.1:
         warnings.append(f"the half-bandwidth is {ratio:.2f} times the configured one")
     chain = model.drive
     if chain is not None:

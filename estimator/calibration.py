@@ -49,6 +49,8 @@ class Calibration:
     drive: DriveChain | None = None
     # The mean forward wave in `open_loop_s`.
     open_loop_forward: complex | None = None
+    # The raw pickup on the flattop, where feedback was seen to hold it.
+    setpoint: complex | None = None
     # Gain in nepers and phase in radians that the calibration's own pulses showed.
     forward_zero: complex = 0j
     receiver_zero: complex = 0j
@@ -89,7 +91,7 @@ class Calibration:
     def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
         """The inverse of `to_dict`. Raises ValueError, naming the entry, if it is damaged."""
         example = cls(1.0, (0j, 0j), (0j, 0j), drive=DriveChain(), open_loop_forward=0j)
-        example = dataclasses.replace(example, levels=(0.0,), warnings=("",))
+        example = dataclasses.replace(example, setpoint=0j, levels=(0.0,), warnings=("",))
         result: Calibration = _typed(stored, example, "calibration")
         drive = result.drive or DriveChain()
         positive = {
@@ -97,6 +99,7 @@ class Calibration:
             "field_mix": min(map(abs, result.field_mix)),
             "forward_mix": abs(result.forward_mix[0]),
             "open_loop_forward": result.open_loop_forward != 0,
+            "setpoint": result.setpoint != 0,
             "drive": min(abs(drive.gain), drive.level, drive.lag_samples + 0.5),
             "levels": len(result.levels) <= 4,
         }
@@ -116,7 +119,7 @@ def _plain(value: object) -> object:
 
 def _typed(value: Any, example: Any, name: str) -> Any:
     """Rebuild a stored value in the shape and types of an example."""
-    if value is None and name.endswith((".drive", ".open_loop_forward")):
+    if value is None and name.endswith((".drive", ".open_loop_forward", ".setpoint")):
         return None
     if dataclasses.is_dataclass(example) and isinstance(value, Mapping):
         fields = vars(example)

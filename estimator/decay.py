@@ -15,7 +15,12 @@ _POINTS = 32
 
 @brief
 def fit_decay(
-    field: ComplexArray, forward: ComplexArray, off: int, bandwidth: float, noise: float
+    field: ComplexArray,
+    forward: ComplexArray,
+    off: int,
+    bandwidth: float,
+    lead: float,
+    noise: float,
 ) -> tuple[float, float, float, float, int]:
     """Fit a line to the complex logarithm of the field, over about one time constant.
 
@@ -54,7 +59,8 @@ def fit_decay(
             total += complex(0.5 * math.log(power(ratio)), angle(ratio))
         # The amplifier's tail still drives the cavity for a moment.
         driven &= power(f) > 0.003**2 * power(x) and j * block * bandwidth < 2 and block == 1
-        push = scaled(f, math.expm1(bandwidth)) if driven else 0j
+        change = forward[min(start + j + 1, samples - 1)] - f
+        push = scaled(f + scaled(change, min(lead, 1.0)), math.expm1(bandwidth)) if driven else 0j
         before = x
         logs[j], weights[j] = total, min(1.0, power(x) / (0.3 * first))
         count += 1

@@ -4,7 +4,7 @@ import math
 
 from estimator.jit import brief, inlined
 from estimator.model import ComplexArray
-from estimator.phasor import inverse, power, scaled
+from estimator.phasor import energy, inverse, overlap, power, scaled, total
 
 __all__ = ["MAX_POWER", "compare_drive", "expect_forward"]
 
@@ -72,22 +72,17 @@ def compare_drive(
     """
     forward, expected = waves[1], waves[3]
     on, flattop, off = span
-    cross, energy = 0j, 0.0
-    for k in range(flattop, off):
-        cross += forward[k] * expected[k].conjugate()
-        energy += power(expected[k])
-    ratio = scaled(cross, 1 / energy)
+    size_on_flattop = energy(expected[flattop:off]) / (off - flattop)
+    ratio = overlap(forward[flattop:off], expected[flattop:off])
+    ratio = scaled(ratio, 1 / (size_on_flattop * (off - flattop)))
     to_expected = inverse(scaled(ratio, block))
 
     gain = gain_doubt = weights = phase_doubt = misfit = rough = 0.0
     used = flat = wiggles = agreed = 0
     last_f = last_e = 0j
     for start in range(on, off - block + 1, block):
-        f = e = 0j
-        for k in range(start, start + block):
-            f += forward[k]
-            e += expected[k]
-        f, e = f * to_expected, scaled(e, 1 / block)
+        f = total(forward, start, block) * to_expected
+        e = scaled(total(expected, start, block), 1 / block)
         df, de, size = f - last_f, e - last_e, power(e)
         last_f, last_e = f, e
         beyond = max(0.0, known[0] - size, size - known[1])
@@ -95,8 +90,9 @@ def compare_drive(
         if start >= flattop:
             flat += 1
             phase_doubt += unsure.imag
-        # An edge tests the model of the delay, and not the chain.
-        if power(de) > 0.01 * size or size * (off - flattop) < 0.05 * energy:
+        # An edge, on either side, tests the model of the delay and not the chain.
+        edge = max(power(de), power(expected[start + block - 1] - expected[start]))
+        if edge > 0.01 * size or size < 0.05 * size_on_flattop:
             continue
         relative = f * inverse(e)
         weight = size / (1e-6 + unsure.real**2) * (1.0 if start >= flattop else 0.2)
@@ -111,7 +107,7 @@ def compare_drive(
                 wiggles += 1
                 agreed += (df * de.conjugate()).real > 0
     if used == 0:
-        gain = weights = 1.0
+        gain = gain_doubt = weights = 1.0
     return (
         ratio,
         0.5 * math.log(power(ratio) * (gain / weights) ** 2),

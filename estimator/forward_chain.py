@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from estimator.calibration import Calibration, DriveChain
 from estimator.drive import compare_drive, expect_forward
-from estimator.model import DRIVE, Cavity, ComplexArray, Windows
+from estimator.model import DRIVE, PICKUP, Cavity, ComplexArray, Windows
+from estimator.open_loop import apart_from_setpoint, window_mean
 
 __all__ = ["Comparison", "ForwardChain", "expect"]
 
@@ -27,6 +28,10 @@ class Comparison(NamedTuple):
     jitter: float = 0.0
     # The command does not belong to this forward wave.
     foreign: bool = False
+
+
+def _unknown(why: str) -> Comparison:
+    return Comparison(math.nan, math.nan, why)
 
 
 def expect(chain: DriveChain, windows: Windows, command: ComplexArray, out: ComplexArray) -> None:
@@ -51,7 +56,7 @@ class ForwardChain:
         chain, windows = self._calibration.drive, self._cavity.windows
         if chain is None or len(pulse) <= DRIVE:
             waves[DRIVE] = 0
-            return self._open_loop(waves, level, stop, len(pulse) > DRIVE)
+            return self._open_loop(pulse, waves, level, stop)
         expect(chain, windows, pulse[DRIVE], waves[DRIVE])
         ratio, gain, doubt, misfit, jitter, agreement = compare_drive(
             waves, (windows.on, windows.flattop, stop), windows.block, chain.known_power,
@@ -59,25 +64,29 @@ class ForwardChain:
         )  # fmt: skip
         # Feedback writes each pulse's own noise into the command, which makes it a fingerprint.
         if not misfit < max(0.015, 4 * chain.misfit) + 3 * noise or agreement < 0.7 or not ratio:
-            return Comparison(math.nan, math.nan, foreign=True)
+            return _unknown("forward does not follow the drive")._replace(foreign=True)
         gain += math.log(level / abs(chain.gain))
         return Comparison(gain, cmath.phase(ratio / chain.gain), "", ratio, doubt, misfit, jitter)
 
     def _open_loop(
-        self, waves: ComplexArray, level: float, stop: int, has_command: bool
+        self, pulse: ComplexArray, waves: ComplexArray, level: float, stop: int
     ) -> Comparison:
-        window, reference = self._cavity.open_loop_s, self._calibration.open_loop_forward
-        why = "the calibration was made without the drive waveform" if has_command else _NEITHER
-        if window is not None and reference is None:
-            why = "the calibration was made without open_loop_s"
-        elif window is not None and reference is not None:
-            first, last = map(self._cavity.sample, window)
-            mean = complex(waves[1, first:last].sum()) / max(1, last - first)
-            why = "there is no RF throughout open_loop_s"
-            if last <= stop and abs(mean) > 0.02:
-                drift = cmath.log(mean * level / reference)
-                if self._calibration.pulses:
-                    return Comparison(drift.real, drift.imag)
-                why = "the identity calibration does not know the open-loop command's amplitude"
-                return Comparison(math.nan, drift.imag, why)
-        return Comparison(math.nan, math.nan, why)
+        cavity, calibration = self._cavity, self._calibration
+        if cavity.open_loop_s is None:
+            without = "the calibration was made without the drive waveform"
+            return _unknown(without if len(pulse) > DRIVE else _NEITHER)
+        if calibration.open_loop_forward is None:
+            return _unknown("the calibration was made without open_loop_s")
+        mean = window_mean(cavity, waves[1], cavity.open_loop_s)
+        if cavity.sample(cavity.open_loop_s[1]) > stop + cavity.windows.block or abs(mean) < 1e-3:
+            return _unknown("there is no RF throughout open_loop_s")
+        drift = cmath.log(mean * level / calibration.open_loop_forward)
+        if not calibration.pulses:
+            why = "the identity calibration does not know the open-loop command's amplitude"
+            return Comparison(math.nan, drift.imag, why)
+        if calibration.setpoint is None:
+            return Comparison(drift.real, drift.imag)
+        pickup = complex(pulse[PICKUP, cavity.windows.flattop : stop].mean())
+        gain, phase = apart_from_setpoint(drift, pickup / calibration.setpoint or 1)
+        why = "the setpoint has changed since the calibration, and so may the open-loop command"
+        return Comparison(gain, phase, why)

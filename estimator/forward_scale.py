@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legvander
 from estimator.jit import brief
 from estimator.model import ComplexArray, FloatArray, Windows
 
-__all__ = ["fit_forward_scale"]
+__all__ = ["fit_forward_scale", "low_pass"]
 
 _ORDERS = (1, 2, 4, 6, 9, 13, 18, 24)
 _TERMS = _ORDERS[-1] + 1
@@ -32,7 +32,8 @@ _SMALLEST_BEAM = 0.005
 
 
 @brief
-def _low_pass(columns: ComplexArray, keep: float) -> None:
+def low_pass(columns: ComplexArray, keep: float) -> None:
+    """Put each column through y[k] = keep y[k - 1] + x[k], in place."""
     for k in range(1, columns.shape[0]):
         for j in range(columns.shape[1]):
             columns[k, j] += keep * columns[k - 1, j]
@@ -64,7 +65,7 @@ def _columns(
     own = both(gate, *tails, sample == sample[0])
     columns = np.column_stack([*shared, *own, *kinks, 1j * smooth, smooth])
     # Integrating through the cavity's own low-pass leaves the noise nearly white.
-    _low_pass(columns, math.exp(-bandwidth))
+    low_pass(columns, math.exp(-bandwidth))
     return np.vstack([columns.real, columns.imag])
 
 

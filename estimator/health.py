@@ -21,7 +21,8 @@ def channel_warnings(
         noises, bends = [], []
         for pulse in pulses:
             field, wave = pulse[PICKUP, decay], weight * pulse[row, decay]
-            rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / abs(field[0])
+            size = np.abs(pulse[PICKUP]).max()
+            rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / size
             parts = np.array_split(rest, 4)
             noises.append(np.sqrt(np.mean([np.var(part) for part in parts])))
             bends.append(np.sqrt(np.mean([abs(part.mean()) ** 2 for part in parts])))

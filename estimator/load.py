@@ -50,8 +50,12 @@ class LoadFit:
         """The loss and detuning after RF off."""
         windows, bandwidth = self._windows, self._bandwidth
         free = max(ended, windows.beam_off) if windows.beam_off > windows.off else ended
-        loss, detuning, error, bent, start = fit_decay(waves[0], waves[1], free, bandwidth, noise)
-        if error < 0.025 * loss and bent < 0.01:
+        loss, detuning, error, bent, start = fit_decay(
+            waves[0], waves[1], free, bandwidth, self._lead, noise
+        )
+        # Beam may outlast a pulse that was cut short, and would pass for a loss.
+        straight = bent < (0.01 if ended < windows.beam_off else 0.05)
+        if error < 0.025 * loss and straight:
             return Decay(loss, detuning, start)
         if free + 4 > waves.shape[1]:
             return Decay(math.nan, math.nan, start, "the record holds no decay after RF off")
@@ -62,7 +66,7 @@ class LoadFit:
         left = abs(waves[0, min(waves.shape[1] - 1, free + round(1 / bandwidth))])
         if drive > 2 and left * (last.stop - last.start) < 0.2 * abs(field) + 3 * noise:
             return Decay(drive * bandwidth, math.nan, start, "the field collapsed before RF off")
-        why = "is not exponential" if bent >= 0.01 else "is too short or too noisy"
+        why = "is not exponential" if bent > 0 and not straight else "is too short or too noisy"
         return Decay(math.nan, math.nan, start, f"the decay after RF off {why}")
 
     def beam(self, waves: ComplexArray, ended: int, noise: float, decay: Decay) -> Beam:

@@ -4,6 +4,7 @@
 lists the differences. Rates are per sample: `bandwidth` is w Ts and `detuning` is dw Ts.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -64,6 +65,7 @@ class State(NamedTuple):
 AT_REST = State(0j, 0j, 0.0, 0.0, 0.0, 0.0)
 
 
+@functools.lru_cache(maxsize=1024)
 def _exact_hold(bandwidth: float) -> tuple[float, float, float, float]:
     a, b, c, d = (
         sum((-bandwidth) ** k / (math.factorial(k) * (k + n + 1)) for k in range(40))

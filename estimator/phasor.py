@@ -2,9 +2,12 @@
 
 import math
 
-from estimator.jit import inlined
+import numpy as np
 
-__all__ = ["angle", "inverse", "power", "scaled", "turn"]
+from estimator.jit import inlined
+from estimator.model import ComplexArray
+
+__all__ = ["angle", "energy", "inverse", "overlap", "power", "scaled", "total", "turn"]
 
 
 @inlined
@@ -42,3 +45,32 @@ def turn(phase: float) -> complex:
         s = phase * phase
         return complex(1.0 - s * (1 / 2 - s * (1 / 24)), phase * (1.0 - s * (1 / 6 - s / 120)))
     return complex(math.cos(phase), math.sin(phase))
+
+
+@inlined
+def total(wave: ComplexArray, start: int, count: int) -> complex:
+    """The sum of a few samples."""
+    result = 0j
+    for k in range(start, start + count):
+        # An unsigned index spares the check for a negative one.
+        result += wave[np.uint64(k)]
+    return result
+
+
+@inlined
+def energy(wave: ComplexArray) -> float:
+    """The sum of |wave| squared."""
+    result = 0.0
+    for k in range(wave.size):
+        result += power(wave[k])
+    return result
+
+
+@inlined
+def overlap(wave: ComplexArray, reference: ComplexArray) -> complex:
+    """The sum of wave times the reference's conjugate."""
+    real = imag = 0.0
+    for k in range(wave.size):
+        real += wave[k].real * reference[k].real + wave[k].imag * reference[k].imag
+        imag += wave[k].imag * reference[k].real - wave[k].real * reference[k].imag
+    return complex(real, imag)

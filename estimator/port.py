@@ -8,31 +8,60 @@ import math
 
 import numpy as np
 
-from estimator.jit import brief
+from estimator.jit import brief, inlined
 from estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray
-from estimator.phasor import inverse, power, scaled
+from estimator.phasor import energy, inverse, overlap, power, scaled, total
 
-__all__ = ["fit_port", "unmix"]
+__all__ = ["PortFit", "fit_port", "unmix"]
+
+PortFit = tuple[complex, complex, float, float, float]
+
+
+@inlined
+def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> None:
+    """Take out of f and r what a receiver that drifts as a parabola in time would put there."""
+    m0 = m1 = m2 = m3 = 0.0
+    for j in range(y.size):
+        weight = power(y[j])
+        m0 += weight
+        m1 += weight * j
+    centre = m1 / m0
+    for j in range(y.size):
+        m2 += power(y[j]) * (j - centre) ** 2
+        m3 += power(y[j]) * (j - centre) ** 3
+    # With these, line and parabola are orthogonal to each other and to the pickup itself.
+    skew, offset = m3 / m2, m2 / m0
+    m4 = 0.0
+    f1 = f2 = r1 = r2 = 0j
+    for j in range(y.size):
+        line = j - centre
+        bow = line * (line - skew) - offset
+        m4 += power(y[j]) * bow * bow
+        along_f, along_r = f[j] * y[j].conjugate(), r[j] * y[j].conjugate()
+        f1, f2 = f1 + scaled(along_f, line), f2 + scaled(along_f, bow)
+        r1, r2 = r1 + scaled(along_r, line), r2 + scaled(along_r, bow)
+    for j in range(y.size):
+        line = j - centre
+        bow = (line * (line - skew) - offset) / m4
+        f[j] -= y[j] * (scaled(f1, line / m2) + scaled(f2, bow))
+        r[j] -= y[j] * (scaled(r1, line / m2) + scaled(r2, bow))
 
 
 @brief
-def fit_port(
-    pulse: ComplexArray, start: int, stop: int, block: int
-) -> tuple[complex, complex, float, float, float]:
+def fit_port(pulse: ComplexArray, start: int, stop: int, block: int) -> PortFit:
     """Fit pickup = a forward + b reflected on block sums, which keep noise from biasing it.
 
-    Returns a, b, the rms residual and its white part as shares of the pickup, and the standard
-    error in radians of the phase of a / b.
+    Returns a, b, the rms residual and its white part as shares of the pickup, and the leverage:
+    the most that a disturbance of the pickup, as a share of it, can move log(a / b).
     """
     blocks = (min(stop, pulse.shape[1]) - start) // block
     sums = np.empty((3, blocks), np.complex128)
     for channel in range(3):
+        wave = pulse[channel]
         for j in range(blocks):
-            total = 0j
-            for z in pulse[channel, start + j * block : start + (j + 1) * block]:
-                total += z
-            sums[channel, j] = total
+            sums[channel, j] = total(wave, start + j * block, block)
     y, f, r = sums[PICKUP], sums[FORWARD], sums[REFLECTED]
+    _remove_slow_drift(y, f, r)
     ff = rr = yy = 0.0
     fr = fy = ry = 0j
     for j in range(blocks):
@@ -49,18 +78,24 @@ def fit_port(
         a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
         b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
     misfit = rough = 0.0
-    before = y[0] - a * f[0] - b * r[0]
+    changes = np.empty(blocks)
+    before = y[-1] - a * f[-1] - b * r[-1]
     for j in range(blocks):
         error = y[j] - a * f[j] - b * r[j]
         misfit += power(error)
-        rough += power(error - before) / 2
+        changes[j] = power(error - before) / 2
+        rough += changes[j]
         before = error
-    error_rad = math.inf
+    # A few bad blocks must not pass for noise, so the largest changes are capped.
+    for _ in range(3):
+        cap, rough = 4 * rough / blocks, 0.0
+        for change in changes:
+            rough += min(change, cap)
+    leverage = math.inf
     if separable:
         cross = (inverse(a) * fr * inverse(b).conjugate()).real
-        spread = (rr / power(a) + ff / power(b) + 2 * cross) / determinant
-        error_rad = math.sqrt(rough / blocks * spread / 2)
-    return a, b, math.sqrt(misfit / yy), math.sqrt(rough / yy), error_rad
+        leverage = math.sqrt(yy * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
+    return a, b, math.sqrt(misfit / yy), math.sqrt(rough / yy), leverage
 
 
 @brief
@@ -80,31 +115,28 @@ def unmix(
     """
     samples = pulse.shape[1]
     pickup, forward, port = waves[0], waves[1], waves[2]
+    raw_pickup, f, r = pulse[PICKUP], pulse[FORWARD], pulse[REFLECTED]
     for k in range(samples):
-        f, r = pulse[FORWARD, k], pulse[REFLECTED, k]
-        forward[k] = mix[0] * f + mix[1] * r
-        port[k] = mix[2] * f + mix[3] * r
+        forward[k] = mix[0] * f[k] + mix[1] * r[k]
+    for k in range(samples):
+        port[k] = mix[2] * f[k] + mix[3] * r[k]
 
     off = min(off, samples)
-    drive = field = 0.0
-    for k in range(on, off):
-        drive += power(forward[k])
-        field += power(port[k])
     # The fill may take several times the flattop's drive, which is about as large as the field.
+    drive, field = energy(forward[on:off]), energy(port[on:off])
     threshold = min(0.16 * drive, 0.25 * field) / (off - on)
     ended = samples
     while ended > on + 2 and min(power(forward[ended - 1]), power(forward[ended - 2])) < threshold:
         ended -= 1
 
-    cross, energy = 0j, 0.0
     start, stop = (flattop, min(ended, off)) if ended > flattop else (on, ended)
-    for k in range(start, stop):
-        cross += pulse[PICKUP, k] * port[k].conjugate()
-        energy += power(port[k])
-    receiver, level = scaled(cross, 1 / energy), math.sqrt(energy / (stop - start))
+    stored = energy(port[start:stop])
+    receiver = scaled(overlap(raw_pickup[start:stop], port[start:stop]), 1 / stored)
+    level = math.sqrt(stored / (stop - start))
     to_field, shrink = inverse(scaled(receiver, level)), 1 / level
     for k in range(samples):
-        pickup[k] = pulse[PICKUP, k] * to_field
-        forward[k] = scaled(forward[k], shrink)
-        port[k] = scaled(port[k], shrink)
+        pickup[k] = raw_pickup[k] * to_field
+    parts = waves[1:3].reshape(-1).view(np.float64)
+    for k in range(parts.size):
+        parts[k] *= shrink
     return ended, receiver, level

@@ -17,21 +17,27 @@ def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
     for channel in range(3):
         now = pulse[channel, start : start + _SAMPLES]
         before = previous[channel]
-        same, turns = True, 0
+        same_i = same_q = True
+        turns_i = turns_q = 0
         cross, energy, old_energy = 0j, 0.0, 0.0
         for k in range(now.size):
-            same &= now[k] == before[k]
+            same_i &= now[k].real == before[k].real
+            same_q &= now[k].imag == before[k].imag
             cross += now[k] * before[k].conjugate()
             energy += power(now[k])
             old_energy += power(before[k])
             before[k] = now[k]
             if k >= 2:
-                turns += ((now[k] - now[k - 1]) * (now[k - 1] - now[k - 2]).conjugate()).real < 0
+                change, last = now[k] - now[k - 1], now[k - 1] - now[k - 2]
+                turns_i += change.real * last.real < 0
+                turns_q += change.imag * last.imag < 0
+        moved = power(cross) < (1 - 1e-12) * energy * old_energy
         # Only noise makes a repeat suspicious, and a recording that was merely rotated or
         # scaled has no new noise.
-        if same and 5 * turns > now.size:
+        if 5 * max(same_i * turns_i, same_q * turns_q) > now.size:
             frozen = channel
-        fresh += power(cross) < (1 - 1e-12) * energy * old_energy
+        else:
+            fresh += moved
     return frozen if fresh == 2 else -1
 
 
@@ -43,5 +49,5 @@ class RepeatWatch:
         self._previous = np.zeros((3, _SAMPLES), np.complex128)
 
     def frozen_channel(self, pulse: ComplexArray) -> int:
-        """The row that alone is the same as in the previous pulse, or -1."""
+        """The row whose I or Q alone is the same as in the previous pulse, or -1."""
         return _repeated(pulse, self._start, self._previous)

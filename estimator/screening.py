@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estimator.condition import CLIPPED, HALF_STUCK, LIVE, NOT_FINITE, SILENT, STUCK, survey
 from estimator.diagnosis import Diagnosis, Status
-from estimator.jit import brief, inlined
 from estimator.model import (
     CHANNELS,
     DRIVE,
@@ -17,97 +17,13 @@ from estimator.model import (
     ComplexArray,
     FloatArray,
 )
-from estimator.phasor import power
 
 __all__ = ["MIN_FLATTOP_SAMPLES", "bad_input", "screen", "screened", "silence_floors"]
 
-MIN_FLATTOP_SAMPLES = 4
-_LIVE, _SILENT, _STUCK, _CLIPPED, _NOT_FINITE = range(5)
+MIN_FLATTOP_SAMPLES = 6
 # A channel below this share of its calibrated amplitude carries no signal.
 _SILENT_SHARE = 0.02
-_RAIL_SAMPLES = 12
 _NO_LEVELS = np.zeros(len(CHANNELS))
-
-
-@inlined
-def _parts(z: complex, kind: int) -> tuple[float, float]:
-    """The part of a sample that may sit on a rail (I, Q or power), and a part that is free."""
-    if kind == 0:
-        return abs(z.real), z.imag
-    if kind == 1:
-        return abs(z.imag), z.real
-    return power(z), z.real * z.imag
-
-
-@brief
-def _on_rail(wave: ComplexArray, kind: int, rail: float) -> bool:
-    """Whether one part sits at its peak while the other shows noise.
-
-    Coarse rounding and noiseless flattops repeat their peak too, but then in both parts.
-    """
-    run = turns = 0
-    before = change = 0.0
-    for z in wave:
-        held, free = _parts(z, kind)
-        if held < rail:
-            run = turns = 0
-        else:
-            run += 1
-            turns += (free - before) * change < 0 and abs(free - before) > 1e-6 * rail
-            if run >= 2 * _RAIL_SAMPLES and 2 * turns >= run:
-                return True
-            if run == _RAIL_SAMPLES and turns >= run - 3:
-                return True
-        change, before = free - before, free
-    return False
-
-
-@brief
-def _survey(pulse: ComplexArray, start: int, stop: int, pulsed: bool, floors: FloatArray) -> int:
-    """Each channel's condition, as one octal digit of the result."""
-    conditions = 0
-    for channel in range(pulse.shape[0]):
-        wave = pulse[channel, start:stop]
-        parts = pulse[channel].view(np.float64)
-        inside = parts[2 * start : 2 * stop]
-        whole = energy = rough = real = imag = 0.0
-        for value in parts:
-            whole += value * value
-        for k in range(inside.size - 2):
-            energy += inside[k] * inside[k]
-            rough += (inside[k + 2] - inside[k]) ** 2
-        count = wave.size - 1
-        for k in range(count):
-            real += inside[2 * k]
-            imag += inside[2 * k + 1]
-        # An offset is no signal, unless the record holds nothing but flattop.
-        signal = energy - (real * real + imag * imag) / count if pulsed else energy
-        condition = _LIVE
-        if not whole < 1e200:
-            condition = _NOT_FINITE
-        elif energy <= floors[channel] * count:
-            condition = _SILENT
-        elif rough == 0.0 and pulsed:
-            condition = _STUCK
-        elif rough > 0.25 * signal and channel != DRIVE:
-            condition = _SILENT
-        elif channel != DRIVE:
-            # A rail shows as equal neighbours, which are quick to count and otherwise rare.
-            equal = 0
-            for k in range(count):
-                a, b = wave[k], wave[k + 1]
-                flat = abs(power(a) - power(b)) < 1e-7 * power(a)
-                equal += (a.real == b.real) ^ (a.imag == b.imag) | (flat & (a != b))
-            for kind in range(3 if equal >= _RAIL_SAMPLES - 1 else 0):
-                peak = 0.0
-                for z in wave:
-                    peak = max(peak, _parts(z, kind)[0])
-                if peak * peak > 0.1 * (energy / count) ** (2 if kind == 2 else 1) and _on_rail(
-                    wave, kind, peak * (1 - 1e-6)
-                ):
-                    condition = _CLIPPED
-        conditions |= condition << 3 * channel
-    return conditions
 
 
 def bad_input(reason: str) -> Diagnosis:
@@ -136,9 +52,9 @@ def _without_gaps(cavity: Cavity, pulse: ComplexArray) -> ComplexArray | Diagnos
 
 
 def _verdict(conditions: Sequence[int]) -> Diagnosis:
-    quiet = [condition in (_SILENT, _STUCK) for condition in conditions]
+    quiet = [condition in (SILENT, STUCK) for condition in conditions]
     driven = len(conditions) > DRIVE and not quiet[DRIVE]
-    if all(condition == _STUCK for condition in conditions[:DRIVE]):
+    if all(condition == STUCK for condition in conditions[:DRIVE]):
         return bad_input("pickup, forward and reflected are each frozen at one value")
     if all(quiet[:DRIVE]) and driven:
         return Diagnosis(Status.RF_OFF, "RF is commanded, but no channel shows any")
@@ -146,12 +62,13 @@ def _verdict(conditions: Sequence[int]) -> Diagnosis:
     if all(quiet[:DRIVE]) or (quiet[FORWARD] and len(conditions) > DRIVE and not driven):
         return Diagnosis(Status.RF_OFF, "RF is off")
     words = {
-        _SILENT: "is dead: no signal",
-        _STUCK: "is frozen at one value",
-        _CLIPPED: "is clipped",
+        SILENT: "is dead: no signal",
+        STUCK: "is frozen at one value",
+        CLIPPED: "is clipped",
+        HALF_STUCK: "has its I or Q frozen at one value",
     }
     return bad_input(
-        "; ".join(f"{CHANNELS[k]} {words[c]}" for k, c in enumerate(conditions) if c != _LIVE)
+        "; ".join(f"{CHANNELS[k]} {words[c]}" for k, c in enumerate(conditions) if c != LIVE)
     )
 
 
@@ -176,11 +93,11 @@ def screened(
     if off < flattop + MIN_FLATTOP_SAMPLES:
         return bad_input(f"timing_s leaves fewer than {MIN_FLATTOP_SAMPLES} samples of flattop")
     # A record that reaches past RF off shows every live channel changing.
-    code = _survey(pulse, on, min(end, samples), samples > off + 2, floors)
+    code = survey(pulse, on, min(end, samples), samples > off + 2, floors)
     if not code:
         return pulse
     conditions = [code >> 3 * channel & 7 for channel in range(len(pulse))]
-    if _NOT_FINITE not in conditions:
+    if NOT_FINITE not in conditions:
         return _verdict(conditions)
     mended = _without_gaps(cavity, pulse)
     return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, floors)

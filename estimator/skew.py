@@ -8,6 +8,8 @@ from estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 
 __all__ = ["deskewed", "fit_taps"]
 
+_LARGEST_TAP = 6.0
+
 
 def _differences(wave: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     change = np.zeros(wave.size + 1, np.complex128)
@@ -38,10 +40,13 @@ def fit_taps(pulses: Sequence[ComplexArray], windows: Windows) -> tuple[float, f
     waves = mean[[FORWARD, REFLECTED], inner].T
     rest = columns - waves @ np.linalg.lstsq(waves, columns, rcond=None)[0]
     real = np.vstack([rest.real, rest.imag])
-    taps = -np.linalg.lstsq(real[:, 1:], real[:, 0], rcond=None)[0]
-    before, after = np.linalg.norm(real[:, 0]), np.linalg.norm(real[:, 0] + real[:, 1:] @ taps)
-    worth_it = after < 0.5 * before and before > 1e-4 * np.linalg.norm(columns[:, 0])
-    # Taps that add up to a lag of the cavity's own size merely rebuild the cavity equation.
-    if worth_it and np.abs(taps).sum() < 6:
-        return float(taps[0]), float(taps[1])
-    return 0.0, 0.0
+    # One tap undoes a filter and the other a delay. Together they could rebuild the cavity's own
+    # equation, which fits as well and is no skew.
+    best, lowest = (0.0, 0.0), 0.5 * np.linalg.norm(real[:, 0])
+    if lowest > 5e-5 * np.linalg.norm(columns[:, 0]):
+        for index in (1, 2):
+            tap = -float(np.linalg.lstsq(real[:, [index]], real[:, 0], rcond=None)[0][0])
+            left = np.linalg.norm(real[:, 0] + tap * real[:, index])
+            if left < lowest and abs(tap) < _LARGEST_TAP:
+                best, lowest = ((tap, 0.0) if index == 1 else (0.0, tap)), left
+    return best

@@ -18,12 +18,17 @@ def _advance(trace: FloatArray, settling: int, lag: int, start: int, stop: int) 
         first += 1
     while last > first and np.isnan(trace[last]):
         last -= 1
-    for k in range(first, last + 1):
-        trace[k] = np.nan if k < first + settling else trace[min(k + lag, last)]
+    live = trace[first : last + 1]
+    ahead, final = live[lag:].copy(), live[-1]
+    for k in range(ahead.size):
+        live[k] = ahead[k]
+    live[ahead.size :] = final
+    live[:settling] = np.nan
+    window = trace[start:stop]
     total, count = 0.0, 0.0
-    for value in trace[start:stop]:
-        known = value == value
-        total += value if known else 0.0
+    for k in range(window.size):
+        known = window[k] == window[k]
+        total += window[k] if known else 0.0
         count += 1.0 if known else 0.0
     return total / count
 
