@@ -107,7 +107,8 @@ class Matcher:
     def _differs(self, index: int, samples: NDArray[Any] | None) -> bool:
         previous = self._previous[index]
         if samples is None or previous is None:
-            return False
+            # They were dropped. Taken for a repeat, a new pulse would be counted again as a gap.
+            return True
         return samples.tobytes() != previous.tobytes()
 
     def _count_repeat(self, index: int, key: int, stamp_ns: int) -> None:

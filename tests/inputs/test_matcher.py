@@ -77,6 +77,10 @@ SPOILS = {
         lambda b, n: [b.send(n, [index], stamp=b.stamp(n - 1, index)) for index in b.all],
         *(0, 1, "new data under its last timestamp"),
     ),
+    "stuck and shed": (
+        lambda b, n: [b.send(n, [k], stamp=b.stamp(n - 1, k), shed=True) for k in b.all],
+        *(0, 1, "its last timestamp"),
+    ),
     "mismatch": (
         lambda b, n: (b.send(n, [0, 1]), b.send(n, [2], shift_ns=3_000_001)),
         *(1, 0, "A and C"),
