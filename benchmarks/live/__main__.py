@@ -41,12 +41,12 @@ def packed(args):
 
 
 def growth(args):
-    """CPU and memory at ten times the cavities, at a rate that overloads neither"""
-    for cavities in args.cavities or (5, 50):
-        with rig.source(cavities, "packed", args.dtype, 60) as feed:
-            load = rig.ioc_load(feed, cavities, "packed", args.seconds, 60)
+    """CPU and memory at ten times the cavities or samples, at a rate that overloads nothing"""
+    for cavities, samples in ((5, 1000), (50, 1000), (5, 10_000)):
+        with rig.source(cavities, "packed", args.dtype, 30, samples) as feed:
+            load = rig.ioc_load(feed, cavities, "packed", args.seconds, 30, samples=samples)
         print(
-            f"{cavities} cavities at 60 Hz: {load.cores:.3f} cores, "
+            f"{cavities} cavities of {samples} samples at 30 Hz: {load.cores:.3f} cores, "
             f"{load.us_per_pulse:.0f} us a pulse, {load.megabytes:.0f} MB"
         )
 

@@ -29,10 +29,11 @@ class Load(NamedTuple):
 
 
 @contextlib.contextmanager
-def source(cavities, form, dtype="float64", rate_hz=RATE_HZ):
+def source(cavities, form, dtype="float64", rate_hz=RATE_HZ, samples=1000):
     """A client of the C source, with `.port`."""
     port = free_port()
     command = [sys.executable, "-m", "benchmarks.live.source", cavities, form, dtype, rate_hz]
+    command.append(samples)
     with Process(command, env={"EPICS_CA_SERVER_PORT": str(port)}), Client(port) as client:
         client.wait("SIM:TRIGGER", lambda count: count > 0)
         client.port = port
@@ -57,10 +58,11 @@ def client_process(ports, *arguments):
 
 
 @contextlib.contextmanager
-def configuration(cavities, form, rate_hz=RATE_HZ, **keys):
+def configuration(cavities, form, rate_hz=RATE_HZ, samples=1000, **keys):
     with tempfile.TemporaryDirectory() as folder:
         each = {name: {"inputs": inputs_setting(form)} for name in cavity_names(cavities)}
-        yield write_config(Path(folder), each, {"inputs": {}, "repetition_hz": rate_hz}, **keys)
+        defaults = {"inputs": {}, "repetition_hz": rate_hz, "sample_period_s": 1e-3 / samples}
+        yield write_config(Path(folder), each, defaults, **keys)
 
 
 @contextlib.contextmanager

@@ -1,26 +1,28 @@
 """An EPICS base IOC that replays prepared pulses, so that the source is not the limit.
 
-Arguments: cavities, "packed" or "eight", "float64" or "float32", and the rate in Hz.
+Arguments: cavities, "packed" or "eight", "float64" or "float32", the rate in Hz, and samples.
 """
 
 import itertools
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 from softioc import asyncio_dispatcher, builder, imports, softioc
 from softioc.fields import DBF_DOUBLE, DBF_FLOAT
 
 from benchmarks.live.inputs import cavity_names, input_pvs
-from hwsim.settings import IMPERFECT
+from hwsim.settings import IMPERFECT, PAPER_CAVITY
 from hwsim.station import Station
 from ioc.channels import pack
 
 PREPARED_PULSES = 64
 
 
-def main(cavities, form, dtype, rate_hz):
-    station = Station(hardware=IMPERFECT, noise=1e-3)
+def main(cavities, form, dtype, rate_hz, samples):
+    cavity = replace(PAPER_CAVITY, sample_period_s=1e-3 / int(samples))
+    station = Station(cavity=cavity, samples=int(samples), hardware=IMPERFECT, noise=1e-3)
     names = [input_pvs(name, form) for name in cavity_names(int(cavities))]
     packed = [pack(station.next_pulse()[0]) for _ in range(PREPARED_PULSES)]
     bank = np.array(packed, dtype).reshape(PREPARED_PULSES, len(names[0]), -1)

@@ -22,6 +22,8 @@ __all__ = ["Values"]
 _VALUES = [pv for pv in CAVITY_PVS.values() if pv.value and ":" not in pv.suffix]
 _INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
 _MOST_KEPT = 200
+# Beam may come in every other pulse, so its phase stands this long before it turns INVALID.
+_BEAM_PHASE, _BEAM_NS = _INDEX["beam_phase_deg"], 10**9
 _STATISTICS = ("MEAN", "MIN", "MAX")
 # These are the same measurement as the change of loaded Q, and so share its alarm.
 _ALARM_OF = {"loaded_q": "loaded_q_change_percent", "half_bandwidth_hz": "loaded_q_change_percent"}
@@ -80,7 +82,7 @@ class Values:
             value = mean[index]
             if value == value:
                 record.post(value, severity, status, time_ns, log)
-            else:
+            elif index != _BEAM_PHASE or record.severity or time_ns - record.time_ns > _BEAM_NS:
                 record.post(value, *_UNKNOWN, time_ns, log)
                 unknown.append(mean._fields[index])
         if unknown != self._unknown or log:

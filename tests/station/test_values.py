@@ -1,5 +1,7 @@
 """What is posted for a posting interval, with no process or socket."""
 
+import math
+
 import pytest
 
 from estimator.diagnosis import Diagnosis, Status
@@ -8,7 +10,7 @@ from ioc.inputs import Pulse
 from ioc.judging.faults import Faults
 from ioc.station.records import cavity_records
 from ioc.station.values import Values
-from tests.station.rig import write_config
+from tests.station.rig import INVALID, write_config
 
 
 @pytest.mark.parametrize("pulses", [12, 1000])
@@ -26,3 +28,16 @@ def test_a_value_is_the_mean_of_its_interval_with_the_last_stamp(tmp_path, pulse
         values.post()
         assert detuning.value == pytest.approx(start + (pulses - 1) / 2)
         assert detuning.time_ns == first_ns + pulses - 1
+
+
+def test_the_beam_phase_does_not_flicker_with_beam_in_every_other_pulse(tmp_path):
+    config = load_config(write_config(tmp_path)).select()
+    records = cavity_records("T:", config)
+    values, phase = Values(records, Faults(config.limits, 6).alarms), records["BEAM_PHASE"]
+    first_ns, severities = phase.time_ns + 1, []
+    for index, angle_deg in enumerate([-30, math.nan] * 2 + [math.nan] * 3):
+        diagnosis = Diagnosis(Status.OK, beam_phase_deg=angle_deg)
+        values.add(diagnosis, Pulse([], first_ns + index * 300_000_000, 0.0))
+        values.post()
+        severities.append(phase.severity)
+    assert severities == [0] * 6 + [INVALID]
