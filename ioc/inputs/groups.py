@@ -71,15 +71,13 @@ class Groups:
                 best, best_ns = group, distance_ns
         return best
 
-    def place(
-        self, index: int, key: int, stamp_ns: int, arrived_s: float, flawed: bool
-    ) -> Group | None:
+    def place(self, index: int, key: int, stamp_ns: int, arrived_s: float) -> Group | None:
         """The open group for a waveform, or None if its pulse is over."""
         if self.open and arrived_s - self.open[0].opened_s > _PATIENCE_S:
             self.expire(arrived_s)
         if group := self.nearest(self.open, index, key, stamp_ns):
             return group
-        if (self._abandoned or self._stored) and not flawed:
+        if self._abandoned or self._stored:
             for past in (self._abandoned, self._stored):
                 while past and arrived_s - past[0].opened_s > _MEMORY_S:
                     past.popleft()
@@ -129,7 +127,7 @@ class Groups:
             self.open.remove(group)
             group.arrays = dict.fromkeys(group.arrays)
         if len(present) < len(self._sources):
-            self._abandoned.extend(group for group in parts if group.flaw is None)
+            self._abandoned.extend(parts)
         self._rhythm.note_loss()
         self._report(self._explain(parts, present))
         return len(parts)

@@ -15,6 +15,8 @@ __all__ = ["Matcher", "is_zero"]
 
 # How many waveforms back a repeat is recognised as one.
 _MEMORY = 128
+# Keys that match no pulse ID, nor each other: of an update, and of a stored value, with no stamp.
+_NO_ID, _NEVER = -1, -2
 _SHED = Loss(Cause.OVERLOAD, "the IOC is overloaded and dropped its oldest pulse", missed=1)
 _SET_STAMP_NS = (EPICS_EPOCH_S + 1) * 10**9
 
@@ -38,14 +40,14 @@ class Matcher:
         self._stamps = [deque([0], maxlen=_MEMORY) for _ in sources]
         self._highest_ns = [0] * len(sources)
         self._previous: list[NDArray[Any] | None] = [None] * len(sources)
-        self._repeat = Group(0, 0, 0.0)
+        self._repeat = Group(_NEVER, 0, 0.0)
 
     def connect(self, index: int, stamp_ns: int, arrived_s: float) -> None:
         """Take the value that a PV delivers as it connects, which may be of any age."""
         self.timeline.restart()
         self._stamps[index].clear()
         self._stamps[index].append(0)
-        key = -1 if is_zero(stamp_ns) else stamp_ns % 10**9 & self._mask
+        key = _NEVER if is_zero(stamp_ns) else stamp_ns % 10**9 & self._mask
         self.groups.restart(Group(key, stamp_ns, arrived_s))
 
     def add(
@@ -59,10 +61,10 @@ class Matcher:
         """Take a waveform; `samples` is None if they were dropped for want of room."""
         key, flaw = stamp_ns % 10**9 & self._mask, None
         if stamp_ns < _SET_STAMP_NS:
-            flaw = self._flaw(Cause.TIMESTAMP, index, "has a timestamp of zero")
+            key, flaw = _NO_ID, self._flaw(Cause.TIMESTAMP, index, "has a timestamp of zero")
         elif stamp_ns > self._highest_ns[index]:
             self._highest_ns[index] = stamp_ns
-        elif stamp_ns == self._stamps[index][-1] and self._differs(index, samples):
+        elif stamp_ns == self._stamps[index][-1] and self._is_new(index, key, stamp_ns, samples):
             flaw = self._flaw(Cause.TIMESTAMP, index, "has new data under its last timestamp")
         elif stamp_ns in self._stamps[index]:
             self._count_repeat(index, key, stamp_ns)
@@ -76,7 +78,7 @@ class Matcher:
         self._stamps[index].append(stamp_ns)
         self._previous[index] = samples
 
-        group = self.groups.place(index, key, stamp_ns, arrived_s, flaw is not None)
+        group = self.groups.place(index, key, stamp_ns, arrived_s)
         if group is None:
             return
         group.arrays[index] = samples
@@ -104,12 +106,16 @@ class Matcher:
     def _flaw(self, cause: Cause, index: int, complaint: str) -> Loss:
         return Loss(cause, f"{self._sources[index]} {complaint}", rejected=1)
 
-    def _differs(self, index: int, samples: NDArray[Any] | None) -> bool:
-        previous = self._previous[index]
-        if samples is None or previous is None:
-            # They were dropped. Taken for a repeat, a new pulse would be counted again as a gap.
+    def _is_new(self, index: int, key: int, stamp_ns: int, samples: NDArray[Any] | None) -> bool:
+        """Whether a waveform stamped as the last one is of a new pulse, rather than a repeat."""
+        # The first waveform of a pulse decides for the rest.
+        if self.groups.nearest(self.groups.open, index, key, stamp_ns):
             return True
-        return samples.tobytes() != previous.tobytes()
+        if self.groups.nearest([self._repeat], index, key, stamp_ns):
+            return False
+        previous = self._previous[index]
+        # If in doubt it is new: taken for a repeat, it would be counted again as a gap.
+        return samples is None or previous is None or samples.tobytes() != previous.tobytes()
 
     def _count_repeat(self, index: int, key: int, stamp_ns: int) -> None:
         # However many of a pulse's waveforms come again, that is one rejected pulse.

@@ -115,7 +115,7 @@ SPOILS = {
     "frozen": Spoil(_changed(PICKUP, lambda _, s: s.previous[PICKUP]), "is frozen", rejected=1),
     "stuck": Spoil(_changed(FORWARD, lambda *_: 0.3 + 0.1j), "forward is frozen", rejected=1),
     "clipped": Spoil(_changed(PICKUP, _clip(0.9)), "pickup is clipped", rejected=1),
-    "I and Q clipped": Spoil(_changed(PICKUP, _clip(0.7)), "pickup", rejected=1),
+    "I and Q clipped": Spoil(_changed(PICKUP, _clip(0.7)), "pickup is clipped", rejected=1),
     "short": Spoil(_short, "unequal lengths", rejected=1),
     "INVALID": Spoil(_sent(severity=3), "severity INVALID", rejected=1),
     "zero stamp": Spoil(_stamped(lambda _: ZERO_NS), "timestamp of zero", rejected=1),

@@ -1,5 +1,7 @@
 """Pulse matching, with no sockets and no clock."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -142,6 +144,25 @@ def test_in_chaos_no_pulse_is_mixed_or_repeated_and_order_returns(matching, wave
     delivered = bench.outcome()[0]
     assert len(set(delivered)) == len(delivered)
     assert delivered[-13:] == list(range(7, 20))
+
+
+@SEEDED
+@given(st.sampled_from(sorted(SPOILS)), st.sets(st.integers(0, 30)))
+def test_overload_on_top_of_other_trouble_keeps_the_total(name, dropped):
+    bench, numbers = Bench(), itertools.count()
+    add = bench.matcher.add
+    bench.matcher.add = lambda index, stamp, at, samples, **options: add(
+        index, stamp, at, None if next(numbers) in dropped else samples, **options
+    )
+    bench.run(range(2))
+    SPOILS[name][0](bench, 2)
+    bench.send(3)
+    bench.send(4, [0, 1])
+    bench.send(5)
+    bench.send(4, [2])
+    bench.run([6, 6, 7, 8])
+    delivered, missed, rejected, _ = bench.outcome()
+    assert len(delivered) + missed + rejected == 10
 
 
 def test_a_late_waveform_is_explained_but_not_counted_twice():
