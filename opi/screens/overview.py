@@ -21,8 +21,8 @@ _CELLS = (
     ("Detuning", "DETUNING", 236, 100, RIGHT),
     ("Forward drift", "FWD_DRIFT", 344, 100, RIGHT),
     ("Receiver drift", "REC_DRIFT", 452, 100, RIGHT),
-    ("State", "STATE", 578, 96, LEFT),
-    ("First fault", "FAULT:FIRST", 678, 130, LEFT),
+    ("State", "STATE", 566, 100, CENTRE),
+    ("First fault", "FAULT:FIRST", 676, 132, CENTRE),
 )
 
 

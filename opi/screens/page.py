@@ -82,6 +82,6 @@ def _banner() -> list[Element]:
         (174, 120, "Pulses analysed", "RATE"),
         (306, 210, "First fault since reset", "FAULT:FIRST"),
     ):
-        widgets.append(label(rest.part(x, 5, width, 16), caption, 12, ink=MUTED))
-        widgets.append(readback(rest.part(x, 25, width, 26), pv(suffix), 17, True))
+        widgets.append(label(rest.part(x, 5, width, 16), caption, 12, False, CENTRE, MUTED))
+        widgets.append(readback(rest.part(x, 27, width, 26), pv(suffix), 17, True, CENTRE))
     return widgets

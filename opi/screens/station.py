@@ -5,7 +5,7 @@ from opi.screens.diagram import diagram
 from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
 from opi.screens.plots import curve, gauge, trend
 from opi.screens.style import GAP, MUTED, Box
-from opi.screens.widgets import CENTRE, RIGHT, label, paragraph, readback
+from opi.screens.widgets import CENTRE, label, paragraph, readback
 from opi.site import Site
 
 __all__ = ["station"]
@@ -29,7 +29,7 @@ def station(site: Site) -> str:
         record, room, history = CAVITY_PVS[suffix], inside(box), pv(f"{suffix}:HISTORY")
         widgets += [
             *panel(box, record.description, title_width=200),
-            readback(box.part(box.width - 182, 8, 170, 30), pv(suffix), 22, True, RIGHT),
+            readback(box.part(box.width - 172, 8, 160, 30), pv(suffix), 22, True, CENTRE),
             *gauge(room.part(0, 8, height=52), pv(suffix)),
             # The IOC keeps this one, so it is full from the moment that the screen opens.
             curve(room.part(0, 86, height=116), "", "", "", history, title=record.units),

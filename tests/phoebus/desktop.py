@@ -8,10 +8,11 @@ from itertools import pairwise
 from urllib.parse import urlencode
 
 from tests.opi.sites import pvs_of
-from tests.phoebus.java import Java
+from tests.phoebus.java import HERE, Java
 from tests.support import Process, free_port, wait_for
 from tests.support.processes import address_list
 
+PICTURES = HERE / "target"
 _LOGGING = """\
 handlers=java.util.logging.ConsoleHandler
 .level=WARNING
@@ -95,6 +96,7 @@ class Phoebus:
 @contextlib.contextmanager
 def desktop(class_path, folder, screens, ports):
     """Phoebus on the overview in `screens`, with the settings there moved to these ports."""
+    PICTURES.mkdir(exist_ok=True)
     settings = (screens / "settings.ini").read_text()
     settings, count = re.subn("(?<=/addr_list=).*", address_list(ports), settings)
     assert count == 1

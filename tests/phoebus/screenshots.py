@@ -17,8 +17,7 @@ def take(phoebus, name):
     path = ROOT / "docs" / "images" / f"{name}.png"
     path.parent.mkdir(exist_ok=True)
     phoebus.do("picture", path)
-    picture = Image.open(path).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    Image.open(path).convert("RGB").save(path, optimize=True)
 
 
 def station_pages(jars, folder):

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.opi.sites import AWKWARD_PREFIX, COMMITTED
-from tests.phoebus.desktop import desktop, lit
+from tests.phoebus.desktop import PICTURES, desktop, lit
 from tests.phoebus.live import linac
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(600)]
@@ -28,3 +28,8 @@ def test_one_overview_covers_both_shards_and_shows_a_dead_one(phoebus_jars, tmp_
         # Its 24 rows and the summary.
         seen = phoebus.see(lambda seen: seen["text"].count("NO IOC") == 25)
         assert seen["text"].count("OK") == 24
+        phoebus.do("picture", PICTURES / "overview-dead-shard.png")
+        phoebus.do("press", "CAV48")
+        # A PV that never connected is INVALID to Phoebus.
+        phoebus.see(lambda seen: list(lit(seen).values()) == ["INVALID"] * 8)
+        phoebus.do("picture", PICTURES / "station-dead-shard.png")

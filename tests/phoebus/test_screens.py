@@ -8,14 +8,12 @@ import pytest
 from hwsim.pvs import FAULTS
 from ioc.pvs import CAVITY_PVS, Fault
 from tests.opi.sites import COMMITTED
-from tests.phoebus.desktop import desktop, lit
-from tests.phoebus.java import HERE
+from tests.phoebus.desktop import PICTURES, desktop, lit
 from tests.phoebus.live import demo
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(600)]
 
 SCREENS = sorted(COMMITTED.glob("*.bob"))
-PICTURES = HERE / "target"
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +35,6 @@ def phoebus(running_phoebus):
 
 
 def check_every_screen(phoebus, cavity, condition, name):
-    PICTURES.mkdir(exist_ok=True)
     for screen in SCREENS:
         phoebus.open(screen, C=cavity)
         seen = phoebus.see(lambda seen: condition in seen["text"] and not seen["unfilled"])
@@ -66,6 +63,8 @@ def test_every_part_at_fault_at_once(phoebus, live):
 def test_no_data(phoebus, live):
     live.client.put("SIM:CAV03:FAULT:STOP:PICKUP", 1)
     check_every_screen(phoebus, "CAV03", Fault.NO_DATA, "no-data")
+    phoebus.open(COMMITTED / "station.bob", C="CAV03")
+    phoebus.see(lambda seen: sorted(lit(seen).values()) == ["INVALID"] * 7 + ["MAJOR"])
     live.client.put("SIM:CAV03:FAULT:STOP:PICKUP", 0)
 
 
