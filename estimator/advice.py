@@ -54,7 +54,7 @@ def _sizes(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
 
 
 def _alternatives(diagnosis: Diagnosis, limits: Limits) -> list[str]:
-    """Other sets of no more faults that give the same data. Only a monitor's fault has any."""
+    """Other sets of no more faults that give the same data."""
     found: dict[frozenset[str], str] = {}
     for chains, suffix, period in _SHARED:
         names = (*chains, f"forward_monitor_{suffix}", f"reflected_monitor_{suffix}")
@@ -64,7 +64,7 @@ def _alternatives(diagnosis: Diagnosis, limits: Limits) -> list[str]:
 
         chosen = Shares(*(getattr(diagnosis, name) for name in names))
         blamed = past(chosen)
-        if not blamed.keys() & names[2:] or math.isnan(chosen.receiver_chain):
+        if any(map(math.isnan, chosen[1:])):
             continue
         for other in map(past, explanations(chosen, period)):
             if other and len(other) <= len(blamed) and other.keys() != blamed.keys():

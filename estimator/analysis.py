@@ -7,8 +7,8 @@ import numpy as np
 
 from estimator.calibration import Calibration
 from estimator.diagnosis import Diagnosis
+from estimator.equations import low_pass
 from estimator.forward_chain import ForwardChain
-from estimator.forward_scale import low_pass
 from estimator.load import LoadFit
 from estimator.model import CHANNELS, Cavity, ComplexArray, Timing
 from estimator.port import PortFit, fit_port, unmix

@@ -13,9 +13,10 @@ from estimator.cross_talk import fit_cross_talk
 from estimator.decay import fit_decay
 from estimator.diagnosis import Diagnosis
 from estimator.drive_fit import fit_drive_chain
+from estimator.equations import distorted_stretches
 from estimator.forward_scale import fit_forward_scale
 from estimator.health import channel_warnings
-from estimator.inspection import inspect_pulse, rf_edges
+from estimator.inspection import inspect_pulse, rf_edges, timing_slack
 from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 from estimator.open_loop import regulated_pickup, window_mean
 from estimator.port import fit_port
@@ -53,7 +54,7 @@ def _suitable(cavity: Cavity, pulses: Pulses) -> list[ComplexArray]:
             reasons.append("; ".join(inspect_pulse(cavity, pulse)))
         elif usable.shape[1] < off + _MIN_DECAY_SAMPLES:
             reasons.append(f"the record needs {_MIN_DECAY_SAMPLES} samples of decay after rf_off")
-        elif abs(rf_edges(cavity, usable[FORWARD])[1] - off) > max(4, 0.06 * (off - on)):
+        elif abs(rf_edges(cavity, usable[FORWARD])[1] - off) > timing_slack(cavity):
             reasons.append("; ".join(inspect_pulse(cavity, usable)))
         else:
             kept.append(usable)
@@ -109,7 +110,9 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     forwards = [rough * (pulse[FORWARD] - leak * pulse[REFLECTED]) for pulse in pulses]
     bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off), 0.5)
     fields = [pulse[PICKUP] for pulse in pulses]
-    factor, lead, error = fit_forward_scale(fields, forwards, windows, bandwidth)
+    distorted = distorted_stretches(np.sqrt(np.mean(np.abs(missed) ** 2, axis=0)), on)
+    seen = windows._replace(off=ended)
+    factor, lead, error = fit_forward_scale(fields, forwards, seen, bandwidth, distorted)
     if not error < _HOPELESS_SCALE:
         raise CalibrationError("no step of forward, free of beam, is clear enough to scale it by")
     forwards = [factor * forward for forward in forwards]

@@ -4,27 +4,28 @@ import math
 
 import numpy as np
 
-from estimator.jit import brief, inlined
-from estimator.model import DRIVE, ComplexArray, FloatArray
+from estimator.jit import brief
+from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from estimator.phasor import energy, power
 
 __all__ = ["CLIPPED", "HALF_STUCK", "LIVE", "NOT_FINITE", "SILENT", "STUCK", "survey"]
 
 LIVE, SILENT, STUCK, HALF_STUCK, CLIPPED, NOT_FINITE = range(6)
+_NOISE = 6
 _RAIL_SAMPLES = 5
 # What single precision leaves of an amplitude.
 _SAME = 1e-6
 
 
 @brief
-def _is_noisy(values: FloatArray, peak: float) -> bool:
-    """Whether the samples below a peak zigzag by more than rounding would make them."""
+def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
+    """Whether the samples below a peak zigzag by this many steps of their rounding."""
     step = peak
     for k in range(2, values.size):
         bend = abs(values[k] - 2 * values[k - 1] + values[k - 2])
         if _SAME * peak < bend < step:
             step = bend
-    bar = max(3 * step, 10 * _SAME * peak)
+    bar = max(steps * step, 10 * _SAME * peak)
     below = zigzags = 0
     before = 0.0
     for k in range(2, values.size):
@@ -48,11 +49,14 @@ def _is_clipped(wave: ComplexArray) -> bool:
             peak = max(peak, abs(values[k]))
         largest = max(largest, peak)
         run = longest = 0
-        for k in range(1, wave.size):
-            on_rail = abs(values[k]) > (1 - _SAME) * peak and (kind > 0 or wave[k] != wave[k - 1])
-            run = run + 1 if on_rail else 0
+        for k in range(2, wave.size):
+            # Two points of the ADC's grid may share an amplitude, but a moving phase finds more.
+            moving = kind > 0 or (wave[k] != wave[k - 1] and wave[k] != wave[k - 2])
+            run = run + 1 if moving and abs(values[k]) > (1 - _SAME) * peak else 0
             longest = max(longest, run)
-        if longest >= _RAIL_SAMPLES and peak > 0.5 * largest and _is_noisy(values, peak):
+        # The shorter the rest, the more noise it takes to make it impossible by chance.
+        steps = 3.0 if longest >= 24 else 15.0 if longest >= 10 else 60.0
+        if longest >= _RAIL_SAMPLES and peak > 0.5 * largest and _is_noisy(values, peak, steps):
             return True
     return False
 
@@ -79,7 +83,19 @@ def _is_even(wave: ComplexArray, mean: complex, variance: float) -> bool:
     return peak < 30 * variance
 
 
-@inlined
+@brief
+def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
+    """A fast feedback loop fills both waves with the same noise, which dead channels lack."""
+    cross, first, second = 0j, 0.0, 0.0
+    for k in range(1, one.size):
+        a, b = one[k] - one[k - 1], other[k] - other[k - 1]
+        cross += a * b.conjugate()
+        first += power(a)
+        second += power(b)
+    return power(cross) > 0.25 * first * second
+
+
+@brief
 def _condition(wave: ComplexArray, pulsed: bool, floor: float, measured: bool) -> int:
     count = wave.size - 4
     parts = wave.view(np.float64)
@@ -108,7 +124,7 @@ def _condition(wave: ComplexArray, pulsed: bool, floor: float, measured: bool) -
     if rough == 0.0 and pulsed and wave[-1] == wave[0]:
         return STUCK
     if rough > 0.25 * signal and _is_even(wave, mean, signal / count):
-        return SILENT
+        return _NOISE
     if rests >= count and _is_half_stuck(wave):
         return HALF_STUCK
     # A command may rightly sit at its limit.
@@ -128,5 +144,13 @@ def survey(pulse: ComplexArray, start: int, stop: int, pulsed: bool, floors: Flo
         if energy(pulse[channel]) < 1e200:
             wave = pulse[channel, start:stop]
             condition = _condition(wave, pulsed, floors[channel], channel != DRIVE)
+        if condition == _NOISE:
+            has_field = channel != PICKUP and conditions & 7 == LIVE
+            forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
+            fed_back = has_field and _wiggle_together(forward, reflected)
+            # Dead forward and reflected waves cannot pass, but the drive needs its own evidence.
+            if fed_back and channel == DRIVE:
+                fed_back = _condition(forward, pulsed, 0.0, channel != DRIVE) == _NOISE
+            condition = LIVE if fed_back else SILENT
         conditions |= condition << 3 * channel
     return conditions

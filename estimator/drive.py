@@ -6,10 +6,7 @@ from estimator.jit import brief, inlined
 from estimator.model import ComplexArray
 from estimator.phasor import energy, inverse, overlap, power, scaled, total
 
-__all__ = ["MAX_POWER", "compare_drive", "expect_forward"]
-
-# The amplifier's curve is trusted up to this many times the flattop's power.
-MAX_POWER = 4.0
+__all__ = ["compare_drive", "expect_forward"]
 
 _Cubic = tuple[complex, complex, complex]
 
@@ -27,6 +24,7 @@ def expect_forward(
     delay: float,
     lag: float,
     compression: _Cubic,
+    top_power: float,
     droop: _Cubic,
     on: int,
     off: int,
@@ -37,7 +35,7 @@ def expect_forward(
     shrink, per_sample = 1 / level, 2 / (off - on)
     for k in range(samples):
         u = scaled(command[k], shrink)
-        drive = min(power(u), MAX_POWER) - 1
+        drive = min(power(u), top_power) - 1
         time = min(1.0, (k - on) * per_sample - 1)
         expected[k] = u * (1 + _cubic(compression, drive) + _cubic(droop, time))
     if delay == 0 and lag == 0:
@@ -50,6 +48,12 @@ def expect_forward(
         now = source[min(k - whole, samples - 1)] if k >= whole else 0j
         filtered = scaled(filtered, keep) + scaled(now + scaled(before - now, part), 1 - keep)
         expected[k], before = filtered, now
+
+
+@inlined
+def _doubt(size: float, known: tuple[float, float], doubt: tuple[complex, complex]) -> complex:
+    beyond = max(0.0, known[0] - size, size - known[1])
+    return scaled(doubt[0] + scaled(doubt[1], beyond), beyond)
 
 
 @brief
@@ -77,6 +81,8 @@ def compare_drive(
     ratio = scaled(ratio, 1 / (size_on_flattop * (off - flattop)))
     to_expected = inverse(scaled(ratio, block))
 
+    # Each block is measured against the flattop, so the doubt in that counts for all of them.
+    overall = _doubt(size_on_flattop, known, doubt)
     gain = gain_doubt = weights = phase_doubt = misfit = rough = 0.0
     used = flat = wiggles = agreed = 0
     last_f = last_e = 0j
@@ -85,8 +91,7 @@ def compare_drive(
         e = scaled(total(expected, start, block), 1 / block)
         df, de, size = f - last_f, e - last_e, power(e)
         last_f, last_e = f, e
-        beyond = max(0.0, known[0] - size, size - known[1])
-        unsure = scaled(doubt[0] + scaled(doubt[1], beyond), beyond)
+        unsure = _doubt(size, known, doubt)
         if start >= flattop:
             flat += 1
             phase_doubt += unsure.imag
@@ -100,7 +105,8 @@ def compare_drive(
         gain += weight * relative.real
         gain_doubt += weight * unsure.real
         used += 1
-        misfit += max(0.0, math.sqrt(power(relative - 1)) - 3 * (unsure.real + unsure.imag)) ** 2
+        excused = 3 * math.sqrt(power(unsure + overall))
+        misfit += max(0.0, math.sqrt(power(relative - 1)) - excused) ** 2
         if start >= flattop:
             rough += power(df - de)
             if power(de) > jitter * jitter:

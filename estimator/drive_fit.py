@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator.calibration import DriveChain
-from estimator.drive import MAX_POWER
 from estimator.forward_chain import expect
 from estimator.model import ComplexArray, FloatArray, Windows
 
@@ -14,6 +13,8 @@ __all__ = ["fit_drive_chain"]
 
 # What an amplifier plausibly does to gain (real) and phase (imaginary) for each power of the drive.
 _COMPRESSION_PRIOR = np.array([0.1 + 0.02j, 0.02 + 0.004j, 0.004 + 0.001j])
+# In flattop powers. The fill of a superconducting cavity takes about 4.
+_MAX_POWER = 6.0
 _DROOP_PRIOR = 0.05
 # A droop is kept if it explains this much; less is the ordinary wander of the pulses at hand.
 _SMALLEST_DROOP = 0.002
@@ -72,7 +73,8 @@ def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
     """With the compression and droop that explain how the gain moves within each pulse."""
     on, _, off, _, _, _, block = windows
     count = (off - on) // block
-    linear = dataclasses.replace(chain, compression=(0j, 0j, 0j), droop=(0j, 0j, 0j))
+    flat = (0j, 0j, 0j)
+    linear = dataclasses.replace(chain, compression=flat, droop=flat, known_power=(0, _MAX_POWER))
 
     def blocks(model: DriveChain, command: ComplexArray) -> ComplexArray:
         return means(_expected(model, windows, command))
@@ -89,7 +91,7 @@ def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
         base, now = blocks(linear, command), blocks(chain, command)
         size = np.abs(base) ** 2
         steady = np.abs(np.diff(base, prepend=0)) ** 2 < 0.01 * size
-        use = steady & (size > 0.05) & (size < MAX_POWER)
+        use = steady & (size > 0.05) & (size < _MAX_POWER)
         if use.sum() < 8:
             continue
         # Each pulse has its own gain, since the chain drifts between them.

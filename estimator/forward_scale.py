@@ -2,71 +2,32 @@
 
 A wrong scale leaves the sum at the coupler intact and only moves the detuning while RF is on.
 What fixes it is that detuning and losses are continuous where the forward wave steps, so the
-cavity equation is fitted over the whole pulse with a polynomial for each.
+cavity equation is fitted with a polynomial for each.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
-from estimator.jit import brief
+from estimator.equations import (
+    ALWAYS,
+    BEAM,
+    DETUNING,
+    KINKS,
+    LOSS,
+    MAX_ORDER,
+    SHARED,
+    TARGET,
+    equations,
+)
 from estimator.model import ComplexArray, FloatArray, Windows
 
-__all__ = ["fit_forward_scale", "low_pass"]
+__all__ = ["fit_forward_scale"]
 
-_ORDERS = (1, 2, 4, 6, 9, 13, 18, 24)
-_TERMS = _ORDERS[-1] + 1
-# Filters smear the beam's edges; what is left of each is a sum of tails with these ratios.
-_TAILS = (0.0, 0.4, 0.7)
-# The real columns, in order: forward and its slope (two each) and the target; the beam and its
-# edges; the first sample; kinks in the detuning at RF off; the two polynomials.
-_SHARED, _TARGET = list(range(5)), 4
-_BEAM = list(range(5, 7 + 4 * len(_TAILS)))
-_START = [_BEAM[-1] + 1, _BEAM[-1] + 2]
-_KINKS = [_START[-1] + n for n in (1, 2, 3)]
-_DETUNING = _KINKS[-1] + 1
-_LOSS = _DETUNING + _TERMS
+_ORDERS = (1, 2, 4, 6, 9, 13, 18, MAX_ORDER)
 _SMALLEST_BEAM = 0.005
-
-
-@brief
-def low_pass(columns: ComplexArray, keep: float) -> None:
-    """Put each column through y[k] = keep y[k - 1] + x[k], in place."""
-    for k in range(1, columns.shape[0]):
-        for j in range(columns.shape[1]):
-            columns[k, j] += keep * columns[k - 1, j]
-
-
-def _columns(
-    field: ComplexArray, forward: ComplexArray, windows: Windows, bandwidth: float
-) -> FloatArray:
-    """One pulse's equations: the real parts of all samples, and then the imaginary parts."""
-    stop = min(field.size, (windows.off + 2 * windows.end) // 3)
-    sample = np.arange(windows.on + 1, stop - 1)
-    middle = (field[sample] + field[sample + 1]) / 2
-    target = (field[sample + 1] - field[sample]) * 0.5 / math.tanh(bandwidth / 2) + middle
-    gate = (sample >= windows.beam_on) & (sample < windows.beam_off)
-    tails = [
-        gate.any() * (sample >= edge) * ratio ** np.clip(sample - edge, 0, 200)
-        for edge in (windows.beam_on, windows.beam_off)
-        for ratio in _TAILS
-    ]
-    # The Lorentz force follows the field, so the detuning may change its course at RF off.
-    since_off = np.maximum(0, (sample - windows.off + 1) / (stop - windows.off))
-    kinks = [1j * middle * since_off**n for n in (1, 2, 3)]
-    smooth = middle[:, None] * legvander(np.linspace(-1, 1, sample.size), _TERMS - 1)
-
-    def both(*waves: np.ndarray) -> list[ComplexArray]:
-        return [unit * wave for wave in waves for unit in (1 + 0j, 1j)]
-
-    shared = [*both(forward[sample], forward[sample + 1] - forward[sample]), target]
-    own = both(gate, *tails, sample == sample[0])
-    columns = np.column_stack([*shared, *own, *kinks, 1j * smooth, smooth])
-    # Integrating through the cavity's own low-pass leaves the noise nearly white.
-    low_pass(columns, math.exp(-bandwidth))
-    return np.vstack([columns.real, columns.imag])
+_GOOD_ENOUGH = 0.01
 
 
 def _best_fit(gram: FloatArray, kept: list[int], free: list[int]) -> FloatArray:
@@ -80,44 +41,73 @@ def _without(gram: FloatArray, kept: list[int], free: list[int]) -> FloatArray:
     return gram[np.ix_(kept, kept)] - gram[np.ix_(kept, free)] @ _best_fit(gram, kept, free)
 
 
-def _smooth_columns(tables: Sequence[FloatArray]) -> list[int]:
-    """As many terms as the data call for, by the Bayesian information criterion."""
-    grams = [table.T @ table for table in tables]
-    points, common = len(tables[0]), _SHARED[:_TARGET] + _BEAM
+def _residual(table: FloatArray, smooth: list[int]) -> FloatArray:
+    free = SHARED[:TARGET] + BEAM + smooth
+    return table[:, TARGET] - table[:, free] @ _best_fit(table.T @ table, [TARGET], free)[:, 0]
+
+
+def _smooth_columns(tables: Sequence[FloatArray]) -> tuple[list[int], float]:
+    """As many terms as the data call for, by the Bayesian information criterion.
+
+    Also returns how many of a table's rows count as independent.
+    """
+    grams, points = [table.T @ table for table in tables], len(tables[0])
     choices = [
-        [*_START, *kinks, *range(_DETUNING, _DETUNING + order + 1), *range(_LOSS, _LOSS + loss + 1)]
+        ALWAYS + kinks + DETUNING[: order + 1] + LOSS[: loss + 1]
         for order in _ORDERS
-        for loss in (0, *_ORDERS)
-        for kinks in ([], _KINKS)
-        if loss <= order < max(2, points / 16)
+        # The decay has given the loss, so no term at all is among the choices.
+        for loss in (-1, 0, *_ORDERS)
+        for kinks in ([], KINKS)
+        if loss <= order < max(3, points / 16)
     ]
     # On clean hardware the residual is distortion and not noise, and its samples are far from
-    # independent. Counting each would buy terms that chase the distortion at the edges.
-    free = common + choices[-1]
-    left = tables[0][:, _TARGET] - tables[0][:, free] @ _best_fit(grams[0], [_TARGET], free)[:, 0]
+    # independent. Counting each would buy terms that chase the distortion.
+    left = _residual(tables[0], choices[-1])
     whiteness = np.sum(np.diff(left) ** 2) / (4 * np.sum(left**2) + 1e-300)
     independent = max(20.0, points * min(1.0, 2 * whiteness))
-    floor = 1e-12 * sum(gram[_TARGET, _TARGET] for gram in grams)
+    floor = 1e-12 * sum(gram[TARGET, TARGET] for gram in grams)
 
     def cost(columns: list[int]) -> float:
-        misfit = sum(_without(gram, [_TARGET], common + columns)[0, 0] for gram in grams)
+        free = SHARED[:TARGET] + BEAM + columns
+        misfit = sum(_without(gram, [TARGET], free)[0, 0] for gram in grams)
         return independent * math.log(max(misfit, floor)) + len(columns) * math.log(independent)
 
-    return min(choices, key=cost)
+    return min(choices, key=cost), independent
 
 
 def _solve(gram: FloatArray, points: int) -> tuple[FloatArray, complex, float, float]:
     """The columns' weights, and in them the scale, the lead, and the scale's relative error."""
-    factor = 1 + 0j
+    factor, variance = 1 + 0j, 0.0
     for _ in range(4):
-        # The slope's weight is the scale times a real lead.
+        # The slope's weight is the scale times a real lead, which is within a few samples of 0
+        # even where no step of forward is sound enough to show it.
         basis = np.array([[1, 0, 0], [0, 1, 0], [0, 0, factor.real], [0, 0, factor.imag]])
-        inverse = np.linalg.pinv(basis.T @ gram[:_TARGET, :_TARGET] @ basis)
-        solution = inverse @ basis.T @ gram[:_TARGET, _TARGET]
-        factor = complex(*solution[:2]) or 1e-9
-    weights = np.append(-basis @ solution, 1.0)
-    variance = abs(weights @ gram @ weights * (inverse[0, 0] + inverse[1, 1])) / points
-    return weights, factor, float(solution[2]), math.sqrt(variance) / abs(factor)
+        normal = basis.T @ gram[:TARGET, :TARGET] @ basis + np.diag([0, 0, variance * points / 100])
+        inverse = np.linalg.pinv(normal)
+        solution = inverse @ basis.T @ gram[:TARGET, TARGET]
+        weights = np.append(-basis @ solution, 1.0)
+        factor, variance = complex(*solution[:2]) or 1e-9, abs(weights @ gram @ weights) / points
+    error = math.sqrt(variance * abs(inverse[0, 0] + inverse[1, 1])) / abs(factor)
+    return weights, factor, float(solution[2]), error
+
+
+def _fit(table: Callable[[int], FloatArray], pulses: int) -> tuple[complex, float, float]:
+    examples = [table(k) for k in range(0, pulses, 1 + pulses // 3)]
+    (smooth, independent), points = _smooth_columns(examples), len(examples[0])
+    grams = [columns.T @ columns for columns in map(table, range(pulses))]
+    reduced = [_without(gram, SHARED, BEAM + smooth) for gram in grams]
+    weights, factor, lead, error = _solve(np.sum(reduced, axis=0), points * pulses)
+
+    # Beam that ends with the RF hides that step, which pulses without any beam give back.
+    for k, gram in enumerate(grams if examples[0][:, BEAM].any() else ()):
+        part = _without(gram, SHARED + BEAM[:2], BEAM[2:] + smooth)
+        spread = np.linalg.pinv(part[5:, 5:])
+        beam = spread @ part[5:, :5] @ weights
+        own = math.sqrt(abs(weights @ reduced[k] @ weights * np.trace(spread)) / points)
+        if np.hypot(*beam) < max(_SMALLEST_BEAM, 3 * math.hypot(own, error)):
+            reduced[k] = _without(gram, SHARED, smooth)
+    _, factor, lead, error = _solve(np.sum(reduced, axis=0), points * pulses)
+    return factor, lead, error * math.sqrt(max(1.0, points / independent))
 
 
 def fit_forward_scale(
@@ -125,27 +115,35 @@ def fit_forward_scale(
     forwards: Sequence[ComplexArray],
     windows: Windows,
     bandwidth: float,
+    distorted: list[tuple[int, int]],
 ) -> tuple[complex, float, float]:
     """The factor that forward needs, the samples by which it must lead, and the factor's error."""
     level = float(np.abs(fields[0]).max())
 
-    def table(index: int) -> FloatArray:
-        return _columns(fields[index] / level, forwards[index] / level, windows, bandwidth)
+    def within(*span: int) -> tuple[complex, float, float]:
+        def table(k: int) -> FloatArray:
+            waves = fields[k] / level, forwards[k] / level
+            return equations(*waves, windows, bandwidth, distorted, (span[0], span[1]))
 
-    examples = [table(index) for index in range(0, len(fields), 1 + len(fields) // 3)]
-    smooth, points = _smooth_columns(examples), len(examples[0])
-    grams = [columns.T @ columns for columns in map(table, range(len(fields)))]
-    reduced = [_without(gram, _SHARED, _BEAM + smooth) for gram in grams]
-    weights, factor, lead, error = _solve(np.sum(reduced, axis=0), points * len(grams))
-    if windows.beam_off <= windows.beam_on:
-        return factor, lead, error
+        return _fit(table, len(fields))
 
-    # Beam that ends with the RF hides that step, which pulses without any beam give back.
-    for index, gram in enumerate(grams):
-        part = _without(gram, _SHARED + _BEAM[:2], _BEAM[2:] + smooth)
-        spread = np.linalg.pinv(part[5:, 5:])
-        beam = spread @ part[5:, :5] @ weights
-        own = math.sqrt(abs(weights @ reduced[index] @ weights * np.trace(spread)) / points)
-        if np.hypot(*beam) < max(_SMALLEST_BEAM, 3 * math.hypot(own, error)):
-            reduced[index] = _without(gram, _SHARED, smooth)
-    return _solve(np.sum(reduced, axis=0), points * len(grams))[1:]
+    # The field that builds up from nothing says the most, so begin just before it may.
+    first = windows.on - 3
+    fits = [within(first, (windows.off + 2 * windows.end) // 3)]
+    # Where the detuning rings faster than any polynomial, as on a cavity that its own field
+    # shakes, only the samples next to a step are of use.
+    if not fits[0][2] < _GOOD_ENOUGH:
+        for reach in (12, 100):
+            spans = [(first, windows.on + 2 * reach), (windows.off - reach, windows.off + reach)]
+            fits += [
+                within(start, stop)
+                for start, stop in spans
+                if sum(max(0, min(stop, b) - max(start, a)) for a, b in distorted) < reach / 2
+            ]
+    sound = [fit for fit in fits if fit[2] < math.inf]
+    if not sound:
+        return fits[0]
+    factors, leads, errors = zip(*sound, strict=True)
+    weights = 1 / (np.square(errors) + 1e-24)
+    factor, lead = np.average(factors, weights=weights), np.average(leads, weights=weights)
+    return complex(factor), float(lead), min(errors)

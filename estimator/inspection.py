@@ -7,7 +7,7 @@ from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Cavity,
 from estimator.port import fit_port
 from estimator.screening import screened
 
-__all__ = ["inspect_pulse", "rf_edges"]
+__all__ = ["inspect_pulse", "rf_edges", "timing_slack"]
 
 
 def rf_edges(cavity: Cavity, wave: ComplexArray) -> tuple[int, int]:
@@ -19,6 +19,11 @@ def rf_edges(cavity: Cavity, wave: ComplexArray) -> tuple[int, int]:
     above = np.flatnonzero(size >= max(0.6 * flattop, 0.15 * np.percentile(size, 98)))
     rising = np.flatnonzero(size >= 0.3 * np.percentile(size[above], 50))
     return int(rising[0]), int(above[-1]) + 2
+
+
+def timing_slack(cavity: Cavity) -> float:
+    """By how many samples an edge may miss its configured time; real edges are that slow."""
+    return max(4, 0.08 * (cavity.windows.off - cavity.windows.on))
 
 
 def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
@@ -44,7 +49,7 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
 
 def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     windows = cavity.windows
-    slack = max(4, 0.06 * (windows.off - windows.on))
+    slack = timing_slack(cavity)
     on, off = rf_edges(cavity, pulse[FORWARD])
     seen = [("rf_on", "starts", on, windows.on)]
     if min(off, windows.off) < pulse.shape[1]:

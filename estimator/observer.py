@@ -77,7 +77,7 @@ def _exact_hold(bandwidth: float) -> tuple[float, float, float, float]:
 
 def lags(bandwidth: float, pulse_samples: int) -> tuple[int, int]:
     """By how many samples the shipped detuning, and the two drifts, trail a ramp."""
-    detuning = max(1, round(min(1 / bandwidth, pulse_samples / 20)))
+    detuning = max(1, round(min(1 / bandwidth, pulse_samples / 40)))
     return detuning, max(1, detuning // 2)
 
 

@@ -1,0 +1,58 @@
+"""A simulated station with the analysis attached, calibrated as a user's would be."""
+
+import numpy as np
+
+from estimator.analysis import Analyzer
+from estimator.calibrate import CALIBRATION_PULSES, calibrate
+from estimator.calibration import Calibration
+from estimator.localization import symmetric_limits
+from hwsim.settings import IDEAL, PAPER_CAVITY
+from hwsim.station import Station
+
+HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
+
+
+class Bench:
+    """The ideal plant gets the identity calibration, and any other calibrates itself."""
+
+    def __init__(self, cavity=PAPER_CAVITY, channels=4, operation=None, **settings):
+        self.station = Station(cavity=cavity, **settings)
+        self.cavity, self.channels = cavity, channels
+        self.limits = symmetric_limits(cavity.half_bandwidth_hz)
+        self.calibration, self.zero = Calibration.identity(cavity), np.zeros(3)
+        if settings.get("hardware", IDEAL) is not IDEAL:
+            self.station.operate(**(operation or {}))
+            pulses = [self.station.next_pulse() for _ in range(CALIBRATION_PULSES)]
+            self.calibration = calibrate(cavity, [pulse[:channels] for pulse, _ in pulses])
+            # A calibration makes the drifts of its own pulses the zero.
+            self.zero[1:] = np.mean([_headlines(truth)[1:] for _, truth in pulses], axis=0)
+        self.analyzer = Analyzer(cavity, self.calibration)
+
+    def next(self):
+        """The next pulse's diagnosis and truth."""
+        pulse, truth = self.station.next_pulse()
+        return self.analyzer.analyze(pulse[: self.channels]), truth
+
+    def errors(self, pulses, seed=0):
+        """Errors of the headline values, with all three faults drawn anew for each pulse.
+
+        Also returns which pulses had beam.
+        """
+        rng = np.random.default_rng(seed)
+        reach = (0.2 * self.cavity.half_bandwidth_hz, 5, 5)
+        errors, beam = [], []
+        for _ in range(pulses):
+            self.station.inject(**dict(zip(HEADLINES, rng.uniform(-1, 1, 3) * reach, strict=True)))
+            diagnosis, truth = self.next()
+            errors.append(_headlines(diagnosis) - _headlines(truth) + self.zero)
+            beam.append(truth.beam_loading > 0)
+        return np.array(errors), np.array(beam)
+
+
+def _headlines(source):
+    return np.array([getattr(source, name) for name in HEADLINES])
+
+
+def rms(errors):
+    """NaN if any value was unknown."""
+    return np.sqrt(np.mean(np.square(errors), axis=0))

@@ -1,0 +1,75 @@
+"""How often faults are placed exactly: `python -m benchmarks.campaign`.
+
+The plant is the imperfect one at noise 1e-3, self-calibrated, with beam in half the pulses.
+Every pulse is judged by itself, so `confirm_pulses` hides nothing.
+"""
+
+import argparse
+import itertools
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.bench import HEADLINES, Bench
+from estimator.advice import describe
+from estimator.diagnosis import Status
+from estimator.localization import LOCATION_OF, Location, faults
+from hwsim.settings import IMPERFECT
+
+PHASES = [name for name in LOCATION_OF if not name.endswith("_db")]
+SINGLES = [(name,) for name in LOCATION_OF]
+PAIRS = [pair for pair in itertools.combinations(PHASES, 2) if "monitor" in "".join(pair)]
+
+
+def draw(bench, name, rng):
+    """1.5 to 8 times the minor limit. A loaded Q that rose so far would need negative losses."""
+    sign = -1 if name == "loaded_q_change_percent" else rng.choice((-1, 1))
+    return sign * rng.uniform(1.5, 8) * bench.limits[name].high
+
+
+def trial(names, pulses, seed):
+    """Counts of: each location blamed, `exact`, `rejected`, and `named` as another cause."""
+    bench, rng = Bench(hardware=IMPERFECT, noise=1e-3, seed=seed), np.random.default_rng(seed)
+    wanted, counts = {LOCATION_OF[name] for name in names}, Counter()
+    for _ in range(pulses):
+        bench.station.inject(**{name: draw(bench, name, rng) for name in names})
+        diagnosis, _ = bench.next()
+        blamed = faults(diagnosis, bench.limits)
+        counts.update(blamed)
+        if diagnosis.status is not Status.OK:
+            counts["rejected"] += 1
+        elif set(blamed) == wanted:
+            counts["exact"] += 1
+        else:
+            others = describe(blamed, diagnosis, bench.limits).split("The same data")[1:]
+            words = [location.replace("_", " ") for location in wanted]
+            counts["named"] += any(all(word in other for word in words) for other in others)
+    return counts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pulses", type=int, default=10_000, help="for each fault")
+    parser.add_argument("--healthy", type=int, default=432_000, help="pulses without a fault")
+    args = parser.parse_args()
+
+    heads = [f"`{location}`" for location in Location]
+    print("| Injected | Exact |", " | ".join(heads), "| Rejected |")
+    print("|---" * (len(heads) + 3) + "|")
+    cases = [(names, args.pulses) for names in (*SINGLES, HEADLINES)] + [((), args.healthy)]
+    for seed, (names, pulses) in enumerate(cases):
+        counts = trial(names, pulses, seed)
+        title = ", ".join(f"`{name}`" for name in names) or f"nothing, {pulses} pulses"
+        cells = " | ".join(str(counts[key]) for key in (*Location, "rejected"))
+        print(f"| {title} | {100 * counts['exact'] / pulses:.2f} % | {cells} |", flush=True)
+
+    print("\n| Pair | Exact | Not exact, but the text names the true pair |\n|---|---|---|")
+    for seed, names in enumerate(PAIRS, start=100):
+        counts = trial(names, args.pulses, seed)
+        title = " and ".join(f"`{LOCATION_OF[name]}`" for name in names)
+        exact, named = (100 * counts[key] / args.pulses for key in ("exact", "named"))
+        print(f"| {title} | {exact:.1f} % | {named:.1f} % |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

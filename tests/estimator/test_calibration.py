@@ -1,0 +1,107 @@
+"""Self-calibration, its refusals, its stored form, and what a raw pulse says of a wrong set-up."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from estimator.calibrate import CalibrationError, calibrate
+from estimator.calibration import Calibration
+from estimator.inspection import inspect_pulse
+from estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED
+from hwsim.settings import IMPERFECT, PAPER_CAVITY
+
+
+def pulses(bench, count=8):
+    return [bench.station.next_pulse()[0] for _ in range(count)]
+
+
+def test_it_finds_the_hardware(calibrated):
+    found = calibrated.calibration
+    assert found.half_bandwidth_hz == pytest.approx(25e3, rel=0.003)
+    leak = -found.forward_mix[1] / found.forward_mix[0]
+    gains = IMPERFECT.gains
+    # In the decay the raw channels hold only the cross-talk and the reflected wave.
+    expected = IMPERFECT.reflected_into_forward * gains[FORWARD] / gains[REFLECTED]
+    assert abs(leak / expected) == pytest.approx(1, abs=0.03)
+    assert found.residual < 0.003 and found.warnings == ()
+
+
+def test_a_few_spoiled_pulses_are_left_out(bench):
+    some = pulses(bench, 12)
+    some[0][PICKUP, 400] = np.nan
+    some[1][REFLECTED] = np.roll(some[1][REFLECTED], 30)
+    some[2] = some[2][:, :700]
+    assert calibrate(PAPER_CAVITY, some).pulses == 9
+
+
+@pytest.mark.parametrize(
+    ("operation", "change", "words"),
+    [
+        ({"rf_enabled": False}, None, "RF is off"),
+        ({"flattop_share": 0.5}, None, "timing_s.rf_off"),
+        ({}, lambda pulse: pulse[:, :955], "samples of decay"),
+        ({}, lambda pulse: pulse[[0, 2, 1, 3]], "forward and reflected look swapped"),
+        ({}, lambda pulse: pulse * np.c_[[1, 1, 0, 1]], "reflected is dead"),
+    ],
+)
+def test_unsuitable_pulses_are_refused(bench, operation, change, words):
+    bench.station.operate(**operation)
+    with pytest.raises(CalibrationError, match=words):
+        calibrate(PAPER_CAVITY, [change(pulse) if change else pulse for pulse in pulses(bench)])
+
+
+def test_a_bandwidth_far_from_the_configured_one(bench):
+    bench.station.inject(loaded_q_change_percent=-20)
+    (warning,) = calibrate(PAPER_CAVITY, pulses(bench)).warnings
+    assert "times the configured" in warning
+    wrong = dataclasses.replace(PAPER_CAVITY, half_bandwidth_hz=10e3)
+    with pytest.raises(CalibrationError, match=r"1e\+04 Hz configured"):
+        calibrate(wrong, pulses(bench))
+
+
+def test_a_station_that_moves_meanwhile_is_reported(bench):
+    bench.station.inject(ramp_s=0.1, receiver_drift_deg=5)
+    assert "while calibrating" in " ".join(calibrate(PAPER_CAVITY, pulses(bench, 12)).warnings)
+
+
+def test_the_stored_form_is_exact(calibrated):
+    for calibration in (calibrated.calibration, Calibration.identity(PAPER_CAVITY)):
+        assert Calibration.from_dict(json.loads(json.dumps(calibration.to_dict()))) == calibration
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("half_bandwidth_hz", -1),
+        ("half_bandwidth_hz", None),
+        ("residual", float("nan")),
+        ("field_mix", [[0, 0], [1, 0]]),
+        ("forward_mix", [[1, 0]]),
+        ("drive", {}),
+        ("warnings", [3]),
+        ("surprise", 1),
+    ],
+)
+def test_a_damaged_entry_is_named(calibrated, key, value):
+    with pytest.raises(ValueError, match=key):
+        Calibration.from_dict(calibrated.calibration.to_dict() | {key: value})
+
+
+@pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
+def test_a_conjugated_channel_is_named(bench, channel):
+    bench.station.operate(beam_share=1)
+    (pulse,) = pulses(bench, 1)
+    assert inspect_pulse(PAPER_CAVITY, pulse) == []
+    pulse[channel] = pulse[channel].conj()
+    (finding,) = inspect_pulse(PAPER_CAVITY, pulse)
+    assert finding.startswith(f"{CHANNELS[channel]} looks conjugated")
+
+
+@pytest.mark.parametrize("pair", [(0, 1), (0, 2), (1, 2)])
+def test_swapped_channels_are_named(one_pulse, pair):
+    pulse = one_pulse.copy()
+    pulse[list(pair)] = one_pulse[list(pair[::-1])]
+    (finding,) = inspect_pulse(PAPER_CAVITY, pulse)
+    assert "swapped" in finding and all(CHANNELS[row] in finding for row in pair)
