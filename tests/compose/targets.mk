@@ -1,3 +1,3 @@
 .PHONY: test-compose
-test-compose: $(INSTALLED)  ## build the image and try both compose files, with Docker or podman
+test-compose: $(TEST_TOOLS)  ## build the image and try both compose files, with Docker or podman
 	sh tests/compose/run.sh $(BIN)/python

@@ -1,11 +1,11 @@
 # These need Java 17, Maven, Xvfb and GTK 3: see docs/phoebus.md.
 .PHONY: test-phoebus screens screenshots
 
-test-phoebus: $(INSTALLED)
+test-phoebus: $(TEST_TOOLS)
 	$(BIN)/python -m pytest -m phoebus tests/phoebus
 
-screens: $(INSTALLED)
+screens: $(TEST_TOOLS)
 	$(BIN)/python -m tests.opi.sites
 
-screenshots: $(INSTALLED)
+screenshots: $(TEST_TOOLS)
 	$(BIN)/python -m tests.phoebus.screenshots

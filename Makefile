@@ -1,0 +1,41 @@
+# Needs only Python 3.11+ and make. Everything is installed into .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+TEST_TOOLS := $(VENV)/.test-tools
+
+.PHONY: demo test lint bench-tools clean
+
+demo: $(INSTALLED)
+	$(BIN)/llrfdiag demo $(ARGS)
+
+# Most tests wait for pulses, so more workers than cores still pays. Compiling first keeps the
+# workers and the IOCs that they start from each doing it.
+test: $(TEST_TOOLS)
+	$(BIN)/python docker/precompile.py
+	$(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
+
+lint: $(TEST_TOOLS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench-tools: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet -e '.[bench]'
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(INSTALLED): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "llrfdiag needs Python 3.11 or later: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e .
+	@touch $@
+
+$(TEST_TOOLS): $(INSTALLED)
+	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	@touch $@
+
+include $(wildcard tests/*/targets.mk)
