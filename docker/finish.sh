@@ -6,7 +6,8 @@ prefix=/opt/llrfdiag
 install -D -m 644 -t $prefix/share examples/simulator.yaml docker/precompile.py
 install -m 755 docker/pulses-advance $prefix/bin/
 
-pip uninstall --quiet --yes pip setuptools
+# setuptools stays, because epicscorelibs imports it to find its libca.
+pip uninstall --quiet --yes pip
 cd $prefix/lib/python3*/site-packages
 rm -rf numba/tests numba/cuda/tests matplotlib/mpl-data/sample_data
 find h5py matplotlib mpl_toolkits scipy -type d -name tests -prune -exec rm -rf {} +
