@@ -43,8 +43,9 @@ def fit_beam(
     """The beam phasor and the standard error of each of its parts. `fall` spans RF off."""
     walk, white = _noise(bandwidth, block)
     count = steps.shape[1]
-    # Filters smear every edge, so the balance is left free across them.
-    guard = max(1.5 * block, fall[1] - fall[0])
+    # Filters smear every edge, so the balance is left free across them, the longer the slower
+    # forward is seen to fall.
+    guard = 1 + 2.5 * (fall[1] - fall[0])
     free = np.empty(count, np.bool_)
     used = -4
     for j in range(count):

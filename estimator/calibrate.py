@@ -125,6 +125,8 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     if cavity.open_loop_s is not None:
         open_loop = window_mean(cavity, np.mean(forwards, axis=0), cavity.open_loop_s)
 
+    # What looks like a long tail of the amplifier is a fault of a channel.
+    free = min(free, ended + max(24, 3 * block))
     warnings = channel_warnings(pulses, (a, b), slice(free, max(free + 4, (2 * off + end) // 3)))
     if residual > _POOR_RESIDUAL:
         warnings.append(f"forward and reflected miss the pickup by {residual:.1%}")

@@ -5,9 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray
+from estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 
 __all__ = ["fit_cross_talk"]
+
+
+def _beside_tail(forward: ComplexArray, reflected: ComplexArray, slowest: float) -> complex:
+    """The leak, fitted together with an exponential tail of the amplifier."""
+
+    def fit(ratio: float) -> tuple[float, complex]:
+        columns = np.column_stack([reflected, ratio ** np.arange(forward.size)])
+        weights = np.linalg.lstsq(columns, forward, rcond=None)[0]
+        return float(np.linalg.norm(forward - columns @ weights)), complex(weights[0])
+
+    return min(map(fit, np.linspace(0, slowest, 40)), key=lambda each: each[0])[1]
 
 
 def fit_cross_talk(
@@ -19,20 +30,30 @@ def fit_cross_talk(
     """
     stop = min(off + max(32, round(2 / bandwidth)), *(pulse.shape[1] for pulse in pulses))
     decay = np.array([pulse[:, off:stop] for pulse in pulses])
-    # Correlating with the pickup keeps the noise of the other two from biasing their ratio.
-    forward, reflected, energy = (
-        np.sum(decay[:, row] * decay[:, PICKUP].conj(), axis=0)
-        for row in (FORWARD, REFLECTED, PICKUP)
+    # Projecting on the pickup keeps the noise of the other two from biasing their ratio, and
+    # leaves every sample with the same noise.
+    field: FloatArray = np.linalg.norm(decay[:, PICKUP], axis=0) + 1e-300
+    forward, reflected = (
+        np.sum(decay[:, row] * decay[:, PICKUP].conj(), axis=0) / field
+        for row in (FORWARD, REFLECTED)
     )
-    late = slice(2 * forward.size // 3, None)
-    leak = forward[late].sum() / energy[late].sum()
-    noise = np.std((forward - leak * energy)[late] / np.sqrt(energy[late].real))
-    first = 0
-    for first in range(late.start):
-        rest = slice(first + 1, None)
-        tail = forward[first] / energy[first] - forward[rest].sum() / energy[rest].sum()
-        if abs(tail) <= 2 * noise / math.sqrt(energy[first].real) + 1e-9:
-            break
+
+    def leak_from(first: int) -> complex:
+        return complex(forward[first:] @ field[first:] / (reflected[first:] @ field[first:]))
+
+    late = 2 * forward.size // 3
+    noise = np.std((forward - leak_from(late) * reflected)[late:])
+    tail = 0
+    while tail < late and abs(forward[tail] - leak_from(tail + 1) * reflected[tail]) > 2 * noise:
+        tail += 1
     # The tail is still there, just under the noise.
-    first = min(late.start, first + 1 + first // 5)
-    return complex(forward[first:].sum() / reflected[first:].sum()), off + first
+    free = min(late, tail + 1 + tail // 5)
+    leak = leak_from(free)
+    # A fast cavity has lost most of its field by then, so fitting the tail is less noisy than
+    # waiting it out. It must agree with that, since not every tail is exponential.
+    if free * bandwidth > 0.5:
+        start = tail // 3
+        early = _beside_tail(forward[start:], reflected[start:], math.exp(-2 * bandwidth))
+        if abs(early - leak) < 3 * noise / np.linalg.norm(reflected[free:]):
+            leak = early
+    return leak, off + free

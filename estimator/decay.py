@@ -32,6 +32,8 @@ def fit_decay(
     window = max(24, round(1 / bandwidth))
     start = off + 1
     for k in range(off, min(samples, off + max(8, round(1 / bandwidth)))):
+        if power(field[k]) < 0.05**2 * power(field[off]):
+            break
         if power(forward[k]) < 0.05**2 * power(field[k]):
             start = k + (k > off)
             break

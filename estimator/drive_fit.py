@@ -110,7 +110,11 @@ def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
     for target, prior in ((y.real, _COMPRESSION_PRIOR.real), (y.imag, _COMPRESSION_PRIOR.imag)):
         plain = _ridge(x[:, :3], target, prior)
         drooping = _ridge(x, target, np.r_[prior, [_DROOP_PRIOR] * 3])
-        fits.append(drooping if plain[2] - drooping[2] > _SMALLEST_DROOP**2 else plain)
+        weights, errors, _ = drooping if plain[2] - drooping[2] > _SMALLEST_DROOP**2 else plain
+        # A curve that the pulses do not clearly show would only be extrapolated noise.
+        if abs(weights[0]) < 2 * errors[0]:
+            weights[:3] = 0
+        fits.append((weights, errors))
     gain_terms, phase_terms = (np.r_[fit[0], 0, 0, 0][:6] for fit in fits)
     a, b, c, d, e, f = map(complex, gain_terms + 1j * phase_terms)
     slope_error, bend_error = (complex(fits[0][1][n], fits[1][1][n]) for n in (0, 1))

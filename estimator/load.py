@@ -55,7 +55,8 @@ class LoadFit:
         )
         # Beam may outlast a pulse that was cut short, and would pass for a loss.
         straight = bent < (0.01 if ended < windows.beam_off else 0.05)
-        if error < 0.025 * loss and straight:
+        # A rough figure will do for a loss that is plainly far too high.
+        if error < max(0.025 * loss, (loss - 1.5 * bandwidth) / 4) and straight:
             return Decay(loss, detuning, start)
         if free + 4 > waves.shape[1]:
             return Decay(math.nan, math.nan, start, "the record holds no decay after RF off")

@@ -43,6 +43,8 @@ class Result:
     beam_loading: float | None
     beam_phase_deg: float | None
     faults: list[str]
+    forward_monitor_gain_db: float | None
+    reflected_monitor_gain_db: float | None
     traces: dict[str, FloatArray] | None = dataclasses.field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from tests.offline.conftest import SITE, save
 
 KEYS = """pulse valid reason detuning_hz forward_drift_deg receiver_drift_deg
 forward_monitor_drift_deg reflected_monitor_drift_deg forward_gain_db receiver_gain_db
-half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults"""
+half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults
+forward_monitor_gain_db reflected_monitor_gain_db"""
 
 
 def test_json_on_standard_output_and_the_calibration_on_standard_error(site):
