@@ -28,6 +28,11 @@ _NOT_OURS = (
     "Unknown application 'p",
     "/icons/filebrowser.png",
     "Skipping image update",
+    # Races in its CA client: a screen closed before a reply, and a reply before a constructor ends.
+    "User destroyed channel",
+    "while channel is null",
+    # A race in its Data Browser, which may paint a new axis before laying it out.
+    '"this.region" is null\n\tat org.csstudio.javafx.rtplot.internal.YAxisImpl',
 )
 
 
@@ -89,8 +94,10 @@ class Phoebus:
         """What Phoebus has complained of since the last call."""
         start, self._checked = self._checked, len(self._java.lines)
         lines = self._java.lines[start : self._checked]
-        complaints = (line for line in lines if line.startswith(("LOG ", "Exception in thread")))
-        return [line for line in complaints if not any(text in line for text in _NOT_OURS)]
+        log = "\n".join(line for line in lines if not line.startswith("> "))
+        # Each with its stack trace.
+        complaints = re.split(r"^(?=LOG |Exception in thread)", log, flags=re.MULTILINE)[1:]
+        return [each for each in complaints if not any(text in each for text in _NOT_OURS)]
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Finds the jars, and runs the Java programs of this folder."""
 
 import os
+import re
 import subprocess
 import threading
 from pathlib import Path
@@ -12,6 +13,8 @@ HERE = Path(__file__).parent
 _PLUGIN = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1"
 # The client that release 2.4.1 of the Archiver Appliance is built with.
 _JCA = "org.epics:jca:2.4.12"
+# Maven's words the first time, and when it remembers that answer.
+_NOT_SERVED = re.compile(r"Could not find artifact org\.phoebus:|org\.phoebus:\S+ was not found in")
 
 
 class PhoebusNotServedError(Exception):
@@ -21,7 +24,7 @@ class PhoebusNotServedError(Exception):
 def _maven(goal, *options):
     command = ["mvn", "-B", "-q", "-f", HERE / "pom.xml", f"{_PLUGIN}:{goal}", *options]
     done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode and "Could not find artifact org.phoebus:core-launcher" in done.stdout:
+    if done.returncode and _NOT_SERVED.search(done.stdout):
         raise PhoebusNotServedError("Maven finds no org.phoebus jars, and PHOEBUS_HOME is not set")
     assert done.returncode == 0, done.stdout + done.stderr
 

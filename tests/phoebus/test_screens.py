@@ -31,7 +31,8 @@ def running_phoebus(phoebus_jars, live, tmp_path_factory):
 @pytest.fixture
 def phoebus(running_phoebus):
     yield running_phoebus
-    assert running_phoebus.warnings() == []
+    warnings = running_phoebus.warnings()
+    assert not warnings, "\n".join(warnings)
 
 
 def check_every_screen(phoebus, cavity, condition, name):
