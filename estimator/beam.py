@@ -47,12 +47,18 @@ def fit_beam(
     # forward is seen to fall.
     guard = 1 + 2.5 * (fall[1] - fall[0])
     free = np.empty(count, np.bool_)
+    blind = np.empty(count, np.bool_)
     used = -4
+    # What is smeared into one edge of a short gate comes out at the other. There the running sum
+    # is only hidden for a while, and its change across the gate is the beam.
+    short = gate[1] - gate[0] < 8 * block + 2 * guard
     for j in range(count):
         start = origin + j * block
         low, high = start - guard - block / 2, start + 1.5 * block + 1
-        free[j] = low < gate[0] < high or low < gate[1] < high or low < fall[0] < high
-        used += not free[j]
+        at_edge = low < gate[0] < high or low < gate[1] < high
+        free[j] = (at_edge and not short) or low < fall[0] < high
+        blind[j] = at_edge and short
+        used += not (free[j] or blind[j])
     if used < 8:
         return 0j, math.inf
 
@@ -75,8 +81,9 @@ def fit_beam(
             p22 += bend
             z = z0 + steps[0, j] - z1
             g = g0 + scaled(steps[1, j], _share(gate, origin + j * block, block)) - g1
-            weight = 1 / (p00 + white * weak)
-            k0, k1, k2 = white * weak * weight, p01 * weight, p02 * weight
+            vague = _UNKNOWN * scale if blind[j] else white * weak
+            weight = 1 / (p00 + vague)
+            k0, k1, k2 = vague * weight, p01 * weight, p02 * weight
             z0, z1, z2 = scaled(z, k0), z1 + z2 + scaled(z, k1), z2 + scaled(z, k2)
             g0, g1, g2 = scaled(g, k0), g1 + g2 + scaled(g, k1), g2 + scaled(g, k2)
             p11, p12, p22 = p11 - k1 * p01, p12 - k1 * p02, p22 - k2 * p02

@@ -89,7 +89,7 @@ def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int, lead:
 def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     """The map from raw channels onto the model."""
     windows = cavity.windows
-    on, _, off, _, beam_off, end, block = windows
+    on, _, off, _, _, end, block = windows
     taps = fit_taps(raw, windows)
     pulses = [deskewed(pulse, taps) for pulse in raw]
     fits = np.array([fit_port(pulse, on, end, block) for pulse in pulses])
@@ -108,7 +108,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     # The field takes forward with the weight 1 / kappa, which is near enough for the decay fit.
     rough = a * cavity.kappa
     forwards = [rough * (pulse[FORWARD] - leak * pulse[REFLECTED]) for pulse in pulses]
-    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off), 0.5)
+    bandwidth = _bandwidth(cavity, pulses, forwards, ended, 0.5)
     fields = [pulse[PICKUP] for pulse in pulses]
     distorted = distorted_stretches(np.sqrt(np.mean(np.abs(missed) ** 2, axis=0)), on)
     seen = windows._replace(off=ended)
@@ -116,7 +116,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     if not error < _HOPELESS_SCALE:
         raise CalibrationError("no step of forward, free of beam, is clear enough to scale it by")
     forwards = [factor * forward for forward in forwards]
-    bandwidth = _bandwidth(cavity, pulses, forwards, max(ended, beam_off), lead)
+    bandwidth = _bandwidth(cavity, pulses, forwards, ended, lead)
 
     chain = open_loop = None
     if len(pulses[0]) > DRIVE:

@@ -109,7 +109,7 @@ def compare_drive(
         misfit += max(0.0, math.sqrt(power(relative - 1)) - excused) ** 2
         if start >= flattop:
             rough += power(df - de)
-            if power(de) > jitter * jitter:
+            if power(de) > jitter * jitter * max(1.0, size_on_flattop):
                 wiggles += 1
                 agreed += (df * de.conjugate()).real > 0
     if used == 0:

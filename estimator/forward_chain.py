@@ -37,7 +37,7 @@ def _unknown(why: str) -> Comparison:
 def expect(chain: DriveChain, windows: Windows, command: ComplexArray, out: ComplexArray) -> None:
     """Fill `out` with the forward wave that the command should give, over the chain's gain."""
     # A cubic runs wild far beyond what it was fitted to, so the gain is held there.
-    top_power = chain.known_power[1] + 1
+    top_power = max(4.0, chain.known_power[1] + 1)
     expect_forward(
         command, chain.level, chain.delay_samples, chain.lag_samples, chain.compression,
         top_power, chain.droop, windows.on, windows.off, out,

@@ -49,22 +49,21 @@ class LoadFit:
     def decay(self, waves: ComplexArray, ended: int, noise: float) -> Decay:
         """The loss and detuning after RF off."""
         windows, bandwidth = self._windows, self._bandwidth
-        free = max(ended, windows.beam_off) if windows.beam_off > windows.off else ended
         loss, detuning, error, bent, start = fit_decay(
-            waves[0], waves[1], free, bandwidth, self._lead, noise
+            waves[0], waves[1], ended, bandwidth, self._lead, noise
         )
         # Beam may outlast a pulse that was cut short, and would pass for a loss.
         straight = bent < (0.01 if ended < windows.beam_off else 0.05)
         # A rough figure will do for a loss that is plainly far too high.
         if error < max(0.025 * loss, (loss - 1.5 * bandwidth) / 4) and straight:
             return Decay(loss, detuning, start)
-        if free + 4 > waves.shape[1]:
+        if ended + 4 > waves.shape[1]:
             return Decay(math.nan, math.nan, start, "the record holds no decay after RF off")
         # An arc leaves no decay to fit, but it takes far more drive than any beam does.
         last = slice(max(windows.on, ended - 3 * windows.block - 3), max(1, ended - 3))
         field, forward = complex(waves[0, last].sum()), complex(waves[1, last].sum())
         drive = (forward / field).real if field else 0.0
-        left = abs(waves[0, min(waves.shape[1] - 1, free + round(1 / bandwidth))])
+        left = abs(waves[0, min(waves.shape[1] - 1, ended + round(1 / bandwidth))])
         if drive > 2 and left * (last.stop - last.start) < 0.2 * abs(field) + 3 * noise:
             return Decay(drive * bandwidth, math.nan, start, "the field collapsed before RF off")
         why = "is not exponential" if bent > 0 and not straight else "is too short or too noisy"

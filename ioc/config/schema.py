@@ -34,6 +34,10 @@ class _Timing(Section):
             raise KeyMistake("beam_on", "must lie between rf_on and rf_off")
         elif self.beam_off <= self.beam_on:
             raise KeyMistake("beam_off", "must come after beam_on")
+        elif self.beam_off > self.rf_off:
+            raise KeyMistake(
+                "beam_off", "must not come after rf_off: the decay must be free of beam"
+            )
         return self
 
 

@@ -40,6 +40,7 @@ def refusal(folder, content):
         ("950e-6", "950", 12, "limit of 1000000 samples"),
         ("950e-6", "50e-6", 12, "must come after flattop"),
         ("950e-6", "950e-6, beam_on: 4e-4", 12, "both beam_on and beam_off"),
+        ("950e-6", "950e-6, beam_on: 4e-4, beam_off: 1e-3", 12, "must not come after rf_off"),
         ("rf_on: 0", "rf_on:0", 12, "space after the colon"),
         (', q: "SIM:{name}:PICKUP:Q"', "", 15, "has i, but needs i and q"),
         ("PICKUP:Q", "PICKUP:I", 15, "and so is pickup.i"),

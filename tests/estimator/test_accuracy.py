@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 from benchmarks.bench import Bench, rms
 from estimator.analysis import Analyzer
 from estimator.calibrate import calibrate
-from estimator.model import PICKUP, Cavity, Timing
+from estimator.model import DRIVE, PICKUP, Cavity, Timing
 from hwsim.processes import HEALTHY
 from hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
 
@@ -110,3 +110,22 @@ def test_a_pickup_that_is_late_against_the_other_channels(bench, taps):
         assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
         assert diagnosis.receiver_drift_deg == pytest.approx(0, abs=0.1)
         assert diagnosis.reflected_monitor_drift_deg == 0
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_the_identity_calibration_takes_any_unit(unit):
+    bench = Bench(noise=1e-3)
+    pulse, _ = bench.station.next_pulse()
+    # A command without the feedback's noise wiggles far less than the forward wave does.
+    pulse[DRIVE, 400:940] = np.linspace(pulse[DRIVE, 400], pulse[DRIVE, 940], 540)
+    plain, scaled = (bench.analyzer.analyze(factor * pulse) for factor in (1, unit))
+    assert scaled[2:11] == pytest.approx(plain[2:11], abs=1e-6)
+
+
+@pytest.mark.parametrize("length_s", [10e-6, 30e-6, 80e-6])
+def test_a_short_beam_gate(length_s):
+    timing = dataclasses.replace(PAPER_CAVITY.timing_s, beam_on=600e-6, beam_off=600e-6 + length_s)
+    bench = Bench(
+        dataclasses.replace(PAPER_CAVITY, timing_s=timing), hardware=IMPERFECT, noise=1e-3
+    )
+    assert (rms(bench.errors(60)[0]) < (25, 0.03, 0.05)).all()
