@@ -9,9 +9,11 @@ from estimator.calibration import Calibration
 from estimator.diagnosis import Diagnosis
 from estimator.equations import low_pass
 from estimator.forward_chain import ForwardChain
+from estimator.kinship import UNTESTED, KinshipTests, fit_echo, fit_turning
 from estimator.load import LoadFit
 from estimator.model import CHANNELS, Cavity, ComplexArray, Timing
-from estimator.port import PortFit, fit_port, unmix
+from estimator.monitors import MonitorCheck
+from estimator.port import first_sample, fit_port, unmix
 from estimator.readings import Readings, report, report_decay
 from estimator.repeats import RepeatWatch
 from estimator.screening import MIN_FLATTOP_SAMPLES, bad_input, screened, silence_floors
@@ -21,19 +23,17 @@ from estimator.tracking import Tracker
 __all__ = ["Analyzer", "warm_up"]
 
 _MIXED = "waveforms from different pulses, or a distorted channel"
-# The monitors agree while they are closer than this, or than their noise allows to tell.
-_DEAD_ZONE_RAD = math.radians(0.1)
-_TOO_VAGUE_RAD = math.radians(1.0)
+_NOTABLE_RAD = math.radians(0.3)
 
 
 class Analyzer:
     """Diagnoses one cavity's pulses, for one thread at a time.
 
     Each result depends on its own pulse alone, except that a frozen channel is noticed by
-    comparison with the pulse before.
+    comparison with the pulse before. `learning` is for the calibration, which reads all `kinship`.
     """
 
-    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration, learning: bool = False) -> None:
         self.cavity = cavity
         self.calibration = calibration
         windows = cavity.windows
@@ -41,17 +41,18 @@ class Analyzer:
         self._floors = silence_floors(calibration.levels)
         self._repeats = RepeatWatch(windows.flattop)
         self._chain = ForwardChain(cavity, calibration)
+        self._kinship = KinshipTests(cavity, calibration)
         self._load = LoadFit(cavity, calibration)
         self._tracker = Tracker(bandwidth, windows.off - windows.on, calibration.lead_samples)
-        self._allowed = max(0.005, 3 * calibration.port_misfit) if calibration.pulses else 0.02
-        self._dead_zone = max(_DEAD_ZONE_RAD, min(4 * calibration.monitor_scatter, 0.01))
+        self._monitors = MonitorCheck(calibration)
+        self._learning = learning
 
     def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
         """Diagnose a pulse: pickup, forward, reflected and optionally drive, by samples."""
         readings = self.read(pulse, traces)
         if isinstance(readings, Diagnosis):
             return readings
-        return report(self.cavity, self.calibration, readings, traces)
+        return report(self.cavity, self.calibration, readings, pulse.shape[1] if traces else 0)
 
     def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
         """Run the fits and the observer, or give the verdict on a pulse that stops short of it."""
@@ -64,11 +65,12 @@ class Analyzer:
         calibration = self.calibration
         pulse = deskewed(usable, calibration.pickup_taps)
         on, flattop, off, _, _, end, block = self.cavity.windows
+        on = first_sample(pulse, on, flattop)
 
         fit = fit_port(pulse, on, end, block)
         residual, white = fit[2:4]
-        verdict = self._monitors(fit, (min(end, pulse.shape[1]) - on) // block)
-        if verdict is None or not residual < self._allowed + 1.5 * min(white, 0.02):
+        verdict = self._monitors.apart(fit, (min(end, pulse.shape[1]) - on) // block)
+        if verdict is None:
             miss = f"forward and reflected miss the pickup by {residual:.1%}"
             return bad_input(f"{miss}: {_MIXED}")
         monitors, resolved = verdict
@@ -82,7 +84,7 @@ class Analyzer:
             return bad_input("there is no field where timing_s puts the flattop")
         # The residual holds the noise of three channels, in two parts each.
         noise = white * math.sqrt(block / 6)
-        decay = self._load.decay(waves, ended, noise)
+        decay = self._load.decay(waves, (on, ended), noise)
         short = ended < off - block and ended < pulse.shape[1]
         stop = ended - block if short else min(ended, off)
         remark = f"RF ended early, at sample {ended} of {off}" if short else ""
@@ -90,43 +92,32 @@ class Analyzer:
             why = remark or "the record ends where the flattop begins"
             return report_decay(self.cavity, calibration, decay, f"no flattop: {why}")
 
-        chain = self._chain.compare(pulse, waves, level, stop, white)
+        chain = self._chain.compare(pulse, waves, level, (on, stop), white)
         # An arc drives the amplifier far out of its known range, and must not be thrown away.
-        if chain.foreign and not abs(decay.loss / self._bandwidth - 1) > 0.1:
+        arcing = abs(decay.loss / self._bandwidth - 1) > 0.1
+        if chain.foreign and not arcing:
             return bad_input(f"{chain.why_unknown}: {_MIXED}")
-        beam = self._load.beam(waves, ended, noise, decay)
+        kinship = UNTESTED
+        moved = (
+            abs(cmath.log(receiver) - calibration.receiver_zero) + abs(monitors),
+            abs(complex(chain.gain, chain.phase) - calibration.forward_zero),
+        )
+        # Only a pulse that would move something is held to these tests, which hardware with a
+        # slipping clock might fail.
+        if self._learning or moved[0] > _NOTABLE_RAD or moved[1] > _NOTABLE_RAD:
+            kinship = self._kinship.test(waves, chain, (stop, ended), noise)
+            doubt = self._kinship.doubt(kinship, chain, moved, white)
+            if doubt and not (self._learning or arcing):
+                return bad_input(f"{doubt}: {_MIXED}")
+        beam = self._load.beam(waves, (on, ended), noise, decay)
         means, lines, states = self._tracker.run(
             waves, chain.ratio, beam.coupling, beam.phasor, beam.gate, (flattop, stop), traces
         )
         field = complex(waves[0, (beam.gate[0] + beam.gate[1]) // 2]) if beam.phasor else 1
         return Readings(
             monitors, resolved, receiver, chain, decay, beam, field, means, lines, states, stop,
-            remark,
+            remark, kinship,
         )  # fmt: skip
-
-    def _monitors(self, fit: PortFit, blocks: int) -> tuple[complex, bool] | None:
-        """Reflected against forward monitor in nepers and radians, and whether 0 means much.
-
-        None if they disagree in a way that no drift of a monitor gives.
-        """
-        a, b, residual, white, leverage = fit
-        error = white * leverage / math.sqrt(2 * blocks)
-        if not error < _TOO_VAGUE_RAD:
-            return 0j, False
-        x0, x1 = self.calibration.field_mix
-        apart = cmath.log(a * x1 / (b * x0))
-        zone = max(self._dead_zone, 5 * error)
-        # A monitor's drift leaves the relation as straight as it was. What bends it within the
-        # pulse also moves its coefficients, by about this much.
-        excess = residual**2 - 1.5 * max(white, self.calibration.port_misfit) ** 2
-        if excess > 0:
-            bias = 3 * leverage * math.sqrt(excess)
-            if max(zone, _TOO_VAGUE_RAD / 2) < abs(apart) < bias:
-                return None
-            zone = max(zone, min(bias, _TOO_VAGUE_RAD / 2))
-        gain = apart.real if abs(apart.real) > zone else 0.0
-        phase = apart.imag if abs(apart.imag) > zone else 0.0
-        return complex(gain, phase), zone < _TOO_VAGUE_RAD or bool(gain or phase)
 
 
 def warm_up() -> None:
@@ -139,3 +130,5 @@ def warm_up() -> None:
     pulse = np.array([field, forward, forward - field, forward])
     Analyzer(cavity, Calibration.identity(cavity)).analyze(pulse)
     low_pass(pulse, 0.5)
+    fit_echo(pulse, 1j, 1.0, 0, 2)
+    fit_turning(pulse, 0, 2)

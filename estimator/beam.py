@@ -116,11 +116,13 @@ def misfit(
     gate: tuple[int, int],
     off: int,
     beam: complex,
+    extra_loss: float,
     noise: float,
 ) -> float:
     """How much load this beam leaves unexplained beyond the noise, as a mean over the pulse.
 
-    The losses are constant, so the part of the balance along the field must be flat.
+    The losses are constant, so the part of the balance along the field must be flat, and at the
+    level of the `extra_loss` that the decay shows.
     """
     count = _before(steps, origin, block, off)
     if count < 4:
@@ -134,6 +136,8 @@ def misfit(
         sums[j] = total
     for j in range(count):
         worst = max(worst, abs(sums[j] - total * (j + 1) / count))
+    # The level rests on the decay and the coupling, so it counts for less.
+    worst = max(worst, abs(total + count * extra_loss) / (3 + 10 * abs(extra_loss)))
     walk, white = _noise(bandwidth, block)
     return max(0.0, worst - 4 * noise * math.sqrt(walk * count / 4 + 10 * white)) / count
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,54 +15,29 @@ from estimator.drive_fit import fit_drive_chain
 from estimator.equations import distorted_stretches
 from estimator.forward_scale import fit_forward_scale
 from estimator.health import channel_warnings
-from estimator.inspection import inspect_pulse, rf_edges, timing_slack
+from estimator.inspection import rf_edges
+from estimator.kinship import usual_echo
 from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 from estimator.open_loop import regulated_pickup, window_mean
-from estimator.port import fit_port
+from estimator.port import first_sample, fit_port
 from estimator.readings import Readings
-from estimator.screening import screened
+from estimator.selection import (
+    MIN_DECAY_SAMPLES,
+    CalibrationError,
+    agreeing,
+    refuse_if_most_failed,
+    suitable,
+)
 from estimator.skew import deskewed, fit_taps
 
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 
 CALIBRATION_PULSES = 64
-_MIN_DECAY_SAMPLES = 12
 _POOR_RESIDUAL, _HOPELESS_RESIDUAL = 0.04, 0.2
 _HOPELESS_SCALE = 0.1
-_UNSTEADY_RAD = math.radians(0.5)
+_STRAY_LOAD = 0.02
 
 Pulses = Sequence[ComplexArray]
-
-
-class CalibrationError(ValueError):
-    """These pulses cannot give a calibration; the message says why."""
-
-
-def _refuse_if_most_failed(kept: int, reasons: Sequence[str]) -> None:
-    if kept < len(reasons):
-        raise CalibrationError(Counter(reasons).most_common(1)[0][0])
-
-
-def _suitable(cavity: Cavity, pulses: Pulses) -> list[ComplexArray]:
-    """The whole, sound pulses, cut to one shape."""
-    on, _, off, _, _, end, block = cavity.windows
-    kept, reasons = [], []
-    for pulse in pulses:
-        usable = screened(cavity, pulse)
-        if isinstance(usable, Diagnosis):
-            reasons.append("; ".join(inspect_pulse(cavity, pulse)))
-        elif usable.shape[1] < off + _MIN_DECAY_SAMPLES:
-            reasons.append(f"the record needs {_MIN_DECAY_SAMPLES} samples of decay after rf_off")
-        elif abs(rf_edges(cavity, usable[FORWARD])[1] - off) > timing_slack(cavity):
-            reasons.append("; ".join(inspect_pulse(cavity, usable)))
-        else:
-            kept.append(usable)
-    _refuse_if_most_failed(len(kept), reasons)
-    residuals = [fit_port(pulse, on, end, block)[2] for pulse in kept]
-    bar = max(0.002, 3 * float(np.median(residuals)))
-    kept = [pulse for pulse, residual in zip(kept, residuals, strict=True) if not residual > bar]
-    channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
-    return [np.ascontiguousarray(pulse[:channels, :samples]) for pulse in kept]
 
 
 def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int, lead: float) -> float:
@@ -89,8 +63,9 @@ def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int, lead:
 def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     """The map from raw channels onto the model."""
     windows = cavity.windows
-    on, _, off, _, _, end, block = windows
-    taps = fit_taps(raw, windows)
+    _, flattop, off, _, _, end, block = windows
+    on = int(np.median([first_sample(pulse, windows.on, flattop) for pulse in raw]))
+    taps = fit_taps(raw, windows._replace(on=on))
     pulses = [deskewed(pulse, taps) for pulse in raw]
     fits = np.array([fit_port(pulse, on, end, block) for pulse in pulses])
     a, b = map(complex, fits[:, :2].mean(axis=0))
@@ -101,7 +76,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
         raise CalibrationError(f"forward and reflected miss the pickup by {residual:.0%}")
 
     ended = round(np.median([rf_edges(cavity, pulse[FORWARD])[1] for pulse in pulses]))
-    if ended + _MIN_DECAY_SAMPLES // 2 > pulses[0].shape[1]:
+    if ended + MIN_DECAY_SAMPLES // 2 > pulses[0].shape[1]:
         raise CalibrationError("the record ends before the field has decayed freely")
     configured = cavity.half_bandwidth_hz * cavity.radians_per_hz
     leak, free = fit_cross_talk(pulses, ended, configured)
@@ -109,9 +84,13 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     rough = a * cavity.kappa
     forwards = [rough * (pulse[FORWARD] - leak * pulse[REFLECTED]) for pulse in pulses]
     bandwidth = _bandwidth(cavity, pulses, forwards, ended, 0.5)
-    fields = [pulse[PICKUP] for pulse in pulses]
+    # The receiver's wander between the pulses is no part of forward's scale.
+    ports = (a * whole[:, FORWARD] + b * whole[:, REFLECTED]).conj()
+    wander = np.sum(whole[:, PICKUP] * ports, axis=1) / np.sum(np.abs(ports) ** 2, axis=1)
+    fields = [p[PICKUP] * wander.mean() / own for p, own in zip(pulses, wander, strict=True)]
     distorted = distorted_stretches(np.sqrt(np.mean(np.abs(missed) ** 2, axis=0)), on)
-    seen = windows._replace(off=ended)
+    # The field that builds up from nothing says the most, so begin just before it may.
+    seen = windows._replace(on=on if on > windows.on else on - 3, off=ended)
     factor, lead, error = fit_forward_scale(fields, forwards, seen, bandwidth, distorted)
     if not error < _HOPELESS_SCALE:
         raise CalibrationError("no step of forward, free of beam, is clear enough to scale it by")
@@ -121,7 +100,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     chain = open_loop = None
     if len(pulses[0]) > DRIVE:
         pairs = [(pulse[DRIVE], forward) for pulse, forward in zip(pulses, forwards, strict=True)]
-        chain = dataclasses.replace(fit_drive_chain(pairs, windows), misfit=0.1)
+        chain = dataclasses.replace(fit_drive_chain(pairs, windows, on), misfit=0.1)
     if cavity.open_loop_s is not None:
         open_loop = window_mean(cavity, np.mean(forwards, axis=0), cavity.open_loop_s)
 
@@ -138,7 +117,7 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
         pickup_taps=taps,
         drive=chain,
         open_loop_forward=open_loop or None,
-        setpoint=regulated_pickup(cavity, fields, forwards) or None,
+        setpoint=regulated_pickup(cavity, [pulse[PICKUP] for pulse in pulses], forwards) or None,
         levels=tuple(map(float, np.sqrt(np.mean(np.abs(whole) ** 2, axis=(0, 2))))),
         port_misfit=float(np.median(fits[:, 2].real)),
         monitor_scatter=float(np.std(np.log(fits[:, 0] * b / (fits[:, 1] * a))) / math.sqrt(2)),
@@ -149,48 +128,59 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     )
 
 
-def _zeroed(cavity: Cavity, model: Calibration, pulses: Pulses) -> Calibration:
-    """With what the analysis reads from these pulses as the healthy state."""
-    analyzer = Analyzer(cavity, model)
+def _read(cavity: Cavity, model: Calibration, pulses: Pulses) -> dict[int, Readings]:
+    analyzer = Analyzer(cavity, model, learning=True)
     results = [analyzer.read(pulse) for pulse in pulses]
-    read = [result for result in results if isinstance(result, Readings)]
-    _refuse_if_most_failed(
+    read = {k: result for k, result in enumerate(results) if isinstance(result, Readings)}
+    refuse_if_most_failed(
         len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
     )
+    return read
+
+
+def _zeroed(cavity: Cavity, model: Calibration, read: Sequence[Readings]) -> Calibration:
+    """With what the analysis reads from these pulses as the healthy state."""
     drifts = np.nan_to_num([readings.drifts() for readings in read])
-    forward, receiver = map(complex, drifts.mean(axis=0))
-    warnings = list(model.warnings)
-    if len(read) > 1 and (spread := float(drifts.imag.std(axis=0).max())) > _UNSTEADY_RAD:
-        warnings.append(f"phases moved by {math.degrees(spread):.1f} deg rms while calibrating")
+    steady = agreeing(drifts[:, 0], "forward against its command")
+    forward, receiver = map(complex, drifts[steady].mean(axis=0))
+    stray = float(np.median([readings.beam.misfit for readings in read]))
+    if stray > _STRAY_LOAD:
+        raise CalibrationError(
+            "the cavity carries a load that timing_s does not explain: check beam_on and beam_off"
+        )
+    warnings = model.warnings
     ratio = model.half_bandwidth_hz / cavity.half_bandwidth_hz
     if abs(math.log(ratio)) > 0.1:
-        warnings.append(f"the half-bandwidth is {ratio:.2f} times the configured one")
+        warnings += (f"the half-bandwidth is {ratio:.2f} times the configured one",)
     chain = model.drive
     if chain is not None:
-        misfit, jitter = np.median([(r.chain.misfit, r.chain.jitter) for r in read], axis=0)
-        chain = dataclasses.replace(chain, misfit=float(misfit), jitter=float(jitter))
+        misfit = float(np.median([readings.chain.misfit for readings in read]))
+        echo = usual_echo([readings.kinship.echo for readings in read])
+        chain = dataclasses.replace(chain, misfit=misfit, echo=echo)
     return dataclasses.replace(
         model,
         drive=chain,
         forward_zero=forward,
         receiver_zero=receiver,
-        balance_misfit=float(np.median([readings.beam.misfit for readings in read])),
-        warnings=tuple(warnings),
+        balance_misfit=stray,
+        decay_mismatch=float(np.median(np.nan_to_num([r.kinship.mismatch for r in read]))),
+        warnings=warnings,
     )
 
 
 def calibrate(cavity: Cavity, pulses: Pulses) -> Calibration:
     """Calibrate from one or more pulses of a healthy station; their state is each drift's zero.
 
-    A minority of spoiled or shortened pulses is left out.
+    A few spoiled, shortened or odd pulses are left out.
     """
-    if not len(pulses):
-        raise CalibrationError("there are no pulses")
-    usable = _suitable(cavity, pulses)
-    # What most pulses agree on is a mistake in the set-up, and no calibration can mend it.
-    sample = usable[:: max(1, len(usable) // 5)]
-    findings = Counter(finding for pulse in sample for finding in inspect_pulse(cavity, pulse))
-    for finding, count in findings.items():
-        if 2 * count > len(sample) and "rf_on" not in finding:
-            raise CalibrationError(finding)
-    return _zeroed(cavity, _model(cavity, usable), usable)
+    usable = suitable(cavity, pulses)
+    model = _model(cavity, usable)
+    read = _read(cavity, model, usable)
+    # Beam outside its gate shows only against a model, and has by then bent that model.
+    loads = {k: readings.beam.misfit for k, readings in read.items()}
+    bar = min(loads.values()) + _STRAY_LOAD / 2
+    if max(loads.values()) > bar:
+        usable = [usable[k] for k, load in loads.items() if load <= bar]
+        model = _model(cavity, usable)
+        read = _read(cavity, model, usable)
+    return _zeroed(cavity, model, list(read.values()))

@@ -28,9 +28,9 @@ class DriveChain:
     # The range of power that was seen, and how fast doubt grows outside it; see `compare_drive`.
     known_power: tuple[float, float] = (0.0, 0.0)
     doubt: tuple[complex, complex] = (0j, 0j)
-    # What `compare_drive` finds on healthy pulses.
+    # What `compare_drive` and `usual_echo` find on healthy pulses.
     misfit: float = 0.01
-    jitter: float = 1.0
+    echo: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ class Calibration:
     port_misfit: float = 0.0
     monitor_scatter: float = 0.0
     balance_misfit: float = 0.0
+    # The `mismatch` of a `Kinship`.
+    decay_mismatch: float = 0.0
     # The rms by which the field mix misses the pickup, sample by sample, as a share of it.
     residual: float = 0.0
     # How many pulses it was made from; 0 for the identity.

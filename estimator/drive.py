@@ -63,16 +63,14 @@ def compare_drive(
     block: int,
     known: tuple[float, float],
     doubt: tuple[complex, complex],
-    jitter: float,
-) -> tuple[complex, float, complex, float, float, float]:
+) -> tuple[complex, float, complex, float]:
     """Compare the forward wave with the expected one, over `span` (RF on, flattop, RF off).
 
     `known` is the range of drive power that the calibration saw. Outside it, the gain and phase
     are in doubt by the real and imaginary parts of `doubt`, times the distance and its square.
 
     Returns their ratio on the flattop; the gain in nepers, taken where the drive is best known;
-    the doubt in that gain and in the flattop's phase; the rms misfit; its change from block to
-    block; and how often the two wiggle the same way, among wiggles larger than `jitter`.
+    the doubt in that gain and in the flattop's phase; and the rms misfit.
     """
     forward, expected = waves[1], waves[3]
     on, flattop, off = span
@@ -83,20 +81,20 @@ def compare_drive(
 
     # Each block is measured against the flattop, so the doubt in that counts for all of them.
     overall = _doubt(size_on_flattop, known, doubt)
-    gain = gain_doubt = weights = phase_doubt = misfit = rough = 0.0
-    used = flat = wiggles = agreed = 0
-    last_f = last_e = 0j
+    gain = gain_doubt = weights = phase_doubt = misfit = 0.0
+    used = flat = 0
+    before = 0j
     for start in range(on, off - block + 1, block):
         f = total(forward, start, block) * to_expected
         e = scaled(total(expected, start, block), 1 / block)
-        df, de, size = f - last_f, e - last_e, power(e)
-        last_f, last_e = f, e
+        change, size = e - before, power(e)
+        before = e
         unsure = _doubt(size, known, doubt)
         if start >= flattop:
             flat += 1
             phase_doubt += unsure.imag
         # An edge, on either side, tests the model of the delay and not the chain.
-        edge = max(power(de), power(expected[start + block - 1] - expected[start]))
+        edge = max(power(change), power(expected[start + block - 1] - expected[start]))
         if edge > 0.01 * size or size < 0.05 * size_on_flattop:
             continue
         relative = f * inverse(e)
@@ -107,11 +105,6 @@ def compare_drive(
         used += 1
         excused = 3 * math.sqrt(power(unsure + overall))
         misfit += max(0.0, math.sqrt(power(relative - 1)) - excused) ** 2
-        if start >= flattop:
-            rough += power(df - de)
-            if power(de) > jitter * jitter * max(1.0, size_on_flattop):
-                wiggles += 1
-                agreed += (df * de.conjugate()).real > 0
     if used == 0:
         gain = gain_doubt = weights = 1.0
     return (
@@ -119,6 +112,4 @@ def compare_drive(
         0.5 * math.log(power(ratio) * (gain / weights) ** 2),
         complex(gain_doubt / weights, phase_doubt / max(1, flat)),
         math.sqrt(misfit / max(1, used)),
-        math.sqrt(rough / max(1, flat)),
-        agreed / wiggles if wiggles >= 25 else 1.0,
     )

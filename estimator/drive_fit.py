@@ -30,7 +30,7 @@ def _expected(chain: DriveChain, windows: Windows, command: ComplexArray) -> Com
     return out
 
 
-def _timed(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
+def _timed(chain: DriveChain, pairs: Pairs, windows: Windows, first: int) -> DriveChain:
     """With the delay and lag that best reproduce the forward wave, by a pattern search."""
 
     def cost(timing: tuple[float, float]) -> float:
@@ -38,8 +38,8 @@ def _timed(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
         trial = dataclasses.replace(chain, delay_samples=delay - lag, lag_samples=lag)
         total = 0.0
         for command, forward in pairs[:4]:
-            expected = _expected(trial, windows, command)[windows.on : windows.end]
-            measured = forward[windows.on : windows.end]
+            expected = _expected(trial, windows, command)[first : windows.end]
+            measured = forward[first : windows.end]
             energy = np.vdot(expected, expected).real
             total -= abs(np.vdot(expected, measured)) ** 2 / energy if energy else 0.0
         return total
@@ -69,9 +69,9 @@ def _ridge(x: FloatArray, y: FloatArray, prior: FloatArray) -> tuple[FloatArray,
     return coefficients, np.sqrt(np.diag(covariance)), variance
 
 
-def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
+def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows, on: int) -> DriveChain:
     """With the compression and droop that explain how the gain moves within each pulse."""
-    on, _, off, _, _, _, block = windows
+    off, block = windows.off, windows.block
     count = (off - on) // block
     flat = (0j, 0j, 0j)
     linear = dataclasses.replace(chain, compression=flat, droop=flat, known_power=(0, _MAX_POWER))
@@ -129,13 +129,13 @@ def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows) -> DriveChain:
     )
 
 
-def fit_drive_chain(pairs: Pairs, windows: Windows) -> DriveChain:
-    """From each pulse's command and true forward wave."""
+def fit_drive_chain(pairs: Pairs, windows: Windows, first: int) -> DriveChain:
+    """From each pulse's command and true forward wave, which hold data from sample `first`."""
     flattop = slice(windows.flattop, windows.off)
     level = float(np.sqrt(np.mean([np.abs(command[flattop]) ** 2 for command, _ in pairs])))
     chain = DriveChain(level=level)
     for _ in range(2):
-        chain = _shaped(_timed(chain, pairs, windows), pairs, windows)
+        chain = _shaped(_timed(chain, pairs, windows, first), pairs, windows, first)
     gains = [
         np.vdot(expected, forward[flattop]) / np.vdot(expected, expected)
         for command, forward in pairs

@@ -25,7 +25,6 @@ class Comparison(NamedTuple):
     # How much gain (real) and phase (imaginary) the amplifier's compression could account for.
     doubt: complex = 0j
     misfit: float = 0.0
-    jitter: float = 0.0
     # The command does not belong to this forward wave.
     foreign: bool = False
 
@@ -52,23 +51,31 @@ class ForwardChain:
         self._calibration = calibration
 
     def compare(
-        self, pulse: ComplexArray, waves: ComplexArray, level: float, stop: int, noise: float
+        self,
+        pulse: ComplexArray,
+        waves: ComplexArray,
+        level: float,
+        span: tuple[int, int],
+        noise: float,
     ) -> Comparison:
-        """`level` is what `unmix` divided by, `stop` ends the flattop and `noise` is per block."""
+        """`level` is what `unmix` divided by, and `noise` is per block.
+
+        `span` runs from the first sample with data to the end of the flattop.
+        """
+        on, stop = span
         chain, windows = self._calibration.drive, self._cavity.windows
         if chain is None or len(pulse) <= DRIVE:
             waves[DRIVE] = 0
             return self._open_loop(pulse, waves, level, stop)
         expect(chain, windows, pulse[DRIVE], waves[DRIVE])
-        ratio, gain, doubt, misfit, jitter, agreement = compare_drive(
-            waves, (windows.on, windows.flattop, stop), windows.block, chain.known_power,
-            chain.doubt, 1.5 * max(chain.jitter, noise),
+        ratio, gain, doubt, misfit = compare_drive(
+            waves, (on, windows.flattop, stop), windows.block, chain.known_power,
+            chain.doubt,
         )  # fmt: skip
-        # Feedback writes each pulse's own noise into the command, which makes it a fingerprint.
-        if not misfit < max(0.015, 4 * chain.misfit) + 3 * noise or agreement < 0.7 or not ratio:
+        if not misfit < max(0.015, 4 * chain.misfit) + 3 * noise or not ratio:
             return _unknown("forward does not follow the drive")._replace(foreign=True)
         gain += math.log(level / abs(chain.gain))
-        return Comparison(gain, cmath.phase(ratio / chain.gain), "", ratio, doubt, misfit, jitter)
+        return Comparison(gain, cmath.phase(ratio / chain.gain), "", ratio, doubt, misfit)
 
     def _open_loop(
         self, pulse: ComplexArray, waves: ComplexArray, level: float, stop: int

@@ -127,14 +127,15 @@ def fit_forward_scale(
 
         return _fit(table, len(fields))
 
-    # The field that builds up from nothing says the most, so begin just before it may.
-    first = windows.on - 3
-    fits = [within(first, (windows.off + 2 * windows.end) // 3)]
+    fits = [within(windows.on, (windows.off + 2 * windows.end) // 3)]
     # Where the detuning rings faster than any polynomial, as on a cavity that its own field
     # shakes, only the samples next to a step are of use.
     if not fits[0][2] < _GOOD_ENOUGH:
         for reach in (12, 100):
-            spans = [(first, windows.on + 2 * reach), (windows.off - reach, windows.off + reach)]
+            spans = [
+                (windows.on, windows.on + 2 * reach),
+                (windows.off - reach, windows.off + reach),
+            ]
             fits += [
                 within(start, stop)
                 for start, stop in spans

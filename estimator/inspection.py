@@ -4,7 +4,7 @@ import numpy as np
 
 from estimator.diagnosis import Diagnosis
 from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
-from estimator.port import fit_port
+from estimator.port import first_sample, fit_port
 from estimator.screening import screened
 
 __all__ = ["inspect_pulse", "rf_edges", "timing_slack"]
@@ -65,9 +65,23 @@ def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     ]
 
 
+def _echo_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
+    """The noise that feedback puts on the drive shows its sense even on a steady flattop."""
+    flattop, off = cavity.windows.flattop, cavity.windows.off
+    forward, drive = np.diff(pulse[[FORWARD, DRIVE], (3 * flattop + off) // 4 : off - 8])
+    if forward.size < 50:
+        return False
+    as_is, mirrored = (
+        np.abs(np.correlate(forward, wave[8:-8])).max() for wave in (drive, drive.conj())
+    )
+    chance = np.linalg.norm(forward) * np.linalg.norm(drive) / np.sqrt(forward.size)
+    return bool(mirrored > max(2 * as_is, 6 * chance))
+
+
 def _conjugates(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     """A mirrored channel shows only as far as phases move within the pulse."""
-    on, _, off, _, _, end, block = cavity.windows
+    on, flattop, off, _, _, end, block = cavity.windows
+    on = first_sample(pulse, on, flattop)
     residual = fit_port(pulse, on, end, block)[2]
     trials = []
     for row in (PICKUP, FORWARD, REFLECTED):
@@ -85,7 +99,7 @@ def _conjugates(cavity: Cavity, pulse: ComplexArray) -> list[str]:
             np.std(np.angle(turned * turned.sum().conjugate()))
             for turned in (forward * drive.conj(), forward * drive)
         )
-        if mirrored_spread < 0.5 * as_is and as_is > 0.005:
+        if (mirrored_spread < 0.5 * as_is and as_is > 0.005) or _echo_is_mirrored(cavity, pulse):
             return ["drive looks conjugated against pickup, forward and reflected"]
     return []
 

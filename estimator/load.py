@@ -15,6 +15,7 @@ __all__ = ["Beam", "Decay", "LoadFit"]
 # leaves the detuning unknown: a fifth of its default limit.
 _SUSPECT, _UNEXPLAINED = 0.002, 0.02
 _SMALLEST_BEAM = 0.003
+_BENT = 0.005
 
 
 class Decay(NamedTuple):
@@ -38,7 +39,7 @@ class Beam(NamedTuple):
 
 
 class LoadFit:
-    """Works on the waves of `unmix`, in which RF ended at `ended` and `noise` is per sample."""
+    """Works on the waves of `unmix`, in which `rf` spans the RF and `noise` is per sample."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._windows = cavity.windows
@@ -46,14 +47,22 @@ class LoadFit:
         self._lead = calibration.lead_samples
         self._usual = 2 * calibration.balance_misfit
 
-    def decay(self, waves: ComplexArray, ended: int, noise: float) -> Decay:
+    def _coupling(self, waves: ComplexArray, on: int) -> float:
+        windows = self._windows
+        gated = windows.beam_off > windows.beam_on
+        stop = min(windows.flattop, windows.beam_on) if gated else windows.flattop
+        fitted = fit_coupling(waves, self._bandwidth, self._lead, on, stop)
+        return fitted if 0.1 < fitted < 10 and abs(fitted - 1) > 0.01 else 1.0
+
+    def decay(self, waves: ComplexArray, rf: tuple[int, int], noise: float) -> Decay:
         """The loss and detuning after RF off."""
-        windows, bandwidth = self._windows, self._bandwidth
+        windows, bandwidth, (on, ended) = self._windows, self._bandwidth, rf
         loss, detuning, error, bent, start = fit_decay(
             waves[0], waves[1], ended, bandwidth, self._lead, noise
         )
-        # Beam may outlast a pulse that was cut short, and would pass for a loss.
-        straight = bent < (0.01 if ended < windows.beam_off else 0.05)
+        # Beam that outlasts the RF would pass for a loss, but for the bend that it leaves. The
+        # amplifier's tail also leaves one where the coupler has changed, as the fill then shows.
+        straight = bent < _BENT or (bent < 10 * _BENT and abs(self._coupling(waves, on) - 1) > 0.05)
         # A rough figure will do for a loss that is plainly far too high.
         if error < max(0.025 * loss, (loss - 1.5 * bandwidth) / 4) and straight:
             return Decay(loss, detuning, start)
@@ -69,16 +78,13 @@ class LoadFit:
         why = "is not exponential" if bent > 0 and not straight else "is too short or too noisy"
         return Decay(math.nan, math.nan, start, f"the decay after RF off {why}")
 
-    def beam(self, waves: ComplexArray, ended: int, noise: float, decay: Decay) -> Beam:
+    def beam(self, waves: ComplexArray, rf: tuple[int, int], noise: float, decay: Decay) -> Beam:
         """The beam in the configured gate, or where it really was if that does not fit."""
-        on, flattop, _, beam_on, beam_off, end, block = self._windows
-        bandwidth, lead = self._bandwidth, self._lead
-        changed = abs(decay.loss / bandwidth - 1) > 0.03
-        coupling = 1.0
-        if changed:
-            stop = min(flattop, beam_on) if beam_off > beam_on else flattop
-            fitted = fit_coupling(waves, bandwidth, lead, on, stop)
-            coupling = fitted if 0.1 < fitted < 10 and abs(fitted - 1) > 0.01 else 1.0
+        _, _, _, beam_on, beam_off, end, block = self._windows
+        bandwidth, lead, (on, ended) = self._bandwidth, self._lead, rf
+        extra_loss = decay.loss / bandwidth - 1 if decay.loss > 0 else 0.0
+        changed = abs(extra_loss) > 0.03
+        coupling = self._coupling(waves, on) if changed else 1.0
         # Beam may outlast a pulse that was cut short, so only a clean decay joins the fit.
         stop = ended if decay.why_unknown or changed else end
         steps, origin = balance(waves, bandwidth, lead, coupling, on, stop, block)
@@ -92,7 +98,7 @@ class LoadFit:
                     why = "the beam cannot be told from detuning: too little field outside its gate"
                 if not abs(phasor) > max(5 * error, _SMALLEST_BEAM):
                     phasor = 0j
-            left = misfit(steps, origin, block, bandwidth, gate, ended, phasor, noise)
+            left = misfit(steps, origin, block, bandwidth, gate, ended, phasor, extra_loss, noise)
             return Beam(phasor, gate, coupling, left, why)
 
         beam = fitted_in((beam_on, min(beam_off, ended) if ended < self._windows.off else beam_off))

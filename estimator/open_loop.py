@@ -29,7 +29,9 @@ def regulated_pickup(
         np.array([wave[flattop].mean() for wave in waves]) for waves in (pickups, forwards)
     )
     still, moving = (np.std(np.angle(each / each[0])) for each in (held, working))
-    return complex(held.mean()) if len(held) >= 8 and moving > max(3 * still, 1e-5) else None
+    # The fewer the pulses, the more that could be chance.
+    margin = max(3.0, 30 / max(1, len(held) - 1) ** 1.5)
+    return complex(held.mean()) if moving > max(margin * still, 1e-5) else None
 
 
 def _part(drift: float, setpoint: float, period: float) -> float:

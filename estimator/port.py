@@ -12,9 +12,23 @@ from estimator.jit import brief, inlined
 from estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray
 from estimator.phasor import energy, inverse, overlap, power, scaled, total
 
-__all__ = ["PortFit", "fit_port", "unmix"]
+__all__ = ["PortFit", "first_sample", "fit_port", "unmix"]
 
 PortFit = tuple[complex, complex, float, float, float]
+
+
+@brief
+def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
+    """Where every channel has begun. A delayed one starts with zeros, which are no data."""
+    start = on
+    for channel in range(pulse.shape[0]):
+        k = on
+        while k < (on + flattop) // 2 and pulse[channel, k] == 0:
+            k += 1
+        # A field does start from nothing, and a delay by a fraction spoils one sample more.
+        if k > on + (channel == PICKUP):
+            start = max(start, k + 1)
+    return start
 
 
 @inlined

@@ -9,6 +9,7 @@ import numpy as np
 from estimator.calibration import Calibration
 from estimator.diagnosis import VALUES, Diagnosis, Status, Traces
 from estimator.forward_chain import Comparison
+from estimator.kinship import Kinship
 from estimator.load import Beam, Decay
 from estimator.model import Cavity, ComplexArray, FloatArray
 from estimator.placement import Shares, place
@@ -43,6 +44,7 @@ class Readings(NamedTuple):
     states: ComplexArray
     flattop_end: int
     remark: str
+    kinship: Kinship
 
     def drifts(self) -> tuple[complex, complex]:
         """Forward and pickup drift, in nepers and radians, before the calibration's zeros."""
@@ -90,7 +92,7 @@ def _coupler_could_explain(gain_db: float, loss_ratio: float, kappa: float) -> b
     return _NOTABLE_DB < abs(gain_db) < 1.2 * _DB * reach
 
 
-def _traces(cavity: Cavity, readings: Readings, phases: Shares) -> Traces:
+def _traces(cavity: Cavity, readings: Readings, phases: Shares, samples: int) -> Traces:
     lines, means = readings.lines, readings.means
     detuning = lines[0] / cavity.radians_per_hz
     if readings.beam.why_unknown:
@@ -99,11 +101,13 @@ def _traces(cavity: Cavity, readings: Readings, phases: Shares) -> Traces:
     if not readings.chain.ratio:
         forward[cavity.windows.on : readings.flattop_end] = phases.forward_chain * _DEG
     receiver = (lines[2] + (phases.receiver_chain - means[2])) * _DEG
-    return Traces(detuning, forward, receiver, readings.states[0], readings.states[1])
+    # Screening may have cut a tail without data off the record.
+    rows = (detuning, forward, receiver, *readings.states)
+    return Traces(*(np.append(row, np.full(samples - row.size, np.nan)) for row in rows))
 
 
-def report(cavity: Cavity, calibration: Calibration, readings: Readings, traces: bool) -> Diagnosis:
-    """The diagnosis of a pulse that had a flattop."""
+def report(cavity: Cavity, calibration: Calibration, readings: Readings, samples: int) -> Diagnosis:
+    """The diagnosis of a pulse that had a flattop, with traces of this length unless it is 0."""
     chain, beam, monitors = readings.chain, readings.beam, readings.monitors
     forward, pickup = readings.drifts()
     forward -= calibration.forward_zero
@@ -149,6 +153,6 @@ def report(cavity: Cavity, calibration: Calibration, readings: Readings, traces:
         Status.OK, "", detuning_hz, forward_deg, phases[1] * _DEG,
         seen * phases[2] * _DEG, seen * phases[3] * _DEG, forward_db, receiver_db,
         seen * gains[2] * _DB, seen * gains[3] * _DB, *decay, loading, beam_deg, unknown,
-        readings.remark, _traces(cavity, readings, phases) if traces else None,
+        readings.remark, _traces(cavity, readings, phases, samples) if samples else None,
         not chain.ratio,
     )  # fmt: skip

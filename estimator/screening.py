@@ -51,6 +51,12 @@ def _without_gaps(cavity: Cavity, pulse: ComplexArray) -> ComplexArray | Diagnos
     return np.ascontiguousarray(filled[:, :length])
 
 
+def _without_padding(pulse: ComplexArray, off: int) -> ComplexArray:
+    """End the record where the decay gives way to the zeros of a channel that was moved."""
+    length = min(np.flatnonzero(pulse[row]).max(initial=0) for row in (PICKUP, REFLECTED)) + 1
+    return np.ascontiguousarray(pulse[:, : max(length, off + 3)])
+
+
 def _verdict(conditions: Sequence[int]) -> Diagnosis:
     quiet = [condition in (SILENT, STUCK) for condition in conditions]
     driven = len(conditions) > DRIVE and not quiet[DRIVE]
@@ -95,7 +101,7 @@ def screened(
     # A record that reaches past RF off shows every live channel changing.
     code = survey(pulse, on, min(end, samples), samples > off + 2, floors)
     if not code:
-        return pulse
+        return pulse if pulse[PICKUP, -1] and pulse[REFLECTED, -1] else _without_padding(pulse, off)
     conditions = [code >> 3 * channel & 7 for channel in range(len(pulse))]
     if NOT_FINITE not in conditions:
         return _verdict(conditions)

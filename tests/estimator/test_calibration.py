@@ -6,10 +6,12 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks.bench import rms
+from estimator.analysis import Analyzer
 from estimator.calibrate import CalibrationError, calibrate
 from estimator.calibration import Calibration
 from estimator.inspection import inspect_pulse
-from estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED
+from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from hwsim.settings import IMPERFECT, PAPER_CAVITY
 
 
@@ -61,9 +63,37 @@ def test_a_bandwidth_far_from_the_configured_one(bench):
         calibrate(wrong, pulses(bench))
 
 
-def test_a_station_that_moves_meanwhile_is_reported(bench):
-    bench.station.inject(ramp_s=0.1, receiver_drift_deg=5)
-    assert "while calibrating" in " ".join(calibrate(PAPER_CAVITY, pulses(bench, 12)).warnings)
+ODD = [
+    {"receiver_gain_db": 1},
+    {"forward_gain_db": -6},
+    {"forward_monitor_drift_deg": 20},
+    {"reflected_monitor_drift_deg": 3},
+    {"loaded_q_change_percent": -40},
+]
+
+
+@pytest.mark.parametrize("fault", ODD, ids=lambda fault: next(iter(fault)))
+def test_two_states_are_refused_and_one_odd_pulse_does_no_harm(bench, fault):
+    healthy = pulses(bench, 12)
+    bench.station.inject(**fault)
+    odd = pulses(bench)
+    bench.station.clear()
+    with pytest.raises(CalibrationError, match="changed while the pulses were taken"):
+        calibrate(PAPER_CAVITY, odd + healthy)
+    bench.analyzer = Analyzer(PAPER_CAVITY, calibrate(PAPER_CAVITY, odd[:1] + healthy))
+    diagnosis, truth = bench.next()
+    assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+    assert diagnosis[3:11] == pytest.approx([0] * 8, abs=0.05)
+
+
+def test_beam_without_a_gate_is_left_out_or_refused(bench):
+    ungated = dataclasses.replace(PAPER_CAVITY, timing_s=Timing(0, 325e-6, 950e-6))
+    bench.analyzer = Analyzer(ungated, calibrate(ungated, pulses(bench, 24)))
+    assert rms(bench.errors(20)[0])[0] < 75
+    bench.station.clear()
+    bench.station.operate(beam_share=1)
+    with pytest.raises(CalibrationError, match="check beam_on and beam_off"):
+        calibrate(ungated, pulses(bench))
 
 
 def test_the_stored_form_is_exact(calibrated):
@@ -91,7 +121,7 @@ def test_a_damaged_entry_is_named(calibrated, key, value):
 
 @pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
 def test_a_conjugated_channel_is_named(bench, channel):
-    bench.station.operate(beam_share=1)
+    bench.station.operate(beam_share=channel != DRIVE)
     (pulse,) = pulses(bench, 1)
     assert inspect_pulse(PAPER_CAVITY, pulse) == []
     pulse[channel] = pulse[channel].conj()

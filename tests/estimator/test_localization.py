@@ -9,9 +9,11 @@ import pytest
 from benchmarks.bench import HEADLINES, Bench, rms
 from benchmarks.campaign import SINGLES, draw
 from estimator.advice import describe
+from estimator.analysis import Analyzer
 from estimator.diagnosis import VALUES, Diagnosis, Status
 from estimator.localization import LOCATION_OF, Location, faults
-from hwsim.settings import IMPERFECT, Operation
+from estimator.model import Timing
+from hwsim.settings import IMPERFECT, PAPER_CAVITY, Operation
 
 
 def blamed(bench, pulses=20):
@@ -88,6 +90,15 @@ def test_beam_outside_its_gate_is_not_detuning(bench):
     diagnosis, truth = bench.next()
     assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=100)
     assert diagnosis.beam_loading == pytest.approx(0.25, abs=0.02)
+
+
+@pytest.mark.parametrize("gate_us", [(350, 954), (350, 960), (0, 950), (30, 950)])
+def test_beam_in_the_decay_or_the_fill_is_not_blamed(gate_us):
+    timing = Timing(0, 325e-6, 950e-6, *(1e-6 * time for time in gate_us))
+    bench = Bench(dataclasses.replace(PAPER_CAVITY, timing_s=timing), noise=1e-3)
+    bench.analyzer = Analyzer(PAPER_CAVITY, bench.calibration)
+    bench.station.operate(beam_share=1)
+    assert blamed(bench) == {()}
 
 
 def test_a_shortened_pulse_is_still_diagnosed(bench):

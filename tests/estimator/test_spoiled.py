@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from benchmarks.bench import Bench
 from estimator.analysis import Analyzer
+from estimator.calibrate import calibrate
 from estimator.calibration import Calibration
 from estimator.diagnosis import VALUES, Status
 from estimator.localization import faults
-from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, Timing
+from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from hwsim.processes import QUIET
 from hwsim.settings import PAPER_CAVITY
 
@@ -63,6 +64,49 @@ def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
         assert faults(diagnosis, bench.limits) == []
     # Beam differs between half of the neighbours, and those must all be noticed.
     assert refused > 40
+
+
+@pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
+def test_a_late_waveform_that_differs_only_in_detuning_is_no_drift(bench, channel):
+    bench.station.operate(beam_share=0)
+    pulses = []
+    for detuning_hz in np.random.default_rng(0).normal(0, 500, 100):
+        bench.station.inject(detuning_hz=detuning_hz)
+        pulses.append(bench.station.next_pulse()[0])
+    for pulse, other in itertools.pairwise(pulses):
+        pulse[channel] = other[channel]
+        assert faults(bench.analyzer.analyze(pulse), bench.limits) == []
+
+
+def test_without_the_drive_a_late_reflected_wave_shows_in_the_decay():
+    bench = Bench(noise=1e-4)
+    bench.station.operate(beam_share=0)
+    pulse = bench.station.next_pulse()[0][:DRIVE]
+    bench.station.inject(detuning_hz=700)
+    pulse[REFLECTED] = bench.station.next_pulse()[0][REFLECTED]
+    assert "different pulses" in bench.analyzer.analyze(pulse).reason
+
+
+@pytest.mark.parametrize(
+    ("channel", "padding"), [(FORWARD, slice(5)), (DRIVE, slice(5)), (PICKUP, slice(-30, None))]
+)
+def test_the_zeros_of_a_delayed_channel_are_no_data(bench, channel, padding):
+    # The record starts within the fill, so that the zeros are far from the truth.
+    cavity = dataclasses.replace(PAPER_CAVITY, timing_s=Timing(0, 305e-6, 930e-6, 330e-6, 930e-6))
+
+    def padded():
+        pulse, truth = bench.station.next_pulse()
+        pulse[channel, 20:][padding] = 0
+        return pulse[:, 20:], truth
+
+    analyzer = Analyzer(cavity, calibrate(cavity, [padded()[0] for _ in range(32)]))
+    bench.station.inject(detuning_hz=2e3)
+    for pulse, truth in (padded() for _ in range(10)):
+        diagnosis = analyzer.analyze(pulse, traces=True)
+        assert faults(diagnosis, bench.limits) == []
+        assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+        assert diagnosis.loaded_q_change_percent == pytest.approx(0, abs=2)
+        assert diagnosis.traces.detuning_hz.shape == (980,)
 
 
 def test_a_channel_that_repeats_is_frozen_but_a_replay_is_not(bench):
