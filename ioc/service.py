@@ -130,7 +130,8 @@ class _Service:
             except Exception as error:
                 station.fail(error)
             if time.monotonic() > turn_ends_s:
-                await asyncio.sleep(0)
+                # A fit gives up the GIL so often that a busy loop would never let it finish.
+                await asyncio.sleep(_TURN_S if self._shared.numerics.working else 0)
                 turn_ends_s = time.monotonic() + _TURN_S
         return result
 

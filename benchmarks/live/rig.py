@@ -98,15 +98,19 @@ def measure(process, received, feed, cavities, seconds):
     time.sleep(2)
 
     def sample():
-        sent = feed.get("SIM:TRIGGER")
-        return sent, time.monotonic(), sum(child.cpu_times()[:2]), received()
+        # With the source at rest for a moment, the counts are exact.
+        feed.put("SIM:PAUSED", 1)
+        time.sleep(0.25)
+        return feed.get("SIM:TRIGGER"), received(), sum(child.cpu_times()[:2])
 
     before = sample()
+    feed.put("SIM:PAUSED", 0)
     time.sleep(seconds)
-    sent, elapsed_s, cpu_s, taken = (b - a for a, b in zip(before, sample(), strict=True))
+    sent, taken, cpu_s = (b - a for a, b in zip(before, sample(), strict=True))
+    feed.put("SIM:PAUSED", 0)
     lost = max(1 - taken / (sent * cavities), 0)
     megabytes = child.memory_info().rss / 1e6
-    return Load(1e6 * cpu_s / taken, cpu_s / elapsed_s, lost, sent / elapsed_s, megabytes)
+    return Load(1e6 * cpu_s / taken, cpu_s / seconds, lost, sent / seconds, megabytes)
 
 
 def ioc_load(feed, cavities, form, seconds, rate_hz=RATE_HZ, **keys):

@@ -32,6 +32,7 @@ def main(cavities, form, dtype, rate_hz, samples):
 
     builder.SetDeviceName("SIM")
     builder.records.ai("TRIGGER")
+    paused = builder.boolOut("PAUSED", initial_value=False)
     for name in itertools.chain.from_iterable(names):
         suffix = name.removeprefix("SIM:")
         builder.records.waveform(suffix, FTVL=element, NELM=length, TSEL="SIM:TRIGGER.TIME")
@@ -40,6 +41,8 @@ def main(cavities, form, dtype, rate_hz, samples):
 
     trigger, period_s, due_s = np.zeros(1), 1 / float(rate_hz), time.monotonic()
     for count in itertools.count():
+        while paused.get():
+            time.sleep(0.01)
         # A pulse that is late is sent late, but the source does not hurry to catch up.
         due_s = max(due_s + period_s, time.monotonic() - period_s / 4)
         time.sleep(max(due_s - time.monotonic(), 0))

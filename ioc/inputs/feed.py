@@ -12,13 +12,12 @@ from ioc.inputs.link import Link, Update, unpack, without_samples
 from ioc.inputs.matcher import Matcher
 from ioc.inputs.network import Network
 from ioc.inputs.search import Search
+from ioc.inputs.stamps import Stamper
 
-__all__ = ["CLOCK_ERROR_S", "Feed"]
+__all__ = ["Feed"]
 
 log = logging.getLogger(__name__)
 
-# The archiver drops samples that are half an hour off.
-CLOCK_ERROR_S = 600
 _QUEUE_S, _QUEUE_PULSES, _FEWEST_PULSES = 1.0, 16, 4
 _SHED_STAMPS = 8192
 _HOUSEKEEPING_S = 0.1
@@ -47,6 +46,7 @@ class Feed:
         self._wake = wake
         self._wake_at = len(sources) if wake else math.inf
         self._housekeeping_s = time.monotonic()
+        self._stamper = Stamper(time.time_ns())
         self._clock_reported = False
 
     @property
@@ -62,7 +62,7 @@ class Feed:
     @property
     def period_s(self) -> float:
         """The period that the pulses really have; one second while it is unknown."""
-        return self._matcher.timeline.rhythm.period_s or 1.0
+        return self._matcher.timeline.rhythm.expected_s
 
     def silent(self, seconds: float) -> list[str]:
         """The PVs that have sent nothing for so long."""
@@ -109,12 +109,12 @@ class Feed:
             self._wake()
 
     def _restamp(self, pulse: Pulse) -> Pulse:
-        now_ns = time.time_ns()
-        error_s = (pulse.time_ns - now_ns) * 1e-9
-        if abs(error_s) < CLOCK_ERROR_S:
+        arrived_ns = time.time_ns() - int((time.monotonic() - pulse.received_s) * 1e9)
+        time_ns = self._stamper.stamp(pulse.time_ns, arrived_ns)
+        if time_ns == pulse.time_ns:
             return pulse
         if not self._clock_reported:
             self._clock_reported = True
-            name = self.links[0].name
+            name, error_s = self.links[0].name, (pulse.time_ns - arrived_ns) * 1e-9
             log.warning("%s is stamped %+.0f s off this host's time, used instead", name, error_s)
-        return pulse._replace(time_ns=now_ns - int((time.monotonic() - pulse.received_s) * 1e9))
+        return pulse._replace(time_ns=time_ns)

@@ -29,6 +29,11 @@ class Rhythm:
         """Whether no interval is being held."""
         return not self._run
 
+    @property
+    def expected_s(self) -> float:
+        """The period; until that is known, the shortest interval so far, or one second."""
+        return self.period_s or min(self._irregular, default=1.0)
+
     def restart(self) -> None:
         """Begin at a first pulse: what was lost before it leaves no gap."""
         self._lost = 0

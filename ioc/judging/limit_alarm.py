@@ -29,6 +29,7 @@ class _Threshold:
         self.past = False
         # Pulses in a row that have said otherwise.
         self.run = 0
+        self._above = False
 
     def update(self, value: float, low: float, high: float, margin: float, confirm: int) -> None:
         if not self.past:
@@ -36,6 +37,9 @@ class _Threshold:
         if (value <= low + margin or value >= high - margin) == self.past:
             self.run = 0
             return
+        # A drift keeps its sign. What leaps from one side to the other is spoiled input.
+        if not self.past and self._above != (value >= high):
+            self._above, self.run = value >= high, 0
         self.run += 1
         if self.run >= confirm:
             self.past, self.run = not self.past, 0

@@ -22,6 +22,7 @@ class Worker:
     def __init__(self, name: str) -> None:
         # For callers that hold much memory for a job to come, to see how many others do.
         self.booked: set[object] = set()
+        self.working = False
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         threading.Thread(target=self._work, name=name, daemon=True).start()
@@ -51,4 +52,9 @@ class Worker:
 
     def _work(self) -> None:
         while True:
-            self._jobs.get()()
+            job = self._jobs.get()
+            self.working = True
+            job()
+            # The job would keep its pulses alive for as long as the thread waits.
+            del job
+            self.working = False

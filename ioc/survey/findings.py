@@ -13,8 +13,8 @@ from estimator.model import ComplexArray
 from estimator.screening import screen
 from ioc.channels import DecodeError, Decoder
 from ioc.inputs import Cause
-from ioc.inputs.feed import CLOCK_ERROR_S
 from ioc.inputs.matcher import is_zero
+from ioc.inputs.stamps import CLOCK_ERROR_S
 from ioc.survey.listening import Arrival, Heard
 
 __all__ = ["Report", "report"]

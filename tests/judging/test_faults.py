@@ -42,6 +42,10 @@ def test_one_healthy_pulse_breaks_a_run():
     assert levels([2, 2, 0, 2, 2, 2, 0, 0, 2, 0, 0, 0], 3) == [0] * 5 + [1] * 6 + [0]
 
 
+def test_a_value_that_leaps_between_the_limits_confirms_nothing():
+    assert levels([2, 2, -2, -4, 4, 2, -2, -2, -2], 3) == [0] * 8 + [1]
+
+
 @seeded
 @given(series, st.integers(1, 6))
 def test_the_level_is_what_the_last_known_pulses_agree_on(values, confirm):
@@ -50,14 +54,14 @@ def test_the_level_is_what_the_last_known_pulses_agree_on(values, confirm):
         if math.isnan(value):
             assert level == before
             continue
-        known.append(abs(value))
+        known.append(value)
         recent = known[-confirm:]
         for rank, limit in ((1, 1), (2, 3)):
             full = len(recent) == confirm
             if before < rank:
-                assert (level >= rank) == (full and min(recent) >= limit)
+                assert (level >= rank) == (full and (min(recent) >= limit or max(recent) <= -limit))
             else:
-                assert (level < rank) == (full and max(recent) < limit - 0.1)
+                assert (level < rank) == (full and max(map(abs, recent)) < limit - 0.1)
         before = level
 
 

@@ -103,13 +103,14 @@ class Script(Source):
         self.station = Station(amplitudes=QUIET, repetition_hz=RATE_HZ)
         self.station.next_pulse()
         self.stamps = []
+        self.clock_error_s = 0
 
     def play(self, count=1, spoil=None):
         for _ in range(count):
             pulse = self.station.next_pulse()[0]
             if spoil:
                 spoil(pulse)
-            self.stamps.append(time.time_ns())
+            self.stamps.append(time.time_ns() + self.clock_error_s * 10**9)
             self.send({"SIM:CAV01:PACKED": pack(pulse)}, self.stamps[-1])
             time.sleep(1 / RATE_HZ)
 

@@ -1,6 +1,7 @@
 """Trouble inside the IOC: an exception, a full disk, a disk that hangs."""
 
 import resource
+import signal
 
 import numpy as np
 import psutil
@@ -10,7 +11,7 @@ from estimator.localization import symmetric_limits
 from hwsim.settings import PAPER_CAVITY
 from ioc.files.captures import CaptureInfo
 from ioc.station.capture_folder import CaptureFolders
-from tests.station.rig import IDENTITY, INVALID, MAJOR, Pvs, running_ioc, write_config
+from tests.station.rig import IDENTITY, INVALID, MAJOR, Pvs, Script, running_ioc, write_config
 from tests.support import Client, free_port, llrfdiag, wait_for
 
 # While a file exists, analysis raises for one cavity and the periodic work for another.
@@ -111,3 +112,18 @@ def test_clients_and_sigterm_are_served_while_the_estimator_compiles(tmp_path):
     ):
         assert client.get("T:CAV01:STATE:TEXT").startswith("Starting")
         assert process.stop() == 0
+
+
+def test_pulses_dropped_while_the_ioc_gets_no_cpu_are_counted(tmp_path):
+    config = write_config(tmp_path, defaults=IDENTITY)
+    with Script() as script, running_ioc(config, script.port) as (process, ioc):
+        script.wait_watched(150)
+        script.play_until(lambda: ioc.get("STATE") == "Running")
+        process.send_signal(signal.SIGSTOP)
+        script.play(120)
+        process.send_signal(signal.SIGCONT)
+        script.play(20)
+        counters = ("PULSES", "MISSED", "REJECTED")
+        # A late pulse of the script's own may count as one more that was missed.
+        wait_for(lambda: sum(map(ioc.get, counters)) >= len(script.stamps))
+        assert ioc.get("FAULT:FIRST") == "None"

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 
 import h5py
 import numpy as np
@@ -123,6 +124,15 @@ def test_spoiled_input_is_no_data_and_no_basis_for_a_calibration(rig):
     script.play_until(lambda: "refused" in ioc.get("CAL:TEXT"), not_a_number)
     assert "pickup" in ioc.get("CAL:TEXT").lower()
     assert ioc.get("CAL:TIME") == made
+
+
+def test_timestamps_come_back_after_the_source_clock_has_leapt_ahead(rig):
+    script, ioc, _ = rig
+    script.clock_error_s = 590
+    script.play(5)
+    script.clock_error_s = 0
+    script.play_until(lambda: ioc.read("DETUNING").time_ns in script.stamps[-3:])
+    assert ioc.read("DETUNING").time_ns < time.time_ns()
 
 
 def test_alarms_and_single_pulses_get_past_a_slow_posting_rate(tmp_path):
