@@ -99,6 +99,8 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
 
     chain = open_loop = None
     if len(pulses[0]) > DRIVE:
+        if not all(pulse[DRIVE, flattop:off].any() for pulse in pulses):
+            raise CalibrationError("drive is zero throughout the flattop")
         pairs = [(pulse[DRIVE], forward) for pulse, forward in zip(pulses, forwards, strict=True)]
         chain = dataclasses.replace(fit_drive_chain(pairs, windows, on), misfit=0.1)
     if cavity.open_loop_s is not None:

@@ -70,7 +70,9 @@ def _smooth_columns(tables: Sequence[FloatArray]) -> tuple[list[int], float]:
     def cost(columns: list[int]) -> float:
         free = SHARED[:TARGET] + BEAM + columns
         misfit = sum(_without(gram, [TARGET], free)[0, 0] for gram in grams)
-        return independent * math.log(max(misfit, floor)) + len(columns) * math.log(independent)
+        return independent * math.log(max(misfit, floor, 1e-300)) + len(columns) * math.log(
+            independent
+        )
 
     return min(choices, key=cost), independent
 

@@ -23,7 +23,7 @@ def channel_warnings(
             field, wave = pulse[PICKUP, decay], weight * pulse[row, decay]
             size = np.abs(pulse[PICKUP]).max()
             rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / size
-            parts = np.array_split(rest, 4)
+            parts = np.array_split(rest, min(4, rest.size))
             noises.append(np.sqrt(np.mean([np.var(part) for part in parts])))
             bends.append(np.sqrt(np.mean([abs(part.mean()) ** 2 for part in parts])))
         noise, bend = float(np.median(noises)), float(np.median(bends))

@@ -29,7 +29,7 @@ def timing_slack(cavity: Cavity) -> float:
 def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     """Forward is the one that ends with the RF, and the pickup the one that builds up."""
     on, flattop, off, _, _, end, block = cavity.windows
-    size = np.abs(pulse[:DRIVE])
+    size = np.abs(pulse[:DRIVE]) + 1e-300
     constant = (end - off) // 3
     after = size[:, off + constant // 4 + 1 : off + constant]
     if not after.size:

@@ -15,7 +15,8 @@ __all__ = ["Beam", "Decay", "LoadFit"]
 # leaves the detuning unknown: a fifth of its default limit.
 _SUSPECT, _UNEXPLAINED = 0.002, 0.02
 _SMALLEST_BEAM = 0.003
-_BENT = 0.005
+# How far in nepers a decay may be from an exponential.
+_BENT, _SHAPELESS = 0.005, 0.1
 
 
 class Decay(NamedTuple):
@@ -60,9 +61,12 @@ class LoadFit:
         loss, detuning, error, bent, start = fit_decay(
             waves[0], waves[1], ended, bandwidth, self._lead, noise
         )
-        # Beam that outlasts the RF would pass for a loss, but for the bend that it leaves. The
-        # amplifier's tail also leaves one where the coupler has changed, as the fill then shows.
-        straight = bent < _BENT or (bent < 10 * _BENT and abs(self._coupling(waves, on) - 1) > 0.05)
+        # Beam that outlasts the RF would pass for a loss, but for the bend that it leaves. A quench
+        # may bend the decay too, so the bar is strict only where beam is the likelier cause: its
+        # gate is near, the loss is off, and the fill shows no change in the coupler.
+        near = windows.beam_on < windows.beam_off > ended - 4 * windows.block
+        suspect = bent > _BENT and near and abs(loss / bandwidth - 1) > 0.05
+        straight = bent < _SHAPELESS and not (suspect and abs(self._coupling(waves, on) - 1) < 0.05)
         # A rough figure will do for a loss that is plainly far too high.
         if error < max(0.025 * loss, (loss - 1.5 * bandwidth) / 4) and straight:
             return Decay(loss, detuning, start)
