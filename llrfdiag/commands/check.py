@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ioc.config import load_config
+from ioc.config import CavityConfig, load_config
 from ioc.errors import UserError
 
 if TYPE_CHECKING:
@@ -38,6 +38,23 @@ def _print(found: "Report") -> None:
             print(f"  {label}{line}")
 
 
+def _calibration_problems(cavity: CavityConfig, state_dir: Path) -> list[str]:
+    """What would leave `run` without a calibration, however good the inputs are."""
+    from ioc.files import calibrations
+
+    try:
+        if isinstance(cavity.calibration, Path):
+            calibrations.load_named_calibration(cavity.calibration, cavity)
+        elif cavity.calibration == "auto":
+            path = calibrations.stored_calibration_path(state_dir, cavity.name)
+            stored = calibrations.load_calibration(path)
+            if stored and (differences := stored.differences(cavity)):
+                raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
+    except UserError as error:
+        return [f"the IOC would have no calibration: {error}"]
+    return []
+
+
 def main(args: argparse.Namespace) -> int:
     if args.duration is not None and not 0 < args.duration <= _LONGEST_S:
         raise UserError(f"--duration must be above 0 and at most {_LONGEST_S} s")
@@ -51,6 +68,7 @@ def main(args: argparse.Namespace) -> int:
     troubled = []
     for heard in listen(config.cavities.values(), args.duration):
         found = report(heard)
+        found.problems += _calibration_problems(heard.config, config.state_dir)
         _print(found)
         if found.problems:
             troubled.append(found.cavity)

@@ -104,6 +104,19 @@ def test_sound_inputs_exit_zero(tmp_path):
     assert "note: pulses come at 120 Hz, but repetition_hz is 60" in blocks["CAV01"]
 
 
+def test_a_calibration_that_the_ioc_could_not_use_is_a_problem(tmp_path):
+    cavities = {"NAMED": {"calibration": "none.json"}, "DAMAGED": {}, "OTHER": {}}
+    config = write_config(tmp_path, cavities)
+    other = (ROOT / "tests/fixtures/calibration-v1.json").read_text()
+    for name, text in {"DAMAGED": other[:100], "OTHER": other}.items():
+        (tmp_path / "state" / name).mkdir(parents=True)
+        (tmp_path / "state" / name / "calibration.json").write_text(text)
+    status, blocks = check(config, [sender(name, form=packed()) for name in cavities])
+    assert status == 1
+    for name, words in {"NAMED": "no such", "DAMAGED": "damaged", "OTHER": "other set"}.items():
+        assert words in blocks[name].partition("PROBLEM: the IOC would have no calibration")[2]
+
+
 def test_the_reflected_channel_of_two_measured_cavities_is_named(tmp_path, measured):
     (keys,) = yaml.safe_load((ROOT / "examples/flash.yaml").read_text())["cavities"].values()
     keys["inputs"] = PAPER["inputs"] | {name: {"conjugate": True} for name in CHANNELS[:3]}
