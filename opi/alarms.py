@@ -45,7 +45,8 @@ def alarm_tree(site: Site, folder: Path) -> str:
 
 def _cavity(site: Site, name: str, folder: Path) -> Element:
     prefix = site.config.prefix
-    query = urlencode({"P": prefix, "C": name})
+    # Phoebus reads "P=" as a macro without a value. The screens' own default is this prefix.
+    query = urlencode({"P": prefix, "C": name} if prefix else {"C": name})
 
     def alarm(suffix: str, about: str, guidance: str, screen: str, **more: object) -> Element:
         url = f"{(folder / f'{screen}.bob').as_uri()}?{query}"

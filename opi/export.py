@@ -37,12 +37,22 @@ org.csstudio.trends.databrowser3/use_default_archives=true
 """
 
 
+def _check_braces(prefix: str) -> None:
+    """Phoebus finds no end to a macro whose default opens a brace and does not close it."""
+    depth = 0
+    for character in prefix:
+        depth = max(0, depth + (character == "{") - (character == "}"))
+    if depth:
+        raise UserError(f"Phoebus cannot expand the prefix {prefix!r}, which leaves a {{ open")
+
+
 def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, str]:
     """The files that Phoebus opens, by name. They work from any folder."""
     for address in addresses:
         found = re.fullmatch(r"[A-Za-z0-9_.-]+(?::([0-9]{1,5}))?", address)
         if not found or not 0 < int(found[1] or 5064) < 65536:
             raise UserError(f"an address is HOST or HOST:PORT, and not {address!r}")
+    _check_braces(site.config.prefix)
     files = {
         "overview.bob": overview(site),
         "station.bob": station(site),

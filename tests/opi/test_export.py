@@ -88,6 +88,20 @@ def test_each_alarm_has_guidance_and_opens_its_station_whatever_the_names(tmp_pa
     assert f"{AWKWARD_PREFIX}L1:C+1:FAULT" in pvs_of(folder / "station.bob") & set(archived(folder))
 
 
+def test_a_link_leaves_an_empty_prefix_to_the_screen(tmp_path):
+    folder = export(tmp_path, prefix="", cavities=["A"])
+    links = [alarm.findtext("display/details") for alarm in alarms(folder).values()]
+    assert {urlsplit(link).query for link in links} == {"C=A"}
+    assert "A:FAULT" in pvs_of(folder / "station.bob")
+
+
+@pytest.mark.parametrize("prefix", ["LN-RF{", "}RF{", "{{RF}:"])
+def test_a_prefix_that_phoebus_cannot_expand_is_refused(tmp_path, capsys, prefix):
+    assert main(["export", str(write_config(tmp_path, prefix=prefix)), str(tmp_path / "out")]) == 2
+    assert "leaves a { open" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_real_hardware_gets_nothing_that_it_lacks(tmp_path):
     folder = export(tmp_path, inputs=THREE_CHANNELS)
     assert not any("simulator" in path.read_text() for path in folder.iterdir())
