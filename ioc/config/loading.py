@@ -43,7 +43,8 @@ def _cavities(data: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
         raise mistakes.at(("cavities",), f"{len(cavities)} is past the limit of {MAX_CAVITIES}")
     for name in cavities:
         if not _NAME.fullmatch(str(name)):
-            raise mistakes.at(("cavities", name), "a name is up to 40 letters, digits and _ : + -")
+            rule = "a name is up to 40 letters, digits and _ : + -, and does not start with : + -"
+            raise mistakes.at(("cavities", name), rule)
     return {
         str(name): _without_empty(overlay(defaults, {} if own is None else own))
         for name, own in cavities.items()

@@ -54,6 +54,7 @@ def refusal(folder, content):
         ('"LLRF:"', "LLRF:", 1, "quotes"),
         ('"LLRF:"', '"LL RF:"', 1, "cannot be part of a PV name"),
         ("  CAV01", "  ../CAV01", 6, "letters, digits"),
+        ("  CAV01", "  +CAV01", 6, "does not start with"),
         ("    confirm", "\tconfirm", 21, "not tabs"),
         ("confirm_pulses: 3\n", "confirm_pulses: 3\n---\nprefix: X\n", 23, "second document"),
     ],
