@@ -1,4 +1,4 @@
-# A superconducting cavity under the LCLS-II LLRF system, from a text table without a header:
+# One pulse of a superconducting cavity, recorded by LCLS-II electronics as a bare text table:
 #     llrfdiag analyze examples/bedrock.yaml bedrock-pulse.dat
 # No command was recorded, so forward drift is unknown.
 cavities:

@@ -3,8 +3,8 @@
 #     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO llrfdiag run examples/simulator.yaml
 # Every key is described in docs/configuration.md.
 prefix: "LLRF:"               # PVs are LLRF:CAV01:DETUNING and so on
-state_dir: state              # calibrations, edited limits and captures; relative to this file
-publish_hz: 10                # every pulse is analysed; this is how often values are posted
+state_dir: state              # what the IOC stores goes into this folder, beside this file
+publish_hz: 10                # updates of the value PVs in a second
 
 defaults:                     # what the cavities have in common
   frequency_hz: 805e6
@@ -13,7 +13,7 @@ defaults:                     # what the cavities have in common
   sample_period_s: 1e-6
   repetition_hz: 120
   timing_s: {rf_on: 0, flattop: 325e-6, rf_off: 950e-6, beam_on: 350e-6, beam_off: 950e-6}
-  calibration: auto           # the stored one, else made from the first pulses
+  calibration: auto           # the IOC calibrates itself once and keeps the result
   inputs:                     # {name} stands for each cavity's name
     packed: "SIM:{name}:PACKED"
     channels: [pickup, forward, reflected, drive]

@@ -1,7 +1,7 @@
 """The paper's control law (Baker et al., LA-UR-26-22463, section IV) around an observer.
 
-One-step inverse feedforward plus one-step LQR feedback. The paper's matrices are all rotations
-with a scale, so each is one complex number here.
+The feedforward inverts the model over one sample, and the feedback is an LQR with that horizon.
+The paper's matrices are all rotations with a scale, so each is one complex number here.
 """
 
 from dataclasses import replace

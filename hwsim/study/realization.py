@@ -17,7 +17,7 @@ from hwsim.program import build_program
 from hwsim.settings import IDEAL, PAPER_CAVITY, Operation
 from hwsim.study.conditions import Case, Conditions
 
-__all__ = ["SAMPLES", "Bench", "Outcome", "Realization"]
+__all__ = ["Bench", "Outcome"]
 
 SAMPLES = 1000
 _PERIOD_S = 1 / 120

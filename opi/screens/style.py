@@ -6,7 +6,6 @@ from typing import NamedTuple
 from opi.markup import Element, element
 
 __all__ = [
-    "BLOCK",
     "DARK",
     "GAP",
     "INK",
