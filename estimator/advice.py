@@ -82,6 +82,9 @@ def describe(locations: Iterable[Location], diagnosis: Diagnosis, limits: Limits
     text += [
         f"The same data would come from {other}." for other in _alternatives(diagnosis, limits)
     ]
+    chains = {Location.FORWARD_CHAIN, Location.RECEIVER_CHAIN}
+    if chains.intersection(located) and math.isnan(diagnosis.forward_monitor_drift_deg):
+        text.append("The monitors could not be checked, and a monitor's drift looks the same.")
     if Location.FORWARD_CHAIN in located and diagnosis.open_loop:
         text.append("Without the drive waveform, a changed command looks the same.")
     advice = [INSPECT[at] for at in located]

@@ -34,7 +34,7 @@ __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 
 CALIBRATION_PULSES = 64
 _POOR_RESIDUAL, _HOPELESS_RESIDUAL = 0.04, 0.2
-_HOPELESS_SCALE = 0.1
+_POOR_SCALE, _HOPELESS_SCALE = 0.015, 0.1
 _STRAY_LOAD = 0.02
 
 Pulses = Sequence[ComplexArray]
@@ -109,6 +109,9 @@ def _model(cavity: Cavity, raw: Pulses) -> Calibration:
     # What looks like a long tail of the amplifier is a fault of a channel.
     free = min(free, ended + max(24, 3 * block))
     warnings = channel_warnings(pulses, (a, b), slice(free, max(free + 4, (2 * off + end) // 3)))
+    if error > _POOR_SCALE:
+        doubt_hz = error * cavity.half_bandwidth_hz
+        warnings.append(f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz")
     if residual > _POOR_RESIDUAL:
         warnings.append(f"forward and reflected miss the pickup by {residual:.1%}")
     return Calibration(

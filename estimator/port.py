@@ -1,6 +1,6 @@
 """The relation at the coupler: the field is a fixed mix of the forward and reflected waves.
 
-It holds at every sample, whatever the detuning, beam or loaded Q. So its two coefficients give
+Neither detuning, beam nor wall losses enter it. So its two coefficients give
 each monitor's gain and phase against the pickup, and its residual exposes a spoiled pulse.
 """
 

@@ -44,7 +44,10 @@ def agreeing(logs: ComplexArray, what: str, tolerance: float = _SAME_STATE) -> N
     typical = np.median(logs.real) + 1j * np.median(logs.imag)
     kept = ~(np.abs(logs - typical) > tolerance)
     if kept.mean() < 0.75:
-        raise CalibrationError(f"{what} changed while the pulses were taken")
+        raise CalibrationError(
+            f"{what} changed while the pulses were taken. If the station was steady, check "
+            "which channel is which, their delay_samples and conjugate"
+        )
     return kept
 
 

@@ -1,4 +1,4 @@
-"""The one description of every PV. It drives the records, the screens and the reference page."""
+"""Every PV as plain data, from which records, screens and docs/pvs.md are made."""
 
 import enum
 from dataclasses import dataclass

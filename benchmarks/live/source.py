@@ -1,4 +1,4 @@
-"""An EPICS base IOC that replays prepared pulses, so that the source is not the limit.
+"""A source cheap enough for a whole linac: an EPICS base IOC that sends stored pulses.
 
 Arguments: cavities, "packed" or "eight", "float64" or "float32", the rate in Hz, and samples.
 """

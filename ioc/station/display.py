@@ -59,7 +59,7 @@ class Display:
             if values.shown is None:
                 values.post()
             if calibrating or values.shown is None:
-                reason = condition.reason or "Calibrating from the arriving pulses"
+                reason = condition.reason or "Learning from the arriving pulses"
                 condition = Condition(State.CALIBRATING, reason, condition.input_level)
             elif values.shown.remark and not condition.reason:
                 condition = condition._replace(reason=values.shown.remark)

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from estimator.analysis import Analyzer
 from estimator.calibrate import CalibrationError, calibrate
+from estimator.calibration import Calibration
 from estimator.diagnosis import Status
 from estimator.inspection import inspect_pulse
+from estimator.localization import Location, faults
 from estimator.model import ComplexArray
 from estimator.screening import screen
 from ioc.channels import DecodeError, Decoder
@@ -38,12 +41,15 @@ class Report:
     problems: list[str] = field(default_factory=list)
 
 
-def report(heard: Heard) -> Report:
-    """Judge what was heard."""
+def report(heard: Heard, in_force: Calibration | None) -> Report:
+    """Judge what was heard, also by the calibration that the IOC would start with."""
     found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.arrivals])
     if _judge_connections(heard, found):
         _judge_matching(heard, found)
-        _judge_pulses(heard, _decode(heard, found), found)
+        pulses = _decode(heard, found)
+        _judge_pulses(heard, pulses, found)
+        if in_force and pulses and not found.problems:
+            _judge_calibration(heard, in_force, pulses[-1], found)
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived; try a longer --duration")
     # Screening, inspection and calibration may each come upon the same thing.
@@ -160,3 +166,18 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
         f"(configured: {cavity.half_bandwidth_hz:.5g} Hz)"
     )
     found.problems += calibration.warnings
+
+
+def _judge_calibration(
+    heard: Heard, in_force: Calibration, pulse: ComplexArray, found: Report
+) -> None:
+    diagnosis = Analyzer(heard.config.cavity, in_force).analyze(pulse)
+    blamed = [at for at in faults(diagnosis, heard.config.limits) if at is not Location.DETUNING]
+    if not (seen := diagnosis.reason or ", ".join(blamed)):
+        return
+    if in_force.pulses:
+        found.notes.append(f"against the calibration in force, the last pulse shows: {seen}")
+    else:
+        found.problems.append(
+            f"under calibration: identity, the last pulse shows: {seen}; raw signals need auto"
+        )

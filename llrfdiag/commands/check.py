@@ -9,6 +9,7 @@ from ioc.config import CavityConfig, load_config
 from ioc.errors import UserError
 
 if TYPE_CHECKING:
+    from estimator.calibration import Calibration
     from ioc.survey import Report
 
 __all__ = ["add_arguments", "main"]
@@ -38,21 +39,20 @@ def _print(found: "Report") -> None:
             print(f"  {label}{line}")
 
 
-def _calibration_problems(cavity: CavityConfig, state_dir: Path) -> list[str]:
-    """What would leave `run` without a calibration, however good the inputs are."""
+def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration | None":
+    """None if `run` would make one. Raises UserError for what would leave it without any."""
+    from estimator.calibration import Calibration
     from ioc.files import calibrations
 
-    try:
-        if isinstance(cavity.calibration, Path):
-            calibrations.load_named_calibration(cavity.calibration, cavity)
-        elif cavity.calibration == "auto":
-            path = calibrations.stored_calibration_path(state_dir, cavity.name)
-            stored = calibrations.load_calibration(path)
-            if stored and (differences := stored.differences(cavity)):
-                raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
-    except UserError as error:
-        return [f"the IOC would have no calibration: {error}"]
-    return []
+    if cavity.calibration == "identity":
+        return Calibration.identity(cavity.cavity)
+    if isinstance(cavity.calibration, Path):
+        return calibrations.load_named_calibration(cavity.calibration, cavity).calibration
+    path = calibrations.stored_calibration_path(state_dir, cavity.name)
+    stored = calibrations.load_calibration(path)
+    if stored and (differences := stored.differences(cavity)):
+        raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
+    return stored.calibration if stored else None
 
 
 def main(args: argparse.Namespace) -> int:
@@ -67,8 +67,11 @@ def main(args: argparse.Namespace) -> int:
     _log.info("listening to the inputs")
     troubled = []
     for heard in listen(config.cavities.values(), args.duration):
-        found = report(heard)
-        found.problems += _calibration_problems(heard.config, config.state_dir)
+        try:
+            found = report(heard, _calibration_in_force(heard.config, config.state_dir))
+        except UserError as error:
+            found = report(heard, None)
+            found.problems.append(f"the IOC would have no calibration: {error}")
         _print(found)
         if found.problems:
             troubled.append(found.cavity)

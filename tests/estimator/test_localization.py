@@ -135,6 +135,12 @@ def test_the_text_gives_both_causes_where_the_data_cannot_tell(bench, injected, 
     assert words in said
 
 
+def test_the_text_says_so_when_the_monitors_could_not_be_checked():
+    bench = Bench(noise=1.5e-2)
+    said = text(bench, forward_monitor_drift_deg=2)
+    assert said.startswith("Forward chain") and "a monitor's drift looks the same" in said
+
+
 def test_the_longest_text_fits_its_record(bench):
     diagnosis = Diagnosis(Status.OK, open_loop=True, **dict.fromkeys(LOCATION_OF, -123.456))
     said = describe(Location, diagnosis, bench.limits)

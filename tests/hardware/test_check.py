@@ -54,6 +54,7 @@ CASES = {
         {"form": packed(lambda pulse: pulse[[0, 2, 1, 3]])},
         "forward and reflected look swapped",
     ),
+    "RAW": (PACKED | {"calibration": "identity"}, {"form": packed()}, "raw signals need auto"),
     "GOOD": (EIGHT, {}, None),
 }
 
