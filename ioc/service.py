@@ -103,6 +103,9 @@ class _Service:
             self._woken.clear()
             backlog = await self._each(Station.poll)
             self._summarise()
+            if not publish_hz:
+                # The values go out now, ahead of the periodic work.
+                await asyncio.sleep(0)
             now_s = time.monotonic()
             if posts.due(now_s):
                 await self._each(lambda station: station.values.post())
@@ -116,7 +119,10 @@ class _Service:
             if backlog:
                 await asyncio.sleep(0)
                 continue
-            wake_s = min(now_s + _POLL_S, posts.next_s) if publish_hz else ticks.next_s
+            wake_s = min(now_s + _POLL_S, posts.next_s)
+            if not publish_hz:
+                # A little late, so that the periodic work follows a pulse and does not delay one.
+                wake_s = ticks.next_s + _POLL_S
             timer = loop.call_at(wake_s, self._woken.set)
             await self._woken.wait()
             timer.cancel()

@@ -84,11 +84,13 @@ def watched_ioc(feed, cavities, form, rate_hz=RATE_HZ, **keys):
 
 
 def confine(process):
-    """Keep every thread of a process on one core."""
-    core = psutil.Process().cpu_affinity()[-1]
-    for thread in psutil.Process(process.pid).threads():
-        with contextlib.suppress(psutil.NoSuchProcess):
-            psutil.Process(thread.id).cpu_affinity([core])
+    """Keep every thread of a process on one core, and the benchmark's other processes off it."""
+    *others, core = psutil.Process().cpu_affinity()
+    for child in psutil.Process().children():
+        cores = [core] if child.pid == process.pid else others or [core]
+        for thread in child.threads():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                psutil.Process(thread.id).cpu_affinity(cores)
 
 
 def measure(process, received, feed, cavities, seconds):
