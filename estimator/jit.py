@@ -17,15 +17,17 @@ _OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "
 
 
 @functools.cache
-def _shared_steps_digest() -> int:
-    sources = (Path(__file__).with_name(name) for name in ("jit.py", "observer.py", "phasor.py"))
-    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+def _steps_digest(folder: Path) -> int:
+    """Of the files, here and in that folder, whose steps other files can inline."""
+    paths = sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")})
+    sources = [path.read_bytes() for path in paths]
+    return sum(zlib.crc32(source) for source in sources if b"@inlined" in source) % 2**32
 
 
 def _cached(function: _Function, *, nogil: bool) -> _Function:
     # numba notices edits only to a function's own file. The name is its cache key, so this makes
-    # it notice edits to the steps that other files inline.
-    function.__qualname__ += f"_{_shared_steps_digest():08x}"
+    # it notice edits to the steps that it takes from other files, and to these options.
+    function.__qualname__ += f"_{_steps_digest(Path(function.__code__.co_filename).parent):08x}"
     try:
         return cast(_Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
     except RuntimeError:

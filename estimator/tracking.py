@@ -48,7 +48,7 @@ def _track(
     states: ComplexArray,
 ) -> tuple[float, float, float]:
     # Built here with constant switches, so that the compiler drops the other observers' branches.
-    gains = Gains(numbers[0], numbers[1:5], 1.0, *numbers[5:], True, True, True)  # type: ignore
+    gains = Gains(numbers[0], numbers[1:5], 1.0, *numbers[5:], True, True, True)  # type: ignore[arg-type, call-arg]
     pickup, forward, port, command = waves[0], waves[1], waves[2], waves[3]
     floor = gains.floor
     state = State(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0)
