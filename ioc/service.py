@@ -12,6 +12,7 @@ from importlib.metadata import version
 from estimator.analysis import warm_up
 from ioc.ca import AlarmStatus, Server, Severity
 from ioc.config import Config
+from ioc.heap import trim_heap
 from ioc.inputs import Matching, Receiver
 from ioc.pvs import IOC_PVS
 from ioc.sharding import Share
@@ -28,6 +29,7 @@ _POLL_S = 0.02
 _TICK_S = 0.1
 # The longest that clients wait while the stations are busy.
 _TURN_S = 0.01
+_TRIM_S = 5.0
 _SHUTDOWN_S = 1.0
 
 
@@ -98,7 +100,7 @@ class _Service:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
         posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
-        ticks, seconds = _Schedule(_TICK_S), _Schedule(1.0)
+        ticks, seconds, trims = _Schedule(_TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
         while True:
             self._woken.clear()
             backlog = await self._each(Station.poll)
@@ -119,6 +121,8 @@ class _Service:
             if backlog:
                 await asyncio.sleep(0)
                 continue
+            if trims.due(now_s):
+                trim_heap()
             wake_s = min(now_s + _POLL_S, posts.next_s)
             if not publish_hz:
                 # A little late, so that the periodic work follows a pulse and does not delay one.
