@@ -100,7 +100,8 @@ public class ReadFiles {
                 say("guidance", item.getGuidance().get(0).detail);
                 var link = ResourceParser.createResourceURI(item.getDisplays().get(0).detail);
                 var macros = ResourceParser.parseQueryArgs(link);
-                say("link", new File(link.getPath()).isFile() + " " + macros.get("P").get(0) + macros.get("C").get(0));
+                String prefix = macros.containsKey("P") ? macros.get("P").get(0) : "";
+                say("link", new File(link.getPath()).isFile() + " " + prefix + macros.get("C").get(0));
                 String filter = ((AlarmClientLeaf) item).getFilter();
                 if (!filter.isEmpty())
                     say("filter", new org.csstudio.apputil.formula.Formula(filter, true).getVariables()[0].getName());

@@ -57,6 +57,7 @@ def test_an_empty_prefix(phoebus_jars, tmp_path):
     said = read(phoebus_jars, tmp_path, tmp_path / "out")
     assert_read_whole(said, tmp_path / "out")
     assert "CAV01:DETUNING:MEAN" in said["history.plt"]["pv"]
+    assert set(said["alarms.xml"]["link"]) == {"true CAV01"}
 
 
 def test_damage_is_noticed(phoebus_jars, tmp_path):
