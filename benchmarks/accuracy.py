@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.bench import Bench, rms
-from hwsim.settings import IDEAL, IMPERFECT
+from llrfdiag.hwsim.settings import IDEAL, IMPERFECT
 
 SEEDS, PULSES = 20, 500
 PLANTS = {

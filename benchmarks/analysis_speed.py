@@ -10,8 +10,8 @@ import warnings
 from llrflibs.rf_sysid import cav_par_pulse_obs
 
 from benchmarks.bench import Bench
-from estimator.diagnosis import Status
-from hwsim.settings import IMPERFECT, PAPER_CAVITY
+from llrfdiag.estimator.result import Status
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 
 ROUNDS = 30
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import CALIBRATION_PULSES, calibrate
-from estimator.calibration import Calibration
-from estimator.localization import symmetric_limits
-from hwsim.settings import IDEAL, PAPER_CAVITY
-from hwsim.station import Station
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import symmetric_limits
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
 
 HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 

@@ -11,10 +11,10 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.bench import HEADLINES, Bench
-from estimator.advice import describe
-from estimator.diagnosis import Status
-from estimator.localization import LOCATION_OF, Location, faults
-from hwsim.settings import IMPERFECT
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Location, faults
+from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.result import Status
+from llrfdiag.hwsim.settings import IMPERFECT
 
 PHASES = [name for name in LOCATION_OF if not name.endswith("_db")]
 SINGLES = [(name,) for name in LOCATION_OF]

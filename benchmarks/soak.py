@@ -21,9 +21,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from hwsim.processes import HEALTHY
-from hwsim.settings import IMPERFECT
-from ioc.pvs import CAVITY_PVS
+from llrfdiag.hwsim.processes import HEALTHY
+from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from tests.hardware.sender import PERIOD_NS, RATE_HZ, Sender, counts
 from tests.hardware.spoils import SPOILS
 from tests.station.rig import EIGHT_ARRAYS, Pvs, running_ioc, write_config
@@ -142,7 +142,7 @@ def main():
     duration_s = parser.parse_args().duration
     os.environ.update(LOOPBACK)
     # Our source would report the IOC each time that we stop it.
-    logging.getLogger("ioc").setLevel(logging.ERROR)
+    logging.getLogger("llrfdiag.ioc").setLevel(logging.ERROR)
     machine, memory_mb = Machine(), []
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

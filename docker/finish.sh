@@ -14,4 +14,4 @@ find h5py matplotlib mpl_toolkits scipy -type d -name tests -prune -exec rm -rf 
 find epics/clibs -mindepth 1 -maxdepth 1 -type d ! -name 'linux*64' -exec rm -rf {} +
 
 # Image layers keep only whole seconds, and older numba takes a changed time for changed code.
-find estimator hwsim -name '*.py' -exec touch -d @1700000000 {} +
+find llrfdiag -name '*.py' -exec touch -d @1700000000 {} +

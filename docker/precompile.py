@@ -2,10 +2,10 @@
 
 import importlib
 
-from estimator.analysis import warm_up
-from estimator.calibrate import calibrate
-from hwsim.settings import PAPER_CAVITY
-from hwsim.station import Station
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.pipeline import warm_up
+from llrfdiag.hwsim.settings import PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
 
 for command in ("analyze", "check", "run", "sim"):
     importlib.import_module(f"llrfdiag.commands.{command}")

@@ -18,8 +18,10 @@ _OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "
 
 @functools.cache
 def _steps_digest(folder: Path) -> int:
-    """Of the files, here and in that folder, whose steps other files can inline."""
-    paths = sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")})
+    """Of the files, in the estimator and in that folder, whose steps other files can inline."""
+    paths = {
+        path.resolve() for path in (*Path(__file__).parent.rglob("*.py"), *folder.glob("*.py"))
+    }
     sources = [path.read_bytes() for path in paths]
     return sum(zlib.crc32(source) for source in sources if b"@inlined" in source) % 2**32
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from estimator.jit import inlined
-from estimator.model import ComplexArray
+from llrfdiag.estimator.jit import inlined
+from llrfdiag.estimator.model import ComplexArray
 
 __all__ = ["angle", "energy", "inverse", "overlap", "power", "scaled", "total", "turn"]
 

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from estimator.jit import compiled, inlined
-from estimator.model import DRIVE, Cavity, ComplexArray
-from hwsim.plant import AT_REST, Plant, advance, read_pickup
-from hwsim.program import Program
+from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
+from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_pickup
+from llrfdiag.hwsim.program import Program
 
 __all__ = ["Controller", "PIController", "limited"]
 

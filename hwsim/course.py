@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from estimator.jit import compiled
-from estimator.model import Cavity, ComplexArray, FloatArray
-from hwsim.program import Program
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.hwsim.program import Program
 
 __all__ = ["FORWARD_CHAIN", "LOAD", "POLE", "RECEIVER_CHAIN", "build_course"]
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from hwsim.settings import Faults
+from llrfdiag.hwsim.settings import Faults
 
 __all__ = ["Injectable", "complex_gain"]
 

@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimator import observer
-from estimator.jit import compiled, inlined
-from estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, FloatArray
-from estimator.phasor import inverse, power, turn
-from hwsim.control import limited
-from hwsim.plant import AT_REST, Plant, advance, read_emitted, read_pickup
-from hwsim.program import Program
-from hwsim.settings import IMPERFECT
+from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.observer import equations as observer
+from llrfdiag.estimator.observer.gains import shipped_gains
+from llrfdiag.estimator.phasor import inverse, power, turn
+from llrfdiag.hwsim.control import limited
+from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_emitted, read_pickup
+from llrfdiag.hwsim.program import Program
+from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.study.observers import paper_gains, standard_gains
 
 __all__ = ["OBSERVERS", "TOLERATED", "PaperController", "control_law", "observer_gains"]
 
@@ -32,11 +34,11 @@ def observer_gains(name: str, cavity: Cavity) -> observer.Gains:
     """One of `OBSERVERS`. The proposed one has only the corrections that it needs to converge."""
     bandwidth = cavity.half_bandwidth_hz * cavity.radians_per_hz
     if name == "standard":
-        return observer.standard_gains(bandwidth)
+        return standard_gains(bandwidth)
     if name == "shipped":
         samples = cavity.sample(cavity.timing_s.rf_off - cavity.timing_s.rf_on)
-        return observer.shipped_gains(bandwidth, cavity.kappa, samples)
-    gains = observer.paper_gains(bandwidth, cavity.sample_period_s, kappa=cavity.kappa)
+        return shipped_gains(bandwidth, cavity.kappa, samples)
+    gains = paper_gains(bandwidth, cavity.sample_period_s, kappa=cavity.kappa)
     # Its detuning follows at the cavity's own bandwidth, as the shipped one's does.
     return gains._replace(detuning=bandwidth**2)
 

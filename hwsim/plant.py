@@ -8,10 +8,10 @@ import cmath
 import math
 from typing import NamedTuple
 
-from estimator.jit import inlined
-from estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
-from hwsim.course import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN
-from hwsim.settings import Hardware
+from llrfdiag.estimator.jit import inlined
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
+from llrfdiag.hwsim.course import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN
+from llrfdiag.hwsim.settings import Hardware
 
 __all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_emitted", "read_pickup"]
 

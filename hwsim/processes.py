@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimator.jit import compiled
-from estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import Cavity, FloatArray
 
 __all__ = ["HEALTHY", "QUIET", "Amplitudes", "Processes"]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.model import Cavity, ComplexArray
-from hwsim.settings import Operation
+from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.hwsim.settings import Operation
 
 __all__ = ["Program", "build_program"]
 

@@ -4,7 +4,7 @@ import cmath
 import math
 from dataclasses import dataclass
 
-from estimator.model import Cavity, Timing
+from llrfdiag.estimator.model import Cavity, Timing
 
 __all__ = ["IDEAL", "IMPERFECT", "PAPER_CAVITY", "Faults", "Hardware", "Operation"]
 

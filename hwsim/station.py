@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from estimator.model import Cavity, ComplexArray, FloatArray
-from hwsim.control import Controller, PIController
-from hwsim.course import build_course
-from hwsim.faults import Injectable, complex_gain
-from hwsim.plant import build_plant
-from hwsim.processes import HEALTHY, Amplitudes, Processes
-from hwsim.program import build_program
-from hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
-from hwsim.truth import TrueTraces, Truth
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.hwsim.control import Controller, PIController
+from llrfdiag.hwsim.course import build_course
+from llrfdiag.hwsim.faults import Injectable, complex_gain
+from llrfdiag.hwsim.plant import build_plant
+from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
+from llrfdiag.hwsim.program import build_program
+from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
+from llrfdiag.hwsim.truth import TrueTraces, Truth
 
 __all__ = ["Station"]
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 __all__ = ["TrueTraces", "Truth"]
 

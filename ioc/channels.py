@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator.model import ComplexArray
-from ioc.bounds import MAX_SAMPLES
-from ioc.config import Channel, Inputs
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.ioc.bounds import MAX_SAMPLES
+from llrfdiag.ioc.config import Channel, Inputs
 
 __all__ = ["DecodeError", "Decoder", "pack"]
 

@@ -3,8 +3,8 @@
 import enum
 from dataclasses import dataclass
 
-from estimator.localization import LOCATION_OF, Limits, Location
-from estimator.model import CHANNELS
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
+from llrfdiag.estimator.model import CHANNELS
 
 __all__ = [
     "ALARM_OF",

@@ -9,17 +9,17 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 
-from estimator.analysis import warm_up
-from ioc.ca import AlarmStatus, Server, Severity
-from ioc.config import Config
-from ioc.heap import trim_heap
-from ioc.inputs import Matching, Receiver
-from ioc.pvs import IOC_PVS
-from ioc.sharding import Share
-from ioc.station.background import Worker
-from ioc.station.capture_folder import CaptureFolders
-from ioc.station.records import make_record
-from ioc.station.station import Shared, Station
+from llrfdiag.estimator.pipeline import warm_up
+from llrfdiag.ioc.ca import AlarmStatus, Server, Severity
+from llrfdiag.ioc.config import Config
+from llrfdiag.ioc.heap import trim_heap
+from llrfdiag.ioc.inputs import Matching, Receiver
+from llrfdiag.ioc.pvs import IOC_PVS
+from llrfdiag.ioc.sharding import Share
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.capture_folder import CaptureFolders
+from llrfdiag.ioc.station.records import make_record
+from llrfdiag.ioc.station.station import Shared, Station
 
 __all__ = ["serve"]
 

@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
-from ioc.bounds import MAX_SETTINGS_BYTES
-from ioc.errors import UserError
+from llrfdiag.ioc.bounds import MAX_SETTINGS_BYTES
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["decoded", "read_small_text"]
 

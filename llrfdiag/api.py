@@ -5,9 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ioc.config import Config, config_from_dict, load_config
-from ioc.files.calibrations import CalibrationRecord
-from ioc.files.pulses import PulseSource
+from llrfdiag.ioc.config import Config, config_from_dict, load_config
+from llrfdiag.ioc.files.calibrations import CalibrationRecord
+from llrfdiag.ioc.files.pulses import PulseSource
 from llrfdiag.offline.calibrating import choose_calibration, make_calibration, write_calibration
 from llrfdiag.offline.job import open_job
 from llrfdiag.offline.result import Result, result_of

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from ioc.errors import UserError
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["main"]
 
@@ -48,8 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    for package in ("hwsim", "ioc", "llrfdiag", "opi"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    logging.getLogger("llrfdiag").setLevel(logging.INFO)
     try:
         args = _parser(arguments).parse_args(arguments)
         status: int = args.handler(args)

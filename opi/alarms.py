@@ -3,11 +3,11 @@
 from pathlib import Path
 from urllib.parse import urlencode
 
-from estimator.advice import INSPECT
-from estimator.localization import Location
-from ioc.pvs import ALARM_OF, FAULT_OF
-from opi.markup import Element, document, element
-from opi.site import Site
+from llrfdiag.estimator.faults.limits import Location
+from llrfdiag.estimator.faults.text import INSPECT
+from llrfdiag.ioc.pvs import ALARM_OF, FAULT_OF
+from llrfdiag.opi.markup import Element, document, element
+from llrfdiag.opi.site import Site
 
 __all__ = ["alarm_tree"]
 

@@ -8,9 +8,9 @@ import urllib.request
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from ioc.errors import UserError
-from ioc.pvs import CAVITY_PVS, IOC_PVS
-from opi.site import Site
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.opi.site import Site
 
 __all__ = ["Outcome", "archive_requests", "submit"]
 

@@ -5,17 +5,17 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ioc.errors import UserError
-from ioc.files.atomic import replacing
-from opi.alarms import alarm_tree
-from opi.archiver import archive_requests
-from opi.screens.expert import expert
-from opi.screens.history import data_browser, history
-from opi.screens.overview import overview
-from opi.screens.pulse import pulse
-from opi.screens.simulator import simulator
-from opi.screens.station import station
-from opi.site import Site
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.opi.alarms import alarm_tree
+from llrfdiag.opi.archiver import archive_requests
+from llrfdiag.opi.screens.expert import expert
+from llrfdiag.opi.screens.history import data_browser, history
+from llrfdiag.opi.screens.overview import overview
+from llrfdiag.opi.screens.pulse import pulse
+from llrfdiag.opi.screens.simulator import simulator
+from llrfdiag.opi.screens.station import station
+from llrfdiag.opi.site import Site
 
 __all__ = ["LOOPBACK", "phoebus_files", "server_files", "write"]
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from ioc.config import Config
-from ioc.sharding import Share
+from llrfdiag.ioc.config import Config
+from llrfdiag.ioc.sharding import Share
 
 __all__ = ["SimulatedPv", "Simulator", "Site"]
 

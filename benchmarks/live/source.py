@@ -13,9 +13,9 @@ from softioc import asyncio_dispatcher, builder, imports, softioc
 from softioc.fields import DBF_DOUBLE, DBF_FLOAT
 
 from benchmarks.live.inputs import cavity_names, input_pvs
-from hwsim.settings import IMPERFECT, PAPER_CAVITY
-from hwsim.station import Station
-from ioc.channels import pack
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.channels import pack
 
 PREPARED_PULSES = 64
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from caproto import CaprotoError, ChannelType
 from caproto.threading.client import Context
 
-from hwsim import pvs
-from ioc.ca import Severity
-from ioc.pvs import HEADLINES
+from llrfdiag.hwsim import pvs
+from llrfdiag.ioc.ca import Severity
+from llrfdiag.ioc.pvs import HEADLINES
 
 __all__ = ["Client", "Row"]
 

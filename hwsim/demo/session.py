@@ -11,13 +11,13 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
-from hwsim.demo.children import Child, loopback, running
-from hwsim.demo.client import Client
-from hwsim.demo.tour import Tour
-from hwsim.demo.view import display, instructions
-from ioc.config import load_config
-from ioc.errors import UserError
-from ioc.pvs import State
+from llrfdiag.hwsim.demo.children import Child, loopback, running
+from llrfdiag.hwsim.demo.client import Client
+from llrfdiag.hwsim.demo.tour import Tour
+from llrfdiag.hwsim.demo.view import display, instructions
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.pvs import State
 
 __all__ = ["run_demo"]
 
@@ -75,7 +75,7 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
     with contextlib.ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="llrfdiag-demo-")))
         path = folder / "demo.yaml"
-        path.write_bytes(files("hwsim.demo").joinpath(path.name).read_bytes())
+        path.write_bytes(files("llrfdiag.hwsim.demo").joinpath(path.name).read_bytes())
         config = load_config(path)
         cavities = list(config.cavities)
         stations = f"--cavities {len(cavities)} --imperfect --noise 1e-3"

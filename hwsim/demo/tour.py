@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hwsim import pvs
+from llrfdiag.hwsim import pvs
 
 __all__ = ["STOPS", "Tour"]
 

@@ -13,8 +13,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hwsim.demo.client import Row
-from ioc.pvs import Fault
+from llrfdiag.hwsim.demo.client import Row
+from llrfdiag.ioc.pvs import Fault
 
 __all__ = ["display", "instructions"]
 

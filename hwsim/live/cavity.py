@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-from hwsim import pvs
-from hwsim.live.replay import REPLAY_FAULTS, Replay
-from hwsim.live.waveforms import Waveforms
-from hwsim.station import Station
-from ioc.ca import Analog, Binary, Integer, Record
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.live.replay import REPLAY_FAULTS, Replay
+from llrfdiag.hwsim.live.waveforms import Waveforms
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.ca import Analog, Binary, Integer, Record
 
 __all__ = ["ServedCavity"]
 

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from estimator.model import CHANNELS, ComplexArray
-from hwsim.faults import Injectable, complex_gain
-from hwsim.settings import Faults
-from ioc.config import Channel, Inputs
-from ioc.errors import UserError
-from ioc.files.pulses import open_pulses
+from llrfdiag.estimator.model import CHANNELS, ComplexArray
+from llrfdiag.hwsim.faults import Injectable, complex_gain
+from llrfdiag.hwsim.settings import Faults
+from llrfdiag.ioc.config import Channel, Inputs
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.pulses import open_pulses
 
 __all__ = ["REPLAY_FAULTS", "Replay", "endless_pulses"]
 

@@ -5,9 +5,9 @@ import logging
 import time
 from collections.abc import Sequence
 
-from hwsim import pvs
-from hwsim.live.cavity import ServedCavity
-from ioc.ca import Server
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.live.cavity import ServedCavity
+from llrfdiag.ioc.ca import Server
 
 __all__ = ["cavity_names", "serve"]
 

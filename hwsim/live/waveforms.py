@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from estimator.model import CHANNELS, ComplexArray, FloatArray
-from ioc.ca import Waveform
-from ioc.channels import pack
+from llrfdiag.estimator.model import CHANNELS, ComplexArray, FloatArray
+from llrfdiag.ioc.ca import Waveform
+from llrfdiag.ioc.channels import pack
 
 __all__ = ["Waveforms"]
 

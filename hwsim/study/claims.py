@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from hwsim.study.conditions import Case
-from hwsim.study.runner import Results
-from hwsim.study.tally import thresholds
+from llrfdiag.hwsim.study.conditions import Case
+from llrfdiag.hwsim.study.runner import Results
+from llrfdiag.hwsim.study.tally import thresholds
 
 __all__ = ["MISPLACED", "Verdict", "verdicts"]
 

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hwsim.paper_control import OBSERVERS
-from hwsim.settings import PAPER_CAVITY
-from hwsim.study.claims import MISPLACED
-from hwsim.study.conditions import Case
-from hwsim.study.report import EXAMPLE_CASES, EXAMPLE_SAMPLES
-from hwsim.study.runner import Results
-from hwsim.study.tally import thresholds
+from llrfdiag.hwsim.paper_control import OBSERVERS
+from llrfdiag.hwsim.settings import PAPER_CAVITY
+from llrfdiag.hwsim.study.claims import MISPLACED
+from llrfdiag.hwsim.study.conditions import Case
+from llrfdiag.hwsim.study.report import EXAMPLE_CASES, EXAMPLE_SAMPLES
+from llrfdiag.hwsim.study.runner import Results
+from llrfdiag.hwsim.study.tally import thresholds
 
 __all__ = ["draw_figures"]
 

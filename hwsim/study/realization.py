@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.analysis import Analyzer
-from estimator.calibration import Calibration
-from estimator.model import ComplexArray, FloatArray
-from hwsim.course import build_course
-from hwsim.paper_control import OBSERVERS, PaperController, observer_gains
-from hwsim.plant import build_plant
-from hwsim.processes import Processes
-from hwsim.program import build_program
-from hwsim.settings import IDEAL, PAPER_CAVITY, Operation
-from hwsim.study.conditions import Case, Conditions
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.hwsim.course import build_course
+from llrfdiag.hwsim.paper_control import OBSERVERS, PaperController, observer_gains
+from llrfdiag.hwsim.plant import build_plant
+from llrfdiag.hwsim.processes import Processes
+from llrfdiag.hwsim.program import build_program
+from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Operation
+from llrfdiag.hwsim.study.conditions import Case, Conditions
 
 __all__ = ["Bench", "Outcome"]
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from estimator.model import FloatArray
-from hwsim.settings import PAPER_CAVITY
-from hwsim.study.claims import MISPLACED, verdicts
-from hwsim.study.conditions import Case
-from hwsim.study.runner import Results
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.hwsim.settings import PAPER_CAVITY
+from llrfdiag.hwsim.study.claims import MISPLACED, verdicts
+from llrfdiag.hwsim.study.conditions import Case
+from llrfdiag.hwsim.study.runner import Results
 
 __all__ = ["EXAMPLE_CASES", "EXAMPLE_SAMPLES", "as_json", "as_text"]
 

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from hwsim.study.conditions import CASES, Case, Conditions
-from hwsim.study.realization import Bench, Outcome
-from hwsim.study.tally import ERRORS, Tally, thresholds
+from llrfdiag.hwsim.study.conditions import CASES, Case, Conditions
+from llrfdiag.hwsim.study.realization import Bench, Outcome
+from llrfdiag.hwsim.study.tally import ERRORS, Tally, thresholds
 
 __all__ = ["Results", "run_study"]
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator.jit import compiled
-from estimator.model import ComplexArray, FloatArray
-from estimator.phasor import angle, inverse, power
-from hwsim.program import Program
-from hwsim.study.realization import Outcome
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import angle, inverse, power
+from llrfdiag.hwsim.program import Program
+from llrfdiag.hwsim.study.realization import Outcome
 
 __all__ = ["ERRORS", "Tally", "thresholds"]
 

@@ -5,12 +5,12 @@ costs over 100 us a post. So caproto parses and builds the messages here, and th
 the flow of updates are ours. Everything runs on the thread of one asyncio loop.
 """
 
-from ioc.ca.alarm import AlarmStatus, Limits, Severity
-from ioc.ca.arrays import Text, Waveform
-from ioc.ca.record import Record
-from ioc.ca.scalars import Analog, Binary, Enum, Integer, String
-from ioc.ca.server import Server, default_port
-from ioc.ca.signals import run_until_signal
+from llrfdiag.ioc.ca.alarm import AlarmStatus, Limits, Severity
+from llrfdiag.ioc.ca.arrays import Text, Waveform
+from llrfdiag.ioc.ca.record import Record
+from llrfdiag.ioc.ca.scalars import Analog, Binary, Enum, Integer, String
+from llrfdiag.ioc.ca.server import Server, default_port
+from llrfdiag.ioc.ca.signals import run_until_signal
 
 __all__ = [
     "AlarmStatus",

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ioc.ca import dbr
-from ioc.ca.record import Field, Record, menu
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.ca.record import Field, Record, menu
 
 __all__ = ["Text", "Waveform", "characters"]
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ioc.ca import dbr
-from ioc.ca.arrays import characters
-from ioc.ca.record import Record
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.ca.arrays import characters
+from llrfdiag.ioc.ca.record import Record
 
 __all__ = ["Channel", "find_channel"]
 

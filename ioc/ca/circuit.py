@@ -10,9 +10,9 @@ from typing import Any, cast
 
 import caproto as ca
 
-from ioc.ca.outbox import Outbox
-from ioc.ca.record import Record
-from ioc.ca.session import Session
+from llrfdiag.ioc.ca.outbox import Outbox
+from llrfdiag.ioc.ca.record import Record
+from llrfdiag.ioc.ca.session import Session
 
 __all__ = ["Circuit"]
 

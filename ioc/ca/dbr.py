@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.ca.alarm import Limits
+from llrfdiag.ioc.ca.alarm import Limits
 
 __all__ = ["DTYPES", "EPICS_EPOCH_S", "Properties", "Reading", "cut", "decode", "encode"]
 

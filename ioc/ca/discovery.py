@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 
 import caproto as ca
 
-from ioc.ca.channel import find_channel
-from ioc.ca.record import Record
-from ioc.ca.session import VERSION
+from llrfdiag.ioc.ca.channel import find_channel
+from llrfdiag.ioc.ca.record import Record
+from llrfdiag.ioc.ca.session import VERSION
 
 __all__ = ["answer_search", "send_beacons"]
 

@@ -4,8 +4,8 @@ import asyncio
 import struct
 from collections.abc import Callable
 
-from ioc.ca.channel import Channel
-from ioc.ca.record import LOG, VALUE
+from llrfdiag.ioc.ca.channel import Channel
+from llrfdiag.ioc.ca.record import LOG, VALUE
 
 __all__ = ["Outbox", "Subscription", "data_message"]
 

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol
 
-from ioc.ca import dbr
-from ioc.ca.alarm import AlarmStatus, Severity
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.ca.alarm import AlarmStatus, Severity
 
 __all__ = ["Field", "Monitor", "Record", "menu"]
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ioc.ca import dbr
-from ioc.ca.alarm import Limits, Severity
-from ioc.ca.record import PROPERTY, SEVERITIES, Field, Record, menu
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.ca.alarm import Limits, Severity
+from llrfdiag.ioc.ca.record import PROPERTY, SEVERITIES, Field, Record, menu
 
 __all__ = ["Analog", "Binary", "Enum", "Integer", "String"]
 

@@ -9,10 +9,10 @@ import socket
 from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
-from ioc.ca.circuit import Circuit
-from ioc.ca.discovery import answer_search, send_beacons
-from ioc.ca.record import Record
-from ioc.errors import UserError
+from llrfdiag.ioc.ca.circuit import Circuit
+from llrfdiag.ioc.ca.discovery import answer_search, send_beacons
+from llrfdiag.ioc.ca.record import Record
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["Server", "default_port"]
 

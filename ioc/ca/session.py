@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import caproto as ca
 
-from ioc.ca import dbr
-from ioc.ca.channel import Channel, find_channel
-from ioc.ca.outbox import Outbox, Subscription, data_message
-from ioc.ca.record import Record
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.ca.channel import Channel, find_channel
+from llrfdiag.ioc.ca.outbox import Outbox, Subscription, data_message
+from llrfdiag.ioc.ca.record import Record
 
 __all__ = ["Session"]
 

@@ -1,9 +1,9 @@
 """The configuration: read from YAML or built from a dict, checked, and resolved for each cavity."""
 
-from ioc.config.inputs import Channel, Inputs
-from ioc.config.loading import config_from_dict, load_config
-from ioc.config.resolved import CavityConfig, Config, Match
-from ioc.config.schema import Captures
+from llrfdiag.ioc.config.inputs import Channel, Inputs
+from llrfdiag.ioc.config.loading import config_from_dict, load_config
+from llrfdiag.ioc.config.resolved import CavityConfig, Config, Match
+from llrfdiag.ioc.config.schema import Captures
 
 __all__ = [
     "Captures",

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from estimator.model import CHANNELS
-from ioc.config.inputs import FORMS
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.ioc.config.inputs import FORMS
 
 __all__ = ["overlay"]
 

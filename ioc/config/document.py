@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from ioc.bounds import MAX_NESTING, MAX_YAML_VALUES
-from ioc.errors import UserError
+from llrfdiag.ioc.bounds import MAX_NESTING, MAX_YAML_VALUES
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["KeyPath", "parse_yaml"]
 

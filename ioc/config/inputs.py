@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from estimator.model import CHANNELS
-from ioc.bounds import MAX_SAMPLES
-from ioc.config.values import KeyMistake, Number, Section, Text, word
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.ioc.bounds import MAX_SAMPLES
+from llrfdiag.ioc.config.values import KeyMistake, Number, Section, Text, word
 
 __all__ = ["FORMS", "Channel", "Inputs", "with_name"]
 

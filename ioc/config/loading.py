@@ -8,13 +8,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from ioc.bounds import MAX_CAVITIES
-from ioc.config.defaults import overlay
-from ioc.config.document import parse_yaml
-from ioc.config.mistakes import Mistakes, is_known_key
-from ioc.config.resolved import Config, resolve
-from ioc.config.schema import TopKeys
-from ioc.text import read_small_text
+from llrfdiag.ioc.bounds import MAX_CAVITIES
+from llrfdiag.ioc.config.defaults import overlay
+from llrfdiag.ioc.config.document import parse_yaml
+from llrfdiag.ioc.config.mistakes import Mistakes, is_known_key
+from llrfdiag.ioc.config.resolved import Config, resolve
+from llrfdiag.ioc.config.schema import TopKeys
+from llrfdiag.ioc.text import read_small_text
 
 __all__ = ["config_from_dict", "load_config"]
 

@@ -10,10 +10,10 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ioc.config.document import KeyPath
-from ioc.config.schema import TopKeys
-from ioc.config.values import KeyMistake, Section
-from ioc.errors import UserError
+from llrfdiag.ioc.config.document import KeyPath
+from llrfdiag.ioc.config.schema import TopKeys
+from llrfdiag.ioc.config.values import KeyMistake, Section
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["Mistakes", "is_known_key"]
 

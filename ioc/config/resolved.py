@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from estimator.localization import Band, symmetric_limits
-from estimator.model import Cavity, Timing
-from ioc.config.inputs import Inputs, with_name
-from ioc.config.schema import Captures, CavityKeys, TopKeys
-from ioc.errors import UserError
+from llrfdiag.estimator.faults.limits import Band, symmetric_limits
+from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.ioc.config.inputs import Inputs, with_name
+from llrfdiag.ioc.config.schema import Captures, CavityKeys, TopKeys
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["CavityConfig", "Config", "Match", "resolve"]
 

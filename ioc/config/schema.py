@@ -5,9 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from ioc.bounds import MAX_SAMPLES
-from ioc.config.inputs import Inputs
-from ioc.config.values import Integer, KeyMistake, Number, Pair, Positive, Section, Text, word
+from llrfdiag.ioc.bounds import MAX_SAMPLES
+from llrfdiag.ioc.config.inputs import Inputs
+from llrfdiag.ioc.config.values import (
+    Integer,
+    KeyMistake,
+    Number,
+    Pair,
+    Positive,
+    Section,
+    Text,
+    word,
+)
 
 __all__ = ["Captures", "CavityKeys", "TopKeys"]
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from estimator.calibration import Calibration
-from ioc.config import CavityConfig
-from ioc.errors import UserError
-from ioc.files.versioned import Format
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.versioned import Format
 
 __all__ = [
     "CalibrationRecord",

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from estimator.calibration import Calibration
-from estimator.localization import LOCATION_OF, Band, Limits
-from estimator.model import CHANNELS, Cavity, ComplexArray, Timing
-from ioc.files.atomic import replacing
-from ioc.files.versioned import Format
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Band, Limits
+from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, Timing
+from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.ioc.files.versioned import Format
 
 __all__ = ["CAPTURE_ATTRIBUTE", "CaptureInfo", "parse_capture_info", "write_capture"]
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from estimator.model import CHANNELS, ComplexArray
-from ioc.channels import DecodeError, Decoder
-from ioc.config import Channel, Inputs
-from ioc.errors import UserError
-from ioc.files.captures import CaptureInfo, parse_capture_info
-from ioc.files.readers.arrays import Array, ContentError, MemoryReader, Reader
-from ioc.files.readers.opening import open_reader
+from llrfdiag.estimator.model import CHANNELS, ComplexArray
+from llrfdiag.ioc.channels import DecodeError, Decoder
+from llrfdiag.ioc.config import Channel, Inputs
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.captures import CaptureInfo, parse_capture_info
+from llrfdiag.ioc.files.readers.arrays import Array, ContentError, MemoryReader, Reader
+from llrfdiag.ioc.files.readers.opening import open_reader
 
 __all__ = ["PulseSource", "RecordedPulse", "Recording", "open_pulses", "read_capture_info"]
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from ioc.errors import UserError
-from ioc.files.atomic import replacing
-from ioc.text import read_small_text
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.ioc.text import read_small_text
 
 __all__ = ["Format", "UnreadableError", "keep_copy"]
 

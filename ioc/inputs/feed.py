@@ -7,12 +7,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from ioc.inputs.events import Loss, Matching, Pulse
-from ioc.inputs.link import Link, Update, unpack, without_samples
-from ioc.inputs.matcher import Matcher
-from ioc.inputs.network import Network
-from ioc.inputs.search import Search
-from ioc.inputs.stamps import Stamper
+from llrfdiag.ioc.inputs.events import Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.link import Link, Update, unpack, without_samples
+from llrfdiag.ioc.inputs.matcher import Matcher
+from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.inputs.stamps import Stamper
 
 __all__ = ["Feed"]
 

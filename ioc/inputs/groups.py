@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ioc.inputs.events import Cause, Loss, Matching
-from ioc.inputs.rhythm import Rhythm
+from llrfdiag.ioc.inputs.events import Cause, Loss, Matching
+from llrfdiag.ioc.inputs.rhythm import Rhythm
 
 __all__ = ["Group", "Groups"]
 

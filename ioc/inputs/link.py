@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ioc.ca import dbr
-from ioc.inputs.network import Network
+from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.inputs.network import Network
 
 __all__ = ["Link", "Update", "unpack", "without_samples"]
 

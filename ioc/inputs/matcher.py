@@ -6,10 +6,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from ioc.ca.dbr import EPICS_EPOCH_S
-from ioc.inputs.events import Cause, Loss, Matching, Pulse
-from ioc.inputs.groups import Group, Groups
-from ioc.inputs.timeline import Timeline
+from llrfdiag.ioc.ca.dbr import EPICS_EPOCH_S
+from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.groups import Group, Groups
+from llrfdiag.ioc.inputs.timeline import Timeline
 
 __all__ = ["Matcher", "is_zero"]
 

@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from ioc.errors import UserError
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["Network"]
 

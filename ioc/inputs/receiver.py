@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from ioc.inputs.events import Matching
-from ioc.inputs.feed import Feed
-from ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.events import Matching
+from llrfdiag.ioc.inputs.feed import Feed
+from llrfdiag.ioc.inputs.network import Network
 
 __all__ = ["Receiver"]
 

@@ -4,8 +4,8 @@ import itertools
 import time
 from collections.abc import Sequence
 
-from ioc.inputs.link import Link
-from ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.link import Link
+from llrfdiag.ioc.inputs.network import Network
 
 __all__ = ["Search"]
 

@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable
 
-from ioc.inputs.events import Cause, Loss
-from ioc.inputs.rhythm import Rhythm
+from llrfdiag.ioc.inputs.events import Cause, Loss
+from llrfdiag.ioc.inputs.rhythm import Rhythm
 
 __all__ = ["Timeline"]
 

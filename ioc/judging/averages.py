@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from estimator.diagnosis import VALUES, Diagnosis
+from llrfdiag.estimator.result import VALUES, Diagnosis
 
 __all__ = ["mean_diagnosis", "statistics"]
 

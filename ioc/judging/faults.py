@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from operator import ge, itemgetter, le
 from typing import NamedTuple
 
-from estimator.diagnosis import Diagnosis
-from estimator.localization import LOCATION_OF, Band, Limits, Location
-from ioc.judging.limit_alarm import LimitAlarm
-from ioc.pvs import FAULT_OF, Fault
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Band, Limits, Location
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.judging.limit_alarm import LimitAlarm
+from llrfdiag.ioc.pvs import FAULT_OF, Fault
 
 __all__ = ["Change", "Faults", "Verdict"]
 

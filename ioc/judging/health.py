@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ioc.pvs import State
+from llrfdiag.ioc.pvs import State
 
 __all__ = ["Condition", "Health"]
 

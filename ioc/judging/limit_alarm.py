@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from estimator.localization import Band
+from llrfdiag.estimator.faults.limits import Band
 
 __all__ = ["LimitAlarm", "check_band", "hysteresis"]
 

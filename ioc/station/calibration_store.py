@@ -5,18 +5,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from estimator.calibration import Calibration
-from ioc.config import CavityConfig
-from ioc.files.calibrations import (
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
     load_calibration,
     load_named_calibration,
     save_calibration,
     stored_calibration_path,
 )
-from ioc.files.versioned import UnreadableError, keep_copy
-from ioc.station.background import Worker
-from ioc.station.storage import Saver
+from llrfdiag.ioc.files.versioned import UnreadableError, keep_copy
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.storage import Saver
 
 __all__ = ["CalibrationStore"]
 

@@ -6,16 +6,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from estimator.calibrate import CALIBRATION_PULSES, CalibrationError, calibrate
-from estimator.calibration import Calibration
-from estimator.diagnosis import Diagnosis
-from estimator.model import ComplexArray
-from ioc.ca import AlarmStatus, Severity
-from ioc.config import CavityConfig
-from ioc.station.background import Worker
-from ioc.station.calibration_store import CalibrationStore
-from ioc.station.records import Records
-from ioc.station.status import utc
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.calibration_store import CalibrationStore
+from llrfdiag.ioc.station.records import Records
+from llrfdiag.ioc.station.status import utc
 
 __all__ = ["Calibrator"]
 

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from estimator.model import ComplexArray
-from ioc.files.captures import CaptureInfo, write_capture
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.ioc.files.captures import CaptureInfo, write_capture
 
 __all__ = ["CaptureFolders"]
 

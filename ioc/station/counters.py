@@ -1,8 +1,8 @@
 """Posting the counters, the rate and the latency."""
 
-from ioc.ca import AlarmStatus, Severity
-from ioc.judging.health import Health
-from ioc.station.records import Records
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.judging.health import Health
+from llrfdiag.ioc.station.records import Records
 
 __all__ = ["Counters"]
 

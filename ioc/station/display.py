@@ -2,17 +2,17 @@
 
 import time
 
-from estimator.advice import describe
-from estimator.diagnosis import Diagnosis
-from estimator.localization import faults as past_limits
-from ioc.ca import AlarmStatus, Severity
-from ioc.judging.faults import Change, Faults
-from ioc.judging.health import Condition
-from ioc.pvs import CAVITY_PVS, Kind, State
-from ioc.station.records import Records
-from ioc.station.status import INVALID_STATUS, Picture, post_status, utc
-from ioc.station.values import Values
-from ioc.station.waveforms import Waveforms
+from llrfdiag.estimator.faults.limits import faults as past_limits
+from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.judging.faults import Change, Faults
+from llrfdiag.ioc.judging.health import Condition
+from llrfdiag.ioc.pvs import CAVITY_PVS, Kind, State
+from llrfdiag.ioc.station.records import Records
+from llrfdiag.ioc.station.status import INVALID_STATUS, Picture, post_status, utc
+from llrfdiag.ioc.station.values import Values
+from llrfdiag.ioc.station.waveforms import Waveforms
 
 __all__ = ["Display"]
 

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from estimator.localization import LOCATION_OF, Band
-from ioc.ca import Limits
-from ioc.config import CavityConfig
-from ioc.files.versioned import Format, UnreadableError
-from ioc.judging.faults import Faults
-from ioc.judging.limit_alarm import check_band, hysteresis
-from ioc.pvs import CAVITY_PVS
-from ioc.station.background import Worker
-from ioc.station.records import Records
-from ioc.station.storage import Saver
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Band
+from llrfdiag.ioc.ca import Limits
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.files.versioned import Format, UnreadableError
+from llrfdiag.ioc.judging.faults import Faults
+from llrfdiag.ioc.judging.limit_alarm import check_band, hysteresis
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.records import Records
+from llrfdiag.ioc.station.storage import Saver
 
 __all__ = ["LIMITS_FORMAT", "LimitFields"]
 

@@ -6,15 +6,15 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ioc.ca import AlarmStatus, Severity
-from ioc.channels import Decoder
-from ioc.config import Captures, CavityConfig
-from ioc.files.captures import CaptureInfo
-from ioc.inputs import Pulse
-from ioc.station.background import Worker
-from ioc.station.capture_folder import CaptureFolders
-from ioc.station.records import Records
-from ioc.station.storage import cause
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.channels import Decoder
+from llrfdiag.ioc.config import Captures, CavityConfig
+from llrfdiag.ioc.files.captures import CaptureInfo
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.capture_folder import CaptureFolders
+from llrfdiag.ioc.station.records import Records
+from llrfdiag.ioc.station.storage import cause
 
 __all__ = ["Recorder"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ioc.ca import Analog, Binary, Enum, Integer, Record, String, Text, Waveform
-from ioc.config import CavityConfig
-from ioc.inputs import Pulse
-from ioc.pvs import ALARM_STATES, CAVITY_PVS, HEADLINES, Kind, Pv, display_range
+from llrfdiag.ioc.ca import Analog, Binary, Enum, Integer, Record, String, Text, Waveform
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.pvs import ALARM_STATES, CAVITY_PVS, HEADLINES, Kind, Pv, display_range
 
 __all__ = ["Records", "bind_button", "cavity_records", "make_record", "source_now_ns"]
 

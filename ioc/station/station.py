@@ -5,27 +5,27 @@ import math
 import time
 from typing import NamedTuple
 
-from estimator.analysis import Analyzer
-from estimator.calibration import Calibration
-from estimator.diagnosis import Diagnosis, Status
-from estimator.screening import screen
-from ioc.channels import DecodeError, Decoder
-from ioc.config import CavityConfig, Config
-from ioc.files.captures import CaptureInfo
-from ioc.inputs import Feed, Loss, Pulse
-from ioc.judging.faults import Change, Faults
-from ioc.judging.health import Condition, Health
-from ioc.pvs import FAULT_OF, State
-from ioc.station.background import Worker
-from ioc.station.calibrator import Calibrator
-from ioc.station.capture_folder import CaptureFolders
-from ioc.station.counters import Counters
-from ioc.station.display import Display
-from ioc.station.limits import LimitFields
-from ioc.station.recorder import Recorder
-from ioc.station.records import bind_button, cavity_records
-from ioc.station.storage import Saver, claim
-from ioc.station.waveforms import Waveforms
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.ioc.channels import DecodeError, Decoder
+from llrfdiag.ioc.config import CavityConfig, Config
+from llrfdiag.ioc.files.captures import CaptureInfo
+from llrfdiag.ioc.inputs import Feed, Loss, Pulse
+from llrfdiag.ioc.judging.faults import Change, Faults
+from llrfdiag.ioc.judging.health import Condition, Health
+from llrfdiag.ioc.pvs import FAULT_OF, State
+from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.calibrator import Calibrator
+from llrfdiag.ioc.station.capture_folder import CaptureFolders
+from llrfdiag.ioc.station.counters import Counters
+from llrfdiag.ioc.station.display import Display
+from llrfdiag.ioc.station.limits import LimitFields
+from llrfdiag.ioc.station.recorder import Recorder
+from llrfdiag.ioc.station.records import bind_button, cavity_records
+from llrfdiag.ioc.station.storage import Saver, claim
+from llrfdiag.ioc.station.waveforms import Waveforms
 
 __all__ = ["Shared", "Station"]
 

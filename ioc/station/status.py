@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from estimator.localization import Location
-from ioc.ca import AlarmStatus, Severity
-from ioc.judging.faults import Verdict
-from ioc.judging.health import Condition
-from ioc.pvs import ALARM_OF, FAULT_OF, Fault, State
-from ioc.station.records import Records
+from llrfdiag.estimator.faults.limits import Location
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.judging.faults import Verdict
+from llrfdiag.ioc.judging.health import Condition
+from llrfdiag.ioc.pvs import ALARM_OF, FAULT_OF, Fault, State
+from llrfdiag.ioc.station.records import Records
 
 __all__ = ["INVALID_STATUS", "Picture", "post_status", "utc"]
 

@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from ioc.errors import UserError
-from ioc.station.background import Worker
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.station.background import Worker
 
 __all__ = ["Saver", "cause", "claim"]
 

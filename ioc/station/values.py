@@ -8,14 +8,14 @@ from operator import attrgetter
 
 import numpy as np
 
-from estimator.diagnosis import Diagnosis, Status
-from estimator.localization import LOCATION_OF, Location
-from ioc.ca import AlarmStatus, Severity
-from ioc.inputs import Pulse
-from ioc.judging.averages import mean_diagnosis, statistics
-from ioc.judging.limit_alarm import LimitAlarm
-from ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, Pv
-from ioc.station.records import Records, source_now_ns
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Location
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.ioc.ca import AlarmStatus, Severity
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.judging.averages import mean_diagnosis, statistics
+from llrfdiag.ioc.judging.limit_alarm import LimitAlarm
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, Pv
+from llrfdiag.ioc.station.records import Records, source_now_ns
 
 __all__ = ["Values"]
 

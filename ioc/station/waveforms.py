@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator.analysis import Analyzer
-from estimator.calibration import Calibration
-from estimator.diagnosis import Traces
-from estimator.model import CHANNELS, Cavity, ComplexArray
-from ioc.ca import AlarmStatus, Severity, Waveform
-from ioc.inputs import Pulse
-from ioc.pvs import CAVITY_PVS, WAVEFORM_POINTS, Pv
-from ioc.station.records import Records, source_now_ns
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import Traces
+from llrfdiag.ioc.ca import AlarmStatus, Severity, Waveform
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.pvs import CAVITY_PVS, WAVEFORM_POINTS, Pv
+from llrfdiag.ioc.station.records import Records, source_now_ns
 
 __all__ = ["Waveforms"]
 

@@ -6,19 +6,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import CalibrationError, calibrate
-from estimator.calibration import Calibration
-from estimator.diagnosis import Status
-from estimator.inspection import inspect_pulse
-from estimator.localization import Location, faults
-from estimator.model import ComplexArray
-from estimator.screening import screen
-from ioc.channels import DecodeError, Decoder
-from ioc.inputs import Cause
-from ioc.inputs.matcher import is_zero
-from ioc.inputs.stamps import CLOCK_ERROR_S
-from ioc.survey.listening import Arrival, Heard
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import Location, faults
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.ioc.channels import DecodeError, Decoder
+from llrfdiag.ioc.inputs import Cause
+from llrfdiag.ioc.inputs.matcher import is_zero
+from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
+from llrfdiag.ioc.survey.listening import Arrival, Heard
 
 __all__ = ["Report", "report"]
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ioc.config import CavityConfig
-from ioc.inputs import Loss, Matching, Pulse, Receiver
-from ioc.inputs.link import Link, unpack
+from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.inputs import Loss, Matching, Pulse, Receiver
+from llrfdiag.ioc.inputs.link import Link, unpack
 
 __all__ = ["Arrival", "Heard", "listen"]
 

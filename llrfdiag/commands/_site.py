@@ -3,11 +3,11 @@
 import argparse
 from collections import Counter
 
-from hwsim import pvs
-from ioc import sharding
-from ioc.config import Config, load_config
-from ioc.errors import UserError
-from opi.site import Simulator, Site
+from llrfdiag.hwsim import pvs
+from llrfdiag.ioc import sharding
+from llrfdiag.ioc.config import Config, load_config
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.opi.site import Simulator, Site
 
 __all__ = ["add_site_arguments", "site_from", "site_of"]
 

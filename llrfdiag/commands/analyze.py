@@ -6,8 +6,8 @@ import json
 import logging
 from pathlib import Path
 
-from estimator.diagnosis import Diagnosis
-from ioc.config import load_config
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.config import load_config
 from llrfdiag.offline.calibrating import choose_calibration
 from llrfdiag.offline.job import open_job
 from llrfdiag.offline.outputs import check_outputs

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 
 from llrfdiag.commands._site import add_site_arguments, site_from
-from opi.archiver import archive_requests, submit
+from llrfdiag.opi.archiver import archive_requests, submit
 
 __all__ = ["add_arguments", "main"]
 

@@ -5,12 +5,12 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ioc.config import CavityConfig, load_config
-from ioc.errors import UserError
+from llrfdiag.ioc.config import CavityConfig, load_config
+from llrfdiag.ioc.errors import UserError
 
 if TYPE_CHECKING:
-    from estimator.calibration import Calibration
-    from ioc.survey import Report
+    from llrfdiag.estimator.calibration.record import Calibration
+    from llrfdiag.ioc.survey import Report
 
 __all__ = ["add_arguments", "main"]
 
@@ -41,8 +41,8 @@ def _print(found: "Report") -> None:
 
 def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration | None":
     """None if `run` would make one. Raises UserError for what would leave it without any."""
-    from estimator.calibration import Calibration
-    from ioc.files import calibrations
+    from llrfdiag.estimator.calibration.record import Calibration
+    from llrfdiag.ioc.files import calibrations
 
     if cavity.calibration == "identity":
         return Calibration.identity(cavity.cavity)
@@ -62,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
     config.require_inputs()
     print(f"{args.config} is valid.", flush=True)
     # Imported here so that a mistake in the file does not wait for numba.
-    from ioc.survey import listen, report
+    from llrfdiag.ioc.survey import listen, report
 
     _log.info("listening to the inputs")
     troubled = []

@@ -3,8 +3,8 @@
 import argparse
 import math
 
-from hwsim.arguments import within
-from hwsim.demo.session import run_demo
+from llrfdiag.hwsim.arguments import within
+from llrfdiag.hwsim.demo.session import run_demo
 
 __all__ = ["add_arguments", "main"]
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from llrfdiag.commands._site import add_site_arguments, site_from
-from opi.export import LOOPBACK, phoebus_files, server_files, write
+from llrfdiag.opi.export import LOOPBACK, phoebus_files, server_files, write
 
 __all__ = ["add_arguments", "main"]
 

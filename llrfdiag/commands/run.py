@@ -5,10 +5,10 @@ import os
 import sys
 from pathlib import Path
 
-from ioc import sharding
-from ioc.ca import default_port, run_until_signal
-from ioc.config import load_config
-from ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.ioc import sharding
+from llrfdiag.ioc.ca import default_port, run_until_signal
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 
 __all__ = ["add_arguments", "main"]
 
@@ -42,7 +42,7 @@ def main(args: argparse.Namespace) -> int:
         return 0
     config.require_inputs()
     # Imported here so that listing the PVs, or a mistake in the file, does not wait for numba.
-    from ioc.service import serve
+    from llrfdiag.ioc.service import serve
 
     run_until_signal(serve(config, share, default_port() if args.port is None else args.port))
     # All is saved. Taking the interpreter apart can take a second, under threads still at work.

@@ -5,17 +5,17 @@ import logging
 from itertools import tee
 from pathlib import Path
 
-from hwsim.arguments import within
-from hwsim.live.cavity import ServedCavity
-from hwsim.live.replay import Replay, endless_pulses
-from hwsim.live.service import cavity_names, serve
-from hwsim.paper_control import TOLERATED, PaperController, observer_gains
-from hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
-from hwsim.station import Station
-from ioc.bounds import MAX_CAVITIES
-from ioc.ca import run_until_signal
-from ioc.config import load_config
-from ioc.errors import UserError
+from llrfdiag.hwsim.arguments import within
+from llrfdiag.hwsim.live.cavity import ServedCavity
+from llrfdiag.hwsim.live.replay import Replay, endless_pulses
+from llrfdiag.hwsim.live.service import cavity_names, serve
+from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, observer_gains
+from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.bounds import MAX_CAVITIES
+from llrfdiag.ioc.ca import run_until_signal
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["add_arguments", "main"]
 

@@ -5,14 +5,14 @@ import logging
 from datetime import UTC, datetime
 from pathlib import Path
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import CALIBRATION_PULSES, CalibrationError, calibrate
-from estimator.calibration import Calibration
-from estimator.localization import Location, faults
-from estimator.model import ComplexArray
-from estimator.screening import screen
-from ioc.errors import UserError
-from ioc.files.calibrations import (
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import Location, faults
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
     load_calibration,
     load_named_calibration,

@@ -6,14 +6,20 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from estimator.analysis import Analyzer
-from estimator.calibration import Calibration
-from estimator.diagnosis import Diagnosis, Status
-from estimator.screening import screen
-from ioc.config import CavityConfig, Config, Inputs
-from ioc.errors import UserError
-from ioc.files.captures import CaptureInfo
-from ioc.files.pulses import PulseSource, RecordedPulse, Recording, open_pulses, read_capture_info
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.ioc.config import CavityConfig, Config, Inputs
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.captures import CaptureInfo
+from llrfdiag.ioc.files.pulses import (
+    PulseSource,
+    RecordedPulse,
+    Recording,
+    open_pulses,
+    read_capture_info,
+)
 
 __all__ = ["Job", "open_job"]
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ioc.errors import UserError
+from llrfdiag.ioc.errors import UserError
 
 __all__ = ["check_outputs", "writing"]
 

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from estimator.diagnosis import Diagnosis
-from estimator.localization import LOCATION_OF, Limits, Location
-from estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
+from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.offline.result import traces_of
 
 __all__ = ["draw_pulse", "draw_trends"]

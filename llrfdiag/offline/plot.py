@@ -8,11 +8,11 @@ import matplotlib
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from estimator.diagnosis import Diagnosis, Status
-from estimator.localization import LOCATION_OF, faults
-from estimator.model import ComplexArray
-from ioc.errors import UserError
-from ioc.files.atomic import replacing
+from llrfdiag.estimator.faults.limits import LOCATION_OF, faults
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.atomic import replacing
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import writing
 from llrfdiag.offline.panels import draw_pulse, draw_trends

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from estimator.diagnosis import VALUES, Diagnosis, Status
-from estimator.localization import faults
-from estimator.model import FloatArray
-from ioc.config import CavityConfig
+from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.ioc.config import CavityConfig
 
 __all__ = ["TRACES", "Result", "result_of", "traces_of"]
 

@@ -4,9 +4,9 @@ import math
 import textwrap
 from collections import Counter
 
-from estimator.advice import describe
-from estimator.diagnosis import Diagnosis, Status
-from estimator.localization import Limits, Location, faults
+from llrfdiag.estimator.faults.limits import Limits, Location, faults
+from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.result import Diagnosis, Status
 
 __all__ = ["Table"]
 

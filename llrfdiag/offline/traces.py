@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from estimator.diagnosis import Diagnosis
-from ioc.files.atomic import replacing
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.files.atomic import replacing
 from llrfdiag.offline.outputs import writing
 from llrfdiag.offline.result import TRACES, traces_of
 

@@ -1,11 +1,11 @@
 """The RF loop as a block diagram, in which the faulty block lights up."""
 
-from estimator.localization import LOCATION_OF, Location
-from ioc.pvs import ALARM_OF, CAVITY_PVS, FAULT_OF
-from opi.markup import Element
-from opi.screens.page import pv
-from opi.screens.style import MUTED, WHITE, Box
-from opi.screens.widgets import CENTRE, label, lamp, line, readback, rectangle
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Location
+from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, FAULT_OF
+from llrfdiag.opi.markup import Element
+from llrfdiag.opi.screens.page import pv
+from llrfdiag.opi.screens.style import MUTED, WHITE, Box
+from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, rectangle
 
 __all__ = ["diagram"]
 

@@ -1,12 +1,12 @@
 """The engineer's screen: limits, calibration, captures and the health of the inputs."""
 
-from ioc.pvs import CAVITY_PVS, Kind
-from opi.markup import Element
-from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from opi.screens.plots import LIMIT_FIELDS
-from opi.screens.style import GAP, MUTED, WELL, Box, colour
-from opi.screens.widgets import RIGHT, entry, label, paragraph, press, readback
-from opi.site import Site
+from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
+from llrfdiag.opi.markup import Element
+from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
+from llrfdiag.opi.screens.plots import LIMIT_FIELDS
+from llrfdiag.opi.screens.style import GAP, MUTED, WELL, Box, colour
+from llrfdiag.opi.screens.widgets import RIGHT, entry, label, paragraph, press, readback
+from llrfdiag.opi.site import Site
 
 __all__ = ["expert"]
 

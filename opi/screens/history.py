@@ -1,11 +1,11 @@
 """The Data Browser file of a cavity's archived values, and the screen that embeds it."""
 
-from ioc.pvs import CAVITY_PVS, HEADLINES
-from opi.markup import Element, document, element
-from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel
-from opi.screens.style import GAP, INK, Box, Rgb
-from opi.screens.widgets import widget
-from opi.site import Site
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
+from llrfdiag.opi.markup import Element, document, element
+from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel
+from llrfdiag.opi.screens.style import GAP, INK, Box, Rgb
+from llrfdiag.opi.screens.widgets import widget
+from llrfdiag.opi.site import Site
 
 __all__ = ["data_browser", "history"]
 

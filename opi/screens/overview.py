@@ -2,12 +2,12 @@
 
 import math
 
-from ioc.pvs import IOC_PVS
-from opi.markup import Element
-from opi.screens.page import HEADER, display, pv
-from opi.screens.style import GAP, MUTED, RULE, WHITE, Box
-from opi.screens.widgets import CENTRE, LEFT, RIGHT, label, lamp, link, readback, rectangle
-from opi.site import Site
+from llrfdiag.ioc.pvs import IOC_PVS
+from llrfdiag.opi.markup import Element
+from llrfdiag.opi.screens.page import HEADER, display, pv
+from llrfdiag.opi.screens.style import GAP, MUTED, RULE, WHITE, Box
+from llrfdiag.opi.screens.widgets import CENTRE, LEFT, RIGHT, label, lamp, link, readback, rectangle
+from llrfdiag.opi.site import Site
 
 __all__ = ["overview"]
 

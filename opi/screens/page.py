@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from ioc.pvs import CAVITY_PVS
-from opi.markup import Element, document, element
-from opi.screens.style import DARK, GAP, MUTED, PAGE, RULE, WHITE, Box, colour
-from opi.screens.widgets import CENTRE, label, lamp, link, press, readback, rectangle
-from opi.site import Site
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.opi.markup import Element, document, element
+from llrfdiag.opi.screens.style import DARK, GAP, MUTED, PAGE, RULE, WHITE, Box, colour
+from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, link, press, readback, rectangle
+from llrfdiag.opi.site import Site
 
 __all__ = ["BELOW_BANNER", "HEADER", "WIDTH", "display", "inside", "page", "panel", "pv"]
 

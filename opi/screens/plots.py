@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from opi.markup import Element, element
-from opi.screens.style import INK, MUTED, RULE, WELL, Box, Rgb, colour, font
-from opi.screens.widgets import CENTRE, readback, widget
+from llrfdiag.opi.markup import Element, element
+from llrfdiag.opi.screens.style import INK, MUTED, RULE, WELL, Box, Rgb, colour, font
+from llrfdiag.opi.screens.widgets import CENTRE, readback, widget
 
 __all__ = ["LIMIT_FIELDS", "curve", "gauge", "trend"]
 

@@ -1,12 +1,12 @@
 """The latest pulse as it arrived, and the observer's traces through it."""
 
-from estimator.model import CHANNELS
-from ioc.pvs import CAVITY_PVS, HEADLINES
-from opi.markup import Element
-from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from opi.screens.plots import curve
-from opi.screens.style import GAP, Box
-from opi.site import Site
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
+from llrfdiag.opi.markup import Element
+from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
+from llrfdiag.opi.screens.plots import curve
+from llrfdiag.opi.screens.style import GAP, Box
+from llrfdiag.opi.site import Site
 
 __all__ = ["pulse"]
 

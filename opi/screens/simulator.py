@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from ioc.pvs import CAVITY_PVS
-from opi.markup import Element
-from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from opi.screens.style import GAP, MUTED, Box
-from opi.screens.widgets import RIGHT, choice, entry, label, paragraph, press, readback
-from opi.site import SimulatedPv, Simulator, Site
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.opi.markup import Element
+from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
+from llrfdiag.opi.screens.style import GAP, MUTED, Box
+from llrfdiag.opi.screens.widgets import RIGHT, choice, entry, label, paragraph, press, readback
+from llrfdiag.opi.site import SimulatedPv, Simulator, Site
 
 __all__ = ["simulator"]
 

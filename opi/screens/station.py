@@ -1,12 +1,12 @@
 """The operator's screen for one station: where the fault is, how large, and since when."""
 
-from ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES
-from opi.screens.diagram import diagram
-from opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from opi.screens.plots import curve, gauge, trend
-from opi.screens.style import GAP, MUTED, Box
-from opi.screens.widgets import CENTRE, label, paragraph, readback
-from opi.site import Site
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES
+from llrfdiag.opi.screens.diagram import diagram
+from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
+from llrfdiag.opi.screens.plots import curve, gauge, trend
+from llrfdiag.opi.screens.style import GAP, MUTED, Box
+from llrfdiag.opi.screens.widgets import CENTRE, label, paragraph, readback
+from llrfdiag.opi.site import Site
 
 __all__ = ["station"]
 

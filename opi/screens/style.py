@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import NamedTuple
 
-from opi.markup import Element, element
+from llrfdiag.opi.markup import Element, element
 
 __all__ = [
     "DARK",

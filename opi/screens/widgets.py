@@ -5,8 +5,8 @@ None has a rule or a script: those start Jython, and a formula PV does the same 
 
 from typing import Any
 
-from opi.markup import Element, element
-from opi.screens.style import INK, MUTED, RULE, SEVERITIES, WHITE, Box, Rgb, colour, font
+from llrfdiag.opi.markup import Element, element
+from llrfdiag.opi.screens.style import INK, MUTED, RULE, SEVERITIES, WHITE, Box, Rgb, colour, font
 
 __all__ = [
     "CENTRE",

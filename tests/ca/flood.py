@@ -10,7 +10,7 @@ LENGTH = 10_000
 
 
 async def ours(port):
-    from ioc.ca import Integer, Server, Waveform
+    from llrfdiag.ioc.ca import Integer, Server, Waveform
 
     array, count = Waveform("ARRAY", "", length=LENGTH), Integer("COUNT", "")
     async with Server([array, count], port):

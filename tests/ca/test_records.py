@@ -12,7 +12,7 @@ import caproto as ca
 import numpy as np
 import pytest
 
-from ioc.ca import (
+from llrfdiag.ioc.ca import (
     AlarmStatus,
     Analog,
     Binary,

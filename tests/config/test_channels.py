@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ioc.channels import DecodeError, Decoder, pack
-from ioc.config import Inputs
+from llrfdiag.ioc.channels import DecodeError, Decoder, pack
+from llrfdiag.ioc.config import Inputs
 
 ROWS = ["pickup", "forward", "reflected", "drive"]
 PULSE = np.random.default_rng(0).integers(-30000, 30000, (4, 6, 2)) @ [1, 1j]

@@ -3,7 +3,7 @@ import copy
 import pytest
 
 from benchmarks.bench import Bench
-from hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.settings import IMPERFECT
 
 
 @pytest.fixture(scope="package")

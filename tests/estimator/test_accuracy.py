@@ -7,11 +7,11 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.bench import Bench, rms
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.model import DRIVE, PICKUP, Cavity, Timing
-from hwsim.processes import HEALTHY
-from hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.model import DRIVE, PICKUP, Cavity, Timing
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.hwsim.processes import HEALTHY
+from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
 
 
 @pytest.mark.parametrize(

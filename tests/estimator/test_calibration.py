@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
-from estimator.analysis import Analyzer
-from estimator.calibrate import CalibrationError, calibrate
-from estimator.calibration import Calibration
-from estimator.inspection import inspect_pulse
-from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
-from hwsim.settings import IMPERFECT, PAPER_CAVITY
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 
 
 def pulses(bench, count=8):

@@ -8,12 +8,12 @@ import pytest
 
 from benchmarks.bench import HEADLINES, Bench, rms
 from benchmarks.campaign import SINGLES, draw
-from estimator.advice import describe
-from estimator.analysis import Analyzer
-from estimator.diagnosis import VALUES, Diagnosis, Status
-from estimator.localization import LOCATION_OF, Location, faults
-from estimator.model import Timing
-from hwsim.settings import IMPERFECT, PAPER_CAVITY, Operation
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Location, faults
+from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.model import Timing
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Operation
 
 
 def blamed(bench, pulses=20):

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.localization import LOCATION_OF, faults
-from ioc.config import load_config
-from ioc.files.pulses import open_pulses
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.faults.limits import LOCATION_OF, faults
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.files.pulses import open_pulses
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FLASH, GUN, BEDROCK = "flash-cavity-1.npz", "gun.mat", "bedrock-pulse.dat"

@@ -9,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.bench import Bench
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.calibration import Calibration
-from estimator.diagnosis import VALUES, Status
-from estimator.localization import faults
-from estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
-from hwsim.processes import QUIET
-from hwsim.settings import PAPER_CAVITY
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import VALUES, Status
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.settings import PAPER_CAVITY
 
 SAMPLE = np.arange(1000)
 NOISE = np.random.default_rng(0).normal(0, 1e-3, 2000).view(complex)

@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from ioc.config import Inputs
-from ioc.errors import UserError
-from ioc.files.pulses import open_pulses
+from llrfdiag.ioc.config import Inputs
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.pulses import open_pulses
 
 ROWS = ("pickup", "forward", "reflected")
 PULSES = np.random.default_rng(0).normal(size=(5, 3, 40, 2)) @ [1, 1j]

@@ -12,18 +12,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from estimator.calibration import Calibration
-from ioc.config import load_config
-from ioc.errors import UserError
-from ioc.files.calibrations import (
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
     load_calibration,
     load_named_calibration,
     save_calibration,
 )
-from ioc.files.captures import CaptureInfo, write_capture
-from ioc.files.pulses import open_pulses
-from ioc.files.versioned import Format, UnreadableError
+from llrfdiag.ioc.files.captures import CaptureInfo, write_capture
+from llrfdiag.ioc.files.pulses import open_pulses
+from llrfdiag.ioc.files.versioned import Format, UnreadableError
 
 CONFIG = load_config(Path(__file__).parents[2] / "examples" / "hardware.yaml").select("L1B")
 RECORD = CalibrationRecord.made_now(CONFIG, Calibration.identity(CONFIG.cavity))
@@ -31,7 +31,7 @@ FORMAT = Format("test", 2, lambda document: int(document["number"]))
 
 WRITER = """
 import sys, pathlib
-from ioc.files.versioned import Format
+from llrfdiag.ioc.files.versioned import Format
 for number in range(100_000):
     Format("test", 2, dict).save(pathlib.Path(sys.argv[1]), {"number": number, "x": "x" * 10**6})
     if not number:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from ioc.config import Inputs
-from ioc.errors import UserError
+from llrfdiag.ioc.config import Inputs
+from llrfdiag.ioc.errors import UserError
 from tests.files.test_arrays import ROWS, read
 
 HEADER = "pi,pq,fi,fq,ri,rq\n"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.settings import IMPERFECT
 from tests.hardware.forms import FORMS
 from tests.hardware.sender import RATE_HZ, Sender
 from tests.station.rig import EIGHT_ARRAYS, Pvs, running_ioc, write_config

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from hwsim.processes import QUIET
-from hwsim.station import Station
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.station import Station
 from tests.station.rig import CHANNELS
 
 RATE_HZ = 120

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.model import FORWARD, PICKUP, REFLECTED
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED
 from tests.hardware.sender import HOUR_NS, PERIOD_NS, ZERO_NS
 
 ALL_BUT_LAST, LAST = slice(-1), slice(-1, None)

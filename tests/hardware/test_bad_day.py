@@ -6,14 +6,14 @@ import sys
 
 import pytest
 
-from ioc.channels import pack
+from llrfdiag.ioc.channels import pack
 from tests.hardware.sender import RATE_HZ, Sender, counts
 from tests.station.rig import EIGHT_ARRAYS, INVALID, MAJOR, Pvs, running_ioc, write_config
 from tests.support import Client, Process, Refused, Source, free_port, llrfdiag, wait_for
 
 SLOW_ANALYSIS = """
 import time
-from estimator.analysis import Analyzer
+from llrfdiag.estimator.pipeline import Analyzer
 analyze = Analyzer.analyze
 Analyzer.analyze = lambda *arguments: time.sleep(0.02) or analyze(*arguments)
 """

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import yaml
 
-from hwsim.settings import IMPERFECT
-from ioc.channels import pack
 from llrfdiag.cli import main
+from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.ioc.channels import pack
 from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q
 from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER, write_config
 from tests.support import Source, free_port, llrfdiag, wait_for

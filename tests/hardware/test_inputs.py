@@ -2,7 +2,7 @@
 
 import pytest
 
-from ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from tests.hardware.forms import FORMS
 from tests.hardware.sender import counts
 from tests.hardware.spoils import SPOILS

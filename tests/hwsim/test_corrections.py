@@ -5,13 +5,14 @@ import math
 import numpy as np
 import pytest
 
-from estimator import observer
-from estimator.model import Cavity, Timing
-from hwsim.course import build_course
-from hwsim.paper_control import PaperController, observer_gains
-from hwsim.plant import build_plant
-from hwsim.program import build_program
-from hwsim.settings import IDEAL, PAPER_CAVITY, Operation
+from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.estimator.observer import equations as observer
+from llrfdiag.hwsim.course import build_course
+from llrfdiag.hwsim.paper_control import PaperController, observer_gains
+from llrfdiag.hwsim.plant import build_plant
+from llrfdiag.hwsim.program import build_program
+from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Operation
+from llrfdiag.hwsim.study.observers import paper_gains
 
 SLOW_CAVITY = Cavity(220, 1e4, 1e-6, Timing(0, 500e-6, 950e-6))
 W = PAPER_CAVITY.half_bandwidth_hz * PAPER_CAVITY.radians_per_hz
@@ -43,7 +44,7 @@ def worst(gains, window=FLATTOP, **conditions):
 def as_in_the_table(kappa, **switches):
     """The paper's detuning gain of 1, on a reflected wave that holds `kappa` times the field."""
     physical = PAPER_CAVITY.kappa
-    return observer.paper_gains(W, 1e-6, kappa=physical, detuning_gain=kappa / physical, **switches)
+    return paper_gains(W, 1e-6, kappa=physical, detuning_gain=kappa / physical, **switches)
 
 
 def test_three_corrections_make_the_papers_observer_converge():

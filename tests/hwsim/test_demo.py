@@ -8,15 +8,15 @@ import psutil
 import pytest
 from rich.console import Console
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.localization import Location, faults, symmetric_limits
-from hwsim import pvs
-from hwsim.demo import view
-from hwsim.demo.client import Row
-from hwsim.demo.tour import STOPS, Tour
-from hwsim.settings import IMPERFECT, PAPER_CAVITY
-from hwsim.station import Station
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.demo import view
+from llrfdiag.hwsim.demo.client import Row
+from llrfdiag.hwsim.demo.tour import STOPS, Tour
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
 from tests.support import Client, free_port, llrfdiag, wait_for
 
 

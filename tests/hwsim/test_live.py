@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import yaml
 
-from estimator.model import CHANNELS
-from hwsim import pvs
-from hwsim.live import replay
-from hwsim.settings import IMPERFECT
-from hwsim.station import Station
-from ioc.channels import pack
 from llrfdiag.cli import main
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.live import replay
+from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.channels import pack
 from tests.support import Client, free_port, llrfdiag, wait_for
 from tests.support.client import Refused
 from tests.support.processes import ROOT

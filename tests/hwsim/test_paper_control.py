@@ -5,14 +5,14 @@ import cmath
 import numpy as np
 import pytest
 
-from estimator import observer
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.calibration import Calibration
-from hwsim.paper_control import TOLERATED, PaperController, control_law, observer_gains
-from hwsim.processes import QUIET
-from hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
-from hwsim.station import Station
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.observer import equations as observer
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, control_law, observer_gains
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
 
 HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 PAPERS = ("proposed", "standard")

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from estimator.model import Cavity, Timing
-from hwsim.processes import HEALTHY, QUIET, Processes
-from hwsim.settings import IMPERFECT, PAPER_CAVITY, Hardware
-from hwsim.station import Station
+from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.hwsim.processes import HEALTHY, QUIET, Processes
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Hardware
+from llrfdiag.hwsim.station import Station
 
 KAPPA = PAPER_CAVITY.kappa
 RATE = 2 * math.pi * 25e3 * 1e-6

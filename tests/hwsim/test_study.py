@@ -6,13 +6,13 @@ import matplotlib.image
 import numpy as np
 import pytest
 
-from hwsim.study import runner
-from hwsim.study.claims import verdicts
-from hwsim.study.conditions import CASES, Case, Conditions
-from hwsim.study.realization import Bench
-from hwsim.study.runner import run_study
-from hwsim.study.tally import ERRORS, Tally, thresholds
 from llrfdiag.cli import main
+from llrfdiag.hwsim.study import runner
+from llrfdiag.hwsim.study.claims import verdicts
+from llrfdiag.hwsim.study.conditions import CASES, Case, Conditions
+from llrfdiag.hwsim.study.realization import Bench
+from llrfdiag.hwsim.study.runner import run_study
+from llrfdiag.hwsim.study.tally import ERRORS, Tally, thresholds
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ioc.inputs import Cause, Loss, Matching, Pulse
-from ioc.inputs.matcher import Matcher
+from llrfdiag.ioc.inputs import Cause, Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.matcher import Matcher
 
 START_NS = 1_800_000_000 * 10**9
 ZERO_NS = 631_152_000 * 10**9

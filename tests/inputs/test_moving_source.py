@@ -10,7 +10,7 @@ from tests.support import Process, Source, free_port, wait_for
 # The name server is a file, which holds the address of the host `source`.
 RECEIVER = """
 import pathlib, socket, sys, time
-from ioc.inputs import Matching, Pulse, Receiver
+from llrfdiag.ioc.inputs import Matching, Pulse, Receiver
 socket.gethostbyname = lambda host: pathlib.Path(sys.argv[1]).read_text()
 with Receiver() as receiver:
     feed = receiver.add(["WAVE"], Matching(), 10)

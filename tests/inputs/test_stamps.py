@@ -1,7 +1,7 @@
 import pytest
 
-from ioc.inputs.rhythm import Rhythm
-from ioc.inputs.stamps import Stamper
+from llrfdiag.ioc.inputs.rhythm import Rhythm
+from llrfdiag.ioc.inputs.stamps import Stamper
 
 SECOND = 10**9
 START = 1_800_000_000 * SECOND

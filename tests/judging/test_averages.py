@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from estimator.diagnosis import Diagnosis, Status
-from ioc.judging.averages import mean_diagnosis, statistics
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.ioc.judging.averages import mean_diagnosis, statistics
 
 
 def test_means_skip_unknown_values_and_wrap_phases():

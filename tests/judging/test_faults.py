@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimator.diagnosis import Diagnosis, Status
-from estimator.localization import LOCATION_OF, Band, Location, symmetric_limits
-from ioc.judging.faults import Faults
-from ioc.judging.limit_alarm import LimitAlarm, check_band
-from ioc.pvs import Fault
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Band, Location, symmetric_limits
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.ioc.judging.faults import Faults
+from llrfdiag.ioc.judging.limit_alarm import LimitAlarm, check_band
+from llrfdiag.ioc.pvs import Fault
 
 LIMITS = symmetric_limits(25e3)
 BAND = Band(-3, -1, 1, 3)

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ioc.judging.health import Health
-from ioc.pvs import State
+from llrfdiag.ioc.judging.health import Health
+from llrfdiag.ioc.pvs import State
 
 
 def play(events, repetition_hz=10, health=None):

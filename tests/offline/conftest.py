@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from estimator.model import CHANNELS
-from hwsim.processes import QUIET
-from hwsim.station import Station
 from llrfdiag.cli import main
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.station import Station
 
 SITE = """\
 cavities:

@@ -9,11 +9,11 @@ import matplotlib.image
 import numpy as np
 import pytest
 
-from estimator.analysis import Analyzer
-from estimator.calibrate import calibrate
-from estimator.localization import Band
-from ioc.config import load_config
-from ioc.files.captures import CaptureInfo, write_capture
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.faults.limits import Band
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.files.captures import CaptureInfo, write_capture
 from tests.offline.conftest import SITE, save
 
 KEYS = """pulse valid reason detuning_hz forward_drift_deg receiver_drift_deg

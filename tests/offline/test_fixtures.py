@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from ioc.config import load_config
-from ioc.files.calibrations import load_calibration
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.files.calibrations import load_calibration
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CONFIG = Path(__file__).parents[2] / "examples" / "simulator.yaml"

@@ -5,10 +5,10 @@ from xml.etree import ElementTree
 
 import yaml
 
-from ioc.config import load_config
-from ioc.sharding import whole
 from llrfdiag.commands._site import site_of
-from opi.export import phoebus_files, write
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.sharding import whole
+from llrfdiag.opi.export import phoebus_files, write
 from tests.support.processes import ROOT
 
 COMMITTED = ROOT / "opi"

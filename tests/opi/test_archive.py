@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from llrfdiag.cli import main
-from opi import archiver
+from llrfdiag.opi import archiver
 from tests.opi.sites import write_config
 from tests.support import free_port
 

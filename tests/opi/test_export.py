@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 
 import pytest
 
-from estimator.advice import INSPECT
-from ioc.pvs import ALARM_OF, CAVITY_PVS
 from llrfdiag.cli import main
+from llrfdiag.estimator.faults.text import INSPECT
+from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS
 from tests.opi.sites import AWKWARD_PREFIX, COMMITTED, demo_files, pvs_of, write_config
 
 THREE_CHANNELS = {"packed": "RF:{name}", "channels": ["pickup", "forward", "reflected"]}

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from hwsim.pvs import FAULTS
-from ioc.pvs import CAVITY_PVS, Fault
+from llrfdiag.hwsim.pvs import FAULTS
+from llrfdiag.ioc.pvs import CAVITY_PVS, Fault
 from tests.opi.sites import COMMITTED
 from tests.phoebus.desktop import PICTURES, desktop, lit
 from tests.phoebus.live import demo

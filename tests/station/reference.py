@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from ioc.pvs import CAVITY_PVS, IOC_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS, Kind
 
 PAGE = Path(__file__).parents[2] / "docs" / "pvs.md"
 

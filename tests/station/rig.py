@@ -7,9 +7,9 @@ import time
 import numpy as np
 import yaml
 
-from hwsim.processes import QUIET
-from hwsim.station import Station
-from ioc.channels import pack
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.channels import pack
 from tests.support import Client, Process, Source, free_port, llrfdiag, wait_for
 
 RATE_HZ = 40

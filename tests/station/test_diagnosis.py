@@ -7,8 +7,8 @@ import time
 import numpy as np
 import pytest
 
-from ioc.pvs import ALARM_OF, CAVITY_PVS, Kind
 from llrfdiag.cli import main
+from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, Kind
 from tests.station.rig import EIGHT_ARRAYS, INVALID, MAJOR, MINOR, Pvs, running_ioc, write_config
 from tests.support import Process, wait_for
 from tests.support.client import Refused

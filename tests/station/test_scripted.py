@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 import pytest
 
-from ioc.pvs import CAVITY_PVS, HEADLINES
 from llrfdiag.cli import main
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for
 from tests.support.client import Refused

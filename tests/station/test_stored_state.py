@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from estimator.localization import Band
-from ioc.files.calibrations import load_calibration
-from ioc.station.limits import LIMITS_FORMAT
+from llrfdiag.estimator.faults.limits import Band
+from llrfdiag.ioc.files.calibrations import load_calibration
+from llrfdiag.ioc.station.limits import LIMITS_FORMAT
 from tests.station.rig import INVALID, MAJOR, MINOR, Pvs, running_ioc, write_config
 from tests.support import wait_for
 

@@ -4,12 +4,12 @@ import math
 
 import pytest
 
-from estimator.diagnosis import Diagnosis, Status
-from ioc.config import load_config
-from ioc.inputs import Pulse
-from ioc.judging.faults import Faults
-from ioc.station.records import cavity_records
-from ioc.station.values import Values
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.judging.faults import Faults
+from llrfdiag.ioc.station.records import cavity_records
+from llrfdiag.ioc.station.values import Values
 from tests.station.rig import INVALID, write_config
 
 

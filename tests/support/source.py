@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 
-from ioc.ca import Server, Waveform
+from llrfdiag.ioc.ca import Server, Waveform
 from tests.support.processes import wait_for
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ioc.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
+from llrfdiag.ioc.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
 
 __all__ = [
     "Array",

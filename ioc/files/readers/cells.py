@@ -4,7 +4,7 @@ import csv
 import math
 import re
 
-from ioc.files.readers.arrays import ContentError
+from llrfdiag.ioc.files.readers.arrays import ContentError
 
 __all__ = ["SEPARATORS", "NumberReader", "is_number", "split_cells", "trimmed"]
 

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ioc.files.readers.arrays import (
+from llrfdiag.ioc.files.readers.arrays import (
     Array,
     ArrayReader,
     ContentError,

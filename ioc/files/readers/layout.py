@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import mode
 from typing import NamedTuple
 
-from ioc.files.readers.arrays import ContentError
-from ioc.files.readers.cells import SEPARATORS, is_number, split_cells, trimmed
+from llrfdiag.ioc.files.readers.arrays import ContentError
+from llrfdiag.ioc.files.readers.cells import SEPARATORS, is_number, split_cells, trimmed
 
 __all__ = ["HEAD_LINES", "Layout", "find_layout", "without_comment"]
 

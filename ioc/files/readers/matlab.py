@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from ioc.files.readers.arrays import (
+from llrfdiag.ioc.files.readers.arrays import (
     Array,
     ArrayReader,
     ContentError,

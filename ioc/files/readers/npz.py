@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ioc.files.readers.arrays import (
+from llrfdiag.ioc.files.readers.arrays import (
     Array,
     ArrayReader,
     ContentError,

@@ -4,11 +4,11 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from ioc.files.captures import CAPTURE_ATTRIBUTE
-from ioc.files.readers.arrays import ContentError, Reader
-from ioc.files.readers.npz import NpzReader
-from ioc.files.readers.table import TableReader
-from ioc.text import decoded
+from llrfdiag.ioc.files.captures import CAPTURE_ATTRIBUTE
+from llrfdiag.ioc.files.readers.arrays import ContentError, Reader
+from llrfdiag.ioc.files.readers.npz import NpzReader
+from llrfdiag.ioc.files.readers.table import TableReader
+from llrfdiag.ioc.text import decoded
 
 __all__ = ["open_reader"]
 
@@ -39,13 +39,13 @@ def open_reader(path: Path, stack: ExitStack) -> tuple[Reader, str | None]:
     if any(start.startswith(_HDF5_MARK, offset) for offset in (0, 512, 1024, 2048, 4096)):
         import h5py
 
-        from ioc.files.readers.hdf5 import Hdf5Reader
+        from llrfdiag.ioc.files.readers.hdf5 import Hdf5Reader
 
         file = stack.enter_context(h5py.File(path, "r"))
         reader = Hdf5Reader(file, matlab=start.startswith(b"MATLAB"))
         return reader, reader.attribute(CAPTURE_ATTRIBUTE)
     if b"\0" in start and (start[126:128] in (b"IM", b"MI") or path.suffix.lower() == ".mat"):
-        from ioc.files.readers.matlab import MatlabReader
+        from llrfdiag.ioc.files.readers.matlab import MatlabReader
 
         return MatlabReader(path), None
     return TableReader(stack.enter_context(decoded(stream))), None

@@ -6,10 +6,10 @@ from typing import TextIO
 
 import numpy as np
 
-from ioc.bounds import MAX_LINE_CHARACTERS, MAX_SAMPLES
-from ioc.files.readers.arrays import Array, ContentError, find_name
-from ioc.files.readers.cells import NumberReader, is_number, split_cells, trimmed
-from ioc.files.readers.layout import HEAD_LINES, find_layout, without_comment
+from llrfdiag.ioc.bounds import MAX_LINE_CHARACTERS, MAX_SAMPLES
+from llrfdiag.ioc.files.readers.arrays import Array, ContentError, find_name
+from llrfdiag.ioc.files.readers.cells import NumberReader, is_number, split_cells, trimmed
+from llrfdiag.ioc.files.readers.layout import HEAD_LINES, find_layout, without_comment
 
 __all__ = ["TableReader"]
 

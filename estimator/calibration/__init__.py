@@ -1,0 +1,1 @@
+"""What is learned from healthy pulses: the record, and the procedure that makes it."""

@@ -1,0 +1,1 @@
+"""From values to faults: which part moved, whether it is past its limit, and what to say."""

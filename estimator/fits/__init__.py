@@ -1,0 +1,1 @@
+"""The fits that feed the observer."""

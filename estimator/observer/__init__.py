@@ -1,0 +1,1 @@
+"""The extended state observer, which steps over every sample and gives the traces."""

@@ -1,0 +1,128 @@
+"""One step of the extended state observer (Baker et al., LA-UR-26-22463, section III).
+
+`Gains` makes it the observer that we ship, the paper's, or the standard ESO; docs/method.md
+lists the differences. Rates are per sample: `bandwidth` is w Ts and `detuning` is dw Ts.
+"""
+
+from typing import NamedTuple
+
+from llrfdiag.estimator.jit import inlined
+from llrfdiag.estimator.phasor import angle, inverse, power, scaled, turn
+
+__all__ = ["AT_REST", "Gains", "State", "hold_factor", "step"]
+
+
+class Gains(NamedTuple):
+    """The model and the gains of one observer."""
+
+    bandwidth: float
+    # Taylor coefficients in j dw Ts of (exp(s) - 1) / s, where s = (-w + j dw) Ts.
+    hold: tuple[float, float, float, float]
+    kappa: float
+    field: float
+    disturbance: float
+    reflected: float
+    detuning: float
+    forward: float
+    receiver: float
+    # How fast the rotation that is taken out of the pickup follows the receiver drift.
+    alignment: float
+    # An update holds while its signal's power is at or below this.
+    floor: float
+    # The drifts integrate the angle less their estimate, not the raw angle.
+    drift_error: bool
+    # The reflected wave is predicted from the propagated field, not from the steady state.
+    propagated: bool
+    # The measured waves drive the model, are the receiver's reference and normalise the gains.
+    measured: bool
+
+
+class State(NamedTuple):
+    """The estimates. The disturbance is in units of the forward wave, the drifts in radians."""
+
+    field: complex
+    disturbance: complex
+    detuning: float
+    forward: float
+    receiver: float
+    alignment: float
+
+
+AT_REST = State(0j, 0j, 0.0, 0.0, 0.0, 0.0)
+
+
+@inlined
+def hold_factor(gains: Gains, detuning: float) -> complex:
+    """What turns the field's slope at the start of an interval into its change over it."""
+    c0, c1, c2, c3 = gains.hold
+    square = detuning * detuning
+    return complex(c0 - c2 * square, detuning * (c1 - c3 * square))
+
+
+@inlined
+def step(
+    gains: Gains,
+    state: State,
+    command: complex,
+    forward: complex,
+    beam: complex,
+    pickup: complex,
+    emitted: complex,
+) -> State:
+    """Advance over one interval. All waves are complex, in the units of the field.
+
+        predicted = x + hold ((-w + j dw) x + w (forward - beam + disturbance))
+        x         = predicted + a gain times each measurement's difference from `predicted`
+        dw       += gain Im(that correction / x)
+        drift    += gain (measured angle - drift)
+
+    Args:
+        gains: the model and the gains.
+        state: the estimates at the start of the interval.
+        command, forward, beam: what acted during it.
+        pickup: the field as measured at its end.
+        emitted: forward less reflected at its end, which is kappa times the field.
+    """
+    field, disturbance, detuning, forward_drift, receiver_drift, alignment = state
+    w = gains.bandwidth
+    kept = 1.0 if gains.drift_error else 0.0
+
+    drive = (forward if gains.measured else command * turn(forward_drift)) - beam
+    slope = complex(-w, detuning) * field + scaled(drive + disturbance, w)
+    predicted = field + hold_factor(gains, detuning) * slope
+
+    if power(command) > gains.floor and power(forward) > gains.floor:
+        raw = angle(forward * command.conjugate())
+        forward_drift += gains.forward * (raw - kept * forward_drift)
+
+    port = scaled(emitted, 1.0 / gains.kappa)
+    reference = port if gains.measured else predicted
+    has_phase = power(reference) > gains.floor and power(pickup) > gains.floor
+    if has_phase:
+        raw = angle(pickup * reference.conjugate())
+        receiver_drift += gains.receiver * (raw - kept * receiver_drift)
+        alignment += gains.alignment * (receiver_drift - alignment)
+
+    pickup_innovation = pickup * turn(-alignment) - predicted
+    if gains.propagated:
+        reflected_innovation = port - predicted
+    else:
+        reflected_innovation = port - (forward - beam) * inverse(complex(1.0, -detuning / w))
+    correction = scaled(pickup_innovation, gains.field)
+    correction += scaled(reflected_innovation, gains.reflected)
+
+    if not gains.measured:
+        detuning += gains.detuning * (reflected_innovation * forward.conjugate()).imag
+        disturbance += scaled(pickup_innovation, gains.disturbance)
+    elif has_phase:
+        # A disturbance in quadrature with the field is the same data as detuning, so the
+        # disturbance keeps only the part along the field.
+        per_field = inverse(port)
+        relative = correction * per_field
+        detuning += gains.detuning * relative.imag
+        along = (disturbance * per_field).real + gains.disturbance * relative.real
+        disturbance = scaled(port, along)
+    else:
+        disturbance = 0j
+    field = predicted + correction
+    return State(field, disturbance, detuning, forward_drift, receiver_drift, alignment)

@@ -1,0 +1,67 @@
+"""What the analysis of one pulse gives."""
+
+import enum
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+
+__all__ = ["VALUES", "Diagnosis", "Status", "Traces"]
+
+
+class Status(enum.Enum):
+    """Whether a pulse could be diagnosed."""
+
+    OK = enum.auto()
+    RF_OFF = enum.auto()
+    BAD_INPUT = enum.auto()
+
+
+class Traces(NamedTuple):
+    """The observer's estimates at every sample; NaN where a signal has no phase."""
+
+    detuning_hz: FloatArray
+    forward_drift_deg: FloatArray
+    receiver_drift_deg: FloatArray
+    field: ComplexArray
+    disturbance: ComplexArray
+
+
+class Diagnosis(NamedTuple):
+    """One pulse's result. A value that cannot be known is NaN, and `why_unknown` says why."""
+
+    status: Status
+    # Why the status is not OK, and otherwise empty.
+    reason: str = ""
+    detuning_hz: float = math.nan
+    forward_drift_deg: float = math.nan
+    receiver_drift_deg: float = math.nan
+    forward_monitor_drift_deg: float = math.nan
+    reflected_monitor_drift_deg: float = math.nan
+    forward_gain_db: float = math.nan
+    receiver_gain_db: float = math.nan
+    forward_monitor_gain_db: float = math.nan
+    reflected_monitor_gain_db: float = math.nan
+    half_bandwidth_hz: float = math.nan
+    loaded_q: float = math.nan
+    loaded_q_change_percent: float = math.nan
+    decay_detuning_hz: float = math.nan
+    # The beam's voltage as a share of the field, and its phase against the field.
+    beam_loading: float = math.nan
+    beam_phase_deg: float = math.nan
+    # For a pulse that is OK: the reason for each value that is NaN, by the value's name.
+    unknown: Mapping[str, str] = MappingProxyType({})
+    # Something worth saying about a pulse that is OK, such as that it ended early.
+    remark: str = ""
+    traces: Traces | None = None
+    # The forward chain was judged by `open_loop_s`, for want of the drive waveform.
+    open_loop: bool = False
+
+    def why_unknown(self, name: str) -> str:
+        """The reason that a value is NaN, or "" if it is known."""
+        return self.reason or self.unknown.get(name, "")
+
+
+VALUES = Diagnosis._fields[2:-4]

@@ -1,0 +1,156 @@
+"""Judges each raw channel by itself: whether it is live, silent, stuck, clipped or not finite."""
+
+import math
+
+import numpy as np
+
+from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import energy, power
+
+__all__ = ["CLIPPED", "HALF_STUCK", "LIVE", "NOT_FINITE", "SILENT", "STUCK", "survey"]
+
+LIVE, SILENT, STUCK, HALF_STUCK, CLIPPED, NOT_FINITE = range(6)
+_NOISE = 6
+_RAIL_SAMPLES = 5
+# What single precision leaves of an amplitude.
+_SAME = 1e-6
+
+
+@brief
+def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
+    """Whether the samples below a peak zigzag by this many steps of their rounding."""
+    step = peak
+    for k in range(2, values.size):
+        bend = abs(values[k] - 2 * values[k - 1] + values[k - 2])
+        if _SAME * peak < bend < step:
+            step = bend
+    bar = max(steps * step, 10 * _SAME * peak)
+    below = zigzags = 0
+    before = 0.0
+    for k in range(2, values.size):
+        bend = values[k] - 2 * values[k - 1] + values[k - 2]
+        below += abs(values[k]) < (1 - _SAME) * peak
+        zigzags += bend * before < 0 and abs(bend) > bar
+        before = bend
+    return 5 * zigzags > below > 12
+
+
+@brief
+def _is_clipped(wave: ComplexArray) -> bool:
+    """Whether I, Q or the amplitude rests at its peak, though its noise would move it."""
+    values = np.empty(wave.size)
+    largest = 0.0
+    for kind in range(3):
+        peak = 0.0
+        for k in range(wave.size):
+            z = wave[k]
+            values[k] = math.sqrt(power(z)) if kind == 0 else z.real if kind == 1 else z.imag
+            peak = max(peak, abs(values[k]))
+        largest = max(largest, peak)
+        run = longest = 0
+        for k in range(2, wave.size):
+            # Two points of the ADC's grid may share an amplitude, but a moving phase finds more.
+            moving = kind > 0 or (wave[k] != wave[k - 1] and wave[k] != wave[k - 2])
+            run = run + 1 if moving and abs(values[k]) > (1 - _SAME) * peak else 0
+            longest = max(longest, run)
+        # The shorter the rest, the more noise it takes to make it impossible by chance.
+        steps = 3.0 if longest >= 24 else 15.0 if longest >= 10 else 60.0
+        if longest >= _RAIL_SAMPLES and peak > 0.5 * largest and _is_noisy(values, peak, steps):
+            return True
+    return False
+
+
+@brief
+def _is_half_stuck(wave: ComplexArray) -> bool:
+    """Whether I or Q never moves while the other shows noise."""
+    real = imag = True
+    turns = 0
+    for k in range(2, wave.size):
+        change = wave[k] - wave[k - 1]
+        real &= change.real == 0
+        imag &= change.imag == 0
+        turns += (change * (wave[k - 1] - wave[k - 2]).conjugate()).real < 0
+    return (real or imag) and 8 * turns > wave.size
+
+
+@brief
+def _is_even(wave: ComplexArray, mean: complex, variance: float) -> bool:
+    """Whether nothing stands out of the noise. A matched cavity reflects only short spikes."""
+    peak = 0.0
+    for z in wave:
+        peak = max(peak, power(z - mean))
+    return peak < 30 * variance
+
+
+@brief
+def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
+    """A fast feedback loop fills both waves with the same noise, which dead channels lack."""
+    cross, first, second = 0j, 0.0, 0.0
+    for k in range(1, one.size):
+        a, b = one[k] - one[k - 1], other[k] - other[k - 1]
+        cross += a * b.conjugate()
+        first += power(a)
+        second += power(b)
+    return power(cross) > 0.25 * first * second
+
+
+@brief
+def _condition(wave: ComplexArray, pulsed: bool, floor: float, measured: bool) -> int:
+    count = wave.size - 4
+    parts = wave.view(np.float64)
+    size = rough = real = imag = 0.0
+    for k in range(2 * count):
+        size += parts[k] * parts[k]
+        rough += (parts[k + 2] - parts[k]) ** 2
+    # A rail shows as equal samples, which are quick to count and otherwise rare.
+    rests = levels = 0
+    for k in range(2 * count):
+        value = parts[k]
+        rests += (
+            (value == parts[k + 2]) & (value == parts[k + 4])
+            & (value == parts[k + 6]) & (value == parts[k + 8])
+        )  # fmt: skip
+    for k in range(count):
+        a, b, c = power(wave[k]), power(wave[k + 2]), power(wave[k + 4])
+        levels += abs(a - b) + abs(b - c) < _SAME * a
+        real += wave[k].real
+        imag += wave[k].imag
+    # An offset is no signal, unless the record holds nothing but flattop.
+    mean = complex(real / count, imag / count) if pulsed else 0j
+    signal = size - count * power(mean)
+    if size <= floor * count:
+        return SILENT
+    if rough == 0.0 and pulsed and wave[-1] == wave[0]:
+        return STUCK
+    if rough > 0.25 * signal and _is_even(wave, mean, signal / count):
+        return _NOISE
+    if rests >= count and _is_half_stuck(wave):
+        return HALF_STUCK
+    # A command may rightly sit at its limit.
+    return CLIPPED if rests + levels and measured and _is_clipped(wave) else LIVE
+
+
+@brief
+def survey(pulse: ComplexArray, start: int, stop: int, pulsed: bool, floors: FloatArray) -> int:
+    """Each channel's condition, as one octal digit of the result.
+
+    `pulsed` says that every live channel changes between `start` and `stop`, and `floors` gives
+    the mean power below which each is silent.
+    """
+    conditions = 0
+    for channel in range(pulse.shape[0]):
+        condition = NOT_FINITE
+        if energy(pulse[channel]) < 1e200:
+            wave = pulse[channel, start:stop]
+            condition = _condition(wave, pulsed, floors[channel], channel != DRIVE)
+        if condition == _NOISE:
+            has_field = channel != PICKUP and conditions & 7 == LIVE
+            forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
+            fed_back = has_field and _wiggle_together(forward, reflected)
+            # Dead forward and reflected waves cannot pass, but the drive needs its own evidence.
+            if fed_back and channel == DRIVE:
+                fed_back = _condition(forward, pulsed, 0.0, channel != DRIVE) == _NOISE
+            condition = LIVE if fed_back else SILENT
+        conditions |= condition << 3 * channel
+    return conditions

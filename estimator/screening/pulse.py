@@ -1,0 +1,123 @@
+"""Finds what spoils a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from llrfdiag.estimator.model import (
+    CHANNELS,
+    DRIVE,
+    FORWARD,
+    PICKUP,
+    REFLECTED,
+    Cavity,
+    ComplexArray,
+    FloatArray,
+)
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.screening.channels import (
+    CLIPPED,
+    HALF_STUCK,
+    LIVE,
+    NOT_FINITE,
+    SILENT,
+    STUCK,
+    survey,
+)
+
+__all__ = ["MIN_FLATTOP_SAMPLES", "bad_input", "screen", "screened", "silence_floors"]
+
+MIN_FLATTOP_SAMPLES = 6
+# A channel below this share of its calibrated amplitude carries no signal.
+_SILENT_SHARE = 0.02
+_NO_LEVELS = np.zeros(len(CHANNELS))
+
+
+def bad_input(reason: str) -> Diagnosis:
+    """The verdict on a pulse that cannot be used."""
+    return Diagnosis(Status.BAD_INPUT, reason)
+
+
+def _without_gaps(cavity: Cavity, pulse: ComplexArray) -> ComplexArray | Diagnosis:
+    """Bridge the NaNs that hardware gives for the phase of nothing, outside the RF pulse."""
+    windows = cavity.windows
+    gaps = np.isnan(pulse)
+    spoiled = ~gaps & ~(np.abs(pulse) < 1e90)
+    during = slice(windows.on + 2, windows.off)
+    spoiled[:, during] |= gaps[:, during]
+    if spoiled.any():
+        channel, sample = np.argwhere(spoiled)[0]
+        what = "NaN" if gaps[channel, sample] else "infinite"
+        return bad_input(f"{CHANNELS[channel]} is {what} at sample {sample}")
+    filled = np.where(gaps, 0, pulse)
+    padded = np.pad(filled, ((0, 0), (1, 1)), mode="edge")
+    filled[gaps] = ((padded[:, :-2] + padded[:, 2:]) / 2)[gaps]
+    # A longer gap in the decay cannot be bridged, so the record ends there.
+    lost = (gaps[:, :-1] & gaps[:, 1:])[[PICKUP, REFLECTED], windows.off :].any(axis=0)
+    length = windows.off + int(lost.argmax()) if lost.any() else pulse.shape[1]
+    return np.ascontiguousarray(filled[:, :length])
+
+
+def _without_padding(pulse: ComplexArray, off: int) -> ComplexArray:
+    """End the record where the decay gives way to the zeros of a channel that was moved."""
+    length = min(np.flatnonzero(pulse[row]).max(initial=0) for row in (PICKUP, REFLECTED)) + 1
+    return np.ascontiguousarray(pulse[:, : max(length, off + 3)])
+
+
+def _verdict(conditions: Sequence[int]) -> Diagnosis:
+    quiet = [condition in (SILENT, STUCK) for condition in conditions]
+    driven = len(conditions) > DRIVE and not quiet[DRIVE]
+    if all(condition == STUCK for condition in conditions[:DRIVE]):
+        return bad_input("pickup, forward and reflected are each frozen at one value")
+    if all(quiet[:DRIVE]) and driven:
+        return Diagnosis(Status.RF_OFF, "RF is commanded, but no channel shows any")
+    # Beam alone excites a cavity, so pickup and reflected need not be quiet.
+    if all(quiet[:DRIVE]) or (quiet[FORWARD] and len(conditions) > DRIVE and not driven):
+        return Diagnosis(Status.RF_OFF, "RF is off")
+    words = {
+        SILENT: "is dead: no signal",
+        STUCK: "is frozen at one value",
+        CLIPPED: "is clipped",
+        HALF_STUCK: "has its I or Q frozen at one value",
+    }
+    return bad_input(
+        "; ".join(f"{CHANNELS[k]} {words[c]}" for k, c in enumerate(conditions) if c != LIVE)
+    )
+
+
+def silence_floors(levels: Sequence[float]) -> FloatArray:
+    """The mean powers below which channels of these calibrated amplitudes count as silent."""
+    floors = _NO_LEVELS.copy()
+    floors[: len(levels)] = [math.pow(_SILENT_SHARE * level, 2) for level in levels]
+    return floors
+
+
+def screened(
+    cavity: Cavity, pulse: ComplexArray, floors: FloatArray = _NO_LEVELS
+) -> ComplexArray | Diagnosis:
+    """The pulse, free of NaN and fit to analyse, or the reason that it is not."""
+    pulse = np.ascontiguousarray(pulse, np.complex128)
+    if pulse.ndim != 2 or len(pulse) not in (DRIVE, DRIVE + 1):
+        raise ValueError(f"a pulse is 3 or 4 channels by its samples, not {pulse.shape}")
+    on, flattop, off, _, _, end, _ = cavity.windows
+    samples = pulse.shape[1]
+    if samples < flattop + MIN_FLATTOP_SAMPLES:
+        return bad_input(f"the record has {samples} samples, but the flattop starts at {flattop}")
+    if off < flattop + MIN_FLATTOP_SAMPLES:
+        return bad_input(f"timing_s leaves fewer than {MIN_FLATTOP_SAMPLES} samples of flattop")
+    # A record that reaches past RF off shows every live channel changing.
+    code = survey(pulse, on, min(end, samples), samples > off + 2, floors)
+    if not code:
+        return pulse if pulse[PICKUP, -1] and pulse[REFLECTED, -1] else _without_padding(pulse, off)
+    conditions = [code >> 3 * channel & 7 for channel in range(len(pulse))]
+    if NOT_FINITE not in conditions:
+        return _verdict(conditions)
+    mended = _without_gaps(cavity, pulse)
+    return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, floors)
+
+
+def screen(cavity: Cavity, pulse: ComplexArray) -> Diagnosis | None:
+    """The verdict on a pulse that no calibration could make usable, or None."""
+    result = screened(cavity, pulse)
+    return result if isinstance(result, Diagnosis) else None

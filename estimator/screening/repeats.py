@@ -1,0 +1,53 @@
+"""Notices a channel that sends its last waveform again while the others move on."""
+
+import numpy as np
+
+from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.phasor import power
+
+__all__ = ["RepeatWatch"]
+
+_SAMPLES = 32
+
+
+@brief
+def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
+    fresh, frozen = 0, -1
+    for channel in range(3):
+        now = pulse[channel, start : start + _SAMPLES]
+        before = previous[channel]
+        same_i = same_q = True
+        turns_i = turns_q = 0
+        cross, energy, old_energy = 0j, 0.0, 0.0
+        for k in range(now.size):
+            same_i &= now[k].real == before[k].real
+            same_q &= now[k].imag == before[k].imag
+            cross += now[k] * before[k].conjugate()
+            energy += power(now[k])
+            old_energy += power(before[k])
+            before[k] = now[k]
+            if k >= 2:
+                change, last = now[k] - now[k - 1], now[k - 1] - now[k - 2]
+                turns_i += change.real * last.real < 0
+                turns_q += change.imag * last.imag < 0
+        moved = power(cross) < (1 - 1e-12) * energy * old_energy
+        # Only noise makes a repeat suspicious, and a recording that was merely rotated or
+        # scaled has no new noise.
+        if 5 * max(same_i * turns_i, same_q * turns_q) > now.size:
+            frozen = channel
+        else:
+            fresh += moved
+    return frozen if fresh == 2 else -1
+
+
+class RepeatWatch:
+    """Remembers a stretch of each measured channel from one pulse to the next."""
+
+    def __init__(self, start: int) -> None:
+        self._start = start
+        self._previous = np.zeros((3, _SAMPLES), np.complex128)
+
+    def frozen_channel(self, pulse: ComplexArray) -> int:
+        """The row whose I or Q alone is the same as in the previous pulse, or -1."""
+        return _repeated(pulse, self._start, self._previous)
