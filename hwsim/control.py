@@ -10,7 +10,7 @@ from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_pickup
 from llrfdiag.hwsim.program import Program
 
-__all__ = ["Controller", "PIController", "limited"]
+__all__ = ["Controller", "PIController", "falling", "limited"]
 
 # The beam is announced, but never compensated exactly.
 _BEAM_FEEDFORWARD = 0.9
@@ -35,6 +35,12 @@ def limited(command: complex, limit: float) -> complex:
     return command if power <= limit**2 else command * (limit / math.sqrt(power))
 
 
+@inlined
+def falling(last: complex, elapsed: int, samples: int) -> complex:
+    """The command `elapsed` samples after RF off: a raised cosine from the `last` one to zero."""
+    return last * math.cos(math.pi / 2 * (elapsed + 1) / (samples + 1)) ** 2
+
+
 @compiled
 def _run(
     plant: Plant,
@@ -54,12 +60,14 @@ def _run(
         if program.rf_on <= k < program.rf_off:
             wanted = program.feedforward[k]
             if program.beam_on <= k < program.beam_off:
-                wanted += beam
+                wanted += beam * program.beam_shape[k]
             if k >= program.loop_closes:
                 error = program.setpoint[k] + pulse[DRIVE, k] - pickup
                 accumulated = limited(accumulated + integral * error, program.drive_limit)
                 wanted += proportional * error + accumulated
             command = limited(wanted, program.drive_limit)
+        elif 0 <= k - program.rf_off < program.fall:
+            command = falling(pulse[DRIVE, program.rf_off - 1], k - program.rf_off, program.fall)
         state = advance(plant, state, course, pulse, k, command)
     return field
 

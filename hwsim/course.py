@@ -9,10 +9,23 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.program import Program
 
-__all__ = ["FORWARD_CHAIN", "LOAD", "POLE", "RECEIVER_CHAIN", "build_course"]
+__all__ = [
+    "FORWARD_CHAIN",
+    "LOAD",
+    "LORENTZ",
+    "NEW_COMPRESSION",
+    "OSCILLATOR",
+    "POLE",
+    "RECEIVER_CHAIN",
+    "build_course",
+]
 
 # The rows of a course. POLE and LOAD are rates per sample, and the chains are complex gains.
-POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD = range(4)
+# OSCILLATOR is the phasor by which phase noise turns all three measured channels.
+POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR = range(5)
+# These two depend on how the pulse goes, so the plant fills them in, for the truth: the Lorentz
+# detuning in radians a sample, and the gain that the compression fault leaves.
+LORENTZ, NEW_COMPRESSION = 5, 6
 
 
 @compiled
@@ -20,12 +33,14 @@ def _from_traces(
     traces: FloatArray, rate: float, radians_per_hz: float, forward: complex, receiver: complex
 ) -> ComplexArray:
     samples = traces.shape[1] - 1
-    course = np.empty((4, samples), np.complex128)
+    course = np.empty((7, samples), np.complex128)
     for k in range(samples):
         course[POLE, k] = 0.5j * radians_per_hz * (traces[0, k] + traces[0, k + 1])
         course[FORWARD_CHAIN, k] = forward * cmath.rect(1.0, math.radians(traces[1, k]))
         course[RECEIVER_CHAIN, k] = receiver * cmath.rect(1.0, math.radians(traces[2, k]))
         course[LOAD, k] = rate * complex(traces[3, k], traces[4, k])
+        course[OSCILLATOR, k] = course[NEW_COMPRESSION, k] = 1
+        course[LORENTZ, k] = 0
     return course
 
 
@@ -45,5 +60,6 @@ def build_course(
     course = _from_traces(traces, rate, cavity.radians_per_hz, *chain_gains)
     course[POLE] -= rate * losses
     course[LOAD, : program.rf_on] = course[LOAD, program.rf_off :] = 0
-    course[LOAD, program.beam_on : program.beam_off] -= rate * beam
+    if beam:
+        course[LOAD] -= rate * beam * program.beam_shape
     return course

@@ -13,18 +13,30 @@ from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, Float
 from llrfdiag.estimator.observer import equations as observer
 from llrfdiag.estimator.observer.gains import shipped_gains
 from llrfdiag.estimator.phasor import inverse, power, turn
-from llrfdiag.hwsim.control import limited
+from llrfdiag.hwsim.control import falling, limited
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_emitted, read_pickup
 from llrfdiag.hwsim.program import Program
-from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.settings import IMPERFECT, Hardware
 from llrfdiag.hwsim.study.observers import paper_gains, standard_gains
 
-__all__ = ["OBSERVERS", "TOLERATED", "PaperController", "control_law", "observer_gains"]
+__all__ = [
+    "OBSERVERS",
+    "TOLERATED",
+    "PaperController",
+    "control_law",
+    "observer_gains",
+    "tolerated",
+]
 
 OBSERVERS = ("standard", "proposed", "shipped")
 
-# The law has no margin for delay: with these two, it oscillates around either observer.
-TOLERATED = replace(IMPERFECT, loop_delay_samples=0, receiver_filter_samples=0.0)
+
+def tolerated(hardware: Hardware) -> Hardware:
+    """The law has no margin for delay: with these two, it oscillates around either observer."""
+    return replace(hardware, loop_delay_samples=0, receiver_filter_samples=0.0)
+
+
+TOLERATED = tolerated(IMPERFECT)
 
 # The weights of error and of effort, from the paper's table I.
 _Q, _R = 0.1, 100.0
@@ -73,18 +85,20 @@ def _run(
         field[k] = state.field
         pickup = read_pickup(plant, state, course, pulse, k)
         if program.rf_on < k < program.rf_off:
-            emitted = read_emitted(plant, state, pulse, k)
+            emitted = read_emitted(plant, state, course, pulse, k)
             held, forward = pulse[DRIVE, k - 1], pulse[FORWARD, k - 1]
             estimate = observer.step(gains, estimate, held, forward, load, pickup, emitted)
             estimates[0, k], estimates[1, k] = estimate.detuning, estimate.forward
             estimates[2, k] = estimate.receiver
-        load = beam if program.beam_on <= k < program.beam_off else 0j
+        load = beam * program.beam_shape[k] if program.beam_on <= k < program.beam_off else 0j
         command = 0j
         if program.rf_on <= k < program.rf_off:
             command = program.feedforward[k]
             if k >= program.loop_closes:
                 after = program.setpoint[k + 1] + pulse[DRIVE, k]
                 command = control_law(gains, estimate, load, program.setpoint[k], after)
+        elif 0 <= k - program.rf_off < program.fall:
+            command = falling(pulse[DRIVE, program.rf_off - 1], k - program.rf_off, program.fall)
         state = advance(plant, state, course, pulse, k, limited(command, program.drive_limit))
     return field, estimates
 

@@ -10,12 +10,29 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
-from llrfdiag.hwsim.course import FORWARD_CHAIN, LOAD, POLE, RECEIVER_CHAIN
+from llrfdiag.hwsim.course import (
+    FORWARD_CHAIN,
+    LOAD,
+    LORENTZ,
+    NEW_COMPRESSION,
+    OSCILLATOR,
+    POLE,
+    RECEIVER_CHAIN,
+)
+from llrfdiag.hwsim.lorentz import RIGID, ModeSteps, mode_steps
 from llrfdiag.hwsim.settings import Hardware
 
 __all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_emitted", "read_pickup"]
 
 SUBSTEPS = 8
+_NO_MODES = mode_steps(RIGID, 1.0)
+
+
+class Mixer(NamedTuple):
+    """The flaws of a `Receiver` that depend on its signal."""
+
+    imbalance: complex
+    compression: float
 
 
 class Plant(NamedTuple):
@@ -35,6 +52,13 @@ class Plant(NamedTuple):
     forward_monitor: complex
     reflected_monitor: complex
     adc_step: float
+    # 1 / saturation_level^2, or 0, and the phase at saturation in radians.
+    saturation: float
+    saturation_phase: float
+    new_compression: float
+    # Those of pickup, forward and reflected.
+    mixers: tuple[Mixer, Mixer, Mixer]
+    modes: ModeSteps
 
 
 class State(NamedTuple):
@@ -44,9 +68,11 @@ class State(NamedTuple):
     forward: complex
     filtered_field: complex
     filtered_forward: complex
+    # The z of each `ModeStep`.
+    modes: tuple[complex, complex, complex]
 
 
-AT_REST = State(0j, 0j, 0j, 0j)
+AT_REST = State(0j, 0j, 0j, 0j, (0j, 0j, 0j))
 
 
 def _left(time_constant_samples: float) -> float:
@@ -54,9 +80,20 @@ def _left(time_constant_samples: float) -> float:
 
 
 def build_plant(
-    hardware: Hardware, drive_rate: float, kappa: float, monitors: tuple[complex, complex]
+    hardware: Hardware,
+    drive_rate: float,
+    kappa: float,
+    monitors: tuple[complex, complex],
+    modes: ModeSteps = _NO_MODES,
+    compression_percent: float = 0.0,
 ) -> Plant:
-    """The constants for a coupling and for the gains of the forward and reflected monitors."""
+    """The constants for a coupling and for the gains of the forward and reflected monitors.
+
+    `compression_percent` is the fault of that name.
+    """
+    pickup, forward, reflected = (
+        Mixer(complex(each.imbalance), float(each.compression)) for each in hardware.receivers
+    )
     lag_left = _left(hardware.amplifier_lag_samples)
     return Plant(
         drive_rate,
@@ -71,6 +108,11 @@ def build_plant(
         complex(hardware.forward_into_reflected),
         *monitors,
         float(hardware.adc_step),
+        hardware.saturation_level**-2.0 if hardware.saturation_level else 0.0,
+        math.radians(hardware.saturation_phase_deg),
+        (1 - compression_percent / 100) ** -2 - 1,
+        (pickup, forward, reflected),
+        modes,
     )
 
 
@@ -92,11 +134,29 @@ def _amplified(plant: Plant, command: complex) -> complex:
 
 
 @inlined
+def _saturated(plant: Plant, wave: complex) -> complex:
+    """Rapp's law with a sharper knee: gain = (1 + (|wave| / saturation_level)^4)^(-1/4)."""
+    if plant.saturation == 0:
+        return wave
+    power = plant.saturation * (wave.real**2 + wave.imag**2)
+    power_gain = 1 / math.sqrt(1 + power * power)
+    return wave * cmath.rect(math.sqrt(power_gain), plant.saturation_phase * power * power_gain)
+
+
+@inlined
+def _mixed(mixer: Mixer, wave: complex) -> complex:
+    if mixer.compression:
+        wave *= 1 / math.sqrt(1 + 2 * mixer.compression * (wave.real**2 + wave.imag**2))
+    return wave + mixer.imbalance * wave.conjugate()
+
+
+@inlined
 def read_pickup(
     plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int
 ) -> complex:
     """Record the pickup at sample k, on top of the noise that `pulse` holds, and return it."""
-    signal = course[RECEIVER_CHAIN, k] * state.filtered_field
+    wave = course[RECEIVER_CHAIN, k] * state.filtered_field
+    signal = _mixed(plant.mixers[0], course[OSCILLATOR, k] * wave)
     value = _digitized(signal + pulse[PICKUP, k], plant.adc_step)
     pulse[PICKUP, k] = value
     return value
@@ -104,11 +164,13 @@ def read_pickup(
 
 @inlined
 def _ports(
-    plant: Plant, forward: complex, field: complex, pulse: ComplexArray, k: int
+    plant: Plant, forward: complex, field: complex, oscillator: complex, pulse: ComplexArray, k: int
 ) -> tuple[complex, complex]:
     back = forward - plant.kappa * field
     forward_port = plant.forward_monitor * (forward + plant.reflected_into_forward * back)
     reflected_port = plant.reflected_monitor * (back + plant.forward_into_reflected * forward)
+    forward_port = _mixed(plant.mixers[1], oscillator * forward_port)
+    reflected_port = _mixed(plant.mixers[2], oscillator * reflected_port)
     return (
         _digitized(forward_port + pulse[FORWARD, k], plant.adc_step),
         _digitized(reflected_port + pulse[REFLECTED, k], plant.adc_step),
@@ -116,10 +178,26 @@ def _ports(
 
 
 @inlined
-def read_emitted(plant: Plant, state: State, pulse: ComplexArray, k: int) -> complex:
+def read_emitted(
+    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int
+) -> complex:
     """Forward less reflected as measured at sample k, just before the new command acts."""
-    forward, reflected = _ports(plant, state.filtered_forward, state.filtered_field, pulse, k)
+    forward, reflected = _ports(
+        plant, state.filtered_forward, state.filtered_field, course[OSCILLATOR, k], pulse, k
+    )
     return forward - reflected
+
+
+@inlined
+def _pressed(
+    steps: ModeSteps, modes: tuple[complex, complex, complex], power: float
+) -> tuple[complex, complex, complex]:
+    """The mechanical modes after one sample under the pressure of a field with this |x|^2."""
+    return (
+        steps[0].turn * modes[0] + steps[0].push * power,
+        steps[1].turn * modes[1] + steps[1].push * power,
+        steps[2].turn * modes[2] + steps[2].push * power,
+    )
 
 
 @inlined
@@ -127,16 +205,30 @@ def advance(
     plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int, command: complex
 ) -> State:
     """Record the command and the coupler's two waves at sample k, then move on to k + 1."""
-    field, forward, filtered_field, filtered_forward = state
+    field, forward, filtered_field, filtered_forward, modes = state
     pulse[DRIVE, k] = command
     arriving = pulse[DRIVE, k - plant.delay] if k >= plant.delay else 0j
-    target = course[FORWARD_CHAIN, k] * _amplified(plant, arriving)
+    output = _saturated(plant, _amplified(plant, arriving))
+    if plant.new_compression:
+        left = 1 / math.sqrt(1 + plant.new_compression * (output.real**2 + output.imag**2))
+        course[NEW_COMPRESSION, k] = left
+        output *= left
+    target = course[FORWARD_CHAIN, k] * output
     if plant.lag_left == 0:
         forward = target
     seen = filtered_forward if plant.filter_left else forward
-    pulse[FORWARD, k], pulse[REFLECTED, k] = _ports(plant, seen, filtered_field, pulse, k)
+    pulse[FORWARD, k], pulse[REFLECTED, k] = _ports(
+        plant, seen, filtered_field, course[OSCILLATOR, k], pulse, k
+    )
 
-    z = course[POLE, k] * (1 / SUBSTEPS)
+    pole = course[POLE, k]
+    if plant.modes[0].turn != 0:
+        lorentz = (modes[0] + modes[1] + modes[2]).real
+        course[LORENTZ, k] = lorentz
+        modes = _pressed(plant.modes, modes, field.real**2 + field.imag**2)
+        pole += 0.5j * (lorentz + (modes[0] + modes[1] + modes[2]).real)
+
+    z = pole * (1 / SUBSTEPS)
     # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
     growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
     decay, push = 1 + z * growth, growth * (1 / SUBSTEPS)
@@ -148,4 +240,6 @@ def advance(
         mean_field = 0.5 * (before + field)
         filtered_field = mean_field + (filtered_field - mean_field) * plant.filter_left
         filtered_forward = mean_forward + (filtered_forward - mean_forward) * plant.filter_left
-    return State(field, forward, filtered_field if plant.filter_left else field, filtered_forward)
+    return State(
+        field, forward, filtered_field if plant.filter_left else field, filtered_forward, modes
+    )

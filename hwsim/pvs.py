@@ -47,11 +47,15 @@ TRUTHS = (
     Pv("TRUE:HALF_BW", "half_bandwidth_hz", "Half-bandwidth", "Hz", 1),
     Pv("TRUE:BEAM_LOADING", "beam_loading", "Beam loading", "", 3),
     Pv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
+    Pv("TRUE:FWD_DISTORTION", "forward_distortion_percent", "Forward chain distortion", "%", 2),
 )
 
 FAULTS = (
     *(pv._replace(suffix=f"FAULT:{pv.suffix}") for pv in _DRIFTS),
     Pv("FAULT:COUPLER", "coupler_q_change_percent", "Coupler Q change", "%", 1, -90, 900),
+    Pv("FAULT:DROOP", "droop_deg_per_ms", "New phase droop", "deg/ms", 1, -100, 100),
+    Pv("FAULT:RIPPLE", "ripple_deg", "New phase ripple, peak", "deg", 2, 0, 30),
+    Pv("FAULT:COMPRESSION", "compression_percent", "New amplifier compression", "%", 1, 0, 50),
 )
 
 RAMP = Pv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
@@ -71,6 +75,10 @@ OPERATION = (
     Pv("BEAM:LOADING", "beam_loading", "Beam loading", "", 3, 0, 1),
     Pv("BEAM:PHASE", "beam_phase_deg", "Beam phase", "deg", 1, -180, 180),
     Pv("BEAM:GATE", "beam_gate_share", "Share of the gate before beam stops", "", 2, 0, 1),
+    Pv("BEAM:RAMP", "beam_ramp_share", "Share of the gate with rising current", "", 2, 0, 1),
+    Pv("BEAM:TILT", "beam_tilt", "Change of current over the gate", "", 2, -2, 2),
+    Pv("BEAM:CHOP", "beam_chop_share", "Share of the beam chopped out", "", 2, 0, 1),
+    Pv("BEAM:CHOP:PERIOD", "beam_chop_period_us", "Period of the chopper", "us", 1, 2, 1000),
 )
 
 STOPS = tuple(

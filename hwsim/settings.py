@@ -2,11 +2,26 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.hwsim.beam import Flavour
+from llrfdiag.hwsim.lorentz import Mechanics, Mode
 
-__all__ = ["IDEAL", "IMPERFECT", "PAPER_CAVITY", "Faults", "Hardware", "Operation"]
+__all__ = [
+    "FLAWED",
+    "IDEAL",
+    "IMPERFECT",
+    "PAPER_CAVITY",
+    "SUPERCONDUCTING_CAVITY",
+    "SUPERCONDUCTING_MECHANICS",
+    "Faults",
+    "Hardware",
+    "Modulator",
+    "Operation",
+    "Receiver",
+    "with_pretrigger",
+]
 
 PAPER_CAVITY = Cavity(
     half_bandwidth_hz=805e6 / (2 * 1.61e4),
@@ -16,6 +31,66 @@ PAPER_CAVITY = Cavity(
     frequency_hz=805e6,
     open_loop_s=(0.0, 50e-6),
 )
+
+# A nine-cell niobium cavity. Its record needs 2000 samples, and starts 20 us before the RF.
+SUPERCONDUCTING_CAVITY = Cavity(
+    half_bandwidth_hz=1.3e9 / (2 * 3e6),
+    coupling_beta=3e3,
+    sample_period_s=1e-6,
+    timing_s=Timing(rf_on=20e-6, flattop=520e-6, rf_off=1320e-6, beam_on=540e-6, beam_off=1320e-6),
+    frequency_hz=1.3e9,
+    open_loop_s=(20e-6, 70e-6),
+)
+SUPERCONDUCTING_MECHANICS = Mechanics(
+    (Mode(260.0, 30.0, 130.0), Mode(450.0, 30.0, 90.0), Mode(2400.0, 10.0, 30.0))
+)
+
+
+def with_pretrigger(cavity: Cavity, lead_s: float) -> Cavity:
+    """The same pulse, in a record that starts `lead_s` before RF on."""
+    shift_s = lead_s - cavity.timing_s.rf_on
+    times = {name: t + shift_s for name, t in vars(cavity.timing_s).items() if t is not None}
+    stretch = cavity.open_loop_s
+    return replace(
+        cavity,
+        timing_s=Timing(**times | {"rf_on": lead_s}),
+        open_loop_s=(stretch[0] + shift_s, stretch[1] + shift_s) if stretch else None,
+    )
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """The flaws of one measured channel. A level of 1 is the nominal field.
+
+    A wave v is compressed to  c = v / sqrt(1 + 2 compression |v|^2),  and then read as
+    c + imbalance conj(c) + offset + spur.
+    """
+
+    offset: complex = 0j
+    # A stray tone: its amplitude, and its distance from the RF frequency, of either sign.
+    spur: float = 0.0
+    spur_hz: float = 0.0
+    # Unequal gains of I and Q make the real part, and an error of their right angle the imaginary.
+    imbalance: complex = 0j
+    # The share of gain lost at a level of 1.
+    compression: float = 0.0
+
+
+@dataclass(frozen=True)
+class Modulator:
+    """The amplifier's high-voltage supply, described by the phase that it gives the RF."""
+
+    # The rms change from pulse to pulse.
+    jitter_deg: float = 0.0
+    droop_deg_per_ms: float = 0.0
+    # The peak of a sinusoid. A locked one is the same in every pulse; another runs free.
+    ripple_deg: float = 0.0
+    ripple_hz: float = 20e3
+    ripple_locked: bool = True
+    # The frequency of the ripple in `Faults`, which runs free.
+    new_ripple_hz: float = 8e3
+    # In a klystron, 1 % of voltage gives about 10 degrees and 1.25 % of amplitude.
+    gain_db_per_deg: float = 0.011
 
 
 @dataclass(frozen=True)
@@ -36,6 +111,22 @@ class Hardware:
     # The scale of each published channel, in the order of `CHANNELS`.
     gains: tuple[complex, complex, complex, complex] = (1, 1, 1, 1)
     adc_step: float = 0.0
+    # The most that the amplifier can give, or 0 for no such limit, and the phase that it has
+    # gained there. The phase grows with the output power.
+    saturation_level: float = 0.0
+    saturation_phase_deg: float = 0.0
+    modulator: Modulator = Modulator()
+    # The drive rises over this many samples from RF on, and falls over as many from RF off.
+    edge_samples: int = 0
+    # Those of pickup, forward and reflected.
+    receivers: tuple[Receiver, Receiver, Receiver] = (Receiver(), Receiver(), Receiver())
+    # How much later each of `CHANNELS` is recorded; any sign and fraction. Not in the loop.
+    delays_samples: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    # The rms shift of the whole record, drawn anew for each pulse.
+    trigger_jitter_samples: float = 0.0
+    # The rms phase noise of the oscillator that the three receivers share, and its bandwidth.
+    phase_noise_deg: float = 0.0
+    phase_noise_corner_hz: float = 50e3
 
 
 def _phasor(size: float, phase_deg: float) -> complex:
@@ -57,6 +148,23 @@ IMPERFECT = Hardware(
     adc_step=2.0**-12,
 )
 
+# The same with every flaw of receivers and amplifier, at sizes that nobody would repair.
+FLAWED = replace(
+    IMPERFECT,
+    saturation_level=4.0,
+    saturation_phase_deg=15.0,
+    modulator=Modulator(jitter_deg=0.15, droop_deg_per_ms=4.0, ripple_deg=0.3),
+    edge_samples=4,
+    receivers=(
+        Receiver(_phasor(0.003, 40), 0.001, 110e3, _phasor(0.003, -60), 0.005),
+        Receiver(_phasor(0.005, -100), 0.002, 110e3, _phasor(0.005, 20), 0.003),
+        Receiver(_phasor(0.004, 170), 0.002, -73e3, _phasor(0.004, 130), 0.003),
+    ),
+    delays_samples=(1.4, -0.7, 2.2, 0.0),
+    trigger_jitter_samples=0.1,
+    phase_noise_deg=0.03,
+)
+
 
 @dataclass(frozen=True)
 class Faults:
@@ -75,6 +183,11 @@ class Faults:
     loaded_q_change_percent: float = 0.0
     # The change of external Q, which also alters the waves that pass the coupler.
     coupler_q_change_percent: float = 0.0
+    # Of the forward chain's phase, on top of those of the `Modulator`. The ripple is a peak.
+    droop_deg_per_ms: float = 0.0
+    ripple_deg: float = 0.0
+    # The amplitude that the amplifier newly loses at an output of 1. It grows with the power.
+    compression_percent: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -93,3 +206,16 @@ class Operation:
     beam_phase_deg: float = -30.0
     # The share of the beam gate that passes before the beam stops.
     beam_gate_share: float = 1.0
+    # The shape of the current, as in `Beam`.
+    beam_ramp_share: float = 0.0
+    beam_tilt: float = 0.0
+    beam_chop_share: float = 0.0
+    beam_chop_period_us: float = 50.0
+    # The rms change of the beam's phase from pulse to pulse.
+    beam_phase_jitter_deg: float = 0.0
+    # The gate's start and end, in place of the cavity's, which may have none.
+    beam_gate_s: tuple[float, float] | None = None
+    # If there are any, each pulse with beam has one of these in place of the loading, phase and
+    # shape above: in turn, or drawn at random.
+    flavours: tuple[Flavour, ...] = ()
+    flavours_at_random: bool = False

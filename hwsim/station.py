@@ -9,12 +9,20 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.hwsim.acquisition import Acquisition
 from llrfdiag.hwsim.control import Controller, PIController
-from llrfdiag.hwsim.course import build_course
+from llrfdiag.hwsim.course import FORWARD_CHAIN, LORENTZ, NEW_COMPRESSION, OSCILLATOR, build_course
 from llrfdiag.hwsim.faults import Injectable, complex_gain
-from llrfdiag.hwsim.plant import build_plant
+from llrfdiag.hwsim.lorentz import RIGID, Mechanics, mode_steps, predetuning_hz
+from llrfdiag.hwsim.modulator import (
+    ModulatorPhase,
+    distortion_percent,
+    modulator_gain,
+    modulator_phase,
+)
+from llrfdiag.hwsim.plant import Plant, build_plant
 from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
-from llrfdiag.hwsim.program import build_program
+from llrfdiag.hwsim.program import Program, build_program
 from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
 from llrfdiag.hwsim.truth import TrueTraces, Truth
 
@@ -31,6 +39,7 @@ class Station(Injectable):
         samples: int = 1000,
         repetition_hz: float = 120.0,
         hardware: Hardware = IDEAL,
+        mechanics: Mechanics = RIGID,
         amplitudes: Amplitudes = HEALTHY,
         noise: float = 1e-4,
         controller: Controller | None = None,
@@ -47,14 +56,29 @@ class Station(Injectable):
         self._processes = Processes(amplitudes, cavity, self._period_s, self._rng)
         # So that a calibration made soon after the start has nearly the same zero as the truth.
         self._processes.zero_drifts()
+        # The flaws draw from streams of their own, so that they do not disturb the one above.
+        receiver_rng, self._supply_rng, self._beam_rng = self._rng.spawn(3)
+        self._acquisition = Acquisition(hardware, cavity.sample_period_s, noise, receiver_rng)
+        self._run_samples = samples + self._acquisition.margin
+        self._mechanics, self._modes = mechanics, mode_steps(mechanics, cavity.sample_period_s)
+        self._flavour = 0
         self._arc: tuple[float, float] | None = None
         self.operation = Operation()
         self.operate()
+        flattop = slice(self.program.flattop, self.program.rf_off)
+        self.predetuning_hz = predetuning_hz(
+            mechanics, cavity.sample_period_s, self.program.setpoint, flattop
+        )
 
     def operate(self, **changes: Any) -> None:
         """Change fields of `Operation`, from the next pulse."""
         self.operation = replace(self.operation, **changes)
-        self.program = build_program(self.cavity, self.operation, self.samples)
+        edge = self._hardware.edge_samples
+        self._programs = [
+            build_program(self.cavity, self.operation, self._run_samples, edge, flavour)
+            for flavour in self.operation.flavours or [None]
+        ]
+        self.program: Program = self._programs[0]
 
     def arc(self, loaded_q_change_percent: float = -60.0, flattop_share: float = 0.5) -> None:
         """In the next pulse only, lose loaded Q from part of the way through the flattop."""
@@ -62,61 +86,117 @@ class Station(Injectable):
 
     def next_pulse(self) -> tuple[ComplexArray, Truth]:
         """A new array with the rows of `CHANNELS`, and the truth behind it."""
-        faults, program, rng = self._begin_pulse(), self.program, self._rng
-        traces = self._processes.next_pulse(self.samples + 1)
+        faults, hardware, margin = self._begin_pulse(), self._hardware, self._acquisition.margin
+        traces = self._processes.next_pulse(self._run_samples + 1)
         traces[:3] += [
-            [faults.detuning_hz],
+            [faults.detuning_hz + self.predetuning_hz],
             [faults.forward_drift_deg],
             [faults.receiver_drift_deg],
         ]
-        gate = slice(program.beam_on, program.beam_off)
-        has_beam = rng.random() < self.operation.beam_share and gate.stop > gate.start
-        beam = program.beam * (1 + self._beam_jitter * rng.standard_normal()) * has_beam
-        pulse = rng.standard_normal((4, 2 * self.samples)).view(np.complex128)
-        pulse *= self._noise
+        program, has_beam, beam = self._next_beam()
+        noise = self._rng.standard_normal((4, 2 * self.samples)).view(np.complex128)
+        noise *= self._noise
+        background = self._acquisition.background(noise)
+        pulse = background[:, margin:].copy() if margin else background
 
         chains = complex_gain(faults.forward_gain_db), complex_gain(faults.receiver_gain_db)
         coupling = 1 / (1 + faults.coupler_q_change_percent / 100)
         losses = self._losses(faults, coupling)
         course = build_course(self.cavity, program, traces, beam, losses, chains)
-        monitors = (
-            complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
-            complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
+        if hardware.phase_noise_deg:
+            course[OSCILLATOR] = self._acquisition.oscillator(self._run_samples)
+        supply = self._modulate(faults, course)
+        field = self._controller.run(
+            self._plant(faults, coupling), course, program, has_beam, pulse
         )
-        # Waves pass the coupler in proportion to the square root of the power that it couples.
-        through = math.sqrt(coupling)
-        plant = build_plant(
-            self._hardware, through * self._rate, through * self.cavity.kappa, monitors
-        )
-        field = self._controller.run(plant, course, program, has_beam, pulse)
+        if margin:
+            pulse = self._acquisition.record(pulse, background)
         pulse *= self._gains
 
         flattop = slice(program.flattop, max(program.rf_off, program.flattop + 1))
+        if self._mechanics.modes:
+            traces[0, :-1] += course[LORENTZ].real / self.cavity.radians_per_hz
+        gain_db = distortion = 0.0
+        if supply:
+            drift_deg = supply.varying + supply.new
+            traces[1, :-1] += drift_deg
+            left = course[NEW_COMPRESSION, flattop].real
+            gains_db = hardware.modulator.gain_db_per_deg * drift_deg[flattop] + 20 * np.log10(left)
+            gain_db = float(gains_db.mean())
+            distortion = distortion_percent(
+                left * modulator_gain(hardware.modulator, supply.new[flattop])
+            )
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
-        loss = float(losses[-1])
-        loading = beam / complex(field[gate].mean()) if beam else 0j
+        loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)
+        loading = beam * complex(program.beam_shape[gate].sum() / field[gate].sum()) if beam else 0j
+        kept = slice(self.samples)
         return pulse, Truth(
             detuning_hz,
             forward_deg,
             receiver_deg,
             faults.forward_monitor_drift_deg,
             faults.reflected_monitor_drift_deg,
-            faults.forward_gain_db,
+            faults.forward_gain_db + gain_db,
             faults.receiver_gain_db,
             faults.forward_monitor_gain_db,
             faults.reflected_monitor_gain_db,
             loss * self.cavity.half_bandwidth_hz,
             100 * (1 / loss - 1),
             abs(loading),
-            math.degrees(cmath.phase(loading)),
-            TrueTraces(traces[0, :-1], traces[1, :-1], traces[2, :-1], field),
+            math.degrees(cmath.phase(loading)) if loading else 0.0,
+            distortion,
+            TrueTraces(traces[0, kept], traces[1, kept], traces[2, kept], field[kept]),
+        )
+
+    def _next_beam(self) -> tuple[Program, bool, complex]:
+        """This pulse's program, whether it has beam, and the true value of its `beam`."""
+        operation, program = self.operation, self.program
+        has_beam = self._rng.random() < operation.beam_share and program.beam_off > program.beam_on
+        current: complex = 1 + self._beam_jitter * self._rng.standard_normal()
+        if has_beam and operation.flavours:
+            if operation.flavours_at_random:
+                self._flavour = int(self._beam_rng.integers(len(self._programs)))
+            program = self._programs[self._flavour % len(self._programs)]
+            self._flavour += 1
+        if operation.beam_phase_jitter_deg:
+            current *= complex_gain(0, self._beam_rng.normal(0, operation.beam_phase_jitter_deg))
+        return program, has_beam, program.beam * current * has_beam
+
+    def _modulate(self, faults: Faults, course: ComplexArray) -> ModulatorPhase | None:
+        """Put the high-voltage supply into the course. None if the chain's gain is flat."""
+        modulator = self._hardware.modulator
+        healthy = modulator.jitter_deg, modulator.droop_deg_per_ms, modulator.ripple_deg
+        if not any(
+            (*healthy, faults.droop_deg_per_ms, faults.ripple_deg, faults.compression_percent)
+        ):
+            return None
+        phase = modulator_phase(modulator, faults, self.cavity, self._run_samples, self._supply_rng)
+        course[FORWARD_CHAIN] *= modulator_gain(
+            modulator, phase.repeating + phase.varying + phase.new
+        )
+        return phase
+
+    def _plant(self, faults: Faults, coupling: float) -> Plant:
+        monitors = (
+            complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
+            complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
+        )
+        # Waves pass the coupler in proportion to the square root of the power that it couples.
+        through = math.sqrt(coupling)
+        return build_plant(
+            self._hardware,
+            through * self._rate,
+            through * self.cavity.kappa,
+            monitors,
+            self._modes,
+            faults.compression_percent,
         )
 
     def _losses(self, faults: Faults, coupling: float) -> FloatArray:
         """The half-bandwidth at each sample, as a share of the nominal one."""
         coupler = self.cavity.kappa / 2
         walls = max(1 / (1 + faults.loaded_q_change_percent / 100) - coupler, 0.0)
-        losses = np.full(self.samples, walls + coupler * coupling)
+        losses = np.full(self._run_samples, walls + coupler * coupling)
         if self._arc:
             (change_percent, share), self._arc = self._arc, None
             flattop, rf_off = self.program.flattop, self.program.rf_off

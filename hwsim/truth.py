@@ -17,7 +17,12 @@ class TrueTraces(NamedTuple):
 
 
 class Truth(NamedTuple):
-    """Named as in a Diagnosis. The first three are means over the flattop that the pulse had."""
+    """Named as in a Diagnosis. The first three are means over the flattop that the pulse had.
+
+    Detuning includes the Lorentz part. The forward chain's zero is its mean healthy state: the
+    modulator's jitter and free-running ripple are drift, while its droop and locked ripple, and the
+    healthy amplifier's AM-to-PM, are not.
+    """
 
     detuning_hz: float
     forward_drift_deg: float
@@ -31,7 +36,9 @@ class Truth(NamedTuple):
     # In the decay, so an arc counts in full.
     half_bandwidth_hz: float
     loaded_q_change_percent: float
-    # Against the true field while the beam lasts; both 0 without beam.
+    # The mean over the gate, gaps included, against the true field; both 0 without beam.
     beam_loading: float
     beam_phase_deg: float
+    # The rms over the flattop of what faults do to the forward chain's complex gain, less its mean.
+    forward_distortion_percent: float
     traces: TrueTraces

@@ -9,8 +9,16 @@ from llrfdiag.hwsim.arguments import within
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.replay import Replay, endless_pulses
 from llrfdiag.hwsim.live.service import cavity_names, serve
-from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, observer_gains
-from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.lorentz import RIGID
+from llrfdiag.hwsim.paper_control import PaperController, observer_gains, tolerated
+from llrfdiag.hwsim.settings import (
+    FLAWED,
+    IDEAL,
+    IMPERFECT,
+    PAPER_CAVITY,
+    SUPERCONDUCTING_CAVITY,
+    SUPERCONDUCTING_MECHANICS,
+)
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.bounds import MAX_CAVITIES
 from llrfdiag.ioc.ca import run_until_signal
@@ -21,7 +29,7 @@ __all__ = ["add_arguments", "main"]
 
 log = logging.getLogger(__name__)
 
-_STATION_OPTIONS = ("seed", "noise", "imperfect", "controller")
+_STATION_OPTIONS = ("seed", "noise", "imperfect", "flawed", "superconducting", "controller")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,12 +41,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rate",
         type=within(float, 0.01, 1000),
         metavar="HZ",
-        help="pulses a second; default: 120, and for a replay its configuration's rate or 10",
+        help="pulses a second; default: 120, or 10 if superconducting; "
+        "for a replay, its configuration's rate or 10",
     )
     add = parser.add_argument_group("a simulated station").add_argument
     add("--seed", type=within(int, 0, 2**63), metavar="N", help="default: 0")
     add("--noise", type=within(float, 0, 0.1), metavar="RMS", help="of the field; default: 1e-4")
     add("--imperfect", action="store_true", default=None, help="switch on every imperfection")
+    add(
+        "--flawed",
+        action="store_true",
+        default=None,
+        help="as --imperfect, and with flawed receivers and amplifier",
+    )
+    add(
+        "--superconducting",
+        action="store_true",
+        default=None,
+        help="a 1.3 GHz cavity with Lorentz detuning, in place of the paper's",
+    )
     add(
         "--controller",
         choices=("pi", "proposed", "standard"),
@@ -52,18 +73,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
     if args.config:
         raise UserError("--config tells how to read the file of --replay, which is missing")
-    rate_hz = args.rate or 120.0
-    controller, hardware = None, IMPERFECT if args.imperfect else IDEAL
+    cavity, mechanics, samples, rate_hz = PAPER_CAVITY, RIGID, 1000, args.rate or 120.0
+    if args.superconducting:
+        cavity, mechanics = SUPERCONDUCTING_CAVITY, SUPERCONDUCTING_MECHANICS
+        samples, rate_hz = 2000, args.rate or 10.0
+    controller, hardware = None, FLAWED if args.flawed else IMPERFECT if args.imperfect else IDEAL
     if args.controller in ("proposed", "standard"):
+        if args.superconducting:
+            raise UserError(
+                f"--controller {args.controller} has the weights for the paper's cavity; "
+                "leave it out with --superconducting"
+            )
         controller = PaperController(observer_gains(args.controller, PAPER_CAVITY))
-        if args.imperfect:
-            hardware = TOLERATED
+        if hardware is not IDEAL:
+            hardware = tolerated(hardware)
             log.info(
                 "loop delay and receiver filter stay off: the paper's law oscillates with them"
             )
 
     def station(number: int) -> Station:
         return Station(
+            cavity,
+            samples=samples,
+            mechanics=mechanics,
             repetition_hz=rate_hz,
             hardware=hardware,
             noise=1e-4 if args.noise is None else args.noise,

@@ -11,15 +11,17 @@ from llrfdiag.opi.site import SimulatedPv, Simulator, Site
 
 __all__ = ["simulator"]
 
-_PITCH = 30
+_PITCH = 27
 
 
 def simulator(site: Site, served: Simulator) -> str:
     """simulator.bob"""
-    faults = Box(GAP, BELOW_BANNER, 748, 540)
+    faults = Box(GAP, BELOW_BANNER, 748, 600)
     advice = Box(GAP, faults.bottom + GAP, WIDTH - 2 * GAP, 140)
-    operation = Box(faults.right + GAP, faults.y, WIDTH - faults.right - 2 * GAP, 330)
-    stops = operation._replace(y=operation.bottom + GAP, height=faults.height - 330 - GAP)
+    operation = Box(faults.right + GAP, faults.y, WIDTH - faults.right - 2 * GAP, 414)
+    stops = operation._replace(
+        y=operation.bottom + GAP, height=faults.height - operation.height - GAP
+    )
     last = inside(faults).part(0, inside(faults).height - 28)
     buttons = last.part(420, 0).columns(len(served.actions))
     widgets = [
@@ -68,7 +70,7 @@ def _faults(room: Box, served: Simulator) -> list[Element]:
 def _settings(room: Box, records: Sequence[SimulatedPv]) -> list[Element]:
     widgets = []
     for index, record in enumerate(records):
-        row = room.part(0, 4 + index * 35, height=26)
+        row = room.part(0, 4 + index * 30, height=26)
         control = choice if record.states else entry
         widgets.append(label(row.part(0, 0, row.width - 140), record.description))
         widgets.append(control(row.part(row.width - 130, 0), _name(record)))

@@ -90,7 +90,7 @@ def test_an_unwatched_waveform_is_fresh_when_read(client):
 
 
 def test_every_fault_reaches_the_truth_of_its_own_cavity_and_clears(client):
-    steps = {pv.suffix: 5.0 + n for n, pv in enumerate(pvs.FAULTS[1:-1])}
+    steps = {pv.suffix: 5.0 + n for n, pv in enumerate(pvs.FAULTS[1:10])}
     for suffix, value in {**steps, "FAULT:DETUNING": 9000}.items():
         client.put(SIM + suffix, value)
     later(client)

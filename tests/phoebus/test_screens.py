@@ -54,7 +54,7 @@ def test_healthy(phoebus):
 def test_every_part_at_fault_at_once(phoebus, live):
     # The longest text that a screen has to hold.
     sizes = {"Hz": -12000, "deg": 5, "dB": 1, "%": -30}
-    for fault in FAULTS[:-1]:
+    for fault in FAULTS[:10]:
         factor = {"FWD_MON": -1, "REFL_MON": 2}.get(fault.suffix[6:].rpartition("_")[0], 1)
         live.client.put(f"SIM:CAV02:{fault.suffix}", factor * sizes[fault.units])
     check_every_screen(phoebus, "CAV02", Fault.MULTIPLE, "faulted")

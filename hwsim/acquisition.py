@@ -1,0 +1,92 @@
+"""What the digitizers add to the signals, and when they take their samples.
+
+Offsets, spurs and phase noise are made before the pulse runs, so the feedback acts on them as it
+does in a real station. Cable delays and trigger jitter only move the finished record.
+"""
+
+import math
+
+import numpy as np
+
+from llrfdiag.estimator.model import DRIVE, ComplexArray
+from llrfdiag.hwsim.settings import Hardware
+
+__all__ = ["Acquisition"]
+
+# Trigger jitter is Gaussian, cut off at this many times its rms.
+_JITTER_REACH = 4.0
+
+
+class Acquisition:
+    """The four channels of one station. Arrays are [channel, sample]."""
+
+    def __init__(
+        self, hardware: Hardware, sample_period_s: float, noise: float, rng: np.random.Generator
+    ) -> None:
+        self._hardware, self._period_s, self._noise = hardware, sample_period_s, noise
+        self._rng = rng
+        reach = max(map(abs, hardware.delays_samples))
+        reach += _JITTER_REACH * hardware.trigger_jitter_samples
+        # A moved record shows up to this many samples from before its start or after its end.
+        self.margin = math.ceil(reach) + 2 if reach else 0
+
+    def background(self, noise: ComplexArray) -> ComplexArray:
+        """What the channels read without RF: `noise`, offsets and spurs, with a margin each side.
+
+        A spur is  size exp(j (2 pi f t + start)),  with a new random start in each pulse.
+        """
+        if self.margin:
+            more = self._noise * self._rng.standard_normal((2, 4, 2 * self.margin))
+            before, after = more.view(np.complex128)
+            noise = np.hstack([before, noise, after])
+        for row, receiver in enumerate(self._hardware.receivers):
+            if receiver.offset:
+                noise[row] += receiver.offset
+            if receiver.spur:
+                turns = receiver.spur_hz * self._period_s * np.arange(noise.shape[1])
+                noise[row] += receiver.spur * np.exp(2j * math.pi * (turns + self._rng.random()))
+        return noise
+
+    def oscillator(self, samples: int) -> ComplexArray:
+        """exp(j phase) of the receivers' local oscillator at each sample.
+
+        The phase noise has the power spectrum 1 / (1 + (f / corner)^2).
+        """
+        # Twice the length, or the end of the pulse would join up with its start.
+        frequency_hz = np.fft.fftfreq(2 * samples, self._period_s)
+        shape = 1 / np.hypot(1, frequency_hz / self._hardware.phase_noise_corner_hz)
+        shape *= math.radians(self._hardware.phase_noise_deg) / math.sqrt(np.mean(shape**2))
+        white = np.fft.rfft(self._rng.standard_normal(2 * samples))
+        phase = np.fft.irfft(white * shape[: samples + 1])[:samples]
+        return np.asarray(np.exp(1j * phase), np.complex128)
+
+    def record(self, pulse: ComplexArray, background: ComplexArray) -> ComplexArray:
+        """Each channel at the times k - delay - jitter, from a pulse that ran a margin longer.
+
+        A cubic interpolates the signal. The background moves by whole samples, since interpolated
+        noise would be smaller than real noise, and no longer white.
+        """
+        margin, hardware = self.margin, self._hardware
+        samples = pulse.shape[1] - margin
+        jitter = min(max(self._rng.standard_normal(), -_JITTER_REACH), _JITTER_REACH)
+        record = np.empty((len(pulse), samples), np.complex128)
+        for row, delay in enumerate(hardware.delays_samples):
+            start = margin - delay - jitter * hardware.trigger_jitter_samples
+            # The drive is a list of numbers, and has no receiver.
+            added = background[row] * (row != DRIVE)
+            signal = np.concatenate([np.zeros(margin, np.complex128), pulse[row] - added[margin:]])
+            record[row] = _interpolated(signal, start, samples) + added[round(start) :][:samples]
+        if hardware.adc_step:
+            record[:DRIVE] = np.round(record[:DRIVE] / hardware.adc_step) * hardware.adc_step
+        return record
+
+
+def _interpolated(signal: ComplexArray, start: float, samples: int) -> ComplexArray:
+    """The signal at start, start + 1 and so on, by Lagrange's cubic through four neighbours."""
+    whole, part = math.floor(start), start % 1
+    nodes = (-1, 0, 1, 2)
+    result = np.zeros(samples, np.complex128)
+    for node in nodes:
+        weight = math.prod((part - other) / (node - other) for other in nodes if other != node)
+        result += weight * signal[whole + node :][:samples]
+    return result
