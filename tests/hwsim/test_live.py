@@ -2,6 +2,7 @@
 
 import signal
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,9 +12,10 @@ from llrfdiag.cli import main
 from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live import replay
-from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.settings import IMPERFECT, SUPERCONDUCTING_CAVITY
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.channels import pack
+from llrfdiag.ioc.config import load_config
 from tests.support import Client, free_port, llrfdiag, wait_for
 from tests.support.client import Refused
 from tests.support.processes import ROOT
@@ -147,6 +149,21 @@ def test_nonsense_is_refused(client, suffix, value):
     assert client.get(SIM + suffix) == 0
 
 
+def test_a_flawed_superconducting_station_matches_its_example_and_takes_new_faults():
+    example = load_config(ROOT / "examples" / "superconducting.yaml").select("CAV01")
+    assert example.cavity == replace(SUPERCONDUCTING_CAVITY, open_loop_s=None)
+    port, options = free_port(), ("--superconducting", "--flawed", "--rate", RATE_HZ)
+    with llrfdiag("sim", "--port", port, *options), Client(port) as client:
+        client.put(SIM + "FAULT:DROOP", 10)
+        client.put(SIM + "BEAM:SHARE", 1)
+        client.put(SIM + "BEAM:RAMP", 1)
+        later(client)
+        assert channel(client, "PICKUP").shape == (2000,)
+        assert client.get(SIM + "TRUE:HALF_BW") == pytest.approx(216.7, abs=0.1)
+        assert client.get(SIM + "TRUE:FWD_DISTORTION") == pytest.approx(4.04, abs=0.01)
+        assert client.get(SIM + "TRUE:BEAM_LOADING") == pytest.approx(0.125, abs=0.01)
+
+
 def test_a_replay_serves_raw_flash_channels_and_turns_them(measured):
     port, path = free_port(), measured / "flash-cavity-1.npz"
     with np.load(path) as file:
@@ -196,6 +213,7 @@ def test_a_replay_goes_round_whether_kept_or_streamed(tmp_path, monkeypatch, kep
         (["--replay", "other.npz"], "--config"),
         (["--replay", "other.npz", "--imperfect"], "--imperfect"),
         (["--config", "site.yaml"], "--replay"),
+        (["--superconducting", "--controller", "proposed"], "the paper's cavity"),
     ],
 )
 def test_mistakes_are_named(tmp_path, monkeypatch, capsys, options, cause):
