@@ -5,10 +5,11 @@ does in a real station. Cable delays and trigger jitter only move the finished r
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
-from llrfdiag.estimator.model import DRIVE, ComplexArray
+from llrfdiag.estimator.model import DRIVE, ComplexArray, FloatArray
 from llrfdiag.hwsim.settings import Hardware
 
 __all__ = ["Acquisition"]
@@ -43,8 +44,8 @@ class Acquisition:
             if receiver.offset:
                 noise[row] += receiver.offset
             if receiver.spur:
-                turns = receiver.spur_hz * self._period_s * np.arange(noise.shape[1])
-                noise[row] += receiver.spur * np.exp(2j * math.pi * (turns + self._rng.random()))
+                start = receiver.spur * np.exp(2j * math.pi * self._rng.random())
+                noise[row] += start * _tone(receiver.spur_hz * self._period_s, noise.shape[1])
         return noise
 
     def oscillator(self, samples: int) -> ComplexArray:
@@ -52,13 +53,13 @@ class Acquisition:
 
         The phase noise has the power spectrum 1 / (1 + (f / corner)^2).
         """
-        # Twice the length, or the end of the pulse would join up with its start.
-        frequency_hz = np.fft.fftfreq(2 * samples, self._period_s)
-        shape = 1 / np.hypot(1, frequency_hz / self._hardware.phase_noise_corner_hz)
-        shape *= math.radians(self._hardware.phase_noise_deg) / math.sqrt(np.mean(shape**2))
-        white = np.fft.rfft(self._rng.standard_normal(2 * samples))
-        phase = np.fft.irfft(white * shape[: samples + 1])[:samples]
-        return np.asarray(np.exp(1j * phase), np.complex128)
+        # About twice the length, or the pulse's end would join up with its start. Round is fast.
+        length = 256 * math.ceil(samples / 128)
+        shape = _low_pass(self._hardware.phase_noise_corner_hz * self._period_s, length)
+        phase = np.fft.irfft(shape * np.fft.rfft(self._rng.standard_normal(length)))[:samples]
+        return np.asarray(
+            np.exp(1j * math.radians(self._hardware.phase_noise_deg) * phase), np.complex128
+        )
 
     def record(self, pulse: ComplexArray, background: ComplexArray) -> ComplexArray:
         """Each channel at the times k - delay - jitter, from a pulse that ran a margin longer.
@@ -79,6 +80,18 @@ class Acquisition:
         if hardware.adc_step:
             record[:DRIVE] = np.round(record[:DRIVE] / hardware.adc_step) * hardware.adc_step
         return record
+
+
+@lru_cache(maxsize=8)
+def _tone(turns_per_sample: float, samples: int) -> ComplexArray:
+    return np.asarray(np.exp(2j * math.pi * turns_per_sample * np.arange(samples)), np.complex128)
+
+
+@lru_cache(maxsize=8)
+def _low_pass(corner_per_sample: float, length: int) -> FloatArray:
+    """A first-order filter's gain at the frequencies of `rfft`; it keeps white noise's rms."""
+    gain = 1 / np.hypot(1, np.fft.fftfreq(length) / corner_per_sample)
+    return np.asarray(gain[: length // 2 + 1] / math.sqrt(np.mean(gain**2)), np.float64)
 
 
 def _interpolated(signal: ComplexArray, start: float, samples: int) -> ComplexArray:

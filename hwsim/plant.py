@@ -232,6 +232,15 @@ def advance(
     # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
     growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
     decay, push = 1 + z * growth, growth * (1 / SUBSTEPS)
+    if plant.lag_left == 0 and plant.filter_left == 0:
+        # The input is constant, so the eight substeps are a geometric series.
+        twice = decay * decay
+        four_times = twice * twice
+        push *= (1 + decay) * (1 + twice) * (1 + four_times)
+        field = four_times * four_times * field + push * (
+            plant.drive_rate * target + course[LOAD, k]
+        )
+        return State(field, target, field, target, modes)
     for _ in range(SUBSTEPS):
         mean_forward = target + (forward - target) * plant.lag_mean
         forward = target + (forward - target) * plant.lag_left

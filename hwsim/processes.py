@@ -46,16 +46,19 @@ def _sample(
     start: FloatArray, slope: FloatArray, sines: FloatArray, time_s: float, step_s: float, n: int
 ) -> FloatArray:
     traces = np.empty((len(start), n))
+    phasors, turns = np.empty(_SINES, np.complex128), np.empty(_SINES, np.complex128)
     for row in range(len(start)):
-        for k in range(n):
-            traces[row, k] = start[row] + slope[row] * k * step_s
         for index in range(_SINES):
             size, rate, phase = sines[0, row, index], sines[1, row, index], sines[2, row, index]
-            phasor = size * cmath.exp(1j * (rate * time_s + phase))
-            turn = cmath.exp(1j * rate * step_s)
-            for k in range(n):
-                traces[row, k] += phasor.imag
-                phasor *= turn
+            phasors[index] = size * cmath.exp(1j * (rate * time_s + phase))
+            turns[index] = cmath.exp(1j * rate * step_s)
+        # The sinusoids advance side by side, so that no product waits for the one before it.
+        for k in range(n):
+            value = start[row] + slope[row] * k * step_s
+            for index in range(_SINES):
+                value += phasors[index].imag
+                phasors[index] *= turns[index]
+            traces[row, k] = value
     return traces
 
 
