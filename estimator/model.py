@@ -17,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from llrfdiag.estimator import tuning
+
 __all__ = ["CHANNELS", "Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
 
 ComplexArray = NDArray[np.complex128]
@@ -45,10 +47,15 @@ class Windows(NamedTuple):
     off: int
     beam_on: int
     beam_off: int
-    # Three time constants after RF off, when little field is left.
-    end: int
-    # The fits run on sums of this many samples, about 120 to a pulse.
+    # How long the field takes to decay until little is left.
+    tail: int
+    # The fits run on means of this many samples, counted from `on`.
     block: int
+
+    @property
+    def end(self) -> int:
+        """Where the decay is over."""
+        return self.off + self.tail
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,11 @@ class Cavity:
         """The phase that 1 Hz gathers in one sample."""
         return 2 * math.pi * self.sample_period_s
 
+    @property
+    def bandwidth(self) -> float:
+        """The half-bandwidth w Ts, in radians a sample."""
+        return self.half_bandwidth_hz * self.radians_per_hz
+
     def sample(self, time_s: float) -> int:
         """The index of the sample nearest to a time."""
         return round(time_s / self.sample_period_s)
@@ -85,6 +97,7 @@ class Cavity:
         if timing.beam_on is not None:
             beam_off = timing.rf_off if timing.beam_off is None else timing.beam_off
             gate = (self.sample(timing.beam_on), self.sample(beam_off))
-        tail = max(24, round(3 / (self.half_bandwidth_hz * self.radians_per_hz)))
-        block = max(1, round((off - on) / 120))
-        return Windows(on, max(on, self.sample(timing.flattop)), off, *gate, off + tail, block)
+        # The amplifier takes a few samples to stop, however fast the cavity.
+        tail = round(-math.log(tuning.FREE_DECAY) / self.bandwidth) + tuning.FEWEST_SAMPLES
+        block = max(1, round((off - on) / tuning.BLOCKS))
+        return Windows(on, max(on, self.sample(timing.flattop)), off, *gate, tail, block)

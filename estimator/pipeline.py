@@ -1,128 +1,143 @@
 """The analysis of one pulse, the same call live and offline. docs/method.md explains it."""
 
 import cmath
+import copy
+import dataclasses
 import math
 
 import numpy as np
 
-from llrfdiag.estimator.calibration.design_matrix import low_pass
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.calibration.skew import deskewed
-from llrfdiag.estimator.faults.readings import Readings, report, report_decay
-from llrfdiag.estimator.fits.amplifier import ForwardChain
-from llrfdiag.estimator.fits.coupler import first_sample, fit_port, unmix
-from llrfdiag.estimator.fits.load import LoadFit
-from llrfdiag.estimator.fits.monitors import MonitorCheck
-from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, Timing
-from llrfdiag.estimator.observer.run import Tracker
+from llrfdiag.estimator.faults.attribution import attribute
+from llrfdiag.estimator.faults.limits import Limits, symmetric_limits
+from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
+from llrfdiag.estimator.fits.beam import Beam
+from llrfdiag.estimator.fits.coupler import Coupler, CouplerFit
+from llrfdiag.estimator.fits.decay import fit_decay
+from llrfdiag.estimator.fits.loss import find_loss
+from llrfdiag.estimator.fits.open_loop import fit_open_loop
+from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, ComplexArray, Timing
+from llrfdiag.estimator.observer.run import Observer
+from llrfdiag.estimator.report import Readings, Reporter
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.mixed import UNTESTED, KinshipTests, fit_echo, fit_turning
-from llrfdiag.estimator.screening.pulse import (
-    MIN_FLATTOP_SAMPLES,
-    bad_input,
-    screened,
-    silence_floors,
-)
+from llrfdiag.estimator.screening.mixed import SamePulse
+from llrfdiag.estimator.screening.pulse import bad_input, screened
 from llrfdiag.estimator.screening.repeats import RepeatWatch
+from llrfdiag.estimator.screening.sample_period import changed_period
+from llrfdiag.estimator.screening.trust import Trust
+from llrfdiag.estimator.waves import Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["Analyzer", "warm_up"]
 
-_MIXED = "waveforms from different pulses, or a distorted channel"
-_NOTABLE_RAD = math.radians(0.3)
-
 
 class Analyzer:
-    """Diagnoses one cavity's pulses, for one thread at a time.
+    """Diagnoses one cavity's pulses in their order, for one thread at a time.
 
-    Each result depends on its own pulse alone, except that a frozen channel is noticed by
-    comparison with the pulse before. `learning` is for the calibration, which reads all `kinship`.
+    It remembers three things from pulse to pulse: the beam's phase, whether a misfit persists,
+    and enough of each channel to notice that it is frozen. `limits` decide when a sigma is too
+    wide for its value, and may be replaced at any time.
     """
 
-    def __init__(self, cavity: Cavity, calibration: Calibration, learning: bool = False) -> None:
-        self.cavity = cavity
+    def __init__(
+        self, cavity: Cavity, calibration: Calibration, limits: Limits | None = None
+    ) -> None:
+        self.limits = limits or symmetric_limits(cavity.half_bandwidth_hz)
         self.calibration = calibration
+        # From here on, nothing depends on the configured half-bandwidth.
+        self.cavity = cavity = calibration.measured(cavity)
         windows = cavity.windows
-        self._bandwidth = bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
-        self._floors = silence_floors(calibration.levels)
+        self._levels = np.array([*calibration.levels, 0, 0, 0, 0][: len(CHANNELS)], float)
         self._repeats = RepeatWatch(windows.flattop)
-        self._chain = ForwardChain(cavity, calibration)
-        self._kinship = KinshipTests(cavity, calibration)
-        self._load = LoadFit(cavity, calibration)
-        self._tracker = Tracker(bandwidth, windows.off - windows.on, calibration.lead_samples)
-        self._monitors = MonitorCheck(calibration)
-        self._learning = learning
+        self._receivers = Receivers(calibration.receivers, windows)
+        self._coupler = Coupler(calibration, windows)
+        self._chain = calibration.amplifier and DriveChain(calibration.amplifier, windows)
+        self._same_pulse = SamePulse(cavity, calibration)
+        self._trust = Trust(self._same_pulse, cavity)
+        self.beam = Beam(cavity, calibration)
+        self._observer = Observer(cavity, calibration.lead_samples)
+        self._reporter = Reporter(cavity, calibration)
 
     def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
         """Diagnose a pulse: pickup, forward, reflected and optionally drive, by samples."""
         readings = self.read(pulse, traces)
         if isinstance(readings, Diagnosis):
             return readings
-        return report(self.cavity, self.calibration, readings, pulse.shape[1] if traces else 0)
+        return self._reporter.report(readings, self.limits, pulse.shape[1] if traces else 0)
 
     def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
-        """Run the fits and the observer, or give the verdict on a pulse that stops short of it."""
-        usable = screened(self.cavity, pulse, self._floors)
-        if isinstance(usable, Diagnosis):
-            return usable
-        frozen = self._repeats.frozen_channel(usable)
-        if frozen >= 0:
+        """Run the stages in order, or give the verdict on a pulse that stops short of them."""
+        cavity, calibration = self.cavity, self.calibration
+        windows, lead, healthy = cavity.windows, calibration.lead_samples, calibration.noise
+
+        raw = screened(cavity, pulse, self._levels)
+        if isinstance(raw, Diagnosis):
+            return raw
+        if (frozen := self._repeats.frozen_channel(raw)) >= 0:
             return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
-        calibration = self.calibration
-        pulse = deskewed(usable, calibration.pickup_taps)
-        on, flattop, off, _, _, end, block = self.cavity.windows
-        on = first_sample(pulse, on, flattop)
+        channels = self._receivers(raw)
+        if channels.samples.shape[1] < max(windows.flattop, channels.first + 3 * windows.block):
+            return bad_input("the record is too short for the delays between its channels")
+        span = find_span(channels, calibration, windows)
 
-        fit = fit_port(pulse, on, end, block)
-        residual, white = fit[2:4]
-        verdict = self._monitors.apart(fit, (min(end, pulse.shape[1]) - on) // block)
-        if verdict is None:
-            miss = f"forward and reflected miss the pickup by {residual:.1%}"
-            return bad_input(f"{miss}: {_MIXED}")
-        monitors, resolved = verdict
-
-        (f0, f1), (x0, x1) = calibration.forward_mix, calibration.field_mix
-        undo = cmath.exp(-monitors)
-        waves = np.empty((4, pulse.shape[1]), np.complex128)
-        mix = (f0, f1 * undo, x0, x1 * undo)
-        ended, receiver, level = unmix(pulse, mix, on, flattop, off, waves)
-        if not (level > 0 and abs(receiver) > 0):
+        coupler = self._coupler.fit(channels, span)
+        waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
+        if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
             return bad_input("there is no field where timing_s puts the flattop")
-        # The residual holds the noise of three channels, in two parts each.
-        noise = white * math.sqrt(block / 6)
-        decay = self._load.decay(waves, (on, ended), noise)
-        short = ended < off - block and ended < pulse.shape[1]
-        stop = ended - block if short else min(ended, off)
-        remark = f"RF ended early, at sample {ended} of {off}" if short else ""
-        if stop < flattop + max(MIN_FLATTOP_SAMPLES, 2 * block):
-            why = remark or "the record ends where the flattop begins"
-            return report_decay(self.cavity, calibration, decay, f"no flattop: {why}")
+        noise = coupler.noise * healthy.pickup_share
+        decay = fit_decay(
+            waves.pickup,
+            waves.forward,
+            span.rf_end,
+            windows,
+            cavity.bandwidth,
+            lead,
+            noise,
+            healthy,
+        )
+        if why := changed_period(cavity, calibration, waves, span, decay):
+            return bad_input(why)
+        has_flattop = span.flattop_end >= span.flattop + max(
+            tuning.FEWEST_SAMPLES, 3 * windows.block
+        )
+        chain = self._forward_chain(raw, waves, span, coupler) if has_flattop else unknown_chain("")
+        parts = attribute(calibration, chain.drift, waves.receiver, coupler.apart)
 
-        chain = self._chain.compare(pulse, waves, level, (on, stop), white)
-        # An arc drives the amplifier far out of its known range, and must not be thrown away.
-        arcing = abs(decay.loss / self._bandwidth - 1) > 0.1
-        if chain.foreign and not arcing:
-            return bad_input(f"{chain.why_unknown}: {_MIXED}")
-        kinship = UNTESTED
-        moved = (
-            abs(cmath.log(receiver) - calibration.receiver_zero) + abs(monitors),
-            abs(complex(chain.gain, chain.phase) - calibration.forward_zero),
+        signs = self._same_pulse.read(waves, span, chain, coupler.noise)
+        doubts = self._trust.judge(coupler, chain, decay, signs, parts, self.limits)
+        if doubts.refusal:
+            return bad_input(doubts.refusal)
+        if not has_flattop:
+            return self._reporter.report_decay(decay, span, waves, doubts, self.limits)
+
+        loss = find_loss(cavity, lead, waves, span, decay)
+        beam = self.beam.fit(
+            waves, span, coupler, loss, parts.phases.forward_monitor, doubts.measured
         )
-        # Only a pulse that would move something is held to these tests, which hardware with a
-        # slipping clock might fail.
-        if self._learning or moved[0] > _NOTABLE_RAD or moved[1] > _NOTABLE_RAD:
-            kinship = self._kinship.test(waves, chain, (stop, ended), noise)
-            doubt = self._kinship.doubt(kinship, chain, moved, white)
-            if doubt and not (self._learning or arcing):
-                return bad_input(f"{doubt}: {_MIXED}")
-        beam = self._load.beam(waves, (on, ended), noise, decay)
-        means, lines, states = self._tracker.run(
-            waves, chain.ratio, beam.coupling, beam.phasor, beam.gate, (flattop, stop), traces
-        )
-        field = complex(waves[0, (beam.gate[0] + beam.gate[1]) // 2]) if beam.phasor else 1
-        return Readings(
-            monitors, resolved, receiver, chain, decay, beam, field, means, lines, states, stop,
-            remark, kinship,
-        )  # fmt: skip
+        observed = self._observer.run(waves, span, chain, loss, beam, traces)
+        return Readings(span, waves, coupler, decay, chain, signs, doubts, parts, beam, observed)
+
+    def again(self, pulse: ComplexArray) -> Diagnosis:
+        """The last pulse's diagnosis with its traces. What is remembered stays as it is."""
+        twin = copy.copy(self)
+        twin._repeats = RepeatWatch(self.cavity.windows.flattop)
+        twin._trust, twin.beam = copy.copy(self._trust), copy.copy(self.beam)
+        twin._trust.persistence = copy.copy(self._trust.persistence)
+        twin.beam.tracker = copy.copy(self.beam.tracker)
+        return twin.analyze(pulse, traces=True)
+
+    def calibration_now(self) -> Calibration:
+        """The calibration with the beam's phase as it stands, for a capture to start from."""
+        return dataclasses.replace(self.calibration, beam=self.beam.tracker.now)
+
+    def _forward_chain(
+        self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit
+    ) -> ChainFit:
+        if len(raw) > DRIVE and self._chain:
+            return self._chain.fit(raw[DRIVE], waves, span, coupler, self.calibration.noise)
+        if len(raw) > DRIVE and self.cavity.open_loop_s is None:
+            return unknown_chain("the calibration was made without the drive waveform")
+        return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
 
 
 def warm_up() -> None:
@@ -130,10 +145,9 @@ def warm_up() -> None:
     cavity = Cavity(8e3, 1.0, 1e-6, Timing(0, 100e-6, 300e-6, 150e-6, 300e-6))
     sample = np.arange(400)
     forward = np.where(sample < 300, 1 + 0j, 0)
-    # The wrong bandwidth and a stray beam reach the fits that healthy pulses do not need.
+    # The wrong bandwidth and a flawed receiver reach the code that a healthy pulse may not need.
     field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
-    pulse = np.array([field, forward, forward - field, forward])
-    Analyzer(cavity, Calibration.identity(cavity)).analyze(pulse)
-    low_pass(pulse, 0.5)
-    fit_echo(pulse, 1j, 1.0, 0, 2)
-    fit_turning(pulse, 0, 2)
+    identity = Calibration.identity(cavity)
+    flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)
+    calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed))
+    Analyzer(cavity, calibration).analyze(np.array([field, forward, forward - field, forward]))

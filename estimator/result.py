@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["VALUES", "Diagnosis", "Status", "Traces"]
+__all__ = ["SIGMA_OF", "VALUES", "Diagnosis", "Status", "Traces"]
 
 
 class Status(enum.Enum):
@@ -51,6 +51,14 @@ class Diagnosis(NamedTuple):
     # The beam's voltage as a share of the field, and its phase against the field.
     beam_loading: float = math.nan
     beam_phase_deg: float = math.nan
+    # The rms change of the drive chain's shape, after its flat gain and phase.
+    forward_distortion_percent: float = math.nan
+    # Standard uncertainties, the calibration's included. Each is unknown when its value is.
+    detuning_sigma_hz: float = math.nan
+    forward_drift_sigma_deg: float = math.nan
+    receiver_drift_sigma_deg: float = math.nan
+    # The fits' rms residuals over those of the calibration's pulses, so about 1 when healthy.
+    misfit: float = math.nan
     # For a pulse that is OK: the reason for each value that is NaN, by the value's name.
     unknown: Mapping[str, str] = MappingProxyType({})
     # Something worth saying about a pulse that is OK, such as that it ended early.
@@ -64,4 +72,9 @@ class Diagnosis(NamedTuple):
         return self.reason or self.unknown.get(name, "")
 
 
-VALUES = Diagnosis._fields[2:-4]
+VALUES = tuple(name for name in Diagnosis._fields if Diagnosis.__annotations__[name] is float)
+SIGMA_OF = {
+    "detuning_hz": "detuning_sigma_hz",
+    "forward_drift_deg": "forward_drift_sigma_deg",
+    "receiver_drift_deg": "receiver_drift_sigma_deg",
+}

@@ -1,144 +1,191 @@
-"""Learns the healthy drive chain: its gain, delay, lag, compression and droop."""
+"""Learns the healthy drive chain: its gain, delay, lag, compression, droop and ripple.
+
+For pulse k and block j, with q the drive power against the flattop's,
+
+    log(forward / command) = the pulse's own gain[k] + shape[j] + log(1 + c1 q + c2 q^2 + ...)
+
+The curve shows in two ways: between pulses that drive differently at the same time, and within the
+mean pulse where the drive changes faster than the shape, which is smooth.
+"""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import correlate
 
-from llrfdiag.estimator.calibration.record import DriveChain
-from llrfdiag.estimator.fits.amplifier import expect
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier
+from llrfdiag.estimator.calibration.regression import Estimate, block_means, correlated, posterior
+from llrfdiag.estimator.fits.amplifier import DriveChain, edge_weights
+from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 
-__all__ = ["fit_drive_chain"]
-
-# What an amplifier plausibly does to gain (real) and phase (imaginary) for each power of the drive.
-_COMPRESSION_PRIOR = np.array([0.1 + 0.02j, 0.02 + 0.004j, 0.004 + 0.001j])
-# In flattop powers. The fill of a superconducting cavity takes about 4.
-_MAX_POWER = 6.0
-_DROOP_PRIOR = 0.05
-# A droop is kept if it explains this much; less is the ordinary wander of the pulses at hand.
-_SMALLEST_DROOP = 0.002
-# Residuals are mostly systematic, so all blocks together count as only this many.
-_INDEPENDENT_POINTS = 100
-
-Pairs = Sequence[tuple[ComplexArray, ComplexArray]]
+__all__ = ["fit_amplifier"]
 
 
-def _expected(chain: DriveChain, windows: Windows, command: ComplexArray) -> ComplexArray:
-    out = np.empty_like(command)
-    expect(chain, windows, command, out)
-    return out
+def _expected(amplifier: Amplifier, windows: Windows, commands: ComplexArray) -> ComplexArray:
+    chain = DriveChain(amplifier, windows)
+    return np.array([chain.expect(command) for command in commands])
 
 
-def _timed(chain: DriveChain, pairs: Pairs, windows: Windows, first: int) -> DriveChain:
-    """With the delay and lag that best reproduce the forward wave, by a pattern search."""
-
-    def cost(timing: tuple[float, float]) -> float:
-        delay, lag = timing
-        trial = dataclasses.replace(chain, delay_samples=delay - lag, lag_samples=lag)
-        total = 0.0
-        for command, forward in pairs[:4]:
-            expected = _expected(trial, windows, command)[first : windows.end]
-            measured = forward[first : windows.end]
-            energy = np.vdot(expected, expected).real
-            total -= abs(np.vdot(expected, measured)) ** 2 / energy if energy else 0.0
-        return total
-
-    best, step = (chain.delay_samples + chain.lag_samples, chain.lag_samples), 4.0
-    lowest = cost(best)
-    for _ in range(200):
-        delay, lag = best
-        moves = [(delay + step, lag), (delay - step, lag), (delay, lag + step)]
-        value, move = min((cost(m), m) for m in [*moves, (delay, max(0.0, lag - step))])
-        if value < lowest:
-            lowest, best = value, move
-        elif (step := step / 2) < 0.01:
-            break
-    return dataclasses.replace(chain, delay_samples=best[0] - best[1], lag_samples=best[1])
+def _rough_delay(commands: ComplexArray, forwards: ComplexArray, windows: Windows) -> float:
+    """Where the edges of the two mean waves line up best."""
+    command, forward = (np.diff(waves.mean(axis=0)) for waves in (commands, forwards))
+    reach = max(tuning.LONGEST_DELAY, round(tuning.TIMING_SLACK * (windows.off - windows.on)))
+    match = np.abs(correlate(np.pad(forward, reach), command, "valid"))
+    return float(match.argmax() - reach)
 
 
-def _ridge(x: FloatArray, y: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-    """Coefficients, their standard errors, and the mean square residual."""
-    gram, moment = x.T @ x / len(y), x.T @ y / len(y)
-    variance = float(np.mean(y**2))
-    for _ in range(3):
-        noise = max(variance, 1e-12) / _INDEPENDENT_POINTS
-        covariance = np.linalg.inv(gram / noise + np.diag(prior**-2.0))
-        coefficients = covariance @ moment / noise
-        variance = float(np.mean((y - x @ coefficients) ** 2))
-    return coefficients, np.sqrt(np.diag(covariance)), variance
+def _timed(
+    amplifier: Amplifier,
+    commands: ComplexArray,
+    forwards: ComplexArray,
+    windows: Windows,
+    first: int,
+) -> Amplifier:
+    """With the delay and lag that best reproduce the forward waves."""
+    # Without timing, the model gives the wave that has only to be delayed and filtered.
+    source = _expected(
+        dataclasses.replace(amplifier, delay_samples=0.0, lag_samples=0.0, shape=()),
+        windows,
+        commands,
+    )
+    source = source.mean(axis=0, keepdims=True)
+    rows = slice(first, windows.end)
+    measured = forwards.mean(axis=0)[rows]
+
+    def residual(timing: FloatArray) -> FloatArray:
+        total, lag = timing
+        trial = Amplifier(
+            delay_samples=total - lag, lag_samples=lag, shape=amplifier.shape, span=amplifier.span
+        )
+        expected = _expected(trial, windows, source)[0, rows]
+        gain = np.vdot(expected, measured) / np.vdot(expected, expected)
+        return np.asarray(measured / gain - expected).view(np.float64)
+
+    start = (amplifier.delay_samples + amplifier.lag_samples + 0.1, amplifier.lag_samples + 0.1)
+    total, lag = least_squares(
+        residual, start, bounds=([-np.inf, 0], np.inf), xtol=1e-3, ftol=1e-3, gtol=None, max_nfev=15
+    ).x
+    return dataclasses.replace(amplifier, delay_samples=float(total - lag), lag_samples=float(lag))
 
 
-def _shaped(chain: DriveChain, pairs: Pairs, windows: Windows, on: int) -> DriveChain:
-    """With the compression and droop that explain how the gain moves within each pulse."""
-    off, block = windows.off, windows.block
-    count = (off - on) // block
-    flat = (0j, 0j, 0j)
-    linear = dataclasses.replace(chain, compression=flat, droop=flat, known_power=(0, _MAX_POWER))
+def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray) -> Estimate:
+    """The terms of the gain's or the phase's curve.
 
-    def blocks(model: DriveChain, command: ComplexArray) -> ComplexArray:
-        return means(_expected(model, windows, command))
+    Args:
+        table: [terms + 1, pulses, blocks], each term's column and then the measured logarithm.
+        weights: [blocks], 1 for a block of the flattop's size and noise.
+        noise: the variance of such a block.
+        now: [terms], the curve that the columns are changes of.
+    """
+    pulses = table.shape[1]
+    mean = table.mean(axis=1)
+    variance = noise / weights / pulses
+    gram = smooth_fit(
+        mean, variance, np.full_like(variance, noise / pulses / 1e3), WALKS, BENDS
+    ).gram
+    if pulses > 1:
+        own = table - mean[:, None]
+        own = (own - (own @ weights / weights.sum())[..., None]) * np.sqrt(weights)
+        rows = own.reshape(len(own), -1)
+        within = rows @ rows.T
+        rough = posterior(within / noise, np.full(now.size, tuning.COMPRESSION), -now).weights
+        residual = own[-1] - np.tensordot(rough, own[:-1], 1)
+        gram = gram + within / (max(noise, float(np.mean(residual**2))) * correlated(residual))
+    falloff = tuning.COMPRESSION_FALLOFF ** np.arange(now.size)
+    fit = posterior(gram, tuning.COMPRESSION * falloff, -now)
+    # An amplifier that is nearly linear has small higher terms too.
+    size = abs(now[0] + fit.weights[0]) + np.sqrt(fit.covariance[0, 0]) + tuning.RECEIVER_FLAW
+    fit = posterior(gram, np.r_[tuning.COMPRESSION, size * falloff[1:]], -now)
+    return fit._replace(weights=now + fit.weights)
 
-    def means(wave: ComplexArray) -> ComplexArray:
-        return np.asarray(wave[on : on + count * block].reshape(count, block).mean(axis=1))
 
-    # The model is linear in its coefficients, so a unit one gives its column.
-    units = ((1 + 0j, 0j, 0j), (0j, 1 + 0j, 0j), (0j, 0j, 1 + 0j))
-    terms = [dataclasses.replace(linear, compression=unit) for unit in units]
-    terms += [dataclasses.replace(linear, droop=unit) for unit in units]
-    rows, powers = [], []
-    for command, forward in pairs:
-        base, now = blocks(linear, command), blocks(chain, command)
-        size = np.abs(base) ** 2
-        steady = np.abs(np.diff(base, prepend=0)) ** 2 < 0.01 * size
-        use = steady & (size > 0.05) & (size < _MAX_POWER)
-        if use.sum() < 8:
-            continue
-        # Each pulse has its own gain, since the chain drifts between them.
-        measured = means(forward)[use]
-        gain = np.vdot(now[use], measured) / np.vdot(now[use], now[use])
-        table = [blocks(term, command)[use] for term in terms] + [measured / gain]
-        relative = np.array(table).T / base[use, None] - 1
-        rows.append(relative - relative.mean(axis=0))
-        powers.append(np.abs(now[use]) ** 2)
-    if not rows:
-        return chain
-    stacked, seen = np.vstack(rows), np.concatenate(powers)
-    x, y = stacked[:, :6].real, stacked[:, 6]
+def _shaped(
+    amplifier: Amplifier,
+    commands: ComplexArray,
+    forwards: ComplexArray,
+    windows: Windows,
+    first: int,
+    noise: float,
+) -> Amplifier:
+    """With the compression and shape that explain how the gain moves."""
+    on, block = windows.on, windows.block
+    count = (windows.off - on) // block
+    plain = dataclasses.replace(amplifier, shape=())
+    expected = _expected(plain, windows, commands)
+    now = block_means(expected, on, block, count)
+    slope = tuning.EDGE_SLOPE
+    weights = np.mean([edge_weights(wave, on, block, count, slope) for wave in expected], axis=0)
+    size = np.abs(now).min(axis=0)
+    usable = (size > tuning.WEAK_FIELD) & (on + block * np.arange(count) >= first)
+    if usable.sum() < tuning.FEWEST_SAMPLES:
+        return amplifier
+    weights = (weights**2 * size**2)[usable]
 
-    fits = []
-    for target, prior in ((y.real, _COMPRESSION_PRIOR.real), (y.imag, _COMPRESSION_PRIOR.imag)):
-        plain = _ridge(x[:, :3], target, prior)
-        drooping = _ridge(x, target, np.r_[prior, [_DROOP_PRIOR] * 3])
-        weights, errors, _ = drooping if plain[2] - drooping[2] > _SMALLEST_DROOP**2 else plain
-        # A curve that the pulses do not clearly show would only be extrapolated noise.
-        if abs(weights[0]) < 2 * errors[0]:
-            weights[:3] = 0
-        fits.append((weights, errors))
-    gain_terms, phase_terms = (np.r_[fit[0], 0, 0, 0][:6] for fit in fits)
-    a, b, c, d, e, f = map(complex, gain_terms + 1j * phase_terms)
-    slope_error, bend_error = (complex(fits[0][1][n], fits[1][1][n]) for n in (0, 1))
-    # A cubic need not hold where it was not fitted, the less so the more it bends the gain.
-    bend = complex(abs(a.real), abs(a.imag)) / 4 + bend_error
+    # The model is linear in its terms, so a unit one gives that term's column.
+    linear, *units = (
+        block_means(
+            _expected(dataclasses.replace(plain, compression=terms), windows, commands),
+            on,
+            block,
+            count,
+        )[:, usable]
+        for terms in [(), *map(tuple, np.eye(COMPRESSION_TERMS, dtype=complex))]
+    )
+    ratio = block_means(forwards, on, block, count)[:, usable] / now[:, usable]
+    # Each pulse has its own gain, since the chain drifts between them.
+    measured = np.log(ratio / (ratio @ weights / weights.sum())[:, None])
+    columns = (np.array(units) - linear) / now[:, usable]
+    curve = np.array([*amplifier.compression, *[0j] * COMPRESSION_TERMS][:COMPRESSION_TERMS])
+    gain, phase = (
+        _curve(np.array([*columns.real, target]), weights, noise**2 / block, terms)
+        for target, terms in ((measured.real, curve.real), (measured.imag, curve.imag))
+    )
+    fitted = gain.weights + 1j * phase.weights
+    left = (measured - np.tensordot(fitted - curve, columns, 1)).mean(axis=0)
+
+    # An edge's own value is doubtful, so it leans on its neighbours.
+    trust, index = weights / size[usable] ** 2, np.flatnonzero(usable)
+    near = np.exp(-np.abs(np.arange(count)[:, None] - index) * 1.0) * trust + 1e-300
+    shape = near @ left / near.sum(axis=1)
+    sure = trust / np.median(trust)
+    shape[index] += np.minimum(1, 2 * sure) * (left - shape[index])
+    power = block_means(np.abs(commands / amplifier.level) ** 2 + 0j, on, block, count).real
     return dataclasses.replace(
-        chain,
-        compression=(a, b, c),
-        droop=(d, e, f),
-        known_power=(float(seen.min()), float(seen.max())),
-        doubt=(slope_error, bend),
+        amplifier,
+        compression=tuple(fitted.tolist()),
+        covariance=tuple((gain.covariance + 1j * phase.covariance).ravel().tolist()),
+        shape=tuple(np.exp(shape).tolist()),
+        power=tuple(power.mean(axis=0).tolist()),
+        span=count * block / (windows.off - on),
     )
 
 
-def fit_drive_chain(pairs: Pairs, windows: Windows, first: int) -> DriveChain:
-    """From each pulse's command and true forward wave, which hold data from sample `first`."""
+def fit_amplifier(
+    commands: ComplexArray, forwards: ComplexArray, windows: Windows, first: int, noise: float
+) -> Amplifier:
+    """From each pulse's command and true forward wave [pulses, samples].
+
+    They hold data from sample `first`. `noise` is the forward wave's, in each of I and Q.
+    """
     flattop = slice(windows.flattop, windows.off)
-    level = float(np.sqrt(np.mean([np.abs(command[flattop]) ** 2 for command, _ in pairs])))
-    chain = DriveChain(level=level)
+    level = float(np.sqrt(np.mean(np.abs(commands[:, flattop]) ** 2)))
+    noise /= float(np.sqrt(np.mean(np.abs(forwards[:, flattop]) ** 2)))
+    top = (
+        tuning.EXTRAPOLATION
+        * float(np.percentile(np.abs(commands[:, windows.on : windows.off] / level), 99)) ** 2
+    )
+    amplifier = Amplifier(
+        level=level, delay_samples=_rough_delay(commands, forwards, windows), top_power=top
+    )
     for _ in range(2):
-        chain = _shaped(_timed(chain, pairs, windows, first), pairs, windows, first)
-    gains = [
-        np.vdot(expected, forward[flattop]) / np.vdot(expected, expected)
-        for command, forward in pairs
-        for expected in [_expected(chain, windows, command)[flattop]]
-    ]
-    return dataclasses.replace(chain, gain=complex(np.mean(gains)))
+        amplifier = _timed(amplifier, commands, forwards, windows, first)
+        amplifier = _shaped(amplifier, commands, forwards, windows, first, noise)
+    amplifier = _shaped(amplifier, commands, forwards, windows, first, noise)
+    expected = _expected(amplifier, windows, commands)[:, flattop]
+    gains = np.sum(forwards[:, flattop] * expected.conj(), axis=1) / np.sum(
+        np.abs(expected) ** 2, axis=1
+    )
+    return dataclasses.replace(amplifier, gain=complex(gains.mean()))

@@ -1,59 +1,83 @@
-"""The coupler's cross-talk from the reflected wave into the forward channel."""
+"""The coupler's cross-talk into the forward channel, from the decay, where the true wave is zero.
+
+forward channel = leak field + offset + the amplifier's tail
+"""
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.regression import correlated, white_noise
+from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["fit_cross_talk"]
-
-
-def _beside_tail(forward: ComplexArray, reflected: ComplexArray, slowest: float) -> complex:
-    """The leak, fitted together with an exponential tail of the amplifier."""
-
-    def fit(ratio: float) -> tuple[float, complex]:
-        columns = np.column_stack([reflected, ratio ** np.arange(forward.size)])
-        weights = np.linalg.lstsq(columns, forward, rcond=None)[0]
-        return float(np.linalg.norm(forward - columns @ weights)), complex(weights[0])
-
-    return min(map(fit, np.linspace(0, slowest, 40)), key=lambda each: each[0])[1]
+__all__ = ["CrossTalk", "fit_cross_talk"]
 
 
-def fit_cross_talk(
-    pulses: Sequence[ComplexArray], off: int, bandwidth: float
-) -> tuple[complex, int]:
-    """Raw forward over raw reflected in the decay, where true forward is zero.
+class CrossTalk(NamedTuple):
+    """`leak` and its sigma are forward over field, and `offset` is in forward's units."""
 
-    Also returns the first sample that is free of the amplifier's tail.
-    """
-    stop = min(off + max(32, round(2 / bandwidth)), *(pulse.shape[1] for pulse in pulses))
-    decay = np.array([pulse[:, off:stop] for pulse in pulses])
-    # Projecting on the pickup keeps the noise of the other two from biasing their ratio, and
-    # leaves every sample with the same noise.
-    field: FloatArray = np.linalg.norm(decay[:, PICKUP], axis=0) + 1e-300
-    forward, reflected = (
-        np.sum(decay[:, row] * decay[:, PICKUP].conj(), axis=0) / field
-        for row in (FORWARD, REFLECTED)
+    leak: complex
+    sigma: float
+    offset: complex
+    # The samples after RF off that it took the amplifier's tail to go.
+    tail: int
+
+
+def _fit(
+    forward: ComplexArray, field: ComplexArray, other: ComplexArray, noise: float
+) -> tuple[float, complex, float, complex]:
+    """Regress on the field and one other column: each weight's variance, then the weight."""
+    xx, oo, xo = (
+        np.vdot(field, field).real,
+        np.vdot(other, other).real + 1e-300,
+        np.vdot(field, other),
     )
+    xf, of = np.vdot(field, forward), np.vdot(other, forward)
+    determinant = xx * oo - abs(xo) ** 2
+    if not determinant > 1e-10 * xx * oo:
+        return math.inf, 0j, math.inf, 0j
+    leak, weight = (oo * xf - xo * of) / determinant, (xx * of - xo.conjugate() * xf) / determinant
+    residual = forward - leak * field - weight * other
+    variance = max(
+        noise**2, np.vdot(residual, residual).real / (2 * max(1, field.size - 2))
+    ) * correlated(residual)
+    return variance * oo / determinant, complex(leak), variance * xx / determinant, complex(weight)
 
-    def leak_from(first: int) -> complex:
-        return complex(forward[first:] @ field[first:] / (reflected[first:] @ field[first:]))
 
-    late = 2 * forward.size // 3
-    noise = np.std((forward - leak_from(late) * reflected)[late:])
-    tail = 0
-    while tail < late and abs(forward[tail] - leak_from(tail + 1) * reflected[tail]) > 2 * noise:
-        tail += 1
-    # The tail is still there, just under the noise.
-    free = min(late, tail + 1 + tail // 5)
-    leak = leak_from(free)
-    # A fast cavity has lost most of its field by then, so fitting the tail is less noisy than
-    # waiting it out. It must agree with that, since not every tail is exponential.
-    if free * bandwidth > 0.5:
-        start = tail // 3
-        early = _beside_tail(forward[start:], reflected[start:], math.exp(-2 * bandwidth))
-        if abs(early - leak) < 3 * noise / np.linalg.norm(reflected[free:]):
-            leak = early
-    return leak, off + free
+def fit_cross_talk(forward: ComplexArray, field: ComplexArray, bandwidth: float) -> CrossTalk:
+    """From the mean forward channel and pickup [samples] from RF off on; `bandwidth` is w Ts.
+
+    Waiting for the tail to go costs signal on a fast cavity, fitting it costs a free weight, and a
+    leak that creeps spoils a long stretch. So every choice is tried, and the most precise one wins.
+    """
+    size, fewest = forward.size, tuning.FEWEST_SAMPLES // 2
+    noise = max(white_noise(forward), tuning.LEAST_NOISE * float(np.abs(forward).max()))
+    decayed = min(size, round(-math.log(tuning.FREE_DECAY) / bandwidth) + size // 4)
+    starts = sorted({0, *(round(1.5**k) for k in range(20) if 1.5**k < decayed - fewest)})
+
+    offset = 0j
+    trials = [(_fit(forward[k:], field[k:], np.ones(size - k) + 0j, noise), k) for k in starts]
+    (_, _, variance, constant), _ = min(trials, key=lambda trial: trial[0][0])
+    if (
+        tuning.SIGNIFICANCE**2 * variance < abs(constant) ** 2
+        and variance < (tuning.RECEIVER_FLAW * abs(forward[0])) ** 2
+    ):
+        offset = constant
+
+    # A tail as slow as the cavity could not be told from the leak.
+    ratios = (
+        np.linspace(0, math.exp(-2 * bandwidth), 8)[1:-1] if 3 * fewest * bandwidth > 1 / 2 else []
+    )
+    best = CrossTalk(0j, math.inf, offset, 0)
+    for start in starts:
+        for stop in {decayed, min(decayed, 2 * start + tuning.BLOCKS // 4)}:
+            count = stop - start
+            for tail in (np.zeros(count), *(ratio ** np.arange(count) for ratio in ratios)):
+                variance, leak, _, _ = _fit(
+                    forward[start:stop] - offset, field[start:stop], tail + 0j, noise
+                )
+                if variance < best.sigma**2:
+                    best = CrossTalk(leak, math.sqrt(variance), offset, start)
+    return best

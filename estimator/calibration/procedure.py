@@ -3,189 +3,240 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from llrfdiag.estimator.calibration.amplifier import fit_drive_chain
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.amplifier import fit_amplifier
 from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
-from llrfdiag.estimator.calibration.design_matrix import distorted_stretches
 from llrfdiag.estimator.calibration.forward_scale import fit_forward_scale
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.noise import learn_coupler, learn_pulses
+from llrfdiag.estimator.calibration.open_loop import loop_acts, regulated_pickup
+from llrfdiag.estimator.calibration.receivers import fit_receivers, with_offsets
+from llrfdiag.estimator.calibration.record import Calibration, NoiseModel
 from llrfdiag.estimator.calibration.selection import (
-    MIN_DECAY_SAMPLES,
     CalibrationError,
-    agreeing,
+    Chosen,
+    choose_pulses,
     refuse_if_most_failed,
-    suitable,
 )
-from llrfdiag.estimator.calibration.skew import deskewed, fit_taps
-from llrfdiag.estimator.calibration.warnings import channel_warnings
-from llrfdiag.estimator.faults.readings import Readings
-from llrfdiag.estimator.fits.coupler import first_sample, fit_port
+from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.fits.decay import fit_decay
-from llrfdiag.estimator.fits.open_loop import regulated_pickup, window_mean
-from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
+from llrfdiag.estimator.fits.open_loop import window_mean
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.mixed import usual_echo
-from llrfdiag.estimator.screening.setup import rf_edges
+from llrfdiag.estimator.screening.setup import describe_miss, timing_slack
+from llrfdiag.estimator.waves import Channels, Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 
 CALIBRATION_PULSES = 64
-_POOR_RESIDUAL, _HOPELESS_RESIDUAL = 0.04, 0.2
-_POOR_SCALE, _HOPELESS_SCALE = 0.015, 0.1
-_STRAY_LOAD = 0.02
-
-Pulses = Sequence[ComplexArray]
 
 
-def _bandwidth(cavity: Cavity, pulses: Pulses, forwards: Pulses, off: int, lead: float) -> float:
-    """The half-bandwidth in radians a sample, from the decays."""
-    configured = cavity.half_bandwidth_hz * cavity.radians_per_hz
-    losses = np.array(
-        [
-            fit_decay(pulse[PICKUP], forward, off, configured, lead, 0.0)[0]
-            for pulse, forward in zip(pulses, forwards, strict=True)
-        ]
-    )
-    losses = losses[np.isfinite(losses)]
-    loss = float(np.median(losses)) if losses.size else math.nan
-    if not 0.5 < loss / configured < 2:
-        raise CalibrationError(
-            f"the decay gives a half-bandwidth of {loss / cavity.radians_per_hz:.4g} Hz against "
-            f"{cavity.half_bandwidth_hz:.4g} Hz configured: check it, the sample period, "
-            "rf_off and the cavity"
+class _Work:
+    """A calibration in the making, with its pulses as it now corrects and unmixes them."""
+
+    def __init__(self, configured: Cavity, chosen: Chosen) -> None:
+        self.configured, self.pulses, self.rf_end = configured, chosen.pulses, chosen.rf_end
+        hz = chosen.bandwidth / configured.radians_per_hz
+        windows = replace(configured, half_bandwidth_hz=hz).windows
+        receivers, (a, b), covariance, self.offset_known = fit_receivers(
+            chosen.pulses, windows, chosen.first
         )
-    return float(np.mean(losses[np.abs(losses / loss - 1) < 0.05] if len(losses) > 2 else loss))
+        # The first sample of the free decay.
+        self.free = self.rf_end
+        if not (a and b and math.isfinite(abs(a) + abs(b))):
+            raise CalibrationError("the pulses have no transient that tells forward from reflected")
+        self.calibration = Calibration(
+            half_bandwidth_hz=hz,
+            field_mix=(a, b),
+            # The field takes forward with the weight 1 / kappa, which is near enough to start.
+            forward_mix=(a * configured.kappa, 0j),
+            receivers=receivers,
+            lead_samples=0.5,
+            levels=tuple(
+                np.sqrt(
+                    np.mean(np.abs(self.pulses[..., windows.on : windows.end]) ** 2, axis=(0, 2))
+                ).tolist()
+            ),
+            noise=NoiseModel(coupler_covariance=tuple(covariance.ravel().tolist())),
+            pulses=len(self.pulses),
+        )
+        self._correct()
+
+    @property
+    def cavity(self) -> Cavity:
+        return self.calibration.measured(self.configured)
+
+    def change(self, **changes: object) -> None:
+        """Replace fields of the calibration or of its noise model."""
+        names = {field.name for field in dataclasses.fields(NoiseModel)}
+        noise = replace(
+            self.calibration.noise, **{k: changes.pop(k) for k in names & changes.keys()}
+        )  # type: ignore[arg-type]
+        self.calibration = replace(self.calibration, noise=noise, **changes)  # type: ignore[arg-type]
+        if "receivers" in changes:
+            self._correct()
+
+    def shift(self, field: complex, forward: complex) -> None:
+        """Take an offset off the field, at the pickup and the coupler alike, and one off forward."""
+        mixes = [self.calibration.field_mix, self.calibration.forward_mix]
+        if field or forward:
+            monitors = np.linalg.solve(mixes, [field, forward])
+            self.change(receivers=with_offsets(self.calibration.receivers, np.r_[field, monitors]))
+
+    def _correct(self) -> None:
+        windows = self.cavity.windows
+        self.channels = list(map(Receivers(self.calibration.receivers, windows), self.pulses))
+        first = max(each.first for each in self.channels)
+        self.span = Span(first, windows.flattop, min(self.rf_end, windows.off), self.rf_end)
+
+    def mean(self) -> Channels:
+        return Channels(np.mean([each.samples for each in self.channels], axis=0), self.span.first)
+
+    def waves(self) -> list[Waves]:
+        return [unmix(each, self.calibration, self.span, 1 + 0j) for each in self.channels]
 
 
-def _model(cavity: Cavity, raw: Pulses) -> Calibration:
-    """The map from raw channels onto the model."""
-    windows = cavity.windows
-    _, flattop, off, _, _, end, block = windows
-    on = int(np.median([first_sample(pulse, windows.on, flattop) for pulse in raw]))
-    taps = fit_taps(raw, windows._replace(on=on))
-    pulses = [deskewed(pulse, taps) for pulse in raw]
-    fits = np.array([fit_port(pulse, on, end, block) for pulse in pulses])
-    a, b = map(complex, fits[:, :2].mean(axis=0))
-    whole = np.array(pulses)[:, :, on:end]
-    missed = whole[:, PICKUP] - fits[:, :1] * whole[:, FORWARD] - fits[:, 1:2] * whole[:, REFLECTED]
-    residual = float(np.linalg.norm(missed) / np.linalg.norm(whole[:, PICKUP]))
-    if not (residual < _HOPELESS_RESIDUAL and a and b):
-        raise CalibrationError(f"forward and reflected miss the pickup by {residual:.0%}")
-
-    ended = round(np.median([rf_edges(cavity, pulse[FORWARD])[1] for pulse in pulses]))
-    if ended + MIN_DECAY_SAMPLES // 2 > pulses[0].shape[1]:
-        raise CalibrationError("the record ends before the field has decayed freely")
-    configured = cavity.half_bandwidth_hz * cavity.radians_per_hz
-    leak, free = fit_cross_talk(pulses, ended, configured)
-    # The field takes forward with the weight 1 / kappa, which is near enough for the decay fit.
-    rough = a * cavity.kappa
-    forwards = [rough * (pulse[FORWARD] - leak * pulse[REFLECTED]) for pulse in pulses]
-    bandwidth = _bandwidth(cavity, pulses, forwards, ended, 0.5)
-    # The receiver's wander between the pulses is no part of forward's scale.
-    ports = (a * whole[:, FORWARD] + b * whole[:, REFLECTED]).conj()
-    wander = np.sum(whole[:, PICKUP] * ports, axis=1) / np.sum(np.abs(ports) ** 2, axis=1)
-    fields = [p[PICKUP] * wander.mean() / own for p, own in zip(pulses, wander, strict=True)]
-    distorted = distorted_stretches(np.sqrt(np.mean(np.abs(missed) ** 2, axis=0)), on)
-    # The field that builds up from nothing says the most, so begin just before it may.
-    seen = windows._replace(on=on if on > windows.on else on - 3, off=ended)
-    factor, lead, error = fit_forward_scale(fields, forwards, seen, bandwidth, distorted)
-    if not error < _HOPELESS_SCALE:
-        raise CalibrationError("no step of forward, free of beam, is clear enough to scale it by")
-    forwards = [factor * forward for forward in forwards]
-    bandwidth = _bandwidth(cavity, pulses, forwards, ended, lead)
-
-    chain = open_loop = None
-    if len(pulses[0]) > DRIVE:
-        if not all(pulse[DRIVE, flattop:off].any() for pulse in pulses):
-            raise CalibrationError("drive is zero throughout the flattop")
-        pairs = [(pulse[DRIVE], forward) for pulse, forward in zip(pulses, forwards, strict=True)]
-        chain = dataclasses.replace(fit_drive_chain(pairs, windows, on), misfit=0.1)
-    if cavity.open_loop_s is not None:
-        open_loop = window_mean(cavity, np.mean(forwards, axis=0), cavity.open_loop_s)
-
-    # What looks like a long tail of the amplifier is a fault of a channel.
-    free = min(free, ended + max(24, 3 * block))
-    warnings = channel_warnings(pulses, (a, b), slice(free, max(free + 4, (2 * off + end) // 3)))
-    if error > _POOR_SCALE:
-        doubt_hz = error * cavity.half_bandwidth_hz
-        warnings.append(f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz")
-    if residual > _POOR_RESIDUAL:
-        warnings.append(f"forward and reflected miss the pickup by {residual:.1%}")
-    return Calibration(
-        half_bandwidth_hz=bandwidth / cavity.radians_per_hz,
-        field_mix=(a, b),
-        forward_mix=(rough * factor, -rough * factor * leak),
-        lead_samples=lead,
-        pickup_taps=taps,
-        drive=chain,
-        open_loop_forward=open_loop or None,
-        setpoint=regulated_pickup(cavity, [pulse[PICKUP] for pulse in pulses], forwards) or None,
-        levels=tuple(map(float, np.sqrt(np.mean(np.abs(whole) ** 2, axis=(0, 2))))),
-        port_misfit=float(np.median(fits[:, 2].real)),
-        monitor_scatter=float(np.std(np.log(fits[:, 0] * b / (fits[:, 1] * a))) / math.sqrt(2)),
-        balance_misfit=1.0,
-        residual=residual,
-        pulses=len(pulses),
-        warnings=tuple(warnings),
+def _coupler(cavity: Cavity, chosen: Chosen) -> _Work:
+    """The receivers and the coupler's noise, from the pulses that fit them."""
+    work = _Work(cavity, chosen)
+    work.calibration, fitting = learn_coupler(
+        work.calibration, work.cavity.windows, work.channels, work.span
     )
+    if not fitting.all():
+        return _coupler(cavity, chosen._replace(pulses=chosen.pulses[fitting]))
+    if not work.calibration.residual < tuning.HOPELESS_RESIDUAL:
+        raise CalibrationError(describe_miss(cavity, work.channels[0].samples))
+    return work
 
 
-def _read(cavity: Cavity, model: Calibration, pulses: Pulses) -> dict[int, Readings]:
-    analyzer = Analyzer(cavity, model, learning=True)
-    results = [analyzer.read(pulse) for pulse in pulses]
-    read = {k: result for k, result in enumerate(results) if isinstance(result, Readings)}
+def _cross_talk(work: _Work) -> None:
+    mean, cavity = work.mean().samples, work.cavity
+    decay = slice(work.rf_end, cavity.windows.end + 2 * cavity.windows.tail)
+    if mean[PICKUP, decay].size < tuning.FEWEST_SAMPLES:
+        raise CalibrationError("the record ends before the field has decayed freely")
+    found = fit_cross_talk(mean[FORWARD, decay], mean[PICKUP, decay], cavity.bandwidth)
+    (a, b), scale = work.calibration.field_mix, work.calibration.forward_mix[0]
+    scale /= 1 - found.leak * a
+    work.change(
+        forward_mix=(scale * (1 - found.leak * a), -scale * found.leak * b),
+        cross_talk_sigma=found.sigma * abs(scale),
+    )
+    work.shift(0j, scale * found.offset)
+    work.rf_end = find_span(work.mean(), work.calibration, cavity.windows).rf_end
+    work.span = work.span._replace(
+        rf_end=work.rf_end, flattop_end=min(work.rf_end, cavity.windows.off)
+    )
+    # What looks like a longer tail of the amplifier is a fault of a channel.
+    work.free = decay.start + min(found.tail, round(timing_slack(cavity) / 2))
+
+
+def _bandwidth(work: _Work, waves: Sequence[Waves]) -> None:
+    cavity, calibration = work.cavity, work.calibration
+    healthy = calibration.noise
+    noise = healthy.coupler_noise * healthy.pickup_share / waves[0].level
+    fits = [
+        fit_decay(
+            each.pickup,
+            each.forward,
+            work.rf_end,
+            cavity.windows,
+            cavity.bandwidth,
+            calibration.lead_samples,
+            noise,
+            healthy,
+        )
+        for each in waves
+    ]
+    sound = [fit for fit in fits if not fit.why_unknown]
+    refuse_if_most_failed(len(sound), [fit.why_unknown for fit in fits if fit.why_unknown])
+    loss = float(np.mean([fit.loss for fit in sound]))
+    sigma = float(np.median([fit.loss_sigma for fit in sound])) / loss / math.sqrt(len(sound))
+    work.change(half_bandwidth_hz=loss / cavity.radians_per_hz, bandwidth_sigma=sigma)
+
+
+def _forward_scale(work: _Work) -> None:
+    waves = work.waves()
+    _bandwidth(work, waves)
+    found = fit_forward_scale(
+        work.cavity, work.calibration, waves, work.span.first, work.free, work.offset_known
+    )
+    if not max(found.sigma) < tuning.HOPELESS_SCALE * abs(found.factor):
+        raise CalibrationError(
+            f"the pulses fix the forward wave's scale only to {max(found.sigma):.0%}: "
+            "the record needs a fill that is free of beam, and more pulses may help"
+        )
+    f, r = work.calibration.forward_mix
+    work.change(
+        forward_mix=(f * found.factor, r * found.factor),
+        lead_samples=found.lead,
+        beam=found.beam,
+        scale_sigma=found.sigma,
+        detuning_pattern=tuple(found.detuning_pattern.tolist()),
+        walk=found.walk,
+        bend=found.bend,
+        phase_noise=found.phase_noise,
+    )
+    work.shift(found.offset * waves[0].level, 0j)
+
+
+def _drive_chain(work: _Work) -> None:
+    cavity, waves = work.cavity, work.waves()
+    forwards = np.array([each.forward * each.level for each in waves])
+    if work.pulses.shape[1] > DRIVE:
+        commands = np.ascontiguousarray(work.pulses[:, DRIVE, : forwards.shape[1]])
+        if not commands[:, cavity.windows.flattop : cavity.windows.off].any(axis=1).all():
+            raise CalibrationError("drive is zero throughout the flattop")
+        noise = work.calibration.noise.coupler_noise
+        work.change(
+            amplifier=fit_amplifier(commands, forwards, cavity.windows, work.span.first, noise)
+        )
+    if cavity.open_loop_s:
+        work.change(
+            open_loop_forward=window_mean(cavity, forwards.mean(axis=0), cavity.open_loop_s) or None
+        )
+    pickups = np.array([each.mean_field * each.receiver * each.level for each in waves])
+    work.change(setpoint=regulated_pickup(pickups, np.array([each.mean_forward for each in waves])))
+
+
+def _healthy_state(work: _Work) -> None:
+    cavity = work.cavity
+    analyzer = Analyzer(cavity, work.calibration)
+    results = [analyzer.read(pulse) for pulse in work.pulses]
+    read = [each for each in results if isinstance(each, Readings)]
     refuse_if_most_failed(
         len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
     )
-    return read
-
-
-def _zeroed(cavity: Cavity, model: Calibration, read: Sequence[Readings]) -> Calibration:
-    """With what the analysis reads from these pulses as the healthy state."""
-    drifts = np.nan_to_num([readings.drifts() for readings in read])
-    steady = agreeing(drifts[:, 0], "forward against its command")
-    forward, receiver = map(complex, drifts[steady].mean(axis=0))
-    stray = float(np.median([readings.beam.misfit for readings in read]))
-    if stray > _STRAY_LOAD:
-        raise CalibrationError(
-            "the cavity carries a load that timing_s does not explain: check beam_on and beam_off"
+    work.calibration = learn_pulses(work.calibration, read)
+    if window := cavity.open_loop_s:
+        means = np.array([window_mean(cavity, each.waves.forward, window) for each in read])
+        work.change(
+            loop_was_closed=loop_acts(
+                means, [each.observed.detuning / cavity.bandwidth for each in read]
+            )
         )
-    warnings = model.warnings
-    ratio = model.half_bandwidth_hz / cavity.half_bandwidth_hz
-    if abs(math.log(ratio)) > 0.1:
-        warnings += (f"the half-bandwidth is {ratio:.2f} times the configured one",)
-    chain = model.drive
-    if chain is not None:
-        misfit = float(np.median([readings.chain.misfit for readings in read]))
-        echo = usual_echo([readings.kinship.echo for readings in read])
-        chain = dataclasses.replace(chain, misfit=misfit, echo=echo)
-    return dataclasses.replace(
-        model,
-        drive=chain,
-        forward_zero=forward,
-        receiver_zero=receiver,
-        balance_misfit=stray,
-        decay_mismatch=float(np.median(np.nan_to_num([r.kinship.mismatch for r in read]))),
-        warnings=warnings,
-    )
 
 
-def calibrate(cavity: Cavity, pulses: Pulses) -> Calibration:
+def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     """Calibrate from one or more pulses of a healthy station; their state is each drift's zero.
 
-    A few spoiled, shortened or odd pulses are left out.
+    Each pulse is [channels, samples]. Raises CalibrationError, which says what was measured.
     """
-    usable = suitable(cavity, pulses)
-    model = _model(cavity, usable)
-    read = _read(cavity, model, usable)
-    # Beam outside its gate shows only against a model, and has by then bent that model.
-    loads = {k: readings.beam.misfit for k, readings in read.items()}
-    bar = min(loads.values()) + _STRAY_LOAD / 2
-    if max(loads.values()) > bar:
-        usable = [usable[k] for k, load in loads.items() if load <= bar]
-        model = _model(cavity, usable)
-        read = _read(cavity, model, usable)
-    return _zeroed(cavity, model, list(read.values()))
+    chosen = choose_pulses(cavity, pulses)
+    work = _coupler(cavity, chosen)
+    _cross_talk(work)
+    # The scale, the bandwidth and the beam's phase each rest on the others, and settle quickly.
+    for _ in range(3):
+        _forward_scale(work)
+    work.calibration, _ = learn_coupler(
+        work.calibration, work.cavity.windows, work.channels, work.span
+    )
+    _drive_chain(work)
+    _healthy_state(work)
+    channels = np.array([each.samples for each in work.channels[:3]])
+    warnings = (*chosen.warnings, *find_warnings(cavity, work.calibration, channels, work.free))
+    return replace(work.calibration, warnings=warnings)

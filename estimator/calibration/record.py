@@ -1,71 +1,172 @@
-"""A station's calibration: how its raw channels map onto the model, and the zero of each drift."""
+"""A station's calibration: its hardware, its healthy residuals and the zero of each drift."""
 
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
+from pydantic import Field
+
+from llrfdiag.estimator.calibration.stored import Complex, NonZero, Size, Stored, dump, parse
 from llrfdiag.estimator.model import Cavity
 
-__all__ = ["Calibration", "DriveChain"]
+__all__ = [
+    "COMPRESSION_TERMS",
+    "COUPLER_TERMS",
+    "Amplifier",
+    "BeamPhase",
+    "Calibration",
+    "NoiseModel",
+    "Receiver",
+    "Spread",
+]
 
-Cubic = tuple[complex, complex, complex]
+COMPRESSION_TERMS = 4
+# The slopes of the pickup and of reflected, which stand for their delays; forward; reflected; a
+# constant; each measured channel's conjugate; and each one's cubic term.
+COUPLER_TERMS = 11
+_Curve = Annotated[tuple[Complex, ...], Field(max_length=COMPRESSION_TERMS)]
 
 
 @dataclass(frozen=True)
-class DriveChain:
-    """How the healthy chain turns the command into the forward wave; see `expect_forward`."""
+class Spread(Stored):
+    """The mean of a quantity over healthy pulses, and its standard deviation."""
 
-    gain: complex = 1 + 0j
+    mean: float = 0.0
+    sigma: Size = 0.0
+
+
+@dataclass(frozen=True)
+class Receiver(Stored):
+    """What undoes the flaws of one measured channel. From its raw samples s:
+
+        v[k] = s[k] + image conj(s[k]) + compression |s[k]|^2 s[k] - offset
+        corrected[k - shift] = v[k] + taps[0] (v[k] - v[k - 1]) + taps[1] (v[k + 1] - v[k])
+
+    `shift` undoes a delay of whole samples, and `taps` the rest of it.
+    """
+
+    offset: Complex = 0j
+    image: Complex = 0j
+    compression: Complex = 0j
+    shift: Annotated[int, Field(ge=-1000, le=1000)] = 0
+    taps: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Amplifier(Stored):
+    """How the healthy drive chain turns the command u into the forward wave F:
+
+        F(t) = gain shape(t) lowpass(delayed(v (1 + c1 q + c2 q^2 + ...)))
+
+    where v = u / level, and q = |v|^2 - 1 is the drive power against the flattop's.
+    """
+
+    gain: NonZero = 1 + 0j
     # The command's amplitude on the flattop.
-    level: float = 1.0
-    delay_samples: float = 0.0
-    lag_samples: float = 0.0
-    # Relative gain as cubics without a constant: in (power / flattop power - 1), and in time
-    # from -1 at RF on to 1 at RF off.
-    compression: Cubic = (0j, 0j, 0j)
-    droop: Cubic = (0j, 0j, 0j)
-    # The range of power that was seen, and how fast doubt grows outside it; see `compare_drive`.
-    known_power: tuple[float, float] = (0.0, 0.0)
-    doubt: tuple[complex, complex] = (0j, 0j)
-    # What `compare_drive` and `usual_echo` find on healthy pulses.
-    misfit: float = 0.01
-    echo: tuple[float, float] = (0.0, 0.0)
+    level: Annotated[float, Field(gt=0)] = 1.0
+    delay_samples: Annotated[float, Field(gt=-1e6, lt=1e6)] = 0.0
+    # The time constant of the low-pass.
+    lag_samples: Size = 0.0
+    # c1, c2 and so on. The curve is held above the power |v|^2 = top_power.
+    compression: _Curve = ()
+    top_power: Size = 1.0
+    # The covariance of those terms, row by row: of the gain's in the real part, and of the
+    # phase's in the imaginary part.
+    covariance: Annotated[tuple[Complex, ...], Field(max_length=COMPRESSION_TERMS**2)] = ()
+    # Droop and ripple, and the drive power that they were measured at, in the middle of equal
+    # slices of time. The slices start at RF on and cover the share `span` of the RF pulse.
+    shape: tuple[Complex, ...] = ()
+    power: tuple[Size, ...] = ()
+    span: Annotated[float, Field(gt=0, le=1)] = 1.0
 
 
 @dataclass(frozen=True)
-class Calibration:
+class BeamPhase(Stored):
+    """The beam's phase against the RF reference, as the forward monitor sees it, in radians."""
+
+    phase: float
+    sigma: Size
+
+
+@dataclass(frozen=True)
+class NoiseModel(Stored):
+    """What healthy residuals look like. With the defaults, each pulse goes by its own noise.
+
+    Sizes of signals are in the raw pickup's units. A pattern has one entry for each block.
+    """
+
+    # The noise in each of I and Q of one sample: of the coupler's residual, which holds that of
+    # all three channels, and the pickup's share of that.
+    coupler_noise: Size = 0.0
+    pickup_share: Annotated[float, Field(ge=0, le=1)] = 3**-0.5
+    # The coupler's mean residual, over the flattop's pickup; and the mean square of what is left.
+    coupler_pattern: tuple[Complex, ...] = ()
+    coupler_residual: Spread = Spread()
+    # The covariance of the `COUPLER_TERMS`, row by row.
+    coupler_covariance: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS**2)] = ()
+    # The scatter of one monitor against the other, in radians or nepers.
+    monitor_sigma: Size = 0.0
+    # The decay: the relative scatter of its rate, and its rms distance from an exponential.
+    loss_sigma: Size = 0.0
+    decay_bend: Spread = Spread()
+    # The drive chain: the mean square change of its shape, and the error that its wobble within
+    # a pulse leaves in the flattop's mean, in radians.
+    distortion: Spread = Spread()
+    forward_sigma: Size = 0.0
+    # The mean detuning, in half-bandwidths, and how rough one pulse's departure from it is: the
+    # `walk` and `bend` of `smooth_fit`. No bend means that it is not known.
+    detuning_pattern: tuple[float, ...] = ()
+    walk: Size = 1.0
+    bend: Size | None = None
+    # The rms of the field's fast phase noise, in radians.
+    phase_noise: Size = 0.0
+    # The signs that the waveforms are of one pulse; see `screening.mixed`.
+    forward_echo: Spread = Spread()
+    reflected_echo: Spread = Spread()
+    turning: Spread = Spread()
+    # The calibration's own sigmas. Each is relative, or in radians: of the forward wave's scale
+    # in size and in phase, of its cross-talk, of the half-bandwidth, and of the two zeros.
+    scale_sigma: tuple[Size, Size] = (0.0, 0.0)
+    cross_talk_sigma: Size = 0.0
+    bandwidth_sigma: Size = 0.0
+    forward_zero_sigma: Size = 0.0
+    receiver_zero_sigma: Size = 0.0
+    # How far the healthy station is from the model at all, as a share of the field.
+    model_error: Size = 0.0
+
+
+@dataclass(frozen=True)
+class Calibration(Stored):
     """Everything that the analysis learns from healthy pulses."""
 
-    half_bandwidth_hz: float
-    # Weights of raw forward and raw reflected that give the field, and the true forward wave,
-    # both in the raw pickup's units.
-    field_mix: tuple[complex, complex]
-    forward_mix: tuple[complex, complex]
+    half_bandwidth_hz: Annotated[float, Field(gt=0)]
+    # Weights of the forward and reflected channels that give the field, and the true forward
+    # wave, both in the raw pickup's units.
+    field_mix: tuple[NonZero, NonZero]
+    forward_mix: tuple[NonZero, Complex]
+    # Of the pickup, forward and reflected channels.
+    receivers: tuple[Receiver, Receiver, Receiver] = (Receiver(),) * 3
     # How far forward must be moved earlier to be the wave that acts between two samples.
     lead_samples: float = 0.0
-    # Weights of the pickup's backward and forward differences that bring it in step with the rest.
-    pickup_taps: tuple[float, float] = (0.0, 0.0)
-    drive: DriveChain | None = None
-    # The mean forward wave in `open_loop_s`.
-    open_loop_forward: complex | None = None
-    # The raw pickup on the flattop, where feedback was seen to hold it.
-    setpoint: complex | None = None
+    amplifier: Amplifier | None = None
+    beam: BeamPhase | None = None
+    # The mean forward wave in `open_loop_s`; or the finding that feedback acts there.
+    open_loop_forward: NonZero | None = None
+    loop_was_closed: bool = False
+    # The pickup on the flattop, where feedback was seen to hold it.
+    setpoint: NonZero | None = None
     # Gain in nepers and phase in radians that the calibration's own pulses showed.
-    forward_zero: complex = 0j
-    receiver_zero: complex = 0j
-    # What healthy pulses look like: each raw channel's rms, the block residual of `fit_port`, the
-    # scatter of one monitor against the other, and the `misfit` of the beam.
-    levels: tuple[float, ...] = ()
-    port_misfit: float = 0.0
-    monitor_scatter: float = 0.0
-    balance_misfit: float = 0.0
-    # The `mismatch` of a `Kinship`.
-    decay_mismatch: float = 0.0
+    forward_zero: Complex = 0j
+    receiver_zero: Complex = 0j
+    monitor_zero: Complex = 0j
+    # Each raw channel's rms.
+    levels: Annotated[tuple[Size, ...], Field(max_length=4)] = ()
+    noise: NoiseModel = NoiseModel()
     # The rms by which the field mix misses the pickup, sample by sample, as a share of it.
-    residual: float = 0.0
+    residual: Size = 0.0
     # How many pulses it was made from; 0 for the identity.
-    pulses: int = 0
+    pulses: Annotated[int, Field(ge=0)] = 0
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -76,66 +177,24 @@ class Calibration:
             float(cavity.half_bandwidth_hz),
             field_mix=(share, -share),
             forward_mix=(1 + 0j, 0j),
-            drive=DriveChain(),
+            amplifier=Amplifier(),
             open_loop_forward=1 + 0j,
         )
 
     @property
     def has_drive(self) -> bool:
         """Whether it knows the drive chain."""
-        return self.drive is not None
+        return self.amplifier is not None
+
+    def measured(self, cavity: Cavity) -> Cavity:
+        """The cavity with the measured half-bandwidth in place of the configured one."""
+        return dataclasses.replace(cavity, half_bandwidth_hz=self.half_bandwidth_hz)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types; a complex number is [real, imaginary]."""
-        return {name: _plain(value) for name, value in dataclasses.asdict(self).items()}
+        return dump(self)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
         """The inverse of `to_dict`. Raises ValueError, naming the entry, if it is damaged."""
-        example = cls(1.0, (0j, 0j), (0j, 0j), drive=DriveChain(), open_loop_forward=0j)
-        example = dataclasses.replace(example, setpoint=0j, levels=(0.0,), warnings=("",))
-        result: Calibration = _typed(stored, example, "calibration")
-        drive = result.drive or DriveChain()
-        positive = {
-            "half_bandwidth_hz": result.half_bandwidth_hz,
-            "field_mix": min(map(abs, result.field_mix)),
-            "forward_mix": abs(result.forward_mix[0]),
-            "open_loop_forward": result.open_loop_forward != 0,
-            "setpoint": result.setpoint != 0,
-            "drive": min(abs(drive.gain), drive.level, drive.lag_samples + 0.5),
-            "levels": len(result.levels) <= 4,
-        }
-        for name, value in positive.items():
-            if not value > 0:
-                raise ValueError(f"calibration.{name} is out of range")
-        return result
-
-
-def _plain(value: object) -> object:
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return [value.real, value.imag] if isinstance(value, complex) else value
-
-
-def _typed(value: Any, example: Any, name: str) -> Any:
-    """Rebuild a stored value in the shape and types of an example."""
-    if value is None and name.endswith((".drive", ".open_loop_forward", ".setpoint")):
-        return None
-    if dataclasses.is_dataclass(example) and isinstance(value, Mapping):
-        fields = vars(example)
-        for key in sorted(fields.keys() ^ value.keys()):
-            raise ValueError(f"{name}.{key} is {'missing' if key in fields else 'unknown'}")
-        items = {key: _typed(value[key], item, f"{name}.{key}") for key, item in fields.items()}
-        return dataclasses.replace(example, **items)  # type: ignore[type-var]
-    if isinstance(example, complex):
-        return complex(*_typed(value, (0.0, 0.0), name))
-    # An example of one item stands for a list of any length.
-    if isinstance(example, tuple) and isinstance(value, list) and len(example) in (1, len(value)):
-        return tuple(_typed(item, example[0], name) for item in value)
-    if isinstance(example, float) and type(value) in (int, float) and abs(value) < 1e300:
-        return float(value)
-    if type(value) is type(example) and isinstance(value, int | str):
-        return value
-    raise ValueError(f"{name} is damaged: {value!r:.60}")
+        return parse(cls, stored)

@@ -1,36 +1,44 @@
-"""Which of the pulses offered are fit to calibrate from."""
+"""Which of the pulses offered are fit to calibrate from, the same live and offline."""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.calibration.skew import deskewed, fit_taps
-from llrfdiag.estimator.fits.coupler import first_sample, fit_port
-from llrfdiag.estimator.fits.decay import fit_decay
-from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.model import (
+    DRIVE,
+    FORWARD,
+    PICKUP,
+    Cavity,
+    ComplexArray,
+    FloatArray,
+)
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.screening.pulse import screened
 from llrfdiag.estimator.screening.setup import inspect_pulse, rf_edges, timing_slack
+from llrfdiag.estimator.waves import first_sample
 
-__all__ = [
-    "MIN_DECAY_SAMPLES",
-    "CalibrationError",
-    "agreeing",
-    "refuse_if_most_failed",
-    "suitable",
-]
-
-MIN_DECAY_SAMPLES = 12
-# In nepers and radians: a little under the default limits of a drift.
-_SAME_STATE = 0.015
-_SAME_LOSS = 0.08
+__all__ = ["CalibrationError", "Chosen", "choose_pulses", "refuse_if_most_failed"]
 
 
 class CalibrationError(ValueError):
     """These pulses cannot give a calibration; the message says why."""
+
+
+class Chosen(NamedTuple):
+    """Pulses [pulses, channels, samples] that show one and the same station."""
+
+    pulses: ComplexArray
+    # The first sample with data, and the one at which RF ends.
+    first: int
+    rf_end: int
+    # A first figure for w Ts, which owes nothing to the configured one.
+    bandwidth: float
+    warnings: tuple[str, ...]
 
 
 def refuse_if_most_failed(kept: int, reasons: Sequence[str]) -> None:
@@ -39,75 +47,112 @@ def refuse_if_most_failed(kept: int, reasons: Sequence[str]) -> None:
         raise CalibrationError(Counter(reasons).most_common(1)[0][0])
 
 
-def agreeing(logs: ComplexArray, what: str, tolerance: float = _SAME_STATE) -> NDArray[np.bool_]:
-    """The pulses whose gain and phase are those of most. A mean of two states is neither."""
-    typical = np.median(logs.real) + 1j * np.median(logs.imag)
-    kept = ~(np.abs(logs - typical) > tolerance)
-    if kept.mean() < 0.75:
-        raise CalibrationError(
-            f"{what} changed while the pulses were taken. If the station was steady, check "
-            "which channel is which, their delay_samples and conjugate"
-        )
-    return kept
-
-
-def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> list[ComplexArray]:
-    off = cavity.windows.off
-    kept, reasons = [], []
+def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray, int]:
+    """The pulses that are sound and of full length, cut to one shape, and where their RF ends."""
+    off, needed = cavity.windows.off, 2 * tuning.FEWEST_SAMPLES
+    kept, ends, failed, reasons = [], [], [], []
     for pulse in pulses:
         usable = screened(cavity, pulse)
         if isinstance(usable, Diagnosis):
-            reasons.append("; ".join(inspect_pulse(cavity, pulse)))
-        elif usable.shape[1] < off + MIN_DECAY_SAMPLES:
-            reasons.append(f"the record needs {MIN_DECAY_SAMPLES} samples of decay after rf_off")
-        elif abs(rf_edges(cavity, usable[FORWARD])[1] - off) > timing_slack(cavity):
-            reasons.append("; ".join(inspect_pulse(cavity, usable)))
+            failed.append(pulse)
+        elif usable.shape[1] < off + needed:
+            reasons.append(f"the record needs {needed} samples of decay after rf_off")
+        elif abs((end := rf_edges(cavity, usable[FORWARD])[1]) - off) > timing_slack(cavity):
+            failed.append(usable)
         else:
             kept.append(usable)
-    refuse_if_most_failed(len(kept), reasons)
+            ends.append(end)
+    if len(kept) < len(failed) + len(reasons):
+        refuse_if_most_failed(0, reasons + ["; ".join(inspect_pulse(cavity, p)) for p in failed])
     # What most pulses agree on is a mistake in the set-up, and no calibration can mend it.
-    sample = kept[:: max(1, len(kept) // 5)]
+    sample = kept[:: max(1, len(kept) // 3)]
     findings = Counter(finding for pulse in sample for finding in inspect_pulse(cavity, pulse))
     for finding, count in findings.items():
         if 2 * count > len(sample) and "rf_on" not in finding:
             raise CalibrationError(finding)
-    return kept
+    channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
+    return np.array([pulse[:channels, :samples] for pulse in kept]), round(np.median(ends))
 
 
-def _alike(cavity: Cavity, raw: list[ComplexArray]) -> list[ComplexArray]:
-    on, flattop, _, _, _, end, block = cavity.windows
-    taps = fit_taps(raw, cavity.windows._replace(on=first_sample(raw[0], on, flattop)))
-    pulses = [deskewed(pulse, taps) for pulse in raw]
-    fits = np.array([fit_port(p, first_sample(p, on, flattop), end, block) for p in pulses])
-    residual, white, leverage = np.median(fits[:, 2:].real, axis=0)
-    kept = ~(fits[:, 2].real > max(0.002, 3 * residual))
-    if not (math.isfinite(leverage) and fits[:, :2].all()):
-        raise CalibrationError("the pulses have no transient that tells forward from reflected")
-    noise = white * leverage * math.sqrt(block / (end - on))
-    for column, name in enumerate(("forward", "reflected")):
-        logs = np.log(fits[:, column] / fits[:, column].sum())
-        kept &= agreeing(logs, f"the pickup against {name}", max(_SAME_STATE, 4 * noise))
+def _rough_bandwidth(pulses: ComplexArray, rf_end: int) -> float:
+    """From the stretch in which the mean pickup falls by two factors of e, or all there is."""
+    size = np.median(np.abs(pulses[:, PICKUP, rf_end:]), axis=0)
+    gone = size < size[0] / math.e**2 if size.size else size > 0
+    size = size[: max(3, int(gone.argmax())) if gone.any() else None]
+    half = size.size // 2
+    if not (half and size[:half].mean() > size[half : 2 * half].mean() > 0):
+        raise CalibrationError("the pickup does not decay after RF off: check which channel it is")
+    return math.log(size[:half].mean() / size[half : 2 * half].mean()) / half
 
-    bandwidth = cavity.half_bandwidth_hz * cavity.radians_per_hz
-    decays = np.array(
-        [
-            fit_decay(
-                p[PICKUP], a * p[FORWARD], rf_edges(cavity, p[FORWARD])[1], bandwidth, 0.5, 0.0
-            )
-            for p, a in zip(pulses, fits[:, 0], strict=True)
-        ]
+
+def _states(
+    cavity: Cavity, pulses: ComplexArray, rf_end: int, bandwidth: float
+) -> dict[str, FloatArray]:
+    """Logarithms [parts, pulses] that move with a part of the station, but not with the beam."""
+    windows = cavity.windows
+    fill = slice(windows.on, max(windows.flattop, windows.on + tuning.FEWEST_SAMPLES))
+    start = min(rf_end + 2, pulses.shape[-1] - tuning.FEWEST_SAMPLES)
+    half = min(max(2, round(1 / bandwidth)), (pulses.shape[-1] - start) // 2)
+    y, f, r = pulses.swapaxes(0, 1)[:DRIVE]
+
+    def ratio(wave: ComplexArray, to: ComplexArray, rows: slice) -> ComplexArray:
+        overlap = np.sum(wave[:, rows] * to[:, rows].conj(), axis=1)
+        return np.asarray(overlap / (np.sum(np.abs(to[:, rows]) ** 2, axis=1) + 1e-300) + 1e-300)
+
+    reflected = ratio(r, y, slice(start, start + 2 * half))
+    ratios = {"the pickup against reflected": reflected}
+    ratios["the pickup against forward"] = ratio(y - r / reflected[:, None], f, fill)
+    if pulses.shape[1] > DRIVE:
+        ratios["forward against its command"] = ratio(f, pulses[:, DRIVE], fill)
+    elif cavity.open_loop_s:
+        ratios["forward in open_loop_s"] = ratio(
+            f, np.ones(f.shape) + 0j, slice(*map(cavity.sample, cavity.open_loop_s))
+        )
+    logs = {what: np.log(each / each[0]) for what, each in ratios.items()}
+    states = {
+        what: np.array([log.real, log.imag]) / tuning.SAME_STATE for what, log in logs.items()
+    }
+    early, late = (np.abs(y[:, k : k + half]).sum(axis=1) + 1e-300 for k in (start, start + half))
+    states["the loaded Q"] = np.log(early / late)[None] / (half * bandwidth * tuning.SAME_LOSS)
+    return states
+
+
+def _first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]:
+    """The pulses that show the station as it first was, and a warning if it then changed for good.
+
+    A fault that comes while the pulses are taken must not become the zero. States are in units of
+    the least difference that counts. Jitter from pulse to pulse widens that, and a step does not.
+    """
+    names = [what for what, rows in states.items() for _ in rows]
+    table, run = np.vstack(list(states.values())), tuning.PERSISTENCE
+    count = table.shape[1]
+    # For Gaussian jitter, the median step between pulses is about one sigma.
+    jitter = np.median(np.abs(np.diff(table)), axis=1, keepdims=True) if count >= run else 0.0
+    tolerance = np.maximum(1.0, tuning.SIGNIFICANCE * jitter)
+    usual = np.median(table[:, : run + 1], axis=1, keepdims=True)
+    odd = np.abs(table - usual) > tolerance
+    # The first pulse is the reference, unless a whole run of others agree against it.
+    if odd[:, 0].any() and (count <= run or odd[:, 1 : run + 1].any()):
+        odd = np.abs(table - table[:, :1]) > tolerance
+    kept = ~odd.any(axis=0)
+    last = int(np.flatnonzero(kept)[-1])
+    if last >= count - 2 and 2 * kept.sum() > count:
+        return kept, ""
+    what = names[int(odd.sum(axis=1).argmax())]
+    return (
+        kept,
+        f"{what} changed while the pulses were taken, so only {kept.sum()} of the {count} were used",
     )
-    losses, errors = np.nan_to_num(decays[:, [0, 2]].T / bandwidth)
-    kept &= agreeing(losses + 0j, "the loaded Q", max(_SAME_LOSS, 5 * float(np.median(errors))))
-    if not kept.any():
-        raise CalibrationError("no two of the pulses agree")
-    return [pulse for pulse, keep in zip(raw, kept, strict=True) if keep]
 
 
-def suitable(cavity: Cavity, pulses: Sequence[ComplexArray]) -> list[ComplexArray]:
-    """The whole, sound pulses that show one and the same station, cut to one shape."""
+def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:
+    """Leave out the spoiled and the shortened pulses, and those after the station has changed."""
     if not len(pulses):
         raise CalibrationError("there are no pulses")
-    kept = _alike(cavity, _whole(cavity, pulses))
-    channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
-    return [np.ascontiguousarray(pulse[:channels, :samples]) for pulse in kept]
+    whole, rf_end = _whole(cavity, pulses)
+    kept, warning = _first_state(_states(cavity, whole, rf_end, _rough_bandwidth(whole, rf_end)))
+    whole, windows = whole[kept], cavity.windows
+    first = int(np.median([first_sample(pulse, windows.on, windows.flattop) for pulse in whole]))
+    return Chosen(
+        whole, first, rf_end, _rough_bandwidth(whole, rf_end), (warning,) if warning else ()
+    )

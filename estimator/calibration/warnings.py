@@ -1,37 +1,61 @@
-"""Names the channels that a calibration had to take as they were, though they look unsound."""
+"""Says what a calibration had to take as it was, though it looks unsound."""
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 
-from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, ComplexArray
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.fits.open_loop import LOOP_CLOSED
+from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 
-__all__ = ["channel_warnings"]
-
-# As shares of the field.
-_NOISY, _DISTORTED = 0.02, 0.02
+__all__ = ["find_warnings"]
 
 
-def channel_warnings(
-    pulses: Sequence[ComplexArray], field_mix: tuple[complex, complex], decay: slice
-) -> list[str]:
+def _channel(channels: ComplexArray, decay: slice, row: int, weight: complex) -> list[str]:
     """In the free decay every channel is a multiple of the field, so each can be judged alone."""
+    noises, bends = [], []
+    for pulse in channels:
+        field, wave = pulse[PICKUP, decay], weight * pulse[row, decay]
+        rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / np.abs(
+            pulse[PICKUP]
+        ).max()
+        parts = np.array_split(rest, min(4, rest.size))
+        noises.append(np.sqrt(np.mean([np.var(part) for part in parts])))
+        bends.append(np.sqrt(np.mean([abs(part.mean()) ** 2 for part in parts])))
+    noise, bend = float(np.median(noises)), float(np.median(bends))
+    if bend > max(tuning.POOR_RESIDUAL, noise):
+        return [
+            f"{CHANNELS[row]} departs from the pickup's decay by {bend:.1%}: "
+            "it may be clipped or compressed"
+        ]
+    if noise > tuning.POOR_RESIDUAL:
+        return [f"{CHANNELS[row]} is weak: its noise is {noise:.1%} of the field"]
+    return []
+
+
+def find_warnings(
+    cavity: Cavity, calibration: Calibration, channels: ComplexArray, free: int
+) -> list[str]:
+    """`cavity` is as configured. `channels` [pulses, 3, samples] decay freely from sample `free`."""
     warnings = []
-    for row, weight in zip((FORWARD, REFLECTED), field_mix, strict=True):
-        noises, bends = [], []
-        for pulse in pulses:
-            field, wave = pulse[PICKUP, decay], weight * pulse[row, decay]
-            size = np.abs(pulse[PICKUP]).max()
-            rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / size
-            parts = np.array_split(rest, min(4, rest.size))
-            noises.append(np.sqrt(np.mean([np.var(part) for part in parts])))
-            bends.append(np.sqrt(np.mean([abs(part.mean()) ** 2 for part in parts])))
-        noise, bend = float(np.median(noises)), float(np.median(bends))
-        if bend > max(_DISTORTED, noise):
-            warnings.append(
-                f"{CHANNELS[row]} departs from the pickup's decay by {bend:.1%}: "
-                "it may be clipped or compressed"
-            )
-        elif noise > _NOISY:
-            warnings.append(f"{CHANNELS[row]} is weak: its noise is {noise:.1%} of the field")
+    decay = slice(
+        free, free + max(tuning.FEWEST_SAMPLES, round(1 / calibration.measured(cavity).bandwidth))
+    )
+    for row, weight in zip((FORWARD, REFLECTED), calibration.field_mix, strict=True):
+        warnings += _channel(channels, decay, row, weight)
+    healthy = calibration.noise
+    if (doubt := math.hypot(*healthy.scale_sigma)) > tuning.HOPELESS_SCALE / tuning.COVERAGE:
+        doubt_hz = doubt * calibration.half_bandwidth_hz
+        warnings.append(f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz")
+    if healthy.model_error > tuning.POOR_RESIDUAL:
+        warnings.append(f"forward and reflected miss the pickup by {calibration.residual:.1%}")
+    ratio = calibration.half_bandwidth_hz / cavity.half_bandwidth_hz
+    if abs(math.log(ratio)) > tuning.SAME_LOSS:
+        warnings.append(
+            f"the half-bandwidth is {ratio:.2f} times the configured one: "
+            "check that, the sample period and the cavity"
+        )
+    if calibration.loop_was_closed and not calibration.has_drive:
+        warnings.append(LOOP_CLOSED)
     return warnings

@@ -4,14 +4,14 @@ Forward, reflected and pickup all follow the forward chain, and each has one par
 two monitors and the receiver. Three numbers cannot fix four, so the fewest faults win.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
-__all__ = ["Shares", "explanations", "place"]
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
 
-# Chains wander a little all the time and monitors hardly do, in radians or nepers.
-_CHAIN_WANDER = math.radians(0.4)
-_MONITOR_WANDER = math.radians(0.15)
+__all__ = ["Parts", "Shares", "attribute", "explanations"]
 
 
 class Shares(NamedTuple):
@@ -23,6 +23,13 @@ class Shares(NamedTuple):
     reflected_monitor: float
 
 
+class Parts(NamedTuple):
+    """Every part's drift of gain in nepers, and of phase in radians."""
+
+    gains: Shares
+    phases: Shares
+
+
 def explanations(shares: Shares, period: float = math.inf) -> list[Shares]:
     """Every way to explain the same data with one of the four parts at rest. Phases wrap."""
     chain, receiver, forward, reflected = shares
@@ -32,14 +39,34 @@ def explanations(shares: Shares, period: float = math.inf) -> list[Shares]:
 
 
 def _surprise(shares: Shares) -> float:
-    wander = (_CHAIN_WANDER, _CHAIN_WANDER, _MONITOR_WANDER, _MONITOR_WANDER)
+    """Minus the log likelihood, if each part's drift has the heavy tails of a Cauchy law."""
+    wander = (tuning.CHAIN_WANDER,) * 2 + (tuning.MONITOR_WANDER,) * 2
     pairs = zip(shares, wander, strict=True)
     return sum(math.log1p((share / usual) ** 2) for share, usual in pairs if share == share)
 
 
-def place(forward: float, pickup: float, reflected: float, period: float = math.inf) -> Shares:
+def _place(forward: float, pickup: float, reflected: float, period: float) -> Shares:
     """From forward against the command, and pickup and reflected against forward."""
     trusting_forward = Shares(forward, pickup, 0.0, reflected)
     if reflected == 0:
         return trusting_forward
     return min(explanations(trusting_forward, period), key=_surprise)
+
+
+def attribute(
+    calibration: Calibration, forward: complex, receiver: complex, apart: complex
+) -> Parts:
+    """Share out a pulse's drifts, from their zeros.
+
+    Args:
+        calibration: holds the zeros.
+        forward: the forward wave against the command, in nepers and radians. It may be NaN.
+        receiver: the pickup over the field at the coupler, as a ratio.
+        apart: the reflected monitor against the forward one, in nepers and radians.
+    """
+    forward -= calibration.forward_zero
+    pickup = cmath.log(receiver) - calibration.receiver_zero
+    return Parts(
+        _place(forward.real, pickup.real, apart.real, math.inf),
+        _place(forward.imag, pickup.imag, apart.imag, math.tau),
+    )

@@ -32,6 +32,7 @@ LOCATION_OF = {
     "reflected_monitor_drift_deg": Location.REFLECTED_MONITOR,
     "reflected_monitor_gain_db": Location.REFLECTED_MONITOR,
     "loaded_q_change_percent": Location.LOADED_Q,
+    "forward_distortion_percent": Location.FORWARD_CHAIN,
 }
 
 
@@ -49,6 +50,14 @@ class Band(NamedTuple):
             return 2 if value >= self.hihi or value <= self.lolo else 1
         return 0
 
+    def resolves(self, value: float, doubt: float) -> bool:
+        """Whether a value that may be off by `doubt` is worth judging.
+
+        It is if the doubt is narrow against the band, or if it is outside the band even so.
+        """
+        narrow = 2 * doubt <= self.high - self.low
+        return narrow or value - doubt >= self.high or value + doubt <= self.low
+
 
 Limits = Mapping[str, Band]
 
@@ -59,6 +68,7 @@ def symmetric_limits(
     phase_drift_deg: tuple[float, float] | None = None,
     gain_drift_db: tuple[float, float] | None = None,
     loaded_q_percent: tuple[float, float] | None = None,
+    distortion_percent: tuple[float, float] | None = None,
 ) -> dict[str, Band]:
     """A band for each value of `LOCATION_OF`, from (minor, major) pairs or their defaults."""
     by_unit = {
@@ -68,6 +78,7 @@ def symmetric_limits(
         "percent": loaded_q_percent or (10.0, 25.0),
     }
     pairs = {name: by_unit[name.rpartition("_")[2]] for name in LOCATION_OF}
+    pairs["forward_distortion_percent"] = distortion_percent or (1.0, 3.0)
     return {name: Band(-major, -minor, minor, major) for name, (minor, major) in pairs.items()}
 
 

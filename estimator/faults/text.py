@@ -41,6 +41,8 @@ def _title(location: Location) -> str:
 
 
 def _size(name: str, value: float) -> str:
+    if name == "forward_distortion_percent":
+        return f"distortion {value:.1f} % (new droop, ripple or compression)"
     unit = name.rpartition("_")[2]
     return f"{value:+.0f} Hz" if unit == "hz" and abs(value) >= 1000 else _UNITS[unit].format(value)
 

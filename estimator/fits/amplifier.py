@@ -1,101 +1,232 @@
-"""The forward wave against its reference: the command, or a stretch where the command repeats."""
+"""The forward wave against what the healthy drive chain makes of the command."""
 
 import cmath
 import math
 from typing import NamedTuple
 
-from llrfdiag.estimator.calibration.record import Calibration, DriveChain
-from llrfdiag.estimator.fits.drive import compare_drive, expect_forward
-from llrfdiag.estimator.fits.open_loop import apart_from_setpoint, window_mean
-from llrfdiag.estimator.model import DRIVE, PICKUP, Cavity, ComplexArray, Windows
+import numpy as np
 
-__all__ = ["Comparison", "ForwardChain", "expect"]
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier, NoiseModel
+from llrfdiag.estimator.fits.coupler import CouplerFit
+from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled, total
+from llrfdiag.estimator.waves import Span, Waves
 
-_NEITHER = "forward drift needs the drive waveform or open_loop_s"
+__all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
+
+_NO_WAVE = np.zeros(0, np.complex128)
 
 
-class Comparison(NamedTuple):
-    """Gain in nepers and phase in radians, or NaN with the reason."""
+class ChainFit(NamedTuple):
+    """The drive chain in one pulse. What is not known is NaN, for the reason `why_unknown`."""
 
-    gain: float
-    phase: float
+    # Gain in nepers (real) and phase in radians (imaginary), and the sigma of each.
+    drift: complex
+    sigma: complex
     why_unknown: str = ""
-    # What turns the expected wave onto the measured one; 0 if there is no expected wave.
+    # The rms change of shape beyond the healthy one, as a share of the wave, and its sigma.
+    distortion: float = math.nan
+    distortion_sigma: float = math.nan
+    # Its whole mean square, and that over the healthy one.
+    mean_square: float = math.nan
+    misfit: float = math.nan
+    # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
+    expected: ComplexArray = _NO_WAVE
     ratio: complex = 0j
-    # How much gain (real) and phase (imaginary) the amplifier's compression could account for.
-    doubt: complex = 0j
-    misfit: float = 0.0
-    # The command does not belong to this forward wave.
-    foreign: bool = False
 
 
-def _unknown(why: str) -> Comparison:
-    return Comparison(math.nan, math.nan, why)
+def unknown_chain(why: str) -> ChainFit:
+    """For a pulse that says nothing of the drive chain."""
+    unknown = complex(math.nan, math.nan)
+    return ChainFit(unknown, unknown, why)
 
 
-def expect(chain: DriveChain, windows: Windows, command: ComplexArray, out: ComplexArray) -> None:
-    """Fill `out` with the forward wave that the command should give, over the chain's gain."""
-    # A cubic runs wild far beyond what it was fitted to, so the gain is held there.
-    top_power = max(4.0, chain.known_power[1] + 1)
-    expect_forward(
-        command, chain.level, chain.delay_samples, chain.lag_samples, chain.compression,
-        top_power, chain.droop, windows.on, windows.off, out,
-    )  # fmt: skip
+@brief
+def _expect(
+    command: ComplexArray,
+    level: float,
+    curve: ComplexArray,
+    top_power: float,
+    delay: float,
+    lag: float,
+    shape: ComplexArray,
+) -> ComplexArray:
+    """The equation of `Amplifier`, without its gain. The last value of `shape` is held."""
+    samples, whole = command.size, math.floor(delay)
+    source, expected = np.empty_like(command), np.empty_like(command)
+    shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
+    for k in range(samples):
+        v = scaled(command[k], shrink)
+        q = min(power(v), top_power) - 1
+        source[k] = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
+    keep = lag / (1 + lag)
+    late = (delay - whole) * (1 - keep)
+    prompt = 1 - keep - late
+    filtered = before = 0j
+    for k in range(samples):
+        now = source[np.uint64(min(k - whole, samples - 1))] if k >= whole else 0j
+        filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
+        expected[k], before = filtered * shape[np.uint64(min(k, shape.size - 1))], now
+    return expected
 
 
-class ForwardChain:
-    """Works on the waves of `unmix`, and fills their last row with the expected forward wave."""
+@inlined
+def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> float:
+    """A shift in time moves a block's sum by the wave's change across it, give or take a sample."""
+    last = wave.size - 1
+    wide = wave[min(start + block + 1, last)] - wave[max(start - 2, 0)]
+    narrow = wave[max(start + block - 2, 0)] - wave[min(start + 1, last)]
+    return 1 / (1 + max(power(wide), power(narrow)) / (slope * block) ** 2)
 
-    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
-        self._cavity = cavity
-        self._calibration = calibration
 
-    def compare(
+@brief
+def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: float) -> FloatArray:
+    """For each block from sample `on`: near 1, but near 0 where a wave of size 1 has an edge."""
+    weights = np.empty(blocks)
+    for j in range(blocks):
+        weights[j] = _edge_weight(wave, on + j * block, block, slope)
+    return weights
+
+
+@inlined
+def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]) -> complex:
+    variance = 0j
+    for i in range(COMPRESSION_TERMS):
+        for j in range(COMPRESSION_TERMS):
+            variance += scaled(covariance[i, j], terms[i] * terms[j])
+    return variance
+
+
+@brief
+def _compare(
+    forward: ComplexArray,
+    expected: ComplexArray,
+    command: ComplexArray,
+    level: float,
+    on: int,
+    block: int,
+    first: int,
+    flattop: int,
+    stop: int,
+    known_power: FloatArray,
+    covariance: ComplexArray,
+    slope: float,
+) -> tuple[complex, complex, float, float]:
+    """Compare the two waves from sample `first` to `stop`.
+
+    Returns their ratio on the flattop, and its variance from the amplifier's curve; then the mean
+    square change of shape as a share of the wave, and the curve's variance of that.
+    """
+    size = energy(expected[flattop:stop])
+    ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
+    to_expected, per_power = inverse(ratio), 1 / (level * level * block)
+    slope *= math.sqrt(size / (stop - flattop))
+    ee = dd = unsure = flat = t1 = t2 = t3 = t4 = 0.0
+    de = 0j
+    for j in range(-((on - first) // block), (stop - on) // block):
+        start = on + j * block
+        e = total(expected, start, block)
+        d = total(forward, start, block) * to_expected - e
+        weight = _edge_weight(expected, start, block, slope)
+        ee += weight * power(e)
+        dd += weight * power(d)
+        de += scaled(d * e.conjugate(), weight)
+        # The shape was measured at one power, so the curve's errors count from there.
+        q, usual = energy(command[start : start + block]) * per_power - 1, known_power[j] - 1
+        terms = (q - usual, q**2 - usual**2, q**3 - usual**3, q**4 - usual**4)
+        variance = _variance(covariance, terms)
+        unsure += weight * power(e) * (variance.real + variance.imag)
+        if start + block > flattop:
+            t1, t2, t3, t4 = t1 + terms[0], t2 + terms[1], t3 + terms[2], t4 + terms[3]
+            flat += 1
+    variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
+    return ratio, variance, max(0.0, dd - power(de) / ee) / ee, unsure / ee
+
+
+class DriveChain:
+    """The healthy chain of a calibration, laid out on one cavity's samples."""
+
+    def __init__(self, amplifier: Amplifier, windows: Windows) -> None:
+        self._amplifier, self._windows = amplifier, windows
+        self._curve = np.zeros(COMPRESSION_TERMS, np.complex128)
+        self._curve[: len(amplifier.compression)] = amplifier.compression
+        self._covariance = np.zeros((COMPRESSION_TERMS,) * 2, np.complex128)
+        self._covariance.flat[: len(amplifier.covariance)] = amplifier.covariance
+        on, off, block = windows.on, windows.off, windows.block
+
+        def at(samples: FloatArray, values: tuple[complex, ...]) -> ComplexArray:
+            width = amplifier.span * (off - on) / len(values)
+            middles = on + (np.arange(len(values)) + 0.5) * width - 0.5
+            return np.asarray(np.interp(samples, middles, values), np.complex128)
+
+        self._shape = at(np.arange(off, dtype=float), amplifier.shape or (1,))
+        middles = on + (np.arange((off - on) // block + 1) + 0.5) * block - 0.5
+        self._power = at(middles, amplifier.power or (1,)).real.copy()
+
+    def expect(self, command: ComplexArray) -> ComplexArray:
+        """The forward wave [samples] that a command should give, over the chain's gain."""
+        it = self._amplifier
+        return _expect(
+            command,
+            it.level,
+            self._curve,
+            it.top_power,
+            it.delay_samples,
+            it.lag_samples,
+            self._shape,
+        )
+
+    def fit(
         self,
-        pulse: ComplexArray,
-        waves: ComplexArray,
-        level: float,
-        span: tuple[int, int],
-        noise: float,
-    ) -> Comparison:
-        """`level` is what `unmix` divided by, and `noise` is per block.
+        command: ComplexArray,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        healthy: NoiseModel,
+    ) -> ChainFit:
+        """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
+        windows, z = self._windows, tuning.SIGNIFICANCE
+        expected = self.expect(command)
+        ratio, variance, square, unsure = _compare(
+            waves.forward,
+            expected,
+            command,
+            self._amplifier.level,
+            windows.on,
+            windows.block,
+            span.first,
+            span.flattop,
+            span.flattop_end,
+            self._power,
+            self._covariance,
+            tuning.EDGE_SLOPE,
+        )
+        if not 0 < abs(ratio) < math.inf:
+            return unknown_chain("the command is zero throughout the flattop")
+        drift = cmath.log(ratio * waves.level / self._amplifier.gain)
+        # The coupler's residual holds the forward channel's noise and flaws among others.
+        per_wave = 1 / (abs(waves.mean_forward) or 1)
+        noise, excess = coupler.noise * per_wave, coupler.excess * per_wave
+        scatter = max(noise / math.sqrt(span.flattop_end - span.flattop), healthy.forward_sigma)
+        common = scatter**2 + (tuning.MISFIT_SHARE * excess) ** 2
+        sigma = complex(
+            math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag))
+        )
 
-        `span` runs from the first sample with data to the end of the flattop.
-        """
-        on, stop = span
-        chain, windows = self._calibration.drive, self._cavity.windows
-        if chain is None or len(pulse) <= DRIVE:
-            waves[DRIVE] = 0
-            return self._open_loop(pulse, waves, level, stop)
-        expect(chain, windows, pulse[DRIVE], waves[DRIVE])
-        ratio, gain, doubt, misfit = compare_drive(
-            waves, (on, windows.flattop, stop), windows.block, chain.known_power,
-            chain.doubt,
-        )  # fmt: skip
-        if not misfit < max(0.015, 4 * chain.misfit) + 3 * noise or not ratio:
-            return _unknown("forward does not follow the drive")._replace(foreign=True)
-        gain += math.log(level / abs(chain.gain))
-        return Comparison(gain, cmath.phase(ratio / chain.gain), "", ratio, doubt, misfit)
-
-    def _open_loop(
-        self, pulse: ComplexArray, waves: ComplexArray, level: float, stop: int
-    ) -> Comparison:
-        cavity, calibration = self._cavity, self._calibration
-        if cavity.open_loop_s is None:
-            without = "the calibration was made without the drive waveform"
-            return _unknown(without if len(pulse) > DRIVE else _NEITHER)
-        if calibration.open_loop_forward is None:
-            return _unknown("the calibration was made without open_loop_s")
-        mean = window_mean(cavity, waves[1], cavity.open_loop_s)
-        if cavity.sample(cavity.open_loop_s[1]) > stop + cavity.windows.block or abs(mean) < 1e-3:
-            return _unknown("there is no RF throughout open_loop_s")
-        drift = cmath.log(mean * level / calibration.open_loop_forward)
-        if not calibration.pulses:
-            why = "the identity calibration does not know the open-loop command's amplitude"
-            return Comparison(math.nan, drift.imag, why)
-        if calibration.setpoint is None:
-            return Comparison(drift.real, drift.imag)
-        pickup = complex(pulse[PICKUP, cavity.windows.flattop : stop].mean())
-        gain, phase = apart_from_setpoint(drift, pickup / calibration.setpoint or 1)
-        why = "the setpoint has changed since the calibration, and so may the open-loop command"
-        return Comparison(gain, phase, why)
+        white = noise * noise / windows.block
+        usual = healthy.distortion.mean or white
+        margin = z * healthy.distortion.sigma + white + (2 * excess) ** 2
+        margin += tuning.COVERAGE**2 * abs(unsure)
+        return ChainFit(
+            drift,
+            sigma,
+            "",
+            math.sqrt(max(0.0, square - usual - margin)),
+            math.sqrt(margin) / tuning.COVERAGE,
+            square,
+            (square + white) / (usual + white),
+            expected,
+            ratio,
+        )

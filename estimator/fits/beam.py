@@ -1,160 +1,230 @@
-"""The beam phasor: one step in the cavity's balance, beside a smooth detuning.
+"""The beam, whatever its size, shape and timing.
 
-Off-crest beam and detuning are the same data on a flattop. Only the step at the edges of the
-beam gate tells them apart, so the result is as good as the smooth part is extrapolated there.
-A Kalman filter does that, and the pulse's own likelihood picks how smooth it may assume.
+A beam b of phase p against the field puts Re(b / x) into the load, and tan(p) times as much across
+it, where it looks like detuning. The load is measured at every instant, so with the `remainder`
+
+    detuning = Im(remainder) - tan(p) Re(remainder)
+
+Only p is needed. It shows where the load steps or ramps, because the detuning itself is smooth.
 """
 
+import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief, inlined
-from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.phasor import power, scaled
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.fits.beam_phase import PhaseTracker
+from llrfdiag.estimator.fits.coupler import CouplerFit
+from llrfdiag.estimator.fits.loss import Loss
+from llrfdiag.estimator.fits.remainder import remainder, slant, step_noise
+from llrfdiag.estimator.fits.smooth import BENDS, eliminate, smooth_fit
+from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import power
+from llrfdiag.estimator.waves import Span, Waves
 
-__all__ = ["find_gate", "fit_beam", "misfit"]
+__all__ = ["UNIT_NOISE", "Beam", "BeamFit", "gate_shares"]
 
-# The lengths, in blocks, over which the detuning may be taken for a straight line.
-_SMOOTHNESS = (40.0, 14.0, 6.0, 2.5)
-_UNKNOWN = 1e7
-
-
-@inlined
-def _share(gate: tuple[int, int], start: float, block: int) -> float:
-    return max(0.0, min(start + block, gate[1]) - max(start, gate[0])) / block
-
-
-@inlined
-def _noise(bandwidth: float, block: int) -> tuple[float, float]:
-    """For unit noise, the summed balance's random walk in a step, and its white variance."""
-    return 2 / block, 1 / (bandwidth**2 * block**3)
+# The columns of the fit. NOISE is made up, and shows how much of LOAD is noise too.
+_PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
+UNIT_NOISE = np.random.default_rng(0).standard_normal((2, 1024))
 
 
-@brief
-def fit_beam(
-    steps: ComplexArray,
-    origin: float,
-    block: int,
-    bandwidth: float,
-    gate: tuple[int, int],
-    fall: tuple[int, int],
-) -> tuple[complex, float]:
-    """The beam phasor and the standard error of each of its parts. `fall` spans RF off."""
-    walk, white = _noise(bandwidth, block)
-    count = steps.shape[1]
-    # Filters smear every edge, so the balance is left free across them, the longer the slower
-    # forward is seen to fall.
-    guard = 1 + 2.5 * (fall[1] - fall[0])
-    free = np.empty(count, np.bool_)
-    blind = np.empty(count, np.bool_)
-    used = -4
-    # What is smeared into one edge of a short gate comes out at the other. There the running sum
-    # is only hidden for a while, and its change across the gate is the beam.
-    short = gate[1] - gate[0] < 8 * block + 2 * guard
-    for j in range(count):
-        start = origin + j * block
-        low, high = start - guard - block / 2, start + 1.5 * block + 1
-        at_edge = low < gate[0] < high or low < gate[1] < high
-        free[j] = (at_edge and not short) or low < fall[0] < high
-        blind[j] = at_edge and short
-        used += not (free[j] or blind[j])
-    if used < 8:
-        return 0j, math.inf
+class BeamFit(NamedTuple):
+    """The beam of one pulse. Sizes are shares of the field."""
 
-    scale = walk + white
-    best, beam, error = math.inf, 0j, math.inf
-    for length in _SMOOTHNESS:
-        bend = (walk + 10 * white / length**2) / length**4
-        p00 = p11 = p22 = _UNKNOWN * scale
-        p01 = p02 = p12 = zz = zz_real = gg = logs = 0.0
-        # Each series' states are its error in the running sum, its level and its slope.
-        z0 = z1 = z2 = g0 = g1 = g2 = gz = 0j
-        product = 1.0
-        for j in range(count):
-            weak = power(steps[1, j])
-            p00 += 2 * p01 + p11 + (_UNKNOWN * scale if free[j] else walk * weak)
-            p01 += p11 + p02 + p12
-            p02 += p12
-            p11 += 2 * p12 + p22
-            p12 += p22
-            p22 += bend
-            z = z0 + steps[0, j] - z1
-            g = g0 + scaled(steps[1, j], _share(gate, origin + j * block, block)) - g1
-            vague = _UNKNOWN * scale if blind[j] else white * weak
-            weight = 1 / (p00 + vague)
-            k0, k1, k2 = vague * weight, p01 * weight, p02 * weight
-            z0, z1, z2 = scaled(z, k0), z1 + z2 + scaled(z, k1), z2 + scaled(z, k2)
-            g0, g1, g2 = scaled(g, k0), g1 + g2 + scaled(g, k1), g2 + scaled(g, k2)
-            p11, p12, p22 = p11 - k1 * p01, p12 - k1 * p02, p22 - k2 * p02
-            p00, p01, p02 = p00 * k0, p01 * k0, p02 * k0
-            zz += z.imag**2 * weight
-            zz_real += z.real**2 * weight
-            gg += power(g) * weight
-            gz += scaled(g.conjugate() * z, weight)
-            product *= weight * scale
-            if product < 1e-200:
-                logs, product = logs + math.log(product), 1.0
-        variance = max(zz + zz_real - power(gz) / gg, 1e-30) / (2 * used)
-        cost = used * math.log(variance) - logs - math.log(product) + math.log(gg)
-        if cost < best:
-            best, beam, error = cost, scaled(gz, -1 / gg), math.sqrt(variance / gg)
-    return beam, error
-
-
-@inlined
-def _before(steps: ComplexArray, origin: float, block: int, off: int) -> int:
-    return max(0, min(steps.shape[1], int((off - origin) / block) - 2))
+    # tan(p), or 0 where there is no load.
+    slant: float
+    # A beam that puts no load along the field: its part across it, within the configured gate.
+    quadrature: float
+    # The beam over the field while it lasts, or 0.
+    phasor: complex
+    # The sigma of the flattop's mean detuning, in half-bandwidths, with the largest cause in words.
+    detuning_sigma: float
+    why_vague: str
+    # For the calibration: the `remainder`, and the `walk` and `bend` that this pulse showed.
+    steps: ComplexArray
+    roughness: tuple[float, float]
 
 
 @brief
-def misfit(
+def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) -> FloatArray:
+    """The share [steps] of each step's triangular weights that lies within a gate of samples."""
+    shares = np.zeros(steps)
+    for j in range(steps):
+        for edge, sign in ((gate_on, 1.0), (gate_off, -1.0)):
+            x = min(1.0, max(-1.0, (on + (j + 1) * block - 0.5 - edge) / block))
+            shares[j] += sign * (x - 0.5 * x * abs(x))
+    return shares
+
+
+@brief
+def _loads(steps: ComplexArray, extra_loss: float, start: int, stop: int) -> tuple[float, float]:
+    """The mean load from step `start` to `stop`, and its level while the beam lasts."""
+    loads = -steps[0, start:stop].real - extra_loss
+    mean = product = 0.0
+    for j in range(loads.size):
+        mean += loads[j]
+    # Steps that are three apart share no noise.
+    for j in range(loads.size - 3):
+        product += loads[j] * loads[j + 3]
+    rough = max(1.0, product / mean**2 * loads.size) * mean / loads.size
+    level = count = 0.0
+    for j in range(1, loads.size - 1):
+        if min(loads[j - 1] / rough, loads[j + 1] / rough) > 0.75:
+            level += loads[j]
+            count += 1
+    return mean / loads.size, level / count if count else rough
+
+
+@brief
+def _series(
     steps: ComplexArray,
-    origin: float,
-    block: int,
-    bandwidth: float,
-    gate: tuple[int, int],
-    off: int,
-    beam: complex,
+    first: int,
+    weak: float,
     extra_loss: float,
-    noise: float,
-) -> float:
-    """How much load this beam leaves unexplained beyond the noise, as a mean over the pulse.
-
-    The losses are constant, so the part of the balance along the field must be flat, and at the
-    level of the `extra_loss` that the decay shows.
-    """
-    count = _before(steps, origin, block, off)
-    if count < 4:
-        return 0.0
-    sums = np.empty(count)
-    total = worst = 0.0
-    for j in range(count):
-        total += steps[0, j].real + (beam * steps[1, j]).real * _share(
-            gate, origin + j * block, block
-        )
-        sums[j] = total
-    for j in range(count):
-        worst = max(worst, abs(sums[j] - total * (j + 1) / count))
-    # The level rests on the decay and the coupling, so it counts for less.
-    worst = max(worst, abs(total + count * extra_loss) / (3 + 10 * abs(extra_loss)))
-    walk, white = _noise(bandwidth, block)
-    return max(0.0, worst - 4 * noise * math.sqrt(walk * count / 4 + 10 * white)) / count
+    beam: complex,
+    mean_slant: float,
+    pattern: FloatArray,
+    gate: FloatArray,
+    unit_noise: FloatArray,
+    white_variance: float,
+    walk_variance: float,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The running sums of the fit's columns, with their noise, where the field is above `weak`."""
+    start, stop = first, steps.shape[1]
+    while start < stop and not power(steps[1, start]) * weak**2 < 1:
+        start += 1
+    while stop > start and not power(steps[1, stop - 1]) * weak**2 < 1:
+        stop -= 1
+    series = np.empty((5, stop - start))
+    white, walk = np.empty(stop - start), np.empty(stop - start)
+    usual = drift = gated = load = target = 0.0
+    for j in range(start, stop):
+        row, k = j - start, j % unit_noise.shape[1]
+        white[row] = white_variance * power(steps[1, j])
+        walk[row] = walk_variance * power(steps[1, j])
+        along = steps[0, j].real + extra_loss
+        load += along
+        target += steps[0, j].imag - (slant(beam, steps[1, j], mean_slant) - mean_slant) * along
+        usual += pattern[min(j, pattern.size - 1)]
+        gated -= gate[j] if j < gate.size else 0.0
+        drift += math.sqrt(walk[row]) * unit_noise[0, k]
+        series[_PATTERN, row], series[_GATE, row] = usual, gated
+        series[_NOISE, row] = drift + math.sqrt(white[row]) * unit_noise[1, k]
+        series[_LOAD, row], series[_TARGET, row] = load, target
+    return series, white, walk
 
 
 @brief
-def find_gate(steps: ComplexArray, origin: float, block: int, off: int) -> tuple[int, int]:
-    """The stretch of the pulse that best explains the load along the field as a beam."""
-    count = _before(steps, origin, block, off)
-    sums = np.zeros(count + 1)
-    for j in range(count):
-        sums[j + 1] = sums[j] - steps[0, j].real
-    best, first, last = 0.0, 0, 0
-    for i in range(1, count):
-        for j in range(i + 1, count + 1):
-            share = (j - i) / count
-            excess = sums[j] - sums[i] - share * sums[count]
-            score = excess * abs(excess) / (share * (1 - share))
-            if score > best:
-                best, first, last = score, i, j
-    return round(origin + first * block), off if last == count else round(origin + last * block)
+def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
+    """The slant and its variance; the gate's weight and its variance; the gate's gain in chi^2."""
+    # The usual detuning is there at about its own size, more at a higher field.
+    gram[_PATTERN, _PATTERN] += 1.0
+    gram[_PATTERN, _TARGET] += 1.0
+    gram[_TARGET, _PATTERN] += 1.0
+    eliminate(gram, _PATTERN)
+    # Noise in the load would pull the slant towards 0.
+    noise = gram[_NOISE, _NOISE]
+    signal = gram[_LOAD, _LOAD] - noise
+    found, variance = 0.0, math.inf
+    if signal > noise / 2:
+        found = gram[_LOAD, _TARGET] / signal
+        variance = (1 + noise / signal) / signal + (found * noise / signal) ** 2 / 8
+    gated = gram[_GATE, _TARGET] / gram[_GATE, _GATE]
+    gain = gated * gram[_GATE, _TARGET] - gram[_LOAD, _TARGET] ** 2 / gram[_LOAD, _LOAD]
+    return found, variance, gated, 1 / gram[_GATE, _GATE], gain
+
+
+class Beam:
+    """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._windows = windows = cavity.windows
+        self._bandwidth, self._lead = cavity.bandwidth, calibration.lead_samples
+        self._healthy = healthy = calibration.noise
+        self._pattern = np.array(healthy.detuning_pattern or (0.0,))
+        steps = (windows.end - windows.on) // windows.block
+        self._gate = gate_shares(
+            steps, windows.on, windows.block, windows.beam_on, windows.beam_off
+        )
+        self.walks = np.array([healthy.walk])
+        self.bends = (
+            BENDS[1::2].copy() if healthy.bend is None else healthy.bend * 100.0 ** np.arange(5)
+        )
+        self.tracker = PhaseTracker(calibration.beam)
+
+    def fit(
+        self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, turn: float, doubted: str
+    ) -> BeamFit:
+        """`turn` is the forward monitor's drift in radians, which turns every wave but no beam.
+
+        A pulse that is `doubted` does not teach the tracker.
+        """
+        windows, healthy, z = self._windows, self._healthy, tuning.SIGNIFICANCE
+        on, block, bandwidth = windows.on, windows.block, self._bandwidth
+        end = min(span.rf_end, windows.off) + windows.tail
+        steps = remainder(
+            waves.pickup[:end], waves.forward, bandwidth, self._lead, loss.coupling, on, block
+        )
+        start = (span.flattop - on) // block
+        stop = max(start + 1, (span.flattop_end - on) // block - 1)
+        mean, level = _loads(steps, loss.extra, start, stop)
+
+        # What noise and the calibration leave in either part of the flattop's mean remainder.
+        white, walk = step_noise(coupler.noise, healthy.pickup_share, bandwidth, block)
+        length = stop - start
+        noise = math.sqrt(2 * white / length**2 + walk / length)
+        field = waves.mean_field or 1
+        drive = waves.mean_forward / field
+        size_sigma, phase_sigma = healthy.scale_sigma
+        monitors = coupler.monitor_sigma if coupler.apart else 0.0
+        misfit = tuning.MISFIT_SHARE * coupler.excess
+        model = math.hypot(healthy.model_error, healthy.cross_talk_sigma, coupler.doubt, monitors)
+        load_bias = math.hypot(size_sigma * drive.real, phase_sigma * drive.imag, model, misfit)
+        load_sigma = math.hypot(noise, load_bias, loss.sigma)
+        loaded = abs(mean) > max(z * load_sigma, tuning.SMALLEST_BEAM * mean / (level or 1))
+
+        angle = cmath.phase(field) - turn
+        slanted, variance = self.tracker.expect(angle)
+        quadrature, roughness = 0.0, (math.nan, math.nan)
+        if loaded or windows.beam_off > windows.beam_on:
+            beam = field * complex(1, slanted)
+            first = -((on - span.first) // block)
+            series = _series(
+                steps, first, tuning.WEAK_FIELD, loss.extra, beam, slanted, self._pattern,
+                self._gate, UNIT_NOISE, white, walk,
+            )  # fmt: skip
+            if series[1].size > 2 * tuning.FEWEST_SAMPLES:
+                fit = smooth_fit(*series, self.walks, self.bends)
+                roughness = fit.walk, fit.bend
+                found, spread, gated, gate_variance, gain = _solve(fit.gram)
+                gate_sigma = math.sqrt(abs(gate_variance) + load_bias * load_bias)
+                across = max(z * gate_sigma, z * abs(level) * loaded, tuning.SMALLEST_BEAM)
+                if gain > z * z and abs(gated) > across:
+                    quadrature, loaded, slanted, variance = gated, False, 0.0, 0.0
+                    noise = math.hypot(noise, gate_sigma)
+                elif loaded and spread < math.inf and not (loss.varied or doubted):
+                    spread += (load_bias / level) ** 2 * (1 + found * found)
+                    slanted, variance = self.tracker.update(angle, found, spread)
+
+        # A load too small to call beam may still be one, and so may a loss that came late.
+        unsure = variance + slanted * slanted * (not loaded or loss.varied)
+        slanted *= loaded
+        beam_sigma = math.hypot(mean * math.sqrt(unsure), slanted * load_sigma)
+        turned = math.hypot(phase_sigma * drive.real, size_sigma * drive.imag)
+        wobble = math.sqrt(2) * healthy.phase_noise / (bandwidth * block * length)
+        doubts = {
+            "the signals are too noisy": math.hypot(noise, wobble),
+            "the calibration does not fix the forward wave well enough": math.hypot(turned, model),
+            "forward and reflected do not add up to the pickup": misfit,
+            "the loaded Q changed during the pulse"
+            if loss.varied
+            else "the beam's phase is not known well enough": beam_sigma,
+        }
+        phasor = complex(level, quadrature + level * slanted) if loaded or quadrature else 0j
+        sigma, why = math.hypot(*doubts.values()), max(doubts, key=doubts.__getitem__)
+        return BeamFit(slanted, quadrature, phasor / loss.coupling, sigma, why, steps, roughness)

@@ -1,34 +1,46 @@
 """The relation at the coupler: the field is a fixed mix of the forward and reflected waves.
 
-Neither detuning, beam nor wall losses enter it. So its two coefficients give
-each monitor's gain and phase against the pickup, and its residual exposes a spoiled pulse.
+    pickup = a forward + b reflected
+
+Neither detuning, beam nor wall losses enter it. So a and b give each monitor's gain and phase
+against the pickup, and its residual is the pulse's noise and exposes a spoiled pulse.
 """
 
+import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Calibration
 from llrfdiag.estimator.jit import brief, inlined
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray
-from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled, total
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
+from llrfdiag.estimator.phasor import inverse, power, scaled, total
+from llrfdiag.estimator.waves import Channels, Span
 
-__all__ = ["PortFit", "first_sample", "fit_port", "unmix"]
-
-PortFit = tuple[complex, complex, float, float, float]
+__all__ = ["Coupler", "CouplerFit"]
 
 
-@brief
-def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
-    """Where every channel has begun. A delayed one starts with zeros, which are no data."""
-    start = on
-    for channel in range(pulse.shape[0]):
-        k = on
-        while k < (on + flattop) // 2 and pulse[channel, k] == 0:
-            k += 1
-        # A field does start from nothing, and a delay by a fraction spoils one sample more.
-        if k > on + (channel == PICKUP):
-            start = max(start, k + 1)
-    return start
+class CouplerFit(NamedTuple):
+    """Sizes are shares of the field on the flattop. Drifts are in nepers and radians."""
+
+    # The reflected monitor against the forward one, and the sigma of each part of that.
+    monitors: complex
+    monitor_sigma: float
+    # The same, with each part that does not stand out set to 0, and the bar that it has to pass.
+    apart: complex
+    dead_zone: float
+    # The noise in each of I and Q of one sample of the residual.
+    noise: float
+    # The residual's rms beyond what is healthy; and its mean square over the healthy one.
+    excess: float
+    misfit: float
+    # The sigma of the field at the coupler that the calibration leaves at this working point.
+    doubt: float
+    # For the calibration: the residual of each block, and its mean square in raw units.
+    residual: ComplexArray
+    mean_square: float
 
 
 @inlined
@@ -54,103 +66,164 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
         along_f, along_r = f[j] * y[j].conjugate(), r[j] * y[j].conjugate()
         f1, f2 = f1 + scaled(along_f, line), f2 + scaled(along_f, bow)
         r1, r2 = r1 + scaled(along_r, line), r2 + scaled(along_r, bow)
+    f1, r1, f2, r2 = scaled(f1, 1 / m2), scaled(r1, 1 / m2), scaled(f2, 1 / m4), scaled(r2, 1 / m4)
     for j in range(y.size):
         line = j - centre
-        bow = (line * (line - skew) - offset) / m4
-        f[j] -= y[j] * (scaled(f1, line / m2) + scaled(f2, bow))
-        r[j] -= y[j] * (scaled(r1, line / m2) + scaled(r2, bow))
+        bow = line * (line - skew) - offset
+        f[j] -= y[j] * (scaled(f1, line) + scaled(f2, bow))
+        r[j] -= y[j] * (scaled(r1, line) + scaled(r2, bow))
+
+
+@inlined
+def _doubt(
+    y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, covariance: ComplexArray
+) -> float:
+    """The variance that the calibration leaves in the coupler's relation, over these blocks."""
+    sums = np.zeros(COUPLER_TERMS, np.complex128)
+    per_step = y.size / (block * max(1, y.size - 1))
+    sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
+    for j in range(y.size):
+        sums[2] += f[j]
+        sums[3] += r[j]
+        sums[5] += y[j].conjugate()
+        sums[8] += scaled(y[j], power(y[j]))
+        sums[9] += scaled(f[j], power(f[j]))
+        sums[10] += scaled(r[j], power(r[j]))
+    sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
+    variance = 0.0
+    for i in range(COUPLER_TERMS):
+        row = 0j
+        for j in range(COUPLER_TERMS):
+            row += covariance[i, j] * sums[j].conjugate()
+        variance += (sums[i] * row).real
+    # Half of it is in the gain and half in the phase.
+    return abs(variance) / (2 * y.size**2)
 
 
 @brief
-def fit_port(pulse: ComplexArray, start: int, stop: int, block: int) -> PortFit:
-    """Fit pickup = a forward + b reflected on block sums, which keep noise from biasing it.
+def _fit(
+    channels: ComplexArray,
+    on: int,
+    block: int,
+    first: int,
+    flattop: int,
+    flattop_end: int,
+    stop: int,
+    pattern: ComplexArray,
+    covariance: ComplexArray,
+) -> tuple[complex, float, float, float, float, float, ComplexArray]:
+    """On the means of the blocks from `first` to `stop`, which keep noise from biasing the fit.
 
-    Returns a, b, the rms residual and its white part as shares of the pickup, and the leverage:
-    the most that a disturbance of the pickup, as a share of it, can move log(a / b).
+    Returns a / b; how far its logarithm moves for a block's unit noise; the flattop's size; as
+    shares of that, the rms residual, its white part and `doubt`; and the residuals.
     """
-    blocks = (min(stop, pulse.shape[1]) - start) // block
-    sums = np.empty((3, blocks), np.complex128)
+    blocks = stop - first
+    means = np.empty((3, blocks), np.complex128)
     for channel in range(3):
-        wave = pulse[channel]
+        wave = channels[channel]
         for j in range(blocks):
-            sums[channel, j] = total(wave, start + j * block, block)
-    y, f, r = sums[PICKUP], sums[FORWARD], sums[REFLECTED]
+            means[channel, j] = scaled(total(wave, on + (first + j) * block, block), 1 / block)
+    y, f, r = means[PICKUP], means[FORWARD], means[REFLECTED]
+    count = flattop_end - flattop
+    mean = scaled(total(y, flattop - first, count), 1 / count)
+    size = 0.0
+    for j in range(flattop - first, flattop_end - first):
+        size += power(y[j]) / count
+    flat = slice(flattop - first, flattop_end - first)
+    doubt = _doubt(y[flat], f[flat], r[flat], block, covariance)
+    for j in range(first, min(stop, pattern.size)):
+        y[j - first] -= mean * pattern[j]
     _remove_slow_drift(y, f, r)
-    ff = rr = yy = 0.0
+
+    ff = rr = 0.0
     fr = fy = ry = 0j
     for j in range(blocks):
         ff += power(f[j])
         rr += power(r[j])
-        yy += power(y[j])
         fr += f[j].conjugate() * r[j]
         fy += f[j].conjugate() * y[j]
         ry += r[j].conjugate() * y[j]
     determinant = ff * rr - power(fr)
-    separable = determinant > 1e-10 * ff * rr
-    a, b = scaled(fy, 1 / ff), 0j
-    if separable:
+    a, b, leverage = scaled(fy, 1 / ff), 0j, math.inf
+    # Waves that are proportional within rounding cannot be told apart.
+    if determinant > 1e-10 * ff * rr:
         a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
         b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
-    misfit = rough = 0.0
-    changes = np.empty(blocks)
-    before = y[-1] - a * f[-1] - b * r[-1]
-    for j in range(blocks):
-        error = y[j] - a * f[j] - b * r[j]
-        misfit += power(error)
-        changes[j] = power(error - before) / 2
-        rough += changes[j]
-        before = error
-    # A few bad blocks must not pass for noise, so the largest changes are capped.
-    for _ in range(3):
-        cap, rough = 4 * rough / blocks, 0.0
-        for change in changes:
-            rough += min(change, cap)
-    leverage = math.inf
-    if separable:
         cross = (inverse(a) * fr * inverse(b).conjugate()).real
-        leverage = math.sqrt(yy * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
-    return a, b, math.sqrt(misfit / yy), math.sqrt(rough / yy), leverage
+        leverage = math.sqrt(size * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
+
+    residual = np.zeros(stop, np.complex128)
+    errors, per_mean = residual[first:], inverse(mean)
+    square = change = 0.0
+    for j in range(blocks):
+        errors[j] = (y[j] - a * f[j] - b * r[j]) * per_mean
+        square += power(errors[j])
+    for j in range(blocks - 1):
+        change += math.sqrt(power(errors[j + 1] - errors[j]))
+    # The mean size of a change is little moved by a few bad blocks. For Gaussian noise it is
+    # the rms times the root of pi / 2.
+    to_share = math.sqrt(power(mean) / size)
+    white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
+    rms = to_share * math.sqrt(square / blocks)
+    return a * inverse(b), leverage, math.sqrt(size), rms, white, math.sqrt(doubt / size), residual
 
 
-@brief
-def unmix(
-    pulse: ComplexArray,
-    mix: tuple[complex, complex, complex, complex],
-    on: int,
-    flattop: int,
-    off: int,
-    waves: ComplexArray,
-) -> tuple[int, complex, float]:
-    """Fill `waves` with the pickup, the true forward wave and the field at the coupler.
+class Coupler:
+    """Fits the relation to a pulse, and judges the result by the noise model."""
 
-    `mix` weighs raw forward and reflected for the forward wave, and then for the field. All
-    three are scaled to a flattop field of 1, and the pickup is turned onto that field.
-    Returns the sample at which RF really ended, the pickup over the field, and the field's size.
-    """
-    samples = pulse.shape[1]
-    pickup, forward, port = waves[0], waves[1], waves[2]
-    raw_pickup, f, r = pulse[PICKUP], pulse[FORWARD], pulse[REFLECTED]
-    for k in range(samples):
-        forward[k] = mix[0] * f[k] + mix[1] * r[k]
-    for k in range(samples):
-        port[k] = mix[2] * f[k] + mix[3] * r[k]
+    def __init__(self, calibration: Calibration, windows: Windows) -> None:
+        self._windows, self._noise = windows, calibration.noise
+        self._pattern = np.array(self._noise.coupler_pattern, np.complex128)
+        self._covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
+        self._covariance.flat[: len(self._noise.coupler_covariance)] = (
+            self._noise.coupler_covariance
+        )
+        a, b = calibration.field_mix
+        self._zero = b / a * cmath.exp(-calibration.monitor_zero)
+        # The pattern holds the noise of the calibration's pulses, which new pulses do not share.
+        self._unseen = 2 / calibration.pulses if self._pattern.size else 0.0
 
-    off = min(off, samples)
-    # The fill may take several times the flattop's drive, which is about as large as the field.
-    drive, field = energy(forward[on:off]), energy(port[on:off])
-    threshold = min(0.16 * drive, 0.25 * field) / (off - on)
-    ended = samples
-    while ended > on + 2 and min(power(forward[ended - 1]), power(forward[ended - 2])) < threshold:
-        ended -= 1
+    def fit(self, channels: Channels, span: Span) -> CouplerFit:
+        """Over the RF pulse and its decay."""
+        windows, healthy, z = self._windows, self._noise, tuning.SIGNIFICANCE
+        on, block = windows.on, windows.block
+        end = min(max(span.rf_end, windows.off) + windows.tail, channels.samples.shape[1])
+        first, stop = -((on - span.first) // block), (end - on) // block
+        flattop, flattop_end = (span.flattop - on) // block, (span.flattop_end - on) // block
+        if not first <= flattop < flattop_end:
+            flattop, flattop_end = first, max(first + 1, (span.rf_end - on) // block)
+        ratio, leverage, size, rms, white, doubt, residual = _fit(
+            channels.samples,
+            on,
+            block,
+            first,
+            flattop,
+            flattop_end,
+            max(stop, flattop_end),
+            self._pattern,
+            self._covariance,
+        )
+        blocks, per_size = max(1, stop - first), 1 / (size or math.nan)
+        learned = healthy.coupler_noise * per_size * math.sqrt(2 / block)
+        white = max(white, learned, tuning.LEAST_NOISE)
+        usual = healthy.coupler_residual.mean * per_size * per_size
+        bar = usual + z * healthy.coupler_residual.sigma * per_size * per_size
+        unseen = self._unseen * learned * learned
+        bar = max(bar + unseen, white * white) * (1 + z / math.sqrt(blocks))
+        excess = math.sqrt(rms * rms - bar) if not rms * rms <= bar else 0.0
+        misfit = (rms * rms + unseen) / (usual + unseen or white * white)
 
-    start, stop = (flattop, min(ended, off)) if ended > flattop else (on, ended)
-    stored = energy(port[start:stop])
-    receiver = scaled(overlap(raw_pickup[start:stop], port[start:stop]), 1 / stored)
-    level = math.sqrt(stored / (stop - start))
-    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
-    for k in range(samples):
-        pickup[k] = raw_pickup[k] * to_field
-    parts = waves[1:3].reshape(-1).view(np.float64)
-    for k in range(parts.size):
-        parts[k] *= shrink
-    return ended, receiver, level
+        monitors, sigma = 0j, math.inf
+        if leverage < math.inf and ratio:
+            monitors = cmath.log(ratio * self._zero)
+            scatter = max(healthy.monitor_sigma, white * leverage * math.sqrt(0.5))
+            bias = tuning.MISFIT_SHARE * excess * leverage * math.sqrt(blocks)
+            sigma = math.hypot(scatter, bias, doubt)
+        zone = max(z * sigma, tuning.MONITOR_DEAD_ZONE)
+        gain, phase = monitors.real, monitors.imag
+        apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
+        noise = white * math.sqrt(block / 2)
+        square = rms * size * rms * size
+        return CouplerFit(
+            monitors, sigma, apart, zone, noise, excess, misfit, doubt, residual, square
+        )

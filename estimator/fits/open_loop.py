@@ -2,55 +2,66 @@
 
 import cmath
 import math
-from collections.abc import Sequence
 
-import numpy as np
-
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.fits.amplifier import ChainFit, unknown_chain
+from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.waves import Span, Waves
 
-__all__ = ["apart_from_setpoint", "regulated_pickup", "window_mean"]
+__all__ = ["LOOP_CLOSED", "fit_open_loop", "window_mean"]
 
-# Nepers or radians; about half the default limits.
-_NOTABLE = 0.009
+LOOP_CLOSED = (
+    "feedback acts during open_loop_s, and hides any forward drift there: "
+    "move it to before the loop closes, or give the drive waveform"
+)
 
 
-def window_mean(cavity: Cavity, forward: ComplexArray, window_s: tuple[float, float]) -> complex:
-    """The mean of a wave over `open_loop_s`."""
+def window_mean(cavity: Cavity, wave: ComplexArray, window_s: tuple[float, float]) -> complex:
+    """The mean of a wave [samples] over `open_loop_s`."""
     first, last = map(cavity.sample, window_s)
-    return complex(forward[first:last].sum()) / max(1, last - first)
+    return complex(wave[first:last].sum()) / max(1, last - first)
 
 
-def regulated_pickup(
-    cavity: Cavity, pickups: Sequence[ComplexArray], forwards: Sequence[ComplexArray]
-) -> complex | None:
-    """The pickup's flattop, if these pulses show that feedback holds it while the drive works."""
-    flattop = slice(cavity.windows.flattop, cavity.windows.off)
-    held, working = (
-        np.array([wave[flattop].mean() for wave in waves]) for waves in (pickups, forwards)
-    )
-    still, moving = (np.std(np.angle(each / each[0])) for each in (held, working))
-    # The fewer the pulses, the more that could be chance.
-    margin = max(3.0, 30 / max(1, len(held) - 1) ** 1.5)
-    return complex(held.mean()) if moving > max(margin * still, 1e-5) else None
+def _beside_setpoint(drift: float, setpoint: float, period: float) -> tuple[float, float]:
+    """The smaller reading of a drift, and how far the other is from it.
 
-
-def _part(drift: float, setpoint: float, period: float) -> float:
-    if abs(setpoint) < max(_NOTABLE / 2, 0.3 * abs(drift)):
-        return drift
-    # The open-loop command may or may not have followed the setpoint.
-    least = min(drift, math.remainder(drift - setpoint, period), key=abs)
-    return least if abs(least) < _NOTABLE else math.nan
-
-
-def apart_from_setpoint(drift: complex, pickup_ratio: complex) -> tuple[float, float]:
-    """Gain and phase of a drift, less what a new setpoint explains; NaN if that is unclear.
-
-    Under feedback only a new setpoint moves the pickup, and no drift in any chain does.
+    Under feedback only a new setpoint moves the pickup, and no drift in any chain does. The
+    open-loop command may or may not have followed that setpoint.
     """
-    setpoint = cmath.log(pickup_ratio)
-    gain = _part(drift.real, setpoint.real, math.inf)
-    phase = _part(drift.imag, setpoint.imag, math.tau)
+    least = min(drift, math.remainder(drift - setpoint, period), key=abs)
+    return least, min(abs(least), abs(setpoint))
+
+
+def fit_open_loop(
+    cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, coupler: CouplerFit
+) -> ChainFit:
+    """The mean forward wave in `open_loop_s` against the calibration's."""
+    if cavity.open_loop_s is None:
+        return unknown_chain("forward drift needs the drive waveform or open_loop_s")
+    if calibration.loop_was_closed:
+        return unknown_chain(LOOP_CLOSED)
+    if calibration.open_loop_forward is None:
+        return unknown_chain("the calibration was made without open_loop_s")
+    first, last = map(cavity.sample, cavity.open_loop_s)
+    mean = window_mean(cavity, waves.forward, cavity.open_loop_s)
+    noise = math.hypot(coupler.noise / math.sqrt(max(1, last - first)), coupler.excess)
+    if last > span.rf_end or not abs(mean) > tuning.SIGNIFICANCE * noise:
+        return unknown_chain("there is no RF throughout open_loop_s")
+    drift, sigma = cmath.log(mean * waves.level / calibration.open_loop_forward), noise / abs(mean)
+    if not calibration.pulses:
+        why = "the identity calibration does not know the open-loop command's amplitude"
+        return ChainFit(complex(math.nan, drift.imag), complex(sigma, sigma), why)
+    if calibration.setpoint is None:
+        return ChainFit(drift, complex(sigma, sigma))
+
+    ratio = waves.mean_field * waves.receiver * waves.level / calibration.setpoint or 1
+    setpoint = cmath.log(ratio)
+    gain, gain_doubt = _beside_setpoint(drift.real, setpoint.real, math.inf)
+    phase, phase_doubt = _beside_setpoint(drift.imag, setpoint.imag, math.tau)
     # At another level the amplifier also has another phase.
-    if _NOTABLE < abs(phase) < 0.06 * abs(abs(pickup_ratio) ** 2 - 1):
-        phase = math.nan
-    return gain, phase
+    phase_doubt += min(abs(phase), tuning.COMPRESSION * abs(abs(ratio) ** 2 - 1))
+    doubts = (math.hypot(sigma, doubt / 2) for doubt in (gain_doubt, phase_doubt))
+    why = "the setpoint has changed since the calibration, and so may the open-loop command"
+    return ChainFit(complex(gain, phase), complex(*doubts), why)

@@ -46,9 +46,12 @@ class State(NamedTuple):
     forward: float
     receiver: float
     alignment: float
+    # What takes energy from the field beyond the model's losses, as a share of them. The shipped
+    # observer's disturbance is minus this times the field.
+    load: float
 
 
-AT_REST = State(0j, 0j, 0.0, 0.0, 0.0, 0.0)
+AT_REST = State(0j, 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @inlined
@@ -83,7 +86,7 @@ def step(
         pickup: the field as measured at its end.
         emitted: forward less reflected at its end, which is kappa times the field.
     """
-    field, disturbance, detuning, forward_drift, receiver_drift, alignment = state
+    field, disturbance, detuning, forward_drift, receiver_drift, alignment, load = state
     w = gains.bandwidth
     kept = 1.0 if gains.drift_error else 0.0
 
@@ -111,18 +114,17 @@ def step(
     correction = scaled(pickup_innovation, gains.field)
     correction += scaled(reflected_innovation, gains.reflected)
 
+    field = predicted + correction
     if not gains.measured:
         detuning += gains.detuning * (reflected_innovation * forward.conjugate()).imag
         disturbance += scaled(pickup_innovation, gains.disturbance)
     elif has_phase:
         # A disturbance in quadrature with the field is the same data as detuning, so the
         # disturbance keeps only the part along the field.
-        per_field = inverse(port)
-        relative = correction * per_field
+        relative = correction * inverse(port)
         detuning += gains.detuning * relative.imag
-        along = (disturbance * per_field).real + gains.disturbance * relative.real
-        disturbance = scaled(port, along)
+        load -= gains.disturbance * relative.real
+        disturbance = scaled(field, -load)
     else:
-        disturbance = 0j
-    field = predicted + correction
-    return State(field, disturbance, detuning, forward_drift, receiver_drift, alignment)
+        disturbance, load = 0j, 0.0
+    return State(field, disturbance, detuning, forward_drift, receiver_drift, alignment, load)

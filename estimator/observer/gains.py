@@ -3,6 +3,7 @@
 import functools
 import math
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.observer.equations import Gains
 
 __all__ = ["exact_hold", "lags", "shipped_gains"]
@@ -58,7 +59,7 @@ def shipped_gains(bandwidth: float, kappa: float, pulse_samples: int, level: flo
         forward=1 / (1 + drift_lag),
         receiver=1 / (1 + drift_lag),
         alignment=min(1.0, bandwidth / 4),
-        floor=(0.15 * level) ** 2,
+        floor=(tuning.WEAK_FIELD * level) ** 2,
         drift_error=True,
         propagated=True,
         measured=True,

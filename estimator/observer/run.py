@@ -1,14 +1,36 @@
 """Runs the observer over every sample of a pulse, and takes the flattop means."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from llrfdiag.estimator.fits.amplifier import ChainFit
+from llrfdiag.estimator.fits.beam import BeamFit
+from llrfdiag.estimator.fits.loss import Loss
+from llrfdiag.estimator.fits.remainder import slant
 from llrfdiag.estimator.jit import brief, inlined
-from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains, State, step
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
 from llrfdiag.estimator.phasor import power, scaled
+from llrfdiag.estimator.waves import Span, Waves
 
-__all__ = ["Tracker"]
+__all__ = ["Observed", "Observer"]
+
+
+class Observed(NamedTuple):
+    """The flattop means: the detuning in radians a sample, and both drifts in radians.
+
+    The drifts are what remains after the pulse's mean rotations, which the fits have taken out.
+    """
+
+    detuning: float
+    forward: float
+    receiver: float
+    # The same three at every sample [3, samples]; NaN where a wave has no phase.
+    traces: FloatArray
+    # The field and the disturbance [2, samples], if they were asked for.
+    states: ComplexArray
 
 
 @inlined
@@ -35,81 +57,100 @@ def _advance(trace: FloatArray, settling: int, lag: int, start: int, stop: int) 
 
 
 @brief
-def _track(
-    numbers: tuple[float, ...],
-    delays: tuple[int, int],
-    waves: ComplexArray,
+def _run(
+    numbers: FloatArray,
+    timing: tuple[int, int, int, int],
+    pickup: ComplexArray,
+    port: ComplexArray,
+    forward: ComplexArray,
+    command: ComplexArray,
     to_command: complex,
     lead: float,
     coupling: float,
-    beam: complex,
-    gate: tuple[int, int],
-    flattop: tuple[int, int],
-    traces: FloatArray,
-    states: ComplexArray,
-) -> tuple[float, float, float]:
+    extra_loss: float,
+    field: complex,
+    beam_slant: float,
+    quadrature: float,
+    start: int,
+    stop: int,
+    keep: bool,
+) -> tuple[float, float, float, FloatArray, ComplexArray]:
     # Built here with constant switches, so that the compiler drops the other observers' branches.
-    gains = Gains(numbers[0], numbers[1:5], 1.0, *numbers[5:], True, True, True)  # type: ignore[arg-type, call-arg]
-    pickup, forward, port, command = waves[0], waves[1], waves[2], waves[3]
-    floor = gains.floor
-    state = State(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0)
-    keep = states.shape[1] > 0
+    n = numbers
+    hold = (n[1], n[2], n[3], n[4])
+    gains = Gains(
+        n[0], hold, 1.0, n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], True, True, True
+    )
+    detuning_lag, drift_lag, gate_on, gate_off = timing
+    samples, floor = pickup.size, gains.floor
+    traces = np.empty((3, samples))
+    states = np.zeros((2, samples if keep else 0), np.complex128)
     for row in range(3):
         traces[row, 0] = traces[row, -1] = np.nan
-    for k in range(1, pickup.size):
+    beam, gated = field * complex(1.0, beam_slant), field * complex(0.0, quadrature)
+    state = State(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for k in range(1, samples):
         before = forward[k - 1]
         acting = scaled(before + scaled(forward[k] - before, lead), coupling)
         # The step drives its model with forward less beam, so the timing and coupling
         # corrections go in beside the beam and leave the forward drift's comparison alone.
-        load = before - acting + (beam if gate[0] < k <= gate[1] else 0j)
+        known = before - acting + (gated if gate_on < k <= gate_off else 0j)
         expected = command[k - 1] * to_command
-        state = step(gains, state, expected, before, load, pickup[k], port[k])
+        state = step(gains, state, expected, before, known, pickup[k], port[k])
+        # The observer takes the beam's part across the field for detuning, and its load for the
+        # disturbance. Both settle alike, so the one is taken out of the other as they stand.
+        across = slant(beam, pickup[k].conjugate(), beam_slant) if beam_slant else 0.0
+        across *= state.load - extra_loss
         has_field = power(port[k]) > floor and power(pickup[k]) > floor
         has_drive = power(expected) > floor and power(before) > floor
-        traces[0, k] = state.detuning if has_field else np.nan
+        traces[0, k] = state.detuning + gains.bandwidth * across if has_field else np.nan
         traces[1, k - 1] = state.forward if has_drive else np.nan
         traces[2, k] = state.receiver if has_field else np.nan
         if keep:
-            states[0, k], states[1, k] = state.field, state.disturbance
-    start, stop = flattop
+            states[0, k] = state.field
+            states[1, k] = state.disturbance - state.field * complex(0.0, across)
     return (
-        _advance(traces[0], 2 * delays[0], delays[0], start, stop),
-        _advance(traces[1], 0, delays[1], start, stop),
-        _advance(traces[2], 0, delays[1], start, stop),
+        _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop),
+        _advance(traces[1], 0, drift_lag, start, stop),
+        _advance(traces[2], 0, drift_lag, start, stop),
+        traces,
+        states,
     )
 
 
-class Tracker:
-    """The shipped observer for one cavity, on waves that are scaled to a flattop field of 1."""
+class Observer:
+    """The shipped observer for one cavity. `lead` is `Calibration.lead_samples`."""
 
-    def __init__(self, bandwidth: float, pulse_samples: int, lead: float) -> None:
-        gains = shipped_gains(bandwidth, 1.0, pulse_samples)
-        self._numbers = (gains.bandwidth, *gains.hold, *gains[3:11])
-        self._delays = lags(bandwidth, pulse_samples)
+    def __init__(self, cavity: Cavity, lead: float) -> None:
+        windows = cavity.windows
+        samples = windows.off - windows.on
+        g = shipped_gains(cavity.bandwidth, 1.0, samples)
+        # An array reaches compiled code far faster than a named tuple does.
+        loops = (g.field, g.disturbance, g.reflected, g.detuning, g.forward, g.receiver)
+        self._numbers = np.array([g.bandwidth, *g.hold, *loops, g.alignment, g.floor])
+        self._timing = (*lags(cavity.bandwidth, samples), windows.beam_on, windows.beam_off)
         self._lead = lead
-        self._no_states = np.empty((2, 0), np.complex128)
 
     def run(
-        self,
-        waves: ComplexArray,
-        to_command: complex,
-        coupling: float,
-        beam: complex,
-        gate: tuple[int, int],
-        flattop: tuple[int, int],
-        keep_states: bool,
-    ) -> tuple[tuple[float, float, float], FloatArray, ComplexArray]:
-        """Flattop means and traces of detuning and both drifts in radians; field and disturbance.
-
-        The rows of `waves` are the pickup, forward, the field at the coupler and the expected
-        forward wave. The drifts are what remains after the pulse's mean rotation, which the
-        pickup has had taken out and which `to_command` puts on the expected wave.
-        """
-        samples = waves.shape[1]
-        traces = np.empty((3, samples))
-        states = np.zeros((2, samples), np.complex128) if keep_states else self._no_states
-        means = _track(
-            self._numbers, self._delays, waves, to_command, self._lead, coupling, beam, gate,
-            flattop, traces, states,
-        )  # fmt: skip
-        return means, traces, states
+        self, waves: Waves, span: Span, chain: ChainFit, loss: Loss, beam: BeamFit, keep: bool
+    ) -> Observed:
+        """Step over the pulse with what the fits found. `keep` asks for the states too."""
+        found = _run(
+            self._numbers,
+            self._timing,
+            waves.pickup,
+            waves.port,
+            waves.forward,
+            chain.expected if chain.ratio else waves.forward,
+            chain.ratio,
+            self._lead,
+            loss.coupling,
+            loss.extra,
+            waves.mean_field,
+            beam.slant if beam.slant else 0.0,
+            beam.quadrature,
+            span.flattop,
+            span.flattop_end,
+            keep,
+        )
+        return Observed(*found)

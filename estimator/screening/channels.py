@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import energy, power
@@ -12,7 +13,6 @@ __all__ = ["CLIPPED", "HALF_STUCK", "LIVE", "NOT_FINITE", "SILENT", "STUCK", "su
 
 LIVE, SILENT, STUCK, HALF_STUCK, CLIPPED, NOT_FINITE = range(6)
 _NOISE = 6
-_RAIL_SAMPLES = 5
 # What single precision leaves of an amplitude.
 _SAME = 1e-6
 
@@ -33,11 +33,12 @@ def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
         below += abs(values[k]) < (1 - _SAME) * peak
         zigzags += bend * before < 0 and abs(bend) > bar
         before = bend
+    # Noise zigzags in most samples, and a pulse's own shape at its few edges.
     return 5 * zigzags > below > 12
 
 
 @brief
-def _is_clipped(wave: ComplexArray) -> bool:
+def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
     """Whether I, Q or the amplitude rests at its peak, though its noise would move it."""
     values = np.empty(wave.size)
     largest = 0.0
@@ -54,9 +55,9 @@ def _is_clipped(wave: ComplexArray) -> bool:
             moving = kind > 0 or (wave[k] != wave[k - 1] and wave[k] != wave[k - 2])
             run = run + 1 if moving and abs(values[k]) > (1 - _SAME) * peak else 0
             longest = max(longest, run)
-        # The shorter the rest, the more noise it takes to make it impossible by chance.
-        steps = 3.0 if longest >= 24 else 15.0 if longest >= 10 else 60.0
-        if longest >= _RAIL_SAMPLES and peak > 0.5 * largest and _is_noisy(values, peak, steps):
+        # Noise that spans n steps of rounding repeats a value with the chance 1 / n.
+        steps = max(3.0, chance ** (-1 / max(1, longest)))
+        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak, steps):
             return True
     return False
 
@@ -75,12 +76,12 @@ def _is_half_stuck(wave: ComplexArray) -> bool:
 
 
 @brief
-def _is_even(wave: ComplexArray, mean: complex, variance: float) -> bool:
+def _is_even(wave: ComplexArray, mean: complex, variance: float, z: float) -> bool:
     """Whether nothing stands out of the noise. A matched cavity reflects only short spikes."""
     peak = 0.0
-    for z in wave:
-        peak = max(peak, power(z - mean))
-    return peak < 30 * variance
+    for sample in wave:
+        peak = max(peak, power(sample - mean))
+    return peak < z * z * variance
 
 
 @brief
@@ -96,7 +97,8 @@ def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
 
 
 @brief
-def _condition(wave: ComplexArray, pulsed: bool, floor: float, measured: bool) -> int:
+def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
+    """`floor` is the rms below which it is silent. CLIPPED here is only a suspicion."""
     count = wave.size - 4
     parts = wave.view(np.float64)
     size = rough = real = imag = 0.0
@@ -119,38 +121,59 @@ def _condition(wave: ComplexArray, pulsed: bool, floor: float, measured: bool) -
     # An offset is no signal, unless the record holds nothing but flattop.
     mean = complex(real / count, imag / count) if pulsed else 0j
     signal = size - count * power(mean)
-    if size <= floor * count:
+    if size <= floor * floor * count:
         return SILENT
     if rough == 0.0 and pulsed and wave[-1] == wave[0]:
         return STUCK
-    if rough > 0.25 * signal and _is_even(wave, mean, signal / count):
+    if rough > 0.25 * signal and _is_even(wave, mean, signal / count, z):
         return _NOISE
     if rests >= count and _is_half_stuck(wave):
         return HALF_STUCK
-    # A command may rightly sit at its limit.
-    return CLIPPED if rests + levels and measured and _is_clipped(wave) else LIVE
+    return CLIPPED if rests + levels else LIVE
 
 
 @brief
-def survey(pulse: ComplexArray, start: int, stop: int, pulsed: bool, floors: FloatArray) -> int:
-    """Each channel's condition, as one octal digit of the result.
-
-    `pulsed` says that every live channel changes between `start` and `stop`, and `floors` gives
-    the mean power below which each is silent.
-    """
-    conditions = 0
+def _survey(
+    pulse: ComplexArray,
+    start: int,
+    stop: int,
+    pulsed: bool,
+    levels: FloatArray,
+    silent: float,
+    z: float,
+    rail_samples: int,
+    chance: float,
+) -> tuple[int, int, int, int]:
+    conditions = np.zeros(4, np.int64)
     for channel in range(pulse.shape[0]):
-        condition = NOT_FINITE
+        wave, condition = pulse[channel, start:stop], NOT_FINITE
         if energy(pulse[channel]) < 1e200:
-            wave = pulse[channel, start:stop]
-            condition = _condition(wave, pulsed, floors[channel], channel != DRIVE)
+            condition = _condition(wave, pulsed, silent * levels[channel], z)
+        # A command may rightly sit at its limit.
+        if condition == CLIPPED and (
+            channel == DRIVE or not _is_clipped(wave, rail_samples, chance)
+        ):
+            condition = LIVE
         if condition == _NOISE:
-            has_field = channel != PICKUP and conditions & 7 == LIVE
+            has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
             fed_back = has_field and _wiggle_together(forward, reflected)
             # Dead forward and reflected waves cannot pass, but the drive needs its own evidence.
             if fed_back and channel == DRIVE:
-                fed_back = _condition(forward, pulsed, 0.0, channel != DRIVE) == _NOISE
+                fed_back = _condition(forward, pulsed, 0.0, z) == _NOISE
             condition = LIVE if fed_back else SILENT
-        conditions |= condition << 3 * channel
-    return conditions
+        conditions[channel] = condition
+    return conditions[0], conditions[1], conditions[2], conditions[3]
+
+
+def survey(
+    pulse: ComplexArray, start: int, stop: int, pulsed: bool, levels: FloatArray
+) -> tuple[int, ...]:
+    """Each channel's condition between two samples.
+
+    `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
+    calibrated rms, or 0.
+    """
+    rail = tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
+    found = _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, tuning.SIGNIFICANCE, *rail)
+    return found[: len(pulse)]

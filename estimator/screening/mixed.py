@@ -1,121 +1,138 @@
 """Whether the waveforms belong to one pulse, where those of two would pass for a drift.
 
 If only the detuning differed, a late reflected wave is the very data of a receiver drift on the
-flattop, and a late command that of a forward drift. Three things still give them away: the
-noise that feedback writes into the command, which both waves echo; the pace at which each turns
-in the decay; and the part of the pulse before the loop closes.
+flattop, and a late command that of a forward drift. Two signs still give them away:
+
+- The echo. Feedback writes noise into the command, and forward and reflected both repeat it.
+- The turning. In the decay, the pickup and the coupler's field must turn at the same pace.
+
+A real fault changes neither, so they can be asked of every pulse.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.fits.amplifier import Comparison
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration, Spread
+from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.phasor import power, scaled
+from llrfdiag.estimator.phasor import inverse, power, scaled
+from llrfdiag.estimator.waves import Span, Waves
 
-__all__ = ["UNTESTED", "Kinship", "KinshipTests", "fit_echo", "fit_turning", "usual_echo"]
-
-# How strongly forward and reflected follow the command's wiggles, and the standard error of that.
-Echo = tuple[float, float, float]
+__all__ = ["Persistence", "SamePulse", "Signs"]
 
 
-class Kinship(NamedTuple):
-    """What the tests read; NaN where there is no command or no decay."""
+class Signs(NamedTuple):
+    """What the two signs read; NaN where there is no command or no decay."""
 
-    echo: Echo
+    # How much of the command's noise each wave repeats, and the sigma of either.
+    forward_echo: float
+    reflected_echo: float
+    echo_sigma: float
     # The decay's detuning at the coupler less that at the pickup, in half-bandwidths.
-    mismatch: float
-    mismatch_error: float
-
-
-UNTESTED = Kinship((math.nan,) * 3, math.nan, math.nan)
+    turning: float
+    turning_sigma: float
 
 
 @brief
-def fit_echo(waves: ComplexArray, ratio: complex, share: float, start: int, stop: int) -> Echo:
-    """On the waves of `unmix`. `share` is the weight of the forward wave in the field."""
-    forward, port, expected = waves[1], waves[2], waves[3]
-    ee = fe = re = rest = 0.0
-    for k in range(start + 1, stop):
-        e = (expected[k] - expected[k - 1]) * ratio
-        f = forward[k] - forward[k - 1]
-        r = f - scaled(port[k] - port[k - 1], 1 / share)
-        ee += power(e)
-        fe += (f * e.conjugate()).real
-        re += (r * e.conjugate()).real
-        rest += max(power(f), power(r))
-    return fe / ee, re / ee, math.sqrt(rest / (stop - start) / ee)
+def _echo(
+    forward: ComplexArray,
+    port: ComplexArray,
+    expected: ComplexArray,
+    ratio: complex,
+    share: float,
+    noise: float,
+) -> tuple[float, float, float]:
+    """Regress each wave's changes on the expected wave's. `share` is forward's weight in `port`."""
+    ee = fe = pe = spread = 0.0
+    soft = noise * noise * power(inverse(ratio))
+    for k in range(forward.size - 1):
+        e = expected[k + 1] - expected[k]
+        # A beam's edge repeats in every pulse, so it must count no more than a step of noise.
+        weight = 1 / (power(e) + soft)
+        probe = scaled(e * ratio, weight).conjugate()
+        along = ((forward[k + 1] - forward[k]) * probe).real
+        ee += weight * power(e)
+        fe += along
+        pe += ((port[k + 1] - port[k]) * probe).real
+        spread += along * along
+    ee *= power(ratio)
+    return fe / ee, (fe - pe / share) / ee, math.sqrt(spread) / ee
 
 
 @brief
-def fit_turning(waves: ComplexArray, start: int, stop: int) -> tuple[float, float]:
-    """How fast the coupler's field turns against the pickup, and the error for unit noise."""
+def _turning(pickup: ComplexArray, port: ComplexArray) -> tuple[float, float]:
+    """How fast `port` turns against `pickup` in radians a sample, and the sigma for unit noise."""
     weight = moment = square = cross = cross_moment = 0.0
-    for k in range(min(stop, waves.shape[1]) - start):
-        pickup = waves[0, start + k]
-        size, across = power(pickup), (waves[2, start + k] * pickup.conjugate()).imag
+    for k in range(pickup.size):
+        size, across = power(pickup[k]), (port[k] * pickup[k].conjugate()).imag
         weight += size
         moment += size * k
         square += size * k * k
         cross += across
         cross_moment += across * k
     spread = square - moment * moment / weight
-    return (cross_moment - cross * moment / weight) / spread, math.sqrt(3 / abs(spread))
+    return (cross_moment - cross * moment / weight) / spread, 1 / math.sqrt(abs(spread))
 
 
-def usual_echo(echoes: Sequence[Echo]) -> tuple[float, float]:
-    """What healthy pulses show, or 0 for a wave whose echo is too faint or unsteady to go by."""
-    table = np.nan_to_num(echoes, nan=0, posinf=0, neginf=0)
-    forward, reflected, error = np.median(table, axis=0)
-    scatter = np.maximum(table[:, :2].std(axis=0), error)
-    steady = (forward > 5 * scatter[0], reflected > 5 * scatter[1])
-    return float(forward * steady[0]), float(reflected * steady[1])
+def _lacks(echo: float, sigma: float, usual: Spread) -> bool:
+    """Whether no echo is far likelier than the usual one. Saturation alone can halve it."""
+    bar = tuning.SIGNIFICANCE * math.hypot(sigma, usual.sigma)
+    return usual.mean > 0 and echo < usual.mean / 3 and usual.mean - echo > bar
 
 
-class KinshipTests:
-    """Works on the waves of `unmix`, after the drive has been compared."""
+class SamePulse:
+    """Reads the two signs, and judges them by the noise model."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
-        self._flattop, self._calibration = cavity.windows.flattop, calibration
-        self._bandwidth = calibration.half_bandwidth_hz * cavity.radians_per_hz
-        self._decay_samples = max(24, round(1 / self._bandwidth))
+        self._healthy, self._bandwidth = calibration.noise, cavity.bandwidth
+        self._tail = cavity.windows.tail
         self._share = abs(calibration.field_mix[0] / calibration.forward_mix[0])
 
-    def test(
-        self, waves: ComplexArray, chain: Comparison, ends: tuple[int, int], noise: float
-    ) -> Kinship:
-        """`ends` are those of the flattop and of the RF."""
-        (stop, ended), bandwidth = ends, self._bandwidth
-        settled = self._flattop + (stop - self._flattop) // 5
-        echo = UNTESTED.echo
+    def read(self, waves: Waves, span: Span, chain: ChainFit, noise: float) -> Signs:
+        """`noise` is the coupler's, in each of I and Q of one sample."""
+        echo = (math.nan,) * 3
         if chain.ratio:
-            echo = fit_echo(waves, chain.ratio, self._share, settled, stop - 3)
-        turning, error = fit_turning(waves, ended, ended + self._decay_samples)
-        return Kinship(echo, turning / bandwidth, noise * error / bandwidth)
+            flat = slice(span.flattop, span.flattop_end)
+            forward, port, expected = waves.forward[flat], waves.port[flat], chain.expected[flat]
+            echo = _echo(forward, port, expected, chain.ratio, self._share, tuning.COVERAGE * noise)
+        decay = slice(span.rf_end, span.rf_end + self._tail)
+        rate, sigma = _turning(waves.pickup[decay], waves.port[decay])
+        return Signs(*echo, rate / self._bandwidth, noise * sigma / self._bandwidth)
 
-    def doubt(
-        self, kinship: Kinship, chain: Comparison, moved: tuple[float, float], white: float
-    ) -> str:
-        """Why these waveforms may be strangers, or "".
+    def silent(self, signs: Signs) -> tuple[bool, bool]:
+        """Whether forward, and whether reflected, lacks the command's noise."""
+        return (
+            _lacks(signs.forward_echo, signs.echo_sigma, self._healthy.forward_echo),
+            _lacks(signs.reflected_echo, signs.echo_sigma, self._healthy.reflected_echo),
+        )
 
-        `moved` is how far pickup and forward seem to have drifted. A sign counts only if it is
-        large enough to be the cause of that.
-        """
-        usual = self._calibration.drive
-        mismatch = abs(kinship.mismatch - self._calibration.decay_mismatch)
-        if mismatch > max(6 * kinship.mismatch_error, 0.5 * moved[0], 0.005):
-            return "reflected and the pickup turn apart in the decay"
-        if usual is None:
-            return ""
-        if chain.misfit > max(3 * usual.misfit, 3 * white, 0.15 * moved[1]) and moved[1] > 0.005:
-            return "forward does not follow the drive"
-        for now, then in zip(kinship.echo[:2], usual.echo, strict=True):
-            # Without feedback the error is too large for this.
-            if then > 0 and then - now > max(0.6 * then, 5 * kinship.echo[2]):
-                return "forward or reflected lacks the drive's noise"
-        return ""
+    def turned(self, signs: Signs) -> float:
+        """The significant part of the turning. A late wave fakes a drift of about as many radians."""
+        usual = self._healthy.turning
+        change = abs(signs.turning - usual.mean)
+        return (
+            change if change > tuning.SIGNIFICANCE * max(signs.turning_sigma, usual.sigma) else 0.0
+        )
+
+
+class Persistence:
+    """Tells a misfit that stays, which is the station's, from one that comes and goes."""
+
+    def __init__(self) -> None:
+        self._last = math.nan
+        self._run = 0
+        # No pulse so far has differed from the one before it.
+        self.unbroken = True
+
+    def update(self, misfit: float) -> None:
+        """Take the next pulse's misfit, an rms. Two are alike within a factor of two."""
+        if misfit > 2 * self._last or 2 * misfit < self._last:
+            self._run, self.unbroken = 0, False
+        self._last, self._run = misfit, self._run + 1
+
+    @property
+    def steady(self) -> bool:
+        """Whether the last pulse's misfit has stayed for a while."""
+        return self._run > tuning.PERSISTENCE

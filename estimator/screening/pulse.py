@@ -1,10 +1,10 @@
 """Finds what spoils a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import (
     CHANNELS,
     DRIVE,
@@ -26,11 +26,8 @@ from llrfdiag.estimator.screening.channels import (
     survey,
 )
 
-__all__ = ["MIN_FLATTOP_SAMPLES", "bad_input", "screen", "screened", "silence_floors"]
+__all__ = ["bad_input", "screen", "screened"]
 
-MIN_FLATTOP_SAMPLES = 6
-# A channel below this share of its calibrated amplitude carries no signal.
-_SILENT_SHARE = 0.02
 _NO_LEVELS = np.zeros(len(CHANNELS))
 
 
@@ -86,35 +83,46 @@ def _verdict(conditions: Sequence[int]) -> Diagnosis:
     )
 
 
-def silence_floors(levels: Sequence[float]) -> FloatArray:
-    """The mean powers below which channels of these calibrated amplitudes count as silent."""
-    floors = _NO_LEVELS.copy()
-    floors[: len(levels)] = [math.pow(_SILENT_SHARE * level, 2) for level in levels]
-    return floors
+def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
+    """Whether channels that never change hold a field, and not just their receivers' offsets."""
+    waves = pulse[[PICKUP, FORWARD]]
+    noise = waves.std(axis=1)
+    bar = (
+        tuning.STEADY_LEVEL * levels[:2] if levels.any() else tuning.STEADY_SIGNAL_TO_NOISE * noise
+    )
+    return bool(noise.all() and (np.abs(waves.mean(axis=1)) > bar).all())
 
 
 def screened(
-    cavity: Cavity, pulse: ComplexArray, floors: FloatArray = _NO_LEVELS
+    cavity: Cavity, pulse: ComplexArray, levels: FloatArray = _NO_LEVELS
 ) -> ComplexArray | Diagnosis:
-    """The pulse, free of NaN and fit to analyse, or the reason that it is not."""
+    """The pulse, free of NaN and fit to analyse, or the reason that it is not.
+
+    `levels` [4] are the channels' calibrated rms, or 0 where that is not known.
+    """
     pulse = np.ascontiguousarray(pulse, np.complex128)
     if pulse.ndim != 2 or len(pulse) not in (DRIVE, DRIVE + 1):
         raise ValueError(f"a pulse is 3 or 4 channels by its samples, not {pulse.shape}")
-    on, flattop, off, _, _, end, _ = cavity.windows
-    samples = pulse.shape[1]
-    if samples < flattop + MIN_FLATTOP_SAMPLES:
-        return bad_input(f"the record has {samples} samples, but the flattop starts at {flattop}")
-    if off < flattop + MIN_FLATTOP_SAMPLES:
-        return bad_input(f"timing_s leaves fewer than {MIN_FLATTOP_SAMPLES} samples of flattop")
+    windows, samples, fewest = cavity.windows, pulse.shape[1], tuning.FEWEST_SAMPLES
+    on, flattop, off = windows.on, windows.flattop, windows.off
+    if samples < flattop + fewest:
+        return bad_input(
+            f"the record has {samples} samples, but the flattop starts at {flattop}: "
+            "check timing_s and the sample period"
+        )
+    if off < flattop + fewest:
+        return bad_input(f"timing_s leaves fewer than {fewest} samples of flattop")
     # A record that reaches past RF off shows every live channel changing.
-    code = survey(pulse, on, min(end, samples), samples > off + 2, floors)
-    if not code:
-        return pulse if pulse[PICKUP, -1] and pulse[REFLECTED, -1] else _without_padding(pulse, off)
-    conditions = [code >> 3 * channel & 7 for channel in range(len(pulse))]
-    if NOT_FINITE not in conditions:
+    end, pulsed = min(windows.end, samples), samples > off + 2
+    conditions = survey(pulse, on, end, pulsed, levels)
+    if NOT_FINITE in conditions:
+        mended = _without_gaps(cavity, pulse)
+        return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, levels)
+    if conditions[PICKUP] == SILENT and _is_steady_field(pulse[:, on:end], levels):
+        conditions = survey(pulse, on, end, False, levels)
+    if any(conditions):
         return _verdict(conditions)
-    mended = _without_gaps(cavity, pulse)
-    return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, floors)
+    return pulse if pulse[PICKUP, -1] and pulse[REFLECTED, -1] else _without_padding(pulse, off)
 
 
 def screen(cavity: Cavity, pulse: ComplexArray) -> Diagnosis | None:

@@ -7,9 +7,6 @@ from pathlib import Path
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import Location, faults
-from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.calibrations import (
@@ -38,19 +35,6 @@ def _announced(calibration: Calibration, origin: str) -> Calibration:
     return calibration
 
 
-def _before_any_drift(job: Job, pulses: list[ComplexArray]) -> list[ComplexArray]:
-    """The leading pulses that agree with the first, since a fault must not become the zero."""
-    cavity = job.config.cavity
-    try:
-        analyzer = Analyzer(cavity, calibrate(cavity, pulses[:1]))
-    except CalibrationError:
-        return pulses
-    for count, pulse in enumerate(pulses[1:], 1):
-        if set(faults(analyzer.analyze(pulse), job.config.limits)) - {Location.DETUNING}:
-            return pulses[:count]
-    return pulses
-
-
 def make_calibration(job: Job) -> CalibrationRecord:
     """Calibrate from the first usable pulses of the recording."""
     cavity, label = job.config.cavity, job.recording.label
@@ -59,13 +43,13 @@ def make_calibration(job: Job) -> CalibrationRecord:
     if not pulses:
         _, first = next(job.diagnose(None, traces=False))
         raise _NoUsablePulse(f"{label}: no pulse is usable for a calibration: {first.reason}")
-    if len(pulses) > 1:
-        pulses = _before_any_drift(job, pulses)
     try:
         calibration = calibrate(cavity, pulses)
     except CalibrationError as error:
         raise UserError(f"{label}: cannot calibrate: {error}") from None
-    first_pulses = "usable pulse" if len(pulses) == 1 else f"{len(pulses)} usable pulses"
+    first_pulses = (
+        "usable pulse" if calibration.pulses == 1 else f"{calibration.pulses} usable pulses"
+    )
     _announced(calibration, f"made from the first {first_pulses} of {label}; drifts are 0 there")
     return CalibrationRecord.made_now(job.config, calibration)
 

@@ -39,7 +39,7 @@ class Job:
     ) -> Iterator[tuple[RecordedPulse, Diagnosis]]:
         """Each pulse with its diagnosis. With no calibration, only what spoils it is known."""
         cavity = self.config.cavity
-        analyzer = Analyzer(cavity, calibration) if calibration else None
+        analyzer = Analyzer(cavity, calibration, self.config.limits) if calibration else None
         uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
         for recorded in self.recording:
             if analyzer:

@@ -45,6 +45,11 @@ class Result:
     faults: list[str]
     forward_monitor_gain_db: float | None
     reflected_monitor_gain_db: float | None
+    detuning_sigma_hz: float | None
+    forward_drift_sigma_deg: float | None
+    receiver_drift_sigma_deg: float | None
+    misfit: float | None
+    forward_distortion_percent: float | None
     traces: dict[str, FloatArray] | None = dataclasses.field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

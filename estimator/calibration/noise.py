@@ -1,0 +1,134 @@
+"""Learns what healthy residuals look like, by analysing the calibration's own pulses."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration, Spread
+from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.fits.coupler import Coupler
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Windows
+from llrfdiag.estimator.report import Readings
+from llrfdiag.estimator.waves import Channels, Span
+
+__all__ = ["CouplerNoise", "learn_coupler", "learn_pulses"]
+
+
+class CouplerNoise(NamedTuple):
+    """The calibration with the coupler's part of the noise model, and the pulses that fit it."""
+
+    calibration: Calibration
+    fitting: NDArray[np.bool_]
+
+
+def _spread(values: ArrayLike) -> Spread:
+    known = np.asarray(values, float)
+    known = known[np.isfinite(known)]
+    if not known.size:
+        return Spread()
+    return Spread(float(known.mean()), float(known.std(ddof=1)) if known.size > 1 else 0.0)
+
+
+def learn_coupler(
+    calibration: Calibration, windows: Windows, channels: Sequence[Channels], span: Span
+) -> CouplerNoise:
+    """From the corrected channels of each pulse, all of which have this span."""
+    plain = dataclasses.replace(calibration.noise, coupler_pattern=())
+    coupler = Coupler(dataclasses.replace(calibration, noise=plain, monitor_zero=0j), windows)
+    fits = [coupler.fit(each, span) for each in channels]
+    squares = np.array([fit.mean_square for fit in fits])
+    residuals = np.array([fit.residual for fit in fits])
+    pattern, count = residuals.mean(axis=0), len(fits)
+    left = np.mean(np.abs(residuals - pattern) ** 2, axis=1)
+    left *= squares / (np.mean(np.abs(residuals) ** 2, axis=1) + 1e-300)
+    systematic = np.mean(np.abs(pattern) ** 2) - residuals.var(axis=0).mean() / max(1, count - 1)
+    monitors = np.array([fit.monitors for fit in fits])
+
+    waves = np.array([each.samples[:, span.first : windows.end] for each in channels])
+    a, b = calibration.field_mix
+    port = a * waves[:, FORWARD] + b * waves[:, REFLECTED]
+    # The receiver chain's wander between the pulses is no misfit.
+    port *= (np.sum(waves[:, PICKUP] * port.conj(), axis=1) / np.sum(np.abs(port) ** 2, axis=1))[
+        :, None
+    ]
+    missed = waves[:, PICKUP] - port
+    level = float(np.sqrt(np.mean(np.abs(waves[:, PICKUP]) ** 2)))
+    noise = max(white_noise(missed[:4]), tuning.LEAST_NOISE * level)
+    healthy = dataclasses.replace(
+        plain,
+        coupler_noise=noise,
+        pickup_share=float(np.clip(white_noise(waves[:4, PICKUP]) / noise, tuning.WEAK_FIELD, 1)),
+        coupler_pattern=tuple(pattern.tolist()),
+        coupler_residual=_spread(left * count / max(1, count - 1)),
+        monitor_sigma=float(monitors.std()) / math.sqrt(2),
+        model_error=math.sqrt(max(0.0, systematic)),
+    )
+    learned = dataclasses.replace(
+        calibration,
+        noise=healthy,
+        monitor_zero=complex(monitors.mean()),
+        residual=float(np.sqrt(np.mean(np.abs(missed) ** 2))) / level,
+    )
+    # A pulse is spoiled if it stands far out among the others, and by enough to matter.
+    bar = max(tuning.SIGNIFICANCE**2 * np.median(squares), (tuning.SMALLEST_BEAM * level) ** 2)
+    return CouplerNoise(learned, ~(squares > bar))
+
+
+def _wobble(readings: Readings) -> float:
+    """The variance of the flattop's mean forward phase, judged by how its eighths differ."""
+    span = readings.span
+    trace = readings.observed.traces[1, span.flattop : span.flattop_end]
+    eighths = trace[: trace.size // 8 * 8].reshape(8, -1).sum(axis=1) / max(1, trace.size // 8)
+    return float(np.mean(np.diff(eighths) ** 2)) / (2 * 8)
+
+
+def _echo(values: Sequence[float]) -> Spread:
+    """No echo at all, unless it is there in every pulse, at about its full size."""
+    spread = _spread(values)
+    return (
+        spread
+        if tuning.SIGNIFICANCE * spread.sigma < spread.mean and 1 / 2 < spread.mean < 2
+        else Spread()
+    )
+
+
+def learn_pulses(calibration: Calibration, read: Sequence[Readings]) -> Calibration:
+    """With the rest of the noise model, and the state of these pulses as each drift's zero."""
+    root = math.sqrt(len(read))
+    forward = np.array(
+        [each.chain.drift + 1j * each.observed.forward * bool(each.chain.ratio) for each in read]
+    )
+    forward = np.nan_to_num(forward)
+    receiver = np.array(
+        [np.log(each.waves.receiver) + 1j * each.observed.receiver for each in read]
+    )
+    losses = _spread([each.decay.loss for each in read])
+    loss_sigma = losses.sigma / losses.mean if losses.mean else 0.0
+    scatter = float(forward.imag.std())
+    healthy = dataclasses.replace(
+        calibration.noise,
+        loss_sigma=min(
+            loss_sigma,
+            _spread([each.decay.bend / each.decay.loss for each in read]).mean * losses.mean * 2,
+        ),
+        decay_bend=_spread([each.decay.bend for each in read]),
+        distortion=_spread([each.chain.mean_square for each in read]),
+        forward_sigma=min(scatter, math.sqrt(_spread(list(map(_wobble, read))).mean)),
+        forward_echo=_echo([each.signs.forward_echo for each in read]),
+        reflected_echo=_echo([each.signs.reflected_echo for each in read]),
+        turning=_spread([each.signs.turning for each in read]),
+        bandwidth_sigma=math.hypot(calibration.noise.bandwidth_sigma, loss_sigma / root),
+        forward_zero_sigma=scatter / root,
+        receiver_zero_sigma=float(receiver.imag.std()) / root,
+    )
+    return dataclasses.replace(
+        calibration,
+        noise=healthy,
+        forward_zero=complex(forward.mean()),
+        receiver_zero=complex(receiver.mean()),
+    )

@@ -1,0 +1,35 @@
+"""What healthy pulses show of the feedback loop, for a station that gives no drive waveform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.model import ComplexArray
+
+__all__ = ["loop_acts", "regulated_pickup"]
+
+
+def regulated_pickup(pickups: ComplexArray, forwards: ComplexArray) -> complex | None:
+    """The pickup, if the flattop means [pulses] show that feedback holds it while the drive works."""
+    if len(pickups) < 2:
+        return None
+    still, moving = (np.var(np.angle(each / each[0])) for each in (pickups, forwards))
+    # The fewer the pulses, the more of a difference could be chance.
+    freedom = len(pickups) - 1
+    chance = stats.f.isf(stats.norm.sf(tuning.COVERAGE), freedom, freedom)
+    held = moving > max(chance, tuning.COVERAGE**2) * max(still, tuning.LEAST_NOISE**2)
+    return complex(pickups.mean()) if held else None
+
+
+def loop_acts(forwards: ComplexArray, detunings: Sequence[float]) -> bool:
+    """Whether the forward wave in a stretch answers to the detuning, as only feedback makes it.
+
+    `forwards` [pulses] are the stretch's means, and `detunings` are in half-bandwidths. A closed
+    loop turns the forward wave by minus the detuning, in radians.
+    """
+    if len(forwards) < 3 or not np.ptp(detunings) > 0:
+        return False
+    line = stats.linregress(detunings, np.angle(forwards / forwards[0]))
+    return bool(line.slope < -tuning.LOOP_GAIN and line.pvalue < 2 * stats.norm.sf(tuning.COVERAGE))

@@ -1,0 +1,87 @@
+"""The linear algebra that the steps of the calibration share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+
+__all__ = ["Estimate", "block_means", "correlated", "posterior", "summary_weights", "white_noise"]
+
+
+class Estimate(NamedTuple):
+    """Fitted weights [terms] and their covariance [terms, terms]."""
+
+    weights: FloatArray
+    covariance: FloatArray
+
+    def significance(self, terms: list[int]) -> float:
+        """By how many sigmas a group of weights differs from zero, all together."""
+        own = self.weights[terms]
+        return float(
+            np.sqrt(abs(own @ np.linalg.solve(self.covariance[np.ix_(terms, terms)], own)))
+        )
+
+
+def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = None) -> Estimate:
+    """Least squares under a Gaussian prior.
+
+    Args:
+        gram: [terms + 1, terms + 1], of the columns and then the target, in units of the noise.
+        prior: [terms], each weight's sigma. A sigma of 0 holds the weight at its centre.
+        centre: [terms], each weight's expected value; 0 by default.
+    """
+    centre = np.zeros(prior.size) if centre is None else centre
+    free = np.ix_(prior > 0, prior > 0)
+    normal = gram[:-1, :-1][free] + np.diag(prior[prior > 0] ** -2.0)
+    # Clean data fix some weights a trillion times better than others, so scale before inverting.
+    scale = np.abs(np.diag(normal)) ** -0.5
+    values, vectors = np.linalg.eigh(scale[:, None] * normal * scale)
+    vectors *= scale[:, None]
+    covariance = np.zeros((prior.size, prior.size))
+    covariance[free] = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
+    return Estimate(centre + covariance @ (gram[:-1, -1] - gram[:-1, :-1] @ centre), covariance)
+
+
+def correlated(residual: NDArray[np.inexact]) -> float:
+    """How many neighbouring entries of a residual [..., rows] count as one independent entry.
+
+    That is (1 + r) / (1 - r) for a correlation r between neighbours, and 1 for white noise.
+    """
+    whole = float(np.sum(np.abs(residual) ** 2))
+    rough = float(np.sum(np.abs(np.diff(residual)) ** 2))
+    return float(np.clip(4 * whole / (rough + 1e-300) - 1, 1, residual.shape[-1]))
+
+
+def block_means(waves: ComplexArray, start: int, block: int, blocks: int) -> ComplexArray:
+    """From [..., samples] to [..., blocks]."""
+    cut = waves[..., start : start + block * blocks]
+    return np.asarray(cut.reshape(*cut.shape[:-1], blocks, block) @ np.full(block, 1 / block))
+
+
+def white_noise(waves: ComplexArray) -> float:
+    """The rms in each of I and Q of waves [..., samples], from their second differences.
+
+    The median leaves out the edges. For Gaussian noise it is 12 ln 2 times the variance.
+    """
+    bends = np.abs(np.diff(waves, 2)) ** 2
+    return float(np.sqrt(np.median(bends) / (12 * np.log(2)))) if bends.size else 0.0
+
+
+def summary_weights(forward: ComplexArray) -> FloatArray:
+    """Orthonormal weights [summaries, pulses] that sum many pulses up in a few.
+
+    The first summary is their mean, and the rest are the main ways in which their forward waves
+    [pulses, blocks] differ, such as beam and detuning. An equation that is linear in its unknowns
+    holds for any weighted sum of pulses, and the sums have far less noise for their signal.
+    """
+    pulses = len(forward)
+    centred = (forward - forward.mean(axis=0)).view(np.float64)
+    values, vectors = np.linalg.eigh(centred @ centred.T)
+    # Noise alone spreads the values over a few times their median.
+    bar = tuning.SIGNIFICANCE * np.median(values[: (pulses + 1) // 2 + 1]) * (pulses > 4)
+    bar = max(bar, tuning.LEAST_NOISE**2 * float(np.sum(np.abs(forward) ** 2)))
+    main = [k for k in range(pulses - 1, max(0, pulses - 4), -1) if values[k] > bar]
+    return np.vstack([np.full(pulses, pulses**-0.5), vectors[:, main].T])

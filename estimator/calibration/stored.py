@@ -1,0 +1,71 @@
+"""Turns the calibration's dataclasses into plain JSON types and back, through pydantic."""
+
+import functools
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    TypeAdapter,
+    ValidationError,
+)
+from pydantic_core import core_schema
+
+__all__ = ["Complex", "NonZero", "Size", "Stored", "dump", "parse"]
+
+
+class Stored:
+    """The base of a dataclass that is stored: no unknown entries, no NaN, no text for a number."""
+
+    __pydantic_config__ = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
+
+
+def _nonzero(value: complex) -> complex:
+    if not value:
+        raise ValueError("it must not be zero")
+    return value
+
+
+_PAIR = core_schema.no_info_after_validator_function(
+    lambda parts: complex(*parts),
+    core_schema.tuple_schema([core_schema.float_schema(allow_inf_nan=False)] * 2),
+    serialization=core_schema.plain_serializer_function_ser_schema(lambda z: [z.real, z.imag]),
+)
+Complex = Annotated[complex, GetPydanticSchema(lambda *_: _PAIR)]
+NonZero = Annotated[Complex, AfterValidator(_nonzero)]
+Size = Annotated[float, Field(ge=0)]
+
+_Record = TypeVar("_Record", bound=Stored)
+_adapter = functools.cache(TypeAdapter)
+
+
+def dump(record: Stored) -> dict[str, Any]:
+    """Every field of a record, in JSON's types."""
+    return dict(_adapter(type(record)).dump_python(record, mode="json"))
+
+
+def _first_missing(whole: Mapping[str, Any], stored: Mapping[str, Any]) -> str:
+    for key, value in whole.items():
+        if key not in stored:
+            return key
+        if isinstance(value, dict) and (inner := _first_missing(value, stored[key])):
+            return f"{key}.{inner}"
+    return ""
+
+
+def parse(kind: type[_Record], stored: Mapping[str, Any]) -> _Record:
+    """The inverse of `dump`. Raises ValueError, naming the entry, if it is damaged."""
+    try:
+        record: _Record = _adapter(kind).validate_json(json.dumps(stored))
+    except ValidationError as error:
+        first = error.errors()[0]
+        entry = ".".join(map(str, ("calibration", *first["loc"])))
+        raise ValueError(f"{entry} is damaged: {first['msg'].lower()}") from None
+    # A default must not stand in for an entry that was lost: it would move a drift's zero.
+    if missing := _first_missing(dump(record), stored):
+        raise ValueError(f"calibration.{missing} is missing")
+    return record

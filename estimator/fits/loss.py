@@ -1,0 +1,60 @@
+"""How the cavity's losses stood during the pulse, from the decay and the fill.
+
+On the flattop a loss looks like beam on crest, so it has to be known before the beam can be.
+"""
+
+import math
+from typing import NamedTuple
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.fits.decay import DecayFit
+from llrfdiag.estimator.fits.remainder import Fill, fit_fill
+from llrfdiag.estimator.model import Cavity, Windows
+from llrfdiag.estimator.waves import Span, Waves
+
+__all__ = ["Loss", "fill_before", "find_loss"]
+
+
+class Loss(NamedTuple):
+    """Against the calibration."""
+
+    # The loss beyond the calibrated one, in half-bandwidths, and its sigma.
+    extra: float
+    sigma: float
+    # How strongly the forward wave drives the field.
+    coupling: float
+    # The decay's loss is not the fill's, as after an arc or a quench.
+    varied: bool
+
+
+_UNCHANGED = Loss(0.0, 0.0, 1.0, False)
+
+
+def fill_before(waves: Waves, first: int, stop: int, bandwidth: float, lead: float) -> Fill:
+    """`fit_fill` from sample `first` to `stop`."""
+    return fit_fill(waves.pickup[first:stop], waves.forward[first:stop], bandwidth, lead)
+
+
+def _fill_end(windows: Windows) -> int:
+    gated = windows.beam_off > windows.beam_on
+    return min(windows.flattop, windows.beam_on) if gated else windows.flattop
+
+
+def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: DecayFit) -> Loss:
+    """`cavity` has the calibrated half-bandwidth, and `lead` is `Calibration.lead_samples`."""
+    bandwidth = cavity.bandwidth
+    extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
+    if not abs(extra) > tuning.COVERAGE * sigma:
+        return _UNCHANGED
+    fill = fill_before(waves, span.first, _fill_end(cavity.windows), bandwidth, lead)
+    # The coupler holds the share kappa / 2 of the losses. Is it the cause, or are the walls?
+    by_coupler = extra * 2 / cavity.kappa
+    coupler = abs(fill.coupling - 1 - by_coupler) < abs(fill.coupling - 1) and fill.coupling > 0
+    coupling = fill.coupling if coupler else 1.0
+    # Either the fill had the decay's loss already, or it is nearer to the calibration's.
+    early = fill.loss - fill.coupling + coupling - 1
+    if abs(early - extra) < abs(early) or math.isnan(early):
+        return Loss(
+            extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra or 0.0)), coupling, False
+        )
+    return Loss(0.0, 0.0, 1.0, abs(extra) > tuning.POOR_RESIDUAL)

@@ -1,0 +1,157 @@
+"""Least squares beside a smooth curve that is not known, such as the detuning in a pulse.
+
+The last column of a series is modelled as the others, times weights, plus a curve and white noise:
+
+    value[j + 1] = value[j] + slope[j] + a random step, of variance walk[j]
+    slope[j + 1] = slope[j] + curvature[j]
+    curvature[j + 1] = curvature[j] + a random step, of variance bend
+
+A Kalman filter over those three states turns every column into independent innovations. Their
+Gram matrix holds all that the series says about the weights, with the curve left free. This is a
+smoothing spline at a cost linear in the rows, and the likelihood picks its stiffness.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.model import FloatArray
+
+__all__ = ["BENDS", "NO_CURVE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
+
+# Every roughness that blocks can resolve, against the noise: from a parabola over the whole pulse
+# to a curve that follows each block.
+BENDS = 10.0 ** np.arange(-11, 4)
+WALKS = 10.0 ** np.arange(6)
+# In place of `BENDS`, for a series that has no slope and no curvature.
+NO_CURVE = np.zeros(1)
+# Stands for an infinite variance, against the noise, within double precision.
+_UNKNOWN = 1e7
+
+
+class SmoothFit(NamedTuple):
+    """The Gram matrix [columns, columns] in units of the noise, and the roughness that was found.
+
+    `misfit` is the residual's variance over the noise's. The Gram matrix is already widened by it.
+    """
+
+    gram: FloatArray
+    misfit: float
+    walk: float
+    bend: float
+
+
+@inlined
+def eliminate(gram: FloatArray, column: int) -> float:
+    """Leave one column's weight free: take its best fit out of the others. Returns its pivot."""
+    pivot = gram[column, column] + 1e-200
+    size = len(gram)
+    for i in range(size):
+        share = gram[i, column] / pivot
+        for j in range(size):
+            if i != column and j != column:
+                gram[i, j] -= share * gram[column, j]
+    for i in range(size):
+        gram[i, column] = gram[column, i] = 0.0
+    return pivot
+
+
+@inlined
+def _filter(
+    series: FloatArray,
+    white: FloatArray,
+    walk: FloatArray,
+    factor: float,
+    bend: float,
+    out: FloatArray,
+) -> float:
+    """Fill `out` with the innovations, and return the sum of the logarithms of their variances."""
+    columns, rows = series.shape
+    gains = np.empty((4, rows))
+    p00 = _UNKNOWN * (white[0] + factor * walk[0] + bend)
+    p11 = p22 = p00 if bend else 0.0
+    p01 = p02 = p12 = logs = 0.0
+    product = 1.0
+    for j in range(rows):
+        weight = 1 / (p00 + white[j])
+        k0, k1, k2 = p00 * weight, p01 * weight, p02 * weight
+        gains[0, j], gains[1, j], gains[2, j], gains[3, j] = k0, k1, k2, math.sqrt(weight)
+        p11, p12, p22 = p11 - k1 * p01, p12 - k1 * p02, p22 - k2 * p02
+        p00, p01, p02 = k0 * white[j], k1 * white[j], k2 * white[j]
+        p00 += 2 * p01 + p11 + factor * walk[min(j + 1, rows - 1)]
+        p01 += p11 + p02 + p12
+        p02 += p12
+        p11 += 2 * p12 + p22
+        p12 += p22
+        p22 += bend
+        # The first rows only fix the states.
+        product *= weight if j > 2 else 1.0
+        if not 1e-100 < product < 1e100:
+            logs, product = logs - math.log(product), 1.0
+    for column in range(columns):
+        wave, innovations = series[column], out[column]
+        # Starting on the curve through the first rows keeps `_UNKNOWN` large enough.
+        value, slope, curvature = wave[0], 0.0, 0.0
+        if bend:
+            slope, curvature = wave[1] - wave[0], wave[2] - 2 * wave[1] + wave[0]
+        for j in range(rows):
+            error = wave[j] - value
+            innovations[j] = error * gains[3, j]
+            value += slope + (gains[0, j] + gains[1, j]) * error
+            slope += curvature + (gains[1, j] + gains[2, j]) * error
+            curvature += gains[2, j] * error
+    return logs - math.log(product)
+
+
+@brief
+def _best(
+    series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
+) -> tuple[FloatArray, float, float, float]:
+    columns, rows = series.shape
+    innovations = np.empty((columns, rows))
+    gram, rest, best = np.zeros((3, columns, columns))
+    noise = np.median(white + walk) if walks.size > 1 else white[rows // 2] + walk[rows // 2]
+    freedom = max(1, rows - 3 - columns)
+    lowest, found = math.inf, (1.0, 1.0, 0.0)
+    for factor in walks:
+        for bend in bends:
+            cost = _filter(series, white, walk, factor, bend * noise, innovations)
+            for a in range(columns):
+                for b in range(a + 1):
+                    dot = 0.0
+                    for j in range(rows):
+                        dot += innovations[a, j] * innovations[b, j]
+                    gram[a, b] = gram[b, a] = rest[a, b] = rest[b, a] = dot
+                # Columns may be zero or alike.
+                rest[a, a] *= 1 + 1e-10
+            for column in range(columns - 1):
+                cost += math.log(1 + abs(eliminate(rest, column)))
+            left = abs(rest[-1, -1])
+            misfit = max(1.0, left / freedom)
+            cost += freedom * math.log(misfit) + left / misfit
+            if cost < lowest:
+                lowest, found = cost, (misfit, factor, bend)
+                for a in range(columns):
+                    for b in range(columns):
+                        best[a, b] = gram[a, b] / misfit
+            elif walks.size == 1:
+                break
+    return best, found[0], found[1], found[2]
+
+
+def smooth_fit(
+    series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
+) -> SmoothFit:
+    """Fit at the likeliest roughness.
+
+    Args:
+        series: [columns, rows], with the target last and at least three rows.
+        white: [rows], the variance of each row's own noise.
+        walk: [rows], the variance of the noise that adds up from row to row.
+        walks: the multiples of `walk` to try.
+        bends: the bends to try, as multiples of a typical row's noise, from stiff to soft. With
+            only one walk, the search ends as soon as the likelihood falls.
+    """
+    return SmoothFit(*_best(series, white, walk, walks, bends))

@@ -1,0 +1,177 @@
+"""From raw channels to the model's waves: the receivers' flaws are undone, then the cross-talk."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration, Receiver
+from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled
+
+__all__ = ["Channels", "Receivers", "Span", "Waves", "find_span", "first_sample", "unmix"]
+
+
+class Channels(NamedTuple):
+    """The three measured channels [3, samples], corrected. They hold data from sample `first`."""
+
+    samples: ComplexArray
+    first: int
+
+
+class Span(NamedTuple):
+    """Where this pulse really was, in samples."""
+
+    first: int
+    flattop: int
+    # The end of the flattop that is averaged: never later than configured.
+    flattop_end: int
+    # The record's length if RF never ends in it.
+    rf_end: int
+
+
+class Waves(NamedTuple):
+    """The model's waves [samples], scaled so that the field on the flattop has the size 1."""
+
+    # The field twice: by the pickup, turned and scaled to match, and by the coupler's two waves.
+    pickup: ComplexArray
+    port: ComplexArray
+    forward: ComplexArray
+    # The pickup over the port before it was matched, which is the receiver chain's drift.
+    receiver: complex
+    # What all were divided by, in the raw pickup's units.
+    level: float
+    # The flattop's means of the field and of the forward wave.
+    mean_field: complex
+    mean_forward: complex
+
+
+@brief
+def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
+    """Where every channel has begun. A delayed one starts with zeros, which are no data."""
+    start = on
+    for channel in range(pulse.shape[0]):
+        k = on
+        while k < (on + flattop) // 2 and pulse[channel, k] == 0:
+            k += 1
+        # A field does start from nothing, and a delay by a fraction spoils one sample more.
+        if k > on + (channel == PICKUP):
+            start = max(start, k + 1)
+    return start
+
+
+@brief
+def _correct(
+    pulse: ComplexArray, flaws: ComplexArray, timing: FloatArray, lost: int
+) -> ComplexArray:
+    """The equations of `Receiver`, with a row of each table for a channel."""
+    samples = pulse.shape[1]
+    corrected = np.empty((3, max(0, samples - lost)), np.complex128)
+    for channel in range(3):
+        offset, image, compression = flaws[channel, 0], flaws[channel, 1], flaws[channel, 2]
+        shift, before, after = int(timing[channel, 0]), timing[channel, 1], timing[channel, 2]
+        # The first and last samples are repeated, so that every tap finds one.
+        margin = abs(shift) + 1
+        padded = np.empty(samples + 2 * margin, np.complex128)
+        raw, linear = pulse[channel], padded[margin:]
+        for k in range(samples):
+            s = raw[k]
+            linear[k] = s + image * s.conjugate() + scaled(compression * s, power(s)) - offset
+        for k in range(margin):
+            padded[k], linear[samples + k] = linear[0], linear[samples - 1]
+        source = padded[margin + shift - 1 :].view(np.float64)
+        parts = corrected[channel].view(np.float64)
+        middle = 1 + before - after
+        for k in range(parts.size):
+            parts[k] = middle * source[k + 2] + after * source[k + 4] - before * source[k]
+    return corrected
+
+
+class Receivers:
+    """Undoes the offset, IQ imbalance, compression and delay of each measured channel."""
+
+    def __init__(self, receivers: Sequence[Receiver], windows: Windows) -> None:
+        self._windows = windows
+        self._ideal = all(each == Receiver() for each in receivers)
+        self._flaws = np.array([(r.offset, r.image, r.compression) for r in receivers], complex)
+        self._timing = np.array([(r.shift, *r.taps) for r in receivers], float)
+        # How many samples at each end of the record some channel lacks, once all are in step.
+        self._early = max(bool(r.taps[0]) - r.shift for r in receivers)
+        self._late = max(bool(r.taps[1]) + r.shift for r in receivers)
+
+    def __call__(self, pulse: ComplexArray) -> Channels:
+        """From a raw pulse [3 or 4, samples]."""
+        on, flattop = self._windows.on, self._windows.flattop
+        first = first_sample(pulse, on, flattop)
+        if self._ideal:
+            return Channels(pulse[:3], first)
+        first = max(on, self._early + (first if first > on else 0))
+        return Channels(_correct(pulse, self._flaws, self._timing, self._late), first)
+
+
+@brief
+def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
+    f, r = channels[FORWARD], channels[REFLECTED]
+    drive = power(a) * energy(f[on:off])
+    # The fill may take several times the flattop's drive, which is about as large as the field.
+    bar = share**2 * min(drive, 2 * energy(channels[PICKUP, on:off])) / (off - on)
+    end = f.size
+    while end > on + 2:
+        # Two samples, so that a spike of noise is not taken for RF.
+        last, before = a * f[end - 1] + b * r[end - 1], a * f[end - 2] + b * r[end - 2]
+        if min(power(last), power(before)) >= bar:
+            break
+        end -= 1
+    return end
+
+
+def find_span(channels: Channels, calibration: Calibration, windows: Windows) -> Span:
+    """Where RF ended, by the forward wave, and so how much of the configured flattop there is."""
+    samples = channels.samples.shape[1]
+    off = min(windows.off, samples)
+    rf_end = _rf_end(
+        channels.samples, *calibration.forward_mix, channels.first, off, tuning.RF_ON_SHARE
+    )
+    early = rf_end < min(windows.off - windows.block, samples)
+    end = rf_end - windows.block if early else min(rf_end, off)
+    return Span(channels.first, windows.flattop, end, rf_end)
+
+
+@brief
+def _unmix(
+    channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int
+) -> tuple[ComplexArray, ComplexArray, ComplexArray, complex, float, complex, complex]:
+    y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
+    pickup, port, forward = np.empty_like(y), np.empty_like(y), np.empty_like(y)
+    for k in range(y.size):
+        port[k] = mix[0] * f[k] + mix[1] * r[k]
+    stored = energy(port[start:stop])
+    receiver = scaled(overlap(y[start:stop], port[start:stop]), 1 / stored)
+    level = math.sqrt(stored / (stop - start))
+    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
+    a, b = scaled(mix[2], shrink), scaled(mix[3], shrink)
+    for k in range(y.size):
+        forward[k] = a * f[k] + b * r[k]
+    for k in range(y.size):
+        pickup[k] = y[k] * to_field
+    parts = port.view(np.float64)
+    for k in range(parts.size):
+        parts[k] *= shrink
+    field = drive = 0j
+    for k in range(stop - start):
+        field += pickup[np.uint64(start + k)]
+        drive += forward[np.uint64(start + k)]
+    each = 1 / (stop - start)
+    return pickup, port, forward, receiver, level, scaled(field, each), scaled(drive, each)
+
+
+def unmix(channels: Channels, calibration: Calibration, span: Span, undo: complex) -> Waves:
+    """The waves of the model. `undo` is the factor that takes out the reflected monitor's drift."""
+    (x0, x1), (f0, f1) = calibration.field_mix, calibration.forward_mix
+    start, stop = span.flattop, span.flattop_end
+    if stop <= start:
+        start, stop = span.first, span.rf_end
+    return Waves(*_unmix(channels.samples, (x0, x1 * undo, f0, f1 * undo), start, stop))
