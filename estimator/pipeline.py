@@ -49,7 +49,7 @@ class Analyzer:
         windows = cavity.windows
         self._levels = np.array([*calibration.levels, 0, 0, 0, 0][: len(CHANNELS)], float)
         self._repeats = RepeatWatch(windows.flattop)
-        self._receivers = Receivers(calibration.receivers, windows)
+        self._receivers = Receivers(calibration, windows)
         self._coupler = Coupler(calibration, windows)
         self._chain = calibration.amplifier and DriveChain(calibration.amplifier, windows)
         self._same_pulse = SamePulse(cavity, calibration)
@@ -89,8 +89,7 @@ class Analyzer:
             waves.pickup,
             waves.forward,
             span.rf_end,
-            windows,
-            cavity.bandwidth,
+            cavity,
             lead,
             noise,
             healthy,
@@ -149,5 +148,5 @@ def warm_up() -> None:
     field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
     identity = Calibration.identity(cavity)
     flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)
-    calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed))
+    calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed), spurs=(0.3,))
     Analyzer(cavity, calibration).analyze(np.array([field, forward, forward - field, forward]))

@@ -1,16 +1,16 @@
 """From raw channels to the model's waves: the receivers' flaws are undone, then the cross-talk."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, Receiver
+from llrfdiag.estimator.calibration.record import Calibration, NoiseModel, Receiver
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled
+from llrfdiag.estimator.spurs import Spurs
 
 __all__ = ["Channels", "Receivers", "Span", "Waves", "find_span", "first_sample", "unmix"]
 
@@ -47,6 +47,11 @@ class Waves(NamedTuple):
     # The flattop's means of the field and of the forward wave.
     mean_field: complex
     mean_forward: complex
+
+    def image_doubt(self, healthy: NoiseModel) -> float:
+        """The sigma, in radians, that IQ imbalance leaves in forward at this pulse's phase."""
+        turned = self.mean_forward * healthy.usual_forward.conjugate()
+        return 2 * healthy.image_sigma * abs(turned.imag / abs(turned)) if turned else 0.0
 
 
 @brief
@@ -91,10 +96,11 @@ def _correct(
 
 
 class Receivers:
-    """Undoes the offset, IQ imbalance, compression and delay of each measured channel."""
+    """Undoes the spurs, offset, IQ imbalance, compression and delay of each measured channel."""
 
-    def __init__(self, receivers: Sequence[Receiver], windows: Windows) -> None:
-        self._windows = windows
+    def __init__(self, calibration: Calibration, windows: Windows) -> None:
+        receivers = calibration.receivers
+        self._windows, self._spurs = windows, Spurs(calibration.spurs)
         self._ideal = all(each == Receiver() for each in receivers)
         self._flaws = np.array([(r.offset, r.image, r.compression) for r in receivers], complex)
         self._timing = np.array([(r.shift, *r.taps) for r in receivers], float)
@@ -106,8 +112,9 @@ class Receivers:
         """From a raw pulse [3 or 4, samples]."""
         on, flattop = self._windows.on, self._windows.flattop
         first = first_sample(pulse, on, flattop)
+        pulse = self._spurs.removed(pulse)
         if self._ideal:
-            return Channels(pulse[:3], first)
+            return Channels(pulse, first)
         first = max(on, self._early + (first if first > on else 0))
         return Channels(_correct(pulse, self._flaws, self._timing, self._late), first)
 

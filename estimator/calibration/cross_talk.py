@@ -46,8 +46,12 @@ def _fit(
     return variance * oo / determinant, complex(leak), variance * xx / determinant, complex(weight)
 
 
-def fit_cross_talk(forward: ComplexArray, field: ComplexArray, bandwidth: float) -> CrossTalk:
+def fit_cross_talk(
+    forward: ComplexArray, field: ComplexArray, bandwidth: float, offset_sigma: float
+) -> CrossTalk:
     """From the mean forward channel and pickup [samples] from RF off on; `bandwidth` is w Ts.
+
+    `offset_sigma` is the offset that forward may still have, in its own units.
 
     Waiting for the tail to go costs signal on a fast cavity, fitting it costs a free weight, and a
     leak that creeps spoils a long stretch. So every choice is tried, and the most precise one wins.
@@ -57,14 +61,9 @@ def fit_cross_talk(forward: ComplexArray, field: ComplexArray, bandwidth: float)
     decayed = min(size, round(-math.log(tuning.FREE_DECAY) / bandwidth) + size // 4)
     starts = sorted({0, *(round(1.5**k) for k in range(20) if 1.5**k < decayed - fewest)})
 
-    offset = 0j
-    trials = [(_fit(forward[k:], field[k:], np.ones(size - k) + 0j, noise), k) for k in starts]
-    (_, _, variance, constant), _ = min(trials, key=lambda trial: trial[0][0])
-    if (
-        tuning.SIGNIFICANCE**2 * variance < abs(constant) ** 2
-        and variance < (tuning.RECEIVER_FLAW * abs(forward[0])) ** 2
-    ):
-        offset = constant
+    trials = [_fit(forward[k:], field[k:], np.ones(size - k) + 0j, noise) for k in starts]
+    _, _, variance, constant = min(trials, key=lambda trial: trial[2])
+    offset = constant * offset_sigma**2 / (offset_sigma**2 + variance)
 
     # A tail as slow as the cavity could not be told from the leak.
     ratios = (

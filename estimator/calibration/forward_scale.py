@@ -7,7 +7,8 @@ shows in the running sum of the `remainder`, which differentiates no noise:
 - Everywhere, its imaginary part less tan(p) times its real part is the integral of the detuning.
   That is smooth, also where the forward wave or the beam steps.
 
-Both are linear in the scale, the timing, the pickup's offset, the loss and tan(p). Each summary of the pulses
+Both are linear in the scale, the timing, the loss, tan(p), and those flaws of the receivers that the
+coupler cannot see. Each summary of the pulses
 gives both, weighted by its own residual.
 """
 
@@ -16,27 +17,33 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
-from llrfdiag.estimator.calibration.regression import (
-    Estimate,
-    block_means,
-    posterior,
-    summary_weights,
-)
-from llrfdiag.estimator.fits.beam import UNIT_NOISE, gate_shares
-from llrfdiag.estimator.fits.remainder import remainder, step_noise
+from llrfdiag.estimator.calibration.regression import Estimate, posterior
+from llrfdiag.estimator.calibration.steps import Stretch, Stretches
+from llrfdiag.estimator.fits.beam import UNIT_NOISE
 from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, WALKS, eliminate, smooth_fit
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.waves import Waves
+from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["ScaleFit", "fit_forward_scale"]
+__all__ = ["ScaleFit", "Unsettled", "fit_forward_scale"]
 
-# The columns. Those before the gate are the unknowns that all summaries share.
-_SIZE, _PHASE, _LEAD, _OFFSET_I, _OFFSET_Q, _LOSS, _SLANT, _GATE, _NOISE, _TARGET = range(10)
-_SHARED = [*range(_GATE), _TARGET]
+# The unknowns: those of `Stretch.columns`, which end with the blind spots, and then the slant.
+_SIZE, _PHASE, _LEAD, _OFFSET_I, _OFFSET_Q, _LOSS, _BLIND = range(7)
+# The last columns of a table. The gate is each summary's own, and the noise is made up.
+_SLANT, _GATE, _NOISE, _TARGET = range(-4, 0)
+
+
+class Unsettled(NamedTuple):
+    """What earlier steps could not settle, and how far it has been moved so far."""
+
+    # The pickup's offset and its prior sigma, as shares of the flattop.
+    offset: complex
+    offset_sigma: float
+    # The weight of each of the coupler's blind spots, in sigmas.
+    blind: FloatArray
+    # The receivers are known to be flawed, so these need not stand out to be corrected.
+    flawed: bool
 
 
 class ScaleFit(NamedTuple):
@@ -46,242 +53,170 @@ class ScaleFit(NamedTuple):
     factor: complex
     sigma: tuple[float, float]
     lead: float
-    # What is left of the pickup's offset, as a share of the flattop.
-    offset: complex
     beam: BeamPhase | None
-    # The fields of `NoiseModel` with these names.
-    detuning_pattern: FloatArray
-    walk: float
-    bend: float
-    phase_noise: float
+    unsettled: Unsettled
+    blind_covariance: FloatArray
+    # What is left of the remainder [pulses, steps], in half-bandwidths.
+    detuning: FloatArray
 
 
-class _Steps:
-    """Every pulse's remainder, and how each unknown enters it: all [pulses, steps]."""
-
-    def __init__(self, cavity: Cavity, waves: Sequence[Waves], first: int, lead: float) -> None:
-        windows = cavity.windows
-        on, block = windows.on, windows.block
-
-        def rest(lead: float, coupling: float) -> ComplexArray:
-            return np.array(
-                [
-                    remainder(
-                        w.pickup[: windows.end],
-                        w.forward,
-                        cavity.bandwidth,
-                        lead,
-                        coupling,
-                        on,
-                        block,
-                    )
-                    for w in waves
-                ]
-            )
-
-        now = rest(lead, 1.0)
-        weak = np.sqrt(np.mean(np.abs(now[:, 1]) ** 2, axis=0))
-        usable = weak * tuning.FREE_DECAY < 1
-        usable[: -((on - first) // block)] = False
-        middle = (windows.flattop + windows.off - 2 * on) // (2 * block)
-        gaps = np.flatnonzero(~np.r_[False, usable, False]) - 1
-        rows = slice(gaps[gaps <= middle].max() + 1, gaps[gaps > middle].min())
-        self.start, self.weak = rows.start, weak[rows]
-        self.remainder, self.per_field = now[:, 0, rows], now[:, 1, rows]
-        self.drive = rest(lead, 0.0)[:, 0, rows] - self.remainder
-        self.slope = self.remainder - rest(lead + 1, 1.0)[:, 0, rows]
-        count = now.shape[-1]
-        self.gate = gate_shares(count, on, block, windows.beam_on, windows.beam_off)[rows]
-        missed = block_means(
-            np.array([w.pickup - w.port for w in waves]), on + block // 2, block, count
-        )
-        self.missed = missed[:, rows]
-        flattop = (windows.flattop - on) // block - self.start
-        # The last steps before the flattop reach into it, where the beam may have begun.
-        self.fill = slice(0, max(0, flattop - 2))
-        self.flattop = slice(
-            max(0, flattop), max(flattop + 1, (windows.off - on) // block - 1 - self.start)
-        )
-
-    def columns(self) -> ComplexArray:
-        """Those before the slant, and the target: [columns, pulses, steps]."""
-        offset, loss = self.per_field, np.full_like(self.drive, -1)
-        return np.array(
-            [self.drive, 1j * self.drive, self.slope, offset, 1j * offset, loss, self.remainder]
-        )
+def _flaws(unknowns: int) -> list[int]:
+    return [_OFFSET_I, _OFFSET_Q, *range(_BLIND, unknowns - 1)]
 
 
-def _gram(series: FloatArray, white: FloatArray, walk: FloatArray, curved: bool) -> FloatArray:
-    """One summary's Gram matrix of the `_SHARED` columns, from their steps [columns, steps]."""
+def _gram(
+    steps: FloatArray, noise: FloatArray, white: FloatArray, walk: FloatArray, slant: float | None
+) -> FloatArray:
+    """One summary's Gram matrix of the unknowns and the target.
+
+    `steps` is its table [columns, steps], and `noise` that of a sum of pulses with only noise in it.
+    `slant` is what the target has had taken out so far, or None for a real part, which has no curve.
+    """
+    curved = slant is not None
     draws = UNIT_NOISE[:, np.arange(white.size) % UNIT_NOISE.shape[1]]
-    series = np.cumsum(series, axis=1)
+    series = np.cumsum(steps, axis=1)
     series[_NOISE] = np.cumsum(np.sqrt(walk) * draws[0]) + np.sqrt(white) * draws[1]
-    gram = smooth_fit(series, white, walk, WALKS, BENDS if curved else NO_CURVE).gram
-    # Noise in the load would pull the slant towards 0.
-    signal = gram[_SLANT, _SLANT] - gram[_NOISE, _NOISE]
-    if signal > gram[_NOISE, _NOISE] / 2:
-        gram[_SLANT, _SLANT] = signal
-    else:
-        gram[_SLANT] = gram[:, _SLANT] = 0
-    # A beam at 90 degrees puts no load along the field, so only its gate can stand for it.
-    rest = gram + np.diag(1e-9 * np.diag(gram))
-    for column in range(_GATE):
-        eliminate(rest, column)
-    if not curved or rest[_GATE, _TARGET] ** 2 > tuning.SIGNIFICANCE**2 * rest[_GATE, _GATE] > 0:
-        eliminate(gram, _GATE)
-    return gram[np.ix_(_SHARED, _SHARED)]
-
-
-def _decay_gram(
-    cavity: Cavity, waves: Sequence[Waves], free: int, noise: float
-) -> list[FloatArray]:
-    """What the pickup's free decay, from sample `free` on, says of its offset and of the loss."""
-    end = min(cavity.windows.end, waves[0].pickup.size)
-    block = max(1, (end - free) // (tuning.BLOCKS // 4))
-    steps = np.array(
-        [
-            remainder(w.pickup[:end], w.forward, cavity.bandwidth, 0.0, 0.0, free, block)
-            for w in waves
-        ]
+    # A flaw can scale the whole target, and so seem to explain anything. So the roughness and the
+    # misfit are judged without the flaws.
+    flaws = _flaws(len(series) + _GATE)
+    plain = smooth_fit(
+        np.delete(series, flaws, 0), white, walk, WALKS, BENDS if curved else NO_CURVE
     )
-    weak = np.mean(np.abs(steps[:, 1]) ** 2, axis=0)
-    rows = int(np.sum(np.cumprod(weak * tuning.FREE_DECAY**2 < 1)))
-    if rows < tuning.FEWEST_SAMPLES:
+    roughness = np.array([[plain.walk], [plain.bend]])
+    whole = smooth_fit(series, white, walk, *roughness)
+    gram = whole.gram * whole.misfit / plain.misfit
+    # It scales the noise too, and the fit would bend it to make the noise less.
+    left = plain.gram + np.diag(1e-9 * np.diag(plain.gram))
+    for column in range(len(left) - 1):
+        eliminate(left, column)
+    only_noise = np.cumsum(noise[[*flaws, _TARGET]], axis=1)
+    *scaled, size = smooth_fit(only_noise, white, walk, *roughness).gram[-1]
+    gram[flaws, _TARGET] -= np.array(scaled) * left[_TARGET, _TARGET] / (size or 1)
+    gram[_TARGET, flaws] = gram[flaws, _TARGET]
+
+    rest, size = gram + np.diag(1e-9 * np.diag(gram)), len(gram)
+    for column in (_SIZE, _PHASE, _LOSS):
+        eliminate(rest, column)
+    # A beam near 90 degrees puts too little load along the field, so its gate must stand for it.
+    z, (along, across) = tuning.SIGNIFICANCE, np.abs(rest[_GATE, [_SLANT, _TARGET]])
+    gated = not curved or across > z * max(along, math.sqrt(abs(rest[_GATE, _GATE])))
+    if gated:
+        eliminate(gram, size + _GATE)
+    # Noise in the load would pull the slant towards 0.
+    if gated or rest[_SLANT, _SLANT] < 1.5 * gram[_NOISE, _NOISE]:
+        gram[_SLANT] = gram[:, _SLANT] = 0
+    else:
+        gram[_SLANT, _SLANT] -= gram[_NOISE, _NOISE]
+        gram[_SLANT, _TARGET] = gram[_TARGET, _SLANT] = (
+            gram[_SLANT, _TARGET] + (slant or 0.0) * gram[_NOISE, _NOISE]
+        )
+    kept = [*range(size + _GATE), size + _TARGET]
+    return gram[np.ix_(kept, kept)]
+
+
+def _grams(
+    stretch: Stretch, parts: FloatArray, load: FloatArray, slant: float | None
+) -> list[FloatArray]:
+    """Of each summary, from one part [columns, pulses, steps] of the stretch's columns."""
+    if parts.shape[-1] < tuning.FEWEST_SAMPLES:
         return []
-    rest, per_field = steps[..., :rows].sum(axis=0) / math.sqrt(len(waves))
-    series = np.zeros((_TARGET + 1, rows))
-    series[_OFFSET_I], series[_OFFSET_Q] = per_field.real, -per_field.imag
-    series[_LOSS], series[_TARGET] = -math.sqrt(len(waves)), rest.real
-    white, walk = (each * weak[:rows] for each in step_noise(noise, 1.0, cavity.bandwidth, block))
-    return [_gram(series, white, walk, curved=False)]
+
+    def table(weights: FloatArray) -> FloatArray:
+        *unknowns, target = weights @ parts
+        return np.array([*unknowns, weights @ load, stretch.gate, 0 * target, target])
+
+    summaries = zip(stretch.weights, stretch.noise_weights, stretch.walks, strict=False)
+    return [
+        _gram(table(own), table(noise), stretch.white, walk, slant)
+        for own, noise, walk in summaries
+    ]
 
 
 def _combine(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray) -> Estimate:
-    """The joint fit, widened by as much as the parts disagree with it."""
-    fit = posterior(np.sum(grams, axis=0), prior, centre)
+    """The joint fit, with the data doubted by as much as its parts disagree."""
+    whole = np.sum([np.zeros((prior.size + 1,) * 2), *grams], axis=0)
 
     def chi_square(gram: FloatArray, weights: FloatArray) -> float:
         return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1])
 
-    strain = [
-        chi_square(g, fit.weights) - chi_square(g, posterior(g, prior, centre).weights)
-        for g in grams
-    ]
-    return fit._replace(covariance=fit.covariance * max(1.0, sum(strain) / (2 * len(grams))))
+    joint = posterior(whole, prior, centre).weights
+    strain = sum(
+        chi_square(g, joint) - chi_square(g, posterior(g, prior, centre).weights) for g in grams
+    )
+    # Each part fixes about two unknowns.
+    return posterior(whole / max(1.0, strain / (2 * len(grams) or 1)), prior, centre)
 
 
-def _roughness(
-    steps: _Steps, detuning: FloatArray, white: FloatArray, walk: FloatArray
-) -> tuple[float, float, float]:
-    """Of single pulses' detuning [pulses, steps] about the mean: walk, bend and rms off a cubic."""
-    own = np.cumsum(detuning - detuning.mean(axis=0) * (len(detuning) > 1), axis=1)
-    fits = [smooth_fit(each[None].copy(), white, walk, WALKS, BENDS) for each in own[:5]]
-    flat = own[:, steps.flattop].T
-    cubic = np.vander(np.linspace(-1, 1, len(flat)), 4)
-    left = flat - cubic @ np.linalg.lstsq(cubic, flat, rcond=None)[0]
-    walks, bends = sorted(fit.walk for fit in fits), sorted(fit.bend for fit in fits)
-    return walks[len(fits) // 2], bends[len(fits) // 2], float(left.std()) * (len(own) > 1)
+def _priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray, FloatArray]:
+    """Each unknown's sigma, and the step that would take it to its expected value."""
+    prior, centre = (
+        np.ones(_BLIND + unsettled.blind.size + 1),
+        np.zeros(_BLIND + unsettled.blind.size + 1),
+    )
+    # With the channels in step, the lead is 0 for a drive that is held over each sample, and half
+    # a sample for one that moves.
+    prior[_LEAD], centre[_LEAD] = 1 / 4, 1 / 4 - calibration.lead_samples
+    prior[[_OFFSET_I, _OFFSET_Q]] = unsettled.offset_sigma
+    centre[[_OFFSET_I, _OFFSET_Q]] = -unsettled.offset.real, -unsettled.offset.imag
+    prior[_LOSS], prior[-1], centre[_BLIND:-1] = tuning.SAME_LOSS, 0, -unsettled.blind
+    return prior, centre
 
 
 def fit_forward_scale(
-    cavity: Cavity,
-    calibration: Calibration,
-    waves: Sequence[Waves],
-    first: int,
-    free: int,
-    offset_known: bool,
+    stretches: Stretches, calibration: Calibration, unsettled: Unsettled
 ) -> ScaleFit:
-    """One Gauss-Newton step from the calibration so far.
+    """One Gauss-Newton step from the calibration so far, by which the stretches were made."""
+    whole, flattop, z = stretches.whole, stretches.flattop, tuning.SIGNIFICANCE
+    prior, centre = _priors(calibration, unsettled)
+    grams = []
+    for stretch in (stretches.fill, stretches.decay):
+        grams += _grams(stretch, stretch.columns.real, 0 * stretch.columns[-1].real, None)
 
-    Args:
-        cavity: with the measured half-bandwidth.
-        calibration: so far.
-        waves: of each pulse, by that calibration.
-        first, free: the first sample with data, and the first of the free decay.
-        offset_known: whether samples before RF have shown the pickup's offset.
-    """
-    block, z = cavity.windows.block, tuning.SIGNIFICANCE
-    healthy, lead, beam = calibration.noise, calibration.lead_samples, calibration.beam
-    noise = (healthy.coupler_noise / waves[0].level, healthy.pickup_share)
-    model_error = math.hypot(healthy.model_error, healthy.cross_talk_sigma)
-    steps = _Steps(cavity, waves, first, lead)
-    columns = steps.columns()
-    weights = summary_weights(np.ascontiguousarray(steps.drive[:, steps.flattop]))
-    white, walk = (each * steps.weak**2 for each in step_noise(*noise, cavity.bandwidth, block))
-    # Each summary is less sure at its own edges, and where its channels disagree.
-    missed = uniform_filter1d(np.abs(weights @ steps.missed) ** 2, 3, axis=-1) * steps.weak**2
-    walks = (
-        walk
-        + np.maximum(0, missed - tuning.COVERAGE * 2 * walk)
-        + np.abs(tuning.EDGE_TIMING * weights @ steps.slope) ** 2
+    # The load, as far as the stretches without beam can fix it.
+    quiet = _combine(grams, prior, centre)
+    load = whole.columns[-1].real - np.tensordot(quiet.weights[:-1], whole.columns[:-1].real, 1)
+    along = np.r_[whole.columns[:-1, :, flattop].real.mean(axis=(1, 2)), 0]
+    healthy = calibration.noise
+    doubt = math.hypot(
+        math.sqrt(along @ quiet.covariance @ along), healthy.model_error, healthy.cross_talk_sigma
     )
+    size = math.sqrt(np.mean(load[:, flattop].mean(axis=1) ** 2))
+    beam, field = calibration.beam, float(np.angle(stretches.field))
+    loaded = beam is not None or size > max(tuning.SMALLEST_BEAM, z * doubt)
 
-    def grams(parts: FloatArray, load: FloatArray, rows: slice, curved: bool) -> list[FloatArray]:
-        shared = weights @ parts
-        table = np.zeros((len(weights), _TARGET + 1, shared.shape[-1]))
-        table[:, [*range(_SLANT), _TARGET]] = shared.swapaxes(0, 1)
-        table[:, _SLANT], table[:, _GATE] = weights @ load, steps.gate
-        return [
-            _gram(each[:, rows], white[rows].copy(), own[rows].copy(), curved)
-            for each, own in zip(table, walks, strict=True)
-        ]
-
-    prior, centre = np.zeros((2, _GATE))
-    prior[[_SIZE, _PHASE]] = 1
-    prior[_LEAD], centre[_LEAD] = tuning.LONGEST_DELAY / tuning.COVERAGE, -lead
-    prior[[_OFFSET_I, _OFFSET_Q]] = 0 if offset_known else tuning.RECEIVER_FLAW
-    parts, sigma = _decay_gram(cavity, waves, free, noise[0] * noise[1]), 1.0
-    prior[_LOSS] = tuning.SAME_LOSS if parts else healthy.bandwidth_sigma
-    if steps.fill.stop >= tuning.FEWEST_SAMPLES:
-        parts += grams(columns.real, 0 * steps.remainder.real, steps.fill, curved=False)
-        fill = _combine(parts, prior, centre)
-        columns[-1] -= np.tensordot(fill.weights[:_SLANT], columns[:-1], 1)
-        drive = steps.drive[:, steps.flattop].mean()
-        along = np.array([drive.real, -drive.imag, 0, 1, 0, -1, 0])
-        sigma = math.sqrt(along @ fill.covariance @ along)
-    load = columns[-1].real.copy()
-    columns[-1] = steps.remainder
-
-    field = np.mean([w.mean_field for w in waves])
     slant, slants = 0.0, np.zeros_like(load)
-    loads = np.abs(load[:, steps.flattop].mean(axis=1))
-
-    loaded = beam is not None or np.sqrt(np.mean(loads**2)) > max(
-        tuning.SMALLEST_BEAM / 2,
-        z * math.hypot(sigma, model_error),
-    )
     if loaded:
-        slant = math.tan(beam.phase - np.angle(field)) if beam else 0.0
-        relative = field * complex(1, slant) * steps.per_field
+        slant = math.tan(beam.phase - field) if beam else 0.0
+        relative = stretches.field * complex(1, slant) * whole.columns[_OFFSET_I]
         slants = np.clip(relative.imag / relative.real, slant - 1, slant + 1)
-        prior[_SLANT], centre[_SLANT] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
-    across = columns.imag - slants * columns.real
-    parts += grams(across, load * loaded, slice(None), curved=True)
-    fit = _combine(parts, prior, centre)
-    doubt = np.sqrt(np.diag(fit.covariance))
-    # The drive's size counts against the loss.
-    against = np.eye(_GATE)[_SIZE] - np.eye(_GATE)[_LOSS]
-    doubt[_SIZE] = math.sqrt(against @ fit.covariance @ against)
-    if not offset_known and fit.significance([_OFFSET_I, _OFFSET_Q]) < z:
-        prior[[_OFFSET_I, _OFFSET_Q]] = 0
-        fit = _combine(parts, prior, centre)
+        prior[-1], centre[-1] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
+    across = whole.columns.imag - slants * whole.columns.real
+    grams += _grams(whole, across, load, slant)
+    found, covariance = fit = _combine(grams, prior, centre)
 
-    found = fit.weights
-    slant += found[_SLANT]
-    detuning = across[-1] - np.tensordot(found[:_SLANT], across[:-1], 1) - found[_SLANT] * load
-    typical_walk, bend, wobble = _roughness(steps, detuning, white, walk)
+    flaws = [k for k in _flaws(prior.size) if prior[k]]
+    total = fit._replace(weights=found - centre)
+    stand_out = flaws and total.significance(flaws) > z + math.sqrt(len(flaws))
+    if not (whole.noise_weights.any() and (unsettled.flawed or stand_out)):
+        prior[flaws] = 0
+        found = _combine(grams, prior, centre).weights
+
+    # Each sigma is that of the flattop's mean, which the flaws move too.
+    across_sigma = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
+    slant += found[-1]
+    slant_sigma = math.sqrt(covariance[-1, -1])
     return ScaleFit(
         factor=complex(1 + found[_SIZE], found[_PHASE]) / float(1 + found[_LOSS]),
-        sigma=(float(doubt[_SIZE]), float(doubt[_PHASE])),
-        lead=lead + float(found[_LEAD]),
-        offset=complex(found[_OFFSET_I], found[_OFFSET_Q]),
-        beam=BeamPhase(
-            float(np.angle(field)) + math.atan(slant), float(doubt[_SLANT]) / (1 + slant**2)
-        )
-        if loaded
-        else None,
-        detuning_pattern=np.pad(detuning.mean(axis=0), (steps.start, 0), "edge"),
-        walk=typical_walk,
-        bend=bend,
-        phase_noise=wobble * cavity.bandwidth * block,
+        sigma=(
+            math.sqrt(along @ covariance @ along),
+            math.sqrt(across_sigma @ covariance @ across_sigma),
+        ),
+        lead=calibration.lead_samples + float(found[_LEAD]),
+        beam=BeamPhase(field + math.atan(slant), slant_sigma / (1 + slant**2)) if loaded else None,
+        unsettled=unsettled._replace(
+            offset=unsettled.offset + complex(found[_OFFSET_I], found[_OFFSET_Q]),
+            blind=np.clip(unsettled.blind + found[_BLIND:-1], -z, z),
+        ),
+        blind_covariance=covariance[_BLIND:-1, _BLIND:-1],
+        detuning=across[-1] - np.tensordot(found[:-1], across[:-1], 1) - found[-1] * load,
     )

@@ -4,12 +4,11 @@ With y, f and r the raw pickup, forward and reflected channels, each brought in 
 
     y = a f + b r + offset + each channel's conjugate + each channel's cubic term
 
-The conjugates undo IQ imbalance, and the cubic terms compression. Each kind of flaw is fitted under
-a prior, and is corrected only if it stands out. The covariance always allows for all of them.
+The conjugates undo IQ imbalance, and the cubic terms compression. The flaws are fitted under a
+prior, and are corrected only if one of them stands out. The covariance always allows for them.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,6 +18,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.delays import advanced, split_delay, whole_delays
 from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Receiver
 from llrfdiag.estimator.calibration.regression import (
+    Estimate,
     block_means,
     correlated,
     posterior,
@@ -27,7 +27,7 @@ from llrfdiag.estimator.calibration.regression import (
 )
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 
-__all__ = ["ReceiverFit", "fit_receivers", "with_offsets"]
+__all__ = ["ReceiverFit", "fit_receivers"]
 
 Receivers = tuple[Receiver, Receiver, Receiver]
 
@@ -39,23 +39,78 @@ _TERMS = slice(2, 2 * COUPLER_TERMS - 2)
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
 
 
-class ReceiverFit(NamedTuple):
-    """In raw units. `covariance` is that of the `COUPLER_TERMS`."""
+@dataclasses.dataclass(frozen=True)
+class ReceiverFit:
+    """The real weights and their covariance, for channels that are scaled to peaks of 1."""
 
-    receivers: Receivers
-    field_mix: tuple[complex, complex]
-    covariance: ComplexArray
-    # Samples before RF have shown the offsets.
-    offset_known: bool
+    weights: FloatArray
+    covariance: FloatArray
+    # Some delay or flaw stands out. If none does, their weights are all 0.
+    flawed: bool
+    # Each raw channel's peak [3], and its level before RF over that, if there were such samples.
+    peaks: FloatArray
+    quiet: ComplexArray | None
 
+    @property
+    def _units(self) -> FloatArray:
+        """What turns each term's weight into raw units."""
+        return np.asarray(self.peaks[PICKUP] / np.r_[self.peaks[1:], 1, self.peaks, self.peaks**3])
 
-def with_offsets(receivers: Receivers, more: ComplexArray) -> Receivers:
-    """With a further offset [3] taken off each channel."""
-    y, f, r = (
-        dataclasses.replace(receiver, offset=receiver.offset + complex(offset))
-        for receiver, offset in zip(receivers, more, strict=True)
-    )
-    return y, f, r
+    @property
+    def field_mix(self) -> tuple[complex, complex]:
+        """a and b, in raw units."""
+        a, b = (self.weights[2:6].copy().view(np.complex128) * self._units[:2]).tolist()
+        return a, b
+
+    @property
+    def image_sigma(self) -> float:
+        """The sigma of each part of the forward channel's `Receiver.image`."""
+        return float(
+            np.sqrt(self.covariance[10, 10] + self.covariance[11, 11])
+            / np.hypot(*self.weights[2:4])
+            / np.sqrt(2)
+        )
+
+    def receivers(self, field_offset: complex) -> Receivers:
+        """With a further offset taken off the field, at the pickup and the coupler alike."""
+        terms = self.weights[_TERMS].copy().view(np.complex128) * self._units
+        a, b, constant = terms[:3]
+        image, compression = terms[3:].reshape(2, 3) / [-1, a, b]
+        offsets = self.peaks * (0j if self.quiet is None else self.quiet)
+        # The terms were fitted without these offsets, but a `Receiver` applies them with.
+        offsets += image * offsets.conj() + [field_offset, 0, (field_offset - constant) / b]
+        y, f, r = (
+            Receiver(
+                complex(offsets[k]),
+                complex(image[k]),
+                complex(compression[k]),
+                *split_delay(float(delay)),
+            )
+            for k, delay in enumerate((self.weights[0], 0.0, self.weights[1]))
+        )
+        return y, f, r
+
+    def raw_covariance(self) -> ComplexArray:
+        """That of the `COUPLER_TERMS`, in raw units."""
+        to_raw = block_diag(-1, self.field_mix[1], np.kron(np.diag(self._units), [1, 1j]))
+        return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
+
+    def blind_spots(self, bandwidth: float) -> FloatArray:
+        """Changes of the weights [changes, weights], of one sigma each, that the coupler hardly sees.
+
+        An IQ imbalance that all three channels share is one: it leaves their sum intact. The cavity
+        equation sees them, so the fit of forward's scale takes them as unknowns. `bandwidth` is w Ts.
+        """
+        flaws = [0, 1, *range(6, _TERMS.stop)]
+        # A delay moves the field by w Ts for each sample.
+        size = np.r_[bandwidth, bandwidth, np.ones(len(flaws) - 2)]
+        values, vectors = np.linalg.eigh(
+            self.covariance[np.ix_(flaws, flaws)] * np.outer(size, size)
+        )
+        large = np.flatnonzero(values > (tuning.SMALLEST_BEAM / 10) ** 2)[-8:]
+        return np.asarray(
+            (self.covariance[:, flaws] * size @ vectors[:, large] / np.sqrt(values[large])).T
+        )
 
 
 def _quiet_offsets(mean: ComplexArray, on: int) -> ComplexArray | None:
@@ -117,22 +172,8 @@ class _Problem:
         return np.asarray(gram)
 
 
-def _without_weak_terms(gram: FloatArray, prior: FloatArray, centre: FloatArray) -> FloatArray:
-    """The prior, with each delay and flaw that does not stand out held at 0, the weakest first."""
-    prior = prior.copy()
-    while live := [group for group in ([0], [1], *_FLAWS) if prior[group[0]]]:
-        fit = posterior(gram, prior, centre)
-        total = fit._replace(weights=fit.weights - centre)
-        # Chance alone gives a group of n weights about the root of n sigmas.
-        margins = [total.significance(group) - np.sqrt(len(group) - 1) for group in live]
-        if min(margins) > tuning.COVERAGE:
-            break
-        prior[live[int(np.argmin(margins))]] = 0
-    return prior
-
-
-def _solve(problem: _Problem, delays: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Gauss-Newton steps. Returns the delays, the weights to use, and the whole covariance."""
+def _solve(problem: _Problem, delays: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
+    """Gauss-Newton steps. Returns the weights, their covariance, and whether any flaw stands out."""
     table = problem.table(delays, 0j)
     rows = table.reshape(len(table), -1).view(np.float64)
     plain = [2, 3, 4, 5, *range(_TERMS.stop, len(table) - 1)]
@@ -141,18 +182,21 @@ def _solve(problem: _Problem, delays: FloatArray) -> tuple[FloatArray, FloatArra
     prior = np.full(weights.size, tuning.RECEIVER_FLAW)
     prior[:2], prior[plain] = tuning.LONGEST_DELAY, 1 / tuning.RECEIVER_FLAW
 
-    chosen = prior
-    for step in range(5):
+    for _ in range(4):
         gram = problem.gram(problem.table(delays, complex(*weights[4:6])), weights)
         centre[:2] = -delays
-        if step <= 3:
-            covariance = posterior(gram, prior, centre).covariance
-        if step == 3:
-            chosen = _without_weak_terms(gram, prior, centre)
-        weights = posterior(gram, chosen, centre).weights
-        delays = np.where(chosen[:2], delays + weights[:2].clip(-1, 1), 0.0)
+        weights, covariance = posterior(gram, prior, centre)
+        delays = delays + weights[:2].clip(-1, 1)
         weights[:2] = 0
-    return delays, weights, covariance
+    found = Estimate(np.r_[delays, weights[2:]], covariance)
+    groups = ([0], [1], *_FLAWS)
+    # Chance alone gives a group of n weights about the root of n sigmas.
+    flawed = any(found.significance(g) > tuning.COVERAGE + np.sqrt(len(g)) for g in groups)
+    if not flawed:
+        held = np.zeros_like(prior)
+        held[plain] = prior[plain]
+        found = posterior(problem.gram(problem.table(0 * delays, 0j), weights), held)
+    return found.weights[: _TERMS.stop], covariance[: _TERMS.stop, : _TERMS.stop], flawed
 
 
 def fit_receivers(pulses: ComplexArray, windows: Windows, first: int) -> ReceiverFit:
@@ -173,28 +217,4 @@ def fit_receivers(pulses: ComplexArray, windows: Windows, first: int) -> Receive
     summaries = np.tensordot(weights, pulses, 1).swapaxes(0, 1)
     whole = np.array(whole_delays(summaries, start, stop, block, reach), float)
     problem = _Problem(pulses - quiet[:, None], weights, (start, block, blocks))
-    delays, found, covariance = _solve(problem, whole)
-
-    # Back to raw units: the terms in the order of `COUPLER_TERMS`.
-    own = peaks[[PICKUP, FORWARD, REFLECTED]]
-    units = peaks[PICKUP] / np.r_[own[1:], 1, own, own**3]
-    terms = found[_TERMS].copy().view(np.complex128) * units
-    a, b, constant = terms[:3]
-    sides = np.array([-1, a, b])
-    image, compression = terms[3:6] / sides, terms[6:] / sides
-    offsets = quiet * own
-    # The terms were fitted without the offsets, but a `Receiver` applies them with.
-    offsets += image * offsets.conj()
-    offsets[REFLECTED] -= constant / b
-    y, f, r = (
-        Receiver(
-            complex(offsets[k]),
-            complex(image[k]),
-            complex(compression[k]),
-            *split_delay(float(delay)),
-        )
-        for k, delay in enumerate((delays[0], 0.0, delays[1]))
-    )
-    to_raw = block_diag(-1, b, np.kron(np.diag(units), [1, 1j]))
-    covariance = to_raw @ covariance[: _TERMS.stop, : _TERMS.stop] @ to_raw.conj().T
-    return ReceiverFit((y, f, r), (complex(a), complex(b)), covariance, seen is not None)
+    return ReceiverFit(*_solve(problem, whole), peaks, seen)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from llrfdiag.estimator.calibration.stored import Complex, NonZero, Size, Stored, dump, parse
 from llrfdiag.estimator.model import Cavity
@@ -26,6 +26,12 @@ COMPRESSION_TERMS = 4
 # constant; each measured channel's conjugate; and each one's cubic term.
 COUPLER_TERMS = 11
 _Curve = Annotated[tuple[Complex, ...], Field(max_length=COMPRESSION_TERMS)]
+
+
+def _is_a_tone(frequency: float) -> float:
+    if abs(frequency) < 1e-6:
+        raise ValueError("it is too slow for a spur")
+    return frequency
 
 
 @dataclass(frozen=True)
@@ -132,6 +138,12 @@ class NoiseModel(Stored):
     bandwidth_sigma: Size = 0.0
     forward_zero_sigma: Size = 0.0
     receiver_zero_sigma: Size = 0.0
+    # The sigma of the forward channel's IQ imbalance. It counts as far as the forward wave has
+    # turned from its mean on the calibration's flattops.
+    image_sigma: Size = 0.0
+    usual_forward: Complex = 0j
+    # The same mean over the field, at which `scale_sigma` holds.
+    usual_drive: Complex = 0j
     # How far the healthy station is from the model at all, as a share of the field.
     model_error: Size = 0.0
 
@@ -147,6 +159,8 @@ class Calibration(Stored):
     forward_mix: tuple[NonZero, Complex]
     # Of the pickup, forward and reflected channels.
     receivers: tuple[Receiver, Receiver, Receiver] = (Receiver(),) * 3
+    # The frequencies of the receivers' spurs, in cycles a sample.
+    spurs: tuple[Annotated[float, Field(ge=-1, le=1), AfterValidator(_is_a_tone)], ...] = ()
     # How far forward must be moved earlier to be the wave that acts between two samples.
     lead_samples: float = 0.0
     amplifier: Amplifier | None = None

@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["Estimate", "block_means", "correlated", "posterior", "summary_weights", "white_noise"]
+__all__ = [
+    "Estimate",
+    "block_means",
+    "correlated",
+    "noise_weights",
+    "posterior",
+    "summary_weights",
+    "white_noise",
+]
 
 
 class Estimate(NamedTuple):
@@ -85,3 +93,12 @@ def summary_weights(forward: ComplexArray) -> FloatArray:
     bar = max(bar, tuning.LEAST_NOISE**2 * float(np.sum(np.abs(forward) ** 2)))
     main = [k for k in range(pulses - 1, max(0, pulses - 4), -1) if values[k] > bar]
     return np.vstack([np.full(pulses, pulses**-0.5), vectors[:, main].T])
+
+
+def noise_weights(summaries: FloatArray) -> FloatArray:
+    """As many further weights [summaries, pulses], at right angles to those; or zeros."""
+    count, pulses = summaries.shape
+    if pulses < 2 * count:
+        return np.zeros_like(summaries)
+    draws = np.random.default_rng(0).standard_normal(summaries.shape)
+    return np.asarray(np.linalg.qr(np.vstack([summaries, draws]).T)[0].T[count:])

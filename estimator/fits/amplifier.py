@@ -210,7 +210,7 @@ class DriveChain:
         per_wave = 1 / (abs(waves.mean_forward) or 1)
         noise, excess = coupler.noise * per_wave, coupler.excess * per_wave
         scatter = max(noise / math.sqrt(span.flattop_end - span.flattop), healthy.forward_sigma)
-        common = scatter**2 + (tuning.MISFIT_SHARE * excess) ** 2
+        common = scatter**2 + waves.image_doubt(healthy) ** 2 + (tuning.MISFIT_SHARE * excess) ** 2
         sigma = complex(
             math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag))
         )

@@ -180,11 +180,14 @@ class Beam:
         noise = math.sqrt(2 * white / length**2 + walk / length)
         field = waves.mean_field or 1
         drive = waves.mean_forward / field
+        # The scale's sigmas hold for the calibration's flattop, and grow with the way from there.
         size_sigma, phase_sigma = healthy.scale_sigma
+        change = drive - (healthy.usual_drive or 1)
+        scale, image = 1 + abs(change.real), waves.image_doubt(healthy) * abs(drive)
         monitors = coupler.monitor_sigma if coupler.apart else 0.0
         misfit = tuning.MISFIT_SHARE * coupler.excess
         model = math.hypot(healthy.model_error, healthy.cross_talk_sigma, coupler.doubt, monitors)
-        load_bias = math.hypot(size_sigma * drive.real, phase_sigma * drive.imag, model, misfit)
+        load_bias = math.hypot(size_sigma * scale, phase_sigma * change.imag, image, model, misfit)
         load_sigma = math.hypot(noise, load_bias, loss.sigma)
         loaded = abs(mean) > max(z * load_sigma, tuning.SMALLEST_BEAM * mean / (level or 1))
 
@@ -215,7 +218,7 @@ class Beam:
         unsure = variance + slanted * slanted * (not loaded or loss.varied)
         slanted *= loaded
         beam_sigma = math.hypot(mean * math.sqrt(unsure), slanted * load_sigma)
-        turned = math.hypot(phase_sigma * drive.real, size_sigma * drive.imag)
+        turned = math.hypot(phase_sigma * scale, size_sigma * change.imag, image)
         wobble = math.sqrt(2) * healthy.phase_noise / (bandwidth * block * length)
         doubts = {
             "the signals are too noisy": math.hypot(noise, wobble),

@@ -13,7 +13,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import NoiseModel
 from llrfdiag.estimator.jit import brief
-from llrfdiag.estimator.model import ComplexArray, Windows
+from llrfdiag.estimator.model import Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 
 __all__ = ["DecayFit", "fit_decay"]
@@ -128,8 +128,7 @@ def fit_decay(
     field: ComplexArray,
     forward: ComplexArray,
     end: int,
-    windows: Windows,
-    bandwidth: float,
+    cavity: Cavity,
     lead: float,
     noise: float,
     healthy: NoiseModel,
@@ -139,13 +138,12 @@ def fit_decay(
     Args:
         field, forward: [samples], in the same units.
         end: the sample at which RF ended.
-        windows: the configured timing.
-        bandwidth: the calibrated half-bandwidth, in radians a sample.
+        cavity: with the calibrated half-bandwidth.
         lead: `Calibration.lead_samples`.
         noise: of the field, in each of I and Q of one sample.
         healthy: how healthy decays scatter and bend.
     """
-    z, unknown = tuning.SIGNIFICANCE, (math.nan,) * 4
+    z, unknown, bandwidth = tuning.SIGNIFICANCE, (math.nan,) * 4, cavity.bandwidth
     if end + tuning.FEWEST_SAMPLES > field.size:
         return DecayFit(*unknown, "the record holds no decay after RF off")
     points = tuning.BLOCKS // 4
@@ -154,7 +152,7 @@ def fit_decay(
         field, forward, end, bandwidth, lead, window, points, tuning.FREE_DECAY, z * noise
     )
     if not slope.real < 0:
-        collapsed = _collapse(field, forward, end, bandwidth, windows)
+        collapsed = _collapse(field, forward, end, bandwidth, cavity.windows)
         return collapsed or DecayFit(*unknown, "the decay after RF off is too short or too noisy")
     # Beam that outlasts the RF passes for a loss, but for the bend that it leaves.
     usual = max(healthy.decay_bend.mean + z * healthy.decay_bend.sigma, 2 * noise * scatter)

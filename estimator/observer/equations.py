@@ -47,7 +47,7 @@ class State(NamedTuple):
     receiver: float
     alignment: float
     # What takes energy from the field beyond the model's losses, as a share of them. The shipped
-    # observer's disturbance is minus this times the field.
+    # observer's disturbance is minus this times the field, or times the beam's direction.
     load: float
 
 
@@ -71,6 +71,7 @@ def step(
     beam: complex,
     pickup: complex,
     emitted: complex,
+    direction: complex = 0j,
 ) -> State:
     """Advance over one interval. All waves are complex, in the units of the field.
 
@@ -85,6 +86,7 @@ def step(
         command, forward, beam: what acted during it.
         pickup: the field as measured at its end.
         emitted: forward less reflected at its end, which is kappa times the field.
+        direction: a beam of unknown size is along this phasor, whose load is about 1. Or 0.
     """
     field, disturbance, detuning, forward_drift, receiver_drift, alignment, load = state
     w = gains.bandwidth
@@ -119,12 +121,16 @@ def step(
         detuning += gains.detuning * (reflected_innovation * forward.conjugate()).imag
         disturbance += scaled(pickup_innovation, gains.disturbance)
     elif has_phase:
-        # A disturbance in quadrature with the field is the same data as detuning, so the
-        # disturbance keeps only the part along the field.
-        relative = correction * inverse(port)
-        detuning += gains.detuning * relative.imag
-        load -= gains.disturbance * relative.real
-        disturbance = scaled(field, -load)
+        # A free disturbance would be the same data as detuning. So it is held along the beam, or
+        # else along the field, and the detuning takes the rest of the correction.
+        per_field = inverse(port)
+        relative, along = correction * per_field, direction * per_field
+        # A field that has turned far from the flattop's meets no beam.
+        beamed = along.real > 0.5
+        share, slant = (1 / along.real, along.imag / along.real) if beamed else (1.0, 0.0)
+        detuning += gains.detuning * (relative.imag - slant * relative.real)
+        load -= gains.disturbance * share * relative.real
+        disturbance = scaled(direction if beamed else field, -load)
     else:
         disturbance, load = 0j, 0.0
     return State(field, disturbance, detuning, forward_drift, receiver_drift, alignment, load)

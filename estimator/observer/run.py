@@ -7,7 +7,6 @@ import numpy as np
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.beam import BeamFit
 from llrfdiag.estimator.fits.loss import Loss
-from llrfdiag.estimator.fits.remainder import slant
 from llrfdiag.estimator.jit import brief, inlined
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains, State, step
@@ -71,6 +70,7 @@ def _run(
     field: complex,
     beam_slant: float,
     quadrature: float,
+    beam_end: int,
     start: int,
     stop: int,
     keep: bool,
@@ -95,20 +95,17 @@ def _run(
         # The step drives its model with forward less beam, so the timing and coupling
         # corrections go in beside the beam and leave the forward drift's comparison alone.
         known = before - acting + (gated if gate_on < k <= gate_off else 0j)
+        known += scaled(pickup[k - 1] + pickup[k], extra_loss / 2)
         expected = command[k - 1] * to_command
-        state = step(gains, state, expected, before, known, pickup[k], port[k])
-        # The observer takes the beam's part across the field for detuning, and its load for the
-        # disturbance. Both settle alike, so the one is taken out of the other as they stand.
-        across = slant(beam, pickup[k].conjugate(), beam_slant) if beam_slant else 0.0
-        across *= state.load - extra_loss
+        along = beam if k < beam_end else 0j
+        state = step(gains, state, expected, before, known, pickup[k], port[k], along)
         has_field = power(port[k]) > floor and power(pickup[k]) > floor
         has_drive = power(expected) > floor and power(before) > floor
-        traces[0, k] = state.detuning + gains.bandwidth * across if has_field else np.nan
+        traces[0, k] = state.detuning if has_field else np.nan
         traces[1, k - 1] = state.forward if has_drive else np.nan
         traces[2, k] = state.receiver if has_field else np.nan
         if keep:
-            states[0, k] = state.field
-            states[1, k] = state.disturbance - state.field * complex(0.0, across)
+            states[0, k], states[1, k] = state.field, state.disturbance
     return (
         _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop),
         _advance(traces[1], 0, drift_lag, start, stop),
@@ -147,8 +144,10 @@ class Observer:
             loss.coupling,
             loss.extra,
             waves.mean_field,
-            beam.slant if beam.slant else 0.0,
+            beam.slant,
             beam.quadrature,
+            # The load that it follows takes a few lags to go.
+            span.rf_end + 4 * self._timing[0] if beam.slant else 0,
             span.flattop,
             span.flattop_end,
             keep,

@@ -1,0 +1,120 @@
+"""A calibration in the making, with its pulses as it corrects and unmixes them so far."""
+
+import dataclasses
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
+from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
+from llrfdiag.estimator.calibration.record import Calibration, NoiseModel
+from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
+from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray
+from llrfdiag.estimator.screening.setup import timing_slack
+from llrfdiag.estimator.spurs import Spurs
+from llrfdiag.estimator.waves import Channels, Receivers, Span, Waves, find_span, unmix
+
+__all__ = ["Draft"]
+
+_NOISE_FIELDS = {field.name for field in dataclasses.fields(NoiseModel)}
+
+
+class Draft:
+    """Starts from the fit of the receivers. `spurs` are frequencies to take out before that."""
+
+    def __init__(self, configured: Cavity, chosen: Chosen, spurs: tuple[float, ...]) -> None:
+        self._configured, self.pulses, self.spurs = configured, chosen.pulses, spurs
+        hz = chosen.bandwidth / configured.radians_per_hz
+        windows = replace(configured, half_bandwidth_hz=hz).windows
+        self._clean = np.array(list(map(Spurs(spurs).removed, chosen.pulses)))
+        self.coupler = fit_receivers(self._clean, windows, chosen.first)
+        a, b = self.coupler.field_mix
+        if not (a and b and math.isfinite(abs(a) + abs(b))):
+            raise CalibrationError("the pulses have no transient that tells forward from reflected")
+        levels = np.sqrt(
+            np.mean(np.abs(self.pulses[..., windows.on : windows.end]) ** 2, axis=(0, 2))
+        )
+        # The field takes forward with the weight 1 / kappa, which is near enough to start from.
+        self.calibration = Calibration(
+            hz,
+            (a, b),
+            (a * configured.kappa, 0j),
+            lead_samples=0.5,
+            levels=tuple(levels.tolist()),
+            pulses=len(self.pulses),
+        )
+        self.span = Span(
+            chosen.first, windows.flattop, min(chosen.rf_end, windows.off), chosen.rf_end
+        )
+        # The first sample of the free decay.
+        self.free = self._rough_end = chosen.rf_end
+        self.set_receivers(self.coupler, 0j)
+
+    @property
+    def cavity(self) -> Cavity:
+        """With the half-bandwidth that was measured so far."""
+        return self.calibration.measured(self._configured)
+
+    def change(self, **changes: Any) -> None:
+        """Replace fields of the calibration or of its noise model."""
+        noise = {name: changes.pop(name) for name in _NOISE_FIELDS & changes.keys()}
+        self.calibration = replace(
+            self.calibration, noise=replace(self.calibration.noise, **noise), **changes
+        )
+
+    def set_receivers(self, coupler: ReceiverFit, field_offset: complex) -> None:
+        """Correct the pulses by this fit, and by a further offset of the field in raw units."""
+        covariance = tuple(coupler.raw_covariance().ravel().tolist())
+        self.change(
+            receivers=coupler.receivers(field_offset),
+            field_mix=coupler.field_mix,
+            coupler_covariance=covariance,
+            image_sigma=coupler.image_sigma,
+        )
+        self.channels = list(map(Receivers(self.calibration, self.cavity.windows), self._clean))
+        self.span = self.span._replace(first=max(each.first for each in self.channels))
+
+    def take_out_cross_talk(self) -> None:
+        """Make forward vanish in the decay, and keep its scale."""
+        cavity, calibration = self.cavity, self.calibration
+        windows, mean = cavity.windows, self._mean()
+        decay = slice(self._rough_end, windows.end + 2 * windows.tail)
+        if mean[PICKUP, decay].size < tuning.FEWEST_SAMPLES:
+            raise CalibrationError("the record ends before the field has decayed freely")
+        offset_sigma = (
+            tuning.RECEIVER_FLAW * self.coupler.peaks[FORWARD] * (self.coupler.quiet is None)
+        )
+        found = fit_cross_talk(
+            mean[FORWARD, decay], mean[PICKUP, decay], cavity.bandwidth, offset_sigma
+        )
+        (a, b), weight = calibration.field_mix, calibration.forward_mix[0]
+        scale = weight / (1 - found.leak * a)
+        # The two monitors share the offset so that the field at the coupler stays as it is.
+        offsets = np.array([0, 1, -a / b]) * found.offset
+        y, f, r = (
+            replace(it, offset=it.offset + complex(more))
+            for it, more in zip(calibration.receivers, offsets, strict=True)
+        )
+        self.change(
+            forward_mix=(weight, -scale * found.leak * b),
+            receivers=(y, f, r),
+            cross_talk_sigma=found.sigma * abs(scale),
+        )
+        if found.offset:
+            self.channels = [
+                each._replace(samples=each.samples - offsets[:, None]) for each in self.channels
+            ]
+        end = find_span(Channels(self._mean(), self.span.first), self.calibration, windows).rf_end
+        self.span = self.span._replace(rf_end=end, flattop_end=min(end, windows.off))
+        # What looks like a longer tail of the amplifier is a fault of a channel.
+        self.free = decay.start + min(found.tail, round(timing_slack(cavity) / 2))
+
+    def waves(self, most: int | None = None) -> list[Waves]:
+        """Of each pulse, or of the first few."""
+        return [unmix(each, self.calibration, self.span, 1 + 0j) for each in self.channels[:most]]
+
+    def _mean(self) -> ComplexArray:
+        return np.asarray(sum(each.samples for each in self.channels) / len(self.channels))

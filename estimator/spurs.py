@@ -1,0 +1,109 @@
+"""Spurs: steady tones that the receivers add, with a new phase in every pulse.
+
+Calibration finds their frequencies. In each pulse and channel, a spur's phasor is measured in short
+segments, beside a parabola for the signal, and the quietest segments count the most.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import power, scaled
+
+__all__ = ["Spurs", "find_spurs"]
+
+
+def _segment(frequency: float) -> int:
+    """The samples in two periods, which a parabola cannot follow, or enough to judge the noise."""
+    return max(round(2 / abs(frequency)), 4 * tuning.FEWEST_SAMPLES)
+
+
+def find_spurs(residuals: ComplexArray) -> tuple[float, ...]:
+    """The strongest three lines in the coupler's residuals [pulses, samples], in cycles a sample."""
+    samples, padding = residuals.shape[1], 4
+    window = np.hanning(samples)
+    spectrum = np.mean(np.abs(np.fft.fft(residuals * window, padding * samples)) ** 2, axis=0)
+    frequencies = np.fft.fftfreq(spectrum.size)
+    floor = np.repeat(median_filter(spectrum[::padding], 31, mode="wrap"), padding)
+    peaks = (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
+    peaks &= (
+        spectrum
+        > tuning.SIGNIFICANCE**2 * floor + (tuning.LEAST_NOISE * np.abs(residuals).max()) ** 2
+    )
+    # A slower tone would leave too few segments, and counts as noise.
+    peaks &= np.abs(frequencies) * samples > 2 * tuning.FEWEST_SAMPLES
+    found: list[float] = []
+    for k in sorted(np.flatnonzero(peaks), key=lambda k: -spectrum[k]):
+        low, top, high = np.log(spectrum.take([k - 1, k, k + 1], mode="wrap"))
+        line = float(frequencies[k] + (low - high) / (low - 2 * top + high) / (2 * spectrum.size))
+        # Side lobes, and lines that a segment cannot tell apart, go with the stronger line.
+        if all(abs(line - other) * _segment(other) > 1 for other in found):
+            found.append(line)
+    return tuple(found[:3])
+
+
+@brief
+def _remove(
+    wave: ComplexArray, tone: ComplexArray, probe: ComplexArray, smooth: FloatArray
+) -> None:
+    """Take one tone [samples] out of a wave, in place.
+
+    `smooth` [3, segment] is an orthonormal basis of the parabolas, and `probe` [segment] is what
+    they leave of the tone.
+    """
+    size, norm = probe.size, 0.0
+    for k in range(size):
+        norm += power(probe[k])
+    phasor, weights = 0j, 0.0
+    for start in range(0, wave.size - size + 1, size):
+        segment = wave[start : start + size]
+        level = line = bow = along = 0j
+        whole = 0.0
+        for k in range(size):
+            s = segment[k]
+            whole += power(s)
+            level += scaled(s, smooth[0, k])
+            line += scaled(s, smooth[1, k])
+            bow += scaled(s, smooth[2, k])
+            along += s * probe[k].conjugate()
+        rest = whole - power(level) - power(line) - power(bow) - power(along) / norm
+        # A segment without noise is padding.
+        if rest > 1e-13 * whole:
+            phasor += scaled(along * tone[start].conjugate(), 1 / (norm * rest))
+            weights += 1 / rest
+    if weights:
+        phasor = scaled(phasor, 1 / weights)
+        for k in range(wave.size):
+            wave[k] -= phasor * tone[k]
+
+
+class Spurs:
+    """Removes tones of these frequencies, in cycles a sample."""
+
+    def __init__(self, frequencies: Sequence[float]) -> None:
+        self._frequencies = frequencies
+        self._tables: list[tuple[ComplexArray, ComplexArray, FloatArray]] = []
+        self._samples = 0
+
+    def removed(self, pulse: ComplexArray) -> ComplexArray:
+        """The three measured channels of a pulse [3 or 4, samples], without the tones."""
+        if not self._frequencies:
+            return pulse[:3]
+        if pulse.shape[1] > self._samples:
+            self._samples = pulse.shape[1]
+            self._tables = [self._table(frequency) for frequency in self._frequencies]
+        clean = pulse[:3].copy()
+        for table in self._tables:
+            for wave in clean:
+                _remove(wave, *table)
+        return clean
+
+    def _table(self, frequency: float) -> tuple[ComplexArray, ComplexArray, FloatArray]:
+        size = _segment(frequency)
+        tone = np.exp(2j * np.pi * frequency * np.arange(max(size, self._samples)))
+        smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, size), 3))[0].T.copy()
+        return tone, tone[:size] - smooth.T @ (smooth @ tone[:size]), smooth
