@@ -106,9 +106,9 @@ TIMING_SLACK = 0.08
 # with a warning from the second share on, or if one channel is that far off by itself.
 HOPELESS_RESIDUAL = 0.1
 POOR_RESIDUAL = 0.02
-# Calibration is refused if the forward wave's scale has this sigma: every detuning would then be
-# in doubt by its whole default limit.
-HOPELESS_SCALE = 0.1
+# Calibration comes with a warning if the forward wave's scale has this sigma: the detuning is then
+# INVALID within its default limits.
+POOR_SCALE = 0.033
 # Another reading of the inputs, such as radians for degrees, is named as the cause if it leaves
 # less than this share of the residual.
 BETTER_READING = 0.5

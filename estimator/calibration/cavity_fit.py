@@ -12,7 +12,12 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.draft import Draft
-from llrfdiag.estimator.calibration.forward_scale import ScaleFit, Unsettled, fit_forward_scale
+from llrfdiag.estimator.calibration.forward_scale import (
+    USUAL_LEAD,
+    ScaleFit,
+    Unsettled,
+    fit_forward_scale,
+)
 from llrfdiag.estimator.calibration.selection import CalibrationError, refuse_if_most_failed
 from llrfdiag.estimator.calibration.steps import Grid, Stretches
 from llrfdiag.estimator.fits.decay import fit_decay
@@ -38,13 +43,15 @@ def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
 def _grids(draft: Draft) -> tuple[Grid, Grid]:
     windows = draft.cavity.windows
     # The delays may still move by a sample or two, and the record's end with them.
-    stop = min(windows.end, draft.channels[0].samples.shape[1] - 2)
-    block = max(1, (stop - draft.free) // (tuning.BLOCKS // 4))
-    return Grid(windows.on, stop, windows.block, 1.0), Grid(draft.free, stop, block, 0.0)
+    stop = min(draft.span.rf_end + windows.tail, draft.channels[0].samples.shape[1] - 2)
+    free = min(draft.free, stop - 1)
+    block = max(1, (stop - free) // (tuning.BLOCKS // 4))
+    return Grid(windows.on, stop, windows.block, 1.0), Grid(free, stop, block, 0.0)
 
 
-def _padded(waves: list[Waves], samples: int) -> list[Waves]:
-    """With the last sample held, if a new delay has cut the record shorter than the grids."""
+def _waves(draft: Draft, samples: int) -> list[Waves]:
+    """With the last sample held, if a new delay has cut the record shorter than this."""
+    waves = draft.waves()
     if (lacking := samples - waves[0].pickup.size) <= 0:
         return waves
     names = ("pickup", "port", "forward")
@@ -53,26 +60,33 @@ def _padded(waves: list[Waves], samples: int) -> list[Waves]:
     ]
 
 
+def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
+    """Take a leak of the field out of forward, and make it zero in the free decay, as it truly is."""
+    for each in waves:
+        if leak:
+            each.forward[:] -= leak * each.pickup
+        each.forward[free:] = 0
+
+
 def _effects(
     draft: Draft, spots: FloatArray, grids: tuple[Grid, Grid]
 ) -> tuple[ComplexArray, ComplexArray]:
     """How each blind spot moves the remainder on each grid, found by trying a small share of it."""
-    share, decay = 0.01, slice(draft.free, grids[1].stop)
+    share, decay = 0.01, slice(grids[1].start, grids[1].stop)
 
     def remainders(change: FloatArray) -> list[ComplexArray]:
         trial = copy.copy(draft)
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
-        waves = _padded(trial.waves(), grids[0].stop)
+        waves = _waves(trial, grids[0].stop)
         # The cross-talk would be fitted anew.
         field, forward = (
             np.array([getattr(w, n)[decay] for w in waves]) for n in ("pickup", "forward")
         )
-        leak = np.vdot(field, forward) / np.vdot(field, field)
-        steps = [
+        _silence(waves, grids[1].start, complex(np.vdot(field, forward) / np.vdot(field, field)))
+        return [
             grid.remainders(waves, draft.cavity.bandwidth, draft.calibration.lead_samples)[0]
             for grid in grids
         ]
-        return [rest + leak * grid.coupling for rest, grid in zip(steps, grids, strict=True)]
 
     trials = [remainders(share * change) for change in (0 * draft.coupler.weights, *spots)]
     whole, free = ((np.array(each) - each[0])[1:] / share for each in zip(*trials, strict=True))
@@ -83,7 +97,7 @@ def _learn_detuning(draft: Draft, stretches: Stretches, detuning: FloatArray) ->
     """The mean detuning [pulses, steps], and how rough single pulses are about it."""
     many, mean, cavity = len(detuning) > 1, detuning.mean(axis=0), draft.cavity
     own = np.cumsum(detuning - mean * many, axis=1)
-    white, walk = stretches.whole.white, stretches.whole.walks.min(axis=0)
+    white, walk = stretches.whole.whites[0], stretches.whole.walks.min(axis=0)
     fits = [smooth_fit(each[None].copy(), white, walk, WALKS, BENDS) for each in own[:5]]
     # The detuning itself is slow. What a cubic leaves of its integral is taken for phase noise.
     flat = own[:, stretches.flattop].T
@@ -103,8 +117,9 @@ def _round(
     effects: tuple[ComplexArray, ComplexArray],
     unsettled: Unsettled,
 ) -> tuple[ScaleFit, Stretches]:
-    waves = _padded(draft.waves(), grids[0].stop)
+    waves = _waves(draft, grids[0].stop)
     _measure_bandwidth(draft, waves)
+    _silence(waves, grids[1].start)
     stretches = Stretches(draft.cavity, draft.calibration, waves, grids, effects, draft.span.first)
     found = fit_forward_scale(stretches, draft.calibration, unsettled)
     f, r = draft.calibration.forward_mix
@@ -113,18 +128,56 @@ def _round(
     return found, stretches
 
 
-def fit_cavity(draft: Draft) -> None:
-    """Complete a draft whose coupler noise is known."""
+def _first_round(draft: Draft) -> ScaleFit:
+    """The flaws are small beside a first guess of the scale, so they wait for later rounds."""
     draft.take_out_cross_talk()
-    coupler, grids, level = draft.coupler, _grids(draft), draft.waves(1)[0].level
-    # The flaws are small beside a first guess of the scale, so they wait for the second round.
     none = np.zeros(0, np.complex128)
-    _round(draft, grids, (none, none), Unsettled(0j, 0.0, none.real, flawed=False))
+    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False)
+    return _round(draft, _grids(draft), (none, none), unsettled)[0]
 
+
+def _with_sound_delay(draft: Draft) -> Draft:
+    """After a first round, with a delay of the pickup that the cavity equation agrees with.
+
+    The coupler shows that delay only faintly, so unequal filters or clipping can fake one. But the
+    field cannot come before its cause, so a wrong delay shows as a wrong lead.
+    """
+    found, delay = _first_round(draft), float(draft.coupler.weights[0])
+
+    def is_usual(fit: ScaleFit) -> bool:
+        return abs(fit.lead - USUAL_LEAD) < tuning.COVERAGE * math.hypot(USUAL_LEAD, fit.lead_sigma)
+
+    def with_delay(delay: float) -> tuple[Draft, ScaleFit]:
+        trial = copy.copy(draft)
+        trial.delay_pickup(delay)
+        trial.learn_coupler()
+        trial.change(lead_samples=USUAL_LEAD)
+        return trial, _first_round(trial)
+
+    # Where the coupler fits within its noise, its sigmas can be believed.
+    healthy = draft.calibration.noise
+    noise = healthy.coupler_noise / draft.waves(1)[0].level / math.sqrt(draft.cavity.windows.block)
+    if abs(delay) > 1 and healthy.model_error > noise:
+        trial, plain = with_delay(0.0)
+        if (
+            is_usual(plain)
+            and healthy.model_error > tuning.BETTER_READING * trial.calibration.noise.model_error
+        ):
+            return trial
+    if is_usual(found):
+        return draft
+    trial, moved = with_delay(delay + USUAL_LEAD - found.lead)
+    return trial if tuning.BETTER_READING * max(moved.sigma) < max(found.sigma) else draft
+
+
+def fit_cavity(draft: Draft) -> Draft:
+    """Complete a draft whose coupler noise is known."""
+    draft = _with_sound_delay(draft)
+    coupler, grids, level = draft.coupler, _grids(draft), draft.waves(1)[0].level
     spots = coupler.blind_spots(draft.cavity.bandwidth)
     effects = _effects(draft, spots, grids)
     offset_sigma = tuning.RECEIVER_FLAW * (coupler.quiet is None)
-    unsettled = Unsettled(0j, offset_sigma, np.zeros(len(spots)), coupler.flawed)
+    unsettled = Unsettled(USUAL_LEAD, 0j, offset_sigma, np.zeros(len(spots)), coupler.flawed)
     for _ in range(2):
         found, stretches = _round(draft, grids, effects, unsettled)
         unsettled = found.unsettled
@@ -135,10 +188,6 @@ def fit_cavity(draft: Draft) -> None:
             unsettled.offset * level,
         )
         draft.take_out_cross_talk()
-    if not max(found.sigma) < tuning.HOPELESS_SCALE:
-        raise CalibrationError(
-            f"the pulses fix the forward wave's scale only to {max(found.sigma):.0%}: "
-            "the record needs a fill that is free of beam, and more pulses may help"
-        )
     _measure_bandwidth(draft, draft.waves())
     _learn_detuning(draft, stretches, found.detuning)
+    return draft

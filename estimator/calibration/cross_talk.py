@@ -4,6 +4,7 @@ forward channel = leak field + offset + the amplifier's tail
 """
 
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -47,36 +48,55 @@ def _fit(
 
 
 def fit_cross_talk(
-    forward: ComplexArray, field: ComplexArray, bandwidth: float, offset_sigma: float
+    forward: ComplexArray,
+    field: ComplexArray,
+    bandwidth: float,
+    offset_sigma: float,
+    longest_tail: float,
 ) -> CrossTalk:
     """From the mean forward channel and pickup [samples] from RF off on; `bandwidth` is w Ts.
 
-    `offset_sigma` is the offset that forward may still have, in its own units.
+    `offset_sigma` is the offset that forward may still have, in its own units, and `longest_tail`
+    is in samples.
 
-    Waiting for the tail to go costs signal on a fast cavity, fitting it costs a free weight, and a
-    leak that creeps spoils a long stretch. So every choice is tried, and the most precise one wins.
+    Waiting for the tail to go costs signal on a fast cavity, and fitting it costs a free weight. So
+    does a leak that creeps, as from a neighbouring cavity; it is then taken as at RF off. Every
+    choice is tried, and the most precise one wins.
     """
     size, fewest = forward.size, tuning.FEWEST_SAMPLES // 2
     noise = max(white_noise(forward), tuning.LEAST_NOISE * float(np.abs(forward).max()))
     decayed = min(size, round(-math.log(tuning.FREE_DECAY) / bandwidth) + size // 4)
-    starts = sorted({0, *(round(1.5**k) for k in range(20) if 1.5**k < decayed - fewest)})
+    starts = sorted(
+        {0, *(round(1.5**k) for k in range(20) if 1.5**k < min(longest_tail, decayed - fewest))}
+    )
 
     trials = [_fit(forward[k:], field[k:], np.ones(size - k) + 0j, noise) for k in starts]
     _, _, variance, constant = min(trials, key=lambda trial: trial[2])
     offset = constant * offset_sigma**2 / (offset_sigma**2 + variance)
 
-    # A tail as slow as the cavity could not be told from the leak.
-    ratios = (
-        np.linspace(0, math.exp(-2 * bandwidth), 8)[1:-1] if 3 * fewest * bandwidth > 1 / 2 else []
-    )
-    best = CrossTalk(0j, math.inf, offset, 0)
-    for start in starts:
-        for stop in {decayed, min(decayed, 2 * start + tuning.BLOCKS // 4)}:
-            count = stop - start
-            for tail in (np.zeros(count), *(ratio ** np.arange(count) for ratio in ratios)):
-                variance, leak, _, _ = _fit(
-                    forward[start:stop] - offset, field[start:stop], tail + 0j, noise
-                )
-                if variance < best.sigma**2:
-                    best = CrossTalk(leak, math.sqrt(variance), offset, start)
-    return best
+    def best(others: Callable[[int], Iterable[ComplexArray]]) -> CrossTalk:
+        found = CrossTalk(0j, math.inf, offset, 0)
+        for start in starts:
+            for stop in {decayed, min(decayed, 2 * start + tuning.BLOCKS // 4)}:
+                rows = slice(start, stop)
+                for other in others(start):
+                    variance, leak, _, _ = _fit(
+                        forward[rows] - offset, field[rows], other[: stop - start], noise
+                    )
+                    if variance < found.sigma**2:
+                        found = CrossTalk(leak, math.sqrt(variance), offset, start)
+        return found
+
+    time = np.arange(size) + 0j
+    waited = best(lambda _: [0 * time])
+    creeping = best(lambda start: [(field * time)[start:]])
+    if creeping.sigma < tuning.BETTER_READING * waited.sigma:
+        return creeping
+    if bandwidth * tuning.BLOCKS < 1:
+        return waited
+    # A tail as slow as the cavity could not be told from the leak, and not every tail is
+    # exponential. So this must agree with waiting.
+    tails = [ratio**time for ratio in np.linspace(0, math.exp(-2 * bandwidth), 8)[1:-1]]
+    fitted = best(lambda _: tails)
+    better = fitted.sigma < waited.sigma > abs(fitted.leak - waited.leak) / tuning.COVERAGE
+    return fitted._replace(tail=waited.tail) if better else waited

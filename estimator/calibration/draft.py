@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
+from llrfdiag.estimator.calibration.noise import learn_coupler
 from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
 from llrfdiag.estimator.calibration.record import Calibration, NoiseModel
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
@@ -50,6 +52,7 @@ class Draft:
             chosen.first, windows.flattop, min(chosen.rf_end, windows.off), chosen.rf_end
         )
         # The first sample of the free decay.
+        self._first = chosen.first
         self.free = self._rough_end = chosen.rf_end
         self.set_receivers(self.coupler, 0j)
 
@@ -77,6 +80,19 @@ class Draft:
         self.channels = list(map(Receivers(self.calibration, self.cavity.windows), self._clean))
         self.span = self.span._replace(first=max(each.first for each in self.channels))
 
+    def delay_pickup(self, delay: float) -> None:
+        """Fit the receivers anew, knowing by how many samples the pickup is late."""
+        delay = float(np.clip(delay, -tuning.LONGEST_DELAY, tuning.LONGEST_DELAY))
+        self.coupler = fit_receivers(self._clean, self.cavity.windows, self._first, delay)
+        self.set_receivers(self.coupler, 0j)
+
+    def learn_coupler(self) -> NDArray[np.bool_]:
+        """Learn the coupler's part of the noise model. Returns which pulses fit it."""
+        self.calibration, fitting = learn_coupler(
+            self.calibration, self.cavity.windows, self.channels, self.span
+        )
+        return fitting
+
     def take_out_cross_talk(self) -> None:
         """Make forward vanish in the decay, and keep its scale."""
         cavity, calibration = self.cavity, self.calibration
@@ -88,7 +104,11 @@ class Draft:
             tuning.RECEIVER_FLAW * self.coupler.peaks[FORWARD] * (self.coupler.quiet is None)
         )
         found = fit_cross_talk(
-            mean[FORWARD, decay], mean[PICKUP, decay], cavity.bandwidth, offset_sigma
+            mean[FORWARD, decay],
+            mean[PICKUP, decay],
+            cavity.bandwidth,
+            offset_sigma,
+            2 * timing_slack(cavity),
         )
         (a, b), weight = calibration.field_mix, calibration.forward_mix[0]
         scale = weight / (1 - found.leak * a)
@@ -109,8 +129,8 @@ class Draft:
             ]
         end = find_span(Channels(self._mean(), self.span.first), self.calibration, windows).rf_end
         self.span = self.span._replace(rf_end=end, flattop_end=min(end, windows.off))
-        # What looks like a longer tail of the amplifier is a fault of a channel.
-        self.free = decay.start + min(found.tail, round(timing_slack(cavity) / 2))
+        # The tail is still there for a while, just under the noise.
+        self.free = decay.start + found.tail + 1 + found.tail // 4
 
     def waves(self, most: int | None = None) -> list[Waves]:
         """Of each pulse, or of the first few."""

@@ -26,17 +26,22 @@ from llrfdiag.estimator.fits.beam import UNIT_NOISE
 from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, WALKS, eliminate, smooth_fit
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["ScaleFit", "Unsettled", "fit_forward_scale"]
+__all__ = ["USUAL_LEAD", "ScaleFit", "Unsettled", "fit_forward_scale"]
 
 # The unknowns: those of `Stretch.columns`, which end with the blind spots, and then the slant.
 _SIZE, _PHASE, _LEAD, _OFFSET_I, _OFFSET_Q, _LOSS, _BLIND = range(7)
 # The last columns of a table. The gate is each summary's own, and the noise is made up.
 _SLANT, _GATE, _NOISE, _TARGET = range(-4, 0)
+# With the channels in step, the lead is 0 for a drive that is held over each sample, and half a
+# sample for one that moves. So it is this, give or take as much.
+USUAL_LEAD = 0.25
 
 
 class Unsettled(NamedTuple):
     """What earlier steps could not settle, and how far it has been moved so far."""
 
+    # The prior sigma of the lead, in samples.
+    lead_sigma: float
     # The pickup's offset and its prior sigma, as shares of the flattop.
     offset: complex
     offset_sigma: float
@@ -53,11 +58,19 @@ class ScaleFit(NamedTuple):
     factor: complex
     sigma: tuple[float, float]
     lead: float
+    lead_sigma: float
     beam: BeamPhase | None
     unsettled: Unsettled
     blind_covariance: FloatArray
     # What is left of the remainder [pulses, steps], in half-bandwidths.
     detuning: FloatArray
+
+
+class _Part(NamedTuple):
+    """What one summary's real or imaginary part says: see `SmoothFit`."""
+
+    gram: FloatArray
+    misfit: float
 
 
 def _flaws(unknowns: int) -> list[int]:
@@ -66,7 +79,7 @@ def _flaws(unknowns: int) -> list[int]:
 
 def _gram(
     steps: FloatArray, noise: FloatArray, white: FloatArray, walk: FloatArray, slant: float | None
-) -> FloatArray:
+) -> _Part:
     """One summary's Gram matrix of the unknowns and the target.
 
     `steps` is its table [columns, steps], and `noise` that of a sum of pulses with only noise in it.
@@ -85,15 +98,14 @@ def _gram(
     roughness = np.array([[plain.walk], [plain.bend]])
     whole = smooth_fit(series, white, walk, *roughness)
     gram = whole.gram * whole.misfit / plain.misfit
-    # It scales the noise too, and the fit would bend it to make the noise less.
+    # Every unknown scales the noise too, and the fit would bend it to make the noise less.
     left = plain.gram + np.diag(1e-9 * np.diag(plain.gram))
     for column in range(len(left) - 1):
         eliminate(left, column)
-    only_noise = np.cumsum(noise[[*flaws, _TARGET]], axis=1)
+    only_noise = np.cumsum(np.delete(noise, [_SLANT, _GATE, _NOISE], 0), axis=1)
     *scaled, size = smooth_fit(only_noise, white, walk, *roughness).gram[-1]
-    gram[flaws, _TARGET] -= np.array(scaled) * left[_TARGET, _TARGET] / (size or 1)
-    gram[_TARGET, flaws] = gram[flaws, _TARGET]
-
+    gram[:_SLANT, _TARGET] -= np.array(scaled) * left[_TARGET, _TARGET] / (size or 1)
+    gram[_TARGET] = gram[:, _TARGET]
     rest, size = gram + np.diag(1e-9 * np.diag(gram)), len(gram)
     for column in (_SIZE, _PHASE, _LOSS):
         eliminate(rest, column)
@@ -111,12 +123,18 @@ def _gram(
             gram[_SLANT, _TARGET] + (slant or 0.0) * gram[_NOISE, _NOISE]
         )
     kept = [*range(size + _GATE), size + _TARGET]
-    return gram[np.ix_(kept, kept)]
+    return _Part(gram[np.ix_(kept, kept)], plain.misfit)
+
+
+def _coarse(steps: FloatArray) -> FloatArray:
+    """The steps [..., steps] from one mean of four running sums to the next."""
+    sums = np.cumsum(steps, axis=-1)[..., : steps.shape[-1] // 4 * 4]
+    return np.ascontiguousarray(np.diff(sums.reshape(*steps.shape[:-1], -1, 4).mean(axis=-1)))
 
 
 def _grams(
     stretch: Stretch, parts: FloatArray, load: FloatArray, slant: float | None
-) -> list[FloatArray]:
+) -> list[_Part]:
     """Of each summary, from one part [columns, pulses, steps] of the stretch's columns."""
     if parts.shape[-1] < tuning.FEWEST_SAMPLES:
         return []
@@ -125,15 +143,28 @@ def _grams(
         *unknowns, target = weights @ parts
         return np.array([*unknowns, weights @ load, stretch.gate, 0 * target, target])
 
-    summaries = zip(stretch.weights, stretch.noise_weights, stretch.walks, strict=False)
-    return [
-        _gram(table(own), table(noise), stretch.white, walk, slant)
-        for own, noise, walk in summaries
-    ]
+    def part(own: FloatArray, noise: FloatArray, white: FloatArray, walk: FloatArray) -> _Part:
+        tables = table(own), table(noise)
+        fine = _gram(*tables, white, walk, slant)
+        if slant is None or stretch.block >= tuning.FEWEST_SAMPLES or white.size < tuning.BLOCKS:
+            return fine
+        # Over blocks of a few samples, filtered noise and a neighbouring mode look like a rough
+        # detuning. Longer blocks average them away, so the more telling of the two is taken.
+        coarse = _gram(*map(_coarse, tables), _coarse(white) / 16, _coarse(walk), slant)
+        return max(
+            fine, coarse, key=lambda each: each.gram[_PHASE, _PHASE] + each.gram[_SIZE, _SIZE]
+        )
+
+    return list(map(part, stretch.weights, stretch.noise_weights, stretch.whites, stretch.walks))
 
 
-def _combine(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray) -> Estimate:
+def _real_parts(stretch: Stretch) -> list[_Part]:
+    return _grams(stretch, stretch.columns.real, 0 * stretch.columns[-1].real, None)
+
+
+def _combine(parts: Sequence[_Part], prior: FloatArray, centre: FloatArray) -> Estimate:
     """The joint fit, with the data doubted by as much as its parts disagree."""
+    grams = [part.gram for part in parts]
     whole = np.sum([np.zeros((prior.size + 1,) * 2), *grams], axis=0)
 
     def chi_square(gram: FloatArray, weights: FloatArray) -> float:
@@ -147,15 +178,37 @@ def _combine(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray)
     return posterior(whole / max(1.0, strain / (2 * len(grams) or 1)), prior, centre)
 
 
+def _shows_beam(stretches: Stretches, loads: FloatArray, doubt: float) -> bool:
+    """Whether the mean of the loads [pulses, steps] stands out over any length of the flattop."""
+    whole, fill, flattop = stretches.whole, stretches.fill.gate.size, stretches.flattop
+    sums, walked = (np.r_[0, np.cumsum(each)] for each in (loads.mean(axis=0), whole.walks[0]))
+    white, scale = np.r_[whole.whites[0, 0], whole.whites[0]], 1.0
+    for width in (2**k for k in range(1, 8) if 2**k <= flattop.stop - flattop.start):
+        means = np.abs(sums[width:] - sums[:-width]) / width
+        sigmas = (
+            np.sqrt(
+                (walked[width:] - walked[:-width] + white[width:] + white[:-width]) / len(loads)
+            )
+            / width
+        )
+        # The fill shows how far a load without beam really strays.
+        if 2 * width < fill:
+            scale = max(1.0, math.sqrt(np.mean((means / sigmas)[: fill - width] ** 2)))
+        bar = np.maximum(
+            tuning.SIGNIFICANCE * np.hypot(scale * sigmas, doubt), tuning.SMALLEST_BEAM
+        )
+        if (means > bar)[flattop.start : flattop.stop - width + 1].any():
+            return True
+    return False
+
+
 def _priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray, FloatArray]:
     """Each unknown's sigma, and the step that would take it to its expected value."""
     prior, centre = (
         np.ones(_BLIND + unsettled.blind.size + 1),
         np.zeros(_BLIND + unsettled.blind.size + 1),
     )
-    # With the channels in step, the lead is 0 for a drive that is held over each sample, and half
-    # a sample for one that moves.
-    prior[_LEAD], centre[_LEAD] = 1 / 4, 1 / 4 - calibration.lead_samples
+    prior[_LEAD], centre[_LEAD] = unsettled.lead_sigma, USUAL_LEAD - calibration.lead_samples
     prior[[_OFFSET_I, _OFFSET_Q]] = unsettled.offset_sigma
     centre[[_OFFSET_I, _OFFSET_Q]] = -unsettled.offset.real, -unsettled.offset.imag
     prior[_LOSS], prior[-1], centre[_BLIND:-1] = tuning.SAME_LOSS, 0, -unsettled.blind
@@ -168,9 +221,13 @@ def fit_forward_scale(
     """One Gauss-Newton step from the calibration so far, by which the stretches were made."""
     whole, flattop, z = stretches.whole, stretches.flattop, tuning.SIGNIFICANCE
     prior, centre = _priors(calibration, unsettled)
-    grams = []
-    for stretch in (stretches.fill, stretches.decay):
-        grams += _grams(stretch, stretch.columns.real, 0 * stretch.columns[-1].real, None)
+    fill, decay = _real_parts(stretches.fill), _real_parts(stretches.decay)
+    grams = fill + decay
+    # Noise is the same along the field and across it, and only along it can no curve absorb it.
+    misfits = np.ones(len(whole.whites))
+    misfits[: len(fill)] = [part.misfit for part in fill]
+    misfits[0] = min((parts[0].misfit for parts in (fill, decay) if parts), default=1.0)
+    whole = whole._replace(whites=whole.whites * misfits[:, None])
 
     # The load, as far as the stretches without beam can fix it.
     quiet = _combine(grams, prior, centre)
@@ -180,9 +237,8 @@ def fit_forward_scale(
     doubt = math.hypot(
         math.sqrt(along @ quiet.covariance @ along), healthy.model_error, healthy.cross_talk_sigma
     )
-    size = math.sqrt(np.mean(load[:, flattop].mean(axis=1) ** 2))
     beam, field = calibration.beam, float(np.angle(stretches.field))
-    loaded = beam is not None or size > max(tuning.SMALLEST_BEAM, z * doubt)
+    loaded = beam is not None or _shows_beam(stretches, load, doubt)
 
     slant, slants = 0.0, np.zeros_like(load)
     if loaded:
@@ -190,16 +246,23 @@ def fit_forward_scale(
         relative = stretches.field * complex(1, slant) * whole.columns[_OFFSET_I]
         slants = np.clip(relative.imag / relative.real, slant - 1, slant + 1)
         prior[-1], centre[-1] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
+    else:
+        # Without beam, the load is smooth across RF off too.
+        late = whole.cut(slice(flattop.start, None))
+        grams += _grams(late, late.columns.real, 0 * late.columns[-1].real, 0.0)
     across = whole.columns.imag - slants * whole.columns.real
     grams += _grams(whole, across, load, slant)
     found, covariance = fit = _combine(grams, prior, centre)
 
-    flaws = [k for k in _flaws(prior.size) if prior[k]]
+    # Flaws are corrected only with enough pulses to know the noise; and each only if it stands out,
+    # unless the receivers are known to be flawed.
     total = fit._replace(weights=found - centre)
-    stand_out = flaws and total.significance(flaws) > z + math.sqrt(len(flaws))
-    if not (whole.noise_weights.any() and (unsettled.flawed or stand_out)):
-        prior[flaws] = 0
-        found = _combine(grams, prior, centre).weights
+    for group in ([_OFFSET_I, _OFFSET_Q], *([k] for k in range(_BLIND, prior.size - 1))):
+        if prior[group[0]] and not (
+            whole.noise_weights.any() and (unsettled.flawed or total.significance(group) > z)
+        ):
+            prior[group] = 0
+    found = _combine(grams, prior, centre).weights
 
     # Each sigma is that of the flattop's mean, which the flaws move too.
     across_sigma = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
@@ -212,6 +275,7 @@ def fit_forward_scale(
             math.sqrt(across_sigma @ covariance @ across_sigma),
         ),
         lead=calibration.lead_samples + float(found[_LEAD]),
+        lead_sigma=math.sqrt(covariance[_LEAD, _LEAD]),
         beam=BeamPhase(field + math.atan(slant), slant_sigma / (1 + slant**2)) if loaded else None,
         unsettled=unsettled._replace(
             offset=unsettled.offset + complex(found[_OFFSET_I], found[_OFFSET_Q]),

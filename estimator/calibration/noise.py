@@ -64,9 +64,11 @@ def learn_coupler(
         coupler_noise=noise,
         pickup_share=float(np.clip(white_noise(waves[:4, PICKUP]) / noise, tuning.WEAK_FIELD, 1)),
         coupler_pattern=tuple(pattern.tolist()),
+        coupler_terms=tuple(np.mean([fit.terms for fit in fits], axis=0).tolist()),
         coupler_residual=_spread(left * count / max(1, count - 1)),
         monitor_sigma=float(monitors.std()) / math.sqrt(2),
-        model_error=math.sqrt(max(0.0, systematic)),
+        # It may all be in the forward wave, which the field takes with the weight 1 / kappa.
+        model_error=math.sqrt(max(0.0, systematic)) * abs(calibration.forward_mix[0] / a),
     )
     learned = dataclasses.replace(
         calibration,

@@ -1,5 +1,6 @@
 """Self-calibration from ordinary raw pulses. docs/method.md explains each step."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,9 +10,9 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.amplifier import fit_amplifier
 from llrfdiag.estimator.calibration.cavity_fit import fit_cavity
 from llrfdiag.estimator.calibration.draft import Draft
-from llrfdiag.estimator.calibration.noise import learn_coupler, learn_pulses
+from llrfdiag.estimator.calibration.noise import learn_pulses
 from llrfdiag.estimator.calibration.open_loop import loop_acts, regulated_pickup
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.record import Calibration, Spread
 from llrfdiag.estimator.calibration.selection import (
     CalibrationError,
     Chosen,
@@ -24,7 +25,7 @@ from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.setup import describe_miss
+from llrfdiag.estimator.screening.setup import describe_miss, timing_slack
 from llrfdiag.estimator.spurs import find_spurs
 
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
@@ -37,9 +38,7 @@ def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     draft = Draft(cavity, chosen, ())
     if spurs := find_spurs(np.array([w.pickup - w.port for w in draft.waves(tuning.PERSISTENCE)])):
         draft = Draft(cavity, chosen, spurs)
-    draft.calibration, fitting = learn_coupler(
-        draft.calibration, draft.cavity.windows, draft.channels, draft.span
-    )
+    fitting = draft.learn_coupler()
     if not fitting.all():
         return _coupler(cavity, chosen._replace(pulses=chosen.pulses[fitting]))
     if not draft.calibration.residual < tuning.HOPELESS_RESIDUAL:
@@ -76,6 +75,8 @@ def _drive_chain(draft: Draft) -> None:
 
 def _healthy_state(draft: Draft) -> None:
     cavity = draft.cavity
+    # No turning in the decay is suspect before the usual one is known.
+    draft.change(turning=Spread(0.0, math.pi))
     analyzer = Analyzer(cavity, draft.calibration)
     results = [analyzer.read(pulse) for pulse in draft.pulses]
     read = [each for each in results if isinstance(each, Readings)]
@@ -99,13 +100,13 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     """
     chosen = choose_pulses(cavity, pulses)
     draft = _coupler(cavity, chosen)
-    fit_cavity(draft)
-    draft.calibration, _ = learn_coupler(
-        draft.calibration, draft.cavity.windows, draft.channels, draft.span
-    )
+    draft = fit_cavity(draft)
+    draft.learn_coupler()
     _drive_chain(draft)
     draft.change(spurs=draft.spurs)
     _healthy_state(draft)
     channels = np.array([each.samples for each in draft.channels[:3]])
-    warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, draft.free))
+    # What looks like a very long tail of the amplifier is a fault of a channel.
+    free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
+    warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
     return replace(draft.calibration, warnings=warnings)

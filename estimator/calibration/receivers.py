@@ -21,6 +21,7 @@ from llrfdiag.estimator.calibration.regression import (
     Estimate,
     block_means,
     correlated,
+    noise_weights,
     posterior,
     summary_weights,
     white_noise,
@@ -31,10 +32,13 @@ __all__ = ["ReceiverFit", "fit_receivers"]
 
 Receivers = tuple[Receiver, Receiver, Receiver]
 
-# The real weights: the two delays, then a pair for each other coupler term, then a pair for the
-# receiver chain's wander in each summary but the first.
+# The real weights: the two delays, then a pair for each other coupler term, then a pair for
+# cross-talk that creeps in the decay, and one for the receiver chain's wander in each summary but
+# the first.
 _DELAYED = (PICKUP, REFLECTED)
 _TERMS = slice(2, 2 * COUPLER_TERMS - 2)
+_MIX = slice(2, 6)
+_CREEP = [_TERMS.stop, _TERMS.stop + 1]
 # The offset, the images and the compressions.
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
 
@@ -45,7 +49,7 @@ class ReceiverFit:
 
     weights: FloatArray
     covariance: FloatArray
-    # Some delay or flaw stands out. If none does, their weights are all 0.
+    # Some kind of flaw stands out. If none does, their weights are all 0.
     flawed: bool
     # Each raw channel's peak [3], and its level before RF over that, if there were such samples.
     peaks: FloatArray
@@ -59,7 +63,7 @@ class ReceiverFit:
     @property
     def field_mix(self) -> tuple[complex, complex]:
         """a and b, in raw units."""
-        a, b = (self.weights[2:6].copy().view(np.complex128) * self._units[:2]).tolist()
+        a, b = (self.weights[_MIX].copy().view(np.complex128) * self._units[:2]).tolist()
         return a, b
 
     @property
@@ -67,7 +71,7 @@ class ReceiverFit:
         """The sigma of each part of the forward channel's `Receiver.image`."""
         return float(
             np.sqrt(self.covariance[10, 10] + self.covariance[11, 11])
-            / np.hypot(*self.weights[2:4])
+            / np.hypot(*self.weights[_MIX][:2])
             / np.sqrt(2)
         )
 
@@ -129,15 +133,22 @@ class _Problem:
     """The regression on weighted sums of pulses [pulses, 3, samples], whose peaks are about 1."""
 
     def __init__(
-        self, pulses: ComplexArray, weights: FloatArray, grid: tuple[int, int, int]
+        self,
+        pulses: ComplexArray,
+        weights: FloatArray,
+        grid: tuple[int, int, int],
+        windows: Windows,
     ) -> None:
         self._grid, self.summaries = grid, len(weights)
+        self.knows_noise = bool(noise_weights(weights).any())
         power = pulses.real**2 + pulses.imag**2
         # [channel, linear or cubic, summary, sample]
         sums = np.stack([np.tensordot(weights, each, 1) for each in (pulses, pulses * power)])
         self._waves = sums.transpose(2, 0, 1, 3)
         self._constant = np.repeat(weights.sum(axis=1)[:, None], grid[2], axis=1) + 0j
         self._power = block_means(power.mean(axis=0) + 0j, *grid).real
+        since_off = np.maximum(0, np.arange(pulses.shape[-1]) - windows.off) / windows.tail
+        self._since_off = block_means(since_off + 0j, *grid)
 
     def table(self, delays: FloatArray, b: complex) -> ComplexArray:
         """The real weights' columns and the target: [weights + 1, summaries, blocks]."""
@@ -145,13 +156,29 @@ class _Problem:
         waves.append(advanced(self._waves[REFLECTED], delays[1]))
         (y, yyy), (f, fff), (r, rrr) = (block_means(wave, *self._grid) for wave in waves)
         slopes = [block_means(np.gradient(waves[row][0], axis=-1), *self._grid) for row in _DELAYED]
-        terms = [f, r, self._constant, y.conj(), f.conj(), r.conj(), yyy, fff, rrr]
+        terms = [
+            f,
+            r,
+            self._constant,
+            y.conj(),
+            f.conj(),
+            r.conj(),
+            yyy,
+            fff,
+            rrr,
+            r * self._since_off,
+        ]
         terms += [y[0] * (np.arange(len(y)) == k)[:, None] for k in range(1, self.summaries)]
         pairs = [unit * term for term in terms for unit in (1, 1j)]
         return np.array([-slopes[0], b * slopes[1], *pairs, y])
 
-    def gram(self, table: ComplexArray, weights: FloatArray) -> FloatArray:
-        """In units of the noise, which is judged by the residual that `weights` leave."""
+    def gram(self, table: ComplexArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """In units of the noise, which is judged by the residual that `weights` leave.
+
+        A channel's noise is in the residual too, and the fit would shrink it by bending that
+        channel's weights. That pull is taken off, with a third of the noise given to each channel,
+        and is also returned [weights].
+        """
         residual = table[-1] - np.tensordot(weights, table[:-1], 1)
         square = np.abs(residual) ** 2
         # Where the channels disagree, as at an edge or a clipped stretch, blocks count for less.
@@ -160,47 +187,79 @@ class _Problem:
         variance = np.maximum(typical, local / tuning.COVERAGE) / 2
         variance *= [[correlated(row)] for row in residual / np.sqrt(variance)]
         rows = (table / np.sqrt(variance)).reshape(len(table), -1).view(np.float64)
-        gram = rows @ rows.T
-
-        # A channel's noise is in the residual too, and the fit would shrink it by bending that
-        # channel's weights. That pull is taken off, with a third of the noise given to each.
-        a, b = weights[2:6].view(np.complex128)
+        gram, pull = rows @ rows.T, np.zeros(weights.size)
+        sides = np.r_[-1, weights[_MIX].view(np.complex128)].conj()
         third = typical.min() * np.sum(1 / variance, axis=0) / 3
-        sides = np.array([-1, a, b]).conj()
-        pull = np.r_[third.sum() / sides[1:], np.zeros(4), 2 * self._power @ third / sides]
-        gram[_TERMS, -1] += pull.view(np.float64)
-        return np.asarray(gram)
+        pull[_TERMS] = np.r_[
+            third.sum() / sides[1:], np.zeros(4), 2 * self._power @ third / sides
+        ].view(np.float64)
+        gram[:-1, -1] += pull
+        return gram, pull
 
 
-def _solve(problem: _Problem, delays: FloatArray) -> tuple[FloatArray, FloatArray, bool]:
-    """Gauss-Newton steps. Returns the weights, their covariance, and whether any flaw stands out."""
+def _standing_out(fit: Estimate, pull: FloatArray) -> list[list[int]]:
+    """The delays and the kinds of flaw that neither chance nor the noise's pull can explain."""
+    # Feedback carries the pickup's noise into the other channels, so the pull is only roughly known.
+    bent = fit.covariance[:, _MIX] * pull[_MIX]
+    fit = fit._replace(covariance=fit.covariance + bent @ bent.T)
+    # Chance alone gives a group of n weights about the root of n sigmas.
+    groups = [group for group in ([0], [1], *_FLAWS) if fit.covariance[group[0], group[0]]]
+    return [g for g in groups if fit.significance(g) > tuning.COVERAGE + np.sqrt(len(g) - 1)]
+
+
+def _solve(
+    problem: _Problem, delays: FloatArray, held: bool
+) -> tuple[FloatArray, FloatArray, bool]:
+    """Returns the weights, their covariance, and whether any flaw stands out.
+
+    `held` keeps the pickup's delay as it is.
+    """
     table = problem.table(delays, 0j)
     rows = table.reshape(len(table), -1).view(np.float64)
-    plain = [2, 3, 4, 5, *range(_TERMS.stop, len(table) - 1)]
-    weights, centre = np.zeros((2, len(table) - 1))
+    plain = [*range(_MIX.start, _MIX.stop), *range(_CREEP[-1] + 1, len(table) - 1)]
+    weights = np.zeros(len(table) - 1)
     weights[plain] = np.linalg.lstsq(rows[plain].T, rows[-1], rcond=None)[0]
+    weights[:2] = delays
     prior = np.full(weights.size, tuning.RECEIVER_FLAW)
-    prior[:2], prior[plain] = tuning.LONGEST_DELAY, 1 / tuning.RECEIVER_FLAW
+    prior[:2], prior[plain] = (
+        (tuning.LONGEST_DELAY * (not held), tuning.LONGEST_DELAY),
+        1 / tuning.RECEIVER_FLAW,
+    )
 
-    for _ in range(4):
-        gram = problem.gram(problem.table(delays, complex(*weights[4:6])), weights)
-        centre[:2] = -delays
-        weights, covariance = posterior(gram, prior, centre)
-        delays = delays + weights[:2].clip(-1, 1)
-        weights[:2] = 0
-    found = Estimate(np.r_[delays, weights[2:]], covariance)
-    groups = ([0], [1], *_FLAWS)
-    # Chance alone gives a group of n weights about the root of n sigmas.
-    flawed = any(found.significance(g) > tuning.COVERAGE + np.sqrt(len(g)) for g in groups)
-    if not flawed:
-        held = np.zeros_like(prior)
-        held[plain] = prior[plain]
-        found = posterior(problem.gram(problem.table(0 * delays, 0j), weights), held)
-    return found.weights[: _TERMS.stop], covariance[: _TERMS.stop, : _TERMS.stop], flawed
+    def step(weights: FloatArray, free: FloatArray) -> tuple[Estimate, FloatArray]:
+        """Gauss-Newton on the `free` weights. The covariance is that with all of them free."""
+        delays, rest = weights[:2], np.r_[0, 0, weights[2:]]
+        gram, pull = problem.gram(problem.table(delays, complex(*weights[4:6])), rest)
+        centre = np.r_[-delays * (prior * free > 0)[:2], np.zeros(weights.size - 2)]
+        prior[_CREEP] = 1
+        prior[_CREEP] = posterior(gram, prior, centre).significance(_CREEP) > tuning.SIGNIFICANCE
+        found = posterior(gram, prior * free, centre).weights
+        found[:2] = delays + found[:2].clip(-1, 1)
+        return Estimate(found, posterior(gram, prior, centre).covariance), pull
+
+    # A few pulses cannot tell a small flaw from their own noise and misfit.
+    free = np.ones(weights.size)
+    free[_FLAWS[1] + _FLAWS[2]] = problem.knows_noise
+    for _ in range(3):
+        fit, pull = step(weights, free)
+        weights = fit.weights
+    found = _standing_out(fit, pull)
+    flawed = any(group in found for group in _FLAWS)
+    for group in [[0]] * (not held) + [[1]] + list(_FLAWS) * (not flawed):
+        if group not in found:
+            free[group] = weights[group] = 0
+    for _ in range(2):
+        weights = step(weights, free)[0].weights
+    return weights[: _TERMS.stop], fit.covariance[: _TERMS.stop, : _TERMS.stop], flawed
 
 
-def fit_receivers(pulses: ComplexArray, windows: Windows, first: int) -> ReceiverFit:
-    """From raw pulses [pulses, 3 or 4, samples], which hold data from sample `first`."""
+def fit_receivers(
+    pulses: ComplexArray, windows: Windows, first: int, pickup_delay: float | None = None
+) -> ReceiverFit:
+    """From raw pulses [pulses, 3 or 4, samples], which hold data from sample `first`.
+
+    `pickup_delay` is in samples, if it is known by other means.
+    """
     samples, block = pulses.shape[-1], windows.block
     peaks = np.sqrt(np.mean(np.abs(pulses[:, :3]) ** 2, axis=0).max(axis=1))
     pulses = pulses[:, :3, : windows.end + 2 * windows.tail] / peaks[:, None]
@@ -216,5 +275,7 @@ def fit_receivers(pulses: ComplexArray, windows: Windows, first: int) -> Receive
     weights = summary_weights(block_means(pulses[:, FORWARD], start, block, blocks))
     summaries = np.tensordot(weights, pulses, 1).swapaxes(0, 1)
     whole = np.array(whole_delays(summaries, start, stop, block, reach), float)
-    problem = _Problem(pulses - quiet[:, None], weights, (start, block, blocks))
-    return ReceiverFit(*_solve(problem, whole), peaks, seen)
+    if pickup_delay is not None:
+        whole[0] = pickup_delay
+    problem = _Problem(pulses - quiet[:, None], weights, (start, block, blocks), windows)
+    return ReceiverFit(*_solve(problem, whole, pickup_delay is not None), peaks, seen)

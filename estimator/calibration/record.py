@@ -109,7 +109,8 @@ class NoiseModel(Stored):
     # The coupler's mean residual, over the flattop's pickup; and the mean square of what is left.
     coupler_pattern: tuple[Complex, ...] = ()
     coupler_residual: Spread = Spread()
-    # The covariance of the `COUPLER_TERMS`, row by row.
+    # The usual `CouplerFit.terms`, and the covariance of their weights, row by row.
+    coupler_terms: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS)] = ()
     coupler_covariance: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS**2)] = ()
     # The scatter of one monitor against the other, in radians or nepers.
     monitor_sigma: Size = 0.0

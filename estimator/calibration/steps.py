@@ -45,17 +45,25 @@ class Stretch(NamedTuple):
     # [summaries, pulses], and as many weights that leave only noise, or zeros with too few pulses.
     weights: FloatArray
     noise_weights: FloatArray
-    # [steps], and [summaries, steps]; see `smooth_fit`.
-    white: FloatArray
+    # [summaries, steps]; see `smooth_fit`.
+    whites: FloatArray
     walks: FloatArray
     # [steps], the share within the configured beam gate.
     gate: FloatArray
+    # The samples in a step.
+    block: int
 
     def cut(self, rows: slice) -> "Stretch":
         """Some of its steps."""
-        white, walks = self.white[rows].copy(), self.walks[:, rows].copy()
+        whites, walks = self.whites[:, rows].copy(), self.walks[:, rows].copy()
         return Stretch(
-            self.columns[..., rows], self.weights, self.noise_weights, white, walks, self.gate[rows]
+            self.columns[..., rows],
+            self.weights,
+            self.noise_weights,
+            whites,
+            walks,
+            self.gate[rows],
+            self.block,
         )
 
 
@@ -136,7 +144,13 @@ class Stretches:
         walks = walk + edges + np.maximum(0, missed - 2 * tuning.COVERAGE * walk)
         gate = gate_shares(count, on, block, windows.beam_on, windows.beam_off)
         self.whole = Stretch(
-            columns(now, drive, slope, blind[0]), weights, others, white, walks, gate
+            columns(now, drive, slope, blind[0]),
+            weights,
+            others,
+            white + 0 * walks,
+            walks,
+            gate,
+            block,
         ).cut(rows)
         # The index of its first step among all, and its flattop.
         self.start = rows.start
@@ -155,8 +169,9 @@ class Stretches:
             columns(now, 0 * now[0], 0 * now[0], blind[1]),
             weights[:1],
             others,
-            white,
+            white[None],
             walk[None],
             0 * weak,
+            decay_grid.block,
         )
         self.decay = decay.cut(_with_field(weak, 0, 0))

@@ -45,10 +45,10 @@ def find_warnings(
     for row, weight in zip((FORWARD, REFLECTED), calibration.field_mix, strict=True):
         warnings += _channel(channels, decay, row, weight)
     healthy = calibration.noise
-    if (doubt := math.hypot(*healthy.scale_sigma)) > tuning.HOPELESS_SCALE / tuning.COVERAGE:
+    if (doubt := math.hypot(*healthy.scale_sigma)) > tuning.POOR_SCALE:
         doubt_hz = doubt * calibration.half_bandwidth_hz
         warnings.append(f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz")
-    if healthy.model_error > tuning.POOR_RESIDUAL:
+    if healthy.model_error > 2 * tuning.POOR_RESIDUAL:
         warnings.append(f"forward and reflected miss the pickup by {calibration.residual:.1%}")
     ratio = calibration.half_bandwidth_hz / cavity.half_bandwidth_hz
     if abs(math.log(ratio)) > tuning.SAME_LOSS:

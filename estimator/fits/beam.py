@@ -62,8 +62,13 @@ def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) ->
 
 
 @brief
-def _loads(steps: ComplexArray, extra_loss: float, start: int, stop: int) -> tuple[float, float]:
-    """The mean load from step `start` to `stop`, and its level while the beam lasts."""
+def _loads(
+    steps: ComplexArray, extra_loss: float, start: int, stop: int
+) -> tuple[float, float, float, float]:
+    """From step `start` to `stop`: the mean load, and its level while the beam lasts.
+
+    Then, of the means of three steps, the largest size and the scatter.
+    """
     loads = -steps[0, start:stop].real - extra_loss
     mean = product = 0.0
     for j in range(loads.size):
@@ -72,12 +77,20 @@ def _loads(steps: ComplexArray, extra_loss: float, start: int, stop: int) -> tup
     for j in range(loads.size - 3):
         product += loads[j] * loads[j + 3]
     rough = max(1.0, product / mean**2 * loads.size) * mean / loads.size
-    level = count = 0.0
+    level = count = peak = scatter = 0.0
     for j in range(1, loads.size - 1):
+        peak = max(peak, abs(loads[j - 1] + loads[j] + loads[j + 1]) / 3)
+        if j > 3:
+            scatter += abs(loads[j - 1 : j + 2].sum() - loads[j - 4 : j - 1].sum()) / 3
         if min(loads[j - 1] / rough, loads[j + 1] / rough) > 0.75:
             level += loads[j]
             count += 1
-    return mean / loads.size, level / count if count else rough
+    return (
+        mean / loads.size,
+        level / count if count else rough,
+        peak,
+        scatter / max(1, loads.size - 5),
+    )
 
 
 @brief
@@ -172,7 +185,7 @@ class Beam:
         )
         start = (span.flattop - on) // block
         stop = max(start + 1, (span.flattop_end - on) // block - 1)
-        mean, level = _loads(steps, loss.extra, start, stop)
+        mean, level, peak, scatter = _loads(steps, loss.extra, start, stop)
 
         # What noise and the calibration leave in either part of the flattop's mean remainder.
         white, walk = step_noise(coupler.noise, healthy.pickup_share, bandwidth, block)
@@ -189,7 +202,11 @@ class Beam:
         model = math.hypot(healthy.model_error, healthy.cross_talk_sigma, coupler.doubt, monitors)
         load_bias = math.hypot(size_sigma * scale, phase_sigma * change.imag, image, model, misfit)
         load_sigma = math.hypot(noise, load_bias, loss.sigma)
-        loaded = abs(mean) > max(z * load_sigma, tuning.SMALLEST_BEAM * mean / (level or 1))
+        brief_sigma = max(scatter, math.sqrt((2 * white / 3 + walk) / 3))
+        loaded = abs(mean) > max(z * load_sigma, tuning.SMALLEST_BEAM)
+        loaded |= peak > max(
+            z * math.hypot(brief_sigma, load_bias, loss.sigma), 2 * tuning.SMALLEST_BEAM
+        )
 
         angle = cmath.phase(field) - turn
         slanted, variance = self.tracker.expect(angle)

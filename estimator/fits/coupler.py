@@ -41,6 +41,8 @@ class CouplerFit(NamedTuple):
     # For the calibration: the residual of each block, and its mean square in raw units.
     residual: ComplexArray
     mean_square: float
+    # Also for it: the flattop means of the `COUPLER_TERMS`, over the pickup's.
+    terms: ComplexArray
 
 
 @inlined
@@ -75,10 +77,8 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
 
 
 @inlined
-def _doubt(
-    y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, covariance: ComplexArray
-) -> float:
-    """The variance that the calibration leaves in the coupler's relation, over these blocks."""
+def _terms(y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int) -> ComplexArray:
+    """The means of the `COUPLER_TERMS` over these blocks, each over the pickup's."""
     sums = np.zeros(COUPLER_TERMS, np.complex128)
     per_step = y.size / (block * max(1, y.size - 1))
     sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
@@ -90,14 +90,22 @@ def _doubt(
         sums[9] += scaled(f[j], power(f[j]))
         sums[10] += scaled(r[j], power(r[j]))
     sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
+    per_pickup = inverse(sums[5].conjugate())
+    for i in range(COUPLER_TERMS):
+        sums[i] *= per_pickup
+    return sums
+
+
+@inlined
+def _doubt(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -> float:
+    """The sigma of the relation's gain or phase, against the working point of the calibration."""
     variance = 0.0
     for i in range(COUPLER_TERMS):
         row = 0j
         for j in range(COUPLER_TERMS):
-            row += covariance[i, j] * sums[j].conjugate()
-        variance += (sums[i] * row).real
-    # Half of it is in the gain and half in the phase.
-    return abs(variance) / (2 * y.size**2)
+            row += covariance[i, j] * (terms[j] - usual[j]).conjugate()
+        variance += ((terms[i] - usual[i]) * row).real
+    return math.sqrt(abs(variance) / 2)
 
 
 @brief
@@ -110,12 +118,13 @@ def _fit(
     flattop_end: int,
     stop: int,
     pattern: ComplexArray,
+    usual: ComplexArray,
     covariance: ComplexArray,
-) -> tuple[complex, float, float, float, float, float, ComplexArray]:
+) -> tuple[complex, float, float, float, float, float, ComplexArray, ComplexArray]:
     """On the means of the blocks from `first` to `stop`, which keep noise from biasing the fit.
 
     Returns a / b; how far its logarithm moves for a block's unit noise; the flattop's size; as
-    shares of that, the rms residual, its white part and `doubt`; and the residuals.
+    shares of that, the rms residual, its white part and `doubt`; the residuals; and the terms.
     """
     blocks = stop - first
     means = np.empty((3, blocks), np.complex128)
@@ -130,7 +139,8 @@ def _fit(
     for j in range(flattop - first, flattop_end - first):
         size += power(y[j]) / count
     flat = slice(flattop - first, flattop_end - first)
-    doubt = _doubt(y[flat], f[flat], r[flat], block, covariance)
+    terms = _terms(y[flat], f[flat], r[flat], block)
+    doubt = _doubt(terms, usual, covariance)
     for j in range(first, min(stop, pattern.size)):
         y[j - first] -= mean * pattern[j]
     _remove_slow_drift(y, f, r)
@@ -165,7 +175,7 @@ def _fit(
     to_share = math.sqrt(power(mean) / size)
     white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
     rms = to_share * math.sqrt(square / blocks)
-    return a * inverse(b), leverage, math.sqrt(size), rms, white, math.sqrt(doubt / size), residual
+    return a * inverse(b), leverage, math.sqrt(size), rms, white, doubt, residual, terms
 
 
 class Coupler:
@@ -178,6 +188,8 @@ class Coupler:
         self._covariance.flat[: len(self._noise.coupler_covariance)] = (
             self._noise.coupler_covariance
         )
+        self._usual = np.zeros(COUPLER_TERMS, np.complex128)
+        self._usual[: len(self._noise.coupler_terms)] = self._noise.coupler_terms
         a, b = calibration.field_mix
         self._zero = b / a * cmath.exp(-calibration.monitor_zero)
         # The pattern holds the noise of the calibration's pulses, which new pulses do not share.
@@ -192,7 +204,7 @@ class Coupler:
         flattop, flattop_end = (span.flattop - on) // block, (span.flattop_end - on) // block
         if not first <= flattop < flattop_end:
             flattop, flattop_end = first, max(first + 1, (span.rf_end - on) // block)
-        ratio, leverage, size, rms, white, doubt, residual = _fit(
+        ratio, leverage, size, rms, white, doubt, residual, terms = _fit(
             channels.samples,
             on,
             block,
@@ -201,6 +213,7 @@ class Coupler:
             flattop_end,
             max(stop, flattop_end),
             self._pattern,
+            self._usual,
             self._covariance,
         )
         blocks, per_size = max(1, stop - first), 1 / (size or math.nan)
@@ -225,5 +238,5 @@ class Coupler:
         noise = white * math.sqrt(block / 2)
         square = rms * size * rms * size
         return CouplerFit(
-            monitors, sigma, apart, zone, noise, excess, misfit, doubt, residual, square
+            monitors, sigma, apart, zone, noise, excess, misfit, doubt, residual, square, terms
         )

@@ -24,7 +24,7 @@ __all__ = ["BENDS", "NO_CURVE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
 # Every roughness that blocks can resolve, against the noise: from a parabola over the whole pulse
 # to a curve that follows each block.
 BENDS = 10.0 ** np.arange(-11, 4)
-WALKS = 10.0 ** np.arange(6)
+WALKS = 10.0 ** np.arange(-3, 5)
 # In place of `BENDS`, for a series that has no slope and no curvature.
 NO_CURVE = np.zeros(1)
 # Stands for an infinite variance, against the noise, within double precision.
@@ -131,6 +131,9 @@ def _best(
             left = abs(rest[-1, -1])
             misfit = max(1.0, left / freedom)
             cost += freedom * math.log(misfit) + left / misfit
+            # The noise that adds up cannot be less than it is known to be.
+            if walks.size > 1 and factor * misfit < 1:
+                continue
             if cost < lowest:
                 lowest, found = cost, (misfit, factor, bend)
                 for a in range(columns):
