@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
 from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.result import SIGMA_OF
 
 __all__ = [
     "ALARM_OF",
@@ -14,6 +15,8 @@ __all__ = [
     "HEADLINES",
     "HISTORY_PULSES",
     "IOC_PVS",
+    "SIGMA_PVS",
+    "VALUE_PVS",
     "WAVEFORM_POINTS",
     "Fault",
     "Kind",
@@ -141,7 +144,14 @@ def _derived(pv: Pv) -> list[Pv]:
     return [*statistics, history, trace]
 
 
-_VALUES = (
+def _sigma(pv: Pv) -> Pv:
+    # A sigma is small beside its value, and needs one more decimal.
+    shown = (pv.units, pv.precision + 1, f"{pv.description}, uncertainty")
+    return _value(f"{pv.suffix}:SIGMA", SIGMA_OF[pv.value], *shown)
+
+
+# One PV for each value of a Diagnosis: the sigmas are in SIGMA_PVS, and all the others here.
+VALUE_PVS = (
     _value("DETUNING", "detuning_hz", "Hz", 1, "Cavity detuning"),
     _value("FWD_DRIFT", "forward_drift_deg", "deg", 3, "Forward chain drift"),
     _value("REC_DRIFT", "receiver_drift_deg", "deg", 3, "Receiver chain drift"),
@@ -157,12 +167,16 @@ _VALUES = (
     _value("DECAY_DETUNING", "decay_detuning_hz", "Hz", 1, "Detuning from the decay"),
     _value("BEAM_LOADING", "beam_loading", "", 3, "Beam voltage as a share of the field"),
     _value("BEAM_PHASE", "beam_phase_deg", "deg", 1, "Beam phase against the field"),
+    _value("FWD_DISTORTION", "forward_distortion_percent", "%", 2, "Forward chain distortion"),
+    _value("MISFIT", "misfit", "", 2, "Misfit to the model, 1 when healthy"),
 )
+SIGMA_PVS = tuple(_sigma(pv) for pv in VALUE_PVS if pv.value in SIGMA_OF)
 
 _CAVITY_PVS = (
-    *_VALUES,
+    *VALUE_PVS,
+    *SIGMA_PVS,
     _text("INVALID:TEXT", "Why each INVALID value is so"),
-    *(derived for pv in _VALUES if pv.suffix in HEADLINES for derived in _derived(pv)),
+    *(derived for pv in VALUE_PVS if pv.suffix in HEADLINES for derived in _derived(pv)),
     _enum("FAULT", "Which part is at fault", tuple(map(str, Fault))),
     _text("FAULT:TEXT", "What was seen and what to inspect"),
     _enum("FAULT:FIRST", "First fault since the reset", tuple(map(str, Fault))),
@@ -212,14 +226,20 @@ def display_range(
 ) -> tuple[float, float]:
     """LOPR and HOPR of a cavity's PV; (0, 0) leaves the scale to the client."""
     name = "detuning_hz" if pv.value == "decay_detuning_hz" else pv.value
+    if name == "forward_distortion_percent":
+        return 0.0, 1.5 * limits[name].hihi
     if name in limits:
         return 1.5 * limits[name].lolo, 1.5 * limits[name].hihi
+    for value, sigma in SIGMA_OF.items():
+        if name == sigma:
+            return 0.0, limits[value].high
     if pv.units == "deg":
         return -180.0, 180.0
     top = {
         "HALF_BW": 2 * half_bandwidth_hz,
         "QL": 2 * loaded_q,
         "BEAM_LOADING": 1.0,
+        "MISFIT": 10.0,
         "RATE": 1.25 * repetition_hz,
         "LATENCY": 20.0,
         "CAL:RESIDUAL": 10.0,

@@ -77,6 +77,7 @@ class _Limits(Section):
     phase_drift_deg: Annotated[Pair, AfterValidator(_minor_major)] | None = None
     gain_drift_db: Annotated[Pair, AfterValidator(_minor_major)] | None = None
     loaded_q_percent: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+    distortion_percent: Annotated[Pair, AfterValidator(_minor_major)] | None = None
 
 
 class CavityKeys(Section):

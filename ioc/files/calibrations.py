@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.errors import UserError
@@ -15,6 +16,7 @@ __all__ = [
     "CalibrationRecord",
     "load_calibration",
     "load_named_calibration",
+    "parse_calibration",
     "save_calibration",
     "stored_calibration_path",
 ]
@@ -95,19 +97,24 @@ def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
     }
 
 
-def _from_dict(body: dict[str, Any]) -> CalibrationRecord:
+def parse_calibration(stored: dict[str, Any], version: int) -> Calibration:
+    """The calibration inside a calibration file or a capture of that version."""
+    return from_format_1(stored) if version == 1 else Calibration.from_dict(stored)
+
+
+def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
     if not 0 <= body["time_s"] < _MAX_TIME_S:
         raise ValueError(f"its time is {body['time_s']}")
     return CalibrationRecord(
-        calibration=Calibration.from_dict(body["calibration"]),
+        calibration=parse_calibration(body["calibration"], version),
         cavity_name=str(body["cavity"]),
         time_s=float(body["time_s"]),
         settings={k: float(v) if type(v) is int else v for k, v in body["settings"].items()},
-        previous=_from_dict(body["previous"]) if body.get("previous") else None,
+        previous=_from_dict(body["previous"], version) if body.get("previous") else None,
     )
 
 
-_FORMAT = Format("calibration", 1, _from_dict)
+_FORMAT = Format("calibration", 2, lambda document: _from_dict(document, document["version"]))
 
 
 def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:

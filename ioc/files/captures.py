@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Band, Limits
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Band, Limits, symmetric_limits
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, Timing
 from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.ioc.files.calibrations import parse_calibration
 from llrfdiag.ioc.files.versioned import Format
 
 __all__ = ["CAPTURE_ATTRIBUTE", "CaptureInfo", "parse_capture_info", "write_capture"]
@@ -53,19 +54,26 @@ def _cavity(keys: dict[str, Any]) -> Cavity:
     return cavity
 
 
+def _limits(stored: dict[str, Any], version: int, cavity: Cavity) -> Limits:
+    if version == 1:
+        name = "forward_distortion_percent"
+        stored = {name: symmetric_limits(cavity.half_bandwidth_hz)[name], **stored}
+    return {name: Band(*map(float, stored[name])) for name in LOCATION_OF}
+
+
 def _info(body: dict[str, Any]) -> CaptureInfo:
-    calibration = body["calibration"]
+    calibration, version, cavity = body["calibration"], body["version"], _cavity(body["settings"])
     return CaptureInfo(
         cavity_name=str(body["cavity"]),
-        cavity=_cavity(body["settings"]),
-        calibration=None if calibration is None else Calibration.from_dict(calibration),
-        limits={name: Band(*map(float, body["limits"][name])) for name in LOCATION_OF},
+        cavity=cavity,
+        calibration=None if calibration is None else parse_calibration(calibration, version),
+        limits=_limits(body["limits"], version, cavity),
         reason=str(body["reason"]),
         trigger=int(body["trigger"]),
     )
 
 
-_FORMAT = Format("capture", 1, _info)
+_FORMAT = Format("capture", 2, _info)
 
 
 def parse_capture_info(text: str, path: Path) -> CaptureInfo:

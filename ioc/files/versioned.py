@@ -27,27 +27,34 @@ def _refuse_constant(name: str) -> None:
     raise ValueError(f"it holds {name}")
 
 
+def _copy(path: Path, copy: Path) -> Path:
+    # Copied and not moved, so that a crash here cannot look like a first start.
+    with path.open("rb") as source, replacing(copy) as stream:
+        shutil.copyfileobj(source, stream)
+    return copy
+
+
 def keep_copy(path: Path) -> Path:
     """Copy a file that is about to be replaced to the first free `<name>.kept-N`."""
     names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
-    kept = next(name for name in names if not name.exists())
-    # Copied and not moved, so that a crash here cannot look like a first start.
-    with path.open("rb") as source, replacing(kept) as stream:
-        shutil.copyfileobj(source, stream)
-    return kept
+    return _copy(path, next(name for name in names if not name.exists()))
 
 
 @dataclass(frozen=True)
 class Format(Generic[_Content]):
-    """One stored format. `parse` may raise any ordinary error on a damaged document."""
+    """One stored format, of which `version` is the newest.
+
+    `parse` gets a document of any version up to that, and may raise any ordinary error on a
+    damaged one.
+    """
 
     kind: str
     version: int
     parse: Callable[[dict[str, Any]], _Content]
 
-    def dumps(self, body: Mapping[str, Any]) -> str:
-        """The document for a body of plain JSON values."""
-        head = {"format": f"llrfdiag {self.kind}", "version": self.version}
+    def dumps(self, body: Mapping[str, Any], version: int | None = None) -> str:
+        """The document for a body of plain JSON values, by default in the newest version."""
+        head = {"format": f"llrfdiag {self.kind}", "version": version or self.version}
         return json.dumps({**head, **body}, indent=1, allow_nan=False) + "\n"
 
     def loads(self, text: str, path: Path) -> _Content:
@@ -93,13 +100,28 @@ class Format(Generic[_Content]):
             raise UnreadableError(str(error)) from None
         return self.loads(text, path)
 
-    def save(self, path: Path, body: Mapping[str, Any]) -> None:
-        """Replace a file atomically, first copying aside one that is unreadable. Raises OSError."""
-        text = self.dumps(body)
-        try:
-            if path.is_file():
-                self.load(path)
-        except UnreadableError as error:
-            _log.warning("%s; it is kept as %s", error, keep_copy(path).name)
+    def save(self, path: Path, body: Mapping[str, Any], version: int | None = None) -> None:
+        """Replace a file atomically. Raises OSError.
+
+        One that is unreadable is first copied aside. So is one of an older version, since the
+        release that wrote it cannot read what takes its place.
+        """
+        text = self.dumps(body, version)
+        if path.is_file():
+            self._preserve(path, version or self.version)
         with replacing(path) as stream:
             stream.write(text.encode())
+
+    def _preserve(self, path: Path, new_version: int) -> None:
+        def version_if_whole(document: dict[str, Any]) -> int:
+            self.parse(document)
+            return int(document["version"])
+
+        try:
+            version = Format(self.kind, self.version, version_if_whole).load(path)
+        except UnreadableError as error:
+            _log.warning("%s; it is kept as %s", error, keep_copy(path).name)
+            return
+        if version and version < new_version:
+            copy = _copy(path, path.with_name(f"{path.name}.version-{version}"))
+            _log.info("%s is of an older format, and is kept as %s", path, copy.name)

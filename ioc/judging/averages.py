@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 
-from llrfdiag.estimator.result import VALUES, Diagnosis
+from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis
 
 __all__ = ["mean_diagnosis", "statistics"]
 
 _FIRST = Diagnosis._fields.index(VALUES[0])
 _VALUES = slice(_FIRST, _FIRST + len(VALUES))
-_IS_PHASE = tuple(name.endswith("_deg") for name in VALUES)
+# A phase's sigma is in degrees too, but it is a size and does not wrap.
+_IS_PHASE = tuple(name.endswith("_deg") and name not in SIGMA_OF.values() for name in VALUES)
 
 
 def _wrapped(angle_deg: float) -> float:
@@ -30,7 +31,10 @@ def _mean(values: Sequence[float], is_phase: bool) -> float:
 
 
 def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
-    """The last diagnosis, with each value replaced by its mean over the pulses that know it."""
+    """The last diagnosis, with each value replaced by its mean over the pulses that know it.
+
+    So is each sigma. Most of it is common to the pulses, and averaging does not make that smaller.
+    """
     last = diagnoses[-1]
     if len(diagnoses) == 1:
         return last

@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.batch import LONGEST_S, Batch
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.station.background import Worker
@@ -20,7 +21,8 @@ from llrfdiag.ioc.station.status import utc
 __all__ = ["Calibrator"]
 
 _log = logging.getLogger(__name__)
-_GATHER_S = 2.0
+# For when the pulses stop. Those that have arrived may wait a second in their queue.
+_GATHER_S = LONGEST_S + 1.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
 _AT_ONCE = 6
@@ -43,8 +45,7 @@ class Calibrator:
         self.store = CalibrationStore(config, state_dir, disk, self._report)
         # True while it wants to be offered pulses; `busy` also covers the fit.
         self.gathering = self.busy = False
-        self._pulses: list[ComplexArray] = []
-        self._unsuitable = 0
+        self._batch = Batch()
         self._why_unsuitable = self._refusal = ""
         self._since_s = 0.0
         self._automatic = self.store.record is None and not self.store.unusable
@@ -81,19 +82,19 @@ class Calibrator:
         else:
             self._changed("returned to the calibration before")
 
-    def offer(self, pulse: ComplexArray, flaw: Diagnosis | None, now_s: float) -> None:
+    def offer(
+        self, pulse: ComplexArray, time_ns: int, flaw: Diagnosis | None, now_s: float
+    ) -> None:
         """Take a pulse while gathering, with what screening found."""
         if flaw:
             self._why_unsuitable = flaw.reason
-            self._unsuitable += bool(self._pulses)
-            return
-        if not self._pulses:
+        elif not self._batch.pulses:
             if self._automatic and len(self._numerics.booked) >= _AT_ONCE:
                 return
             self._numerics.booked.add(self)
             self._since_s = now_s
-        self._pulses.append(pulse)
-        if len(self._pulses) == CALIBRATION_PULSES:
+        self._batch.add(pulse, time_ns, usable=flaw is None)
+        if self._batch.full:
             self._fit()
 
     def tick(self, now_s: float, patience_s: float) -> None:
@@ -103,21 +104,18 @@ class Calibrator:
         if not self.gathering:
             if self._automatic and not self.busy and waited_s > _RETRY_S:
                 self._gather()
-        elif self._pulses and waited_s > _GATHER_S:
+        elif self._batch.pulses and waited_s > _GATHER_S:
             self._fit()
-        elif not self._pulses and not self._automatic and waited_s > patience_s:
+        elif not self._batch.pulses and not self._automatic and waited_s > patience_s:
             self._refuse(self._why_unsuitable or "no pulse arrives")
 
     def _gather(self) -> None:
         self.gathering = self.busy = True
-        self._unsuitable, self._why_unsuitable, self._since_s = 0, "", time.monotonic()
+        self._why_unsuitable, self._since_s = "", time.monotonic()
 
     def _fit(self) -> None:
-        pulses, self._pulses, self.gathering = self._pulses, [], False
-        if self._unsuitable > len(pulses):
-            self._refuse(f"most pulses are unsuitable: {self._why_unsuitable}")
-        else:
-            self._numerics.submit(lambda: calibrate(self._config.cavity, pulses), self._fitted)
+        pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
+        self._numerics.submit(lambda: calibrate(self._config.cavity, pulses), self._fitted)
 
     def _fitted(self, outcome: Calibration | Exception) -> None:
         if isinstance(outcome, Exception):

@@ -36,11 +36,20 @@ def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
 
 
 # For each edited value: what the configuration said at the time, and what was put in its place.
-LIMITS_FORMAT = Format("limits", 1, _edits)
+LIMITS_FORMAT = Format("limits", 2, _edits)
+
+
+def _save(path: Path, edits: dict[str, Any]) -> None:
+    # Version 2 only adds the distortion. Without it, an older release can still use the edits.
+    version = 2 if "forward_distortion_percent" in edits else 1
+    LIMITS_FORMAT.save(path, {"limits": edits}, version)
 
 
 class LimitFields:
-    """Keeps the records' fields, the alarms and the file in step."""
+    """Keeps the records' fields, the alarms and the file in step.
+
+    `on_edit` is called when a client has changed a limit, and `on_saved` after each try to save.
+    """
 
     def __init__(
         self,
@@ -49,13 +58,15 @@ class LimitFields:
         records: Records,
         faults: Faults,
         worker: Worker,
-        on_change: Callable[[], object],
+        on_edit: Callable[[], object],
+        on_saved: Callable[[], object],
     ) -> None:
         self._config, self._records, self._faults = config, records, faults
         self._path = folder / "limits.json"
+        self._on_edit = on_edit
         self._unreadable = ""
         self._loaded_q: float | None = None
-        self.saver = Saver(worker, self._path, on_change)
+        self.saver = Saver(worker, self._path, on_saved)
         self._restore()
         for name, suffix in _SUFFIX_OF.items():
             records[suffix].on_limits = functools.partial(self._edit, name)
@@ -110,6 +121,7 @@ class LimitFields:
         if name != "detuning_hz" and not band.low < 0 < band.high:
             raise ValueError("the calibrated state must lie between LOW and HIGH")
         self._faults.set_band(name, band)
+        self._on_edit()
         self._show(name)
         self._unreadable = ""
         edits = {
@@ -117,4 +129,4 @@ class LimitFields:
             for key, edited in self._faults.limits.items()
             if edited != self._config.limits[key]
         }
-        self.saver.save(lambda: LIMITS_FORMAT.save(self._path, {"limits": edits}))
+        self.saver.save(lambda: _save(self._path, edits))

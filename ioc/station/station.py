@@ -67,11 +67,12 @@ class Station:
         self._recorder = Recorder(
             config, ioc.captures, records, shared.folders, shared.capture_files
         )
-        self._limits = LimitFields(config, self._folder, records, self._faults, disk, self._show)
+        self._limits = LimitFields(
+            config, self._folder, records, self._faults, disk, self._follow_limits, self._show
+        )
         self._calibrator = Calibrator(
             config, ioc.state_dir, records, shared.numerics, disk, self._use
         )
-        self._calibration: Calibration | None = None
         self._analyzer: Analyzer | None = None
         self._condition = _STARTING
         self._error_logged_s = -math.inf
@@ -142,11 +143,11 @@ class Station:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
         self._recorder.add(item)
-        self.waveforms.latest = (pulse, item, self._calibration)
+        self.waveforms.latest = (pulse, item, self._analyzer)
         if self._calibrator.gathering or self._analyzer is None:
             flaw = screen(self.config.cavity, pulse)
             if self._calibrator.gathering:
-                self._calibrator.offer(pulse, flaw, now_s)
+                self._calibrator.offer(pulse, item.time_ns, flaw, now_s)
             if self._analyzer is None:
                 self._count_uncalibrated(flaw, now_s)
                 return
@@ -210,8 +211,12 @@ class Station:
     def _use(self, calibration: Calibration) -> None:
         self.values.post()
         self._recorder.forget()
-        self._calibration, self._analyzer = calibration, Analyzer(self.config.cavity, calibration)
+        self._analyzer = Analyzer(self.config.cavity, calibration, self._faults.limits)
         self._limits.refer_to(calibration.half_bandwidth_hz)
+
+    def _follow_limits(self) -> None:
+        if self._analyzer:
+            self._analyzer.limits = self._faults.limits
 
     def _start_calibration(self) -> None:
         state, reason, _ = self._condition
@@ -221,7 +226,8 @@ class Station:
 
     def _capture(self, reason: str, label: str, *, rationed: bool = False) -> None:
         name, cavity = self.config.name, self.config.cavity
-        info = CaptureInfo(name, cavity, self._calibration, self._faults.limits, reason)
+        calibration = self._analyzer.calibration_now() if self._analyzer else None
+        info = CaptureInfo(name, cavity, calibration, self._faults.limits, reason)
         self._recorder.trigger(info, label, rationed=rationed)
 
     def _explain(self, error: Exception) -> str:

@@ -14,12 +14,12 @@ from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.inputs import Pulse
 from llrfdiag.ioc.judging.averages import mean_diagnosis, statistics
 from llrfdiag.ioc.judging.limit_alarm import LimitAlarm
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, Pv
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
 from llrfdiag.ioc.station.records import Records, source_now_ns
 
 __all__ = ["Values"]
 
-_VALUES = [pv for pv in CAVITY_PVS.values() if pv.value and ":" not in pv.suffix]
+_VALUES = (*VALUE_PVS, *SIGMA_PVS)
 _INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
 _MOST_KEPT = 200
 # Beam may come in every other pulse, so its phase stands this long before it turns INVALID.
@@ -146,7 +146,8 @@ class Values:
     def _explain(self, mean: Diagnosis, unknown: list[str]) -> None:
         self._unknown = unknown
         suffixes = collections.defaultdict(list)
-        for pv in _VALUES:
+        # A sigma is unknown exactly when its value is, and needs no line of its own.
+        for pv in VALUE_PVS:
             if pv.value in unknown:
                 suffixes[mean.why_unknown(pv.value)].append(pv.suffix)
         lines = [f"{', '.join(names)}: {reason}" for reason, names in suffixes.items()]

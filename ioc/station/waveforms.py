@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Traces
@@ -26,8 +25,8 @@ class Waveforms:
     """The station sets `latest` for each pulse, and that is all that a pulse costs."""
 
     def __init__(self, cavity: Cavity, records: Records) -> None:
-        # The pulse, its arrival, and the calibration if it could be diagnosed.
-        self.latest: tuple[ComplexArray, Pulse, Calibration | None] | None = None
+        # The pulse, its arrival, and the analyzer that diagnosed it, if one did.
+        self.latest: tuple[ComplexArray, Pulse, Analyzer | None] | None = None
         self._cavity = cavity
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
@@ -63,10 +62,10 @@ class Waveforms:
         if pv.suffix in self._posted:
             return
         self._posted.add(pv.suffix)
-        pulse, arrival, calibration = self.latest
+        pulse, arrival, analyzer = self.latest
         shown = slice(None, None, -(-pulse.shape[1] // WAVEFORM_POINTS))
         with np.errstate(all="ignore"):
-            values = self._compute(pv, pulse, calibration)
+            values = self._compute(pv, pulse, analyzer)
             points = (np.full(pulse.shape[1], np.nan) if values is None else values)[shown]
             points = points.astype(np.float32)
         unknown = values is None or (pv.value and np.isnan(points).all())
@@ -74,12 +73,11 @@ class Waveforms:
         record.post(points, *alarm, arrival.time_ns)
 
     def _compute(
-        self, pv: Pv, pulse: ComplexArray, calibration: Calibration | None
+        self, pv: Pv, pulse: ComplexArray, analyzer: Analyzer | None
     ) -> NDArray[Any] | None:
         if pv.value:
-            if calibration and not self._traces:
-                # The station's own analyzer would take the same pulse again for a frozen input.
-                self._traces = Analyzer(self._cavity, calibration).analyze(pulse, True).traces
+            if analyzer and not self._traces:
+                self._traces = analyzer.again(pulse).traces
             return getattr(self._traces, pv.value, None)
         if pv.suffix == "WF:TIME":
             return np.arange(pulse.shape[1]) * (1e6 * self._cavity.sample_period_s)

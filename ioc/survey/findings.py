@@ -49,7 +49,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
         pulses = _decode(heard, found)
         _judge_pulses(heard, pulses, found)
         if in_force and pulses and not found.problems:
-            _judge_calibration(heard, in_force, pulses[-1], found)
+            _judge_calibration(heard, in_force, pulses, found)
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived; try a longer --duration")
     # Screening, inspection and calibration may each come upon the same thing.
@@ -169,9 +169,11 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
 
 
 def _judge_calibration(
-    heard: Heard, in_force: Calibration, pulse: ComplexArray, found: Report
+    heard: Heard, in_force: Calibration, pulses: list[ComplexArray], found: Report
 ) -> None:
-    diagnosis = Analyzer(heard.config.cavity, in_force).analyze(pulse)
+    analyzer = Analyzer(heard.config.cavity, in_force, heard.config.limits)
+    # The analyzer needs the earlier pulses to tell a lasting misfit from a spoiled pulse.
+    *_, diagnosis = map(analyzer.analyze, pulses)
     blamed = [at for at in faults(diagnosis, heard.config.limits) if at is not Location.DETUNING]
     if not (seen := diagnosis.reason or ", ".join(blamed)):
         return

@@ -14,7 +14,7 @@ from llrfdiag.ioc.inputs.link import Link, unpack
 
 __all__ = ["Arrival", "Heard", "listen"]
 
-_ENOUGH_PULSES, _PULSES_KEPT = 20, 8
+_ENOUGH_PULSES, _PULSES_KEPT = 20, 12
 _DURATION_S, _DURATION_PERIODS = 5.0, 4.5
 
 

@@ -6,7 +6,7 @@ import json
 import logging
 from pathlib import Path
 
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
 from llrfdiag.ioc.config import load_config
 from llrfdiag.offline.calibrating import choose_calibration
 from llrfdiag.offline.job import open_job
@@ -19,6 +19,8 @@ __all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 _MAX_REMARKS = 20
+# It needs no saying that there is no beam phase without beam, or no sigma without its value.
+_UNSAID = {"beam_phase_deg", *SIGMA_OF.values()}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _remark(index: int, diagnosis: Diagnosis, said: set[str]) -> None:
     """Say once why a value of a good pulse is unknown, and anything else worth knowing."""
-    # That there is no beam phase without beam needs no saying.
-    unknown = {name: why for name, why in diagnosis.unknown.items() if name != "beam_phase_deg"}
+    unknown = {name: why for name, why in diagnosis.unknown.items() if name not in _UNSAID}
     for reason in dict.fromkeys((*unknown.values(), diagnosis.remark)):
         if reason and reason not in said and len(said) < _MAX_REMARKS:
             said.add(reason)

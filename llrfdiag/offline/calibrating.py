@@ -1,13 +1,13 @@
 """Which calibration recorded pulses get, and making one from them. State is only ever read."""
 
-import itertools
 import logging
 from datetime import UTC, datetime
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.ioc.batch import Batch
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
@@ -36,15 +36,18 @@ def _announced(calibration: Calibration, origin: str) -> Calibration:
 
 
 def make_calibration(job: Job) -> CalibrationRecord:
-    """Calibrate from the first usable pulses of the recording."""
+    """Calibrate from the pulses that the IOC would take, if the recording came to it live."""
     cavity, label = job.config.cavity, job.recording.label
-    usable = (each.pulse for each in job.recording if screen(cavity, each.pulse) is None)
-    pulses = list(itertools.islice(usable, CALIBRATION_PULSES))
-    if not pulses:
+    batch = Batch()
+    for pulse, time_ns in job.recording:
+        batch.add(pulse, time_ns, usable=screen(cavity, pulse) is None)
+        if batch.full:
+            break
+    if not batch.pulses:
         _, first = next(job.diagnose(None, traces=False))
         raise _NoUsablePulse(f"{label}: no pulse is usable for a calibration: {first.reason}")
     try:
-        calibration = calibrate(cavity, pulses)
+        calibration = calibrate(cavity, batch.pulses)
     except CalibrationError as error:
         raise UserError(f"{label}: cannot calibrate: {error}") from None
     first_pulses = (

@@ -8,10 +8,10 @@ from matplotlib.ticker import MaxNLocator
 
 from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
 from llrfdiag.offline.result import traces_of
 
-__all__ = ["draw_pulse", "draw_trends"]
+__all__ = ["TREND_PANELS", "draw_pulse", "draw_trends"]
 
 # Okabe and Ito's colours, which stay apart for the colour-blind. Red and amber are for limits.
 _BLUE, _GREEN, _PURPLE, _SKY, _GREY = "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#444444"
@@ -22,12 +22,17 @@ _PARTS = {
     Location.FORWARD_MONITOR: ("forward monitor", _SKY, "^"),
     Location.REFLECTED_MONITOR: ("reflected monitor", _PURPLE, "v"),
 }
+# Each panel's title, and its values.
 _TRENDS = {
-    "_hz": "Detuning (Hz)",
-    "_deg": "Phase drift (deg)",
-    "_db": "Gain drift (dB)",
-    "_percent": "Change of loaded Q (%)",
+    "Detuning (Hz)": ["detuning_hz"],
+    "Phase drift (deg)": [name for name in LOCATION_OF if name.endswith("_deg")],
+    "Gain drift (dB)": [name for name in LOCATION_OF if name.endswith("_db")],
+    "Loaded Q change (%)": ["loaded_q_change_percent"],
+    "Distortion (%)": ["forward_distortion_percent"],
+    "Misfit": ["misfit"],
 }
+TREND_PANELS = len(_TRENDS)
+_NEVER_NEGATIVE = {"forward_distortion_percent", "misfit"}
 _MARKED_PULSES = 100
 
 
@@ -69,6 +74,19 @@ def _scale_to(axes: Axes, traces: Sequence[FloatArray], flattop: slice) -> None:
     axes.set_ylim(low - margin, high + margin)
 
 
+def _draw_mean(
+    axes: Axes, span: tuple[float, float], diagnosis: Diagnosis, name: str, colour: str
+) -> str:
+    """Shade a value's sigma over the flattop, and return the two as words for the legend."""
+    value, sigma = getattr(diagnosis, name), getattr(diagnosis, SIGMA_OF[name])
+    if not np.isfinite(value):
+        return ""
+    axes.fill_between(span, value - sigma, value + sigma, color=colour, alpha=0.3, linewidth=0)
+    # Two digits of the sigma.
+    decimals = int(np.clip(1 - np.floor(np.log10(sigma or 1.0)), 0, 4))
+    return f": {value:z.{decimals}f} ± {sigma:.{decimals}f}"
+
+
 def draw_pulse(
     panels: Sequence[Axes], cavity: Cavity, pulse: ComplexArray, diagnosis: Diagnosis
 ) -> None:
@@ -80,14 +98,17 @@ def draw_pulse(
     flattop = slice(cavity.sample(timing.flattop), cavity.sample(timing.rf_off))
     traces = traces_of(diagnosis, samples)
     _draw_channels(amplitude, phase, time, pulse)
-    detuning.plot(time, traces["detuning_hz"], color=_GREY, label="observer")
+    span = (timing.flattop * per_second, timing.rf_off * per_second)
+    mean = _draw_mean(detuning, span, diagnosis, "detuning_hz", _GREY)
+    detuning.plot(time, traces["detuning_hz"], color=_GREY, label=f"observer{mean}")
     detuning.set_ylabel("Detuning (Hz)")
     _scale_to(detuning, [traces["detuning_hz"]], flattop)
     names = ("receiver_drift_deg", "forward_drift_deg")
     for name in names:
         label, colour, _ = _PARTS[LOCATION_OF[name]]
         if np.isfinite(traces[name]).any():
-            drift.plot(time, traces[name], color=colour, label=label)
+            mean = _draw_mean(drift, span, diagnosis, name, colour)
+            drift.plot(time, traces[name], color=colour, label=label + mean)
     _scale_to(drift, [traces[name] for name in names], flattop)
     # A record may be many times as long as its pulse.
     length_s = timing.rf_off - timing.rf_on
@@ -95,26 +116,34 @@ def draw_pulse(
     end = min(max(time[-1], timing.rf_off * per_second), (timing.rf_off + length_s) * per_second)
     drift.set(ylabel="Phase drift (deg)", xlabel=f"Time ({unit})", xlim=(start, end))
     for axes in panels:
-        span = (timing.flattop * per_second, timing.rf_off * per_second)
         axes.axvspan(*span, color="0.93", zorder=0, label="flattop" * (axes is detuning))
         _legend(axes)
     amplitude.figure.align_ylabels(panels)
 
 
+def _draw_trend(axes: Axes, values: Mapping[str, Sequence[float]], name: str, order: int) -> None:
+    trend, plain = np.asarray(values[name]), ("", _GREY, "o")
+    label, colour, marker = _PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
+    marker = marker if trend.size <= _MARKED_PULSES else ""
+    axes.plot(trend, c=colour, marker=marker, ms=3.5, label=label, zorder=3 - order / 10)
+    if name in SIGMA_OF:
+        sigma = np.asarray(values[SIGMA_OF[name]])
+        # A step for each pulse, so that one between two unknown pulses has its band too.
+        edges = np.repeat(np.arange(trend.size + 1) - 0.5, 2)[1:-1]
+        low, high = np.repeat(trend - sigma, 2), np.repeat(trend + sigma, 2)
+        axes.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
+
+
 def draw_trends(
     panels: Sequence[Axes], values: Mapping[str, Sequence[float]], limits: Limits, shown: int
 ) -> None:
-    """Four panels against pulse number, one for each kind of limit."""
+    """`TREND_PANELS` panels against pulse number: one for each kind of limit, and the misfit."""
     count = len(values["detuning_hz"])
-    for axes, (unit, title) in zip(panels, _TRENDS.items(), strict=True):
-        names = [name for name in LOCATION_OF if name.endswith(unit)]
+    for axes, (title, names) in zip(panels, _TRENDS.items(), strict=True):
         known = [name for name in names if np.isfinite(values[name]).any()]
         for order, name in enumerate(known):
-            label, colour, marker = _PARTS.get(LOCATION_OF[name], ("", _GREY, "o"))
-            marker = marker if count <= _MARKED_PULSES else ""
-            zorder = 3 - order / 10
-            axes.plot(values[name], c=colour, marker=marker, ms=3.5, label=label, zorder=zorder)
-        for band in {limits[name] for name in names}:
+            _draw_trend(axes, values, name, order)
+        for band in {limits[name] for name in names if name in limits}:
             for limit in (band.low, band.high):
                 axes.axhline(limit, color="#E69F00", linestyle="--", linewidth=1)
             for limit in (band.lolo, band.hihi):
@@ -123,6 +152,8 @@ def draw_trends(
             _say_unknown(axes)
         axes.axvline(shown, color=_GREY, linestyle=":", linewidth=1)
         axes.margins(y=0.1)
+        if _NEVER_NEGATIVE.issuperset(names):
+            axes.set_ylim(0, max(2.0, axes.get_ylim()[1]) if "misfit" in names else None)
         axes.set_ylabel(title)
         _legend(axes)
     panels[-1].set(xlabel="Pulse", xlim=(-0.5, count - 0.5))

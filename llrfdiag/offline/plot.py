@@ -1,6 +1,7 @@
 """The figure of `analyze --plot`: one pulse in detail, beside all pulses against their limits."""
 
 import array
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,14 +9,14 @@ import matplotlib
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF, faults
+from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.atomic import replacing
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import writing
-from llrfdiag.offline.panels import draw_pulse, draw_trends
+from llrfdiag.offline.panels import TREND_PANELS, draw_pulse, draw_trends
 
 __all__ = ["Plot"]
 
@@ -46,6 +47,14 @@ class _Shown(NamedTuple):
     diagnosis: Diagnosis
 
 
+def _fit_of(diagnosis: Diagnosis) -> str:
+    """A second line for the pulse's title, with the values that have no trace."""
+    forms = {"forward_distortion_percent": "forward distortion {:.2f} %", "misfit": "misfit {:.2f}"}
+    values = {form: getattr(diagnosis, name) for name, form in forms.items()}
+    line = ", ".join(form.format(value) for form, value in values.items() if math.isfinite(value))
+    return line and f"\n{line}"
+
+
 class Plot:
     """Keeps every pulse's values, and the waveforms of the most telling one only."""
 
@@ -55,7 +64,7 @@ class Plot:
         if self._format not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
             raise UserError(f"{path}: cannot draw a .{self._format} file; use .png, .pdf or .svg")
         self._job = job
-        self._values = {name: array.array("d") for name in LOCATION_OF}
+        self._values = {name: array.array("d") for name in VALUES}
         self._shown: _Shown | None = None
 
     def add(self, index: int, pulse: ComplexArray, diagnosis: Diagnosis) -> None:
@@ -85,11 +94,12 @@ class Plot:
             name = Path(self._job.recording.label).name
             figure.suptitle(f"{config.name}: {name}", fontsize=13, fontweight="bold")
             [[left, *rest]] = figure.subfigures(1, columns, squeeze=False)
-            left.suptitle(f"Pulse {number}: {verdict}", fontsize=11, wrap=True)
+            left.suptitle(f"Pulse {number}: {verdict}{_fit_of(diagnosis)}", fontsize=11, wrap=True)
             draw_pulse(list(left.subplots(4, sharex=True)), config.cavity, pulse, diagnosis)
             for right in rest:
-                right.suptitle("Each pulse, with minor (dashed) and major limits", fontsize=11)
-                panels = list(right.subplots(4, sharex=True))
+                title = "Each pulse, with one sigma (shaded),\nand minor (dashed) and major limits"
+                right.suptitle(title, fontsize=11)
+                panels = list(right.subplots(TREND_PANELS, sharex=True))
                 draw_trends(panels, self._values, config.limits, number)
             with writing(self._path), replacing(self._path) as stream:
                 figure.savefig(stream, format=self._format)

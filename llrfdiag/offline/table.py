@@ -13,16 +13,21 @@ __all__ = ["Table"]
 # The value, its heading in two lines, its unit, and its decimals.
 _COLUMNS = (
     ("detuning_hz", "", "detuning", "Hz", 1),
+    ("detuning_sigma_hz", "", "sigma", "Hz", 1),
     ("forward_drift_deg", "forward", "drift", "deg", 3),
+    ("forward_drift_sigma_deg", "", "sigma", "deg", 3),
     ("receiver_drift_deg", "receiver", "drift", "deg", 3),
+    ("receiver_drift_sigma_deg", "", "sigma", "deg", 3),
     ("forward_monitor_drift_deg", "forward", "monitor", "deg", 2),
     ("reflected_monitor_drift_deg", "refl.", "monitor", "deg", 2),
     ("forward_gain_db", "forward", "gain", "dB", 2),
     ("receiver_gain_db", "receiver", "gain", "dB", 2),
     ("half_bandwidth_hz", "half", "bandwidth", "Hz", 1),
     ("beam_loading", "beam", "loading", "", 3),
+    ("forward_distortion_percent", "forward", "distort.", "%", 2),
+    ("misfit", "", "misfit", "", 2),
 )
-_WIDTHS = [max(len(upper), len(lower)) + 2 for _, upper, lower, _, _ in _COLUMNS]
+_WIDTHS = [max(len(upper), len(lower), 6) + 1 for _, upper, lower, _, _ in _COLUMNS]
 
 
 def _row(first: object, cells: list[str], last: str = "") -> str:

@@ -10,6 +10,7 @@ from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, re
 __all__ = ["diagram"]
 
 _HEIGHT = 76
+_ROW = 20
 
 
 def _values_of(location: Location) -> list[str]:
@@ -23,7 +24,7 @@ def diagram(area: Box) -> list[Element]:
     middle = 100
     inputs = area.part(0, 0, 150, _HEIGHT)
     controller = area.part(0, middle, 150, _HEIGHT)
-    forward = area.part(190, middle, 180, _HEIGHT)
+    forward = area.part(190, middle - 14, 180, _HEIGHT + 28)
     coupler = area.part(410, middle, 160, _HEIGHT)
     cavity = area.part(613, middle - 12, 196, area.height - middle + 12)
     forward_monitor = area.part(300, 0, 180, _HEIGHT)
@@ -64,7 +65,14 @@ def _part(box: Box, location: Location) -> list[Element]:
 
 
 def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]:
-    places = box.part(4, box.height - 24, box.width - 8, 20).columns(len(values), 0)
+    # Two values fit side by side.
+    rows = [values[first : first + 2] for first in range(0, len(values), 2)]
+    top = box.height - 4 - _ROW * len(rows)
+    places = [
+        place
+        for index, row in enumerate(rows)
+        for place in box.part(4, top + _ROW * index, box.width - 8, _ROW).columns(len(row), 0)
+    ]
     return [
         lamp(box, pv(alarm), size=18),
         label(box.part(0, 4, height=20), title, 15, True, CENTRE),

@@ -1,6 +1,6 @@
 """The engineer's screen: limits, calibration, captures and the health of the inputs."""
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS, VALUE_PVS, Kind
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
 from llrfdiag.opi.screens.plots import LIMIT_FIELDS
@@ -27,18 +27,14 @@ _UNDO = "Return $(C) to the calibration before this one?"
 
 def expert(site: Site) -> str:
     """expert.bob"""
-    limits = Box(GAP, BELOW_BANNER, 748, 352)
-    others = Box(GAP, limits.bottom + GAP, 368, 184)
+    limits = Box(GAP, BELOW_BANNER, 748, 380)
+    others = Box(GAP, limits.bottom + GAP, 368, 212)
     invalid = Box(others.right + GAP, others.y, 368, others.height)
     first = Box(GAP, others.bottom + GAP, limits.width, 164)
     health = Box(limits.right + GAP, limits.y, WIDTH - limits.right - 2 * GAP, limits.height)
     calibration = health._replace(y=others.y, height=others.height)
     captures = health._replace(y=first.y, height=first.height)
-    unlimited = [
-        record.suffix
-        for record in CAVITY_PVS.values()
-        if record.value and ":" not in record.suffix and not record.has_limits
-    ]
+    unlimited = [record.suffix for record in VALUE_PVS if not record.has_limits]
     left, right = inside(calibration), calibration.right - 104
     widgets = [
         *_limits(limits),

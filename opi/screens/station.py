@@ -27,9 +27,12 @@ def station(site: Site) -> str:
     ]
     for suffix, box in zip(HEADLINES, values, strict=True):
         record, room, history = CAVITY_PVS[suffix], inside(box), pv(f"{suffix}:HISTORY")
+        sigma = pv(f"{suffix}:SIGMA")
         widgets += [
-            *panel(box, record.description, title_width=200),
-            readback(box.part(box.width - 172, 8, 160, 30), pv(suffix), 22, True, CENTRE),
+            *panel(box, record.description, title_width=156),
+            readback(box.part(168, 8, 148, 30), pv(suffix), 22, True, CENTRE),
+            label(box.part(318, 14, 12, 20), "±", 13, ink=MUTED),
+            readback(box.part(330, 14, 76, 20), sigma, 13, border_alarm_sensitive=False),
             *gauge(room.part(0, 8, height=52), pv(suffix)),
             # The IOC keeps this one, so it is full from the moment that the screen opens.
             curve(room.part(0, 86, height=116), "", "", "", history, title=record.units),

@@ -18,6 +18,11 @@ def test_means_skip_unknown_values_and_wrap_phases():
     assert math.isnan(mean.loaded_q)
 
 
+def test_sigmas_are_averaged_as_sizes_and_never_wrapped():
+    pulses = [Diagnosis(Status.OK, forward_drift_sigma_deg=sigma) for sigma in (10, 350, math.nan)]
+    assert mean_diagnosis(pulses).forward_drift_sigma_deg == 180
+
+
 def test_extremes_keep_one_bad_pulse_visible():
     assert statistics([0, 0, 900, math.nan], is_phase=False) == (300, 0, 900)
     assert statistics([178, -178, 180], is_phase=True)[1:] == (178, -178)

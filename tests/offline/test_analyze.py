@@ -9,6 +9,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 
+import llrfdiag
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.faults.limits import Band
 from llrfdiag.estimator.pipeline import Analyzer
@@ -19,7 +20,8 @@ from tests.offline.conftest import SITE, save
 KEYS = """pulse valid reason detuning_hz forward_drift_deg receiver_drift_deg
 forward_monitor_drift_deg reflected_monitor_drift_deg forward_gain_db receiver_gain_db
 half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults
-forward_monitor_gain_db reflected_monitor_gain_db"""
+forward_monitor_gain_db reflected_monitor_gain_db detuning_sigma_hz forward_drift_sigma_deg
+receiver_drift_sigma_deg misfit forward_distortion_percent"""
 
 
 def test_json_on_standard_output_and_the_calibration_on_standard_error(site):
@@ -34,7 +36,7 @@ def test_json_on_standard_output_and_the_calibration_on_standard_error(site):
     assert not (site / "state").exists()
 
 
-def test_the_table_shows_each_pulse_and_what_to_inspect(site, command, recorded):
+def test_the_table_shows_each_pulse_and_what_to_inspect(site, command, analyze, recorded):
     pulses = recorded.copy()
     pulses[1, 0, 500] = np.nan
     save("spoiled.npz", pulses)
@@ -42,7 +44,13 @@ def test_the_table_shows_each_pulse_and_what_to_inspect(site, command, recorded)
     assert lines[3].endswith("none")
     assert lines[4].startswith("    1  not diagnosed: ")
     assert "pickup" in lines[4]
-    assert float(lines[10].split()[3]) == pytest.approx(2, abs=0.02)
+    row = analyze("site.yaml", "spoiled.npz")[0][7]
+    cells = [float(cell) for cell in lines[10].split()[:-1]]
+    assert cells[5] == pytest.approx(2, abs=0.02)
+    assert cells[2] == pytest.approx(row["detuning_sigma_hz"], abs=0.05)
+    assert cells[-2:] == pytest.approx(
+        [row["forward_distortion_percent"], row["misfit"]], abs=0.005
+    )
     assert lines[10].endswith("receiver_chain")
     assert lines[12] == "8 pulses: 3 within limits, 1 not diagnosed, 4 with a fault."
     assert lines[13].startswith("First at pulse 4: Receiver")
@@ -54,6 +62,19 @@ def test_what_cannot_be_known_is_null_with_a_reason(site, analyze, recorded):
     assert [(row["valid"], row["forward_drift_deg"]) for row in rows] == [(True, None)] * 8
     assert messages.count("forward_drift_deg") == 1
     assert "open_loop_s" in messages
+    assert {row["forward_drift_sigma_deg"] for row in rows} == {None}
+    assert "sigma" not in messages
+
+
+def test_the_configured_limits_of_distortion_decide_the_fault(site, analyze, recorded):
+    pulses = recorded[:4].copy()
+    # The same forward wave from a command that droops.
+    pulses[:, 3] *= np.exp(1j * np.linspace(-0.06, 0.035, 1000))
+    save("droop.npz", pulses)
+    llrfdiag.calibrate("site.yaml", "healthy.npz", output="c.json")
+    for limits, faults in (("[1, 3]", ["forward_chain"]), ("[5, 9]", [])):
+        (site / "a.yaml").write_text(f"{SITE}    limits: {{distortion_percent: {limits}}}\n")
+        assert analyze("a.yaml", "droop.npz", "--calibration", "c.json")[0][-1]["faults"] == faults
 
 
 def test_a_file_of_spoiled_pulses_still_gets_a_row_for_each(site, analyze, recorded):

@@ -1,25 +1,65 @@
-"""Files that an earlier release wrote stay readable, and keep their meaning."""
+"""Files of every format version stay readable, and keep their meaning."""
 
-from pathlib import Path
+import json
 
+import numpy as np
 import pytest
 
+import llrfdiag
+from llrfdiag.estimator.faults.limits import Band
+from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.files.calibrations import load_calibration
+from llrfdiag.ioc.files.calibrations import load_calibration, save_calibration
+from llrfdiag.ioc.files.pulses import read_capture_info
+from tests.fixtures.make import CONFIG, FIXTURES
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-CONFIG = Path(__file__).parents[2] / "examples" / "simulator.yaml"
 
-
-@pytest.mark.parametrize("options", [(), ("--calibration", FIXTURES / "calibration-v1.json")])
-def test_version_1_capture_of_a_2_degree_receiver_drift(analyze, options):
-    rows, _ = analyze(CONFIG, FIXTURES / "capture-v1.h5", *options)
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("calibration", [None, "calibration-v1.json", "calibration-v2.json"])
+def test_a_capture_of_a_2_degree_receiver_drift(analyze, version, calibration):
+    options = ("--calibration", FIXTURES / calibration) if calibration else ()
+    rows, _ = analyze(CONFIG, FIXTURES / f"capture-v{version}.h5", *options)
     assert [row["faults"] for row in rows] == [[], ["receiver_chain"]]
     assert [row["receiver_drift_deg"] for row in rows] == pytest.approx([0, 2], abs=0.05)
     assert [row["forward_drift_deg"] for row in rows] == pytest.approx([0, 0], abs=0.05)
+    assert all(0 < row["receiver_drift_sigma_deg"] < 0.05 for row in rows)
 
 
-def test_version_1_calibration_still_fits_the_settings_that_it_was_made_for():
-    record = load_calibration(FIXTURES / "calibration-v1.json")
+@pytest.mark.parametrize(("version", "band"), [(1, Band(-3, -1, 1, 3)), (2, Band(-4, -2, 2, 4))])
+def test_a_capture_has_its_own_limits_of_distortion_or_the_default(version, band):
+    info = read_capture_info(FIXTURES / f"capture-v{version}.h5")
+    assert info.limits["forward_distortion_percent"] == band
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_calibration_still_fits_the_settings_that_it_was_made_for(version):
+    record = load_calibration(FIXTURES / f"calibration-v{version}.json")
     assert record.differences(load_config(CONFIG).select("CAV01")) == []
     assert (record.time_s, record.previous.time_s) == (1_700_000_060, 1_700_000_000)
+    assert record.calibration.pulses == record.previous.calibration.pulses == 16
+
+
+def test_a_version_1_calibration_is_saved_whole_as_version_2_and_is_kept(tmp_path):
+    path, old = tmp_path / "a.json", (FIXTURES / "calibration-v1.json").read_bytes()
+    path.write_bytes(old)
+    record = load_calibration(path)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], old)
+    for _ in range(2):
+        save_calibration(path, record)
+    assert (json.loads(path.read_text())["version"], load_calibration(path)) == (2, record)
+    copies = {copy.name: copy.read_bytes() for copy in tmp_path.glob("a.json.*")}
+    assert copies == {"a.json.version-1": old}
+
+
+def test_archived_pulses_read_as_they_did_under_their_version_1_calibration(measured):
+    def archived(name):
+        (reply,) = json.loads((measured / "appliance" / f"{name.upper()}.json").read_text())
+        return np.array([sample["val"] for sample in reply["data"]])
+
+    pulses = {name: archived(f"{name}_I") + 1j * archived(f"{name}_Q") for name in CHANNELS}
+    calibration = measured / "appliance" / "calibration.json"
+    first, arc, last = llrfdiag.analyze(CONFIG, pulses, cavity="CAV01", calibration=calibration)
+    assert (first.faults, "loaded_q" in arc.faults, last.faults) == ([], True, [])
+    # The figures of the release that wrote the calibration.
+    for result, detuning_hz in ((first, 370.6), (last, 364.1)):
+        assert result.detuning_hz == pytest.approx(detuning_hz, abs=result.detuning_sigma_hz)

@@ -114,5 +114,13 @@ class Script(Source):
             self.send({"SIM:CAV01:PACKED": pack(pulse)}, self.stamps[-1])
             time.sleep(1 / RATE_HZ)
 
+    def replay(self, pulses, rate_hz):
+        """Send these pulses in place of the station's, with stamps exactly a period apart."""
+        first_ns = time.time_ns()
+        for index, pulse in enumerate(pulses):
+            self.stamps.append(first_ns + index * 10**9 // rate_hz)
+            time.sleep(max(self.stamps[-1] - time.time_ns(), 0) / 1e9)
+            self.send({"SIM:CAV01:PACKED": pack(pulse)}, self.stamps[-1])
+
     def play_until(self, condition, spoil=None):
         wait_for(lambda: self.play(1, spoil) or condition())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, Kind
+from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, HEADLINES, Kind
 from tests.station.rig import EIGHT_ARRAYS, INVALID, MAJOR, MINOR, Pvs, running_ioc, write_config
 from tests.support import Process, wait_for
 from tests.support.client import Refused
@@ -32,6 +32,7 @@ def started(simulator, tmp_path_factory):
 @pytest.fixture
 def ioc(started, sim):
     started.running()
+    Pvs(started.client, "T:CAV02:").running()
     started.wait("FAULT", "None")
     started.put("FAULT:RESET", 1)
     return started
@@ -107,6 +108,45 @@ def test_three_faults_at_once_are_each_measured(ioc, sim):
         ioc.near(value, size, 0.15 * abs(size))
 
 
+def test_new_ripple_is_the_forward_chain_s_and_hides_no_standing_fault(ioc, sim):
+    sim.put("FAULT:DETUNING", 4000)
+    ioc.wait("FAULT", "Cavity detuning")
+    rejected, detuning = ioc.get("REJECTED"), ioc.monitor("ALARM:DETUNING")
+    assert 0 <= ioc.get("FWD_DISTORTION") < 0.2
+    sim.put("FAULT:RIPPLE", 1.5)
+    ioc.wait("ALARM:FORWARD", "Minor")
+    ioc.pass_pulses(12)
+    assert raised(ioc) == {"ALARM:DETUNING", "ALARM:FORWARD"}
+    distortion = ioc.read("FWD_DISTORTION")
+    assert distortion.value == pytest.approx(sim.get("TRUE:FWD_DISTORTION"), rel=0.15)
+    assert (distortion.severity, ioc.read("FWD_DRIFT").severity) == (MINOR, 0)
+    assert "Forward chain distortion" in ioc.get("FAULT:TEXT")
+    assert ioc.get("MISFIT") > 3
+    assert [(each.value, each.severity) for each in detuning] == [("Minor", MINOR)]
+    sim.put("FAULT:DETUNING", 0)
+    ioc.wait("FAULT", "Forward chain")
+    assert ioc.get("REJECTED") == rejected
+
+
+def test_a_healthy_station_has_small_sigmas_and_a_misfit_near_one(ioc):
+    ioc.pass_pulses(12)
+    for suffix in HEADLINES:
+        sigma = ioc.read(f"{suffix}:SIGMA")
+        assert (0 < sigma.value < ioc.get(f"{suffix}.HIGH") / 10, sigma.severity) == (True, 0)
+    assert 0.5 < ioc.get("MISFIT") < 2
+
+
+def test_a_value_is_invalid_while_its_edited_limits_are_too_narrow_for_its_sigma(ioc):
+    # A healthy monitor reads 0, which stays inside the narrowest limits.
+    for field, limit in (("HIGH", 1e-6), ("LOW", -1e-6)):
+        ioc.put(f"FWD_MON_DRIFT.{field}", limit)
+    ioc.says("INVALID:TEXT", "FWD_MON_DRIFT")
+    assert ioc.read("FWD_MON_DRIFT").severity == INVALID
+    for field, limit in (("HIGH", 1), ("LOW", -1)):
+        ioc.put(f"FWD_MON_DRIFT.{field}", limit)
+    wait_for(lambda: ioc.read("FWD_MON_DRIFT").severity == 0)
+
+
 def test_an_arc_of_one_pulse_is_shown_latched_and_captured(ioc, sim, capsys):
     # A capture that is still open would take this fault in as well.
     ioc.pass_pulses(12)
@@ -167,9 +207,16 @@ def test_a_lost_channel_is_no_data_and_no_station_fault(ioc, sim):
 
 def test_without_a_command_only_the_forward_chain_is_unknown(ioc):
     other = Pvs(ioc.client, "T:CAV02:")
-    other.running()
     assert other.read("FWD_DRIFT").severity == other.read("ALARM:FORWARD").severity == INVALID
-    assert "FWD_DRIFT" in other.get("INVALID:TEXT")
+    assert (
+        other.read("FWD_DRIFT:SIGMA").severity == other.read("FWD_DISTORTION").severity == INVALID
+    )
+    reasons = other.get("INVALID:TEXT")
+    assert [word in reasons for word in ("FWD_DRIFT", "FWD_DISTORTION", "SIGMA")] == [
+        True,
+        True,
+        False,
+    ]
     assert other.read("REC_DRIFT").severity == other.read("FAULT").severity == 0
     assert other.read("WF:DRIVE:AMP").severity == INVALID
 

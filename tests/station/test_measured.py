@@ -26,8 +26,24 @@ print(json.dumps({
     "fault": get("FAULT", as_string=True),
     "windows": [float(numpy.mean(trace[start : start + 100])) for start in (550, 850, 1190)],
     **{suffix: get(suffix) for suffix in ("HALF_BW", "FWD_DRIFT", "REC_DRIFT")},
+    "sigmas": [get(suffix + ":SIGMA") for suffix in ("DETUNING", "FWD_DRIFT", "REC_DRIFT")],
+    "misfit": get("MISFIT"),
 }))
 """
+
+
+def check_flash_diagnosis(port, python=sys.executable, **options):
+    """Read the IOC with pyepics, while it is fed the pulse of cavity 1."""
+    with Process([python, "-c", READ], sources=[port], **options) as client:
+        assert client.wait() == 0
+    read = json.loads(client.stdout)
+    assert read["fault"] == "None"
+    assert read["HALF_BW"] == pytest.approx(219.7, rel=0.02)
+    assert read["windows"] == pytest.approx([32, 0, -24], abs=20)
+    assert [read["FWD_DRIFT"], read["REC_DRIFT"]] == pytest.approx([0, 0], abs=0.05)
+    for sigma, most in zip(read["sigmas"], (20, 0.3, 0.3), strict=True):
+        assert 0 < sigma < most
+    assert 0 < read["misfit"] < 2
 
 
 @contextlib.contextmanager
@@ -42,13 +58,7 @@ def replayed(path, folder):
 
 def test_the_flash_pulse_is_calibrated_and_diagnosed_live(tmp_path, measured):
     with replayed(measured / "flash-cavity-1.npz", tmp_path) as (sim, process, ioc):
-        with Process([sys.executable, "-c", READ], sources=[process.port]) as client:
-            assert client.wait() == 0
-        read = json.loads(client.stdout)
-        assert read["fault"] == "None"
-        assert read["HALF_BW"] == pytest.approx(219.7, rel=0.02)
-        assert read["windows"] == pytest.approx([32, 0, -24], abs=20)
-        assert [read["FWD_DRIFT"], read["REC_DRIFT"]] == pytest.approx([0, 0], abs=0.05)
+        check_flash_diagnosis(process.port)
         for value, fault in (("REC_DRIFT", "Receiver chain"), ("FWD_DRIFT", "Forward chain")):
             sim.put(f"FAULT:{value}", 2)
             ioc.wait("FAULT", fault)

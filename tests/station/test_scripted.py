@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
+from llrfdiag.hwsim.settings import Operation
+from llrfdiag.ioc.files.pulses import read_capture_info
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for
@@ -91,6 +93,20 @@ def test_a_capture_gives_the_numbers_that_were_posted_live(rig, capsys):
         by_stamp = {reading.time_ns: reading.value for reading in readings}
         expected = pytest.approx([by_stamp[stamp] for stamp in stamps], rel=1e-9, abs=1e-9)
         assert [pulse[name] for pulse in offline] == expected
+
+
+def test_a_capture_starts_from_the_beam_phase_that_the_ioc_has_followed(rig):
+    script, ioc, _ = rig
+    phases = []
+    for phase_deg in (-10, Operation().beam_phase_deg):
+        script.station.operate(beam_phase_deg=phase_deg)
+        script.play(16)
+        before = ioc.get("CAPTURE:FILE")
+        ioc.put("CAPTURE", 1)
+        script.play_until(lambda before=before: ioc.get("CAPTURE:FILE") != before)
+        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.beam.phase)
+    moved_deg = math.degrees(math.remainder(phases[0] - phases[1], math.pi))
+    assert moved_deg == pytest.approx(-10 - Operation().beam_phase_deg, abs=1)
 
 
 def test_a_capture_on_request_does_not_wait_for_pulses_that_never_come(rig):

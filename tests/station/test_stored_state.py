@@ -10,7 +10,16 @@ import pytest
 from llrfdiag.estimator.faults.limits import Band
 from llrfdiag.ioc.files.calibrations import load_calibration
 from llrfdiag.ioc.station.limits import LIMITS_FORMAT
-from tests.station.rig import INVALID, MAJOR, MINOR, Pvs, running_ioc, write_config
+from tests.station.rig import (
+    INVALID,
+    MAJOR,
+    MINOR,
+    RATE_HZ,
+    Pvs,
+    running_ioc,
+    running_simulator,
+    write_config,
+)
 from tests.support import wait_for
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "limits-1.json"
@@ -19,6 +28,58 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "limits-1.json"
 def test_the_first_version_of_the_limits_file_still_opens():
     edits = LIMITS_FORMAT.load(FIXTURE)
     assert edits == {"forward_drift_deg": (Band(-3, -1, 1, 3), Band(-3, -1, 0.5, 3))}
+
+
+def test_the_second_version_of_the_limits_file_opens():
+    edits = LIMITS_FORMAT.load(FIXTURE.with_name("limits-2.json"))
+    assert edits == {"forward_distortion_percent": (Band(-3, -1, 1, 3), Band(-3, -1, 2, 3))}
+
+
+def test_an_upgrade_keeps_the_standing_drifts_the_limits_and_the_undo(tmp_path):
+    state = tmp_path / "state" / "CAV01"
+    state.mkdir(parents=True)
+    calibration, limits = state / "calibration.json", state / "limits.json"
+    shutil.copy(FIXTURE.with_name("calibration-v1.json"), calibration)
+    shutil.copy(FIXTURE, limits)
+    before = {path: path.read_bytes() for path in (calibration, limits)}
+    config = write_config(tmp_path, defaults={"limits": {"distortion_percent": [2, 5]}})
+
+    def shows_the_drifts(ioc, made):
+        ioc.wait("FAULT", "Multiple")
+        ioc.pass_pulses(12)
+        assert ioc.get("CAL:TIME") == f"2023-11-14 {made}.000 UTC"
+        assert [ioc.get("REC_DRIFT"), ioc.get("FWD_DRIFT")] == pytest.approx(
+            [sim.get("TRUE:REC_DRIFT"), sim.get("TRUE:FWD_DRIFT")], abs=0.2
+        )
+        assert [ioc.get("REC_DRIFT"), ioc.get("FWD_DRIFT")] == pytest.approx([2, -4], abs=0.3)
+        assert ioc.get("REJECTED") == 0
+
+    def version(path):
+        return json.loads(path.read_text())["version"]
+
+    with running_simulator("--imperfect", "--rate", RATE_HZ) as sim:
+        sim.put("FAULT:REC_DRIFT", 2)
+        sim.put("FAULT:FWD_DRIFT", -4)
+        with running_ioc(config, sim.port) as (process, ioc):
+            ioc.running()
+            shows_the_drifts(ioc, "22:14:20")
+            assert (ioc.get("FWD_DRIFT.HIGH"), ioc.get("FWD_DISTORTION.HIGH")) == (0.5, 2)
+            assert {path: path.read_bytes() for path in before} == before
+            ioc.put("CAL:UNDO", 1)
+            shows_the_drifts(ioc, "22:13:20")
+            # The limits stay readable for the older release until they hold what it does not know.
+            ioc.put("REC_DRIFT.HIHI", 7)
+            wait_for(lambda: limits.read_bytes() != before[limits])
+            assert version(limits) == 1
+            ioc.put("FWD_DISTORTION.HIGH", 4)
+            assert process.stop() == 0
+        assert (version(calibration), version(limits)) == (2, 2)
+        assert (state / "calibration.json.version-1").read_bytes() == before[calibration]
+        with running_ioc(config, sim.port) as (_, ioc):
+            ioc.running()
+            assert (ioc.get("FWD_DRIFT.HIGH"), ioc.get("FWD_DISTORTION.HIGH")) == (0.5, 4)
+            ioc.put("CAL:UNDO", 1)
+            shows_the_drifts(ioc, "22:14:20")
 
 
 @pytest.mark.parametrize("calibration", ["auto", "identity"])

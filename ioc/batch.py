@@ -1,0 +1,33 @@
+"""Which stretch of pulses a calibration is handed, by one rule for the IOC and for recordings."""
+
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
+from llrfdiag.estimator.model import ComplexArray
+
+__all__ = ["LONGEST_S", "Batch"]
+
+# An operator should not wait a minute for the pulses of a slow machine.
+LONGEST_S = 2.0
+
+
+class Batch:
+    """The first usable pulse and those that follow it, up to `CALIBRATION_PULSES` or `LONGEST_S`.
+
+    Spoiled pulses stay in. `calibrate` chooses among them all, and refuses if most are spoiled.
+    """
+
+    def __init__(self) -> None:
+        self.pulses: list[ComplexArray] = []
+        self.full = False
+        self._first_ns: int | None = None
+
+    def add(self, pulse: ComplexArray, time_ns: int | None, *, usable: bool) -> None:
+        """Offer the next pulse, its timestamp if it has one, and whether it passes screening."""
+        if not self.pulses:
+            if not usable:
+                return
+            self._first_ns = time_ns
+        elif time_ns is not None and self._first_ns is not None:
+            self.full |= time_ns - self._first_ns >= LONGEST_S * 1e9
+        if not self.full:
+            self.pulses.append(pulse)
+            self.full = len(self.pulses) == CALIBRATION_PULSES
