@@ -17,7 +17,9 @@ from llrfdiag.ioc.inputs import Matching, Receiver
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.calibrator import AT_ONCE
 from llrfdiag.ioc.station.capture_folder import CaptureFolders
+from llrfdiag.ioc.station.fitter import Fitter
 from llrfdiag.ioc.station.records import make_record
 from llrfdiag.ioc.station.station import Shared, Station
 
@@ -29,6 +31,10 @@ _POLL_S = 0.02
 _TICK_S = 0.1
 # The longest that clients wait while the stations are busy.
 _TURN_S = 0.01
+# What the fits get between two rounds of the stations, when there is not time for both.
+_FITS_TURN_S = 0.15
+# From so many first calibrations on, they take turns and get a process of their own.
+_MANY = 8
 _TRIM_S = 5.0
 _SHUTDOWN_S = 1.0
 
@@ -51,7 +57,9 @@ class _Service:
     def __init__(self, config: Config, share: Share) -> None:
         self._config = config
         folders = CaptureFolders(config.state_dir, share.cavities, config.captures.max_disk_mb)
-        self._shared = Shared(config, Worker("fits"), Worker("state"), Worker("captures"), folders)
+        self._shared = Shared(
+            config, Worker("fits"), Fitter(), Worker("state"), Worker("captures"), folders
+        )
         self.stations = [Station(config.cavities[name], self._shared) for name in share.cavities]
         self.own = {
             key: make_record(config.prefix + share.infix, pv) for key, pv in IOC_PVS.items()
@@ -59,6 +67,10 @@ class _Service:
         self.own["VERSION"].post(version("llrfdiag"))
         self._started_s = time.monotonic()
         self._woken = asyncio.Event()
+        self._many_fits = False
+        # Those that are subscribed to their inputs, and those that wait for their turn.
+        self._started: list[Station] = []
+        self._queued: list[Station] = []
         self._summarise()
 
     def claim_state(self) -> None:
@@ -72,6 +84,9 @@ class _Service:
     async def run(self) -> None:
         # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
         loop = asyncio.get_running_loop()
+        self._many_fits = sum(station.is_new for station in self.stations) >= _MANY
+        if self._many_fits:
+            self._shared.fitter.start_process()
         loaded: asyncio.Queue[Exception | None] = asyncio.Queue()
         self._shared.numerics.submit(warm_up, loaded.put_nowait)
         if error := await loaded.get():
@@ -83,11 +98,15 @@ class _Service:
 
         with Receiver(wake if every_pulse else None) as receiver:
             for station in self.stations:
-                config, matching = station.config, Matching.of(station.config.match)
-                station.start(receiver.add(config.inputs.sources, matching, config.repetition_hz))
+                if self._many_fits and station.is_new:
+                    # Receiving pulses that it cannot use yet would only hold up the fits.
+                    station.queue()
+                    self._queued.append(station)
+                else:
+                    self._start(station, receiver)
             # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
             gc.freeze()
-            await self._cycle()
+            await self._cycle(receiver)
 
     def stop(self) -> None:
         deadline_s = time.monotonic() + _SHUTDOWN_S
@@ -96,14 +115,16 @@ class _Service:
         self._shared.state_files.drain(deadline_s)
         self._shared.capture_files.drain(deadline_s)
 
-    async def _cycle(self) -> None:
+    async def _cycle(self, receiver: Receiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
         posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
         ticks, seconds, trims = _Schedule(_TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
+        backlog = False
         while True:
             self._woken.clear()
-            backlog = await self._each(Station.poll)
+            fits_first = backlog and self._first_fits_running()
+            backlog = await self._each(Station.poll_briefly if fits_first else Station.poll)
             self._summarise()
             if not publish_hz:
                 # The values go out now, ahead of the periodic work.
@@ -112,14 +133,16 @@ class _Service:
             if posts.due(now_s):
                 await self._each(lambda station: station.values.post())
             if ticks.due(now_s):
+                self._start_queued(receiver)
                 await self._each(lambda station: station.tick(time.monotonic()))
             if plots.due(now_s):
                 await self._each(lambda station: station.waveforms.post_watched())
             if seconds.due(now_s):
                 await self._each(Station.close_second)
+                self._release_fitter()
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             if backlog:
-                await asyncio.sleep(0)
+                await asyncio.sleep(_FITS_TURN_S if fits_first else 0)
                 continue
             if trims.due(now_s):
                 trim_heap()
@@ -131,10 +154,33 @@ class _Service:
             await self._woken.wait()
             timer.cancel()
 
+    def _start(self, station: Station, receiver: Receiver) -> None:
+        config, matching = station.config, Matching.of(station.config.match)
+        station.start(receiver.add(config.inputs.sources, matching, config.repetition_hz))
+        self._started.append(station)
+
+    def _start_queued(self, receiver: Receiver) -> None:
+        """A cavity without pulses books no turn, and so holds up no other."""
+        for _ in range(min(AT_ONCE - len(self._shared.numerics.booked), len(self._queued))):
+            self._start(self._queued.pop(0), receiver)
+
+    def _release_fitter(self) -> None:
+        if self._many_fits and not any(station.is_new for station in self.stations):
+            self._many_fits = False
+            self._shared.numerics.submit(self._shared.fitter.stop_process, lambda _: None)
+
+    def _first_fits_running(self) -> bool:
+        """Whether a cavity has no diagnosis at all until the fits are done.
+
+        An IOC that is behind has no time for both fits and pulses. A cavity that is running loses
+        little if some of its pulses are dropped for a few seconds.
+        """
+        return self._shared.numerics.working and any(each.is_new for each in self.stations)
+
     async def _each(self, step: Callable[[Station], bool | None]) -> bool:
-        """Take a step for every station, whatever happens to any of them."""
+        """Take a step for every started station, whatever happens to any of them."""
         result, turn_ends_s = False, time.monotonic() + _TURN_S
-        for station in self.stations:
+        for station in self._started:
             try:
                 result = bool(step(station)) or result
             except Exception as error:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.result import Diagnosis
@@ -15,17 +15,18 @@ from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.station.background import Worker
 from llrfdiag.ioc.station.calibration_store import CalibrationStore
+from llrfdiag.ioc.station.fitter import Fitter
 from llrfdiag.ioc.station.records import Records
 from llrfdiag.ioc.station.status import utc
 
-__all__ = ["Calibrator"]
+__all__ = ["AT_ONCE", "Calibrator"]
 
 _log = logging.getLogger(__name__)
 # For when the pulses stop. Those that have arrived may wait a second in their queue.
 _GATHER_S = LONGEST_S + 1.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
-_AT_ONCE = 6
+AT_ONCE = 6
 
 
 class Calibrator:
@@ -37,11 +38,12 @@ class Calibrator:
         state_dir: Path,
         records: Records,
         numerics: Worker,
+        fitter: Fitter,
         disk: Worker,
         on_change: Callable[[Calibration], object],
     ) -> None:
         self._config, self._records = config, records
-        self._numerics, self._on_change = numerics, on_change
+        self._numerics, self._fitter, self._on_change = numerics, fitter, on_change
         self.store = CalibrationStore(config, state_dir, disk, self._report)
         # True while it wants to be offered pulses; `busy` also covers the fit.
         self.gathering = self.busy = False
@@ -59,6 +61,12 @@ class Calibrator:
         if self.store.unusable and not self.busy:
             return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
         return self._refusal
+
+    @property
+    def takes_pulses(self) -> bool:
+        """Whether it is gathering, and does not have to wait for its turn."""
+        waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
+        return self.gathering and (bool(self._batch.pulses) or not waits)
 
     def start(self, hindrance: str) -> None:
         """CAL:START. `hindrance` is what is already known to stand in the way."""
@@ -89,7 +97,7 @@ class Calibrator:
         if flaw:
             self._why_unsuitable = flaw.reason
         elif not self._batch.pulses:
-            if self._automatic and len(self._numerics.booked) >= _AT_ONCE:
+            if not self.takes_pulses:
                 return
             self._numerics.booked.add(self)
             self._since_s = now_s
@@ -115,7 +123,8 @@ class Calibrator:
 
     def _fit(self) -> None:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
-        self._numerics.submit(lambda: calibrate(self._config.cavity, pulses), self._fitted)
+        cavity = self._config.cavity
+        self._numerics.submit(lambda: self._fitter.calibrate(cavity, pulses), self._fitted)
 
     def _fitted(self, outcome: Calibration | Exception) -> None:
         if isinstance(outcome, Exception):

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from llrfdiag.estimator.calibration.record import BeamPhase
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.channels import Decoder
 from llrfdiag.ioc.config import Captures, CavityConfig
@@ -47,16 +48,16 @@ class Recorder:
         self._decode = Decoder(config.inputs)
         self._folders, self._worker = folders, worker
         kept = settings.pulses_before + 1 if settings.enabled else 0
-        self._recent: collections.deque[Pulse] = collections.deque(maxlen=kept)
+        self._recent = collections.deque[tuple[Pulse, BeamPhase | None]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting = 0
         self._rested_s = 0.0
         if not settings.enabled:
             self._say("Captures are switched off in the configuration")
 
-    def add(self, pulse: Pulse) -> None:
-        """Take each pulse that could be decoded."""
-        self._recent.append(pulse)
+    def add(self, pulse: Pulse, beam: BeamPhase | None) -> None:
+        """Take each pulse that could be decoded, and the beam's phase as known before it."""
+        self._recent.append((pulse, beam))
         if self._open:
             self._open.pulses.append(pulse)
             if len(self._open.pulses) >= self._open.wanted:
@@ -80,7 +81,10 @@ class Recorder:
         else:
             if rationed:
                 self._rested_s = max(self._rested_s, now_s) + _SPACING_S
-            pulses = list(self._recent)
+            pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
+            if info.calibration:
+                # Offline analysis starts at the first pulse, and the beam may have moved since.
+                info = replace(info, calibration=replace(info.calibration, beam=beam))
             wanted = len(pulses) + self._settings.pulses_after
             self._open = _Capture(replace(info, trigger=len(pulses) - 1), label, pulses, wanted)
             self._say(f"Capturing ({info.reason})")

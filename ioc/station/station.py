@@ -5,6 +5,7 @@ import math
 import time
 from typing import NamedTuple
 
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -21,6 +22,7 @@ from llrfdiag.ioc.station.calibrator import Calibrator
 from llrfdiag.ioc.station.capture_folder import CaptureFolders
 from llrfdiag.ioc.station.counters import Counters
 from llrfdiag.ioc.station.display import Display
+from llrfdiag.ioc.station.fitter import Fitter
 from llrfdiag.ioc.station.limits import LimitFields
 from llrfdiag.ioc.station.recorder import Recorder
 from llrfdiag.ioc.station.records import bind_button, cavity_records
@@ -32,6 +34,7 @@ __all__ = ["Shared", "Station"]
 _log = logging.getLogger(__name__)
 _OK = Status.OK
 _STARTING = Condition(State.DISCONNECTED, "Starting: loading the analysis code", 2)
+_QUEUED = Condition(State.CALIBRATING, "Waiting for its turn among the first calibrations")
 _LOG_ERRORS_EVERY_S = 60.0
 
 
@@ -40,6 +43,7 @@ class Shared(NamedTuple):
 
     config: Config
     numerics: Worker
+    fitter: Fitter
     state_files: Worker
     capture_files: Worker
     folders: CaptureFolders
@@ -71,10 +75,10 @@ class Station:
             config, self._folder, records, self._faults, disk, self._follow_limits, self._show
         )
         self._calibrator = Calibrator(
-            config, ioc.state_dir, records, shared.numerics, disk, self._use
+            config, ioc.state_dir, records, shared.numerics, shared.fitter, disk, self._use
         )
         self._analyzer: Analyzer | None = None
-        self._condition = _STARTING
+        self._condition = self._unstarted = _STARTING
         self._error_logged_s = -math.inf
         bind_button(records["FAULT:RESET"], self._display.reset_latch, self._show)
         bind_button(records["CAL:START"], self._start_calibration, self._show)
@@ -89,16 +93,30 @@ class Station:
         except OSError:
             self._claimer.save(lambda: claim(self._folder))
 
+    def queue(self) -> None:
+        """Show that `start` is put off until other cavities are calibrated."""
+        self._unstarted = _QUEUED
+        self._show()
+
     def start(self, feed: Feed) -> None:
         """Begin, once the compiled code is loaded."""
         self._feed = feed
         if record := self._calibrator.store.record:
             self._use(record.calibration)
 
-    def poll(self) -> bool:
-        """Take the pulses that have arrived, and say whether more are waiting."""
+    @property
+    def is_new(self) -> bool:
+        """Whether it waits for its first calibration, and nothing is known to prevent that."""
+        return self._calibrator.store.record is None and not self._calibrator.obstacle
+
+    def poll_briefly(self) -> bool:
+        """As `poll`, but take only what a calibration needs, or enough to keep the state alive."""
+        return self.poll(CALIBRATION_PULSES if self._calibrator.takes_pulses else 1)
+
+    def poll(self, most: int = 8) -> bool:
+        """Take so many of the pulses that have arrived, and say whether more are waiting."""
         assert self._feed is not None
-        for item in self._feed.poll():
+        for item in self._feed.poll(most):
             now_s = time.monotonic()
             if isinstance(item, Loss):
                 self._lose(item, now_s)
@@ -142,7 +160,7 @@ class Station:
     def _take(self, item: Pulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
-        self._recorder.add(item)
+        self._recorder.add(item, self._analyzer.beam.tracker.now if self._analyzer else None)
         self.waveforms.latest = (pulse, item, self._analyzer)
         if self._calibrator.gathering or self._analyzer is None:
             flaw = screen(self.config.cavity, pulse)
@@ -197,7 +215,7 @@ class Station:
             self._capture(reason, label, rationed=not change.latched)
 
     def _show(self, time_ns: int | None = None) -> None:
-        condition, before = _STARTING, self._condition
+        condition, before = self._unstarted, self._condition
         if self._feed:
             condition = self._health.condition(time.monotonic(), self._feed.disconnected)
         problem, busy = self._limits.problem or self._claimer.problem, self._calibrator.busy

@@ -95,26 +95,26 @@ def test_a_capture_gives_the_numbers_that_were_posted_live(rig, capsys):
         assert [pulse[name] for pulse in offline] == expected
 
 
-def test_a_capture_starts_from_the_beam_phase_that_the_ioc_has_followed(rig):
-    script, ioc, _ = rig
-    phases = []
-    for phase_deg in (-10, Operation().beam_phase_deg):
-        script.station.operate(beam_phase_deg=phase_deg)
-        script.play(16)
-        before = ioc.get("CAPTURE:FILE")
-        ioc.put("CAPTURE", 1)
-        script.play_until(lambda before=before: ioc.get("CAPTURE:FILE") != before)
-        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.beam.phase)
-    moved_deg = math.degrees(math.remainder(phases[0] - phases[1], math.pi))
-    assert moved_deg == pytest.approx(-10 - Operation().beam_phase_deg, abs=1)
-
-
 def test_a_capture_on_request_does_not_wait_for_pulses_that_never_come(rig):
     script, ioc, _ = rig
     ioc.put("CAPTURE", 1)
     with h5py.File(ioc.says("CAPTURE:FILE", "request")) as file:
         assert file["time_ns"][-1] == script.stamps[-1]
     assert ioc.get("CAPTURE:TEXT").startswith("Saved")
+
+
+def test_a_capture_starts_from_the_beam_phase_that_the_ioc_knew_at_its_first_pulse(rig):
+    script, ioc, _ = rig
+    usual_deg, phases = Operation().beam_phase_deg, []
+    for at_first_pulse_deg, at_trigger_deg in ((usual_deg + 20, usual_deg), (usual_deg, usual_deg)):
+        for phase_deg, pulses in ((at_first_pulse_deg, 20), (at_trigger_deg, 5)):
+            script.station.operate(beam_phase_deg=phase_deg)
+            script.play(pulses)
+        before = ioc.get("CAPTURE:FILE")
+        ioc.put("CAPTURE", 1)
+        script.play_until(lambda before=before: ioc.get("CAPTURE:FILE") != before)
+        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.beam.phase)
+    assert math.degrees(math.remainder(phases[0] - phases[1], math.pi)) == pytest.approx(20, abs=1)
 
 
 def test_one_spoiled_pulse_is_counted_and_explained_and_changes_nothing_else(rig):
