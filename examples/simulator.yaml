@@ -22,6 +22,7 @@ defaults:                     # what the cavities have in common
   limits:                     # [minor, major]
     detuning_hz: [2500, 5000]
     phase_drift_deg: [1, 3]
+    distortion_percent: [1, 3]
 
 cavities:
   CAV01: {}

@@ -165,7 +165,10 @@ class _Service:
             self._start(self._queued.pop(0), receiver)
 
     def _release_fitter(self) -> None:
-        if self._many_fits and not any(station.is_new for station in self.stations):
+        """End the fits' process when none is due. A few cavities may never send a pulse."""
+        if not self._many_fits or self._queued or self._shared.numerics.booked:
+            return
+        if sum(station.is_new for station in self.stations) < _MANY:
             self._many_fits = False
             self._shared.numerics.submit(self._shared.fitter.stop_process, lambda _: None)
 

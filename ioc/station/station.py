@@ -34,7 +34,7 @@ __all__ = ["Shared", "Station"]
 _log = logging.getLogger(__name__)
 _OK = Status.OK
 _STARTING = Condition(State.DISCONNECTED, "Starting: loading the analysis code", 2)
-_QUEUED = Condition(State.CALIBRATING, "Waiting for its turn among the first calibrations")
+_QUEUED = Condition(State.DISCONNECTED, "Starting: waiting for its turn to calibrate", 2)
 _LOG_ERRORS_EVERY_S = 60.0
 
 

@@ -27,7 +27,7 @@ _TRENDS = {
     "Detuning (Hz)": ["detuning_hz"],
     "Phase drift (deg)": [name for name in LOCATION_OF if name.endswith("_deg")],
     "Gain drift (dB)": [name for name in LOCATION_OF if name.endswith("_db")],
-    "Loaded Q change (%)": ["loaded_q_change_percent"],
+    "Loaded Q (%)": ["loaded_q_change_percent"],
     "Distortion (%)": ["forward_distortion_percent"],
     "Misfit": ["misfit"],
 }

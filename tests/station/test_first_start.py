@@ -1,0 +1,39 @@
+"""A first start of many cavities, whose fits run in a process of their own."""
+
+import psutil
+
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.hwsim.settings import PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.station.fitter import Fitter
+from tests.station.rig import Pvs, running_ioc, write_config
+from tests.support import wait_for
+
+
+def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
+    inputs = {"packed": "SIM:CAV01:PACKED"}
+    cavities = {f"ABSENT{number}": {} for number in range(7)}
+    cavities["WRONG"] = {"inputs": inputs, "timing_s": {"rf_off": 800e-6, "beam_off": 800e-6}}
+    cavities["CAV01"] = {}
+    with running_ioc(write_config(tmp_path, cavities), sim.port) as (process, ioc):
+        ioc.running()
+        assert "timing_s.rf_off" in Pvs(ioc.client, "T:WRONG:").says("CAL:TEXT", "refused")
+        Pvs(ioc.client, "T:ABSENT6:").says("STATE:TEXT", "Not connected")
+        assert "WARNING the calibrating process" not in process.stderr
+        # It does not wait for cavities that may never come.
+        wait_for(lambda: not psutil.Process(process.pid).children())
+
+
+def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog):
+    station, fitter, before = Station(), Fitter(), set(psutil.Process().children())
+    pulses = [station.next_pulse()[0] for _ in range(4)]
+    expected = calibrate(PAPER_CAVITY, pulses)
+    fitter.start_process()
+    try:
+        (child,) = set(psutil.Process().children()) - before
+        assert (fitter.calibrate(PAPER_CAVITY, pulses), caplog.text) == (expected, "")
+        child.kill()
+        assert fitter.calibrate(PAPER_CAVITY, pulses) == expected
+        assert "has ended" in caplog.text
+    finally:
+        fitter.stop_process()
