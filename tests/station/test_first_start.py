@@ -20,8 +20,9 @@ def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
         assert "timing_s.rf_off" in Pvs(ioc.client, "T:WRONG:").says("CAL:TEXT", "refused")
         Pvs(ioc.client, "T:ABSENT6:").says("STATE:TEXT", "Not connected")
         assert "WARNING the calibrating process" not in process.stderr
-        # It does not wait for cavities that may never come.
-        wait_for(lambda: not psutil.Process(process.pid).children())
+        # The fits' process ends without them. libca's try at starting caRepeater leaves a zombie.
+        children = psutil.Process(process.pid).children
+        wait_for(lambda: all(child.status() == psutil.STATUS_ZOMBIE for child in children()))
 
 
 def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog):
