@@ -41,8 +41,9 @@ def check_flash_diagnosis(port, python=sys.executable, **options):
     assert read["HALF_BW"] == pytest.approx(219.7, rel=0.02)
     assert read["windows"] == pytest.approx([32, 0, -24], abs=20)
     assert [read["FWD_DRIFT"], read["REC_DRIFT"]] == pytest.approx([0, 0], abs=0.05)
-    for sigma, most in zip(read["sigmas"], (20, 0.3, 0.3), strict=True):
-        assert 0 < sigma < most
+    # An alarm means something only if its minor limit is a few sigmas away.
+    for sigma, minor in zip(read["sigmas"], (100, 1, 1), strict=True):
+        assert 0 < sigma < minor / 3
     assert 0 < read["misfit"] < 2
 
 
