@@ -6,24 +6,27 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.batch import LONGEST_S, Batch
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.station.background import Worker
 from llrfdiag.ioc.station.calibration_store import CalibrationStore
+from llrfdiag.ioc.station.fitter import Fitter
 from llrfdiag.ioc.station.records import Records
 from llrfdiag.ioc.station.status import utc
 
-__all__ = ["Calibrator"]
+__all__ = ["AT_ONCE", "Calibrator"]
 
 _log = logging.getLogger(__name__)
-_GATHER_S = 2.0
+# For when the pulses stop. Those that have arrived may wait a second in their queue.
+_GATHER_S = LONGEST_S + 1.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
-_AT_ONCE = 6
+AT_ONCE = 6
 
 
 class Calibrator:
@@ -35,16 +38,16 @@ class Calibrator:
         state_dir: Path,
         records: Records,
         numerics: Worker,
+        fitter: Fitter,
         disk: Worker,
         on_change: Callable[[Calibration], object],
     ) -> None:
         self._config, self._records = config, records
-        self._numerics, self._on_change = numerics, on_change
+        self._numerics, self._fitter, self._on_change = numerics, fitter, on_change
         self.store = CalibrationStore(config, state_dir, disk, self._report)
         # True while it wants to be offered pulses; `busy` also covers the fit.
         self.gathering = self.busy = False
-        self._pulses: list[ComplexArray] = []
-        self._unsuitable = 0
+        self._batch = Batch()
         self._why_unsuitable = self._refusal = ""
         self._since_s = 0.0
         self._automatic = self.store.record is None and not self.store.unusable
@@ -58,6 +61,12 @@ class Calibrator:
         if self.store.unusable and not self.busy:
             return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
         return self._refusal
+
+    @property
+    def takes_pulses(self) -> bool:
+        """Whether it is gathering, and does not have to wait for its turn."""
+        waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
+        return self.gathering and (bool(self._batch.pulses) or not waits)
 
     def start(self, hindrance: str) -> None:
         """CAL:START. `hindrance` is what is already known to stand in the way."""
@@ -81,19 +90,19 @@ class Calibrator:
         else:
             self._changed("returned to the calibration before")
 
-    def offer(self, pulse: ComplexArray, flaw: Diagnosis | None, now_s: float) -> None:
+    def offer(
+        self, pulse: ComplexArray, time_ns: int, flaw: Diagnosis | None, now_s: float
+    ) -> None:
         """Take a pulse while gathering, with what screening found."""
         if flaw:
             self._why_unsuitable = flaw.reason
-            self._unsuitable += bool(self._pulses)
-            return
-        if not self._pulses:
-            if self._automatic and len(self._numerics.booked) >= _AT_ONCE:
+        elif not self._batch.pulses:
+            if not self.takes_pulses:
                 return
             self._numerics.booked.add(self)
             self._since_s = now_s
-        self._pulses.append(pulse)
-        if len(self._pulses) == CALIBRATION_PULSES:
+        self._batch.add(pulse, time_ns, usable=flaw is None)
+        if self._batch.full:
             self._fit()
 
     def tick(self, now_s: float, patience_s: float) -> None:
@@ -103,21 +112,19 @@ class Calibrator:
         if not self.gathering:
             if self._automatic and not self.busy and waited_s > _RETRY_S:
                 self._gather()
-        elif self._pulses and waited_s > _GATHER_S:
+        elif self._batch.pulses and waited_s > _GATHER_S:
             self._fit()
-        elif not self._pulses and not self._automatic and waited_s > patience_s:
+        elif not self._batch.pulses and not self._automatic and waited_s > patience_s:
             self._refuse(self._why_unsuitable or "no pulse arrives")
 
     def _gather(self) -> None:
         self.gathering = self.busy = True
-        self._unsuitable, self._why_unsuitable, self._since_s = 0, "", time.monotonic()
+        self._why_unsuitable, self._since_s = "", time.monotonic()
 
     def _fit(self) -> None:
-        pulses, self._pulses, self.gathering = self._pulses, [], False
-        if self._unsuitable > len(pulses):
-            self._refuse(f"most pulses are unsuitable: {self._why_unsuitable}")
-        else:
-            self._numerics.submit(lambda: calibrate(self._config.cavity, pulses), self._fitted)
+        pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
+        cavity = self._config.cavity
+        self._numerics.submit(lambda: self._fitter.calibrate(cavity, pulses), self._fitted)
 
     def _fitted(self, outcome: Calibration | Exception) -> None:
         if isinstance(outcome, Exception):

@@ -5,6 +5,7 @@ import math
 import time
 from typing import NamedTuple
 
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -21,6 +22,7 @@ from llrfdiag.ioc.station.calibrator import Calibrator
 from llrfdiag.ioc.station.capture_folder import CaptureFolders
 from llrfdiag.ioc.station.counters import Counters
 from llrfdiag.ioc.station.display import Display
+from llrfdiag.ioc.station.fitter import Fitter
 from llrfdiag.ioc.station.limits import LimitFields
 from llrfdiag.ioc.station.recorder import Recorder
 from llrfdiag.ioc.station.records import bind_button, cavity_records
@@ -32,6 +34,7 @@ __all__ = ["Shared", "Station"]
 _log = logging.getLogger(__name__)
 _OK = Status.OK
 _STARTING = Condition(State.DISCONNECTED, "Starting: loading the analysis code", 2)
+_QUEUED = Condition(State.DISCONNECTED, "Starting: waiting for its turn to calibrate", 2)
 _LOG_ERRORS_EVERY_S = 60.0
 
 
@@ -40,6 +43,7 @@ class Shared(NamedTuple):
 
     config: Config
     numerics: Worker
+    fitter: Fitter
     state_files: Worker
     capture_files: Worker
     folders: CaptureFolders
@@ -67,13 +71,14 @@ class Station:
         self._recorder = Recorder(
             config, ioc.captures, records, shared.folders, shared.capture_files
         )
-        self._limits = LimitFields(config, self._folder, records, self._faults, disk, self._show)
-        self._calibrator = Calibrator(
-            config, ioc.state_dir, records, shared.numerics, disk, self._use
+        self._limits = LimitFields(
+            config, self._folder, records, self._faults, disk, self._follow_limits, self._show
         )
-        self._calibration: Calibration | None = None
+        self._calibrator = Calibrator(
+            config, ioc.state_dir, records, shared.numerics, shared.fitter, disk, self._use
+        )
         self._analyzer: Analyzer | None = None
-        self._condition = _STARTING
+        self._condition = self._unstarted = _STARTING
         self._error_logged_s = -math.inf
         bind_button(records["FAULT:RESET"], self._display.reset_latch, self._show)
         bind_button(records["CAL:START"], self._start_calibration, self._show)
@@ -88,16 +93,30 @@ class Station:
         except OSError:
             self._claimer.save(lambda: claim(self._folder))
 
+    def queue(self) -> None:
+        """Show that `start` is put off until other cavities are calibrated."""
+        self._unstarted = _QUEUED
+        self._show()
+
     def start(self, feed: Feed) -> None:
         """Begin, once the compiled code is loaded."""
         self._feed = feed
         if record := self._calibrator.store.record:
             self._use(record.calibration)
 
-    def poll(self) -> bool:
-        """Take the pulses that have arrived, and say whether more are waiting."""
+    @property
+    def is_new(self) -> bool:
+        """Whether it waits for its first calibration, and nothing is known to prevent that."""
+        return self._calibrator.store.record is None and not self._calibrator.obstacle
+
+    def poll_briefly(self) -> bool:
+        """As `poll`, but take only what a calibration needs, or enough to keep the state alive."""
+        return self.poll(CALIBRATION_PULSES if self._calibrator.takes_pulses else 1)
+
+    def poll(self, most: int = 8) -> bool:
+        """Take so many of the pulses that have arrived, and say whether more are waiting."""
         assert self._feed is not None
-        for item in self._feed.poll():
+        for item in self._feed.poll(most):
             now_s = time.monotonic()
             if isinstance(item, Loss):
                 self._lose(item, now_s)
@@ -141,12 +160,12 @@ class Station:
     def _take(self, item: Pulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
-        self._recorder.add(item)
-        self.waveforms.latest = (pulse, item, self._calibration)
+        self._recorder.add(item, self._analyzer.beam.tracker.now if self._analyzer else None)
+        self.waveforms.latest = (pulse, item, self._analyzer)
         if self._calibrator.gathering or self._analyzer is None:
             flaw = screen(self.config.cavity, pulse)
             if self._calibrator.gathering:
-                self._calibrator.offer(pulse, flaw, now_s)
+                self._calibrator.offer(pulse, item.time_ns, flaw, now_s)
             if self._analyzer is None:
                 self._count_uncalibrated(flaw, now_s)
                 return
@@ -196,7 +215,7 @@ class Station:
             self._capture(reason, label, rationed=not change.latched)
 
     def _show(self, time_ns: int | None = None) -> None:
-        condition, before = _STARTING, self._condition
+        condition, before = self._unstarted, self._condition
         if self._feed:
             condition = self._health.condition(time.monotonic(), self._feed.disconnected)
         problem, busy = self._limits.problem or self._claimer.problem, self._calibrator.busy
@@ -210,8 +229,12 @@ class Station:
     def _use(self, calibration: Calibration) -> None:
         self.values.post()
         self._recorder.forget()
-        self._calibration, self._analyzer = calibration, Analyzer(self.config.cavity, calibration)
+        self._analyzer = Analyzer(self.config.cavity, calibration, self._faults.limits)
         self._limits.refer_to(calibration.half_bandwidth_hz)
+
+    def _follow_limits(self) -> None:
+        if self._analyzer:
+            self._analyzer.limits = self._faults.limits
 
     def _start_calibration(self) -> None:
         state, reason, _ = self._condition
@@ -221,7 +244,8 @@ class Station:
 
     def _capture(self, reason: str, label: str, *, rationed: bool = False) -> None:
         name, cavity = self.config.name, self.config.cavity
-        info = CaptureInfo(name, cavity, self._calibration, self._faults.limits, reason)
+        calibration = self._analyzer.calibration_now() if self._analyzer else None
+        info = CaptureInfo(name, cavity, calibration, self._faults.limits, reason)
         self._recorder.trigger(info, label, rationed=rationed)
 
     def _explain(self, error: Exception) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
+from llrfdiag.hwsim.settings import Operation
+from llrfdiag.ioc.files.pulses import read_capture_info
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for
@@ -99,6 +101,20 @@ def test_a_capture_on_request_does_not_wait_for_pulses_that_never_come(rig):
     with h5py.File(ioc.says("CAPTURE:FILE", "request")) as file:
         assert file["time_ns"][-1] == script.stamps[-1]
     assert ioc.get("CAPTURE:TEXT").startswith("Saved")
+
+
+def test_a_capture_starts_from_the_beam_phase_that_the_ioc_knew_at_its_first_pulse(rig):
+    script, ioc, _ = rig
+    usual_deg, phases = Operation().beam_phase_deg, []
+    for at_first_pulse_deg, at_trigger_deg in ((usual_deg + 20, usual_deg), (usual_deg, usual_deg)):
+        for phase_deg, pulses in ((at_first_pulse_deg, 20), (at_trigger_deg, 5)):
+            script.station.operate(beam_phase_deg=phase_deg)
+            script.play(pulses)
+        before = ioc.get("CAPTURE:FILE")
+        ioc.put("CAPTURE", 1)
+        script.play_until(lambda before=before: ioc.get("CAPTURE:FILE") != before)
+        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.beam.phase)
+    assert math.degrees(math.remainder(phases[0] - phases[1], math.pi)) == pytest.approx(20, abs=1)
 
 
 def test_one_spoiled_pulse_is_counted_and_explained_and_changes_nothing_else(rig):
