@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-__all__ = ["brief", "compiled", "inlined"]
+__all__ = ["brief", "compiled", "inlined", "inlined_in_order"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -45,6 +45,11 @@ def compiled(function: _Function) -> _Function:
 def brief(function: _Function) -> _Function:
     """As `compiled`, for a call of microseconds: handing the GIL over would cost more than it."""
     return _cached(function, nogil=False)
+
+
+def inlined_in_order(function: _Function) -> _Function:
+    """As `inlined`, with sums kept in order. Vector code costs more than it saves on a few terms."""
+    return cast(_Function, numba.njit(forceinline=True, error_model="numpy")(function))
 
 
 def inlined(function: _Function) -> _Function:

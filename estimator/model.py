@@ -79,7 +79,7 @@ class Cavity:
         """The phase that 1 Hz gathers in one sample."""
         return 2 * math.pi * self.sample_period_s
 
-    @property
+    @cached_property
     def bandwidth(self) -> float:
         """The half-bandwidth w Ts, in radians a sample."""
         return self.half_bandwidth_hz * self.radians_per_hz

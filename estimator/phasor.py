@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from llrfdiag.estimator.jit import inlined
+from llrfdiag.estimator.jit import inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
 
 __all__ = ["angle", "energy", "inverse", "overlap", "power", "scaled", "total", "turn"]
@@ -47,7 +47,7 @@ def turn(phase: float) -> complex:
     return complex(math.cos(phase), math.sin(phase))
 
 
-@inlined
+@inlined_in_order
 def total(wave: ComplexArray, start: int, count: int) -> complex:
     """The sum of a few samples."""
     result = 0j

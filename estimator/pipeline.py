@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.record import Calibration, TrackedPhase
 from llrfdiag.estimator.faults.attribution import attribute
 from llrfdiag.estimator.faults.limits import Limits, symmetric_limits
 from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
@@ -21,7 +21,6 @@ from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, ComplexArray, Timi
 from llrfdiag.estimator.observer.run import Observer
 from llrfdiag.estimator.report import Readings, Reporter
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.mixed import SamePulse
 from llrfdiag.estimator.screening.pulse import bad_input, screened
 from llrfdiag.estimator.screening.repeats import RepeatWatch
 from llrfdiag.estimator.screening.sample_period import changed_period
@@ -35,14 +34,13 @@ class Analyzer:
     """Diagnoses one cavity's pulses in their order, for one thread at a time.
 
     It remembers three things from pulse to pulse: the beam's phase, whether a misfit persists,
-    and enough of each channel to notice that it is frozen. `limits` decide when a sigma is too
-    wide for its value, and may be replaced at any time.
+    and enough of each channel to notice that it is frozen.
     """
 
     def __init__(
         self, cavity: Cavity, calibration: Calibration, limits: Limits | None = None
     ) -> None:
-        self.limits = limits or symmetric_limits(cavity.half_bandwidth_hz)
+        limits = limits or symmetric_limits(cavity.half_bandwidth_hz)
         self.calibration = calibration
         # From here on, nothing depends on the configured half-bandwidth.
         self.cavity = cavity = calibration.measured(cavity)
@@ -52,18 +50,27 @@ class Analyzer:
         self._receivers = Receivers(calibration, windows)
         self._coupler = Coupler(calibration, windows)
         self._chain = calibration.amplifier and DriveChain(calibration.amplifier, windows)
-        self._same_pulse = SamePulse(cavity, calibration)
-        self._trust = Trust(self._same_pulse, cavity)
-        self.beam = Beam(cavity, calibration)
+        self._trust = Trust(cavity, calibration, limits)
+        self._beam = Beam(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples)
-        self._reporter = Reporter(cavity, calibration)
+        self._reporter = Reporter(cavity, calibration, limits)
+
+    @property
+    def limits(self) -> Limits:
+        """The alarm limits, which decide when a sigma is too wide for its value."""
+        return self._trust.limits
+
+    @limits.setter
+    def limits(self, limits: Limits) -> None:
+        self._trust.limits = limits
+        self._reporter.set_limits(limits)
 
     def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
         """Diagnose a pulse: pickup, forward, reflected and optionally drive, by samples."""
         readings = self.read(pulse, traces)
         if isinstance(readings, Diagnosis):
             return readings
-        return self._reporter.report(readings, self.limits, pulse.shape[1] if traces else 0)
+        return self._reporter.report(readings, pulse.shape[1] if traces else 0)
 
     def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
         """Run the stages in order, or give the verdict on a pulse that stops short of them."""
@@ -102,32 +109,31 @@ class Analyzer:
         chain = self._forward_chain(raw, waves, span, coupler) if has_flattop else unknown_chain("")
         parts = attribute(calibration, chain.drift, waves.receiver, coupler.apart)
 
-        signs = self._same_pulse.read(waves, span, chain, coupler.noise)
-        doubts = self._trust.judge(coupler, chain, decay, signs, parts, self.limits)
+        doubts = self._trust.judge(waves, span, coupler, chain, decay, parts)
         if doubts.refusal:
             return bad_input(doubts.refusal)
         if not has_flattop:
-            return self._reporter.report_decay(decay, span, waves, doubts, self.limits)
+            return self._reporter.report_decay(decay, span, waves, doubts.misfit)
 
         loss = find_loss(cavity, lead, waves, span, decay)
-        beam = self.beam.fit(
+        beam = self._beam.fit(
             waves, span, coupler, loss, parts.phases.forward_monitor, doubts.measured
         )
         observed = self._observer.run(waves, span, chain, loss, beam, traces)
-        return Readings(span, waves, coupler, decay, chain, signs, doubts, parts, beam, observed)
+        return Readings(span, waves, coupler, decay, chain, doubts, parts, beam, observed)
 
     def again(self, pulse: ComplexArray) -> Diagnosis:
         """The last pulse's diagnosis with its traces. What is remembered stays as it is."""
         twin = copy.copy(self)
         twin._repeats = RepeatWatch(self.cavity.windows.flattop)
-        twin._trust, twin.beam = copy.copy(self._trust), copy.copy(self.beam)
-        twin._trust.persistence = copy.copy(self._trust.persistence)
-        twin.beam.tracker = copy.copy(self.beam.tracker)
+        twin._trust, twin._beam = copy.copy(self._trust), copy.copy(self._beam)
+        twin._beam.tracker = copy.copy(self._beam.tracker)
         return twin.analyze(pulse, traces=True)
 
-    def calibration_now(self) -> Calibration:
-        """The calibration with the beam's phase as it stands, for a capture to start from."""
-        return dataclasses.replace(self.calibration, beam=self.beam.tracker.now)
+    @property
+    def tracked(self) -> TrackedPhase | None:
+        """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
+        return self._beam.tracker.now
 
     def _forward_chain(
         self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit

@@ -2,6 +2,8 @@
 
 import cmath
 import math
+from collections.abc import Iterable
+from operator import le
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,6 @@ from llrfdiag.estimator.fits.decay import DecayFit
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.observer.run import Observed
 from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis, Status, Traces
-from llrfdiag.estimator.screening.mixed import Signs
 from llrfdiag.estimator.screening.trust import Doubts
 from llrfdiag.estimator.waves import Span, Waves
 
@@ -25,16 +26,29 @@ __all__ = ["Readings", "Reporter"]
 
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
-# The values that are unknown whenever another is.
-_FOLLOWERS = {name: (sigma,) for name, sigma in SIGMA_OF.items()}
+_Q = "loaded_q_change_percent"
+# The values that have limits, in the order of `Reporter._sigmas`.
+_JUDGED = (
+    "detuning_hz",
+    "forward_drift_deg",
+    "forward_gain_db",
+    "forward_distortion_percent",
+    "receiver_drift_deg",
+    "receiver_gain_db",
+    "forward_monitor_drift_deg",
+    "reflected_monitor_drift_deg",
+    "forward_monitor_gain_db",
+    "reflected_monitor_gain_db",
+    _Q,
+)
+# The values that are unknown whenever one of those is.
+_FOLLOWERS: dict[str, tuple[str, ...]] = {name: (sigma,) for name, sigma in SIGMA_OF.items()}
 _FOLLOWERS["detuning_hz"] += ("beam_loading", "beam_phase_deg")
-_FOLLOWERS["loaded_q_change_percent"] = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
+_FOLLOWERS[_Q] = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
 
 _UNSEEN_POWER = "the amplifier's compression at this drive level is not in the calibration"
-_NO_TRANSIENT = (
-    "the pulse has too little transient, for its noise and misfit, to check the monitors"
-)
-_NOISY = "the pickup and the coupler's waves are too noisy, or fit too poorly"
+_NO_TRANSIENT = "the pulse has too little transient, for its noise, to check the monitors"
+_POOR_DECAY = "the decay after RF off is too noisy, or not exponential"
 
 
 class Readings(NamedTuple):
@@ -45,183 +59,199 @@ class Readings(NamedTuple):
     coupler: CouplerFit
     decay: DecayFit
     chain: ChainFit
-    signs: Signs
     doubts: Doubts
     parts: Parts
     beam: BeamFit
     observed: Observed
 
 
-class _Values:
-    """One pulse's values by name, and the reason for each that is left out."""
-
-    def __init__(self, limits: Limits) -> None:
-        self.known: dict[str, float] = {}
-        self.unknown: dict[str, str] = {}
-        self._limits = limits
-
-    def judge(self, name: str, value: float, sigma: float, why: str, veto: str = "") -> bool:
-        """Keep a value unless there is a veto, or its sigma is too wide for its limits."""
-        doubt = tuning.COVERAGE * sigma
-        if not veto and math.isfinite(value + doubt) and self._limits[name].resolves(value, doubt):
-            self.known[name] = value
-            if name in SIGMA_OF:
-                self.known[SIGMA_OF[name]] = sigma
-            return True
-        for each in (name, *_FOLLOWERS.get(name, ())):
-            self.unknown[each] = veto or why
-        return False
-
-    def diagnosis(self, remark: str, traces: Traces | None, open_loop: bool) -> Diagnosis:
-        numbers = [self.known.get(name, math.nan) for name in VALUES]
-        return Diagnosis._make((Status.OK, "", *numbers, self.unknown, remark, traces, open_loop))
+def _without(diagnosis: Diagnosis, reasons: Iterable[tuple[str, str]]) -> Diagnosis:
+    """With these values, and those that follow from them, unknown for these reasons."""
+    unknown = {each: why for name, why in reasons for each in (name, *_FOLLOWERS.get(name, ()))}
+    blanks = dict.fromkeys(unknown, math.nan)
+    return diagnosis._replace(unknown={**diagnosis.unknown, **unknown}, **blanks)  # type: ignore[arg-type]
 
 
 class Reporter:
     """For one cavity, which has the calibrated half-bandwidth."""
 
-    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration, limits: Limits) -> None:
         self._cavity, self._healthy = cavity, calibration.noise
+        self._bandwidth, self._hz = cavity.bandwidth, 1 / cavity.radians_per_hz
+        self._scale_sigma = math.hypot(self._healthy.bandwidth_sigma, self._healthy.model_error)
+        self.set_limits(limits)
 
-    def report(self, readings: Readings, limits: Limits, samples: int) -> Diagnosis:
+    def set_limits(self, limits: Limits) -> None:
+        """The limits that decide when a sigma is too wide."""
+        self._limits = limits
+        self._narrow = [(limits[n].high - limits[n].low) / (2 * tuning.COVERAGE) for n in _JUDGED]
+
+    def report(self, readings: Readings, samples: int) -> Diagnosis:
         """For a pulse that had a flattop. It gets traces of this length, unless that is 0."""
-        values = _Values(limits)
-        values.known["misfit"] = readings.doubts.misfit
-        self._decay(values, readings.decay)
-        self._detuning(values, readings)
-        self._chains(values, readings)
-        self._monitors(values, readings)
-        traces = self._traces(values, readings, samples) if samples else None
-        remark = self._remark(readings.span, readings.waves)
-        return values.diagnosis(remark, traces, open_loop=not readings.chain.ratio)
+        span, waves, _, decay, chain, doubts, (gains, phases), beam, observed = readings
+        detuning_hz, sigmas = observed.detuning * self._hz, self._sigmas(readings)
+        unknown = self._decay_reasons(decay)
+        if not beam.phasor:
+            unknown["beam_phase_deg"] = "no beam in this pulse"
+        # In the order of the fields, which is several times faster than by name.
+        diagnosis = Diagnosis(
+            Status.OK,
+            "",
+            detuning_hz,
+            phases.forward_chain * _DEG,
+            (phases.receiver_chain + observed.receiver) * _DEG,
+            phases.forward_monitor * _DEG,
+            phases.reflected_monitor * _DEG,
+            gains.forward_chain * _DB,
+            gains.receiver_chain * _DB,
+            gains.forward_monitor * _DB,
+            gains.reflected_monitor * _DB,
+            *self._decay_values(decay),
+            abs(beam.phasor),
+            cmath.phase(beam.phasor) * _DEG if beam.phasor else math.nan,
+            100 * chain.distortion,
+            sigmas[0],
+            sigmas[1],
+            sigmas[4],
+            doubts.misfit,
+            unknown,
+            self._remark(span, waves),
+            None,
+            not chain.ratio,
+        )
+        # Nearly every pulse has nothing to withhold.
+        finite = math.isfinite(sum(diagnosis[2:11]) + chain.distortion)
+        if not (finite and all(map(le, sigmas, self._narrow))) or doubts.command:
+            diagnosis = _without(diagnosis, self._withheld(diagnosis, sigmas, readings))
+        if samples:
+            return diagnosis._replace(traces=self._traces(diagnosis, readings, samples))
+        return diagnosis
 
-    def report_decay(
-        self, decay: DecayFit, span: Span, waves: Waves, doubts: Doubts, limits: Limits
-    ) -> Diagnosis:
+    def report_decay(self, decay: DecayFit, span: Span, waves: Waves, misfit: float) -> Diagnosis:
         """For a pulse that ended before its flattop. An arc does that, and shows in the decay."""
-        values = _Values(limits)
-        values.known["misfit"] = doubts.misfit
-        self._decay(values, decay)
         why = f"no flattop: {self._remark(span, waves) or 'the record ends where it begins'}"
-        for name in VALUES:
-            if name not in values.known:
-                values.unknown.setdefault(name, why)
-        return values.diagnosis(why, None, open_loop=False)
+        names = ("half_bandwidth_hz", "loaded_q", _Q, "decay_detuning_hz")
+        known = dict(zip(names, self._decay_values(decay), strict=True), misfit=misfit)
+        unknown = {name: why for name in VALUES if name not in known} | self._decay_reasons(decay)
+        diagnosis = Diagnosis(Status.OK, unknown=unknown, remark=why, **known)  # type: ignore[arg-type]
+        if self._resolved(_Q, known[_Q], self._q_sigma(decay)):
+            return diagnosis
+        return _without(diagnosis, [(_Q, decay.why_unknown or _POOR_DECAY)])
 
     def _remark(self, span: Span, waves: Waves) -> str:
         windows = self._cavity.windows
-        if span.rf_end < min(windows.off - windows.block, waves.pickup.size):
+        if span.rf_end < windows.off - windows.block and span.rf_end < waves.pickup.size:
             return f"RF ended early, at sample {span.rf_end} of {windows.off}"
         return ""
 
-    def _decay(self, values: _Values, decay: DecayFit) -> None:
-        cavity, bandwidth = self._cavity, self._cavity.bandwidth
-        # Q goes as 1 / loss, so its doubt is taken on the side of the calibration.
+    def _decay_values(self, decay: DecayFit) -> tuple[float, float, float, float]:
+        hz = decay.loss * self._hz
+        loaded_q = (self._cavity.frequency_hz or math.nan) / (2 * hz)
+        return hz, loaded_q, 100 * (self._bandwidth / decay.loss - 1), decay.detuning * self._hz
+
+    def _decay_reasons(self, decay: DecayFit) -> dict[str, str]:
+        unknown = {"decay_detuning_hz": decay.why_unknown} if decay.why_unknown else {}
+        if not self._cavity.frequency_hz:
+            unknown["loaded_q"] = "frequency_hz is not configured"
+        return unknown
+
+    def _q_sigma(self, decay: DecayFit) -> float:
+        """Q goes as 1 / loss, so its doubt is taken on the side of the calibration."""
         doubt = tuning.COVERAGE * decay.loss_sigma
-        nearer = decay.loss + (doubt if decay.loss < bandwidth else -doubt)
-        change = 100 * (bandwidth / decay.loss - 1)
-        sigma = abs(100 * (bandwidth / nearer - 1) - change) if nearer > 0 else math.inf
-        why = decay.why_unknown or "the decay after RF off is too noisy, or not exponential"
-        if not values.judge("loaded_q_change_percent", change, sigma / tuning.COVERAGE, why):
-            return
-        values.known["half_bandwidth_hz"] = hz = decay.loss / cavity.radians_per_hz
-        if cavity.frequency_hz:
-            values.known["loaded_q"] = cavity.frequency_hz / (2 * hz)
-        else:
-            values.unknown["loaded_q"] = "frequency_hz is not configured"
-        if decay.why_unknown:
-            values.unknown["decay_detuning_hz"] = decay.why_unknown
-        else:
-            values.known["decay_detuning_hz"] = decay.detuning / cavity.radians_per_hz
-
-    def _detuning(self, values: _Values, readings: Readings) -> None:
-        beam, doubts = readings.beam, readings.doubts
-        hz = readings.observed.detuning / self._cavity.radians_per_hz
-        relative = math.hypot(beam.detuning_sigma, doubts.turned)
-        if doubts.measured:
-            # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
-            relative = math.hypot(relative, readings.coupler.excess / tuning.MISFIT_SHARE)
-        scale = math.hypot(self._healthy.bandwidth_sigma, self._healthy.model_error)
-        sigma = math.hypot(relative * self._cavity.half_bandwidth_hz, hz * scale)
-        why = doubts.measured or beam.why_vague
-        if hz != hz:
-            why = "the flattop ends before the observer has settled"
-        if values.judge("detuning_hz", hz, sigma, why):
-            values.known["beam_loading"] = abs(beam.phasor)
-            if beam.phasor:
-                values.known["beam_phase_deg"] = cmath.phase(beam.phasor) * _DEG
-            else:
-                values.unknown["beam_phase_deg"] = "no beam in this pulse"
-
-    def _chains(self, values: _Values, readings: Readings) -> None:
-        span, coupler, chain, doubts = (
-            readings.span,
-            readings.coupler,
-            readings.chain,
-            readings.doubts,
+        nearer = decay.loss + (doubt if decay.loss < self._bandwidth else -doubt)
+        return (
+            100 * self._bandwidth * decay.loss_sigma / (decay.loss * nearer)
+            if nearer > 0
+            else math.inf
         )
-        (gains, phases), observed, healthy = readings.parts, readings.observed, self._healthy
-        # A monitor's drift is taken out as it was measured, noise and all.
-        monitors = coupler.monitor_sigma if coupler.apart else 0.0
 
-        common = math.hypot(healthy.forward_zero_sigma, monitors)
-        phase = phases.forward_chain + (observed.forward if chain.ratio else 0.0)
-        why, veto = chain.why_unknown or _UNSEEN_POWER, doubts.command
-        sigma = math.hypot(chain.sigma.imag, common)
-        if common > abs(chain.sigma):
-            why = "the calibration's pulses scattered too much to fix the forward chain's zero"
-        values.judge("forward_drift_deg", phase * _DEG, sigma * _DEG, why, veto)
-        sigma = math.hypot(chain.sigma.real, monitors)
-        values.judge("forward_gain_db", gains.forward_chain * _DB, sigma * _DB, why, veto)
-        why = _UNSEEN_POWER if chain.ratio else "distortion needs the drive waveform, calibrated"
-        percent, sigma = 100 * chain.distortion, 100 * chain.distortion_sigma
-        values.judge("forward_distortion_percent", percent, sigma, why, veto)
-
+    def _sigmas(self, readings: Readings) -> tuple[float, ...]:
+        """Of the `_JUDGED` values, in their own units."""
+        span, _, coupler, decay, chain, doubts, parts, beam, observed = readings
+        healthy = self._healthy
+        # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
+        spoiled = coupler.excess / tuning.MISFIT_SHARE if doubts.measured else 0.0
+        detuning = self._bandwidth * math.hypot(beam.detuning_sigma, doubts.turned, spoiled)
+        # A monitor's drift is taken out as it was measured, noise and all. Otherwise the monitors
+        # read 0 anywhere in their dead zone.
+        apart = coupler.monitor_sigma if coupler.apart else 0.0
+        monitors = apart or coupler.dead_zone / tuning.COVERAGE
         noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
         misfit = tuning.MISFIT_SHARE * coupler.excess
-        sigma = math.hypot(noise, misfit, coupler.doubt, monitors, healthy.receiver_zero_sigma)
-        phase, veto = phases.receiver_chain + observed.receiver, doubts.measured
-        values.judge("receiver_drift_deg", phase * _DEG, sigma * _DEG, _NOISY, veto)
-        gain, why = gains.receiver_chain, _NOISY
-        if (hidden := self._coupler_could_explain(readings.decay, gain)) > sigma:
-            sigma, why = hidden, "the loaded Q changed, and a coupler fault looks the same"
-        values.judge("receiver_gain_db", gain * _DB, sigma * _DB, why, veto)
+        receiver = math.hypot(noise, misfit, coupler.doubt, apart, healthy.receiver_zero_sigma)
+        return (
+            math.hypot(detuning, observed.detuning * self._scale_sigma) * self._hz,
+            math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, apart) * _DEG,
+            math.hypot(chain.sigma.real, apart) * _DB,
+            100 * chain.distortion_sigma,
+            receiver * _DEG,
+            max(receiver, self._coupler_could_explain(decay, parts.gains.receiver_chain)) * _DB,
+            monitors * _DEG,
+            monitors * _DEG,
+            monitors * _DB,
+            monitors * _DB,
+            self._q_sigma(decay),
+        )
 
     def _coupler_could_explain(self, decay: DecayFit, gain: float) -> float:
         """A coupler that changes the loaded Q also changes how much field the monitors see.
 
         Returns the sigma that this leaves in a receiver gain, in nepers.
         """
-        extra = decay.loss / self._cavity.bandwidth - 1
-        if not abs(extra) > tuning.COVERAGE * decay.loss_sigma / self._cavity.bandwidth:
+        extra = decay.loss - self._bandwidth
+        if not abs(extra) > tuning.COVERAGE * decay.loss_sigma:
             return 0.0
-        coupling = 1 + extra * 2 / self._cavity.kappa
+        coupling = 1 + extra / self._bandwidth * 2 / self._cavity.kappa
         reach = abs(math.log(coupling)) / 2 if coupling > 0 else math.inf
-        return min(abs(gain), reach) / 2
+        return min(abs(gain), reach) * tuning.MISFIT_SHARE
 
-    def _monitors(self, values: _Values, readings: Readings) -> None:
-        (gains, phases), veto = readings.parts, readings.doubts.measured
-        # They read 0 anywhere in the dead zone.
-        sigma = readings.coupler.dead_zone / tuning.COVERAGE
-        for name, value, unit in (
-            ("forward_monitor_drift_deg", phases.forward_monitor, _DEG),
-            ("reflected_monitor_drift_deg", phases.reflected_monitor, _DEG),
-            ("forward_monitor_gain_db", gains.forward_monitor, _DB),
-            ("reflected_monitor_gain_db", gains.reflected_monitor, _DB),
-        ):
-            own = readings.coupler.monitor_sigma if value else sigma
-            values.judge(name, value * unit, own * unit, _NO_TRANSIENT, veto)
+    def _resolved(self, name: str, value: float, sigma: float) -> bool:
+        doubt = tuning.COVERAGE * sigma
+        return math.isfinite(value + doubt) and self._limits[name].resolves(value, doubt)
 
-    def _traces(self, values: _Values, readings: Readings, samples: int) -> Traces:
+    def _withheld(
+        self, diagnosis: Diagnosis, sigmas: tuple[float, ...], readings: Readings
+    ) -> Iterable[tuple[str, str]]:
+        """Each judged value that is vetoed or too vague, with the reason."""
+        doubts = readings.doubts
+        for name, sigma in zip(_JUDGED, sigmas, strict=True):
+            veto = doubts.measured if "monitor" in name or "receiver" in name else ""
+            veto = veto or (
+                doubts.command if name.startswith("forward") and "monitor" not in name else ""
+            )
+            if veto or not self._resolved(name, getattr(diagnosis, name), sigma):
+                yield name, veto or self._why_vague(name, readings)
+
+    def _why_vague(self, name: str, readings: Readings) -> str:
+        chain, decay = readings.chain, readings.decay
+        if name == "detuning_hz":
+            if math.isnan(readings.observed.detuning):
+                return "the flattop ends before the observer has settled"
+            return readings.doubts.measured or readings.beam.why_vague
+        if name == _Q:
+            return decay.why_unknown or _POOR_DECAY
+        if "monitor" in name:
+            return _NO_TRANSIENT
+        if name == "receiver_gain_db" and self._coupler_could_explain(decay, 1.0):
+            return "the loaded Q changed, and a coupler fault looks the same"
+        if name.startswith("receiver"):
+            return "the pickup and the coupler's waves are too noisy, or fit too poorly"
+        if name == "forward_distortion_percent" and not chain.ratio:
+            return "distortion needs the drive waveform, in the calibration too"
+        if name == "forward_drift_deg" and self._healthy.forward_zero_sigma > abs(chain.sigma):
+            return "the calibration's pulses scattered too much to fix the forward chain's zero"
+        return chain.why_unknown or chain.why_vague or _UNSEEN_POWER
+
+    def _traces(self, diagnosis: Diagnosis, readings: Readings, samples: int) -> Traces:
         """The observer's traces, each about its headline value, and NaN if that is unknown."""
-        observed, known = readings.observed, values.known
+        observed = readings.observed
         detuning, forward, receiver = observed.traces
-        detuning = detuning / self._cavity.radians_per_hz + 0 * known.get("detuning_hz", math.nan)
-        forward = (forward - observed.forward) * _DEG + known.get("forward_drift_deg", math.nan)
+        detuning = detuning * self._hz + 0 * diagnosis.detuning_hz
+        forward = (forward - observed.forward) * _DEG + diagnosis.forward_drift_deg
         if not readings.chain.ratio:
             pulse = slice(self._cavity.windows.on, readings.span.flattop_end)
-            forward[pulse] = known.get("forward_drift_deg", math.nan)
-        receiver = (receiver - observed.receiver) * _DEG + known.get("receiver_drift_deg", math.nan)
+            forward[pulse] = diagnosis.forward_drift_deg
+        receiver = (receiver - observed.receiver) * _DEG + diagnosis.receiver_drift_deg
         # A tail without data may have been cut off the record.
         rows = (detuning, forward, receiver, *observed.states)
         return Traces(*(np.append(row, np.full(samples - row.size, np.nan)) for row in rows))

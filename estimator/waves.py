@@ -9,7 +9,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, NoiseModel, Receiver
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled
+from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.spurs import Spurs
 
 __all__ = ["Channels", "Receivers", "Span", "Waves", "find_span", "first_sample", "unmix"]
@@ -78,6 +78,10 @@ def _correct(
     for channel in range(3):
         offset, image, compression = flaws[channel, 0], flaws[channel, 1], flaws[channel, 2]
         shift, before, after = int(timing[channel, 0]), timing[channel, 1], timing[channel, 2]
+        if not (image or compression or shift or before or after):
+            for k in range(samples - lost):
+                corrected[channel, k] = pulse[channel, k] - offset
+            continue
         # The first and last samples are repeated, so that every tap finds one.
         margin = abs(shift) + 1
         padded = np.empty(samples + 2 * margin, np.complex128)
@@ -122,9 +126,13 @@ class Receivers:
 @brief
 def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
     f, r = channels[FORWARD], channels[REFLECTED]
-    drive = power(a) * energy(f[on:off])
+    # A few dozen samples give the two levels well enough.
+    step, drive, field = max(1, (off - on) // 32), 0.0, 0.0
+    for k in range(on, off, step):
+        drive += power(f[k])
+        field += power(channels[PICKUP, k])
     # The fill may take several times the flattop's drive, which is about as large as the field.
-    bar = share**2 * min(drive, 2 * energy(channels[PICKUP, on:off])) / (off - on)
+    bar = share**2 * min(power(a) * drive, 2 * field) * step / (off - on)
     end = f.size
     while end > on + 2:
         # Two samples, so that a spike of noise is not taken for RF.
@@ -153,26 +161,35 @@ def _unmix(
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, complex, float, complex, complex]:
     y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
     pickup, port, forward = np.empty_like(y), np.empty_like(y), np.empty_like(y)
-    for k in range(y.size):
-        port[k] = mix[0] * f[k] + mix[1] * r[k]
-    stored = energy(port[start:stop])
-    receiver = scaled(overlap(y[start:stop], port[start:stop]), 1 / stored)
-    level = math.sqrt(stored / (stop - start))
-    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
-    a, b = scaled(mix[2], shrink), scaled(mix[3], shrink)
-    for k in range(y.size):
-        forward[k] = a * f[k] + b * r[k]
-    for k in range(y.size):
-        pickup[k] = y[k] * to_field
-    parts = port.view(np.float64)
-    for k in range(parts.size):
-        parts[k] *= shrink
-    field = drive = 0j
+    stored, along, field, drive, back = 0.0, 0j, 0j, 0j, 0j
     for k in range(stop - start):
-        field += pickup[np.uint64(start + k)]
-        drive += forward[np.uint64(start + k)]
+        i = np.uint64(start + k)
+        x = mix[0] * f[i] + mix[1] * r[i]
+        stored += power(x)
+        along += y[i] * x.conjugate()
+        field += y[i]
+        drive += f[i]
+        back += r[i]
+    receiver, level = scaled(along, 1 / stored), math.sqrt(stored / (stop - start))
+    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
+    a, b, c, d = (
+        scaled(mix[0], shrink),
+        scaled(mix[1], shrink),
+        scaled(mix[2], shrink),
+        scaled(mix[3], shrink),
+    )
+    for k in range(y.size):
+        pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
     each = 1 / (stop - start)
-    return pickup, port, forward, receiver, level, scaled(field, each), scaled(drive, each)
+    return (
+        pickup,
+        port,
+        forward,
+        receiver,
+        level,
+        scaled(field * to_field, each),
+        scaled(c * drive + d * back, each),
+    )
 
 
 def unmix(channels: Channels, calibration: Calibration, span: Span, undo: complex) -> Waves:

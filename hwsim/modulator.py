@@ -51,6 +51,12 @@ def modulator_gain(modulator: Modulator, phase_deg: FloatArray) -> ComplexArray:
     return np.asarray(np.exp(exponent_per_deg * phase_deg), np.complex128)
 
 
-def distortion_percent(change: ComplexArray) -> float:
-    """100 rms(g / mean(g) - 1), where g [sample] is a chain's gain over its healthy gain."""
-    return float(100 * change.std() / abs(change.mean()))
+def distortion_percent(change: ComplexArray, power: FloatArray) -> float:
+    """100 rms(g / mean(g) - 1), where g [sample] is a chain's gain over its healthy gain.
+
+    Each sample counts by the drive's `power` [sample] in it.
+    """
+    if not power.any():
+        return 0.0
+    relative = change / np.average(change, weights=power) - 1
+    return float(100 * np.sqrt(np.average(np.abs(relative) ** 2, weights=power)))

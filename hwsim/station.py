@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.acquisition import Acquisition
 from llrfdiag.hwsim.control import Controller, PIController
 from llrfdiag.hwsim.course import FORWARD_CHAIN, LORENTZ, NEW_COMPRESSION, OSCILLATOR, build_course
@@ -123,9 +123,9 @@ class Station(Injectable):
             left = course[NEW_COMPRESSION, flattop].real
             gains_db = hardware.modulator.gain_db_per_deg * drift_deg[flattop] + 20 * np.log10(left)
             gain_db = float(gains_db.mean())
-            distortion = distortion_percent(
-                left * modulator_gain(hardware.modulator, supply.new[flattop])
-            )
+            rf = slice(program.rf_on, program.rf_off)
+            change = course[NEW_COMPRESSION, rf].real * modulator_gain(hardware.modulator, supply.new[rf])
+            distortion = distortion_percent(change, np.abs(pulse[DRIVE, rf]) ** 2)
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
         loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)
         loading = beam * complex(program.beam_shape[gate].sum() / field[gate].sum()) if beam else 0j

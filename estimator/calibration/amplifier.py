@@ -12,7 +12,6 @@ import dataclasses
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.signal import correlate
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier
@@ -33,7 +32,7 @@ def _rough_delay(commands: ComplexArray, forwards: ComplexArray, windows: Window
     """Where the edges of the two mean waves line up best."""
     command, forward = (np.diff(waves.mean(axis=0)) for waves in (commands, forwards))
     reach = max(tuning.LONGEST_DELAY, round(tuning.TIMING_SLACK * (windows.off - windows.on)))
-    match = np.abs(correlate(np.pad(forward, reach), command, "valid"))
+    match = np.abs(np.correlate(np.pad(forward, reach), command, "valid"))
     return float(match.argmax() - reach)
 
 

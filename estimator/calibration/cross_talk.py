@@ -74,6 +74,10 @@ def fit_cross_talk(
     _, _, variance, constant = min(trials, key=lambda trial: trial[2])
     offset = constant * offset_sigma**2 / (offset_sigma**2 + variance)
 
+    if abs(constant) ** 2 < tuning.COVERAGE**2 * variance < (offset_sigma / 10) ** 2:
+        # It is known to be none worth the cost of correcting every pulse.
+        offset = 0j
+
     def best(others: Callable[[int], Iterable[ComplexArray]]) -> CrossTalk:
         found = CrossTalk(0j, math.inf, offset, 0)
         for start in starts:

@@ -12,8 +12,9 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, Spread
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.fits.coupler import Coupler
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Windows
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Windows
 from llrfdiag.estimator.report import Readings
+from llrfdiag.estimator.screening.mixed import SamePulse
 from llrfdiag.estimator.waves import Channels, Span
 
 __all__ = ["CouplerNoise", "learn_coupler", "learn_pulses"]
@@ -99,12 +100,11 @@ def _echo(values: Sequence[float]) -> Spread:
     )
 
 
-def learn_pulses(calibration: Calibration, read: Sequence[Readings]) -> Calibration:
+def learn_pulses(cavity: Cavity, calibration: Calibration, read: Sequence[Readings]) -> Calibration:
     """With the rest of the noise model, and the state of these pulses as each drift's zero."""
-    root = math.sqrt(len(read))
-    forward = np.array(
-        [each.chain.drift + 1j * each.observed.forward * bool(each.chain.ratio) for each in read]
-    )
+    root, same_pulse = math.sqrt(len(read)), SamePulse(cavity, calibration)
+    signs = [same_pulse.read(it.waves, it.span, it.chain, it.coupler.noise) for it in read]
+    forward = np.array([each.chain.drift for each in read])
     forward = np.nan_to_num(forward)
     receiver = np.array(
         [np.log(each.waves.receiver) + 1j * each.observed.receiver for each in read]
@@ -121,9 +121,9 @@ def learn_pulses(calibration: Calibration, read: Sequence[Readings]) -> Calibrat
         decay_bend=_spread([each.decay.bend for each in read]),
         distortion=_spread([each.chain.mean_square for each in read]),
         forward_sigma=min(scatter, math.sqrt(_spread(list(map(_wobble, read))).mean)),
-        forward_echo=_echo([each.signs.forward_echo for each in read]),
-        reflected_echo=_echo([each.signs.reflected_echo for each in read]),
-        turning=_spread([each.signs.turning for each in read]),
+        forward_echo=_echo([each.forward_echo for each in signs]),
+        reflected_echo=_echo([each.reflected_echo for each in signs]),
+        turning=_spread([each.turning for each in signs]),
         bandwidth_sigma=math.hypot(calibration.noise.bandwidth_sigma, loss_sigma / root),
         forward_zero_sigma=scatter / root,
         receiver_zero_sigma=float(receiver.imag.std()) / root,

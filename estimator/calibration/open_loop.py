@@ -1,9 +1,10 @@
 """What healthy pulses show of the feedback loop, for a station that gives no drive waveform."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+from scipy.special import fdtri, ndtr, stdtrit
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import ComplexArray
@@ -18,7 +19,7 @@ def regulated_pickup(pickups: ComplexArray, forwards: ComplexArray) -> complex |
     still, moving = (np.var(np.angle(each / each[0])) for each in (pickups, forwards))
     # The fewer the pulses, the more of a difference could be chance.
     freedom = len(pickups) - 1
-    chance = stats.f.isf(stats.norm.sf(tuning.COVERAGE), freedom, freedom)
+    chance = fdtri(freedom, freedom, ndtr(tuning.COVERAGE))
     held = moving > max(chance, tuning.COVERAGE**2) * max(still, tuning.LEAST_NOISE**2)
     return complex(pickups.mean()) if held else None
 
@@ -29,7 +30,10 @@ def loop_acts(forwards: ComplexArray, detunings: Sequence[float]) -> bool:
     `forwards` [pulses] are the stretch's means, and `detunings` are in half-bandwidths. A closed
     loop turns the forward wave by minus the detuning, in radians.
     """
-    if len(forwards) < 3 or not np.ptp(detunings) > 0:
+    phases = np.angle(forwards / forwards[0])
+    if len(forwards) < 3 or not (np.ptp(detunings) > 0 and np.ptp(phases) > 0):
         return False
-    line = stats.linregress(detunings, np.angle(forwards / forwards[0]))
-    return bool(line.slope < -tuning.LOOP_GAIN and line.pvalue < 2 * stats.norm.sf(tuning.COVERAGE))
+    (spread, both), (_, own) = np.cov(detunings, phases)
+    slope, freedom = both / spread, len(forwards) - 2
+    sigma = math.sqrt(abs(own - slope * both) / spread / freedom)
+    return bool(slope < min(-tuning.LOOP_GAIN, sigma * stdtrit(freedom, ndtr(-tuning.COVERAGE))))

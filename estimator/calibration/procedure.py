@@ -78,12 +78,12 @@ def _healthy_state(draft: Draft) -> None:
     # No turning in the decay is suspect before the usual one is known.
     draft.change(turning=Spread(0.0, math.pi))
     analyzer = Analyzer(cavity, draft.calibration)
-    results = [analyzer.read(pulse) for pulse in draft.pulses]
+    results = [analyzer.read(pulse, traces=True) for pulse in draft.pulses]
     read = [each for each in results if isinstance(each, Readings)]
     refuse_if_most_failed(
         len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
     )
-    draft.calibration = learn_pulses(draft.calibration, read)
+    draft.calibration = learn_pulses(cavity, draft.calibration, read)
     if window := cavity.open_loop_s:
         means = np.array([window_mean(cavity, each.waves.forward, window) for each in read])
         draft.change(

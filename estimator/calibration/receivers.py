@@ -214,12 +214,17 @@ def _solve(
 
     `held` keeps the pickup's delay as it is.
     """
-    table = problem.table(delays, 0j)
-    rows = table.reshape(len(table), -1).view(np.float64)
-    plain = [*range(_MIX.start, _MIX.stop), *range(_CREEP[-1] + 1, len(table) - 1)]
-    weights = np.zeros(len(table) - 1)
-    weights[plain] = np.linalg.lstsq(rows[plain].T, rows[-1], rcond=None)[0]
-    weights[:2] = delays
+    size = _CREEP[-1] + 1 + 2 * (problem.summaries - 1)
+    plain = [*range(_MIX.start, _MIX.stop), *range(_CREEP[-1] + 1, size)]
+
+    def start(delays: FloatArray) -> FloatArray:
+        """The weights of ordinary least squares, with these delays and no flaws."""
+        rows = problem.table(delays, 0j).reshape(size + 1, -1).view(np.float64)
+        weights = np.r_[delays, np.zeros(size - 2)]
+        weights[plain] = np.linalg.lstsq(rows[plain].T, rows[-1], rcond=None)[0]
+        return weights
+
+    weights = start(delays)
     prior = np.full(weights.size, tuning.RECEIVER_FLAW)
     prior[:2], prior[plain] = (
         (tuning.LONGEST_DELAY * (not held), tuning.LONGEST_DELAY),
@@ -248,7 +253,8 @@ def _solve(
     for group in [[0]] * (not held) + [[1]] + list(_FLAWS) * (not flawed):
         if group not in found:
             free[group] = weights[group] = 0
-    for _ in range(2):
+    weights = weights if flawed and free[:2].all() else start(weights[:2])
+    for _ in range(2 if flawed else 1):
         weights = step(weights, free)[0].weights
     return weights[: _TERMS.stop], fit.covariance[: _TERMS.stop, : _TERMS.stop], flawed
 

@@ -19,6 +19,7 @@ __all__ = [
     "NoiseModel",
     "Receiver",
     "Spread",
+    "TrackedPhase",
 ]
 
 COMPRESSION_TERMS = 4
@@ -96,6 +97,18 @@ class BeamPhase(Stored):
 
 
 @dataclass(frozen=True)
+class TrackedPhase(Stored):
+    """What the pulses since the calibration have shown of the beam's phase; see `PhaseTracker`."""
+
+    phase: float
+    variance: Size
+    # The variance of errors that every pulse shares, which no averaging removes.
+    shared: Size = 0.0
+    # The recent mean of the measurements' departures, in sigmas.
+    trend: float = 0.0
+
+
+@dataclass(frozen=True)
 class NoiseModel(Stored):
     """What healthy residuals look like. With the defaults, each pulse goes by its own noise.
 
@@ -166,6 +179,8 @@ class Calibration(Stored):
     lead_samples: float = 0.0
     amplifier: Amplifier | None = None
     beam: BeamPhase | None = None
+    # Only in a capture, which starts from what the IOC knew at its first pulse.
+    tracked: TrackedPhase | None = None
     # The mean forward wave in `open_loop_s`; or the finding that feedback acts there.
     open_loop_forward: NonZero | None = None
     loop_was_closed: bool = False

@@ -149,7 +149,11 @@ def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:
     """Leave out the spoiled and the shortened pulses, and those after the station has changed."""
     if not len(pulses):
         raise CalibrationError("there are no pulses")
-    whole, rf_end = _whole(cavity, pulses)
+    # A replayed pulse is one pulse, however often it comes: its noise does not average out.
+    distinct = {
+        pulse[:, :: tuning.BLOCKS].tobytes() + pulse.sum().tobytes(): pulse for pulse in pulses
+    }
+    whole, rf_end = _whole(cavity, list(distinct.values()))
     kept, warning = _first_state(_states(cavity, whole, rf_end, _rough_bandwidth(whole, rf_end)))
     whole, windows = whole[kept], cavity.windows
     first = int(np.median([first_sample(pulse, windows.on, windows.flattop) for pulse in whole]))

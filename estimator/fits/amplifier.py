@@ -11,7 +11,7 @@ from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier, 
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.jit import brief, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.phasor import energy, inverse, overlap, power, scaled, total
+from llrfdiag.estimator.phasor import angle, energy, inverse, overlap, power, scaled, total
 from llrfdiag.estimator.waves import Span, Waves
 
 __all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
@@ -35,6 +35,8 @@ class ChainFit(NamedTuple):
     # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
     expected: ComplexArray = _NO_WAVE
     ratio: complex = 0j
+    # What makes the sigma wide, if it is not the amplifier's curve.
+    why_vague: str = ""
 
 
 def unknown_chain(why: str) -> ChainFit:
@@ -65,10 +67,12 @@ def _expect(
     late = (delay - whole) * (1 - keep)
     prompt = 1 - keep - late
     filtered = before = 0j
-    for k in range(samples):
-        now = source[np.uint64(min(k - whole, samples - 1))] if k >= whole else 0j
+    last, shaped = np.uint64(samples - 1), np.uint64(shape.size - 1)
+    expected[: max(0, whole)] = 0
+    for k in range(max(0, whole), samples):
+        now = source[min(np.uint64(k - whole), last)]
         filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
-        expected[k], before = filtered * shape[np.uint64(min(k, shape.size - 1))], now
+        expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
     return expected
 
 
@@ -113,17 +117,18 @@ def _compare(
     known_power: FloatArray,
     covariance: ComplexArray,
     slope: float,
-) -> tuple[complex, complex, float, float]:
+) -> tuple[complex, float, complex, float, float]:
     """Compare the two waves from sample `first` to `stop`.
 
-    Returns their ratio on the flattop, and its variance from the amplifier's curve; then the mean
+    Returns their ratio on the flattop; the mean phase that it leaves there; its variance from the
+    amplifier's curve; then the mean
     square change of shape as a share of the wave, and the curve's variance of that.
     """
     size = energy(expected[flattop:stop])
     ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
     to_expected, per_power = inverse(ratio), 1 / (level * level * block)
     slope *= math.sqrt(size / (stop - flattop))
-    ee = dd = unsure = flat = t1 = t2 = t3 = t4 = 0.0
+    ee = dd = unsure = flat = phase = t1 = t2 = t3 = t4 = 0.0
     de = 0j
     for j in range(-((on - first) // block), (stop - on) // block):
         start = on + j * block
@@ -134,15 +139,20 @@ def _compare(
         dd += weight * power(d)
         de += scaled(d * e.conjugate(), weight)
         # The shape was measured at one power, so the curve's errors count from there.
-        q, usual = energy(command[start : start + block]) * per_power - 1, known_power[j] - 1
+        q, usual = -1.0, known_power[j] - 1
+        for k in range(start, start + block):
+            q += power(command[np.uint64(k)]) * per_power
         terms = (q - usual, q**2 - usual**2, q**3 - usual**3, q**4 - usual**4)
-        variance = _variance(covariance, terms)
-        unsure += weight * power(e) * (variance.real + variance.imag)
+        # That changes slowly, so a few blocks can stand for all.
+        if j % 4 == 0:
+            variance = _variance(covariance, terms)
+            unsure += 4 * weight * power(e) * (variance.real + variance.imag)
         if start + block > flattop:
             t1, t2, t3, t4 = t1 + terms[0], t2 + terms[1], t3 + terms[2], t4 + terms[3]
             flat += 1
+            phase += angle((d + e) * e.conjugate()) if start >= flattop else 0.0
     variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
-    return ratio, variance, max(0.0, dd - power(de) / ee) / ee, unsure / ee
+    return ratio, phase / max(1.0, flat), variance, max(0.0, dd - power(de) / ee) / ee, unsure / ee
 
 
 class DriveChain:
@@ -189,7 +199,7 @@ class DriveChain:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
         windows, z = self._windows, tuning.SIGNIFICANCE
         expected = self.expect(command)
-        ratio, variance, square, unsure = _compare(
+        ratio, phase, variance, square, unsure = _compare(
             waves.forward,
             expected,
             command,
@@ -205,7 +215,7 @@ class DriveChain:
         )
         if not 0 < abs(ratio) < math.inf:
             return unknown_chain("the command is zero throughout the flattop")
-        drift = cmath.log(ratio * waves.level / self._amplifier.gain)
+        drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
         # The coupler's residual holds the forward channel's noise and flaws among others.
         per_wave = 1 / (abs(waves.mean_forward) or 1)
         noise, excess = coupler.noise * per_wave, coupler.excess * per_wave
@@ -229,4 +239,5 @@ class DriveChain:
             (square + white) / (usual + white),
             expected,
             ratio,
+            "" if abs(variance) > common else "the forward wave is too noisy, or fits too poorly",
         )

@@ -31,6 +31,13 @@ __all__ = ["UNIT_NOISE", "Beam", "BeamFit", "gate_shares"]
 # The columns of the fit. NOISE is made up, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
 UNIT_NOISE = np.random.default_rng(0).standard_normal((2, 1024))
+_WHY_VAGUE = (
+    "the signals are too noisy",
+    "the calibration does not fix the forward wave well enough",
+    "forward and reflected do not add up to the pickup",
+    "the beam's phase is not known well enough",
+    "the loaded Q changed during the pulse",
+)
 
 
 class BeamFit(NamedTuple):
@@ -45,9 +52,6 @@ class BeamFit(NamedTuple):
     # The sigma of the flattop's mean detuning, in half-bandwidths, with the largest cause in words.
     detuning_sigma: float
     why_vague: str
-    # For the calibration: the `remainder`, and the `walk` and `bend` that this pulse showed.
-    steps: ComplexArray
-    roughness: tuple[float, float]
 
 
 @brief
@@ -63,11 +67,12 @@ def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) ->
 
 @brief
 def _loads(
-    steps: ComplexArray, extra_loss: float, start: int, stop: int
+    steps: ComplexArray, extra_loss: float, start: int, stop: int, white: float, walk: float
 ) -> tuple[float, float, float, float]:
     """From step `start` to `stop`: the mean load, and its level while the beam lasts.
 
-    Then, of the means of three steps, the largest size and the scatter.
+    Then, of the means of three steps, the largest size and the scatter. `white` and `walk` are
+    those of `step_noise`.
     """
     loads = -steps[0, start:stop].real - extra_loss
     mean = product = 0.0
@@ -81,16 +86,50 @@ def _loads(
     for j in range(1, loads.size - 1):
         peak = max(peak, abs(loads[j - 1] + loads[j] + loads[j + 1]) / 3)
         if j > 3:
-            scatter += abs(loads[j - 1 : j + 2].sum() - loads[j - 4 : j - 1].sum()) / 3
+            scatter += (
+                abs(
+                    loads[j + 1]
+                    + loads[j]
+                    + loads[j - 1]
+                    - loads[j - 2]
+                    - loads[j - 3]
+                    - loads[j - 4]
+                )
+                / 3
+            )
         if min(loads[j - 1] / rough, loads[j + 1] / rough) > 0.75:
             level += loads[j]
             count += 1
+    scatter = max(scatter / max(1, loads.size - 5), math.sqrt((2 * white / 3 + walk) / 3))
     return (
         mean / loads.size,
         level / count if count else rough,
         peak,
-        scatter / max(1, loads.size - 5),
+        scatter,
     )
+
+
+@brief
+def _glance(
+    steps: ComplexArray, start: int, stop: int, slant: float, pattern: FloatArray, gate: FloatArray
+) -> tuple[float, float]:
+    """A quick test of a slant: with the right one, the detuning does not step with load or gate.
+
+    Returns by how many sigmas it does, and the variance to which that fixes the slant.
+    """
+    ee = ll = gg = el = eg = 0.0
+    last = pattern.size - 1
+    for j in range(max(3, start), min(stop, steps.shape[1], gate.size)):
+        change = steps[0, j] - steps[0, j - 3]
+        error = (
+            change.imag - slant * change.real - pattern[min(j, last)] + pattern[min(j - 3, last)]
+        )
+        gated = gate[j] - gate[j - 3]
+        ee, ll, gg = ee + error * error, ll + change.real**2, gg + gated * gated
+        el, eg = el + error * change.real, eg + error * gated
+    explained = max(el * el / (ll + 1e-300), eg * eg / (gg + 1e-300))
+    variance = (ee - explained) / max(1, stop - start) + 1e-300
+    return math.sqrt(explained / variance), variance / (ll + 1e-300)
 
 
 @brief
@@ -115,9 +154,10 @@ def _series(
         stop -= 1
     series = np.empty((5, stop - start))
     white, walk = np.empty(stop - start), np.empty(stop - start)
+    white_sigma, walk_sigma = math.sqrt(white_variance), math.sqrt(walk_variance)
     usual = drift = gated = load = target = 0.0
     for j in range(start, stop):
-        row, k = j - start, j % unit_noise.shape[1]
+        row, k, weakness = j - start, min(j, unit_noise.shape[1] - 1), math.sqrt(power(steps[1, j]))
         white[row] = white_variance * power(steps[1, j])
         walk[row] = walk_variance * power(steps[1, j])
         along = steps[0, j].real + extra_loss
@@ -125,9 +165,9 @@ def _series(
         target += steps[0, j].imag - (slant(beam, steps[1, j], mean_slant) - mean_slant) * along
         usual += pattern[min(j, pattern.size - 1)]
         gated -= gate[j] if j < gate.size else 0.0
-        drift += math.sqrt(walk[row]) * unit_noise[0, k]
+        drift += walk_sigma * weakness * unit_noise[0, k]
         series[_PATTERN, row], series[_GATE, row] = usual, gated
-        series[_NOISE, row] = drift + math.sqrt(white[row]) * unit_noise[1, k]
+        series[_NOISE, row] = drift + white_sigma * weakness * unit_noise[1, k]
         series[_LOAD, row], series[_TARGET, row] = load, target
     return series, white, walk
 
@@ -159,16 +199,18 @@ class Beam:
         self._windows = windows = cavity.windows
         self._bandwidth, self._lead = cavity.bandwidth, calibration.lead_samples
         self._healthy = healthy = calibration.noise
+        self._unit_noise = step_noise(1.0, healthy.pickup_share, cavity.bandwidth, windows.block)
+        self._model_error = math.hypot(healthy.model_error, healthy.cross_talk_sigma)
         self._pattern = np.array(healthy.detuning_pattern or (0.0,))
         steps = (windows.end - windows.on) // windows.block
         self._gate = gate_shares(
             steps, windows.on, windows.block, windows.beam_on, windows.beam_off
         )
-        self.walks = np.array([healthy.walk])
-        self.bends = (
+        self._walks = np.array([healthy.walk])
+        self._bends = (
             BENDS[1::2].copy() if healthy.bend is None else healthy.bend * 100.0 ** np.arange(5)
         )
-        self.tracker = PhaseTracker(calibration.beam)
+        self.tracker = PhaseTracker(calibration)
 
     def fit(
         self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, turn: float, doubted: str
@@ -177,74 +219,95 @@ class Beam:
 
         A pulse that is `doubted` does not teach the tracker.
         """
-        windows, healthy, z = self._windows, self._healthy, tuning.SIGNIFICANCE
-        on, block, bandwidth = windows.on, windows.block, self._bandwidth
-        end = min(span.rf_end, windows.off) + windows.tail
+        on, _, off, gate_on, gate_off, tail, block = self._windows
+        z, least = tuning.SIGNIFICANCE, tuning.SMALLEST_BEAM
+        pickup = waves.pickup[: min(span.rf_end, off) + tail]
         steps = remainder(
-            waves.pickup[:end], waves.forward, bandwidth, self._lead, loss.coupling, on, block
+            pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
         )
         start = (span.flattop - on) // block
-        stop = max(start + 1, (span.flattop_end - on) // block - 1)
-        mean, level, peak, scatter = _loads(steps, loss.extra, start, stop)
+        length = max(1, (span.flattop_end - on) // block - 1 - start)
+        white, walk = self._unit_noise
+        white, walk = white * coupler.noise**2, walk * coupler.noise**2
+        mean, level, peak, scatter = _loads(steps, loss.extra, start, start + length, white, walk)
 
-        # What noise and the calibration leave in either part of the flattop's mean remainder.
-        white, walk = step_noise(coupler.noise, healthy.pickup_share, bandwidth, block)
-        length = stop - start
-        noise = math.sqrt(2 * white / length**2 + walk / length)
-        field = waves.mean_field or 1
-        drive = waves.mean_forward / field
-        # The scale's sigmas hold for the calibration's flattop, and grow with the way from there.
-        size_sigma, phase_sigma = healthy.scale_sigma
-        change = drive - (healthy.usual_drive or 1)
-        scale, image = 1 + abs(change.real), waves.image_doubt(healthy) * abs(drive)
-        monitors = coupler.monitor_sigma if coupler.apart else 0.0
-        misfit = tuning.MISFIT_SHARE * coupler.excess
-        model = math.hypot(healthy.model_error, healthy.cross_talk_sigma, coupler.doubt, monitors)
-        load_bias = math.hypot(size_sigma * scale, phase_sigma * change.imag, image, model, misfit)
-        load_sigma = math.hypot(noise, load_bias, loss.sigma)
-        brief_sigma = max(scatter, math.sqrt((2 * white / 3 + walk) / 3))
-        loaded = abs(mean) > max(z * load_sigma, tuning.SMALLEST_BEAM)
-        loaded |= peak > max(
-            z * math.hypot(brief_sigma, load_bias, loss.sigma), 2 * tuning.SMALLEST_BEAM
+        noise = math.sqrt((2 * white / length + walk) / length)
+        along, across, misfit = self._biases(waves, coupler)
+        bias = math.hypot(along, misfit, loss.sigma)
+        load_sigma = math.hypot(noise, bias)
+        loaded = abs(mean) > max(z * load_sigma, least) or peak > max(
+            z * math.hypot(scatter, bias), 2 * least
         )
 
-        angle = cmath.phase(field) - turn
-        slanted, variance = self.tracker.expect(angle)
-        quadrature, roughness = 0.0, (math.nan, math.nan)
-        if loaded or windows.beam_off > windows.beam_on:
-            beam = field * complex(1, slanted)
-            first = -((on - span.first) // block)
+        field = waves.mean_field or 1 + 0j
+        angle, quadrature = cmath.phase(field) - turn, 0.0
+        slant, variance = self.tracker.expect(angle)
+        surprise, quick = _glance(
+            steps, start - 3, start + length + 3, slant * loaded, self._pattern, self._gate
+        )
+        # The whole fit is slow, and the phase seldom moves. So it runs if there is news, or while
+        # the phase is vague, and otherwise on one pulse in a few, drawn by the pulse's own noise.
+        drawn = mean * 1e9 % tuning.PERSISTENCE < 1
+        if (loaded or gate_off > gate_on) and (
+            surprise > z or (loaded and (drawn or variance > z * z * quick + (bias / level) ** 2))
+        ):
             series = _series(
-                steps, first, tuning.WEAK_FIELD, loss.extra, beam, slanted, self._pattern,
-                self._gate, UNIT_NOISE, white, walk,
-            )  # fmt: skip
+                steps,
+                -((on - span.first) // block),
+                tuning.WEAK_FIELD,
+                loss.extra,
+                field * complex(1, slant),
+                slant,
+                self._pattern,
+                self._gate,
+                UNIT_NOISE,
+                white,
+                walk,
+            )
             if series[1].size > 2 * tuning.FEWEST_SAMPLES:
-                fit = smooth_fit(*series, self.walks, self.bends)
-                roughness = fit.walk, fit.bend
-                found, spread, gated, gate_variance, gain = _solve(fit.gram)
-                gate_sigma = math.sqrt(abs(gate_variance) + load_bias * load_bias)
-                across = max(z * gate_sigma, z * abs(level) * loaded, tuning.SMALLEST_BEAM)
-                if gain > z * z and abs(gated) > across:
-                    quadrature, loaded, slanted, variance = gated, False, 0.0, 0.0
+                gram = smooth_fit(*series, self._walks, self._bends).gram
+                found, spread, gated, gate_variance, gain = _solve(gram)
+                gate_sigma = math.sqrt(abs(gate_variance) + bias * bias)
+                if gain > z * z and abs(gated) > max(
+                    z * gate_sigma, z * abs(level) * loaded, least
+                ):
+                    quadrature, loaded, slant, variance = gated, False, 0.0, 0.0
                     noise = math.hypot(noise, gate_sigma)
                 elif loaded and spread < math.inf and not (loss.varied or doubted):
-                    spread += (load_bias / level) ** 2 * (1 + found * found)
-                    slanted, variance = self.tracker.update(angle, found, spread)
+                    spread += (bias / level) ** 2 * (1 + found * found)
+                    slant, variance = self.tracker.update(angle, found, spread)
 
-        # A load too small to call beam may still be one, and so may a loss that came late.
-        unsure = variance + slanted * slanted * (not loaded or loss.varied)
-        slanted *= loaded
-        beam_sigma = math.hypot(mean * math.sqrt(unsure), slanted * load_sigma)
-        turned = math.hypot(phase_sigma * scale, size_sigma * change.imag, image)
-        wobble = math.sqrt(2) * healthy.phase_noise / (bandwidth * block * length)
-        doubts = {
-            "the signals are too noisy": math.hypot(noise, wobble),
-            "the calibration does not fix the forward wave well enough": math.hypot(turned, model),
-            "forward and reflected do not add up to the pickup": misfit,
-            "the loaded Q changed during the pulse"
-            if loss.varied
-            else "the beam's phase is not known well enough": beam_sigma,
-        }
-        phasor = complex(level, quadrature + level * slanted) if loaded or quadrature else 0j
-        sigma, why = math.hypot(*doubts.values()), max(doubts, key=doubts.__getitem__)
-        return BeamFit(slanted, quadrature, phasor / loss.coupling, sigma, why, steps, roughness)
+        # A load too small to call beam may still be one, and a load beside an arc may be none.
+        if loss.varied or not loaded:
+            variance += slant * slant
+        slant *= loaded
+        wobble = math.sqrt(2) * self._healthy.phase_noise / (self._bandwidth * block * length)
+        causes = (
+            math.hypot(noise, wobble),
+            across,
+            misfit,
+            math.hypot(mean * math.sqrt(variance), slant * load_sigma),
+        )
+        worst = causes.index(max(causes))
+        phasor = complex(level, quadrature + level * slant) if loaded or quadrature else 0j
+        why = _WHY_VAGUE[worst + (worst == 3 and loss.varied)]
+        return BeamFit(slant, quadrature, phasor / loss.coupling, math.hypot(*causes), why)
+
+    def _biases(self, waves: Waves, coupler: CouplerFit) -> tuple[float, float, float]:
+        """The sigmas that the calibration leaves in the load and across it, and the misfit in both."""
+        healthy = self._healthy
+        drive = waves.mean_forward / (waves.mean_field or 1)
+        # The scale's sigmas hold for the calibration's flattop, and grow with the way from there.
+        change = drive - (healthy.usual_drive or 1)
+        grown, turned = 1 + abs(change.real), change.imag
+        size, phase = healthy.scale_sigma
+        monitors = coupler.monitor_sigma if coupler.apart else 0.0
+        both = math.hypot(
+            self._model_error, coupler.doubt, monitors, waves.image_doubt(healthy) * abs(drive)
+        )
+        along = math.hypot(size * grown, phase * turned, both)
+        return (
+            along,
+            math.hypot(phase * grown, size * turned, both),
+            tuning.MISFIT_SHARE * coupler.excess,
+        )

@@ -16,7 +16,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Calibration
 from llrfdiag.estimator.jit import brief, inlined
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
-from llrfdiag.estimator.phasor import inverse, power, scaled, total
+from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.waves import Channels, Span
 
 __all__ = ["Coupler", "CouplerFit"]
@@ -38,10 +38,10 @@ class CouplerFit(NamedTuple):
     misfit: float
     # The sigma of the field at the coupler that the calibration leaves at this working point.
     doubt: float
-    # For the calibration: the residual of each block, and its mean square in raw units.
-    residual: ComplexArray
+    # For the calibration: the residual's mean square in raw units; that of each block over the
+    # flattop's pickup; and the flattop means of the `COUPLER_TERMS`, over the pickup's.
     mean_square: float
-    # Also for it: the flattop means of the `COUPLER_TERMS`, over the pickup's.
+    residual: ComplexArray
     terms: ComplexArray
 
 
@@ -178,6 +178,56 @@ def _fit(
     return a * inverse(b), leverage, math.sqrt(size), rms, white, doubt, residual, terms
 
 
+@brief
+def _judge(
+    ratio: complex,
+    leverage: float,
+    size: float,
+    rms: float,
+    white: float,
+    doubt: float,
+    blocks: int,
+    block: int,
+    usual_noise: float,
+    usual_square: float,
+    square_sigma: float,
+    monitor_sigma: float,
+    unseen_share: float,
+    z: float,
+    misfit_share: float,
+    least_noise: float,
+    dead_zone: float,
+) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+    """The numbers of a `CouplerFit`, from those of `_fit`, of the noise model and of the tuning."""
+    learned = usual_noise / size * math.sqrt(2 / block)
+    white = max(white, learned, least_noise)
+    usual, unseen = usual_square / size**2, unseen_share * learned**2
+    bar = max(usual + z * square_sigma / size**2 + unseen, white**2) * (1 + z / math.sqrt(blocks))
+    excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
+    misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
+
+    monitors, sigma = 0j, math.inf
+    if leverage < math.inf and 0 < power(ratio) < math.inf:
+        monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
+        scatter = max(monitor_sigma, white * leverage * math.sqrt(0.5))
+        bias = misfit_share * excess * leverage * math.sqrt(blocks)
+        sigma = math.sqrt(scatter**2 + bias**2 + doubt**2)
+    zone = max(z * sigma, dead_zone)
+    gain, phase = monitors.real, monitors.imag
+    apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
+    return (
+        monitors,
+        sigma,
+        apart,
+        zone,
+        white * math.sqrt(block / 2),
+        excess,
+        misfit,
+        doubt,
+        (rms * size) ** 2,
+    )
+
+
 class Coupler:
     """Fits the relation to a pulse, and judges the result by the noise model."""
 
@@ -193,13 +243,20 @@ class Coupler:
         a, b = calibration.field_mix
         self._zero = b / a * cmath.exp(-calibration.monitor_zero)
         # The pattern holds the noise of the calibration's pulses, which new pulses do not share.
-        self._unseen = 2 / calibration.pulses if self._pattern.size else 0.0
+        unseen = 2 / max(1, calibration.pulses) if self._pattern.size else 0.0
+        square = self._noise.coupler_residual
+        self._healthy = (
+            self._noise.coupler_noise,
+            square.mean,
+            square.sigma,
+            self._noise.monitor_sigma,
+            unseen,
+        )
 
     def fit(self, channels: Channels, span: Span) -> CouplerFit:
         """Over the RF pulse and its decay."""
-        windows, healthy, z = self._windows, self._noise, tuning.SIGNIFICANCE
-        on, block = windows.on, windows.block
-        end = min(max(span.rf_end, windows.off) + windows.tail, channels.samples.shape[1])
+        on, _, off, _, _, tail, block = self._windows
+        end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
         first, stop = -((on - span.first) // block), (end - on) // block
         flattop, flattop_end = (span.flattop - on) // block, (span.flattop_end - on) // block
         if not first <= flattop < flattop_end:
@@ -216,27 +273,19 @@ class Coupler:
             self._usual,
             self._covariance,
         )
-        blocks, per_size = max(1, stop - first), 1 / (size or math.nan)
-        learned = healthy.coupler_noise * per_size * math.sqrt(2 / block)
-        white = max(white, learned, tuning.LEAST_NOISE)
-        usual = healthy.coupler_residual.mean * per_size * per_size
-        bar = usual + z * healthy.coupler_residual.sigma * per_size * per_size
-        unseen = self._unseen * learned * learned
-        bar = max(bar + unseen, white * white) * (1 + z / math.sqrt(blocks))
-        excess = math.sqrt(rms * rms - bar) if not rms * rms <= bar else 0.0
-        misfit = (rms * rms + unseen) / (usual + unseen or white * white)
-
-        monitors, sigma = 0j, math.inf
-        if leverage < math.inf and ratio:
-            monitors = cmath.log(ratio * self._zero)
-            scatter = max(healthy.monitor_sigma, white * leverage * math.sqrt(0.5))
-            bias = tuning.MISFIT_SHARE * excess * leverage * math.sqrt(blocks)
-            sigma = math.hypot(scatter, bias, doubt)
-        zone = max(z * sigma, tuning.MONITOR_DEAD_ZONE)
-        gain, phase = monitors.real, monitors.imag
-        apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
-        noise = white * math.sqrt(block / 2)
-        square = rms * size * rms * size
-        return CouplerFit(
-            monitors, sigma, apart, zone, noise, excess, misfit, doubt, residual, square, terms
+        judged = _judge(
+            ratio * self._zero,
+            leverage,
+            size,
+            rms,
+            white,
+            doubt,
+            max(1, stop - first),
+            block,
+            *self._healthy,
+            tuning.SIGNIFICANCE,
+            tuning.MISFIT_SHARE,
+            tuning.LEAST_NOISE,
+            tuning.MONITOR_DEAD_ZONE,
         )
+        return CouplerFit(*judged, residual, terms)

@@ -141,6 +141,8 @@ def _best(
                         best[a, b] = gram[a, b] / misfit
             elif walks.size == 1:
                 break
+            if walks.size == 1 and misfit < 2:
+                break
     return best, found[0], found[1], found[2]
 
 
@@ -155,6 +157,6 @@ def smooth_fit(
         walk: [rows], the variance of the noise that adds up from row to row.
         walks: the multiples of `walk` to try.
         bends: the bends to try, as multiples of a typical row's noise, from stiff to soft. With
-            only one walk, the search ends as soon as the likelihood falls.
+            only one walk, the search ends as soon as the misfit is small or the likelihood falls.
     """
     return SmoothFit(*_best(series, white, walk, walks, bends))

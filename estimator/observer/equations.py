@@ -127,7 +127,8 @@ def step(
         relative, along = correction * per_field, direction * per_field
         # A field that has turned far from the flattop's meets no beam.
         beamed = along.real > 0.5
-        share, slant = (1 / along.real, along.imag / along.real) if beamed else (1.0, 0.0)
+        share = 1 / along.real if beamed else 1.0
+        slant = share * along.imag if beamed else 0.0
         detuning += gains.detuning * (relative.imag - slant * relative.real)
         load -= gains.disturbance * share * relative.real
         disturbance = scaled(direction if beamed else field, -load)

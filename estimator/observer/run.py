@@ -21,37 +21,42 @@ class Observed(NamedTuple):
     """The flattop means: the detuning in radians a sample, and both drifts in radians.
 
     The drifts are what remains after the pulse's mean rotations, which the fits have taken out.
+    The forward one is only there with the traces.
     """
 
     detuning: float
     forward: float
     receiver: float
-    # The same three at every sample [3, samples]; NaN where a wave has no phase.
+    # The same three at every sample [3, samples], NaN where a wave has no phase; and the field and
+    # the disturbance [2, samples]. Both hold only if they were asked for.
     traces: FloatArray
-    # The field and the disturbance [2, samples], if they were asked for.
     states: ComplexArray
 
 
 @inlined
-def _advance(trace: FloatArray, settling: int, lag: int, start: int, stop: int) -> float:
-    """Blank the settling, move the trace earlier by its lag, and return its mean in a window."""
+def _advance(
+    trace: FloatArray, settling: int, lag: int, start: int, stop: int, keep: bool
+) -> float:
+    """The mean in a window of the trace, once it has settled and is moved earlier by its lag.
+
+    With `keep`, the trace itself is left so.
+    """
     first, last = 0, trace.size - 1
     while first < last and np.isnan(trace[first]):
         first += 1
     while last > first and np.isnan(trace[last]):
         last -= 1
-    live = trace[first : last + 1]
-    ahead, final = live[lag:].copy(), live[-1]
-    for k in range(ahead.size):
-        live[k] = ahead[k]
-    live[ahead.size :] = final
-    live[:settling] = np.nan
-    window = trace[start:stop]
-    total, count = 0.0, 0.0
+    start, stop = max(start, first + settling), min(stop, last + 1)
+    window = trace[start + lag : min(stop + lag, last + 1)]
+    count = float(max(0, stop - start) - window.size)
+    total = count * trace[last]
     for k in range(window.size):
         known = window[k] == window[k]
         total += window[k] if known else 0.0
         count += 1.0 if known else 0.0
+    if keep:
+        for k in range(first, last + 1):
+            trace[k] = trace[min(k + lag, last)] if k >= first + settling else np.nan
     return total / count
 
 
@@ -94,22 +99,25 @@ def _run(
         acting = scaled(before + scaled(forward[k] - before, lead), coupling)
         # The step drives its model with forward less beam, so the timing and coupling
         # corrections go in beside the beam and leave the forward drift's comparison alone.
-        known = before - acting + (gated if gate_on < k <= gate_off else 0j)
-        known += scaled(pickup[k - 1] + pickup[k], extra_loss / 2)
-        expected = command[k - 1] * to_command
+        known = before - acting
+        if extra_loss or quadrature:
+            known += scaled(pickup[k - 1] + pickup[k], extra_loss / 2)
+            known += gated if gate_on < k <= gate_off else 0j
+        # The forward drift's loop feeds nothing else, so it only gets a command for the traces.
+        expected = command[k - 1] * to_command if keep else 0j
         along = beam if k < beam_end else 0j
         state = step(gains, state, expected, before, known, pickup[k], port[k], along)
         has_field = power(port[k]) > floor and power(pickup[k]) > floor
-        has_drive = power(expected) > floor and power(before) > floor
         traces[0, k] = state.detuning if has_field else np.nan
-        traces[1, k - 1] = state.forward if has_drive else np.nan
         traces[2, k] = state.receiver if has_field else np.nan
         if keep:
+            has_drive = power(expected) > floor and power(before) > floor
+            traces[1, k - 1] = state.forward if has_drive else np.nan
             states[0, k], states[1, k] = state.field, state.disturbance
     return (
-        _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop),
-        _advance(traces[1], 0, drift_lag, start, stop),
-        _advance(traces[2], 0, drift_lag, start, stop),
+        _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop, keep),
+        _advance(traces[1], 0, drift_lag, start, stop, keep) if keep else np.nan,
+        _advance(traces[2], 0, drift_lag, start, stop, keep),
         traces,
         states,
     )
@@ -131,7 +139,7 @@ class Observer:
     def run(
         self, waves: Waves, span: Span, chain: ChainFit, loss: Loss, beam: BeamFit, keep: bool
     ) -> Observed:
-        """Step over the pulse with what the fits found. `keep` asks for the states too."""
+        """Step over the pulse with what the fits found. `keep` asks for the traces too."""
         found = _run(
             self._numbers,
             self._timing,

@@ -1,13 +1,14 @@
 """Judges each raw channel by itself: whether it is live, silent, stuck, clipped or not finite."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
-from llrfdiag.estimator.phasor import energy, power
+from llrfdiag.estimator.phasor import energy, power, scaled, total
 
 __all__ = ["CLIPPED", "HALF_STUCK", "LIVE", "NOT_FINITE", "SILENT", "STUCK", "survey"]
 
@@ -71,8 +72,10 @@ def _is_half_stuck(wave: ComplexArray) -> bool:
         change = wave[k] - wave[k - 1]
         real &= change.real == 0
         imag &= change.imag == 0
+        if not (real or imag):
+            return False
         turns += (change * (wave[k - 1] - wave[k - 2]).conjugate()).real < 0
-    return (real or imag) and 8 * turns > wave.size
+    return 8 * turns > wave.size
 
 
 @brief
@@ -97,39 +100,49 @@ def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
 
 
 @brief
+def _rests(wave: ComplexArray, length: int) -> bool:
+    """Whether I, Q or the amplitude stays the same for `length` samples, as it does at a rail."""
+    # Any such run holds one of these pairs, and equal pairs are otherwise rare.
+    for k in range(0, wave.size - 1, max(1, length - 1)):
+        a, b = wave[k], wave[k + 1]
+        if a.real == b.real or a.imag == b.imag or abs(power(a) - power(b)) < 2 * _SAME * power(a):
+            real = imag = size = 0
+            for z in wave[max(0, k + 2 - length) : k + length]:
+                real += z.real == a.real
+                imag += z.imag == a.imag
+                size += abs(power(z) - power(a)) < 2 * _SAME * power(a)
+            if max(real, imag, size) >= length:
+                return True
+    return False
+
+
+@brief
 def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
-    """`floor` is the rms below which it is silent. CLIPPED here is only a suspicion."""
-    count = wave.size - 4
+    """Of all conditions but the rails. `floor` is the rms below which it is silent."""
+    count = wave.size - 1
     parts = wave.view(np.float64)
-    size = rough = real = imag = 0.0
+    size = rough = 0.0
     for k in range(2 * count):
         size += parts[k] * parts[k]
         rough += (parts[k + 2] - parts[k]) ** 2
-    # A rail shows as equal samples, which are quick to count and otherwise rare.
-    rests = levels = 0
-    for k in range(2 * count):
-        value = parts[k]
-        rests += (
-            (value == parts[k + 2]) & (value == parts[k + 4])
-            & (value == parts[k + 6]) & (value == parts[k + 8])
-        )  # fmt: skip
-    for k in range(count):
-        a, b, c = power(wave[k]), power(wave[k + 2]), power(wave[k + 4])
-        levels += abs(a - b) + abs(b - c) < _SAME * a
-        real += wave[k].real
-        imag += wave[k].imag
-    # An offset is no signal, unless the record holds nothing but flattop.
-    mean = complex(real / count, imag / count) if pulsed else 0j
-    signal = size - count * power(mean)
+    if not size + rough < 1e200:
+        return NOT_FINITE
     if size <= floor * floor * count:
         return SILENT
-    if rough == 0.0 and pulsed and wave[-1] == wave[0]:
+    if rough == 0.0 and pulsed:
         return STUCK
-    if rough > 0.25 * signal and _is_even(wave, mean, signal / count, z):
-        return _NOISE
-    if rests >= count and _is_half_stuck(wave):
-        return HALF_STUCK
-    return CLIPPED if rests + levels else LIVE
+    # White noise changes by twice its power from sample to sample, and a pulse by far less. Most
+    # pulses show that by how far two of their samples are apart.
+    step = max(1, count // 16)
+    swing = 0.0
+    for k in range(step, count, step):
+        swing = max(swing, power(wave[k] - wave[0]))
+    if swing * count > 4 * z * z * rough:
+        return LIVE
+    # An offset is no signal, unless the record holds nothing but flattop.
+    mean = scaled(total(wave, 0, count), 1 / count) if pulsed else 0j
+    signal = size - count * power(mean)
+    return _NOISE if 4 * rough > signal and _is_even(wave, mean, signal / count, z) else LIVE
 
 
 @brief
@@ -143,17 +156,18 @@ def _survey(
     z: float,
     rail_samples: int,
     chance: float,
-) -> tuple[int, int, int, int]:
+) -> int:
     conditions = np.zeros(4, np.int64)
     for channel in range(pulse.shape[0]):
         wave, condition = pulse[channel, start:stop], NOT_FINITE
-        if energy(pulse[channel]) < 1e200:
+        if energy(pulse[channel, :start]) + energy(pulse[channel, stop:]) < 1e200:
             condition = _condition(wave, pulsed, silent * levels[channel], z)
-        # A command may rightly sit at its limit.
-        if condition == CLIPPED and (
-            channel == DRIVE or not _is_clipped(wave, rail_samples, chance)
-        ):
-            condition = LIVE
+        if condition == LIVE and _rests(wave, rail_samples):
+            if _is_half_stuck(wave):
+                condition = HALF_STUCK
+            # A command may rightly sit at its limit.
+            elif channel != DRIVE and _is_clipped(wave, rail_samples, chance):
+                condition = CLIPPED
         if condition == _NOISE:
             has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
@@ -163,17 +177,30 @@ def _survey(
                 fed_back = _condition(forward, pulsed, 0.0, z) == _NOISE
             condition = LIVE if fed_back else SILENT
         conditions[channel] = condition
-    return conditions[0], conditions[1], conditions[2], conditions[3]
+    padded = pulse[PICKUP, -1] == 0 or pulse[REFLECTED, -1] == 0
+    return int(
+        padded + 8 * (conditions[0] + 8 * (conditions[1] + 8 * (conditions[2] + 8 * conditions[3])))
+    )
+
+
+class Survey(NamedTuple):
+    """Each channel's condition, and whether the record ends in the zeros of a delayed channel."""
+
+    conditions: tuple[int, ...]
+    padded: bool
 
 
 def survey(
     pulse: ComplexArray, start: int, stop: int, pulsed: bool, levels: FloatArray
-) -> tuple[int, ...]:
-    """Each channel's condition between two samples.
+) -> Survey | None:
+    """What there is to remark on between two samples, if anything.
 
     `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
     calibrated rms, or 0.
     """
-    rail = tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
-    found = _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, tuning.SIGNIFICANCE, *rail)
-    return found[: len(pulse)]
+    z, rail, chance = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
+    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail, chance):
+        return Survey(
+            tuple(digits >> 3 * (row + 1) & 7 for row in range(len(pulse))), bool(digits & 1)
+        )
+    return None

@@ -6,21 +6,23 @@ flattop, and a late command that of a forward drift. Two signs still give them a
 - The echo. Feedback writes noise into the command, and forward and reflected both repeat it.
 - The turning. In the decay, the pickup and the coupler's field must turn at the same pace.
 
-A real fault changes neither, so they can be asked of every pulse.
+A real fault changes neither, so they throw no fault away.
 """
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, Spread
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.phasor import inverse, power, scaled
+from llrfdiag.estimator.phasor import power, scaled
 from llrfdiag.estimator.waves import Span, Waves
 
-__all__ = ["Persistence", "SamePulse", "Signs"]
+__all__ = ["SamePulse", "Signs"]
 
 
 class Signs(NamedTuple):
@@ -44,21 +46,28 @@ def _echo(
     share: float,
     noise: float,
 ) -> tuple[float, float, float]:
-    """Regress each wave's changes on the expected wave's. `share` is forward's weight in `port`."""
-    ee = fe = pe = spread = 0.0
-    soft = noise * noise * power(inverse(ratio))
-    for k in range(forward.size - 1):
-        e = expected[k + 1] - expected[k]
+    """Regress each wave's second differences on the expected wave's.
+
+    `share` is forward's weight in `port`, and a difference below `noise` counts in full.
+    """
+    size = forward.size - 2
+    bends = np.empty(max(0, size), np.complex128)
+    for k in range(size):
+        bends[k] = (expected[k + 2] + expected[k] - scaled(expected[k + 1], 2.0)) * ratio
+    ee = fe = pe = spread = following = 0.0
+    for k in range(size - 1):
+        e = bends[k]
         # A beam's edge repeats in every pulse, so it must count no more than a step of noise.
-        weight = 1 / (power(e) + soft)
-        probe = scaled(e * ratio, weight).conjugate()
-        along = ((forward[k + 1] - forward[k]) * probe).real
-        ee += weight * power(e)
+        probe = scaled(e, 1 / (power(e) + noise * noise)).conjugate()
+        along = ((forward[k + 2] + forward[k] - scaled(forward[k + 1], 2.0)) * probe).real
+        pe += ((port[k + 2] + port[k] - scaled(port[k + 1], 2.0)) * probe).real
+        ee += (e * probe).real
+        following += (bends[k + 1] * probe).real
         fe += along
-        pe += ((port[k + 1] - port[k]) * probe).real
         spread += along * along
-    ee *= power(ratio)
-    return fe / ee, (fe - pe / share) / ee, math.sqrt(spread) / ee
+    # Noise zigzags. A smooth wiggle is the feedback's answer to a ripple, which forward lacks.
+    sigma = math.sqrt(spread) / ee if following < ee / 2 else math.inf
+    return fe / ee, (fe - pe / share) / ee, sigma
 
 
 @brief
@@ -115,24 +124,3 @@ class SamePulse:
         return (
             change if change > tuning.SIGNIFICANCE * max(signs.turning_sigma, usual.sigma) else 0.0
         )
-
-
-class Persistence:
-    """Tells a misfit that stays, which is the station's, from one that comes and goes."""
-
-    def __init__(self) -> None:
-        self._last = math.nan
-        self._run = 0
-        # No pulse so far has differed from the one before it.
-        self.unbroken = True
-
-    def update(self, misfit: float) -> None:
-        """Take the next pulse's misfit, an rms. Two are alike within a factor of two."""
-        if misfit > 2 * self._last or 2 * misfit < self._last:
-            self._run, self.unbroken = 0, False
-        self._last, self._run = misfit, self._run + 1
-
-    @property
-    def steady(self) -> bool:
-        """Whether the last pulse's misfit has stayed for a while."""
-        return self._run > tuning.PERSISTENCE

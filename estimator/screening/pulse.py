@@ -86,6 +86,8 @@ def _verdict(conditions: Sequence[int]) -> Diagnosis:
 def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
     """Whether channels that never change hold a field, and not just their receivers' offsets."""
     waves = pulse[[PICKUP, FORWARD]]
+    if not (np.abs(waves) < 1e90).all():
+        return False
     noise = waves.std(axis=1)
     bar = (
         tuning.STEADY_LEVEL * levels[:2] if levels.any() else tuning.STEADY_SIGNAL_TO_NOISE * noise
@@ -114,15 +116,15 @@ def screened(
         return bad_input(f"timing_s leaves fewer than {fewest} samples of flattop")
     # A record that reaches past RF off shows every live channel changing.
     end, pulsed = min(windows.end, samples), samples > off + 2
-    conditions = survey(pulse, on, end, pulsed, levels)
-    if NOT_FINITE in conditions:
+    found = survey(pulse, on, end, pulsed, levels)
+    if found and found.conditions[PICKUP] == SILENT and _is_steady_field(pulse[:, on:end], levels):
+        found = survey(pulse, on, end, False, levels)
+    if not found:
+        return pulse
+    if NOT_FINITE in found.conditions:
         mended = _without_gaps(cavity, pulse)
         return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, levels)
-    if conditions[PICKUP] == SILENT and _is_steady_field(pulse[:, on:end], levels):
-        conditions = survey(pulse, on, end, False, levels)
-    if any(conditions):
-        return _verdict(conditions)
-    return pulse if pulse[PICKUP, -1] and pulse[REFLECTED, -1] else _without_padding(pulse, off)
+    return _verdict(found.conditions) if any(found.conditions) else _without_padding(pulse, off)
 
 
 def screen(cavity: Cavity, pulse: ComplexArray) -> Diagnosis | None:

@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.faults.attribution import Parts
 from llrfdiag.estimator.faults.limits import Limits
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.fits.decay import DecayFit
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.screening.mixed import Persistence, SamePulse, Signs
+from llrfdiag.estimator.screening.mixed import SamePulse
+from llrfdiag.estimator.waves import Span, Waves
 
 __all__ = ["Doubts", "Trust"]
 
@@ -35,24 +37,39 @@ class Doubts(NamedTuple):
 class Trust:
     """A mix-up of pulses comes and goes. What persists is the station, and is never refused."""
 
-    def __init__(self, same_pulse: SamePulse, cavity: Cavity) -> None:
-        self._same_pulse, self._bandwidth = same_pulse, cavity.bandwidth
-        self.persistence = Persistence()
+    def __init__(self, cavity: Cavity, calibration: Calibration, limits: Limits) -> None:
+        self._same_pulse, self._bandwidth = SamePulse(cavity, calibration), cavity.bandwidth
+        self.limits = limits
+        # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
+        self._last, self._run, self._broken = math.nan, 0, False
 
     def judge(
         self,
+        waves: Waves,
+        span: Span,
         coupler: CouplerFit,
         chain: ChainFit,
         decay: DecayFit,
-        signs: Signs,
         parts: Parts,
-        limits: Limits,
     ) -> Doubts:
         """Take the next pulse's fits."""
         both = (coupler.misfit + chain.misfit) / 2
         misfit = math.sqrt(both if both == both else coupler.misfit)
-        self.persistence.update(misfit)
-        turned = self._same_pulse.turned(signs)
+        # Two misfits are alike within a factor of two.
+        if misfit > 2 * self._last or 2 * misfit < self._last:
+            self._run, self._broken = 0, True
+        self._last, self._run = misfit, self._run + 1
+        forward, *measured_drifts = map(abs, parts.phases)
+        # A late waveform that neither misfits nor moves anything has done no harm.
+        if (
+            misfit < 2
+            and not max(*measured_drifts, forward) > tuning.CHAIN_WANDER
+            and not coupler.excess
+        ):
+            return Doubts(misfit)
+
+        signs = self._same_pulse.read(waves, span, chain, coupler.noise)
+        turned, steady = self._same_pulse.turned(signs), self._run > tuning.PERSISTENCE
         forward_silent, reflected_silent = self._same_pulse.silent(signs)
         measured = command = ""
         if not coupler.excess < tuning.SPOILED:
@@ -61,33 +78,26 @@ class Trust:
             command = "forward does not follow the drive"
         elif forward_silent or reflected_silent:
             measured = f"{'forward' if forward_silent else 'reflected'} lacks the drive's noise"
-        elif turned and self._would_fake_a_fault(turned, parts, limits):
+        elif self._fakes_a_fault(turned, max(measured_drifts)):
             measured = "reflected and the pickup turn apart in the decay"
 
         if measured or command:
             why = f"{measured or command}: {_MIXED}"
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
-            if not (self.persistence.steady or self._is_arc(decay, limits)):
+            if not (steady or self._is_arc(decay)):
                 return Doubts(misfit, refusal=why)
             return Doubts(misfit, measured=measured and why, command=why, turned=turned)
-        distorted = limits["forward_distortion_percent"].level(100 * chain.distortion)
-        echoed = signs.forward_echo > tuning.SIGNIFICANCE * signs.echo_sigma
-        if distorted and not (echoed or self.persistence.steady or self.persistence.unbroken):
+        distorted = self.limits["forward_distortion_percent"].level(100 * chain.distortion)
+        echoed = signs.forward_echo > tuning.COVERAGE * signs.echo_sigma
+        if distorted and self._broken and not (echoed or steady):
             command = "forward has only just departed from the drive, which may be of another pulse"
         return Doubts(misfit, command=command, turned=turned)
 
-    @staticmethod
-    def _would_fake_a_fault(turned: float, parts: Parts, limits: Limits) -> bool:
-        """Whether a drift is past its limit, and a late waveform is the likelier cause of it."""
-        phases = parts.phases
-        largest = max(
-            map(abs, (phases.receiver_chain, phases.forward_monitor, phases.reflected_monitor))
-        )
-        return math.degrees(largest) >= limits["receiver_drift_deg"].high and 2 * turned > largest
+    def _fakes_a_fault(self, turned: float, drift: float) -> bool:
+        """Whether a drift in radians is past its limit, and a late waveform is its likelier cause."""
+        return 2 * turned > drift >= math.radians(self.limits["receiver_drift_deg"].high)
 
-    def _is_arc(self, decay: DecayFit, limits: Limits) -> bool:
+    def _is_arc(self, decay: DecayFit) -> bool:
         least = decay.loss - tuning.COVERAGE * decay.loss_sigma
-        return (
-            least > 0
-            and 100 * (self._bandwidth / least - 1) <= limits["loaded_q_change_percent"].lolo
-        )
+        major = self.limits["loaded_q_change_percent"].lolo
+        return least > 0 and 100 * (self._bandwidth / least - 1) <= major

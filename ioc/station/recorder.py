@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.record import BeamPhase
+from llrfdiag.estimator.calibration.record import TrackedPhase
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.channels import Decoder
 from llrfdiag.ioc.config import Captures, CavityConfig
@@ -48,14 +48,14 @@ class Recorder:
         self._decode = Decoder(config.inputs)
         self._folders, self._worker = folders, worker
         kept = settings.pulses_before + 1 if settings.enabled else 0
-        self._recent = collections.deque[tuple[Pulse, BeamPhase | None]](maxlen=kept)
+        self._recent = collections.deque[tuple[Pulse, TrackedPhase | None]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting = 0
         self._rested_s = 0.0
         if not settings.enabled:
             self._say("Captures are switched off in the configuration")
 
-    def add(self, pulse: Pulse, beam: BeamPhase | None) -> None:
+    def add(self, pulse: Pulse, beam: TrackedPhase | None) -> None:
         """Take each pulse that could be decoded, and the beam's phase as known before it."""
         self._recent.append((pulse, beam))
         if self._open:
@@ -84,7 +84,7 @@ class Recorder:
             pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
             if info.calibration:
                 # Offline analysis starts at the first pulse, and the beam may have moved since.
-                info = replace(info, calibration=replace(info.calibration, beam=beam))
+                info = replace(info, calibration=replace(info.calibration, tracked=beam))
             wanted = len(pulses) + self._settings.pulses_after
             self._open = _Capture(replace(info, trigger=len(pulses) - 1), label, pulses, wanted)
             self._say(f"Capturing ({info.reason})")

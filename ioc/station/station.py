@@ -160,7 +160,7 @@ class Station:
     def _take(self, item: Pulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
-        self._recorder.add(item, self._analyzer.beam.tracker.now if self._analyzer else None)
+        self._recorder.add(item, self._analyzer.tracked if self._analyzer else None)
         self.waveforms.latest = (pulse, item, self._analyzer)
         if self._calibrator.gathering or self._analyzer is None:
             flaw = screen(self.config.cavity, pulse)
@@ -244,7 +244,7 @@ class Station:
 
     def _capture(self, reason: str, label: str, *, rationed: bool = False) -> None:
         name, cavity = self.config.name, self.config.cavity
-        calibration = self._analyzer.calibration_now() if self._analyzer else None
+        calibration = self._analyzer.calibration if self._analyzer else None
         info = CaptureInfo(name, cavity, calibration, self._faults.limits, reason)
         self._recorder.trigger(info, label, rationed=rationed)
 
