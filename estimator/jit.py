@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
-__all__ = ["brief", "compiled", "inlined", "inlined_in_order"]
+__all__ = ["Settings", "brief", "compiled", "inlined", "inlined_in_order", "settings"]
 
+# One record of named numbers. Compiled code reads it as `given[0].name`.
+Settings = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # All of fast-math but the flags that assume there is no NaN or infinity.
@@ -55,3 +59,9 @@ def inlined_in_order(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """Compile into each caller, for the small steps of a per-sample loop."""
     return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+
+
+def settings(**fields: complex) -> Settings:
+    """What a stage's compiled code needs to know. A named tuple takes far longer to pass."""
+    kinds = [(name, np.asarray(value).dtype) for name, value in fields.items()]
+    return np.array([tuple(fields.values())], np.dtype(kinds, align=True))

@@ -7,7 +7,18 @@ import numpy as np
 from llrfdiag.estimator.jit import inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["angle", "energy", "inverse", "overlap", "power", "scaled", "total", "turn"]
+__all__ = [
+    "angle",
+    "energy",
+    "hypot",
+    "image_doubt",
+    "inverse",
+    "overlap",
+    "power",
+    "scaled",
+    "total",
+    "turn",
+]
 
 
 @inlined
@@ -26,6 +37,19 @@ def scaled(z: complex, factor: float) -> complex:
 def inverse(z: complex) -> complex:
     """1 / z, which is NaN for zero where numba's division would raise."""
     return scaled(z.conjugate(), 1.0 / power(z))
+
+
+@inlined
+def hypot(a: float, b: float, c: float) -> float:
+    """Three sigmas added in quadrature; numba's own takes only two."""
+    return math.sqrt(a * a + b * b + c * c)
+
+
+@inlined
+def image_doubt(wave: complex, usual: complex, image_sigma: float) -> float:
+    """The sigma, in radians, that a receiver's IQ imbalance leaves in a wave that has turned."""
+    turned = wave * usual.conjugate()
+    return 2 * image_sigma * abs(turned.imag) / math.sqrt(power(turned)) if turned else 0.0
 
 
 @inlined

@@ -14,7 +14,7 @@ from llrfdiag.estimator.faults.limits import Limits, symmetric_limits
 from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.fits.beam import Beam
 from llrfdiag.estimator.fits.coupler import Coupler, CouplerFit
-from llrfdiag.estimator.fits.decay import fit_decay
+from llrfdiag.estimator.fits.decay import Decay
 from llrfdiag.estimator.fits.loss import find_loss
 from llrfdiag.estimator.fits.open_loop import fit_open_loop
 from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, ComplexArray, Timing
@@ -46,10 +46,14 @@ class Analyzer:
         self.cavity = cavity = calibration.measured(cavity)
         windows = cavity.windows
         self._levels = np.array([*calibration.levels, 0, 0, 0, 0][: len(CHANNELS)], float)
+        self._shortest = max(tuning.FEWEST_SAMPLES, 3 * windows.block)
         self._repeats = RepeatWatch(windows.flattop)
         self._receivers = Receivers(calibration, windows)
         self._coupler = Coupler(calibration, windows)
-        self._chain = calibration.amplifier and DriveChain(calibration.amplifier, windows)
+        self._decay = Decay(cavity, calibration)
+        self._chain = calibration.amplifier and DriveChain(
+            calibration.amplifier, windows, calibration.noise
+        )
         self._trust = Trust(cavity, calibration, limits)
         self._beam = Beam(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples)
@@ -75,7 +79,6 @@ class Analyzer:
     def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
         """Run the stages in order, or give the verdict on a pulse that stops short of them."""
         cavity, calibration = self.cavity, self.calibration
-        windows, lead, healthy = cavity.windows, calibration.lead_samples, calibration.noise
 
         raw = screened(cavity, pulse, self._levels)
         if isinstance(raw, Diagnosis):
@@ -83,29 +86,18 @@ class Analyzer:
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:
             return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
         channels = self._receivers(raw)
-        if channels.samples.shape[1] < max(windows.flattop, channels.first + 3 * windows.block):
+        if channels.samples.shape[1] < channels.first + self._shortest:
             return bad_input("the record is too short for the delays between its channels")
-        span = find_span(channels, calibration, windows)
+        span = find_span(channels, calibration, cavity.windows)
 
         coupler = self._coupler.fit(channels, span)
         waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
             return bad_input("there is no field where timing_s puts the flattop")
-        noise = coupler.noise * healthy.pickup_share
-        decay = fit_decay(
-            waves.pickup,
-            waves.forward,
-            span.rf_end,
-            cavity,
-            lead,
-            noise,
-            healthy,
-        )
+        decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if why := changed_period(cavity, calibration, waves, span, decay):
             return bad_input(why)
-        has_flattop = span.flattop_end >= span.flattop + max(
-            tuning.FEWEST_SAMPLES, 3 * windows.block
-        )
+        has_flattop = span.flattop_end >= span.flattop + self._shortest
         chain = self._forward_chain(raw, waves, span, coupler) if has_flattop else unknown_chain("")
         parts = attribute(calibration, chain.drift, waves.receiver, coupler.apart)
 
@@ -115,7 +107,7 @@ class Analyzer:
         if not has_flattop:
             return self._reporter.report_decay(decay, span, waves, doubts.misfit)
 
-        loss = find_loss(cavity, lead, waves, span, decay)
+        loss = find_loss(cavity, calibration.lead_samples, waves, span, decay)
         beam = self._beam.fit(
             waves, span, coupler, loss, parts.phases.forward_monitor, doubts.measured
         )
@@ -139,7 +131,7 @@ class Analyzer:
         self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit
     ) -> ChainFit:
         if len(raw) > DRIVE and self._chain:
-            return self._chain.fit(raw[DRIVE], waves, span, coupler, self.calibration.noise)
+            return self._chain.fit(raw[DRIVE], waves, span, coupler)
         if len(raw) > DRIVE and self.cavity.open_loop_s is None:
             return unknown_chain("the calibration was made without the drive waveform")
         return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
@@ -155,4 +147,5 @@ def warm_up() -> None:
     identity = Calibration.identity(cavity)
     flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)
     calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed), spurs=(0.3,))
-    Analyzer(cavity, calibration).analyze(np.array([field, forward, forward - field, forward]))
+    pulse = np.array([field, forward, forward - field, forward])
+    Analyzer(cavity, calibration).analyze(pulse * np.c_[[1.1j, 1, 1, 1]])

@@ -26,7 +26,7 @@ __all__ = ["Readings", "Reporter"]
 
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
-_Q = "loaded_q_change_percent"
+_OK, _Q = Status.OK, "loaded_q_change_percent"
 # The values that have limits, in the order of `Reporter._sigmas`.
 _JUDGED = (
     "detuning_hz",
@@ -46,7 +46,6 @@ _FOLLOWERS: dict[str, tuple[str, ...]] = {name: (sigma,) for name, sigma in SIGM
 _FOLLOWERS["detuning_hz"] += ("beam_loading", "beam_phase_deg")
 _FOLLOWERS[_Q] = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
 
-_UNSEEN_POWER = "the amplifier's compression at this drive level is not in the calibration"
 _NO_TRANSIENT = "the pulse has too little transient, for its noise, to check the monitors"
 _POOR_DECAY = "the decay after RF off is too noisy, or not exponential"
 
@@ -95,7 +94,7 @@ class Reporter:
             unknown["beam_phase_deg"] = "no beam in this pulse"
         # In the order of the fields, which is several times faster than by name.
         diagnosis = Diagnosis(
-            Status.OK,
+            _OK,
             "",
             detuning_hz,
             phases.forward_chain * _DEG,
@@ -185,7 +184,8 @@ class Reporter:
             math.hypot(chain.sigma.real, apart) * _DB,
             100 * chain.distortion_sigma,
             receiver * _DEG,
-            max(receiver, self._coupler_could_explain(decay, parts.gains.receiver_chain)) * _DB,
+            math.hypot(receiver, self._coupler_could_explain(decay, parts.gains.receiver_chain))
+            * _DB,
             monitors * _DEG,
             monitors * _DEG,
             monitors * _DB,
@@ -240,7 +240,7 @@ class Reporter:
             return "distortion needs the drive waveform, in the calibration too"
         if name == "forward_drift_deg" and self._healthy.forward_zero_sigma > abs(chain.sigma):
             return "the calibration's pulses scattered too much to fix the forward chain's zero"
-        return chain.why_unknown or chain.why_vague or _UNSEEN_POWER
+        return chain.why_unknown
 
     def _traces(self, diagnosis: Diagnosis, readings: Readings, samples: int) -> Traces:
         """The observer's traces, each about its headline value, and NaN if that is unknown."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, NoiseModel, Receiver
+from llrfdiag.estimator.calibration.record import Calibration, Receiver
 from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import inverse, power, scaled
@@ -47,11 +47,6 @@ class Waves(NamedTuple):
     # The flattop's means of the field and of the forward wave.
     mean_field: complex
     mean_forward: complex
-
-    def image_doubt(self, healthy: NoiseModel) -> float:
-        """The sigma, in radians, that IQ imbalance leaves in forward at this pulse's phase."""
-        turned = self.mean_forward * healthy.usual_forward.conjugate()
-        return 2 * healthy.image_sigma * abs(turned.imag / abs(turned)) if turned else 0.0
 
 
 @brief
@@ -125,7 +120,7 @@ class Receivers:
 
 @brief
 def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
-    f, r = channels[FORWARD], channels[REFLECTED]
+    f, r, off = channels[FORWARD], channels[REFLECTED], min(off, channels.shape[1])
     # A few dozen samples give the two levels well enough.
     step, drive, field = max(1, (off - on) // 32), 0.0, 0.0
     for k in range(on, off, step):
@@ -145,13 +140,13 @@ def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, s
 
 def find_span(channels: Channels, calibration: Calibration, windows: Windows) -> Span:
     """Where RF ended, by the forward wave, and so how much of the configured flattop there is."""
-    samples = channels.samples.shape[1]
-    off = min(windows.off, samples)
+    samples, off = channels.samples.shape[1], windows.off
     rf_end = _rf_end(
         channels.samples, *calibration.forward_mix, channels.first, off, tuning.RF_ON_SHARE
     )
-    early = rf_end < min(windows.off - windows.block, samples)
-    end = rf_end - windows.block if early else min(rf_end, off)
+    end = off if off < rf_end else rf_end
+    if rf_end < off - windows.block and rf_end < samples:
+        end -= windows.block
     return Span(channels.first, windows.flattop, end, rf_end)
 
 

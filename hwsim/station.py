@@ -124,7 +124,9 @@ class Station(Injectable):
             gains_db = hardware.modulator.gain_db_per_deg * drift_deg[flattop] + 20 * np.log10(left)
             gain_db = float(gains_db.mean())
             rf = slice(program.rf_on, program.rf_off)
-            change = course[NEW_COMPRESSION, rf].real * modulator_gain(hardware.modulator, supply.new[rf])
+            change = course[NEW_COMPRESSION, rf].real * modulator_gain(
+                hardware.modulator, supply.new[rf]
+            )
             distortion = distortion_percent(change, np.abs(pulse[DRIVE, rf]) ** 2)
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
         loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)

@@ -11,7 +11,6 @@ mean pulse where the drive changes faster than the shape, which is smooth.
 import dataclasses
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier
@@ -44,6 +43,9 @@ def _timed(
     first: int,
 ) -> Amplifier:
     """With the delay and lag that best reproduce the forward waves."""
+    # Imported here, since it takes a quarter of a second that most starts need not spend.
+    from scipy.optimize import least_squares
+
     # Without timing, the model gives the wave that has only to be delayed and filtered.
     source = _expected(
         dataclasses.replace(amplifier, delay_samples=0.0, lag_samples=0.0, shape=()),
@@ -101,8 +103,19 @@ def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray
     return fit._replace(weights=now + fit.weights)
 
 
+def _terms(amplifier: Amplifier, commands: ComplexArray, windows: Windows) -> ComplexArray:
+    """What each term of the curve adds to the expected wave: [terms, pulses, blocks]."""
+    grid = windows.on, windows.block, (windows.off - windows.on) // windows.block
+    # The model is linear in its terms, so a unit one gives that term's column.
+    curves = [(), *map(tuple, np.eye(COMPRESSION_TERMS, dtype=complex))]
+    trials = (dataclasses.replace(amplifier, shape=(), compression=curve) for curve in curves)
+    linear, *units = (block_means(_expected(trial, windows, commands), *grid) for trial in trials)
+    return np.asarray(np.array(units) - linear)
+
+
 def _shaped(
     amplifier: Amplifier,
+    terms: ComplexArray,
     commands: ComplexArray,
     forwards: ComplexArray,
     windows: Windows,
@@ -123,24 +136,14 @@ def _shaped(
         return amplifier
     weights = (weights**2 * size**2)[usable]
 
-    # The model is linear in its terms, so a unit one gives that term's column.
-    linear, *units = (
-        block_means(
-            _expected(dataclasses.replace(plain, compression=terms), windows, commands),
-            on,
-            block,
-            count,
-        )[:, usable]
-        for terms in [(), *map(tuple, np.eye(COMPRESSION_TERMS, dtype=complex))]
-    )
     ratio = block_means(forwards, on, block, count)[:, usable] / now[:, usable]
     # Each pulse has its own gain, since the chain drifts between them.
     measured = np.log(ratio / (ratio @ weights / weights.sum())[:, None])
-    columns = (np.array(units) - linear) / now[:, usable]
+    columns = terms[..., usable] / now[:, usable]
     curve = np.array([*amplifier.compression, *[0j] * COMPRESSION_TERMS][:COMPRESSION_TERMS])
     gain, phase = (
-        _curve(np.array([*columns.real, target]), weights, noise**2 / block, terms)
-        for target, terms in ((measured.real, curve.real), (measured.imag, curve.imag))
+        _curve(np.array([*columns.real, target]), weights, noise**2 / block, own)
+        for target, own in ((measured.real, curve.real), (measured.imag, curve.imag))
     )
     fitted = gain.weights + 1j * phase.weights
     left = (measured - np.tensordot(fitted - curve, columns, 1)).mean(axis=0)
@@ -179,10 +182,12 @@ def fit_amplifier(
     amplifier = Amplifier(
         level=level, delay_samples=_rough_delay(commands, forwards, windows), top_power=top
     )
+    amplifier = _timed(amplifier, commands, forwards, windows, first)
+    terms = _terms(amplifier, commands, windows)
+    amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
+    amplifier = _timed(amplifier, commands, forwards, windows, first)
     for _ in range(2):
-        amplifier = _timed(amplifier, commands, forwards, windows, first)
-        amplifier = _shaped(amplifier, commands, forwards, windows, first, noise)
-    amplifier = _shaped(amplifier, commands, forwards, windows, first, noise)
+        amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
     expected = _expected(amplifier, windows, commands)[:, flattop]
     gains = np.sum(forwards[:, flattop] * expected.conj(), axis=1) / np.sum(
         np.abs(expected) ** 2, axis=1

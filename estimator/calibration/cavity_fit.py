@@ -20,7 +20,7 @@ from llrfdiag.estimator.calibration.forward_scale import (
 )
 from llrfdiag.estimator.calibration.selection import CalibrationError, refuse_if_most_failed
 from llrfdiag.estimator.calibration.steps import Grid, Stretches
-from llrfdiag.estimator.fits.decay import fit_decay
+from llrfdiag.estimator.fits.decay import Decay
 from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.waves import Waves
@@ -30,9 +30,8 @@ __all__ = ["fit_cavity"]
 
 def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
     cavity, calibration = draft.cavity, draft.calibration
-    healthy, end, lead = calibration.noise, draft.span.rf_end, calibration.lead_samples
-    noise = healthy.coupler_noise * healthy.pickup_share / waves[0].level
-    fits = [fit_decay(w.pickup, w.forward, end, cavity, lead, noise, healthy) for w in waves]
+    decay, noise = Decay(cavity, calibration), calibration.noise.coupler_noise / waves[0].level
+    fits = [decay.fit(each, draft.span.rf_end, noise) for each in waves]
     sound = [fit for fit in fits if not fit.why_unknown]
     refuse_if_most_failed(len(sound), [fit.why_unknown for fit in fits if fit.why_unknown])
     loss = float(np.mean([fit.loss for fit in sound]))
@@ -74,8 +73,9 @@ def _effects(
     """How each blind spot moves the remainder on each grid, found by trying a small share of it."""
     share, decay = 0.01, slice(grids[1].start, grids[1].stop)
 
+    trial, mix = draft.in_brief()
+
     def remainders(change: FloatArray) -> list[ComplexArray]:
-        trial = copy.copy(draft)
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
         waves = _waves(trial, grids[0].stop)
         # The cross-talk would be fitted anew.
@@ -89,7 +89,9 @@ def _effects(
         ]
 
     trials = [remainders(share * change) for change in (0 * draft.coupler.weights, *spots)]
-    whole, free = ((np.array(each) - each[0])[1:] / share for each in zip(*trials, strict=True))
+    whole, free = (
+        mix @ (np.array(each) - each[0])[1:] / share for each in zip(*trials, strict=True)
+    )
     return whole, free
 
 
@@ -120,7 +122,9 @@ def _round(
     waves = _waves(draft, grids[0].stop)
     _measure_bandwidth(draft, waves)
     _silence(waves, grids[1].start)
-    stretches = Stretches(draft.cavity, draft.calibration, waves, grids, effects, draft.span.first)
+    stretches = Stretches(
+        draft.cavity, draft.calibration, waves, draft.weights, grids, effects, draft.span.first
+    )
     found = fit_forward_scale(stretches, draft.calibration, unsettled)
     f, r = draft.calibration.forward_mix
     mix = (f * found.factor, r * found.factor)
@@ -180,7 +184,7 @@ def fit_cavity(draft: Draft) -> Draft:
     unsettled = Unsettled(USUAL_LEAD, 0j, offset_sigma, np.zeros(len(spots)), coupler.flawed)
     for _ in range(2):
         found, stretches = _round(draft, grids, effects, unsettled)
-        unsettled = found.unsettled
+        moved, unsettled = found.unsettled.offset or found.unsettled.blind.any(), found.unsettled
         learned = spots.T @ (np.eye(len(spots)) - found.blind_covariance) @ spots
         weights = coupler.weights + unsettled.blind @ spots
         draft.set_receivers(
@@ -188,6 +192,8 @@ def fit_cavity(draft: Draft) -> Draft:
             unsettled.offset * level,
         )
         draft.take_out_cross_talk()
+        if not moved:
+            break
     _measure_bandwidth(draft, draft.waves())
     _learn_detuning(draft, stretches, found.detuning)
     return draft

@@ -1,5 +1,6 @@
 """A calibration in the making, with its pulses as it corrects and unmixes them so far."""
 
+import copy
 import dataclasses
 import math
 from dataclasses import replace
@@ -13,8 +14,9 @@ from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
 from llrfdiag.estimator.calibration.noise import learn_coupler
 from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
 from llrfdiag.estimator.calibration.record import Calibration, NoiseModel
+from llrfdiag.estimator.calibration.regression import block_means, noise_weights, summary_weights
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
-from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray
+from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.screening.setup import timing_slack
 from llrfdiag.estimator.spurs import Spurs
 from llrfdiag.estimator.waves import Channels, Receivers, Span, Waves, find_span, unmix
@@ -32,7 +34,11 @@ class Draft:
         hz = chosen.bandwidth / configured.radians_per_hz
         windows = replace(configured, half_bandwidth_hz=hz).windows
         self._clean = np.array(list(map(Spurs(spurs).removed, chosen.pulses)))
-        self.coupler = fit_receivers(self._clean, windows, chosen.first)
+        blocks = (windows.off - windows.on) // windows.block
+        self.weights = summary_weights(
+            block_means(self._clean[:, FORWARD], windows.on, windows.block, blocks)
+        )
+        self.coupler = fit_receivers(self._clean, self.weights, windows, chosen.first)
         a, b = self.coupler.field_mix
         if not (a and b and math.isfinite(abs(a) + abs(b))):
             raise CalibrationError("the pulses have no transient that tells forward from reflected")
@@ -83,7 +89,9 @@ class Draft:
     def delay_pickup(self, delay: float) -> None:
         """Fit the receivers anew, knowing by how many samples the pickup is late."""
         delay = float(np.clip(delay, -tuning.LONGEST_DELAY, tuning.LONGEST_DELAY))
-        self.coupler = fit_receivers(self._clean, self.cavity.windows, self._first, delay)
+        self.coupler = fit_receivers(
+            self._clean, self.weights, self.cavity.windows, self._first, delay
+        )
         self.set_receivers(self.coupler, 0j)
 
     def learn_coupler(self) -> NDArray[np.bool_]:
@@ -131,6 +139,18 @@ class Draft:
         self.span = self.span._replace(rf_end=end, flattop_end=min(end, windows.off))
         # The tail is still there for a while, just under the noise.
         self.free = decay.start + found.tail + 1 + found.tail // 4
+
+    def in_brief(self) -> tuple["Draft", FloatArray]:
+        """A copy with a few typical pulses, and the weights [pulses, typical] that give each of ours.
+
+        They are the mean, and the mean with one sigma of each other summary or of noise. What
+        changes little from pulse to pulse can be worked out on them alone.
+        """
+        brief, others = copy.copy(self), np.vstack([self.weights[1:], noise_weights(self.weights)])
+        scores = others.T * math.sqrt(len(self.pulses))
+        mix = np.vstack([np.ones(len(scores)), 1 + scores.T]) / len(scores)
+        brief._clean = np.tensordot(mix, self._clean, 1)
+        return brief, np.column_stack([1 - scores.sum(axis=1), scores])
 
     def waves(self, most: int | None = None) -> list[Waves]:
         """Of each pulse, or of the first few."""

@@ -22,8 +22,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
 from llrfdiag.estimator.calibration.regression import Estimate, posterior
 from llrfdiag.estimator.calibration.steps import Stretch, Stretches
-from llrfdiag.estimator.fits.beam import UNIT_NOISE
-from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, WALKS, eliminate, smooth_fit
+from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, UNIT_NOISE, WALKS, eliminate, smooth_fit
 from llrfdiag.estimator.model import FloatArray
 
 __all__ = ["USUAL_LEAD", "ScaleFit", "Unsettled", "fit_forward_scale"]

@@ -23,7 +23,6 @@ from llrfdiag.estimator.calibration.regression import (
     correlated,
     noise_weights,
     posterior,
-    summary_weights,
     white_noise,
 )
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
@@ -260,11 +259,15 @@ def _solve(
 
 
 def fit_receivers(
-    pulses: ComplexArray, windows: Windows, first: int, pickup_delay: float | None = None
+    pulses: ComplexArray,
+    weights: FloatArray,
+    windows: Windows,
+    first: int,
+    pickup_delay: float | None = None,
 ) -> ReceiverFit:
     """From raw pulses [pulses, 3 or 4, samples], which hold data from sample `first`.
 
-    `pickup_delay` is in samples, if it is known by other means.
+    `weights` are their `summary_weights`. `pickup_delay` is in samples, if it is known by other means.
     """
     samples, block = pulses.shape[-1], windows.block
     peaks = np.sqrt(np.mean(np.abs(pulses[:, :3]) ** 2, axis=0).max(axis=1))
@@ -278,7 +281,6 @@ def fit_receivers(
     stop = min(samples - reach, pulses.shape[-1] - reach)
     blocks = (stop - start) // block
     start = stop - blocks * block
-    weights = summary_weights(block_means(pulses[:, FORWARD], start, block, blocks))
     summaries = np.tensordot(weights, pulses, 1).swapaxes(0, 1)
     whole = np.array(whole_delays(summaries, start, stop, block, reach), float)
     if pickup_delay is not None:

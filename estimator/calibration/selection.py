@@ -65,10 +65,9 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
     if len(kept) < len(failed) + len(reasons):
         refuse_if_most_failed(0, reasons + ["; ".join(inspect_pulse(cavity, p)) for p in failed])
     # What most pulses agree on is a mistake in the set-up, and no calibration can mend it.
-    sample = kept[:: max(1, len(kept) // 3)]
-    findings = Counter(finding for pulse in sample for finding in inspect_pulse(cavity, pulse))
-    for finding, count in findings.items():
-        if 2 * count > len(sample) and "rf_on" not in finding:
+    for finding in inspect_pulse(cavity, kept[len(kept) // 2]):
+        others = (finding in inspect_pulse(cavity, pulse) for pulse in (kept[0], kept[-1]))
+        if "rf_on" not in finding and any(others):
             raise CalibrationError(finding)
     channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
     return np.array([pulse[:channels, :samples] for pulse in kept]), round(np.median(ends))

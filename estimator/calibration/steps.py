@@ -8,8 +8,8 @@ from scipy.ndimage import uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.calibration.regression import block_means, noise_weights, summary_weights
-from llrfdiag.estimator.fits.beam import gate_shares
+from llrfdiag.estimator.calibration.regression import block_means, noise_weights
+from llrfdiag.estimator.fits.load import gate_shares
 from llrfdiag.estimator.fits.remainder import remainder, step_noise
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.waves import Waves
@@ -82,6 +82,7 @@ class Stretches:
         cavity: with the measured half-bandwidth.
         calibration: so far.
         waves: of each pulse, by that calibration.
+        weights: their `summary_weights`.
         grids: of the whole pulse and of the free decay.
         blind: for each grid, how each blind spot moves the remainder [spots, pulses, steps].
         first: the first sample with data.
@@ -92,6 +93,7 @@ class Stretches:
         cavity: Cavity,
         calibration: Calibration,
         waves: Sequence[Waves],
+        weights: FloatArray,
         grids: tuple[Grid, Grid],
         blind: tuple[ComplexArray, ComplexArray],
         first: int,
@@ -128,9 +130,6 @@ class Stretches:
         weak, count = np.mean(np.abs(now[1]) ** 2, axis=0), now.shape[-1]
         flattop, off = (windows.flattop - on) // block, (windows.off - on) // block
         rows = _with_field(weak, -((on - first) // block), (flattop + off) // 2)
-        weights = summary_weights(
-            np.ascontiguousarray(drive[:, max(flattop, rows.start) : min(off, rows.stop)])
-        )
         others = noise_weights(weights)
         white, walk = (
             each * weak for each in step_noise(noise, healthy.pickup_share, bandwidth, block)

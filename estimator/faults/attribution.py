@@ -66,6 +66,10 @@ def attribute(
     """
     forward -= calibration.forward_zero
     pickup = cmath.log(receiver) - calibration.receiver_zero
+    if not apart:
+        return Parts(
+            Shares(forward.real, pickup.real, 0.0, 0.0), Shares(forward.imag, pickup.imag, 0.0, 0.0)
+        )
     return Parts(
         _place(forward.real, pickup.real, apart.real, math.inf),
         _place(forward.imag, pickup.imag, apart.imag, math.tau),

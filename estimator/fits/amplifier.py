@@ -9,34 +9,45 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier, NoiseModel
 from llrfdiag.estimator.fits.coupler import CouplerFit
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import Settings, brief, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.phasor import angle, energy, inverse, overlap, power, scaled, total
+from llrfdiag.estimator.phasor import (
+    angle,
+    energy,
+    hypot,
+    image_doubt,
+    inverse,
+    overlap,
+    power,
+    scaled,
+    total,
+)
 from llrfdiag.estimator.waves import Span, Waves
 
 __all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
 
 _NO_WAVE = np.zeros(0, np.complex128)
+_UNSEEN_POWER = "the amplifier's compression at this drive level is not in the calibration"
+_NOISY = "the forward wave is too noisy, or fits too poorly"
 
 
 class ChainFit(NamedTuple):
-    """The drive chain in one pulse. What is not known is NaN, for the reason `why_unknown`."""
+    """The drive chain in one pulse. What is not known is NaN."""
 
     # Gain in nepers (real) and phase in radians (imaginary), and the sigma of each.
     drift: complex
     sigma: complex
-    why_unknown: str = ""
+    # The reason, if a value is NaN or its sigma proves too wide.
+    why_unknown: str
+    # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
+    expected: ComplexArray = _NO_WAVE
+    ratio: complex = 0j
     # The rms change of shape beyond the healthy one, as a share of the wave, and its sigma.
     distortion: float = math.nan
     distortion_sigma: float = math.nan
     # Its whole mean square, and that over the healthy one.
     mean_square: float = math.nan
     misfit: float = math.nan
-    # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
-    expected: ComplexArray = _NO_WAVE
-    ratio: complex = 0j
-    # What makes the sigma wide, if it is not the amplifier's curve.
-    why_vague: str = ""
 
 
 def unknown_chain(why: str) -> ChainFit:
@@ -57,12 +68,8 @@ def _expect(
 ) -> ComplexArray:
     """The equation of `Amplifier`, without its gain. The last value of `shape` is held."""
     samples, whole = command.size, math.floor(delay)
-    source, expected = np.empty_like(command), np.empty_like(command)
+    expected = np.empty_like(command)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
-    for k in range(samples):
-        v = scaled(command[k], shrink)
-        q = min(power(v), top_power) - 1
-        source[k] = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
     keep = lag / (1 + lag)
     late = (delay - whole) * (1 - keep)
     prompt = 1 - keep - late
@@ -70,7 +77,9 @@ def _expect(
     last, shaped = np.uint64(samples - 1), np.uint64(shape.size - 1)
     expected[: max(0, whole)] = 0
     for k in range(max(0, whole), samples):
-        now = source[min(np.uint64(k - whole), last)]
+        v = scaled(command[min(np.uint64(k - whole), last)], shrink)
+        q = min(power(v), top_power) - 1
+        now = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
         filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
         expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
     return expected
@@ -105,25 +114,25 @@ def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]
 
 @brief
 def _compare(
-    forward: ComplexArray,
-    expected: ComplexArray,
-    command: ComplexArray,
-    level: float,
-    on: int,
-    block: int,
-    first: int,
-    flattop: int,
-    stop: int,
+    given: Settings,
     known_power: FloatArray,
     covariance: ComplexArray,
-    slope: float,
-) -> tuple[complex, float, complex, float, float]:
+    command: ComplexArray,
+    expected: ComplexArray,
+    forward: ComplexArray,
+    first: int,
+    stop: int,
+    mean_forward: complex,
+    coupler_noise: float,
+    coupler_excess: float,
+) -> tuple[complex, float, complex, bool, float, float, float, float]:
     """Compare the two waves from sample `first` to `stop`.
 
-    Returns their ratio on the flattop; the mean phase that it leaves there; its variance from the
-    amplifier's curve; then the mean
-    square change of shape as a share of the wave, and the curve's variance of that.
+    Returns their ratio on the flattop, and the mean phase that it leaves there; the sigmas of gain
+    and phase, and whether they are mostly the curve's; and the last four of `ChainFit`'s numbers.
     """
+    s = given[0]
+    on, block, flattop, level, slope = s.on, s.block, s.flattop, s.level, s.slope
     size = energy(expected[flattop:stop])
     ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
     to_expected, per_power = inverse(ratio), 1 / (level * level * block)
@@ -152,14 +161,61 @@ def _compare(
             flat += 1
             phase += angle((d + e) * e.conjugate()) if start >= flattop else 0.0
     variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
-    return ratio, phase / max(1.0, flat), variance, max(0.0, dd - power(de) / ee) / ee, unsure / ee
+    # The coupler's residual holds the forward channel's noise and flaws among others.
+    per_wave = 1 / math.sqrt(power(mean_forward))
+    noise, excess = coupler_noise * per_wave, coupler_excess * per_wave
+    scatter = max(noise / math.sqrt(stop - flattop), s.forward_sigma)
+    image = image_doubt(mean_forward, s.usual_forward, s.image_sigma)
+    common = hypot(scatter, image, s.misfit_share * excess) ** 2
+    sigma = complex(math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag)))
+
+    square, white = max(0.0, dd - power(de) / ee) / ee, noise * noise / block
+    usual = s.usual_square if s.usual_square else white
+    margin = (
+        s.z * s.square_sigma
+        + white
+        + (excess / s.misfit_share) ** 2
+        + s.coverage**2 * abs(unsure / ee)
+    )
+    distortion, misfit = (
+        math.sqrt(max(0.0, square - usual - margin)),
+        (square + white) / (usual + white),
+    )
+    by_curve = power(variance) > common**2
+    return (
+        ratio,
+        phase / max(1.0, flat),
+        sigma,
+        by_curve,
+        distortion,
+        math.sqrt(margin) / s.coverage,
+        square,
+        misfit,
+    )
 
 
 class DriveChain:
     """The healthy chain of a calibration, laid out on one cavity's samples."""
 
-    def __init__(self, amplifier: Amplifier, windows: Windows) -> None:
-        self._amplifier, self._windows = amplifier, windows
+    def __init__(
+        self, amplifier: Amplifier, windows: Windows, healthy: NoiseModel | None = None
+    ) -> None:
+        self._amplifier, healthy = amplifier, healthy or NoiseModel()
+        self._settings = settings(
+            on=windows.on,
+            block=windows.block,
+            flattop=windows.flattop,
+            level=float(amplifier.level),
+            forward_sigma=healthy.forward_sigma,
+            usual_square=healthy.distortion.mean,
+            square_sigma=healthy.distortion.sigma,
+            image_sigma=healthy.image_sigma,
+            usual_forward=complex(healthy.usual_forward),
+            slope=tuning.EDGE_SLOPE,
+            z=tuning.SIGNIFICANCE,
+            coverage=tuning.COVERAGE,
+            misfit_share=tuning.MISFIT_SHARE,
+        )
         self._curve = np.zeros(COMPRESSION_TERMS, np.complex128)
         self._curve[: len(amplifier.compression)] = amplifier.compression
         self._covariance = np.zeros((COMPRESSION_TERMS,) * 2, np.complex128)
@@ -188,56 +244,25 @@ class DriveChain:
             self._shape,
         )
 
-    def fit(
-        self,
-        command: ComplexArray,
-        waves: Waves,
-        span: Span,
-        coupler: CouplerFit,
-        healthy: NoiseModel,
-    ) -> ChainFit:
+    def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
-        windows, z = self._windows, tuning.SIGNIFICANCE
         expected = self.expect(command)
-        ratio, phase, variance, square, unsure = _compare(
-            waves.forward,
-            expected,
-            command,
-            self._amplifier.level,
-            windows.on,
-            windows.block,
-            span.first,
-            span.flattop,
-            span.flattop_end,
+        ratio, phase, sigma, by_curve, *shape = _compare(
+            self._settings,
             self._power,
             self._covariance,
-            tuning.EDGE_SLOPE,
+            command,
+            expected,
+            waves.forward,
+            span.first,
+            span.flattop_end,
+            waves.mean_forward,
+            coupler.noise,
+            coupler.excess,
         )
         if not 0 < abs(ratio) < math.inf:
             return unknown_chain("the command is zero throughout the flattop")
         drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
-        # The coupler's residual holds the forward channel's noise and flaws among others.
-        per_wave = 1 / (abs(waves.mean_forward) or 1)
-        noise, excess = coupler.noise * per_wave, coupler.excess * per_wave
-        scatter = max(noise / math.sqrt(span.flattop_end - span.flattop), healthy.forward_sigma)
-        common = scatter**2 + waves.image_doubt(healthy) ** 2 + (tuning.MISFIT_SHARE * excess) ** 2
-        sigma = complex(
-            math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag))
-        )
-
-        white = noise * noise / windows.block
-        usual = healthy.distortion.mean or white
-        margin = z * healthy.distortion.sigma + white + (2 * excess) ** 2
-        margin += tuning.COVERAGE**2 * abs(unsure)
         return ChainFit(
-            drift,
-            sigma,
-            "",
-            math.sqrt(max(0.0, square - usual - margin)),
-            math.sqrt(margin) / tuning.COVERAGE,
-            square,
-            (square + white) / (usual + white),
-            expected,
-            ratio,
-            "" if abs(variance) > common else "the forward wave is too noisy, or fits too poorly",
+            drift, sigma, _UNSEEN_POWER if by_curve else _NOISY, expected, ratio, *shape
         )

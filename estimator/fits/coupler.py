@@ -8,13 +8,13 @@ against the pickup, and its residual is the pulse's noise and exposes a spoiled 
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Calibration
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import Settings, brief, inlined, settings
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.waves import Channels, Span
@@ -108,24 +108,74 @@ def _doubt(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -
     return math.sqrt(abs(variance) / 2)
 
 
+@inlined
+def _judge(
+    s: Any,
+    ratio: complex,
+    leverage: float,
+    size: float,
+    rms: float,
+    white: float,
+    doubt: float,
+    blocks: int,
+) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+    """The numbers of a `CouplerFit`, by the noise model in the settings `s`.
+
+    `ratio` is a / b, and `leverage` how far its logarithm moves for a block's unit noise. `rms` is
+    the residual and `white` its white part, as shares of the flattop's `size`.
+    """
+    block, z = s.block, s.z
+    learned = s.usual_noise / size * math.sqrt(2 / block)
+    white = max(white, learned, s.least_noise)
+    usual, unseen = s.usual_square / size**2, s.unseen_share * learned**2
+    bar = max(usual + z * s.square_sigma / size**2 + unseen, white**2) * (1 + z / math.sqrt(blocks))
+    excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
+    misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
+
+    monitors, sigma = 0j, math.inf
+    if leverage < math.inf and 0 < power(ratio) < math.inf:
+        monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
+        scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
+        bias = s.misfit_share * excess * leverage * math.sqrt(blocks)
+        sigma = math.sqrt(scatter**2 + bias**2 + doubt**2)
+    zone = max(z * sigma, s.dead_zone)
+    gain, phase = monitors.real, monitors.imag
+    apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
+    return (
+        monitors,
+        sigma,
+        apart,
+        zone,
+        white * math.sqrt(block / 2),
+        excess,
+        misfit,
+        doubt,
+        (rms * size) ** 2,
+    )
+
+
 @brief
 def _fit(
-    channels: ComplexArray,
-    on: int,
-    block: int,
-    first: int,
-    flattop: int,
-    flattop_end: int,
-    stop: int,
+    given: Settings,
     pattern: ComplexArray,
     usual: ComplexArray,
     covariance: ComplexArray,
-) -> tuple[complex, float, float, float, float, float, ComplexArray, ComplexArray]:
-    """On the means of the blocks from `first` to `stop`, which keep noise from biasing the fit.
-
-    Returns a / b; how far its logarithm moves for a block's unit noise; the flattop's size; as
-    shares of that, the rms residual, its white part and `doubt`; the residuals; and the terms.
-    """
+    channels: ComplexArray,
+    span: tuple[int, ...],
+) -> tuple[
+    complex, float, complex, float, float, float, float, float, float, ComplexArray, ComplexArray
+]:
+    """The fields of a `CouplerFit`. It works on block means, which keep noise from biasing it."""
+    s = given[0]
+    on, block, rf_end = s.on, s.block, span[3]
+    first, flattop, flattop_end = (
+        -((on - span[0]) // block),
+        (span[1] - on) // block,
+        (span[2] - on) // block,
+    )
+    if not first <= flattop < flattop_end:
+        flattop, flattop_end = first, max(first + 1, (rf_end - on) // block)
+    stop = max(flattop_end, (min(max(rf_end, s.off) + s.tail, channels.shape[1]) - on) // block)
     blocks = stop - first
     means = np.empty((3, blocks), np.complex128)
     for channel in range(3):
@@ -175,117 +225,41 @@ def _fit(
     to_share = math.sqrt(power(mean) / size)
     white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
     rms = to_share * math.sqrt(square / blocks)
-    return a * inverse(b), leverage, math.sqrt(size), rms, white, doubt, residual, terms
-
-
-@brief
-def _judge(
-    ratio: complex,
-    leverage: float,
-    size: float,
-    rms: float,
-    white: float,
-    doubt: float,
-    blocks: int,
-    block: int,
-    usual_noise: float,
-    usual_square: float,
-    square_sigma: float,
-    monitor_sigma: float,
-    unseen_share: float,
-    z: float,
-    misfit_share: float,
-    least_noise: float,
-    dead_zone: float,
-) -> tuple[complex, float, complex, float, float, float, float, float, float]:
-    """The numbers of a `CouplerFit`, from those of `_fit`, of the noise model and of the tuning."""
-    learned = usual_noise / size * math.sqrt(2 / block)
-    white = max(white, learned, least_noise)
-    usual, unseen = usual_square / size**2, unseen_share * learned**2
-    bar = max(usual + z * square_sigma / size**2 + unseen, white**2) * (1 + z / math.sqrt(blocks))
-    excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
-    misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
-
-    monitors, sigma = 0j, math.inf
-    if leverage < math.inf and 0 < power(ratio) < math.inf:
-        monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
-        scatter = max(monitor_sigma, white * leverage * math.sqrt(0.5))
-        bias = misfit_share * excess * leverage * math.sqrt(blocks)
-        sigma = math.sqrt(scatter**2 + bias**2 + doubt**2)
-    zone = max(z * sigma, dead_zone)
-    gain, phase = monitors.real, monitors.imag
-    apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
-    return (
-        monitors,
-        sigma,
-        apart,
-        zone,
-        white * math.sqrt(block / 2),
-        excess,
-        misfit,
-        doubt,
-        (rms * size) ** 2,
+    judged = _judge(
+        s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, blocks
     )
+    return (*judged, residual, terms)
 
 
 class Coupler:
     """Fits the relation to a pulse, and judges the result by the noise model."""
 
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
-        self._windows, self._noise = windows, calibration.noise
-        self._pattern = np.array(self._noise.coupler_pattern, np.complex128)
-        self._covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
-        self._covariance.flat[: len(self._noise.coupler_covariance)] = (
-            self._noise.coupler_covariance
-        )
+        healthy, (a, b) = calibration.noise, calibration.field_mix
+        self._pattern = np.array(healthy.coupler_pattern, np.complex128)
         self._usual = np.zeros(COUPLER_TERMS, np.complex128)
-        self._usual[: len(self._noise.coupler_terms)] = self._noise.coupler_terms
-        a, b = calibration.field_mix
-        self._zero = b / a * cmath.exp(-calibration.monitor_zero)
-        # The pattern holds the noise of the calibration's pulses, which new pulses do not share.
-        unseen = 2 / max(1, calibration.pulses) if self._pattern.size else 0.0
-        square = self._noise.coupler_residual
-        self._healthy = (
-            self._noise.coupler_noise,
-            square.mean,
-            square.sigma,
-            self._noise.monitor_sigma,
-            unseen,
+        self._usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
+        self._covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
+        self._covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
+        self._settings = settings(
+            on=windows.on,
+            off=windows.off,
+            tail=windows.tail,
+            block=windows.block,
+            zero=b / a * cmath.exp(-calibration.monitor_zero),
+            usual_noise=healthy.coupler_noise,
+            usual_square=healthy.coupler_residual.mean,
+            square_sigma=healthy.coupler_residual.sigma,
+            monitor_sigma=healthy.monitor_sigma,
+            # The pattern holds the noise of the calibration's pulses, which new ones do not share.
+            unseen_share=2 / max(1, calibration.pulses) if self._pattern.size else 0.0,
+            z=tuning.SIGNIFICANCE,
+            misfit_share=tuning.MISFIT_SHARE,
+            least_noise=tuning.LEAST_NOISE,
+            dead_zone=tuning.MONITOR_DEAD_ZONE,
         )
 
     def fit(self, channels: Channels, span: Span) -> CouplerFit:
         """Over the RF pulse and its decay."""
-        on, _, off, _, _, tail, block = self._windows
-        end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
-        first, stop = -((on - span.first) // block), (end - on) // block
-        flattop, flattop_end = (span.flattop - on) // block, (span.flattop_end - on) // block
-        if not first <= flattop < flattop_end:
-            flattop, flattop_end = first, max(first + 1, (span.rf_end - on) // block)
-        ratio, leverage, size, rms, white, doubt, residual, terms = _fit(
-            channels.samples,
-            on,
-            block,
-            first,
-            flattop,
-            flattop_end,
-            max(stop, flattop_end),
-            self._pattern,
-            self._usual,
-            self._covariance,
-        )
-        judged = _judge(
-            ratio * self._zero,
-            leverage,
-            size,
-            rms,
-            white,
-            doubt,
-            max(1, stop - first),
-            block,
-            *self._healthy,
-            tuning.SIGNIFICANCE,
-            tuning.MISFIT_SHARE,
-            tuning.LEAST_NOISE,
-            tuning.MONITOR_DEAD_ZONE,
-        )
-        return CouplerFit(*judged, residual, terms)
+        tables = self._pattern, self._usual, self._covariance
+        return CouplerFit._make(_fit(self._settings, *tables, channels.samples, tuple(span)))

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import NoiseModel
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.jit import Settings, brief, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
+from llrfdiag.estimator.waves import Waves
 
-__all__ = ["DecayFit", "fit_decay"]
+__all__ = ["Decay", "DecayFit"]
 
 
 class DecayFit(NamedTuple):
@@ -32,23 +33,15 @@ class DecayFit(NamedTuple):
 
 @brief
 def _fit_line(
-    field: ComplexArray,
-    forward: ComplexArray,
-    end: int,
-    bandwidth: float,
-    lead: float,
-    window: int,
-    points: int,
-    share: float,
-    floor: float,
-) -> tuple[complex, float, float, float, float]:
-    """A weighted line through at most `points` block means of the logarithm of the field.
+    given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float
+) -> tuple[float, float, float, float]:
+    """A weighted line through block means of the field's logarithm: a `DecayFit`'s numbers.
 
-    It starts where forward is under `share` of the field, and ends after `window` samples, or when
-    the field is under `share` of its start, or under `floor`, the noise of a sample times a margin.
-    Returns the slope a sample; the rms time and the rms residual; and for unit noise, the slope's
-    sigma and the rms residual. All are NaN for fewer than three points.
+    It starts where forward has all but gone. It ends after about a time constant, or when the
+    field has all but gone or is in the noise. All are NaN for fewer than three points.
     """
+    s = given[0]
+    bandwidth, window, share, floor = s.bandwidth, s.window, s.free, s.z * noise
     samples = field.size
     start = end + 1
     for k in range(end, min(samples, end + window)):
@@ -58,7 +51,7 @@ def _fit_line(
             start = k + (k > end)
             break
     window = min(window, samples - start)
-    block = max(1, window // points)
+    block = max(1, window // s.points)
     logs = np.empty(max(0, window // block), np.complex128)
     weights = np.empty(logs.size)
 
@@ -77,11 +70,11 @@ def _fit_line(
         tail = power(f) if block == 1 and floor**2 / 4 < power(f) < tail else 0.0
         if tail:
             change = forward[min(start + j + 1, samples - 1)] - f
-            push = scaled(f + scaled(change, min(lead, 1.0)), math.expm1(bandwidth))
+            push = scaled(f + scaled(change, min(s.lead, 1.0)), math.expm1(bandwidth))
         before, logs[j], weights[j] = x, logarithm, power(x) / block
         count += 1
     if count < 3:
-        return complex(math.nan, math.nan), math.nan, math.nan, math.nan, math.nan
+        return math.nan, math.nan, math.nan, math.nan
 
     weight = centre = spread = square = 0.0
     mean = slope = 0j
@@ -96,13 +89,13 @@ def _fit_line(
     slope = scaled(slope, 1 / spread)
     for j in range(count):
         square += weights[j] * (logs[j].real - mean.real - slope.real * (j - centre)) ** 2
-    return (
-        scaled(slope, 1 / block),
-        block * math.sqrt(spread / weight),
-        math.sqrt(square / weight),
-        1 / (block * math.sqrt(spread)),
-        math.sqrt(count / weight),
-    )
+
+    bend, scatter = math.sqrt(square / weight), math.sqrt(count / weight)
+    error = max(max(noise, bend / scatter) / (block * math.sqrt(spread)), s.loss_sigma * bandwidth)
+    # Beam that outlasts the RF passes for a loss, but for the bend that it leaves.
+    usual = max(s.usual_bend, 2 * noise * scatter)
+    bias = math.sqrt(max(0.0, bend**2 - usual**2) * weight / spread) / (block * s.misfit_share)
+    return -slope.real / block, slope.imag / block, math.sqrt(error**2 + bias**2), bend
 
 
 def _collapse(
@@ -124,38 +117,34 @@ def _collapse(
     )
 
 
-def fit_decay(
-    field: ComplexArray,
-    forward: ComplexArray,
-    end: int,
-    cavity: Cavity,
-    lead: float,
-    noise: float,
-    healthy: NoiseModel,
-) -> DecayFit:
-    """Fit about one time constant of the decay, or more where that is only a few samples.
+class Decay:
+    """For a cavity that has the calibrated half-bandwidth."""
 
-    Args:
-        field, forward: [samples], in the same units.
-        end: the sample at which RF ended.
-        cavity: with the calibrated half-bandwidth.
-        lead: `Calibration.lead_samples`.
-        noise: of the field, in each of I and Q of one sample.
-        healthy: how healthy decays scatter and bend.
-    """
-    z, unknown, bandwidth = tuning.SIGNIFICANCE, (math.nan,) * 4, cavity.bandwidth
-    if end + tuning.FEWEST_SAMPLES > field.size:
-        return DecayFit(*unknown, "the record holds no decay after RF off")
-    points = tuning.BLOCKS // 4
-    window = max(points, round(1 / bandwidth))
-    slope, time, bend, slope_error, scatter = _fit_line(
-        field, forward, end, bandwidth, lead, window, points, tuning.FREE_DECAY, z * noise
-    )
-    if not slope.real < 0:
-        collapsed = _collapse(field, forward, end, bandwidth, cavity.windows)
-        return collapsed or DecayFit(*unknown, "the decay after RF off is too short or too noisy")
-    # Beam that outlasts the RF passes for a loss, but for the bend that it leaves.
-    usual = max(healthy.decay_bend.mean + z * healthy.decay_bend.sigma, 2 * noise * scatter)
-    bias = math.sqrt(max(0.0, bend * bend - usual * usual)) / time / tuning.MISFIT_SHARE
-    error = max(max(noise, bend / scatter) * slope_error, healthy.loss_sigma * bandwidth)
-    return DecayFit(-slope.real, slope.imag, math.hypot(error, bias), bend)
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._cavity, healthy, points = cavity, calibration.noise, tuning.BLOCKS // 4
+        self._share = healthy.pickup_share
+        self._settings = settings(
+            bandwidth=cavity.bandwidth,
+            lead=float(calibration.lead_samples),
+            points=points,
+            window=max(points, round(1 / cavity.bandwidth)),
+            loss_sigma=healthy.loss_sigma,
+            usual_bend=healthy.decay_bend.mean + tuning.SIGNIFICANCE * healthy.decay_bend.sigma,
+            free=tuning.FREE_DECAY,
+            z=tuning.SIGNIFICANCE,
+            misfit_share=tuning.MISFIT_SHARE,
+        )
+
+    def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
+        """RF ended at sample `end`. `noise` is the coupler's, in each of I and Q of one sample."""
+        field, forward, why = waves.pickup, waves.forward, "the record holds no decay after RF off"
+        if end + tuning.FEWEST_SAMPLES <= field.size:
+            line = _fit_line(self._settings, field, forward, end, noise * self._share)
+            if line[0] > 0:
+                return DecayFit(*line)
+            if collapsed := _collapse(
+                field, forward, end, self._cavity.bandwidth, self._cavity.windows
+            ):
+                return collapsed
+            why = "the decay after RF off is too short or too noisy"
+        return DecayFit(math.nan, math.nan, math.nan, math.nan, why)

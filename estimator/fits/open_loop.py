@@ -54,7 +54,7 @@ def fit_open_loop(
         why = "the identity calibration does not know the open-loop command's amplitude"
         return ChainFit(complex(math.nan, drift.imag), complex(sigma, sigma), why)
     if calibration.setpoint is None:
-        return ChainFit(drift, complex(sigma, sigma))
+        return ChainFit(drift, complex(sigma, sigma), "forward is too noisy in open_loop_s")
 
     ratio = waves.mean_field * waves.receiver * waves.level / calibration.setpoint or 1
     setpoint = cmath.log(ratio)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
 
-__all__ = ["Fill", "fit_fill", "remainder", "slant", "step_noise"]
+__all__ = ["Fill", "fit_fill", "remainder", "step_noise"]
 
 
 class Fill(NamedTuple):
@@ -82,17 +82,6 @@ def step_noise(
     `noise` is the coupler's in each of I and Q of one sample, and `bandwidth` is w Ts.
     """
     return (noise * pickup_share / bandwidth) ** 2 / block**3, noise * noise / block
-
-
-@inlined
-def slant(beam: complex, per_field: complex, mean: float) -> float:
-    """The tangent of the beam's phase against the field: its quadrature part over its load.
-
-    `beam` is any phasor along the beam, and `per_field` any along 1 / x. Where the field has turned
-    far from the flattop there is no beam, so the result stays near the flattop's `mean`.
-    """
-    relative = beam * per_field
-    return min(mean + 1, max(mean - 1, relative.imag / (relative.real + 1e-300)))
 
 
 @brief

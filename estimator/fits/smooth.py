@@ -19,7 +19,7 @@ import numpy as np
 from llrfdiag.estimator.jit import brief, inlined
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["BENDS", "NO_CURVE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
+__all__ = ["BENDS", "NO_CURVE", "UNIT_NOISE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
 
 # Every roughness that blocks can resolve, against the noise: from a parabola over the whole pulse
 # to a curve that follows each block.
@@ -27,6 +27,8 @@ BENDS = 10.0 ** np.arange(-11, 4)
 WALKS = 10.0 ** np.arange(-3, 5)
 # In place of `BENDS`, for a series that has no slope and no curvature.
 NO_CURVE = np.zeros(1)
+# Made-up noise for a column: the draws of its walk, and of its white part.
+UNIT_NOISE = np.random.default_rng(0).standard_normal((2, 1024))
 # Stands for an infinite variance, against the noise, within double precision.
 _UNKNOWN = 1e7
 

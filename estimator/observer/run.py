@@ -93,27 +93,31 @@ def _run(
     for row in range(3):
         traces[row, 0] = traces[row, -1] = np.nan
     beam, gated = field * complex(1.0, beam_slant), field * complex(0.0, quadrature)
+    unusual = coupling != 1 or extra_loss != 0 or quadrature != 0
     state = State(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for k in range(1, samples):
-        before = forward[k - 1]
-        acting = scaled(before + scaled(forward[k] - before, lead), coupling)
+    # Indices that start at 0 spare each access the check for a negative one.
+    pickup_after, port_after, forward_after = pickup[1:], port[1:], forward[1:]
+    detunings, receivers = traces[0, 1:], traces[2, 1:]
+    for k in range(samples - 1):
+        before, y, x = forward[k], pickup_after[k], port_after[k]
         # The step drives its model with forward less beam, so the timing and coupling
         # corrections go in beside the beam and leave the forward drift's comparison alone.
-        known = before - acting
-        if extra_loss or quadrature:
-            known += scaled(pickup[k - 1] + pickup[k], extra_loss / 2)
-            known += gated if gate_on < k <= gate_off else 0j
+        known = scaled(before - forward_after[k], lead)
+        if unusual:
+            known = (
+                before - scaled(before - known, coupling) + scaled(pickup[k] + y, extra_loss / 2)
+            )
+            known += gated if gate_on <= k < gate_off else 0j
         # The forward drift's loop feeds nothing else, so it only gets a command for the traces.
-        expected = command[k - 1] * to_command if keep else 0j
-        along = beam if k < beam_end else 0j
-        state = step(gains, state, expected, before, known, pickup[k], port[k], along)
-        has_field = power(port[k]) > floor and power(pickup[k]) > floor
-        traces[0, k] = state.detuning if has_field else np.nan
-        traces[2, k] = state.receiver if has_field else np.nan
+        expected = command[k] * to_command if keep else 0j
+        state = step(gains, state, expected, before, known, y, x, beam if k < beam_end else 0j)
+        has_field = power(x) > floor and power(y) > floor
+        detunings[k] = state.detuning if has_field else np.nan
+        receivers[k] = state.receiver if has_field else np.nan
         if keep:
             has_drive = power(expected) > floor and power(before) > floor
-            traces[1, k - 1] = state.forward if has_drive else np.nan
-            states[0, k], states[1, k] = state.field, state.disturbance
+            traces[1, k] = state.forward if has_drive else np.nan
+            states[0, k + 1], states[1, k + 1] = state.field, state.disturbance
     return (
         _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop, keep),
         _advance(traces[1], 0, drift_lag, start, stop, keep) if keep else np.nan,

@@ -102,12 +102,13 @@ def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
 @brief
 def _rests(wave: ComplexArray, length: int) -> bool:
     """Whether I, Q or the amplitude stays the same for `length` samples, as it does at a rail."""
-    # Any such run holds one of these pairs, and equal pairs are otherwise rare.
-    for k in range(0, wave.size - 1, max(1, length - 1)):
-        a, b = wave[k], wave[k + 1]
-        if a.real == b.real or a.imag == b.imag or abs(power(a) - power(b)) < 2 * _SAME * power(a):
+    # Any such run holds one of these triples, and equal triples are otherwise rare.
+    for k in range(0, wave.size - 2, max(1, length - 2)):
+        a, b, c = wave[np.uint64(k)], wave[np.uint64(k + 1)], wave[np.uint64(k + 2)]
+        same = (a.real == b.real) & (a.real == c.real) | (a.imag == b.imag) & (a.imag == c.imag)
+        if same | (abs(power(a) - power(c)) < 2 * _SAME * power(a)):
             real = imag = size = 0
-            for z in wave[max(0, k + 2 - length) : k + length]:
+            for z in wave[max(0, k + 3 - length) : k + length]:
                 real += z.real == a.real
                 imag += z.imag == a.imag
                 size += abs(power(z) - power(a)) < 2 * _SAME * power(a)
@@ -162,12 +163,11 @@ def _survey(
         wave, condition = pulse[channel, start:stop], NOT_FINITE
         if energy(pulse[channel, :start]) + energy(pulse[channel, stop:]) < 1e200:
             condition = _condition(wave, pulsed, silent * levels[channel], z)
-        if condition == LIVE and _rests(wave, rail_samples):
-            if _is_half_stuck(wave):
-                condition = HALF_STUCK
-            # A command may rightly sit at its limit.
-            elif channel != DRIVE and _is_clipped(wave, rail_samples, chance):
-                condition = CLIPPED
+        if condition == LIVE and _is_half_stuck(wave):
+            condition = HALF_STUCK
+        # A command may rightly sit at its limit.
+        if condition == LIVE and channel != DRIVE and _rests(wave, rail_samples):
+            condition = CLIPPED if _is_clipped(wave, rail_samples, chance) else LIVE
         if condition == _NOISE:
             has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]

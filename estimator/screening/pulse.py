@@ -115,7 +115,7 @@ def screened(
     if off < flattop + fewest:
         return bad_input(f"timing_s leaves fewer than {fewest} samples of flattop")
     # A record that reaches past RF off shows every live channel changing.
-    end, pulsed = min(windows.end, samples), samples > off + 2
+    end, pulsed = off + windows.tail, samples > off + 2
     found = survey(pulse, on, end, pulsed, levels)
     if found and found.conditions[PICKUP] == SILENT and _is_steady_field(pulse[:, on:end], levels):
         found = survey(pulse, on, end, False, levels)

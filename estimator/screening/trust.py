@@ -59,13 +59,10 @@ class Trust:
         if misfit > 2 * self._last or 2 * misfit < self._last:
             self._run, self._broken = 0, True
         self._last, self._run = misfit, self._run + 1
-        forward, *measured_drifts = map(abs, parts.phases)
+        forward, receiver, forward_monitor, reflected_monitor = parts.phases
+        moved = abs(forward) > tuning.CHAIN_WANDER or abs(receiver) > tuning.CHAIN_WANDER
         # A late waveform that neither misfits nor moves anything has done no harm.
-        if (
-            misfit < 2
-            and not max(*measured_drifts, forward) > tuning.CHAIN_WANDER
-            and not coupler.excess
-        ):
+        if misfit < 2 and not (moved or coupler.excess or coupler.apart):
             return Doubts(misfit)
 
         signs = self._same_pulse.read(waves, span, chain, coupler.noise)
@@ -78,7 +75,9 @@ class Trust:
             command = "forward does not follow the drive"
         elif forward_silent or reflected_silent:
             measured = f"{'forward' if forward_silent else 'reflected'} lacks the drive's noise"
-        elif self._fakes_a_fault(turned, max(measured_drifts)):
+        elif self._fakes_a_fault(
+            turned, max(map(abs, (receiver, forward_monitor, reflected_monitor)))
+        ):
             measured = "reflected and the pickup turn apart in the decay"
 
         if measured or command:

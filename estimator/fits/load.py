@@ -1,0 +1,74 @@
+"""The load along the field on the flattop, which is the beam's once the losses are known.
+
+Every function here works on the steps [2, steps] of `remainder`.
+"""
+
+import math
+
+import numpy as np
+
+from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+
+__all__ = ["gate_shares", "glance", "measure_load"]
+
+
+@brief
+def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) -> FloatArray:
+    """The share [steps] of each step's triangular weights that lies within a gate of samples."""
+    shares = np.zeros(steps)
+    for j in range(steps):
+        for edge, sign in ((gate_on, 1.0), (gate_off, -1.0)):
+            x = min(1.0, max(-1.0, (on + (j + 1) * block - 0.5 - edge) / block))
+            shares[j] += sign * (x - 0.5 * x * abs(x))
+    return shares
+
+
+@inlined
+def measure_load(
+    steps: ComplexArray, extra_loss: float, start: int, stop: int
+) -> tuple[float, float, float, float]:
+    """From step `start` to `stop`: the mean load, and its level while the beam lasts.
+
+    Then, of the means of three steps, the largest size and the scatter. All are shares of the field.
+    """
+    size = max(0, min(stop, steps.shape[1]) - start)
+    loads, threes = np.empty(size), np.zeros(size)
+    total = product = 0.0
+    for j in range(size):
+        loads[j] = -steps[0, start + j].real - extra_loss
+        total += loads[j]
+        # Steps that are three apart share no noise.
+        product += loads[j] * loads[j - 3] if j >= 3 else 0.0
+    rough = max(1.0, product * size / (total * total + 1e-300)) * total / size
+    level = count = peak = scatter = 0.0
+    for j in range(1, size - 1):
+        threes[j] = (loads[j - 1] + loads[j] + loads[j + 1]) / 3
+        peak = max(peak, abs(threes[j]))
+        scatter += abs(threes[j] - threes[j - 3]) if j > 3 else 0.0
+        # Only steps that are clear of the beam's edges give its level.
+        if 4 * min(loads[j - 1] * rough, loads[j + 1] * rough) > 3 * rough * rough:
+            level += loads[j]
+            count += 1
+    return total / size, level / count if count else rough, peak, scatter / max(1, size - 5)
+
+
+@inlined
+def glance(
+    steps: ComplexArray, start: int, stop: int, slant: float, pattern: FloatArray, gate: FloatArray
+) -> tuple[float, float]:
+    """A quick test of a slant: with the right one, the detuning does not step with load or gate.
+
+    Returns by how many sigmas it does, and the variance to which that fixes the slant.
+    """
+    ee = ll = gg = el = eg = 0.0
+    last = pattern.size - 1
+    for j in range(max(3, start), min(stop, steps.shape[1], gate.size)):
+        change = steps[0, j] - steps[0, j - 3]
+        usual = pattern[min(j, last)] - pattern[min(j - 3, last)]
+        error, gated = change.imag - slant * change.real - usual, gate[j] - gate[j - 3]
+        ee, ll, gg = ee + error * error, ll + change.real**2, gg + gated * gated
+        el, eg = el + error * change.real, eg + error * gated
+    explained = max(el * el / (ll + 1e-300), eg * eg / (gg + 1e-300))
+    variance = abs(ee - explained) / max(1, stop - start) + 1e-300
+    return math.sqrt(explained / variance), variance / (ll + 1e-300)
