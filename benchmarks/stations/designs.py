@@ -191,10 +191,12 @@ def _operation(dice: _Dice) -> Operation:
         chop_period_us=dice.between(20, 150),
     )
     first: tuple[Beam, ...] = (beam,)
+    # Beams that share a cavity mostly share its synchronous phase too.
+    own_phases = dice.has("own-phases")
     if dice.has("two-beams"):
         # They share the loading, and the second passes for a part of the gate.
         second = Beam(
-            0.3 * loading, dice.between(-90, 90), dice.between(0, 0.4), dice.between(0.6, 1)
+            0.3 * loading, beam.phase_deg + own_phases * dice.between(-60, 60), dice.between(0, 0.4), dice.between(0.6, 1)
         )
         first = (replace(beam, loading=0.7 * loading), second)
     flavours = [first]
@@ -203,10 +205,12 @@ def _operation(dice: _Dice) -> Operation:
             other = replace(
                 beam,
                 loading=dice.size(loading),
-                phase_deg=beam.phase_deg + dice.between(-20, 20),
+                phase_deg=beam.phase_deg + own_phases * dice.between(-20, 20),
                 stop_share=dice.between(0.3, 1),
             )
             flavours.append((other,))
+    if own_phases and len(flavours) == len(first) == 1:
+        dice.flaws.remove("own-phases")
     return Operation(
         setpoint_phase_deg=dice.between(-180, 180),
         beam_share=1.0 if dice.has("always-beam") else dice.between(0.3, 0.7),

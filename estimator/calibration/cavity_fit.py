@@ -136,7 +136,7 @@ def _first_round(draft: Draft) -> ScaleFit:
     """The flaws are small beside a first guess of the scale, so they wait for later rounds."""
     draft.take_out_cross_talk()
     none = np.zeros(0, np.complex128)
-    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False)
+    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False, many_phases=None)
     return _round(draft, _grids(draft), (none, none), unsettled)[0]
 
 
@@ -181,10 +181,10 @@ def fit_cavity(draft: Draft) -> Draft:
     spots = coupler.blind_spots(draft.cavity.bandwidth)
     effects = _effects(draft, spots, grids)
     offset_sigma = tuning.RECEIVER_FLAW * (coupler.quiet is None)
-    unsettled = Unsettled(USUAL_LEAD, 0j, offset_sigma, np.zeros(len(spots)), coupler.flawed)
+    unsettled = Unsettled(USUAL_LEAD, 0j, offset_sigma, np.zeros(len(spots)), coupler.flawed, False)
     for _ in range(2):
         found, stretches = _round(draft, grids, effects, unsettled)
-        moved, unsettled = found.unsettled.offset or found.unsettled.blind.any(), found.unsettled
+        unsettled = found.unsettled
         learned = spots.T @ (np.eye(len(spots)) - found.blind_covariance) @ spots
         weights = coupler.weights + unsettled.blind @ spots
         draft.set_receivers(
@@ -192,8 +192,9 @@ def fit_cavity(draft: Draft) -> Draft:
             unsettled.offset * level,
         )
         draft.take_out_cross_talk()
-        if not moved:
+        if not (unsettled.offset or unsettled.blind.any() or unsettled.many_phases):
             break
     _measure_bandwidth(draft, draft.waves())
-    _learn_detuning(draft, stretches, found.detuning)
+    if len(found.detuning):
+        _learn_detuning(draft, stretches, found.detuning)
     return draft

@@ -14,14 +14,19 @@ gives both, weighted by its own residual.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
-from llrfdiag.estimator.calibration.regression import Estimate, posterior
+from llrfdiag.estimator.calibration.regression import Estimate, noise_weights, posterior
 from llrfdiag.estimator.calibration.steps import Stretch, Stretches
+from llrfdiag.estimator.fits.load import largest_jump
+from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, UNIT_NOISE, WALKS, eliminate, smooth_fit
 from llrfdiag.estimator.model import FloatArray
 
@@ -48,6 +53,9 @@ class Unsettled(NamedTuple):
     blind: FloatArray
     # The receivers are known to be flawed, so these need not stand out to be corrected.
     flawed: bool
+    # The beam has more than one phase, so only what is free of beam counts; None before that can
+    # be judged.
+    many_phases: bool | None
 
 
 class ScaleFit(NamedTuple):
@@ -61,7 +69,8 @@ class ScaleFit(NamedTuple):
     beam: BeamPhase | None
     unsettled: Unsettled
     blind_covariance: FloatArray
-    # What is left of the remainder [pulses, steps], in half-bandwidths.
+    # What is left of the remainder [pulses, steps], in half-bandwidths, of the pulses that it is
+    # known for.
     detuning: FloatArray
 
 
@@ -214,6 +223,46 @@ def _priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray,
     return prior, centre
 
 
+def _with_flaws_held(
+    fit: Estimate, prior: FloatArray, centre: FloatArray, unsettled: Unsettled, whole: Stretch
+) -> FloatArray:
+    """The prior, with the flaws that should not be corrected held at 0.
+
+    That is all of them, with too few pulses to know the noise, or if the fit wants one that no
+    receiver has. Otherwise each must stand out, unless the receivers are known to be flawed.
+    """
+    z, prior = tuning.SIGNIFICANCE, prior.copy()
+    total, flaws = fit._replace(weights=fit.weights - centre), _flaws(prior.size)
+    sound = (
+        whole.noise_weights.any()
+        and (np.abs(total.weights[flaws]) <= tuning.COVERAGE * prior[flaws]).all()
+    )
+    for group in (flaws[:2], *([k] for k in flaws[2:])):
+        if prior[group[0]] and not (sound and (unsettled.flawed or total.significance(group) > z)):
+            prior[group] = 0
+    return prior
+
+
+def _without_beam(stretches: Stretches, whole: Stretch, quiet: NDArray[np.bool_]) -> list[_Part]:
+    """The imaginary parts that hold whatever the beam: the `quiet` pulses', or else the fill's."""
+    if quiet.sum() >= 2:
+        weights = quiet[None] / math.sqrt(quiet.sum())
+        others = np.zeros_like(weights)
+        others[:, quiet] = noise_weights(weights[:, quiet])
+        stretch = whole._replace(weights=weights, noise_weights=others)
+    else:
+        stretch = whole.cut(slice(stretches.fill.gate.size))
+    return _grams(stretch, stretch.columns.imag, 0 * stretch.columns[-1].real, 0.0)
+
+
+@brief
+def _jumps(detuning: FloatArray, start: int, stop: int, z: float) -> FloatArray:
+    """The `largest_jump` of each pulse's detuning [pulses, steps]."""
+    return np.array(
+        [largest_jump(1j * detuning[k : k + 1], start, stop, 0.0, z) for k in range(len(detuning))]
+    )
+
+
 def fit_forward_scale(
     stretches: Stretches, calibration: Calibration, unsettled: Unsettled
 ) -> ScaleFit:
@@ -250,36 +299,56 @@ def fit_forward_scale(
         late = whole.cut(slice(flattop.start, None))
         grams += _grams(late, late.columns.real, 0 * late.columns[-1].real, 0.0)
     across = whole.columns.imag - slants * whole.columns.real
-    grams += _grams(whole, across, load, slant)
-    found, covariance = fit = _combine(grams, prior, centre)
+    one_phase = grams + _grams(whole, across, load, slant)
+    fit = _combine(one_phase, prior, centre)
+    slant += fit.weights[-1]
+    slant_sigma = math.sqrt(fit.covariance[-1, -1])
+    beam = BeamPhase(field + math.atan(slant), slant_sigma / (1 + slant**2)) if loaded else None
 
-    # Flaws are corrected only with enough pulses to know the noise; and each only if it stands out,
-    # unless the receivers are known to be flawed.
-    total = fit._replace(weights=found - centre)
-    for group in ([_OFFSET_I, _OFFSET_Q], *([k] for k in range(_BLIND, prior.size - 1))):
-        if prior[group[0]] and not (
-            whole.noise_weights.any() and (unsettled.flawed or total.significance(group) > z)
-        ):
-            prior[group] = 0
-    found = _combine(grams, prior, centre).weights
+    def detuning(weights: FloatArray) -> FloatArray:
+        return np.asarray(
+            across[-1] - np.tensordot(weights[:-1], across[:-1], 1) - weights[-1] * load
+        )
 
     # Each sigma is that of the flattop's mean, which the flaws move too.
-    across_sigma = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
-    slant += found[-1]
-    slant_sigma = math.sqrt(covariance[-1, -1])
+    crossing = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
+    known, many_phases = np.ones(len(load), bool), unsettled.many_phases
+    if beam and many_phases is not None:
+        peaks = np.abs(uniform_filter1d(load[:, flattop], 2 * tuning.FEWEST_SAMPLES)).max(axis=1)
+        quiet = peaks < min(2 * peaks.min(), tuning.FREE_DECAY * peaks.max())
+        any_phase = grams + _without_beam(stretches, whole, quiet)
+        safe = _combine(any_phase, prior, centre)
+        own, other = (math.sqrt(crossing @ each.covariance @ crossing) for each in (fit, safe))
+        apart = abs(crossing @ (fit.weights - safe.weights))
+        jumps = _jumps(detuning(fit.weights), flattop.start, flattop.stop - 4, z)
+        many_phases |= bool(
+            np.mean(jumps > tuning.POOR_RESIDUAL) > 1 / tuning.PERSISTENCE
+            or tuning.BETTER_READING * own > max(other, tuning.SMALLEST_BEAM)
+            or apart > max(z * other, tuning.POOR_RESIDUAL)
+        )
+        if many_phases:
+            fit, one_phase, known = safe, any_phase, quiet
+            beam = BeamPhase(beam.phase, tuning.UNKNOWN_BEAM_PHASE, tuning.UNKNOWN_BEAM_PHASE / 4)
+
+    found = _combine(
+        one_phase, _with_flaws_held(fit, prior, centre, unsettled, whole), centre
+    ).weights
     return ScaleFit(
         factor=complex(1 + found[_SIZE], found[_PHASE]) / float(1 + found[_LOSS]),
         sigma=(
-            math.sqrt(along @ covariance @ along),
-            math.sqrt(across_sigma @ covariance @ across_sigma),
+            math.sqrt(along @ fit.covariance @ along),
+            math.sqrt(crossing @ fit.covariance @ crossing),
         ),
         lead=calibration.lead_samples + float(found[_LEAD]),
-        lead_sigma=math.sqrt(covariance[_LEAD, _LEAD]),
-        beam=BeamPhase(field + math.atan(slant), slant_sigma / (1 + slant**2)) if loaded else None,
+        lead_sigma=math.sqrt(fit.covariance[_LEAD, _LEAD]),
+        beam=beam
+        if many_phases or not beam
+        else replace(beam, phase=field + math.atan(found[-1] - centre[-1])),
         unsettled=unsettled._replace(
             offset=unsettled.offset + complex(found[_OFFSET_I], found[_OFFSET_Q]),
-            blind=np.clip(unsettled.blind + found[_BLIND:-1], -z, z),
+            blind=unsettled.blind + found[_BLIND:-1],
+            many_phases=many_phases,
         ),
-        blind_covariance=covariance[_BLIND:-1, _BLIND:-1],
-        detuning=across[-1] - np.tensordot(found[:-1], across[:-1], 1) - found[-1] * load,
+        blind_covariance=fit.covariance[_BLIND:-1, _BLIND:-1],
+        detuning=detuning(found * np.r_[np.ones(found.size - 1), not many_phases])[known],
     )

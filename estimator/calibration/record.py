@@ -94,6 +94,8 @@ class BeamPhase(Stored):
 
     phase: float
     sigma: Size
+    # How far it differs from pulse to pulse, where flavours of beam have phases of their own.
+    scatter: Size = 0.0
 
 
 @dataclass(frozen=True)

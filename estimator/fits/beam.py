@@ -16,7 +16,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.fits.coupler import CouplerFit
-from llrfdiag.estimator.fits.load import glance, measure_load
+from llrfdiag.estimator.fits.load import glance, largest_jump, measure_load
 from llrfdiag.estimator.fits.loss import Loss
 from llrfdiag.estimator.fits.remainder import remainder, step_noise
 from llrfdiag.estimator.fits.slant import SlantFitter
@@ -33,6 +33,7 @@ _WHY_VAGUE = (
     "forward and reflected do not add up to the pickup",
     "the beam's phase is not known well enough",
     "the loaded Q changed during the pulse",
+    "the detuning seems to jump, as it does with two beams of different phases",
 )
 
 
@@ -109,6 +110,14 @@ def _load(
     due = loaded and (vague or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
     return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across
+
+
+@brief
+def _unexplained(given: Settings, steps: ComplexArray, flattop_end: int, slant: float) -> float:
+    """The sigma that the edges of a beam of another phase leave in the detuning."""
+    s = given[0]
+    stop = (flattop_end - s.on) // s.block - 5
+    return float(s.misfit_share * largest_jump(steps, s.start, stop, slant, s.z))
 
 
 class Beam:
@@ -207,6 +216,7 @@ class Beam:
             tuning.MISFIT_SHARE * coupler.excess,
             beam * (not loss.varied),
             beam * loss.varied,
+            0.0 if quadrature else _unexplained(self._settings, steps, span.flattop_end, slant),
         )
         phasor = (
             complex(level, quadrature + level * slant) / loss.coupling

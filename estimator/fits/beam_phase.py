@@ -16,6 +16,7 @@ class PhaseTracker:
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibrated = beam = calibration.beam
+        self._wander = math.hypot(tuning.BEAM_PHASE_WANDER, beam.scatter if beam else 0.0) ** 2
         # What is known at present; None until beam has been seen.
         self.now = calibration.tracked or (
             TrackedPhase(beam.phase, beam.sigma**2) if beam else None
@@ -26,14 +27,14 @@ class PhaseTracker:
         if (now := self.now) is None:
             return 0.0, tuning.UNKNOWN_BEAM_PHASE**2
         slant = math.tan(now.phase - field)
-        return slant, (now.variance + now.shared) * (1 + slant * slant) ** 2
+        return slant, (now.variance + now.shared + self._wander) * (1 + slant * slant) ** 2
 
     def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
         """The slant and its variance, given this pulse's own measurement of it."""
         z, memory, unknown = tuning.SIGNIFICANCE, tuning.PERSISTENCE, tuning.UNKNOWN_BEAM_PHASE**2
         now = self.now or TrackedPhase(field, unknown)
         slant = math.tan(now.phase - field)
-        prior = (now.variance + tuning.BEAM_PHASE_WANDER**2) * (1 + slant * slant) ** 2
+        prior = (now.variance + self._wander) * (1 + slant * slant) ** 2
         surprise = (measured - slant) / math.sqrt(prior + variance)
         trend = now.trend + (surprise - now.trend) / memory
         # A jump shows at once if it is large, and in the trend if it is small.

@@ -10,7 +10,7 @@ import numpy as np
 from llrfdiag.estimator.jit import brief, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["gate_shares", "glance", "measure_load"]
+__all__ = ["gate_shares", "glance", "largest_jump", "measure_load"]
 
 
 @brief
@@ -72,3 +72,22 @@ def glance(
     explained = max(el * el / (ll + 1e-300), eg * eg / (gg + 1e-300))
     variance = abs(ee - explained) / max(1, stop - start) + 1e-300
     return math.sqrt(explained / variance), variance / (ll + 1e-300)
+
+
+@inlined
+def largest_jump(steps: ComplexArray, start: int, stop: int, slant: float, z: float) -> float:
+    """The largest abrupt change of the detuning that stands `z` sigmas out, in half-bandwidths.
+
+    No cavity detunes abruptly. It is the edge of a beam whose phase is not the one assumed, such as
+    a second beam, and the flattop's mean may be off by as much.
+    """
+    largest = total = 0.0
+    start, stop = max(5, start), min(stop, steps.shape[1] - 5)
+    for j in range(start, stop):
+        near, far = steps[0, j + 2] - steps[0, j - 2], steps[0, j + 5] - steps[0, j - 5]
+        short, long = near.imag - slant * near.real, far.imag - slant * far.real
+        # This cancels a slope, and a spike is in only one of the two.
+        jump = abs(5 * short - 2 * long) / 3
+        total += jump
+        largest = max(largest, min(jump, abs(short), abs(long)))
+    return largest if largest * (stop - start) > z * total else 0.0

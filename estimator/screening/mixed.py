@@ -32,6 +32,8 @@ class Signs(NamedTuple):
     forward_echo: float
     reflected_echo: float
     echo_sigma: float
+    # The command's wiggles are noise, so that forward ought to repeat them.
+    noisy: bool
     # The decay's detuning at the coupler less that at the pickup, in half-bandwidths.
     turning: float
     turning_sigma: float
@@ -45,7 +47,7 @@ def _echo(
     ratio: complex,
     share: float,
     noise: float,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float, bool]:
     """Regress each wave's second differences on the expected wave's.
 
     `share` is forward's weight in `port`, and a difference below `noise` counts in full.
@@ -66,8 +68,7 @@ def _echo(
         fe += along
         spread += along * along
     # Noise zigzags. A smooth wiggle is the feedback's answer to a ripple, which forward lacks.
-    sigma = math.sqrt(spread) / ee if following < ee / 2 else math.inf
-    return fe / ee, (fe - pe / share) / ee, sigma
+    return fe / ee, (fe - pe / share) / ee, math.sqrt(spread) / ee, following < ee / 2
 
 
 @brief
@@ -101,7 +102,7 @@ class SamePulse:
 
     def read(self, waves: Waves, span: Span, chain: ChainFit, noise: float) -> Signs:
         """`noise` is the coupler's, in each of I and Q of one sample."""
-        echo = (math.nan,) * 3
+        echo = (math.nan, math.nan, math.nan, False)
         if chain.ratio:
             flat = slice(span.flattop, span.flattop_end)
             forward, port, expected = waves.forward[flat], waves.port[flat], chain.expected[flat]
@@ -112,6 +113,8 @@ class SamePulse:
 
     def silent(self, signs: Signs) -> tuple[bool, bool]:
         """Whether forward, and whether reflected, lacks the command's noise."""
+        if not signs.noisy:
+            return False, False
         return (
             _lacks(signs.forward_echo, signs.echo_sigma, self._healthy.forward_echo),
             _lacks(signs.reflected_echo, signs.echo_sigma, self._healthy.reflected_echo),
