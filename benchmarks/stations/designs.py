@@ -136,13 +136,13 @@ class _Peaks(NamedTuple):
     reflected: float
 
 
-def draw_design(kind: str, rng: np.random.Generator) -> Design:
-    """A random station with a cavity of `KINDS`."""
+def draw_design(kind: str, rng: np.random.Generator, own_phases: bool = False) -> Design:
+    """A random station with a cavity of `KINDS`. Its beams share one phase, unless `own_phases`."""
     dice, (cavity, samples, repetition_hz, superconducting) = _Dice(rng), KINDS[kind]
     lead = int(rng.integers(10, 60)) * dice.has("pretrigger")
     cavity = with_pretrigger(cavity, lead * cavity.sample_period_s)
     mechanics = _mechanics(dice, cavity.half_bandwidth_hz) if superconducting else RIGID
-    operation = _operation(dice)
+    operation = _operation(dice, own_phases)
     configured_hz = cavity.half_bandwidth_hz * (1 + dice.has("bandwidth") * dice.signed(0.3))
     gated = not dice.has("no-gate")
     ideal = Design(
@@ -180,7 +180,7 @@ def _mechanics(dice: _Dice, half_bandwidth_hz: float) -> Mechanics:
     return Mechanics(modes, half_bandwidth_hz * dice.between(-0.03, 0.03))
 
 
-def _operation(dice: _Dice) -> Operation:
+def _operation(dice: _Dice, own_phases: bool) -> Operation:
     loading = dice.between(0.8, 1.0) if dice.has("heavy-beam") else dice.between(0.1, 0.5)
     beam = Beam(
         loading,
@@ -191,8 +191,6 @@ def _operation(dice: _Dice) -> Operation:
         chop_period_us=dice.between(20, 150),
     )
     first: tuple[Beam, ...] = (beam,)
-    # Beams that share a cavity mostly share its synchronous phase too.
-    own_phases = dice.has("own-phases")
     if dice.has("two-beams"):
         # They share the loading, and the second passes for a part of the gate.
         second = Beam(
@@ -209,8 +207,6 @@ def _operation(dice: _Dice) -> Operation:
                 stop_share=dice.between(0.3, 1),
             )
             flavours.append((other,))
-    if own_phases and len(flavours) == len(first) == 1:
-        dice.flaws.remove("own-phases")
     return Operation(
         setpoint_phase_deg=dice.between(-180, 180),
         beam_share=1.0 if dice.has("always-beam") else dice.between(0.3, 0.7),

@@ -45,11 +45,11 @@ class Trial(NamedTuple):
     truth: TrialTruth
 
 
-def make_trial(number: int, seed: int = 0) -> Trial:
+def make_trial(number: int, seed: int = 0, own_phases: bool = False) -> Trial:
     """A station that depends only on these two numbers. The kinds of cavity come in turn."""
     rng, kind = np.random.default_rng([seed, number]), list(KINDS)[number % len(KINDS)]
     for _ in range(_DRAWS):
-        design = draw_design(kind, rng)
+        design = draw_design(kind, rng, own_phases)
         station = design.build(int(rng.integers(2**63)))
         calibration = [station.next_pulse() for _ in range(_CALIBRATION_PULSES)]
         if all(_is_regulated(design, station, pulse, truth) for pulse, truth in calibration):

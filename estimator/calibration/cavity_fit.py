@@ -136,7 +136,7 @@ def _first_round(draft: Draft) -> ScaleFit:
     """The flaws are small beside a first guess of the scale, so they wait for later rounds."""
     draft.take_out_cross_talk()
     none = np.zeros(0, np.complex128)
-    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False, many_phases=None)
+    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False, beam_free=None)
     return _round(draft, _grids(draft), (none, none), unsettled)[0]
 
 
@@ -171,7 +171,11 @@ def _with_sound_delay(draft: Draft) -> Draft:
     if is_usual(found):
         return draft
     trial, moved = with_delay(delay + USUAL_LEAD - found.lead)
-    return trial if tuning.BETTER_READING * max(moved.sigma) < max(found.sigma) else draft
+    return (
+        trial
+        if is_usual(moved) and tuning.BETTER_READING * max(moved.sigma) < max(found.sigma)
+        else draft
+    )
 
 
 def fit_cavity(draft: Draft) -> Draft:
@@ -192,9 +196,8 @@ def fit_cavity(draft: Draft) -> Draft:
             unsettled.offset * level,
         )
         draft.take_out_cross_talk()
-        if not (unsettled.offset or unsettled.blind.any() or unsettled.many_phases):
+        if not (unsettled.offset or unsettled.blind.any() or unsettled.beam_free):
             break
     _measure_bandwidth(draft, draft.waves())
-    if len(found.detuning):
-        _learn_detuning(draft, stretches, found.detuning)
+    _learn_detuning(draft, stretches, found.detuning)
     return draft

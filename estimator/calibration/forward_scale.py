@@ -14,11 +14,9 @@ gives both, weighted by its own residual.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from llrfdiag.estimator import tuning
@@ -53,9 +51,8 @@ class Unsettled(NamedTuple):
     blind: FloatArray
     # The receivers are known to be flawed, so these need not stand out to be corrected.
     flawed: bool
-    # The beam has more than one phase, so only what is free of beam counts; None before that can
-    # be judged.
-    many_phases: bool | None
+    # Only what is free of beam counts, as when it has several phases. None before that is judged.
+    beam_free: bool | None
 
 
 class ScaleFit(NamedTuple):
@@ -69,8 +66,7 @@ class ScaleFit(NamedTuple):
     beam: BeamPhase | None
     unsettled: Unsettled
     blind_covariance: FloatArray
-    # What is left of the remainder [pulses, steps], in half-bandwidths, of the pulses that it is
-    # known for.
+    # What is left of the remainder [pulses, steps], in half-bandwidths.
     detuning: FloatArray
 
 
@@ -233,18 +229,19 @@ def _with_flaws_held(
     """
     z, prior = tuning.SIGNIFICANCE, prior.copy()
     total, flaws = fit._replace(weights=fit.weights - centre), _flaws(prior.size)
-    sound = (
-        whole.noise_weights.any()
-        and (np.abs(total.weights[flaws]) <= tuning.COVERAGE * prior[flaws]).all()
-    )
+    sound = whole.noise_weights.any() and (np.abs(total.weights[flaws]) <= z * prior[flaws]).all()
     for group in (flaws[:2], *([k] for k in flaws[2:])):
         if prior[group[0]] and not (sound and (unsettled.flawed or total.significance(group) > z)):
             prior[group] = 0
     return prior
 
 
-def _without_beam(stretches: Stretches, whole: Stretch, quiet: NDArray[np.bool_]) -> list[_Part]:
-    """The imaginary parts that hold whatever the beam: the `quiet` pulses', or else the fill's."""
+def _without_beam(stretches: Stretches, whole: Stretch, load: FloatArray) -> list[_Part]:
+    """The imaginary parts that hold whatever the beam: of the pulses without any, or the fill's."""
+    peaks = np.abs(uniform_filter1d(load[:, stretches.flattop], 2 * tuning.FEWEST_SAMPLES)).max(
+        axis=1
+    )
+    quiet = peaks < min(2 * peaks.min(), tuning.FREE_DECAY * peaks.max())
     if quiet.sum() >= 2:
         weights = quiet[None] / math.sqrt(quiet.sum())
         others = np.zeros_like(weights)
@@ -260,6 +257,24 @@ def _jumps(detuning: FloatArray, start: int, stop: int, z: float) -> FloatArray:
     """The `largest_jump` of each pulse's detuning [pulses, steps]."""
     return np.array(
         [largest_jump(1j * detuning[k : k + 1], start, stop, 0.0, z) for k in range(len(detuning))]
+    )
+
+
+def _beam_misleads(
+    one_phase: Estimate, safe: Estimate, crossing: FloatArray, detuning: FloatArray, flattop: slice
+) -> bool:
+    """Whether one phase does not describe the beam, so that only what is free of it can be used.
+
+    Then the detuning [pulses, steps] jumps, or the fit is worse than the `safe` one, or far from it.
+    `crossing` says how the unknowns move the flattop's detuning.
+    """
+    own, other = (math.sqrt(crossing @ fit.covariance @ crossing) for fit in (one_phase, safe))
+    apart = abs(crossing @ (one_phase.weights - safe.weights))
+    jumps = _jumps(detuning, flattop.start, flattop.stop - 4, tuning.SIGNIFICANCE)
+    return bool(
+        np.mean(jumps > tuning.POOR_RESIDUAL) > 1 / tuning.PERSISTENCE
+        or tuning.BETTER_READING * own > max(other, tuning.SMALLEST_BEAM)
+        or apart > max(tuning.SIGNIFICANCE * other, tuning.POOR_RESIDUAL)
     )
 
 
@@ -300,55 +315,44 @@ def fit_forward_scale(
         grams += _grams(late, late.columns.real, 0 * late.columns[-1].real, 0.0)
     across = whole.columns.imag - slants * whole.columns.real
     one_phase = grams + _grams(whole, across, load, slant)
-    fit = _combine(one_phase, prior, centre)
-    slant += fit.weights[-1]
-    slant_sigma = math.sqrt(fit.covariance[-1, -1])
-    beam = BeamPhase(field + math.atan(slant), slant_sigma / (1 + slant**2)) if loaded else None
-
-    def detuning(weights: FloatArray) -> FloatArray:
-        return np.asarray(
-            across[-1] - np.tensordot(weights[:-1], across[:-1], 1) - weights[-1] * load
-        )
-
     # Each sigma is that of the flattop's mean, which the flaws move too.
     crossing = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
-    known, many_phases = np.ones(len(load), bool), unsettled.many_phases
-    if beam and many_phases is not None:
-        peaks = np.abs(uniform_filter1d(load[:, flattop], 2 * tuning.FEWEST_SAMPLES)).max(axis=1)
-        quiet = peaks < min(2 * peaks.min(), tuning.FREE_DECAY * peaks.max())
-        any_phase = grams + _without_beam(stretches, whole, quiet)
-        safe = _combine(any_phase, prior, centre)
-        own, other = (math.sqrt(crossing @ each.covariance @ crossing) for each in (fit, safe))
-        apart = abs(crossing @ (fit.weights - safe.weights))
-        jumps = _jumps(detuning(fit.weights), flattop.start, flattop.stop - 4, z)
-        many_phases |= bool(
-            np.mean(jumps > tuning.POOR_RESIDUAL) > 1 / tuning.PERSISTENCE
-            or tuning.BETTER_READING * own > max(other, tuning.SMALLEST_BEAM)
-            or apart > max(z * other, tuning.POOR_RESIDUAL)
-        )
-        if many_phases:
-            fit, one_phase, known = safe, any_phase, quiet
-            beam = BeamPhase(beam.phase, tuning.UNKNOWN_BEAM_PHASE, tuning.UNKNOWN_BEAM_PHASE / 4)
 
-    found = _combine(
-        one_phase, _with_flaws_held(fit, prior, centre, unsettled, whole), centre
-    ).weights
+    def detuning(weights: FloatArray) -> FloatArray:
+        return np.asarray(across[-1] - np.tensordot(weights, [*across[:-1], load], 1))
+
+    parts, fit, beam_free = one_phase, _combine(one_phase, prior, centre), unsettled.beam_free
+    slant_variance = fit.covariance[-1, -1]
+    if loaded:
+        any_phase = grams + _without_beam(stretches, whole, load)
+        safe = _combine(any_phase, prior, centre)
+        # A first guess of the slant makes jumps of its own, so the first round judges nothing.
+        if beam_free is False:
+            beam_free = _beam_misleads(fit, safe, crossing, detuning(fit.weights), flattop)
+        if beam_free is not False:
+            parts, fit = any_phase, safe
+
+    found = _combine(parts, _with_flaws_held(fit, prior, centre, unsettled, whole), centre).weights
+    if loaded:
+        # The slant follows from all the rest.
+        held = np.r_[np.zeros(found.size - 1), prior[-1]]
+        found[-1] = _combine(one_phase, held, np.r_[found[:-1], centre[-1]]).weights[-1]
+        slant += found[-1]
+        beam = BeamPhase(field + math.atan(slant), math.sqrt(slant_variance) / (1 + slant**2))
+    # What the held flaws would have changed is in doubt too.
+    held_back = np.r_[(found - fit.weights)[:-1], 0]
+    covariance = fit.covariance + np.outer(held_back, held_back) * tuning.MISFIT_SHARE**2
     return ScaleFit(
         factor=complex(1 + found[_SIZE], found[_PHASE]) / float(1 + found[_LOSS]),
-        sigma=(
-            math.sqrt(along @ fit.covariance @ along),
-            math.sqrt(crossing @ fit.covariance @ crossing),
-        ),
+        sigma=(math.sqrt(along @ covariance @ along), math.sqrt(crossing @ covariance @ crossing)),
         lead=calibration.lead_samples + float(found[_LEAD]),
-        lead_sigma=math.sqrt(fit.covariance[_LEAD, _LEAD]),
-        beam=beam
-        if many_phases or not beam
-        else replace(beam, phase=field + math.atan(found[-1] - centre[-1])),
+        lead_sigma=math.sqrt(covariance[_LEAD, _LEAD]),
+        beam=beam,
         unsettled=unsettled._replace(
             offset=unsettled.offset + complex(found[_OFFSET_I], found[_OFFSET_Q]),
             blind=unsettled.blind + found[_BLIND:-1],
-            many_phases=many_phases,
+            beam_free=beam_free,
         ),
         blind_covariance=fit.covariance[_BLIND:-1, _BLIND:-1],
-        detuning=detuning(found * np.r_[np.ones(found.size - 1), not many_phases])[known],
+        detuning=detuning(found),
     )

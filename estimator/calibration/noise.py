@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, Spread
+from llrfdiag.estimator.calibration.record import BeamPhase, Calibration, Spread
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.fits.coupler import Coupler
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Windows
@@ -47,7 +47,11 @@ def learn_coupler(
     pattern, count = residuals.mean(axis=0), len(fits)
     left = np.mean(np.abs(residuals - pattern) ** 2, axis=1)
     left *= squares / (np.mean(np.abs(residuals) ** 2, axis=1) + 1e-300)
-    systematic = np.mean(np.abs(pattern) ** 2) - residuals.var(axis=0).mean() / max(1, count - 1)
+    # By its mean size, since a spike at an edge hardly moves a flattop's mean. For Gaussian noise the
+    # square of that is pi / 4 of the variance.
+    systematic = np.mean(np.abs(pattern)) ** 2 * 4 / np.pi - residuals.var(axis=0).mean() / max(
+        1, count - 1
+    )
     monitors = np.array([fit.monitors for fit in fits])
 
     waves = np.array([each.samples[:, span.first : windows.end] for each in channels])
@@ -100,6 +104,21 @@ def _echo(values: Sequence[float]) -> Spread:
     )
 
 
+def _beam(fitted: BeamPhase | None, measured: Sequence[BeamPhase]) -> BeamPhase | None:
+    """With the scatter that the pulses' own measurements show beyond their sigmas."""
+    if fitted is None or len(measured) < 2:
+        return fitted
+    offsets = np.array([math.remainder(each.phase - fitted.phase, math.pi) for each in measured])
+    noise, count = float(np.median([each.sigma**2 for each in measured])), len(measured)
+    extra = offsets.var(ddof=1) - noise * (1 + tuning.COVERAGE * math.sqrt(2 / count))
+    scatter = math.sqrt(max(0.0, extra))
+    if fitted.sigma**2 > noise + scatter**2:
+        return BeamPhase(
+            fitted.phase + float(offsets.mean()), math.sqrt(noise + scatter**2 / count), scatter
+        )
+    return dataclasses.replace(fitted, scatter=scatter)
+
+
 def learn_pulses(cavity: Cavity, calibration: Calibration, read: Sequence[Readings]) -> Calibration:
     """With the rest of the noise model, and the state of these pulses as each drift's zero."""
     root, same_pulse = math.sqrt(len(read)), SamePulse(cavity, calibration)
@@ -131,6 +150,7 @@ def learn_pulses(cavity: Cavity, calibration: Calibration, read: Sequence[Readin
     return dataclasses.replace(
         calibration,
         noise=healthy,
+        beam=_beam(calibration.beam, [it.beam.measured for it in read if it.beam.measured]),
         forward_zero=complex(forward.mean()),
         receiver_zero=complex(receiver.mean()),
     )

@@ -77,7 +77,11 @@ def _healthy_state(draft: Draft) -> None:
     cavity = draft.cavity
     # No turning in the decay is suspect before the usual one is known.
     draft.change(turning=Spread(0.0, math.pi))
-    analyzer = Analyzer(cavity, draft.calibration)
+    # So that every pulse measures the beam's phase for itself.
+    beam = draft.calibration.beam
+    analyzer = Analyzer(
+        cavity, replace(draft.calibration, beam=beam and replace(beam, scatter=math.pi))
+    )
     results = [analyzer.read(pulse, traces=True) for pulse in draft.pulses]
     read = [each for each in results if isinstance(each, Readings)]
     refuse_if_most_failed(

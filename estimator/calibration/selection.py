@@ -125,8 +125,11 @@ def _first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]
     names = [what for what, rows in states.items() for _ in rows]
     table, run = np.vstack(list(states.values())), tuning.PERSISTENCE
     count = table.shape[1]
-    # For Gaussian jitter, the median step between pulses is about one sigma.
-    jitter = np.median(np.abs(np.diff(table)), axis=1, keepdims=True) if count >= run else 0.0
+    # Three quarters of the steps between pulses are under 1.6 sigmas of a Gaussian jitter. Pulses
+    # that differ by turns, as with beam and without, count as jitter too.
+    jitter = np.zeros((len(table), 1))
+    if count >= run:
+        jitter = np.quantile(np.abs(np.diff(table)), 0.75 - 2 / count, axis=1, keepdims=True) / 1.6
     tolerance = np.maximum(1.0, tuning.SIGNIFICANCE * jitter)
     usual = np.median(table[:, : run + 1], axis=1, keepdims=True)
     odd = np.abs(table - usual) > tolerance

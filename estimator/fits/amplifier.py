@@ -42,7 +42,8 @@ class ChainFit(NamedTuple):
     # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
     expected: ComplexArray = _NO_WAVE
     ratio: complex = 0j
-    # The rms change of shape beyond the healthy one, as a share of the wave, and its sigma.
+    # The rms change of shape beyond the healthy one, as a share of the wave. It is the least
+    # that the data allow, and the sigma says how much more it may be.
     distortion: float = math.nan
     distortion_sigma: float = math.nan
     # Its whole mean square, and that over the healthy one.
@@ -188,7 +189,7 @@ def _compare(
         sigma,
         by_curve,
         distortion,
-        math.sqrt(margin) / s.coverage,
+        (math.sqrt(distortion**2 + margin) - distortion) / s.coverage,
         square,
         misfit,
     )

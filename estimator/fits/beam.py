@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
 from llrfdiag.estimator.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.fits.load import glance, largest_jump, measure_load
@@ -50,6 +50,8 @@ class BeamFit(NamedTuple):
     # that each of `_WHY_VAGUE` brings.
     detuning_sigma: float
     causes: tuple[float, ...]
+    # This pulse's own measurement of the phase against the reference, with its sigma, if it made one.
+    measured: BeamPhase | None
 
     @property
     def why_vague(self) -> str:
@@ -167,7 +169,7 @@ class Beam:
         steps = remainder(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
         )
-        angle, quadrature = cmath.phase(field) - turn, 0.0
+        angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
         slant, variance = self.tracker.expect(angle)
         coupler_sigma = (
             math.hypot(coupler.doubt, coupler.monitor_sigma) if coupler.apart else coupler.doubt
@@ -204,6 +206,9 @@ class Beam:
             elif loaded and level and found.variance < math.inf and not (loss.varied or doubted):
                 spread = found.variance + (along / level) ** 2 * (1 + found.slant**2)
                 slant, variance = self.tracker.update(angle, found.slant, spread)
+                measured = BeamPhase(
+                    angle + math.atan(found.slant), math.sqrt(found.variance) / (1 + found.slant**2)
+                )
 
         # A load too small to call beam may still be one, and a load beside an arc may be none.
         if loss.varied or not loaded:
@@ -223,4 +228,4 @@ class Beam:
             if loaded or quadrature
             else 0j
         )
-        return BeamFit(slant, quadrature, phasor, math.hypot(*causes), causes)
+        return BeamFit(slant, quadrature, phasor, math.hypot(*causes), causes, measured)

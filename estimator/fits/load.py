@@ -81,13 +81,18 @@ def largest_jump(steps: ComplexArray, start: int, stop: int, slant: float, z: fl
     No cavity detunes abruptly. It is the edge of a beam whose phase is not the one assumed, such as
     a second beam, and the flattop's mean may be off by as much.
     """
-    largest = total = 0.0
     start, stop = max(5, start), min(stop, steps.shape[1] - 5)
+    jumps = np.empty(max(0, stop - start))
+    largest = mean = 0.0
     for j in range(start, stop):
         near, far = steps[0, j + 2] - steps[0, j - 2], steps[0, j + 5] - steps[0, j - 5]
         short, long = near.imag - slant * near.real, far.imag - slant * far.real
         # This cancels a slope, and a spike is in only one of the two.
-        jump = abs(5 * short - 2 * long) / 3
-        total += jump
+        jumps[j - start] = jump = abs(5 * short - 2 * long) / 3
+        mean += jump / jumps.size
         largest = max(largest, min(jump, abs(short), abs(long)))
-    return largest if largest * (stop - start) > z * total else 0.0
+    # The sizes below their mean hold no edge. For Gaussian noise they average 3/8 of a sigma.
+    total = count = 0.0
+    for jump in jumps:
+        total, count = total + jump * (jump <= mean), count + (jump <= mean)
+    return largest if 3 * largest * count > 8 * z * total else 0.0
