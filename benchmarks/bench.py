@@ -13,20 +13,22 @@ HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 
 
 class Bench:
-    """The ideal plant gets the identity calibration, and any other calibrates itself."""
+    """The ideal plant gets the identity calibration, and any other calibrates from `pulses`."""
 
-    def __init__(self, cavity=PAPER_CAVITY, channels=4, operation=None, **settings):
+    def __init__(
+        self, cavity=PAPER_CAVITY, channels=4, operation=None, pulses=CALIBRATION_PULSES, **settings
+    ):
         self.station = Station(cavity=cavity, **settings)
         self.cavity, self.channels = cavity, channels
         self.limits = symmetric_limits(cavity.half_bandwidth_hz)
         self.calibration, self.zero = Calibration.identity(cavity), np.zeros(3)
         if settings.get("hardware", IDEAL) is not IDEAL:
             self.station.operate(**(operation or {}))
-            pulses = [self.station.next_pulse() for _ in range(CALIBRATION_PULSES)]
-            self.calibration = calibrate(cavity, [pulse[:channels] for pulse, _ in pulses])
+            taken = [self.station.next_pulse() for _ in range(pulses)]
+            self.calibration = calibrate(cavity, [pulse[:channels] for pulse, _ in taken])
             # A calibration makes the drifts of its own pulses the zero.
-            self.zero[1:] = np.mean([_headlines(truth)[1:] for _, truth in pulses], axis=0)
-        self.analyzer = Analyzer(cavity, self.calibration)
+            self.zero[1:] = np.mean([_headlines(truth)[1:] for _, truth in taken], axis=0)
+        self.analyzer = Analyzer(cavity, self.calibration, self.limits)
 
     def next(self):
         """The next pulse's diagnosis and truth."""

@@ -6,6 +6,7 @@ Every pulse is judged by itself, so `confirm_pulses` hides nothing.
 
 import argparse
 import itertools
+import math
 from collections import Counter
 
 import numpy as np
@@ -16,21 +17,36 @@ from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.result import Status
 from llrfdiag.hwsim.settings import IMPERFECT
 
-PHASES = [name for name in LOCATION_OF if not name.endswith("_db")]
-SINGLES = [(name,) for name in LOCATION_OF]
+DISTORTION = "forward_distortion_percent"
+# The simulator's three causes of distortion, and about how much of each gives 1 % on this plant.
+DISTORTIONS = {
+    "droop_deg_per_ms": math.degrees(0.01) * math.sqrt(12) / 0.95,
+    "ripple_deg": math.degrees(0.01) * math.sqrt(2),
+    "compression_percent": 2.0,
+}
+# Each fault that the simulator injects, and the part to blame for it.
+PART_OF = {name: part for name, part in LOCATION_OF.items() if name != DISTORTION}
+PHASES = [name for name in PART_OF if not name.endswith("_db")]
+PART_OF |= dict.fromkeys(DISTORTIONS, LOCATION_OF[DISTORTION])
+SINGLES = [(name,) for name in PART_OF]
 PAIRS = [pair for pair in itertools.combinations(PHASES, 2) if "monitor" in "".join(pair)]
 
 
 def draw(bench, name, rng):
     """1.5 to 8 times the minor limit. A loaded Q that rose so far would need negative losses."""
     sign = -1 if name == "loaded_q_change_percent" else rng.choice((-1, 1))
+    if name == "compression_percent":
+        # An amplifier only loses gain, and with much more of it could not fill the cavity.
+        return rng.uniform(1.5, 4) * DISTORTIONS[name] * bench.limits[DISTORTION].high
+    if name in DISTORTIONS:
+        return sign * rng.uniform(1.5, 8) * DISTORTIONS[name] * bench.limits[DISTORTION].high
     return sign * rng.uniform(1.5, 8) * bench.limits[name].high
 
 
 def trial(names, pulses, seed):
     """Counts of: each location blamed, `exact`, `rejected`, and `named` as another cause."""
     bench, rng = Bench(hardware=IMPERFECT, noise=1e-3, seed=seed), np.random.default_rng(seed)
-    wanted, counts = {LOCATION_OF[name] for name in names}, Counter()
+    wanted, counts = {PART_OF[name] for name in names}, Counter()
     for _ in range(pulses):
         bench.station.inject(**{name: draw(bench, name, rng) for name in names})
         diagnosis, _ = bench.next()

@@ -1,22 +1,19 @@
-import copy
-
 import pytest
 
-from benchmarks.bench import Bench
-from llrfdiag.hwsim.settings import IMPERFECT
+from tests.estimator.support import shared
 
 
 @pytest.fixture(scope="package")
 def calibrated():
-    return Bench(hardware=IMPERFECT, noise=1e-3, seed=3)
+    return shared()
 
 
 @pytest.fixture
-def bench(calibrated):
+def bench():
     """The imperfect plant, self-calibrated, for one test to disturb."""
-    return copy.deepcopy(calibrated)
+    return shared()
 
 
 @pytest.fixture(scope="package")
-def one_pulse(calibrated):
-    return copy.deepcopy(calibrated).station.next_pulse()[0]
+def one_pulse():
+    return shared().station.next_pulse()[0]

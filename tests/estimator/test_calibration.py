@@ -13,10 +13,7 @@ from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.screening.setup import inspect_pulse
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
-
-
-def pulses(bench, count=8):
-    return [bench.station.next_pulse()[0] for _ in range(count)]
+from tests.estimator.support import pulses
 
 
 def test_it_finds_the_hardware(calibrated):
@@ -56,11 +53,12 @@ def test_unsuitable_pulses_are_refused(bench, operation, change, words):
 
 def test_a_bandwidth_far_from_the_configured_one(bench):
     bench.station.inject(loaded_q_change_percent=-20)
-    (warning,) = calibrate(PAPER_CAVITY, pulses(bench)).warnings
-    assert "times the configured" in warning
-    wrong = dataclasses.replace(PAPER_CAVITY, half_bandwidth_hz=10e3)
-    with pytest.raises(CalibrationError, match=r"1e\+04 Hz configured"):
-        calibrate(wrong, pulses(bench))
+    some = pulses(bench)
+    for configured_hz, words in [(25e3, "1.25 times the configured"), (10e3, "3.1")]:
+        found = calibrate(dataclasses.replace(PAPER_CAVITY, half_bandwidth_hz=configured_hz), some)
+        (warning,) = found.warnings
+        assert words in warning and "times the configured" in warning
+        assert found.half_bandwidth_hz == pytest.approx(25e3 / 0.8, rel=0.005)
 
 
 ODD = [
@@ -73,27 +71,29 @@ ODD = [
 
 
 @pytest.mark.parametrize("fault", ODD, ids=lambda fault: next(iter(fault)))
-def test_two_states_are_refused_and_one_odd_pulse_does_no_harm(bench, fault):
+def test_the_pulses_before_a_change_are_used_but_not_one_odd_first_pulse(bench, fault):
     healthy = pulses(bench, 12)
     bench.station.inject(**fault)
     odd = pulses(bench)
     bench.station.clear()
-    with pytest.raises(CalibrationError, match="changed while the pulses were taken"):
-        calibrate(PAPER_CAVITY, odd + healthy)
-    bench.analyzer = Analyzer(PAPER_CAVITY, calibrate(PAPER_CAVITY, odd[:1] + healthy))
-    diagnosis, truth = bench.next()
-    assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
-    assert diagnosis[3:11] == pytest.approx([0] * 8, abs=0.05)
+    changed, odd_first = (calibrate(PAPER_CAVITY, it) for it in (healthy + odd, odd[:1] + healthy))
+    (warning,) = changed.warnings
+    assert "changed while the pulses were taken" in warning
+    for calibration in (changed, odd_first):
+        assert calibration.pulses == len(healthy)
+        bench.analyzer = Analyzer(PAPER_CAVITY, calibration)
+        diagnosis, truth = bench.next()
+        assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+        assert diagnosis[3:11] == pytest.approx([0] * 8, abs=0.05)
 
 
-def test_beam_without_a_gate_is_left_out_or_refused(bench):
+@pytest.mark.parametrize("beam_share", [0.5, 1])
+def test_beam_needs_no_gate(bench, beam_share):
+    bench.station.operate(beam_share=beam_share)
     ungated = dataclasses.replace(PAPER_CAVITY, timing_s=Timing(0, 325e-6, 950e-6))
     bench.analyzer = Analyzer(ungated, calibrate(ungated, pulses(bench, 24)))
     assert rms(bench.errors(20)[0])[0] < 75
-    bench.station.clear()
-    bench.station.operate(beam_share=1)
-    with pytest.raises(CalibrationError, match="check beam_on and beam_off"):
-        calibrate(ungated, pulses(bench))
+    assert bench.analyzer.calibration.pulses == 24
 
 
 def test_the_stored_form_is_exact(calibrated):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import HEADLINES, Bench, rms
-from benchmarks.campaign import SINGLES, draw
+from benchmarks.campaign import PART_OF, SINGLES, draw
 from llrfdiag.estimator.faults.limits import LOCATION_OF, Location, faults
 from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.model import Timing
@@ -33,7 +33,7 @@ def test_placed_exactly(bench, names):
     rng = np.random.default_rng(0)
     for _ in range(20):
         bench.station.inject(**{name: draw(bench, name, rng) for name in names})
-        assert blamed(bench, 3) == {tuple(LOCATION_OF[name] for name in names)}
+        assert blamed(bench, 3) == {tuple(PART_OF[name] for name in names)}
 
 
 @pytest.mark.parametrize("name", ["forward_monitor_drift_deg", "reflected_monitor_drift_deg"])

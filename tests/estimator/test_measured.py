@@ -1,12 +1,14 @@
 """Three real cavities, raw and self-calibrated, against the references of docs/accuracy.md."""
 
 import dataclasses
+import functools
+import math
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.faults.limits import LOCATION_OF, faults
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.ioc.config import load_config
@@ -17,14 +19,34 @@ FLASH, GUN, BEDROCK = "flash-cavity-1.npz", "gun.mat", "bedrock-pulse.dat"
 DRIFTS = [name for name in LOCATION_OF if name.endswith("_deg")]
 
 
-@pytest.fixture
+# How well the references themselves are known.
+SPREAD_HZ = {"flash": 12, "gun": 2.5e3, "bedrock": 1}
+
+
+def machine(name):
+    return name.split("-")[0].split(".")[0]
+
+
+def turned(pulse, calibration, rows, turn):
+    """A cable turns the signal, but neither its receiver's offset nor the zeros of no data."""
+    offsets = np.c_[[calibration.receivers[row].offset for row in rows]]
+    pulse[rows] = np.where(pulse[rows] == 0, 0, offsets + (pulse[rows] - offsets) * turn)
+    return pulse
+
+
+@pytest.fixture(scope="module")
 def station(measured):
-    def load(name, **changes):
-        config = load_config(EXAMPLES / f"{name.split('-')[0].split('.')[0]}.yaml").select(None)
+    @functools.cache
+    def calibrated(name, **changes):
+        config = load_config(EXAMPLES / f"{machine(name)}.yaml").select(None)
         with open_pulses(measured / name, config.inputs) as recording:
             (pulse,) = (recorded.pulse for recorded in recording)
         cavity = dataclasses.replace(config.cavity, **changes)
-        return pulse, Analyzer(cavity, calibrate(cavity, [pulse])), config.limits
+        return pulse, cavity, calibrate(cavity, [pulse]), config.limits
+
+    def load(name, **changes):
+        pulse, cavity, calibration, limits = calibrated(name, **changes)
+        return pulse.copy(), Analyzer(cavity, calibration, limits), limits
 
     return load
 
@@ -47,6 +69,35 @@ def test_bandwidth_and_detuning(station, name, half_bandwidth_hz, tolerance_hz, 
     assert diagnosis.half_bandwidth_hz == pytest.approx(half_bandwidth_hz, rel=0.02)
     assert found == pytest.approx(references, abs=tolerance_hz)
     assert faults(diagnosis, limits) == []
+    if references:
+        sigma_hz = math.hypot(diagnosis.detuning_sigma_hz, SPREAD_HZ[machine(name)])
+        assert found == pytest.approx(references, abs=3 * sigma_hz)
+
+
+def test_the_guns_detuning_is_negative(station):
+    pulse, analyzer, _ = station(GUN)
+    diagnosis = analyzer.analyze(pulse)
+    # Within the reference's own spread, and nearer to it than to zero.
+    assert -4.5e3 < diagnosis.detuning_hz < -1e3
+    assert -4.5e3 < diagnosis.decay_detuning_hz < -1e3
+
+
+@pytest.mark.parametrize("added_hz", [-20e3, -2e3, 2e3, 20e3])
+def test_a_known_detuning_added_to_the_gun_comes_back(station, added_hz):
+    pulse, analyzer, _ = station(GUN)
+    before = analyzer.analyze(pulse)
+    # Waves that all turn at this pace are those of a cavity that is so much further off tune.
+    samples = np.arange(pulse.shape[1]) - analyzer.cavity.windows.flattop
+    ramp = np.exp(1j * added_hz * analyzer.cavity.radians_per_hz * samples)
+    after = analyzer.analyze(turned(pulse, analyzer.calibration, [0, 1, 2], ramp))
+    assert after.detuning_hz - before.detuning_hz == pytest.approx(added_hz, rel=0.03)
+    assert after.decay_detuning_hz - before.decay_detuning_hz == pytest.approx(added_hz, rel=0.03)
+
+
+def test_monitors_that_miss_the_pickup_are_refused_for_that(station):
+    with pytest.raises(CalibrationError, match=r"miss the pickup by 16 ?%") as refusal:
+        station("flash-cavity-3.npz")
+    assert "rf_off" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -64,8 +115,7 @@ def test_bandwidth_and_detuning(station, name, half_bandwidth_hz, tolerance_hz, 
 def test_a_rotation_comes_back_in_its_own_place(station, name, open_loop_s, rows, moved):
     pulse, analyzer, limits = station(name, open_loop_s=open_loop_s)
     before = analyzer.analyze(pulse)
-    pulse[rows] *= np.exp(1j * np.radians(2))
-    after = analyzer.analyze(pulse)
+    after = analyzer.analyze(turned(pulse, analyzer.calibration, rows, np.exp(1j * np.radians(2))))
     expected = {key: 2 * (key == moved) for key in DRIFTS}
     assert {key: getattr(after, key) for key in DRIFTS} == pytest.approx(expected, abs=0.001)
     assert after.detuning_hz == pytest.approx(before.detuning_hz, abs=0.01)

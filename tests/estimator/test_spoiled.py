@@ -1,5 +1,6 @@
 """A spoiled pulse is refused with a reason, is never a station fault, and leaves the next alone."""
 
+import copy
 import dataclasses
 import itertools
 
@@ -47,23 +48,28 @@ def test_refused_with_a_reason(bench, channel, spoil, words):
     bench.station.operate(beam_share=1)
     pulse, after = bench.station.next_pulse()[0], bench.station.next_pulse()[0]
     pulse[channel] = spoil(pulse[channel])
+    unspoiled = copy.deepcopy(bench.analyzer)
     diagnosis = bench.analyzer.analyze(pulse)
     assert diagnosis.status is Status.BAD_INPUT
     assert words.format(CHANNELS[channel]) in diagnosis.reason
-    assert bench.analyzer.analyze(after) == Analyzer(PAPER_CAVITY, bench.calibration).analyze(after)
+    assert bench.analyzer.analyze(after) == unspoiled.analyze(after)
 
 
 @pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
 def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
-    pulses = [bench.station.next_pulse()[0] for _ in range(101)]
+    pulses = [bench.station.next_pulse() for _ in range(101)]
     refused = 0
-    for pulse, other in itertools.pairwise(pulses):
+    for (pulse, truth), (other, _) in itertools.pairwise(pulses):
         pulse[channel] = other[channel]
         diagnosis = bench.analyzer.analyze(pulse)
         refused += diagnosis.status is Status.BAD_INPUT
         assert faults(diagnosis, bench.limits) == []
-    # Beam differs between half of the neighbours, and those must all be noticed.
-    assert refused > 40
+        if channel == PICKUP and diagnosis.status is Status.OK:
+            assert not abs(diagnosis.detuning_hz - truth.detuning_hz) > 250
+            assert not abs(diagnosis.receiver_drift_deg - truth.receiver_drift_deg) > 0.1
+    # Beam differs between half of the neighbours, and those must all be noticed. But feedback
+    # holds the pickup, so that two of them differ in little but noise.
+    assert refused > 40 or channel == PICKUP
 
 
 @pytest.mark.parametrize("channel", range(4), ids=CHANNELS)

@@ -1,0 +1,351 @@
+"""Each tuned number earns its place: a check passes as shipped, and fails once it is taken away."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from benchmarks.bench import Bench, rms
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.format1 import from_format_1
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.faults.limits import Location, faults
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Modulator, Receiver
+from llrfdiag.hwsim.station import Station
+from tests.estimator.support import build, missing_by, pulses, run, shared, steady_record
+
+# Stands for 0 where that would be divided by.
+TINY = 1e-9
+
+
+def cavity():
+    """A new one, whose windows follow the numbers as they are now."""
+    return replace(PAPER_CAVITY)
+
+
+def flawed(count=12, **flaws):
+    return build(cavity=cavity(), hardware=replace(IMPERFECT, **flaws), pulses=count)
+
+
+def refusal(some):
+    try:
+        calibrate(cavity(), some)
+    except CalibrationError as error:
+        return str(error)
+    return ""
+
+
+def noise_is_no_drift_of_a_monitor():
+    assert (run(Bench(noise=3e-3), 20).column("reflected_monitor_drift_deg") == 0).all()
+
+
+def a_vague_value_is_invalid():
+    assert Bench(noise=5e-2).next()[0].why_unknown("reflected_monitor_drift_deg")
+
+
+def a_misfit_widens_the_sigma():
+    bench = shared()
+    (pulse,) = pulses(bench, 1)
+    clean = bench.analyzer.analyze(pulse).receiver_drift_sigma_deg
+    pulse[REFLECTED] += 0.003 * np.exp(2j * np.pi * np.arange(1000) / 170)
+    assert bench.analyzer.analyze(pulse).receiver_drift_sigma_deg > 2 * clean
+
+
+def noiseless_pulses_fit():
+    ran = run(Bench(noise=0, amplitudes=QUIET), 4)
+    assert ran.blamed == {()} and not ran.refusals
+    assert (ran.column("misfit") < 2).all()
+
+
+def a_fast_ripple_is_resolved():
+    bench = flawed(modulator=Modulator(new_ripple_hz=20e3))
+    bench.station.inject(ripple_deg=2)
+    assert run(bench, 3).column("forward_distortion_percent") == pytest.approx(2.5, rel=0.2)
+
+
+def an_empty_cavity_has_no_trace():
+    bench = shared()
+    trace = bench.analyzer.analyze(*pulses(bench, 1), traces=True).traces.detuning_hz
+    assert np.nanmax(np.abs(trace)) < 2500 and np.isnan(trace[-10:]).all()
+
+
+def an_early_end_of_rf_is_seen():
+    bench = shared()
+    bench.station.operate(flattop_share=0.5)
+    assert "ended early" in bench.next()[0].remark
+
+
+def a_long_record_gives_the_loaded_q():
+    ran = run(Bench(cavity(), noise=3e-3, samples=1300), 10)
+    assert rms(ran.column("loaded_q_change_percent")) < 1
+
+
+def too_short_a_decay_is_refused():
+    assert "samples of decay" in refusal([pulse[:, :958] for pulse in pulses(shared(), 2)])
+
+
+def a_slip_of_the_command_is_no_distortion():
+    bench = shared()
+    bench.station.operate(beam_share=1, beam_loading=0.8)
+    (pulse,) = pulses(bench, 1)
+    pulse[DRIVE] = lfilter([0.7, 0.3], 1, pulse[DRIVE])
+    assert bench.analyzer.analyze(pulse).forward_distortion_percent < 0.05
+
+
+def rounded_edges_do_not_bias_the_calibration():
+    bench = build(cavity=cavity(), noise=1e-4, operation={"beam_share": 1}, pulses=12)
+    ran = run(bench, 10)
+    assert ran.inside[0] == 1
+
+
+def an_iq_imbalance_is_found():
+    bench = flawed(receivers=(Receiver(), Receiver(offset=0.01), Receiver()))
+    offset = bench.calibration.receivers[FORWARD].offset / IMPERFECT.gains[FORWARD]
+    assert offset == pytest.approx(0.01, abs=0.001)
+
+
+def a_cable_delay_is_found():
+    assert flawed(delays_samples=(0, 0, 8, 0)).calibration.receivers[REFLECTED].shift == 8
+
+
+def more_beam_is_no_fault_of_a_saturating_amplifier():
+    bench = flawed(saturation_level=2.5, saturation_phase_deg=15)
+    bench.station.operate(beam_share=1, beam_loading=0.4)
+    ran = run(bench, 5)
+    assert ran.blamed == {()} and rms(ran.errors)[1] < 0.1
+
+
+def the_forward_drift_is_known_at_a_higher_drive():
+    bench = flawed()
+    bench.station.operate(beam_share=1, beam_loading=0.6)
+    assert rms(run(bench, 5).errors)[1] < 0.1
+
+
+def a_drive_far_above_the_calibrations_is_still_diagnosed():
+    bench = build(cavity=cavity(), operation={"setpoint_amplitude": 0.3}, pulses=12)
+    bench.station.operate(setpoint_amplitude=1.2)
+    ran = run(bench, 5)
+    assert not ran.refusals and ran.blamed == {()}
+
+
+def the_first_beam_ever_is_no_detuning():
+    bench = shared("beamless")
+    bench.station.operate(beam_share=1)
+    ran = run(bench, 1)
+    assert ran.found[0].beam_phase_deg == pytest.approx(-30, abs=1)
+    assert ran.inside[0] == 1
+
+
+def a_slow_creep_of_the_beams_phase_is_followed():
+    bench, errors = shared(), []
+    for phase_deg in np.linspace(-30, -29, 100):
+        bench.station.operate(beam_share=1, beam_phase_deg=phase_deg)
+        errors.append(run(bench, 1).errors[0, 0])
+    assert abs(np.mean(errors[50:])) < 15
+
+
+def a_tiny_load_is_no_beam():
+    bench = Bench(noise=1e-5)
+    bench.station.operate(beam_share=0)
+    assert (run(bench, 10).column("beam_loading") == 0).all()
+
+
+def blamed_with_a_monitor(**injected):
+    bench = shared()
+    bench.station.inject(**injected)
+    return run(bench, 3).blamed
+
+
+def a_chain_is_likelier_to_drift_than_a_monitor():
+    # The forward chain and the reflected monitor, the other way, would give the same data.
+    blamed = blamed_with_a_monitor(forward_monitor_drift_deg=3, receiver_drift_deg=3)
+    assert blamed == {(Location.RECEIVER_CHAIN, Location.FORWARD_MONITOR)}
+
+
+def one_monitor_is_likelier_than_three_parts():
+    assert blamed_with_a_monitor(forward_monitor_drift_deg=3) == {(Location.FORWARD_MONITOR,)}
+
+
+def a_monitors_drift_does_not_leak_into_the_chains():
+    bench = shared()
+    bench.station.inject(forward_monitor_drift_deg=2, forward_drift_deg=0.3)
+    assert (rms(run(bench, 5).errors)[1:] < 0.1).all()
+
+
+def monitors_that_all_but_agree_read_zero():
+    bench = shared("quiet")
+    bench.station.inject(reflected_monitor_drift_deg=0.07)
+    assert (run(bench, 5).column("reflected_monitor_drift_deg") == 0).all()
+
+
+def sigmas_cover_the_errors_of_a_format_1_calibration():
+    stored = json.loads((Path(__file__).parents[1] / "fixtures/calibration-v1.json").read_text())
+    bench = shared()
+    bench.analyzer = Analyzer(cavity(), from_format_1(stored["calibration"]))
+    ran = run(bench, 40)
+    assert ran.inside[0] == 1
+
+
+def a_spike_is_refused():
+    bench = shared()
+    (pulse,) = pulses(bench, 1)
+    pulse[PICKUP, 600] += 5
+    assert "miss the pickup" in bench.analyzer.analyze(pulse).reason
+
+
+def a_misfit_that_persists_is_not_refused():
+    bench = shared()
+    bench.station.operate(beam_share=0)
+    for pulse in pulses(bench, 15):
+        pulse[REFLECTED] = np.roll(pulse[REFLECTED], 20)
+        diagnosis = bench.analyzer.analyze(pulse)
+    assert diagnosis.status is Status.OK
+
+
+def the_cross_talk_in_an_unplugged_channel_is_no_signal():
+    bench = shared()
+    (pulse,) = pulses(bench, 1)
+    pulse[PICKUP] *= 0.005
+    assert "pickup is dead" in bench.analyzer.analyze(pulse).reason
+
+
+def a_steady_field_is_not_rf_off():
+    bench = shared()
+    assert bench.analyzer.analyze(steady_record(bench, 1)).status is not Status.RF_OFF
+
+
+def a_steady_field_is_not_rf_off_before_any_calibration():
+    assert screen(cavity(), steady_record(shared(), 1)) is None
+
+
+def clipping_is_named():
+    (pulse,) = pulses(shared(), 1)
+    parts = pulse[FORWARD].view(float)
+    parts[:] = parts.clip(-0.5, 0.5)
+    assert "forward is clipped" in "".join(inspect_pulse(cavity(), pulse))
+
+
+def a_coarse_adc_is_not_clipping():
+    station = Station(hardware=replace(IMPERFECT, adc_step=2**-8), noise=2e-3)
+    for _ in range(40):
+        pulse = np.round(station.next_pulse()[0] * 2**8) / 2**8
+        assert screen(cavity(), pulse) is None
+
+
+def left_out(**fault):
+    bench = shared()
+    healthy = pulses(bench, 10)
+    bench.station.inject(**fault)
+    return 16 - calibrate(cavity(), healthy + pulses(bench, 6)).pulses
+
+
+def a_drift_does_not_become_the_zero():
+    assert left_out(forward_drift_deg=2) == 6
+
+
+def a_quench_does_not_become_the_zero():
+    bench = shared()
+    bench.station.inject(loaded_q_change_percent=-20)
+    assert "times the configured" in "".join(calibrate(cavity(), pulses(bench, 4)).warnings)
+
+
+def rf_may_end_a_little_early():
+    bench = shared()
+    bench.station.operate(flattop_share=0.97)
+    assert not refusal(pulses(bench, 4))
+
+
+def a_hopeless_calibration_is_refused():
+    assert "miss the pickup" in refusal(missing_by(0.13, pulses(shared(), 4)))
+
+
+def a_weak_channel_is_named():
+    some, rng = pulses(shared(), 4), np.random.default_rng(0)
+    for pulse in some:
+        pulse[REFLECTED] += rng.normal(0, 0.025, 2000).view(complex)
+    assert "reflected is weak" in "".join(calibrate(cavity(), some).warnings)
+
+
+def a_vague_calibration_says_so():
+    bench = build(cavity=cavity(), noise=3e-2, operation={"beam_share": 1}, pulses=1)
+    assert "detuning may be off" in "".join(bench.calibration.warnings)
+
+
+def powers_are_named():
+    (pulse,) = pulses(shared(), 1)
+    pulse[:DRIVE] *= np.abs(pulse[:DRIVE])
+    assert "look like powers" in "".join(inspect_pulse(cavity(), pulse))
+
+
+def feedback_in_open_loop_s_is_named():
+    some = [pulse[:DRIVE] for pulse in pulses(shared(), 24)]
+    found = calibrate(replace(PAPER_CAVITY, open_loop_s=(200e-6, 300e-6)), some)
+    assert "feedback acts" in "".join(found.warnings)
+
+
+# Each number, the value that switches its purpose off, and the behaviour that is then lost.
+TABLE = {
+    "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
+    "COVERAGE": (TINY, a_vague_value_is_invalid),
+    "MISFIT_SHARE": (TINY, a_misfit_widens_the_sigma),
+    "LEAST_NOISE": (0.0, noiseless_pulses_fit),
+    "BLOCKS": (20, a_fast_ripple_is_resolved),
+    "WEAK_FIELD": (TINY, an_empty_cavity_has_no_trace),
+    "RF_ON_SHARE": (0.0, an_early_end_of_rf_is_seen),
+    "FREE_DECAY": (TINY, a_long_record_gives_the_loaded_q),
+    "FEWEST_SAMPLES": (0, too_short_a_decay_is_refused),
+    "EDGE_SLOPE": (1 / TINY, a_slip_of_the_command_is_no_distortion),
+    "EDGE_TIMING": (0.0, rounded_edges_do_not_bias_the_calibration),
+    "RECEIVER_FLAW": (TINY, an_iq_imbalance_is_found),
+    "LONGEST_DELAY": (0, a_cable_delay_is_found),
+    "COMPRESSION": (TINY, more_beam_is_no_fault_of_a_saturating_amplifier),
+    "COMPRESSION_FALLOFF": (1.0, the_forward_drift_is_known_at_a_higher_drive),
+    "EXTRAPOLATION": (1 / TINY, a_drive_far_above_the_calibrations_is_still_diagnosed),
+    "UNKNOWN_BEAM_PHASE": (0.0, the_first_beam_ever_is_no_detuning),
+    "BEAM_PHASE_WANDER": (0.0, a_slow_creep_of_the_beams_phase_is_followed),
+    "SMALLEST_BEAM": (0.0, a_tiny_load_is_no_beam),
+    "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_three_parts),
+    "MONITOR_WANDER": (math.inf, a_monitors_drift_does_not_leak_into_the_chains),
+    "MONITOR_DEAD_ZONE": (0.0, monitors_that_all_but_agree_read_zero),
+    "FORMAT_1_SCALE": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
+    "SPOILED": (math.inf, a_spike_is_refused),
+    "PERSISTENCE": (10**6, a_misfit_that_persists_is_not_refused),
+    "SILENT": (0.0, the_cross_talk_in_an_unplugged_channel_is_no_signal),
+    "STEADY_LEVEL": (math.inf, a_steady_field_is_not_rf_off),
+    "STEADY_SIGNAL_TO_NOISE": (math.inf, a_steady_field_is_not_rf_off_before_any_calibration),
+    "RAIL_SAMPLES": (10**6, clipping_is_named),
+    "CLIPPING_CHANCE": (1.0, a_coarse_adc_is_not_clipping),
+    "SAME_STATE": (math.inf, a_drift_does_not_become_the_zero),
+    "SAME_LOSS": (10.0, a_quench_does_not_become_the_zero),
+    "TIMING_SLACK": (0.0, rf_may_end_a_little_early),
+    "HOPELESS_RESIDUAL": (math.inf, a_hopeless_calibration_is_refused),
+    "POOR_RESIDUAL": (math.inf, a_weak_channel_is_named),
+    "POOR_SCALE": (math.inf, a_vague_calibration_says_so),
+    "BETTER_READING": (0.0, powers_are_named),
+    "LOOP_GAIN": (math.inf, feedback_in_open_loop_s_is_named),
+}
+
+
+def test_the_table_covers_every_number():
+    assert TABLE.keys() == {name for name in vars(tuning) if name.isupper()}
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_each_number_is_needed(monkeypatch, name):
+    off, check = TABLE[name]
+    # This also calibrates any shared station that the check needs, with the numbers as shipped.
+    check()
+    monkeypatch.setattr(tuning, name, off)
+    # A crash would show only that the value is absurd, so it does not count.
+    with pytest.raises((AssertionError, CalibrationError)):
+        check()

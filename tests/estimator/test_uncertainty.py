@@ -1,0 +1,105 @@
+"""Sigmas are honest, the misfit says how well a pulse fits, and a doubt touches only its own."""
+
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks.bench import rms
+from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
+from llrfdiag.estimator.model import DRIVE, REFLECTED
+from llrfdiag.estimator.result import Status
+from tests.estimator.support import pulses, run, shared
+
+STATIONS = ["imperfect", "quiet", "flawed", "beamless", "open loop", "superconducting"]
+
+
+@pytest.mark.parametrize("name", STATIONS)
+def test_sigmas_cover_the_errors_without_being_inflated(name):
+    bench = shared(name)
+    bench.station.operate(beam_share=0.5)
+    ran = run(bench, 80)
+    assert (ran.inside >= 0.95).all(), ran.inside
+    # One station is one draw of the calibration's error, which may happen to be small.
+    ratios = rms(ran.sigmas) / rms(ran.errors)
+    assert (ratios < 4).all(), ratios
+
+
+def test_sigmas_grow_with_the_noise():
+    quiet, noisy = (rms(run(shared(name), 10).sigmas) for name in ("quiet", "imperfect"))
+    assert (noisy > 1.5 * quiet).all()
+
+
+@pytest.mark.parametrize("name", STATIONS)
+def test_the_misfit_of_healthy_pulses_is_about_one(name):
+    misfits = run(shared(name), 30).column("misfit")
+    assert np.median(misfits) == pytest.approx(1, abs=0.25)
+    assert misfits.max() < 2
+
+
+def test_the_misfit_rises_with_a_distortion_but_not_with_a_drift(bench):
+    bench.station.inject(forward_drift_deg=3, receiver_drift_deg=-3, detuning_hz=1e3)
+    assert run(bench, 10).column("misfit").max() < 2
+    misfits = []
+    for ripple_deg in (0.3, 1, 3):
+        bench.station.inject(ripple_deg=ripple_deg)
+        misfits.append(np.median(run(bench, 5).column("misfit")))
+    assert 2 < misfits[0] < misfits[1] / 2 < misfits[2] / 4
+
+
+def test_a_channel_that_fits_poorly_widens_the_sigmas(bench):
+    (pulse,) = pulses(bench, 1)
+    clean = bench.analyzer.analyze(pulse)
+    pulse[REFLECTED] += 0.003 * np.exp(2j * np.pi * np.arange(1000) / 170)
+    bent = bench.analyzer.analyze(pulse)
+    assert bent.misfit > 2 * clean.misfit
+    assert bent.detuning_sigma_hz > 2 * clean.detuning_sigma_hz
+    assert bent.receiver_drift_sigma_deg > 2 * clean.receiver_drift_sigma_deg
+
+
+def test_a_value_is_invalid_when_its_sigma_is_too_wide_for_its_limits(bench):
+    bench.station.operate(beam_share=0)
+    (pulse,) = pulses(bench, 1)
+    usual = bench.analyzer.analyze(pulse)
+    sigma = usual.receiver_drift_sigma_deg
+    narrow = symmetric_limits(25e3, phase_drift_deg=(sigma, 2 * sigma))["receiver_drift_deg"]
+    # About the value, which would otherwise be a fault for all its sigma.
+    narrow = narrow._make(limit + usual.receiver_drift_deg for limit in narrow)
+    bench.analyzer.limits = bench.limits | {"receiver_drift_deg": narrow}
+    strict = bench.analyzer.analyze(pulse)
+    assert strict.unknown.keys() - usual.unknown.keys() == {
+        "receiver_drift_deg",
+        "receiver_drift_sigma_deg",
+    }
+    assert math.isnan(strict.receiver_drift_deg) and strict.detuning_hz == usual.detuning_hz
+
+
+def spoiled_for_good(bench, row, spoil):
+    """The first and the last of many pulses with one channel spoiled, and the last one's truth."""
+    bench.station.operate(beam_share=0)
+    run(bench, 3)
+    found = []
+    for _ in range(20):
+        pulse, truth = bench.station.next_pulse()
+        pulse[row] = spoil(pulse[row])
+        found.append(bench.analyzer.analyze(pulse))
+    return found[0], found[-1], truth
+
+
+def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
+    bench.station.inject(loaded_q_change_percent=-15)
+    first, last, _ = spoiled_for_good(bench, REFLECTED, lambda wave: np.roll(wave, 20))
+    assert first.status is Status.BAD_INPUT and last.status is Status.OK
+    assert "miss the pickup" in last.why_unknown("receiver_drift_deg")
+    assert last.loaded_q_change_percent == pytest.approx(-15, abs=2)
+    assert faults(last, bench.limits) == [Location.LOADED_Q]
+    assert not bench.next()[0].why_unknown("receiver_drift_deg")
+
+
+def test_a_misfit_of_the_drive_that_persists_leaves_all_but_the_forward_chain(bench):
+    bench.station.inject(detuning_hz=8e3, receiver_drift_deg=2)
+    first, last, truth = spoiled_for_good(bench, DRIVE, lambda wave: np.roll(wave, 20))
+    assert first.status is Status.BAD_INPUT and last.status is Status.OK
+    assert "does not follow the drive" in last.why_unknown("forward_drift_deg")
+    assert last.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+    assert faults(last, bench.limits) == [Location.DETUNING, Location.RECEIVER_CHAIN]
