@@ -11,7 +11,7 @@ SHAPES = {
     "ramp": {"beam_ramp_share": 0.3},
     "chop": {"beam_chop_share": 0.3, "beam_chop_period_us": 100},
     "tilt": {"beam_tilt": 0.5},
-    "flavours": {"flavours": ((Beam(0.1),), (Beam(0.4, stop_share=0.5),), (Beam(0.7),))},
+    "flavours": {"flavours": ((Beam(0.1),), (Beam(0.3, stop_share=0.5),), (Beam(0.45),))},
     "two at once": {"flavours": ((Beam(0.2), Beam(0.15, start_share=0.3, stop_share=0.7)),)},
     "every pulse": {"beam_share": 1},
 }

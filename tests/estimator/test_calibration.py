@@ -135,3 +135,18 @@ def test_swapped_channels_are_named(one_pulse, pair):
     pulse[list(pair)] = one_pulse[list(pair[::-1])]
     (finding,) = inspect_pulse(PAPER_CAVITY, pulse)
     assert "swapped" in finding and all(CHANNELS[row] in finding for row in pair)
+
+
+def test_rf_that_ends_a_little_early_is_no_conjugated_drive(bench):
+    bench.station.operate(flattop_share=0.97)
+    assert calibrate(PAPER_CAVITY, pulses(bench, 4)).pulses == 4
+
+
+@pytest.mark.parametrize("count", [4, 12])
+def test_a_noisy_channel_is_called_weak_and_is_no_change_of_the_station(bench, count):
+    some, rng = pulses(bench, count), np.random.default_rng(0)
+    for pulse in some:
+        pulse[REFLECTED] += rng.normal(0, 0.025, 2000).view(complex)
+    found = calibrate(PAPER_CAVITY, some)
+    assert found.pulses == count
+    assert any(warning.startswith("reflected is weak") for warning in found.warnings)

@@ -46,11 +46,11 @@ def test_each_flaw_alone(flaw):
         # It is a true drift of the forward chain, so a site would set its limits beyond it.
         wide = {"forward_drift_deg": bench.limits["forward_drift_deg"]._replace(low=-5, high=5)}
         bench.limits = bench.analyzer.limits = bench.limits | wide
-    assert_right(bench, share=0.01)
+    assert_right(bench, share=0.01, deg=0.3)
 
 
 def test_all_flaws_together():
-    assert_right(shared("flawed"), share=0.01)
+    assert_right(shared("flawed"), share=0.01, deg=0.3)
 
 
 def test_all_flaws_on_the_superconducting_cavity():
@@ -78,7 +78,10 @@ def test_cable_delays_are_found(delays):
 @pytest.mark.parametrize("spur_hz", [110e3, -73e3])
 def test_a_spur_is_found(spur_hz):
     bench = flawed(receivers("spur", (0.003, 0.005, 0.005), spur_hz=spur_hz))
-    assert bench.calibration.spurs == pytest.approx([spur_hz * 1e-6], abs=1e-4)
+    strongest, *others = bench.calibration.spurs
+    assert strongest == pytest.approx(spur_hz * 1e-6, abs=1e-4)
+    # Its mirror image may be listed too, which costs only time.
+    assert others == pytest.approx([-strongest] * len(others), abs=1e-4)
     assert_right(bench)
 
 

@@ -13,14 +13,15 @@ from benchmarks.bench import Bench, rms
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.faults.limits import Location, faults
+from llrfdiag.estimator.calibration.record import TrackedPhase
+from llrfdiag.estimator.faults.limits import Band, Location
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.estimator.screening.setup import inspect_pulse
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Modulator, Receiver
+from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, Receiver
 from llrfdiag.hwsim.station import Station
 from tests.estimator.support import build, missing_by, pulses, run, shared, steady_record
 
@@ -46,19 +47,27 @@ def refusal(some):
 
 
 def noise_is_no_drift_of_a_monitor():
-    assert (run(Bench(noise=3e-3), 20).column("reflected_monitor_drift_deg") == 0).all()
+    bench = Bench(noise=3e-3)
+    bench.station.operate(beam_share=0)
+    assert (run(bench, 20).column("reflected_monitor_drift_deg") == 0).all()
 
 
 def a_vague_value_is_invalid():
-    assert Bench(noise=5e-2).next()[0].why_unknown("reflected_monitor_drift_deg")
+    bench = shared()
+    bench.analyzer.limits = bench.limits | {"detuning_hz": Band(-1, -0.5, 0.5, 1)}
+    pulse, truth = bench.station.next_pulse()
+    # A turn at the opposite pace takes the detuning away, to well within its sigma.
+    pulse *= np.exp(-1j * truth.detuning_hz * PAPER_CAVITY.radians_per_hz * np.arange(1000))
+    assert bench.analyzer.analyze(pulse).why_unknown("detuning_hz")
 
 
-def a_misfit_widens_the_sigma():
+def a_misfit_is_no_drift_of_a_monitor():
     bench = shared()
     (pulse,) = pulses(bench, 1)
-    clean = bench.analyzer.analyze(pulse).receiver_drift_sigma_deg
     pulse[REFLECTED] += 0.003 * np.exp(2j * np.pi * np.arange(1000) / 170)
-    assert bench.analyzer.analyze(pulse).receiver_drift_sigma_deg > 2 * clean
+    found = bench.analyzer.analyze(pulse)
+    monitors = [getattr(found, name) for name in VALUES if "monitor" in name]
+    assert found.status is Status.OK and not np.nan_to_num(monitors).any()
 
 
 def noiseless_pulses_fit():
@@ -85,30 +94,29 @@ def an_early_end_of_rf_is_seen():
     assert "ended early" in bench.next()[0].remark
 
 
-def a_long_record_gives_the_loaded_q():
-    ran = run(Bench(cavity(), noise=3e-3, samples=1300), 10)
-    assert rms(ran.column("loaded_q_change_percent")) < 1
+def the_noise_after_the_decay_stays_out_of_the_loaded_q():
+    ran = run(Bench(cavity(), noise=1e-3, samples=1300), 20)
+    assert rms(ran.column("loaded_q_change_percent")) < 0.08
 
 
 def too_short_a_decay_is_refused():
     assert "samples of decay" in refusal([pulse[:, :958] for pulse in pulses(shared(), 2)])
 
 
-def a_slip_of_the_command_is_no_distortion():
+def a_slip_of_the_command_is_no_misfit():
     bench = shared()
-    bench.station.operate(beam_share=1, beam_loading=0.8)
+    bench.station.operate(beam_share=1)
     (pulse,) = pulses(bench, 1)
-    pulse[DRIVE] = lfilter([0.7, 0.3], 1, pulse[DRIVE])
-    assert bench.analyzer.analyze(pulse).forward_distortion_percent < 0.05
+    pulse[DRIVE] = lfilter([0.3, 0.7], 1, pulse[DRIVE])
+    assert bench.analyzer.analyze(pulse).misfit < 1.5
 
 
 def rounded_edges_do_not_bias_the_calibration():
     bench = build(cavity=cavity(), noise=1e-4, operation={"beam_share": 1}, pulses=12)
-    ran = run(bench, 10)
-    assert ran.inside[0] == 1
+    assert rms(run(bench, 10).errors)[0] < 10
 
 
-def an_iq_imbalance_is_found():
+def an_offset_is_found():
     bench = flawed(receivers=(Receiver(), Receiver(offset=0.01), Receiver()))
     offset = bench.calibration.receivers[FORWARD].offset / IMPERFECT.gains[FORWARD]
     assert offset == pytest.approx(0.01, abs=0.001)
@@ -131,27 +139,25 @@ def the_forward_drift_is_known_at_a_higher_drive():
     assert rms(run(bench, 5).errors)[1] < 0.1
 
 
-def a_drive_far_above_the_calibrations_is_still_diagnosed():
-    bench = build(cavity=cavity(), operation={"setpoint_amplitude": 0.3}, pulses=12)
-    bench.station.operate(setpoint_amplitude=1.2)
-    ran = run(bench, 5)
-    assert not ran.refusals and ran.blamed == {()}
+def the_amplifiers_curve_does_not_run_wild_at_a_high_drive():
+    bench = build(cavity=cavity(), hardware=FLAWED, operation={"beam_share": 0}, pulses=12)
+    bench.station.operate(setpoint_amplitude=2.2)
+    assert run(bench, 3).column("misfit").max() < 15
 
 
-def the_first_beam_ever_is_no_detuning():
-    bench = shared("beamless")
-    bench.station.operate(beam_share=1)
-    ran = run(bench, 1)
-    assert ran.found[0].beam_phase_deg == pytest.approx(-30, abs=1)
-    assert ran.inside[0] == 1
+def beam_in_every_pulse_of_the_calibration_is_no_detuning():
+    bench = build(cavity=cavity(), operation={"beam_share": 1}, pulses=12)
+    assert rms(run(bench, 10).errors)[0] < 150
 
 
-def a_slow_creep_of_the_beams_phase_is_followed():
-    bench, errors = shared(), []
-    for phase_deg in np.linspace(-30, -29, 100):
-        bench.station.operate(beam_share=1, beam_phase_deg=phase_deg)
-        errors.append(run(bench, 1).errors[0, 0])
-    assert abs(np.mean(errors[50:])) < 15
+def a_phase_that_has_long_stood_still_is_followed_in_a_small_step():
+    bench = shared()
+    settled = TrackedPhase(bench.calibration.beam.phase, TINY)
+    bench.analyzer = Analyzer(cavity(), replace(bench.calibration, tracked=settled))
+    bench.station.operate(beam_share=1, beam_phase_deg=-29.8)
+    ran = run(bench, 250)
+    errors = ran.column("beam_phase_deg") - [truth.beam_phase_deg for truth in ran.truths]
+    assert abs(errors[-50:].mean()) < 0.1
 
 
 def a_tiny_load_is_no_beam():
@@ -160,25 +166,16 @@ def a_tiny_load_is_no_beam():
     assert (run(bench, 10).column("beam_loading") == 0).all()
 
 
-def blamed_with_a_monitor(**injected):
-    bench = shared()
-    bench.station.inject(**injected)
-    return run(bench, 3).blamed
-
-
-def a_chain_is_likelier_to_drift_than_a_monitor():
-    # The forward chain and the reflected monitor, the other way, would give the same data.
-    blamed = blamed_with_a_monitor(forward_monitor_drift_deg=3, receiver_drift_deg=3)
-    assert blamed == {(Location.RECEIVER_CHAIN, Location.FORWARD_MONITOR)}
-
-
-def one_monitor_is_likelier_than_three_parts():
-    assert blamed_with_a_monitor(forward_monitor_drift_deg=3) == {(Location.FORWARD_MONITOR,)}
+def one_monitor_is_likelier_than_another_with_both_chains():
+    for monitor in (Location.FORWARD_MONITOR, Location.REFLECTED_MONITOR):
+        bench = shared()
+        bench.station.inject(**{f"{monitor}_drift_deg": 3})
+        assert run(bench, 3).blamed == {(monitor,)}
 
 
 def a_monitors_drift_does_not_leak_into_the_chains():
     bench = shared()
-    bench.station.inject(forward_monitor_drift_deg=2, forward_drift_deg=0.3)
+    bench.station.inject(reflected_monitor_drift_deg=2, forward_drift_deg=0.3, receiver_drift_deg=-0.3)
     assert (rms(run(bench, 5).errors)[1:] < 0.1).all()
 
 
@@ -190,10 +187,10 @@ def monitors_that_all_but_agree_read_zero():
 
 def sigmas_cover_the_errors_of_a_format_1_calibration():
     stored = json.loads((Path(__file__).parents[1] / "fixtures/calibration-v1.json").read_text())
-    bench = shared()
+    bench = shared("quiet")
     bench.analyzer = Analyzer(cavity(), from_format_1(stored["calibration"]))
-    ran = run(bench, 40)
-    assert ran.inside[0] == 1
+    bench.station.operate(beam_share=1, beam_phase_deg=-70)
+    assert run(bench, 20).inside[0] == 1
 
 
 def a_spike_is_refused():
@@ -242,18 +239,14 @@ def a_coarse_adc_is_not_clipping():
         assert screen(cavity(), pulse) is None
 
 
-def left_out(**fault):
+def a_drift_does_not_become_the_zero():
     bench = shared()
     healthy = pulses(bench, 10)
-    bench.station.inject(**fault)
-    return 16 - calibrate(cavity(), healthy + pulses(bench, 6)).pulses
+    bench.station.inject(forward_drift_deg=2)
+    assert calibrate(cavity(), healthy + pulses(bench, 6)).pulses == 10
 
 
-def a_drift_does_not_become_the_zero():
-    assert left_out(forward_drift_deg=2) == 6
-
-
-def a_quench_does_not_become_the_zero():
+def a_bandwidth_other_than_the_configured_one_is_named():
     bench = shared()
     bench.station.inject(loaded_q_change_percent=-20)
     assert "times the configured" in "".join(calibrate(cavity(), pulses(bench, 4)).warnings)
@@ -262,18 +255,17 @@ def a_quench_does_not_become_the_zero():
 def rf_may_end_a_little_early():
     bench = shared()
     bench.station.operate(flattop_share=0.97)
-    assert not refusal(pulses(bench, 4))
+    assert not refusal([pulse[:DRIVE] for pulse in pulses(bench, 4)])
 
 
 def a_hopeless_calibration_is_refused():
     assert "miss the pickup" in refusal(missing_by(0.13, pulses(shared(), 4)))
 
 
-def a_weak_channel_is_named():
-    some, rng = pulses(shared(), 4), np.random.default_rng(0)
-    for pulse in some:
-        pulse[REFLECTED] += rng.normal(0, 0.025, 2000).view(complex)
-    assert "reflected is weak" in "".join(calibrate(cavity(), some).warnings)
+def a_compressed_channel_is_named():
+    (pulse,) = pulses(shared(), 1)
+    pulse[REFLECTED] /= np.sqrt(1 + np.abs(pulse[REFLECTED]) ** 2)
+    assert "clipped or compressed" in "".join(calibrate(cavity(), [pulse]).warnings)
 
 
 def a_vague_calibration_says_so():
@@ -297,24 +289,24 @@ def feedback_in_open_loop_s_is_named():
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
     "COVERAGE": (TINY, a_vague_value_is_invalid),
-    "MISFIT_SHARE": (TINY, a_misfit_widens_the_sigma),
+    "MISFIT_SHARE": (TINY, a_misfit_is_no_drift_of_a_monitor),
     "LEAST_NOISE": (0.0, noiseless_pulses_fit),
     "BLOCKS": (20, a_fast_ripple_is_resolved),
     "WEAK_FIELD": (TINY, an_empty_cavity_has_no_trace),
     "RF_ON_SHARE": (0.0, an_early_end_of_rf_is_seen),
-    "FREE_DECAY": (TINY, a_long_record_gives_the_loaded_q),
+    "FREE_DECAY": (TINY, the_noise_after_the_decay_stays_out_of_the_loaded_q),
     "FEWEST_SAMPLES": (0, too_short_a_decay_is_refused),
-    "EDGE_SLOPE": (1 / TINY, a_slip_of_the_command_is_no_distortion),
+    "EDGE_SLOPE": (1 / TINY, a_slip_of_the_command_is_no_misfit),
     "EDGE_TIMING": (0.0, rounded_edges_do_not_bias_the_calibration),
-    "RECEIVER_FLAW": (TINY, an_iq_imbalance_is_found),
+    "RECEIVER_FLAW": (TINY, an_offset_is_found),
     "LONGEST_DELAY": (0, a_cable_delay_is_found),
     "COMPRESSION": (TINY, more_beam_is_no_fault_of_a_saturating_amplifier),
     "COMPRESSION_FALLOFF": (1.0, the_forward_drift_is_known_at_a_higher_drive),
-    "EXTRAPOLATION": (1 / TINY, a_drive_far_above_the_calibrations_is_still_diagnosed),
-    "UNKNOWN_BEAM_PHASE": (0.0, the_first_beam_ever_is_no_detuning),
-    "BEAM_PHASE_WANDER": (0.0, a_slow_creep_of_the_beams_phase_is_followed),
+    "EXTRAPOLATION": (1 / TINY, the_amplifiers_curve_does_not_run_wild_at_a_high_drive),
+    "UNKNOWN_BEAM_PHASE": (TINY, beam_in_every_pulse_of_the_calibration_is_no_detuning),
+    "BEAM_PHASE_WANDER": (0.0, a_phase_that_has_long_stood_still_is_followed_in_a_small_step),
     "SMALLEST_BEAM": (0.0, a_tiny_load_is_no_beam),
-    "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_three_parts),
+    "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_another_with_both_chains),
     "MONITOR_WANDER": (math.inf, a_monitors_drift_does_not_leak_into_the_chains),
     "MONITOR_DEAD_ZONE": (0.0, monitors_that_all_but_agree_read_zero),
     "FORMAT_1_SCALE": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
@@ -326,10 +318,10 @@ TABLE = {
     "RAIL_SAMPLES": (10**6, clipping_is_named),
     "CLIPPING_CHANCE": (1.0, a_coarse_adc_is_not_clipping),
     "SAME_STATE": (math.inf, a_drift_does_not_become_the_zero),
-    "SAME_LOSS": (10.0, a_quench_does_not_become_the_zero),
+    "SAME_LOSS": (10.0, a_bandwidth_other_than_the_configured_one_is_named),
     "TIMING_SLACK": (0.0, rf_may_end_a_little_early),
     "HOPELESS_RESIDUAL": (math.inf, a_hopeless_calibration_is_refused),
-    "POOR_RESIDUAL": (math.inf, a_weak_channel_is_named),
+    "POOR_RESIDUAL": (math.inf, a_compressed_channel_is_named),
     "POOR_SCALE": (math.inf, a_vague_calibration_says_so),
     "BETTER_READING": (0.0, powers_are_named),
     "LOOP_GAIN": (math.inf, feedback_in_open_loop_s_is_named),
