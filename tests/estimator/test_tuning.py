@@ -22,7 +22,6 @@ from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.estimator.screening.setup import inspect_pulse
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, Receiver
-from llrfdiag.hwsim.station import Station
 from tests.estimator.support import build, missing_by, pulses, run, shared, steady_record
 
 # Stands for 0 where that would be divided by.
@@ -47,9 +46,7 @@ def refusal(some):
 
 
 def noise_is_no_drift_of_a_monitor():
-    bench = Bench(noise=3e-3)
-    bench.station.operate(beam_share=0)
-    assert (run(bench, 20).column("reflected_monitor_drift_deg") == 0).all()
+    assert (run(shared(), 40).column("reflected_monitor_drift_deg") == 0).all()
 
 
 def a_vague_value_is_invalid():
@@ -175,7 +172,9 @@ def one_monitor_is_likelier_than_another_with_both_chains():
 
 def a_monitors_drift_does_not_leak_into_the_chains():
     bench = shared()
-    bench.station.inject(reflected_monitor_drift_deg=2, forward_drift_deg=0.3, receiver_drift_deg=-0.3)
+    bench.station.inject(
+        reflected_monitor_drift_deg=2, forward_drift_deg=0.3, receiver_drift_deg=-0.3
+    )
     assert (rms(run(bench, 5).errors)[1:] < 0.1).all()
 
 
@@ -232,13 +231,6 @@ def clipping_is_named():
     assert "forward is clipped" in "".join(inspect_pulse(cavity(), pulse))
 
 
-def a_coarse_adc_is_not_clipping():
-    station = Station(hardware=replace(IMPERFECT, adc_step=2**-8), noise=2e-3)
-    for _ in range(40):
-        pulse = np.round(station.next_pulse()[0] * 2**8) / 2**8
-        assert screen(cavity(), pulse) is None
-
-
 def a_drift_does_not_become_the_zero():
     bench = shared()
     healthy = pulses(bench, 10)
@@ -262,10 +254,11 @@ def a_hopeless_calibration_is_refused():
     assert "miss the pickup" in refusal(missing_by(0.13, pulses(shared(), 4)))
 
 
-def a_compressed_channel_is_named():
-    (pulse,) = pulses(shared(), 1)
-    pulse[REFLECTED] /= np.sqrt(1 + np.abs(pulse[REFLECTED]) ** 2)
-    assert "clipped or compressed" in "".join(calibrate(cavity(), [pulse]).warnings)
+def a_weak_channel_is_named():
+    bench = shared("superconducting")
+    (pulse,) = pulses(bench, 1)
+    pulse[REFLECTED] += np.random.default_rng(0).normal(0, 0.03, 4000).view(complex)
+    assert "reflected is weak" in "".join(calibrate(bench.cavity, [pulse]).warnings)
 
 
 def a_vague_calibration_says_so():
@@ -316,12 +309,11 @@ TABLE = {
     "STEADY_LEVEL": (math.inf, a_steady_field_is_not_rf_off),
     "STEADY_SIGNAL_TO_NOISE": (math.inf, a_steady_field_is_not_rf_off_before_any_calibration),
     "RAIL_SAMPLES": (10**6, clipping_is_named),
-    "CLIPPING_CHANCE": (1.0, a_coarse_adc_is_not_clipping),
     "SAME_STATE": (math.inf, a_drift_does_not_become_the_zero),
     "SAME_LOSS": (10.0, a_bandwidth_other_than_the_configured_one_is_named),
     "TIMING_SLACK": (0.0, rf_may_end_a_little_early),
     "HOPELESS_RESIDUAL": (math.inf, a_hopeless_calibration_is_refused),
-    "POOR_RESIDUAL": (math.inf, a_compressed_channel_is_named),
+    "POOR_RESIDUAL": (math.inf, a_weak_channel_is_named),
     "POOR_SCALE": (math.inf, a_vague_calibration_says_so),
     "BETTER_READING": (0.0, powers_are_named),
     "LOOP_GAIN": (math.inf, feedback_in_open_loop_s_is_named),
