@@ -47,6 +47,8 @@ EDGE_TIMING = 0.05
 
 # The rms of a receiver's offset, IQ imbalance or compression, as a share of its largest signal.
 RECEIVER_FLAW = 0.01
+# The same, where the three receivers are found to differ by no more than this.
+GOOD_RECEIVER_FLAW = 0.0015
 # The longest delay between two measured channels that calibration looks for, in samples.
 LONGEST_DELAY = 12
 # The rms change of an amplifier's gain (nepers) or phase (radians) from no drive to the flattop's.
@@ -88,10 +90,8 @@ SILENT = 0.02
 # amplitude; or, before any calibration, above this many times its noise.
 STEADY_LEVEL = 0.3
 STEADY_SIGNAL_TO_NOISE = 50.0
-# A channel is clipped if it rests at its peak for this many samples, though its noise is large
-# enough to make that less likely than `CLIPPING_CHANCE`.
+# A channel is clipped if it rests at its peak for this many samples, though its noise would move it.
 RAIL_SAMPLES = 5
-CLIPPING_CHANCE = 1e-9
 
 # --- Calibration
 

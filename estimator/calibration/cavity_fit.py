@@ -28,15 +28,21 @@ from llrfdiag.estimator.waves import Waves
 __all__ = ["fit_cavity"]
 
 
-def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
+def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> bool:
+    """Returns whether the pulses have one loaded Q, as far as each can tell."""
     cavity, calibration = draft.cavity, draft.calibration
     decay, noise = Decay(cavity, calibration), calibration.noise.coupler_noise / waves[0].level
     fits = [decay.fit(each, draft.span.rf_end, noise) for each in waves]
     sound = [fit for fit in fits if not fit.why_unknown]
     refuse_if_most_failed(len(sound), [fit.why_unknown for fit in fits if fit.why_unknown])
-    loss = float(np.mean([fit.loss for fit in sound]))
-    sigma = float(np.median([fit.loss_sigma for fit in sound])) / loss / math.sqrt(len(sound))
-    draft.change(half_bandwidth_hz=loss / cavity.radians_per_hz, bandwidth_sigma=sigma)
+    losses = np.array([fit.loss for fit in sound])
+    loss = float(losses.mean())
+    sigma = float(np.median([fit.loss_sigma for fit in sound])) / loss
+    draft.change(
+        half_bandwidth_hz=loss / cavity.radians_per_hz,
+        bandwidth_sigma=sigma / math.sqrt(len(sound)),
+    )
+    return bool(losses.std() / loss < max(tuning.COVERAGE * sigma, tuning.SMALLEST_BEAM))
 
 
 def _grids(draft: Draft) -> tuple[Grid, Grid]:
@@ -95,6 +101,21 @@ def _effects(
     return whole, free
 
 
+def _without_gated_beam(stretches: Stretches, detuning: FloatArray) -> FloatArray:
+    """A beam across the field is still in the detuning [pulses, steps], and steps with its gate."""
+    gate, rows = stretches.whole.gate, stretches.flattop
+    rows = slice(max(0, rows.start - 3), rows.stop)
+    edges, steps = (
+        each[..., rows][..., 3:] - each[..., rows][..., :-3] for each in (gate, detuning)
+    )
+    if not edges.any():
+        return detuning
+    sizes = steps @ edges / (edges @ edges)
+    sigmas = (steps - np.outer(sizes, edges)).std(axis=1) / math.sqrt(edges @ edges)
+    found = np.abs(sizes) > np.maximum(tuning.SIGNIFICANCE * sigmas, tuning.SMALLEST_BEAM)
+    return np.asarray(detuning - np.outer(sizes * found, gate))
+
+
 def _learn_detuning(draft: Draft, stretches: Stretches, detuning: FloatArray) -> None:
     """The mean detuning [pulses, steps], and how rough single pulses are about it."""
     many, mean, cavity = len(detuning) > 1, detuning.mean(axis=0), draft.cavity
@@ -120,10 +141,11 @@ def _round(
     unsettled: Unsettled,
 ) -> tuple[ScaleFit, Stretches]:
     waves = _waves(draft, grids[0].stop)
-    _measure_bandwidth(draft, waves)
+    # Where the loaded Q varies, the differences between pulses would pass for beam.
+    weights = draft.weights if _measure_bandwidth(draft, waves) else draft.weights[:1]
     _silence(waves, grids[1].start)
     stretches = Stretches(
-        draft.cavity, draft.calibration, waves, draft.weights, grids, effects, draft.span.first
+        draft.cavity, draft.calibration, waves, weights, grids, effects, draft.span.first
     )
     found = fit_forward_scale(stretches, draft.calibration, unsettled)
     f, r = draft.calibration.forward_mix
@@ -161,21 +183,20 @@ def _with_sound_delay(draft: Draft) -> Draft:
     # Where the coupler fits within its noise, its sigmas can be believed.
     healthy = draft.calibration.noise
     noise = healthy.coupler_noise / draft.waves(1)[0].level / math.sqrt(draft.cavity.windows.block)
+
+    def fits_coupler(trial: Draft) -> bool:
+        error = tuning.BETTER_READING * trial.calibration.noise.model_error
+        return error < max(healthy.model_error, noise)
+
     if abs(delay) > 1 and healthy.model_error > noise:
         trial, plain = with_delay(0.0)
-        if (
-            is_usual(plain)
-            and healthy.model_error > tuning.BETTER_READING * trial.calibration.noise.model_error
-        ):
+        if is_usual(plain) and fits_coupler(trial):
             return trial
     if is_usual(found):
         return draft
     trial, moved = with_delay(delay + USUAL_LEAD - found.lead)
-    return (
-        trial
-        if is_usual(moved) and tuning.BETTER_READING * max(moved.sigma) < max(found.sigma)
-        else draft
-    )
+    as_sure = tuning.BETTER_READING * max(moved.sigma) < max(found.sigma)
+    return trial if is_usual(moved) and as_sure and fits_coupler(trial) else draft
 
 
 def fit_cavity(draft: Draft) -> Draft:
@@ -199,5 +220,5 @@ def fit_cavity(draft: Draft) -> Draft:
         if not (unsettled.offset or unsettled.blind.any() or unsettled.beam_free):
             break
     _measure_bandwidth(draft, draft.waves())
-    _learn_detuning(draft, stretches, found.detuning)
+    _learn_detuning(draft, stretches, _without_gated_beam(stretches, found.detuning))
     return draft

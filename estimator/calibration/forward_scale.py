@@ -184,7 +184,7 @@ def _combine(parts: Sequence[_Part], prior: FloatArray, centre: FloatArray) -> E
 
 def _shows_beam(stretches: Stretches, loads: FloatArray, doubt: float) -> bool:
     """Whether the mean of the loads [pulses, steps] stands out over any length of the flattop."""
-    whole, fill, flattop = stretches.whole, stretches.fill.gate.size, stretches.flattop
+    whole, fill, flattop = stretches.whole, stretches.before_beam, stretches.flattop
     sums, walked = (np.r_[0, np.cumsum(each)] for each in (loads.mean(axis=0), whole.walks[0]))
     white, scale = np.r_[whole.whites[0, 0], whole.whites[0]], 1.0
     for width in (2**k for k in range(1, 8) if 2**k <= flattop.stop - flattop.start):
@@ -248,7 +248,7 @@ def _without_beam(stretches: Stretches, whole: Stretch, load: FloatArray) -> lis
         others[:, quiet] = noise_weights(weights[:, quiet])
         stretch = whole._replace(weights=weights, noise_weights=others)
     else:
-        stretch = whole.cut(slice(stretches.fill.gate.size))
+        stretch = whole.cut(slice(stretches.before_beam))
     return _grams(stretch, stretch.columns.imag, 0 * stretch.columns[-1].real, 0.0)
 
 
@@ -282,7 +282,7 @@ def fit_forward_scale(
     stretches: Stretches, calibration: Calibration, unsettled: Unsettled
 ) -> ScaleFit:
     """One Gauss-Newton step from the calibration so far, by which the stretches were made."""
-    whole, flattop, z = stretches.whole, stretches.flattop, tuning.SIGNIFICANCE
+    whole, flattop = stretches.whole, stretches.flattop
     prior, centre = _priors(calibration, unsettled)
     fill, decay = _real_parts(stretches.fill), _real_parts(stretches.decay)
     grams = fill + decay

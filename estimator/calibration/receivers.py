@@ -50,7 +50,7 @@ class ReceiverFit:
     covariance: FloatArray
     # Some kind of flaw stands out. If none does, their weights are all 0.
     flawed: bool
-    # Each raw channel's peak [3], and its level before RF over that, if there were such samples.
+    # Each raw channel's peak [3], and its level without RF over that, if there were such samples.
     peaks: FloatArray
     quiet: ComplexArray | None
 
@@ -116,11 +116,11 @@ class ReceiverFit:
         )
 
 
-def _quiet_offsets(mean: ComplexArray, on: int) -> ComplexArray | None:
-    """Each channel's level before RF, from [3, samples]; or None if no samples show it."""
+def _quiet_offsets(mean: ComplexArray) -> ComplexArray | None:
+    """Each channel's level in samples [3, samples] that lead up to the RF; or None if too few."""
     # Channels may run early or late, so the one that rises first ends the quiet for all.
-    risen = np.abs(mean[:, :on] - mean[:, :1]).max(axis=0) > tuning.RECEIVER_FLAW
-    quiet = mean[:, : max(0, int(risen.argmax()) - 1) if risen.any() else on]
+    risen = np.abs(mean - mean[:, :1]).max(axis=0) > tuning.RECEIVER_FLAW
+    quiet = mean[:, : max(0, int(risen.argmax()) - 1) if risen.any() else None]
     if quiet.shape[1] < tuning.FEWEST_SAMPLES // 2 or np.abs(quiet).max() > tuning.WEAK_FIELD:
         return None
     levels = np.median(quiet.real, axis=1) + 1j * np.median(quiet.imag, axis=1)
@@ -171,12 +171,17 @@ class _Problem:
         pairs = [unit * term for term in terms for unit in (1, 1j)]
         return np.array([-slopes[0], b * slopes[1], *pairs, y])
 
-    def gram(self, table: ComplexArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def gram(
+        self, table: ComplexArray, weights: FloatArray, settled: bool
+    ) -> tuple[FloatArray, FloatArray]:
         """In units of the noise, which is judged by the residual that `weights` leave.
 
         A channel's noise is in the residual too, and the fit would shrink it by bending that
         channel's weights. That pull is taken off, with a third of the noise given to each channel,
         and is also returned [weights].
+
+        Until the fit is `settled`, a large residual means flaws that are still to be found. It is
+        not taken for noise then, or the summary that shows them best would count least.
         """
         residual = table[-1] - np.tensordot(weights, table[:-1], 1)
         square = np.abs(residual) ** 2
@@ -184,7 +189,10 @@ class _Problem:
         local = uniform_filter1d(square, 3, axis=-1)
         typical = np.median(square, axis=-1, keepdims=True) / np.log(2) + tuning.LEAST_NOISE**2
         variance = np.maximum(typical, local / tuning.COVERAGE) / 2
-        variance *= [[correlated(row)] for row in residual / np.sqrt(variance)]
+        if settled:
+            variance *= [[correlated(row)] for row in residual / np.sqrt(variance)]
+        else:
+            variance *= typical.min() / typical
         rows = (table / np.sqrt(variance)).reshape(len(table), -1).view(np.float64)
         gram, pull = rows @ rows.T, np.zeros(weights.size)
         sides = np.r_[-1, weights[_MIX].view(np.complex128)].conj()
@@ -230,10 +238,12 @@ def _solve(
         1 / tuning.RECEIVER_FLAW,
     )
 
-    def step(weights: FloatArray, free: FloatArray) -> tuple[Estimate, FloatArray]:
+    def step(
+        weights: FloatArray, free: FloatArray, settled: bool = True
+    ) -> tuple[Estimate, FloatArray]:
         """Gauss-Newton on the `free` weights. The covariance is that with all of them free."""
         delays, rest = weights[:2], np.r_[0, 0, weights[2:]]
-        gram, pull = problem.gram(problem.table(delays, complex(*weights[4:6])), rest)
+        gram, pull = problem.gram(problem.table(delays, complex(*weights[4:6])), rest, settled)
         centre = np.r_[-delays * (prior * free > 0)[:2], np.zeros(weights.size - 2)]
         prior[_CREEP] = 1
         prior[_CREEP] = posterior(gram, prior, centre).significance(_CREEP) > tuning.SIGNIFICANCE
@@ -244,7 +254,16 @@ def _solve(
     # A few pulses cannot tell a small flaw from their own noise and misfit.
     free = np.ones(weights.size)
     free[_FLAWS[1] + _FLAWS[2]] = problem.knows_noise
-    for _ in range(3):
+    for settled in (not problem.knows_noise, not problem.knows_noise, True, True):
+        fit, pull = step(weights, free, settled)
+        weights = fit.weights
+    # A flaw that all channels share cannot be seen. But receivers that differ this little in a
+    # kind of flaw are good ones, and hardly share a large one.
+    good = tuning.GOOD_RECEIVER_FLAW, tuning.RECEIVER_FLAW
+    if sound := [
+        k for kind in _FLAWS[1:] if fit.odds_for(kind, *good) > tuning.COVERAGE for k in kind
+    ]:
+        prior[sound] = tuning.GOOD_RECEIVER_FLAW
         fit, pull = step(weights, free)
         weights = fit.weights
     found = _standing_out(fit, pull)
@@ -271,8 +290,12 @@ def fit_receivers(
     """
     samples, block = pulses.shape[-1], windows.block
     peaks = np.sqrt(np.mean(np.abs(pulses[:, :3]) ** 2, axis=0).max(axis=1))
+    mean = pulses[:, :3].mean(axis=0) / peaks[:, None]
     pulses = pulses[:, :3, : windows.end + 2 * windows.tail] / peaks[:, None]
-    seen = _quiet_offsets(pulses.mean(axis=0), windows.on if first == windows.on else 0)
+    seen = _quiet_offsets(mean[:, : windows.on if first == windows.on else 0])
+    if seen is None:
+        # After eight time constants the field is gone too.
+        seen = _quiet_offsets(mean[:, : windows.off + 8 * windows.tail // 3 : -1])
     quiet = np.zeros(3, np.complex128) if seen is None else seen
 
     # A delayed channel lacks samples at one end of the record. Before RF they can be made up.

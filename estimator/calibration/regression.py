@@ -32,6 +32,16 @@ class Estimate(NamedTuple):
             np.sqrt(abs(own @ np.linalg.solve(self.covariance[np.ix_(terms, terms)], own)))
         )
 
+    def odds_for(self, terms: list[int], narrow: float, wide: float) -> float:
+        """The log odds that a group of weights has the prior sigma `narrow`, and not `wide`.
+
+        The estimate must have been made under the wide one.
+        """
+        own, extra = self.weights[terms], narrow**-2 - wide**-2
+        spread = np.eye(len(terms)) + extra * self.covariance[np.ix_(terms, terms)]
+        cost = np.linalg.slogdet(spread)[1] + extra * own @ np.linalg.solve(spread, own)
+        return float(len(terms) * np.log(wide / narrow) - cost / 2)
+
 
 def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = None) -> Estimate:
     """Least squares under a Gaussian prior.

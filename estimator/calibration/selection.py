@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.model import (
     DRIVE,
     FORWARD,
@@ -94,23 +95,27 @@ def _states(
     half = min(max(2, round(1 / bandwidth)), (pulses.shape[-1] - start) // 2)
     y, f, r = pulses.swapaxes(0, 1)[:DRIVE]
 
-    def ratio(wave: ComplexArray, to: ComplexArray, rows: slice) -> ComplexArray:
-        overlap = np.sum(wave[:, rows] * to[:, rows].conj(), axis=1)
-        return np.asarray(overlap / (np.sum(np.abs(to[:, rows]) ** 2, axis=1) + 1e-300) + 1e-300)
+    def ratio(wave: ComplexArray, to: ComplexArray, rows: slice) -> tuple[ComplexArray, float]:
+        """For each pulse; and the sigma that noise leaves in its logarithm."""
+        size = np.sum(np.abs(to[:, rows]) ** 2, axis=1) + 1e-300
+        found = np.sum(wave[:, rows] * to[:, rows].conj(), axis=1) / size + 1e-300
+        noise = white_noise(wave[:, rows] - found[:, None] * to[:, rows])
+        return found, noise / float(np.median(np.sqrt(size) * np.abs(found)) + 1e-300)
 
     reflected = ratio(r, y, slice(start, start + 2 * half))
     ratios = {"the pickup against reflected": reflected}
-    ratios["the pickup against forward"] = ratio(y - r / reflected[:, None], f, fill)
+    forward, sigma = ratio(y - r / reflected[0][:, None], f, fill)
+    ratios["the pickup against forward"] = forward, math.hypot(sigma, reflected[1])
     if pulses.shape[1] > DRIVE:
         ratios["forward against its command"] = ratio(f, pulses[:, DRIVE], fill)
     elif cavity.open_loop_s:
         ratios["forward in open_loop_s"] = ratio(
             f, np.ones(f.shape) + 0j, slice(*map(cavity.sample, cavity.open_loop_s))
         )
-    logs = {what: np.log(each / each[0]) for what, each in ratios.items()}
-    states = {
-        what: np.array([log.real, log.imag]) / tuning.SAME_STATE for what, log in logs.items()
-    }
+    states = {}
+    for what, (each, sigma) in ratios.items():
+        log = np.log(each / each[0]) / max(tuning.SAME_STATE, tuning.SIGNIFICANCE * sigma)
+        states[what] = np.array([log.real, log.imag])
     early, late = (np.abs(y[:, k : k + half]).sum(axis=1) + 1e-300 for k in (start, start + half))
     states["the loaded Q"] = np.log(early / late)[None] / (half * bandwidth * tuning.SAME_LOSS)
     return states

@@ -76,7 +76,7 @@ def _with_field(weak: FloatArray, first: int, middle: int) -> slice:
 
 
 class Stretches:
-    """The whole pulse, and its two parts without beam, by a calibration so far.
+    """The whole pulse, and its fill and decay, whose loads are known, by a calibration so far.
 
     Args:
         cavity: with the measured half-bandwidth.
@@ -156,7 +156,15 @@ class Stretches:
         flattop = max(0, flattop - rows.start)
         self.flattop = slice(flattop, max(flattop + 1, off - 1 - rows.start))
         # The last steps before the flattop reach into it, where the beam may have begun.
-        self.fill = self.whole.cut(slice(max(0, flattop - 2)))
+        fill = max(0, flattop - 2)
+        self.before_beam = fill - int(np.count_nonzero(self.whole.gate[:fill]))
+        if 2 * self.before_beam >= fill:
+            fill = self.before_beam
+        else:
+            # A beam that begins early in the fill is taken as steady to just into the flattop.
+            # The drive steps there and the beam does not, which tells the two apart.
+            fill = flattop + min(tuning.BLOCKS // 8, (self.flattop.stop - flattop) // 2)
+        self.fill = self.whole._replace(gate=(gate * np.sqrt(weak))[rows]).cut(slice(fill))
 
         now = decay_grid.remainders(waves, bandwidth, lead)
         weak = np.mean(np.abs(now[1]) ** 2, axis=0)

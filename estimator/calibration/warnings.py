@@ -6,6 +6,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.fits.open_loop import LOOP_CLOSED
 from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 
@@ -17,11 +18,12 @@ def _channel(channels: ComplexArray, decay: slice, row: int, weight: complex) ->
     noises, bends = [], []
     for pulse in channels:
         field, wave = pulse[PICKUP, decay], weight * pulse[row, decay]
-        rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / np.abs(
-            pulse[PICKUP]
-        ).max()
+        peak = np.abs(pulse[PICKUP]).max()
+        rest = (wave - field * np.vdot(field, wave) / np.vdot(field, field)) / peak
         parts = np.array_split(rest, min(4, rest.size))
-        noises.append(np.sqrt(np.mean([np.var(part) for part in parts])))
+        # A short decay has too few samples to show its noise, so the whole pulse is asked too.
+        white = math.sqrt(2) * white_noise(weight * pulse[row, : decay.stop]) / peak
+        noises.append(max(white, np.sqrt(np.mean([np.var(part) for part in parts]))))
         bends.append(np.sqrt(np.mean([abs(part.mean()) ** 2 for part in parts])))
     noise, bend = float(np.median(noises)), float(np.median(bends))
     if bend > max(tuning.POOR_RESIDUAL, noise):

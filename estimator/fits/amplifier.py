@@ -27,8 +27,12 @@ from llrfdiag.estimator.waves import Span, Waves
 __all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
 
 _NO_WAVE = np.zeros(0, np.complex128)
-_UNSEEN_POWER = "the amplifier's compression at this drive level is not in the calibration"
-_NOISY = "the forward wave is too noisy, or fits too poorly"
+# The reason that goes with each cause of a sigma.
+_WHY_VAGUE = (
+    "the forward wave is too noisy, or fits too poorly",
+    "the amplifier's compression at this drive level is not in the calibration",
+    "the forward phase is far from the calibration's, where an IQ imbalance would show",
+)
 
 
 class ChainFit(NamedTuple):
@@ -126,11 +130,11 @@ def _compare(
     mean_forward: complex,
     coupler_noise: float,
     coupler_excess: float,
-) -> tuple[complex, float, complex, bool, float, float, float, float]:
+) -> tuple[complex, float, complex, int, float, float, float, float]:
     """Compare the two waves from sample `first` to `stop`.
 
     Returns their ratio on the flattop, and the mean phase that it leaves there; the sigmas of gain
-    and phase, and whether they are mostly the curve's; and the last four of `ChainFit`'s numbers.
+    and phase, and the index of their main cause; and the last four of `ChainFit`'s numbers.
     """
     s = given[0]
     on, block, flattop, level, slope = s.on, s.block, s.flattop, s.level, s.slope
@@ -182,12 +186,12 @@ def _compare(
         math.sqrt(max(0.0, square - usual - margin)),
         (square + white) / (usual + white),
     )
-    by_curve = power(variance) > common**2
+    cause = 1 if power(variance) > common**2 else 2 if 2 * image**2 > common else 0
     return (
         ratio,
         phase / max(1.0, flat),
         sigma,
-        by_curve,
+        cause,
         distortion,
         (math.sqrt(distortion**2 + margin) - distortion) / s.coverage,
         square,
@@ -248,7 +252,7 @@ class DriveChain:
     def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
         expected = self.expect(command)
-        ratio, phase, sigma, by_curve, *shape = _compare(
+        ratio, phase, sigma, cause, *shape = _compare(
             self._settings,
             self._power,
             self._covariance,
@@ -264,6 +268,4 @@ class DriveChain:
         if not 0 < abs(ratio) < math.inf:
             return unknown_chain("the command is zero throughout the flattop")
         drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
-        return ChainFit(
-            drift, sigma, _UNSEEN_POWER if by_curve else _NOISY, expected, ratio, *shape
-        )
+        return ChainFit(drift, sigma, _WHY_VAGUE[cause], expected, ratio, *shape)

@@ -106,10 +106,12 @@ def _load(
     surprise, quick = glance(
         steps, s.start - 3, s.start + length + 3, slant * loaded, pattern, gate
     )
-    # Measuring the slant is slow, and it seldom moves. So that is done if there is news, or while
-    # it is vague, and otherwise for one pulse in a few, drawn by the pulse's own noise.
+    # Measuring the slant is slow, and it seldom moves. So that is done if there is news, while it
+    # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in a
+    # few, drawn by the pulse's own noise.
     vague = variance > s.z**2 * quick + (along / level) ** 2
-    due = loaded and (vague or mean * 1e9 % s.every < 1)
+    blind = mean * mean * quick > noise * noise + across * across
+    due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
     return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across
 

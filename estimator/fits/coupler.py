@@ -22,6 +22,10 @@ from llrfdiag.estimator.waves import Channels, Span
 __all__ = ["Coupler", "CouplerFit"]
 
 
+# Which of the `COUPLER_TERMS` are of each monitor.
+_FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
+
+
 class CouplerFit(NamedTuple):
     """Sizes are shares of the field on the flattop. Drifts are in nepers and radians."""
 
@@ -190,10 +194,9 @@ def _fit(
         size += power(y[j]) / count
     flat = slice(flattop - first, flattop_end - first)
     terms = _terms(y[flat], f[flat], r[flat], block)
-    doubt = _doubt(terms, usual, covariance)
+    _remove_slow_drift(y, f, r)
     for j in range(first, min(stop, pattern.size)):
         y[j - first] -= mean * pattern[j]
-    _remove_slow_drift(y, f, r)
 
     ff = rr = 0.0
     fr = fy = ry = 0j
@@ -211,6 +214,13 @@ def _fit(
         b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
         cross = (inverse(a) * fr * inverse(b).conjugate()).real
         leverage = math.sqrt(size * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
+
+        # A channel that has merely drifted takes its flaws with it.
+        for term in _FORWARD_TERMS:
+            terms[term] *= a * s.per_a
+        for term in _REFLECTED_TERMS:
+            terms[term] *= b * s.per_b
+    doubt = _doubt(terms, usual, covariance)
 
     residual = np.zeros(stop, np.complex128)
     errors, per_mean = residual[first:], inverse(mean)
@@ -246,6 +256,8 @@ class Coupler:
             off=windows.off,
             tail=windows.tail,
             block=windows.block,
+            per_a=complex(1 / a),
+            per_b=complex(1 / b),
             zero=b / a * cmath.exp(-calibration.monitor_zero),
             usual_noise=healthy.coupler_noise,
             usual_square=healthy.coupler_residual.mean,

@@ -102,6 +102,9 @@ def _collapse(
     field: ComplexArray, forward: ComplexArray, end: int, bandwidth: float, windows: Windows
 ) -> DecayFit | None:
     """An arc leaves no decay to fit, but the drive that held the field before it gives the loss."""
+    # A field that is gone by the end of a forward wave that is late has merely decayed on time.
+    if end > windows.off + windows.block:
+        return None
     stop = end - tuning.FEWEST_SAMPLES // 2
     last = slice(max(windows.on, stop - max(windows.block, tuning.FEWEST_SAMPLES)), max(1, stop))
     held = complex(field[last].sum())

@@ -53,8 +53,10 @@ def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: Deca
     coupling = fill.coupling if coupler else 1.0
     # Either the fill had the decay's loss already, or it is nearer to the calibration's.
     early = fill.loss - fill.coupling + coupling - 1
-    if abs(early - extra) < abs(early) or math.isnan(early):
+    if math.isnan(early):
+        return Loss(extra, sigma, coupling, False)
+    if abs(early - extra) < abs(early):
         return Loss(
-            extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra or 0.0)), coupling, False
+            extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra)), coupling, False
         )
     return Loss(0.0, 0.0, 1.0, abs(extra) > tuning.POOR_RESIDUAL)

@@ -19,14 +19,14 @@ _SAME = 1e-6
 
 
 @brief
-def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
-    """Whether the samples below a peak zigzag by this many steps of their rounding."""
+def _is_noisy(values: FloatArray, peak: float) -> bool:
+    """Whether the samples below a peak zigzag by a few steps of their rounding."""
     step = peak
     for k in range(2, values.size):
         bend = abs(values[k] - 2 * values[k - 1] + values[k - 2])
         if _SAME * peak < bend < step:
             step = bend
-    bar = max(steps * step, 10 * _SAME * peak)
+    bar = max(3 * step, 10 * _SAME * peak)
     below = zigzags = 0
     before = 0.0
     for k in range(2, values.size):
@@ -39,7 +39,7 @@ def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
 
 
 @brief
-def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
+def _is_clipped(wave: ComplexArray, rail_samples: int) -> bool:
     """Whether I, Q or the amplitude rests at its peak, though its noise would move it."""
     values = np.empty(wave.size)
     largest = 0.0
@@ -56,9 +56,7 @@ def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
             moving = kind > 0 or (wave[k] != wave[k - 1] and wave[k] != wave[k - 2])
             run = run + 1 if moving and abs(values[k]) > (1 - _SAME) * peak else 0
             longest = max(longest, run)
-        # Noise that spans n steps of rounding repeats a value with the chance 1 / n.
-        steps = max(3.0, chance ** (-1 / max(1, longest)))
-        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak, steps):
+        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak):
             return True
     return False
 
@@ -156,7 +154,6 @@ def _survey(
     silent: float,
     z: float,
     rail_samples: int,
-    chance: float,
 ) -> int:
     conditions = np.zeros(4, np.int64)
     for channel in range(pulse.shape[0]):
@@ -167,7 +164,7 @@ def _survey(
             condition = HALF_STUCK
         # A command may rightly sit at its limit.
         if condition == LIVE and channel != DRIVE and _rests(wave, rail_samples):
-            condition = CLIPPED if _is_clipped(wave, rail_samples, chance) else LIVE
+            condition = CLIPPED if _is_clipped(wave, rail_samples) else LIVE
         if condition == _NOISE:
             has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
@@ -198,8 +195,8 @@ def survey(
     `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
     calibrated rms, or 0.
     """
-    z, rail, chance = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
-    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail, chance):
+    z, rail = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES
+    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail):
         return Survey(
             tuple(digits >> 3 * (row + 1) & 7 for row in range(len(pulse))), bool(digits & 1)
         )

@@ -186,7 +186,9 @@ def _mirrored_drive(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         return []
     windows = cavity.windows
     on, block = first_sample(pulse, windows.on, windows.flattop), windows.block
-    count = (min(windows.off, pulse.shape[1]) - on) // block
+    count = (min(windows.off, rf_edges(cavity, pulse[FORWARD])[1]) - on) // block
+    if count < tuning.FEWEST_SAMPLES:
+        return []
     sums = pulse[:, on : on + count * block].reshape(len(pulse), count, block).sum(axis=2)
     forward, drive = sums[FORWARD, 1:], sums[DRIVE, 1:]
     # A droop makes feedback turn the command against it, which a mirror would follow as well.

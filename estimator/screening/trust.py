@@ -42,6 +42,8 @@ class Trust:
         self.limits = limits
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
+        # Rises with each doubted pulse, and falls three times as fast with each sound one.
+        self._doubted = 0
 
     def judge(
         self,
@@ -61,6 +63,7 @@ class Trust:
         self._last, self._run = misfit, self._run + 1
         forward, receiver, forward_monitor, reflected_monitor = parts.phases
         moved = abs(forward) > tuning.CHAIN_WANDER or abs(receiver) > tuning.CHAIN_WANDER
+        doubted, self._doubted = self._doubted, max(0, self._doubted - 3)
         # A late waveform that neither misfits nor moves anything has done no harm.
         if misfit < 2 and not (moved or coupler.excess or coupler.apart):
             return Doubts(misfit)
@@ -82,8 +85,9 @@ class Trust:
 
         if measured or command:
             why = f"{measured or command}: {_MIXED}"
+            self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
-            if not (steady or self._is_arc(decay)):
+            if not (self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
                 return Doubts(misfit, refusal=why)
             return Doubts(misfit, measured=measured and why, command=why, turned=turned)
         distorted = self.limits["forward_distortion_percent"].level(100 * chain.distortion)
