@@ -35,6 +35,11 @@ def main() -> None:
     add = parser.add_argument
     add("--stations", type=within(int, 1, 10**6), default=100, metavar="N", help="default: 100")
     add("--seed", type=within(int, 0, 2**63), default=0, metavar="S", help="default: 0")
+    add(
+        "--own-phases",
+        action="store_true",
+        help="give second beams and flavours phases that differ from the first beam's",
+    )
     add("--why", action="store_true", help="list each missed bar, and the calibration's warnings")
     args = parser.parse_args()
     logging.basicConfig(
@@ -45,7 +50,7 @@ def main() -> None:
     print(_ROW.format("No", "Kind", "Noise", *_HEADS, "Verdict", "Flaws"))
     scores = []
     for number in range(args.stations):
-        trial = make_trial(number, args.seed)
+        trial = make_trial(number, args.seed, args.own_phases)
         scores.append(score(trial))
         print(_row(number, trial.truth.design, scores[-1]), flush=True)
         for reason in scores[-1].why if args.why else ():

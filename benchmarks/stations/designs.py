@@ -194,7 +194,10 @@ def _operation(dice: _Dice, own_phases: bool) -> Operation:
     if dice.has("two-beams"):
         # They share the loading, and the second passes for a part of the gate.
         second = Beam(
-            0.3 * loading, beam.phase_deg + own_phases * dice.between(-60, 60), dice.between(0, 0.4), dice.between(0.6, 1)
+            0.3 * loading,
+            beam.phase_deg + own_phases * dice.between(-60, 60),
+            dice.between(0, 0.4),
+            dice.between(0.6, 1),
         )
         first = (replace(beam, loading=0.7 * loading), second)
     flavours = [first]

@@ -46,7 +46,10 @@ class Trial(NamedTuple):
 
 
 def make_trial(number: int, seed: int = 0, own_phases: bool = False) -> Trial:
-    """A station that depends only on these two numbers. The kinds of cavity come in turn."""
+    """A station that depends only on these arguments. The kinds of cavity come in turn.
+
+    With `own_phases`, second beams and flavours differ in phase from the first beam.
+    """
     rng, kind = np.random.default_rng([seed, number]), list(KINDS)[number % len(KINDS)]
     for _ in range(_DRAWS):
         design = draw_design(kind, rng, own_phases)
