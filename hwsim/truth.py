@@ -39,6 +39,7 @@ class Truth(NamedTuple):
     # The mean over the gate, gaps included, against the true field; both 0 without beam.
     beam_loading: float
     beam_phase_deg: float
-    # The rms over the RF pulse of what faults do to the forward chain's complex gain, less its mean.
+    # The rms over the RF pulse of what faults do to the forward chain's complex gain, less its
+    # mean. Each sample counts by the drive's power in it.
     forward_distortion_percent: float
     traces: TrueTraces
