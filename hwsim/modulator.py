@@ -58,5 +58,8 @@ def distortion_percent(change: ComplexArray, power: FloatArray) -> float:
     """
     if not power.any():
         return 0.0
-    relative = change / np.average(change, weights=power) - 1
-    return float(100 * np.sqrt(np.average(np.abs(relative) ** 2, weights=power)))
+    # Counted from the first sample, a flat gain gives exactly 0 and no rounding error.
+    step = change - change[0]
+    mean = np.average(step, weights=power)
+    rms = np.sqrt(np.average(np.abs(step - mean) ** 2, weights=power))
+    return float(100 * rms / abs(change[0] + mean))
