@@ -23,15 +23,29 @@ from llrfdiag.hwsim.settings import (
 from llrfdiag.hwsim.station import Station
 from tests.hwsim.test_station import KAPPA, RATE, quiet, turn
 
-FLATTOP, GATE = slice(325, 950), slice(350, 950)
+RF, FLATTOP, GATE = slice(0, 950), slice(325, 950), slice(350, 950)
 
 
 def receivers(*each):
     return quiet({"receivers": each})
 
 
-def chain_gain(pulse):
-    return pulse[1, FLATTOP] / pulse[3, FLATTOP]
+def chain_gain(pulse, window=FLATTOP):
+    return pulse[1, window] / pulse[3, window]
+
+
+def unexplained_percent(wave, healthy):
+    """What the best flat gain and phase on the healthy wave leave of a wave, against the fit."""
+    fitted = healthy * np.vdot(healthy, wave) / np.vdot(healthy, healthy)
+    return 100 * np.linalg.norm(wave - fitted) / np.linalg.norm(fitted)
+
+
+def drive_spread_ms():
+    """The rms width in time of the drive's power, which is x + x' / RATE for a field x."""
+    time_us, fill_rate = np.arange(950) + 0.5, 5 / 325
+    fill = (1 - (1 - fill_rate / RATE) * np.exp(-fill_rate * time_us)) / (1 - math.exp(-5))
+    power = np.where(time_us < 325, fill, 1) ** 2
+    return 1e-3 * math.sqrt(np.cov(time_us, aweights=power, ddof=0))
 
 
 def beam_voltage(pulse, truth):
@@ -164,7 +178,7 @@ def test_a_healthy_droop_and_locked_ripple_repeat_and_are_no_drift():
 @pytest.mark.parametrize(
     ("fault", "percent"),
     [
-        ({"droop_deg_per_ms": -10}, 100 * math.radians(6.25) / math.sqrt(12)),
+        ({"droop_deg_per_ms": -10}, 100 * math.radians(10 * drive_spread_ms())),
         ({"ripple_deg": 2}, 100 * math.radians(2) / math.sqrt(2)),
         ({"forward_drift_deg": 5, "forward_gain_db": 1}, 0),
     ],
@@ -172,21 +186,26 @@ def test_a_healthy_droop_and_locked_ripple_repeat_and_are_no_drift():
 def test_distortion_is_what_a_fault_adds_to_the_healthy_chain(fault, percent):
     hardware = {"modulator": Modulator(droop_deg_per_ms=5, ripple_deg=1)}
     pulse, truth = quiet(hardware, **fault).next_pulse()
-    change = chain_gain(pulse) / chain_gain(quiet(hardware).next_pulse()[0])
+    healthy = pulse[3, RF] * chain_gain(quiet(hardware).next_pulse()[0], RF)
     assert truth.forward_distortion_percent == pytest.approx(percent, rel=0.01)
-    assert 100 * np.std(change / change.mean()) == pytest.approx(percent, rel=0.01, abs=1e-9)
+    assert unexplained_percent(pulse[1, RF], healthy) == pytest.approx(percent, rel=0.01, abs=1e-9)
 
 
 def test_new_compression_bites_harder_under_beam():
     pulse, truth = quiet(compression_percent=5).next_pulse()
     ideal = abs(pulse[3]).clip(1e-9)
     assert np.interp(1, ideal[:300], abs(pulse[1, :300])) == pytest.approx(0.95, abs=1e-3)
-    assert truth.forward_distortion_percent < 0.01
+    # Without beam the flattop has one gain, so only the fill's lower power distorts.
+    assert 100 * np.std(chain_gain(pulse) / chain_gain(pulse).mean()) < 0.01
+    percent = unexplained_percent(pulse[1, RF], pulse[3, RF])
+    assert truth.forward_distortion_percent == pytest.approx(percent)
     pulse, loaded = quiet(beam_share=1, compression_percent=5).next_pulse()
     gain = abs(chain_gain(pulse))
     assert loaded.forward_gain_db == pytest.approx(20 * np.log10(gain).mean())
     assert loaded.forward_gain_db < truth.forward_gain_db < -0.45
-    assert loaded.forward_distortion_percent == pytest.approx(100 * gain.std() / gain.mean())
+    percent = unexplained_percent(pulse[1, RF], pulse[3, RF])
+    assert loaded.forward_distortion_percent == pytest.approx(percent)
+    assert loaded.forward_distortion_percent > truth.forward_distortion_percent > 0
 
 
 def test_soft_edges():

@@ -16,6 +16,7 @@ from llrfdiag.hwsim.settings import IMPERFECT, SUPERCONDUCTING_CAVITY
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.channels import pack
 from llrfdiag.ioc.config import load_config
+from tests.hwsim.test_flaws import unexplained_percent
 from tests.support import Client, free_port, llrfdiag, wait_for
 from tests.support.client import Refused
 from tests.support.processes import ROOT
@@ -49,6 +50,17 @@ def later(client, pulses=2):
 
 def channel(client, name):
     return client.get(f"{SIM}{name}:I") + 1j * client.get(f"{SIM}{name}:Q")
+
+
+def of_one_pulse(monitors):
+    """A value from each monitor, all with the same timestamp."""
+
+    def complete():
+        by_time = [{r.time_ns: r.value for r in list(readings)} for readings in monitors]
+        common = set.intersection(*map(set, by_time))
+        return common and [values[max(common)] for values in by_time]
+
+    return wait_for(complete)
 
 
 def test_serves_every_pv_that_it_describes(client):
@@ -160,7 +172,13 @@ def test_a_flawed_superconducting_station_matches_its_example_and_takes_new_faul
         later(client)
         assert channel(client, "PICKUP").shape == (2000,)
         assert client.get(SIM + "TRUE:HALF_BW") == pytest.approx(216.7, abs=0.1)
-        assert client.get(SIM + "TRUE:FWD_DISTORTION") == pytest.approx(4.04, abs=0.01)
+        # The drive's power, and so the distortion, differs a little from pulse to pulse.
+        names = ("DRIVE:I", "DRIVE:Q", "TRUE:FWD_DISTORTION")
+        i, q, true_percent = of_one_pulse([client.monitor(SIM + name) for name in names])
+        drive = (i + 1j * q)[20:1320]
+        droop_deg = 10e-3 * np.arange(1300)
+        drooped = drive * 10 ** (0.011 * droop_deg / 20) * np.exp(1j * np.radians(droop_deg))
+        assert true_percent == pytest.approx(unexplained_percent(drooped, drive), abs=0.01)
         assert client.get(SIM + "TRUE:BEAM_LOADING") == pytest.approx(0.125, abs=0.01)
 
 
