@@ -128,6 +128,24 @@ def test_new_droop_is_the_forward_chain_s_and_hides_no_standing_fault(ioc, sim):
     assert ioc.get("REJECTED") == rejected
 
 
+def test_new_ripple_is_distortion_of_the_forward_chain_and_nothing_else(ioc, sim):
+    rejected = ioc.get("REJECTED")
+    sim.put("FAULT:RIPPLE", 2)
+    ioc.wait("FAULT", "Forward chain")
+    faults = ioc.monitor("FAULT")
+    ioc.pass_pulses(40)
+    assert raised(ioc) == {"ALARM:FORWARD"}
+    # A sinusoid's rms is its peak over the root of 2.
+    distortion = ioc.read("FWD_DISTORTION")
+    assert distortion.value == pytest.approx(100 * np.radians(2) / np.sqrt(2), rel=0.1)
+    assert (distortion.severity, ioc.read("FWD_DRIFT").severity) == (MINOR, 0)
+    assert "Forward chain distortion" in ioc.get("FAULT:TEXT")
+    assert {fault.value for fault in faults} == {"Forward chain"}
+    assert ioc.get("REJECTED") == rejected
+    sim.put("FAULT:CLEAR", 1)
+    ioc.wait("FAULT", "None")
+
+
 def test_a_healthy_station_has_small_sigmas_and_a_misfit_near_one(ioc):
     ioc.pass_pulses(12)
     for suffix in HEADLINES:

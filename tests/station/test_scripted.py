@@ -95,10 +95,35 @@ def test_a_capture_gives_the_numbers_that_were_posted_live(rig, capsys):
         assert [pulse[name] for pulse in offline] == expected
 
 
+def test_a_capture_taken_while_the_beam_phase_moves_gives_the_live_numbers(rig, capsys):
+    script, ioc, config = rig
+    suffixes = (*HEADLINES, *(f"{suffix}:SIGMA" for suffix in HEADLINES))
+    live = {CAVITY_PVS[suffix].value: ioc.monitor(suffix) for suffix in suffixes}
+    usual_deg, before = Operation().beam_phase_deg, ioc.get("CAPTURE:FILE")
+    for moved_deg in np.linspace(0, 10, 40):
+        script.station.operate(beam_phase_deg=usual_deg + moved_deg)
+        script.play(1)
+    ioc.put("CAPTURE", 1)
+    script.station.operate(beam_phase_deg=usual_deg)
+    script.play_until(lambda: ioc.get("CAPTURE:FILE") != before)
+    script.play(20)
+    path = ioc.get("CAPTURE:FILE")
+    with h5py.File(path) as file:
+        stamps = list(file["time_ns"])
+    assert main(["analyze", str(config), path, "--json"]) == 0
+    offline = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    for name, readings in live.items():
+        by_stamp = {reading.time_ns: reading.value for reading in readings}
+        expected = pytest.approx([by_stamp[stamp] for stamp in stamps], rel=1e-9, abs=1e-9)
+        assert [pulse[name] for pulse in offline] == expected
+
+
 def test_a_capture_on_request_does_not_wait_for_pulses_that_never_come(rig):
     script, ioc, _ = rig
+    before = ioc.get("CAPTURE:FILE")
     ioc.put("CAPTURE", 1)
-    with h5py.File(ioc.says("CAPTURE:FILE", "request")) as file:
+    path = ioc.wait("CAPTURE:FILE", lambda path: path != before and "request" in path)
+    with h5py.File(path) as file:
         assert file["time_ns"][-1] == script.stamps[-1]
     assert ioc.get("CAPTURE:TEXT").startswith("Saved")
 
@@ -113,7 +138,7 @@ def test_a_capture_starts_from_the_beam_phase_that_the_ioc_knew_at_its_first_pul
         before = ioc.get("CAPTURE:FILE")
         ioc.put("CAPTURE", 1)
         script.play_until(lambda before=before: ioc.get("CAPTURE:FILE") != before)
-        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.beam.phase)
+        phases.append(read_capture_info(ioc.get("CAPTURE:FILE")).calibration.tracked.phase)
     assert math.degrees(math.remainder(phases[0] - phases[1], math.pi)) == pytest.approx(20, abs=1)
 
 
