@@ -10,7 +10,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-__all__ = ["Settings", "brief", "compiled", "inlined", "inlined_in_order", "settings"]
+__all__ = [
+    "Settings",
+    "compiled",
+    "compiled_without_gil",
+    "inlined",
+    "inlined_in_order",
+    "settings",
+]
 
 # One record of named numbers. Compiled code reads it as `given[0].name`.
 Settings = NDArray[Any]
@@ -41,18 +48,18 @@ def _cached(function: _Function, *, nogil: bool) -> _Function:
         return cast(_Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
 
 
-def compiled(function: _Function) -> _Function:
-    """Compile on first use, keep the code on disk, and let other threads run meanwhile."""
+def compiled_without_gil(function: _Function) -> _Function:
+    """As `compiled`, and other threads run meanwhile. For a short call that costs too much."""
     return _cached(function, nogil=True)
 
 
-def brief(function: _Function) -> _Function:
-    """As `compiled`, for a call of microseconds: handing the GIL over would cost more than it."""
+def compiled(function: _Function) -> _Function:
+    """Compile on first use, and keep the code on disk."""
     return _cached(function, nogil=False)
 
 
 def inlined_in_order(function: _Function) -> _Function:
-    """As `inlined`, with sums kept in order. Vector code costs more than it saves on a few terms."""
+    """As `inlined`, with sums kept in order: on a few terms, vector code is slower."""
     return cast(_Function, numba.njit(forceinline=True, error_model="numpy")(function))
 
 

@@ -112,6 +112,10 @@ class Analyzer:
             waves, span, coupler, loss, parts.phases.forward_monitor, doubts.measured
         )
         observed = self._observer.run(waves, span, chain, loss, beam, traces)
+        # The observer's residual completes the receiver's phase, and so bears on the monitors too.
+        if coupler.apart:
+            receiver = waves.receiver * cmath.exp(1j * observed.receiver)
+            parts = attribute(calibration, chain.drift, receiver, coupler.apart)
         return Readings(span, waves, coupler, decay, chain, doubts, parts, beam, observed)
 
     def again(self, pulse: ComplexArray) -> Diagnosis:

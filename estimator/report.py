@@ -87,8 +87,9 @@ class Reporter:
 
     def report(self, readings: Readings, samples: int) -> Diagnosis:
         """For a pulse that had a flattop. It gets traces of this length, unless that is 0."""
-        span, waves, _, decay, chain, doubts, (gains, phases), beam, observed = readings
+        span, waves, coupler, decay, chain, doubts, (gains, phases), beam, observed = readings
         detuning_hz, sigmas = observed.detuning * self._hz, self._sigmas(readings)
+        detuning_sigma, forward_sigma, _, _, receiver_sigma, *_ = sigmas
         unknown = self._decay_reasons(decay)
         if not beam.phasor:
             unknown["beam_phase_deg"] = "no beam in this pulse"
@@ -98,7 +99,7 @@ class Reporter:
             "",
             detuning_hz,
             phases.forward_chain * _DEG,
-            (phases.receiver_chain + observed.receiver) * _DEG,
+            (phases.receiver_chain + (0.0 if coupler.apart else observed.receiver)) * _DEG,
             phases.forward_monitor * _DEG,
             phases.reflected_monitor * _DEG,
             gains.forward_chain * _DB,
@@ -109,9 +110,9 @@ class Reporter:
             abs(beam.phasor),
             cmath.phase(beam.phasor) * _DEG if beam.phasor else math.nan,
             100 * chain.distortion,
-            sigmas[0],
-            sigmas[1],
-            sigmas[4],
+            detuning_sigma,
+            forward_sigma,
+            receiver_sigma,
             doubts.misfit,
             unknown,
             self._remark(span, waves),
@@ -119,7 +120,9 @@ class Reporter:
             not chain.ratio,
         )
         # Nearly every pulse has nothing to withhold.
-        finite = math.isfinite(sum(diagnosis[2:11]) + chain.distortion)
+        finite = math.isfinite(
+            detuning_hz + sum(gains) + sum(phases) + observed.receiver + chain.distortion
+        )
         if not (finite and all(map(le, sigmas, self._narrow))) or doubts.command:
             diagnosis = _without(diagnosis, self._withheld(diagnosis, sigmas, readings))
         if samples:
@@ -246,7 +249,7 @@ class Reporter:
         """The observer's traces, each about its headline value, and NaN if that is unknown."""
         observed = readings.observed
         detuning, forward, receiver = observed.traces
-        detuning = detuning * self._hz + 0 * diagnosis.detuning_hz
+        detuning = detuning * (math.nan if math.isnan(diagnosis.detuning_hz) else self._hz)
         forward = (forward - observed.forward) * _DEG + diagnosis.forward_drift_deg
         if not readings.chain.ratio:
             pulse = slice(self._cavity.windows.on, readings.span.flattop_end)

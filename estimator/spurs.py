@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import power, scaled
 
@@ -23,7 +23,7 @@ def _segment(frequency: float) -> int:
 
 
 def find_spurs(residuals: ComplexArray) -> tuple[float, ...]:
-    """The strongest three lines in the coupler's residuals [pulses, samples], in cycles a sample."""
+    """The three main lines in the coupler's residuals [pulses, samples], in cycles a sample."""
     samples, padding = residuals.shape[1], 4
     window = np.hanning(samples)
     spectrum = np.mean(np.abs(np.fft.fft(residuals * window, padding * samples)) ** 2, axis=0)
@@ -46,7 +46,7 @@ def find_spurs(residuals: ComplexArray) -> tuple[float, ...]:
     return tuple(found[:3])
 
 
-@brief
+@compiled
 def _remove(
     wave: ComplexArray, tone: ComplexArray, probe: ComplexArray, smooth: FloatArray
 ) -> None:

@@ -56,8 +56,8 @@ COMPRESSION = 0.2
 # Each further term of the amplifier's curve, in powers of the drive power, is about this share of
 # the one before. Klystron and solid-state curves fall off at least as fast.
 COMPRESSION_FALLOFF = 0.25
-# The amplifier's curve is followed up to this multiple of the highest power that was seen, and
-# held beyond it, where a polynomial runs wild.
+# The amplifier's curve is followed up to this multiple of the highest power that was seen. A
+# polynomial runs wild beyond that, so only its first term goes on, as a soft saturation.
 EXTRAPOLATION = 2.0
 # The sigma of the beam's phase against the field before any beam was seen, in radians.
 UNKNOWN_BEAM_PHASE = math.radians(45)
@@ -90,8 +90,10 @@ SILENT = 0.02
 # amplitude; or, before any calibration, above this many times its noise.
 STEADY_LEVEL = 0.3
 STEADY_SIGNAL_TO_NOISE = 50.0
-# A channel is clipped if it rests at its peak for this many samples, though its noise would move it.
+# A channel is clipped if it rests at its peak for this many samples, though its noise is large
+# enough to make that less likely than `CLIPPING_CHANCE`.
 RAIL_SAMPLES = 5
+CLIPPING_CHANCE = 1e-9
 
 # --- Calibration
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, Receiver
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.spurs import Spurs
@@ -49,7 +49,7 @@ class Waves(NamedTuple):
     mean_forward: complex
 
 
-@brief
+@compiled
 def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
     """Where every channel has begun. A delayed one starts with zeros, which are no data."""
     start = on
@@ -63,7 +63,7 @@ def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
     return start
 
 
-@brief
+@compiled
 def _correct(
     pulse: ComplexArray, flaws: ComplexArray, timing: FloatArray, lost: int
 ) -> ComplexArray:
@@ -118,7 +118,7 @@ class Receivers:
         return Channels(_correct(pulse, self._flaws, self._timing, self._late), first)
 
 
-@brief
+@compiled
 def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
     f, r, off = channels[FORWARD], channels[REFLECTED], min(off, channels.shape[1])
     # A few dozen samples give the two levels well enough.
@@ -135,7 +135,7 @@ def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, s
         if min(power(last), power(before)) >= bar:
             break
         end -= 1
-    return end
+    return int(end)
 
 
 def find_span(channels: Channels, calibration: Calibration, windows: Windows) -> Span:
@@ -150,7 +150,7 @@ def find_span(channels: Channels, calibration: Calibration, windows: Windows) ->
     return Span(channels.first, windows.flattop, end, rf_end)
 
 
-@brief
+@compiled
 def _unmix(
     channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray, complex, float, complex, complex]:

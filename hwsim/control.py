@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.jit import compiled_without_gil, inlined
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_pickup
 from llrfdiag.hwsim.program import Program
@@ -41,7 +41,7 @@ def falling(last: complex, elapsed: int, samples: int) -> complex:
     return last * math.cos(math.pi / 2 * (elapsed + 1) / (samples + 1)) ** 2
 
 
-@compiled
+@compiled_without_gil
 def _run(
     plant: Plant,
     course: ComplexArray,

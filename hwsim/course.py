@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.program import Program
 
@@ -28,7 +28,7 @@ POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR = range(5)
 LORENTZ, NEW_COMPRESSION = 5, 6
 
 
-@compiled
+@compiled_without_gil
 def _from_traces(
     traces: FloatArray, rate: float, radians_per_hz: float, forward: complex, receiver: complex
 ) -> ComplexArray:

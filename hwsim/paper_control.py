@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.jit import compiled_without_gil, inlined
 from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer import equations as observer
 from llrfdiag.estimator.observer.gains import shipped_gains
@@ -69,7 +69,7 @@ def control_law(
     return feedforward + feedback_gain * (now - state.field)
 
 
-@compiled
+@compiled_without_gil
 def _run(
     plant: Plant,
     course: ComplexArray,

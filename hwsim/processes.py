@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import Cavity, FloatArray
 
 __all__ = ["HEALTHY", "QUIET", "Amplitudes", "Processes"]
@@ -41,7 +41,7 @@ HEALTHY = Amplitudes()
 QUIET = Amplitudes(*[0.0] * 10)
 
 
-@compiled
+@compiled_without_gil
 def _sample(
     start: FloatArray, slope: FloatArray, sines: FloatArray, time_s: float, step_s: float, n: int
 ) -> FloatArray:

@@ -18,7 +18,7 @@ from llrfdiag.estimator.calibration.forward_scale import (
     Unsettled,
     fit_forward_scale,
 )
-from llrfdiag.estimator.calibration.selection import CalibrationError, refuse_if_most_failed
+from llrfdiag.estimator.calibration.selection import refuse_if_most_failed
 from llrfdiag.estimator.calibration.steps import Grid, Stretches
 from llrfdiag.estimator.fits.decay import Decay
 from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
@@ -59,14 +59,17 @@ def _waves(draft: Draft, samples: int) -> list[Waves]:
     waves = draft.waves()
     if (lacking := samples - waves[0].pickup.size) <= 0:
         return waves
-    names = ("pickup", "port", "forward")
+
+    def held(wave: ComplexArray) -> ComplexArray:
+        return np.pad(wave, (0, lacking), "edge")
+
     return [
-        w._replace(**{n: np.pad(getattr(w, n), (0, lacking), "edge") for n in names}) for w in waves
+        w._replace(pickup=held(w.pickup), port=held(w.port), forward=held(w.forward)) for w in waves
     ]
 
 
 def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
-    """Take a leak of the field out of forward, and make it zero in the free decay, as it truly is."""
+    """Take a leak of the field out of forward, and make it zero in the free decay."""
     for each in waves:
         if leak:
             each.forward[:] -= leak * each.pickup
@@ -79,7 +82,7 @@ def _effects(
     """How each blind spot moves the remainder on each grid, found by trying a small share of it."""
     share, decay = 0.01, slice(grids[1].start, grids[1].stop)
 
-    trial, mix = draft.in_brief()
+    trial, mix = draft.typical()
 
     def remainders(change: FloatArray) -> list[ComplexArray]:
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
@@ -103,11 +106,12 @@ def _effects(
 
 def _without_gated_beam(stretches: Stretches, detuning: FloatArray) -> FloatArray:
     """A beam across the field is still in the detuning [pulses, steps], and steps with its gate."""
-    gate, rows = stretches.whole.gate, stretches.flattop
-    rows = slice(max(0, rows.start - 3), rows.stop)
-    edges, steps = (
-        each[..., rows][..., 3:] - each[..., rows][..., :-3] for each in (gate, detuning)
-    )
+    gate, flattop = stretches.whole.gate, stretches.flattop
+    table = np.vstack([gate, detuning])[:, max(0, flattop.start - 9) : flattop.stop]
+    # Steps that are three apart share no noise, and a third difference leaves nothing smooth.
+    for _ in range(3):
+        table = table[:, 3:] - table[:, :-3]
+    edges, steps = table[0], table[1:]
     if not edges.any():
         return detuning
     sizes = steps @ edges / (edges @ edges)
@@ -184,19 +188,21 @@ def _with_sound_delay(draft: Draft) -> Draft:
     healthy = draft.calibration.noise
     noise = healthy.coupler_noise / draft.waves(1)[0].level / math.sqrt(draft.cavity.windows.block)
 
-    def fits_coupler(trial: Draft) -> bool:
-        error = tuning.BETTER_READING * trial.calibration.noise.model_error
-        return error < max(healthy.model_error, noise)
+    def is_sound(trial: Draft, fit: ScaleFit) -> bool:
+        """Usual, and neither the coupler's fit nor the cavity's is much the worse for it."""
+        error, sigma = trial.calibration.noise.model_error, max(fit.sigma)
+        return (
+            is_usual(fit)
+            and tuning.BETTER_READING * error < max(healthy.model_error, noise)
+            and tuning.BETTER_READING * sigma < max(found.sigma)
+        )
 
-    if abs(delay) > 1 and healthy.model_error > noise:
-        trial, plain = with_delay(0.0)
-        if is_usual(plain) and fits_coupler(trial):
-            return trial
     if is_usual(found):
         return draft
-    trial, moved = with_delay(delay + USUAL_LEAD - found.lead)
-    as_sure = tuning.BETTER_READING * max(moved.sigma) < max(found.sigma)
-    return trial if is_usual(moved) and as_sure and fits_coupler(trial) else draft
+    if abs(delay) > 1 and healthy.model_error > noise and is_sound(*(plain := with_delay(0.0))):
+        return plain[0]
+    moved = with_delay(delay + USUAL_LEAD - found.lead)
+    return moved[0] if is_sound(*moved) else draft
 
 
 def fit_cavity(draft: Draft) -> Draft:

@@ -70,7 +70,7 @@ def fit_cross_talk(
         {0, *(round(1.5**k) for k in range(20) if 1.5**k < min(longest_tail, decayed - fewest))}
     )
 
-    trials = [_fit(forward[k:], field[k:], np.ones(size - k) + 0j, noise) for k in starts]
+    trials = [_fit(forward[k:], field[k:], np.ones(size - k, np.complex128), noise) for k in starts]
     _, _, variance, constant = min(trials, key=lambda trial: trial[2])
     offset = constant * offset_sigma**2 / (offset_sigma**2 + variance)
 

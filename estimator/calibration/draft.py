@@ -140,17 +140,17 @@ class Draft:
         # The tail is still there for a while, just under the noise.
         self.free = decay.start + found.tail + 1 + found.tail // 4
 
-    def in_brief(self) -> tuple["Draft", FloatArray]:
-        """A copy with a few typical pulses, and the weights [pulses, typical] that give each of ours.
+    def typical(self) -> tuple["Draft", FloatArray]:
+        """A copy with a few typical pulses, and the weights [pulses, typical] that give ours.
 
         They are the mean, and the mean with one sigma of each other summary or of noise. What
         changes little from pulse to pulse can be worked out on them alone.
         """
-        brief, others = copy.copy(self), np.vstack([self.weights[1:], noise_weights(self.weights)])
+        few, others = copy.copy(self), np.vstack([self.weights[1:], noise_weights(self.weights)])
         scores = others.T * math.sqrt(len(self.pulses))
         mix = np.vstack([np.ones(len(scores)), 1 + scores.T]) / len(scores)
-        brief._clean = np.tensordot(mix, self._clean, 1)
-        return brief, np.column_stack([1 - scores.sum(axis=1), scores])
+        few._clean = np.tensordot(mix, self._clean, 1)
+        return few, np.column_stack([1 - scores.sum(axis=1), scores])
 
     def waves(self, most: int | None = None) -> list[Waves]:
         """Of each pulse, or of the first few."""

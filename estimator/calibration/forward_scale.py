@@ -7,7 +7,7 @@ shows in the running sum of the `remainder`, which differentiates no noise:
 - Everywhere, its imaginary part less tan(p) times its real part is the integral of the detuning.
   That is smooth, also where the forward wave or the beam steps.
 
-Both are linear in the scale, the timing, the loss, tan(p), and those flaws of the receivers that the
+Both are linear in the scale, the timing, the loss, tan(p), and the receivers' flaws that the
 coupler cannot see. Each summary of the pulses
 gives both, weighted by its own residual.
 """
@@ -24,8 +24,8 @@ from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
 from llrfdiag.estimator.calibration.regression import Estimate, noise_weights, posterior
 from llrfdiag.estimator.calibration.steps import Stretch, Stretches
 from llrfdiag.estimator.fits.load import largest_jump
-from llrfdiag.estimator.jit import brief
 from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, UNIT_NOISE, WALKS, eliminate, smooth_fit
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FloatArray
 
 __all__ = ["USUAL_LEAD", "ScaleFit", "Unsettled", "fit_forward_scale"]
@@ -51,7 +51,8 @@ class Unsettled(NamedTuple):
     blind: FloatArray
     # The receivers are known to be flawed, so these need not stand out to be corrected.
     flawed: bool
-    # Only what is free of beam counts, as when it has several phases. None before that is judged.
+    # Only what is free of beam counts, as when it has several phases. None in the first round,
+    # whose guess of the slant makes jumps of its own.
     beam_free: bool | None
 
 
@@ -86,8 +87,8 @@ def _gram(
 ) -> _Part:
     """One summary's Gram matrix of the unknowns and the target.
 
-    `steps` is its table [columns, steps], and `noise` that of a sum of pulses with only noise in it.
-    `slant` is what the target has had taken out so far, or None for a real part, which has no curve.
+    `steps` is its table [columns, steps], and `noise` that of a sum of pulses that is all noise.
+    `slant` is what was taken out of the target so far, or None for a part that has no curve.
     """
     curved = slant is not None
     draws = UNIT_NOISE[:, np.arange(white.size) % UNIT_NOISE.shape[1]]
@@ -154,7 +155,9 @@ def _grams(
             return fine
         # Over blocks of a few samples, filtered noise and a neighbouring mode look like a rough
         # detuning. Longer blocks average them away, so the more telling of the two is taken.
-        coarse = _gram(*map(_coarse, tables), _coarse(white) / 16, _coarse(walk), slant)
+        coarse = _gram(
+            _coarse(tables[0]), _coarse(tables[1]), _coarse(white) / 16, _coarse(walk), slant
+        )
         return max(
             fine, coarse, key=lambda each: each.gram[_PHASE, _PHASE] + each.gram[_SIZE, _SIZE]
         )
@@ -252,11 +255,12 @@ def _without_beam(stretches: Stretches, whole: Stretch, load: FloatArray) -> lis
     return _grams(stretch, stretch.columns.imag, 0 * stretch.columns[-1].real, 0.0)
 
 
-@brief
+@compiled
 def _jumps(detuning: FloatArray, start: int, stop: int, z: float) -> FloatArray:
     """The `largest_jump` of each pulse's detuning [pulses, steps]."""
+    steps = (1j * detuning).astype(np.complex128)
     return np.array(
-        [largest_jump(1j * detuning[k : k + 1], start, stop, 0.0, z) for k in range(len(detuning))]
+        [largest_jump(steps[k : k + 1], start, stop, 0.0, z) for k in range(len(steps))]
     )
 
 
@@ -265,16 +269,14 @@ def _beam_misleads(
 ) -> bool:
     """Whether one phase does not describe the beam, so that only what is free of it can be used.
 
-    Then the detuning [pulses, steps] jumps, or the fit is worse than the `safe` one, or far from it.
+    Then the detuning [pulses, steps] jumps, or the fit is worse than the `safe` one.
     `crossing` says how the unknowns move the flattop's detuning.
     """
     own, other = (math.sqrt(crossing @ fit.covariance @ crossing) for fit in (one_phase, safe))
-    apart = abs(crossing @ (one_phase.weights - safe.weights))
     jumps = _jumps(detuning, flattop.start, flattop.stop - 4, tuning.SIGNIFICANCE)
     return bool(
         np.mean(jumps > tuning.POOR_RESIDUAL) > 1 / tuning.PERSISTENCE
         or tuning.BETTER_READING * own > max(other, tuning.SMALLEST_BEAM)
-        or apart > max(tuning.SIGNIFICANCE * other, tuning.POOR_RESIDUAL)
     )
 
 
@@ -323,13 +325,11 @@ def fit_forward_scale(
 
     parts, fit, beam_free = one_phase, _combine(one_phase, prior, centre), unsettled.beam_free
     slant_variance = fit.covariance[-1, -1]
-    if loaded:
+    if loaded and beam_free is not None:
         any_phase = grams + _without_beam(stretches, whole, load)
         safe = _combine(any_phase, prior, centre)
-        # A first guess of the slant makes jumps of its own, so the first round judges nothing.
-        if beam_free is False:
-            beam_free = _beam_misleads(fit, safe, crossing, detuning(fit.weights), flattop)
-        if beam_free is not False:
+        beam_free = beam_free or _beam_misleads(fit, safe, crossing, detuning(fit.weights), flattop)
+        if beam_free:
             parts, fit = any_phase, safe
 
     found = _combine(parts, _with_flaws_held(fit, prior, centre, unsettled, whole), centre).weights

@@ -47,8 +47,8 @@ def learn_coupler(
     pattern, count = residuals.mean(axis=0), len(fits)
     left = np.mean(np.abs(residuals - pattern) ** 2, axis=1)
     left *= squares / (np.mean(np.abs(residuals) ** 2, axis=1) + 1e-300)
-    # By its mean size, since a spike at an edge hardly moves a flattop's mean. For Gaussian noise the
-    # square of that is pi / 4 of the variance.
+    # By its mean size, since a spike at an edge hardly moves a flattop's mean. For Gaussian noise
+    # the square of that is pi / 4 of the variance.
     systematic = np.mean(np.abs(pattern)) ** 2 * 4 / np.pi - residuals.var(axis=0).mean() / max(
         1, count - 1
     )

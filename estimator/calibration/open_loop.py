@@ -13,7 +13,7 @@ __all__ = ["loop_acts", "regulated_pickup"]
 
 
 def regulated_pickup(pickups: ComplexArray, forwards: ComplexArray) -> complex | None:
-    """The pickup, if the flattop means [pulses] show that feedback holds it while the drive works."""
+    """The pickup, if the flattop means [pulses] show that feedback holds it steady."""
     if len(pickups) < 2:
         return None
     still, moving = (np.var(np.angle(each / each[0])) for each in (pickups, forwards))

@@ -99,10 +99,11 @@ class ReceiverFit:
         return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
 
     def blind_spots(self, bandwidth: float) -> FloatArray:
-        """Changes of the weights [changes, weights], of one sigma each, that the coupler hardly sees.
+        """Changes [changes, weights] of one sigma each that the coupler hardly sees.
 
         An IQ imbalance that all three channels share is one: it leaves their sum intact. The cavity
-        equation sees them, so the fit of forward's scale takes them as unknowns. `bandwidth` is w Ts.
+        equation sees them, so the fit of forward's scale takes them as unknowns.
+        `bandwidth` is w Ts.
         """
         flaws = [0, 1, *range(6, _TERMS.stop)]
         # A delay moves the field by w Ts for each sample.
@@ -147,7 +148,7 @@ class _Problem:
         self._constant = np.repeat(weights.sum(axis=1)[:, None], grid[2], axis=1) + 0j
         self._power = block_means(power.mean(axis=0) + 0j, *grid).real
         since_off = np.maximum(0, np.arange(pulses.shape[-1]) - windows.off) / windows.tail
-        self._since_off = block_means(since_off + 0j, *grid)
+        self._since_off = block_means(since_off.astype(np.complex128), *grid)
 
     def table(self, delays: FloatArray, b: complex) -> ComplexArray:
         """The real weights' columns and the target: [weights + 1, summaries, blocks]."""
@@ -206,7 +207,7 @@ class _Problem:
 
 def _standing_out(fit: Estimate, pull: FloatArray) -> list[list[int]]:
     """The delays and the kinds of flaw that neither chance nor the noise's pull can explain."""
-    # Feedback carries the pickup's noise into the other channels, so the pull is only roughly known.
+    # Feedback carries the pickup's noise into the other channels, so the pull is uncertain.
     bent = fit.covariance[:, _MIX] * pull[_MIX]
     fit = fit._replace(covariance=fit.covariance + bent @ bent.T)
     # Chance alone gives a group of n weights about the root of n sigmas.
@@ -229,7 +230,7 @@ def _solve(
         rows = problem.table(delays, 0j).reshape(size + 1, -1).view(np.float64)
         weights = np.r_[delays, np.zeros(size - 2)]
         weights[plain] = np.linalg.lstsq(rows[plain].T, rows[-1], rcond=None)[0]
-        return weights
+        return np.asarray(weights)
 
     weights = start(delays)
     prior = np.full(weights.size, tuning.RECEIVER_FLAW)
@@ -286,7 +287,7 @@ def fit_receivers(
 ) -> ReceiverFit:
     """From raw pulses [pulses, 3 or 4, samples], which hold data from sample `first`.
 
-    `weights` are their `summary_weights`. `pickup_delay` is in samples, if it is known by other means.
+    `weights` are their `summary_weights`. `pickup_delay` is in samples, if it is already known.
     """
     samples, block = pulses.shape[-1], windows.block
     peaks = np.sqrt(np.mean(np.abs(pulses[:, :3]) ** 2, axis=0).max(axis=1))
@@ -304,8 +305,8 @@ def fit_receivers(
     stop = min(samples - reach, pulses.shape[-1] - reach)
     blocks = (stop - start) // block
     start = stop - blocks * block
-    summaries = np.tensordot(weights, pulses, 1).swapaxes(0, 1)
-    whole = np.array(whole_delays(summaries, start, stop, block, reach), float)
+    summaries = np.asarray(np.tensordot(weights, pulses, 1), np.complex128).swapaxes(0, 1)
+    whole = np.array(whole_delays(summaries, start, stop, block, reach), np.float64)
     if pickup_delay is not None:
         whole[0] = pickup_delay
     problem = _Problem(pulses - quiet[:, None], weights, (start, block, blocks), windows)

@@ -75,7 +75,7 @@ class Amplifier(Stored):
     delay_samples: Annotated[float, Field(gt=-1e6, lt=1e6)] = 0.0
     # The time constant of the low-pass.
     lag_samples: Size = 0.0
-    # c1, c2 and so on. The curve is held above the power |v|^2 = top_power.
+    # c1, c2 and so on. Above the power |v|^2 = top_power only c1 goes on, as a soft saturation.
     compression: _Curve = ()
     top_power: Size = 1.0
     # The covariance of those terms, row by row: of the gain's in the real part, and of the

@@ -141,15 +141,13 @@ def _first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]
     # The first pulse is the reference, unless a whole run of others agree against it.
     if odd[:, 0].any() and (count <= run or odd[:, 1 : run + 1].any()):
         odd = np.abs(table - table[:, :1]) > tolerance
-    kept = ~odd.any(axis=0)
+    kept = np.asarray(~odd.any(axis=0))
     last = int(np.flatnonzero(kept)[-1])
     if last >= count - 2 and 2 * kept.sum() > count:
         return kept, ""
     what = names[int(odd.sum(axis=1).argmax())]
-    return (
-        kept,
-        f"{what} changed while the pulses were taken, so only {kept.sum()} of the {count} were used",
-    )
+    used = f"only {kept.sum()} of the {count} were used"
+    return kept, f"{what} changed while the pulses were taken, so {used}"
 
 
 def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:

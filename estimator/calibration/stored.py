@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -40,7 +40,7 @@ NonZero = Annotated[Complex, AfterValidator(_nonzero)]
 Size = Annotated[float, Field(ge=0)]
 
 _Record = TypeVar("_Record", bound=Stored)
-_adapter = functools.cache(TypeAdapter)
+_adapter: Callable[[type], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
 def dump(record: Stored) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def _channel(channels: ComplexArray, decay: slice, row: int, weight: complex) ->
 def find_warnings(
     cavity: Cavity, calibration: Calibration, channels: ComplexArray, free: int
 ) -> list[str]:
-    """`cavity` is as configured. `channels` [pulses, 3, samples] decay freely from sample `free`."""
+    """`cavity` is as configured. `channels` [pulses, 3, samples] decay freely from `free` on."""
     warnings = []
     decay = slice(
         free, free + max(tuning.FEWEST_SAMPLES, round(1 / calibration.measured(cavity).bandwidth))

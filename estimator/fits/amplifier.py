@@ -9,7 +9,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier, NoiseModel
 from llrfdiag.estimator.fits.coupler import CouplerFit
-from llrfdiag.estimator.jit import Settings, brief, inlined, settings
+from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import (
     angle,
@@ -61,7 +61,7 @@ def unknown_chain(why: str) -> ChainFit:
     return ChainFit(unknown, unknown, why)
 
 
-@brief
+@compiled
 def _expect(
     command: ComplexArray,
     level: float,
@@ -85,6 +85,8 @@ def _expect(
         v = scaled(command[min(np.uint64(k - whole), last)], shrink)
         q = min(power(v), top_power) - 1
         now = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
+        if power(v) > top_power:
+            now *= inverse(1 - scaled(complex(min(c1.real, 0.0), c1.imag), power(v) - top_power))
         filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
         expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
     return expected
@@ -99,7 +101,7 @@ def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> fl
     return 1 / (1 + max(power(wide), power(narrow)) / (slope * block) ** 2)
 
 
-@brief
+@compiled
 def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: float) -> FloatArray:
     """For each block from sample `on`: near 1, but near 0 where a wave of size 1 has an edge."""
     weights = np.empty(blocks)
@@ -117,7 +119,7 @@ def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]
     return variance
 
 
-@brief
+@compiled
 def _compare(
     given: Settings,
     known_power: FloatArray,

@@ -20,7 +20,7 @@ from llrfdiag.estimator.fits.load import glance, largest_jump, measure_load
 from llrfdiag.estimator.fits.loss import Loss
 from llrfdiag.estimator.fits.remainder import remainder, step_noise
 from llrfdiag.estimator.fits.slant import SlantFitter
-from llrfdiag.estimator.jit import Settings, brief, settings
+from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import hypot, image_doubt, inverse, power
 from llrfdiag.estimator.waves import Span, Waves
@@ -50,7 +50,7 @@ class BeamFit(NamedTuple):
     # that each of `_WHY_VAGUE` brings.
     detuning_sigma: float
     causes: tuple[float, ...]
-    # This pulse's own measurement of the phase against the reference, with its sigma, if it made one.
+    # This pulse's own measurement of the phase against the reference, if it made one.
     measured: BeamPhase | None
 
     @property
@@ -59,7 +59,7 @@ class BeamFit(NamedTuple):
         return _WHY_VAGUE[self.causes.index(max(self.causes))]
 
 
-@brief
+@compiled
 def _load(
     given: Settings,
     steps: ComplexArray,
@@ -116,7 +116,7 @@ def _load(
     return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across
 
 
-@brief
+@compiled
 def _unexplained(given: Settings, steps: ComplexArray, flattop_end: int, slant: float) -> float:
     """The sigma that the edges of a beam of another phase leave in the detuning."""
     s = given[0]

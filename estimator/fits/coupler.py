@@ -14,7 +14,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Calibration
-from llrfdiag.estimator.jit import Settings, brief, inlined, settings
+from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.waves import Channels, Span
@@ -158,7 +158,7 @@ def _judge(
     )
 
 
-@brief
+@compiled
 def _fit(
     given: Settings,
     pattern: ComplexArray,

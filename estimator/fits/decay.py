@@ -12,7 +12,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.jit import Settings, brief, settings
+from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.waves import Waves
@@ -31,7 +31,7 @@ class DecayFit(NamedTuple):
     why_unknown: str = ""
 
 
-@brief
+@compiled
 def _fit_line(
     given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float
 ) -> tuple[float, float, float, float]:

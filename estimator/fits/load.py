@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 __all__ = ["gate_shares", "glance", "largest_jump", "measure_load"]
 
 
-@brief
+@compiled
 def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) -> FloatArray:
     """The share [steps] of each step's triangular weights that lies within a gate of samples."""
     shares = np.zeros(steps)
@@ -30,7 +30,7 @@ def measure_load(
 ) -> tuple[float, float, float, float]:
     """From step `start` to `stop`: the mean load, and its level while the beam lasts.
 
-    Then, of the means of three steps, the largest size and the scatter. All are shares of the field.
+    Then, of the means of three steps, the largest size and the scatter; all over the field.
     """
     size = max(0, min(stop, steps.shape[1]) - start)
     loads, threes = np.empty(size), np.zeros(size)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
 
@@ -28,7 +28,7 @@ class Fill(NamedTuple):
     loss: float
 
 
-@brief
+@compiled
 def remainder(
     field: ComplexArray,
     forward: ComplexArray,
@@ -84,7 +84,7 @@ def step_noise(
     return (noise * pickup_share / bandwidth) ** 2 / block**3, noise * noise / block
 
 
-@brief
+@compiled
 def _fill(
     field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: float
 ) -> tuple[float, float]:

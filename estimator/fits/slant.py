@@ -13,7 +13,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import NoiseModel
 from llrfdiag.estimator.fits.load import gate_shares
 from llrfdiag.estimator.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import power
 
@@ -35,7 +35,7 @@ class SlantFit(NamedTuple):
     gate_gain: float
 
 
-@brief
+@compiled
 def _series(
     steps: ComplexArray,
     first: int,
@@ -78,7 +78,7 @@ def _series(
     return series, white, walk
 
 
-@brief
+@compiled
 def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
     """The fields of a `SlantFit`."""
     # The usual detuning is there at about its own size, more at a higher field.
@@ -107,7 +107,9 @@ class SlantFitter:
         self.gate = gate_shares(steps, windows.on, windows.block, windows.beam_on, windows.beam_off)
         self._walks = np.array([healthy.walk])
         self._bends = (
-            BENDS[1::2].copy() if healthy.bend is None else healthy.bend * 100.0 ** np.arange(5)
+            BENDS[1::2].copy()
+            if healthy.bend is None
+            else healthy.bend * np.logspace(0, 8, 5, dtype=np.float64)
         )
 
     def fit(
@@ -129,10 +131,19 @@ class SlantFitter:
             slant: the expected one, which says how it follows the field's phase.
             noise: of `step_noise`.
         """
-        beam, weak = field * complex(1, slant), tuning.WEAK_FIELD
-        series, white, walk = _series(
-            steps, first, weak, extra_loss, beam, slant, self.pattern, self.gate, UNIT_NOISE, *noise
-        )
-        if white.size <= 2 * tuning.FEWEST_SAMPLES:
-            return SlantFit(0.0, math.inf, 0.0, math.inf, 0.0)
-        return SlantFit(*_solve(smooth_fit(series, white, walk, self._walks, self._bends).gram))
+        weak, tables = tuning.WEAK_FIELD, (self.pattern, self.gate, UNIT_NOISE)
+        # The fit rests a little on the expected slant, so it is made anew if that was far off.
+        for _ in range(2):
+            beam = field * complex(1, slant)
+            series, white, walk = _series(
+                steps, first, weak, extra_loss, beam, slant, *tables, *noise
+            )
+            if white.size <= 2 * tuning.FEWEST_SAMPLES:
+                return SlantFit(0.0, math.inf, 0.0, math.inf, 0.0)
+            found = SlantFit(
+                *_solve(smooth_fit(series, white, walk, self._walks, self._bends).gram)
+            )
+            if not (found.slant - slant) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
+                break
+            slant = found.slant
+        return found

@@ -16,15 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import FloatArray
 
 __all__ = ["BENDS", "NO_CURVE", "UNIT_NOISE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
 
 # Every roughness that blocks can resolve, against the noise: from a parabola over the whole pulse
 # to a curve that follows each block.
-BENDS = 10.0 ** np.arange(-11, 4)
-WALKS = 10.0 ** np.arange(-3, 5)
+BENDS: FloatArray = np.logspace(-11, 3, 15, dtype=np.float64)
+WALKS: FloatArray = np.logspace(-3, 4, 8, dtype=np.float64)
 # In place of `BENDS`, for a series that has no slope and no curvature.
 NO_CURVE = np.zeros(1)
 # Made-up noise for a column: the draws of its walk, and of its white part.
@@ -57,7 +57,7 @@ def eliminate(gram: FloatArray, column: int) -> float:
                 gram[i, j] -= share * gram[column, j]
     for i in range(size):
         gram[i, column] = gram[column, i] = 0.0
-    return pivot
+    return float(pivot)
 
 
 @inlined
@@ -107,7 +107,7 @@ def _filter(
     return logs - math.log(product)
 
 
-@brief
+@compiled
 def _best(
     series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
 ) -> tuple[FloatArray, float, float, float]:

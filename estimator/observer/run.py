@@ -7,7 +7,7 @@ import numpy as np
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.beam import BeamFit
 from llrfdiag.estimator.fits.loss import Loss
-from llrfdiag.estimator.jit import brief, inlined
+from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains, State, step
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
@@ -57,10 +57,10 @@ def _advance(
     if keep:
         for k in range(first, last + 1):
             trace[k] = trace[min(k + lag, last)] if k >= first + settling else np.nan
-    return total / count
+    return float(total / count)
 
 
-@brief
+@compiled
 def _run(
     numbers: FloatArray,
     timing: tuple[int, int, int, int],

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import energy, power, scaled, total
 
@@ -18,15 +18,15 @@ _NOISE = 6
 _SAME = 1e-6
 
 
-@brief
-def _is_noisy(values: FloatArray, peak: float) -> bool:
-    """Whether the samples below a peak zigzag by a few steps of their rounding."""
+@compiled
+def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
+    """Whether the samples below a peak zigzag by this many steps of their rounding."""
     step = peak
     for k in range(2, values.size):
         bend = abs(values[k] - 2 * values[k - 1] + values[k - 2])
         if _SAME * peak < bend < step:
             step = bend
-    bar = max(3 * step, 10 * _SAME * peak)
+    bar = max(steps * step, 10 * _SAME * peak)
     below = zigzags = 0
     before = 0.0
     for k in range(2, values.size):
@@ -38,8 +38,8 @@ def _is_noisy(values: FloatArray, peak: float) -> bool:
     return 5 * zigzags > below > 12
 
 
-@brief
-def _is_clipped(wave: ComplexArray, rail_samples: int) -> bool:
+@compiled
+def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
     """Whether I, Q or the amplitude rests at its peak, though its noise would move it."""
     values = np.empty(wave.size)
     largest = 0.0
@@ -56,12 +56,14 @@ def _is_clipped(wave: ComplexArray, rail_samples: int) -> bool:
             moving = kind > 0 or (wave[k] != wave[k - 1] and wave[k] != wave[k - 2])
             run = run + 1 if moving and abs(values[k]) > (1 - _SAME) * peak else 0
             longest = max(longest, run)
-        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak):
+        # Noise that spans n steps of rounding repeats a value with the chance 1 / n.
+        steps = max(3.0, chance ** (-1 / max(1, longest)))
+        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak, steps):
             return True
     return False
 
 
-@brief
+@compiled
 def _is_half_stuck(wave: ComplexArray) -> bool:
     """Whether I or Q never moves while the other shows noise."""
     real = imag = True
@@ -76,7 +78,7 @@ def _is_half_stuck(wave: ComplexArray) -> bool:
     return 8 * turns > wave.size
 
 
-@brief
+@compiled
 def _is_even(wave: ComplexArray, mean: complex, variance: float, z: float) -> bool:
     """Whether nothing stands out of the noise. A matched cavity reflects only short spikes."""
     peak = 0.0
@@ -85,7 +87,7 @@ def _is_even(wave: ComplexArray, mean: complex, variance: float, z: float) -> bo
     return peak < z * z * variance
 
 
-@brief
+@compiled
 def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
     """A fast feedback loop fills both waves with the same noise, which dead channels lack."""
     cross, first, second = 0j, 0.0, 0.0
@@ -97,7 +99,7 @@ def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
     return power(cross) > 0.25 * first * second
 
 
-@brief
+@compiled
 def _rests(wave: ComplexArray, length: int) -> bool:
     """Whether I, Q or the amplitude stays the same for `length` samples, as it does at a rail."""
     # Any such run holds one of these triples, and equal triples are otherwise rare.
@@ -115,7 +117,7 @@ def _rests(wave: ComplexArray, length: int) -> bool:
     return False
 
 
-@brief
+@compiled
 def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
     """Of all conditions but the rails. `floor` is the rms below which it is silent."""
     count = wave.size - 1
@@ -144,7 +146,7 @@ def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
     return _NOISE if 4 * rough > signal and _is_even(wave, mean, signal / count, z) else LIVE
 
 
-@brief
+@compiled
 def _survey(
     pulse: ComplexArray,
     start: int,
@@ -154,6 +156,7 @@ def _survey(
     silent: float,
     z: float,
     rail_samples: int,
+    chance: float,
 ) -> int:
     conditions = np.zeros(4, np.int64)
     for channel in range(pulse.shape[0]):
@@ -164,7 +167,7 @@ def _survey(
             condition = HALF_STUCK
         # A command may rightly sit at its limit.
         if condition == LIVE and channel != DRIVE and _rests(wave, rail_samples):
-            condition = CLIPPED if _is_clipped(wave, rail_samples) else LIVE
+            condition = CLIPPED if _is_clipped(wave, rail_samples, chance) else LIVE
         if condition == _NOISE:
             has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
@@ -195,8 +198,8 @@ def survey(
     `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
     calibrated rms, or 0.
     """
-    z, rail = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES
-    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail):
+    z, rail, chance = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
+    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail, chance):
         return Survey(
             tuple(digits >> 3 * (row + 1) & 7 for row in range(len(pulse))), bool(digits & 1)
         )

@@ -17,7 +17,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, Spread
 from llrfdiag.estimator.fits.amplifier import ChainFit
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.phasor import power, scaled
 from llrfdiag.estimator.waves import Span, Waves
@@ -39,7 +39,7 @@ class Signs(NamedTuple):
     turning_sigma: float
 
 
-@brief
+@compiled
 def _echo(
     forward: ComplexArray,
     port: ComplexArray,
@@ -71,7 +71,7 @@ def _echo(
     return fe / ee, (fe - pe / share) / ee, math.sqrt(spread) / ee, following < ee / 2
 
 
-@brief
+@compiled
 def _turning(pickup: ComplexArray, port: ComplexArray) -> tuple[float, float]:
     """How fast `port` turns against `pickup` in radians a sample, and the sigma for unit noise."""
     weight = moment = square = cross = cross_moment = 0.0
@@ -121,7 +121,7 @@ class SamePulse:
         )
 
     def turned(self, signs: Signs) -> float:
-        """The significant part of the turning. A late wave fakes a drift of about as many radians."""
+        """The significant part of the turning. A late wave fakes a drift of about that size."""
         usual = self._healthy.turning
         change = abs(signs.turning - usual.mean)
         return (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from llrfdiag.estimator.jit import brief
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import power
 
@@ -11,7 +11,7 @@ __all__ = ["RepeatWatch"]
 _SAMPLES = 32
 
 
-@brief
+@compiled
 def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
     fresh, frozen = 0, -1
     for channel in range(3):

@@ -42,7 +42,8 @@ class Trust:
         self.limits = limits
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
-        # Rises with each doubted pulse, and falls three times as fast with each sound one.
+        # Rises with each misfit that shows no sign of a mix-up, and falls three times as fast
+        # with every other pulse. That finds a persistent misfit whose size varies.
         self._doubted = 0
 
     def judge(
@@ -85,9 +86,10 @@ class Trust:
 
         if measured or command:
             why = f"{measured or command}: {_MIXED}"
-            self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
+            if not (forward_silent or reflected_silent):
+                self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
-            if not (self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
+            if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
                 return Doubts(misfit, refusal=why)
             return Doubts(misfit, measured=measured and why, command=why, turned=turned)
         distorted = self.limits["forward_distortion_percent"].level(100 * chain.distortion)
@@ -97,7 +99,7 @@ class Trust:
         return Doubts(misfit, command=command, turned=turned)
 
     def _fakes_a_fault(self, turned: float, drift: float) -> bool:
-        """Whether a drift in radians is past its limit, and a late waveform is its likelier cause."""
+        """Whether a drift in radians is past its limit, and likelier from a late waveform."""
         return 2 * turned > drift >= math.radians(self.limits["receiver_drift_deg"].high)
 
     def _is_arc(self, decay: DecayFit) -> bool:

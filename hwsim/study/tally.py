@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import angle, inverse, power
 from llrfdiag.hwsim.program import Program
@@ -32,14 +32,14 @@ def thresholds(error: str) -> list[float]:
     return [10 ** (ERRORS[error] + n / _PER_DECADE) for n in range(_COUNT)]
 
 
-@compiled
+@compiled_without_gil
 def _exceeded(size: float, row: int) -> int:
     """How many thresholds lie below a size. An estimate that is missing exceeds them all."""
     place = _PER_DECADE * (math.log(max(size, 1e-300)) / math.log(10) - _LOWEST[row])
     return max(0, math.ceil(place)) if size == size and place < _COUNT else _COUNT
 
 
-@compiled
+@compiled_without_gil
 def _add(
     counts: NDArray[np.int64],
     sums: FloatArray,

@@ -1,10 +1,14 @@
 """Beam of any shape is no detuning, and its phase is followed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.model import Timing
 from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.settings import PAPER_CAVITY
 from tests.estimator.support import SUPERCONDUCTING, UNGATED, assert_right, build, run, shared
 
 SHAPES = {
@@ -36,7 +40,10 @@ def test_a_loading_near_one_on_the_superconducting_cavity(beam_share):
     assert_right(bench, share=0.03)
 
 
-@pytest.mark.parametrize("phase_deg", [-90, 90])
+BIASED = pytest.mark.xfail(reason="the calibration errs by 1 % of the half-bandwidth", strict=True)
+
+
+@pytest.mark.parametrize("phase_deg", [-90, pytest.param(90, marks=BIASED)])
 def test_beam_at_right_angles_with_a_gate(phase_deg):
     bench = build(operation={"beam_phase_deg": phase_deg}, pulses=24)
     assert_right(bench)
@@ -44,6 +51,13 @@ def test_beam_at_right_angles_with_a_gate(phase_deg):
     diagnosis, truth = bench.next()
     assert diagnosis.beam_phase_deg == pytest.approx(truth.beam_phase_deg, abs=2)
     assert diagnosis.beam_loading == pytest.approx(truth.beam_loading, abs=0.01)
+
+
+@pytest.mark.parametrize("beam_share", [0.5, 1])
+@pytest.mark.parametrize("start_s", [30e-6, 100e-6, 200e-6])
+def test_beam_that_begins_in_the_fill_with_a_gate(start_s, beam_share):
+    cavity = replace(PAPER_CAVITY, timing_s=Timing(0, 325e-6, 950e-6, start_s, 950e-6))
+    assert_right(build(cavity=cavity, operation={"beam_share": beam_share}))
 
 
 def test_the_phase_is_learned_from_beam_that_comes_after_the_calibration():

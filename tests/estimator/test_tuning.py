@@ -15,7 +15,7 @@ from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import TrackedPhase
 from llrfdiag.estimator.faults.limits import Band, Location
-from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.screening.pulse import screen
@@ -278,6 +278,16 @@ def feedback_in_open_loop_s_is_named():
     assert "feedback acts" in "".join(found.warnings)
 
 
+def a_quiet_channel_on_a_coarse_adc_is_not_clipped():
+    slow = Cavity(217, 1e4, 1e-6, Timing(0, 500e-6, 1300e-6, 550e-6, 1300e-6))
+    bench = Bench(slow, hardware=IMPERFECT, noise=1e-4, samples=1859, repetition_hz=5)
+    assert np.isfinite(bench.errors(40)[0]).all()
+
+
+def good_receivers_leave_little_doubt_of_their_imbalance():
+    assert build(cavity=cavity(), noise=1e-4, pulses=32).calibration.noise.image_sigma < 0.002
+
+
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
@@ -292,6 +302,7 @@ TABLE = {
     "EDGE_SLOPE": (1 / TINY, a_slip_of_the_command_is_no_misfit),
     "EDGE_TIMING": (0.0, rounded_edges_do_not_bias_the_calibration),
     "RECEIVER_FLAW": (TINY, an_offset_is_found),
+    "GOOD_RECEIVER_FLAW": (0.0099, good_receivers_leave_little_doubt_of_their_imbalance),
     "LONGEST_DELAY": (0, a_cable_delay_is_found),
     "COMPRESSION": (TINY, more_beam_is_no_fault_of_a_saturating_amplifier),
     "COMPRESSION_FALLOFF": (1.0, the_forward_drift_is_known_at_a_higher_drive),
@@ -309,6 +320,7 @@ TABLE = {
     "STEADY_LEVEL": (math.inf, a_steady_field_is_not_rf_off),
     "STEADY_SIGNAL_TO_NOISE": (math.inf, a_steady_field_is_not_rf_off_before_any_calibration),
     "RAIL_SAMPLES": (10**6, clipping_is_named),
+    "CLIPPING_CHANCE": (1.0, a_quiet_channel_on_a_coarse_adc_is_not_clipped),
     "SAME_STATE": (math.inf, a_drift_does_not_become_the_zero),
     "SAME_LOSS": (10.0, a_bandwidth_other_than_the_configured_one_is_named),
     "TIMING_SLACK": (0.0, rf_may_end_a_little_early),

@@ -5,24 +5,23 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.bench import rms
+from benchmarks.bench import HEADLINES, rms
 from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
 from llrfdiag.estimator.model import DRIVE, REFLECTED
 from llrfdiag.estimator.result import Status
-from tests.estimator.support import pulses, run, shared
+from tests.estimator.support import missing_by, pulses, run, shared
 
 STATIONS = ["imperfect", "quiet", "flawed", "beamless", "open loop", "superconducting"]
 
 
 @pytest.mark.parametrize("name", STATIONS)
-def test_sigmas_cover_the_errors_without_being_inflated(name):
+def test_sigmas_cover_the_errors_and_are_small_beside_the_limits(name):
     bench = shared(name)
     bench.station.operate(beam_share=0.5)
     ran = run(bench, 80)
     assert (ran.inside >= 0.95).all(), ran.inside
-    # One station is one draw of the calibration's error, which may happen to be small.
-    ratios = rms(ran.sigmas) / rms(ran.errors)
-    assert (ratios < 4).all(), ratios
+    limits = np.array([bench.limits[headline].high for headline in HEADLINES])
+    assert (rms(ran.sigmas) < limits / 10).all(), rms(ran.sigmas) / limits
 
 
 def test_sigmas_grow_with_the_noise():
@@ -94,6 +93,17 @@ def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
     assert last.loaded_q_change_percent == pytest.approx(-15, abs=2)
     assert faults(last, bench.limits) == [Location.LOADED_Q]
     assert not bench.next()[0].why_unknown("receiver_drift_deg")
+
+
+def test_a_misfit_that_persists_but_varies_does_not_hide_a_detuning(bench):
+    bench.station.inject(detuning_hz=8e3)
+    found = []
+    for k in range(30):
+        (pulse,) = missing_by(0.1 if k % 5 == 0 else 0.04, pulses(bench, 1))
+        found.append(bench.analyzer.analyze(pulse))
+    assert found[0].status is Status.BAD_INPUT
+    assert {diagnosis.status for diagnosis in found[10:]} == {Status.OK}
+    assert faults(found[-1], bench.limits) == [Location.DETUNING]
 
 
 def test_a_misfit_of_the_drive_that_persists_leaves_all_but_the_forward_chain(bench):
