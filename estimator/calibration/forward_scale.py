@@ -8,8 +8,7 @@ shows in the running sum of the `remainder`, which differentiates no noise:
   That is smooth, also where the forward wave or the beam steps.
 
 Both are linear in the scale, the timing, the loss, tan(p), and the receivers' flaws that the
-coupler cannot see. Each summary of the pulses
-gives both, weighted by its own residual.
+coupler cannot see. Each summary of the pulses gives both, weighted by its own residual.
 """
 
 import math

@@ -13,7 +13,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.jit import Settings, compiled, settings
-from llrfdiag.estimator.model import Cavity, ComplexArray, Windows
+from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.waves import Waves
 
@@ -50,6 +50,7 @@ def _fit_line(
         if power(forward[k]) < share**2 * power(field[k]):
             start = k + (k > end)
             break
+    start += s.smear
     window = min(window, samples - start)
     block = max(1, window // s.points)
     logs = np.empty(max(0, window // block), np.complex128)
@@ -129,6 +130,8 @@ class Decay:
         self._settings = settings(
             bandwidth=cavity.bandwidth,
             lead=float(calibration.lead_samples),
+            # A pickup that is interpolated still has some of the sample before.
+            smear=int(any(calibration.receivers[PICKUP].taps)),
             points=points,
             window=max(points, round(1 / cavity.bandwidth)),
             loss_sigma=healthy.loss_sigma,

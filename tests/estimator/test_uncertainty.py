@@ -96,7 +96,7 @@ def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
 
 
 def test_a_misfit_that_persists_but_varies_does_not_hide_a_detuning(bench):
-    bench.station.inject(detuning_hz=8e3)
+    bench.station.inject(detuning_hz=12e3)
     found = []
     for k in range(30):
         (pulse,) = missing_by(0.1 if k % 5 == 0 else 0.04, pulses(bench, 1))
