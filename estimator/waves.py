@@ -152,10 +152,11 @@ def find_span(channels: Channels, calibration: Calibration, windows: Windows) ->
 
 @compiled
 def _unmix(
-    channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int
-) -> tuple[ComplexArray, ComplexArray, ComplexArray, complex, float, complex, complex]:
+    channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int, waves: ComplexArray
+) -> tuple[complex, float, complex, complex]:
+    """Fills the three `waves`, which is faster than returning them, and gives the other fields."""
     y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
-    pickup, port, forward = np.empty_like(y), np.empty_like(y), np.empty_like(y)
+    pickup, port, forward = waves[0], waves[1], waves[2]
     stored, along, field, drive, back = 0.0, 0j, 0j, 0j, 0j
     for k in range(stop - start):
         i = np.uint64(start + k)
@@ -177,9 +178,6 @@ def _unmix(
         pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
     each = 1 / (stop - start)
     return (
-        pickup,
-        port,
-        forward,
         receiver,
         level,
         scaled(field * to_field, each),
@@ -193,4 +191,6 @@ def unmix(channels: Channels, calibration: Calibration, span: Span, undo: comple
     start, stop = span.flattop, span.flattop_end
     if stop <= start:
         start, stop = span.first, span.rf_end
-    return Waves(*_unmix(channels.samples, (x0, x1 * undo, f0, f1 * undo), start, stop))
+    waves = np.empty((3, channels.samples.shape[1]), np.complex128)
+    rest = _unmix(channels.samples, (x0, x1 * undo, f0, f1 * undo), start, stop, waves)
+    return Waves(waves[0], waves[1], waves[2], *rest)

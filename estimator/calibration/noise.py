@@ -41,9 +41,9 @@ def learn_coupler(
     """From the corrected channels of each pulse, all of which have this span."""
     plain = dataclasses.replace(calibration.noise, coupler_pattern=())
     coupler = Coupler(dataclasses.replace(calibration, noise=plain, monitor_zero=0j), windows)
-    fits = [coupler.fit(each, span) for each in channels]
+    fits, terms, each_residual = zip(*(coupler.in_detail(it, span) for it in channels), strict=True)
     squares = np.array([fit.mean_square for fit in fits])
-    residuals = np.array([fit.residual for fit in fits])
+    residuals = np.array(each_residual)
     pattern, count = residuals.mean(axis=0), len(fits)
     left = np.mean(np.abs(residuals - pattern) ** 2, axis=1)
     left *= squares / (np.mean(np.abs(residuals) ** 2, axis=1) + 1e-300)
@@ -69,7 +69,7 @@ def learn_coupler(
         coupler_noise=noise,
         pickup_share=float(np.clip(white_noise(waves[:4, PICKUP]) / noise, tuning.WEAK_FIELD, 1)),
         coupler_pattern=tuple(pattern.tolist()),
-        coupler_terms=tuple(np.mean([fit.terms for fit in fits], axis=0).tolist()),
+        coupler_terms=tuple(np.mean(terms, axis=0).tolist()),
         coupler_residual=_spread(left * count / max(1, count - 1)),
         monitor_sigma=float(monitors.std()) / math.sqrt(2),
         # It may all be in the forward wave, which the field takes with the weight 1 / kappa.

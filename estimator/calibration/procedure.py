@@ -19,6 +19,7 @@ from llrfdiag.estimator.calibration.selection import (
     choose_pulses,
     refuse_if_most_failed,
 )
+from llrfdiag.estimator.calibration.stored import dump, parse
 from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.fits.open_loop import window_mean
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
@@ -113,4 +114,5 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     # What looks like a very long tail of the amplifier is a fault of a channel.
     free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
     warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
-    return replace(draft.calibration, warnings=warnings)
+    # As it would be read back from its file: with Python's numbers, which are faster than numpy's.
+    return parse(Calibration, dump(replace(draft.calibration, warnings=warnings)))

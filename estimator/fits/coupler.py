@@ -24,6 +24,7 @@ __all__ = ["Coupler", "CouplerFit"]
 
 # Which of the `COUPLER_TERMS` are of each monitor.
 _FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
+_NO_RESIDUAL = np.zeros(0, np.complex128)
 
 
 class CouplerFit(NamedTuple):
@@ -42,11 +43,8 @@ class CouplerFit(NamedTuple):
     misfit: float
     # The sigma of the field at the coupler that the calibration leaves at this working point.
     doubt: float
-    # For the calibration: the residual's mean square in raw units; that of each block over the
-    # flattop's pickup; and the flattop means of the `COUPLER_TERMS`, over the pickup's.
+    # The residual's mean square, in raw units.
     mean_square: float
-    residual: ComplexArray
-    terms: ComplexArray
 
 
 @inlined
@@ -81,9 +79,11 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
 
 
 @inlined
-def _terms(y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int) -> ComplexArray:
-    """The means of the `COUPLER_TERMS` over these blocks, each over the pickup's."""
-    sums = np.zeros(COUPLER_TERMS, np.complex128)
+def _terms(
+    y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, sums: ComplexArray
+) -> None:
+    """Set `sums` to the means of the `COUPLER_TERMS` in these blocks, each over the pickup's."""
+    sums[:] = 0
     per_step = y.size / (block * max(1, y.size - 1))
     sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
     for j in range(y.size):
@@ -97,7 +97,6 @@ def _terms(y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int) -> Com
     per_pickup = inverse(sums[5].conjugate())
     for i in range(COUPLER_TERMS):
         sums[i] *= per_pickup
-    return sums
 
 
 @inlined
@@ -166,9 +165,9 @@ def _fit(
     covariance: ComplexArray,
     channels: ComplexArray,
     span: tuple[int, ...],
-) -> tuple[
-    complex, float, complex, float, float, float, float, float, float, ComplexArray, ComplexArray
-]:
+    terms: ComplexArray,
+    residual: ComplexArray,
+) -> tuple[complex, float, complex, float, float, float, float, float, float]:
     """The fields of a `CouplerFit`. It works on block means, which keep noise from biasing it."""
     s = given[0]
     on, block, rf_end = s.on, s.block, span[3]
@@ -193,7 +192,7 @@ def _fit(
     for j in range(flattop - first, flattop_end - first):
         size += power(y[j]) / count
     flat = slice(flattop - first, flattop_end - first)
-    terms = _terms(y[flat], f[flat], r[flat], block)
+    _terms(y[flat], f[flat], r[flat], block, terms)
     _remove_slow_drift(y, f, r)
     for j in range(first, min(stop, pattern.size)):
         y[j - first] -= mean * pattern[j]
@@ -222,8 +221,8 @@ def _fit(
             terms[term] *= b * s.per_b
     doubt = _doubt(terms, usual, covariance)
 
-    residual = np.zeros(stop, np.complex128)
-    errors, per_mean = residual[first:], inverse(mean)
+    errors = residual[first:stop] if stop <= residual.size else np.empty(blocks, np.complex128)
+    per_mean = inverse(mean)
     square = change = 0.0
     for j in range(blocks):
         errors[j] = (y[j] - a * f[j] - b * r[j]) * per_mean
@@ -235,10 +234,7 @@ def _fit(
     to_share = math.sqrt(power(mean) / size)
     white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
     rms = to_share * math.sqrt(square / blocks)
-    judged = _judge(
-        s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, blocks
-    )
-    return (*judged, residual, terms)
+    return _judge(s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, blocks)
 
 
 class Coupler:
@@ -251,6 +247,8 @@ class Coupler:
         self._usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
         self._covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
         self._covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
+        self._windows = windows
+        self._terms = np.zeros(COUPLER_TERMS, np.complex128)
         self._settings = settings(
             on=windows.on,
             off=windows.off,
@@ -273,5 +271,23 @@ class Coupler:
 
     def fit(self, channels: Channels, span: Span) -> CouplerFit:
         """Over the RF pulse and its decay."""
-        tables = self._pattern, self._usual, self._covariance
-        return CouplerFit._make(_fit(self._settings, *tables, channels.samples, tuple(span)))
+        return self._fit(channels, span, self._terms, _NO_RESIDUAL)
+
+    def in_detail(
+        self, channels: Channels, span: Span
+    ) -> tuple[CouplerFit, ComplexArray, ComplexArray]:
+        """The fit, the flattop means of the `COUPLER_TERMS`, and the residual of each block.
+
+        The last two are over the flattop's pickup.
+        """
+        terms = np.zeros(COUPLER_TERMS, np.complex128)
+        on, _, off, _, _, tail, block = self._windows
+        end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
+        residual = np.zeros((end - on) // block, np.complex128)
+        return self._fit(channels, span, terms, residual), terms, residual
+
+    def _fit(
+        self, channels: Channels, span: Span, terms: ComplexArray, residual: ComplexArray
+    ) -> CouplerFit:
+        tables = self._settings, self._pattern, self._usual, self._covariance
+        return CouplerFit._make(_fit(*tables, channels.samples, tuple(span), terms, residual))

@@ -17,6 +17,9 @@ from llrfdiag.estimator.waves import Span, Waves
 __all__ = ["Observed", "Observer"]
 
 
+_NO_STATES = np.zeros((2, 0), np.complex128)
+
+
 class Observed(NamedTuple):
     """The flattop means: the detuning in radians a sample, and both drifts in radians.
 
@@ -78,8 +81,9 @@ def _run(
     beam_end: int,
     start: int,
     stop: int,
-    keep: bool,
-) -> tuple[float, float, float, FloatArray, ComplexArray]:
+    traces: FloatArray,
+    states: ComplexArray,
+) -> tuple[float, float, float]:
     # Built here with constant switches, so that the compiler drops the other observers' branches.
     n = numbers
     hold = (n[1], n[2], n[3], n[4])
@@ -87,9 +91,7 @@ def _run(
         n[0], hold, 1.0, n[5], n[6], n[7], n[8], n[9], n[10], n[11], n[12], True, True, True
     )
     detuning_lag, drift_lag, gate_on, gate_off = timing
-    samples, floor = pickup.size, gains.floor
-    traces = np.empty((3, samples))
-    states = np.zeros((2, samples if keep else 0), np.complex128)
+    samples, floor, keep = pickup.size, gains.floor, states.size > 0
     for row in range(3):
         traces[row, 0] = traces[row, -1] = np.nan
     beam, gated = field * complex(1.0, beam_slant), field * complex(0.0, quadrature)
@@ -122,8 +124,6 @@ def _run(
         _advance(traces[0], 2 * detuning_lag, detuning_lag, start, stop, keep),
         _advance(traces[1], 0, drift_lag, start, stop, keep) if keep else np.nan,
         _advance(traces[2], 0, drift_lag, start, stop, keep),
-        traces,
-        states,
     )
 
 
@@ -144,6 +144,9 @@ class Observer:
         self, waves: Waves, span: Span, chain: ChainFit, loss: Loss, beam: BeamFit, keep: bool
     ) -> Observed:
         """Step over the pulse with what the fits found. `keep` asks for the traces too."""
+        samples = waves.pickup.size
+        traces = np.empty((3, samples))
+        states = np.zeros((2, samples), np.complex128) if keep else _NO_STATES
         found = _run(
             self._numbers,
             self._timing,
@@ -162,6 +165,7 @@ class Observer:
             span.rf_end + 4 * self._timing[0] if beam.slant else 0,
             span.flattop,
             span.flattop_end,
-            keep,
+            traces,
+            states,
         )
-        return Observed(*found)
+        return Observed(*found, traces, states)
