@@ -17,12 +17,12 @@ ROUNDS = 30
 
 
 def prepared(samples):
-    """An analyzer, and 16 different pulses with beam, sampled this finely."""
+    """An analyzer, and 64 different pulses with beam, sampled this finely."""
     period_s = PAPER_CAVITY.sample_period_s * 1000 / samples
     cavity = dataclasses.replace(PAPER_CAVITY, sample_period_s=period_s)
     bench = Bench(cavity, samples=samples, hardware=IMPERFECT, noise=1e-3)
     bench.station.operate(beam_share=1)
-    pulses = [bench.station.next_pulse()[0] for _ in range(16)]
+    pulses = [bench.station.next_pulse()[0] for _ in range(64)]
     if any(bench.analyzer.analyze(pulse).status is not Status.OK for pulse in pulses):
         raise SystemExit("a pulse was rejected, which would flatter the time")
     return bench.analyzer.analyze, pulses
@@ -53,7 +53,7 @@ def main():
     (short, pulses), (long, long_pulses) = prepared(1000), prepared(10_000)
     # Taking turns makes a noisy neighbour slow all three alike.
     rounds = [
-        (cpu_us(short, pulses * 20), cpu_us(reference, pulses[:4]), cpu_us(long, long_pulses * 2))
+        (cpu_us(short, pulses * 5), cpu_us(reference, pulses[:4]), cpu_us(long, long_pulses[:32]))
         for _ in range(ROUNDS)
     ]
     ours, theirs, longer = (statistics.median(column) for column in zip(*rounds, strict=True))

@@ -60,6 +60,14 @@ class BeamFit(NamedTuple):
 
 
 @compiled
+def _unexplained(given: Settings, steps: ComplexArray, flattop_end: int, slant: float) -> float:
+    """The sigma that the edges of a beam of another phase leave in the detuning."""
+    s = given[0]
+    stop = (flattop_end - s.on) // s.block - 5
+    return float(s.misfit_share * largest_jump(steps, s.start, stop, slant, s.z))
+
+
+@compiled
 def _load(
     given: Settings,
     steps: ComplexArray,
@@ -75,11 +83,12 @@ def _load(
     loss_sigma: float,
     slant: float,
     variance: float,
-) -> tuple[bool, bool, float, float, float, float, float]:
+) -> tuple[bool, bool, float, float, float, float, float, float]:
     """Measure the flattop's load, and what doubts the remainder's mean there.
 
     Returns whether there is a beam, and whether its slant needs measuring; the mean load, and its
-    level; and the sigmas from noise, from the calibration along the field, and from it across.
+    level; the sigmas from noise, from the calibration along the field, and from it across;
+    and what is `_unexplained` at the expected slant.
     """
     s = given[0]
     length = max(1, (flattop_end - s.on) // s.block - 1 - s.start)
@@ -107,21 +116,14 @@ def _load(
         steps, s.start - 3, s.start + length + 3, slant * loaded, pattern, gate
     )
     # Measuring the slant is slow, and it seldom moves. So that is done if there is news, while it
-    # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in a
-    # few, drawn by the pulse's own noise.
+    # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in
+    # sixteen, drawn by the pulse's own noise.
     vague = variance > s.z**2 * quick + (along / level) ** 2
     blind = mean * mean * quick > noise * noise + across * across
     due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
-    return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across
-
-
-@compiled
-def _unexplained(given: Settings, steps: ComplexArray, flattop_end: int, slant: float) -> float:
-    """The sigma that the edges of a beam of another phase leave in the detuning."""
-    s = given[0]
-    stop = (flattop_end - s.on) // s.block - 5
-    return float(s.misfit_share * largest_jump(steps, s.start, stop, slant, s.z))
+    jump = _unexplained(given, steps, flattop_end, slant * loaded)
+    return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
 class Beam:
@@ -156,7 +158,7 @@ class Beam:
             z=tuning.SIGNIFICANCE,
             misfit_share=tuning.MISFIT_SHARE,
             smallest=tuning.SMALLEST_BEAM,
-            every=tuning.PERSISTENCE,
+            every=2 * tuning.PERSISTENCE,
         )
 
     def fit(
@@ -176,7 +178,7 @@ class Beam:
         coupler_sigma = (
             math.hypot(coupler.doubt, coupler.monitor_sigma) if coupler.apart else coupler.doubt
         )
-        loaded, measure, mean, level, noise, along, across = _load(
+        loaded, measure, mean, level, noise, along, across, jump = _load(
             self._settings,
             steps,
             self._slants.pattern,
@@ -211,6 +213,7 @@ class Beam:
                 measured = BeamPhase(
                     angle + math.atan(found.slant), math.sqrt(found.variance) / (1 + found.slant**2)
                 )
+            jump = _unexplained(self._settings, steps, span.flattop_end, slant * loaded)
 
         # A load too small to call beam may still be one, and a load beside an arc may be none.
         if loss.varied or not loaded:
@@ -223,7 +226,7 @@ class Beam:
             tuning.MISFIT_SHARE * coupler.excess,
             beam * (not loss.varied),
             beam * loss.varied,
-            0.0 if quadrature else _unexplained(self._settings, steps, span.flattop_end, slant),
+            0.0 if quadrature else jump,
         )
         phasor = (
             complex(level, quadrature + level * slant) / loss.coupling

@@ -164,17 +164,20 @@ def _fit(
     usual: ComplexArray,
     covariance: ComplexArray,
     channels: ComplexArray,
-    span: tuple[int, ...],
+    start: int,
+    flat_start: int,
+    flat_end: int,
+    rf_end: int,
     terms: ComplexArray,
     residual: ComplexArray,
 ) -> tuple[complex, float, complex, float, float, float, float, float, float]:
     """The fields of a `CouplerFit`. It works on block means, which keep noise from biasing it."""
     s = given[0]
-    on, block, rf_end = s.on, s.block, span[3]
+    on, block = s.on, s.block
     first, flattop, flattop_end = (
-        -((on - span[0]) // block),
-        (span[1] - on) // block,
-        (span[2] - on) // block,
+        -((on - start) // block),
+        (flat_start - on) // block,
+        (flat_end - on) // block,
     )
     if not first <= flattop < flattop_end:
         flattop, flattop_end = first, max(first + 1, (rf_end - on) // block)
@@ -242,14 +245,14 @@ class Coupler:
 
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
         healthy, (a, b) = calibration.noise, calibration.field_mix
-        self._pattern = np.array(healthy.coupler_pattern, np.complex128)
-        self._usual = np.zeros(COUPLER_TERMS, np.complex128)
-        self._usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
-        self._covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
-        self._covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
+        pattern = np.array(healthy.coupler_pattern, np.complex128)
+        usual = np.zeros(COUPLER_TERMS, np.complex128)
+        usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
+        covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
+        covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
         self._windows = windows
         self._terms = np.zeros(COUPLER_TERMS, np.complex128)
-        self._settings = settings(
+        given = settings(
             on=windows.on,
             off=windows.off,
             tail=windows.tail,
@@ -262,16 +265,18 @@ class Coupler:
             square_sigma=healthy.coupler_residual.sigma,
             monitor_sigma=healthy.monitor_sigma,
             # The pattern holds the noise of the calibration's pulses, which new ones do not share.
-            unseen_share=2 / max(1, calibration.pulses) if self._pattern.size else 0.0,
+            unseen_share=2 / max(1, calibration.pulses) if pattern.size else 0.0,
             z=tuning.SIGNIFICANCE,
             misfit_share=tuning.MISFIT_SHARE,
             least_noise=tuning.LEAST_NOISE,
             dead_zone=tuning.MONITOR_DEAD_ZONE,
         )
+        self._tables = given, pattern, usual, covariance
 
     def fit(self, channels: Channels, span: Span) -> CouplerFit:
         """Over the RF pulse and its decay."""
-        return self._fit(channels, span, self._terms, _NO_RESIDUAL)
+        found = _fit(*self._tables, channels.samples, *span, self._terms, _NO_RESIDUAL)
+        return CouplerFit._make(found)
 
     def in_detail(
         self, channels: Channels, span: Span
@@ -284,10 +289,8 @@ class Coupler:
         on, _, off, _, _, tail, block = self._windows
         end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
         residual = np.zeros((end - on) // block, np.complex128)
-        return self._fit(channels, span, terms, residual), terms, residual
-
-    def _fit(
-        self, channels: Channels, span: Span, terms: ComplexArray, residual: ComplexArray
-    ) -> CouplerFit:
-        tables = self._settings, self._pattern, self._usual, self._covariance
-        return CouplerFit._make(_fit(*tables, channels.samples, tuple(span), terms, residual))
+        return (
+            CouplerFit._make(_fit(*self._tables, channels.samples, *span, terms, residual)),
+            terms,
+            residual,
+        )
