@@ -119,7 +119,7 @@ def _load(
     # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in
     # sixteen, drawn by the pulse's own noise.
     vague = variance > s.z**2 * quick + (along / level) ** 2
-    blind = mean * mean * quick > noise * noise + across * across
+    blind = abs(mean) * math.sqrt(quick) > hypot(noise, across, s.smallest / 2)
     due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
     jump = _unexplained(given, steps, flattop_end, slant * loaded)

@@ -105,6 +105,8 @@ class SlantFitter:
         self.pattern = np.array(healthy.detuning_pattern or (0.0,))
         steps = (windows.end - windows.on) // windows.block
         self.gate = gate_shares(steps, windows.on, windows.block, windows.beam_on, windows.beam_off)
+        # A roughness that is judged from the very pulse that it is fitted to comes out too low.
+        self._caution = tuning.COVERAGE**2 if healthy.bend is None else 1.0
         self._walks = np.array([healthy.walk])
         self._bends = (
             BENDS[1::2].copy()
@@ -146,4 +148,4 @@ class SlantFitter:
             if not (found.slant - slant) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
                 break
             slant = found.slant
-        return found
+        return found._replace(variance=found.variance * self._caution)

@@ -152,7 +152,7 @@ def a_phase_that_has_long_stood_still_is_followed_in_a_small_step():
     settled = TrackedPhase(bench.calibration.beam.phase, TINY)
     bench.analyzer = Analyzer(cavity(), replace(bench.calibration, tracked=settled))
     bench.station.operate(beam_share=1, beam_phase_deg=-29.8)
-    ran = run(bench, 250)
+    ran = run(bench, 500)
     errors = ran.column("beam_phase_deg") - [truth.beam_phase_deg for truth in ran.truths]
     assert abs(errors[-50:].mean()) < 0.1
 
