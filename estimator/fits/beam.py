@@ -101,7 +101,7 @@ def _load(
     drive = forward * inverse(field)
     grown, turned = 1 + abs((drive - s.usual_drive).real), (drive - s.usual_drive).imag
     image = image_doubt(forward, s.usual_forward, s.image_sigma) * math.sqrt(power(drive))
-    both = hypot(s.model_error, coupler_sigma, image)
+    both = hypot(s.model_error, coupler_sigma * max(1.0, math.sqrt(power(drive))), image)
     along = hypot(
         s.size_sigma * grown,
         s.phase_sigma * turned,

@@ -120,12 +120,14 @@ def _judge(
     rms: float,
     white: float,
     doubt: float,
+    reflection: float,
     blocks: int,
 ) -> tuple[complex, float, complex, float, float, float, float, float, float]:
     """The numbers of a `CouplerFit`, by the noise model in the settings `s`.
 
     `ratio` is a / b, and `leverage` how far its logarithm moves for a block's unit noise. `rms` is
-    the residual and `white` its white part, as shares of the flattop's `size`.
+    the residual and `white` its white part, as shares of the flattop's `size`. `reflection` is
+    the reflected wave's part in the field there.
     """
     block, z = s.block, s.z
     learned = s.usual_noise / size * math.sqrt(2 / block)
@@ -135,7 +137,7 @@ def _judge(
     excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
     misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
 
-    monitors, sigma = 0j, math.inf
+    monitors, sigma, scatter = 0j, math.inf, math.inf
     if leverage < math.inf and 0 < power(ratio) < math.inf:
         monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
         scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
@@ -144,6 +146,10 @@ def _judge(
     zone = max(z * sigma, s.dead_zone)
     gain, phase = monitors.real, monitors.imag
     apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
+    # A drift of a monitor that stays in the dead zone is still in the field at the coupler.
+    hidden = math.sqrt(power(monitors - apart))
+    if hidden > z * scatter:
+        doubt = math.sqrt(doubt**2 + (s.misfit_share * hidden * reflection) ** 2)
     return (
         monitors,
         sigma,
@@ -237,7 +243,10 @@ def _fit(
     to_share = math.sqrt(power(mean) / size)
     white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
     rms = to_share * math.sqrt(square / blocks)
-    return _judge(s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, blocks)
+    reflection = math.sqrt(power(terms[3]) / power(s.per_b))
+    return _judge(
+        s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, reflection, blocks
+    )
 
 
 class Coupler:
