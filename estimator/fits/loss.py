@@ -44,9 +44,13 @@ def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: Deca
     """`cavity` has the calibrated half-bandwidth, and `lead` is `Calibration.lead_samples`."""
     bandwidth = cavity.bandwidth
     extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
-    if not abs(extra) > tuning.COVERAGE * sigma:
+    changed = abs(extra) > tuning.COVERAGE * sigma
+    if not (changed or sigma > tuning.SAME_LOSS):
         return _UNCHANGED
     fill = fill_before(waves, span.first, _fill_end(cavity.windows), bandwidth, lead)
+    # A decay that is too vague to show a change does not show that there is none. The fill may.
+    if not (changed or abs(fill.loss - 1) > max(tuning.SAME_LOSS, sigma)):
+        return _UNCHANGED
     # The coupler holds the share kappa / 2 of the losses. Is it the cause, or are the walls?
     by_coupler = extra * 2 / cavity.kappa
     coupler = abs(fill.coupling - 1 - by_coupler) < abs(fill.coupling - 1) and fill.coupling > 0
