@@ -189,7 +189,8 @@ def sigmas_cover_the_errors_of_a_format_1_calibration():
     bench = shared("quiet")
     bench.analyzer = Analyzer(cavity(), from_format_1(stored["calibration"]))
     bench.station.operate(beam_share=1, beam_phase_deg=-70)
-    assert run(bench, 20).inside[0] == 1
+    ran = run(bench, 20)
+    assert ran.inside[0] == 1 and rms(ran.errors[:, 0]) < rms(ran.sigmas[:, 0])
 
 
 def a_spike_is_refused():
