@@ -57,6 +57,11 @@ class Windows(NamedTuple):
         """Where the decay is over."""
         return self.off + self.tail
 
+    @property
+    def gated(self) -> bool:
+        """Whether a beam gate is configured."""
+        return self.beam_off > self.beam_on
+
 
 @dataclass(frozen=True)
 class Cavity:

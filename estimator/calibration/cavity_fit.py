@@ -177,6 +177,9 @@ def _with_sound_delay(draft: Draft) -> Draft:
     def is_usual(fit: ScaleFit) -> bool:
         return abs(fit.lead - USUAL_LEAD) < tuning.COVERAGE * math.hypot(USUAL_LEAD, fit.lead_sigma)
 
+    if is_usual(found):
+        return draft
+
     def with_delay(delay: float) -> tuple[Draft, ScaleFit]:
         trial = copy.copy(draft)
         trial.delay_pickup(delay)
@@ -197,8 +200,6 @@ def _with_sound_delay(draft: Draft) -> Draft:
             and tuning.BETTER_READING * sigma < max(found.sigma)
         )
 
-    if is_usual(found):
-        return draft
     if abs(delay) > 1 and healthy.model_error > noise and is_sound(*(plain := with_delay(0.0))):
         return plain[0]
     moved = with_delay(delay + USUAL_LEAD - found.lead)

@@ -19,7 +19,6 @@ from llrfdiag.estimator.calibration.selection import (
     choose_pulses,
     refuse_if_most_failed,
 )
-from llrfdiag.estimator.calibration.stored import dump, parse
 from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.fits.open_loop import window_mean
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
@@ -64,13 +63,9 @@ def _drive_chain(draft: Draft) -> None:
         )
     pickups = np.array([each.mean_field * each.receiver * each.level for each in waves])
     draft.change(
-        usual_forward=complex(forwards[:, cavity.windows.flattop : cavity.windows.off].mean())
-    )
-    draft.change(
-        usual_drive=complex(np.mean([each.mean_forward / each.mean_field for each in waves]))
-    )
-    draft.change(
-        setpoint=regulated_pickup(pickups, np.array([each.mean_forward for each in waves]))
+        usual_forward=complex(forwards[:, cavity.windows.flattop : cavity.windows.off].mean()),
+        usual_drive=complex(np.mean([each.mean_forward / each.mean_field for each in waves])),
+        setpoint=regulated_pickup(pickups, np.array([each.mean_forward for each in waves])),
     )
 
 
@@ -115,4 +110,4 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
     warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
     # As it would be read back from its file: with Python's numbers, which are faster than numpy's.
-    return parse(Calibration, dump(replace(draft.calibration, warnings=warnings)))
+    return Calibration.from_dict(replace(draft.calibration, warnings=warnings).to_dict())

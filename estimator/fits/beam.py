@@ -145,7 +145,7 @@ class Beam:
             on=windows.on,
             block=windows.block,
             start=(windows.flattop - windows.on) // windows.block,
-            gated=windows.beam_off > windows.beam_on,
+            gated=windows.gated,
             white=white,
             walk=walk,
             phase_noise=healthy.phase_noise / (cavity.bandwidth * windows.block),

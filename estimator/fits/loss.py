@@ -36,8 +36,7 @@ def fill_before(waves: Waves, first: int, stop: int, bandwidth: float, lead: flo
 
 
 def _fill_end(windows: Windows) -> int:
-    gated = windows.beam_off > windows.beam_on
-    return min(windows.flattop, windows.beam_on) if gated else windows.flattop
+    return min(windows.flattop, windows.beam_on) if windows.gated else windows.flattop
 
 
 def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: DecayFit) -> Loss:

@@ -43,7 +43,7 @@ class Trust:
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
         # Rises with each misfit that shows no sign of a mix-up, and falls three times as fast
-        # with every other pulse. That finds a persistent misfit whose size varies.
+        # with any other pulse. That finds a persistent misfit whose size varies.
         self._doubted = 0
 
     def judge(

@@ -73,6 +73,15 @@ def rig(every_pulse):
     return every_pulse
 
 
+def assert_offline_as_live(config, path, stamps, live, capsys):
+    assert main(["analyze", str(config), path, "--json"]) == 0
+    offline = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    for name, readings in live.items():
+        by_stamp = {reading.time_ns: reading.value for reading in readings}
+        expected = pytest.approx([by_stamp[stamp] for stamp in stamps], rel=1e-9, abs=1e-9)
+        assert [pulse[name] for pulse in offline] == expected
+
+
 def test_a_capture_gives_the_numbers_that_were_posted_live(rig, capsys):
     script, ioc, config = rig
     shown = [pv for pv in CAVITY_PVS.values() if pv.suffix in HEADLINES]
@@ -87,12 +96,7 @@ def test_a_capture_gives_the_numbers_that_were_posted_live(rig, capsys):
     with h5py.File(path) as file:
         stamps = list(file["time_ns"])
     assert stamps == script.stamps[step + 5 - 12 : step + 5 + 5]
-    assert main(["analyze", str(config), path, "--json"]) == 0
-    offline = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-    for name, readings in live.items():
-        by_stamp = {reading.time_ns: reading.value for reading in readings}
-        expected = pytest.approx([by_stamp[stamp] for stamp in stamps], rel=1e-9, abs=1e-9)
-        assert [pulse[name] for pulse in offline] == expected
+    assert_offline_as_live(config, path, stamps, live, capsys)
 
 
 def test_a_capture_taken_while_the_beam_phase_moves_gives_the_live_numbers(rig, capsys):
@@ -110,12 +114,7 @@ def test_a_capture_taken_while_the_beam_phase_moves_gives_the_live_numbers(rig, 
     path = ioc.get("CAPTURE:FILE")
     with h5py.File(path) as file:
         stamps = list(file["time_ns"])
-    assert main(["analyze", str(config), path, "--json"]) == 0
-    offline = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-    for name, readings in live.items():
-        by_stamp = {reading.time_ns: reading.value for reading in readings}
-        expected = pytest.approx([by_stamp[stamp] for stamp in stamps], rel=1e-9, abs=1e-9)
-        assert [pulse[name] for pulse in offline] == expected
+    assert_offline_as_live(config, path, stamps, live, capsys)
 
 
 def test_a_capture_on_request_does_not_wait_for_pulses_that_never_come(rig):
