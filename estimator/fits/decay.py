@@ -33,18 +33,18 @@ class DecayFit(NamedTuple):
 
 @compiled
 def _fit_line(
-    given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float
+    given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float, wait: bool
 ) -> tuple[float, float, float, float]:
     """A weighted line through block means of the field's logarithm: a `DecayFit`'s numbers.
 
-    It starts where forward has all but gone. It ends after about a time constant, or when the
-    field has all but gone or is in the noise. All are NaN for fewer than three points.
+    If it may `wait`, it starts where forward has all but gone. It ends after about a time constant,
+    or when the field has all but gone or is in the noise. All are NaN for fewer than three points.
     """
     s = given[0]
     bandwidth, window, share, floor = s.bandwidth, s.window, s.free, s.z * noise
     samples = field.size
     start = end + 1
-    for k in range(end, min(samples, end + window)):
+    for k in range(end, min(samples, end + window * wait)):
         if power(field[k]) < share**2 * power(field[end]):
             break
         if power(forward[k]) < share**2 * power(field[k]):
@@ -145,9 +145,15 @@ class Decay:
         """RF ended at sample `end`. `noise` is the coupler's, in each of I and Q of one sample."""
         field, forward, why = waves.pickup, waves.forward, "the record holds no decay after RF off"
         if end + tuning.FEWEST_SAMPLES <= field.size:
-            line = _fit_line(self._settings, field, forward, end, noise * self._share)
-            if line[0] > 0:
-                return DecayFit(*line)
+            given = self._settings, field, forward, end, noise * self._share
+            line = DecayFit(*_fit_line(*given, True))
+            # A very low Q leaves little to fit after the amplifier's tail, and more within it.
+            if not line.loss_sigma < tuning.SAME_LOSS * self._cavity.bandwidth:
+                early = DecayFit(*_fit_line(*given, False))
+                if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
+                    line = early
+            if line.loss > 0:
+                return line
             if collapsed := _collapse(
                 field, forward, end, self._cavity.bandwidth, self._cavity.windows
             ):

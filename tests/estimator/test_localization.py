@@ -47,10 +47,10 @@ def test_a_monitor_does_not_leak(bench, name, size_deg):
     assert getattr(results[0][0], name) == pytest.approx(size_deg, abs=0.2)
 
 
-def test_a_loss_that_leaves_too_short_a_decay_is_no_detuning():
+def test_a_loss_that_leaves_a_very_short_decay_is_placed():
     bench = Bench(hardware=IMPERFECT, noise=1e-3, seed=9)
     bench.station.inject(loaded_q_change_percent=-68)
-    assert blamed(bench, 300) <= {(), (Location.LOADED_Q,)}
+    assert blamed(bench, 300) == {(Location.LOADED_Q,)}
 
 
 @pytest.mark.parametrize("percent", [-25, 40])
