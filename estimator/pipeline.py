@@ -20,7 +20,7 @@ from llrfdiag.estimator.fits.open_loop import fit_open_loop
 from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, ComplexArray, Timing
 from llrfdiag.estimator.observer.run import Observer
 from llrfdiag.estimator.report import Readings, Reporter
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.screening.pulse import bad_input, screened
 from llrfdiag.estimator.screening.repeats import RepeatWatch
 from llrfdiag.estimator.screening.sample_period import changed_period
@@ -80,7 +80,12 @@ class Analyzer:
         """Run the stages in order, or give the verdict on a pulse that stops short of them."""
         cavity, calibration = self.cavity, self.calibration
 
-        raw = screened(cavity, pulse, self._levels)
+        raw, spoiled_drive = screened(cavity, pulse, self._levels), ""
+        if isinstance(raw, Diagnosis) and raw.status is Status.BAD_INPUT and len(pulse) > DRIVE:
+            # Only the forward chain is judged by the command, so the rest can do without it.
+            measured = screened(cavity, pulse[:DRIVE], self._levels)
+            if not isinstance(measured, Diagnosis):
+                raw, spoiled_drive = measured, raw.reason
         if isinstance(raw, Diagnosis):
             return raw
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:
@@ -98,12 +103,16 @@ class Analyzer:
         if why := changed_period(cavity, calibration, waves, span, decay):
             return bad_input(why)
         has_flattop = span.flattop_end >= span.flattop + self._shortest
-        chain = self._forward_chain(raw, waves, span, coupler) if has_flattop else unknown_chain("")
+        chain = unknown_chain(spoiled_drive)
+        if has_flattop and not spoiled_drive:
+            chain = self._forward_chain(raw, waves, span, coupler)
         parts = attribute(calibration, chain.drift, waves.receiver, coupler.apart)
 
         doubts = self._trust.judge(waves, span, coupler, chain, decay, parts)
         if doubts.refusal:
             return bad_input(doubts.refusal)
+        if spoiled_drive:
+            doubts = doubts._replace(command=spoiled_drive)
         if not has_flattop:
             return self._reporter.report_decay(decay, span, waves, doubts.misfit)
 

@@ -55,6 +55,26 @@ def test_refused_with_a_reason(bench, channel, spoil, words):
     assert bench.analyzer.analyze(after) == unspoiled.analyze(after)
 
 
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda wave: 0 * wave, "drive is dead"),
+        (lambda wave: np.full_like(wave, 0.5), "drive is frozen"),
+        (lambda wave: np.where(SAMPLE == 500, np.nan, wave), "drive is NaN at sample 500"),
+    ],
+    ids=["zero", "stuck", "NaN"],
+)
+def test_a_spoiled_command_costs_only_the_forward_chain(bench, spoil, words):
+    bench.station.inject(detuning_hz=5e3, receiver_drift_deg=3)
+    pulse, truth = bench.station.next_pulse()
+    pulse[DRIVE] = spoil(pulse[DRIVE])
+    diagnosis = bench.analyzer.analyze(pulse, traces=True)
+    assert faults(diagnosis, bench.limits) == ["detuning", "receiver_chain"]
+    assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=100)
+    for name in ("forward_drift_deg", "forward_gain_db", "forward_distortion_percent"):
+        assert words in diagnosis.why_unknown(name)
+
+
 @pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
 def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
     pulses = [bench.station.next_pulse() for _ in range(101)]
