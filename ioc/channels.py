@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.ioc.bounds import MAX_SAMPLES
 from llrfdiag.ioc.config import Channel, Inputs
 
 __all__ = ["DecodeError", "Decoder", "pack"]
+
+# A power is refused if it falls below zero by this share of its peak, and spans so many of its
+# usual steps from sample to sample that it cannot be noise.
+_DEEPEST_OFFSET, _SMOOTH_STEPS = 0.25, 200
 
 
 class DecodeError(ValueError):
@@ -46,8 +50,36 @@ def _delay(row: ComplexArray, delay_samples: float) -> None:
     row[:] = moved
 
 
-def _from_polar(row: ComplexArray, amplitude: NDArray[Any], phase_deg: NDArray[Any]) -> None:
-    phase = np.radians(phase_deg, dtype=np.float64)
+def _root_of_power(name: str, power: NDArray[Any]) -> FloatArray:
+    """Noise and a subtracted offset take a power a little below zero, which is no signal."""
+    power = power.astype(np.float64)
+    lowest, highest = np.fmin.reduce(power), np.fmax.reduce(power)
+    if lowest < 0 and -lowest > _DEEPEST_OFFSET * highest and len(power) > 1:
+        # Without RF there is only noise, which may well be negative. A pulse is far smoother.
+        with np.errstate(invalid="ignore"):
+            step = np.median(np.abs(np.diff(np.nan_to_num(power, posinf=0, neginf=0))))
+        if 0 < _SMOOTH_STEPS * step < highest - lowest:
+            raise DecodeError(
+                f"{name} goes down to {lowest:.3g}, which a power cannot; "
+                "if it is in dBm or dB, name it as power_dbm"
+            )
+    return np.sqrt(np.maximum(power, 0, out=power), out=power)
+
+
+def _amplitude(key: str, name: str, values: NDArray[Any]) -> NDArray[Any]:
+    """The amplitude, from the array that one of `MAGNITUDES` names."""
+    if key == "amplitude":
+        return values
+    if key == "power":
+        return _root_of_power(name, values)
+    with np.errstate(over="ignore"):
+        # The root of the watts, of which 30 dBm is one.
+        root_watts: FloatArray = np.exp((values.astype(np.float64) - 30) * (math.log(10) / 20))
+    return root_watts
+
+
+def _from_polar(row: ComplexArray, amplitude: NDArray[Any], key: str, angle: NDArray[Any]) -> None:
+    phase = np.radians(angle, dtype=np.float64) if key == "phase_deg" else angle.astype(np.float64)
     # Hardware gives NaN for the phase of nothing, and that sample is simply zero.
     phase[amplitude == 0] = 0
     with np.errstate(invalid="ignore"):
@@ -79,13 +111,13 @@ class Decoder:
         order = [inputs.channels.index(name) for name in channels] if self._packed else []
         self._order = None if order == sorted(order) else order
         self._forms = [
-            (c.form[0], [self._sources.index(source) for source in c.sources])
+            (c.form, [self._sources.index(source) for source in c.sources])
             for c in channels.values()
             if c.form
         ]
         self._values_per_sample = [2 * self._rows if self._packed else 1] * len(self._sources)
         for form, indices in self._forms:
-            if form == "interleaved":
+            if form[0] == "interleaved":
                 self._values_per_sample[indices[0]] = 2
 
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
@@ -108,14 +140,16 @@ class Decoder:
         real, imag = pulse.real, pulse.imag
         for row, (form, indices) in enumerate(self._forms):
             first, last = arrays[indices[0]], arrays[indices[-1]]
-            if form == "i":
+            key = form[0]
+            if key == "i":
                 real[row], imag[row] = first, last
-            elif form == "amplitude":
-                _from_polar(pulse[row], first, last)
-            elif form == "interleaved":
+            elif key == "interleaved":
                 pulse[row].view(np.float64)[:] = first
-            else:
+            elif key == "complex":
                 pulse[row] = first
+            else:
+                amplitude = _amplitude(key, self._sources[indices[0]], first)
+                _from_polar(pulse[row], amplitude, form[1], last)
 
     def _samples(self, arrays: Sequence[NDArray[Any]]) -> int:
         samples = 0

@@ -4,25 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from llrfdiag.estimator.model import CHANNELS
-from llrfdiag.ioc.config.inputs import FORMS
+from llrfdiag.ioc.config.inputs import FORMS, SOURCE_KEYS
 
 __all__ = ["overlay"]
 
 # Ways to say the same thing. A cavity that uses one does not inherit another.
 _ALTERNATIVES = (FORMS, (("loaded_q",), ("half_bandwidth_hz",)), (("tolerance_s",), ("mask",)))
-_SOURCE_KEYS = {key for form in FORMS for key in form}
 
 
 def _names_arrays(channel: Any) -> bool:
-    return isinstance(channel, Mapping) and not _SOURCE_KEYS.isdisjoint(channel)
+    return isinstance(channel, Mapping) and any(key in channel for key in SOURCE_KEYS)
 
 
 def _displaced(base: Mapping[str, Any], own: Mapping[str, Any]) -> set[str]:
     keys: set[str] = set()
     for ways in _ALTERNATIVES:
-        chosen = [way for way in ways if any(own.get(key) is not None for key in way)]
-        if chosen:
-            keys.update(key for way in ways if way not in chosen for key in way)
+        known = {key for way in ways for key in way}
+        for given in (key for key in known if own.get(key) is not None):
+            # A key keeps only its partners: `power` replaces `amplitude`, and keeps either phase.
+            keys |= known - {key for way in ways if given in way for key in way}
     if "by" in own and str(own["by"]).lower() != str(base.get("by", "timestamp")).lower():
         keys.update(("tolerance_s", "mask"))
     if own.get("packed"):

@@ -1,5 +1,6 @@
 """The `inputs` section: which PVs or variables hold each channel, and in what form."""
 
+import itertools
 import re
 from typing import Annotated, Literal, Self
 
@@ -9,10 +10,17 @@ from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.ioc.bounds import MAX_SAMPLES
 from llrfdiag.ioc.config.values import KeyMistake, Number, Section, Text, word
 
-__all__ = ["FORMS", "Channel", "Inputs", "with_name"]
+__all__ = ["FORMS", "MAGNITUDES", "PHASES", "SOURCE_KEYS", "Channel", "Inputs", "with_name"]
 
-FORMS = (("i", "q"), ("amplitude", "phase_deg"), ("interleaved",), ("complex",))
-_CHOICES = "i and q, amplitude and phase_deg, interleaved, or complex"
+MAGNITUDES = ("amplitude", "power", "power_dbm")
+PHASES = ("phase_deg", "phase_rad")
+FORMS = (("i", "q"), *itertools.product(MAGNITUDES, PHASES), ("interleaved",), ("complex",))
+# The keys that name an array.
+SOURCE_KEYS = ("i", "q", *MAGNITUDES, *PHASES, "interleaved", "complex")
+_CHOICES = (
+    "i and q; one of amplitude, power and power_dbm with phase_deg or phase_rad; "
+    "interleaved; or complex"
+)
 _ChannelName = Annotated[Literal["pickup", "forward", "reflected", "drive"], BeforeValidator(word)]
 
 
@@ -27,7 +35,10 @@ class Channel(Section):
     i: Text | None = None
     q: Text | None = None
     amplitude: Text | None = None
+    power: Text | None = None
+    power_dbm: Text | None = None
     phase_deg: Text | None = None
+    phase_rad: Text | None = None
     interleaved: Text | None = None
     complex: Text | None = None
     scale: Number = 1.0
@@ -37,7 +48,7 @@ class Channel(Section):
     @property
     def form(self) -> tuple[str, ...]:
         """The keys that name its arrays: one of `FORMS`, or none under a packed PV."""
-        return tuple(key for form in FORMS for key in form if getattr(self, key) is not None)
+        return tuple(key for key in SOURCE_KEYS if getattr(self, key) is not None)
 
     @property
     def sources(self) -> tuple[str, ...]:

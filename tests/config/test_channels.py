@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from llrfdiag.ioc.channels import DecodeError, Decoder, pack
 from llrfdiag.ioc.config import Inputs
+from llrfdiag.ioc.config.defaults import overlay
 
 ROWS = ["pickup", "forward", "reflected", "drive"]
 PULSE = np.random.default_rng(0).integers(-30000, 30000, (4, 6, 2)) @ [1, 1j]
@@ -43,6 +44,56 @@ def test_packed_is_all_i_then_all_q_in_the_listed_order_and_of_any_length():
     assert_array_equal(decode([np.arange(6)]), [[2 + 3j], [4 + 5j], [1j]])
     assert_array_equal(decode([np.arange(12)])[2], [2j, 1 + 3j])
     assert_array_equal(Decoder(Inputs(packed="ALL", channels=ROWS))([pack(PULSE)]), PULSE)
+
+
+def polar(magnitude, sizes, phase, angles):
+    forward = {magnitude: "A", phase: "P"}
+    decode = Decoder(Inputs(pickup={"complex": "Y"}, forward=forward, reflected={"complex": "R"}))
+    other = np.ones(len(sizes), complex)
+    # Arrays from the network cannot be written to.
+    sizes.flags.writeable = angles.flags.writeable = False
+    return decode([other, sizes, angles, other])[1]
+
+
+@pytest.mark.parametrize(("phase", "turn"), [("phase_deg", 360), ("phase_rad", 2 * np.pi)])
+@pytest.mark.parametrize(
+    ("magnitude", "sizes"),
+    [
+        ("amplitude", np.array([10, 0.1, 0, 0])),
+        ("power", np.array([100, 0.01, 0, -0.02], np.float32)),
+        ("power_dbm", np.array([50, 10, -np.inf, -np.inf])),
+    ],
+)
+def test_each_magnitude_goes_with_each_phase(magnitude, sizes, phase, turn):
+    angles = turn * np.array([0.25, -0.5, np.nan, np.nan])
+    assert_allclose(polar(magnitude, sizes, phase, angles), [10j, -0.1, 0, 0], atol=1e-8)
+
+
+def test_powers_in_small_integers_keep_their_precision():
+    zero = np.zeros(2, np.int8)
+    assert_allclose(polar("power_dbm", np.uint8([10, 70]), "phase_rad", zero), [0.1, 100])
+    assert_allclose(polar("power", np.int8([2, 127]), "phase_rad", zero), np.sqrt([2, 127]))
+
+
+def test_a_pulse_of_negative_power_is_refused_but_negative_noise_is_not():
+    noise = np.random.default_rng(1).normal(size=500)
+    assert polar("power", noise - 1, "phase_deg", noise).any()
+    dbm = np.r_[np.full(300, -5.0), np.linspace(-5, -40, 200)] + 0.01 * noise
+    with pytest.raises(DecodeError, match=r"A goes down to -40.*power_dbm"):
+        polar("power", dbm, "phase_deg", noise)
+
+
+@pytest.mark.parametrize(
+    ("own", "expected"),
+    [
+        ({"power": "W"}, {"power": "W", "phase_deg": "P"}),
+        ({"phase_rad": "R"}, {"amplitude": "A", "phase_rad": "R"}),
+        ({"power_dbm": "D", "phase_rad": "R"}, {"power_dbm": "D", "phase_rad": "R"}),
+        ({"i": "I", "q": "Q"}, {"i": "I", "q": "Q"}),
+    ],
+)
+def test_a_cavity_replaces_an_inherited_magnitude_or_phase_alone(own, expected):
+    assert overlay({"amplitude": "A", "phase_deg": "P"}, own) == expected
 
 
 def test_scale_and_conjugate():
