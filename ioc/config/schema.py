@@ -7,14 +7,17 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from llrfdiag.ioc.bounds import MAX_SAMPLES
 from llrfdiag.ioc.config.inputs import Inputs
+from llrfdiag.ioc.config.units import ANGLE, DISK, FREQUENCY, GAIN, SHARE, TIME, split
 from llrfdiag.ioc.config.values import (
+    Hertz,
     Integer,
     KeyMistake,
-    Number,
-    Pair,
     Positive,
+    Seconds,
     Section,
     Text,
+    pair_of,
+    quantity,
     word,
 )
 
@@ -24,11 +27,11 @@ _MIN_FLATTOP_SAMPLES = 4
 
 
 class _Timing(Section):
-    rf_on: Annotated[Number, Field(ge=0)]
-    flattop: Number
-    rf_off: Number
-    beam_on: Number | None = None
-    beam_off: Number | None = None
+    rf_on: Annotated[Seconds, Field(ge=0)]
+    flattop: Seconds
+    rf_off: Seconds
+    beam_on: Seconds | None = None
+    beam_off: Seconds | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -52,7 +55,7 @@ class _Timing(Section):
 
 class _Match(Section):
     by: Annotated[Literal["timestamp", "pulse_id"], BeforeValidator(word)] = "timestamp"
-    tolerance_s: Annotated[Number, Field(ge=0)] | None = None
+    tolerance_s: Annotated[Seconds, Field(ge=0)] | None = None
     mask: Integer | None = None
 
     @model_validator(mode="after")
@@ -72,27 +75,30 @@ def _minor_major(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+_Levels = Annotated[tuple[float, float], AfterValidator(_minor_major)]
+
+
 class _Limits(Section):
-    detuning_hz: Annotated[Pair, AfterValidator(_minor_major)] | None = None
-    phase_drift_deg: Annotated[Pair, AfterValidator(_minor_major)] | None = None
-    gain_drift_db: Annotated[Pair, AfterValidator(_minor_major)] | None = None
-    loaded_q_percent: Annotated[Pair, AfterValidator(_minor_major)] | None = None
-    distortion_percent: Annotated[Pair, AfterValidator(_minor_major)] | None = None
+    detuning_hz: Annotated[_Levels, pair_of(FREQUENCY)] | None = None
+    phase_drift_deg: Annotated[_Levels, pair_of(ANGLE)] | None = None
+    gain_drift_db: Annotated[_Levels, pair_of(GAIN)] | None = None
+    loaded_q_percent: Annotated[_Levels, pair_of(SHARE)] | None = None
+    distortion_percent: Annotated[_Levels, pair_of(SHARE)] | None = None
 
 
 class CavityKeys(Section):
     """One cavity, after `defaults` has been merged in."""
 
-    frequency_hz: Positive | None = None
+    frequency_hz: Hertz | None = None
     loaded_q: Positive | None = None
-    half_bandwidth_hz: Positive | None = None
+    half_bandwidth_hz: Hertz | None = None
     coupling_beta: Positive
-    sample_period_s: Positive
-    repetition_hz: Positive | None = None
+    sample_period_s: Annotated[Seconds, Field(gt=0)]
+    repetition_hz: Hertz | None = None
     timing_s: _Timing
     calibration: Text = "auto"
     inputs: Inputs = Field(default_factory=Inputs)
-    open_loop_s: Pair | None = None
+    open_loop_s: Annotated[tuple[float, float], pair_of(TIME)] | None = None
     match: _Match = Field(default_factory=_Match)
     limits: _Limits = Field(default_factory=_Limits)
     confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = 6
@@ -116,13 +122,13 @@ class CavityKeys(Section):
             raise KeyMistake(
                 "sample_period_s",
                 f"{period_s:g} s cannot follow a half-bandwidth of {self.bandwidth_hz:g} Hz; "
-                "times are in seconds and frequencies in Hz",
+                "without a unit, times are in seconds and frequencies in Hz",
             )
         if timing.rf_off / period_s > MAX_SAMPLES:
             raise KeyMistake(
                 "timing_s",
                 f"rf_off is at sample {timing.rf_off / period_s:.3g}, past the limit of "
-                f"{MAX_SAMPLES} samples; times are in seconds",
+                f"{MAX_SAMPLES} samples; without a unit, times are in seconds",
             )
         if (timing.rf_off - timing.flattop) / period_s < _MIN_FLATTOP_SAMPLES - 0.5:
             raise KeyMistake("timing_s", f"the flattop is under {_MIN_FLATTOP_SAMPLES} samples")
@@ -143,7 +149,7 @@ class Captures(Section):
     enabled: bool = True
     pulses_before: Annotated[Integer, Field(ge=1, le=10_000)] = 32
     pulses_after: Annotated[Integer, Field(ge=0, le=10_000)] = 8
-    max_disk_mb: Positive = 500.0
+    max_disk_mb: Annotated[float, Field(gt=0), quantity(DISK)] = 500.0
 
 
 class TopKeys(Section):
@@ -151,7 +157,7 @@ class TopKeys(Section):
 
     prefix: str = "LLRF:"
     state_dir: Text = "state"
-    publish_hz: Positive | None = 10.0
+    publish_hz: Hertz | None = 10.0
     allow_writes: bool | tuple[str, ...] = True
     captures: Captures = Field(default_factory=Captures)
     defaults: Any = None
@@ -170,6 +176,8 @@ class TopKeys(Section):
         try:
             return None if word(value) == "every_pulse" else check(value)
         except ValueError:
+            if isinstance(value, str) and split(value)[1]:
+                raise
             raise ValueError(f"expected a number above 0 or every_pulse, not {value!r}") from None
 
     @field_validator("allow_writes", mode="wrap")

@@ -33,7 +33,7 @@ def refusal(folder, content):
         ("325e-6", "3,25e-4", 12, "decimal point"),
         ("[0.5, 2]", "[0,5, 2]", 20, "two numbers with decimal points"),
         ("[0.5, 2]", "[2, 0.5]", 20, "[minor, major]"),
-        ("805e6", "805 MHz", 7, "expected a number, not '805 MHz'"),
+        ("805e6", "high", 7, "expected a number, not 'high'"),
         ("805e6", "nan", 7, "finite"),
         ("805e6", "-805e6", 7, "greater than 0"),
         ("1e-6\n", "1\n", 10, "times are in seconds"),
