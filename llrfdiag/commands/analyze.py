@@ -8,7 +8,7 @@ from pathlib import Path
 
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
 from llrfdiag.ioc.config import load_config
-from llrfdiag.offline.calibrating import choose_calibration
+from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration
 from llrfdiag.offline.job import open_job
 from llrfdiag.offline.outputs import check_outputs
 from llrfdiag.offline.result import result_of
@@ -58,7 +58,13 @@ def main(args: argparse.Namespace) -> int:
 
             plot = Plot(args.plot, job)
         table, said = Table(job.config.limits), set[str]()
-        diagnosed = job.diagnose(choose_calibration(job, args.calibration), bool(traces or plot))
+        try:
+            calibration = choose_calibration(job, args.calibration)
+        except CannotCalibrate as failure:
+            if plot:
+                plot.save_raw(failure.pulse)
+            raise
+        diagnosed = job.diagnose(calibration, bool(traces or plot))
         for index, (recorded, diagnosis) in enumerate(diagnosed):
             _remark(index, diagnosis, said)
             if args.json:
@@ -73,6 +79,8 @@ def main(args: argparse.Namespace) -> int:
             table.finish()
         if traces:
             traces.save()
-        if plot:
+        if plot and calibration:
             plot.save()
+        elif plot:
+            plot.save_raw(next(iter(job.recording)).pulse)
     return 0

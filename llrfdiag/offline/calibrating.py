@@ -6,6 +6,7 @@ from pathlib import Path
 
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.ioc.batch import Batch
 from llrfdiag.ioc.errors import UserError
@@ -19,12 +20,23 @@ from llrfdiag.ioc.files.calibrations import (
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import writing
 
-__all__ = ["choose_calibration", "make_calibration", "write_calibration"]
+__all__ = ["CannotCalibrate", "choose_calibration", "make_calibration", "write_calibration"]
 
 _log = logging.getLogger(__name__)
 
 
-class _NoUsablePulse(UserError):
+class CannotCalibrate(UserError):
+    """No calibration can be made from the recording. `pulse` is the first one that was tried."""
+
+    def __init__(self, message: str, pulse: ComplexArray) -> None:
+        super().__init__(message)
+        self.pulse = pulse
+
+    def __reduce__(self) -> tuple[type, tuple[str, ComplexArray]]:
+        return type(self), (str(self), self.pulse)
+
+
+class _NoUsablePulse(CannotCalibrate):
     """Every pulse is spoiled or has no RF."""
 
 
@@ -44,12 +56,13 @@ def make_calibration(job: Job) -> CalibrationRecord:
         if batch.full:
             break
     if not batch.pulses:
-        _, first = next(job.diagnose(None, traces=False))
-        raise _NoUsablePulse(f"{label}: no pulse is usable for a calibration: {first.reason}")
+        first, spoiled = next(job.diagnose(None, traces=False))
+        message = f"{label}: no pulse is usable for a calibration: {spoiled.reason}"
+        raise _NoUsablePulse(message, first.pulse)
     try:
         calibration = calibrate(cavity, batch.pulses)
     except CalibrationError as error:
-        raise UserError(f"{label}: cannot calibrate: {error}") from None
+        raise CannotCalibrate(f"{label}: cannot calibrate: {error}", batch.pulses[0]) from None
     first_pulses = (
         "usable pulse" if calibration.pulses == 1 else f"{calibration.pulses} usable pulses"
     )

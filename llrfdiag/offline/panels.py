@@ -9,18 +9,26 @@ from matplotlib.ticker import MaxNLocator
 from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
+from llrfdiag.offline.figures import (
+    AMBER,
+    BLUE,
+    CHANNEL_COLOURS,
+    GREEN,
+    GREY,
+    PURPLE,
+    SKY,
+    polar,
+    time_unit,
+)
 from llrfdiag.offline.result import traces_of
 
 __all__ = ["TREND_PANELS", "draw_pulse", "draw_trends"]
 
-# Okabe and Ito's colours, which stay apart for the colour-blind. Red and amber are for limits.
-_BLUE, _GREEN, _PURPLE, _SKY, _GREY = "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#444444"
-_CHANNEL_COLOURS = (_GREEN, _BLUE, _PURPLE, "#999999")
 _PARTS = {
-    Location.FORWARD_CHAIN: ("forward chain", _BLUE, "o"),
-    Location.RECEIVER_CHAIN: ("receiver chain", _GREEN, "s"),
-    Location.FORWARD_MONITOR: ("forward monitor", _SKY, "^"),
-    Location.REFLECTED_MONITOR: ("reflected monitor", _PURPLE, "v"),
+    Location.FORWARD_CHAIN: ("forward chain", BLUE, "o"),
+    Location.RECEIVER_CHAIN: ("receiver chain", GREEN, "s"),
+    Location.FORWARD_MONITOR: ("forward monitor", SKY, "^"),
+    Location.REFLECTED_MONITOR: ("reflected monitor", PURPLE, "v"),
 }
 # Each panel's title, and its values.
 _TRENDS = {
@@ -42,18 +50,15 @@ def _legend(axes: Axes) -> None:
 
 
 def _say_unknown(axes: Axes) -> None:
-    axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", va="center", c=_GREY)
+    axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", va="center", c=GREY)
 
 
 def _draw_channels(amplitude: Axes, phase: Axes, time: FloatArray, pulse: ComplexArray) -> None:
-    for name, colour, raw in zip(CHANNELS, _CHANNEL_COLOURS, pulse, strict=False):
-        row = np.where(np.isfinite(raw), raw, 0)
-        # Raw channels have unrelated scales, and the phase of a small signal is only noise.
-        size = np.abs(row) / (np.abs(row).max() or 1)
-        angle = np.where(size > 0.05, np.angle(row, deg=True), np.nan)
-        angle[1:][np.abs(np.diff(angle)) > 180] = np.nan
+    for name, colour, raw in zip(CHANNELS, CHANNEL_COLOURS, pulse, strict=False):
+        size, angle = polar(raw)
         order = 1.9 if name == "drive" else 2
-        shown = np.where(np.isfinite(raw), size, np.nan)
+        # Raw channels have unrelated scales.
+        shown = size / (np.nan_to_num(size).max() or 1)
         amplitude.plot(time, shown, color=colour, label=name, zorder=order)
         phase.plot(time, angle, color=colour, zorder=order)
     amplitude.set(ylabel="Amplitude / its peak", ylim=(0, 1.05))
@@ -93,14 +98,14 @@ def draw_pulse(
     """Four panels against time: the channels' amplitude and phase, and the observer's traces."""
     amplitude, phase, detuning, drift = panels
     timing, samples = cavity.timing_s, pulse.shape[1]
-    per_second, unit = (1e3, "ms") if timing.rf_off > 5e-3 else (1e6, "µs")
+    per_second, unit = time_unit(timing.rf_off)
     time = np.arange(samples, dtype=np.float64) * cavity.sample_period_s * per_second
     flattop = slice(cavity.sample(timing.flattop), cavity.sample(timing.rf_off))
     traces = traces_of(diagnosis, samples)
     _draw_channels(amplitude, phase, time, pulse)
     span = (timing.flattop * per_second, timing.rf_off * per_second)
-    mean = _draw_mean(detuning, span, diagnosis, "detuning_hz", _GREY)
-    detuning.plot(time, traces["detuning_hz"], color=_GREY, label=f"observer{mean}")
+    mean = _draw_mean(detuning, span, diagnosis, "detuning_hz", GREY)
+    detuning.plot(time, traces["detuning_hz"], color=GREY, label=f"observer{mean}")
     detuning.set_ylabel("Detuning (Hz)")
     _scale_to(detuning, [traces["detuning_hz"]], flattop)
     names = ("receiver_drift_deg", "forward_drift_deg")
@@ -122,7 +127,7 @@ def draw_pulse(
 
 
 def _draw_trend(axes: Axes, values: Mapping[str, Sequence[float]], name: str, order: int) -> None:
-    trend, plain = np.asarray(values[name]), ("", _GREY, "o")
+    trend, plain = np.asarray(values[name]), ("", GREY, "o")
     label, colour, marker = _PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
     marker = marker if trend.size <= _MARKED_PULSES else ""
     axes.plot(trend, c=colour, marker=marker, ms=3.5, label=label, zorder=3 - order / 10)
@@ -145,12 +150,12 @@ def draw_trends(
             _draw_trend(axes, values, name, order)
         for band in {limits[name] for name in names if name in limits}:
             for limit in (band.low, band.high):
-                axes.axhline(limit, color="#E69F00", linestyle="--", linewidth=1)
+                axes.axhline(limit, color=AMBER, linestyle="--", linewidth=1)
             for limit in (band.lolo, band.hihi):
                 axes.axhline(limit, color="#C0392B", linewidth=1)
         if not known:
             _say_unknown(axes)
-        axes.axvline(shown, color=_GREY, linestyle=":", linewidth=1)
+        axes.axvline(shown, color=GREY, linestyle=":", linewidth=1)
         axes.margins(y=0.1)
         if _NEVER_NEGATIVE.issuperset(names):
             axes.set_ylim(0, max(2.0, axes.get_ylim()[1]) if "misfit" in names else None)

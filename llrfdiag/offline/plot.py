@@ -1,43 +1,22 @@
 """The figure of `analyze --plot`: one pulse in detail, beside all pulses against their limits."""
 
 import array
+import logging
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import matplotlib
-from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
+from typing import NamedTuple
 
 from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.offline.figures import drawing, figure_format
 from llrfdiag.offline.job import Job
-from llrfdiag.offline.outputs import writing
 from llrfdiag.offline.panels import TREND_PANELS, draw_pulse, draw_trends
+from llrfdiag.offline.raw_plot import save_raw_plot
 
 __all__ = ["Plot"]
 
-_STYLE: dict[Any, Any] = {
-    "font.size": 9.5,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "legend.frameon": False,
-    "legend.fontsize": 8.5,
-    "legend.columnspacing": 1.2,
-    "legend.handlelength": 1.5,
-    "legend.handletextpad": 0.5,
-    "figure.constrained_layout.w_pad": 0.15,
-    "figure.constrained_layout.h_pad": 0.06,
-    "lines.linewidth": 1.2,
-    # A file's name may hold a dollar sign.
-    "text.parse_math": False,
-}
+_log = logging.getLogger(__name__)
 
 
 class _Shown(NamedTuple):
@@ -60,10 +39,9 @@ class Plot:
 
     def __init__(self, path: Path, job: Job) -> None:
         self._path = path
-        self._format = path.suffix[1:].lower() or "png"
-        if self._format not in FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}:
-            raise UserError(f"{path}: cannot draw a .{self._format} file; use .png, .pdf or .svg")
+        figure_format(path)
         self._job = job
+        self._title = f"{job.config.name}: {Path(job.recording.label).name}"
         self._values = {name: array.array("d") for name in VALUES}
         self._shown: _Shown | None = None
 
@@ -80,6 +58,11 @@ class Plot:
         if self._shown is None or interest > self._shown.interest:
             self._shown = _Shown(interest, index, pulse, diagnosis)
 
+    def save_raw(self, pulse: ComplexArray) -> None:
+        """Draw a pulse as it was recorded, for want of a diagnosis."""
+        save_raw_plot(self._path, pulse, self._job.config.cavity, f"{self._title}, not calibrated")
+        _log.info("%s shows the raw waveforms, with the configured timing marked", self._path)
+
     def save(self) -> None:
         """Draw the figure and write it."""
         assert self._shown is not None
@@ -87,12 +70,9 @@ class Plot:
         config = self._job.config
         found = ", ".join(faults(diagnosis, config.limits)).replace("_", " ").replace(" q", " Q")
         verdict = diagnosis.reason[:70] or (f"fault in {found}" if found else "within limits")
-        with matplotlib.rc_context(_STYLE):
-            # One pulse makes no trend.
-            columns = 2 if len(self._values["detuning_hz"]) > 1 else 1
-            figure = Figure(figsize=(5 + 4.5 * columns, 9.5), dpi=120, layout="constrained")
-            name = Path(self._job.recording.label).name
-            figure.suptitle(f"{config.name}: {name}", fontsize=13, fontweight="bold")
+        # One pulse makes no trend.
+        columns = 2 if len(self._values["detuning_hz"]) > 1 else 1
+        with drawing(self._path, self._title, (5 + 4.5 * columns, 9.5)) as figure:
             [[left, *rest]] = figure.subfigures(1, columns, squeeze=False)
             left.suptitle(f"Pulse {number}: {verdict}{_fit_of(diagnosis)}", fontsize=11, wrap=True)
             draw_pulse(list(left.subplots(4, sharex=True)), config.cavity, pulse, diagnosis)
@@ -101,5 +81,3 @@ class Plot:
                 right.suptitle(title, fontsize=11)
                 panels = list(right.subplots(TREND_PANELS, sharex=True))
                 draw_trends(panels, self._values, config.limits, number)
-            with writing(self._path), replacing(self._path) as stream:
-                figure.savefig(stream, format=self._format)

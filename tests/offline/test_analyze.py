@@ -83,6 +83,19 @@ def test_a_file_of_spoiled_pulses_still_gets_a_row_for_each(site, analyze, recor
     assert [(row["valid"], row["detuning_hz"]) for row in rows] == [(False, None)] * 2
     assert "NaN" in rows[0]["reason"]
     assert "no pulse is usable" in messages
+    assert "nan.png shows the raw waveforms" in messages
+
+
+def test_the_plot_shows_the_raw_waveforms_when_calibration_fails(site, command, recorded):
+    save("swapped.npz", recorded[:4, [0, 2, 1, 3]])
+    output, messages = command("analyze", "site.yaml", "swapped.npz", "--plot", "p.svg", status=2)
+    assert output == ""
+    assert "cannot calibrate" in messages
+    assert "p.svg shows the raw waveforms" in messages
+    picture = (site / "p.svg").read_text()
+    for label in ("reflected", "drive", "fill", "flattop", "beam gate", "decay"):
+        assert label in picture
+    assert "open loop" not in picture
 
 
 def test_traces_and_plot(site, analyze):
