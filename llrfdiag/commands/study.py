@@ -63,7 +63,6 @@ def main(args: argparse.Namespace) -> int:
             print(f"{done} of {args.runs} realizations", end=end, file=sys.stderr, flush=True)
         shown = tenths
 
-    print("Starting; the first run also compiles.", file=sys.stderr)
     results = run_study(args.runs, args.seed, conditions, progress)
     print(as_json(results) if args.json else as_text(results))
     if folder:
