@@ -31,8 +31,10 @@ services:
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
     pull_policy: build
-    command: [sim, --cavities, "4"]
-    environment: *environment
+    command: [sim, --cavities, "4", --compare, "LLRF:"]
+    environment:
+      <<: *environment
+      EPICS_CA_ADDR_LIST: ioc:5064
     # A search reply names the server's own port, so each is published under the same number.
     ports: ["127.0.0.1:5066:5066/tcp", "127.0.0.1:5066:5066/udp"]
     healthcheck:

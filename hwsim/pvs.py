@@ -2,7 +2,20 @@
 
 from typing import NamedTuple
 
-__all__ = ["ACTIONS", "FAULTS", "OPERATION", "PREFIX", "PULSES", "RAMP", "STOPS", "TRUTHS", "Pv"]
+from llrfdiag.ioc.pvs import HEADLINES
+
+__all__ = [
+    "ACTIONS",
+    "FAULTS",
+    "MATCHED",
+    "OPERATION",
+    "PREFIX",
+    "PULSES",
+    "RAMP",
+    "STOPS",
+    "TRUTHS",
+    "Pv",
+]
 
 PREFIX = "SIM:"
 
@@ -49,6 +62,15 @@ TRUTHS = (
     Pv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
     Pv("TRUE:FWD_DISTORTION", "forward_distortion_percent", "Forward chain distortion", "%", 2),
 )
+
+
+def _matched(truth: Pv) -> Pv:
+    name = truth.suffix.partition(":")[2]
+    return truth._replace(suffix=f"MATCHED:{name}:MEAN" if name in HEADLINES else f"MATCHED:{name}")
+
+
+# `MATCHED:<suffix>` is the truth's mean over the pulses behind the IOC's PV `<suffix>`.
+MATCHED = tuple(map(_matched, TRUTHS))
 
 FAULTS = (
     *(pv._replace(suffix=f"FAULT:{pv.suffix}") for pv in _DRIFTS),

@@ -27,6 +27,8 @@ class Simulator:
 
     prefix: str
     truths: Sequence[SimulatedPv]
+    # For each of `truths`, its mean over the pulses behind one of the IOC's PVs.
+    matched: Sequence[SimulatedPv]
     faults: Sequence[SimulatedPv]
     ramp: SimulatedPv
     actions: Sequence[SimulatedPv]

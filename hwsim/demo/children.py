@@ -49,6 +49,10 @@ class Child:
                 preexec_fn=_end_with_parent,
             )
 
+    def logged(self, text: str) -> bool:
+        """Whether its log holds that text."""
+        return text.encode() in self._log.read_bytes()
+
     def check(self) -> None:
         """Raise, with its last words, if it has ended."""
         if (status := self.process.poll()) is not None:

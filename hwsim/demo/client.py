@@ -16,7 +16,10 @@ _TEXTS = ("STATE", "FAULT", "FAULT:FIRST")
 
 
 class Row(NamedTuple):
-    """One cavity. The values are those of `HEADLINES`, and None while INVALID."""
+    """One cavity. The values are the last second's means of `HEADLINES`, and None while INVALID.
+
+    Each truth is the mean over the same pulses as its value, and None if that is not known.
+    """
 
     cavity: str
     state: str
@@ -27,6 +30,7 @@ class Row(NamedTuple):
     pulses: int
     values: list[float | None]
     truths: list[float | None]
+    detuning_sigma_hz: float | None
 
 
 class Client:
@@ -35,6 +39,7 @@ class Client:
     def __init__(self, prefix: str, cavities: list[str]) -> None:
         self._prefix, self._cavities = prefix, cavities
         self._context = Context(timeout=_TIMEOUT_S)
+        self._pairs: dict[str, tuple[float, float]] = {}
 
     def rows(self) -> list[Row] | None:
         """Every cavity, or None while a server does not answer."""
@@ -55,24 +60,39 @@ class Client:
         """Let go of the servers."""
         self._context.disconnect(wait=False)
 
+    def _read(self, name: str, form: Any = "time") -> Any:
+        return self._context.get_pvs(name)[0].read(data_type=form)
+
+    def _pair(self, cavity: str, suffix: str) -> tuple[float | None, float | None]:
+        """An estimate and the truth of the same pulses, which has the same timestamp."""
+        name = f"{self._prefix}{cavity}:{suffix}"
+        estimate, truth = self._read(name), self._read(f"{pvs.PREFIX}{cavity}:MATCHED:{suffix}")
+        value, before = float(estimate.data[0]), self._pairs.pop(name, None)
+        if estimate.metadata.severity == Severity.INVALID:
+            return None, None
+        if truth.metadata.severity == Severity.INVALID:
+            return value, None
+        if truth.metadata.timestamp != estimate.metadata.timestamp:
+            # The truth follows its estimate by a moment, in which the pair before still holds.
+            return before or (value, None)
+        self._pairs[name] = value, float(truth.data[0])
+        return self._pairs[name]
+
     def _row(self, cavity: str) -> Row:
-        def read(prefix: str, suffix: str, form: Any = "time") -> Any:
-            return self._context.get_pvs(f"{prefix}{cavity}:{suffix}")[0].read(data_type=form)
-
-        def number(prefix: str, suffix: str) -> float | None:
-            reply = read(prefix, suffix)
-            return None if reply.metadata.severity == Severity.INVALID else float(reply.data[0])
-
-        state, fault, first = (read(self._prefix, s, ChannelType.TIME_STRING) for s in _TEXTS)
+        ioc = f"{self._prefix}{cavity}:"
+        state, fault, first = (self._read(ioc + s, ChannelType.TIME_STRING) for s in _TEXTS)
         about = "FAULT:TEXT" if state.data[0] == b"Running" else "STATE:TEXT"
+        pairs = [self._pair(cavity, f"{suffix}:MEAN") for suffix in HEADLINES]
+        sigma = self._read(ioc + "DETUNING:SIGMA")
         return Row(
             cavity,
             state.data[0].decode(),
             fault.data[0].decode(),
             first.data[0].decode(),
             int(fault.metadata.severity),
-            bytes(read(self._prefix, about).data).partition(b"\0")[0].decode(errors="replace"),
-            int(read(self._prefix, "PULSES").data[0]),
-            [number(self._prefix, suffix) for suffix in HEADLINES],
-            [number(pvs.PREFIX, f"TRUE:{suffix}") for suffix in HEADLINES],
+            bytes(self._read(ioc + about).data).partition(b"\0")[0].decode(errors="replace"),
+            int(self._read(ioc + "PULSES").data[0]),
+            [value for value, _ in pairs],
+            [truth for _, truth in pairs],
+            None if sigma.metadata.severity == Severity.INVALID else float(sigma.data[0]),
         )

@@ -11,10 +11,11 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
+from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
 from llrfdiag.hwsim.demo.children import Child, loopback, running
 from llrfdiag.hwsim.demo.client import Client
 from llrfdiag.hwsim.demo.tour import Tour
-from llrfdiag.hwsim.demo.view import display, instructions
+from llrfdiag.hwsim.demo.view import display, instructions, wrapped
 from llrfdiag.ioc.config import load_config
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.pvs import State
@@ -38,6 +39,14 @@ def _require_free(port: int) -> None:
         raise UserError(f"cannot use port {port} ({cause}); choose another with --port") from None
 
 
+def _compile_notice(children: list[Child]) -> str:
+    """What either child has logged about compiling, if anything."""
+    for notice in (CANNOT_CACHE, COMPILING):
+        if any(child.logged(notice) for child in children):
+            return notice
+    return ""
+
+
 def _watch(
     client: Client,
     children: list[Child],
@@ -46,11 +55,14 @@ def _watch(
     signals: list[int],
 ) -> None:
     started, end_s = False, time.monotonic() + _START_TIMEOUT_S
+    notice = ""
     with display() as show:
         while not signals and time.monotonic() < end_s:
             time.sleep(_REFRESH_S)
             for child in children:
                 child.check()
+            if not started and not notice and (notice := _compile_notice(children)):
+                print(wrapped(notice), file=sys.stderr)
             if not (rows := client.rows()):
                 continue
             if not started and all(row.state == State.RUNNING for row in rows):
@@ -80,15 +92,16 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
         cavities = list(config.cavities)
         stations = f"--cavities {len(cavities)} --imperfect --noise 1e-3"
         commands = {
-            "simulator": f"sim --port {port + 2} {stations}",
+            "simulator": f"sim --port {port + 2} {stations} --compare {config.prefix}",
             "diagnostics IOC": f"run {path.name} --port {port}",
         }
         children = cleanup.enter_context(
             running({role: line.split() for role, line in commands.items()}, folder)
         )
         print(instructions(os.environ["EPICS_CA_ADDR_LIST"]), flush=True)
-        print(f"Logs and captures are in {folder} until then.", file=sys.stderr)
-        print("Starting; the first run compiles, which takes up to a minute.", file=sys.stderr)
+        print(
+            wrapped(f"Until the demo ends, its logs and captures are in {folder}"), file=sys.stderr
+        )
         client = cleanup.enter_context(contextlib.closing(Client(config.prefix, cavities)))
         guide = Tour(client.put, config.prefix, cavities[0]) if tour else None
         _watch(client, children, guide, duration_s, signals)

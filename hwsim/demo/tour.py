@@ -7,7 +7,9 @@ from llrfdiag.hwsim import pvs
 
 __all__ = ["STOPS", "Tour"]
 
-_FAULT_S, _REST_S = 3.0, 1.0
+# Time to read the caption, the table and some thirty words of advice; then to see the repair.
+_FAULT_S, _REST_S = 12.0, 3.0
+_OPENING_S = 6.0
 
 
 class Stop(NamedTuple):
@@ -15,6 +17,7 @@ class Stop(NamedTuple):
 
     title: str
     writes: dict[str, float]
+    hold_s: float = _FAULT_S
 
 
 STOPS = (
@@ -24,10 +27,12 @@ STOPS = (
     Stop("the forward monitor drifts by 2 degrees", {"FAULT:FWD_MON_DRIFT": 2}),
     Stop("the reflected monitor gains 0.7 dB", {"FAULT:REFL_MON_GAIN": 0.7}),
     Stop("the cavity loses 30 % of its loaded Q", {"FAULT:QL_CHANGE": -30}),
-    Stop("an arc in one pulse, which the first-fault latch keeps", {"FAULT:ARC": 1}),
+    Stop("one pulse arcs; only the first-fault latch keeps it", {"FAULT:ARC": 1}),
     Stop(
         "the cavity and both chains drift at once",
         {"FAULT:DETUNING": -4000, "FAULT:FWD_DRIFT": -2, "FAULT:REC_DRIFT": 2},
+        # Three faults have over twice the advice.
+        2.5 * _FAULT_S,
     ),
     Stop("the pickup stops arriving", {"FAULT:STOP:PICKUP": 1}),
 )
@@ -39,12 +44,18 @@ class Tour:
     def __init__(self, put: Callable[[str, float], bool], prefix: str, cavity: str) -> None:
         simulator = f"{pvs.PREFIX}{cavity}:"
         self._put, self._due_s = put, 0.0
-        self._moves: list[tuple[str, dict[str, float], float]] = []
+        self._moves: list[tuple[str, dict[str, float], float]] = [
+            (
+                f"The tour of faults on {cavity} is about to begin. All is healthy now.",
+                {},
+                _OPENING_S,
+            )
+        ]
         for number, stop in enumerate(STOPS, 1):
             caption = f"Tour {number}/{len(STOPS)}, {cavity}: "
             writes = {simulator + suffix: value for suffix, value in stop.writes.items()}
             self._moves += [
-                (caption + stop.title, {f"{prefix}{cavity}:FAULT:RESET": 1, **writes}, _FAULT_S),
+                (caption + stop.title, {f"{prefix}{cavity}:FAULT:RESET": 1, **writes}, stop.hold_s),
                 (caption + "repaired", {f"{simulator}FAULT:CLEAR": 1}, _REST_S),
             ]
         self._moves.append(("The tour is over.", {f"{prefix}{cavity}:FAULT:RESET": 1}, 0))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.live.matched import MatchedTruths
 from llrfdiag.hwsim.live.replay import REPLAY_FAULTS, Replay
 from llrfdiag.hwsim.live.waveforms import Waveforms
 from llrfdiag.hwsim.station import Station
@@ -31,6 +32,9 @@ class ServedCavity:
         actions = {pv.key: pv for pv in pvs.ACTIONS}
         self._button(actions["clear"], self._clear)
         self._truths: dict[str, Record] = {}
+        self.matched = MatchedTruths(self._prefix)
+        # Set while an IOC is followed. Otherwise no truth needs keeping.
+        self.compared = False
         if isinstance(source, Station):
             self._button(actions["arc"], source.arc)
             for pv in pvs.OPERATION:
@@ -40,7 +44,7 @@ class ServedCavity:
                 self._truths[pv.key] = Analog(
                     self._prefix + pv.suffix, pv.description, units=pv.units, precision=pv.precision
                 )
-            self.records += self._truths.values()
+            self.records += [*self._truths.values(), *self.matched.records]
 
     def send_pulse(self, time_ns: int) -> None:
         """Publish the next pulse, and its truth under the same timestamp."""
@@ -49,6 +53,8 @@ class ServedCavity:
             self._count.post_verbatim(self._count.value + 1, time_ns)
         for key, record in self._truths.items():
             record.post_verbatim(getattr(truth, key), time_ns)
+        if truth and self.compared:
+            self.matched.add(time_ns, truth)
 
     def _setting(self, pv: pvs.Pv, value: float, apply: Callable[[float], object]) -> Record:
         def checked(written: float) -> None:

@@ -1,13 +1,16 @@
 """The simulator's clock."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Sequence
 
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.cavity import ServedCavity
+from llrfdiag.hwsim.live.matched import Follower
 from llrfdiag.ioc.ca import Server
+from llrfdiag.ioc.inputs.network import Network
 
 __all__ = ["cavity_names", "serve"]
 
@@ -16,6 +19,7 @@ log = logging.getLogger(__name__)
 # Pulses that are late by less are still sent, so that a busy host leaves no gap in the stamps.
 _MAX_LATE_NS = 500_000_000
 _WARNING_PERIOD_S = 60
+_FOLLOW_S = 0.02
 
 
 def cavity_names(count: int) -> list[str]:
@@ -23,24 +27,46 @@ def cavity_names(count: int) -> list[str]:
     return [f"CAV{number:02}" for number in range(1, count + 1)]
 
 
-async def serve(cavities: Sequence[ServedCavity], port: int, repetition_hz: float) -> None:
-    """Send pulses, stamped on a regular grid, until cancelled."""
-    period_ns = round(1e9 / repetition_hz)
+async def serve(
+    cavities: Sequence[ServedCavity], port: int, repetition_hz: float, compare: str | None = None
+) -> None:
+    """Serve until cancelled. `compare` is the prefix of a diagnostics IOC to follow."""
     async with Server([record for cavity in cavities for record in cavity.records], port):
         names = cavity_names(len(cavities))
         served = " to ".join(f"{pvs.PREFIX}{name}" for name in dict.fromkeys((names[0], names[-1])))
         log.info("serving %s on port %d at %g Hz", served, port, repetition_hz)
-        due_ns, quiet_until_s = time.time_ns(), 0.0
+        following = [] if compare is None else [_follow(cavities, compare)]
+        await asyncio.gather(_send_pulses(cavities, repetition_hz), *following)
+
+
+async def _follow(cavities: Sequence[ServedCavity], ioc_prefix: str) -> None:
+    network = Network()
+    with contextlib.ExitStack() as stack:
+        followers = []
+        for name, cavity in zip(cavity_names(len(cavities)), cavities, strict=True):
+            cavity.compared = True
+            followers.append(Follower(network, f"{ioc_prefix}{name}:", cavity.matched))
+            stack.callback(followers[-1].close)
         while True:
-            for cavity in cavities:
-                cavity.send_pulse(due_ns)
-                # Its waveforms leave now, and clients are answered however many cavities there are.
-                await asyncio.sleep(0)
-            due_ns += period_ns
-            late_ns = time.time_ns() - due_ns
-            if not -period_ns - _MAX_LATE_NS < late_ns < _MAX_LATE_NS:
-                due_ns += late_ns // period_ns * period_ns
-                if time.monotonic() > quiet_until_s:
-                    quiet_until_s = time.monotonic() + _WARNING_PERIOD_S
-                    log.warning("skipping pulses: the host is too busy, or its clock was set")
-            await asyncio.sleep((due_ns - time.time_ns()) / 1e9)
+            for follower in followers:
+                follower.poll(time.monotonic())
+            await asyncio.sleep(_FOLLOW_S)
+
+
+async def _send_pulses(cavities: Sequence[ServedCavity], repetition_hz: float) -> None:
+    """Stamped on a regular grid."""
+    period_ns = round(1e9 / repetition_hz)
+    due_ns, quiet_until_s = time.time_ns(), 0.0
+    while True:
+        for cavity in cavities:
+            cavity.send_pulse(due_ns)
+            # Its waveforms leave now, and clients are answered however many cavities there are.
+            await asyncio.sleep(0)
+        due_ns += period_ns
+        late_ns = time.time_ns() - due_ns
+        if not -period_ns - _MAX_LATE_NS < late_ns < _MAX_LATE_NS:
+            due_ns += late_ns // period_ns * period_ns
+            if time.monotonic() > quiet_until_s:
+                quiet_until_s = time.monotonic() + _WARNING_PERIOD_S
+                log.warning("skipping pulses: the host is too busy, or its clock was set")
+        await asyncio.sleep((due_ns - time.time_ns()) / 1e9)

@@ -52,6 +52,13 @@ def site_of(config: Config, processes: list[sharding.Share]) -> Site:
         for name, cavity in config.cavities.items()
     )
     simulator = Simulator(
-        pvs.PREFIX, pvs.TRUTHS, pvs.FAULTS, pvs.RAMP, pvs.ACTIONS, pvs.OPERATION, pvs.STOPS
+        pvs.PREFIX,
+        pvs.TRUTHS,
+        pvs.MATCHED,
+        pvs.FAULTS,
+        pvs.RAMP,
+        pvs.ACTIONS,
+        pvs.OPERATION,
+        pvs.STOPS,
     )
     return Site(config, processes, simulator if simulated else None)

@@ -1,7 +1,8 @@
-"""llrfdiag sim: the simulated cavity IOC."""
+"""llrfdiag sim: the simulated cavity IOC, or a recording of its pulses."""
 
 import argparse
 import logging
+from collections.abc import Callable
 from itertools import tee
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from llrfdiag.hwsim.live.replay import Replay, endless_pulses
 from llrfdiag.hwsim.live.service import cavity_names, serve
 from llrfdiag.hwsim.lorentz import RIGID
 from llrfdiag.hwsim.paper_control import PaperController, observer_gains, tolerated
+from llrfdiag.hwsim.recording import MAX_PULSES, Plan, parse_faults, record
 from llrfdiag.hwsim.settings import (
     FLAWED,
     IDEAL,
@@ -30,13 +32,15 @@ __all__ = ["add_arguments", "main"]
 log = logging.getLogger(__name__)
 
 _STATION_OPTIONS = ("seed", "noise", "imperfect", "flawed", "superconducting", "controller")
+_RECORDING_OPTIONS = ("pulses", "fault", "fault_at", "fault_ramp", "force")
+_SERVING_OPTIONS = ("port", "cavities", "compare", "replay")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     add = parser.add_argument
-    add("--port", type=within(int, 1, 65535), default=5066, metavar="N", help="default: 5066")
-    add("--cavities", type=within(int, 1, MAX_CAVITIES), default=1, metavar="N", help="default: 1")
+    add("--port", type=within(int, 1, 65535), metavar="N", help="default: 5066")
+    add("--cavities", type=within(int, 1, MAX_CAVITIES), metavar="N", help="default: 1")
     add(
         "--rate",
         type=within(float, 0.01, 1000),
@@ -65,12 +69,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("pi", "proposed", "standard"),
         help="PI feedback (the default), or the paper's law around one of its two observers",
     )
+    add(
+        "--compare",
+        metavar="PREFIX",
+        help="follow the diagnostics IOC of this prefix, such as LLRF:, "
+        "and serve the truth of the pulses behind each of its means",
+    )
+    add = parser.add_argument_group("a recording, in place of serving PVs").add_argument
+    add("--record", type=Path, metavar="FILE", help="write raw pulses to this .h5 or .npz file")
+    add("--pulses", type=within(int, 1, MAX_PULSES), metavar="N", help="default: 400")
+    add(
+        "--fault",
+        action="append",
+        metavar="NAME=VALUE",
+        help="a fault, named as its PV: REC_DRIFT=4, DETUNING=-3000 and so on; may be repeated",
+    )
+    add(
+        "--fault-at",
+        type=within(int, 0, MAX_PULSES),
+        metavar="N",
+        help="the pulse, from 0, at which the faults begin; default: half-way",
+    )
+    add(
+        "--fault-ramp",
+        type=within(float, 0, 86400),
+        metavar="S",
+        help="seconds over which they grow; default: 0, a step",
+    )
+    add("--force", action="store_true", default=None, help="replace FILE if it exists")
     add = parser.add_argument_group("a replay").add_argument
     add("--replay", type=Path, metavar="FILE", help="serve this file's raw pulses, over and over")
     add("--config", type=Path, help="whose first cavity's inputs name the channels in that file")
 
 
-def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
+def _refuse(args: argparse.Namespace, options: tuple[str, ...], reason: str) -> None:
+    for option in options:
+        if getattr(args, option) is not None:
+            raise UserError(f"--{option.replace('_', '-')} {reason}")
+
+
+def _stations(args: argparse.Namespace) -> tuple[Callable[[int], Station], float]:
+    """What makes the station of each cavity's number, and the rate of its pulses."""
     if args.config:
         raise UserError("--config tells how to read the file of --replay, which is missing")
     cavity, mechanics, samples, rate_hz = PAPER_CAVITY, RIGID, 1000, args.rate or 120.0
@@ -103,28 +142,66 @@ def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
             seed=[args.seed or 0, number],
         )
 
+    return station, rate_hz
+
+
+def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
+    station, rate_hz = _stations(args)
     # This also compiles, before any client can be kept waiting.
     shape = station(0).next_pulse()[0].shape
-    names = cavity_names(args.cavities)
+    names = cavity_names(args.cavities or 1)
     return [ServedCavity(name, station(n), shape) for n, name in enumerate(names)], rate_hz
 
 
 def _replayed(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
-    for option in _STATION_OPTIONS:
-        if getattr(args, option) is not None:
-            raise UserError(f"--{option} is for a simulated station and does nothing to a replay")
+    _refuse(
+        args,
+        (*_STATION_OPTIONS, "compare"),
+        "is for a simulated station and does nothing to a replay",
+    )
+    names = cavity_names(args.cavities or 1)
     config = next(iter(load_config(args.config).cavities.values())) if args.config else None
     rate_hz = args.rate or (config and config.repetition_hz) or 10.0
     first, *copies = tee(
-        endless_pulses(args.replay, config.inputs if config else None), args.cavities + 1
+        endless_pulses(args.replay, config.inputs if config else None), len(names) + 1
     )
     shape = next(first).shape
-    sources = zip(cavity_names(args.cavities), copies, strict=True)
+    sources = zip(names, copies, strict=True)
     return [ServedCavity(name, Replay(copy, rate_hz), shape) for name, copy in sources], rate_hz
 
 
+def _record(args: argparse.Namespace) -> None:
+    _refuse(args, _SERVING_OPTIONS, "is for serving PVs; --record writes one simulated cavity")
+    if not args.fault:
+        _refuse(args, ("fault_at", "fault_ramp"), "needs a --fault, such as --fault REC_DRIFT=4")
+    pulses = args.pulses or 400
+    first = pulses // 2 if args.fault_at is None else args.fault_at
+    if first >= pulses:
+        raise UserError(
+            f"--fault-at {first} is past the last pulse, {pulses - 1}; lower it or raise --pulses"
+        )
+    if args.record.is_file() and not args.force:
+        raise UserError(f"{args.record} exists; give another name, or --force to replace it")
+    plan = Plan(pulses, parse_faults(args.fault or ()), first, args.fault_ramp or 0.0)
+    make_station, rate_hz = _stations(args)
+    station = make_station(0)
+    record(args.record, station, plan)
+    period_us = station.cavity.sample_period_s * 1e6
+    print(
+        f"Wrote {args.record}: {pulses} raw pulses at {rate_hz:g} Hz, "
+        f"each {station.samples} samples of {period_us:g} us."
+    )
+    if plan.faults:
+        growth = f", growing over {plan.ramp_s:g} s" if plan.ramp_s else ""
+        print(f"From pulse {first}{growth}: {', '.join(args.fault)}")
+
+
 def main(args: argparse.Namespace) -> int:
-    """Serve until SIGTERM or Ctrl-C."""
+    """Write a recording, or else serve until SIGTERM or Ctrl-C."""
+    if args.record:
+        _record(args)
+        return 0
+    _refuse(args, _RECORDING_OPTIONS, "needs --record FILE")
     cavities, rate_hz = _replayed(args) if args.replay else _simulated(args)
-    run_until_signal(serve(cavities, args.port, rate_hz))
+    run_until_signal(serve(cavities, args.port or 5066, rate_hz, args.compare))
     return 0

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.page import BELOW_BANNER, WIDTH, inside, page, panel, pv
-from llrfdiag.opi.screens.style import GAP, MUTED, Box
+from llrfdiag.opi.screens.style import GAP, MUTED, Box, colour
 from llrfdiag.opi.screens.widgets import RIGHT, choice, entry, label, paragraph, press, readback
 from llrfdiag.opi.site import SimulatedPv, Simulator, Site
 
 __all__ = ["simulator"]
 
-_PITCH = 27
+_PITCH, _CELL = 27, 120
+_COLUMNS = {"Inject": 220, "True, last pulse": 348, "True mean": 476, "Estimated mean": 604}
 
 
 def simulator(site: Site, served: Simulator) -> str:
@@ -25,10 +25,13 @@ def simulator(site: Site, served: Simulator) -> str:
     last = inside(faults).part(0, inside(faults).height - 28)
     buttons = last.part(420, 0).columns(len(served.actions))
     widgets = [
-        *panel(faults, "Faults"),
+        *panel(
+            faults,
+            "Faults. The two means are over the same pulses, if the simulator runs with --compare",
+        ),
         *_faults(inside(faults), served),
-        label(last.part(0, 2, 260, 24), served.ramp.description),
-        entry(last.part(270, 2, 130, 24), _name(served.ramp)),
+        label(last.part(0, 2, 220, 24), served.ramp.description),
+        entry(last.part(220, 2, _CELL, 24), _name(served.ramp)),
         *(
             press(box, action.states[1], _name(action))
             for action, box in zip(served.actions, buttons, strict=True)
@@ -48,23 +51,31 @@ def _name(record: SimulatedPv) -> str:
 
 
 def _faults(room: Box, served: Simulator) -> list[Element]:
-    # A fault, its truth and the IOC's estimate end in the same name.
-    faults = {record.suffix.partition(":")[2]: record for record in served.faults}
-    truths = {record.suffix.partition(":")[2]: record for record in served.truths}
+    # A fault and its truth end in the same name, and a matched truth ends as its estimate does.
+    faults = {_ending(record): record for record in served.faults}
+    truths = {_ending(record): record for record in served.truths}
+    matched = dict(zip(truths, served.matched, strict=True))
     widgets = [
-        label(room.part(x, 0, 130, 20), heading, 13, True, RIGHT, MUTED)
-        for heading, x in (("Inject", 270), ("Truth", 430), ("Estimate", 590))
+        label(room.part(x, 0, _CELL, 20), heading, 13, True, RIGHT, MUTED)
+        for heading, x in _COLUMNS.items()
     ]
     for index, (name, record) in enumerate((faults | truths).items()):
         row = room.part(0, 26 + index * _PITCH, height=24)
-        widgets.append(label(row.part(0, 0, 260), record.description))
+        inject, last, mean, estimate = (row.part(x, 0, _CELL) for x in _COLUMNS.values())
+        widgets.append(label(row.part(0, 0, inject.x - row.x), record.description))
         if name in faults:
-            widgets.append(entry(row.part(270, 0, 130), _name(faults[name])))
+            widgets.append(entry(inject, _name(faults[name])))
         if name in truths:
-            widgets.append(readback(row.part(430, 0, 130), _name(truths[name]), align=RIGHT))
-        if name in CAVITY_PVS:
-            widgets.append(readback(row.part(590, 0, 130), pv(name), 14, True, RIGHT))
+            widgets += [
+                readback(last, _name(truths[name]), align=RIGHT, foreground_color=colour(MUTED)),
+                readback(mean, _name(matched[name]), 14, True, RIGHT),
+                readback(estimate, pv(_ending(matched[name])), 14, True, RIGHT),
+            ]
     return widgets
+
+
+def _ending(record: SimulatedPv) -> str:
+    return record.suffix.partition(":")[2]
 
 
 def _settings(room: Box, records: Sequence[SimulatedPv]) -> list[Element]:

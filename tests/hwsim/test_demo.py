@@ -3,6 +3,8 @@
 import re
 import signal
 import socket
+from itertools import pairwise
+from statistics import fmean
 
 import psutil
 import pytest
@@ -10,6 +12,7 @@ from rich.console import Console
 
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
+from llrfdiag.estimator.notices import CANNOT_CACHE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.demo import view
@@ -51,13 +54,40 @@ def ended(child):
         return True
 
 
+def assert_truths_are_of_the_same_pulses(client):
+    names = ("LLRF:CAV03:DETUNING:MEAN", "SIM:CAV03:MATCHED:DETUNING:MEAN")
+    pulses = client.monitor("SIM:CAV03:TRUE:DETUNING")
+    means, matched = map(client.monitor, names)
+
+    def seconds():
+        """The IOC's posts, in pairs, with the truth that has the stamp of the second."""
+        truths = {each.time_ns: each.value for each in list(matched) if not each.severity}
+        return [
+            (before.time_ns, mean.time_ns, truths[mean.time_ns])
+            for before, mean in pairwise(list(means))
+            if mean.time_ns in truths and before.time_ns >= pulses[0].time_ns
+        ]
+
+    wait_for(lambda: pulses and len(seconds()) >= 3)
+    for after_ns, until_ns, truth in seconds():
+        covered = [each.value for each in list(pulses) if after_ns < each.time_ns <= until_ns]
+        assert truth == pytest.approx(fmean(covered))
+
+
 def test_diagnoses_a_fault_as_it_says_and_plays_the_tour(tmp_path):
     port = free_pair()
     # Another loopback address, which the demo must override as it would any other.
     elsewhere = {"EPICS_CAS_INTF_ADDR_LIST": "127.0.0.2", "EPICS_CA_ADDR_LIST": "127.0.0.2"}
     with demo(tmp_path, port, "--tour", **elsewhere) as process, Client(port, port + 2) as client:
         started = children(process)
-        wait_for(lambda: re.search("CAV01 Running.*fault: Cavity detuning", process.stdout), 170)
+        wait_for(lambda: "about to begin" in process.stdout, 170)
+        assert_truths_are_of_the_same_pulses(client)
+        wait_for(lambda: re.search("CAV01 Running.*fault: Cavity detuning", process.stdout), 60)
+        wait_for(
+            lambda: re.search(
+                r"estimate detuning +\S+\d Hz.*\n +true +detuning +\S+\d Hz", process.stdout
+            )
+        )
         assert f"127.0.0.1:{port} 127.0.0.1:{port + 2}" in process.stdout
         listening = {
             each.laddr
@@ -76,12 +106,22 @@ def test_diagnoses_a_fault_as_it_says_and_plays_the_tour(tmp_path):
         assert process.wait() == 0
         assert all(map(ended, started))
         assert "Traceback" not in process.stderr
+        lines = (process.stdout + process.stderr).splitlines()
+        # A path is not broken, however long.
+        assert [line for line in lines if len(line) > 80 and "/" not in line] == []
     assert not list(tmp_path.iterdir())
 
 
-def test_ends_by_itself_after_its_duration(tmp_path):
+def test_passes_on_a_compile_notice_once_and_ends_after_its_duration(tmp_path):
     with demo(tmp_path, free_pair(), "--duration", 0) as process:
+        children(process)
+        # Written for the children, which would take minutes to earn it, clear of their own lines.
+        for log in tmp_path.glob("*/*.log"):
+            with log.open("r+") as stream:
+                stream.seek(10_000)
+                stream.write(CANNOT_CACHE)
         assert process.wait(170) == 0
+        assert process.stderr.count(view.wrapped(CANNOT_CACHE)) == 1
         assert "CAV04 Running" in process.stdout
 
 
@@ -124,8 +164,10 @@ def test_the_tour_shows_every_location_and_leaves_the_station_healthy():
         return True
 
     tour, seen = Tour(put, "LLRF:", "CAV01"), []
+    tour.advance(0.0)
     for move in range(2 * len(STOPS) + 1):
-        tour.advance(10.0 * move)
+        tour.advance(100.0 * (move + 1))
+        assert len(tour.caption) <= 80
         seen.append(faults(analyzer.analyze(station.next_pulse()[0]), symmetric_limits(25e3)))
     singles = [[location] for location in (*Location, Location.LOADED_Q)]
     assert seen[::2] == [*singles, list(Location)[:3], [], []]
@@ -145,10 +187,13 @@ def test_the_table_fits_a_small_terminal():
         10**9,
         values,
         values,
+        1234.0,
     )
     console = Console(width=80)
     with console.capture() as capture:
         console.print(view._table([row], ""))
-    assert re.search(r"CAV01 +Disconnected +-12346 +- +-123.46 +Reflected monitor", capture.get())
+    assert re.search(
+        r"CAV01 +Disconnected +-12346 +1234 +- +-123.46 +Reflected monitor", capture.get()
+    )
     assert "first: Reflected monitor" in capture.get()
     assert "CAV01: [/x]" in capture.get()

@@ -65,10 +65,10 @@ def of_one_pulse(monitors):
 
 def test_serves_every_pv_that_it_describes(client):
     described = (*pvs.TRUTHS, *pvs.FAULTS, pvs.RAMP, *pvs.ACTIONS, *pvs.OPERATION, *pvs.STOPS)
-    for pv in (*described, pvs.PULSES):
+    for pv in (*described, *pvs.MATCHED, pvs.PULSES):
         name = f"SIM:CAV02:{pv.suffix}"
         assert client.get(f"{name}.DESC") == pv.description
-        assert client.writable(name) == (pv not in (*pvs.TRUTHS, pvs.PULSES))
+        assert client.writable(name) == (pv not in (*pvs.TRUTHS, *pvs.MATCHED, pvs.PULSES))
 
 
 def test_sends_the_seeded_station_with_its_truth_under_one_timestamp(client):

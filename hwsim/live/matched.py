@@ -1,0 +1,106 @@
+"""The truth, averaged over the same pulses as a diagnostics IOC's estimates.
+
+The IOC posts means, and stamps each with the time of its last pulse. So two posts in a row tell
+which pulses the second one covers, and the simulator averages its truth over just those.
+"""
+
+import math
+from collections import defaultdict, deque
+
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.truth import Truth
+from llrfdiag.ioc.ca import AlarmStatus, Analog, Record, Severity
+from llrfdiag.ioc.inputs.link import Link, Update, unpack
+from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.judging.averages import statistics
+
+__all__ = ["Follower", "MatchedTruths"]
+
+# Over half a minute at 120 Hz, which is more than an IOC ever lags.
+_KEPT_PULSES = 4096
+# The IOC posts this value every time, changed or not, and all but the `:MEAN`s along with it.
+_EVERY_POST = "DETUNING"
+
+
+class MatchedTruths:
+    """One cavity's `MATCHED:*` records. They are INVALID until an IOC's posts are passed on."""
+
+    def __init__(self, prefix: str) -> None:
+        self.records: list[Record] = []
+        self._truths: deque[tuple[int, list[float]]] = deque(maxlen=_KEPT_PULSES)
+        # By the IOC's PV whose posts they follow, each with its column in `_truths`.
+        self.following: dict[str, list[tuple[int, Record]]] = defaultdict(list)
+        self._previous_ns: dict[str, int | None] = {}
+        for column, pv in enumerate(pvs.MATCHED):
+            name, estimate = prefix + pv.suffix, pv.suffix.partition(":")[2]
+            record = Analog(name, pv.description, units=pv.units, precision=pv.precision)
+            self.records.append(record)
+            clock = estimate if estimate.endswith(":MEAN") else _EVERY_POST
+            self.following[clock].append((column, record))
+
+    def add(self, time_ns: int, truth: Truth) -> None:
+        """Keep a pulse's truth."""
+        if not truth.beam_loading:
+            truth = truth._replace(beam_phase_deg=math.nan)
+        self._truths.append((time_ns, [getattr(truth, pv.key) for pv in pvs.MATCHED]))
+
+    def follow(self, suffix: str, time_ns: int, invalid: bool) -> None:
+        """The IOC has posted one of `following`: post the truth of the same pulses."""
+        rows = self._between(self._previous_ns.get(suffix), time_ns)
+        # A mean that stays unknown is not posted again, so the next one's start would be lost.
+        self._previous_ns[suffix] = None if invalid and suffix != _EVERY_POST else time_ns
+        for column, record in self.following[suffix]:
+            is_phase = record.properties.units == "deg"
+            mean, _, _ = statistics([row[column] for row in rows], is_phase=is_phase)
+            if math.isnan(mean):
+                record.post_alarm(Severity.INVALID, AlarmStatus.CALC)
+            else:
+                record.post_verbatim(mean, time_ns)
+
+    def lose(self, suffix: str) -> None:
+        """That PV of the IOC is not connected."""
+        self._previous_ns[suffix] = None
+        for _, record in self.following[suffix]:
+            record.post_alarm(Severity.INVALID, AlarmStatus.LINK)
+
+    def _between(self, after_ns: int | None, until_ns: int) -> list[list[float]]:
+        """The pulses after one of ours, up to another. Empty if either time is not a pulse's."""
+        rows: list[list[float]] = []
+        for time_ns, row in reversed(self._truths):
+            if time_ns == after_ns:
+                return rows
+            if rows or time_ns == until_ns:
+                rows.append(row)
+        return []
+
+
+class Follower:
+    """Subscribes to an IOC's PVs, and hands their posts to one cavity's truths when polled."""
+
+    def __init__(self, network: Network, ioc_prefix: str, truths: MatchedTruths) -> None:
+        self._truths, self._suffixes = truths, list(truths.following)
+        self._posts: deque[Update] = deque(maxlen=_KEPT_PULSES)
+        self._links = [
+            Link(network, ioc_prefix + suffix, index, self._posts.append)
+            for index, suffix in enumerate(self._suffixes)
+        ]
+        self._search = Search(network, self._links)
+        for link in self._links:
+            link.open()
+
+    def poll(self, now_s: float) -> None:
+        """Call it often, with the monotonic time."""
+        while self._posts:
+            update = self._posts.popleft()
+            time_ns, invalid, _ = unpack(update)
+            self._truths.follow(self._suffixes[update[0]], time_ns, invalid)
+        for suffix, link in zip(self._suffixes, self._links, strict=True):
+            if not link.connected:
+                self._truths.lose(suffix)
+        self._search.step(now_s)
+
+    def close(self) -> None:
+        """Let go of the IOC."""
+        for link in self._links:
+            link.close()

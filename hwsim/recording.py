@@ -1,0 +1,101 @@
+"""A file of simulated pulses, raw as hardware would record them, with a fault part-way."""
+
+import io
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.hwsim import pvs
+from llrfdiag.hwsim.station import Station
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.files.atomic import replacing
+
+__all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
+
+# A recording is made in memory, at 64 bytes a sample.
+MAX_PULSES = 5000
+_FAULTS = {pv.suffix.removeprefix("FAULT:"): pv for pv in pvs.FAULTS}
+
+
+class Plan(NamedTuple):
+    """`faults` holds fields of `Faults`. They begin at the pulse `first_faulty`."""
+
+    pulses: int
+    faults: Mapping[str, float]
+    first_faulty: int
+    ramp_s: float
+
+
+def parse_faults(texts: Sequence[str]) -> dict[str, float]:
+    """The fields of `Faults` and their values, from texts like `REC_DRIFT=4`."""
+    faults: dict[str, float] = {}
+    for text in texts:
+        key, value = _parse_fault(text)
+        if key in faults:
+            raise UserError(f"--fault {text}: that fault is given more than once; keep one")
+        faults[key] = value
+    return faults
+
+
+def _parse_fault(text: str) -> tuple[str, float]:
+    name, _, number = text.partition("=")
+    if not (pv := _FAULTS.get(name.strip().upper())):
+        raise UserError(f"--fault {text}: no such fault; choose from {', '.join(_FAULTS)}")
+    try:
+        if pv.low <= (value := float(number)) <= pv.high:
+            return pv.key, value
+    except ValueError:
+        pass
+    raise UserError(
+        f"--fault {text}: write {name}=VALUE, "
+        f"with a plain number of {pv.units} from {pv.low:g} to {pv.high:g}"
+    )
+
+
+def record(path: Path, station: Station, plan: Plan) -> None:
+    """Write the standard form, stamped from now on, and each pulse's truth as `true_<key>`."""
+    if not (write := _WRITERS.get(path.suffix.lower())):
+        raise UserError(f"{path}: a recording's name must end in {' or '.join(_WRITERS)}")
+    try:
+        with replacing(path) as stream:
+            write(stream, _arrays(station, plan))
+    except OSError as error:
+        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
+def _arrays(station: Station, plan: Plan) -> dict[str, Any]:
+    waves = np.empty((len(CHANNELS), plan.pulses, station.samples), np.complex128)
+    truths = np.empty((len(pvs.TRUTHS), plan.pulses))
+    time_ns, start_ns = np.empty(plan.pulses, np.int64), time.time_ns()
+    for index in range(plan.pulses):
+        if index == plan.first_faulty:
+            station.inject(plan.ramp_s, **plan.faults)
+        time_ns[index] = start_ns + round(station.time_s * 1e9)
+        waves[:, index], truth = station.next_pulse()
+        truths[:, index] = [getattr(truth, pv.key) for pv in pvs.TRUTHS]
+    return {
+        **dict(zip(CHANNELS, waves, strict=True)),
+        "time_ns": time_ns,
+        **{f"true_{pv.key}": row for pv, row in zip(pvs.TRUTHS, truths, strict=True)},
+    }
+
+
+def _write_hdf5(stream: BinaryIO, arrays: dict[str, Any]) -> None:
+    # Imported here so that a simulator that serves PVs starts without it.
+    import h5py
+
+    # HDF5 does not recover from a failed write, so it is kept from meeting a full disk.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.update(arrays)
+    stream.write(image.getbuffer())
+
+
+_WRITERS: dict[str, Callable[[BinaryIO, dict[str, Any]], None]] = {
+    ".h5": _write_hdf5,
+    ".npz": lambda stream, arrays: np.savez(stream, **arrays),
+}
