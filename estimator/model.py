@@ -26,6 +26,9 @@ FloatArray = NDArray[np.float64]
 
 CHANNELS = ("pickup", "forward", "reflected", "drive")
 PICKUP, FORWARD, REFLECTED, DRIVE = range(4)
+# Where a calibration starts without coupling_beta. It is right for a superconducting cavity, whose
+# fit depends a little on its start. That of a copper cavity ends alike from anywhere.
+_USUAL_KAPPA = 2.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class Cavity:
     """What the estimator is told about a station."""
 
     half_bandwidth_hz: float
-    coupling_beta: float
+    # None if it is not known. A calibration measures it; see `Calibration.measured`.
+    coupling_beta: float | None
     sample_period_s: float
     timing_s: Timing
     frequency_hz: float | None = None
@@ -76,7 +80,9 @@ class Cavity:
 
     @property
     def kappa(self) -> float:
-        """The share of the field that leaves through the coupler."""
+        """The share of the field that leaves through the coupler, or a first guess of it."""
+        if self.coupling_beta is None:
+            return _USUAL_KAPPA
         return 2 * self.coupling_beta / (1 + self.coupling_beta)
 
     @property

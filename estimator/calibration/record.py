@@ -219,8 +219,12 @@ class Calibration(Stored):
         return self.amplifier is not None
 
     def measured(self, cavity: Cavity) -> Cavity:
-        """The cavity with the measured half-bandwidth in place of the configured one."""
-        return dataclasses.replace(cavity, half_bandwidth_hz=self.half_bandwidth_hz)
+        """The cavity with the measured half-bandwidth and coupling in place of the configured."""
+        # The field takes the forward wave with the weight 1 / kappa, and kappa stays under 2.
+        kappa = min(abs(self.forward_mix[0] / self.field_mix[0]), 2 - 1e-6)
+        return dataclasses.replace(
+            cavity, half_bandwidth_hz=self.half_bandwidth_hz, coupling_beta=kappa / (2 - kappa)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types; a complex number is [real, imaginary]."""

@@ -92,7 +92,7 @@ class CavityKeys(Section):
     frequency_hz: Hertz | None = None
     loaded_q: Positive | None = None
     half_bandwidth_hz: Hertz | None = None
-    coupling_beta: Positive
+    coupling_beta: Positive | None = None
     sample_period_s: Annotated[Seconds, Field(gt=0)]
     repetition_hz: Hertz | None = None
     timing_s: _Timing
@@ -116,6 +116,10 @@ class CavityKeys(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.coupling_beta is None and self.calibration.lower() == "identity":
+            raise KeyMistake(
+                "calibration", "identity needs coupling_beta; give it, or use calibration: auto"
+            )
         # Each of these is what a value in the wrong unit looks like.
         timing, period_s = self.timing_s, self.sample_period_s
         if not 1e-12 < self.bandwidth_hz * period_s < 0.5:

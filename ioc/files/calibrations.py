@@ -23,6 +23,8 @@ __all__ = [
 
 # The last time that a date can show.
 _MAX_TIME_S = 253_402_214_400
+# A calibration measures these for itself. They are stored only to tell what was configured.
+_MEASURED = ("half_bandwidth_hz", "coupling_beta")
 
 
 def _settings(config: CavityConfig) -> dict[str, Any]:
@@ -84,7 +86,7 @@ class CalibrationRecord:
         return [
             f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
             for key in {**then, **now}
-            if not key.startswith(ignore) and not _same(then.get(key), now.get(key))
+            if not key.startswith(_MEASURED + ignore) and not _same(then.get(key), now.get(key))
         ]
 
 

@@ -36,16 +36,16 @@ class CaptureInfo:
 
 def _cavity(keys: dict[str, Any]) -> Cavity:
     timing = {key: None if t is None else float(t) for key, t in keys["timing_s"].items()}
-    window = keys["open_loop_s"]
+    window, beta = keys["open_loop_s"], keys["coupling_beta"]
     cavity = Cavity(
         half_bandwidth_hz=float(keys["half_bandwidth_hz"]),
-        coupling_beta=float(keys["coupling_beta"]),
+        coupling_beta=None if beta is None else float(beta),
         sample_period_s=float(keys["sample_period_s"]),
         timing_s=Timing(**timing),  # type: ignore[arg-type]
         frequency_hz=None if keys["frequency_hz"] is None else float(keys["frequency_hz"]),
         open_loop_s=None if window is None else (float(window[0]), float(window[1])),
     )
-    sizes = (cavity.half_bandwidth_hz, cavity.coupling_beta, cavity.sample_period_s)
+    sizes = (cavity.half_bandwidth_hz, 1.0 if beta is None else float(beta), cavity.sample_period_s)
     times = cavity.timing_s
     if not all(0 < size < math.inf for size in sizes):
         raise ValueError("its settings are not those of a cavity")

@@ -27,7 +27,7 @@ def refusal(folder, content):
         ("confirm_pulses", "Loaded_Q", 21, "repeated; it is also on line 8"),
         ("confirm_pulses", "half_bandwidth_hz", 21, "give one"),
         ("confirm_pulses: 3", "confirm_pulses: 2.5", 21, "expected a whole number"),
-        ("    coupling_beta: 1.3\n", "", 6, "coupling_beta is missing"),
+        ("    coupling_beta: 1.3\n", "", 12, "identity needs coupling_beta"),
         ("    loaded_q: 1.61e4\n", "", 6, "needs half_bandwidth_hz"),
         ("1.3\n", "1,3\n", 9, "decimal point"),
         ("325e-6", "3,25e-4", 12, "decimal point"),

@@ -126,7 +126,10 @@ def test_other_settings_are_named(tmp_path):
 
     gate = dataclasses.replace(CONFIG.cavity.timing_s, beam_on=5e-4)
     assert RECORD.differences(changed(timing_s=gate)) == []
-    assert RECORD.differences(changed(coupling_beta=2.0)) == ["coupling_beta was 1.3 and is now 2"]
+    for measured in ({"coupling_beta": 2.0}, {"coupling_beta": None}, {"half_bandwidth_hz": 1e3}):
+        assert RECORD.differences(changed(**measured)) == []
+    slower = changed(sample_period_s=2e-6)
+    assert RECORD.differences(slower) == ["sample_period_s was 1e-06 and is now 2e-06"]
     assert "sources.pickup was i RF:L1B:CAV:I" in RECORD.differences(pickup(i="OTHER"))[0]
     save_calibration(tmp_path / "a.json", RECORD)
     assert load_named_calibration(tmp_path / "a.json", pickup(i="OTHER")).cavity_name == "L1B"

@@ -29,9 +29,9 @@ def test_the_order_of_calibrations(site, command, analyze):
 @pytest.mark.parametrize("options", [(), ("--calibration", STORED)])
 def test_a_calibration_for_other_settings_is_refused(site, command, options):
     command("calibrate", "site.yaml", "healthy.npz", "-o", STORED)
-    (site / "site.yaml").write_text(SITE.replace("1.3", "1.5"))
+    (site / "site.yaml").write_text(SITE.replace("325e-6", "330e-6"))
     output, messages = command("analyze", "site.yaml", "drifted.npz", *options, status=2)
-    assert "coupling_beta was 1.3 and is now 1.5" in messages
+    assert "timing_s.flattop was 0.000325 and is now 0.00033" in messages
     assert output == ""
 
 

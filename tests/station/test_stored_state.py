@@ -147,11 +147,11 @@ def test_unusable_files_are_reported_kept_and_never_replaced_unasked(tmp_path, s
     (state / "DAMAGED" / "limits.json").write_text("{")
     for name in ("CAV01", "OTHER"):
         shutil.copy(FIXTURE, state / name / "limits.json")
-    cavities["OTHER"] = inputs | {"coupling_beta": 1.31, "limits": {"phase_drift_deg": [2, 4]}}
+    cavities["OTHER"] = inputs | {"timing_s": {"flattop": 330e-6}, "limits": {"phase_drift_deg": [2, 4]}}
     with running_ioc(write_config(tmp_path, cavities), sim.port) as (_, healthy):
         healthy.running()
         each = {name: Pvs(healthy.client, f"T:{name}:") for name in names}
-        for name, words in zip(names, ("damaged", "newer", "coupling_beta"), strict=True):
+        for name, words in zip(names, ("damaged", "newer", "timing_s.flattop"), strict=True):
             ioc = each[name]
             ioc.wait("REJECTED", lambda count: count > 40)
             assert (ioc.get("STATE"), ioc.read("DETUNING").severity) == ("Bad input", INVALID)
