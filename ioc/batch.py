@@ -3,15 +3,18 @@
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["LONGEST_S", "Batch"]
+__all__ = ["FEWEST_PULSES", "LONGEST_S", "Batch"]
 
 # An operator should not wait a minute for the pulses of a slow machine.
 LONGEST_S = 2.0
+# But it takes several pulses to learn how they scatter, and to tell a spoiled one from the rest.
+FEWEST_PULSES = 8
 
 
 class Batch:
     """The first usable pulse and those that follow it, up to `CALIBRATION_PULSES` or `LONGEST_S`.
 
+    However slow the machine, it is not full with fewer than `FEWEST_PULSES`.
     Spoiled pulses stay in. `calibrate` chooses among them all, and refuses if most are spoiled.
     """
 
@@ -27,7 +30,8 @@ class Batch:
                 return
             self._first_ns = time_ns
         elif time_ns is not None and self._first_ns is not None:
-            self.full |= time_ns - self._first_ns >= LONGEST_S * 1e9
+            enough = len(self.pulses) >= FEWEST_PULSES
+            self.full |= enough and time_ns - self._first_ns >= LONGEST_S * 1e9
         if not self.full:
             self.pulses.append(pulse)
             self.full = len(self.pulses) == CALIBRATION_PULSES

@@ -4,13 +4,14 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.ioc.batch import LONGEST_S, Batch
+from llrfdiag.ioc.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.station.background import Worker
@@ -24,6 +25,8 @@ __all__ = ["AT_ONCE", "Calibrator"]
 _log = logging.getLogger(__name__)
 # For when the pulses stop. Those that have arrived may wait a second in their queue.
 _GATHER_S = LONGEST_S + 1.0
+# One pulse does not show a machine's rate, so without repetition_hz the second gets this long.
+_SECOND_PULSE_S = 30.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
 AT_ONCE = 6
@@ -100,8 +103,9 @@ class Calibrator:
             if not self.takes_pulses:
                 return
             self._numerics.booked.add(self)
-            self._since_s = now_s
         self._batch.add(pulse, time_ns, usable=flaw is None)
+        if self._batch.pulses:
+            self._since_s = now_s
         if self._batch.full:
             self._fit()
 
@@ -112,9 +116,11 @@ class Calibrator:
         if not self.gathering:
             if self._automatic and not self.busy and waited_s > _RETRY_S:
                 self._gather()
-        elif self._batch.pulses and waited_s > _GATHER_S:
-            self._fit()
-        elif not self._batch.pulses and not self._automatic and waited_s > patience_s:
+        elif self._batch.pulses:
+            rate_unknown = len(self._batch.pulses) == 1 and not self._config.repetition_hz
+            if waited_s > max(_SECOND_PULSE_S if rate_unknown else _GATHER_S, patience_s):
+                self._fit()
+        elif not self._automatic and waited_s > patience_s:
             self._refuse(self._why_unsuitable or "no pulse arrives")
 
     def _gather(self) -> None:
@@ -124,7 +130,14 @@ class Calibrator:
     def _fit(self) -> None:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
         cavity = self._config.cavity
-        self._numerics.submit(lambda: self._fitter.calibrate(cavity, pulses), self._fitted)
+        self._numerics.submit(lambda: self._calibrate(cavity, pulses), self._fitted)
+
+    def _calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> Calibration:
+        made = self._fitter.calibrate(cavity, pulses)
+        if len(pulses) >= FEWEST_PULSES:
+            return made
+        warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
+        return replace(made, warnings=(*made.warnings, warning))
 
     def _fitted(self, outcome: Calibration | Exception) -> None:
         if isinstance(outcome, Exception):
