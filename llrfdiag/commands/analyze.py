@@ -1,19 +1,32 @@
-"""`llrfdiag analyze`: the IOC's analysis, on recorded pulses."""
+"""`llrfdiag analyze`: the IOC's analysis, on recorded or archived pulses."""
 
 import argparse
 import contextlib
 import json
 import logging
+import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from llrfdiag.commands._pulses import add_choice_arguments
+from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
 from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.offline import table
+from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration
-from llrfdiag.offline.job import open_job
-from llrfdiag.offline.outputs import check_outputs
+from llrfdiag.offline.job import Job, open_job
+from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
+from llrfdiag.offline.progress import Progress
 from llrfdiag.offline.result import result_of
-from llrfdiag.offline.table import Table
+from llrfdiag.offline.spreadsheet import print_csv
+from llrfdiag.offline.summary import Moment, Summary
+from llrfdiag.offline.times import dated
 from llrfdiag.offline.traces import TraceFile
+
+if TYPE_CHECKING:
+    from llrfdiag.offline.plot import Plot
 
 __all__ = ["add_arguments", "main"]
 
@@ -21,15 +34,25 @@ _log = logging.getLogger(__name__)
 _MAX_REMARKS = 20
 # It needs no saying that there is no beam phase without beam, or no sigma without its value.
 _UNSAID = {"beam_phase_deg", *SIGMA_OF.values()}
+_USAGE = """\
+%(prog)s CONFIG FILE [options]
+       %(prog)s CAPTURE [options]
+       %(prog)s CONFIG URL --from TIME [--to TIME] [options]"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = _USAGE
     add = parser.add_argument
-    add("config", type=Path, metavar="CONFIG", help="the YAML configuration")
-    add("file", type=Path, metavar="FILE", help="pulses: a capture, HDF5, npz, .mat or text table")
-    add("--cavity", metavar="NAME", help="whose settings to use, if there are several cavities")
+    add("config", metavar="CONFIG", help="the YAML configuration, which a capture does not need")
+    pulses = "pulses: a capture, HDF5, npz, .mat or text table, or an Archiver Appliance's URL"
+    # With nargs="?", no option could stand between the two.
+    add("file", metavar="FILE", help=pulses).required = False
+    add_choice_arguments(parser)
     add("--calibration", type=Path, metavar="FILE", help="use this calibration before any other")
-    add("--json", action="store_true", help="print one JSON object a line for each pulse")
+    form = parser.add_mutually_exclusive_group().add_argument
+    form("--json", action="store_true", help="print one JSON object a line for each pulse")
+    form("--csv", action="store_true", help="print a table with the JSON keys as its header")
+    add("--summary", action="store_true", help="print only a summary; with --json, as one object")
     add("--traces", type=Path, metavar="OUT.npz", help="save the observer's traces")
     add("--plot", type=Path, metavar="OUT.png", help="draw the pulses (.png, .pdf or .svg)")
 
@@ -44,10 +67,50 @@ def _remark(index: int, diagnosis: Diagnosis, said: set[str]) -> None:
             _log.info("pulse %d: %s%s", index, f"{names} unknown: " if names else "", reason)
 
 
+def _open(args: argparse.Namespace) -> contextlib.AbstractContextManager[Job]:
+    if args.csv and args.summary:
+        raise UserError("a summary is not one table; give --summary alone or with --json")
+    config, pulses = (None, args.config) if args.file is None else (Path(args.config), args.file)
+    check_outputs([args.traces, args.plot], [config, Path(pulses), args.calibration])
+    if args.traces:
+        warn_of_misleading_name(args.traces, ".npz")
+    source = source_of(pulses, args.start, args.end)
+    return open_job(load_config(config) if config else None, source, args.cavity)
+
+
+def _calibration(job: Job, named: Path | None, plot: "Plot | None") -> Calibration | None:
+    try:
+        return choose_calibration(job, named)
+    except CannotCalibrate as failure:
+        if plot:
+            plot.save_raw(failure.pulse)
+            raise
+        raise UserError(f"{failure}\nAdd --plot OUT.png to see the raw waveforms.") from None
+
+
+def _print_result(args: argparse.Namespace, job: Job, moment: Moment, diagnosis: Diagnosis) -> None:
+    result = result_of(moment.pulse, moment.time_ns, diagnosis, job.config)
+    if args.csv:
+        print_csv(result)
+    else:
+        print(json.dumps(result.to_dict()))
+
+
+def _print_end(args: argparse.Namespace, job: Job, summary: Summary) -> None:
+    if args.summary and args.json:
+        print(json.dumps(summary.to_dict(job.left_out)))
+    elif args.summary:
+        table.print_summary(summary, job.left_out)
+    elif not (args.json or args.csv):
+        table.print_totals(summary, job.left_out)
+    else:
+        sys.stdout.flush()
+        job.warn_of_left_out()
+
+
 def main(args: argparse.Namespace) -> int:
-    check_outputs([args.traces, args.plot], [args.config, args.file, args.calibration])
     with contextlib.ExitStack() as stack:
-        job = stack.enter_context(open_job(load_config(args.config), args.file, args.cavity))
+        job = stack.enter_context(_open(args))
         traces = plot = None
         if args.traces:
             traces = TraceFile(args.traces, job.config.cavity.sample_period_s)
@@ -57,30 +120,29 @@ def main(args: argparse.Namespace) -> int:
             from llrfdiag.offline.plot import Plot
 
             plot = Plot(args.plot, job)
-        table, said = Table(job.config.limits), set[str]()
-        try:
-            calibration = choose_calibration(job, args.calibration)
-        except CannotCalibrate as failure:
-            if plot:
-                plot.save_raw(failure.pulse)
-            raise
-        diagnosed = job.diagnose(calibration, bool(traces or plot))
+        calibration = _calibration(job, args.calibration, plot)
+        summary, said = Summary(job.config.limits), set[str]()
+        rows = None if args.json or args.csv or args.summary else table.Table(job.config.limits)
+        # Rows that scroll past on a screen are progress enough.
+        progress = Progress(job) if args.summary or not sys.stdout.isatty() else None
+        diagnosed = job.diagnose(calibration, traces=bool(traces or plot))
         for index, (recorded, diagnosis) in enumerate(diagnosed):
+            moment = Moment(index, dated(recorded.time_ns))
             _remark(index, diagnosis, said)
-            if args.json:
-                print(json.dumps(result_of(index, diagnosis, job.config).to_dict()))
-            else:
-                table.add(index, diagnosis)
+            summary.add(moment, diagnosis)
+            if rows:
+                rows.add(moment, diagnosis)
+            elif not args.summary:
+                _print_result(args, job, moment, diagnosis)
             if traces:
                 traces.add(diagnosis, recorded.pulse.shape[1])
             if plot:
-                plot.add(index, recorded.pulse, diagnosis)
-        if not args.json:
-            table.finish()
+                plot.add(moment, recorded.pulse, diagnosis)
+            if progress:
+                progress.step(index + 1, moment.time_ns)
+        _print_end(args, job, summary)
         if traces:
             traces.save()
-        if plot and calibration:
-            plot.save()
-        elif plot:
-            plot.save_raw(next(iter(job.recording)).pulse)
+        if plot:
+            plot.save(calibrated=calibration is not None)
     return 0

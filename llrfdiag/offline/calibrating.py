@@ -18,7 +18,7 @@ from llrfdiag.ioc.files.calibrations import (
     stored_calibration_path,
 )
 from llrfdiag.offline.job import Job
-from llrfdiag.offline.outputs import writing
+from llrfdiag.offline.outputs import warn_of_misleading_name, writing
 
 __all__ = ["CannotCalibrate", "choose_calibration", "make_calibration", "write_calibration"]
 
@@ -72,6 +72,7 @@ def make_calibration(job: Job) -> CalibrationRecord:
 
 def write_calibration(path: Path, record: CalibrationRecord) -> None:
     """Save a calibration where the user asked for it."""
+    warn_of_misleading_name(path, ".json")
     with writing(path):
         save_calibration(path, record)
 
@@ -106,8 +107,8 @@ def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Cali
         return _from_record(job, load_named_calibration(choice, config, ignore), str(choice))
     if choice == "identity":
         return _announced(Calibration.identity(config.cavity), "identity, as configured")
-    path = stored_calibration_path(job.state_dir, config.name)
-    if stored := load_calibration(path):
+    path = job.state_dir and stored_calibration_path(job.state_dir, config.name)
+    if path and (stored := load_calibration(path)):
         _check_fit(stored, job, ignore, f"the stored calibration {path}")
         return _from_record(job, stored, f"the IOC's stored one, {path}")
     try:

@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.ioc.config import CavityConfig, Config, Inputs
+from llrfdiag.ioc.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.captures import CaptureInfo
 from llrfdiag.ioc.files.pulses import (
@@ -20,19 +20,47 @@ from llrfdiag.ioc.files.pulses import (
     open_pulses,
     read_capture_info,
 )
+from llrfdiag.offline.archive.losses import Lost
+from llrfdiag.offline.archive.recording import ArchivedPulses
+from llrfdiag.offline.archive.span import ArchiveSpan
 
 __all__ = ["Job", "open_job"]
 
 _log = logging.getLogger(__name__)
+_ONLY_A_CAPTURE = (
+    "Only a capture can be given alone. Otherwise give a configuration and the pulses: "
+    "llrfdiag analyze CONFIG FILE"
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """For a capture, `config` has the capture's own settings and limits."""
+    """For a capture, `config` has the capture's own settings and limits.
+
+    There is no `state_dir` without a configuration.
+    """
 
     config: CavityConfig
-    state_dir: Path
-    recording: Recording
+    state_dir: Path | None
+    recording: Recording | ArchivedPulses
+
+    @property
+    def title(self) -> str:
+        """A short name for the pulses."""
+        label = self.recording.label
+        return label if isinstance(self.recording, ArchivedPulses) else Path(label).name
+
+    @property
+    def left_out(self) -> list[Lost]:
+        """Once the pulses are diagnosed: those of an archive that could not be put together."""
+        if isinstance(self.recording, ArchivedPulses):
+            return list(self.recording.losses.by_cause.values())
+        return []
+
+    def warn_of_left_out(self) -> None:
+        """Log `left_out`, for an output that has no place for it."""
+        for lost in self.left_out:
+            _log.warning("%s", lost.total)
 
     def diagnose(
         self, calibration: Calibration | None, traces: bool
@@ -48,13 +76,20 @@ class Job:
                 yield recorded, screen(cavity, recorded.pulse) or uncalibrated
 
 
-def _as_captured(config: Config, name: str | None, capture: CaptureInfo) -> CavityConfig:
+def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) -> CavityConfig:
     captured = capture.cavity_name
     if name is not None and name.lower() != captured.lower():
         raise UserError(f"the file is a capture of {captured}, not of {name}")
     # A capture needs nothing of the configuration, so it can be read far from its IOC.
-    known = config.cavities.get(captured) or dataclasses.replace(
-        next(iter(config.cavities.values())), name=captured, calibration="auto", inputs=Inputs()
+    known = (config and config.cavities.get(captured)) or CavityConfig(
+        name=captured,
+        cavity=capture.cavity,
+        repetition_hz=None,
+        calibration="auto",
+        inputs=Inputs(),
+        match=Match(),
+        limits={},
+        confirm_pulses=1,
     )
     about = f" ({capture.reason} at pulse {capture.trigger})" if capture.reason else ""
     _log.info("a capture of %s%s: its own settings and limits apply", captured, about)
@@ -83,12 +118,40 @@ def _check_against_settings(recording: Recording, config: CavityConfig) -> None:
             )
 
 
+def _capture_info(source: PulseSource, alone: bool) -> CaptureInfo | None:
+    try:
+        return read_capture_info(source)
+    except UserError as error:
+        if not alone:
+            raise
+        # A lone file that holds no pulses is most likely the configuration.
+        raise UserError(f"{error}\n{_ONLY_A_CAPTURE}") from None
+
+
+def _configured(config: Config | None, name: str | None, source: object) -> CavityConfig:
+    if config is None:
+        what = "the arrays are" if isinstance(source, Mapping) else f"{source} is"
+        raise UserError(f"{what} not a capture.\n{_ONLY_A_CAPTURE}")
+    return config.select(name)
+
+
 @contextlib.contextmanager
-def open_job(config: Config, source: PulseSource, name: str | None) -> Iterator[Job]:
-    """Open pulses for the cavity that is named, else the capture's, else the only one."""
-    capture = read_capture_info(source)
-    cavity = _as_captured(config, name, capture) if capture else config.select(name)
+def open_job(
+    config: Config | None, source: PulseSource | ArchiveSpan, name: str | None
+) -> Iterator[Job]:
+    """Open pulses for the cavity that is named, else the capture's, else the only one.
+
+    Only a capture can do without a configuration.
+    """
+    state_dir = config.state_dir if config else None
+    if isinstance(source, ArchiveSpan):
+        cavity = _configured(config, name, source.url)
+        _log.info("reading %s", source)
+        yield Job(cavity, state_dir, ArchivedPulses(source, cavity))
+        return
+    capture = _capture_info(source, alone=config is None)
+    cavity = _as_captured(config, name, capture) if capture else _configured(config, name, source)
     with open_pulses(source, cavity.inputs) as recording:
         if not capture:
             _check_against_settings(recording, cavity)
-        yield Job(cavity, config.state_dir, recording)
+        yield Job(cavity, state_dir, recording)

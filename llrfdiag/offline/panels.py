@@ -1,16 +1,14 @@
-"""The panels of the figure that `analyze --plot` draws."""
+"""The left half of the figure of `analyze --plot`: one pulse against time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits, Location
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Location
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
 from llrfdiag.offline.figures import (
-    AMBER,
     BLUE,
     CHANNEL_COLOURS,
     GREEN,
@@ -22,34 +20,25 @@ from llrfdiag.offline.figures import (
 )
 from llrfdiag.offline.result import traces_of
 
-__all__ = ["TREND_PANELS", "draw_pulse", "draw_trends"]
+__all__ = ["PARTS", "add_legend", "draw_pulse", "say_unknown"]
 
-_PARTS = {
+# Each part's name, colour and marker.
+PARTS = {
     Location.FORWARD_CHAIN: ("forward chain", BLUE, "o"),
     Location.RECEIVER_CHAIN: ("receiver chain", GREEN, "s"),
     Location.FORWARD_MONITOR: ("forward monitor", SKY, "^"),
     Location.REFLECTED_MONITOR: ("reflected monitor", PURPLE, "v"),
 }
-# Each panel's title, and its values.
-_TRENDS = {
-    "Detuning (Hz)": ["detuning_hz"],
-    "Phase drift (deg)": [name for name in LOCATION_OF if name.endswith("_deg")],
-    "Gain drift (dB)": [name for name in LOCATION_OF if name.endswith("_db")],
-    "Loaded Q (%)": ["loaded_q_change_percent"],
-    "Distortion (%)": ["forward_distortion_percent"],
-    "Misfit": ["misfit"],
-}
-TREND_PANELS = len(_TRENDS)
-_NEVER_NEGATIVE = {"forward_distortion_percent", "misfit"}
-_MARKED_PULSES = 100
 
 
-def _legend(axes: Axes) -> None:
+def add_legend(axes: Axes) -> None:
+    """Put the legend above a panel, if it has anything to name."""
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
 
 
-def _say_unknown(axes: Axes) -> None:
+def say_unknown(axes: Axes) -> None:
+    """Write in an empty panel why it is empty."""
     axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", va="center", c=GREY)
 
 
@@ -69,7 +58,7 @@ def _scale_to(axes: Axes, traces: Sequence[FloatArray], flattop: slice) -> None:
     """Scale to the flattop and most of the rest, not to the observer's first few samples."""
     known = [trace[np.isfinite(trace)] for trace in traces if np.isfinite(trace).any()]
     if not known:
-        _say_unknown(axes)
+        say_unknown(axes)
         axes.set_yticks([])
         return
     edges = [np.percentile(values, (3, 97)) for values in known]
@@ -110,7 +99,7 @@ def draw_pulse(
     _scale_to(detuning, [traces["detuning_hz"]], flattop)
     names = ("receiver_drift_deg", "forward_drift_deg")
     for name in names:
-        label, colour, _ = _PARTS[LOCATION_OF[name]]
+        label, colour, _ = PARTS[LOCATION_OF[name]]
         if np.isfinite(traces[name]).any():
             mean = _draw_mean(drift, span, diagnosis, name, colour)
             drift.plot(time, traces[name], color=colour, label=label + mean)
@@ -122,45 +111,5 @@ def draw_pulse(
     drift.set(ylabel="Phase drift (deg)", xlabel=f"Time ({unit})", xlim=(start, end))
     for axes in panels:
         axes.axvspan(*span, color="0.93", zorder=0, label="flattop" * (axes is detuning))
-        _legend(axes)
+        add_legend(axes)
     amplitude.figure.align_ylabels(panels)
-
-
-def _draw_trend(axes: Axes, values: Mapping[str, Sequence[float]], name: str, order: int) -> None:
-    trend, plain = np.asarray(values[name]), ("", GREY, "o")
-    label, colour, marker = _PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
-    marker = marker if trend.size <= _MARKED_PULSES else ""
-    axes.plot(trend, c=colour, marker=marker, ms=3.5, label=label, zorder=3 - order / 10)
-    if name in SIGMA_OF:
-        sigma = np.asarray(values[SIGMA_OF[name]])
-        # A step for each pulse, so that one between two unknown pulses has its band too.
-        edges = np.repeat(np.arange(trend.size + 1) - 0.5, 2)[1:-1]
-        low, high = np.repeat(trend - sigma, 2), np.repeat(trend + sigma, 2)
-        axes.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
-
-
-def draw_trends(
-    panels: Sequence[Axes], values: Mapping[str, Sequence[float]], limits: Limits, shown: int
-) -> None:
-    """`TREND_PANELS` panels against pulse number: one for each kind of limit, and the misfit."""
-    count = len(values["detuning_hz"])
-    for axes, (title, names) in zip(panels, _TRENDS.items(), strict=True):
-        known = [name for name in names if np.isfinite(values[name]).any()]
-        for order, name in enumerate(known):
-            _draw_trend(axes, values, name, order)
-        for band in {limits[name] for name in names if name in limits}:
-            for limit in (band.low, band.high):
-                axes.axhline(limit, color=AMBER, linestyle="--", linewidth=1)
-            for limit in (band.lolo, band.hihi):
-                axes.axhline(limit, color="#C0392B", linewidth=1)
-        if not known:
-            _say_unknown(axes)
-        axes.axvline(shown, color=GREY, linestyle=":", linewidth=1)
-        axes.margins(y=0.1)
-        if _NEVER_NEGATIVE.issuperset(names):
-            axes.set_ylim(0, max(2.0, axes.get_ylim()[1]) if "misfit" in names else None)
-        axes.set_ylabel(title)
-        _legend(axes)
-    panels[-1].set(xlabel="Pulse", xlim=(-0.5, count - 0.5))
-    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    panels[-1].figure.align_ylabels(panels)

@@ -1,6 +1,5 @@
 """The figure of `analyze --plot`: one pulse in detail, beside all pulses against their limits."""
 
-import array
 import logging
 import math
 from pathlib import Path
@@ -8,11 +7,15 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.offline.figures import drawing, figure_format
 from llrfdiag.offline.job import Job
-from llrfdiag.offline.panels import TREND_PANELS, draw_pulse, draw_trends
+from llrfdiag.offline.panels import draw_pulse
 from llrfdiag.offline.raw_plot import save_raw_plot
+from llrfdiag.offline.summary import Moment
+from llrfdiag.offline.times import iso
+from llrfdiag.offline.trend_panels import TREND_PANELS, draw_trends
+from llrfdiag.offline.trends import Trends
 
 __all__ = ["Plot"]
 
@@ -21,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 class _Shown(NamedTuple):
     interest: int
-    number: int
+    moment: Moment
     pulse: ComplexArray
     diagnosis: Diagnosis
 
@@ -35,49 +38,55 @@ def _fit_of(diagnosis: Diagnosis) -> str:
 
 
 class Plot:
-    """Keeps every pulse's values, and the waveforms of the most telling one only."""
+    """Keeps the trends of the values, and the waveforms of the most telling pulse only."""
 
     def __init__(self, path: Path, job: Job) -> None:
-        self._path = path
         figure_format(path)
+        self._path = path
         self._job = job
-        self._title = f"{job.config.name}: {Path(job.recording.label).name}"
-        self._values = {name: array.array("d") for name in VALUES}
+        self._title = f"{job.config.name}: {job.title}"
+        self._trends = Trends()
         self._shown: _Shown | None = None
 
-    def add(self, index: int, pulse: ComplexArray, diagnosis: Diagnosis) -> None:
+    def add(self, moment: Moment, pulse: ComplexArray, diagnosis: Diagnosis) -> None:
         """Take the next pulse. The one shown is a capture's trigger, else the first faulty one."""
-        for name, values in self._values.items():
-            values.append(getattr(diagnosis, name))
+        self._trends.add(moment.time_ns, diagnosis)
         capture = self._job.recording.capture
         interest = (diagnosis.status is Status.OK) + bool(
             faults(diagnosis, self._job.config.limits)
         )
-        if capture and index == capture.trigger:
+        if capture and moment.pulse == capture.trigger:
             interest = 3
         if self._shown is None or interest > self._shown.interest:
-            self._shown = _Shown(interest, index, pulse, diagnosis)
+            self._shown = _Shown(interest, moment, pulse, diagnosis)
 
     def save_raw(self, pulse: ComplexArray) -> None:
         """Draw a pulse as it was recorded, for want of a diagnosis."""
         save_raw_plot(self._path, pulse, self._job.config.cavity, f"{self._title}, not calibrated")
         _log.info("%s shows the raw waveforms, with the configured timing marked", self._path)
 
-    def save(self) -> None:
-        """Draw the figure and write it."""
+    def save(self, calibrated: bool) -> None:
+        """Draw the figure and write it. Without a calibration there are only waveforms to show."""
         assert self._shown is not None
-        _, number, pulse, diagnosis = self._shown
-        config = self._job.config
+        _, moment, pulse, diagnosis = self._shown
+        if not calibrated:
+            self.save_raw(pulse)
+            return
+        config, trends = self._job.config, self._trends
         found = ", ".join(faults(diagnosis, config.limits)).replace("_", " ").replace(" q", " Q")
         verdict = diagnosis.reason[:70] or (f"fault in {found}" if found else "within limits")
+        when = f" at {iso(moment.time_ns)}" if moment.time_ns else ""
         # One pulse makes no trend.
-        columns = 2 if len(self._values["detuning_hz"]) > 1 else 1
+        columns = 2 if trends.pulses > 1 else 1
         with drawing(self._path, self._title, (5 + 4.5 * columns, 9.5)) as figure:
             [[left, *rest]] = figure.subfigures(1, columns, squeeze=False)
-            left.suptitle(f"Pulse {number}: {verdict}{_fit_of(diagnosis)}", fontsize=11, wrap=True)
+            title = f"Pulse {moment.pulse}{when}: {verdict}{_fit_of(diagnosis)}"
+            left.suptitle(title, fontsize=11, wrap=True)
             draw_pulse(list(left.subplots(4, sharex=True)), config.cavity, pulse, diagnosis)
             for right in rest:
-                title = "Each pulse, with one sigma (shaded),\nand minor (dashed) and major limits"
+                each = trends.pulses_per_bin
+                title = "Each pulse" if each == 1 else f"The extremes of every {each} pulses"
+                title += ", with one sigma (shaded),\nand minor (dashed) and major limits"
                 right.suptitle(title, fontsize=11)
                 panels = list(right.subplots(TREND_PANELS, sharex=True))
-                draw_trends(panels, self._values, config.limits, number)
+                draw_trends(panels, trends, config.limits, moment)

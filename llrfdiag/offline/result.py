@@ -10,8 +10,9 @@ from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.offline.times import dated, iso
 
-__all__ = ["TRACES", "Result", "result_of", "traces_of"]
+__all__ = ["NUMBERS", "TRACES", "Result", "result_of", "traces_of"]
 
 TRACES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 
@@ -28,6 +29,7 @@ class Result:
     """The diagnosis of one pulse, with the keys of `analyze --json`. What is unknown is None."""
 
     pulse: int
+    time: str | None
     valid: bool
     reason: str
     detuning_hz: float | None
@@ -57,19 +59,23 @@ class Result:
         return {key: value for key, value in vars(self).items() if key != "traces"}
 
 
-_NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in VALUES]
+NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in VALUES]
 
 
-def result_of(index: int, diagnosis: Diagnosis, config: CavityConfig) -> Result:
+def result_of(
+    index: int, time_ns: int | None, diagnosis: Diagnosis, config: CavityConfig
+) -> Result:
     """The public form of a diagnosis."""
-    numbers = {name: float(getattr(diagnosis, name)) for name in _NUMBERS}
+    numbers = {name: float(getattr(diagnosis, name)) for name in NUMBERS}
     traces = None
     if diagnosis.traces:
         samples = len(diagnosis.traces.detuning_hz)
         time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
         traces = {"time_s": time_s, **traces_of(diagnosis, samples)}
+    time_ns = dated(time_ns)
     return Result(
         pulse=index,
+        time=iso(time_ns, "microseconds") if time_ns else None,
         valid=diagnosis.status is Status.OK,
         reason=diagnosis.reason,
         faults=[location.value for location in faults(diagnosis, config.limits)],

@@ -17,7 +17,7 @@ from llrfdiag.ioc.config import load_config
 from llrfdiag.ioc.files.captures import CaptureInfo, write_capture
 from tests.offline.conftest import SITE, save
 
-KEYS = """pulse valid reason detuning_hz forward_drift_deg receiver_drift_deg
+KEYS = """pulse time valid reason detuning_hz forward_drift_deg receiver_drift_deg
 forward_monitor_drift_deg reflected_monitor_drift_deg forward_gain_db receiver_gain_db
 half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults
 forward_monitor_gain_db reflected_monitor_gain_db detuning_sigma_hz forward_drift_sigma_deg
@@ -152,6 +152,9 @@ def test_the_standard_form_is_not_adjusted_and_a_warning_says_so(site, analyze):
         ("analyze site.yaml pulses.npz --cavity CAV1", "did you mean CAV01"),
         ("analyze site.yaml pulses.npz --calibration none.json", "no such calibration"),
         ("analyze site.yaml pulses.npz --calibration site.yaml", "site.yaml is damaged"),
+        ("analyze pulses.npz", "not a capture"),
+        ("analyze site.yaml", "llrfdiag analyze CONFIG FILE"),
+        ("analyze site.yaml pulses.npz --summary --csv", "not one table"),
         ("analyze pulses.npz site.yaml", "not YAML text"),
         ("analyze site.yaml transposed.npz", "transpose it"),
         ("calibrate site.yaml off.npz -o c.json", "no pulse is usable"),

@@ -1,0 +1,1 @@
+"""Pulses from an Archiver Appliance: each PV's samples are streamed, merged and matched."""

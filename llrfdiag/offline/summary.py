@@ -1,0 +1,138 @@
+"""What a whole recording comes to, gathered as the pulses pass and in memory that does not grow."""
+
+import dataclasses
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from llrfdiag.estimator.faults.limits import Limits, Location, faults
+from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.offline.archive.losses import Lost
+from llrfdiag.offline.result import NUMBERS
+from llrfdiag.offline.times import iso
+
+__all__ = ["Moment", "Seen", "Spread", "Summary"]
+
+_MOST_REASONS = 20
+_PHASES = {name for name in NUMBERS if name.endswith("_deg") and "sigma" not in name}
+
+
+@dataclasses.dataclass(frozen=True)
+class Moment:
+    """A pulse's index, and its time if it has one."""
+
+    pulse: int
+    time_ns: int | None
+
+    def __str__(self) -> str:
+        return f"pulse {self.pulse}" + (f" ({iso(self.time_ns)})" if self.time_ns else "")
+
+    def to_dict(self) -> dict[str, Any]:
+        """As the summary's JSON gives it."""
+        return {"pulse": self.pulse, "time": self.time_ns and iso(self.time_ns, "microseconds")}
+
+
+@dataclasses.dataclass
+class Seen:
+    """The pulses that have something in common, and the words for the first of them."""
+
+    text: str
+    first: Moment
+    last: Moment
+    pulses: int = 0
+
+    def add(self, moment: Moment) -> None:
+        """Count one more."""
+        self.last = moment
+        self.pulses += 1
+
+    def to_dict(self) -> dict[str, Any]:
+        """As the summary's JSON gives it."""
+        ends = {"first": self.first.to_dict(), "last": self.last.to_dict()}
+        return {"pulses": self.pulses, **ends, "text": self.text}
+
+
+class Spread:
+    """The mean, standard deviation and extremes of one value, by Welford's running sums.
+
+    A phase is taken within 180 degrees of the mean so far, so 179 and -179 have the mean 180.
+    """
+
+    def __init__(self, phase: bool) -> None:
+        self.known = 0
+        self._phase = phase
+        self._mean = self._squares = 0.0
+        self._least, self._most = math.inf, -math.inf
+
+    def add(self, value: float) -> None:
+        """Take a pulse's value, unless it is unknown."""
+        if not math.isfinite(value):
+            return
+        if self._phase and abs(value - self._mean) > 180:
+            value = self._mean + math.remainder(value - self._mean, 360)
+        self.known += 1
+        step = value - self._mean
+        self._mean += step / self.known
+        self._squares += step * (value - self._mean)
+        self._least, self._most = min(self._least, value), max(self._most, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """With None for what too few pulses cannot give."""
+        std = math.sqrt(self._squares / (self.known - 1)) if self.known > 1 else None
+        figures = {"mean": self._mean, "std": std, "min": self._least, "max": self._most}
+        return {"known": self.known, **(figures if self.known else dict.fromkeys(figures))}
+
+
+class Summary:
+    """`faults` has each set of faults that came together, and `reasons` each kind of spoiling."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self.counts: Counter[str] = Counter()
+        self.span_ns: tuple[int, int] | None = None
+        self.faults: dict[tuple[Location, ...], Seen] = {}
+        self.reasons: dict[str, Seen] = {}
+        self.values = {name: Spread(name in _PHASES) for name in NUMBERS}
+
+    def add(self, moment: Moment, diagnosis: Diagnosis) -> None:
+        """Take the next pulse."""
+        if time_ns := moment.time_ns:
+            earliest, latest = self.span_ns or (time_ns, time_ns)
+            self.span_ns = min(earliest, time_ns), max(latest, time_ns)
+        if diagnosis.status is not Status.OK:
+            self.counts["not diagnosed"] += 1
+            self._add_reason(moment, diagnosis.reason)
+            return
+        for name, spread in self.values.items():
+            spread.add(getattr(diagnosis, name))
+        found = tuple(faults(diagnosis, self._limits))
+        self.counts["with a fault" if found else "within limits"] += 1
+        if found:
+            if found not in self.faults:
+                self.faults[found] = Seen(describe(found, diagnosis, self._limits), moment, moment)
+            self.faults[found].add(moment)
+
+    def _add_reason(self, moment: Moment, reason: str) -> None:
+        # Reasons that differ only in their numbers are of one kind.
+        kind = re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "#", reason)
+        if kind not in self.reasons and len(self.reasons) >= _MOST_REASONS:
+            kind = reason = "other reasons"
+        self.reasons.setdefault(kind, Seen(reason, moment, moment)).add(moment)
+
+    def to_dict(self, lost: Iterable[Lost]) -> dict[str, Any]:
+        """The object that `analyze --summary --json` prints."""
+        start, end = [iso(each, "microseconds") for each in self.span_ns or ()] or (None, None)
+        kinds = ("within limits", "with a fault", "not diagnosed")
+        return {
+            "pulses": self.counts.total(),
+            **{kind.replace(" ", "_"): self.counts[kind] for kind in kinds},
+            "start": start,
+            "end": end,
+            "faults": [{"faults": list(at), **seen.to_dict()} for at, seen in self.faults.items()],
+            "reasons": [seen.to_dict() for seen in self.reasons.values()],
+            "left_out": [{"pulses": each.pulses, "text": str(each)} for each in lost],
+            "values": {name: spread.to_dict() for name, spread in self.values.items()},
+        }

@@ -1,0 +1,126 @@
+"""The right half of the figure of `analyze --plot`: all pulses against their limits."""
+
+from collections.abc import Sequence
+from datetime import UTC
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.offline.figures import AMBER, GREY
+from llrfdiag.offline.panels import PARTS, add_legend, say_unknown
+from llrfdiag.offline.summary import Moment
+from llrfdiag.offline.trends import Trends
+
+__all__ = ["TREND_PANELS", "draw_trends"]
+
+# Each panel's title, and its values.
+_TRENDS = {
+    "Detuning (Hz)": ["detuning_hz"],
+    "Phase drift (deg)": [name for name in LOCATION_OF if name.endswith("_deg")],
+    "Gain drift (dB)": [name for name in LOCATION_OF if name.endswith("_db")],
+    "Loaded Q (%)": ["loaded_q_change_percent"],
+    "Distortion (%)": ["forward_distortion_percent"],
+    "Misfit": ["misfit"],
+}
+TREND_PANELS = len(_TRENDS)
+_NEVER_NEGATIVE = {"forward_distortion_percent", "misfit"}
+_MARKED_PULSES = 100
+# No line is drawn across a silence of more than this many of the usual steps.
+_LONGEST_STEP = 5
+
+
+class _Places(NamedTuple):
+    """Each bin's two ends on the x axis, half the usual step, and the bins that follow a pause."""
+
+    ends: FloatArray
+    half_step: float
+    resumed: NDArray[np.intp]
+
+    def broken(self, pairs: FloatArray) -> FloatArray:
+        """Two values a bin [bins, 2] as one curve, with a break at each pause."""
+        return np.insert(pairs, self.resumed, np.nan, axis=0).ravel()
+
+
+def _on_axis(trends: Trends, place: FloatArray) -> FloatArray:
+    """matplotlib counts time in days from its own epoch."""
+    if not trends.timed:
+        return place
+    epoch_days = float(dates.date2num(np.datetime64(0, "s")))  # type: ignore[no-untyped-call]
+    return np.asarray(place / 86400 + epoch_days, np.float64)
+
+
+def _places(trends: Trends) -> _Places:
+    first, last = (_on_axis(trends, each) for each in trends.places())
+    steps = first[1:] - last[:-1]
+    longest = _LONGEST_STEP * np.median(np.diff(first))
+    resumed = np.flatnonzero(steps > longest) + 1
+    return _Places(np.column_stack((first, last)), float(np.median(steps)) / 2, resumed)
+
+
+def _draw_trend(axes: Axes, trends: Trends, places: _Places, name: str, order: int) -> None:
+    plain = ("", GREY, "o")
+    label, colour, marker = PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
+    least, most = trends.extremes(name)
+    curve = places.broken(np.column_stack((least, most)))
+    # A value between two unknown ones has no line, so it is marked however many there are.
+    known = np.pad(np.isfinite(curve[::2]), 1)
+    marked = known[1:-1] & ((trends.pulses <= _MARKED_PULSES) | ~(known[:-2] | known[2:]))
+    axes.plot(
+        places.broken(places.ends),
+        curve,
+        color=colour,
+        marker=marker,
+        markersize=3.5,
+        markevery=list(2 * np.flatnonzero(marked)),
+        label=label,
+        zorder=3 - order / 10,
+    )
+    if name in SIGMA_OF:
+        _, sigma = trends.extremes(SIGMA_OF[name])
+        # A step for each pulse, so that one between two unknown pulses has its band too.
+        edges = places.broken(places.ends + np.array([-1, 1]) * places.half_step)
+        low, high = (places.broken(np.column_stack((v, v))) for v in (least - sigma, most + sigma))
+        axes.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
+
+
+def _label_axis(axes: Axes, trends: Trends, places: _Places) -> None:
+    axes.set_xlim(places.ends[0, 0] - places.half_step, places.ends[-1, 1] + places.half_step)
+    if trends.timed:
+        locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, UTC))  # type: ignore[no-untyped-call]
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set_xlabel("Time (UTC)" if trends.timed else "Pulse")
+
+
+def draw_trends(panels: Sequence[Axes], trends: Trends, limits: Limits, shown: Moment) -> None:
+    """`TREND_PANELS` panels of two or more pulses: one for each kind of limit, and the misfit."""
+    places = _places(trends)
+    at = shown.time_ns * 1e-9 if trends.timed and shown.time_ns else shown.pulse
+    for axes, (title, names) in zip(panels, _TRENDS.items(), strict=True):
+        known = [name for name in names if np.isfinite(trends.extremes(name)[0]).any()]
+        for order, name in enumerate(known):
+            _draw_trend(axes, trends, places, name, order)
+        for band in {limits[name] for name in names if name in limits}:
+            for limit in (band.low, band.high):
+                axes.axhline(limit, color=AMBER, linestyle="--", linewidth=1)
+            for limit in (band.lolo, band.hihi):
+                axes.axhline(limit, color="#C0392B", linewidth=1)
+        if not known:
+            say_unknown(axes)
+        axes.axvline(float(_on_axis(trends, np.array(at))), color=GREY, linestyle=":", linewidth=1)
+        axes.margins(y=0.1)
+        if _NEVER_NEGATIVE.issuperset(names):
+            axes.set_ylim(0, max(2.0, axes.get_ylim()[1]) if "misfit" in names else None)
+        axes.set_ylabel(title)
+        add_legend(axes)
+    _label_axis(panels[-1], trends, places)
+    panels[-1].figure.align_ylabels(panels)
