@@ -85,7 +85,8 @@ class Analyzer:
             # Only the forward chain is judged by the command, so the rest can do without it.
             measured = screened(cavity, pulse[:DRIVE], self._levels)
             if not isinstance(measured, Diagnosis):
-                raw, spoiled_drive = measured, raw.reason
+                spoiled_drive = raw.reason
+                raw = measured
         if isinstance(raw, Diagnosis):
             return raw
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:

@@ -14,6 +14,7 @@ __all__ = ["main"]
 
 COMMANDS = {
     "demo": "run the simulator and the IOC on loopback, with a live table",
+    "init": "write a configuration from a recording or from live PVs",
     "run": "run the diagnostics IOC",
     "sim": "run the simulated cavity IOC",
     "check": "validate a configuration and report what arrives on each input",

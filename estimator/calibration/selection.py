@@ -23,7 +23,13 @@ from llrfdiag.estimator.screening.pulse import screened
 from llrfdiag.estimator.screening.setup import inspect_pulse, rf_edges, timing_slack
 from llrfdiag.estimator.waves import first_sample
 
-__all__ = ["CalibrationError", "Chosen", "choose_pulses", "refuse_if_most_failed"]
+__all__ = [
+    "CalibrationError",
+    "Chosen",
+    "choose_pulses",
+    "refuse_if_most_failed",
+    "rough_bandwidth",
+]
 
 
 class CalibrationError(ValueError):
@@ -50,15 +56,15 @@ def refuse_if_most_failed(kept: int, reasons: Sequence[str]) -> None:
 
 def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray, int]:
     """The pulses that are sound and of full length, cut to one shape, and where their RF ends."""
-    off, needed = cavity.windows.off, 2 * tuning.FEWEST_SAMPLES
+    off, needed, slack = cavity.windows.off, 2 * tuning.FEWEST_SAMPLES, timing_slack(cavity)
     kept, ends, failed, reasons = [], [], [], []
     for pulse in pulses:
         usable = screened(cavity, pulse)
         if isinstance(usable, Diagnosis):
             failed.append(pulse)
         elif usable.shape[1] < off + needed:
-            reasons.append(f"the record needs {needed} samples of decay after rf_off")
-        elif abs((end := rf_edges(cavity, usable[FORWARD])[1]) - off) > timing_slack(cavity):
+            reasons.append(f"the record needs {needed} samples of decay after rf_off. Lengthen it")
+        elif abs((end := rf_edges(usable[FORWARD], slack)[1]) - off) > slack:
             failed.append(usable)
         else:
             kept.append(usable)
@@ -74,14 +80,16 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
     return np.array([pulse[:channels, :samples] for pulse in kept]), round(np.median(ends))
 
 
-def _rough_bandwidth(pulses: ComplexArray, rf_end: int) -> float:
-    """From the stretch in which the mean pickup falls by two factors of e, or all there is."""
+def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
+    """w Ts, from the stretch in which the pickup falls by two factors of e, or all there is."""
     size = np.median(np.abs(pulses[:, PICKUP, rf_end:]), axis=0)
     gone = size < size[0] / math.e**2 if size.size else size > 0
     size = size[: max(3, int(gone.argmax())) if gone.any() else None]
     half = size.size // 2
     if not (half and size[:half].mean() > size[half : 2 * half].mean() > 0):
-        raise CalibrationError("the pickup does not decay after RF off: check which channel it is")
+        raise CalibrationError(
+            "the pickup does not decay after RF off. Name the field probe as pickup"
+        )
     return math.log(size[:half].mean() / size[half : 2 * half].mean()) / half
 
 
@@ -159,9 +167,9 @@ def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:
         pulse[:, :: tuning.BLOCKS].tobytes() + pulse.sum().tobytes(): pulse for pulse in pulses
     }
     whole, rf_end = _whole(cavity, list(distinct.values()))
-    kept, warning = _first_state(_states(cavity, whole, rf_end, _rough_bandwidth(whole, rf_end)))
+    kept, warning = _first_state(_states(cavity, whole, rf_end, rough_bandwidth(whole, rf_end)))
     whole, windows = whole[kept], cavity.windows
     first = int(np.median([first_sample(pulse, windows.on, windows.flattop) for pulse in whole]))
     return Chosen(
-        whole, first, rf_end, _rough_bandwidth(whole, rf_end), (warning,) if warning else ()
+        whole, first, rf_end, rough_bandwidth(whole, rf_end), (warning,) if warning else ()
     )

@@ -29,10 +29,13 @@ def _channel(channels: ComplexArray, decay: slice, row: int, weight: complex) ->
     if bend > max(tuning.POOR_RESIDUAL, noise):
         return [
             f"{CHANNELS[row]} departs from the pickup's decay by {bend:.1%}: "
-            "it may be clipped or compressed"
+            "it may be clipped or compressed. Lower its signal level"
         ]
     if noise > tuning.POOR_RESIDUAL:
-        return [f"{CHANNELS[row]} is weak: its noise is {noise:.1%} of the field"]
+        return [
+            f"{CHANNELS[row]} is weak: its noise is {noise:.1%} of the field. "
+            "Raise its signal level"
+        ]
     return []
 
 
@@ -49,14 +52,20 @@ def find_warnings(
     healthy = calibration.noise
     if (doubt := math.hypot(*healthy.scale_sigma)) > tuning.POOR_SCALE:
         doubt_hz = doubt * calibration.half_bandwidth_hz
-        warnings.append(f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz")
+        warnings.append(
+            f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz. "
+            "Calibrate from more pulses, some of them without beam"
+        )
     if healthy.model_error > 2 * tuning.POOR_RESIDUAL:
-        warnings.append(f"forward and reflected miss the pickup by {calibration.residual:.1%}")
+        warnings.append(
+            f"forward and reflected miss the pickup by {calibration.residual:.1%}, "
+            "which widens the sigmas. See that the receivers are in their linear range"
+        )
     ratio = calibration.half_bandwidth_hz / cavity.half_bandwidth_hz
     if abs(math.log(ratio)) > tuning.SAME_LOSS:
         warnings.append(
-            f"the half-bandwidth is {ratio:.2f} times the configured one: "
-            "check that, the sample period and the cavity"
+            f"the half-bandwidth is {ratio:.2f} times the configured one. If the sample period is "
+            f"right, set half_bandwidth_hz to {calibration.half_bandwidth_hz:.4g}"
         )
     if calibration.loop_was_closed and not calibration.has_drive:
         warnings.append(LOOP_CLOSED)

@@ -69,8 +69,12 @@ def symmetric_limits(
     gain_drift_db: tuple[float, float] | None = None,
     loaded_q_percent: tuple[float, float] | None = None,
     distortion_percent: tuple[float, float] | None = None,
+    working_point_hz: float = 0.0,
 ) -> dict[str, Band]:
-    """A band for each value of `LOCATION_OF`, from (minor, major) pairs or their defaults."""
+    """A band for each value of `LOCATION_OF`, from (minor, major) pairs or their defaults.
+
+    The detuning's lies around the working point, and every other around 0.
+    """
     by_unit = {
         "hz": detuning_hz or (0.1 * half_bandwidth_hz, 0.2 * half_bandwidth_hz),
         "deg": phase_drift_deg or (1.0, 3.0),
@@ -79,7 +83,9 @@ def symmetric_limits(
     }
     pairs = {name: by_unit[name.rpartition("_")[2]] for name in LOCATION_OF}
     pairs["forward_distortion_percent"] = distortion_percent or (1.0, 3.0)
-    return {name: Band(-major, -minor, minor, major) for name, (minor, major) in pairs.items()}
+    bands = {name: Band(-major, -minor, minor, major) for name, (minor, major) in pairs.items()}
+    bands["detuning_hz"] = Band(*(working_point_hz + limit for limit in bands["detuning_hz"]))
+    return bands
 
 
 def faults(diagnosis: Diagnosis, limits: Limits) -> list[Location]:

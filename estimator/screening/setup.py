@@ -5,6 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.delays import advanced
+from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.discovery.balance import find_delays
 from llrfdiag.estimator.model import (
     CHANNELS,
     DRIVE,
@@ -13,12 +16,24 @@ from llrfdiag.estimator.model import (
     REFLECTED,
     Cavity,
     ComplexArray,
+    FloatArray,
 )
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.screening.pulse import screened
 from llrfdiag.estimator.waves import first_sample
 
-__all__ = ["describe_miss", "inspect_pulse", "rf_edges", "timing_slack"]
+__all__ = [
+    "SWAP_REMEDY",
+    "TUNER_TEST",
+    "command_is_mirrored",
+    "describe_miss",
+    "inspect_pulse",
+    "rf_edges",
+    "timing_slack",
+]
+
+SWAP_REMEDY = "Exchange their names"
+TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
 
 
 def timing_slack(cavity: Cavity) -> float:
@@ -28,16 +43,17 @@ def timing_slack(cavity: Cavity) -> float:
     )
 
 
-def rf_edges(cavity: Cavity, wave: ComplexArray) -> tuple[int, int]:
+def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
     """Where a raw forward wave [samples] starts, and where it ends: at its last large drop.
 
     A level would not do for the end, since cross-talk can leave half of it in the decay.
+    An edge may take `slack` samples.
     """
     size = np.abs(wave)
     typical = np.sum(size**2) / (np.sum(size) + 1e-300)
     start = int((np.minimum(size[:-1], size[1:]) >= tuning.RF_ON_SHARE * typical).argmax())
     sums, edge = np.r_[0, np.cumsum(size)], np.arange(1, size.size)
-    reach = round(timing_slack(cavity) / 2)
+    reach = round(slack / 2)
     low, high = np.maximum(edge - reach, 0), np.minimum(edge + reach, size.size)
     drops = (sums[edge] - sums[low]) / (edge - low) - (sums[high] - sums[edge]) / (high - edge)
     large = np.flatnonzero(drops[: -tuning.FEWEST_SAMPLES // 2] > tuning.WEAK_FIELD * typical)
@@ -65,20 +81,26 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     left = after.mean(axis=1) / size[:, flattop:off].mean(axis=1)
     forward = int(left.argmin())
     if forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]:
-        return [f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF"]
+        return [
+            f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF. "
+            f"{SWAP_REMEDY}"
+        ]
     early = size[:, on : on + max(2, min(constant // 3, 4 * block))].mean(axis=1)
     early /= size[:, on:end].max(axis=1)
     late = size[:, flattop:off].mean(axis=1) / size[:, on:end].max(axis=1)
     rise = late / np.maximum(early, 1e-9)
     if rise[REFLECTED] > 2 * rise[PICKUP] and left[REFLECTED] < left[PICKUP]:
-        return ["pickup and reflected look swapped: the latter builds up as a field does"]
+        return [
+            f"pickup and reflected look swapped: the latter builds up as a field does. "
+            f"{SWAP_REMEDY}"
+        ]
     return []
 
 
 def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     windows = cavity.windows
     slack = timing_slack(cavity)
-    on, off = rf_edges(cavity, pulse[FORWARD])
+    on, off = rf_edges(pulse[FORWARD], slack)
     seen = [("rf_on", "starts", on, windows.on)]
     if min(off, windows.off) < pulse.shape[1]:
         seen.append(("rf_off", "ends", off, windows.off))
@@ -87,7 +109,8 @@ def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     period = cavity.sample_period_s
     return [
         f"forward {verb} at {found * period:.4g} s (sample {found}), "
-        f"but timing_s.{key} is {said * period:.4g} s (sample {said})"
+        f"but timing_s.{key} is {said * period:.4g} s (sample {said}). "
+        f"Set it to {found * period:.4g}, if sample_period_s is right"
         for key, verb, found, said in seen
         if abs(found - said) > slack and not (key == "rf_on" and late_start)
     ]
@@ -121,16 +144,52 @@ def _rms(values: ComplexArray) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
-def describe_miss(cavity: Cavity, pulse: ComplexArray) -> str:
-    """By how much forward and reflected miss the pickup, and where if that is one part of it."""
-    missed, windows = _missed(cavity, pulse, 1), cavity.windows
+def _cause_of_miss(cavity: Cavity, pulse: ComplexArray, missed: ComplexArray) -> str:
+    """What the shape of the miss [samples] says, and the remedy."""
+    windows = cavity.windows
+    if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * _rms(
+        missed
+    ):
+        during = pulse[:DRIVE, windows.on : windows.end]
+        noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
+        return f", and that is noise, most of all in {CHANNELS[noisiest]}. Raise its signal level"
+    delays = find_delays(pulse[:DRIVE, None])
+    aligned = np.array([advanced(wave, delay) for wave, delay in zip(pulse, delays, strict=False)])
+    if _rms(_missed(cavity, aligned, 1)) < tuning.BETTER_READING * _rms(missed):
+        moves = [
+            f"{-delay} to that of {CHANNELS[row]}" for row, delay in enumerate(delays) if delay
+        ]
+        return f", for a delay between them. Change `delay_samples`: add {' and '.join(moves)}"
     driven = windows.off - first_sample(pulse, windows.on, windows.flattop)
-    decay = missed[driven:]
-    where = decay.size and tuning.BETTER_READING * _rms(decay) > _rms(missed[:driven])
+    if missed[driven:].size and tuning.BETTER_READING * _rms(missed[driven:]) > _rms(
+        missed[:driven]
+    ):
+        return (
+            ", most in the decay, where both should only follow the field. "
+            "Find what else reaches the coupler there"
+        )
     return (
-        f"forward and reflected miss the pickup by {_rms(missed):.0%}"
-        f"{', most in the decay' if where else ''}: check that all three are of one cavity, "
-        "and are neither clipped nor in the noise"
+        ", and no other unit, mirror or delay mends that. "
+        "Take all three from one cavity, with receivers in their linear range"
+    )
+
+
+def describe_miss(cavity: Cavity, pulse: ComplexArray) -> str:
+    """By how much forward and reflected miss the pickup, why as far as that shows, and a remedy."""
+    missed = _missed(cavity, pulse, 1)
+    cause = _cause_of_miss(cavity, pulse, missed)
+    return f"forward and reflected miss the pickup by {_rms(missed):.0%}{cause}"
+
+
+def _mirror_advice(rows: list[int], channels: int) -> str:
+    """Data show only that two groups of channels turn opposite ways, not which is right."""
+    these = ", ".join(CHANNELS[row] for row in rows)
+    others = ", ".join(CHANNELS[row] for row in range(channels) if row not in rows)
+    # The command is the controller's own number, so the remedy that leaves it alone comes first.
+    first, second = (others, these) if DRIVE in rows else (these, others)
+    return (
+        f"{these} looks conjugated against {others}. Switch `conjugate` on {first}, or else on "
+        f"{second}: the two give opposite signs of detuning. {TUNER_TEST}"
     )
 
 
@@ -148,21 +207,24 @@ def _from_decibels(waves: ComplexArray) -> ComplexArray:
 
 
 _ALL, _MONITORS = [PICKUP, FORWARD, REFLECTED], [FORWARD, REFLECTED]
+_AS_AMPLITUDES = "but are read as amplitudes. Write `{}` in place of `amplitude`"
 # Other ways to read the channels: what to do to which, and what to say if that fits far better.
 _READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], str]] = [
-    *(
-        (
-            np.conjugate,
-            [row],
-            f"{CHANNELS[row]} looks conjugated against the other two measured channels",
-        )
-        for row in _ALL
+    *((np.conjugate, [row], "") for row in _ALL),
+    (
+        _from_radians,
+        _ALL,
+        "the phases look like radians, but are read as degrees. "
+        "Write `phase_rad` in place of `phase_deg`",
     ),
-    (_from_radians, _ALL, "the phases look like radians, but are read as degrees"),
-    (_from_power, _MONITORS, "forward and reflected look like powers, but are read as amplitudes"),
-    (_from_power, _ALL, "all three channels look like powers, but are read as amplitudes"),
-    (_from_decibels, _MONITORS, "forward and reflected look like dBm, but are read as amplitudes"),
-    (_from_decibels, _ALL, "all three channels look like dBm, but are read as amplitudes"),
+    *(
+        (change, rows, f"{which} look like {unit}, {_AS_AMPLITUDES.format(key)}")
+        for change, unit, key in (
+            (_from_power, "powers", "power"),
+            (_from_decibels, "dBm", "power_dbm"),
+        )
+        for rows, which in ((_MONITORS, "forward and reflected"), (_ALL, "all three channels"))
+    ),
 ]
 
 
@@ -176,19 +238,18 @@ def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         # A reading that leaves only a spike of the pickup fits anything.
         size = np.abs(other[PICKUP, cavity.windows.flattop : cavity.windows.off])
         if np.median(size) > tuning.WEAK_FIELD * size.max():
-            trials.append((_rms(_missed(cavity, other, block)), finding))
+            advice = finding or _mirror_advice(rows, len(pulse))
+            trials.append((_rms(_missed(cavity, other, block)), advice))
     best, finding = min(trials, default=(residual, ""))
     return [finding] if tuning.LEAST_NOISE + best < tuning.BETTER_READING * residual else []
 
 
-def _mirrored_drive(cavity: Cavity, pulse: ComplexArray) -> list[str]:
-    if len(pulse) <= DRIVE:
-        return []
+def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
     windows = cavity.windows
     on, block = first_sample(pulse, windows.on, windows.flattop), windows.block
-    count = (min(windows.off, rf_edges(cavity, pulse[FORWARD])[1]) - on) // block
+    count = (min(windows.off, rf_edges(pulse[FORWARD], timing_slack(cavity))[1]) - on) // block
     if count < tuning.FEWEST_SAMPLES:
-        return []
+        return False
     sums = pulse[:, on : on + count * block].reshape(len(pulse), count, block).sum(axis=2)
     forward, drive = sums[FORWARD, 1:], sums[DRIVE, 1:]
     # A droop makes feedback turn the command against it, which a mirror would follow as well.
@@ -199,11 +260,22 @@ def _mirrored_drive(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         for turned in (forward * drive.conj(), forward * drive)
     )
     as_is, mirrored = (np.std(phase - smooth @ (smooth.T @ phase)) for phase in phases)
-    if mirrored + tuning.MONITOR_DEAD_ZONE < tuning.BETTER_READING * as_is or _echo_is_mirrored(
-        cavity, pulse
-    ):
-        return ["drive looks conjugated against pickup, forward and reflected"]
-    return []
+    better = mirrored + tuning.MONITOR_DEAD_ZONE < tuning.BETTER_READING * as_is
+    return bool(better) or _echo_is_mirrored(cavity, pulse)
+
+
+def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
+    """Whether the drive's phase turns the other way from forward's; None if that does not show."""
+    usable = screened(cavity, pulse)
+    if isinstance(usable, Diagnosis) or len(usable) <= DRIVE:
+        return None
+    if _looks_mirrored(cavity, usable):
+        return True
+    return (
+        False
+        if _looks_mirrored(cavity, np.vstack([usable[:DRIVE], usable[DRIVE].conj()]))
+        else None
+    )
 
 
 def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
@@ -221,4 +293,5 @@ def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     # Channels that do not add up put the edges in doubt too.
     if timing and _rms(_missed(cavity, usable, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
         return [describe_miss(cavity, usable)]
-    return timing + _mirrored_drive(cavity, usable)
+    mirrored = len(usable) > DRIVE and _looks_mirrored(cavity, usable)
+    return timing + [_mirror_advice([DRIVE], len(usable))] * mirrored

@@ -16,10 +16,16 @@ from llrfdiag.ioc.config.resolved import Config, resolve
 from llrfdiag.ioc.config.schema import TopKeys
 from llrfdiag.ioc.text import read_small_text
 
-__all__ = ["config_from_dict", "load_config"]
+__all__ = ["config_from_dict", "load_config", "misnamed"]
 
 # A name is part of PV names and is a folder under state_dir.
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
+
+
+def misnamed(name: str) -> str:
+    """The rule for a cavity's name if this one breaks it, or ""."""
+    rule = "a name is up to 40 letters, digits and _ : + -, and does not start with : + -"
+    return "" if _NAME.fullmatch(name) else rule
 
 
 def _without_empty(value: Any) -> Any:
@@ -42,8 +48,7 @@ def _cavities(data: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
     if len(cavities) > MAX_CAVITIES:
         raise mistakes.at(("cavities",), f"{len(cavities)} is past the limit of {MAX_CAVITIES}")
     for name in cavities:
-        if not _NAME.fullmatch(str(name)):
-            rule = "a name is up to 40 letters, digits and _ : + -, and does not start with : + -"
+        if rule := misnamed(str(name)):
             raise mistakes.at(("cavities", name), rule)
     return {
         str(name): _without_empty(overlay(defaults, {} if own is None else own))

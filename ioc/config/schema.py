@@ -80,6 +80,7 @@ _Levels = Annotated[tuple[float, float], AfterValidator(_minor_major)]
 
 class _Limits(Section):
     detuning_hz: Annotated[_Levels, pair_of(FREQUENCY)] | None = None
+    working_point_hz: Annotated[float, quantity(FREQUENCY)] = 0.0
     phase_drift_deg: Annotated[_Levels, pair_of(ANGLE)] | None = None
     gain_drift_db: Annotated[_Levels, pair_of(GAIN)] | None = None
     loaded_q_percent: Annotated[_Levels, pair_of(SHARE)] | None = None

@@ -139,3 +139,10 @@ def open_pulses(source: PulseSource, inputs: Inputs | None = None) -> Iterator[R
             reader, capture = _open(source, stack)
             recording = Recording(_label(source), reader, inputs or Inputs(), capture)
         yield recording
+
+
+@contextlib.contextmanager
+def open_arrays(path: Path) -> Iterator[Reader]:
+    """A pulse file's arrays as they are, for when their form is not known. Raises UserError."""
+    with contextlib.ExitStack() as stack, _blaming(str(path)):
+        yield _open(path, stack)[0]

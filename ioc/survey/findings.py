@@ -1,6 +1,5 @@
 """From what was heard to plain statements. A problem spoils the diagnosis; a note does not."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -18,15 +17,13 @@ from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.inputs import Cause
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
-from llrfdiag.ioc.survey.listening import Arrival, Heard
+from llrfdiag.ioc.survey.listening import Arrival, Heard, connection_problems
+from llrfdiag.ioc.survey.remedies import matching_remedy, reading_remedies
+from llrfdiag.ioc.survey.stamps import LOSS_ADVICE
 
 __all__ = ["Report", "report"]
 
 _TOLERATED_LOSS = 0.1
-_ADVICE = {
-    Cause.MISMATCH: "; if these are one pulse, widen match.tolerance_s or match by pulse_id",
-    Cause.TIMESTAMP: "; check the records' TSE and the source's timing receiver",
-}
 
 
 @dataclass
@@ -44,14 +41,21 @@ class Report:
 def report(heard: Heard, in_force: Calibration | None) -> Report:
     """Judge what was heard, also by the calibration that the IOC would start with."""
     found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.arrivals])
-    if _judge_connections(heard, found):
+    channels = heard.config.inputs.by_channel.values()
+    static = [name for each in channels if getattr(each, "static", False) for name in each.sources]
+    found.problems += connection_problems(heard.arrivals, static)
+    if not found.problems:
         _judge_matching(heard, found)
         pulses = _decode(heard, found)
+        before = len(found.problems)
         _judge_pulses(heard, pulses, found)
+        # One misread channel brings on many complaints, and the right reading answers them all.
+        if found.problems[before:] and (remedies := reading_remedies(heard)):
+            found.problems[before:] = remedies
         if in_force and pulses and not found.problems:
             _judge_calibration(heard, in_force, pulses, found)
     if not heard.times_ns and not found.problems:
-        found.problems.append("no whole pulse arrived; try a longer --duration")
+        found.problems.append("no whole pulse arrived. Listen for longer, with --duration")
     # Screening, inspection and calibration may each come upon the same thing.
     said: list[str] = []
     for problem in found.problems:
@@ -76,27 +80,6 @@ def _describe(arrival: Arrival) -> str:
     return f"{text}, stamp {stamp}"
 
 
-def _judge_connections(heard: Heard, found: Report) -> bool:
-    arrivals = heard.arrivals
-    if absent := [each.name for each in arrivals if not each.connected]:
-        advice = "check the name"
-        if len(absent) == len(arrivals):
-            addresses = os.environ.get("EPICS_CA_ADDR_LIST", "")
-            advice = f"is their IOC running, and in EPICS_CA_ADDR_LIST (now {addresses!r})?"
-        found.problems.append(f"not found: {', '.join(absent)}; {advice}")
-    connected = [each for each in arrivals if each.connected]
-    for complaint, names in {
-        "no read access to {}": [each.name for each in connected if not each.readable],
-        "not a waveform: {}": [each.name for each in connected if each.capacity == 1],
-        "no updates from {}; is the machine pulsing, and do the records process?": [
-            each.name for each in connected if each.readable and not each.updates
-        ],
-    }.items():
-        if names:
-            found.problems.append(complaint.format(", ".join(names)))
-    return all(each.connected and each.samples is not None and each.updates for each in arrivals)
-
-
 def _judge_matching(heard: Heard, found: Report) -> None:
     whole, first = len(heard.times_ns), heard.arrivals[0]
     counts: Counter[Cause] = Counter()
@@ -110,7 +93,10 @@ def _judge_matching(heard: Heard, found: Report) -> None:
         opening = f"{count} of {total} pulses were lost"
         if cause is Cause.MISMATCH and not whole:
             opening = "the timestamps never match"
-        text = f"{opening}: {reasons[cause]}{_ADVICE.get(cause, '')}"
+        advice = LOSS_ADVICE[cause]
+        if serious and cause is Cause.MISMATCH:
+            advice = matching_remedy(heard.config) or advice
+        text = f"{opening}: {reasons[cause]}. {advice}"
         (found.problems if serious else found.notes).append(text)
     found.facts.append(f"{whole} whole pulses")
     if whole > 1 and (period_ns := float(np.median(np.diff(heard.times_ns)))) > 0:
@@ -118,12 +104,13 @@ def _judge_matching(heard: Heard, found: Report) -> None:
         found.facts[-1] += f" at {rate_hz:.4g} Hz"
         if configured_hz and abs(rate_hz / configured_hz - 1) > 0.1:
             found.notes.append(
-                f"pulses come at {rate_hz:.4g} Hz, but repetition_hz is {configured_hz:g}"
+                f"pulses come at {rate_hz:.4g} Hz, but repetition_hz is {configured_hz:g}. "
+                f"Set it to {rate_hz:.3g}"
             )
     if whole and abs(first.ahead_s) > CLOCK_ERROR_S:
         found.notes.append(
             f"{first.name} is stamped {first.ahead_s:+.0f} s off this host's clock, "
-            "so results will carry this host's time"
+            "so results will carry this host's time. Set the clock that is wrong"
         )
 
 
@@ -181,5 +168,6 @@ def _judge_calibration(
         found.notes.append(f"against the calibration in force, the last pulse shows: {seen}")
     else:
         found.problems.append(
-            f"under calibration: identity, the last pulse shows: {seen}; raw signals need auto"
+            f"under calibration: identity, the last pulse shows: {seen}. "
+            "Raw signals need `calibration: auto`"
         )

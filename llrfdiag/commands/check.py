@@ -5,6 +5,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from llrfdiag.commands._listening import check_duration
 from llrfdiag.ioc.config import CavityConfig, load_config
 from llrfdiag.ioc.errors import UserError
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 __all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
-_LONGEST_S = 3600
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,8 +56,7 @@ def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration
 
 
 def main(args: argparse.Namespace) -> int:
-    if args.duration is not None and not 0 < args.duration <= _LONGEST_S:
-        raise UserError(f"--duration must be above 0 and at most {_LONGEST_S} s")
+    check_duration(args.duration)
     config = load_config(args.config)
     config.require_inputs()
     print(f"{args.config} is valid.", flush=True)

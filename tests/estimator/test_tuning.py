@@ -14,6 +14,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import TrackedPhase
+from llrfdiag.estimator.discovery.shape import find_cavity
 from llrfdiag.estimator.faults.limits import Band, Location
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.pipeline import Analyzer
@@ -273,6 +274,11 @@ def powers_are_named():
     assert "look like powers" in "".join(inspect_pulse(cavity(), pulse))
 
 
+def the_flattop_is_found_before_the_beam_comes():
+    found = find_cavity(np.array(pulses(shared(), 8)), 1e-6)
+    assert 100 < found.windows.flattop <= PAPER_CAVITY.windows.flattop
+
+
 def feedback_in_open_loop_s_is_named():
     some = [pulse[:DRIVE] for pulse in pulses(shared(), 24)]
     found = calibrate(replace(PAPER_CAVITY, open_loop_s=(200e-6, 300e-6)), some)
@@ -329,6 +335,7 @@ TABLE = {
     "POOR_RESIDUAL": (math.inf, a_weak_channel_is_named),
     "POOR_SCALE": (math.inf, a_vague_calibration_says_so),
     "BETTER_READING": (0.0, powers_are_named),
+    "SETTLED": (-0.01, the_flattop_is_found_before_the_beam_comes),
     "LOOP_GAIN": (math.inf, feedback_in_open_loop_s_is_named),
 }
 

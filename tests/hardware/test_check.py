@@ -37,7 +37,7 @@ CASES = {
     "MISSING": (
         {"inputs": EIGHT_ARRAYS | {"drive": {"interleaved": "SIM:TYPO"}}},
         {},
-        "not found: SIM:TYPO; check the name",
+        "not found: SIM:TYPO. Check the name",
     ),
     "UNEQUAL": (EIGHT, {"form": unequal}, "unequal lengths"),
     "APART": (EIGHT, {"stamp": apart}, "the timestamps never match"),
@@ -54,7 +54,7 @@ CASES = {
         {"form": packed(lambda pulse: pulse[[0, 2, 1, 3]])},
         "forward and reflected look swapped",
     ),
-    "RAW": (PACKED | {"calibration": "identity"}, {"form": packed()}, "raw signals need auto"),
+    "RAW": (PACKED | {"calibration": "identity"}, {"form": packed()}, "need `calibration: auto`"),
     "GOOD": (EIGHT, {}, None),
 }
 

@@ -147,7 +147,10 @@ def test_unusable_files_are_reported_kept_and_never_replaced_unasked(tmp_path, s
     (state / "DAMAGED" / "limits.json").write_text("{")
     for name in ("CAV01", "OTHER"):
         shutil.copy(FIXTURE, state / name / "limits.json")
-    cavities["OTHER"] = inputs | {"timing_s": {"flattop": 330e-6}, "limits": {"phase_drift_deg": [2, 4]}}
+    cavities["OTHER"] = inputs | {
+        "timing_s": {"flattop": 330e-6},
+        "limits": {"phase_drift_deg": [2, 4]},
+    }
     with running_ioc(write_config(tmp_path, cavities), sim.port) as (_, healthy):
         healthy.running()
         each = {name: Pvs(healthy.client, f"T:{name}:") for name in names}

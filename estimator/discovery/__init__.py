@@ -1,0 +1,1 @@
+"""What raw pulses tell of a station that nobody has described yet."""

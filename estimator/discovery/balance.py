@@ -1,0 +1,96 @@
+"""Which way of reading three channels makes them add up, and with what delays between them.
+
+Whatever the cavity does, its pickup y is a fixed mix of the forward and reflected channels:
+
+    y = a f + b r + offset
+
+A channel that is read in the wrong form or unit, mirrored or out of step spoils that balance. No
+timing is needed to see it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.delays import advanced, whole_delays
+from llrfdiag.estimator.calibration.regression import block_means
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+
+__all__ = ["command_delay", "find_delays", "misses", "unit_rows"]
+
+
+def _block(samples: int) -> int:
+    # RF may fill only a part of the record.
+    return max(1, samples // (2 * tuning.BLOCKS))
+
+
+def unit_rows(readings: Sequence[ComplexArray], margin: int = 0) -> ComplexArray:
+    """Waves [pulses, samples] as rows [readings, blocks] with a mean of 0 and a norm of 1.
+
+    `margin` samples are left out at each end of each pulse. A wave that never changes gives zeros.
+    """
+    samples = readings[0].shape[-1]
+    block = _block(samples)
+    blocks = (samples - 2 * margin) // block
+    rows = np.array([block_means(each, margin, block, blocks).ravel() for each in readings])
+    rows /= np.abs(rows).max(axis=1, keepdims=True) + 1e-300
+    rows -= rows.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.asarray(rows / np.where(norms > tuning.LEAST_NOISE, norms, np.inf))
+
+
+def misses(
+    channels: Sequence[Sequence[ComplexArray]], delays: Sequence[int] = (0, 0, 0)
+) -> FloatArray:
+    """What each choice of readings leaves unexplained: [pickups, forwards, reflecteds].
+
+    Args:
+        channels: the pickup's, forward's and reflected's readings, each [pulses, samples].
+        delays: by how many samples each channel is late.
+
+    Returns the rms that the best mix leaves of the pickup, over the rms of the pickup's changes.
+    """
+    margin = max(map(abs, delays))
+    y, f, r = (
+        unit_rows([advanced(each, delay) if delay else each for each in readings], margin)
+        for readings, delay in zip(channels, delays, strict=True)
+    )
+    yf, yr, fr = (y @ f.conj().T)[:, :, None], (y @ r.conj().T)[:, None], f @ r.conj().T
+    # Forward explains a part, and then what reflected has that forward has not.
+    apart = np.maximum(1 - np.abs(fr) ** 2, tuning.LEAST_NOISE)
+    left = 1 - np.abs(yf) ** 2 - np.abs(yr - yf * fr) ** 2 / apart
+    return np.asarray(np.sqrt(np.maximum(left, tuning.LEAST_NOISE**2)))
+
+
+def find_delays(pulses: ComplexArray) -> list[int]:
+    """By how many samples each channel of pulses [3, pulses, samples] is late against the others.
+
+    A delay beyond those that calibration looks for has to make the balance far better.
+    """
+    samples = pulses.shape[-1]
+    far = min(round(tuning.TIMING_SLACK * samples), 10 * tuning.LONGEST_DELAY)
+
+    def search(reach: int) -> list[int]:
+        return whole_delays(pulses, far, samples - far, _block(samples), min(reach, far))
+
+    def miss(y: int, r: int) -> float:
+        moved = [advanced(wave, by) for wave, by in zip(pulses, (y, 0, r), strict=True)]
+        return float(misses([[wave[:, far : samples - far]] for wave in moved]).item())
+
+    y, r = search(far)
+    # The pickup is smooth, so its delay shows least. It is taken to be in step with a monitor.
+    trials = (search(tuning.LONGEST_DELAY * 3 // 4), [0, r], [r, r], [y, r])
+    y, r = next(each for each in trials if tuning.BETTER_READING * miss(*each) <= miss(y, r))
+    return [delay - sorted((y, 0, r))[1] for delay in (y, 0, r)]
+
+
+def command_delay(commands: ComplexArray, forwards: ComplexArray) -> int:
+    """By how many samples commands [pulses, samples] are behind their forward waves."""
+    # Imported here, since it takes a quarter of a second that most starts need not spend.
+    from scipy.signal import correlate
+
+    command, forward = (np.abs(waves).mean(axis=0) for waves in (commands, forwards))
+    # Where the two fall together: a record may have begun after they rose.
+    falls = (np.minimum(0, np.diff(size)) for size in (command, forward))
+    return int(correlate(*falls).argmax() - (forward.size - 2))

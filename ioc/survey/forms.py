@@ -1,0 +1,253 @@
+"""Finds the form and the units of each channel, by trying every reading of its arrays."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.discovery.balance import command_delay, find_delays, misses, unit_rows
+from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, ComplexArray
+from llrfdiag.ioc.channels import DecodeError, Decoder
+from llrfdiag.ioc.config import Channel, Inputs
+from llrfdiag.ioc.config.inputs import FORMS
+from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.survey.sample import Sample, Source, shows_rf
+
+__all__ = ["Forms", "find_forms", "in_words"]
+
+# The words that stand for each key in a unit or a name.
+_WORDS = {
+    "i": "i re real",
+    "q": "q im imag",
+    "amplitude": "v kv mv amp ampl amplitude",
+    "power": "w kw mw watt watts power pwr",
+    "power_dbm": "db dbm dbw",
+    "phase_deg": "deg degree degrees \N{DEGREE SIGN}",
+    "phase_rad": "rad radian radians",
+}
+_MEANING = {
+    "i": "I",
+    "q": "Q",
+    "amplitude": "amplitude",
+    "power": "power",
+    "power_dbm": "power in dBm",
+    "phase_deg": "phase in degrees",
+    "phase_rad": "phase in radians",
+    "interleaved": "I and Q interleaved",
+    "complex": "complex",
+}
+# A reading that is less likely beforehand has to leave less unexplained, by these factors: one
+# that a unit contradicts or that is unlike the other channels', and one that is only less usual.
+_UNLIKELY, _UNUSUAL = 1 / tuning.BETTER_READING, 1.25
+# How many samples of each channel the readings are compared on. There are dozens of readings.
+_COMPARED_SAMPLES = 20_000
+_LARGEST_DBM = 400
+
+
+class _Reading(NamedTuple):
+    names: dict[str, str]
+    waves: ComplexArray
+    handicap: float
+    mirrored: bool = False
+
+
+class Forms(NamedTuple):
+    """The keys of each channel under `inputs`, and what the data leave open about them."""
+
+    keys: dict[str, dict[str, Any]]
+    doubts: list[str]
+
+
+def in_words(keys: Sequence[str]) -> str:
+    """A form, such as "power and phase in radians"."""
+    return " and ".join(_MEANING[key] for key in keys if key in _MEANING)
+
+
+def _said(text: str) -> set[str]:
+    words = set(re.findall("[a-z]+|\N{DEGREE SIGN}", text.lower()))
+    return {key for key, own in _WORDS.items() if words.intersection(own.split())}
+
+
+def _handicap(key: str, source: Source) -> float:
+    """For reading a source as `key`, by its unit, its name and the range of its values."""
+    values = np.concatenate(source.arrays[:2]).astype(np.float64)
+    values = values[np.isfinite(values)]
+    low, high = values.min(initial=0), values.max(initial=0)
+    if key in ("amplitude", "power") and low < -tuning.WEAK_FIELD * high:
+        return np.inf
+    if key == "power_dbm" and max(-low, high) > _LARGEST_DBM:
+        return np.inf
+    # I and Q have any unit that an amplitude has.
+    said = _said(source.unit)
+    said |= {"i", "q"} if "amplitude" in said else set()
+    handicap = _UNLIKELY if said and key not in said else 1.0
+    # A name says less: all of a site's may hold "PWR".
+    return handicap * (1.0 if key in _said(source.name) else _UNUSUAL)
+
+
+def _names(channel: str, sources: Sequence[Source]) -> Iterator[tuple[dict[str, str], float]]:
+    """Each way to name the sources under the channel, with its handicap."""
+    if len(sources) == 1:
+        (name, arrays, _), real = sources[0], not np.iscomplexobj(sources[0].arrays[0])
+        wave = np.nan_to_num(arrays[0].astype(np.complex128), posinf=0, neginf=0)
+        zigzags = np.abs(np.diff(wave)).sum() > np.abs(wave[2:] - wave[:-2]).sum()
+        # MATLAB drops an imaginary part that is all zero, as a command's may well be.
+        if real and not zigzags and channel != "drive":
+            raise UserError(
+                f"{name} is one real waveform, so {channel} has no phase. Give two names for "
+                f"--{channel}: I and Q, or the amplitude or power and the phase"
+            )
+        yield {"interleaved" if real and zigzags else "complex": name}, 1.0
+        return
+    if complex_names := [each.name for each in sources if np.iscomplexobj(each.arrays[0])]:
+        raise UserError(f"{complex_names[0]} is complex. Give it alone for --{channel}")
+    for form, order in itertools.product(
+        (each for each in FORMS if len(each) == 2), (sources, sources[::-1])
+    ):
+        handicap = _handicap(form[0], order[0]) * _handicap(form[1], order[1])
+        handicap *= 1.0 if order is sources else _UNUSUAL
+        # Compression makes any command look a little like a power, which few are.
+        handicap *= _UNLIKELY if channel == "drive" and form[0].startswith("power") else 1.0
+        if handicap < np.inf:
+            yield {key: source.name for key, source in zip(form, order, strict=True)}, handicap
+
+
+def _readings(channel: str, sources: Sequence[Source], samples: int | None) -> list[_Reading]:
+    """With the waves cut or filled with zeros to a length, if one is given."""
+    by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
+    for names, handicap in _names(channel, sources):
+        inputs = Inputs.model_construct(pickup=Channel.model_validate(names))
+        decode = Decoder(inputs)
+        try:
+            rows = [decode(each)[0] for each in zip(*map(by_name.get, inputs.sources), strict=True)]
+        except DecodeError as error:
+            refusal = refusal or f"{error}. Check the names given for --{channel}"
+            continue
+        length = samples or min(map(len, rows))
+        waves = np.array([np.pad(row[:length], (0, max(0, length - len(row)))) for row in rows])
+        found.append(_Reading(names, np.nan_to_num(waves, posinf=0, neginf=0), handicap))
+    if not found:
+        raise UserError(refusal)
+    # Q and I in place of I and Q are only a mirror, which is judged by itself.
+    both = [each for each in found if "i" in each.names]
+    return [each for each in found if "i" not in each.names] + sorted(both, key=lambda r: r[2])[:1]
+
+
+def _with_mirrors(readings: list[_Reading]) -> list[_Reading]:
+    return readings + [
+        _Reading(names, waves.conj(), handicap * _UNUSUAL, mirrored=True)
+        for names, waves, handicap, _ in readings
+    ]
+
+
+def _unlike(one: _Reading, other: _Reading) -> float:
+    """One system publishes its channels alike, though often the monitors alone as powers."""
+    first, second = list(one.names), list(other.names)
+    if len(first) != len(second) or first == second:
+        return 1.0
+    return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
+
+
+def _first_pulses(sample: Sample) -> dict[str, list[Source]]:
+    forward = sample.channels["forward"]
+    driven = [
+        index
+        for index in range(len(forward[0].arrays))
+        if any(shows_rf(each.arrays[index]) for each in forward)
+    ]
+    if not driven:
+        raise UserError("forward shows no pulse, only noise. Take the data while RF is on")
+    chosen = driven[: max(1, _COMPARED_SAMPLES // len(forward[0].arrays[driven[0]]))]
+    return {
+        channel: [each._replace(arrays=[each.arrays[k] for k in chosen]) for each in sources]
+        for channel, sources in sample.channels.items()
+    }
+
+
+def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str]]:
+    """The best reading of the pickup, forward and reflected; their delays; and the doubts."""
+    waves = [[each.waves for each in readings] for readings in options]
+    handicaps = np.reshape(
+        [
+            y.handicap * f.handicap * r.handicap * _unlike(y, f) * _unlike(f, r)
+            for y, f, r in itertools.product(*options)
+        ],
+        [len(readings) for readings in options],
+    )
+    delays = [0, 0, 0]
+    for again in (True, False):
+        missed = misses(waves, delays)
+        scores = missed * handicaps
+        best = np.unravel_index(scores.argmin(), scores.shape)
+        chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
+        if again:
+            delays = find_delays(np.array([each.waves for each in chosen]))
+
+    doubts = []
+    for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
+        least = scores.min(axis=tuple(axis for axis in range(DRIVE) if axis != row))
+        rivals = {
+            in_words(list(each.names))
+            for each, score in zip(readings, least, strict=True)
+            if score < _UNUSUAL * scores[best] and each.names.keys() != mine.names.keys()
+        }
+        if rivals:
+            doubts.append(
+                f"The form of {CHANNELS[row]}: {' or '.join(sorted(rivals))} would fit about as "
+                "well. Check its units at the source."
+            )
+    # Each monitor's mirror image is half its list further on.
+    (y, f, r), (_, forwards, reflecteds) = best, missed.shape
+    other_f, other_r = (f + forwards // 2) % forwards, (r + reflecteds // 2) % reflecteds
+    mirrors = missed[y, other_f, other_r], missed[y, other_f, r], missed[y, f, other_r]
+    if vague := [
+        n for n, miss in zip(CHANNELS, mirrors, strict=False) if miss < _UNLIKELY * missed[best]
+    ]:
+        doubts.append(
+            f"Whether {' or '.join(vague)} is mirrored against the other channels: the phases "
+            "hardly move in these pulses. Run `llrfdiag check` once with the cavity off tune."
+        )
+    return chosen, delays, doubts
+
+
+def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
+    """The reading of the command that the forward wave follows best, and how late it is."""
+
+    def judged(reading: _Reading) -> tuple[float, int]:
+        late = command_delay(reading.waves, forward.waves)
+        moved = np.roll(reading.waves, -late, axis=-1)
+        wave, *commands = unit_rows([forward.waves, moved, moved.conj()])
+        miss = np.sqrt(max(0.0, 1 - np.abs(np.conj(commands) @ wave).max() ** 2))
+        # No amplifier follows its command more closely than this.
+        return (miss + tuning.POOR_RESIDUAL) * reading.handicap * _unlike(reading, forward), late
+
+    (_, late), best = min(((judged(each), each) for each in readings), key=lambda pair: pair[0])
+    return best, late
+
+
+def find_forms(sample: Sample) -> Forms:
+    """The measured channels are mirrored into step with the pickup, and the command is not."""
+    channels = _first_pulses(sample)
+    options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
+    samples = min(readings[0].waves.shape[1] for readings in options)
+    options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
+    chosen, delays, doubts = _measured([options[0], *map(_with_mirrors, options[1:])])
+    # Calibration finds small delays by itself, to a fraction of a sample.
+    near = tuning.LONGEST_DELAY * 3 // 4
+    if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
+        delays = [0, 0, 0]
+    if "drive" in channels:
+        command, late = _command(_readings("drive", channels["drive"], samples), chosen[FORWARD])
+        chosen.append(command)
+        delays.append(late + delays[FORWARD] if abs(late + delays[FORWARD]) > near else 0)
+    keys = {
+        name: reading.names
+        | ({"conjugate": True} if reading.mirrored else {})
+        | ({"delay_samples": -delay} if delay else {})
+        | sample.keys.get(name, {})
+        for name, reading, delay in zip(channels, chosen, delays, strict=True)
+    }
+    return Forms(keys, doubts)
