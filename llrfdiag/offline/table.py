@@ -115,10 +115,9 @@ def print_totals(summary: Summary, left_out: Sequence[Lost]) -> None:
 
 def _print_seen(what: str, seen: Seen) -> None:
     print(f"\n{what}: {_pulses(seen.pulses)}")
+    _print_wrapped(f"  First at {seen.first}: {seen.text}")
     if seen.pulses > 1:
-        print(f"  last at {seen.last}")
-    print(f"  first at {seen.first}:" if seen.pulses > 1 else f"  at {seen.first}:")
-    print(textwrap.fill(seen.text, 80, initial_indent="    ", subsequent_indent="    "))
+        print(f"  Last at {seen.last}.")
 
 
 def print_summary(summary: Summary, left_out: Sequence[Lost]) -> None:

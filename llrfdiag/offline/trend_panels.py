@@ -93,7 +93,7 @@ def _draw_trend(axes: Axes, trends: Trends, places: _Places, name: str, order: i
 def _label_axis(axes: Axes, trends: Trends, places: _Places) -> None:
     axes.set_xlim(places.ends[0, 0] - places.half_step, places.ends[-1, 1] + places.half_step)
     if trends.timed:
-        locator = dates.AutoDateLocator(UTC, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(UTC, minticks=4)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, UTC))  # type: ignore[no-untyped-call]
     else:

@@ -1,6 +1,7 @@
 """`analyze` and `calibrate` on a range of an Archiver Appliance, against a mock on loopback."""
 
 import json
+import re
 import socket
 import tracemalloc
 from datetime import UTC, datetime
@@ -23,6 +24,7 @@ from tests.offline.appliance import (
     waveforms,
 )
 from tests.offline.conftest import SITE
+from tests.offline.test_docs import blocks
 from tests.support import free_port
 
 RANGE = ("--from", "2026-12-20T04:00Z", "--to", "+1min")
@@ -196,6 +198,30 @@ def test_the_padding_to_nelm_is_taken_off(appliance, from_file, analyze, site, r
     inputs = "{packed: 'RF:ALL', channels: [drive, reflected, forward, pickup]}"
     (site / "packed.yaml").write_text(f"{CALIBRATED}    inputs: {inputs}\n")
     assert numbers(analyze("packed.yaml", appliance.url, *RANGE)[0]) == from_file
+
+
+@pytest.mark.parametrize(("zeros", "real"), [(0, False), (0, True), (192, False)])
+def test_padding_that_cannot_be_taken_off_gets_a_warning(
+    appliance, analyze, site, recorded, zeros, real
+):
+    pulse = recorded[0].copy()
+    pulse[3] = abs(pulse[3]) if real else pulse[3]
+    appliance.archive([{"RF:ALL": text_of(np.pad(pack(pulse), (0, zeros)))}])
+    inputs = "{packed: 'RF:ALL', channels: [pickup, forward, reflected, drive]}"
+    (site / "packed.yaml").write_text(f"{CALIBRATED}    inputs: {inputs}\n")
+    [row], messages = analyze("packed.yaml", appliance.url, *RANGE)
+    assert ("NELM" in messages, row["valid"]) == (zeros > 0, not zeros)
+
+
+def test_the_examples_of_the_docs(appliance, command, site):
+    (site / "site.yaml").write_text(CALIBRATED + INPUTS)
+    lines = [line for line in "".join(blocks("analyze.md", "sh")).splitlines() if "http" in line]
+    assert lines
+    for line in lines:
+        # The mock's pulses are of a fixed day, and a plot takes long.
+        line = re.sub(r'"10 min ago"', RANGE[1], re.sub(r"--plot \S+", "", line))
+        line += " --to +1min" * ("--to" not in line)
+        assert command(*re.sub(r"http\S+", appliance.url, line).split()[1:])[0]
 
 
 def test_a_reply_that_breaks_off_is_resumed(appliance, from_file, analyze):

@@ -37,9 +37,15 @@ def test_every_key_is_documented():
     assert [key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)] == []
 
 
+def test_every_key_of_a_result_is_documented():
+    page = (ROOT / "docs" / "analyze.md").read_text()
+    assert [key for key in llrfdiag.Result.__annotations__ if f"`{key}`" not in page] == ["traces"]
+
+
 def test_command_examples(site, command):
-    for line in "".join(blocks("files.md", "sh")).splitlines():
-        assert command(*line.split()[1:])[0]
+    for line in "".join(blocks("analyze.md", "sh")).splitlines():
+        # test_archive.py runs those that need an appliance.
+        assert "http" in line or command(*line.split()[1:])[0]
 
 
 def test_python_examples(site, capsys):

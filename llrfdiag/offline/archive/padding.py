@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.ioc.config import Inputs
+from llrfdiag.estimator.tuning import LONGEST_DELAY
+from llrfdiag.ioc.config import CavityConfig, Inputs
 
-__all__ = ["unpadded"]
+__all__ = ["seems_padded", "unpadded"]
 
 
 def _filled(values: FloatArray, per_sample: int) -> int:
@@ -44,3 +45,14 @@ def unpadded(inputs: Inputs, arrays: Sequence[FloatArray]) -> Sequence[FloatArra
         values[: step * max(samples, filled[name])]
         for (name, _), values, step in zip(channels, arrays, steps, strict=True)
     ]
+
+
+def seems_padded(config: CavityConfig, values: FloatArray) -> bool:
+    """Whether a packed array that `unpadded` must leave ends in more zeros than its command has."""
+    inputs, filled = config.inputs, _filled(values, 1)
+    if not inputs.packed or inputs.channels[-1] != "drive" or not filled:
+        return False
+    samples = len(values) // (2 * len(inputs.channels))
+    # The command stops at RF off or, by its chain's delay, a little before. Its Q may be all zero.
+    surplus = len(values) - filled - (samples - config.cavity.windows.off)
+    return surplus > LONGEST_DELAY and abs(surplus - samples) > LONGEST_DELAY

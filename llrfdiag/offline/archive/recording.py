@@ -6,6 +6,7 @@ as it would live. A waveform's timestamp also stands for the time of its arrival
 
 import contextlib
 import heapq
+import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,12 +18,14 @@ from llrfdiag.ioc.files.pulses import RecordedPulse
 from llrfdiag.ioc.inputs.events import Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.offline.archive.losses import Losses, Lost
-from llrfdiag.offline.archive.padding import unpadded
+from llrfdiag.offline.archive.padding import seems_padded, unpadded
 from llrfdiag.offline.archive.retrieval import Sample, samples
 from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.times import iso
 
 __all__ = ["ArchivedPulses"]
+
+_log = logging.getLogger(__name__)
 
 # Waveforms that are matched by pulse ID may be stamped by different clocks, this far apart.
 _CLOCKS_APART_S = 1.0
@@ -64,6 +67,7 @@ class ArchivedPulses:
         self._config = config
         self._matching = Matching.of(config.match)
         self._decode = Decoder(config.inputs)
+        self._padding_checked = False
         # The last pulse of the range may have waveforms that are stamped after its end.
         apart_s = _CLOCKS_APART_S if self._matching.mask else self._matching.tolerance_s
         self._until_ns = span.end_ns + round(apart_s * 1e9)
@@ -83,6 +87,15 @@ class ArchivedPulses:
             raise UserError(f"{self.label}: there is no whole pulse{why}")
 
     def _decoded(self, pulse: Pulse) -> RecordedPulse | None:
+        if not self._padding_checked:
+            self._padding_checked = True
+            if seems_padded(self._config, pulse.arrays[0]):
+                _log.warning(
+                    "%s ends in more zeros than its command explains. If it is shorter than its "
+                    "NELM, the appliance has padded it and the channels are cut at the wrong "
+                    "places: make NELM its length, or pack drive first",
+                    self._config.inputs.packed,
+                )
         try:
             arrays = unpadded(self._config.inputs, pulse.arrays)
             return RecordedPulse(self._decode(arrays), pulse.time_ns)
