@@ -29,6 +29,8 @@ _SETTINGS = """\
 org.phoebus.pv/default=ca
 org.phoebus.pv.ca/addr_list={addresses}
 org.phoebus.pv.ca/auto_addr_list=false
+# Otherwise each waveform is padded with zeros to its greatest length, and they are plotted.
+org.phoebus.pv.ca/variable_length_array=true
 
 # To see archived data, set both to pbraw://HOST:17668/retrieval|Archiver
 org.csstudio.trends.databrowser3/urls=

@@ -10,7 +10,9 @@ from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, re
 __all__ = ["diagram"]
 
 _HEIGHT = 76
-_ROW = 20
+_ROW = 18
+# The units tell what the other values are.
+_CAPTIONS = {"FWD_DISTORTION": "distortion"}
 
 
 def _values_of(location: Location) -> list[str]:
@@ -24,7 +26,7 @@ def diagram(area: Box) -> list[Element]:
     middle = 100
     inputs = area.part(0, 0, 150, _HEIGHT)
     controller = area.part(0, middle, 150, _HEIGHT)
-    forward = area.part(190, middle - 14, 180, _HEIGHT + 28)
+    forward = area.part(190, middle - 18, 180, _HEIGHT + 36)
     coupler = area.part(410, middle, 160, _HEIGHT)
     cavity = area.part(613, middle - 12, 196, area.height - middle + 12)
     forward_monitor = area.part(300, 0, 180, _HEIGHT)
@@ -65,19 +67,20 @@ def _part(box: Box, location: Location) -> list[Element]:
 
 
 def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]:
-    # Two values fit side by side.
-    rows = [values[first : first + 2] for first in range(0, len(values), 2)]
-    top = box.height - 4 - _ROW * len(rows)
-    places = [
-        place
-        for index, row in enumerate(rows)
-        for place in box.part(4, top + _ROW * index, box.width - 8, _ROW).columns(len(row), 0)
-    ]
-    return [
+    widgets = [
         lamp(box, pv(alarm), size=18),
         label(box.part(0, 4, height=20), title, 15, True, CENTRE),
-        *(
-            readback(place, pv(suffix), 13, align=CENTRE, border_alarm_sensitive=False)
-            for place, suffix in zip(places, values, strict=True)
-        ),
     ]
+    # Two values fit side by side, or one and its caption.
+    plain = [suffix for suffix in values if suffix not in _CAPTIONS]
+    rows = [plain, *([suffix] for suffix in values if suffix in _CAPTIONS)]
+    for index, row in enumerate(rows):
+        place = box.part(4, box.height - 4 - _ROW * (len(rows) - index), box.width - 8, _ROW)
+        if caption := _CAPTIONS.get(row[0]):
+            left, place = place.columns(2, 0)
+            widgets.append(label(left, caption, 13, align=CENTRE))
+        widgets += [
+            readback(cell, pv(suffix), 13, align=CENTRE, border_alarm_sensitive=False)
+            for cell, suffix in zip(place.columns(len(row), 0), row, strict=True)
+        ]
+    return widgets

@@ -49,7 +49,7 @@ def expert(site: Site) -> str:
         *panel(calibration, "Calibration"),
         label(left.part(0, 0, 70, 24), "Made"),
         readback(left.part(80, 0, 260, 24), pv("CAL:TIME")),
-        label(left.part(0, _PITCH, 70, 24), "Misfit"),
+        label(left.part(0, _PITCH, 70, 24), "Residual"),
         readback(left.part(80, _PITCH, 260, 24), pv("CAL:RESIDUAL")),
         press(Box(right, left.y - 4, 92, 26), "Calibrate", pv("CAL:START"), _RECALIBRATE),
         press(Box(right, left.y + 26, 92, 26), "Undo", pv("CAL:UNDO"), _UNDO),

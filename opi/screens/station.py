@@ -30,9 +30,15 @@ def station(site: Site) -> str:
         sigma = pv(f"{suffix}:SIGMA")
         widgets += [
             *panel(box, record.description, title_width=156),
-            readback(box.part(168, 8, 148, 30), pv(suffix), 22, True, CENTRE),
-            label(box.part(318, 14, 12, 20), "±", 13, ink=MUTED),
-            readback(box.part(330, 14, 76, 20), sigma, 13, border_alarm_sensitive=False),
+            readback(box.part(168, 8, 144, 30), pv(suffix), 22, True, CENTRE),
+            label(box.part(319, 14, 11, 20), "±", 13, ink=MUTED),
+            readback(
+                box.part(330, 14, 76, 20),
+                sigma,
+                13,
+                precision=record.precision,
+                border_alarm_sensitive=False,
+            ),
             *gauge(room.part(0, 8, height=52), pv(suffix)),
             # The IOC keeps this one, so it is full from the moment that the screen opens.
             curve(room.part(0, 86, height=116), "", "", "", history, title=record.units),

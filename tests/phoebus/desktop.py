@@ -101,8 +101,8 @@ class Phoebus:
 
 
 @contextlib.contextmanager
-def desktop(class_path, folder, screens, ports):
-    """Phoebus on the overview in `screens`, with the settings there moved to these ports."""
+def desktop(class_path, folder, screens, ports, first="overview.bob"):
+    """Phoebus on the `first` screen in `screens`, with the settings there moved to these ports."""
     PICTURES.mkdir(exist_ok=True)
     settings = (screens / "settings.ini").read_text()
     settings, count = re.subn("(?<=/addr_list=).*", address_list(ports), settings)
@@ -113,7 +113,7 @@ def desktop(class_path, folder, screens, ports):
     settings += "org.phoebus.ui/ui_monitor_period=0\n"
     (folder / "settings.ini").write_text(settings)
     (folder / "logging.properties").write_text(_LOGGING)
-    resource = _url(screens / "overview.bob", {}) + "&target=window@1900x1060+0+0"
+    resource = _url(screens / first, {}) + "&target=window@1900x1060+0+0"
     arguments = ["-nosplash", "-logging", "logging.properties", "-settings", "settings.ini"]
     server = ["Xvfb", "-displayfd", "1", "-screen", "0", "1920x1080x24", "-nolisten", "tcp"]
     with Process(server) as xvfb:

@@ -31,6 +31,20 @@ def demo():
 
 
 @contextlib.contextmanager
+def one_station(folder):
+    """The demo's first cavity alone, which loses no pulses on a small machine beside Phoebus."""
+    source, port = ports = [free_port(), free_port()]
+    options = ("--imperfect", "--noise", 1e-3, "--compare", "LLRF:")
+    with (
+        llrfdiag("sim", "--port", source, *options, sources=[port]),
+        llrfdiag("run", write_config(folder, 1), "--port", port, sources=[source]),
+        Client(*ports) as client,
+    ):
+        client.wait("LLRF:CAV01:STATE", "Running", timeout=300)
+        yield Live(client, ports)
+
+
+@contextlib.contextmanager
 def linac(folder, prefix):
     """48 cavities in two shards, exported to folder/screens. Also gives the shards' processes."""
     config = write_config(folder, 48, prefix, repetition_hz=_LINAC_HZ, confirm_pulses=2)

@@ -9,7 +9,7 @@ from PIL import Image
 from tests.opi.sites import COMMITTED
 from tests.phoebus.desktop import desktop
 from tests.phoebus.java import phoebus_class_path
-from tests.phoebus.live import demo, linac
+from tests.phoebus.live import linac, one_station
 from tests.support.processes import ROOT
 
 
@@ -21,7 +21,10 @@ def take(phoebus, name):
 
 
 def station_pages(jars, folder):
-    with demo() as live, desktop(jars, folder, COMMITTED, live.ports) as phoebus:
+    with (
+        one_station(folder) as live,
+        desktop(jars, folder, COMMITTED, live.ports, "station.bob") as phoebus,
+    ):
         phoebus.open(COMMITTED / "station.bob")
         # The trends span a minute.
         time.sleep(20)
