@@ -17,7 +17,7 @@ from llrfdiag.estimator.calibration.delays import advanced, whole_delays
 from llrfdiag.estimator.calibration.regression import block_means
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["command_delay", "find_delays", "misses", "unit_rows"]
+__all__ = ["command_delay", "find_delays", "least_misses", "misses", "unit_rows"]
 
 
 def _block(samples: int) -> int:
@@ -63,13 +63,28 @@ def misses(
     return np.asarray(np.sqrt(np.maximum(left, tuning.LEAST_NOISE**2)))
 
 
+def _reach(samples: int) -> int:
+    """The longest delay between two channels that is looked for."""
+    return min(round(tuning.TIMING_SLACK * samples), 10 * tuning.LONGEST_DELAY)
+
+
+def least_misses(channels: Sequence[Sequence[ComplexArray]]) -> FloatArray:
+    """As `misses`, with either monitor moved by whatever number of blocks suits each choice."""
+    samples = channels[0][0].shape[-1]
+    block = _block(samples)
+    coarse = [[block_means(each, 0, block, samples // block) for each in row] for row in channels]
+    steps = range(-(_reach(samples) // block), _reach(samples) // block + 1)
+    trials = [delays for step in steps for delays in ((0, step, 0), (0, 0, step))]
+    return np.asarray(np.min([misses(coarse, delays) for delays in trials], axis=0))
+
+
 def find_delays(pulses: ComplexArray) -> list[int]:
     """By how many samples each channel of pulses [3, pulses, samples] is late against the others.
 
     A delay beyond those that calibration looks for has to make the balance far better.
     """
     samples = pulses.shape[-1]
-    far = min(round(tuning.TIMING_SLACK * samples), 10 * tuning.LONGEST_DELAY)
+    far = _reach(samples)
 
     def search(reach: int) -> list[int]:
         return whole_delays(pulses, far, samples - far, _block(samples), min(reach, far))

@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.discovery.balance import command_delay, find_delays, misses, unit_rows
-from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, ComplexArray
+from llrfdiag.estimator.discovery.balance import (
+    command_delay,
+    find_delays,
+    least_misses,
+    misses,
+    unit_rows,
+)
+from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, ComplexArray, FloatArray
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.config.inputs import FORMS
@@ -44,7 +50,8 @@ _MEANING = {
 _UNLIKELY, _UNUSUAL = 1 / tuning.BETTER_READING, 1.25
 # How many samples of each channel the readings are compared on. There are dozens of readings.
 _COMPARED_SAMPLES = 20_000
-_LARGEST_DBM = 400
+# A level in dBm stays within the first of these, and a pulse moves it by more than the second.
+_LARGEST_DBM, _LEAST_DB = 1000, 6
 
 
 class _Reading(NamedTuple):
@@ -75,10 +82,10 @@ def _handicap(key: str, source: Source) -> float:
     """For reading a source as `key`, by its unit, its name and the range of its values."""
     values = np.concatenate(source.arrays[:2]).astype(np.float64)
     values = values[np.isfinite(values)]
-    low, high = values.min(initial=0), values.max(initial=0)
+    low, high = (values.min(), values.max()) if values.size else (0, 0)
     if key in ("amplitude", "power") and low < -tuning.WEAK_FIELD * high:
         return np.inf
-    if key == "power_dbm" and max(-low, high) > _LARGEST_DBM:
+    if key == "power_dbm" and not (high - low > _LEAST_DB and max(-low, high) < _LARGEST_DBM):
         return np.inf
     # I and Q have any unit that an amplitude has.
     said = _said(source.unit)
@@ -172,19 +179,20 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
     waves = [[each.waves for each in readings] for readings in options]
     handicaps = np.reshape(
         [
-            y.handicap * f.handicap * r.handicap * _unlike(y, f) * _unlike(f, r)
+            y.handicap * f.handicap * r.handicap * max(_unlike(y, f), _unlike(f, r))
             for y, f, r in itertools.product(*options)
         ],
         [len(readings) for readings in options],
     )
-    delays = [0, 0, 0]
-    for again in (True, False):
-        missed = misses(waves, delays)
-        scores = missed * handicaps
-        best = np.unravel_index(scores.argmin(), scores.shape)
-        chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
-        if again:
-            delays = find_delays(np.array([each.waves for each in chosen]))
+
+    def choose(missed: FloatArray) -> tuple[tuple[int, ...], list[_Reading]]:
+        best = tuple(map(int, np.unravel_index((missed * handicaps).argmin(), missed.shape)))
+        return best, [readings[k] for readings, k in zip(options, best, strict=True)]
+
+    # Readings and delays each need the other, so a rough choice comes first.
+    delays = find_delays(np.array([each.waves for each in choose(least_misses(waves))[1]]))
+    missed = misses(waves, delays)
+    (best, chosen), scores = choose(missed), missed * handicaps
 
     doubts = []
     for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
