@@ -1,18 +1,23 @@
 """From the arrays that hardware or a file gives to a pulse that the estimator takes."""
 
+import logging
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.model import DRIVE, ComplexArray, FloatArray
 from llrfdiag.ioc.bounds import MAX_SAMPLES
+from llrfdiag.ioc.command import has_rf, lay_command, other_period
 from llrfdiag.ioc.config import Channel, Inputs
 
-__all__ = ["DecodeError", "Decoder", "pack"]
+__all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "pack"]
 
+_log = logging.getLogger(__name__)
+# By how much the lengths of one pulse's arrays may differ. More suggests another sample period.
+SPARE_SAMPLES = 2
 # A power is refused if it falls below zero by this share of its peak, and spans so many of its
 # usual steps from sample to sample that it cannot be noise.
 _DEEPEST_OFFSET, _SMOOTH_STEPS = 0.25, 200
@@ -87,72 +92,125 @@ def _from_polar(row: ComplexArray, amplitude: NDArray[Any], key: str, angle: NDA
         np.multiply(np.sin(phase), amplitude, out=row.imag)
 
 
-def _adjust(row: ComplexArray, channel: Channel) -> None:
-    if channel.conjugate:
-        np.conjugate(row, out=row)
-    if channel.scale != 1:
-        row *= channel.scale
-    if channel.delay_samples:
-        _delay(row, channel.delay_samples)
+def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, Channel]]) -> None:
+    """Conjugate, scale and delay these rows, each as its channel says."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for index, channel in channels:
+            row = pulse[index]
+            if channel.conjugate:
+                np.conjugate(row, out=row)
+            if channel.scale != 1:
+                row *= channel.scale
+            if channel.delay_samples:
+                _delay(row, channel.delay_samples)
+
+
+class _Layout(NamedTuple):
+    """A channel's form, and where its first and last array are among the sources."""
+
+    form: tuple[str, ...]
+    first: int
+    last: int
 
 
 class Decoder:
     """Call it with one array for each of `inputs.sources` to get a new pulse.
 
-    The number of samples follows from the arrays, so it may change from pulse to pulse.
+    The number of samples follows from the arrays, so it may change from pulse to pulse. All start
+    at sample 0, and the pulse ends with the shortest. Only a command may be of any length.
+
+    `remark` says why the last pulse's command is NaN in whole or in part, and is otherwise "".
     """
 
     def __init__(self, inputs: Inputs) -> None:
         channels = inputs.by_channel
+        self.remark = ""
+        self._warned = False
         self._sources = inputs.sources
         self._rows = len(channels)
         self._adjusted = [(row, c) for row, c in enumerate(channels.values()) if c.adjusted]
         self._packed = inputs.packed is not None
         order = [inputs.channels.index(name) for name in channels] if self._packed else []
         self._order = None if order == sorted(order) else order
-        self._forms = [
-            (c.form, [self._sources.index(source) for source in c.sources])
-            for c in channels.values()
-            if c.form
-        ]
-        self._values_per_sample = [2 * self._rows if self._packed else 1] * len(self._sources)
-        for form, indices in self._forms:
-            if form[0] == "interleaved":
-                self._values_per_sample[indices[0]] = 2
+        self._drive = None if self._packed else inputs.drive
+        self._static = bool(self._drive and self._drive.static)
+        # A command as long as the rest is only checked until one pulse shows it to be in step.
+        self._unproven = self._drive is not None
+        self._layouts: list[_Layout] = []
+        self._values_per_sample = [2 * self._rows] if self._packed else []
+        for form in (channel.form for channel in channels.values() if channel.form):
+            first = len(self._values_per_sample)
+            self._layouts.append(_Layout(form, first, first + len(form) - 1))
+            self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
 
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
-        samples = self._samples(arrays)
-        pulse = np.empty((self._rows, samples), np.complex128)
+        self.remark = ""
+        counts = self._counts(arrays)
+        if self._static or counts.count(counts[0]) < len(counts):
+            return self._uneven(arrays, counts)
+        pulse = np.empty((self._rows, counts[0]), np.complex128)
         if self._packed:
-            blocks = arrays[0].reshape(self._rows, 2, samples)
+            blocks = arrays[0].reshape(self._rows, 2, counts[0])
             if self._order:
                 blocks = blocks[self._order]
             pulse.real, pulse.imag = blocks[:, 0], blocks[:, 1]
         else:
-            self._gather(pulse, arrays)
+            self._gather(pulse, self._layouts, arrays)
         if self._adjusted:
-            with np.errstate(invalid="ignore", over="ignore"):
-                for row, channel in self._adjusted:
-                    _adjust(pulse[row], channel)
+            _adjust(pulse, self._adjusted)
+        if self._unproven and has_rf(pulse):
+            why = other_period(pulse[DRIVE], pulse)
+            self._unproven = bool(why)
+            if why:
+                pulse[DRIVE] = np.nan
+                self._note(why)
         return pulse
 
-    def _gather(self, pulse: ComplexArray, arrays: Sequence[NDArray[Any]]) -> None:
+    def _uneven(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> ComplexArray:
+        """The slower way, for arrays of several lengths and for a static command."""
+        split = self._layouts[DRIVE].first if self._drive else len(counts)
+        samples = self._shortest(counts, range(split))
+        own = self._shortest(counts, range(split, len(counts))) if self._drive else samples
+        kept = [samples] * split + [own] * (len(counts) - split)
+        arrays = [a[: n * k] for a, n, k in zip(arrays, kept, self._values_per_sample, strict=True)]
+        pulse = np.empty((self._rows, samples), np.complex128)
+        self._gather(pulse, self._layouts[:DRIVE], arrays)
+        _adjust(pulse, [(row, channel) for row, channel in self._adjusted if row < DRIVE])
+        if drive := self._drive:
+            # With room for a delay, which must not push the table's end out.
+            command = np.zeros((1, own + max(0, math.ceil(drive.delay_samples))), np.complex128)
+            self._gather(command[:, :own], self._layouts[DRIVE:], arrays)
+            _adjust(command, [(0, drive)])
+            if why := lay_command(command[0], pulse, pulse[DRIVE]):
+                self._note(why)
+        return pulse
+
+    def _note(self, why: str) -> None:
+        name = self._sources[self._layouts[DRIVE].first]
+        self.remark = f"the command {name} is taken as NaN where it is not known: {why}"
+        if not self._warned:
+            self._warned = True
+            _log.warning("%s", self.remark)
+
+    def _gather(
+        self, pulse: ComplexArray, layouts: Sequence[_Layout], arrays: Sequence[NDArray[Any]]
+    ) -> None:
         real, imag = pulse.real, pulse.imag
-        for row, (form, indices) in enumerate(self._forms):
-            first, last = arrays[indices[0]], arrays[indices[-1]]
+        for row, (form, first, last) in enumerate(layouts):
             key = form[0]
             if key == "i":
-                real[row], imag[row] = first, last
+                real[row], imag[row] = arrays[first], arrays[last]
             elif key == "interleaved":
-                pulse[row].view(np.float64)[:] = first
+                pulse[row].view(np.float64)[:] = arrays[first]
             elif key == "complex":
-                pulse[row] = first
+                pulse[row] = arrays[first]
             else:
-                amplitude = _amplitude(key, self._sources[indices[0]], first)
-                _from_polar(pulse[row], amplitude, form[1], last)
+                amplitude = _amplitude(key, self._sources[first], arrays[first])
+                _from_polar(pulse[row], amplitude, form[1], arrays[last])
 
-    def _samples(self, arrays: Sequence[NDArray[Any]]) -> int:
-        samples = 0
+    def _counts(self, arrays: Sequence[NDArray[Any]]) -> list[int]:
+        """The samples in each array."""
+        counts = []
         for name, array, step in zip(self._sources, arrays, self._values_per_sample, strict=True):
             if not isinstance(array, np.ndarray) or array.ndim != 1:
                 raise DecodeError(f"{name} is not a waveform")
@@ -165,8 +223,17 @@ class Decoder:
                 raise DecodeError(f"{name} is empty")
             if count > MAX_SAMPLES:
                 raise DecodeError(f"{name} has {count} samples, past the limit of {MAX_SAMPLES}")
-            if samples and count != samples:
-                first = self._sources[0]
-                raise DecodeError(f"unequal lengths: {first} has {samples} samples, {name} {count}")
-            samples = count
-        return samples
+            counts.append(count)
+        return counts
+
+    def _shortest(self, counts: Sequence[int], indices: range) -> int:
+        """The least of these arrays' lengths, which must be nearly the same."""
+        short, long = min(indices, key=counts.__getitem__), max(indices, key=counts.__getitem__)
+        if counts[long] - counts[short] > SPARE_SAMPLES:
+            one, other = sorted((short, long))
+            raise DecodeError(
+                f"unequal lengths: {self._sources[one]} has {counts[one]} samples, "
+                f"{self._sources[other]} {counts[other]}; "
+                f"they may differ by {SPARE_SAMPLES} at most"
+            )
+        return counts[short]

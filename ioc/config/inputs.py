@@ -8,9 +8,20 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.ioc.bounds import MAX_SAMPLES
-from llrfdiag.ioc.config.values import KeyMistake, Number, Section, Text, word
+from llrfdiag.ioc.config.values import Integer, KeyMistake, Number, Section, Text, word
 
-__all__ = ["FORMS", "MAGNITUDES", "PHASES", "SOURCE_KEYS", "Channel", "Inputs", "with_name"]
+__all__ = [
+    "FORMS",
+    "MAGNITUDES",
+    "PHASES",
+    "SOURCE_KEYS",
+    "Channel",
+    "Inputs",
+    "Source",
+    "column_of",
+    "is_static",
+    "with_name",
+]
 
 MAGNITUDES = ("amplitude", "power", "power_dbm")
 PHASES = ("phase_deg", "phase_rad")
@@ -29,6 +40,32 @@ def with_name(text: str, name: str) -> str:
     return re.sub(r"\{name\}", lambda _: name, text, flags=re.IGNORECASE)
 
 
+class Source(str):
+    """The name of a PV or variable, marked with the keys that say how to read it.
+
+    The marks travel with the name, so that every matcher and reader that is handed
+    `Inputs.sources` obeys them. A name that needs none is a plain `str`.
+    """
+
+    static: bool
+    column: int | None
+
+    def __new__(cls, name: str, static: bool = False, column: int | None = None) -> Self:
+        source = super().__new__(cls, name)
+        source.static, source.column = static, column
+        return source
+
+
+def is_static(name: str) -> bool:
+    """Whether one of `Inputs.sources` is posted only when it changes."""
+    return isinstance(name, Source) and name.static
+
+
+def column_of(name: str) -> int | None:
+    """The column that is wanted of one of `Inputs.sources`, if it is not wanted whole."""
+    return name.column if isinstance(name, Source) else None
+
+
 class Channel(Section):
     """One channel's arrays, and what is done to them before analysis."""
 
@@ -44,6 +81,8 @@ class Channel(Section):
     scale: Number = 1.0
     conjugate: bool = False
     delay_samples: Annotated[Number, Field(gt=-MAX_SAMPLES, lt=MAX_SAMPLES)] = 0.0
+    static: bool = False
+    column: Annotated[Integer, Field(ge=0)] | None = None
 
     @property
     def form(self) -> tuple[str, ...]:
@@ -53,7 +92,10 @@ class Channel(Section):
     @property
     def sources(self) -> tuple[str, ...]:
         """The names of its arrays, in the order of `form`."""
-        return tuple(getattr(self, key) for key in self.form)
+        names = tuple(getattr(self, key) for key in self.form)
+        if self.static or self.column is not None:
+            return tuple(Source(name, self.static, self.column) for name in names)
+        return names
 
     @property
     def adjusted(self) -> bool:
@@ -89,10 +131,10 @@ class Inputs(Section):
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The distinct PV or variable names, in order."""
+        """The PV or variable names, in order. One comes twice only for two of its columns."""
         if self.packed:
             return (self.packed,)
-        return tuple(dict.fromkeys(s for c in self.by_channel.values() for s in c.sources))
+        return tuple(s for c in self.by_channel.values() for s in c.sources)
 
     def named(self, name: str) -> Self:
         """These inputs for the cavity called `name`."""
@@ -106,6 +148,9 @@ class Inputs(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        for name in CHANNELS[:3]:
+            if (channel := getattr(self, name)) and channel.static:
+                raise KeyMistake(name, "is measured anew in every pulse; only drive can be static")
         if self.packed:
             self._check_packed()
         elif self.channels:
@@ -125,11 +170,11 @@ class Inputs(Section):
             channel = getattr(self, name)
             if channel and name not in self.channels:
                 raise KeyMistake(name, "is not listed in channels")
-            if channel and channel.form:
+            if channel and (channel.form or channel.static or channel.column is not None):
                 raise KeyMistake(name, "beside packed takes only scale, conjugate, delay_samples")
 
     def _check_separate(self) -> None:
-        used: dict[str, str] = {}
+        used: dict[tuple[str, int | None], str] = {}
         for name in CHANNELS[:3]:
             if name not in self.by_channel:
                 raise ValueError(f"{name} is missing; only drive is optional")
@@ -137,6 +182,6 @@ class Inputs(Section):
             if not channel.form:
                 raise KeyMistake(name, f"needs {_CHOICES}")
             for key, source in zip(channel.form, channel.sources, strict=True):
-                if source in used:
-                    raise KeyMistake(name, f"{key} is {source!r}, and so is {used[source]}")
-                used[source] = f"{name}.{key}"
+                if other := used.get((source, channel.column)):
+                    raise KeyMistake(name, f"{key} is {source!r}, and so is {other}")
+                used[source, channel.column] = f"{name}.{key}"

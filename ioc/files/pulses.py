@@ -65,7 +65,10 @@ def _standard_inputs(reader: Reader, inputs: Inputs) -> Inputs:
             advice = "which inputs names, nor pickup, forward and reflected"
             raise _lacking(reader, inputs.sources[:1], advice)
         raise _lacking(reader, missing, "which the standard form has; name others under inputs")
-    return Inputs.model_validate({n: Channel(complex=n) for n in CHANNELS if reader.has(n)})
+    static = {name for name, channel in inputs.by_channel.items() if channel.static}
+    return Inputs.model_validate(
+        {n: Channel(complex=n, static=n in static) for n in CHANNELS if reader.has(n)}
+    )
 
 
 class Recording:
@@ -79,21 +82,25 @@ class Recording:
         self.label = label
         self.capture = capture
         self._reader = reader
-        missing = [name for name in inputs.sources if capture or not reader.has(name)]
+        # A capture holds the pulses as they were analysed, so no key of inputs applies to it.
+        inputs = Inputs() if capture else inputs
+        missing = [name for name in inputs.sources if not reader.has(name)]
         self.uses_inputs = len(missing) < len(inputs.sources)
         if self.uses_inputs and missing:
             raise _lacking(reader, missing, "which inputs names")
         self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
+        self._decode = Decoder(self._inputs)
 
     def _check_kinds(self, arrays: Sequence[Array]) -> None:
-        named = {c.complex: row for row, c in self._inputs.by_channel.items() if c.complex}
-        for name, array in zip(self._inputs.sources, arrays, strict=True):
-            if array.dtype.kind == "c" and name not in named:
+        channels = self._inputs.by_channel.items()
+        rows = [row if c.complex else None for row, c in channels for _ in c.form] or [None]
+        for name, row, array in zip(self._inputs.sources, rows, arrays, strict=True):
+            if array.dtype.kind == "c" and row is None:
                 raise ContentError(
                     f"{name} is complex; name it under inputs as {{complex: {name}}}"
                 )
             # MATLAB drops an imaginary part that is all zero, as a command's may well be.
-            if array.dtype.kind != "c" and named.get(name, "drive") != "drive":
+            if array.dtype.kind != "c" and row not in (None, "drive"):
                 signal = array[abs(array) > 0]
                 if signal.size:
                     raise ContentError(f"{name} is not complex; name its two parts under inputs")
@@ -104,7 +111,7 @@ class Recording:
         raise ContentError(f"{name} has fewer values than there are pulses")
 
     def __iter__(self) -> Iterator[RecordedPulse]:
-        decode = Decoder(self._inputs)
+        decode = self._decode
         with _blaming(self.label):
             times = self._for_each_pulse("time_ns")
             lengths = self._for_each_pulse("samples", self.capture is not None)

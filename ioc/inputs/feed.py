@@ -41,10 +41,13 @@ class Feed:
         self._queue: deque[Update] = deque()
         # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
         self._shed: deque[Update] = deque(maxlen=_SHED_STAMPS)
+        # A static value is not sent again, so the latest one that overflows is kept whole.
+        self._shed_static: dict[int, Update] = {}
+        self._static = [(n, link) for n, link in enumerate(self.links) if link.static]
         self._fewest = len(sources) * _FEWEST_PULSES
         self._most = len(sources) * max(_QUEUE_PULSES, _QUEUE_S * (repetition_hz or 120))
         self._wake = wake
-        self._wake_at = len(sources) if wake else math.inf
+        self._wake_at = self._matcher.groups.lacking if wake else math.inf
         self._housekeeping_s = time.monotonic()
         self._stamper = Stamper(time.time_ns())
         self._clock_reported = False
@@ -67,20 +70,27 @@ class Feed:
     def silent(self, seconds: float) -> list[str]:
         """The PVs that have sent nothing for so long."""
         since_s = time.monotonic() - seconds
-        return [link.name for link in self.links if link.updated_s < since_s]
+        return [link.name for link in self.links if link.updated_s < since_s and not link.static]
 
     def poll(self, limit: int = 8) -> list[Pulse | Loss]:
         """What has become of the next `limit` pulses, and of any that were dropped."""
         now_s, matcher = time.monotonic(), self._matcher
         waveforms = limit * len(self.links)
+        for index, link in self._static:
+            if not link.connected:
+                matcher.static.forget(index)
         while waveforms and (self._shed or self._queue):
+            while self._shed_static:
+                index, update = self._shed_static.popitem()
+                _, invalid, samples = unpack(update)
+                matcher.static.hold(index, update[3], samples, invalid)
             shed = bool(self._shed)
             # Only this thread empties either queue: `_deliver` leaves at least `_fewest`.
             update = (self._shed if shed else self._queue).popleft()
             index, _, _, arrived_s, stored = update
             stamp_ns, invalid, samples = unpack(update)
             if stored:
-                matcher.connect(index, stamp_ns, arrived_s)
+                matcher.connect(index, stamp_ns, arrived_s, samples, invalid)
             else:
                 matcher.add(index, stamp_ns, arrived_s, None if shed else samples, invalid)
             waveforms -= not shed
@@ -103,7 +113,11 @@ class Feed:
         size = len(queue)
         if size > self._fewest and (size > self._most or size * len(update[1]) > self.room_bytes):
             with contextlib.suppress(IndexError):
-                self._shed.append(without_samples(queue.popleft()))
+                oldest = queue.popleft()
+                if self.links[oldest[0]].static:
+                    self._shed_static[oldest[0]] = oldest
+                else:
+                    self._shed.append(without_samples(oldest))
         if size >= self._wake_at and self._wake:
             self._wake_at = math.inf
             self._wake()

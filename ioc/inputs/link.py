@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.ioc.ca import dbr
+from llrfdiag.ioc.config.inputs import is_static
 from llrfdiag.ioc.inputs.network import Network
 
 __all__ = ["Link", "Update", "unpack", "without_samples"]
@@ -67,6 +68,8 @@ class Link:
         from epics import dbr as structures
 
         self.name = name
+        # Whether it is posted only when it changes, so that silence is no fault.
+        self.static = is_static(name)
         self.connected = False
         # Whether it has been connected since it was last opened.
         self.subscribed = False

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from llrfdiag.ioc.ca.dbr import EPICS_EPOCH_S
 from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
+from llrfdiag.ioc.inputs.static import StaticValues
 from llrfdiag.ioc.inputs.timeline import Timeline
 
 __all__ = ["Matcher", "is_zero"]
@@ -27,14 +28,21 @@ def is_zero(stamp_ns: int) -> bool:
 
 
 class Matcher:
-    """Takes waveforms in their order of arrival, and appends the outcome to `events`."""
+    """Takes waveforms in their order of arrival, and appends the outcome to `events`.
+
+    A static source takes no part in the matching: each pulse gets its latest value.
+    """
 
     def __init__(
         self, sources: Sequence[str], matching: Matching, repetition_hz: float | None
     ) -> None:
         self.events: list[Pulse | Loss] = []
         self.timeline = Timeline(repetition_hz, matching.mask or 0, self.events.append)
-        self._sources = sources
+        self.static = StaticValues(sources)
+        # From here on, sources and indices count only those that come with every pulse.
+        matched = [index for index in range(len(sources)) if index not in self.static.values]
+        self._places = {index: place for place, index in enumerate(matched)}
+        self._sources = sources = [sources[index] for index in matched]
         self._mask = matching.mask or 0
         self.groups = Groups(sources, matching, self.timeline.rhythm, self.events.append)
         self._stamps = [deque([0], maxlen=_MEMORY) for _ in sources]
@@ -42,8 +50,19 @@ class Matcher:
         self._previous: list[NDArray[Any] | None] = [None] * len(sources)
         self._repeat = Group(_NEVER, 0, 0.0)
 
-    def connect(self, index: int, stamp_ns: int, arrived_s: float) -> None:
+    def connect(
+        self,
+        index: int,
+        stamp_ns: int,
+        arrived_s: float,
+        samples: NDArray[Any] | None = None,
+        invalid: bool = False,
+    ) -> None:
         """Take the value that a PV delivers as it connects, which may be of any age."""
+        if index not in self._places:
+            self.static.hold(index, arrived_s, samples, invalid)
+            return
+        index = self._places[index]
         self.timeline.restart()
         self._stamps[index].clear()
         self._stamps[index].append(0)
@@ -59,6 +78,10 @@ class Matcher:
         invalid: bool = False,
     ) -> None:
         """Take a waveform; `samples` is None if they were dropped for want of room."""
+        if index not in self._places:
+            self.static.hold(index, arrived_s, samples, invalid)
+            return
+        index = self._places[index]
         key, flaw = stamp_ns % 10**9 & self._mask, None
         if stamp_ns < _SET_STAMP_NS:
             key, flaw = _NO_ID, self._flaw(Cause.TIMESTAMP, index, "has a timestamp of zero")
@@ -101,7 +124,8 @@ class Matcher:
             self.events.append(group.flaw)
         elif self.timeline.accept(group.stamp_ns, arrived_s):
             arrays = [group.arrays[index] for index in range(len(self._sources))]
-            self.events.append(group.flaw or Pulse(arrays, group.stamp_ns, arrived_s))
+            flaw = group.flaw or self.static.insert(arrays)
+            self.events.append(flaw or Pulse(arrays, group.stamp_ns, arrived_s))
 
     def _flaw(self, cause: Cause, index: int, complaint: str) -> Loss:
         return Loss(cause, f"{self._sources[index]} {complaint}", rejected=1)

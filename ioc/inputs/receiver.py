@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
+from llrfdiag.ioc.config.inputs import column_of
+from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.network import Network
@@ -34,6 +36,11 @@ class Receiver:
 
     def add(self, sources: Sequence[str], matching: Matching, repetition_hz: float | None) -> Feed:
         """Subscribe to one cavity's waveforms."""
+        for name in sources:
+            if column_of(name) is not None:
+                raise UserError(
+                    f"{name} is read as a PV, which has no columns; column is for files"
+                )
         feed = Feed(self._network, sources, matching, repetition_hz, self._wake)
         self._feeds.append(feed)
         for each in self._feeds:

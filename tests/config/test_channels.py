@@ -126,7 +126,7 @@ def test_a_nan_phase_matters_only_where_there_is_a_signal():
 @pytest.mark.parametrize(
     ("index", "array", "reason"),
     [
-        (1, np.zeros(5), "unequal lengths: I has 6 samples, Q 5"),
+        (1, np.zeros(3), "unequal lengths: I has 6 samples, Q 3"),
         (4, np.zeros(11), "IQ has 11 values, not a multiple of 2"),
         (0, np.zeros(0), "I is empty"),
         (0, 3.0, "I is not a waveform"),

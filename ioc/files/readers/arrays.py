@@ -1,5 +1,7 @@
 """What the readers share: finding a name, and stepping through [pulses, samples] variables."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -7,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.ioc.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
+from llrfdiag.ioc.config.inputs import column_of, is_static
 
 __all__ = [
     "Array",
@@ -45,7 +48,7 @@ class Reader(Protocol):
         """Whether it holds that name."""
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
-        """For each pulse, one waveform for each name."""
+        """For each pulse, one waveform for each name, which may be a marked `Source`."""
 
     def integers(self, name: str) -> Iterator[int] | None:
         """A variable that has one number for each pulse, if it is there."""
@@ -88,12 +91,40 @@ def split_name(name: str, separator: str) -> list[str]:
     return steps
 
 
+def _column(name: str, variable: Variable, column: int) -> Variable:
+    """One column of [samples, cavities] or [pulses, samples, cavities], as [pulses, samples]."""
+    shape = variable.shape
+    if len(shape) not in (2, 3) or shape[-1] > shape[-2]:
+        raise ContentError(
+            f"{name} has shape {list(shape)}, but column needs [samples, cavities] or "
+            "[pulses, samples, cavities]"
+        )
+    *_, samples, columns = shape
+    if column >= columns:
+        raise ContentError(
+            f"{name} has no column {column}: its {columns} columns are numbered from 0, "
+            "one less than in MATLAB"
+        )
+    if samples * columns > _MAX_VALUES:
+        raise ContentError(
+            f"{name} has {samples * columns} values a pulse; the limit is {_MAX_VALUES}"
+        )
+    return Variable(
+        (math.prod(shape[:-2]), samples),
+        variable.dtype,
+        lambda count: (row[column::columns] for row in variable.rows(count)),
+    )
+
+
 def _pulse_count(name: str, variable: Variable) -> int:
     shape = variable.shape
     if variable.dtype.kind not in "iufc":
         raise ContentError(f"{name} does not hold numbers (its type is {variable.dtype})")
     if len(shape) not in (1, 2):
-        raise ContentError(f"{name} has shape {list(shape)}, not [pulses, samples] or [samples]")
+        hint = "; if it is [pulses, samples, cavities], choose one with column" * (len(shape) == 3)
+        raise ContentError(
+            f"{name} has shape {list(shape)}, not [pulses, samples] or [samples]{hint}"
+        )
     if min(shape) < 1:
         raise ContentError(f"{name} is empty")
     # A column vector is one pulse.
@@ -118,12 +149,26 @@ class ArrayReader:
         return self.variable(name) is not None
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
-        variables = {name: found for name in names if (found := self.variable(name))}
-        counts = {name: _pulse_count(name, variable) for name, variable in variables.items()}
-        if len(set(counts.values())) > 1:
-            listed = ", ".join(f"{name} {count}" for name, count in counts.items())
-            raise ContentError(f"unequal numbers of pulses: {listed}")
-        return zip(*(variables[name].rows(counts[name]) for name in names), strict=True)
+        variables = [self._selected(name) for name in names]
+        counts = [_pulse_count(*each) for each in zip(names, variables, strict=True)]
+        streams, most = [], max(counts)
+        for name, variable, count in zip(names, variables, counts, strict=True):
+            if count == most:
+                streams.append(variable.rows(count))
+            elif count == 1 and is_static(name):
+                (row,) = variable.rows(1)
+                streams.append(itertools.repeat(row, most))
+            else:
+                listed = ", ".join(f"{n} {c}" for n, c in zip(names, counts, strict=True))
+                hint = "; if one drive serves them all, name it under inputs with static: true"
+                raise ContentError(f"unequal numbers of pulses: {listed}{hint * (count == 1)}")
+        return zip(*streams, strict=True)
+
+    def _selected(self, name: str) -> Variable:
+        variable, column = self.variable(name), column_of(name)
+        if variable is None:
+            raise ContentError(f"has no {name!r}")
+        return variable if column is None else _column(name, variable, column)
 
     def integers(self, name: str) -> Iterator[int] | None:
         variable = self.variable(name)

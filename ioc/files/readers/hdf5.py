@@ -37,6 +37,9 @@ def _rows(dataset: Any, count: int, reversed_axes: bool) -> Iterator[Array]:
     for start in range(0, count, step):
         if count == 1:
             block = np.asarray(dataset[()])
+            block = block.T if reversed_axes else block
+        elif dataset.ndim == 3 and reversed_axes:
+            block = dataset[:, :, start : start + step].T
         elif dataset.ndim == 2 and (reversed_axes if length > 1 else dataset.shape[0] == 1):
             block = dataset[:, start : start + step].T
         else:

@@ -7,6 +7,7 @@ from typing import TextIO
 import numpy as np
 
 from llrfdiag.ioc.bounds import MAX_LINE_CHARACTERS, MAX_SAMPLES
+from llrfdiag.ioc.config.inputs import column_of, is_static
 from llrfdiag.ioc.files.readers.arrays import Array, ContentError, find_name
 from llrfdiag.ioc.files.readers.cells import NumberReader, is_number, split_cells, trimmed
 from llrfdiag.ioc.files.readers.layout import HEAD_LINES, find_layout, without_comment
@@ -88,9 +89,15 @@ class TableReader:
                 yield number, cells + [""] * (most - len(cells))
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        if any(column_of(name) is not None for name in names):
+            raise ContentError(
+                "a text table takes no column key; name each column by its header or its number"
+            )
         columns = [(name, index) for name in names if (index := self._column(name)) is not None]
         key = self._column(_PULSE_COLUMN)
         numbers = NumberReader()
+        static = [place for place, (name, _) in enumerate(columns) if is_static(name)]
+        before: list[Array] = []
         for _, rows in itertools.groupby(self._rows(), lambda r: key is not None and r[1][key]):
             values = (
                 numbers.read(cells[index], line, name)
@@ -104,4 +111,9 @@ class TableReader:
                     f"number several pulses in a column called {_PULSE_COLUMN}"
                 )
             numbers.check_unambiguous()
-            yield [column if column.imag.any() else column.real for column in table.T]
+            arrays = [column if column.imag.any() else column.real for column in table.T]
+            # A static command need be written only where it changes.
+            if before and all(np.isnan(arrays[place]).all() for place in static):
+                for place in static:
+                    arrays[place] = before[place]
+            yield (before := arrays)
