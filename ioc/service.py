@@ -13,7 +13,8 @@ from llrfdiag.estimator.pipeline import warm_up
 from llrfdiag.ioc.ca import AlarmStatus, Server, Severity
 from llrfdiag.ioc.config import Config
 from llrfdiag.ioc.heap import trim_heap
-from llrfdiag.ioc.inputs import Matching, Receiver
+from llrfdiag.ioc.inputs import Matching
+from llrfdiag.ioc.inputs.scalars import ScalarReceiver
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.ioc.station.background import Worker
@@ -96,7 +97,7 @@ class _Service:
         def wake() -> None:
             loop.call_soon_threadsafe(self._woken.set)
 
-        with Receiver(wake if every_pulse else None) as receiver:
+        with ScalarReceiver(wake if every_pulse else None) as receiver:
             for station in self.stations:
                 if self._many_fits and station.is_new:
                     # Receiving pulses that it cannot use yet would only hold up the fits.
@@ -115,7 +116,7 @@ class _Service:
         self._shared.state_files.drain(deadline_s)
         self._shared.capture_files.drain(deadline_s)
 
-    async def _cycle(self, receiver: Receiver) -> None:
+    async def _cycle(self, receiver: ScalarReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
         posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
@@ -154,12 +155,13 @@ class _Service:
             await self._woken.wait()
             timer.cancel()
 
-    def _start(self, station: Station, receiver: Receiver) -> None:
+    def _start(self, station: Station, receiver: ScalarReceiver) -> None:
         config, matching = station.config, Matching.of(station.config.match)
-        station.start(receiver.add(config.inputs.sources, matching, config.repetition_hz))
+        feed = receiver.add(config.inputs.sources, matching, config.repetition_hz)
+        station.start(feed, receiver.add_scalars(config.timing_pvs))
         self._started.append(station)
 
-    def _start_queued(self, receiver: Receiver) -> None:
+    def _start_queued(self, receiver: ScalarReceiver) -> None:
         """A cavity without pulses books no turn, and so holds up no other."""
         for _ in range(min(AT_ONCE - len(self._shared.numerics.booked), len(self._queued))):
             self._start(self._queued.pop(0), receiver)

@@ -1,14 +1,17 @@
 """The configuration as the rest of the program sees it."""
 
 import difflib
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 from llrfdiag.estimator.faults.limits import Band, symmetric_limits
-from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.estimator.model import Cavity
 from llrfdiag.ioc.config.inputs import Inputs, with_name
 from llrfdiag.ioc.config.schema import Captures, CavityKeys, TopKeys
+from llrfdiag.ioc.config.timing import Followed, full_key, offline_time, timed, times_of
 from llrfdiag.ioc.errors import UserError
 
 __all__ = ["CavityConfig", "Config", "Match", "resolve"]
@@ -25,7 +28,10 @@ class Match:
 
 @dataclass(frozen=True)
 class CavityConfig:
-    """One cavity, with its defaults filled in and {name} replaced."""
+    """One cavity, with its defaults filled in and {name} replaced.
+
+    A time that `follows` a PV is its default in `cavity`, or NaN, until `timed` gives it a value.
+    """
 
     name: str
     cavity: Cavity
@@ -35,6 +41,35 @@ class CavityConfig:
     match: Match
     limits: dict[str, Band]
     confirm_pulses: int
+    # By "sample_period_s", or by the entry of timing_s.
+    follows: dict[str, Followed] = field(default_factory=dict)
+
+    @property
+    def timing_pvs(self) -> list[str]:
+        """The PVs that it follows."""
+        return list(dict.fromkeys(rule.pv for rule in self.follows.values()))
+
+    def timed(self, readings: Mapping[str, float | str]) -> Self:
+        """With the timing that its PVs give. Raises ValueError if they give none.
+
+        `readings` has each PV's value, or else why it has none.
+        """
+        values = {}
+        for pv in self.timing_pvs:
+            if isinstance(reading := readings[pv], str):
+                raise ValueError(f"the timing is not known: {pv} {reading}")
+            values[pv] = reading
+        return replace(self, cavity=timed(self.cavity, self.follows, values)) if values else self
+
+    def for_recordings(self) -> Self:
+        """Itself, if its timing is known without reading a PV. Raises UserError."""
+        if unknown := [key for key, time_s in times_of(self.cavity).items() if math.isnan(time_s)]:
+            follow = ", ".join(f"{full_key(key)} follows {self.follows[key].pv}" for key in unknown)
+            raise UserError(
+                f"cavity {self.name}: {follow}, and only a capture records such values. Beside "
+                "each pv, give the time that held for these pulses, as in default: 0.4 us"
+            )
+        return self
 
 
 @dataclass(frozen=True)
@@ -100,8 +135,8 @@ def _cavity(name: str, keys: CavityKeys, folder: Path) -> CavityConfig:
     cavity = Cavity(
         half_bandwidth_hz=keys.bandwidth_hz,
         coupling_beta=keys.coupling_beta,
-        sample_period_s=keys.sample_period_s,
-        timing_s=Timing(**dict(keys.timing_s)),
+        sample_period_s=offline_time(keys.sample_period_s),
+        timing_s=keys.timing_s.offline,
         frequency_hz=keys.frequency_hz,
         open_loop_s=keys.open_loop_s,
     )
@@ -114,6 +149,10 @@ def _cavity(name: str, keys: CavityKeys, folder: Path) -> CavityConfig:
         match=_match(keys),
         limits=symmetric_limits(cavity.half_bandwidth_hz, **dict(keys.limits)),
         confirm_pulses=keys.confirm_pulses,
+        follows={
+            key: rule.model_copy(update={"pv": with_name(rule.pv, name)})
+            for key, rule in keys.followed.items()
+        },
     )
 
 

@@ -5,8 +5,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from llrfdiag.ioc.bounds import MAX_SAMPLES
+from llrfdiag.estimator.model import Timing
 from llrfdiag.ioc.config.inputs import Inputs
+from llrfdiag.ioc.config.timing import (
+    PERIOD,
+    TIMES,
+    Followed,
+    TimeOrPv,
+    check_order,
+    check_samples,
+    offline_time,
+)
 from llrfdiag.ioc.config.units import ANGLE, DISK, FREQUENCY, GAIN, SHARE, TIME, split
 from llrfdiag.ioc.config.values import (
     Hertz,
@@ -23,34 +32,34 @@ from llrfdiag.ioc.config.values import (
 
 __all__ = ["Captures", "CavityKeys", "TopKeys"]
 
-_MIN_FLATTOP_SAMPLES = 4
-
 
 class _Timing(Section):
-    rf_on: Annotated[Seconds, Field(ge=0)]
-    flattop: Seconds
-    rf_off: Seconds
-    beam_on: Seconds | None = None
-    beam_off: Seconds | None = None
+    rf_on: TimeOrPv
+    flattop: TimeOrPv
+    rf_off: TimeOrPv
+    beam_on: TimeOrPv | None = None
+    beam_off: TimeOrPv | None = None
+
+    @property
+    def offline(self) -> Timing:
+        """What is known of the times without reading any PV."""
+        return Timing(**{key: offline_time(it) for key, it in self if it is not None})
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.flattop < self.rf_on:
-            raise KeyMistake("flattop", "must not come before rf_on")
-        if self.rf_off <= self.flattop:
-            raise KeyMistake("rf_off", "must come after flattop")
-        if self.beam_on is None or self.beam_off is None:
-            if self.beam_on != self.beam_off:
-                raise ValueError("needs both beam_on and beam_off, or neither")
-        elif not self.rf_on <= self.beam_on < self.rf_off:
-            raise KeyMistake("beam_on", "must lie between rf_on and rf_off")
-        elif self.beam_off <= self.beam_on:
-            raise KeyMistake("beam_off", "must come after beam_on")
-        elif self.beam_off > self.rf_off:
-            raise KeyMistake(
-                "beam_off", "must not come after rf_off: the decay must be free of beam"
-            )
+        if (self.beam_on is None) != (self.beam_off is None):
+            raise ValueError("needs both beam_on and beam_off, or neither")
+        for index, key in enumerate(TIMES):
+            _check_offset(key, getattr(self, key), TIMES[:index])
+        check_order(self.offline)
         return self
+
+
+def _check_offset(key: str, given: object, earlier: tuple[str, ...]) -> None:
+    named = isinstance(given, Followed) and isinstance(given.offset, str) and given.offset
+    if named and named not in earlier:
+        choices = f" or one of {', '.join(earlier)}" if earlier else ""
+        raise KeyMistake(key, f"its offset must be a time{choices}, not {named}")
 
 
 class _Match(Section):
@@ -94,7 +103,7 @@ class CavityKeys(Section):
     loaded_q: Positive | None = None
     half_bandwidth_hz: Hertz | None = None
     coupling_beta: Positive | None = None
-    sample_period_s: Annotated[Seconds, Field(gt=0)]
+    sample_period_s: TimeOrPv
     repetition_hz: Hertz | None = None
     timing_s: _Timing
     calibration: Text = "auto"
@@ -103,6 +112,12 @@ class CavityKeys(Section):
     match: _Match = Field(default_factory=_Match)
     limits: _Limits = Field(default_factory=_Limits)
     confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = 6
+
+    @property
+    def followed(self) -> dict[str, Followed]:
+        """The period and the entries of timing_s that follow a PV."""
+        times = {PERIOD: self.sample_period_s, **dict(self.timing_s)}
+        return {key: given for key, given in times.items() if isinstance(given, Followed)}
 
     @property
     def bandwidth_hz(self) -> float:
@@ -121,25 +136,12 @@ class CavityKeys(Section):
             raise KeyMistake(
                 "calibration", "identity needs coupling_beta; give it, or use calibration: auto"
             )
-        # Each of these is what a value in the wrong unit looks like.
-        timing, period_s = self.timing_s, self.sample_period_s
-        if not 1e-12 < self.bandwidth_hz * period_s < 0.5:
-            raise KeyMistake(
-                "sample_period_s",
-                f"{period_s:g} s cannot follow a half-bandwidth of {self.bandwidth_hz:g} Hz; "
-                "without a unit, times are in seconds and frequencies in Hz",
-            )
-        if timing.rf_off / period_s > MAX_SAMPLES:
-            raise KeyMistake(
-                "timing_s",
-                f"rf_off is at sample {timing.rf_off / period_s:.3g}, past the limit of "
-                f"{MAX_SAMPLES} samples; without a unit, times are in seconds",
-            )
-        if (timing.rf_off - timing.flattop) / period_s < _MIN_FLATTOP_SAMPLES - 0.5:
-            raise KeyMistake("timing_s", f"the flattop is under {_MIN_FLATTOP_SAMPLES} samples")
+        timing = self.timing_s.offline
+        _check_offset(PERIOD, self.sample_period_s, ())
+        check_samples(self.bandwidth_hz, offline_time(self.sample_period_s), timing)
         if self.open_loop_s:
             start, end = self.open_loop_s
-            if not timing.rf_on <= start < end <= timing.rf_off:
+            if start < timing.rf_on or end <= start or end > timing.rf_off:
                 raise KeyMistake("open_loop_s", "must be [start, end] between rf_on and rf_off")
         if self.repetition_hz and (timing.rf_off - timing.rf_on) * self.repetition_hz > 1:
             raise KeyMistake("repetition_hz", "its period is shorter than the pulse in timing_s")

@@ -2,18 +2,22 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.model import CHANNELS, Cavity, Timing
 from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.config.timing import PERIOD, check_order, check_samples, full_key
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.versioned import Format
 
 __all__ = [
     "CalibrationRecord",
+    "followed_settings",
     "load_calibration",
     "load_named_calibration",
     "parse_calibration",
@@ -50,7 +54,13 @@ def _settings(config: CavityConfig) -> dict[str, Any]:
         for key in ("scale", "conjugate", "delay_samples"):
             if getattr(channel, key) != type(channel).model_fields[key].default:
                 settings[f"inputs.{name}.{key}"] = getattr(channel, key)
-    return {key: value for key, value in settings.items() if value is not None}
+    # A time that follows a PV is NaN until it is known.
+    return {key: value for key, value in settings.items() if value is not None and value == value}
+
+
+def followed_settings(config: CavityConfig) -> tuple[str, ...]:
+    """The settings that follow PVs. A calibration is carried across a change of those."""
+    return tuple(map(full_key, config.follows))
 
 
 def _same(then: Any, now: Any) -> bool:
@@ -88,6 +98,43 @@ class CalibrationRecord:
             for key in {**then, **now}
             if not key.startswith(_MEASURED + ignore) and not _same(then.get(key), now.get(key))
         ]
+
+    def carried_to(self, config: CavityConfig) -> Self:
+        """As it holds for the present value of each setting that follows a PV. Raises UserError."""
+        now, followed = _settings(config), followed_settings(config)
+        changes = {
+            key: now[key]
+            for key in followed
+            if key in now and not _same(self.settings.get(key), now[key])
+        }
+        # The identity measures nothing, and so holds for any timing.
+        if not (changes and self.time_s):
+            return self
+        channels = config.inputs.by_channel
+        moved = [channels[name].delay_samples if name in channels else 0.0 for name in CHANNELS]
+        try:
+            calibration = carried(self.calibration, self._made_for(config), config.cavity, moved)
+        except CarryError as error:
+            was = "; ".join(
+                f"{key} was {_shown(self.settings.get(key))} and is now {_shown(value)}"
+                for key, value in changes.items()
+            )
+            raise UserError(
+                f"the calibration does not carry over to this timing: {error} ({was})"
+            ) from None
+        return replace(self, calibration=calibration, settings=self.settings | changes)
+
+    def _made_for(self, config: CavityConfig) -> Cavity:
+        times = [self.settings.get(full_key(key)) for key in (PERIOD, "rf_on", "flattop", "rf_off")]
+        known = [time_s for time_s in times if isinstance(time_s, float) and math.isfinite(time_s)]
+        try:
+            period_s, rf_on, flattop, rf_off = known
+            timing = Timing(rf_on, flattop, rf_off)
+            check_order(timing)
+            check_samples(self.calibration.half_bandwidth_hz, period_s, timing)
+        except ValueError:
+            raise CarryError("the timing in its file is damaged") from None
+        return replace(config.cavity, sample_period_s=period_s, timing_s=timing)
 
 
 def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
@@ -136,15 +183,16 @@ def load_calibration(path: Path) -> CalibrationRecord | None:
 
 
 def load_named_calibration(
-    path: Path, config: CavityConfig, ignore: tuple[str, ...] = ("sources",)
+    path: Path, config: CavityConfig, ignore: tuple[str, ...] = ("sources",), *, carry: bool = True
 ) -> CalibrationRecord:
     """A file that the user named, which must exist and fit the settings.
 
-    The names of the inputs may differ, since it may have been made from a recording.
+    The names of the inputs may differ, since it may have been made from a recording. It is
+    carried to the present value of what follows a PV, unless the caller sees to that.
     """
     record = load_calibration(path)
     if record is None:
         raise UserError(f"{path}: there is no such calibration file")
-    if differences := record.differences(config, ignore):
+    if differences := record.differences(config, ignore + followed_settings(config)):
         raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
-    return record
+    return record.carried_to(config) if carry else record

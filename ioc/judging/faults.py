@@ -67,10 +67,16 @@ class Faults:
         """Forget the first fault. One that still stands is latched again."""
         self.first = self.now
 
+    def is_news(self, diagnosis: Diagnosis) -> bool:
+        """Whether judging this pulse would count towards any change of level."""
+        values = _limited_values(diagnosis)
+        return any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))
+
     def update(self, diagnosis: Diagnosis) -> Change | None:
         """Judge one pulse."""
         values = _limited_values(diagnosis)
-        # Nearly every pulse ends here. NaN compares false, and so changes nothing.
+        # Nearly every pulse ends here, by the test of `is_news` without the cost of its call.
+        # NaN compares false, and so changes nothing.
         if not (any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))):
             return None
         before = {name: alarm.level for name, alarm in self.alarms.items()}

@@ -61,6 +61,13 @@ class Health:
         self._lost_s = now_s
         self._why_lost = self.why_rejected = reason
 
+    def excuse(self, reason: str, count: int) -> None:
+        """Pulses were set aside for a reason that is no fault of the input."""
+        self.rejected += count
+        self.why_rejected = reason
+        started_s, analysed, lost = self._window
+        self._window = (started_s, analysed, lost + count)
+
     def miss(self, now_s: float, reason: str, count: int = 1) -> None:
         """Pulses were never completed, or were dropped."""
         self.missed += count

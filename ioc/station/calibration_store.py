@@ -9,6 +9,7 @@ from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
+    followed_settings,
     load_calibration,
     load_named_calibration,
     save_calibration,
@@ -27,12 +28,14 @@ def _configured(config: CavityConfig) -> CalibrationRecord | None:
     """The calibration that the configuration names. The identity has the time 0."""
     if config.calibration == "auto":
         return None
-    if isinstance(config.calibration, Path):
-        named = load_named_calibration(config.calibration, config)
-        calibration, time_s = named.calibration, named.time_s
-    else:
-        calibration, time_s = Calibration.identity(config.cavity), 0.0
-    return replace(CalibrationRecord.made_now(config, calibration), time_s=time_s)
+    if not isinstance(config.calibration, Path):
+        identity = Calibration.identity(config.cavity)
+        return replace(CalibrationRecord.made_now(config, identity), time_s=0.0)
+    named = load_named_calibration(config.calibration, config, carry=False)
+    own = CalibrationRecord.made_now(config, named.calibration)
+    # What follows a PV stays as it was at the calibration, which is carried on from there.
+    timing = {k: t for k, t in named.settings.items() if k in followed_settings(config)}
+    return replace(own, time_s=named.time_s, settings=own.settings | timing)
 
 
 class CalibrationStore:
@@ -54,9 +57,9 @@ class CalibrationStore:
         self.saver = Saver(worker, self._path, on_saved)
         self._restore()
 
-    def adopt(self, calibration: Calibration) -> None:
-        """Put a new calibration in force, and keep the present one for `undo`."""
-        self._replace(CalibrationRecord.made_now(self._config, calibration))
+    def adopt(self, calibration: Calibration, config: CavityConfig) -> None:
+        """Put in force one that was made with `config`, and keep the present one for `undo`."""
+        self._replace(CalibrationRecord.made_now(config, calibration))
 
     def undo(self) -> None:
         """Swap the calibration in force with the one before. Raises ValueError."""
@@ -70,7 +73,8 @@ class CalibrationStore:
         except UnreadableError as error:
             self.unusable = str(error)
         else:
-            if stored and (differences := stored.differences(self._config)):
+            followed = followed_settings(self._config)
+            if stored and (differences := stored.differences(self._config, followed)):
                 self._other_settings = True
                 self.unusable = f"{self._path} is for other settings: {'; '.join(differences)}"
             elif stored:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from llrfdiag.estimator.calibration.carry import same_pulse
 from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.model import Cavity, ComplexArray
@@ -14,6 +15,7 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.ioc.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.ioc.ca import AlarmStatus, Severity
 from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.station.background import Worker
 from llrfdiag.ioc.station.calibration_store import CalibrationStore
 from llrfdiag.ioc.station.fitter import Fitter
@@ -33,7 +35,7 @@ AT_ONCE = 6
 
 
 class Calibrator:
-    """`on_change` is called with each calibration that comes into force after the start."""
+    """`on_change` is called after each change of `in_force` that `retime` did not make."""
 
     def __init__(
         self,
@@ -43,7 +45,7 @@ class Calibrator:
         numerics: Worker,
         fitter: Fitter,
         disk: Worker,
-        on_change: Callable[[Calibration], object],
+        on_change: Callable[[], object],
     ) -> None:
         self._config, self._records = config, records
         self._numerics, self._fitter, self._on_change = numerics, fitter, on_change
@@ -53,6 +55,9 @@ class Calibrator:
         self._batch = Batch()
         self._why_unsuitable = self._refusal = ""
         self._since_s = 0.0
+        # The stored calibration as it holds for the present timing, or else why it does not.
+        self.in_force = self.store.record.calibration if self.store.record else None
+        self._uncarried = ""
         self._automatic = self.store.record is None and not self.store.unusable
         if self._automatic:
             self._gather()
@@ -63,13 +68,36 @@ class Calibrator:
         """With no calibration in force: why none is to be expected soon, or ""."""
         if self.store.unusable and not self.busy:
             return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
+        if self._uncarried and not self.busy:
+            return (
+                f"No calibration: {self._uncarried}. Set the timing back, or write 1 to CAL:START"
+            )
         return self._refusal
+
+    @property
+    def carry_note(self) -> str:
+        """If the calibration in force was made with other timing, what that may cost. Else ""."""
+        stored = self.store.record and self.store.record.calibration
+        if not (self.in_force and stored) or self.in_force is stored:
+            return ""
+        doubts = self.in_force.warnings[len(stored.warnings) :]
+        return "; ".join(doubts) or "the calibration was made with other timing"
 
     @property
     def takes_pulses(self) -> bool:
         """Whether it is gathering, and does not have to wait for its turn."""
         waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
         return self.gathering and (bool(self._batch.pulses) or not waits)
+
+    def retime(self, config: CavityConfig) -> None:
+        """Go on with the timing that the cavity's PVs now give."""
+        if self._batch.pulses and not same_pulse(self._config.cavity, config.cavity):
+            self._batch = Batch()
+            self._numerics.booked.discard(self)
+            self._gather()
+        self._config = config
+        self._carry()
+        self._report()
 
     def start(self, hindrance: str) -> None:
         """CAL:START. `hindrance` is what is already known to stand in the way."""
@@ -129,8 +157,10 @@ class Calibrator:
 
     def _fit(self) -> None:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
-        cavity = self._config.cavity
-        self._numerics.submit(lambda: self._calibrate(cavity, pulses), self._fitted)
+        config = self._config
+        self._numerics.submit(
+            lambda: self._calibrate(config.cavity, pulses), lambda it: self._fitted(it, config)
+        )
 
     def _calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> Calibration:
         made = self._fitter.calibrate(cavity, pulses)
@@ -139,7 +169,7 @@ class Calibrator:
         warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
         return replace(made, warnings=(*made.warnings, warning))
 
-    def _fitted(self, outcome: Calibration | Exception) -> None:
+    def _fitted(self, outcome: Calibration | Exception, config: CavityConfig) -> None:
         if isinstance(outcome, Exception):
             if not isinstance(outcome, CalibrationError):
                 _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)
@@ -147,7 +177,7 @@ class Calibrator:
             return
         self._numerics.booked.discard(self)
         self.busy = self._automatic = False
-        self.store.adopt(outcome)
+        self.store.adopt(outcome, config)
         warnings = "".join(f"; {warning}" for warning in outcome.warnings)
         self._changed(f"calibrated, with a residual of {outcome.residual:.2%}{warnings}")
 
@@ -161,29 +191,39 @@ class Calibrator:
         self._report()
 
     def _changed(self, news: str) -> None:
-        assert self.store.record is not None
         _log.info("%s: %s", self._config.name, news)
         self._refusal = ""
-        self._on_change(self.store.record.calibration)
+        self._carry()
+        self._on_change()
         self._report()
+
+    def _carry(self) -> None:
+        if record := self.store.record:
+            try:
+                self.in_force, self._uncarried = record.carried_to(self._config).calibration, ""
+            except UserError as error:
+                self.in_force, self._uncarried = None, str(error)
 
     def _report(self, complaint: str = "") -> None:
         record, store = self.store.record, self.store
         lines = [complaint or self._refusal]
         if store.unusable:
             lines.append(f"The stored calibration is not used: {store.unusable}")
+        if self._uncarried:
+            lines.append(f"The stored calibration is not used: {self._uncarried}")
         if store.saver.problem:
             lines.append(f"A restart would lose this calibration: {store.saver.problem}")
-        lines += [f"Warning: {line}" for line in record.calibration.warnings] if record else []
+        lines += [f"Warning: {line}" for line in self.in_force.warnings] if self.in_force else []
         lines = [line.rstrip(".") for line in lines if line]
-        grave = store.saver.problem or (lines and record is None)
+        grave = store.saver.problem or (lines and self.in_force is None)
         severity = Severity.MAJOR if grave else Severity.MINOR if lines else Severity.NO_ALARM
         if self.busy:
             lines.append("Calibrating from the next pulses")
-        elif record is None:
+        elif record is None or self.in_force is None:
             lines.append("Write 1 to CAL:START to calibrate, which zeroes the drifts")
         elif record.time_s:
-            lines.append(f"The calibration of {utc(record.time_s)} is in force")
+            carried = ", carried over from other timing" if self.carry_note else ""
+            lines.append(f"The calibration of {utc(record.time_s)} is in force{carried}")
         else:
             lines.append("The inputs are taken as they are")
         status = AlarmStatus.STATE if severity else AlarmStatus.NO_ALARM

@@ -3,10 +3,12 @@
 import logging
 import math
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.record import TrackedPhase
+from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.screening.pulse import screen
@@ -14,6 +16,7 @@ from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import CavityConfig, Config
 from llrfdiag.ioc.files.captures import CaptureInfo
 from llrfdiag.ioc.inputs import Feed, Loss, Pulse
+from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.judging.faults import Change, Faults
 from llrfdiag.ioc.judging.health import Condition, Health
 from llrfdiag.ioc.pvs import FAULT_OF, State
@@ -23,6 +26,7 @@ from llrfdiag.ioc.station.capture_folder import CaptureFolders
 from llrfdiag.ioc.station.counters import Counters
 from llrfdiag.ioc.station.display import Display
 from llrfdiag.ioc.station.fitter import Fitter
+from llrfdiag.ioc.station.following import Analysed, Follower, noted
 from llrfdiag.ioc.station.limits import LimitFields
 from llrfdiag.ioc.station.recorder import Recorder
 from llrfdiag.ioc.station.records import bind_button, cavity_records
@@ -77,7 +81,10 @@ class Station:
         self._calibrator = Calibrator(
             config, ioc.state_dir, records, shared.numerics, shared.fitter, disk, self._use
         )
+        self._follower: Follower | None = None
         self._analyzer: Analyzer | None = None
+        # What the pulses in the recorder were analysed with. It trails while pulses are held.
+        self._recorded: tuple[Cavity, Analyzer | None] = (config.cavity, None)
         self._condition = self._unstarted = _STARTING
         self._error_logged_s = -math.inf
         bind_button(records["FAULT:RESET"], self._display.reset_latch, self._show)
@@ -98,11 +105,13 @@ class Station:
         self._unstarted = _QUEUED
         self._show()
 
-    def start(self, feed: Feed) -> None:
-        """Begin, once the compiled code is loaded."""
+    def start(self, feed: Feed, timing: Scalars) -> None:
+        """Begin, once the compiled code is loaded. `timing` has the PVs that it follows, if any."""
         self._feed = feed
-        if record := self._calibrator.store.record:
-            self._use(record.calibration)
+        if self.config.follows:
+            self._follower = Follower(self.config, timing, self._health)
+        else:
+            self._use()
 
     @property
     def is_new(self) -> bool:
@@ -116,6 +125,8 @@ class Station:
     def poll(self, most: int = 8) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
         assert self._feed is not None
+        if self._follower:
+            self._follow(self._follower)
         for item in self._feed.poll(most):
             now_s = time.monotonic()
             if isinstance(item, Loss):
@@ -134,8 +145,10 @@ class Station:
         assert self._feed is not None
         self._health.period_s = self._feed.period_s
         patience_s = self._health.patience_s
-        self._calibrator.tick(now_s, patience_s)
-        self._recorder.tick(now_s, patience_s)
+        # The pulses of a calibration may be dropped for one lag, and then held for another.
+        late_s = 2 * self._follower.lag_s if self._follower else 0.0
+        self._calibrator.tick(now_s, patience_s + late_s)
+        self._recorder.tick(now_s, patience_s + late_s)
         self._limits.saver.tick(now_s)
         self._claimer.tick(now_s)
         self._show()
@@ -160,16 +173,55 @@ class Station:
     def _take(self, item: Pulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
-        self._recorder.add(item, self._analyzer.tracked if self._analyzer else None)
-        self.waveforms.latest = (pulse, item, self._analyzer)
-        if self._calibrator.gathering or self._analyzer is None:
+        if self._follower:
+            self._hold(self._follower, pulse, item)
+            return
+        analyzer = self._analyzer
+        self._recorder.add(item, analyzer.tracked if analyzer else None)
+        self.waveforms.latest = (pulse, item, analyzer)
+        diagnosis = analyzer.analyze(pulse) if analyzer else None
+        if diagnosis and diagnosis.status is not _OK:
+            self.waveforms.latest = (pulse, item, None)
+        self._judge(pulse, item, diagnosis, now_s)
+
+    def _follow(self, follower: Follower) -> None:
+        if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):
+            before, self.config = self._analyzer, follower.config
+            self.waveforms.sample_period_s = self.config.cavity.sample_period_s
+            self._calibrator.retime(self.config)
+            self._use(before.tracked if before and follower.undisturbed else None)
+        self._release(follower)
+
+    def _hold(self, follower: Follower, pulse: ComplexArray, item: Pulse) -> None:
+        self.waveforms.latest = (pulse, item, None)
+        if not follower.is_settled(item):
+            return
+        analyzer = self._analyzer
+        beam = analyzer.tracked if analyzer else None
+        diagnosis = analyzer.analyze(pulse) if analyzer else None
+        if diagnosis and diagnosis.status is _OK:
+            self.waveforms.latest = (pulse, item, analyzer)
+            diagnosis = noted(diagnosis, self._calibrator.carry_note)
+        follower.hold(Analysed(pulse, item, self.config.cavity, analyzer, beam, diagnosis))
+        self._release(follower)
+
+    def _release(self, follower: Follower) -> None:
+        for it in follower.release(self._faults, calibrating=self._calibrator.gathering):
+            self._record_for(it.cavity, it.analyzer)
+            self._recorder.add(it.item, it.beam)
+            self._judge(it.pulse, it.item, it.diagnosis, time.monotonic())
+
+    def _judge(
+        self, pulse: ComplexArray, item: Pulse, diagnosis: Diagnosis | None, now_s: float
+    ) -> None:
+        """There is no `diagnosis` without a calibration."""
+        if self._calibrator.gathering or diagnosis is None:
             flaw = screen(self.config.cavity, pulse)
             if self._calibrator.gathering:
                 self._calibrator.offer(pulse, item.time_ns, flaw, now_s)
-            if self._analyzer is None:
+            if diagnosis is None:
                 self._count_uncalibrated(flaw, now_s)
                 return
-        diagnosis = self._analyzer.analyze(pulse)
         if diagnosis.status is _OK:
             self.values.add(diagnosis, item)
             change = self._faults.update(diagnosis)
@@ -179,7 +231,6 @@ class Station:
             elif self._every_pulse:
                 self.values.post()
         else:
-            self.waveforms.latest = (pulse, item, None)
             self._set_aside(diagnosis, now_s)
         if (latency_s := time.monotonic() - item.received_s) > self._counters.latency_s:
             self._counters.latency_s = latency_s
@@ -217,7 +268,11 @@ class Station:
     def _show(self, time_ns: int | None = None) -> None:
         condition, before = self._unstarted, self._condition
         if self._feed:
-            condition = self._health.condition(time.monotonic(), self._feed.disconnected)
+            now_s, absent = time.monotonic(), self._feed.disconnected
+            if self._follower:
+                condition = self._follower.condition(now_s, absent)
+            else:
+                condition = self._health.condition(now_s, absent)
         problem, busy = self._limits.problem or self._claimer.problem, self._calibrator.busy
         self._condition = now = self._display.show(
             condition, problem, calibrating=busy, time_ns=time_ns
@@ -226,11 +281,24 @@ class Station:
         if now.state is not before.state:
             _log.info("%s: %s%s", self.config.name, now.state, now.reason and f": {now.reason}")
 
-    def _use(self, calibration: Calibration) -> None:
+    def _use(self, beam: TrackedPhase | None = None) -> None:
+        """Take up the calibration in force, and what is known of the beam's phase."""
+        if self._follower and not self._follower.ever_known:
+            return
         self.values.post()
-        self._recorder.forget()
-        self._analyzer = Analyzer(self.config.cavity, calibration, self._faults.limits)
-        self._limits.refer_to(calibration.half_bandwidth_hz)
+        self._analyzer = None
+        if calibration := self._calibrator.in_force:
+            known = replace(calibration, tracked=beam) if beam else calibration
+            self._analyzer = Analyzer(self.config.cavity, known, self._faults.limits)
+            self._limits.refer_to(calibration.half_bandwidth_hz)
+        if not self._follower:
+            self._record_for(self.config.cavity, self._analyzer)
+
+    def _record_for(self, cavity: Cavity, analyzer: Analyzer | None) -> None:
+        """All the pulses of a capture share one timing and one calibration."""
+        if (cavity, analyzer) != self._recorded:
+            self._recorder.forget()
+            self._recorded = (cavity, analyzer)
 
     def _follow_limits(self) -> None:
         if self._analyzer:
@@ -243,9 +311,9 @@ class Station:
         self._calibrator.start(reason if hopeless else "")
 
     def _capture(self, reason: str, label: str, *, rationed: bool = False) -> None:
-        name, cavity = self.config.name, self.config.cavity
-        calibration = self._analyzer.calibration if self._analyzer else None
-        info = CaptureInfo(name, cavity, calibration, self._faults.limits, reason)
+        cavity, analyzer = self._recorded
+        calibration = analyzer.calibration if analyzer else None
+        info = CaptureInfo(self.config.name, cavity, calibration, self._faults.limits, reason)
         self._recorder.trigger(info, label, rationed=rationed)
 
     def _explain(self, error: Exception) -> str:

@@ -27,7 +27,7 @@ class Waveforms:
     def __init__(self, cavity: Cavity, records: Records) -> None:
         # The pulse, its arrival, and the analyzer that diagnosed it, if one did.
         self.latest: tuple[ComplexArray, Pulse, Analyzer | None] | None = None
-        self._cavity = cavity
+        self.sample_period_s = cavity.sample_period_s
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
         self._posted: set[str] = set()
@@ -80,7 +80,7 @@ class Waveforms:
                 self._traces = analyzer.again(pulse).traces
             return getattr(self._traces, pv.value, None)
         if pv.suffix == "WF:TIME":
-            return np.arange(pulse.shape[1]) * (1e6 * self._cavity.sample_period_s)
+            return np.arange(pulse.shape[1]) * (1e6 * self.sample_period_s)
         _, channel, part = pv.suffix.split(":")
         row = CHANNELS.index(channel.lower())
         if row >= len(pulse):

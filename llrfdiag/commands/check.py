@@ -50,6 +50,7 @@ def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration
         return calibrations.load_named_calibration(cavity.calibration, cavity).calibration
     path = calibrations.stored_calibration_path(state_dir, cavity.name)
     stored = calibrations.load_calibration(path)
+    stored = stored and stored.carried_to(cavity)
     if stored and (differences := stored.differences(cavity)):
         raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
     return stored.calibration if stored else None
@@ -61,8 +62,10 @@ def main(args: argparse.Namespace) -> int:
     config.require_inputs()
     print(f"{args.config} is valid.", flush=True)
     # Imported here so that a mistake in the file does not wait for numba.
+    from llrfdiag.ioc.inputs.live_timing import with_live_timing
     from llrfdiag.ioc.survey import listen, report
 
+    config = with_live_timing(config)
     _log.info("listening to the inputs")
     troubled = []
     for heard in listen(config.cavities.values(), args.duration):

@@ -132,7 +132,7 @@ def _configured(config: Config | None, name: str | None, source: object) -> Cavi
     if config is None:
         what = "the arrays are" if isinstance(source, Mapping) else f"{source} is"
         raise UserError(f"{what} not a capture.\n{_ONLY_A_CAPTURE}")
-    return config.select(name)
+    return config.select(name).for_recordings()
 
 
 @contextlib.contextmanager

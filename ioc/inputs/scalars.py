@@ -1,0 +1,91 @@
+"""PVs that hold one number, such as those that a cavity's timing follows."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from llrfdiag.ioc.inputs.link import Link, Update, unpack
+from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.receiver import Receiver
+from llrfdiag.ioc.inputs.search import Search
+
+__all__ = ["Readings", "ScalarReceiver", "Scalars"]
+
+# For each PV its value, or else why it has none, in words that follow its name.
+Readings = dict[str, float | str]
+
+_MOST_CHANGES = 64
+_SEARCH_S = 0.1
+
+
+def _reading(update: Update) -> float | str:
+    _, invalid, values = unpack(update)
+    if invalid:
+        return "is INVALID: its record has no value yet, or has lost it"
+    # Only an enum arrives so. Its number is the place of a state, and not what the state says.
+    if values.dtype == np.uint16:
+        return "is an enum; name a PV that holds the number itself"
+    if values.size != 1:
+        return f"holds {values.size} values in place of one"
+    return float(values[0]) if math.isfinite(values[0]) else f"is {values[0]}"
+
+
+class Scalars:
+    """Made by `ScalarReceiver.add_scalars`. It misses no change between two polls."""
+
+    def __init__(self, network: Network, names: Iterable[str]) -> None:
+        distinct = dict.fromkeys(names)
+        self.links = [Link(network, name, n, self._deliver) for n, name in enumerate(distinct)]
+        self._search, self._searched_s = Search(network, self.links), time.monotonic()
+        self._updates: deque[Update] = deque(maxlen=_MOST_CHANGES * len(self.links))
+        self.readings: Readings = dict.fromkeys(distinct, "has sent no value")
+
+    @property
+    def disconnected(self) -> list[str]:
+        """The PVs that are not connected."""
+        return [link.name for link in self.links if not link.connected]
+
+    def poll(self, now_s: float) -> list[Readings]:
+        """All the readings after each change since the last poll. Call it ten times a second."""
+        changes: list[Readings] = []
+        while self._updates:
+            update = self._updates.popleft()
+            self._note(self.links[update[0]].name, _reading(update), changes)
+        for link in self.links:
+            if not link.connected:
+                self._note(link.name, "is not connected", changes)
+        if now_s > self._searched_s + _SEARCH_S:
+            self._searched_s = now_s
+            self._search.step(now_s)
+        return changes
+
+    def _deliver(self, update: Update) -> None:
+        self._updates.append(update)
+
+    def _note(self, name: str, reading: float | str, changes: list[Readings]) -> None:
+        if reading != self.readings[name]:
+            self.readings = {**self.readings, name: reading}
+            changes.append(self.readings)
+
+
+class ScalarReceiver(Receiver):
+    """A receiver that also subscribes to scalars."""
+
+    _scalars: tuple[Scalars, ...] = ()
+
+    def __exit__(self, *exception: object) -> None:
+        for scalars in self._scalars:
+            for link in scalars.links:
+                link.close()
+        super().__exit__(*exception)
+
+    def add_scalars(self, names: Iterable[str]) -> Scalars:
+        """Subscribe to one cavity's scalars."""
+        scalars = Scalars(self._network, names)
+        self._scalars += (scalars,)
+        for link in scalars.links:
+            link.open()
+        return scalars
