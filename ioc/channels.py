@@ -68,7 +68,8 @@ def _root_of_power(name: str, power: NDArray[Any]) -> FloatArray:
                 f"{name} goes down to {lowest:.3g}, which a power cannot; "
                 "if it is in dBm or dB, name it as power_dbm"
             )
-    return np.sqrt(np.maximum(power, 0, out=power), out=power)
+    np.sqrt(np.maximum(power, 0, out=power), out=power)
+    return power
 
 
 def _amplitude(key: str, name: str, values: NDArray[Any]) -> NDArray[Any]:

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import functools
 import itertools
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -10,15 +12,18 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from llrfdiag.estimator.model import CHANNELS, ComplexArray
-from llrfdiag.ioc.channels import DecodeError, Decoder
+from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray
+from llrfdiag.ioc.channels import SPARE_SAMPLES, DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.captures import CaptureInfo, parse_capture_info
 from llrfdiag.ioc.files.readers.arrays import Array, ContentError, MemoryReader, Reader
 from llrfdiag.ioc.files.readers.opening import open_reader
+from llrfdiag.ioc.files.readers.times import TimeStep
 
 __all__ = ["PulseSource", "RecordedPulse", "Recording", "open_pulses", "read_capture_info"]
+
+_log = logging.getLogger(__name__)
 
 PulseSource = str | PathLike[str] | Mapping[str, ArrayLike]
 
@@ -90,6 +95,44 @@ class Recording:
             raise _lacking(reader, missing, "which inputs names")
         self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
         self._decode = Decoder(self._inputs)
+
+    @functools.cached_property
+    def _shape(self) -> tuple[int, int] | None:
+        with _blaming(self.label):
+            return self._reader.shape(self._inputs.sources[0])
+
+    @functools.cached_property
+    def time_step(self) -> TimeStep | None:
+        """What the file's own time column or variable shows, if it has one. Raises UserError."""
+        if (first := next(iter(self), None)) is None:
+            return None
+        samples = first.pulse.shape[1]
+        lengths = range(samples - SPARE_SAMPLES, samples + SPARE_SAMPLES + 1)
+        with _blaming(self.label):
+            return self._reader.time_step(self._shape and self._shape[0], lengths)
+
+    def check_against(self, cavity: Cavity) -> None:
+        """Raise UserError if the arrays' shape or the time column contradicts the settings."""
+        if self._shape and self._shape[1] <= cavity.windows.flattop < self._shape[0]:
+            rows, columns = self._shape
+            raise UserError(
+                f"{self.label}: {self._inputs.sources[0]} is read as {rows} pulses of {columns} "
+                f"samples, but timing_s needs {cavity.windows.off}. If it is [samples, cavities], "
+                f"give each channel under inputs the key column, from 0 to {columns - 1}. "
+                "If it is [samples, pulses], transpose it to [pulses, samples]"
+            )
+        found, period_s = self.time_step, cavity.sample_period_s
+        if found is None or found.agrees(period_s):
+            return
+        step = f"{found.step:.6g} {found.unit}" if found.unit else f"{found.step:.6g}"
+        text = (
+            f"{self.label}: {found.name!r} advances by {step} a sample, but the sample period is "
+            f"{period_s:.6g} s. Correct sample_period_s, or rename {found.name!r} if it is not "
+            "the samples' time"
+        )
+        if not found.may_count:
+            raise UserError(text)
+        _log.warning("%s. If it counts a clock's ticks, all is well", text)
 
     def _check_kinds(self, arrays: Sequence[Array]) -> None:
         channels = self._inputs.by_channel.items()

@@ -153,5 +153,6 @@ def open_job(
     cavity = _as_captured(config, name, capture) if capture else _configured(config, name, source)
     with open_pulses(source, cavity.inputs) as recording:
         if not capture:
+            recording.check_against(cavity.cavity)
             _check_against_settings(recording, cavity)
         yield Job(cavity, state_dir, recording)

@@ -96,6 +96,29 @@ def test_a_cavity_replaces_an_inherited_magnitude_or_phase_alone(own, expected):
     assert overlay({"amplitude": "A", "phase_deg": "P"}, own) == expected
 
 
+def test_lengths_may_differ_by_a_sample_or_two():
+    arrays = mixed_arrays()
+    arrays[1], arrays[4] = arrays[1][:5], np.r_[arrays[4], 9, 9]
+    assert_allclose(Decoder(MIXED)(arrays), PULSE[:3, :5], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"forward": {"complex": "F", "static": True}}, "only drive can be static"),
+        (
+            {"forward": {"power": "F", "amplitude": "A", "phase_rad": "P"}},
+            "has amplitude and power",
+        ),
+        ({"forward": {"complex": "F", "column": -1}}, "greater than or equal to 0"),
+        ({"forward": {"complex": "pickup"}}, "and so is pickup.complex"),
+    ],
+)
+def test_keys_that_do_not_go_together(keys, words):
+    with pytest.raises(ValueError, match=words):
+        Inputs(**{name: {"complex": name} for name in ROWS} | keys)
+
+
 def test_scale_and_conjugate():
     assert_array_equal(adjusted([1 + 2j, 3j], scale=-2, conjugate=True), [-2 + 4j, 6j])
 

@@ -1,5 +1,6 @@
 """What the readers share: finding a name, and stepping through [pulses, samples] variables."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.ioc.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
 from llrfdiag.ioc.config.inputs import column_of, is_static
+from llrfdiag.ioc.files.readers.times import TimeStep, is_time, unit_in
 
 __all__ = [
     "Array",
@@ -52,6 +54,12 @@ class Reader(Protocol):
 
     def integers(self, name: str) -> Iterator[int] | None:
         """A variable that has one number for each pulse, if it is there."""
+
+    def shape(self, name: str) -> tuple[int, int] | None:
+        """How many pulses a name holds and how many values each has, if that is known unread."""
+
+    def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
+        """The step of a time axis for that many pulses of about that length, if there is one."""
 
 
 class Variable(NamedTuple):
@@ -163,6 +171,25 @@ class ArrayReader:
                 hint = "; if one drive serves them all, name it under inputs with static: true"
                 raise ContentError(f"unequal numbers of pulses: {listed}{hint * (count == 1)}")
         return zip(*streams, strict=True)
+
+    def shape(self, name: str) -> tuple[int, int]:
+        variable = self._selected(name)
+        count = _pulse_count(name, variable)
+        return count, math.prod(variable.shape) // count
+
+    def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
+        for name in self.names():
+            own = name.replace(".", "/").rpartition("/")[2]
+            # What cannot be read as times is something else of that name.
+            with contextlib.suppress(ContentError):
+                if not is_time(own) or (variable := self._selected(name)).dtype.kind == "c":
+                    continue
+                rows, length = self.shape(name)
+                # One time for each pulse is no axis.
+                if length in samples and rows * length != pulses:
+                    times = next(variable.rows(rows))
+                    return TimeStep.of(name, unit_in(own), times.astype(np.float64))
+        return None
 
     def _selected(self, name: str) -> Variable:
         variable, column = self.variable(name), column_of(name)

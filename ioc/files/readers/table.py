@@ -1,5 +1,6 @@
 """Text tables: a row for each sample, and a `pulse` column if there are several pulses."""
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import TextIO
@@ -11,6 +12,7 @@ from llrfdiag.ioc.config.inputs import column_of, is_static
 from llrfdiag.ioc.files.readers.arrays import Array, ContentError, find_name
 from llrfdiag.ioc.files.readers.cells import NumberReader, is_number, split_cells, trimmed
 from llrfdiag.ioc.files.readers.layout import HEAD_LINES, find_layout, without_comment
+from llrfdiag.ioc.files.readers.times import TimeStep, is_time, unit_in
 
 __all__ = ["TableReader"]
 
@@ -46,6 +48,23 @@ class TableReader:
 
     def integers(self, name: str) -> None:
         """A table has nothing that is one number for each pulse."""
+
+    def shape(self, name: str) -> None:
+        """A table's pulses are only known as they are read."""
+
+    def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
+        headers = self._layout.headers
+        for index, name in (each for header in headers for each in enumerate(header)):
+            # Dates and the like are not read, and need not be.
+            with contextlib.suppress(ContentError):
+                if is_time(name):
+                    # The unit may have a row of its own.
+                    cells = [name, *(header[index] for header in headers if index < len(header))]
+                    unit = next(filter(None, map(unit_in, cells)), None)
+                    (times,) = next(self.pulses([str(index)]))
+                    if found := TimeStep.of(name, unit, times.real):
+                        return found
+        return None
 
     def _column(self, name: str) -> int | None:
         layout = self._layout
