@@ -10,7 +10,7 @@ from llrfdiag.hwsim.station import Station
 _TRACES = {
     "pickup": (PICKUP, "#009E73"),
     "forward": (FORWARD, "#0072B2"),
-    "reflected": (REFLECTED, "#D55E00"),
+    "reflected": (REFLECTED, "#CC79A7"),
 }
 _DETUNING_HZ = 60
 

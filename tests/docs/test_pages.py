@@ -1,0 +1,94 @@
+"""The tutorial runs as it is written, and the pages' links and numbers hold."""
+
+import re
+import time
+
+import numpy as np
+import pytest
+
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
+from llrfdiag.hwsim.processes import QUIET
+from llrfdiag.hwsim.station import Station
+from tests.docs.tutorial import shell, steps
+from tests.support import wait_for
+from tests.support.processes import ROOT
+
+_NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e-\d+)?")
+
+
+def shows(shown, output):
+    """Whether the page's lines come in the output, in order. `...` stands for any text.
+
+    Numbers are compared by the test, where they matter: their last digits follow the estimator.
+    """
+    lines = (" ".join(_NUMBER.sub("#", line).split()) for line in output.splitlines())
+    for line in shown.splitlines():
+        parts = (" ".join(part.split()) for part in _NUMBER.sub("#", line).split("..."))
+        pattern = re.compile(".*".join(map(re.escape, parts)))
+        if line != "..." and not any(map(pattern.fullmatch, lines)):
+            return False
+    return True
+
+
+def test_the_tutorial_runs_as_it_is_written(tmp_path):
+    outputs = []
+    with shell(tmp_path) as run:
+
+        def works(step):
+            status, output = run(step.commands)
+            outputs.append(output)
+            return status == 0 and shows(step.shown, output)
+
+        for step in steps():
+            if step.commands.startswith("caproto-get"):
+                # The page has its reader repeat these.
+                wait_for(lambda step=step: time.sleep(1) or works(step), 90, lambda: outputs[-1])
+            else:
+                assert works(step), step.commands + outputs[-1]
+        assert run("wait $IOC && wait $SIM\n")[0] == 0
+
+    def last(pattern):
+        return float(re.findall(pattern, "".join(outputs))[-1])
+
+    assert last(r"half-bandwidth is (\d+) Hz") == pytest.approx(25e3, rel=0.01)
+    # The drift passes 1 degree 30 pulses after it begins.
+    assert last(r"First at pulse (\d+)") == pytest.approx(230, abs=2)
+    assert last(r"(\d+) with a fault") == last(r"receiver_chain: (\d+) pulses")
+    assert last(r":FWD_DRIFT +\[(.*)\]") == pytest.approx(4, abs=0.1)
+    assert last(r":REC_DRIFT +\[(.*)\]") == pytest.approx(0, abs=0.1)
+    folder = tmp_path / "build" / "tutorial"
+    assert {path.name for path in folder.glob("*.png")} == {"pulse.png", "drift.png"}
+    assert list(folder.glob("state/CAV01/captures/*.h5"))
+
+
+def test_the_phases_move_as_signals_md_says():
+    def flattop(**fault):
+        station = Station(amplitudes=QUIET, noise=0)
+        station.operate(beam_share=0)
+        station.inject(**fault)
+        pulse, truth = station.next_pulse()
+        return np.array([*pulse[[PICKUP, DRIVE, FORWARD, REFLECTED]], truth.traces.field])[:, 800]
+
+    parts = ("forward", "receiver", "forward_monitor", "reflected_monitor")
+    keys = ("detuning_hz", *(f"{part}_drift_deg" for part in parts))
+    rows = re.findall(r"^\| The .* by .*", (ROOT / "docs" / "signals.md").read_text(), re.MULTILINE)
+    for key, row in zip(keys, rows, strict=True):
+        size, *moves = map(float, _NUMBER.findall(row))
+        turned = flattop(**{key: size}) / flattop()
+        assert np.angle(turned, deg=True) == pytest.approx(moves, abs=0.05)
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = []
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text()):
+            name, _, anchor = link.partition("#")
+            target = page.parent / name if name else page
+            if not target.exists() or (anchor and anchor not in _anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
+
+
+def _anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
