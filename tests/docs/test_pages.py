@@ -30,6 +30,8 @@ def shows(shown, output):
     return True
 
 
+# With room to compile, if it is run alone.
+@pytest.mark.timeout(400)
 def test_the_tutorial_runs_as_it_is_written(tmp_path):
     outputs = []
     with shell(tmp_path) as run:

@@ -32,7 +32,7 @@ def demo():
 
 @contextlib.contextmanager
 def one_station(folder):
-    """The demo's first cavity alone, which loses no pulses on a small machine beside Phoebus."""
+    """The demo's first cavity alone, which leaves a small machine more time for Phoebus."""
     source, port = ports = [free_port(), free_port()]
     options = ("--imperfect", "--noise", 1e-3, "--compare", "LLRF:")
     with (
