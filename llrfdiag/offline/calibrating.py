@@ -12,6 +12,7 @@ from llrfdiag.ioc.batch import Batch
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.calibrations import (
     CalibrationRecord,
+    followed_settings,
     load_calibration,
     load_named_calibration,
     save_calibration,
@@ -84,12 +85,16 @@ def _from_record(job: Job, record: CalibrationRecord, origin: str) -> Calibratio
     return _announced(record.calibration, f"{origin}, made {made:%Y-%m-%d %H:%M:%S} UTC")
 
 
-def _check_fit(record: CalibrationRecord, job: Job, ignore: tuple[str, ...], origin: str) -> None:
-    if differences := record.differences(job.config, ignore):
+def _fitted(
+    record: CalibrationRecord, job: Job, ignore: tuple[str, ...], origin: str
+) -> CalibrationRecord:
+    """The record if it fits the settings, carried to their value of each time that follows a PV."""
+    if differences := record.differences(job.config, ignore + followed_settings(job.config)):
         raise UserError(
             f"{origin} was made for other settings: {'; '.join(differences)}. "
             "Make a new one with llrfdiag calibrate, and pass it as --calibration"
         )
+    return record.carried_to(job.config)
 
 
 def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Calibration | None:
@@ -98,7 +103,7 @@ def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Cali
     # Scale, conjugation and delay can be compared only if they say how these pulses were made.
     ignore = ("sources",) if config.inputs.sources and not capture else ("sources", "inputs")
     if isinstance(named, CalibrationRecord):
-        _check_fit(named, job, ignore, "the given calibration")
+        named = _fitted(named, job, ignore, "the given calibration")
         return _from_record(job, named, "the given calibration")
     if named is None and capture and capture.calibration:
         return _announced(capture.calibration, "the capture's own")
@@ -109,7 +114,7 @@ def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Cali
         return _announced(Calibration.identity(config.cavity), "identity, as configured")
     path = job.state_dir and stored_calibration_path(job.state_dir, config.name)
     if path and (stored := load_calibration(path)):
-        _check_fit(stored, job, ignore, f"the stored calibration {path}")
+        stored = _fitted(stored, job, ignore, f"the stored calibration {path}")
         return _from_record(job, stored, f"the IOC's stored one, {path}")
     try:
         return make_calibration(job).calibration

@@ -132,7 +132,7 @@ def _configured(config: Config | None, name: str | None, source: object) -> Cavi
     if config is None:
         what = "the arrays are" if isinstance(source, Mapping) else f"{source} is"
         raise UserError(f"{what} not a capture.\n{_ONLY_A_CAPTURE}")
-    return config.select(name).for_recordings()
+    return config.select(name)
 
 
 @contextlib.contextmanager
@@ -147,10 +147,14 @@ def open_job(
     if isinstance(source, ArchiveSpan):
         cavity = _configured(config, name, source.url)
         _log.info("reading %s", source)
-        yield Job(cavity, state_dir, ArchivedPulses(source, cavity))
+        archived = ArchivedPulses(source, cavity)
+        yield Job(archived.config, state_dir, archived)
         return
     capture = _capture_info(source, alone=config is None)
-    cavity = _as_captured(config, name, capture) if capture else _configured(config, name, source)
+    if capture:
+        cavity = _as_captured(config, name, capture)
+    else:
+        cavity = _configured(config, name, source).for_recordings()
     with open_pulses(source, cavity.inputs) as recording:
         if not capture:
             recording.check_against(cavity.cavity)

@@ -58,8 +58,10 @@ def _on_axis(trends: Trends, place: FloatArray) -> FloatArray:
 
 def _places(trends: Trends) -> _Places:
     first, last = (_on_axis(trends, each) for each in trends.places())
-    steps = first[1:] - last[:-1]
     longest = _LONGEST_STEP * np.median(np.diff(first))
+    # A bin that has a pause in it is drawn where it starts.
+    last = np.where(last - first > longest, first, last)
+    steps = first[1:] - last[:-1]
     resumed = np.flatnonzero(steps > longest) + 1
     return _Places(np.column_stack((first, last)), float(np.median(steps)) / 2, resumed)
 

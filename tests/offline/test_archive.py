@@ -18,8 +18,10 @@ from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.job import open_job
 from tests.offline.appliance import (
     INPUTS,
+    PERIOD_NS,
     START_NS,
     Appliance,
+    sample,
     text_of,
     waveforms,
 )
@@ -222,6 +224,59 @@ def test_the_examples_of_the_docs(appliance, command, site):
         line = re.sub(r'"10 min ago"', RANGE[1], re.sub(r"--plot \S+", "", line))
         line += " --to +1min" * ("--to" not in line)
         assert command(*re.sub(r"http\S+", appliance.url, line).split()[1:])[0]
+
+
+def test_a_static_command_holds_from_before_the_range(appliance, command, analyze, site, recorded):
+    # Feedback makes each simulated command differ, so one pulse stands for a station without it.
+    appliance.pvs.clear()
+    appliance.archive([waveforms(recorded[0])] * 4)
+    turned = recorded[0] * np.exp(np.radians(-5) * 1j)
+    for pv in ("RF:drive:I", "RF:drive:Q"):
+        appliance.pvs[pv] = [sample(START_NS - 10**15, waveforms(recorded[0])[pv])]
+    assert "static: true" in command("analyze", "live.yaml", appliance.url, *RANGE, status=2)[1]
+    (site / "static.yaml").write_text(CALIBRATED + INPUTS.replace('e:Q"', 'e:Q", static: true'))
+    for pv in ("RF:drive:I", "RF:drive:Q"):
+        appliance.pvs[pv].append(sample(START_NS + 2 * PERIOD_NS, waveforms(turned)[pv]))
+    rows, _ = analyze("static.yaml", appliance.url, *RANGE[:3], "+0.35s")
+    assert [row["forward_drift_deg"] for row in rows] == pytest.approx([0, 0, 5, 5], abs=0.5)
+    # Before its first value, and while the appliance had lost it, the command is not known.
+    lost = {"cnxlostepsecs": "1797739200", "cnxregainedepsecs": "1797739201"}
+    appliance.pvs["RF:drive:Q"][1]["fields"] = lost
+    for _ in range(2):
+        rows, messages = analyze("static.yaml", appliance.url, *RANGE[:3], "+0.35s")
+        assert tenths(rows) == [2, 3]
+        assert "Left out 2 pulses" in messages
+        del appliance.pvs["RF:drive:Q"][0]
+
+
+def test_a_followed_timing_is_read_from_the_archive(appliance, values, analyze, command, site):
+    appliance.archive(values, 8)
+    follow = "sample_period_s: {pv: 'RF:DT', scale: 1 us, lag_s: 0.16%s}"
+    for name, default in (("follow.yaml", ""), ("default.yaml", ", default: 1 us")):
+        (site / name).write_text(
+            CALIBRATED.replace("sample_period_s: 1e-6", follow % default) + INPUTS
+        )
+    assert "default: " in command("analyze", "follow.yaml", appliance.url, *RANGE, status=2)[1]
+    expected, messages = analyze("default.yaml", appliance.url, *RANGE)
+    assert "RF:DT is not archived" in messages
+    readings = ((-1000, 3), (-900, 1), (3, 1), (6, 2), (9, 1))
+    appliance.pvs["RF:DT"] = [sample(START_NS + at * PERIOD_NS, val) for at, val in readings]
+    rows, messages = analyze("follow.yaml", appliance.url, *RANGE)
+    assert tenths(rows) == [0, 1, 2, 3, 4, 11, 12, 13, 14, 15]
+    assert rows[:5] == expected[:5]
+    assert "Left out 6 pulses" in messages
+    assert "the timing from 2026-12-20T04:00:00.600Z" in messages
+
+
+def test_the_stored_calibration_is_carried_to_the_archived_timing(appliance, analyze, site):
+    (site / "state" / "CAV01").mkdir(parents=True)
+    (site / "c.json").rename(site / "state" / "CAV01" / "calibration.json")
+    follow = SITE.replace("flattop: 325e-6", "flattop: {pv: 'RF:TOP', scale: 1 us}")
+    (site / "follow.yaml").write_text(follow + INPUTS)
+    appliance.pvs["RF:TOP"] = [sample(START_NS - 10**12, 340)]
+    rows, messages = analyze("follow.yaml", appliance.url, *RANGE)
+    assert "the IOC's stored one" in messages
+    assert [row["faults"] for row in rows] == [[]] * 4 + [["receiver_chain"]] * 4
 
 
 def test_a_reply_that_breaks_off_is_resumed(appliance, from_file, analyze):

@@ -15,17 +15,20 @@ _EVERY_UPDATE = (
     "the appliance must keep every update of each waveform: MONITOR, with a sampling period no "
     "longer than the pulses'"
 )
-_REMEDIES = {Cause.INCOMPLETE: _EVERY_UPDATE, Cause.MISMATCH: f"check match; {_EVERY_UPDATE}"}
+_REMEDIES: dict[Cause | str, str] = {
+    Cause.INCOMPLETE: _EVERY_UPDATE,
+    Cause.MISMATCH: f"check match; {_EVERY_UPDATE}",
+}
 
 
 @dataclasses.dataclass
 class Lost:
     """How many pulses were lost to one cause, and the reason and rough time of the first.
 
-    The cause is None for waveforms that were matched, but do not make a pulse.
+    The cause is the matcher's, or a word for one that comes after the matching.
     """
 
-    cause: Cause | None
+    cause: Cause | str
     reason: str
     time_ns: int
     pulses: int
@@ -44,8 +47,8 @@ class Losses:
     """Counts one reading of a range. A range may be read twice, but nothing is said twice."""
 
     def __init__(self) -> None:
-        self.by_cause: dict[Cause | None, Lost] = {}
-        self._said: set[Cause | None] = set()
+        self.by_cause: dict[Cause | str, Lost] = {}
+        self._said: set[Cause | str] = set()
         self._outages: set[tuple[int, int]] = set()
 
     @property

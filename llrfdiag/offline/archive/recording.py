@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.ioc.config.inputs import column_of, is_static
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.pulses import RecordedPulse
 from llrfdiag.ioc.inputs.events import Loss, Matching, Pulse
@@ -21,6 +22,7 @@ from llrfdiag.offline.archive.losses import Losses, Lost
 from llrfdiag.offline.archive.padding import seems_padded, unpadded
 from llrfdiag.offline.archive.retrieval import Sample, samples
 from llrfdiag.offline.archive.span import ArchiveSpan
+from llrfdiag.offline.archive.timing import TimingWatch, timed_at_start
 from llrfdiag.offline.times import iso
 
 __all__ = ["ArchivedPulses"]
@@ -44,7 +46,7 @@ def _check_inputs(config: CavityConfig) -> None:
     if not config.inputs.sources:
         raise UserError(f"cavity {config.name} has no inputs, so there are no PVs to ask for")
     for row, channel in config.inputs.by_channel.items():
-        if channel.complex:
+        if channel.complex or any(column_of(name) is not None for name in channel.sources):
             raise UserError(
                 f"cavity {config.name}: inputs.{row}.{'complex' if channel.complex else 'column'} "
                 "is for a variable in a file, but an appliance needs the names of PVs"
@@ -54,7 +56,7 @@ def _check_inputs(config: CavityConfig) -> None:
 class ArchivedPulses:
     """It can be gone through more than once, and asks the appliance anew each time.
 
-    `losses` accounts for the latest time through.
+    `losses` accounts for the latest time through. `config` has the timing of the range's start.
     """
 
     capture = None
@@ -64,7 +66,9 @@ class ArchivedPulses:
         self.span = span
         self.label = str(span)
         self.losses = Losses()
-        self._config = config
+        timed = timed_at_start(span, config)
+        self.config = timed or config.for_recordings()
+        self._followed = config if timed else None
         self._matching = Matching.of(config.match)
         self._decode = Decoder(config.inputs)
         self._padding_checked = False
@@ -75,10 +79,15 @@ class ArchivedPulses:
     def __iter__(self) -> Iterator[RecordedPulse]:
         self.losses.by_cause.clear()
         found = False
+        watch = self._followed and TimingWatch(self.span, self._followed, self.config)
         for event, time_ns in self._matched():
             if isinstance(event, Loss):
                 self.losses.add(event, time_ns)
-            elif event.time_ns <= self.span.end_ns and (recorded := self._decoded(event)):
+            elif event.time_ns > self.span.end_ns:
+                continue
+            elif watch and (why := watch.objection(event.time_ns)):
+                self.losses.count(Lost("timing", why, event.time_ns, 1))
+            elif recorded := self._decoded(event):
                 found = True
                 yield recorded
         if not found:
@@ -89,23 +98,23 @@ class ArchivedPulses:
     def _decoded(self, pulse: Pulse) -> RecordedPulse | None:
         if not self._padding_checked:
             self._padding_checked = True
-            if seems_padded(self._config, pulse.arrays[0]):
+            if seems_padded(self.config, pulse.arrays[0]):
                 _log.warning(
                     "%s ends in more zeros than its command explains. If it is shorter than its "
                     "NELM, the appliance has padded it and the channels are cut at the wrong "
                     "places: make NELM its length, or pack drive first",
-                    self._config.inputs.packed,
+                    self.config.inputs.packed,
                 )
         try:
-            arrays = unpadded(self._config.inputs, pulse.arrays)
+            arrays = unpadded(self.config.inputs, pulse.arrays)
             return RecordedPulse(self._decode(arrays), pulse.time_ns)
         except DecodeError as error:
-            self.losses.count(Lost(None, str(error), pulse.time_ns, 1))
+            self.losses.count(Lost("decoding", str(error), pulse.time_ns, 1))
             return None
 
     def _updates(self, source: int, pv: str) -> Iterator[_Update]:
         """One PV's samples. Raises UserError if it has none for the range."""
-        pulsed, latest_ns = True, None
+        pulsed, latest_ns = not is_static(pv), None
         stream = samples(self.span.url, pv, self.span.start_ns, self._until_ns)
         with contextlib.closing(stream):
             for sample in stream:
@@ -123,7 +132,7 @@ class ArchivedPulses:
             raise UserError(f"{self.label}: nothing of {pv} is archived up to the range's end")
         if pulsed and latest_ns < self.span.start_ns:
             remedy = ""
-            if (drive := self._config.inputs.drive) and pv in drive.sources:
+            if (drive := self.config.inputs.drive) and pv in drive.sources:
                 remedy = ". If it is posted only when it changes, give drive static: true"
             raise UserError(
                 f"{self.label}: {pv} has no sample in the range; "
@@ -132,8 +141,8 @@ class ArchivedPulses:
 
     def _matched(self) -> Iterator[tuple[Pulse | Loss, int]]:
         """Each pulse or loss, with the time that the reading has reached."""
-        sources, (_, start_ns, end_ns) = self._config.inputs.sources, self.span
-        matcher = Matcher(sources, self._matching, self._config.repetition_hz)
+        sources, (_, start_ns, end_ns) = self.config.inputs.sources, self.span
+        matcher = Matcher(sources, self._matching, self.config.repetition_hz)
         waiting = matcher.groups.open
         reached_ns = start_ns
         for update in heapq.merge(*(self._updates(*each) for each in enumerate(sources))):
@@ -151,8 +160,9 @@ class ArchivedPulses:
     def _offer(self, matcher: Matcher, update: _Update) -> None:
         time_ns, pulsed, source, sample = update
         arrived_s = (time_ns - self.span.start_ns) * 1e-9
-        assert sample is not None
-        if pulsed and time_ns < self.span.start_ns:
+        if sample is None:
+            matcher.static.forget(source)
+        elif pulsed and time_ns < self.span.start_ns:
             # Like the value that a PV holds as it connects, it is of a pulse that is over.
             matcher.connect(source, time_ns, arrived_s)
         else:

@@ -31,7 +31,7 @@ from llrfdiag.ioc.bounds import MAX_SAMPLES
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.offline.times import dated, iso
 
-__all__ = ["Sample", "samples"]
+__all__ = ["NotArchived", "Sample", "samples"]
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +55,12 @@ class Sample(NamedTuple):
     values: FloatArray
     invalid: bool = False
     outage_ns: tuple[int, int] | None = None
+
+
+class NotArchived(UserError):
+    """The appliance does not know a PV."""
+
+    pv: str
 
 
 class _BrokeOff(Exception):
@@ -82,10 +88,12 @@ def _request(base: str, pv: str, start_ns: int, end_ns: int) -> HTTPResponse:
         _get(base, _PING_PV).close()
     except FAILURES as error:
         raise RETRIEVAL.explain(base, error) from None
-    raise UserError(
+    absent = NotArchived(
         f"{base} does not archive {pv}. Check its name under inputs. "
         "llrfdiag archive submits only the results, so the waveforms must be added to the appliance"
     )
+    absent.pv = pv
+    raise absent
 
 
 def _outage(fields: Any) -> tuple[int, int] | None:
@@ -113,7 +121,7 @@ def _sample(base: str, pv: str, line: bytes) -> Sample:
     except ValueError:
         values = np.array(None)
     if values.dtype.kind not in "iuf" or values.ndim > 1:
-        raise UserError(f"{base}: {pv} does not hold numbers; check its name under inputs")
+        raise UserError(f"{base}: {pv} does not hold numbers; check its name in the configuration")
     return Sample(time_ns, values.astype(np.float64), invalid, _outage(item.get("fields")))
 
 
