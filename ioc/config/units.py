@@ -43,6 +43,8 @@ class Kind(NamedTuple):
     def convert(self, number: str, unit: str) -> float:
         """The value in the keys' own unit. Raises ValueError for a unit of another kind."""
         spelling, given = _spelling(unit), f"{number} {unit}"
+        if "\N{REPLACEMENT CHARACTER}" in unit:
+            raise ValueError("its unit is not in UTF-8; save the file so, or write us or deg")
         if spelling not in self.sizes:
             other = next((kind.name for kind in _KINDS if spelling in kind.sizes), "")
             found = f"{given!r} is {other}" if other else f"{unit!r} is not a unit of that"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.record import Calibration
@@ -98,6 +99,15 @@ class CalibrationRecord:
             for key in {**then, **now}
             if not key.startswith(_MEASURED + ignore) and not _same(then.get(key), now.get(key))
         ]
+
+    def without_mended_warning(self, config: CavityConfig) -> Self:
+        """Without its warning about half_bandwidth_hz, once the configuration has heeded that."""
+        made = self.calibration
+        ratio = made.half_bandwidth_hz / config.cavity.half_bandwidth_hz
+        if abs(math.log(ratio)) > tuning.SAME_LOSS:
+            return self
+        kept = tuple(it for it in made.warnings if "times the configured one" not in it)
+        return replace(self, calibration=replace(made, warnings=kept))
 
     def carried_to(self, config: CavityConfig) -> Self:
         """As it holds for the present value of each setting that follows a PV. Raises UserError."""
@@ -195,4 +205,5 @@ def load_named_calibration(
         raise UserError(f"{path}: there is no such calibration file")
     if differences := record.differences(config, ignore + followed_settings(config)):
         raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
+    record = record.without_mended_warning(config)
     return record.carried_to(config) if carry else record

@@ -78,16 +78,17 @@ class CalibrationStore:
                 self._other_settings = True
                 self.unusable = f"{self._path} is for other settings: {'; '.join(differences)}"
             elif stored:
-                self.record = self._with_identity_renewed(stored)
+                self.record = self._renewed(stored)
         if self.unusable:
             _log.error(
                 "%s: the stored calibration is not used: %s", self._config.name, self.unusable
             )
 
-    def _with_identity_renewed(self, stored: CalibrationRecord) -> CalibrationRecord:
-        """The identity measures nothing, so it follows the configured bandwidth and coupling."""
-        previous = stored.previous and self._with_identity_renewed(stored.previous)
-        return replace(stored if stored.time_s else self.record or stored, previous=previous)
+    def _renewed(self, stored: CalibrationRecord) -> CalibrationRecord:
+        """For the bandwidth and coupling that are configured now, which the identity takes up."""
+        previous = stored.previous and self._renewed(stored.previous)
+        record = stored if stored.time_s else self.record or stored
+        return replace(record.without_mended_warning(self._config), previous=previous)
 
     def _replace(self, record: CalibrationRecord) -> None:
         previous = self.record and replace(self.record, previous=None)

@@ -8,15 +8,17 @@ healthy pulse looks like a quench. Either may change first, by up to the configu
   calibration is held for the lag, with all that follow it, and is dropped if the PV then changes.
 
 The analysis finds the end of RF in each pulse, and takes the beam gate only as a hint. A change
-of those alone costs no pulse.
+of those alone costs no pulse, so that arcs are seen while a pulse is being lengthened. Only the
+detuning, which is a mean over the flattop, is not judged within the lag of a large step.
 """
 
 import logging
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.carry import same_period, same_pulse, same_start
 from llrfdiag.estimator.calibration.record import TrackedPhase
 from llrfdiag.estimator.faults.limits import LOCATION_OF
@@ -24,7 +26,7 @@ from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.ioc.config import CavityConfig
-from llrfdiag.ioc.config.timing import GATE, PERIOD, times_of
+from llrfdiag.ioc.config.timing import GATE, times_of
 from llrfdiag.ioc.inputs import Pulse
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.judging.faults import Faults
@@ -36,7 +38,6 @@ __all__ = ["Analysed", "Follower", "noted"]
 _log = logging.getLogger(__name__)
 _CHANGING = "The timing is changing"
 _UNSURE = "Waiting to see whether the timing has changed"
-_START = (PERIOD, "rf_on", "flattop")
 # However slow the machine, a change may take this many periods to reach both PV and waveforms.
 _LAG_PERIODS = 1.5
 
@@ -53,9 +54,19 @@ class Analysed(NamedTuple):
     diagnosis: Diagnosis | None
 
 
+def _is_large_step(then: Cavity, now: Cavity) -> bool:
+    """Whether the flattop's length has changed by more than a soft end of RF takes."""
+    old, new = then.windows, now.windows
+    return abs(new.off - old.off) > tuning.TIMING_SLACK * (old.off - old.flattop)
+
+
+def _is_sound(diagnosis: Diagnosis | None) -> TypeGuard[Diagnosis]:
+    return diagnosis is not None and diagnosis.status is not Status.BAD_INPUT
+
+
 def _is_news(diagnosis: Diagnosis | None, faults: Faults) -> bool:
     """Whether a pulse could move an alarm, that of the input included."""
-    return diagnosis is None or diagnosis.status is Status.BAD_INPUT or faults.is_news(diagnosis)
+    return not _is_sound(diagnosis) or faults.is_news(diagnosis)
 
 
 def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
@@ -74,16 +85,17 @@ class Follower:
     def __init__(self, configured: CavityConfig, scalars: Scalars, health: Health) -> None:
         self.config = self._configured = configured
         self._scalars, self._health = scalars, health
-        follows = configured.follows
-        self._start_follows = any(key in follows for key in _START)
-        self._lag_s = max((it.lag_s for k, it in follows.items() if k not in GATE), default=0.0)
+        lags_s = [rule.lag_s for key, rule in configured.follows.items() if key not in GATE]
+        self._lag_s = max(lags_s, default=0.0)
         self._held: deque[Analysed] = deque()
-        self._polled_s = self._settled_s = -math.inf
+        self._polled_s = self._settled_s = self._length_settled_s = -math.inf
         self.ever_known = False
         # Why the timing is not known, and since when.
         self._problem, self._problem_s = "the timing PVs have sent no value", -math.inf
         # Since when no pulse has been judged though some arrive, and why.
         self._withheld_s, self._why_withheld = math.inf, ""
+        # Whether the last judged pulse was usable. One lost pulse is then no bad input.
+        self._was_sound = True
         self._shown = Condition(State.CALIBRATING, _CHANGING)
 
     @property
@@ -112,6 +124,8 @@ class Follower:
             alike = same_pulse if calibrating else same_start
             if self.ever_known and (self._problem or not alike(then, now)):
                 self._unsettle(now_s)
+            elif self.ever_known and _is_large_step(then, now):
+                self._length_settled_s = now_s + self.lag_s
             if not (self.ever_known and same_period(then, now) and then.windows == now.windows):
                 self.config = config
             self.ever_known, self._problem = True, ""
@@ -137,13 +151,17 @@ class Follower:
         while self._held:
             first = self._held[0]
             young = self._lag_s and self._polled_s < first.item.received_s + self.lag_s
-            if young and (
-                calibrating or (self._start_follows and _is_news(first.diagnosis, faults))
-            ):
+            if young and (calibrating or _is_news(first.diagnosis, faults)):
                 self._withhold(_UNSURE)
                 return
-            self._withheld_s = math.inf
+            self._withheld_s, self._was_sound = math.inf, _is_sound(first.diagnosis)
             yield self._held.popleft()
+
+    def to_judge(self, analysed: Analysed) -> Diagnosis | None:
+        """What the alarms may take of a released pulse's diagnosis."""
+        if analysed.diagnosis and analysed.item.received_s < self._length_settled_s:
+            return analysed.diagnosis._replace(detuning_hz=math.nan)
+        return analysed.diagnosis
 
     def condition(self, now_s: float, disconnected: list[str]) -> Condition:
         """As `Health.condition`, which by itself would take withheld pulses for none at all."""
@@ -157,7 +175,7 @@ class Follower:
             waiting = Condition(State.CALIBRATING, self._why_withheld)
             if now_s > self._withheld_s + self._health.patience_s:
                 condition = waiting
-            elif condition.state is State.STALE:
+            elif condition.state is State.STALE or (condition.input_level == 2 and self._was_sound):
                 condition = waiting if self._shown.input_level == 2 else self._shown
         self._shown = condition
         return condition

@@ -182,7 +182,7 @@ class Station:
         diagnosis = analyzer.analyze(pulse) if analyzer else None
         if diagnosis and diagnosis.status is not _OK:
             self.waveforms.latest = (pulse, item, None)
-        self._judge(pulse, item, diagnosis, now_s)
+        self._judge(pulse, item, diagnosis, diagnosis, now_s)
 
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):
@@ -209,12 +209,17 @@ class Station:
         for it in follower.release(self._faults, calibrating=self._calibrator.gathering):
             self._record_for(it.cavity, it.analyzer)
             self._recorder.add(it.item, it.beam)
-            self._judge(it.pulse, it.item, it.diagnosis, time.monotonic())
+            self._judge(it.pulse, it.item, it.diagnosis, follower.to_judge(it), time.monotonic())
 
     def _judge(
-        self, pulse: ComplexArray, item: Pulse, diagnosis: Diagnosis | None, now_s: float
+        self,
+        pulse: ComplexArray,
+        item: Pulse,
+        diagnosis: Diagnosis | None,
+        judged: Diagnosis | None,
+        now_s: float,
     ) -> None:
-        """There is no `diagnosis` without a calibration."""
+        """`judged` is what the alarms take of `diagnosis`. Without a calibration both are None."""
         if self._calibrator.gathering or diagnosis is None:
             flaw = screen(self.config.cavity, pulse)
             if self._calibrator.gathering:
@@ -224,7 +229,7 @@ class Station:
                 return
         if diagnosis.status is _OK:
             self.values.add(diagnosis, item)
-            change = self._faults.update(diagnosis)
+            change = self._faults.update(judged or diagnosis)
             self._health.good(now_s)
             if change:
                 self._announce(change, diagnosis, item.time_ns)

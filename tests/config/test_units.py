@@ -53,6 +53,7 @@ def test_a_unit_gives_the_very_same_configuration(tmp_path, right, plain, with_u
         ("1e-6\n", "1 MS\n", "m is milli and M is mega"),
         ("1e-6\n", "1 MHz\n", "expected a time in s, ms, us or ns, but '1 MHz' is a frequency"),
         ("1e-6\n", "1 MS/s\n", "'MS/s' is not a unit"),
+        ("1e-6\n", "1 \N{REPLACEMENT CHARACTER}s\n", "not in UTF-8"),
         ("1e-6\n", "0,4 us\n", "decimal point"),
         ("1e-6\n", "-1 us\n", "greater than 0"),
         ("805e6", "1e999999999 Hz", "finite"),

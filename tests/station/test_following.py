@@ -21,6 +21,8 @@ from tests.support.source import ServerThread
 PACKED, DECIMATION, LENGTH = (f"SIM:CAV01:{it}" for it in ("PACKED", "DECIMATION", "LENGTH"))
 FOLLOWING = {
     "coupling_beta": None,
+    # Far off, for the restart to mend.
+    "loaded_q": 2e4,
     "sample_period_s": {"pv": "SIM:{name}:DECIMATION", "scale": "1 us"},
     "timing_s": {
         "rf_on": 0,
@@ -104,6 +106,9 @@ def test_a_change_raises_nothing_whichever_comes_first(rig):
     machine.set_length(625)
     machine.decimation = 2
     machine.play(IN_FLIGHT)
+    # One spoiled pulse meanwhile is no bad input.
+    machine.call(machine.records[PACKED].post_verbatim, np.ones(3), time.time_ns())
+    machine.play(IN_FLIGHT)
     machine.publish(LENGTH, 625)
     machine.publish(DECIMATION, 2)
     machine.play_until_judged(ioc)
@@ -133,6 +138,20 @@ def test_an_arc_is_latched_while_the_pulse_is_being_lengthened(rig):
         machine.play(2)
     machine.play_until(lambda: (ioc.get("FAULT:FIRST"), ioc.get("FAULT")) == ("Loaded Q", "None"))
     ioc.put("FAULT:RESET", 1)
+
+
+def test_a_detuning_is_not_judged_over_the_wrong_flattop_but_is_soon_after(rig):
+    machine, ioc, *_ = rig
+    machine.play_until_judged(ioc)
+    machine.station.inject(detuning_hz=4e3)
+    machine.play(IN_FLIGHT)
+    machine.set_length(400)
+    machine.publish(LENGTH, 400)
+    machine.play_until_judged(ioc)
+    assert ioc.get("FAULT:FIRST") == "None"
+    machine.station.inject(detuning_hz=4e3)
+    machine.play_until(lambda: ioc.get("FAULT") == "Cavity detuning")
+    machine.set_length(400)
 
 
 def test_a_standing_fault_survives_and_its_capture_replays(rig, capsys):
@@ -168,12 +187,15 @@ def test_a_standing_fault_survives_and_its_capture_replays(rig, capsys):
 
 
 def test_check_and_a_restart_under_other_timing_keep_the_zero(rig):
-    machine, _, config, process = rig
+    machine, ioc, config, process = rig
     machine.drift_deg = 2
     machine.set_length(625)
     machine.publish(LENGTH, 625)
     set_decimation(machine, 2)
+    assert "times the configured one" in ioc.get("CAL:TEXT")
     assert process.stop() == 0
+    mended = FOLLOWING | {"loaded_q": 1.61e4, "coupling_beta": 1.3}
+    write_config(config.parent, defaults=mended)
     with llrfdiag("check", config, sources=[machine.port]) as check:
         wait_for(lambda: machine.play() or not check.alive, 150)
         assert "No problem found" in check.stdout
@@ -181,3 +203,4 @@ def test_check_and_a_restart_under_other_timing_keep_the_zero(rig):
         ioc.wait("STATE", "Stale", timeout=150)
         machine.play_until(lambda: ioc.get("FAULT") == "Receiver chain")
         assert ioc.get("REC_DRIFT") == pytest.approx(2, abs=0.05)
+        assert ioc.read("CAL:TEXT").severity == 0
