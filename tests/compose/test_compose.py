@@ -91,6 +91,9 @@ def test_the_ioc_restarts_alone_and_still_sees_the_drift(stack, client):
     wait_for(lambda: stack.inspect("ioc")["State"]["StartedAt"] != before)
     client.wait("LLRF:CAV03:FAULT", "Forward chain", timeout=90)
     assert client.get("LLRF:CAV03:FWD_DRIFT") == pytest.approx(2, abs=0.5)
+    # The simulator has found the IOC again too.
+    truths = client.monitor("SIM:CAV03:MATCHED:FWD_DRIFT:MEAN")
+    wait_for(lambda: len(truths) > 1 and truths[-1].severity == 0, 90)
     client.put("SIM:CAV03:FAULT:CLEAR", 1)
 
 
