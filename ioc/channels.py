@@ -135,8 +135,9 @@ class Decoder:
         self._order = None if order == sorted(order) else order
         self._drive = None if self._packed else inputs.drive
         self._static = bool(self._drive and self._drive.static)
-        # A command as long as the rest is only checked until one pulse shows it to be in step.
-        self._unproven = self._drive is not None
+        # A command as long as the rest is only checked until a pulse shows it to be in step, and
+        # again when the length changes, as it may with the decimation.
+        self._proven_samples = 0
         self._layouts: list[_Layout] = []
         self._values_per_sample = [2 * self._rows] if self._packed else []
         for form in (channel.form for channel in channels.values() if channel.form):
@@ -147,11 +148,15 @@ class Decoder:
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
         self.remark = ""
         counts = self._counts(arrays)
-        if self._static or counts.count(counts[0]) < len(counts):
-            return self._uneven(arrays, counts)
-        pulse = np.empty((self._rows, counts[0]), np.complex128)
+        samples = counts[0]
+        if self._static or counts.count(samples) < len(counts):
+            samples = min(counts)
+            if self._static or max(counts) - samples > SPARE_SAMPLES:
+                return self._with_table(arrays, counts)
+            arrays = self._cut(arrays, [samples] * len(counts))
+        pulse = np.empty((self._rows, samples), np.complex128)
         if self._packed:
-            blocks = arrays[0].reshape(self._rows, 2, counts[0])
+            blocks = arrays[0].reshape(self._rows, 2, samples)
             if self._order:
                 blocks = blocks[self._order]
             pulse.real, pulse.imag = blocks[:, 0], blocks[:, 1]
@@ -159,21 +164,24 @@ class Decoder:
             self._gather(pulse, self._layouts, arrays)
         if self._adjusted:
             _adjust(pulse, self._adjusted)
-        if self._unproven and has_rf(pulse):
-            why = other_period(pulse[DRIVE], pulse)
-            self._unproven = bool(why)
-            if why:
+        if self._drive and samples != self._proven_samples and has_rf(pulse):
+            if why := other_period(pulse[DRIVE], pulse):
                 pulse[DRIVE] = np.nan
                 self._note(why)
+            else:
+                self._proven_samples = samples
         return pulse
 
-    def _uneven(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> ComplexArray:
-        """The slower way, for arrays of several lengths and for a static command."""
+    def _cut(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> list[NDArray[Any]]:
+        each = zip(arrays, counts, self._values_per_sample, strict=True)
+        return [array[: count * step] for array, count, step in each]
+
+    def _with_table(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> ComplexArray:
+        """The slower way, for a command that is static or has a length of its own."""
         split = self._layouts[DRIVE].first if self._drive else len(counts)
         samples = self._shortest(counts, range(split))
         own = self._shortest(counts, range(split, len(counts))) if self._drive else samples
-        kept = [samples] * split + [own] * (len(counts) - split)
-        arrays = [a[: n * k] for a, n, k in zip(arrays, kept, self._values_per_sample, strict=True)]
+        arrays = self._cut(arrays, [samples] * split + [own] * (len(counts) - split))
         pulse = np.empty((self._rows, samples), np.complex128)
         self._gather(pulse, self._layouts[:DRIVE], arrays)
         _adjust(pulse, [(row, channel) for row, channel in self._adjusted if row < DRIVE])

@@ -23,6 +23,8 @@ _BLOCK, _CONTRAST = 16, 4.0
 # The share by which a command may miss the forward wave that it causes, through a compressing
 # amplifier and a leaking coupler, and how much less one reading must miss it than another.
 _MOST_MISS, _CLEARLY = 0.15, 0.5
+# Misses that differ by less say nothing, as for a pulse whose amplitude has no features.
+_LEAST_MISS = 0.005
 # What single precision leaves of a constant.
 _LEVEL = 1e-6
 
@@ -80,7 +82,7 @@ def _keeps_pace(command: FloatArray, forward: FloatArray, commanded: int, seen: 
     if commanded < seen:
         # If in doubt it is a short table, whose missing part is not guessed either.
         return not stretched < _CLEARLY * same
-    return same < min(_CLEARLY * stretched, _MOST_MISS)
+    return same < min(_CLEARLY * stretched, stretched - _LEAST_MISS, _MOST_MISS)
 
 
 def _other_period(

@@ -32,7 +32,7 @@ def paced(command, period, samples=None):
     return np.interp(at, np.arange(len(command)), command)
 
 
-@pytest.mark.parametrize("samples", [OFF, OFF + 20, 999, 1000, 1001, 4096])
+@pytest.mark.parametrize("samples", [OFF, OFF + 20, 997, 1000, 1001, 4096])
 @pytest.mark.parametrize("static", [False, True])
 def test_a_table_that_reaches_rf_off_is_the_whole_command(pulse, samples, static):
     command, remark = decoded(pulse, np.pad(pulse[3], (0, 4096))[:samples], static=static)

@@ -93,6 +93,7 @@ def timed(folder, header, times):
         ("time_s", SAMPLE * 0.4e-6, "s"),
         ("Time (\N{MICRO SIGN}s)", SAMPLE * 0.4 - 3, "us"),
         ("t [ns]", SAMPLE * 400, "ns"),
+        ("time_us", ["#VALUE!", *SAMPLE[1:] * 0.4], "us"),
         ("timeMs", SAMPLE * 0.4e-3, "ms"),
         ("time\n(us)", SAMPLE * 0.4, "us"),
         ("t/us", np.round(SAMPLE * 0.4), "us"),

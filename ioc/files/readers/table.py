@@ -55,16 +55,31 @@ class TableReader:
     def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
         headers = self._layout.headers
         for index, name in (each for header in headers for each in enumerate(header)):
-            # Dates and the like are not read, and need not be.
-            with contextlib.suppress(ContentError):
-                if is_time(name):
-                    # The unit may have a row of its own.
-                    cells = [name, *(header[index] for header in headers if index < len(header))]
-                    unit = next(filter(None, map(unit_in, cells)), None)
-                    (times,) = next(self.pulses([str(index)]))
-                    if found := TimeStep.of(name, unit, times.real):
-                        return found
+            if is_time(name):
+                # The unit may have a row of its own.
+                cells = [name, *(header[index] for header in headers if index < len(header))]
+                unit = next(filter(None, map(unit_in, cells)), None)
+                if found := TimeStep.of(name, unit, self._times(index)):
+                    return found
         return None
+
+    def _times(self, index: int) -> Array:
+        """A column's numbers in the first pulse; NaN for a date, or whatever else is no number."""
+        numbers, times = NumberReader(), []
+        for line, cells in itertools.islice(next(self._by_pulse()), MAX_SAMPLES):
+            times.append(np.nan)
+            with contextlib.suppress(ContentError):
+                times[-1] = numbers.read(cells[index], line, "").real
+        try:
+            numbers.check_unambiguous()
+        except ContentError:
+            times.clear()
+        return np.array(times)
+
+    def _by_pulse(self) -> Iterator[Iterator[tuple[int, list[str]]]]:
+        key = self._column(_PULSE_COLUMN)
+        groups = itertools.groupby(self._rows(), lambda row: key is not None and row[1][key])
+        return (rows for _, rows in groups)
 
     def _column(self, name: str) -> int | None:
         layout = self._layout
@@ -113,11 +128,10 @@ class TableReader:
                 "a text table takes no column key; name each column by its header or its number"
             )
         columns = [(name, index) for name in names if (index := self._column(name)) is not None]
-        key = self._column(_PULSE_COLUMN)
         numbers = NumberReader()
         static = [place for place, (name, _) in enumerate(columns) if is_static(name)]
         before: list[Array] = []
-        for _, rows in itertools.groupby(self._rows(), lambda r: key is not None and r[1][key]):
+        for rows in self._by_pulse():
             values = (
                 numbers.read(cells[index], line, name)
                 for line, cells in itertools.islice(rows, MAX_SAMPLES + 1)
