@@ -1,13 +1,10 @@
 """The list for the Archiver Appliance, and a client of its management interface."""
 
-import http.client
 import json
-import re
-import urllib.error
 import urllib.request
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
+from llrfdiag.ioc.appliance import FAILURES, MANAGEMENT
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 from llrfdiag.opi.site import Site
@@ -55,7 +52,7 @@ def archive_requests(site: Site) -> list[dict[str, str]]:
 
 def submit(url: str, requests: list[dict[str, str]]) -> list[Outcome]:
     """Submit each PV, which does nothing to one that the appliance has, and ask for its status."""
-    base = _management_url(url)
+    base = f"{MANAGEMENT.url(url)}/bpl"
     outcomes = []
     for start in range(0, len(requests), _BATCH):
         batch = requests[start : start + _BATCH]
@@ -67,21 +64,6 @@ def submit(url: str, requests: list[dict[str, str]]) -> list[Outcome]:
             for name in names
         ]
     return outcomes
-
-
-def _management_url(url: str) -> str:
-    try:
-        parts = urlsplit(url)
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        valid = False
-    if not valid:
-        raise UserError(f"{url!r} is not an appliance's URL, such as http://HOST:17665/mgmt")
-    if parts.username is not None:
-        raise UserError("a user name or password in the appliance's URL is not supported")
-    # People paste the host alone, the management URL, or a page from their browser.
-    path = re.sub(r"/mgmt(/.*)?$", "", parts.path.rstrip("/"))
-    return f"{parts.scheme}://{parts.netloc}{path}/mgmt/bpl"
 
 
 class _NoRedirect(urllib.request.HTTPRedirectHandler):
@@ -98,27 +80,11 @@ def _post(url: str, body: object) -> dict[str, str]:
     try:
         with urllib.request.build_opener(_NoRedirect).open(request, timeout=_TIMEOUT_S) as reply:
             text = reply.read(_MAX_REPLY_BYTES)
-    except urllib.error.HTTPError as error:
-        with error:
-            raise UserError(f"the appliance refused {url}: {_refusal(error)}") from None
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        reason = error.reason if isinstance(error, urllib.error.URLError) else error
-        raise UserError(f"cannot reach the appliance at {url}: {reason}") from None
+    except FAILURES as error:
+        raise MANAGEMENT.explain(url, error) from None
     try:
         return {item["pvName"]: str(item["status"]) for item in json.loads(text) if item}
     except (ValueError, TypeError, KeyError, RecursionError):
         raise UserError(
             f"{url} did not answer with a list of PVs and their status, but with {text[:80]!r}"
         ) from None
-
-
-def _refusal(error: urllib.error.HTTPError) -> str:
-    if 300 <= error.code < 400:
-        hint = f"it redirects to {error.headers.get('Location')!r}"
-    elif error.code in (401, 403):
-        hint = "it wants a login, or does not take changes from this host"
-    elif error.code == 404:
-        hint = "give the URL of the management application, usually on port 17665"
-    else:
-        hint = "it may still be starting; its log has the cause"
-    return f"HTTP {error.code}; {hint}"
