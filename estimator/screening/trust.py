@@ -17,6 +17,10 @@ from llrfdiag.estimator.waves import Span, Waves
 __all__ = ["Doubts", "Trust"]
 
 _MIXED = "waveforms from different pulses, or a distorted channel"
+# Two misfits are alike within this factor, which healthy pulses keep to.
+_ALIKE = 2
+# A sound pulse undoes so many doubted ones, so that frequent mix-ups are still refused.
+_FORGIVEN = 3
 
 
 class Doubts(NamedTuple):
@@ -42,8 +46,7 @@ class Trust:
         self.limits = limits
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
-        # Rises with each misfit that shows no sign of a mix-up, and falls three times as fast
-        # with any other pulse. That finds a persistent misfit whose size varies.
+        # Rises with each doubted pulse. That finds a persistent misfit whose size varies.
         self._doubted = 0
 
     def judge(
@@ -58,15 +61,14 @@ class Trust:
         """Take the next pulse's fits."""
         both = (coupler.misfit + chain.misfit) / 2
         misfit = math.sqrt(both if both == both else coupler.misfit)
-        # Two misfits are alike within a factor of two.
-        if misfit > 2 * self._last or 2 * misfit < self._last:
+        if misfit > _ALIKE * self._last or _ALIKE * misfit < self._last:
             self._run, self._broken = 0, True
         self._last, self._run = misfit, self._run + 1
         forward, receiver, forward_monitor, reflected_monitor = parts.phases
         moved = abs(forward) > tuning.CHAIN_WANDER or abs(receiver) > tuning.CHAIN_WANDER
-        doubted, self._doubted = self._doubted, max(0, self._doubted - 3)
+        doubted, self._doubted = self._doubted, max(0, self._doubted - _FORGIVEN)
         # A late waveform that neither misfits nor moves anything has done no harm.
-        if misfit < 2 and not (moved or coupler.excess or coupler.apart):
+        if misfit < _ALIKE and not (moved or coupler.excess or coupler.apart):
             return Doubts(misfit)
 
         signs = self._same_pulse.read(waves, span, chain, coupler.noise)
@@ -86,8 +88,7 @@ class Trust:
 
         if measured or command:
             why = f"{measured or command}: {_MIXED}"
-            if not (forward_silent or reflected_silent):
-                self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
+            self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
             if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
                 return Doubts(misfit, refusal=why)

@@ -80,6 +80,7 @@ def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
     pulses = [bench.station.next_pulse() for _ in range(101)]
     refused = 0
     for (pulse, truth), (other, _) in itertools.pairwise(pulses):
+        bench.analyzer.analyze(bench.station.next_pulse()[0])
         pulse[channel] = other[channel]
         diagnosis = bench.analyzer.analyze(pulse)
         refused += diagnosis.status is Status.BAD_INPUT
@@ -90,6 +91,15 @@ def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
     # Beam differs between half of the neighbours, and those must all be noticed. But feedback
     # holds the pickup, so that two of them differ in little but noise.
     assert refused > 40 or channel == PICKUP
+
+
+@pytest.mark.parametrize("stale", ["repeats", "one pulse late"])
+def test_a_command_that_stays_stale_hides_no_fault_and_fakes_none(bench, stale):
+    bench.station.inject(detuning_hz=8e3)
+    pulses = np.array([bench.station.next_pulse()[0] for _ in range(61)])
+    pulses[1:, DRIVE] = pulses[0, DRIVE] if stale == "repeats" else pulses[:-1, DRIVE].copy()
+    found = [faults(bench.analyzer.analyze(pulse), bench.limits) for pulse in pulses[1:]]
+    assert found[20:] == 40 * [["detuning"]]
 
 
 @pytest.mark.parametrize("channel", range(4), ids=CHANNELS)
@@ -125,7 +135,7 @@ def test_the_zeros_of_a_delayed_channel_are_no_data(bench, channel, padding):
         pulse[channel, 20:][padding] = 0
         return pulse[:, 20:], truth
 
-    analyzer = Analyzer(cavity, calibrate(cavity, [padded()[0] for _ in range(32)]))
+    analyzer = Analyzer(cavity, calibrate(cavity, [padded()[0] for _ in range(64)]))
     bench.station.inject(detuning_hz=2e3)
     for pulse, truth in (padded() for _ in range(10)):
         diagnosis = analyzer.analyze(pulse, traces=True)
