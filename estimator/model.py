@@ -26,7 +26,7 @@ FloatArray = NDArray[np.float64]
 
 CHANNELS = ("pickup", "forward", "reflected", "drive")
 PICKUP, FORWARD, REFLECTED, DRIVE = range(4)
-# Where a calibration starts without coupling_beta. It is right for a superconducting cavity, whose
+# Where a calibration starts. It is right for a superconducting cavity, whose
 # fit depends a little on its start. That of a copper cavity ends alike from anywhere.
 _USUAL_KAPPA = 2.0
 

@@ -147,7 +147,7 @@ class Analyzer:
         if len(raw) > DRIVE and self._chain:
             return self._chain.fit(raw[DRIVE], waves, span, coupler)
         if len(raw) > DRIVE and self.cavity.open_loop_s is None:
-            return unknown_chain("the calibration was made without the drive waveform")
+            return unknown_chain("the calibration had no drive waveform that it could use")
         return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
 
 

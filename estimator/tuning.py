@@ -1,7 +1,8 @@
-"""Every number in the estimator that is a choice, with its reason.
+"""The thresholds and priors that the estimator's stages share, each with its reason.
 
-Anything that differs from station to station is not here: calibration learns it, as the
-`NoiseModel`. tests/estimator/test_tuning.py takes each number away and shows what then goes wrong.
+A number that serves one heuristic alone stands beside it. Anything that differs from station to
+station is not here either: calibration learns it, as the `NoiseModel`.
+tests/estimator/test_tuning.py takes each number away and shows what then goes wrong.
 Compiled functions get these as arguments, since numba would freeze a global into its cache.
 """
 
@@ -56,6 +57,8 @@ COMPRESSION = 0.2
 # Each further term of the amplifier's curve, in powers of the drive power, is about this share of
 # the one before. Klystron and solid-state curves fall off at least as fast.
 COMPRESSION_FALLOFF = 0.25
+# The curve is learned from differences in drive power of at least this share, as an rms.
+POWER_STEP = 0.04
 # The amplifier's curve is followed up to this multiple of the highest power that was seen. A
 # polynomial runs wild beyond that, so only its first term goes on, as a soft saturation.
 EXTRAPOLATION = 2.0
@@ -63,6 +66,8 @@ EXTRAPOLATION = 2.0
 UNKNOWN_BEAM_PHASE = math.radians(45)
 # How far the beam's phase may move from one pulse to the next without a jump, in radians.
 BEAM_PHASE_WANDER = math.radians(0.02)
+# How far it may scatter from pulse to pulse in a calibration, in radians.
+BEAM_PHASE_JITTER = math.radians(1.0)
 # A load below this share of the field is no beam, however clean the signals: the cavity's own
 # disturbances reach that size.
 SMALLEST_BEAM = 0.003

@@ -3,8 +3,8 @@
 right  Of the healthy pulses, at most 1 % are refused, 1 % blame falsely and 5 % lack detuning or a
        drift. At least 95 % of each fault's pulses name it and nothing false. The rms errors are
        within 3 % of the half-bandwidth and 0.3 degrees.
-wrong  Over 1 % of the healthy pulses blame falsely, or a value errs past its bar with under 95 % of
-       its errors inside three sigmas.
+wrong  Over 1 % of the healthy pulses, or of all, blame falsely; or a value errs past its bar
+       with under 95 % of its errors inside three sigmas.
 short  Anything else: llrfdiag falls short, and does not mislead. So is a refused calibration.
 
 Blame is false if the part's true value is under 0.7 of its limit. Errors are those of all test
@@ -173,7 +173,8 @@ def _score(results: Sequence[llrfdiag.Result], trial: Trial) -> Score:
     def errors(name: str) -> FloatArray:
         return _column(results, name) - _column(truths, name)
 
-    accuracy, misleads = {}, false_blame > 0.01
+    blaming = sum(bool(each.false) for pulses in judged.values() for each in pulses)
+    accuracy, misleads = {}, false_blame > 0.01 or blaming > 0.01 * len(results)
     for name, sigma in SIGMAS.items():
         found = accuracy[name] = _accuracy(errors(name), _column(results, sigma))
         bar = _BAR_HALF_BANDWIDTHS * hz if name == "detuning_hz" else _BAR_DEG

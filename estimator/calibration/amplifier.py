@@ -72,6 +72,18 @@ def _timed(
     return dataclasses.replace(amplifier, delay_samples=float(total - lag), lag_samples=float(lag))
 
 
+def _large_steps(powers: FloatArray, weight: float) -> FloatArray:
+    """Orthonormal weights [ways, pulses] of the ways in which powers [pulses, blocks] differ much.
+
+    The powers are weighted, and `weight` is the sum of the blocks' weights.
+
+    Small differences say more about their causes than about the amplifier. Feedback answers a
+    ripple with one, and a detuning also turns the wave, which a receiver's image then bends.
+    """
+    squares, ways = np.linalg.eigh(powers @ powers.T / (len(powers) * weight))
+    return np.asarray(ways.T[squares > tuning.POWER_STEP**2])
+
+
 def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray) -> Estimate:
     """The terms of the gain's or the phase's curve.
 
@@ -90,7 +102,7 @@ def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray
     if pulses > 1:
         own = table - mean[:, None]
         own = (own - (own @ weights / weights.sum())[..., None]) * np.sqrt(weights)
-        rows = own.reshape(len(own), -1)
+        rows = (_large_steps(own[0], weights.sum()) @ own).reshape(len(own), -1)
         within = rows @ rows.T
         rough = posterior(within / noise, np.full(now.size, tuning.COMPRESSION), -now).weights
         residual = own[-1] - np.tensordot(rough, own[:-1], 1)
@@ -130,6 +142,8 @@ def _shaped(
     now = block_means(expected, on, block, count)
     slope = tuning.EDGE_SLOPE
     weights = np.mean([edge_weights(wave, on, block, count, slope) for wave in expected], axis=0)
+    # Feedback can make a command so noisy that every block looks like an edge.
+    weights = np.minimum(1, weights / np.median(weights))
     size = np.abs(now).min(axis=0)
     usable = (size > tuning.WEAK_FIELD) & (on + block * np.arange(count) >= first)
     if usable.sum() < tuning.FEWEST_SAMPLES:

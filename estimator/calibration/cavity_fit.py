@@ -177,9 +177,6 @@ def _with_sound_delay(draft: Draft) -> Draft:
     def is_usual(fit: ScaleFit) -> bool:
         return abs(fit.lead - USUAL_LEAD) < tuning.COVERAGE * math.hypot(USUAL_LEAD, fit.lead_sigma)
 
-    if is_usual(found):
-        return draft
-
     def with_delay(delay: float) -> tuple[Draft, ScaleFit]:
         trial = copy.copy(draft)
         trial.delay_pickup(delay)
@@ -202,7 +199,12 @@ def _with_sound_delay(draft: Draft) -> Draft:
 
     if abs(delay) > 1 and healthy.model_error > noise and is_sound(*(plain := with_delay(0.0))):
         return plain[0]
-    moved = with_delay(delay + USUAL_LEAD - found.lead)
+    # Each step closes only a part of a wide gap.
+    moved = draft, found
+    for _ in range(3):
+        if not is_usual(moved[1]):
+            delay += USUAL_LEAD - moved[1].lead
+            moved = with_delay(delay)
     return moved[0] if is_sound(*moved) else draft
 
 

@@ -72,7 +72,7 @@ def fit_cross_talk(
 
     trials = [_fit(forward[k:], field[k:], np.ones(size - k, np.complex128), noise) for k in starts]
     _, _, variance, constant = min(trials, key=lambda trial: trial[2])
-    offset = constant * offset_sigma**2 / (offset_sigma**2 + variance)
+    offset = constant * offset_sigma**2 / (offset_sigma**2 + variance + 1e-300)
 
     if abs(constant) ** 2 < tuning.COVERAGE**2 * variance < (offset_sigma / 10) ** 2:
         # It is known to be none worth the cost of correcting every pulse.

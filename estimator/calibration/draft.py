@@ -45,11 +45,12 @@ class Draft:
         levels = np.sqrt(
             np.mean(np.abs(self.pulses[..., windows.on : windows.end]) ** 2, axis=(0, 2))
         )
-        # The field takes forward with the weight 1 / kappa, which is near enough to start from.
+        # The field takes forward with the weight 1 / kappa. The start is the same whatever the
+        # configured coupling, so that the result is too.
         self.calibration = Calibration(
             hz,
             (a, b),
-            (a * configured.kappa, 0j),
+            (a * replace(configured, coupling_beta=None).kappa, 0j),
             lead_samples=0.5,
             levels=tuple(levels.tolist()),
             pulses=len(self.pulses),
@@ -155,6 +156,12 @@ class Draft:
     def waves(self, most: int | None = None) -> list[Waves]:
         """Of each pulse, or of the first few."""
         return [unmix(each, self.calibration, self.span, 1 + 0j) for each in self.channels[:most]]
+
+    def with_spurs_in(self, most: int) -> ComplexArray:
+        """The coupler's residuals [pulses, samples] of the first few pulses, spurs and all."""
+        correct = Receivers(self.calibration, self.cavity.windows)
+        waves = (unmix(correct(p), self.calibration, self.span, 1 + 0j) for p in self.pulses[:most])
+        return np.array([each.pickup - each.port for each in waves])
 
     def _mean(self) -> ComplexArray:
         return np.asarray(sum(each.samples for each in self.channels) / len(self.channels))

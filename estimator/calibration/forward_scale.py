@@ -119,8 +119,11 @@ def _gram(
     if gated:
         eliminate(gram, size + _GATE)
     # Noise in the load would pull the slant towards 0.
-    if gated or rest[_SLANT, _SLANT] < 1.5 * gram[_NOISE, _NOISE]:
+    if gated:
         gram[_SLANT] = gram[:, _SLANT] = 0
+    elif rest[_SLANT, _SLANT] < 1.5 * gram[_NOISE, _NOISE]:
+        # What the load has in common with the forward wave is no noise, and ties slant to phase.
+        gram[_SLANT] = gram[:, _SLANT] = gram[_SLANT] - rest[_SLANT]
     else:
         gram[_SLANT, _SLANT] -= gram[_NOISE, _NOISE]
         gram[_SLANT, _TARGET] = gram[_TARGET, _SLANT] = (
@@ -134,6 +137,17 @@ def _coarse(steps: FloatArray) -> FloatArray:
     """The steps [..., steps] from one mean of four running sums to the next."""
     sums = np.cumsum(steps, axis=-1)[..., : steps.shape[-1] // 4 * 4]
     return np.ascontiguousarray(np.diff(sums.reshape(*steps.shape[:-1], -1, 4).mean(axis=-1)))
+
+
+def _with_jitter(part: _Part, beams: float) -> _Part:
+    """Let a summary that holds so many usual beams have a slant of its own.
+
+    The beam's phase differs from pulse to pulse. In a summary whose beams all but cancel, that
+    difference is most of what is left.
+    """
+    slant = part.gram[-2]
+    pivot = abs(slant[-2]) + (beams / tuning.BEAM_PHASE_JITTER) ** 2
+    return part._replace(gram=part.gram - np.outer(slant, slant) / (pivot + 1e-300))
 
 
 def _grams(
@@ -161,7 +175,10 @@ def _grams(
             fine, coarse, key=lambda each: each.gram[_PHASE, _PHASE] + each.gram[_SIZE, _SIZE]
         )
 
-    return list(map(part, stretch.weights, stretch.noise_weights, stretch.whites, stretch.walks))
+    found = map(part, stretch.weights, stretch.noise_weights, stretch.whites, stretch.walks)
+    usual = load.mean(axis=0)
+    beams = stretch.weights @ load @ usual / (usual @ usual + 1e-300)
+    return list(map(_with_jitter, found, beams))
 
 
 def _real_parts(stretch: Stretch) -> list[_Part]:
@@ -169,19 +186,25 @@ def _real_parts(stretch: Stretch) -> list[_Part]:
 
 
 def _combine(parts: Sequence[_Part], prior: FloatArray, centre: FloatArray) -> Estimate:
-    """The joint fit, with the data doubted by as much as its parts disagree."""
-    grams = [part.gram for part in parts]
-    whole = np.sum([np.zeros((prior.size + 1,) * 2), *grams], axis=0)
+    """The joint fit. A part counts for less if it disagrees with the rest, and all are doubted.
+
+    Pulses may differ in ways that the model lacks, such as the beam's phase, and the summary of
+    such a difference then asks for absurd weights.
+    """
+    grams = np.array([part.gram for part in parts]).reshape(-1, prior.size + 1, prior.size + 1)
 
     def chi_square(gram: FloatArray, weights: FloatArray) -> float:
         return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1])
 
-    joint = posterior(whole, prior, centre).weights
-    strain = sum(
-        chi_square(g, joint) - chi_square(g, posterior(g, prior, centre).weights) for g in grams
-    )
+    least = np.array([chi_square(g, posterior(g, prior, centre).weights) for g in grams])
+    trust = np.ones(len(grams))
+    for _ in range(4):
+        joint = posterior(np.tensordot(trust, grams, 1), prior, centre).weights
+        strains = np.array([chi_square(g, joint) for g in grams]) - least
+        trust = 1 / np.maximum(1.0, strains / tuning.COVERAGE**2)
     # Each part fixes about two unknowns.
-    return posterior(whole / max(1.0, strain / (2 * len(grams) or 1)), prior, centre)
+    doubt = max(1.0, trust @ strains / (2 * len(grams) or 1))
+    return posterior(np.tensordot(trust, grams, 1) / doubt, prior, centre)
 
 
 def _shows_beam(stretches: Stretches, loads: FloatArray, doubt: float) -> bool:

@@ -31,12 +31,19 @@ from llrfdiag.estimator.spurs import find_spurs
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 
 CALIBRATION_PULSES = 64
+_ONLY_A_TABLE = (
+    "drive is the same in every pulse although feedback acts, so it is not the whole command and "
+    "is not used. For forward drift, give the DAC's waveform as drive, or set open_loop_s"
+)
 
 
 def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     """The receivers and the coupler's noise, from the pulses that fit them."""
     draft = Draft(cavity, chosen, ())
-    if spurs := find_spurs(np.array([w.pickup - w.port for w in draft.waves(tuning.PERSISTENCE)])):
+    # A spur spoils the first fit, and that bends the spur's frequency. So it is found twice.
+    for _ in range(2):
+        if not (spurs := find_spurs(draft.with_spurs_in(tuning.PERSISTENCE))):
+            break
         draft = Draft(cavity, chosen, spurs)
     fitting = draft.learn_coupler()
     if not fitting.all():
@@ -46,10 +53,17 @@ def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     return draft
 
 
+def _is_table(commands: ComplexArray) -> bool:
+    return bool((commands == commands[0]).all())
+
+
 def _drive_chain(draft: Draft) -> None:
     cavity, waves = draft.cavity, draft.waves()
     forwards = np.array([each.forward * each.level for each in waves])
-    if draft.pulses.shape[1] > DRIVE:
+    pickups = np.array([each.mean_field * each.receiver * each.level for each in waves])
+    setpoint = regulated_pickup(pickups, np.array([each.mean_forward for each in waves]))
+    # Feedback changes the command from pulse to pulse. One that never changes is only its table.
+    if draft.pulses.shape[1] > DRIVE and not (setpoint and _is_table(draft.pulses[:, DRIVE])):
         commands = np.ascontiguousarray(draft.pulses[:, DRIVE, : forwards.shape[1]])
         if not commands[:, cavity.windows.flattop : cavity.windows.off].any(axis=1).all():
             raise CalibrationError("drive is zero throughout the flattop")
@@ -61,11 +75,10 @@ def _drive_chain(draft: Draft) -> None:
         draft.change(
             open_loop_forward=window_mean(cavity, forwards.mean(axis=0), cavity.open_loop_s) or None
         )
-    pickups = np.array([each.mean_field * each.receiver * each.level for each in waves])
     draft.change(
         usual_forward=complex(forwards[:, cavity.windows.flattop : cavity.windows.off].mean()),
         usual_drive=complex(np.mean([each.mean_forward / each.mean_field for each in waves])),
-        setpoint=regulated_pickup(pickups, np.array([each.mean_forward for each in waves])),
+        setpoint=setpoint,
     )
 
 
@@ -109,5 +122,7 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     # What looks like a very long tail of the amplifier is a fault of a channel.
     free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
     warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
+    if draft.pulses.shape[1] > DRIVE and not draft.calibration.has_drive:
+        warnings += (_ONLY_A_TABLE,)
     # As it would be read back from its file: with Python's numbers, which are faster than numpy's.
     return Calibration.from_dict(replace(draft.calibration, warnings=warnings).to_dict())

@@ -9,6 +9,7 @@ prior, and are corrected only if one of them stands out. The covariance always a
 """
 
 import dataclasses
+import math
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -194,6 +195,12 @@ class _Problem:
             variance *= [[correlated(row)] for row in residual / np.sqrt(variance)]
         else:
             variance *= typical.min() / typical
+        # An image that all channels share leaves only products of two flaws, and the model lacks
+        # others of that size. It would be fitted to those, so it is made to leave nothing.
+        table, image = table.copy(), _FLAWS[1][:2]
+        port = np.tensordot(weights[_MIX], table[_MIX], 1)
+        table[image] = np.multiply.outer([1, 1j], port.conj())
+        table[-1] = residual + np.tensordot(weights, table[:-1], 1)
         rows = (table / np.sqrt(variance)).reshape(len(table), -1).view(np.float64)
         gram, pull = rows @ rows.T, np.zeros(weights.size)
         sides = np.r_[-1, weights[_MIX].view(np.complex128)].conj()
@@ -205,14 +212,32 @@ class _Problem:
         return gram, pull
 
 
-def _standing_out(fit: Estimate, pull: FloatArray) -> list[list[int]]:
-    """The delays and the kinds of flaw that neither chance nor the noise's pull can explain."""
-    # Feedback carries the pickup's noise into the other channels, so the pull is uncertain.
+def _with_doubt_of(pull: FloatArray, fit: Estimate) -> Estimate:
+    """Feedback carries the pickup's noise into the other channels, so the pull is uncertain."""
     bent = fit.covariance[:, _MIX] * pull[_MIX]
-    fit = fit._replace(covariance=fit.covariance + bent @ bent.T)
-    # Chance alone gives a group of n weights about the root of n sigmas.
+    return fit._replace(covariance=fit.covariance + bent @ bent.T)
+
+
+def _bent_by(pull: FloatArray, fit: Estimate, prior: FloatArray) -> FloatArray:
+    """The part of the weights that is likelier an error of the pull than a flaw of that size."""
+    bent = fit.covariance[:, _MIX] * pull[_MIX]
+    flaws = [k for kind in _FLAWS for k in kind]
+    ways, sizes = bent[flaws] / prior[flaws, None], fit.weights[flaws] / prior[flaws]
+    return np.asarray(bent @ np.linalg.solve(np.eye(4) + ways.T @ ways, ways.T @ sizes))
+
+
+def _standing_out(fit: Estimate) -> list[list[int]]:
+    """The delays and the kinds of flaw that chance cannot explain."""
     groups = [group for group in ([0], [1], *_FLAWS) if fit.covariance[group[0], group[0]]]
-    return [g for g in groups if fit.significance(g) > tuning.COVERAGE + np.sqrt(len(g) - 1)]
+
+    def bar(group: list[int]) -> float:
+        # The pickup's delay is all but a change of the mix, so any small misfit passes for it.
+        if group == [0]:
+            return tuning.SIGNIFICANCE
+        # Chance alone gives a group of n weights about the root of n sigmas.
+        return tuning.COVERAGE + math.sqrt(len(group) - 1)
+
+    return [group for group in groups if fit.significance(group) > bar(group)]
 
 
 def _solve(
@@ -267,14 +292,18 @@ def _solve(
         prior[sound] = tuning.GOOD_RECEIVER_FLAW
         fit, pull = step(weights, free)
         weights = fit.weights
-    found = _standing_out(fit, pull)
+    fit = _with_doubt_of(pull, fit)
+    found = _standing_out(fit)
     flawed = any(group in found for group in _FLAWS)
     for group in [[0]] * (not held) + [[1]] + list(_FLAWS) * (not flawed):
         if group not in found:
             free[group] = weights[group] = 0
-    weights = weights if flawed and free[:2].all() else start(weights[:2])
-    for _ in range(2 if flawed else 1):
-        weights = step(weights, free)[0].weights
+    # A delay that was dropped leaves a residual for the mix to take up, which is no noise either.
+    weights = weights if flawed else start(weights[:2])
+    for settled in (not problem.knows_noise, True, True) if flawed else (True,):
+        last, pull = step(weights, free, settled)
+        weights = last.weights
+    weights = weights - free * _bent_by(pull, last, prior)
     return weights[: _TERMS.stop], fit.covariance[: _TERMS.stop, : _TERMS.stop], flawed
 
 

@@ -104,10 +104,16 @@ def test_a_pickup_that_is_late_against_the_other_channels(bench, taps):
         return pulse, truth
 
     analyzer = Analyzer(PAPER_CAVITY, calibrate(PAPER_CAVITY, [late()[0] for _ in range(32)]))
+    # A filter rounds the edges that fix the zero of detuning, and the sigma must own up to that.
+    bench.station.operate(beam_share=1)
+    pulse, truth = late()
+    on_tune = analyzer.analyze(pulse)
+    offset_hz = on_tune.detuning_hz - truth.detuning_hz
+    assert abs(offset_hz) < on_tune.detuning_sigma_hz < 500
     bench.station.inject(detuning_hz=5e3)
     for pulse, truth in (late() for _ in range(10)):
         diagnosis = analyzer.analyze(pulse)
-        assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+        assert diagnosis.detuning_hz - offset_hz == pytest.approx(truth.detuning_hz, abs=75)
         assert diagnosis.receiver_drift_deg == pytest.approx(0, abs=0.1)
         assert diagnosis.reflected_monitor_drift_deg == 0
 

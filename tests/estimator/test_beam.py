@@ -40,10 +40,7 @@ def test_a_loading_near_one_on_the_superconducting_cavity(beam_share):
     assert_right(bench, share=0.03)
 
 
-BIASED = pytest.mark.xfail(reason="the calibration errs by 1 % of the half-bandwidth", strict=True)
-
-
-@pytest.mark.parametrize("phase_deg", [-90, pytest.param(90, marks=BIASED)])
+@pytest.mark.parametrize("phase_deg", [-90, 90])
 def test_beam_at_right_angles_with_a_gate(phase_deg):
     bench = build(operation={"beam_phase_deg": phase_deg}, pulses=24)
     assert_right(bench)

@@ -1,5 +1,6 @@
 """Each tuned number earns its place: a check passes as shipped, and fails once it is taken away."""
 
+import functools
 import json
 import math
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.bench import Bench, rms
+from benchmarks.stations import make_trial, score
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
@@ -27,6 +29,7 @@ from tests.estimator.support import build, missing_by, pulses, run, shared, stea
 
 # Stands for 0 where that would be divided by.
 TINY = 1e-9
+trial = functools.cache(make_trial)
 
 
 def cavity():
@@ -146,6 +149,7 @@ def the_amplifiers_curve_does_not_run_wild_at_a_high_drive():
 def beam_in_every_pulse_of_the_calibration_is_no_detuning():
     bench = build(cavity=cavity(), operation={"beam_share": 1}, pulses=12)
     assert rms(run(bench, 10).errors)[0] < 150
+    assert bench.calibration.beam.phase == pytest.approx(bench.analyzer.tracked.phase, abs=0.03)
 
 
 def a_phase_that_has_long_stood_still_is_followed_in_a_small_step():
@@ -295,6 +299,14 @@ def good_receivers_leave_little_doubt_of_their_imbalance():
     assert build(cavity=cavity(), noise=1e-4, pulses=32).calibration.noise.image_sigma < 0.002
 
 
+def a_beam_whose_phase_jitters_does_not_bias_the_calibration():
+    assert score(trial(14, 9, own_phases=True)).verdict == "right"
+
+
+def a_detuning_is_no_distortion_of_a_saturating_amplifier():
+    assert score(trial(34, 4711)).verdict == "right"
+
+
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
@@ -313,9 +325,11 @@ TABLE = {
     "LONGEST_DELAY": (0, a_cable_delay_is_found),
     "COMPRESSION": (TINY, more_beam_is_no_fault_of_a_saturating_amplifier),
     "COMPRESSION_FALLOFF": (1.0, the_forward_drift_is_known_at_a_higher_drive),
+    "POWER_STEP": (0.0, a_detuning_is_no_distortion_of_a_saturating_amplifier),
     "EXTRAPOLATION": (1 / TINY, the_amplifiers_curve_does_not_run_wild_at_a_high_drive),
     "UNKNOWN_BEAM_PHASE": (TINY, beam_in_every_pulse_of_the_calibration_is_no_detuning),
     "BEAM_PHASE_WANDER": (0.0, a_phase_that_has_long_stood_still_is_followed_in_a_small_step),
+    "BEAM_PHASE_JITTER": (TINY, a_beam_whose_phase_jitters_does_not_bias_the_calibration),
     "SMALLEST_BEAM": (0.0, a_tiny_load_is_no_beam),
     "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_another_with_both_chains),
     "MONITOR_WANDER": (math.inf, a_monitors_drift_does_not_leak_into_the_chains),
