@@ -180,7 +180,8 @@ class _Service:
         An IOC that is behind has no time for both fits and pulses. A cavity that is running loses
         little if some of its pulses are dropped for a few seconds.
         """
-        return self._shared.numerics.working and any(each.is_new for each in self.stations)
+        waiting = self._queued or any(each.awaits_first_fit for each in self._started)
+        return self._shared.numerics.working and bool(waiting)
 
     async def _each(self, step: Callable[[Station], bool | None]) -> bool:
         """Take a step for every started station, whatever happens to any of them."""

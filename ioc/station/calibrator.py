@@ -84,6 +84,11 @@ class Calibrator:
         return "; ".join(doubts) or "the calibration was made with other timing"
 
     @property
+    def has_turn(self) -> bool:
+        """Whether it has begun to gather pulses, and their fit is not done yet."""
+        return self in self._numerics.booked
+
+    @property
     def takes_pulses(self) -> bool:
         """Whether it is gathering, and does not have to wait for its turn."""
         waits = self._automatic and len(self._numerics.booked) >= AT_ONCE

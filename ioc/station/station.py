@@ -118,6 +118,11 @@ class Station:
         """Whether it waits for its first calibration, and nothing is known to prevent that."""
         return self._calibrator.store.record is None and not self._calibrator.obstacle
 
+    @property
+    def awaits_first_fit(self) -> bool:
+        """Whether it is new and has pulses to calibrate from."""
+        return self.is_new and self._calibrator.has_turn
+
     def poll_briefly(self) -> bool:
         """As `poll`, but take only what a calibration needs, or enough to keep the state alive."""
         return self.poll(CALIBRATION_PULSES if self._calibrator.takes_pulses else 1)
