@@ -17,7 +17,7 @@ from llrfdiag.estimator.calibration.delays import advanced, whole_delays
 from llrfdiag.estimator.calibration.regression import block_means
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["command_delay", "find_delays", "least_misses", "misses", "unit_rows"]
+__all__ = ["command_delay", "find_delays", "least_misses", "misses_in_step", "unit_rows"]
 
 
 def _block(samples: int) -> int:
@@ -25,15 +25,14 @@ def _block(samples: int) -> int:
     return max(1, samples // (2 * tuning.BLOCKS))
 
 
-def unit_rows(readings: Sequence[ComplexArray], margin: int = 0) -> ComplexArray:
+def unit_rows(readings: Sequence[ComplexArray]) -> ComplexArray:
     """Waves [pulses, samples] as rows [readings, blocks] with a mean of 0 and a norm of 1.
 
-    `margin` samples are left out at each end of each pulse. A wave that never changes gives zeros.
+    A wave that never changes gives zeros.
     """
     samples = readings[0].shape[-1]
     block = _block(samples)
-    blocks = (samples - 2 * margin) // block
-    rows = np.array([block_means(each, margin, block, blocks).ravel() for each in readings])
+    rows = np.array([block_means(each, 0, block, samples // block).ravel() for each in readings])
     rows /= np.abs(rows).max(axis=1, keepdims=True) + 1e-300
     rows -= rows.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(rows, axis=1, keepdims=True)
@@ -51,9 +50,8 @@ def misses(
 
     Returns the rms that the best mix leaves of the pickup, over the rms of the pickup's changes.
     """
-    margin = max(map(abs, delays))
     y, f, r = (
-        unit_rows([advanced(each, delay) if delay else each for each in readings], margin)
+        unit_rows([advanced(each, delay) if delay else each for each in readings])
         for readings, delay in zip(channels, delays, strict=True)
     )
     yf, yr, fr = (y @ f.conj().T)[:, :, None], (y @ r.conj().T)[:, None], f @ r.conj().T
@@ -61,6 +59,15 @@ def misses(
     apart = np.maximum(1 - np.abs(fr) ** 2, tuning.LEAST_NOISE)
     left = 1 - np.abs(yf) ** 2 - np.abs(yr - yf * fr) ** 2 / apart
     return np.asarray(np.sqrt(np.maximum(left, tuning.LEAST_NOISE**2)))
+
+
+def misses_in_step(channels: Sequence[Sequence[ComplexArray]], delays: Sequence[int]) -> FloatArray:
+    """As `misses`, on only the samples that all three channels have once they are in step."""
+    span = channels[0][0].shape[1] - (max(delays) - min(delays))
+    starts = (delay - min(delays) for delay in delays)
+    return misses(
+        [[w[:, k : k + span] for w in row] for row, k in zip(channels, starts, strict=True)]
+    )
 
 
 def _reach(samples: int) -> int:
@@ -87,11 +94,10 @@ def find_delays(pulses: ComplexArray) -> list[int]:
     far = _reach(samples)
 
     def search(reach: int) -> list[int]:
-        return whole_delays(pulses, far, samples - far, _block(samples), min(reach, far))
+        return whole_delays(pulses, 0, samples, _block(samples), min(reach, far))
 
     def miss(y: int, r: int) -> float:
-        moved = [advanced(wave, by) for wave, by in zip(pulses, (y, 0, r), strict=True)]
-        return float(misses([[wave[:, far : samples - far]] for wave in moved]).item())
+        return float(misses([[waves] for waves in pulses], (y, 0, r)).item())
 
     y, r = search(far)
     # The pickup is smooth, so its delay shows least. It is taken to be in step with a monitor.

@@ -6,7 +6,6 @@ from scipy.ndimage import uniform_filter1d
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.selection import CalibrationError, rough_bandwidth
 from llrfdiag.estimator.model import (
-    CHANNELS,
     DRIVE,
     FORWARD,
     PICKUP,
@@ -15,25 +14,9 @@ from llrfdiag.estimator.model import (
     FloatArray,
     Timing,
 )
-from llrfdiag.estimator.screening.setup import SWAP_REMEDY, rf_edges
+from llrfdiag.estimator.screening.setup import rf_edges
 
 __all__ = ["find_cavity"]
-
-
-def _check_roles(sizes: FloatArray) -> None:
-    """Of amplitudes [3, samples], the pickup's is the smoothest, and forward's ends first."""
-    scaled = sizes / (sizes.max(axis=1, keepdims=True) + 1e-300)
-    above = np.flatnonzero((scaled > tuning.RF_ON_SHARE).any(axis=0))
-    reach = max(1, (above[-1] - above[0]) // (tuning.BLOCKS // 4))
-    # An edge of the drive is a step in both monitors, and only a kink in the field.
-    bends = scaled[:, 2 * reach :] - 2 * scaled[:, reach:-reach] + scaled[:, : -2 * reach]
-    roughness = np.abs(bends).max(axis=1)
-    pickup = int(roughness.argmin())
-    if roughness[pickup] < tuning.BETTER_READING * roughness[PICKUP]:
-        raise CalibrationError(
-            f"pickup and {CHANNELS[pickup]} look swapped: only the latter builds up and decays "
-            f"smoothly, as a field does. {SWAP_REMEDY}"
-        )
 
 
 def _edges(forward: FloatArray) -> tuple[int, int]:
@@ -83,7 +66,6 @@ def _flattop(field: FloatArray) -> int:
 def find_cavity(pulses: ComplexArray, sample_period_s: float) -> Cavity:
     """From raw pulses [pulses, channels, samples], read rightly. Raises CalibrationError."""
     sizes = np.median(np.abs(np.nan_to_num(pulses[:, :DRIVE], posinf=0, neginf=0)), axis=0)
-    _check_roles(sizes)
     on, off = _edges(sizes[FORWARD])
     if off - on < 4 * tuning.FEWEST_SAMPLES:
         raise CalibrationError(

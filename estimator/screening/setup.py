@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.delays import advanced
 from llrfdiag.estimator.calibration.regression import white_noise
-from llrfdiag.estimator.discovery.balance import find_delays
+from llrfdiag.estimator.discovery.balance import find_delays, misses_in_step
 from llrfdiag.estimator.model import (
     CHANNELS,
     DRIVE,
@@ -23,7 +22,6 @@ from llrfdiag.estimator.screening.pulse import screened
 from llrfdiag.estimator.waves import first_sample
 
 __all__ = [
-    "SWAP_REMEDY",
     "TUNER_TEST",
     "command_is_mirrored",
     "describe_miss",
@@ -32,7 +30,7 @@ __all__ = [
     "timing_slack",
 ]
 
-SWAP_REMEDY = "Exchange their names"
+_SWAP_REMEDY = "Exchange their names"
 TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
 
 
@@ -83,7 +81,7 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     if forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]:
         return [
             f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF. "
-            f"{SWAP_REMEDY}"
+            f"{_SWAP_REMEDY}"
         ]
     early = size[:, on : on + max(2, min(constant // 3, 4 * block))].mean(axis=1)
     early /= size[:, on:end].max(axis=1)
@@ -92,7 +90,7 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     if rise[REFLECTED] > 2 * rise[PICKUP] and left[REFLECTED] < left[PICKUP]:
         return [
             f"pickup and reflected look swapped: the latter builds up as a field does. "
-            f"{SWAP_REMEDY}"
+            f"{_SWAP_REMEDY}"
         ]
     return []
 
@@ -153,13 +151,6 @@ def _cause_of_miss(cavity: Cavity, pulse: ComplexArray, missed: ComplexArray) ->
         during = pulse[:DRIVE, windows.on : windows.end]
         noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
         return f", and that is noise, most of all in {CHANNELS[noisiest]}. Raise its signal level"
-    delays = find_delays(pulse[:DRIVE, None])
-    aligned = np.array([advanced(wave, delay) for wave, delay in zip(pulse, delays, strict=False)])
-    if _rms(_missed(cavity, aligned, 1)) < tuning.BETTER_READING * _rms(missed):
-        moves = [
-            f"{-delay} to that of {CHANNELS[row]}" for row, delay in enumerate(delays) if delay
-        ]
-        return f", for a delay between them. Change `delay_samples`: add {' and '.join(moves)}"
     driven = windows.off - first_sample(pulse, windows.on, windows.flattop)
     if missed[driven:].size and tuning.BETTER_READING * _rms(missed[driven:]) > _rms(
         missed[:driven]
@@ -244,6 +235,23 @@ def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     return [finding] if tuning.LEAST_NOISE + best < tuning.BETTER_READING * residual else []
 
 
+def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    """Channels that are further out of step than calibration looks."""
+    if _rms(_missed(cavity, pulse, 1)) < tuning.POOR_RESIDUAL:
+        return []
+    waves = pulse[:DRIVE, None]
+    delays = find_delays(waves)
+    moved, as_is = (misses_in_step([[w] for w in waves], by).item() for by in (delays, (0, 0, 0)))
+    better = moved < tuning.BETTER_READING * as_is
+    if not (better and max(delays) - min(delays) > tuning.LONGEST_DELAY):
+        return []
+    row = int(np.abs(delays).argmax())
+    return [
+        f"{CHANNELS[row]} has a delay of {delays[row]} samples against the other channels. "
+        f"Add {-delays[row]} to its `delay_samples`"
+    ]
+
+
 def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
     windows = cavity.windows
     on, block = first_sample(pulse, windows.on, windows.flattop), windows.block
@@ -287,7 +295,11 @@ def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         size = np.abs(finite[FORWARD])
         elsewhere = size.size > cavity.windows.flattop + 1 and size.max() > 30 * np.median(size)
         return [usable.reason, *(_timing(cavity, finite) if elsewhere else [])]
-    if findings := _misreadings(cavity, usable) or _swaps(cavity, usable):
+    if (
+        findings := _misreadings(cavity, usable)
+        or _far_delays(cavity, usable)
+        or _swaps(cavity, usable)
+    ):
         return findings
     timing = _timing(cavity, usable)
     # Channels that do not add up put the edges in doubt too.

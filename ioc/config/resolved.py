@@ -107,7 +107,7 @@ class Config:
                 if channel.complex:
                     raise UserError(
                         f"cavity {name}: inputs.{row}.complex names a variable in a file; "
-                        "a PV needs i and q, amplitude and phase_deg, or interleaved"
+                        "a PV needs i and q, an amplitude or power with a phase, or interleaved"
                     )
 
 

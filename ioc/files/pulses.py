@@ -21,7 +21,15 @@ from llrfdiag.ioc.files.readers.arrays import Array, ContentError, MemoryReader,
 from llrfdiag.ioc.files.readers.opening import open_reader
 from llrfdiag.ioc.files.readers.times import TimeStep
 
-__all__ = ["PulseSource", "RecordedPulse", "Recording", "open_pulses", "read_capture_info"]
+__all__ = [
+    "PulseSource",
+    "RecordedPulse",
+    "Recording",
+    "lacking",
+    "open_arrays",
+    "open_pulses",
+    "read_capture_info",
+]
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +62,8 @@ def _blaming(label: str) -> Iterator[None]:
         raise UserError(f"{label}: damaged or cut short: {error}") from error
 
 
-def _lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError:
+def lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError:
+    """The error for names that a file does not hold, with what it does."""
     names = reader.names()
     spelling = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(missing[0].lower(), spelling, 1)
@@ -68,8 +77,8 @@ def _standard_inputs(reader: Reader, inputs: Inputs) -> Inputs:
     if missing := [name for name in CHANNELS[:3] if not reader.has(name)]:
         if inputs.sources and len(missing) == 3:
             advice = "which inputs names, nor pickup, forward and reflected"
-            raise _lacking(reader, inputs.sources[:1], advice)
-        raise _lacking(reader, missing, "which the standard form has; name others under inputs")
+            raise lacking(reader, inputs.sources[:1], advice)
+        raise lacking(reader, missing, "which the standard form has; name others under inputs")
     static = {name for name, channel in inputs.by_channel.items() if channel.static}
     return Inputs.model_validate(
         {n: Channel(complex=n, static=n in static) for n in CHANNELS if reader.has(n)}
@@ -92,7 +101,7 @@ class Recording:
         missing = [name for name in inputs.sources if not reader.has(name)]
         self.uses_inputs = len(missing) < len(inputs.sources)
         if self.uses_inputs and missing:
-            raise _lacking(reader, missing, "which inputs names")
+            raise lacking(reader, missing, "which inputs names")
         self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
         self._decode = Decoder(self._inputs)
 

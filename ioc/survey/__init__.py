@@ -1,4 +1,4 @@
-"""What `llrfdiag check` does: listen to each cavity's inputs, and say what looks wrong."""
+"""What `llrfdiag check` and `init` do: look at a cavity's inputs, and say what they show."""
 
 from llrfdiag.ioc.survey.findings import Report, report
 from llrfdiag.ioc.survey.listening import listen

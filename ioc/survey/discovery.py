@@ -65,10 +65,13 @@ def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> ComplexArray:
     """The pulses that have RF, cut to one length: [pulses, channels, samples]."""
     inputs = Inputs.model_validate(keys)
     arrays = {each.name: each.arrays for sources in sample.channels.values() for each in sources}
+    decode = Decoder(inputs)
     try:
-        pulses = list(map(Decoder(inputs), zip(*map(arrays.get, inputs.sources), strict=True)))
+        pulses = list(map(decode, zip(*map(arrays.get, inputs.sources), strict=True)))
     except DecodeError as error:
         raise UserError(str(error)) from None
+    if decode.remark:
+        raise UserError(f"{decode.remark}. Give a command that fits the pulse, or no --drive")
     pulses = [pulse for pulse in pulses if shows_rf(np.abs(pulse[FORWARD]))]
     if not pulses:
         raise UserError("forward shows no pulse, only noise. Take the data while RF is on")
@@ -122,7 +125,9 @@ def _describe_inputs(found: Discovery, sample: Sample) -> None:
 
 def _find_rate(found: Discovery, sample: Sample, cavity: Cavity) -> None:
     steps_ns = np.diff(sample.times_ns)
-    if not (steps_ns.size and (period_s := float(np.median(steps_ns)) * 1e-9) > 0):
+    # The middle half leaves out gaps, and its mean is finer than coarse stamps are.
+    middle = np.sort(steps_ns)[len(steps_ns) // 4 : len(steps_ns) - len(steps_ns) // 4]
+    if not (middle.size and (period_s := float(middle.mean()) * 1e-9) > 0):
         found.doubts.append("The pulse rate, for want of timestamps. It is optional.")
     elif period_s < cavity.timing_s.rf_off:
         found.warnings.append(
@@ -238,6 +243,11 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
             break
     _describe_calibration(found, calibration)
     _propose_limits(found, calibration, pulses)
+    if "static" in keys.get("drive", {}) and calibration.has_drive:
+        found.doubts.append(
+            "Whether feedback adds to the command's table. If it does, its work will look like a "
+            "drift of the forward chain: remove drive, and set open_loop_s."
+        )
     if "drive" not in keys:
         found.doubts.append(
             "Forward drift, without the command. Give --drive, or set open_loop_s to a stretch "

@@ -42,7 +42,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
     """Judge what was heard, also by the calibration that the IOC would start with."""
     found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.arrivals])
     channels = heard.config.inputs.by_channel.values()
-    static = [name for each in channels if getattr(each, "static", False) for name in each.sources]
+    static = [name for each in channels if each.static for name in each.sources]
     found.problems += connection_problems(heard.arrivals, static)
     if not found.problems:
         _judge_matching(heard, found)
@@ -123,7 +123,9 @@ def _decode(heard: Heard, found: Report) -> list[ComplexArray]:
         for pulse in heard.pulses:
             pulses.append(decode(pulse.arrays))
     except DecodeError as error:
-        found.problems.append(str(error))
+        found.problems.append(f"{error}. Name each array under the key of its form")
+    if decode.remark:
+        found.problems.append(f"{decode.remark}. Give a command that fits the pulse, or no drive")
     return pulses
 
 

@@ -12,7 +12,7 @@ from llrfdiag.estimator.discovery.balance import (
     command_delay,
     find_delays,
     least_misses,
-    misses,
+    misses_in_step,
     unit_rows,
 )
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, ComplexArray, FloatArray
@@ -20,7 +20,7 @@ from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.config.inputs import FORMS
 from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.survey.sample import Sample, Source, shows_rf
+from llrfdiag.ioc.survey.sample import Sample, Signal, shows_rf
 
 __all__ = ["Forms", "find_forms", "in_words"]
 
@@ -50,6 +50,8 @@ _MEANING = {
 _UNLIKELY, _UNUSUAL = 1 / tuning.BETTER_READING, 1.25
 # How many samples of each channel the readings are compared on. There are dozens of readings.
 _COMPARED_SAMPLES = 20_000
+# For so many of the best, the delays are found to the sample.
+_ROUGH_CHOICES = 8
 # A level in dBm stays within the first of these, and a pulse moves it by more than the second.
 _LARGEST_DBM, _LEAST_DB = 1000, 6
 
@@ -78,7 +80,13 @@ def _said(text: str) -> set[str]:
     return {key for key, own in _WORDS.items() if words.intersection(own.split())}
 
 
-def _handicap(key: str, source: Source) -> float:
+def _contradicts(unit: str, key: str) -> bool:
+    # I and Q have any unit that an amplitude has.
+    said = _said(unit)
+    return bool(said) and said.isdisjoint({key, "amplitude"} if key in ("i", "q") else {key})
+
+
+def _handicap(key: str, source: Signal) -> float:
     """For reading a source as `key`, by its unit, its name and the range of its values."""
     values = np.concatenate(source.arrays[:2]).astype(np.float64)
     values = values[np.isfinite(values)]
@@ -87,15 +95,12 @@ def _handicap(key: str, source: Source) -> float:
         return np.inf
     if key == "power_dbm" and not (high - low > _LEAST_DB and max(-low, high) < _LARGEST_DBM):
         return np.inf
-    # I and Q have any unit that an amplitude has.
-    said = _said(source.unit)
-    said |= {"i", "q"} if "amplitude" in said else set()
-    handicap = _UNLIKELY if said and key not in said else 1.0
+    handicap = _UNLIKELY if _contradicts(source.unit, key) else 1.0
     # A name says less: all of a site's may hold "PWR".
     return handicap * (1.0 if key in _said(source.name) else _UNUSUAL)
 
 
-def _names(channel: str, sources: Sequence[Source]) -> Iterator[tuple[dict[str, str], float]]:
+def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, str], float]]:
     """Each way to name the sources under the channel, with its handicap."""
     if len(sources) == 1:
         (name, arrays, _), real = sources[0], not np.iscomplexobj(sources[0].arrays[0])
@@ -122,7 +127,7 @@ def _names(channel: str, sources: Sequence[Source]) -> Iterator[tuple[dict[str, 
             yield {key: source.name for key, source in zip(form, order, strict=True)}, handicap
 
 
-def _readings(channel: str, sources: Sequence[Source], samples: int | None) -> list[_Reading]:
+def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Reading]:
     """With the waves cut or filled with zeros to a length, if one is given."""
     by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
     for names, handicap in _names(channel, sources):
@@ -158,7 +163,7 @@ def _unlike(one: _Reading, other: _Reading) -> float:
     return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
 
 
-def _first_pulses(sample: Sample) -> dict[str, list[Source]]:
+def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
     forward = sample.channels["forward"]
     driven = [
         index
@@ -184,15 +189,25 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
         ],
         [len(readings) for readings in options],
     )
+    # However much speaks against a reading, the data can outweigh it.
+    handicaps = 1 + np.log2(handicaps / handicaps.min())
 
-    def choose(missed: FloatArray) -> tuple[tuple[int, ...], list[_Reading]]:
-        best = tuple(map(int, np.unravel_index((missed * handicaps).argmin(), missed.shape)))
-        return best, [readings[k] for readings, k in zip(options, best, strict=True)]
+    def ranked(missed: FloatArray) -> Iterator[tuple[int, ...]]:
+        for flat in np.argsort(missed * handicaps, axis=None)[:_ROUGH_CHOICES]:
+            yield tuple(map(int, np.unravel_index(flat, missed.shape)))
 
-    # Readings and delays each need the other, so a rough choice comes first.
-    delays = find_delays(np.array([each.waves for each in choose(least_misses(waves))[1]]))
-    missed = misses(waves, delays)
-    (best, chosen), scores = choose(missed), missed * handicaps
+    # Readings and delays each need the other, so a few rough choices come first.
+    rough = (
+        [row[k] for row, k in zip(waves, each, strict=True)] for each in ranked(least_misses(waves))
+    )
+    tables = {
+        each: misses_in_step(waves, each)
+        for each in {tuple(find_delays(np.array(w))) for w in rough}
+    }
+    delays = min(tables, key=lambda each: (tables[each] * handicaps).min())
+    missed, scores = tables[delays], tables[delays] * handicaps
+    best = next(ranked(missed))
+    chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
 
     doubts = []
     for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
@@ -218,7 +233,7 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
             f"Whether {' or '.join(vague)} is mirrored against the other channels: the phases "
             "hardly move in these pulses. Run `llrfdiag check` once with the cavity off tune."
         )
-    return chosen, delays, doubts
+    return chosen, list(delays), doubts
 
 
 def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
@@ -258,4 +273,12 @@ def find_forms(sample: Sample) -> Forms:
         | sample.keys.get(name, {})
         for name, reading, delay in zip(channels, chosen, delays, strict=True)
     }
+    doubts += [
+        f"{source.name} gives its unit as {source.unit}, but fits better as {_MEANING[key]}. "
+        "Check it at the source."
+        for sources, reading in zip(channels.values(), chosen, strict=True)
+        for source in sources
+        for key, name in reading.names.items()
+        if name == source.name and key in _WORDS and _contradicts(source.unit, key)
+    ]
     return Forms(keys, doubts)

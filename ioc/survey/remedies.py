@@ -7,7 +7,7 @@ from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.survey.discovery import discover
 from llrfdiag.ioc.survey.forms import in_words
 from llrfdiag.ioc.survey.listening import Heard
-from llrfdiag.ioc.survey.sample import Sample, Source
+from llrfdiag.ioc.survey.sample import Sample, Signal
 from llrfdiag.ioc.survey.tapping import tap
 from llrfdiag.ioc.survey.writing import flow, match_text
 
@@ -33,7 +33,7 @@ def reading_remedies(heard: Heard) -> list[str]:
         return []
     arrays = zip(*(pulse.arrays for pulse in heard.pulses), strict=True)
     sources = {
-        name: Source(name, list(each)) for name, each in zip(inputs.sources, arrays, strict=True)
+        name: Signal(name, list(each)) for name, each in zip(inputs.sources, arrays, strict=True)
     }
     channels = {row: [sources[name] for name in c.sources] for row, c in inputs.by_channel.items()}
     try:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from llrfdiag.ioc.config import Match
 
-__all__ = ["Sample", "Source", "shows_rf"]
+__all__ = ["Sample", "Signal", "shows_rf"]
 
 
-class Source(NamedTuple):
+class Signal(NamedTuple):
     """A PV or a variable, with its array of each pulse. `unit` is what it says of itself."""
 
     name: str
@@ -23,7 +23,7 @@ class Source(NamedTuple):
 class Sample:
     """`channels` has the one or two sources of each channel, in the order of a pulse's rows."""
 
-    channels: dict[str, list[Source]]
+    channels: dict[str, list[Signal]]
     # Keys of a channel that follow from how its arrays came, such as `static`.
     keys: dict[str, dict[str, Any]] = field(default_factory=dict)
     times_ns: list[int] = field(default_factory=list)

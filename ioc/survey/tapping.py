@@ -17,7 +17,7 @@ from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import Search
 from llrfdiag.ioc.survey.listening import DURATION_S, Arrival, arrival_of, connection_problems
-from llrfdiag.ioc.survey.sample import Sample, Source
+from llrfdiag.ioc.survey.sample import Sample, Signal
 from llrfdiag.ioc.survey.stamps import LOSS_ADVICE, find_match
 
 __all__ = ["tap"]
@@ -110,11 +110,11 @@ def tap(channels: Mapping[str, Sequence[str]], duration_s: float | None = None) 
 
     units = _units(network, names)
 
-    def source(name: str) -> Source:
+    def source(name: str) -> Signal:
         index = names.index(name)
         if (table := by_name[name].samples) is not None and name in static:
-            return Source(name, [table] * len(pulses), units[index])
-        return Source(name, [each.arrays[pulsed.index(index)] for each in pulses], units[index])
+            return Signal(name, [table] * len(pulses), units[index])
+        return Signal(name, [each.arrays[pulsed.index(index)] for each in pulses], units[index])
 
     return Sample(
         {channel: list(map(source, each)) for channel, each in channels.items()},

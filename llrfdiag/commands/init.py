@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from llrfdiag.commands._listening import check_duration
 from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, Timing
+from llrfdiag.ioc.config import Inputs
 from llrfdiag.ioc.config.loading import misnamed
 from llrfdiag.ioc.config.values import seconds
 from llrfdiag.ioc.errors import UserError
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--name", default="CAV01", help="of the cavity (default: CAV01)")
     for channel, what in zip(CHANNELS, _WHAT, strict=True):
         add(f"--{channel}", nargs="+", metavar="NAME", help=f"one or two PVs or variables: {what}")
+    add("--column", type=int, metavar="N", help="of arrays of samples by cavities, from 0")
     add("--duration", type=float, metavar="S", help="listen to PVs for up to this long")
     add("--force", action="store_true", help="overwrite CONFIG and OUT.png")
 
@@ -51,6 +53,8 @@ def _names(args: argparse.Namespace) -> dict[str, list[str]]:
         raise UserError(f"{twice[0]} is given twice; each channel has its own waveforms")
     if not args.file and (missing := [each for each in CHANNELS[:DRIVE] if each not in names]):
         raise UserError(f"give a FILE first, or the PVs after --{', --'.join(missing)}")
+    if args.column is not None and (args.column < 0 or not args.file):
+        raise UserError("--column is a number from 0, and goes with a FILE")
     return names
 
 
@@ -59,7 +63,7 @@ def _sample(args: argparse.Namespace, names: dict[str, list[str]]) -> "Sample":
     if args.file:
         from llrfdiag.ioc.survey.recorded import read_sample
 
-        return read_sample(args.file, names)
+        return read_sample(args.file, names, args.column)
     from llrfdiag.ioc.survey.tapping import tap
 
     _log.info("listening to the PVs")
@@ -112,6 +116,12 @@ def main(args: argparse.Namespace) -> int:
     from llrfdiag.ioc.survey.writing import configuration_text
 
     found = discover(sample, sample_period_s)
+    if args.file and found.cavity:
+        from llrfdiag.ioc.files.pulses import open_pulses
+
+        # The file's own time column may contradict the sample period.
+        with open_pulses(args.file, Inputs.model_validate(found.inputs)) as recording:
+            recording.check_against(found.cavity)
     _print(found)
     if args.plot:
         from llrfdiag.offline.raw_plot import save_raw_plot

@@ -5,12 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 
+from benchmarks.bench import Bench
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.faults.limits import faults
-from llrfdiag.estimator.model import DRIVE
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.estimator.screening.setup import describe_miss
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import Station
 from tests.estimator.support import missing_by, pulses, run, shared, steady_record
@@ -42,6 +44,37 @@ def test_open_loop_s_inside_the_feedback():
     assert np.isnan(diagnosis.forward_drift_deg)
     assert "feedback acts during open_loop_s" in diagnosis.why_unknown("forward_drift_deg")
     assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
+
+
+def test_a_table_that_feedback_adds_to_is_not_taken_for_the_command(bench):
+    some = np.array(pulses(bench, 16))
+    some[:, DRIVE] = some[0, DRIVE]
+    calibration = calibrate(PAPER_CAVITY, list(some))
+    assert "not the whole command" in "".join(calibration.warnings)
+    bench.station.inject(detuning_hz=5e3)
+    (pulse,) = pulses(bench, 1)
+    pulse[DRIVE] = some[0, DRIVE]
+    assert faults(Analyzer(PAPER_CAVITY, calibration).analyze(pulse), bench.limits) == ["detuning"]
+
+
+def test_a_forward_wave_without_any_noise_in_the_decay():
+    some = np.array(pulses(Bench(noise=0.0), 6))
+    some[:, FORWARD, 951:] = 0
+    calibration = calibrate(PAPER_CAVITY, list(some))
+    assert calibration.half_bandwidth_hz == pytest.approx(25e3, rel=0.01)
+
+
+def test_a_long_delay_is_refused_with_its_remedy(one_pulse):
+    pulse = one_pulse.copy()
+    pulse[REFLECTED] = np.pad(pulse[REFLECTED], (30, 0), "edge")[:1000]
+    with pytest.raises(CalibrationError, match=r"reflected has a delay of 30 samples.*Add -30"):
+        calibrate(PAPER_CAVITY, [pulse])
+
+
+def test_a_miss_that_is_noise_is_put_down_to_that(one_pulse):
+    pulse = one_pulse.copy()
+    pulse[PICKUP] += np.random.default_rng(0).normal(0, 0.07, 2000).view(complex)
+    assert "noise, most of all in pickup" in describe_miss(PAPER_CAVITY, pulse)
 
 
 MISREAD = {

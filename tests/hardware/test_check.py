@@ -13,6 +13,7 @@ from tests.support import Source, free_port, llrfdiag, wait_for
 from tests.support.processes import ROOT
 
 EIGHT = {"inputs": EIGHT_ARRAYS}
+POLAR = {"inputs": {n: {"amplitude": c["i"], "phase_deg": c["q"]} for n, c in EIGHT_ARRAYS.items()}}
 PACKED = {"inputs": PAPER["inputs"]}
 
 
@@ -26,6 +27,11 @@ def conjugated(row):
 
 def unequal(pulse):
     return i_and_q(pulse) | {"FORWARD:Q": pulse[1, :900].imag}
+
+
+def in_kilowatts(pulse):
+    """And in radians."""
+    return i_and_q(np.abs(pulse) ** np.c_[[1, 2, 2, 1]] + 1j * np.angle(pulse))
 
 
 def apart(sender, index):
@@ -53,6 +59,11 @@ CASES = {
         PACKED,
         {"form": packed(lambda pulse: pulse[[0, 2, 1, 3]])},
         "forward and reflected look swapped",
+    ),
+    "UNITS": (
+        POLAR,
+        {"form": in_kilowatts},
+        'Write `forward: {power: "SIM:UNITS:FORWARD:I", phase_rad',
     ),
     "RAW": (PACKED | {"calibration": "identity"}, {"form": packed()}, "need `calibration: auto`"),
     "GOOD": (EIGHT, {}, None),
