@@ -96,24 +96,23 @@ def test_traces_follow_the_truth_and_average_to_the_headlines():
     assert diagnosis.forward_monitor_drift_deg == diagnosis.reflected_monitor_drift_deg == 0
 
 
-@pytest.mark.parametrize("taps", [([0.4], [1, -0.6]), ([0, 1], [1])], ids=["filter", "delay"])
-def test_a_pickup_that_is_late_against_the_other_channels(bench, taps):
+# A filter is taken for a delay, which leaves an error of up to 1 % of the half-bandwidth.
+@pytest.mark.parametrize("detuning_hz", [0, 5e3])
+@pytest.mark.parametrize(
+    ("taps", "bar_hz"), [(([0.4], [1, -0.6]), 250), (([0, 1], [1]), 75)], ids=["filter", "delay"]
+)
+def test_a_pickup_that_is_late_against_the_other_channels(bench, taps, bar_hz, detuning_hz):
     def late():
         pulse, truth = bench.station.next_pulse()
         pulse[PICKUP] = lfilter(*taps, pulse[PICKUP])
         return pulse, truth
 
     analyzer = Analyzer(PAPER_CAVITY, calibrate(PAPER_CAVITY, [late()[0] for _ in range(32)]))
-    # A filter rounds the edges that fix the zero of detuning, and the sigma must own up to that.
-    bench.station.operate(beam_share=1)
-    pulse, truth = late()
-    on_tune = analyzer.analyze(pulse)
-    offset_hz = on_tune.detuning_hz - truth.detuning_hz
-    assert abs(offset_hz) < on_tune.detuning_sigma_hz < 500
-    bench.station.inject(detuning_hz=5e3)
+    bench.station.inject(detuning_hz=detuning_hz)
     for pulse, truth in (late() for _ in range(10)):
         diagnosis = analyzer.analyze(pulse)
-        assert diagnosis.detuning_hz - offset_hz == pytest.approx(truth.detuning_hz, abs=75)
+        error_hz = abs(diagnosis.detuning_hz - truth.detuning_hz)
+        assert error_hz < min(bar_hz, diagnosis.detuning_sigma_hz)
         assert diagnosis.receiver_drift_deg == pytest.approx(0, abs=0.1)
         assert diagnosis.reflected_monitor_drift_deg == 0
 
