@@ -70,6 +70,17 @@ def _same(then: Any, now: Any) -> bool:
     return bool(then == now)
 
 
+def _read_otherwise(then: dict[str, Any], config: CavityConfig) -> set[str]:
+    """The settings of the channels with an array that had another key, such as phase_deg."""
+    return {
+        f"sources.{name}"
+        for name, channel in config.inputs.by_channel.items()
+        for key, source in zip(channel.form, channel.sources, strict=True)
+        for was in str(then.get(f"sources.{name}")).split(", ")
+        if was.partition(" ")[2] == source and was != f"{key} {source}"
+    }
+
+
 def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
@@ -94,10 +105,13 @@ class CalibrationRecord:
     def differences(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> list[str]:
         """Each setting that is not what it was, in words, but those that start with `ignore`."""
         then, now = self.settings, _settings(config)
+        # Other names may hold the same signal. One name that is read in another form does not.
+        reread = set() if "inputs" in ignore else _read_otherwise(then, config)
         return [
             f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
             for key in {**then, **now}
-            if not key.startswith(_MEASURED + ignore) and not _same(then.get(key), now.get(key))
+            if key in reread
+            or not (key.startswith(_MEASURED + ignore) or _same(then.get(key), now.get(key)))
         ]
 
     def without_mended_warning(self, config: CavityConfig) -> Self:

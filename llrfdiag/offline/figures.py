@@ -54,6 +54,8 @@ _STYLE: dict[Any, Any] = {
 }
 # Below this share of a channel's peak, its phase is mostly noise.
 _PHASE_FLOOR = 0.05
+# Garbage near the largest float would overflow an axis' limits.
+_LARGEST = 1e300
 
 
 def figure_format(path: Path) -> str:
@@ -83,7 +85,7 @@ def time_unit(rf_off_s: float) -> tuple[float, str]:
 
 def polar(row: ComplexArray) -> tuple[FloatArray, FloatArray]:
     """A channel's amplitude, and its phase in degrees, each NaN where there is nothing to draw."""
-    known = np.isfinite(row)
+    known = np.abs(row) < _LARGEST
     row = np.where(known, row, 0)
     size = np.abs(row)
     phase = np.where(size > _PHASE_FLOOR * size.max(), np.angle(row, deg=True), np.nan)

@@ -7,10 +7,12 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.tuning import LONGEST_DELAY
-from llrfdiag.ioc.config import CavityConfig, Inputs
+from llrfdiag.ioc.channels import DecodeError
+from llrfdiag.ioc.config import CavityConfig
 
 __all__ = ["seems_padded", "unpadded"]
 
@@ -23,16 +25,41 @@ def _filled(values: FloatArray, per_sample: int) -> int:
     return int(nonzero[-1]) // per_sample + 1 if nonzero.size else 0
 
 
-def unpadded(inputs: Inputs, arrays: Sequence[FloatArray]) -> Sequence[FloatArray]:
+def _fades_to_zeros(values: FloatArray, blocks: int, samples: int) -> bool:
+    """Whether the last two blocks, if they have so many samples, end among zeros of their own."""
+    zeros = sliding_window_view(values == 0, blocks)
+    late, last_block = samples // 8, (blocks - 1) * samples
+    ends = (last_block, last_block + samples - blocks)
+    return any(zeros[end - late : end].all(axis=1).any() for end in ends)
+
+
+def _unpadded_blocks(name: str, values: FloatArray, blocks: int) -> FloatArray:
+    """A cut in a channel's own zeros would move each block against the one before."""
+    samples, most = _filled(values, blocks), len(values) // blocks
+    if not samples:
+        return values
+    if samples >= most or not _fades_to_zeros(values, blocks, samples):
+        return values[: blocks * samples]
+    # If nothing is padded, the last channel's I ends in zeros as its Q does.
+    if values[(blocks - 1) * most - 1] == 0:
+        return values
+    raise DecodeError(
+        f"the last channel of {name} ends in zeros, which cannot be told from the appliance's "
+        "padding: make the PV's NELM its length, or archive each channel apart"
+    )
+
+
+def unpadded(config: CavityConfig, arrays: Sequence[FloatArray]) -> Sequence[FloatArray]:
     """One array for each of `inputs.sources`, ending where the last measured channel ends.
 
     A command ends in zeros of its own, so it cannot show where the padding begins. A packed
-    array whose last block is the command is therefore left as it is.
+    array whose last block is the command is therefore left as it is. Raises DecodeError.
     """
+    inputs = config.inputs
     if inputs.packed:
-        blocks = 2 * len(inputs.channels)
-        samples = 0 if inputs.channels[-1] == "drive" else _filled(arrays[0], blocks)
-        return [arrays[0][: blocks * samples]] if samples else arrays
+        if inputs.channels[-1] == "drive":
+            return arrays
+        return [_unpadded_blocks(inputs.packed, arrays[0], 2 * len(inputs.channels))]
     channels = [(name, key) for name, each in inputs.by_channel.items() for key in each.form]
     steps = [2 if key == "interleaved" else 1 for _, key in channels]
     filled = dict.fromkeys(inputs.by_channel, 0)
@@ -41,8 +68,12 @@ def unpadded(inputs: Inputs, arrays: Sequence[FloatArray]) -> Sequence[FloatArra
     samples = max(count for name, count in filled.items() if name != "drive")
     if not samples:
         return arrays
+    kept = {name: max(samples, count) for name, count in filled.items()}
+    # A command that stops well before RF off may be a short table. The decoder sees to those.
+    if 0 < filled.get("drive", 0) < config.cavity.windows.off - LONGEST_DELAY:
+        kept["drive"] = filled["drive"]
     return [
-        values[: step * max(samples, filled[name])]
+        values[: step * kept[name]]
         for (name, _), values, step in zip(channels, arrays, steps, strict=True)
     ]
 

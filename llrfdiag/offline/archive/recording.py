@@ -106,7 +106,7 @@ class ArchivedPulses:
                     self.config.inputs.packed,
                 )
         try:
-            arrays = unpadded(self.config.inputs, pulse.arrays)
+            arrays = unpadded(self.config, pulse.arrays)
             return RecordedPulse(self._decode(arrays), pulse.time_ns)
         except DecodeError as error:
             self.losses.count(Lost("decoding", str(error), pulse.time_ns, 1))

@@ -29,9 +29,14 @@ class _Change(NamedTuple):
 
 
 def _readings(span: ArchiveSpan, pv: str) -> Iterator[tuple[int, str, float | str]]:
-    for time_ns, values, invalid, _ in samples(span.url, pv, span.start_ns, span.end_ns):
+    latest_ns = None
+    for time_ns, values, invalid, outage_ns in samples(span.url, pv, span.start_ns, span.end_ns):
         if values.size != 1:
             raise UserError(f"{pv} is archived as a waveform, but a time follows a single number")
+        # While the appliance had lost it, it may have changed unseen.
+        if outage_ns and latest_ns and (lost_ns := max(outage_ns[0], latest_ns)) < time_ns:
+            yield lost_ns, pv, "was not connected to the appliance"
+        latest_ns = time_ns
         yield time_ns, pv, "has the severity INVALID" if invalid else values.item()
 
 
