@@ -33,12 +33,13 @@ __all__ = ["ReceiverFit", "fit_receivers"]
 Receivers = tuple[Receiver, Receiver, Receiver]
 
 # The real weights: the two delays, then a pair for each other coupler term, then a pair for
-# cross-talk that creeps in the decay, and one for the receiver chain's wander in each summary but
-# the first.
+# cross-talk that creeps in the decay, then the pickup's curvature, and a pair for the receiver
+# chain's wander in each summary but the first.
 _DELAYED = (PICKUP, REFLECTED)
 _TERMS = slice(2, 2 * COUPLER_TERMS - 2)
 _MIX = slice(2, 6)
 _CREEP = [_TERMS.stop, _TERMS.stop + 1]
+_CURVATURE = _TERMS.stop + 2
 # The offset, the images and the compressions.
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
 
@@ -51,6 +52,8 @@ class ReceiverFit:
     covariance: FloatArray
     # Some kind of flaw stands out. If none does, their weights are all 0.
     flawed: bool
+    # The weight of the pickup's second difference, which undoes the rounding of a filter.
+    curvature: float
     # Each raw channel's peak [3], and its level without RF over that, if there were such samples.
     peaks: FloatArray
     quiet: ComplexArray | None
@@ -92,7 +95,8 @@ class ReceiverFit:
             )
             for k, delay in enumerate((self.weights[0], 0.0, self.weights[1]))
         )
-        return y, f, r
+        taps = y.taps[0] - self.curvature, y.taps[1] + self.curvature
+        return dataclasses.replace(y, taps=taps), f, r
 
     def raw_covariance(self) -> ComplexArray:
         """That of the `COUPLER_TERMS`, in raw units."""
@@ -171,6 +175,9 @@ class _Problem:
         ]
         terms += [y[0] * (np.arange(len(y)) == k)[:, None] for k in range(1, self.summaries)]
         pairs = [unit * term for term in terms for unit in (1, 1j)]
+        # A filter delays the pickup, and also rounds its corners.
+        curvature = np.diff(np.pad(waves[PICKUP][0], ((0, 0), (1, 1)), "edge"), 2)
+        pairs.insert(_CURVATURE - 2, -block_means(curvature, *self._grid))
         return np.array([-slopes[0], b * slopes[1], *pairs, y])
 
     def gram(
@@ -242,13 +249,13 @@ def _standing_out(fit: Estimate) -> list[list[int]]:
 
 def _solve(
     problem: _Problem, delays: FloatArray, held: bool
-) -> tuple[FloatArray, FloatArray, bool]:
-    """Returns the weights, their covariance, and whether any flaw stands out.
+) -> tuple[FloatArray, FloatArray, bool, float]:
+    """Returns the first four fields of a `ReceiverFit`.
 
     `held` keeps the pickup's delay as it is.
     """
-    size = _CREEP[-1] + 1 + 2 * (problem.summaries - 1)
-    plain = [*range(_MIX.start, _MIX.stop), *range(_CREEP[-1] + 1, size)]
+    size = _CURVATURE + 1 + 2 * (problem.summaries - 1)
+    plain = [*range(_MIX.start, _MIX.stop), *range(_CURVATURE + 1, size)]
 
     def start(delays: FloatArray) -> FloatArray:
         """The weights of ordinary least squares, with these delays and no flaws."""
@@ -271,7 +278,8 @@ def _solve(
         delays, rest = weights[:2], np.r_[0, 0, weights[2:]]
         gram, pull = problem.gram(problem.table(delays, complex(*weights[4:6])), rest, settled)
         centre = np.r_[-delays * (prior * free > 0)[:2], np.zeros(weights.size - 2)]
-        prior[_CREEP] = 1
+        # A filter's curvature goes as the square of its delay.
+        prior[_CREEP], prior[_CURVATURE] = 1, problem.knows_noise * max(0.0, delays[0]) ** 2
         prior[_CREEP] = posterior(gram, prior, centre).significance(_CREEP) > tuning.SIGNIFICANCE
         found = posterior(gram, prior * free, centre).weights
         found[:2] = delays + found[:2].clip(-1, 1)
@@ -304,7 +312,8 @@ def _solve(
         last, pull = step(weights, free, settled)
         weights = last.weights
     weights = weights - free * _bent_by(pull, last, prior)
-    return weights[: _TERMS.stop], fit.covariance[: _TERMS.stop, : _TERMS.stop], flawed
+    terms = slice(_TERMS.stop)
+    return weights[terms], fit.covariance[terms, terms], flawed, float(weights[_CURVATURE])
 
 
 def fit_receivers(

@@ -50,7 +50,7 @@ class Receiver(Stored):
         v[k] = s[k] + image conj(s[k]) + compression |s[k]|^2 s[k] - offset
         corrected[k - shift] = v[k] + taps[0] (v[k] - v[k - 1]) + taps[1] (v[k + 1] - v[k])
 
-    `shift` undoes a delay of whole samples, and `taps` the rest of it.
+    `shift` undoes a delay of whole samples, and `taps` the rest of it and a filter's rounding.
     """
 
     offset: Complex = 0j

@@ -96,7 +96,7 @@ def test_traces_follow_the_truth_and_average_to_the_headlines():
     assert diagnosis.forward_monitor_drift_deg == diagnosis.reflected_monitor_drift_deg == 0
 
 
-# A filter is taken for a delay, which leaves an error of up to 1 % of the half-bandwidth.
+# What calibration cannot undo of a filter leaves an error of up to 1 % of the half-bandwidth.
 @pytest.mark.parametrize("detuning_hz", [0, 5e3])
 @pytest.mark.parametrize(
     ("taps", "bar_hz"), [(([0.4], [1, -0.6]), 250), (([0, 1], [1]), 75)], ids=["filter", "delay"]
