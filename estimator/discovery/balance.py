@@ -114,4 +114,5 @@ def command_delay(commands: ComplexArray, forwards: ComplexArray) -> int:
     command, forward = (np.abs(waves).mean(axis=0) for waves in (commands, forwards))
     # Where the two fall together: a record may have begun after they rose.
     falls = (np.minimum(0, np.diff(size)) for size in (command, forward))
-    return int(correlate(*falls).argmax() - (forward.size - 2))
+    match = correlate(*falls)
+    return int(match.argmax() - (forward.size - 2)) if match.any() else 0

@@ -63,6 +63,13 @@ def _flattop(field: FloatArray) -> int:
     return min(settled, field.size - 2 * tuning.FEWEST_SAMPLES)
 
 
+def _empties(field: FloatArray) -> bool:
+    """Whether a field all but vanishes between two times at which it is high."""
+    smooth = uniform_filter1d(field, max(1, field.size // tuning.BLOCKS), mode="nearest")
+    high = np.flatnonzero(smooth >= smooth.max() / 2)
+    return bool(smooth[high[0] : high[-1] + 1].min() < tuning.WEAK_FIELD * smooth.max())
+
+
 def find_cavity(pulses: ComplexArray, sample_period_s: float) -> Cavity:
     """From raw pulses [pulses, channels, samples], read rightly. Raises CalibrationError."""
     sizes = np.median(np.abs(np.nan_to_num(pulses[:, :DRIVE], posinf=0, neginf=0)), axis=0)
@@ -72,7 +79,13 @@ def find_cavity(pulses: ComplexArray, sample_period_s: float) -> Cavity:
             f"RF lasts only {off - on} samples, and {4 * tuning.FEWEST_SAMPLES} are needed. "
             "Sample faster"
         )
-    flattop = on + _flattop(sizes[PICKUP, on:off])
+    field = sizes[PICKUP, on:off]
+    if _empties(field):
+        raise CalibrationError(
+            "the field dies away and returns within one record. "
+            "Give records of one pulse each, and name the field probe as pickup"
+        )
+    flattop = on + _flattop(field)
     return Cavity(
         half_bandwidth_hz=rough_bandwidth(sizes[None], off) / (2 * np.pi * sample_period_s),
         coupling_beta=None,

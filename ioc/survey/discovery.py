@@ -26,12 +26,15 @@ from llrfdiag.estimator.screening.setup import TUNER_TEST, command_is_mirrored
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Inputs
 from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.survey.advice import with_remedy
 from llrfdiag.ioc.survey.forms import find_forms, in_words
-from llrfdiag.ioc.survey.sample import Sample, shows_rf
+from llrfdiag.ioc.survey.sample import NO_PULSE, Sample, shows_rf
 
 __all__ = ["Discovery", "discover"]
 
 _SAMPLES_APART = 2
+# A pulse that seems to last longer suggests a sample period without its unit.
+_LONG_PULSE_S = 5.0
 
 
 @dataclass
@@ -69,12 +72,12 @@ def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> ComplexArray:
     try:
         pulses = list(map(decode, zip(*map(arrays.get, inputs.sources), strict=True)))
     except DecodeError as error:
-        raise UserError(str(error)) from None
+        raise UserError(with_remedy(str(error))) from None
     if decode.remark:
         raise UserError(f"{decode.remark}. Give a command that fits the pulse, or no --drive")
     pulses = [pulse for pulse in pulses if shows_rf(np.abs(pulse[FORWARD]))]
     if not pulses:
-        raise UserError("forward shows no pulse, only noise. Take the data while RF is on")
+        raise UserError(NO_PULSE)
     samples = min(pulse.shape[1] for pulse in pulses)
     return np.array([pulse[:, :samples] for pulse in pulses])
 
@@ -157,7 +160,7 @@ def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     ]
     if late:
         found.found.append(f"Calibration takes out the delays: {', and '.join(late)}.")
-    found.warnings += [f"{warning}." for warning in calibration.warnings]
+    found.warnings += [f"{with_remedy(warning)}." for warning in calibration.warnings]
 
 
 def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexArray) -> None:
@@ -203,6 +206,10 @@ def _examine(
         f"Of {pulses.shape[2]} samples, RF is on from {on} to {off}, "
         f"and the flattop starts at {flattop}."
     )
+    if (length_s := (off - on) * sample_period_s) > _LONG_PULSE_S:
+        found.warnings.append(
+            f"RF would last {length_s:.3g} s. Give --sample-period with its unit, such as 0.4us."
+        )
     _settle_mirrors(found, cavity, pulses)
     _find_rate(found, sample, cavity)
     calibration = calibrate(cavity, list(pulses))
@@ -230,14 +237,16 @@ def _put_in_step(keys: dict[str, dict[str, Any]], calibration: Calibration) -> b
 
 def discover(sample: Sample, sample_period_s: float) -> Discovery:
     """Raises UserError if the arrays cannot even be read as pulses."""
-    keys, doubts = find_forms(sample)
+    keys, doubts, misreading = find_forms(sample)
     for first_try in (True, False):
         pulses = _decoded(sample, keys)
         found = Discovery(keys, pulses[len(pulses) // 2], doubts=list(doubts))
         try:
             calibration = _examine(sample, sample_period_s, found, pulses)
         except CalibrationError as error:
-            found.problem = str(error)
+            found.problem = with_remedy(str(error))
+            # The finer doubts mean nothing beside this one.
+            found.doubts = [misreading] if misreading else found.doubts
             return found
         if not (first_try and _put_in_step(keys, calibration)):
             break

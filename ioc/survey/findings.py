@@ -17,6 +17,7 @@ from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.inputs import Cause
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
+from llrfdiag.ioc.survey.advice import with_remedy
 from llrfdiag.ioc.survey.listening import Arrival, Heard, connection_problems
 from llrfdiag.ioc.survey.remedies import matching_remedy, reading_remedies
 from llrfdiag.ioc.survey.stamps import LOSS_ADVICE
@@ -123,7 +124,7 @@ def _decode(heard: Heard, found: Report) -> list[ComplexArray]:
         for pulse in heard.pulses:
             pulses.append(decode(pulse.arrays))
     except DecodeError as error:
-        found.problems.append(f"{error}. Name each array under the key of its form")
+        found.problems.append(with_remedy(str(error)))
     if decode.remark:
         found.problems.append(f"{decode.remark}. Give a command that fits the pulse, or no drive")
     return pulses
@@ -137,24 +138,26 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
     usable = [pulse for pulse, verdict in zip(pulses, verdicts, strict=True) if verdict is None]
     for status in (Status.RF_OFF, Status.BAD_INPUT):
         if reasons := [each.reason for each in verdicts if each and each.status is status]:
-            text = f"{len(reasons)} of the last {len(pulses)} pulses are unusable: {reasons[-1]}"
+            why = with_remedy(reasons[-1])
+            text = f"{len(reasons)} of the last {len(pulses)} pulses are unusable: {why}"
             (found.notes if 2 * len(usable) > len(pulses) else found.problems).append(text)
     # Wrong timing or a swapped channel may be just why a pulse looks unusable.
-    found.problems += inspect_pulse(cavity, (usable or pulses)[-1])
+    found.problems += map(with_remedy, inspect_pulse(cavity, (usable or pulses)[-1]))
     if not usable:
         return
     try:
         calibration = calibrate(cavity, usable)
     except CalibrationError as error:
         serious = heard.config.calibration == "auto"
-        (found.problems if serious else found.notes).append(f"calibration would fail: {error}")
+        text = f"calibration would fail: {with_remedy(str(error))}"
+        (found.problems if serious else found.notes).append(text)
         return
     found.facts.append(
         f"a trial calibration leaves {100 * calibration.residual:.2g} % unexplained, with a "
         f"half-bandwidth of {calibration.half_bandwidth_hz:.5g} Hz "
         f"(configured: {cavity.half_bandwidth_hz:.5g} Hz)"
     )
-    found.problems += calibration.warnings
+    found.problems += map(with_remedy, calibration.warnings)
 
 
 def _judge_calibration(

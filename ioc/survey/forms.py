@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.discovery.balance import (
@@ -20,7 +21,7 @@ from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.config.inputs import FORMS
 from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.survey.sample import Sample, Signal, shows_rf
+from llrfdiag.ioc.survey.sample import NO_PULSE, Sample, Signal, shows_rf
 
 __all__ = ["Forms", "find_forms", "in_words"]
 
@@ -68,6 +69,8 @@ class Forms(NamedTuple):
 
     keys: dict[str, dict[str, Any]]
     doubts: list[str]
+    # What may be wrong with every reading, or "". It matters if calibration fails.
+    misreading: str
 
 
 def in_words(keys: Sequence[str]) -> str:
@@ -163,7 +166,17 @@ def _unlike(one: _Reading, other: _Reading) -> float:
     return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
 
 
+def _stands_out(arrays: Sequence[NDArray[Any]]) -> NDArray[np.bool_]:
+    """Which of one source's arrays are far less like the median one than most are."""
+    samples = min(map(len, arrays))
+    rows = np.array([each[:samples] for each in arrays], np.complex128).view(np.float64)
+    rows = np.nan_to_num(rows).clip(-1e90, 1e90)
+    distances = np.linalg.norm(rows - np.median(rows, axis=0), axis=1)
+    return np.asarray(distances > tuning.SIGNIFICANCE * np.median(distances))
+
+
 def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
+    """Those with RF, less any arc, gap or glitch: one such pulse would outweigh all the rest."""
     forward = sample.channels["forward"]
     driven = [
         index
@@ -171,7 +184,10 @@ def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
         if any(shows_rf(each.arrays[index]) for each in forward)
     ]
     if not driven:
-        raise UserError("forward shows no pulse, only noise. Take the data while RF is on")
+        raise UserError(NO_PULSE)
+    signals = itertools.chain(*sample.channels.values())
+    odd = np.any([_stands_out([each.arrays[k] for k in driven]) for each in signals], axis=0)
+    driven = list(itertools.compress(driven, ~odd)) or driven
     chosen = driven[: max(1, _COMPARED_SAMPLES // len(forward[0].arrays[driven[0]]))]
     return {
         channel: [each._replace(arrays=[each.arrays[k] for k in chosen]) for each in sources]
@@ -179,8 +195,8 @@ def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
     }
 
 
-def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str]]:
-    """The best reading of the pickup, forward and reflected; their delays; and the doubts."""
+def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str], float]:
+    """The best reading of the pickup, forward and reflected; delays; doubts; and its miss."""
     waves = [[each.waves for each in readings] for readings in options]
     handicaps = np.reshape(
         [
@@ -233,7 +249,7 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
             f"Whether {' or '.join(vague)} is mirrored against the other channels: the phases "
             "hardly move in these pulses. Run `llrfdiag check` once with the cavity off tune."
         )
-    return chosen, list(delays), doubts
+    return chosen, list(delays), doubts, float(missed[best])
 
 
 def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
@@ -251,13 +267,27 @@ def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int
     return best, late
 
 
+def _misreading(chosen: Sequence[_Reading], missed: float) -> str:
+    if missed > 2 * tuning.HOPELESS_RESIDUAL:
+        return (
+            "The forms: in none do the channels add up. See that all three are alive and of one "
+            "cavity, and that a phase is in degrees or radians, not in counts."
+        )
+    if all("i" in each.names and each.waves.real.min() > 0 for each in chosen):
+        return (
+            "The zero of I and Q: every channel's I stays above it. If they are unsigned counts, "
+            "have the source take off the offset."
+        )
+    return ""
+
+
 def find_forms(sample: Sample) -> Forms:
     """The measured channels are mirrored into step with the pickup, and the command is not."""
     channels = _first_pulses(sample)
     options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
     samples = min(readings[0].waves.shape[1] for readings in options)
     options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
-    chosen, delays, doubts = _measured([options[0], *map(_with_mirrors, options[1:])])
+    chosen, delays, doubts, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
     # Calibration finds small delays by itself, to a fraction of a sample.
     near = tuning.LONGEST_DELAY * 3 // 4
     if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
@@ -281,4 +311,4 @@ def find_forms(sample: Sample) -> Forms:
         for key, name in reading.names.items()
         if name == source.name and key in _WORDS and _contradicts(source.unit, key)
     ]
-    return Forms(keys, doubts)
+    return Forms(keys, doubts, _misreading(chosen[:DRIVE], missed))

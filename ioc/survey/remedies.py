@@ -44,8 +44,10 @@ def reading_remedies(heard: Heard) -> list[str]:
     for row, channel in inputs.by_channel.items():
         named: dict[str, Any] = {k: v for k, v in found.inputs[row].items() if isinstance(v, str)}
         if not found.problem and tuple(named) != channel.form:
+            # The line replaces the user's, so it keeps what else that one says.
+            keys = named | channel.model_dump(exclude_defaults=True, exclude=set(channel.form))
             remedies.append(
                 f"{row} is read as {in_words(channel.form)}, but the channels add up only with "
-                f"{in_words(list(named))}. Write `{row}: {flow(named)}`"
+                f"{in_words(list(named))}. Write `{row}: {flow(keys)}`"
             )
     return remedies

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from llrfdiag.ioc.config import Match
 
-__all__ = ["Sample", "Signal", "shows_rf"]
+__all__ = ["NO_PULSE", "Sample", "Signal", "shows_rf"]
+
+NO_PULSE = "forward shows no pulse. Take the data while RF is on, or check the names of forward"
 
 
 class Signal(NamedTuple):

@@ -73,7 +73,10 @@ def main(args: argparse.Namespace) -> int:
             found = report(heard, _calibration_in_force(heard.config, config.state_dir))
         except UserError as error:
             found = report(heard, None)
-            found.problems.append(f"the IOC would have no calibration: {error}")
+            remedy = "Restore the settings, or remove the file and let the IOC calibrate anew"
+            if isinstance(heard.config.calibration, Path):
+                remedy = "Name a calibration made for these settings, or write `calibration: auto`"
+            found.problems.append(f"the IOC would have no calibration: {error}. {remedy}")
         _print(found)
         if found.problems:
             troubled.append(found.cavity)

@@ -135,7 +135,10 @@ def main(args: argparse.Namespace) -> int:
         return 1
     with writing(args.output), replacing(args.output) as stream:
         stream.write(configuration_text(args.name, found, sample.match).encode())
+    if found.problem:
+        print(f"Wrote {args.output}, but the problem may have spoiled its keys.")
+        print("Mend the problem, and run init again with --force.")
+        return 1
     step = ["analyze", args.output, args.file] if args.file else ["run", args.output]
-    then = "When the problem is mended" if found.problem else "Next"
-    print(f"Wrote {args.output}. {then}:\n  llrfdiag {shlex.join(map(str, step))}")
-    return 1 if found.problem else 0
+    print(f"Wrote {args.output}. Next:\n  llrfdiag {shlex.join(map(str, step))}")
+    return 0
