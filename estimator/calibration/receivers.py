@@ -9,7 +9,6 @@ prior, and are corrected only if one of them stands out. The covariance always a
 """
 
 import dataclasses
-import math
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -235,16 +234,20 @@ def _bent_by(pull: FloatArray, fit: Estimate, prior: FloatArray) -> FloatArray:
 
 def _standing_out(fit: Estimate) -> list[list[int]]:
     """The delays and the kinds of flaw that chance cannot explain."""
-    groups = [group for group in ([0], [1], *_FLAWS) if fit.covariance[group[0], group[0]]]
-
-    def bar(group: list[int]) -> float:
-        # The pickup's delay is all but a change of the mix, so any small misfit passes for it.
-        if group == [0]:
-            return tuning.SIGNIFICANCE
-        # Chance alone gives a group of n weights about the root of n sigmas.
-        return tuning.COVERAGE + math.sqrt(len(group) - 1)
-
-    return [group for group in groups if fit.significance(group) > bar(group)]
+    found = []
+    # The pickup's delay is all but a change of the mix, so any small misfit passes for it. If it
+    # is dropped, what stood out only beside it must go too.
+    if variance := fit.covariance[0, 0]:
+        if fit.significance([0]) > tuning.SIGNIFICANCE:
+            found.append([0])
+        else:
+            weights = fit.weights - fit.covariance[0] * fit.weights[0] / variance
+            fit = fit._replace(weights=weights)
+    # Chance alone gives a group of n weights about the root of n sigmas.
+    groups = [group for group in ([1], *_FLAWS) if fit.covariance[group[0], group[0]]]
+    return found + [
+        g for g in groups if fit.significance(g) > tuning.COVERAGE + np.sqrt(len(g) - 1)
+    ]
 
 
 def _solve(
