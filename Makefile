@@ -11,10 +11,11 @@ demo: $(INSTALLED)
 	$(BIN)/llrfdiag demo $(ARGS)
 
 # Most tests wait for pulses, so more workers than cores still pays. Compiling first keeps the
-# workers and the IOCs that they start from each doing it.
+# workers and the IOCs that they start from each doing it, and so does keeping bytecode.
+# tests/conftest.py puts the longest files first.
 test: $(TEST_TOOLS)
-	$(BIN)/python docker/precompile.py
-	$(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python docker/precompile.py
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(TEST_TOOLS)
 	$(BIN)/ruff check .

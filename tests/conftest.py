@@ -1,5 +1,6 @@
-"""Keeps every test on loopback, and finds the measured pulses."""
+"""Keeps every test on loopback, orders the files, and finds the measured pulses."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -14,6 +15,29 @@ os.environ.update(
     EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
     OPENBLAS_NUM_THREADS="1",
 )
+
+# These go first, so that no worker is left with one of them while the others idle.
+LONGEST = (
+    "docs/test_pages.py",
+    "hwsim/test_demo.py",
+    "station/test_stored_state.py",
+    "survey/test_init.py",
+    "station/test_following.py",
+    "survey/test_live.py",
+    "hardware/test_check.py",
+    "hwsim/test_study.py",
+    "station/test_diagnosis.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {Path(__file__).parent / name: rank for rank, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks all of numba's, scipy's and pytest's objects.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

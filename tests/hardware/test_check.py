@@ -9,7 +9,7 @@ from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.ioc.channels import pack
 from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q
 from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER, write_config
-from tests.support import Source, free_port, llrfdiag, wait_for
+from tests.support import Source, forked, free_port, llrfdiag, wait_for
 from tests.support.processes import ROOT
 
 EIGHT = {"inputs": EIGHT_ARRAYS}
@@ -70,11 +70,11 @@ CASES = {
 }
 
 
-def check(config, senders, *options):
+def check(config, senders, *options, start=forked):
     waveforms = {k: v for sender in senders for k, v in sender.waveforms(24).items()}
     with (
         Source(waveforms, free_port()) as source,
-        llrfdiag("check", config, *options, sources=[source.port]) as process,
+        start("check", config, *options, sources=[source.port]) as process,
     ):
 
         def play():
@@ -111,7 +111,7 @@ def test_each_mistake_is_named_and_a_good_cavity_passes(tmp_path):
 
 def test_sound_inputs_exit_zero(tmp_path):
     config = write_config(tmp_path, defaults={"repetition_hz": 60})
-    status, blocks = check(config, [sender("CAV01", form=packed())])
+    status, blocks = check(config, [sender("CAV01", form=packed())], start=llrfdiag)
     assert status == 0, blocks
     assert "note: pulses come at 120 Hz, but repetition_hz is 60" in blocks["CAV01"]
 

@@ -17,7 +17,7 @@ from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.channels import pack
 from llrfdiag.ioc.config import load_config
 from tests.hwsim.test_flaws import unexplained_percent
-from tests.support import Client, free_port, llrfdiag, wait_for
+from tests.support import Client, forked, free_port, llrfdiag, wait_for
 from tests.support.client import Refused
 from tests.support.processes import ROOT
 
@@ -165,7 +165,7 @@ def test_a_flawed_superconducting_station_matches_its_example_and_takes_new_faul
     example = load_config(ROOT / "examples" / "superconducting.yaml").select("CAV01")
     assert example.cavity == replace(SUPERCONDUCTING_CAVITY, open_loop_s=None)
     port, options = free_port(), ("--superconducting", "--flawed", "--rate", RATE_HZ)
-    with llrfdiag("sim", "--port", port, *options), Client(port) as client:
+    with forked("sim", "--port", port, *options), Client(port) as client:
         client.put(SIM + "FAULT:DROOP", 10)
         client.put(SIM + "BEAM:SHARE", 1)
         client.put(SIM + "BEAM:RAMP", 1)
@@ -186,7 +186,7 @@ def test_a_replay_serves_raw_flash_channels_and_turns_them(measured):
     port, path = free_port(), measured / "flash-cavity-1.npz"
     with np.load(path) as file:
         raw = np.array([file[name] for name in ("probe", "vfor", "vref", "dac")])
-    with llrfdiag("sim", "--port", port, "--replay", path) as process, Client(port) as client:
+    with forked("sim", "--port", port, "--replay", path) as process, Client(port) as client:
         readings = client.monitor(SIM + "PACKED")
         wait_for(lambda: len(readings) > 3)
         assert np.array_equal(readings[-1].value, pack(raw))
@@ -209,7 +209,7 @@ def test_a_configuration_names_the_channels_but_leaves_them_raw(measured):
     port, config = free_port(), ROOT / "examples" / "bedrock.yaml"
     table = np.loadtxt(measured / "bedrock-pulse.dat")
     options = ("--replay", measured / "bedrock-pulse.dat", "--config", config, "--rate", 20)
-    with llrfdiag("sim", "--port", port, *options), Client(port) as client:
+    with forked("sim", "--port", port, *options), Client(port) as client:
         later(client)
         assert np.array_equal(channel(client, "PICKUP"), table[:, 6] + 1j * table[:, 7])
         assert not client.exists(SIM + "DRIVE:I")
@@ -256,8 +256,8 @@ def test_the_live_ioc_keeps_its_accuracy_under_the_papers_law(tmp_path, controll
     (tmp_path / "ioc.yaml").write_text(yaml.safe_dump({**config, "publish_hz": "every_pulse"}))
     targets = {"DETUNING": (-4500, 5), "FWD_DRIFT": (-5, 0.005), "REC_DRIFT": (4, 0.01)}
     with (
-        llrfdiag("sim", "--port", sim_port, "--rate", RATE_HZ, "--controller", controller),
-        llrfdiag("run", tmp_path / "ioc.yaml", "--port", ioc_port, sources=[sim_port]),
+        forked("sim", "--port", sim_port, "--rate", RATE_HZ, "--controller", controller),
+        forked("run", tmp_path / "ioc.yaml", "--port", ioc_port, sources=[sim_port]),
         Client(sim_port, ioc_port) as client,
     ):
         for name, (value, _) in targets.items():

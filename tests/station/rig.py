@@ -10,7 +10,7 @@ import yaml
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.channels import pack
-from tests.support import Client, Process, Source, free_port, llrfdiag, wait_for
+from tests.support import Client, Process, Source, forked, free_port, wait_for
 
 RATE_HZ = 40
 CHANNELS = ["pickup", "forward", "reflected", "drive"]
@@ -79,7 +79,7 @@ def running_ioc(config, source_port, *options, patch=None):
         code = f"{patch}\nfrom llrfdiag.cli import main\nraise SystemExit(main())"
         process = Process([sys.executable, "-c", code, *arguments], sources=[source_port])
     else:
-        process = llrfdiag(*arguments, sources=[source_port])
+        process = forked(*arguments, sources=[source_port])
     process.port = port
     with process, Client(port) as client:
         yield process, Pvs(client, "T:CAV01:")
@@ -89,7 +89,7 @@ def running_ioc(config, source_port, *options, patch=None):
 def running_simulator(*options):
     """The PVs of its CAV01, with `.port`."""
     port = free_port()
-    with llrfdiag("sim", "--port", port, *options), Client(port) as client:
+    with forked("sim", "--port", port, *options), Client(port) as client:
         pvs = Pvs(client, "SIM:CAV01:")
         pvs.port = port
         yield pvs

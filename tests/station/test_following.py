@@ -15,7 +15,7 @@ from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.ca import Analog, Waveform
 from llrfdiag.ioc.channels import pack
 from tests.station.rig import INVALID, RATE_HZ, running_ioc, write_config
-from tests.support import free_port, llrfdiag, wait_for
+from tests.support import forked, free_port, wait_for
 from tests.support.source import ServerThread
 
 PACKED, DECIMATION, LENGTH = (f"SIM:CAV01:{it}" for it in ("PACKED", "DECIMATION", "LENGTH"))
@@ -196,7 +196,7 @@ def test_check_and_a_restart_under_other_timing_keep_the_zero(rig):
     assert process.stop() == 0
     mended = FOLLOWING | {"loaded_q": 1.61e4, "coupling_beta": 1.3}
     write_config(config.parent, defaults=mended)
-    with llrfdiag("check", config, sources=[machine.port]) as check:
+    with forked("check", config, sources=[machine.port]) as check:
         wait_for(lambda: machine.play() or not check.alive, 150)
         assert "No problem found" in check.stdout
     with running_ioc(config, machine.port) as (_, ioc):

@@ -7,7 +7,7 @@ import pytest
 from llrfdiag.cli import main
 from tests.station.reference import PAGE, with_tables
 from tests.station.rig import IDENTITY, MAJOR, Pvs, running_ioc, write_config
-from tests.support import free_port, llrfdiag
+from tests.support import forked, free_port
 
 FIVE = {f"CAV0{number}": {} for number in range(1, 6)}
 
@@ -74,9 +74,9 @@ def test_shards_run_side_by_side_but_never_share_a_cavity(tmp_path, sim, listed)
         one.client.wait("T:SHARD1:ALARM", "Major")
         assert one.client.read("T:SHARD1:ALARM").severity == MAJOR
         assert other.client.get("T:SHARD2:ALARM") == "OK"
-        with llrfdiag("run", config, "--only", "CAV01", "--port", free_port()) as intruder:
+        with forked("run", config, "--only", "CAV01", "--port", free_port()) as intruder:
             assert intruder.wait() == 2
         assert f"in use by another IOC (process {first.pid} " in intruder.stderr
-        with llrfdiag("run", config, "--port", first.port) as intruder:
+        with forked("run", config, "--port", first.port) as intruder:
             assert intruder.wait() == 2
         assert f"port {first.port}" in intruder.stderr

@@ -1,6 +1,7 @@
 """Real processes and real clients for tests and benchmarks, all on loopback."""
 
 from tests.support.client import Client, Reading, Refused
+from tests.support.forking import forked
 from tests.support.processes import Process, free_port, llrfdiag, wait_for
 from tests.support.source import Source
 
@@ -10,6 +11,7 @@ __all__ = [
     "Reading",
     "Refused",
     "Source",
+    "forked",
     "free_port",
     "llrfdiag",
     "wait_for",

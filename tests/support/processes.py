@@ -55,10 +55,16 @@ def wait_for(condition, timeout=30, what=""):
     return result
 
 
+def _execute(argv, stdout, stderr, cwd, env):
+    return subprocess.Popen(
+        argv, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, cwd=cwd, env=env
+    )
+
+
 class Process:
     """A child that finds its inputs on the ports `sources`, and is killed on leaving `with`."""
 
-    def __init__(self, argv, sources=(), cwd=None, env=None):
+    def __init__(self, argv, sources=(), cwd=None, env=None, start=_execute):
         self._folder = tempfile.TemporaryDirectory()
         self._argv = [str(argument) for argument in argv]
         self._texts = {}
@@ -67,14 +73,7 @@ class Process:
         environment["PYTHONPATH"] = str(ROOT)
         folder = Path(self._folder.name)
         with open(folder / "stdout", "wb") as stdout, open(folder / "stderr", "wb") as stderr:
-            self._child = subprocess.Popen(
-                self._argv,
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                cwd=cwd,
-                env={**environment, **(env or {})},
-            )
+            self._child = start(self._argv, stdout, stderr, cwd, {**environment, **(env or {})})
         self.pid = self._child.pid
 
     def _text(self, stream):

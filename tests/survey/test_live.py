@@ -12,7 +12,7 @@ from llrfdiag.ioc.survey.stamps import find_match
 from tests.hardware.forms import FORMS
 from tests.hardware.sender import ZERO_NS, Sender, i_and_q
 from tests.station.rig import CHANNELS, Pvs, running_ioc
-from tests.support import Client, Process, Source, free_port, llrfdiag, wait_for
+from tests.support import Client, Process, Source, forked, free_port, llrfdiag, wait_for
 
 
 def test_init_and_then_run_diagnose_a_base_ioc_that_publishes_kw_and_radians(tmp_path):
@@ -54,7 +54,7 @@ def init(tmp_path, sender, after=lambda: None):
     arguments = ["init", "--sample-period", "1e-6", "-o", tmp_path / "a.yaml", *names]
     with Source(sender.waveforms(), free_port()) as sender.source:
         after()
-        with llrfdiag(*arguments, sources=[sender.source.port]) as process:
+        with forked(*arguments, sources=[sender.source.port]) as process:
             wait_for(lambda: sender.play() or not process.alive, 170)
             status = process.wait()
     return status, " ".join((process.stdout + process.stderr).split())

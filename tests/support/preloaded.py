@@ -1,0 +1,19 @@
+"""What a forked command finds done: the imports, and the loading of the machine code.
+
+Only multiprocessing's fork server imports this. It must start no thread and open no channel.
+"""
+
+import gc
+import importlib
+
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.pipeline import warm_up
+from llrfdiag.hwsim.settings import PAPER_CAVITY
+from llrfdiag.hwsim.station import Station
+
+for module in ("cli", "commands.run", "commands.sim", "ioc.service"):
+    importlib.import_module(f"llrfdiag.{module}")
+warm_up()
+station = Station()
+calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(4)])
+gc.freeze()
