@@ -1,5 +1,7 @@
 """`llrfdiag check`, on a configuration in which each cavity has one thing wrong."""
 
+import time
+
 import numpy as np
 import pytest
 import yaml
@@ -78,8 +80,12 @@ def check(config, senders, *options, start=forked):
     ):
 
         def play():
+            heard = any(record.watched for record in source.records.values())
             for sender in senders:
                 sender.source = source
+                if not heard:
+                    # However long the command takes to start, the clock must not fall behind.
+                    sender.time_ns = max(sender.time_ns, time.time_ns() + 10**9)
                 if sender.name != "IDLE":
                     sender.play(pause_s=0)
             return not process.alive
