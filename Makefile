@@ -15,7 +15,7 @@ demo: $(INSTALLED)
 # tests/conftest.py puts the longest files first.
 test: $(TEST_TOOLS)
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python docker/precompile.py
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(TEST_TOOLS)
 	$(BIN)/ruff check .

@@ -18,7 +18,6 @@ os.environ.update(
 
 # These go first, so that no worker is left with one of them while the others idle.
 LONGEST = (
-    "docs/test_pages.py",
     "hwsim/test_demo.py",
     "station/test_stored_state.py",
     "survey/test_init.py",

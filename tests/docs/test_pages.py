@@ -32,6 +32,7 @@ def shows(shown, output):
 
 # With room to compile, if it is run alone.
 @pytest.mark.timeout(400)
+@pytest.mark.install
 def test_the_tutorial_runs_as_it_is_written(tmp_path):
     outputs = []
     with shell(tmp_path) as run:
