@@ -37,13 +37,22 @@ _ONLY_A_TABLE = (
 )
 
 
+def _plain_misses(chosen: Chosen, most: int) -> ComplexArray:
+    """What a mix of the raw monitors leaves of the first few pickups [pulses, samples]."""
+    waves = chosen.pulses[:most, :DRIVE]
+    pickup, *monitors = waves.swapaxes(0, 1).reshape(DRIVE, -1)
+    mix = np.linalg.lstsq(np.transpose(monitors), pickup, rcond=None)[0]
+    return np.asarray(pickup - mix @ monitors).reshape(len(waves), -1)
+
+
 def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     """The receivers and the coupler's noise, from the pulses that fit them."""
     draft = Draft(cavity, chosen, ())
-    # A spur spoils the first fit, and that bends the spur's frequency. So it is found twice.
-    for _ in range(2):
-        if not (spurs := find_spurs(draft.with_spurs_in(tuning.PERSISTENCE))):
-            break
+    few = tuning.PERSISTENCE
+    # A spur can spoil the first fit so far that its residual hides the spur, or bends its
+    # frequency. So the plain mix is asked too, and what counts is the residual of a better fit.
+    spurs = find_spurs(draft.with_spurs_in(few)) or find_spurs(_plain_misses(chosen, few))
+    if spurs := spurs and find_spurs(Draft(cavity, chosen, spurs).with_spurs_in(few)):
         draft = Draft(cavity, chosen, spurs)
     fitting = draft.learn_coupler()
     if not fitting.all():
