@@ -113,6 +113,8 @@ class Cavity:
     timing_s: Timing
     frequency_hz: float | None = None
     open_loop_s: tuple[float, float] | None = None
+    # Without one, the source sends a share of the reflected wave back to the cavity.
+    circulator: bool = True
 
     @property
     def kappa(self) -> float:

@@ -148,6 +148,7 @@ def _cavity(name: str, keys: CavityKeys, folder: Path) -> CavityConfig:
         timing_s=keys.timing_s.offline,
         frequency_hz=keys.frequency_hz,
         open_loop_s=keys.open_loop_s,
+        circulator=keys.circulator,
     )
     return CavityConfig(
         name=name,
