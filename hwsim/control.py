@@ -10,7 +10,7 @@ from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_pickup
 from llrfdiag.hwsim.program import Program
 
-__all__ = ["Controller", "PIController", "falling", "limited"]
+__all__ = ["Controller", "PIController", "after_rf_off", "limited"]
 
 # The beam is announced, but never compensated exactly.
 _BEAM_FEEDFORWARD = 0.9
@@ -36,9 +36,16 @@ def limited(command: complex, limit: float) -> complex:
 
 
 @inlined
-def falling(last: complex, elapsed: int, samples: int) -> complex:
-    """The command `elapsed` samples after RF off: a raised cosine from the `last` one to zero."""
-    return last * math.cos(math.pi / 2 * (elapsed + 1) / (samples + 1)) ** 2
+def after_rf_off(program: Program, last: complex, elapsed: int) -> complex:
+    """The command `elapsed` samples after RF off, from the `last` one before it.
+
+    It is held behind an RF switch, and otherwise falls to zero as a raised cosine.
+    """
+    if program.overrun:
+        return last if elapsed < program.overrun else 0j
+    if elapsed >= program.fall:
+        return 0j
+    return last * math.cos(math.pi / 2 * (elapsed + 1) / (program.fall + 1)) ** 2
 
 
 @compiled_without_gil
@@ -53,11 +60,12 @@ def _run(
 ) -> ComplexArray:
     field = np.empty(pulse.shape[1], np.complex128)
     state, accumulated = AT_REST, 0j
+    loop_opens = program.rf_off + (program.overrun if program.windup else 0)
     for k in range(len(field)):
         field[k] = state.field
         pickup = read_pickup(plant, state, course, pulse, k)
         command = 0j
-        if program.rf_on <= k < program.rf_off:
+        if program.rf_on <= k < loop_opens:
             wanted = program.feedforward[k]
             if program.beam_on <= k < program.beam_off:
                 wanted += beam * program.beam_shape[k]
@@ -66,9 +74,9 @@ def _run(
                 accumulated = limited(accumulated + integral * error, program.drive_limit)
                 wanted += proportional * error + accumulated
             command = limited(wanted, program.drive_limit)
-        elif 0 <= k - program.rf_off < program.fall:
-            command = falling(pulse[DRIVE, program.rf_off - 1], k - program.rf_off, program.fall)
-        state = advance(plant, state, course, pulse, k, command)
+        elif k >= program.rf_off:
+            command = after_rf_off(program, pulse[DRIVE, program.rf_off - 1], k - program.rf_off)
+        state = advance(plant, plant.linac, state, course, pulse, k, command)
     return field
 
 

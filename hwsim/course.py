@@ -10,6 +10,7 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.program import Program
 
 __all__ = [
+    "ELECTRON_LOSS",
     "FORWARD_CHAIN",
     "LOAD",
     "LORENTZ",
@@ -17,15 +18,18 @@ __all__ = [
     "OSCILLATOR",
     "POLE",
     "RECEIVER_CHAIN",
+    "RF_GATE",
     "build_course",
 ]
 
 # The rows of a course. POLE and LOAD are rates per sample, and the chains are complex gains.
 # OSCILLATOR is the phasor by which its drift and phase noise turn every measured channel.
-POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR = range(5)
-# These two depend on how the pulse goes, so the plant fills them in, for the truth: the Lorentz
-# detuning in radians a sample, and the gain that the compression fault leaves.
-LORENTZ, NEW_COMPRESSION = 5, 6
+# RF_GATE is the program's.
+POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR, RF_GATE = range(6)
+# These depend on how the pulse goes, so the plant fills them in, for the truth: the Lorentz
+# detuning and the electrons' loss, in radians a sample, and the gain that the compression fault
+# leaves.
+LORENTZ, ELECTRON_LOSS, NEW_COMPRESSION = range(6, 9)
 
 
 @compiled_without_gil
@@ -33,14 +37,14 @@ def _from_traces(
     traces: FloatArray, rate: float, radians_per_hz: float, forward: complex, receiver: complex
 ) -> ComplexArray:
     samples = traces.shape[1] - 1
-    course = np.empty((7, samples), np.complex128)
+    course = np.empty((NEW_COMPRESSION + 1, samples), np.complex128)
     for k in range(samples):
         course[POLE, k] = 0.5j * radians_per_hz * (traces[0, k] + traces[0, k + 1])
         course[FORWARD_CHAIN, k] = forward * cmath.rect(1.0, math.radians(traces[1, k]))
         course[RECEIVER_CHAIN, k] = receiver * cmath.rect(1.0, math.radians(traces[2, k]))
         course[LOAD, k] = rate * complex(traces[3, k], traces[4, k])
         course[OSCILLATOR, k] = course[NEW_COMPRESSION, k] = 1
-        course[LORENTZ, k] = 0
+        course[LORENTZ, k] = course[ELECTRON_LOSS, k] = 0
     return course
 
 
@@ -59,6 +63,7 @@ def build_course(
     rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
     course = _from_traces(traces, rate, cavity.radians_per_hz, *chain_gains)
     course[POLE] -= rate * losses
+    course[RF_GATE] = program.rf_gate
     course[LOAD, : program.rf_on] = course[LOAD, program.rf_off :] = 0
     if beam:
         course[LOAD] -= rate * beam * program.beam_shape

@@ -13,7 +13,7 @@ from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, Float
 from llrfdiag.estimator.observer import equations as observer
 from llrfdiag.estimator.observer.gains import shipped_gains
 from llrfdiag.estimator.phasor import inverse, power, turn
-from llrfdiag.hwsim.control import falling, limited
+from llrfdiag.hwsim.control import after_rf_off, limited
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_emitted, read_pickup
 from llrfdiag.hwsim.program import Program
 from llrfdiag.hwsim.settings import IMPERFECT, Hardware
@@ -97,9 +97,11 @@ def _run(
             if k >= program.loop_closes:
                 after = program.setpoint[k + 1] + pulse[DRIVE, k]
                 command = control_law(gains, estimate, load, program.setpoint[k], after)
-        elif 0 <= k - program.rf_off < program.fall:
-            command = falling(pulse[DRIVE, program.rf_off - 1], k - program.rf_off, program.fall)
-        state = advance(plant, state, course, pulse, k, limited(command, program.drive_limit))
+        elif k >= program.rf_off:
+            command = after_rf_off(program, pulse[DRIVE, program.rf_off - 1], k - program.rf_off)
+        state = advance(
+            plant, plant.linac, state, course, pulse, k, limited(command, program.drive_limit)
+        )
     return field, estimates
 
 

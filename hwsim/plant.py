@@ -11,6 +11,7 @@ from typing import NamedTuple
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray
 from llrfdiag.hwsim.course import (
+    ELECTRON_LOSS,
     FORWARD_CHAIN,
     LOAD,
     LORENTZ,
@@ -18,9 +19,12 @@ from llrfdiag.hwsim.course import (
     OSCILLATOR,
     POLE,
     RECEIVER_CHAIN,
+    RF_GATE,
 )
+from llrfdiag.hwsim.electrons import NO_ELECTRONS, Electrons, electron_loss
 from llrfdiag.hwsim.lorentz import RIGID, ModeSteps, mode_steps
 from llrfdiag.hwsim.settings import Hardware
+from llrfdiag.hwsim.source import Waveguide, build_waveguide, returning, send_back
 
 __all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_emitted", "read_pickup"]
 
@@ -33,6 +37,14 @@ class Mixer(NamedTuple):
 
     imbalance: complex
     compression: float
+
+
+class LinacFlaws(NamedTuple):
+    """An RF switch, a reflecting source and electrons, of which a plant has at least one."""
+
+    switched: bool
+    waveguide: Waveguide
+    electrons: Electrons
 
 
 class Plant(NamedTuple):
@@ -59,12 +71,15 @@ class Plant(NamedTuple):
     # Those of pickup, forward and reflected.
     mixers: tuple[Mixer, Mixer, Mixer]
     modes: ModeSteps
+    # numba compiles a loop of its own for None, so other stations keep their speed and rounding.
+    linac: LinacFlaws | None
 
 
 class State(NamedTuple):
     """The waves, and the same behind the receivers' filter."""
 
     field: complex
+    # The forward chain's output, without what a source reflects.
     forward: complex
     filtered_field: complex
     filtered_forward: complex
@@ -79,6 +94,15 @@ def _left(time_constant_samples: float) -> float:
     return math.exp(-1 / (SUBSTEPS * time_constant_samples)) if time_constant_samples else 0.0
 
 
+def _linac_flaws(hardware: Hardware, electrons: Electrons) -> LinacFlaws | None:
+    switched = hardware.rf_switch is not None
+    if not any(
+        (switched, *hardware.source.reflections, electrons.multipacting, electrons.emission)
+    ):
+        return None
+    return LinacFlaws(switched, build_waveguide(hardware.source, SUBSTEPS), electrons)
+
+
 def build_plant(
     hardware: Hardware,
     drive_rate: float,
@@ -86,6 +110,7 @@ def build_plant(
     monitors: tuple[complex, complex],
     modes: ModeSteps = _NO_MODES,
     compression_percent: float = 0.0,
+    electrons: Electrons = NO_ELECTRONS,
 ) -> Plant:
     """The constants for a coupling and for the gains of the forward and reflected monitors.
 
@@ -113,6 +138,7 @@ def build_plant(
         (1 - compression_percent / 100) ** -2 - 1,
         (pickup, forward, reflected),
         modes,
+        _linac_flaws(hardware, electrons),
     )
 
 
@@ -201,13 +227,65 @@ def _pressed(
 
 
 @inlined
-def advance(
-    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int, command: complex
+def _linac_substeps(
+    plant: Plant,
+    linac: LinacFlaws,
+    state: State,
+    course: ComplexArray,
+    k: int,
+    target: complex,
+    pole: complex,
+    gate: float,
 ) -> State:
-    """Record the command and the coupler's two waves at sample k, then move on to k + 1."""
+    """The substeps of sample k, with the wave that the source returns and the electrons' loss.
+
+    Each solves  dx/dt = (pole - loss) x + drive_rate F + load  exactly, for the mean of F over it
+    and the loss at its start. The chain's output moves towards `target`. Time is in samples.
+    """
+    field, output, filtered_field, filtered_forward, modes = state
+    for step in range(SUBSTEPS * k, SUBSTEPS * (k + 1)):
+        first_back, mean_back = returning(linac.waveguide, step, gate)
+        first_forward = output + first_back
+        mean_forward = target + (output - target) * plant.lag_mean + mean_back
+        output = target + (output - target) * plant.lag_left
+        loss = electron_loss(linac.electrons, abs(field))
+        course[ELECTRON_LOSS, k] += loss / SUBSTEPS
+        steady = (plant.drive_rate * mean_forward + course[LOAD, k]) / (loss - pole)
+        before, field = field, steady + (field - steady) * cmath.exp((pole - loss) / SUBSTEPS)
+        mean_field = 0.5 * (before + field)
+        send_back(
+            linac.waveguide,
+            step,
+            first_forward - plant.kappa * before,
+            mean_forward - plant.kappa * mean_field,
+        )
+        filtered_field = mean_field + (filtered_field - mean_field) * plant.filter_left
+        filtered_forward = mean_forward + (filtered_forward - mean_forward) * plant.filter_left
+    return State(
+        field, output, filtered_field if plant.filter_left else field, filtered_forward, modes
+    )
+
+
+@inlined
+def advance(
+    plant: Plant,
+    linac: LinacFlaws | None,
+    state: State,
+    course: ComplexArray,
+    pulse: ComplexArray,
+    k: int,
+    command: complex,
+) -> State:
+    """Record the command and the coupler's two waves at sample k, then move on to k + 1.
+
+    `linac` is the plant's own. numba drops the branches for None only if that is an argument.
+    """
     field, forward, filtered_field, filtered_forward, modes = state
     pulse[DRIVE, k] = command
     arriving = pulse[DRIVE, k - plant.delay] if k >= plant.delay else 0j
+    if linac is not None:
+        gate = course[RF_GATE, k - plant.delay].real if k >= plant.delay else 0.0
+        arriving *= gate if linac.switched else 1.0
     output = _saturated(plant, _amplified(plant, arriving))
     if plant.new_compression:
         left = 1 / math.sqrt(1 + plant.new_compression * (output.real**2 + output.imag**2))
@@ -217,6 +295,8 @@ def advance(
     if plant.lag_left == 0:
         forward = target
     seen = filtered_forward if plant.filter_left else forward
+    if linac is not None and not plant.filter_left:
+        seen += returning(linac.waveguide, SUBSTEPS * k, gate)[0]
     pulse[FORWARD, k], pulse[REFLECTED, k] = _ports(
         plant, seen, filtered_field, course[OSCILLATOR, k], pulse, k
     )
@@ -228,6 +308,9 @@ def advance(
         modes = _pressed(plant.modes, modes, field.real**2 + field.imag**2)
         pole += 0.5j * (lorentz + (modes[0] + modes[1] + modes[2]).real)
 
+    if linac is not None:
+        start = State(field, forward, filtered_field, filtered_forward, modes)
+        return _linac_substeps(plant, linac, start, course, k, target, pole, gate)
     z = pole * (1 / SUBSTEPS)
     # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
     growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.beam import Beam, Flavour, beam_envelope, flavour_voltage
-from llrfdiag.hwsim.settings import Operation
+from llrfdiag.hwsim.settings import Fill, Operation, RfSwitch
 
 __all__ = ["Program", "build_program"]
 
@@ -32,6 +32,11 @@ class Program(NamedTuple):
     drive_limit: float
     # The samples over which the drive dies away from rf_off.
     fall: int
+    # 1 while RF is on, and 0 outside; it falls as the drive does.
+    rf_gate: FloatArray
+    # The samples for which the command goes on behind an RF switch, and whether feedback does.
+    overrun: int
+    windup: bool
 
 
 def build_program(
@@ -40,8 +45,9 @@ def build_program(
     samples: int,
     edge_samples: int = 0,
     flavour: Flavour | None = None,
+    switch: RfSwitch | None = None,
 ) -> Program:
-    """An exponential fill as in the paper's figure 1, the flattop, and then no drive.
+    """The fill, the flattop, and then no drive, or one that a `switch` keeps from the amplifier.
 
     Soft edges are raised cosines of `edge_samples`. A `flavour` replaces the operation's beam.
     """
@@ -49,10 +55,7 @@ def build_program(
     rf_on, flattop = cavity.sample(timing.rf_on), cavity.sample(timing.flattop)
     rf_off = flattop + round(operation.flattop_share * (cavity.sample(timing.rf_off) - flattop))
     fill = max(flattop - rf_on, 1)
-    # A cavity too slow for five time constants fills at its own pace, under a constant drive.
-    fill_rate = min(5 / fill, rate)
-    elapsed = np.clip(np.arange(samples + 1) - rf_on, 0, fill)
-    shape = np.expm1(-fill_rate * elapsed) / math.expm1(-fill_rate * fill)
+    shape = _filling(operation.fill, np.clip(np.arange(samples + 1) - rf_on, 0, fill), fill, rate)
     drive = (shape[1:] - math.exp(-rate) * shape[:-1]) / -math.expm1(-rate)
     level = cmath.rect(operation.setpoint_amplitude, math.radians(operation.setpoint_phase_deg))
 
@@ -77,21 +80,48 @@ def build_program(
     rising = drive[rf_on : rf_on + edge_samples]
     rising *= np.sin(math.pi / 2 * np.arange(1, len(rising) + 1) / (edge_samples + 1)) ** 2
     loop_closes = cavity.sample(cavity.open_loop_s[1]) if cavity.open_loop_s else rf_on
+    fall, overrun = edge_samples, (switch.overrun_samples or samples) if switch else 0
+    if not operation.rf_enabled:
+        rf_off, fall, overrun = rf_on, 0, 0
     return Program(
         rf_on,
         # Feedback would undo a soft edge.
         max(loop_closes, rf_on + edge_samples),
         flattop,
-        rf_off if operation.rf_enabled else rf_on,
+        rf_off,
         beam_on,
         beam_off,
-        level * shape,
-        level * drive,
+        np.asarray(level * shape, np.complex128),
+        np.asarray(level * drive, np.complex128),
         beam,
         beam_shape,
         drive_limit,
-        fall=edge_samples if operation.rf_enabled else 0,
+        fall,
+        _rf_gate(samples, rf_on, rf_off, fall),
+        overrun,
+        windup=bool(switch and switch.windup),
     )
+
+
+def _filling(kind: Fill, elapsed: FloatArray, fill: int, rate: float) -> FloatArray:
+    """The field after `elapsed` [sample] of the `fill` samples, rising from 0 to 1.
+
+    It is elapsed / fill in a ramp, and otherwise (1 - exp(-r elapsed)) / (1 - exp(-r fill)).
+    Under a constant drive, r is the half-bandwidth `rate`, in radians a sample.
+    """
+    if kind == "ramp":
+        return elapsed / fill
+    # The paper's figure 1 has five time constants. A cavity too slow for that gets a step.
+    fill_rate = rate if kind == "step" else min(5 / fill, rate)
+    return np.expm1(-fill_rate * elapsed) / math.expm1(-fill_rate * fill)
+
+
+def _rf_gate(samples: int, rf_on: int, rf_off: int, fall: int) -> FloatArray:
+    gate = np.zeros(samples)
+    gate[rf_on:rf_off] = 1
+    edge = gate[rf_off : rf_off + fall]
+    edge[:] = np.cos(math.pi / 2 * np.arange(1, len(edge) + 1) / (fall + 1)) ** 2
+    return gate
 
 
 def _beam(operation: Operation) -> Beam:

@@ -2,11 +2,14 @@
 
 import cmath
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Literal, get_args
 
 from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.hwsim.beam import Flavour
+from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.lorentz import Mechanics, Mode
+from llrfdiag.hwsim.source import MATCHED, Source
 
 __all__ = [
     "FLAWED",
@@ -16,12 +19,19 @@ __all__ = [
     "SUPERCONDUCTING_CAVITY",
     "SUPERCONDUCTING_MECHANICS",
     "Faults",
+    "Fill",
     "Hardware",
     "Modulator",
+    "MonitorWander",
     "Operation",
     "Receiver",
+    "RfSwitch",
+    "with_fill",
     "with_pretrigger",
 ]
+
+# The paper's exponential setpoint, a setpoint that rises in a straight line, or a constant drive.
+Fill = Literal["exponential", "ramp", "step"]
 
 PAPER_CAVITY = Cavity(
     half_bandwidth_hz=805e6 / (2 * 1.61e4),
@@ -55,6 +65,24 @@ def with_pretrigger(cavity: Cavity, lead_s: float) -> Cavity:
         cavity,
         timing_s=Timing(**times | {"rf_on": lead_s}),
         open_loop_s=(stretch[0] + shift_s, stretch[1] + shift_s) if stretch else None,
+    )
+
+
+def with_fill(cavity: Cavity, share: float) -> Cavity:
+    """The same RF pulse, whose fill takes this share of it.
+
+    The beam gate opens as long after the fill as before, and the loop is closed by the fill's end.
+    """
+    if not 0 < share < 1:
+        raise ValueError("the fill's share of the pulse must be between 0 and 1")
+    timing, period_s, stretch = cavity.timing_s, cavity.sample_period_s, cavity.open_loop_s
+    fill = max(1, cavity.sample(share * (timing.rf_off - timing.rf_on)))
+    flattop = timing.rf_on + fill * period_s
+    beam_on = None if timing.beam_on is None else timing.beam_on + flattop - timing.flattop
+    return replace(
+        cavity,
+        timing_s=replace(timing, flattop=flattop, beam_on=beam_on),
+        open_loop_s=(stretch[0], min(stretch[1], flattop)) if stretch else None,
     )
 
 
@@ -94,6 +122,34 @@ class Modulator:
 
 
 @dataclass(frozen=True)
+class RfSwitch:
+    """A switch that cuts the amplifier's input at RF off, while the command goes on."""
+
+    # The command keeps its last value, or with this the loop stays closed and drives it to its
+    # limit. The paper's control law has no integrator, and always keeps the last value.
+    windup: bool = False
+    # How long the command goes on, or None for the rest of the record.
+    overrun_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.overrun_samples is not None and self.overrun_samples < 1:
+            raise ValueError("behind an RF switch the command must go on for 1 sample or more")
+
+
+@dataclass(frozen=True)
+class MonitorWander:
+    """The rms by which the forward and the reflected monitor each wander."""
+
+    phase_deg: float = 0.0
+    gain_db: float = 0.0
+    correlation_s: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not self.correlation_s > 0:
+            raise ValueError("the monitors' wander needs a correlation time above 0")
+
+
+@dataclass(frozen=True)
 class Hardware:
     """Departures from the model, each off by default. A level of 1 is the nominal field."""
 
@@ -128,6 +184,11 @@ class Hardware:
     # The rms phase noise of the oscillator that all receivers share, and its bandwidth.
     phase_noise_deg: float = 0.0
     phase_noise_corner_hz: float = 50e3
+    rf_switch: RfSwitch | None = None
+    source: Source = MATCHED
+    multipacting: Multipacting = field(default_factory=Multipacting)
+    field_emission: FieldEmission = field(default_factory=FieldEmission)
+    monitor_wander: MonitorWander = MonitorWander()
 
 
 def _phasor(size: float, phase_deg: float) -> complex:
@@ -205,6 +266,7 @@ class Operation:
     rf_enabled: bool = True
     setpoint_amplitude: float = 1.0
     setpoint_phase_deg: float = 0.0
+    fill: Fill = "exponential"
     # The share of the flattop that passes before RF goes off.
     flattop_share: float = 1.0
     # The share of pulses that carry beam, drawn at random.
@@ -227,3 +289,7 @@ class Operation:
     # shape above: in turn, or drawn at random.
     flavours: tuple[Flavour, ...] = ()
     flavours_at_random: bool = False
+
+    def __post_init__(self) -> None:
+        if self.fill not in get_args(Fill):
+            raise ValueError(f"the fill must be one of {', '.join(get_args(Fill))}")

@@ -11,7 +11,15 @@ import numpy as np
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.acquisition import Acquisition
 from llrfdiag.hwsim.control import Controller, PIController
-from llrfdiag.hwsim.course import FORWARD_CHAIN, LORENTZ, NEW_COMPRESSION, OSCILLATOR, build_course
+from llrfdiag.hwsim.course import (
+    ELECTRON_LOSS,
+    FORWARD_CHAIN,
+    LORENTZ,
+    NEW_COMPRESSION,
+    OSCILLATOR,
+    build_course,
+)
+from llrfdiag.hwsim.electrons import draw_electrons
 from llrfdiag.hwsim.faults import Injectable, complex_gain
 from llrfdiag.hwsim.lorentz import RIGID, Mechanics, mode_steps, predetuning_hz
 from llrfdiag.hwsim.modulator import (
@@ -20,6 +28,7 @@ from llrfdiag.hwsim.modulator import (
     modulator_gain,
     modulator_phase,
 )
+from llrfdiag.hwsim.monitors import Monitors
 from llrfdiag.hwsim.plant import Plant, build_plant
 from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
 from llrfdiag.hwsim.program import Program, build_program
@@ -71,6 +80,8 @@ class Station(Injectable):
         self._processes.zero_drifts()
         # The flaws draw from streams of their own, so that they do not disturb the one above.
         receiver_rng, self._supply_rng, self._beam_rng = self._rng.spawn(3)
+        self._electron_rng, monitor_rng = self._rng.spawn(2)
+        self._monitors = Monitors(hardware.monitor_wander, self._period_s, monitor_rng)
         self._acquisition = Acquisition(hardware, cavity.sample_period_s, noise, receiver_rng)
         self._run_samples = samples + self._acquisition.margin
         self._mechanics, self._modes = mechanics, mode_steps(mechanics, cavity.sample_period_s)
@@ -88,9 +99,9 @@ class Station(Injectable):
     def operate(self, **changes: Any) -> None:
         """Change fields of `Operation`, from the next pulse."""
         self.operation = replace(self.operation, **changes)
-        edge = self._hardware.edge_samples
+        edge, switch = self._hardware.edge_samples, self._hardware.rf_switch
         self._programs = [
-            build_program(self.cavity, self.operation, self._run_samples, edge, flavour)
+            build_program(self.cavity, self.operation, self._run_samples, edge, flavour, switch)
             for flavour in self.operation.flavours or [None]
         ]
         self.program: Program = self._programs[0]
@@ -114,7 +125,8 @@ class Station(Injectable):
 
     def next_pulse(self) -> tuple[ComplexArray, Truth]:
         """A new array with the rows of `CHANNELS`, and the truth behind it."""
-        faults, hardware, margin = self._begin_pulse(), self._hardware, self._acquisition.margin
+        faults = self._monitors.next_pulse(self._begin_pulse())
+        hardware, margin = self._hardware, self._acquisition.margin
         traces = self._processes.next_pulse(self._run_samples + 1)
         traces[:3] += [
             [faults.detuning_hz + self.predetuning_hz],
@@ -167,6 +179,7 @@ class Station(Injectable):
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
         loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)
         loading = beam * complex(program.beam_shape[gate].sum() / field[gate].sum()) if beam else 0j
+        losses += course[ELECTRON_LOSS].real / self._rate
         return pulse, Truth(
             detuning_hz,
             forward_deg,
@@ -236,13 +249,18 @@ class Station(Injectable):
         )
         # Waves pass the coupler in proportion to the square root of the power that it couples.
         through = math.sqrt(coupling)
+        hardware = self._hardware
+        electrons = draw_electrons(
+            hardware.multipacting, hardware.field_emission, self._rate, self._electron_rng
+        )
         return build_plant(
-            self._hardware,
+            hardware,
             through * self._rate,
             through * self.cavity.kappa,
             monitors,
             self._modes,
             faults.compression_percent,
+            electrons,
         )
 
     def _losses(self, faults: Faults, coupling: float) -> tuple[FloatArray, float]:

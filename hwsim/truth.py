@@ -14,6 +14,7 @@ class TrueTraces(NamedTuple):
     forward_drift_deg: FloatArray
     receiver_drift_deg: FloatArray
     field: ComplexArray
+    # With multipacting and field emission, as a mean from this sample to the next.
     half_bandwidth_hz: FloatArray
 
 
@@ -22,7 +23,8 @@ class Truth(NamedTuple):
 
     Detuning includes the Lorentz part. The forward chain's zero is its mean healthy state: the
     modulator's jitter and free-running ripple are drift, while its droop and locked ripple, and the
-    healthy amplifier's AM-to-PM, are not.
+    healthy amplifier's AM-to-PM, are not. Detuning and half-bandwidth are the cavity's own, and the
+    forward drift is the chain's: what a source reflects is in none of them.
     """
 
     detuning_hz: float
@@ -34,7 +36,7 @@ class Truth(NamedTuple):
     receiver_gain_db: float
     forward_monitor_gain_db: float
     reflected_monitor_gain_db: float
-    # In the decay, so an arc counts in full.
+    # In the decay, so an arc counts in full. Multipacting and field emission do not count.
     half_bandwidth_hz: float
     loaded_q_change_percent: float
     # The mean over the gate, gaps included, against the true field; both 0 without beam.
