@@ -40,6 +40,12 @@ def main() -> None:
         action="store_true",
         help="give second beams and flavours phases that differ from the first beam's",
     )
+    add(
+        "--linac-flaws",
+        action="store_true",
+        help="also mix in short fills, RF switches, reflecting sources, multipacting, "
+        "field emission and wandering monitors",
+    )
     add("--why", action="store_true", help="list each missed bar, and the calibration's warnings")
     args = parser.parse_args()
     logging.basicConfig(
@@ -50,7 +56,7 @@ def main() -> None:
     print(_ROW.format("No", "Kind", "Noise", *_HEADS, "Verdict", "Flaws"))
     scores = []
     for number in range(args.stations):
-        trial = make_trial(number, args.seed, args.own_phases)
+        trial = make_trial(number, args.seed, args.own_phases, args.linac_flaws)
         scores.append(score(trial))
         print(_row(number, trial.truth.design, scores[-1]), flush=True)
         for reason in scores[-1].why if args.why else ():

@@ -1,6 +1,5 @@
 """Random stations: a kind of cavity, and each flaw with a chance of a third."""
 
-import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.stations.dice import Dice
+from benchmarks.stations.linac import draw_fill, draw_linac_hardware
 from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.hwsim.beam import Beam
 from llrfdiag.hwsim.lorentz import RIGID, Mechanics, Mode
@@ -25,7 +26,8 @@ from llrfdiag.hwsim.station import Station
 
 __all__ = ["KINDS", "Design", "draw_design"]
 
-_CHANCE = 1 / 3
+# The most that a source can reflect and still be configured as having a circulator.
+_CIRCULATOR_REFLECTION = 0.1
 
 
 class Kind(NamedTuple):
@@ -98,34 +100,9 @@ class Design(NamedTuple):
             },
             "limits": {"detuning_hz": [0.1 * hz, 0.2 * hz]},
         }
+        if not self.cavity.circulator:
+            keys["circulator"] = False
         return {"cavities": {"CAV": keys}}
-
-
-class _Dice:
-    """Draws flaws, and keeps the names of those that are present."""
-
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
-        self.flaws: list[str] = []
-
-    def has(self, flaw: str) -> bool:
-        present = bool(self.rng.random() < _CHANCE)
-        if present:
-            self.flaws.append(flaw)
-        return present
-
-    def between(self, low: float, high: float) -> float:
-        return float(self.rng.uniform(low, high))
-
-    def size(self, most: float) -> float:
-        """Large enough to matter: from a fifth of `most` up to it."""
-        return most * self.between(0.2, 1)
-
-    def signed(self, most: float) -> float:
-        return math.copysign(self.size(most), self.between(-1, 1))
-
-    def phasor(self, most: float) -> complex:
-        return cmath.rect(self.size(most), self.between(-math.pi, math.pi))
 
 
 class _Peaks(NamedTuple):
@@ -136,15 +113,26 @@ class _Peaks(NamedTuple):
     reflected: float
 
 
-def draw_design(kind: str, rng: np.random.Generator, own_phases: bool = False) -> Design:
-    """A random station with a cavity of `KINDS`. Its beams share one phase, unless `own_phases`."""
-    dice, (cavity, samples, repetition_hz, superconducting) = _Dice(rng), KINDS[kind]
+def draw_design(
+    kind: str,
+    rng: np.random.Generator,
+    own_phases: bool = False,
+    linac_rng: np.random.Generator | None = None,
+) -> Design:
+    """A random station with a cavity of `KINDS`. Its beams share one phase, unless `own_phases`.
+
+    With `linac_rng`, the flaws of a linac are drawn from that, and `rng` gives what it always does.
+    """
+    dice, (cavity, samples, repetition_hz, superconducting) = Dice(rng), KINDS[kind]
     lead = int(rng.integers(10, 60)) * dice.has("pretrigger")
     cavity = with_pretrigger(cavity, lead * cavity.sample_period_s)
     mechanics = _mechanics(dice, cavity.half_bandwidth_hz) if superconducting else RIGID
     operation = _operation(dice, own_phases)
     configured_hz = cavity.half_bandwidth_hz * (1 + dice.has("bandwidth") * dice.signed(0.3))
     gated = not dice.has("no-gate")
+    linac = None if linac_rng is None else Dice(linac_rng)
+    if linac and not superconducting:
+        cavity, operation = draw_fill(linac, cavity, operation)
     ideal = Design(
         kind,
         (),
@@ -160,7 +148,13 @@ def draw_design(kind: str, rng: np.random.Generator, own_phases: bool = False) -
     )
     hardware = _hardware(dice, cavity, _peaks(ideal))
     noise = math.exp(dice.between(math.log(1e-4), math.log(3e-3)))
-    return ideal._replace(flaws=tuple(dice.flaws), hardware=hardware, noise=noise)
+    flaws = tuple(dice.flaws)
+    if linac:
+        hardware = draw_linac_hardware(linac, hardware, cavity.sample_period_s)
+        reflection = max(map(abs, hardware.source.reflections))
+        cavity = replace(cavity, circulator=reflection <= _CIRCULATOR_REFLECTION)
+        flaws += tuple(linac.flaws)
+    return ideal._replace(flaws=flaws, cavity=cavity, hardware=hardware, noise=noise)
 
 
 def _peaks(ideal: Design) -> _Peaks:
@@ -170,7 +164,7 @@ def _peaks(ideal: Design) -> _Peaks:
     return _Peaks(*np.abs(pulses).max(axis=(0, 2))[:3].tolist())
 
 
-def _mechanics(dice: _Dice, half_bandwidth_hz: float) -> Mechanics:
+def _mechanics(dice: Dice, half_bandwidth_hz: float) -> Mechanics:
     static_hz = half_bandwidth_hz * dice.between(0.3, 1.5)
     modes = (
         Mode(dice.between(200, 320), dice.between(10, 60), 0.5 * static_hz),
@@ -180,7 +174,7 @@ def _mechanics(dice: _Dice, half_bandwidth_hz: float) -> Mechanics:
     return Mechanics(modes, half_bandwidth_hz * dice.between(-0.03, 0.03))
 
 
-def _operation(dice: _Dice, own_phases: bool) -> Operation:
+def _operation(dice: Dice, own_phases: bool) -> Operation:
     loading = dice.between(0.8, 1.0) if dice.has("heavy-beam") else dice.between(0.1, 0.5)
     beam = Beam(
         loading,
@@ -219,7 +213,7 @@ def _operation(dice: _Dice, own_phases: bool) -> Operation:
     )
 
 
-def _receivers(dice: _Dice, cavity: Cavity, peaks: _Peaks) -> tuple[Receiver, Receiver, Receiver]:
+def _receivers(dice: Dice, cavity: Cavity, peaks: _Peaks) -> tuple[Receiver, Receiver, Receiver]:
     offset, spur, imbalance = dice.has("offset"), dice.has("spur"), dice.has("imbalance")
     compression = dice.has("rx-compression")
     spur_hz = dice.signed(0.3) / cavity.sample_period_s
@@ -237,7 +231,7 @@ def _receivers(dice: _Dice, cavity: Cavity, peaks: _Peaks) -> tuple[Receiver, Re
     return pickup, forward, reflected
 
 
-def _modulator(dice: _Dice) -> Modulator:
+def _modulator(dice: Dice) -> Modulator:
     locked = dice.between(0, 1) < 0.5
     return Modulator(
         jitter_deg=dice.has("hv-jitter") * dice.size(1.0),
@@ -249,7 +243,7 @@ def _modulator(dice: _Dice) -> Modulator:
     )
 
 
-def _hardware(dice: _Dice, cavity: Cavity, peaks: _Peaks) -> Hardware:
+def _hardware(dice: Dice, cavity: Cavity, peaks: _Peaks) -> Hardware:
     lag, crosstalk, saturation = dice.has("lags"), dice.has("directivity"), dice.has("saturation")
     # Any two channels are then up to 5 samples apart.
     delays = dice.has("delays") * dice.rng.uniform(-2.5, 2.5, 4)

@@ -87,7 +87,7 @@ def _rms(values: FloatArray) -> float:
 
 
 def _shares_of_limit(truth: Truth, half_bandwidth_hz: float) -> dict[str, float]:
-    """How far each part truly is towards its limit. The campaign leaves all others at zero."""
+    """How far each part truly is towards its limit. The campaign leaves all others near zero."""
     return {
         "detuning": abs(truth.detuning_hz) / (_LIMIT_HALF_BANDWIDTHS * half_bandwidth_hz),
         "forward_chain": max(

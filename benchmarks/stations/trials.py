@@ -21,7 +21,15 @@ BLAMED = {
     "distortion": "forward_chain",
 }
 _CALIBRATION_PULSES, _HEALTHY_PULSES, _FAULT_PULSES = 64, 100, 20
-_ZEROED = ("forward_drift_deg", "forward_gain_db", "receiver_drift_deg")
+_ZEROED = (
+    "forward_drift_deg",
+    "forward_gain_db",
+    "receiver_drift_deg",
+    "forward_monitor_drift_deg",
+    "forward_monitor_gain_db",
+    "reflected_monitor_drift_deg",
+    "reflected_monitor_gain_db",
+)
 _DRAWS = 20
 
 
@@ -45,14 +53,18 @@ class Trial(NamedTuple):
     truth: TrialTruth
 
 
-def make_trial(number: int, seed: int = 0, own_phases: bool = False) -> Trial:
+def make_trial(
+    number: int, seed: int = 0, own_phases: bool = False, linac_flaws: bool = False
+) -> Trial:
     """A station that depends only on these arguments. The kinds of cavity come in turn.
 
     With `own_phases`, second beams and flavours differ in phase from the first beam.
+    With `linac_flaws`, the station may also have those of `benchmarks.stations.linac`.
     """
     rng, kind = np.random.default_rng([seed, number]), list(KINDS)[number % len(KINDS)]
+    linac_rng = rng.spawn(1)[0] if linac_flaws else None
     for _ in range(_DRAWS):
-        design = draw_design(kind, rng, own_phases)
+        design = draw_design(kind, rng, own_phases, linac_rng)
         station = design.build(int(rng.integers(2**63)))
         calibration = [station.next_pulse() for _ in range(_CALIBRATION_PULSES)]
         if all(_is_regulated(design, station, pulse, truth) for pulse, truth in calibration):
