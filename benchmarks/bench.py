@@ -4,7 +4,7 @@ import numpy as np
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import symmetric_limits
+from llrfdiag.estimator.faults.limits import judge, symmetric_limits
 from llrfdiag.estimator.model import REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.settings import (
@@ -41,12 +41,12 @@ class Bench:
             self.calibration = calibrate(cavity, [pulse[:channels] for pulse, _ in taken])
             # A calibration makes the drifts of its own pulses the zero.
             self.zero[1:] = np.mean([_headlines(truth)[1:] for _, truth in taken], axis=0)
-        self.analyzer = Analyzer(cavity, self.calibration, self.limits)
+        self.analyzer = Analyzer(cavity, self.calibration)
 
     def next(self):
-        """The next pulse's diagnosis and truth."""
+        """The next pulse's diagnosis, judged against `limits`, and its truth."""
         pulse, truth = self.station.next_pulse()
-        return self.analyzer.analyze(pulse[: self.channels]), truth
+        return judge(self.analyzer.analyze(pulse[: self.channels]), self.limits), truth
 
     def errors(self, pulses, seed=0):
         """Errors of the headline values, with all three faults drawn anew for each pulse.

@@ -10,7 +10,6 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, TrackedPhase
 from llrfdiag.estimator.faults.attribution import attribute
-from llrfdiag.estimator.faults.limits import Limits, symmetric_limits
 from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.fits.beam import Beam
 from llrfdiag.estimator.fits.coupler import Coupler, CouplerFit
@@ -41,10 +40,7 @@ class Analyzer:
     misfit persists, and enough of each channel to notice that it is frozen.
     """
 
-    def __init__(
-        self, cavity: Cavity, calibration: Calibration, limits: Limits | None = None
-    ) -> None:
-        limits = limits or symmetric_limits(cavity.half_bandwidth_hz)
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self.calibration = calibration
         # From here on, nothing depends on the configured half-bandwidth.
         self.cavity = cavity = calibration.measured(cavity)
@@ -60,22 +56,12 @@ class Analyzer:
         )
         self._reference = Reference(calibration, self._chain or None, windows)
         self._oscillator = 0.0
-        self._trust = Trust(cavity, calibration, limits)
+        self._trust = Trust(cavity, calibration)
         self._beam = Beam(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples)
         self._onsets = OnsetFinder(cavity, calibration)
         self._swing = Swing(cavity, calibration)
-        self._reporter = Reporter(cavity, calibration, limits)
-
-    @property
-    def limits(self) -> Limits:
-        """The alarm limits, which decide when a sigma is too wide for its value."""
-        return self._trust.limits
-
-    @limits.setter
-    def limits(self, limits: Limits) -> None:
-        self._trust.limits = limits
-        self._reporter.set_limits(limits)
+        self._reporter = Reporter(cavity, calibration)
 
     def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
         """Diagnose a pulse: the rows of `CHANNELS`, by samples."""

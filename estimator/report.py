@@ -4,7 +4,6 @@ import cmath
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from operator import le
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration, ReferenceZero
 from llrfdiag.estimator.faults.attribution import Parts, Shares
-from llrfdiag.estimator.faults.limits import Limits
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.beam import BeamFit
 from llrfdiag.estimator.fits.coupler import CouplerFit
@@ -23,7 +21,15 @@ from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
 from llrfdiag.estimator.onset.finder import Onset
 from llrfdiag.estimator.reference import ReferenceFit
-from llrfdiag.estimator.result import JUDGED, SIGMA_OF, VALUES, Diagnosis, Status, Traces
+from llrfdiag.estimator.result import (
+    FROM_DECAY,
+    JUDGED,
+    SIGMA_OF,
+    VALUES,
+    Diagnosis,
+    Status,
+    Traces,
+)
 from llrfdiag.estimator.screening.trust import Doubts
 from llrfdiag.estimator.waves import Span, Waves
 
@@ -32,7 +38,6 @@ __all__ = ["Readings", "Reporter"]
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
 _OK, _Q, _REFERENCE = Status.OK, "loaded_q_change_percent", "reference_drift_deg"
-_FORWARD = "forward_drift_deg"
 # The judged values that every station has. The reference's comes last.
 _OWN = JUDGED[:-1]
 # The values that are unknown whenever one of those is.
@@ -43,11 +48,14 @@ _FOLLOWERS["detuning_hz"] += (
     "detuning_swing_hz",
     "detuning_swing_sigma_hz",
 )
-_FOLLOWERS[_Q] = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
+_FOLLOWERS[_Q] = FROM_DECAY
+_FOLLOWERS["beam_loading"] = ("beam_phase_deg",)
 
 _NO_TRANSIENT = "the pulse has too little transient, for its noise, to check the monitors"
 _VAGUE_REFERENCE = "the reference is too noisy, or scattered too much in the calibration"
-_EITHER_WAY = "the reference has moved too, and it may be the oscillator or its cable that did"
+_POOR_RECEIVER = "the pickup and the coupler's waves are too noisy, or fit too poorly"
+_COUPLER_ALIKE = "the loaded Q changed, and a coupler fault looks the same"
+_NO_DRIVE = "distortion needs the drive waveform, in the calibration too"
 _POOR_DECAY = "the decay after RF off is too noisy, or not exponential"
 
 
@@ -88,22 +96,48 @@ def _without(diagnosis: Diagnosis, reasons: Iterable[tuple[str, str]]) -> Diagno
     return diagnosis._replace(unknown={**diagnosis.unknown, **unknown}, **blanks)  # type: ignore[arg-type]
 
 
+def _unknowable(diagnosis: Diagnosis, doubts: Doubts) -> Iterable[tuple[str, str]]:
+    """Each value that is vetoed, or that has no finite number or sigma, with the reason."""
+    if doubts.measured:
+        # It has no sigma that the misfit could widen.
+        yield "beam_loading", doubts.measured
+    for name, sigma, cause in zip(_OWN, diagnosis.sigmas, diagnosis.sigma_causes, strict=False):
+        veto = doubts.measured if "monitor" in name or "receiver" in name else ""
+        veto = veto or (
+            doubts.command if name.startswith("forward") and "monitor" not in name else ""
+        )
+        if veto or not math.isfinite(getattr(diagnosis, name) + sigma):
+            yield name, veto or cause
+
+
+def _with_reference(diagnosis: Diagnosis, phases: Shares, forward_sigma: float) -> Diagnosis:
+    """The cause is named if it leaves the forward chain at rest, and the other would not.
+
+    If the two are about as likely, the forward drift of the other is given too.
+    """
+    drift, sigma = diagnosis.reference_drift_deg, diagnosis.reference_drift_sigma_deg
+    if not math.isfinite(drift + sigma):
+        return _without(diagnosis, [(_REFERENCE, _VAGUE_REFERENCE)])
+    forward = phases.forward_chain * _DEG
+    other = math.remainder(forward + (phases.oscillator - phases.reference_cable) * _DEG, 360)
+    if not abs(other) > tuning.COVERAGE * (abs(forward) + forward_sigma):
+        return diagnosis._replace(other_forward_drift_deg=other) if other == other else diagnosis
+    least = abs(forward) - tuning.COVERAGE * forward_sigma
+    if least < tuning.DRIFTED * _DEG <= abs(other) and abs(drift) > tuning.COVERAGE * sigma:
+        return diagnosis._replace(reference_cause="oscillator" if phases.oscillator else "cable")
+    return diagnosis
+
+
 class Reporter:
     """For one cavity, which has the calibrated half-bandwidth."""
 
-    def __init__(self, cavity: Cavity, calibration: Calibration, limits: Limits) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._cavity, self._healthy = cavity, calibration.noise
         self._bandwidth, self._hz = cavity.bandwidth, 1 / cavity.radians_per_hz
         self._scale_sigma = math.hypot(self._healthy.bandwidth_sigma, self._healthy.model_error)
         self._period_s = cavity.sample_period_s
         self._why_no_q = "" if cavity.frequency_hz else "frequency_hz is not configured"
         self._reference_zero = calibration.reference or ReferenceZero()
-        self.set_limits(limits)
-
-    def set_limits(self, limits: Limits) -> None:
-        """The limits that decide when a sigma is too wide."""
-        self._limits = limits
-        self._narrow = [(limits[n].high - limits[n].low) / (2 * tuning.COVERAGE) for n in _OWN]
 
     def report(self, readings: Readings) -> Diagnosis:
         """For a pulse that had a flattop."""
@@ -155,38 +189,17 @@ class Reporter:
             bool(phases.oscillator),
             onset.kind,
             self._reference_zero.added,
+            self._sigma_causes(readings),
         )
         # Nearly every pulse has nothing to withhold.
         finite = math.isfinite(
             detuning_hz + sum(gains) + sum(phases) + observed.receiver + chain.distortion
         )
-        if not (finite and all(map(le, sigmas, self._narrow))) or doubts.command:
-            diagnosis = _without(diagnosis, self._withheld(diagnosis, sigmas, readings))
+        if not (finite and math.isfinite(sum(sigmas[: len(_OWN)]))) or doubts.command:
+            diagnosis = _without(diagnosis, _unknowable(diagnosis, doubts))
         if not reference.why_unknown:
             forward_sigma = math.inf if doubts.command else forward_sigma
-            diagnosis = self._with_reference(diagnosis, phases, forward_sigma)
-        return diagnosis
-
-    def _with_reference(
-        self, diagnosis: Diagnosis, phases: Shares, forward_sigma: float
-    ) -> Diagnosis:
-        """The cause is named if it leaves the forward chain healthy, and the other would not.
-
-        If the two are about as likely, and disagree on the forward chain's alarm, that is unknown.
-        """
-        drift, sigma = diagnosis.reference_drift_deg, diagnosis.reference_drift_sigma_deg
-        if not self._resolved(_REFERENCE, drift, sigma):
-            return _without(diagnosis, [(_REFERENCE, _VAGUE_REFERENCE)])
-        # Even a forward drift that is too vague to publish may rule the other cause out.
-        forward = phases.forward_chain * _DEG
-        other = math.remainder(forward + (phases.oscillator - phases.reference_cable) * _DEG, 360)
-        band, cause = self._limits[_FORWARD], "oscillator" if phases.oscillator else "cable"
-        if band.level(diagnosis.forward_drift_deg) or not band.level(other):
-            return diagnosis
-        if abs(other) > tuning.COVERAGE * (abs(forward) + forward_sigma):
-            return diagnosis._replace(reference_cause=cause)
-        if _FORWARD not in diagnosis.unknown:
-            return _without(diagnosis, [(_FORWARD, _EITHER_WAY)])
+            diagnosis = _with_reference(diagnosis, phases, forward_sigma)
         return diagnosis
 
     def report_decay(
@@ -204,10 +217,15 @@ class Reporter:
             decay_detuning_hz=decay.why_unknown,
             loss_onset_s=onset.why_unknown,
         )
-        diagnosis = Diagnosis(_OK, unknown=unknown, remark=why, loss_kind=onset.kind, **known)  # type: ignore[arg-type]
-        if self._resolved(_Q, known[_Q], self._q_sigma(decay)):
-            return diagnosis
-        return _without(diagnosis, [(_Q, decay.why_unknown or _POOR_DECAY)])
+        sigma, cause = self._q_sigma(decay), decay.why_unknown or _POOR_DECAY
+        diagnosis = Diagnosis(_OK, **known)._replace(  # type: ignore[arg-type]
+            unknown=unknown,
+            remark=why,
+            loss_kind=onset.kind,
+            sigmas=tuple(sigma if name == _Q else math.nan for name in JUDGED),
+            sigma_causes=tuple(cause if name == _Q else why for name in JUDGED),
+        )
+        return diagnosis if math.isfinite(known[_Q] + sigma) else _without(diagnosis, [(_Q, cause)])
 
     def _remark(self, span: Span, waves: Waves) -> str:
         windows = self._cavity.windows
@@ -296,47 +314,39 @@ class Reporter:
         reach = abs(math.log(coupling)) / 2 if coupling > 0 else math.inf
         return min(abs(gain), reach) * tuning.MISFIT_SHARE
 
-    def _resolved(self, name: str, value: float, sigma: float) -> bool:
-        doubt = tuning.COVERAGE * sigma
-        return math.isfinite(value + doubt) and self._limits[name].resolves(value, doubt)
-
-    def _withheld(
-        self, diagnosis: Diagnosis, sigmas: tuple[float, ...], readings: Readings
-    ) -> Iterable[tuple[str, str]]:
-        """Each judged value that is vetoed or too vague, with the reason."""
-        doubts = readings.doubts
-        for name, sigma in zip(_OWN, sigmas, strict=False):
-            veto = doubts.measured if "monitor" in name or "receiver" in name else ""
-            veto = veto or (
-                doubts.command if name.startswith("forward") and "monitor" not in name else ""
-            )
-            if veto or not self._resolved(name, getattr(diagnosis, name), sigma):
-                yield name, veto or self._why_vague(name, readings)
-
-    def _why_vague(self, name: str, readings: Readings) -> str:
+    def _sigma_causes(self, readings: Readings) -> tuple[str, ...]:
+        """What contributes most to each of `_sigmas`, and so is to blame if one is too wide."""
         chain, decay = readings.chain, readings.decay
-        if name == "detuning_hz":
-            if math.isnan(readings.observed.detuning):
-                return "the flattop ends before the observer has settled"
-            if _collapsed(readings):
-                return "the field collapsed on the flattop"
-            if self._ran_away(readings):
-                return "the load cannot be told from a beam at right angles to the field"
-            return readings.doubts.measured or readings.beam.why_vague
-        if name == _Q:
-            return decay.why_unknown or _POOR_DECAY
-        if "monitor" in name:
-            return _NO_TRANSIENT
-        if name == "receiver_gain_db" and self._coupler_could_explain(decay, 1.0):
-            return "the loaded Q changed, and a coupler fault looks the same"
-        if name.startswith("receiver"):
-            return "the pickup and the coupler's waves are too noisy, or fit too poorly"
-        if name == "forward_distortion_percent" and not chain.ratio:
-            return "distortion needs the drive waveform, in the calibration too"
+        return (
+            self._detuning_sigma_cause(readings),
+            self._forward_sigma_cause(readings),
+            chain.why_unknown,
+            chain.why_unknown if chain.ratio else _NO_DRIVE,
+            _POOR_RECEIVER,
+            _COUPLER_ALIKE if self._coupler_could_explain(decay, 1.0) else _POOR_RECEIVER,
+            _NO_TRANSIENT,
+            _NO_TRANSIENT,
+            _NO_TRANSIENT,
+            _NO_TRANSIENT,
+            decay.why_unknown or _POOR_DECAY,
+            _VAGUE_REFERENCE,
+        )
+
+    def _detuning_sigma_cause(self, readings: Readings) -> str:
+        if math.isnan(readings.observed.detuning):
+            return "the flattop ends before the observer has settled"
+        if _collapsed(readings):
+            return "the field collapsed on the flattop"
+        if self._ran_away(readings):
+            return "the load cannot be told from a beam at right angles to the field"
+        return readings.doubts.measured or readings.beam.why_vague
+
+    def _forward_sigma_cause(self, readings: Readings) -> str:
+        chain = readings.chain
         taken_out = readings.reference.sigma if readings.parts.phases.oscillator else 0.0
-        if name == _FORWARD and taken_out > abs(chain.sigma):
+        if taken_out > abs(chain.sigma):
             return "the oscillator's drift, which is taken out of it, is not known well enough"
-        if name == _FORWARD and self._healthy.forward_zero_sigma > abs(chain.sigma):
+        if self._healthy.forward_zero_sigma > abs(chain.sigma):
             return "the calibration's pulses scattered too much to fix the forward chain's zero"
         return chain.why_unknown
 

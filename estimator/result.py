@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["JUDGED", "SIGMA_OF", "VALUES", "Diagnosis", "Status", "Traces"]
+__all__ = ["FROM_DECAY", "JUDGED", "SIGMA_OF", "VALUES", "Diagnosis", "Status", "Traces"]
 
 # The values that have limits, in the order of `Diagnosis.sigmas`.
 JUDGED = (
@@ -25,6 +25,8 @@ JUDGED = (
     "loaded_q_change_percent",
     "reference_drift_deg",
 )
+# What the decay gives besides the change of loaded Q. They have its sigma, and so its judgement.
+FROM_DECAY = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
 
 
 class Status(enum.Enum):
@@ -48,7 +50,11 @@ class Traces(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """One pulse's result. A value that cannot be known is NaN, and `why_unknown` says why."""
+    """One pulse's result. A value that cannot be known is NaN, and `why_unknown` says why.
+
+    Once it has been judged against limits, so is a value that is too uncertain for them. Its number
+    is then in `undecided`, where no alarm, mean or trend takes it up by mistake.
+    """
 
     status: Status
     # Why the status is not OK, and otherwise empty.
@@ -92,7 +98,7 @@ class Diagnosis(NamedTuple):
     traces: Traces | None = None
     # The forward chain was judged by `open_loop_s`, for want of the drive waveform.
     open_loop: bool = False
-    # The standard uncertainty of each of `JUDGED`, for a pulse that had a flattop.
+    # The standard uncertainty of each of `JUDGED`, for a pulse that is OK.
     sigmas: tuple[float, ...] = ()
     # What moved the reference: "oscillator" or "cable"; or "" if that cannot be told.
     reference_cause: str = ""
@@ -102,6 +108,16 @@ class Diagnosis(NamedTuple):
     loss_kind: str = ""
     # The reference's zero is younger than the others, and knows nothing of what drifted before it.
     reference_added: bool = False
+    # What contributes most to each of `sigmas`, in words.
+    sigma_causes: tuple[str, ...] = ()
+    # The forward drift if the reference's drift had the other cause, unless that is ruled out.
+    other_forward_drift_deg: float | None = None
+    # The numbers that the judgement has set aside, their sigmas included, by name.
+    undecided: Mapping[str, float] = MappingProxyType({})
+
+    def number(self, name: str) -> float:
+        """A value as it was measured, whether or not it could be judged."""
+        return self.undecided.get(name, getattr(self, name))
 
     def sigma(self, name: str) -> float:
         """The standard uncertainty of a value that has limits, or NaN."""

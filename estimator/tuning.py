@@ -13,7 +13,7 @@ import math
 # How many sigmas an effect needs before it displaces the simpler explanation. Gaussian noise gets
 # there once in two million pulses, which is about four hours at 120 Hz.
 SIGNIFICANCE = 5.0
-# A value is INVALID if this many sigmas cannot tell it from its alarm limit.
+# A value is undecided if this many sigmas cannot tell it from its alarm limit.
 COVERAGE = 3.0
 # A residual of a given rms biases a fitted value by about that rms at worst. This share of the
 # worst case is taken as one sigma.
@@ -77,6 +77,8 @@ CHAIN_WANDER = math.radians(0.4)
 MONITOR_WANDER = math.radians(0.15)
 # The same for the reference's cable. The oscillator counts as a chain, and so is a little likelier.
 REFERENCE_WANDER = math.radians(0.3)
+# A phase that has moved this far has drifted, in radians. A chain's wander seldom gets there.
+DRIFTED = math.radians(1.0)
 # Two monitors that are closer than this agree, however clean the signals, in radians or nepers.
 MONITOR_DEAD_ZONE = math.radians(0.1)
 # The sigma of the forward wave's scale in a calibration of format 1, which did not keep it. Those
@@ -97,6 +99,12 @@ SUDDEN_S = 20e-6
 # Forward and reflected that miss the pickup by this share of the field, beyond what is healthy,
 # are not of the same pulse or not of the same shape. No receiver's flaw is so large.
 SPOILED = 0.03
+# A forward wave whose shape is off the command's by this share, as an rms, is of another pulse or
+# of a changed amplifier. A healthy one repeats its shape several times better.
+DISTORTED = 0.01
+# A pulse whose decay has lost this share of the loaded Q holds an arc or a quench, and is kept
+# whatever its misfit. A waveform of another pulse cannot hasten the pickup's own decay so much.
+SEVERE_LOSS = 0.25
 # After this many pulses in a row with a like misfit, it is the station's and no mix-up of pulses.
 # The beam phase's tracker looks back as far.
 PERSISTENCE = 8
@@ -125,7 +133,7 @@ TIMING_SLACK = 0.08
 HOPELESS_RESIDUAL = 0.1
 POOR_RESIDUAL = 0.02
 # Calibration comes with a warning if the forward wave's scale has this sigma: the detuning is then
-# INVALID within its default limits.
+# undecided within its default limits.
 POOR_SCALE = 0.033
 # Another reading of the inputs, such as radians for degrees, is named as the cause if it leaves
 # less than this share of the residual.

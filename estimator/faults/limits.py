@@ -1,12 +1,20 @@
 """Which part of the station a deviation belongs to, and when it counts as a fault."""
 
 import enum
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.result import FROM_DECAY, JUDGED, SIGMA_OF, Diagnosis
 
-__all__ = ["LOCATION_OF", "Band", "Limits", "Location", "faults", "symmetric_limits"]
+__all__ = ["LOCATION_OF", "Band", "Limits", "Location", "faults", "judge", "symmetric_limits"]
+
+_FORWARD, _REFERENCE = "forward_drift_deg", "reference_drift_deg"
+# What is undecided whenever one of these is.
+_JUDGED_WITH: dict[str, tuple[str, ...]] = {name: (sigma,) for name, sigma in SIGMA_OF.items()}
+_JUDGED_WITH["loaded_q_change_percent"] = FROM_DECAY
+_EITHER_WAY = "the reference has moved too, and it may be the oscillator or its cable that did"
 
 
 class Location(enum.StrEnum):
@@ -90,7 +98,47 @@ def symmetric_limits(
     return bands
 
 
+def _undecided(diagnosis: Diagnosis, limits: Limits) -> dict[str, str]:
+    """Each value that has a number and may yet be on either side of its limit, with the cause."""
+    causes = {
+        name: cause
+        for name, sigma, cause in zip(
+            JUDGED, diagnosis.sigmas, diagnosis.sigma_causes, strict=False
+        )
+        if (value := getattr(diagnosis, name)) == value
+        and not limits[name].resolves(value, tuning.COVERAGE * sigma)
+    }
+    # A reference that says too little cannot put the forward drift in doubt.
+    if (other := diagnosis.other_forward_drift_deg) is not None and _REFERENCE not in causes:
+        band, forward = limits[_FORWARD], diagnosis.forward_drift_deg
+        known = not math.isnan(forward + diagnosis.reference_drift_deg)
+        if known and band.level(other) and not band.level(forward):
+            causes.setdefault(_FORWARD, _EITHER_WAY)
+    return causes
+
+
+def judge(diagnosis: Diagnosis, limits: Limits) -> Diagnosis:
+    """The diagnosis as alarms may take it: what is too uncertain for its limits is set aside.
+
+    Such a value is NaN with a reason, and has its number in `undecided`. No number changes.
+    """
+    if not (causes := _undecided(diagnosis, limits)):
+        return diagnosis
+    reasons = {
+        each: f"too uncertain for its limits: {cause}"
+        for name, cause in causes.items()
+        for each in (name, *_JUDGED_WITH.get(name, ()))
+        if not math.isnan(getattr(diagnosis, each))
+    }
+    return diagnosis._replace(
+        unknown={**diagnosis.unknown, **reasons},
+        undecided={**diagnosis.undecided, **{name: getattr(diagnosis, name) for name in reasons}},
+        **dict.fromkeys(reasons, math.nan),  # type: ignore[arg-type]
+    )
+
+
 def faults(diagnosis: Diagnosis, limits: Limits) -> list[Location]:
-    """The parts that are past a minor limit in this pulse."""
-    past = (name for name in LOCATION_OF if limits[name].level(getattr(diagnosis, name)))
+    """The parts that are past a minor limit in this pulse. An undecided value blames none."""
+    judged = judge(diagnosis, limits)
+    past = (name for name in LOCATION_OF if limits[name].level(getattr(judged, name)))
     return list(dict.fromkeys(LOCATION_OF[name] for name in past))

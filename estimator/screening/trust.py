@@ -6,7 +6,6 @@ from typing import NamedTuple
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.faults.attribution import Parts
-from llrfdiag.estimator.faults.limits import Limits
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.fits.decay import DecayFit
@@ -38,12 +37,16 @@ class Doubts(NamedTuple):
     turned: float = 0.0
 
 
+def _fakes_a_drift(turned: float, drift: float) -> bool:
+    """Whether a phase in radians is more than wander, and likelier from a late waveform."""
+    return 2 * turned > drift >= tuning.DRIFTED
+
+
 class Trust:
     """A mix-up of pulses comes and goes. What persists is the station, and is never refused."""
 
-    def __init__(self, cavity: Cavity, calibration: Calibration, limits: Limits) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._same_pulse, self._bandwidth = SamePulse(cavity, calibration), cavity.bandwidth
-        self.limits = limits
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
         # Rises with each doubted pulse. That finds a persistent misfit whose size varies.
@@ -81,9 +84,7 @@ class Trust:
             command = "forward does not follow the drive"
         elif forward_silent or reflected_silent:
             measured = f"{'forward' if forward_silent else 'reflected'} lacks the drive's noise"
-        elif self._fakes_a_fault(
-            turned, max(map(abs, (receiver, forward_monitor, reflected_monitor)))
-        ):
+        elif _fakes_a_drift(turned, max(map(abs, (receiver, forward_monitor, reflected_monitor)))):
             measured = "reflected and the pickup turn apart in the decay"
 
         if measured or command:
@@ -93,17 +94,12 @@ class Trust:
             if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
                 return Doubts(misfit, refusal=why)
             return Doubts(misfit, measured=measured and why, command=why, turned=turned)
-        distorted = self.limits["forward_distortion_percent"].level(100 * chain.distortion)
+        distorted = chain.distortion >= tuning.DISTORTED
         echoed = signs.forward_echo > tuning.COVERAGE * signs.echo_sigma
         if distorted and self._broken and not (echoed or steady):
             command = "forward has only just departed from the drive, which may be of another pulse"
         return Doubts(misfit, command=command, turned=turned)
 
-    def _fakes_a_fault(self, turned: float, drift: float) -> bool:
-        """Whether a drift in radians is past its limit, and likelier from a late waveform."""
-        return 2 * turned > drift >= math.radians(self.limits["receiver_drift_deg"].high)
-
     def _is_arc(self, decay: DecayFit) -> bool:
         least = decay.loss - tuning.COVERAGE * decay.loss_sigma
-        major = self.limits["loaded_q_change_percent"].lolo
-        return least > 0 and 100 * (self._bandwidth / least - 1) <= major
+        return least > 0 and 1 - self._bandwidth / least >= tuning.SEVERE_LOSS

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import Location, faults
+from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
 from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Status
@@ -28,12 +28,12 @@ def typical_pulses(
     cavity: Cavity, calibration: Calibration, pulses: Sequence[ComplexArray]
 ) -> list[Reference]:
     """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
-    analyzer = Analyzer(cavity, calibration)
+    analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)
     alike = collections.defaultdict(list)
     for pulse in pulses:
         found = analyzer.analyze(pulse)
         # A calibration does not zero the detuning, so that may be anywhere.
-        healthy = set(faults(found, analyzer.limits)) <= {Location.DETUNING}
+        healthy = set(faults(found, limits)) <= {Location.DETUNING}
         if found.status is Status.OK and healthy:
             alike[has_beam(found.beam_loading)].append(thinned(pulse, cavity, found.beam_loading))
     groups = (alike[False], alike[True], *_by_drive(alike[None]))

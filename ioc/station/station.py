@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.calibration.record import TrackedPhase
-from llrfdiag.estimator.faults.limits import Location
+from llrfdiag.estimator.faults.limits import Location, judge
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -103,7 +103,7 @@ class Station:
         )
         self._captures = Capturer(config, records, self._recorder, self._faults, self._logbook)
         self._limits = LimitFields(
-            config, self._folder, records, self._faults, disk, self._follow_limits, self._show
+            config, self._folder, records, self._faults, disk, self._memory.limit_edited, self._show
         )
         self._zeroing = Zeroing(
             config.name, records, self._faults, self.values, self._memory, self._use
@@ -223,9 +223,13 @@ class Station:
         analyzer = self._analyzer
         self._captures.record_for(self.config.cavity, analyzer)
         self._recorder.add(item, analyzer.tracked if analyzer else None)
-        diagnosis = analyzer.analyze(pulse) if analyzer else None
+        diagnosis = self._diagnose(pulse)
         self.waveforms.latest = (pulse, item, analyzer, diagnosis)
         self._judge(pulse, item, diagnosis, diagnosis, now_s)
+
+    def _diagnose(self, pulse: ComplexArray) -> Diagnosis | None:
+        """With what is too uncertain for the present limits set aside. None if uncalibrated."""
+        return self._analyzer and judge(self._analyzer.analyze(pulse), self._faults.limits)
 
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):
@@ -241,7 +245,7 @@ class Station:
             return
         analyzer = self._analyzer
         beam = analyzer.tracked if analyzer else None
-        diagnosis = analyzer.analyze(pulse) if analyzer else None
+        diagnosis = self._diagnose(pulse)
         self.waveforms.latest = (pulse, item, analyzer, diagnosis)
         if diagnosis and diagnosis.status is _OK:
             diagnosis = noted(diagnosis, self._calibrator.carry_note)
@@ -359,13 +363,8 @@ class Station:
         self._analyzer = None
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
-            self._analyzer = Analyzer(self.config.cavity, known, self._faults.limits)
+            self._analyzer = Analyzer(self.config.cavity, known)
             self._limits.refer_to(calibration.half_bandwidth_hz)
-
-    def _follow_limits(self, news: str, location: Location) -> None:
-        self._memory.limit_edited(news, location)
-        if self._analyzer:
-            self._analyzer.limits = self._faults.limits
 
     def _reset(self) -> None:
         self._display.reset_latch()

@@ -190,9 +190,7 @@ def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexA
     """Limits of detuning around where it stands, wide enough for its scatter and its sigma."""
     assert found.cavity
     bandwidth_hz = calibration.half_bandwidth_hz
-    # With limits so wide that no sigma makes the value unknown.
-    wide = symmetric_limits(bandwidth_hz, detuning_hz=(math.inf, math.inf))
-    results = list(map(Analyzer(found.cavity, calibration, wide).analyze, pulses))
+    results = list(map(Analyzer(found.cavity, calibration).analyze, pulses))
     known = [each for each in results if math.isfinite(each.detuning_hz)]
     if not known:
         found.doubts.append(f"The working point: {results[-1].why_unknown('detuning_hz')}.")

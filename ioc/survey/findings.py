@@ -177,7 +177,7 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
 def _judge_calibration(
     heard: Heard, in_force: Calibration, pulses: list[ComplexArray], found: Report
 ) -> None:
-    analyzer = Analyzer(heard.config.cavity, in_force, heard.config.limits)
+    analyzer = Analyzer(heard.config.cavity, in_force)
     if "reference" in heard.config.inputs.by_channel and in_force.reference is None:
         found.notes.append(
             "the calibration in force has no zero for this reference. The IOC will take one from "

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.faults.limits import judge
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.screening.pulse import screen
@@ -65,13 +66,13 @@ class Job:
     def diagnose(
         self, calibration: Calibration | None, traces: bool
     ) -> Iterator[tuple[RecordedPulse, Diagnosis]]:
-        """Each pulse with its diagnosis. With no calibration, only what spoils it is known."""
-        cavity = self.config.cavity
-        analyzer = Analyzer(cavity, calibration, self.config.limits) if calibration else None
+        """Each pulse with its judged diagnosis. Uncalibrated, only what spoils it is known."""
+        cavity, limits = self.config.cavity, self.config.limits
+        analyzer = Analyzer(cavity, calibration) if calibration else None
         uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
         for recorded in self.recording:
             if analyzer:
-                yield recorded, analyzer.analyze(recorded.pulse, traces=traces)
+                yield recorded, judge(analyzer.analyze(recorded.pulse, traces=traces), limits)
             else:
                 yield recorded, screen(cavity, recorded.pulse) or uncalibrated
 

@@ -44,7 +44,7 @@ def shared(name="imperfect"):
     """A copy of a station that is calibrated only once, with a new analyzer."""
     bench = copy.copy(_built(name))
     bench.station = copy.deepcopy(bench.station)
-    bench.analyzer = Analyzer(bench.cavity, bench.calibration, bench.limits)
+    bench.analyzer = Analyzer(bench.cavity, bench.calibration)
     return bench
 
 

@@ -48,7 +48,7 @@ def test_each_flaw_alone(request, flaw):
     if flaw == "high-voltage jitter":
         # It is a true drift of the forward chain, so a site would set its limits beyond it.
         wide = {"forward_drift_deg": bench.limits["forward_drift_deg"]._replace(low=-5, high=5)}
-        bench.limits = bench.analyzer.limits = bench.limits | wide
+        bench.limits = bench.limits | wide
     assert_right(bench, share=0.01, deg=0.3)
 
 

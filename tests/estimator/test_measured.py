@@ -47,7 +47,7 @@ def station(measured):
 
     def load(name, **changes):
         pulse, cavity, calibration, limits = calibrated(name, **changes)
-        return pulse.copy(), Analyzer(cavity, calibration, limits), limits
+        return pulse.copy(), Analyzer(cavity, calibration), limits
 
     return load
 

@@ -10,7 +10,7 @@ from benchmarks.bench import rms
 from benchmarks.campaign import REFERENCED, placed_with_reference
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
-from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.faults.limits import faults, judge
 from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.model import DRIVE, FORWARD, REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
@@ -105,9 +105,11 @@ def test_two_faults_that_look_alike_are_both_named():
     assert "The same data would come from" in text
 
 
-def test_a_forward_fault_that_the_reference_could_hide_is_unknown_and_not_healthy():
+def test_a_forward_fault_that_the_reference_could_hide_is_undecided_and_not_healthy():
     found, blamed, _ = with_faults(forward_drift_deg=1.6, reference_cable_drift_deg=0.9)
     assert blamed == [] and "oscillator or its cable" in found.why_unknown("forward_drift_deg")
+    readings = found.undecided["forward_drift_deg"], found.other_forward_drift_deg
+    assert readings == pytest.approx((0.7, 1.6), abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +124,8 @@ def test_a_reference_that_scattered_in_the_calibration_hides_no_forward_fault(na
 
     analyzer = Analyzer(bench.cavity, calibrate(bench.cavity, [scattered() for _ in range(16)]))
     for forward in (0, 3):
-        found = [analyzer.analyze(scattered(forward_drift_deg=forward)) for _ in range(30)]
+        some = (scattered(forward_drift_deg=forward) for _ in range(30))
+        found = [judge(analyzer.analyze(pulse), bench.limits) for pulse in some]
         assert [each.forward_drift_deg for each in found] == pytest.approx([forward] * 30, abs=0.3)
 
 

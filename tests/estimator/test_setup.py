@@ -108,7 +108,7 @@ def test_results_do_not_depend_on_the_nominal_bandwidth(name):
     def results(factor):
         hz = factor * bench.cavity.half_bandwidth_hz
         cavity = dataclasses.replace(bench.cavity, half_bandwidth_hz=hz)
-        analyzer = Analyzer(cavity, calibrate(cavity, some), bench.limits)
+        analyzer = Analyzer(cavity, calibrate(cavity, some))
         found = map(analyzer.analyze, later)
         return np.array([[getattr(diagnosis, name) for name in VALUES] for diagnosis in found])
 

@@ -17,7 +17,7 @@ from llrfdiag.estimator.calibration.format1 import from_format_1
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.record import TrackedPhase
 from llrfdiag.estimator.discovery.shape import find_cavity
-from llrfdiag.estimator.faults.limits import Band, Location
+from llrfdiag.estimator.faults.limits import Band, Location, judge
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
@@ -53,13 +53,13 @@ def noise_is_no_drift_of_a_monitor():
     assert (run(shared(), 40).column("reflected_monitor_drift_deg") == 0).all()
 
 
-def a_vague_value_is_invalid():
+def a_vague_value_is_undecided():
     bench = shared()
-    bench.analyzer.limits = bench.limits | {"detuning_hz": Band(-1, -0.5, 0.5, 1)}
+    limits = bench.limits | {"detuning_hz": Band(-1, -0.5, 0.5, 1)}
     pulse, truth = bench.station.next_pulse()
     # A turn at the opposite pace takes the detuning away, to well within its sigma.
     pulse *= np.exp(-1j * truth.detuning_hz * PAPER_CAVITY.radians_per_hz * np.arange(1000))
-    assert bench.analyzer.analyze(pulse).why_unknown("detuning_hz")
+    assert "detuning_hz" in judge(bench.analyzer.analyze(pulse), limits).undecided
 
 
 def a_misfit_is_no_drift_of_a_monitor():
@@ -205,6 +205,31 @@ def a_spike_is_refused():
     assert "miss the pickup" in bench.analyzer.analyze(pulse).reason
 
 
+def a_drift_of_the_oscillator_is_named():
+    bench = shared("reference")
+    bench.station.inject(oscillator_drift_deg=2)
+    assert bench.next()[0].reference_cause == "oscillator"
+
+
+def a_command_of_another_pulse_is_no_distortion():
+    bench = shared()
+    bench.station.operate(beam_share=0)
+    run(bench, 3)
+    (pulse,) = pulses(bench, 1)
+    # Another shape and other noise, but not so noisy that the lack of its echo would show.
+    flattop = pulse[DRIVE, 400:900]
+    flattop[:] = flattop.mean() * (1 + 0.04j * np.sin(np.arange(500) * np.pi / 50))
+    assert "another pulse" in bench.analyzer.analyze(pulse).why_unknown("forward_drift_deg")
+
+
+def an_arc_that_spoils_a_channel_is_not_refused():
+    bench = shared()
+    bench.station.arc(-50, 0.4)
+    (pulse,) = pulses(bench, 1)
+    pulse[REFLECTED, 600] += 5
+    assert bench.analyzer.analyze(pulse).loaded_q_change_percent < -40
+
+
 def a_misfit_that_persists_is_not_refused():
     bench = shared()
     bench.station.operate(beam_share=0)
@@ -329,7 +354,7 @@ def a_loss_that_takes_ten_microseconds_is_an_arc():
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
-    "COVERAGE": (TINY, a_vague_value_is_invalid),
+    "COVERAGE": (TINY, a_vague_value_is_undecided),
     "MISFIT_SHARE": (TINY, a_misfit_is_no_drift_of_a_monitor),
     "LEAST_NOISE": (0.0, noiseless_pulses_fit),
     "BLOCKS": (20, a_fast_ripple_is_resolved),
@@ -353,11 +378,14 @@ TABLE = {
     "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_another_with_both_chains),
     "MONITOR_WANDER": (math.inf, a_monitors_drift_does_not_leak_into_the_chains),
     "REFERENCE_WANDER": (math.inf, the_oscillator_stays_out_of_the_forward_drift_beside_its_cable),
+    "DRIFTED": (math.inf, a_drift_of_the_oscillator_is_named),
     "ASSUMPTION": (0.0, an_arc_is_placed_beside_beam),
     "SUDDEN_S": (TINY, a_loss_that_takes_ten_microseconds_is_an_arc),
     "MONITOR_DEAD_ZONE": (0.0, monitors_that_all_but_agree_read_zero),
     "FORMAT_1_SCALE": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
     "SPOILED": (math.inf, a_spike_is_refused),
+    "DISTORTED": (math.inf, a_command_of_another_pulse_is_no_distortion),
+    "SEVERE_LOSS": (1.0, an_arc_that_spoils_a_channel_is_not_refused),
     "PERSISTENCE": (10**6, a_misfit_that_persists_is_not_refused),
     "SILENT": (0.0, the_cross_talk_in_an_unplugged_channel_is_no_signal),
     "STEADY_LEVEL": (math.inf, a_steady_field_is_not_rf_off),

@@ -6,9 +6,16 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import HEADLINES, rms
-from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
+from llrfdiag.estimator.faults.limits import (
+    LOCATION_OF,
+    Band,
+    Location,
+    faults,
+    judge,
+    symmetric_limits,
+)
 from llrfdiag.estimator.model import DRIVE, REFLECTED
-from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.result import FROM_DECAY, JUDGED, VALUES, Status
 from tests.estimator.support import missing_by, pulses, run, shared
 
 STATIONS = ["imperfect", "quiet", "flawed", "beamless", "open loop", "superconducting"]
@@ -56,7 +63,7 @@ def test_a_channel_that_fits_poorly_widens_the_sigmas(bench):
     assert bent.receiver_drift_sigma_deg > 2 * clean.receiver_drift_sigma_deg
 
 
-def test_a_value_is_invalid_when_its_sigma_is_too_wide_for_its_limits(bench):
+def test_a_value_is_undecided_when_its_sigma_is_too_wide_for_its_limits(bench):
     bench.station.operate(beam_share=0)
     (pulse,) = pulses(bench, 1)
     usual = bench.analyzer.analyze(pulse)
@@ -64,13 +71,43 @@ def test_a_value_is_invalid_when_its_sigma_is_too_wide_for_its_limits(bench):
     narrow = symmetric_limits(25e3, phase_drift_deg=(sigma, 2 * sigma))["receiver_drift_deg"]
     # About the value, which would otherwise be a fault for all its sigma.
     narrow = narrow._make(limit + usual.receiver_drift_deg for limit in narrow)
-    bench.analyzer.limits = bench.limits | {"receiver_drift_deg": narrow}
-    strict = bench.analyzer.analyze(pulse)
-    assert strict.unknown.keys() - usual.unknown.keys() == {
-        "receiver_drift_deg",
-        "receiver_drift_sigma_deg",
+    assert judge(usual, bench.limits) is usual
+    strict = judge(usual, bench.limits | {"receiver_drift_deg": narrow})
+    assert strict.undecided == {
+        "receiver_drift_deg": usual.receiver_drift_deg,
+        "receiver_drift_sigma_deg": sigma,
     }
+    assert strict.unknown.keys() - usual.unknown.keys() == strict.undecided.keys()
+    assert "too uncertain for its limits: the pickup" in strict.why_unknown("receiver_drift_deg")
     assert math.isnan(strict.receiver_drift_deg) and strict.detuning_hz == usual.detuning_hz
+
+
+@pytest.mark.parametrize("name", JUDGED)
+@pytest.mark.parametrize(("sigmas_past", "blamed"), [(2, False), (4, True)])
+def test_a_value_past_a_narrow_limit_is_a_fault_only_beyond_its_doubt(name, sigmas_past, blamed):
+    bench = shared("reference")
+    found = bench.analyzer.analyze(*pulses(bench, 1))
+    sigma = found.sigma(name)
+    high = getattr(found, name) - sigmas_past * sigma
+    limits = bench.limits | {name: Band(high - 2 * sigma, high - sigma, high, high + sigma)}
+    judged = judge(found, limits)
+    assert faults(found, limits) == faults(judged, limits) == [LOCATION_OF[name]] * blamed
+    assert (name in judged.undecided) != blamed
+    np.testing.assert_array_equal(*([it.number(key) for key in VALUES] for it in (found, judged)))
+
+
+def test_the_loaded_q_of_a_pulse_without_a_flattop_is_judged_too(bench):
+    (pulse,) = pulses(bench, 1)
+    # RF ends in the fill, and the field decays from there.
+    decay = np.exp(-bench.cavity.bandwidth * np.arange(700))
+    pulse[:, 300:] = np.c_[pulse[:, 965] * pulse[0, 299] / pulse[0, 965]] * decay
+    found = bench.analyzer.analyze(pulse)
+    assert "no flattop" in found.remark
+    sigma, percent = found.sigma("loaded_q_change_percent"), found.loaded_q_change_percent
+    narrow = Band(*(percent + sigma * k for k in (-2, -1, 1, 2)))
+    judged = judge(found, bench.limits | {"loaded_q_change_percent": narrow})
+    assert judged.undecided.keys() == {"loaded_q_change_percent", *FROM_DECAY}
+    assert judged.number("loaded_q") == found.loaded_q
 
 
 def spoiled_for_good(bench, row, spoil):
@@ -90,6 +127,7 @@ def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
     first, last, _ = spoiled_for_good(bench, REFLECTED, lambda wave: np.roll(wave, 20))
     assert first.status is Status.BAD_INPUT and last.status is Status.OK
     assert "miss the pickup" in last.why_unknown("receiver_drift_deg")
+    assert "miss the pickup" in last.why_unknown("beam_loading")
     assert last.loaded_q_change_percent == pytest.approx(-15, abs=2)
     assert faults(last, bench.limits) == [Location.LOADED_Q]
     assert not bench.next()[0].why_unknown("receiver_drift_deg")
