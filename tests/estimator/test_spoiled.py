@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmarks.bench import Bench
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.faults.limits import faults, judge
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
@@ -195,7 +195,7 @@ def test_a_record_without_decay_or_without_any_transient():
 
     steady = dataclasses.replace(PAPER_CAVITY, timing_s=Timing(0, 0, 400e-6))
     diagnosis = Analyzer(steady, bench.calibration).analyze(pulse[:, 500:900])
-    assert "transient" in diagnosis.why_unknown("forward_monitor_drift_deg")
+    assert "transient" in judge(diagnosis, bench.limits).why_unknown("forward_monitor_drift_deg")
     assert diagnosis.receiver_drift_deg == pytest.approx(truth.receiver_drift_deg, abs=0.05)
     assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=200)
 

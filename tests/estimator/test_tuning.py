@@ -216,9 +216,9 @@ def a_command_of_another_pulse_is_no_distortion():
     bench.station.operate(beam_share=0)
     run(bench, 3)
     (pulse,) = pulses(bench, 1)
-    # Another shape and other noise, but not so noisy that the lack of its echo would show.
-    flattop = pulse[DRIVE, 400:900]
-    flattop[:] = flattop.mean() * (1 + 0.04j * np.sin(np.arange(500) * np.pi / 50))
+    # Another shape, with no noise whose echo forward could be seen to lack.
+    flattop = pulse[DRIVE, 325:950]
+    flattop[:] = flattop.mean() * (1 + 0.03j * np.sin(np.arange(625) * np.pi / 50))
     assert "another pulse" in bench.analyzer.analyze(pulse).why_unknown("forward_drift_deg")
 
 
