@@ -8,7 +8,7 @@ wrong  Over 1 % of the healthy pulses, or of all, blame falsely; or a value errs
 short  Anything else: llrfdiag falls short, and does not mislead. So is a refused calibration.
 
 Blame is false if the part's true value is under 0.7 of its limit. Errors are those of all test
-pulses, the faulty ones included.
+pulses, the faulty ones included. An undecided value counts as lacking.
 """
 
 import math
@@ -76,9 +76,13 @@ class Summary(NamedTuple):
     median_sigma_ratio: float
 
 
+def _decided(source: llrfdiag.Result | Truth, name: str) -> float | None:
+    return None if name in getattr(source, "undecided", ()) else getattr(source, name, None)
+
+
 def _column(sources: Sequence[llrfdiag.Result] | Sequence[Truth], name: str) -> FloatArray:
-    """One value of each pulse; NaN where it is unknown, or where results have no such value."""
-    return np.array([getattr(source, name, None) for source in sources], np.float64)
+    """One value of each pulse; NaN where it is lacking, or where results have no such value."""
+    return np.array([_decided(source, name) for source in sources], np.float64)
 
 
 def _rms(values: FloatArray) -> float:
@@ -163,7 +167,7 @@ def _score(results: Sequence[llrfdiag.Result], trial: Trial) -> Score:
     refused = share(HEALTHY, "refused", [r.reason for r in healthy if not r.valid], 0.01)
     blames = [" and ".join(each.false) for each in judged[HEALTHY] if each.false]
     false_blame = share(HEALTHY, "blame falsely", blames, 0.01)
-    gaps = [" and ".join(n for n in SIGMAS if getattr(r, n) is None) for r in healthy if r.valid]
+    gaps = [" and ".join(n for n in SIGMAS if _decided(r, n) is None) for r in healthy if r.valid]
     unknown = share(HEALTHY, "lack a value", [gap for gap in gaps if gap], 0.05)
     named = {
         case: 1 - share(case, "missed", [each.amiss for each in judged[case] if each.amiss], 0.05)

@@ -21,7 +21,7 @@ from llrfdiag.offline.job import Job, open_job
 from llrfdiag.offline.lacking import lacking_values
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
 from llrfdiag.offline.progress import Progress
-from llrfdiag.offline.result import result_of
+from llrfdiag.offline.result import by_reason, result_of
 from llrfdiag.offline.spreadsheet import print_csv
 from llrfdiag.offline.summary import Moment, Summary
 from llrfdiag.offline.times import dated
@@ -61,17 +61,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _remark(index: int, diagnosis: Diagnosis, said: set[str], lacking: Collection[str]) -> None:
-    """Say once why a value of a good pulse is unknown, and anything else worth knowing."""
-    unknown = {
+    """Say once why a value of a good pulse is unknown or undecided, and any other remark."""
+    reasons = {
         name: why
         for name, why in diagnosis.unknown.items()
         if name not in _UNSAID and name not in lacking
     }
-    for reason in dict.fromkeys((*unknown.values(), diagnosis.remark)):
+    names_of = by_reason(reasons)
+    for reason in dict.fromkeys((*names_of, diagnosis.remark)):
         if reason and reason not in said and len(said) < _MAX_REMARKS:
             said.add(reason)
-            names = ", ".join(name for name, why in unknown.items() if why == reason)
-            _log.info("pulse %d: %s%s", index, f"{names} unknown: " if names else "", reason)
+            names = names_of.get(reason, [])
+            state = "unknown" if diagnosis.undecided.keys().isdisjoint(names) else "undecided"
+            _log.info(
+                "pulse %d: %s%s", index, f"{', '.join(names)} {state}: " if names else "", reason
+            )
 
 
 def _open(args: argparse.Namespace) -> contextlib.AbstractContextManager[Job]:

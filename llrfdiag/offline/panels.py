@@ -73,22 +73,27 @@ def _scale_to(axes: Axes, traces: Sequence[FloatArray], flattop: slice) -> None:
     axes.set_ylim(low - margin, high + margin)
 
 
+def _mark(diagnosis: Diagnosis, name: str) -> str:
+    return " (undecided)" if name in diagnosis.undecided else ""
+
+
 def _draw_mean(
     axes: Axes, span: tuple[float, float], diagnosis: Diagnosis, name: str, colour: str
 ) -> str:
     """Shade a value's sigma over the flattop, and return the two as words for the legend."""
-    value, sigma = getattr(diagnosis, name), getattr(diagnosis, SIGMA_OF[name])
+    value, sigma = diagnosis.number(name), diagnosis.number(SIGMA_OF[name])
     if not np.isfinite(value):
         return ""
     axes.fill_between(span, value - sigma, value + sigma, color=colour, alpha=0.3, linewidth=0)
     # Two digits of the sigma.
     decimals = int(np.clip(1 - np.floor(np.log10(sigma or 1.0)), 0, 4))
-    return f": {value:z.{decimals}f} ± {sigma:.{decimals}f}"
+    return f": {value:z.{decimals}f} ± {sigma:.{decimals}f}{_mark(diagnosis, name)}"
 
 
-def _draw_bandwidth(axes: Axes, time: FloatArray, trace: FloatArray, decay_hz: float) -> None:
+def _draw_bandwidth(axes: Axes, time: FloatArray, trace: FloatArray, diagnosis: Diagnosis) -> None:
     """The half-bandwidth within the pulse, on a scale that does not make noise look like a loss."""
     axes.set_ylabel("Half-bandwidth (Hz)")
+    decay_hz = diagnosis.number("half_bandwidth_hz")
     shown = np.append(trace, decay_hz)
     if not np.isfinite(shown).any():
         say_unknown(axes)
@@ -97,7 +102,8 @@ def _draw_bandwidth(axes: Axes, time: FloatArray, trace: FloatArray, decay_hz: f
     if np.isfinite(trace).any():
         axes.plot(time, trace, color=GREY, label="without the beam")
     if np.isfinite(decay_hz):
-        axes.axhline(decay_hz, color=BLUE, linestyle=":", label=f"decay: {decay_hz:.5g}")
+        label = f"decay: {decay_hz:.5g}{_mark(diagnosis, 'half_bandwidth_hz')}"
+        axes.axhline(decay_hz, color=BLUE, linestyle=":", label=label)
     low, high = np.nanpercentile(shown, (2, 98))
     low, high = np.fmin(low, decay_hz), np.fmax(high, decay_hz)
     margin = max(0.2 * (high - low), 0.1 * abs(low), 0.01)
@@ -120,7 +126,7 @@ def draw_pulse(
     detuning.plot(time, traces["detuning_hz"], color=GREY, label=f"observer{mean}")
     detuning.set_ylabel("Detuning (Hz)")
     _scale_to(detuning, [traces["detuning_hz"]], flattop)
-    _draw_bandwidth(bandwidth, time, traces["half_bandwidth_hz"], diagnosis.half_bandwidth_hz)
+    _draw_bandwidth(bandwidth, time, traces["half_bandwidth_hz"], diagnosis)
     names = ("receiver_drift_deg", "forward_drift_deg")
     for name in names:
         label, colour, _ = PARTS[LOCATION_OF[name]]

@@ -14,6 +14,7 @@ from llrfdiag.offline.figures import drawing, figure_format
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.panels import PULSE_PANELS, draw_pulse
 from llrfdiag.offline.raw_plot import save_raw_plot
+from llrfdiag.offline.result import by_reason, undecided_keys
 from llrfdiag.offline.spectrum_panel import draw_spectrum
 from llrfdiag.offline.summary import Moment
 from llrfdiag.offline.times import iso
@@ -40,9 +41,15 @@ def _fit_of(diagnosis: Diagnosis) -> str:
         "reference_drift_deg": "reference {:+z.2f} deg",
         "detuning_swing_hz": "swing {:.1f} Hz",
     }
-    values = {form: getattr(diagnosis, name) for name, form in forms.items()}
+    values = {form: diagnosis.number(name) for name, form in forms.items()}
     line = ", ".join(form.format(value) for form, value in values.items() if math.isfinite(value))
     return line and f"\n{line}"
+
+
+def _undecided_of(diagnosis: Diagnosis) -> str:
+    """A line of the pulse's title for each reason that values are undecided."""
+    reasons = {key: diagnosis.why_unknown(key) for key in undecided_keys(diagnosis)}
+    return "".join(f"\n{', '.join(keys)}: {why}" for why, keys in by_reason(reasons).items())
 
 
 class Plot:
@@ -88,7 +95,8 @@ class Plot:
             return
         config, trends = self._job.config, self._trends
         found = ", ".join(faults(diagnosis, config.limits)).replace("_", " ").replace(" q", " Q")
-        verdict = diagnosis.reason[:70] or (f"fault in {found}" if found else "within limits")
+        faultless = "no fault found" if diagnosis.undecided else "within limits"
+        verdict = diagnosis.reason[:70] or (f"fault in {found}" if found else faultless)
         when = f" at {iso(moment.time_ns)}" if moment.time_ns else ""
         # One pulse makes no trend.
         columns = 2 if trends.pulses > 1 else 1
@@ -97,7 +105,7 @@ class Plot:
             top, *feet = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
             [[left, *rest]] = top.subfigures(1, columns, squeeze=False)
             title = f"Pulse {moment.pulse}{when}: {verdict}{_fit_of(diagnosis)}"
-            left.suptitle(title, fontsize=11, wrap=True)
+            left.suptitle(title + _undecided_of(diagnosis), fontsize=11, wrap=True)
             draw_pulse(
                 list(left.subplots(PULSE_PANELS, sharex=True)), config.cavity, pulse, diagnosis
             )

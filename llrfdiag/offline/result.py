@@ -2,24 +2,44 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis, Status
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.offline.times import dated, iso
 
-__all__ = ["NUMBERS", "TRACES", "Result", "known", "result_of", "traces_of"]
+__all__ = [
+    "NUMBERS",
+    "TRACES",
+    "Result",
+    "by_reason",
+    "known",
+    "result_of",
+    "traces_of",
+    "undecided_keys",
+]
 
 TRACES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg", "half_bandwidth_hz")
+_NO_CAUSE = "the reference has moved too little, or the data does not show what moved it"
+_NO_KIND = "the data does not show whether the loss came at once or grew"
 
 
 def known(value: float) -> float | None:
     """A number as results give it: None if it is unknown."""
     return float(value) if math.isfinite(value) else None
+
+
+def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    """The keys that have each reason."""
+    keys: dict[str, list[str]] = {}
+    for key, reason in reasons.items():
+        keys.setdefault(reason, []).append(key)
+    return keys
 
 
 def traces_of(diagnosis: Diagnosis, samples: int) -> dict[str, FloatArray]:
@@ -31,7 +51,11 @@ def traces_of(diagnosis: Diagnosis, samples: int) -> dict[str, FloatArray]:
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """The diagnosis of one pulse, with the keys of `analyze --json`. What is unknown is None."""
+    """The diagnosis of one pulse, with the keys of `analyze --json`.
+
+    What cannot be known is None, and `unknown` says why. The keys in `undecided` have their number,
+    but a sigma too wide for their limit.
+    """
 
     pulse: int
     time: str | None
@@ -65,6 +89,8 @@ class Result:
     loss_kind: str | None
     detuning_swing_hz: float | None
     detuning_swing_sigma_hz: float | None
+    undecided: list[str]
+    unknown: dict[str, str]
     traces: dict[str, FloatArray] | None = dataclasses.field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -75,24 +101,44 @@ class Result:
 NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in VALUES]
 
 
+def undecided_keys(diagnosis: Diagnosis) -> list[str]:
+    """Those of a result whose sigma is too wide for their limit, without the sigmas themselves."""
+    if not (aside := diagnosis.undecided):
+        return []
+    return [name for name in NUMBERS if name in aside and name not in SIGMA_OF.values()]
+
+
+def _why_none(key: str, diagnosis: Diagnosis) -> str:
+    if key == "reference_cause":
+        return diagnosis.why_unknown("reference_drift_deg") or _NO_CAUSE
+    if key == "loss_kind":
+        return diagnosis.why_unknown("loss_onset_s") or _NO_KIND
+    return diagnosis.why_unknown(key)
+
+
 def result_of(
     index: int, time_ns: int | None, diagnosis: Diagnosis, config: CavityConfig
 ) -> Result:
-    """The public form of a diagnosis."""
+    """The public form of a judged diagnosis."""
     traces = None
     if diagnosis.traces:
         samples = len(diagnosis.traces.detuning_hz)
         time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
         traces = {"time_s": time_s, **traces_of(diagnosis, samples)}
     time_ns = dated(time_ns)
+    measured: dict[str, Any] = {
+        **{name: known(diagnosis.number(name)) for name in NUMBERS},
+        "reference_cause": diagnosis.reference_cause or None,
+        "loss_kind": diagnosis.loss_kind or None,
+    }
     return Result(
         pulse=index,
         time=iso(time_ns, "microseconds") if time_ns else None,
         valid=diagnosis.status is Status.OK,
         reason=diagnosis.reason,
         faults=[location.value for location in faults(diagnosis, config.limits)],
+        undecided=undecided_keys(diagnosis),
+        unknown={key: _why_none(key, diagnosis) for key in measured if measured[key] is None},
         traces=traces,
-        reference_cause=diagnosis.reference_cause or None,
-        loss_kind=diagnosis.loss_kind or None,
-        **{name: known(getattr(diagnosis, name)) for name in NUMBERS},
+        **measured,
     )

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from llrfdiag.offline.result import Result
+from llrfdiag.offline.result import Result, by_reason
 
 __all__ = ["print_csv", "print_row"]
 
@@ -19,6 +19,8 @@ def _cell(value: Any) -> Any:
         return str(value).lower()
     if isinstance(value, list):
         value = " ".join(value)
+    if isinstance(value, dict):
+        value = " | ".join(f"{' '.join(keys)}: {why}" for why, keys in by_reason(value).items())
     if not isinstance(value, str):
         return value
     # Where the semicolon or the tab separates cells, each would start a new one.

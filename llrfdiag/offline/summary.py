@@ -12,7 +12,7 @@ from llrfdiag.estimator.faults.text import describe, loss_words
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.ioc.config import CavityConfig
 from llrfdiag.offline.archive.losses import Lost
-from llrfdiag.offline.result import NUMBERS, known
+from llrfdiag.offline.result import NUMBERS, by_reason, known, undecided_keys
 from llrfdiag.offline.spectrum import Shakes
 from llrfdiag.offline.times import iso
 
@@ -116,6 +116,7 @@ class Summary:
     """`faults` has each set of faults that came together, and `reasons` each kind of spoiling.
 
     The reference's fault counts apart for each of its causes, since the advice differs.
+    `undecided` has each set of keys that were so for one reason. Their numbers count in `values`.
     """
 
     def __init__(self, config: CavityConfig) -> None:
@@ -124,6 +125,7 @@ class Summary:
         self.span_ns: tuple[int, int] | None = None
         self.faults: dict[tuple[tuple[Location, ...], str], Seen] = {}
         self.reasons: dict[str, Seen] = {}
+        self.undecided: dict[tuple[str, ...], Seen] = {}
         self.values = {name: Spread(name in _PHASES) for name in NUMBERS}
         # All losses by their kind, and the first few in full.
         self.loss_counts: Counter[str] = Counter()
@@ -141,7 +143,10 @@ class Summary:
             self._add_reason(moment, diagnosis.reason)
             return
         for name, spread in self.values.items():
-            spread.add(getattr(diagnosis, name))
+            spread.add(diagnosis.number(name))
+        reasons = {key: diagnosis.why_unknown(key) for key in undecided_keys(diagnosis)}
+        for reason, keys in by_reason(reasons).items():
+            self.undecided.setdefault(tuple(keys), Seen(reason, moment, moment)).add(moment)
         found = tuple(faults(diagnosis, self._limits))
         self.counts["with a fault" if found else "within limits"] += 1
         if found:
@@ -182,4 +187,7 @@ class Summary:
                 "first": [loss.to_dict() for loss in self.losses],
             },
             "spectrum": self.shakes.to_dict(),
+            "undecided": [
+                {"keys": list(keys), **seen.to_dict()} for keys, seen in self.undecided.items()
+            ],
         }

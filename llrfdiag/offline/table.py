@@ -9,6 +9,7 @@ from llrfdiag.estimator.faults.text import loss_words
 from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.offline.archive.losses import Lost
+from llrfdiag.offline.result import undecided_keys
 from llrfdiag.offline.summary import LOSS_KINDS, Moment, Seen, Summary
 from llrfdiag.offline.times import iso
 
@@ -63,10 +64,14 @@ _SUMMARY = (
     ("detuning_swing_sigma_hz", "  its sigma", 1),
 )
 _FIGURES = ("mean", "std", "min", "max")
+# It stands before a number that is undecided.
+_MARK = "~"
 
 
-def _cell(value: float | None, decimals: int) -> str:
-    return f"{value:z.{decimals}f}" if value is not None and math.isfinite(value) else "-"
+def _cell(value: float | None, decimals: int, undecided: bool) -> str:
+    if value is None or not math.isfinite(value):
+        return "-"
+    return f"{_MARK * undecided}{value:z.{decimals}f}"
 
 
 def _pulses(count: int) -> str:
@@ -105,7 +110,11 @@ class Table:
         if diagnosis.status is not Status.OK:
             print(f"{start}  not diagnosed: {diagnosis.reason}")
             return
-        cells = [_cell(getattr(diagnosis, name), decimals) for name, *_, decimals in self._columns]
+        undecided = undecided_keys(diagnosis)
+        cells = [
+            _cell(diagnosis.number(name), decimals, name in undecided)
+            for name, *_, decimals in self._columns
+        ]
         found, loss = ", ".join(faults(diagnosis, self._limits)) or "none", loss_words(diagnosis)
         self._print(start, cells, f"{found} ({loss})" if loss else found)
 
@@ -118,11 +127,12 @@ def _print_counts(summary: Summary, left_out: Sequence[Lost]) -> None:
 
 
 def print_totals(summary: Summary, left_out: Sequence[Lost]) -> None:
-    """Under the table: the totals, and the advice for each kind of fault that was seen."""
+    """Under the table: the totals, the advice for each kind of fault, and what was undecided."""
     print()
     _print_counts(summary, left_out)
     for seen in summary.faults.values():
         _print_wrapped(f"First at {seen.first}: {seen.text}")
+    _print_undecided(summary)
 
 
 def _print_losses(summary: Summary) -> None:
@@ -136,10 +146,16 @@ def _print_losses(summary: Summary) -> None:
 
 
 def _print_seen(what: str, seen: Seen) -> None:
-    print(f"\n{what}: {_pulses(seen.pulses)}")
+    print()
+    _print_wrapped(f"{what}: {_pulses(seen.pulses)}")
     _print_wrapped(f"  First at {seen.first}: {seen.text}")
     if seen.pulses > 1:
         print(f"  Last at {seen.last}.")
+
+
+def _print_undecided(summary: Summary) -> None:
+    for keys, seen in summary.undecided.items():
+        _print_seen(f"Undecided ({_MARK}) {', '.join(keys)}", seen)
 
 
 def print_summary(summary: Summary, left_out: Sequence[Lost], lacking: Collection[str]) -> None:
@@ -151,10 +167,12 @@ def print_summary(summary: Summary, left_out: Sequence[Lost], lacking: Collectio
         print(f"\n{'':23}{'known':>9}" + "".join(f"{figure:>12}" for figure in _FIGURES))
         for name, label, decimals in (line for line in _SUMMARY if line[0] not in lacking):
             spread = summary.values[name].to_dict()
-            cells = "".join(f" {_cell(spread[figure], decimals):>11}" for figure in _FIGURES)
+            undecided = any(name in keys for keys in summary.undecided)
+            cells = "".join(f" {_cell(spread[it], decimals, undecided):>11}" for it in _FIGURES)
             print(f"{label:23}{spread['known']:>9}{cells}")
     for (found, _), seen in summary.faults.items():
         _print_seen(f"Fault in {', '.join(found)}", seen)
+    _print_undecided(summary)
     if summary.losses:
         _print_losses(summary)
     for seen in summary.reasons.values():

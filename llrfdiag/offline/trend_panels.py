@@ -67,10 +67,14 @@ def _places(trends: Trends) -> _Places:
     return _Places(np.column_stack((first, last)), float(np.median(steps)) / 2, resumed)
 
 
-def _draw_trend(axes: Axes, trends: Trends, places: _Places, name: str, order: int) -> None:
+def _draw_trend(
+    axes: Axes, trends: Trends, places: _Places, name: str, order: int, *, undecided: bool
+) -> None:
     plain = ("", GREY, "o")
     label, colour, marker = PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
-    least, most = trends.extremes(name)
+    if undecided:
+        label = f"{label} (undecided)" if label else "undecided"
+    least, most = trends.extremes(name, undecided=undecided)
     curve = places.broken(np.column_stack((least, most)))
     # A value between two unknown ones has no line, so it is marked however many there are.
     known = np.pad(np.isfinite(curve[::2]), 1)
@@ -81,16 +85,28 @@ def _draw_trend(axes: Axes, trends: Trends, places: _Places, name: str, order: i
         color=colour,
         marker=marker,
         markersize=3.5,
+        markerfacecolor="white" if undecided else colour,
+        linestyle=":" if undecided else "-",
         markevery=list(2 * np.flatnonzero(marked)),
         label=label,
         zorder=3 - order / 10,
     )
     if name in SIGMA_OF:
-        _, sigma = trends.extremes(SIGMA_OF[name])
+        _, sigma = trends.extremes(SIGMA_OF[name], undecided=undecided)
         # A step for each pulse, so that one between two unknown pulses has its band too.
         edges = places.broken(places.ends + np.array([-1, 1]) * places.half_step)
         low, high = (places.broken(np.column_stack((v, v))) for v in (least - sigma, most + sigma))
         axes.fill_between(edges, low, high, color=colour, alpha=0.25, linewidth=0)
+
+
+def _draw_all(
+    axes: Axes, trends: Trends, places: _Places, names: list[str], *, undecided: bool
+) -> bool:
+    """Draw those of these values that have such a number, and say whether any has."""
+    known = [it for it in names if np.isfinite(trends.extremes(it, undecided=undecided)[0]).any()]
+    for order, name in enumerate(known):
+        _draw_trend(axes, trends, places, name, order, undecided=undecided)
+    return bool(known)
 
 
 def _label_axis(axes: Axes, trends: Trends, places: _Places) -> None:
@@ -117,18 +133,19 @@ def draw_trends(
     places = _places(trends)
     at = shown.time_ns * 1e-9 if trends.timed and shown.time_ns else shown.pulse
     for axes, (title, names) in zip(panels, drawn.items(), strict=True):
-        known = [name for name in names if np.isfinite(trends.extremes(name)[0]).any()]
-        for order, name in enumerate(known):
-            _draw_trend(axes, trends, places, name, order)
+        decided = _draw_all(axes, trends, places, names, undecided=False)
         for band in {limits[name] for name in names if name in limits}:
             for limit in (band.low, band.high):
                 axes.axhline(limit, color=AMBER, linestyle="--", linewidth=1)
             for limit in (band.lolo, band.hihi):
                 axes.axhline(limit, color=RED, linewidth=1)
-        if not known:
+        axes.margins(y=0.1)
+        if decided:
+            # One wild number must not flatten those that count.
+            axes.set_ylim(axes.get_ylim())
+        if not (_draw_all(axes, trends, places, names, undecided=True) or decided):
             say_unknown(axes)
         axes.axvline(float(_on_axis(trends, np.array(at))), color=GREY, linestyle=":", linewidth=1)
-        axes.margins(y=0.1)
         if _NEVER_NEGATIVE.issuperset(names):
             axes.set_ylim(0, max(2.0 * ("misfit" in names), 1.05 * axes.get_ylim()[1]))
         axes.set_ylabel(title)

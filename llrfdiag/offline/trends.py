@@ -24,8 +24,8 @@ class Trends:
         # Whether every pulse has a time, and a later one than the pulse before.
         self.timed = True
         self._latest_ns = 0
-        # The last column is the time in seconds since 1970.
-        self._least = np.full((_MOST_BINS, len(VALUES) + 1), np.nan)
+        # The values, then the same where they are undecided, and the time in seconds since 1970.
+        self._least = np.full((_MOST_BINS, 2 * len(VALUES) + 1), np.nan)
         self._most = self._least.copy()
 
     def add(self, time_ns: int | None, diagnosis: Diagnosis) -> None:
@@ -37,7 +37,9 @@ class Trends:
             for bins, extreme in ((self._least, np.fmin), (self._most, np.fmax)):
                 bins[: _MOST_BINS // 2] = extreme(bins[0::2], bins[1::2])
                 bins[_MOST_BINS // 2 :] = np.nan
-        row = np.array([*(getattr(diagnosis, name) for name in VALUES), self._latest_ns * 1e-9])
+        decided = (getattr(diagnosis, name) for name in VALUES)
+        undecided = (diagnosis.undecided.get(name, np.nan) for name in VALUES)
+        row = np.array([*decided, *undecided, self._latest_ns * 1e-9])
         at = self.pulses // self.pulses_per_bin
         np.fmin(self._least[at], row, out=self._least[at])
         np.fmax(self._most[at], row, out=self._most[at])
@@ -47,9 +49,12 @@ class Trends:
         bins = -(-self.pulses // self.pulses_per_bin)
         return self._least[:bins, column], self._most[:bins, column]
 
-    def extremes(self, name: str) -> tuple[FloatArray, FloatArray]:
-        """The least and the greatest of a value in each bin; NaN where it is unknown."""
-        return self._column(VALUES.index(name))
+    def extremes(self, name: str, *, undecided: bool = False) -> tuple[FloatArray, FloatArray]:
+        """The least and the greatest of a value in each bin; NaN where it is unknown.
+
+        They are of the pulses in which it was decided, or else of those in which it was not.
+        """
+        return self._column(VALUES.index(name) + undecided * len(VALUES))
 
     def places(self) -> tuple[FloatArray, FloatArray]:
         """Each bin's first and last pulse: as times in seconds if `timed`, else as indices."""

@@ -51,6 +51,9 @@ def test_csv_has_the_keys_and_values_of_json(timed, command, analyze):
         assert list(cells) == list(row)
         assert cells.pop("valid") == str(row["valid"]).lower()
         assert cells.pop("faults").split() == row["faults"]
+        assert cells.pop("undecided").split() == row["undecided"]
+        groups = (group.split(": ", 1) for group in cells.pop("unknown").split(" | "))
+        assert {key: why for keys, why in groups for key in keys.split()} == row["unknown"]
         assert cells == {key: "" if row[key] is None else str(row[key]) for key in cells}
 
 
