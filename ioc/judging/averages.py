@@ -31,17 +31,29 @@ def _mean(values: Sequence[float], is_phase: bool) -> float:
     return total / len(values)
 
 
+def _mean_undecided(diagnoses: Sequence[Diagnosis], mean: Diagnosis) -> dict[str, float]:
+    """The mean number of each value that was undecided in some pulses, and decided in none."""
+    aside = [each.undecided for each in diagnoses if each.undecided]
+    return {
+        name: _mean([each[name] for each in aside if name in each], _IS_PHASE[VALUES.index(name)])
+        for name in set[str]().union(*aside)
+        if math.isnan(getattr(mean, name))
+    }
+
+
 def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
     """The last diagnosis, with each value replaced by its mean over the pulses that know it.
 
     So is each sigma. Most of it is common to the pulses, and averaging does not make that smaller.
     The onset of a loss belongs to one pulse, so it is that of the last pulse with one.
+    Undecided numbers are averaged apart, and only stand in for a value that no pulse decided.
     """
     last = diagnoses[-1]
     if len(diagnoses) == 1:
         return last
     means = map(_mean, list(zip(*diagnoses, strict=True))[_VALUES], _IS_PHASE)
     mean = Diagnosis._make((*last[:_FIRST], *means, *last[_VALUES.stop :]))
+    mean = mean._replace(undecided=_mean_undecided(diagnoses, mean))
     if has_onset(mean):
         return with_onset_of(next(filter(has_onset, reversed(diagnoses))), mean)
     return mean

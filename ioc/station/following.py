@@ -70,7 +70,7 @@ def _is_news(diagnosis: Diagnosis | None, faults: Faults) -> bool:
 
 
 def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
-    """With a note added to the reason of each judged value that is unknown."""
+    """With a note added to the reason of each judged value that is unknown or undecided."""
     if not note or LOCATION_OF.keys().isdisjoint(diagnosis.unknown):
         return diagnosis
     unknown = diagnosis.unknown.items()

@@ -56,6 +56,9 @@ class Lead:
         else:
             if pv.value in self._past:
                 text = f"Last seen: {in_words(pv, self._past[pv.value])}"
+            elif now and pv.value in now.undecided:
+                words = in_words(pv, now.number(pv.value), now.sigma(pv.value))
+                text = f"Undecided: {words}"
             elif now or level:
                 text = f"{pv.description} is not measured now"
             else:

@@ -24,7 +24,7 @@ from llrfdiag.ioc.station.comparison import References, compare, has_beam, strid
 from llrfdiag.ioc.station.records import Records
 from llrfdiag.ioc.station.references import CalibrationPulses
 from llrfdiag.ioc.station.status import utc
-from llrfdiag.ioc.station.waveforms import Latest, Waveforms
+from llrfdiag.ioc.station.waveforms import Latest, Waveforms, is_undecided
 
 __all__ = ["PulseViews"]
 
@@ -85,12 +85,20 @@ class _View:
         return any(record.monitors for record in self._records)
 
     def post(
-        self, arrays: Mapping[str, NDArray[Any]], text: str, time_ns: int, *, stale: bool = False
+        self,
+        arrays: Mapping[str, NDArray[Any]],
+        found: Diagnosis | None,
+        text: str,
+        time_ns: int,
+        *,
+        stale: bool = False,
     ) -> None:
         for ending, record in self._arrays.items():
             points = arrays.get(ending, _NOTHING)
             if not np.isfinite(points).any():
                 points, status = np.full(len(arrays["TIME"]), np.nan), AlarmStatus.CALC
+            elif ending in TRACED and is_undecided(CAVITY_PVS[ending].value, found):
+                status = AlarmStatus.CALC
             else:
                 status = AlarmStatus.TIMEOUT if stale else AlarmStatus.NO_ALARM
             severity = Severity.INVALID if status else Severity.NO_ALARM
@@ -156,7 +164,7 @@ class PulseViews:
             ours = thinned(pulse, cavity, math.nan if sudden else found.beam_loading)
             choices = (before, calibrated) if sudden else (calibrated, before)
             arrays, text = compare(ours, cavity, choices)
-            self._at_fault.post(arrays | traces, lead + text, time_ns)
+            self._at_fault.post(arrays | traces, found, lead + text, time_ns)
 
         self._owed = post
         self._at_fault.text.post_verbatim(f"{lead}.", time_ns)
@@ -186,7 +194,11 @@ class PulseViews:
             text += f" It was rejected: {found.reason}."
         lead = f"The {'last ' if self._stopped else ''}pulse of {utc(item.time_ns / 1e9)}"
         self._shown.post(
-            arrays | _traces(source), lead + _loss(found) + text, item.time_ns, stale=self._stopped
+            arrays | _traces(source),
+            found,
+            lead + _loss(found) + text,
+            item.time_ns,
+            stale=self._stopped,
         )
 
     def _freeze(self) -> None:

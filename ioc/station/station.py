@@ -229,7 +229,8 @@ class Station:
 
     def _diagnose(self, pulse: ComplexArray) -> Diagnosis | None:
         """With what is too uncertain for the present limits set aside. None if uncalibrated."""
-        return self._analyzer and judge(self._analyzer.analyze(pulse), self._faults.limits)
+        analyzer = self._analyzer
+        return judge(analyzer.analyze(pulse), self._faults.limits) if analyzer else None
 
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):

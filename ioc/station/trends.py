@@ -125,6 +125,8 @@ class Trends:
         self._records[suffix].post(points.astype(np.float32), *alarm)
 
     def _trend(self, name: str) -> Trend | str:
+        if self._now and name in self._now.undecided:
+            return "it is too uncertain for its limits"
         if math.isnan(getattr(self._now, name, math.nan)):
             return "it is not being measured"
         if name != "detuning_hz" and self._steps and self._steps[-1] == self._minute:

@@ -38,7 +38,7 @@ _UNKNOWN = (Severity.INVALID, AlarmStatus.CALC)
 
 def _explanation(mean: Diagnosis, unknown: list[str]) -> str:
     suffixes = collections.defaultdict(list)
-    # A sigma is unknown exactly when its value is, and needs no line of its own.
+    # A sigma is INVALID exactly when its value is, and needs no line of its own.
     for pv in VALUE_PVS:
         if pv.value in unknown and pv.value != _SWING:
             suffixes[mean.why_unknown(pv.value)].append(pv.suffix)
@@ -49,6 +49,7 @@ class Values:
     """A pulse costs two appends; the work is done when it is time to post.
 
     Without the reference input, its values stay INVALID as they began, and no text lists them.
+    A value that is undecided is posted with its number, as INVALID.
     """
 
     def __init__(self, records: Records, alarms: Mapping[str, LimitAlarm]) -> None:
@@ -119,7 +120,7 @@ class Values:
             if self._gaps[name].rides_out(time_ns, time_ns - self._before_last.time_ns):
                 self._standing.append(name)
             else:
-                record.post(value, *_UNKNOWN, time_ns, False)
+                record.post(mean.number(name), *_UNKNOWN, time_ns, False)
                 unknown.append(name)
         if unknown != self._unknown:
             self._unknown = unknown
@@ -150,8 +151,10 @@ class Values:
             if self._records[f"{suffix}:HISTORY"].watched:
                 self._post_history(suffix)
             if usable:
+                alarm = self._alarm(pv)
+                if all(map(math.isnan, column)):
+                    column, alarm = [pulse.number(pv.value) for pulse in pulses], _UNKNOWN
                 numbers = statistics(column, is_phase=pv.units == "deg")
-                alarm = _UNKNOWN if math.isnan(numbers[0]) else self._alarm(pv)
                 for name, number in zip(_STATISTICS, numbers, strict=True):
                     self._records[f"{suffix}:{name}"].post(number, *alarm, self._last.time_ns)
         if not usable:
@@ -189,7 +192,7 @@ class Values:
             if value == value:
                 archived.offer(value, time_ns, severity, status)
             elif (name := mean._fields[index]) not in self._standing:
-                archived.offer(value, time_ns, *_UNKNOWN)
+                archived.offer(mean.number(name), time_ns, *_UNKNOWN)
                 unknown.append(name)
         topic = [name for name in unknown if not name.startswith("detuning_swing")]
         self._archive_text(topic, _explanation(mean, unknown))

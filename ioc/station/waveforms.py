@@ -10,18 +10,23 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import Cavity, ComplexArray, named
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.result import Diagnosis, Status, Traces
+from llrfdiag.estimator.result import JUDGED, Diagnosis, Status, Traces
 from llrfdiag.ioc.inputs import Pulse
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 from llrfdiag.ioc.station.comparison import stride_for
 from llrfdiag.ioc.station.records import Records, source_now_ns
 
-__all__ = ["Latest", "Waveforms"]
+__all__ = ["Latest", "Waveforms", "is_undecided"]
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
 # A pulse, its arrival, and the analyzer with its diagnosis if there is one.
 Latest = tuple[ComplexArray, Pulse, Analyzer | None, Diagnosis | None]
+
+
+def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
+    """Whether the trace of this value is INVALID. The half-bandwidth's is not from the decay."""
+    return diagnosis is not None and value in diagnosis.undecided and value in JUDGED
 
 
 class Waveforms:
@@ -75,7 +80,8 @@ class Waveforms:
             points = (np.full(pulse.shape[1], np.nan) if values is None else values)[shown]
             points = points.astype(np.float32)
         unknown = values is None or (pv.value and np.isnan(points).all())
-        alarm = (Severity.INVALID, AlarmStatus.CALC) if unknown else (0, 0)
+        invalid = unknown or is_undecided(pv.value, diagnosis)
+        alarm = (Severity.INVALID, AlarmStatus.CALC) if invalid else (0, 0)
         record.post(points, *alarm, arrival.time_ns)
 
     def _compute(

@@ -23,6 +23,16 @@ def test_sigmas_are_averaged_as_sizes_and_never_wrapped():
     assert mean_diagnosis(pulses).forward_drift_sigma_deg == 180
 
 
+def test_an_undecided_number_stays_out_of_the_mean_of_decided_ones():
+    first, second = (
+        Diagnosis(Status.OK, undecided={"detuning_hz": 900, "forward_drift_deg": deg})
+        for deg in (179, -177)
+    )
+    mean = mean_diagnosis([first, Diagnosis(Status.OK, detuning_hz=100), second])
+    assert mean.detuning_hz == 100 and math.isnan(mean.forward_drift_deg)
+    assert mean.undecided == {"forward_drift_deg": pytest.approx(-179)}
+
+
 def test_extremes_keep_one_bad_pulse_visible():
     assert statistics([0, 0, 900, math.nan], is_phase=False) == (300, 0, 900)
     assert statistics([178, -178, 180], is_phase=True)[1:] == (178, -178)

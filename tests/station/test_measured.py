@@ -4,10 +4,18 @@ import contextlib
 import json
 import sys
 
+import numpy as np
 import pytest
 
-from tests.station.rig import EIGHT_ARRAYS, MINOR, running_ioc, running_simulator, write_config
-from tests.support import Process
+from tests.station.rig import (
+    EIGHT_ARRAYS,
+    INVALID,
+    MINOR,
+    running_ioc,
+    running_simulator,
+    write_config,
+)
+from tests.support import Process, wait_for
 
 FLASH = {
     "frequency_hz": 1.3e9,
@@ -48,10 +56,10 @@ def check_flash_diagnosis(port, python=sys.executable, **options):
 
 
 @contextlib.contextmanager
-def replayed(path, folder):
+def replayed(path, folder, settings=FLASH):
     with (
         running_simulator("--replay", path) as sim,
-        running_ioc(write_config(folder, defaults=FLASH), sim.port) as (process, ioc),
+        running_ioc(write_config(folder, defaults=settings), sim.port) as (process, ioc),
     ):
         ioc.running()
         yield sim, process, ioc
@@ -67,6 +75,45 @@ def test_the_flash_pulse_is_calibrated_and_diagnosed_live(tmp_path, measured):
             ioc.near(value, -2, 0.05)
             sim.put("FAULT:CLEAR", 1)
         assert ioc.get("REJECTED") == 0
+
+
+def test_default_limits_leave_the_flash_pulse_its_detuning_and_sigma(tmp_path, measured):
+    default = {key: value for key, value in FLASH.items() if key != "limits"}
+    with replayed(measured / "flash-cavity-1.npz", tmp_path, default) as (_, _, ioc):
+
+        def read():
+            ioc.pass_pulses(3)
+            return [ioc.read(suffix) for suffix in ("DETUNING", "DETUNING:SIGMA", "WF:DETUNING")]
+
+        def set_limits(*fields):
+            for field, hz in fields:
+                ioc.put(f"DETUNING.{field}", hz)
+
+        detuning, sigma, trace = read()
+        minor = ioc.get("DETUNING.HIGH")
+        print(f"detuning {detuning.value:.2f} +/- {sigma.value:.2f} Hz, limit {minor:.1f} Hz")
+        print(f"severity {detuning.severity}, INVALID:TEXT {ioc.get('INVALID:TEXT')!r}")
+        assert minor == pytest.approx(21.7, abs=0.1)
+        windows = [np.mean(trace.value[start : start + 100]) for start in (550, 850, 1190)]
+        assert windows == pytest.approx([32, 0, -24], abs=20)
+        assert detuning.value == pytest.approx(np.mean(trace.value[501:1301]), abs=2)
+        assert 0 < sigma.value < 100 / 3
+        assert (detuning.severity == INVALID) == (3 * sigma.value > minor)
+
+        # Limits too narrow for that sigma, and then wide enough, change only the judgement.
+        set_limits(("LOLO", -200), ("HIHI", 200))
+        for width, severity in ((sigma.value, INVALID), (100, 0)):
+            set_limits(
+                ("LOW", -200), ("HIGH", detuning.value + width), ("LOW", detuning.value - width)
+            )
+            wait_for(lambda severity=severity: ioc.read("ALARM:DETUNING").severity == severity)
+            now = read()
+            assert [each.severity for each in now] == [severity] * 3
+            numbers = [detuning.value, sigma.value]
+            assert [each.value for each in now[:2]] == pytest.approx(numbers, abs=0.01)
+            said = "DETUNING: too uncertain for its limits" in ioc.get("INVALID:TEXT")
+            assert said == (severity == INVALID)
+            assert ioc.get("FAULT") == "None"
 
 
 def test_the_operator_is_warned_of_a_weak_reflected_channel(tmp_path, measured):

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from llrfdiag.estimator.faults.limits import judge
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.ioc.config import load_config
 from llrfdiag.ioc.inputs import Pulse
@@ -28,6 +29,26 @@ def test_a_value_is_the_mean_of_its_interval_with_the_last_stamp(tmp_path, pulse
         values.post()
         assert detuning.value == pytest.approx(start + (pulses - 1) / 2)
         assert detuning.time_ns == first_ns + pulses - 1
+
+
+def test_an_undecided_value_is_posted_as_invalid_and_vouches_for_nothing(tmp_path):
+    config = load_config(write_config(tmp_path)).select()
+    records = cavity_records("T:", config)
+    values = Values(records, Faults(config.limits, 6).alarms)
+    for index, hz in enumerate((100, 300), 1):
+        found = Diagnosis(Status.OK, detuning_hz=hz, detuning_sigma_hz=2e3, receiver_drift_deg=0)
+        found = found._replace(sigmas=(2e3,), sigma_causes=("it is noisy",))
+        values.add(judge(found, config.limits), Pulse([], records["DETUNING"].time_ns + index, 0.0))
+    values.post()
+    means = values.close_second()
+    for ending, number in {"": 200, ":SIGMA": 2e3, ":MEAN": 200, ":MIN": 100, ":MAX": 300}.items():
+        record = records[f"DETUNING{ending}"]
+        assert (record.value, record.severity) == (number, INVALID)
+    text = records["INVALID:TEXT"].value
+    assert "DETUNING: too uncertain for its limits: it is noisy" in text
+    # What the history, the trends and the alarms' records are given.
+    assert math.isnan(means.detuning_hz) and math.isnan(values.shown.detuning_hz)
+    assert "detuning" in values.blind and "receiver_chain" not in values.blind
 
 
 def test_the_beam_phase_does_not_flicker_with_beam_in_every_other_pulse(tmp_path):
