@@ -8,10 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import CHANNELS, FORWARD, Cavity, ComplexArray
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.ioc.files.references import Reference, Sampling
 from llrfdiag.ioc.pvs import WAVEFORM_POINTS
 
-__all__ = ["Comparison", "References", "compare", "has_beam", "stride_for", "thinned"]
+__all__ = [
+    "Comparison",
+    "References",
+    "compare",
+    "has_beam",
+    "stride_for",
+    "sure_beam_loading",
+    "thinned",
+]
 
 # Below this share of a channel's peak, its phase is mostly noise and is left out.
 _WEAK = 0.05
@@ -30,6 +39,11 @@ class Comparison(NamedTuple):
 
     arrays: dict[str, NDArray[Any]]
     text: str
+
+
+def sure_beam_loading(judged: Diagnosis) -> float:
+    """To choose a baseline by, or NaN. What leaves the detuning undecided can hide a beam too."""
+    return math.nan if "detuning_hz" in judged.undecided else judged.beam_loading
 
 
 def has_beam(beam_loading: float) -> bool | None:

@@ -20,7 +20,14 @@ from llrfdiag.ioc.judging.losses import has_onset
 from llrfdiag.ioc.pvs import CAVITY_PVS, FAULT_OF, Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.records import AlarmStatus, Severity
-from llrfdiag.ioc.station.comparison import References, compare, has_beam, stride_for, thinned
+from llrfdiag.ioc.station.comparison import (
+    References,
+    compare,
+    has_beam,
+    stride_for,
+    sure_beam_loading,
+    thinned,
+)
 from llrfdiag.ioc.station.records import Records
 from llrfdiag.ioc.station.references import CalibrationPulses
 from llrfdiag.ioc.station.status import utc
@@ -134,8 +141,10 @@ class PulseViews:
         if (latest := self._waveforms.latest) and not self._faults.now.levels:
             pulse, item, _, found = latest
             if found and found.status is Status.OK and not self._faults.is_news(found):
-                healthy = _Healthy(pulse, self._waveforms.cavity, found.beam_loading, item.time_ns)
-                self._healthy[has_beam(found.beam_loading)] = healthy
+                healthy = _Healthy(
+                    pulse, self._waveforms.cavity, sure_beam_loading(found), item.time_ns
+                )
+                self._healthy[has_beam(sure_beam_loading(found))] = healthy
         if self._frozen and now_s > self._wanted_s + _FORGOTTEN_S:
             self._frozen = False
         if self._shown.watched:
@@ -161,7 +170,7 @@ class PulseViews:
 
         def post() -> None:
             before = _last_minute(healthy)
-            ours = thinned(pulse, cavity, math.nan if sudden else found.beam_loading)
+            ours = thinned(pulse, cavity, math.nan if sudden else sure_beam_loading(found))
             choices = (before, calibrated) if sudden else (calibrated, before)
             arrays, text = compare(ours, cavity, choices)
             self._at_fault.post(arrays | traces, found, lead + text, time_ns)
@@ -185,7 +194,7 @@ class PulseViews:
 
     def _post_shown(self, source: Latest) -> None:
         (pulse, item, _, found), cavity = source, self._waveforms.cavity
-        ours = thinned(pulse, cavity, found.beam_loading if found else math.nan)
+        ours = thinned(pulse, cavity, sure_beam_loading(found) if found else math.nan)
         references = self._calibrated.in_force
         if found and found.status is Status.RF_OFF:
             references = References("RF is off")

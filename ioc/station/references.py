@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
+from llrfdiag.estimator.faults.limits import Location, faults, judge, symmetric_limits
 from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Status
@@ -15,7 +15,7 @@ from llrfdiag.ioc.files.references import Reference, load_references, save_refer
 from llrfdiag.ioc.files.versioned import UnreadableError
 from llrfdiag.ioc.station.background import Worker
 from llrfdiag.ioc.station.calibration_store import CalibrationStore
-from llrfdiag.ioc.station.comparison import References, has_beam, thinned
+from llrfdiag.ioc.station.comparison import References, has_beam, sure_beam_loading, thinned
 from llrfdiag.ioc.station.status import utc
 from llrfdiag.ioc.station.storage import Saver
 
@@ -31,11 +31,13 @@ def typical_pulses(
     analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)
     alike = collections.defaultdict(list)
     for pulse in pulses:
-        found = analyzer.analyze(pulse)
+        found = judge(analyzer.analyze(pulse), limits)
         # A calibration does not zero the detuning, so that may be anywhere.
         healthy = set(faults(found, limits)) <= {Location.DETUNING}
         if found.status is Status.OK and healthy:
-            alike[has_beam(found.beam_loading)].append(thinned(pulse, cavity, found.beam_loading))
+            alike[has_beam(sure_beam_loading(found))].append(
+                thinned(pulse, cavity, sure_beam_loading(found))
+            )
     groups = (alike[False], alike[True], *_by_drive(alike[None]))
     return [_middle(group) for group in groups if group]
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import textwrap
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from llrfdiag.offline.trends import Trends
 __all__ = ["Plot"]
 
 _log = logging.getLogger(__name__)
+# So many characters fit above the pulse's half of the figure.
+_TITLE_WIDTH = 80
 
 
 class _Shown(NamedTuple):
@@ -49,7 +52,8 @@ def _fit_of(diagnosis: Diagnosis) -> str:
 def _undecided_of(diagnosis: Diagnosis) -> str:
     """A line of the pulse's title for each reason that values are undecided."""
     reasons = {key: diagnosis.why_unknown(key) for key in undecided_keys(diagnosis)}
-    return "".join(f"\n{', '.join(keys)}: {why}" for why, keys in by_reason(reasons).items())
+    lines = (f"{', '.join(keys)}: {why}" for why, keys in by_reason(reasons).items())
+    return "".join(f"\n{textwrap.fill(line, _TITLE_WIDTH)}" for line in lines)
 
 
 class Plot:
