@@ -28,6 +28,7 @@ from llrfdiag.estimator.screening.pulse import bad_input, screened
 from llrfdiag.estimator.screening.repeats import RepeatWatch
 from llrfdiag.estimator.screening.sample_period import changed_period
 from llrfdiag.estimator.screening.trust import Trust
+from llrfdiag.estimator.screening.unsupported import unsupported
 from llrfdiag.estimator.waves import Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["Analyzer", "warm_up"]
@@ -88,6 +89,8 @@ class Analyzer:
                 raw = measured
         if isinstance(raw, Diagnosis):
             return raw
+        if why := unsupported(raw, cavity.windows, calibrated=calibration.pulses > 0):
+            return bad_input(why)
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:
             return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
         reference = NO_REFERENCE

@@ -12,15 +12,15 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.model import (
     DRIVE,
-    FORWARD,
     PICKUP,
     Cavity,
     ComplexArray,
     FloatArray,
 )
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.screening.edges import pulse_edges, timing_slack
 from llrfdiag.estimator.screening.pulse import screened
-from llrfdiag.estimator.screening.setup import inspect_pulse, rf_edges, timing_slack
+from llrfdiag.estimator.screening.setup import inspect_pulse, wrong_kind
 from llrfdiag.estimator.waves import first_sample
 
 __all__ = [
@@ -63,9 +63,11 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
         usable = screened(cavity, pulse)
         if isinstance(usable, Diagnosis):
             failed.append(pulse)
+        elif why := wrong_kind(cavity, usable):
+            reasons.append(why)
         elif usable.shape[1] < off + needed:
             reasons.append(f"the record needs {needed} samples of decay after rf_off. Lengthen it")
-        elif abs((end := rf_edges(usable[FORWARD], slack)[1]) - off) > slack:
+        elif abs((end := pulse_edges(usable, slack)[1]) - off) > slack:
             failed.append(usable)
         else:
             kept.append(usable)

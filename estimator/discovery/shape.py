@@ -14,16 +14,25 @@ from llrfdiag.estimator.model import (
     FloatArray,
     Timing,
 )
-from llrfdiag.estimator.screening.setup import rf_edges
+from llrfdiag.estimator.screening.edges import rf_edges, source_wave
 
 __all__ = ["find_cavity"]
 
 
+def _typical(forward: FloatArray) -> float:
+    """The size of the forward wave while it is on."""
+    return float(np.sum(forward**2) / (np.sum(forward) + 1e-300))
+
+
+def _slack(forward: FloatArray) -> float:
+    """How many samples an edge may take."""
+    during = np.flatnonzero(forward >= tuning.RF_ON_SHARE * _typical(forward))
+    return float(max(tuning.FEWEST_SAMPLES, tuning.TIMING_SLACK * (during[-1] - during[0])))
+
+
 def _edges(forward: FloatArray) -> tuple[int, int]:
     """The feet of the forward wave's rise, and the shoulder of its fall."""
-    typical = np.sum(forward**2) / np.sum(forward)
-    during = np.flatnonzero(forward > tuning.RF_ON_SHARE * typical)
-    slack = max(tuning.FEWEST_SAMPLES, tuning.TIMING_SLACK * (during[-1] - during[0]))
+    typical, slack = _typical(forward), _slack(forward)
     on, off = rf_edges(forward, slack)
     if off > forward.size - 2 * tuning.FEWEST_SAMPLES:
         raise CalibrationError(
@@ -72,8 +81,10 @@ def _empties(field: FloatArray) -> bool:
 
 def find_cavity(pulses: ComplexArray, sample_period_s: float) -> Cavity:
     """From raw pulses [pulses, channels, samples], read rightly. Raises CalibrationError."""
-    sizes = np.median(np.abs(np.nan_to_num(pulses[:, :DRIVE], posinf=0, neginf=0)), axis=0)
-    on, off = _edges(sizes[FORWARD])
+    finite = np.nan_to_num(pulses[:, :DRIVE], posinf=0, neginf=0)
+    sizes = np.median(np.abs(finite), axis=0)
+    slack = _slack(sizes[FORWARD])
+    on, off = _edges(np.median([np.abs(source_wave(each, slack)) for each in finite], axis=0))
     if off - on < 4 * tuning.FEWEST_SAMPLES:
         raise CalibrationError(
             f"RF lasts only {off - on} samples, and {4 * tuning.FEWEST_SAMPLES} are needed. "

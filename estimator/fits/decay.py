@@ -12,6 +12,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.fits.collapse import sudden_loss
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
@@ -133,6 +134,20 @@ def _collapse(
     )
 
 
+def _vanished(
+    waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
+) -> DecayFit | None:
+    """A collapse in the last samples of the drive or just after them, which `_collapse` misses."""
+    first = end - tuning.FEWEST_SAMPLES // 2 - max(windows.block, tuning.FEWEST_SAMPLES)
+    if first < windows.on or end > windows.off + windows.block:
+        return None
+    loss = sudden_loss(waves, first, end, noise, bandwidth)
+    why = "the field collapsed as RF ended"
+    return (
+        DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
+    )
+
+
 class Decay:
     """For a cavity that has the calibrated half-bandwidth."""
 
@@ -164,9 +179,13 @@ class Decay:
                 early = DecayFit(*_fit_line(*given, False))
                 if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
                     line = early
+            cavity = self._cavity
+            # A line through the few samples before a collapse, or across it, does not show it.
+            vanished = _vanished(waves, end, noise, cavity.bandwidth, cavity.windows)
+            if vanished and not line.loss - tuning.COVERAGE * line.loss_sigma > vanished.loss / 2:
+                return vanished
             if line.loss > 0:
                 return line
-            cavity = self._cavity
             if collapsed := _collapse(waves, end, noise, cavity.bandwidth, cavity.windows):
                 return collapsed
             why = "the decay after RF off is too short or too noisy"

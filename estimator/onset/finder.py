@@ -140,6 +140,9 @@ class OnsetFinder:
         collapsed = size > HEAVIEST_BEAM and (decay.loss > 0.5 or (~driven).sum() < 3)
         if driven.sum() < 2 * tuning.FEWEST_SAMPLES or (driven.all() and not collapsed):
             return _TOO_SHORT
+        # A collapse that the drive never had to feed came with its end. The beam is not to blame.
+        if collapsed and series.load[driven].max() < min(size / 2, HEAVIEST_BEAM):
+            return _IN_THE_DECAY
         before = _loss_all_along(series, span.rf_end)
         if size - before < self._least:
             return _ALL_ALONG

@@ -26,6 +26,8 @@ from llrfdiag.estimator.screening.channels import (
     STUCK,
     survey,
 )
+from llrfdiag.estimator.screening.continuous import CONTINUOUS, is_continuous, is_never_off
+from llrfdiag.estimator.screening.raw_if import raw_if_in
 
 __all__ = ["bad_input", "screen", "screened"]
 
@@ -90,10 +92,25 @@ def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
     if not (np.abs(waves) < 1e90).all():
         return False
     noise = waves.std(axis=1)
-    bar = (
-        tuning.STEADY_LEVEL * levels[:2] if levels.any() else tuning.STEADY_SIGNAL_TO_NOISE * noise
-    )
+    # Feedback holds the pickup, and moves the forward wave to do so.
+    sigmas = np.array([tuning.STEADY_SIGNAL_TO_NOISE, tuning.COVERAGE])
+    bar = tuning.STEADY_LEVEL * levels[:2] if levels.any() else sigmas * noise
     return bool(noise.all() and (np.abs(waves.mean(axis=1)) > bar).all())
+
+
+def _with_cause(verdict: Diagnosis, cavity: Cavity, pulse: ComplexArray, pickup: int) -> Diagnosis:
+    """A record of a kind that is not supported may look spoiled, and mending that is no use.
+
+    `pickup` is that channel's condition.
+    """
+    if why := raw_if_in(pulse):
+        return bad_input(why)
+    if verdict.status is Status.RF_OFF or not is_continuous(pulse, cavity.windows.on):
+        return verdict
+    # The offset of a dead pickup has no fill either, but then forward shows the pulse.
+    if pickup in (SILENT, STUCK) and not is_never_off(pulse[FORWARD]):
+        return verdict
+    return bad_input(f"{verdict.reason}; {CONTINUOUS}")
 
 
 def screened(
@@ -124,8 +141,14 @@ def screened(
         return pulse
     if NOT_FINITE in found.conditions:
         mended = _without_gaps(cavity, pulse)
-        return mended if isinstance(mended, Diagnosis) else screened(cavity, mended, levels)
-    return _verdict(found.conditions) if any(found.conditions) else _without_padding(pulse, off)
+        if not isinstance(mended, Diagnosis):
+            return screened(cavity, mended, levels)
+        verdict = mended
+    elif any(found.conditions):
+        verdict = _verdict(found.conditions)
+    else:
+        return _without_padding(pulse, off)
+    return _with_cause(verdict, cavity, pulse, found.conditions[PICKUP])
 
 
 def screen(cavity: Cavity, pulse: ComplexArray) -> Diagnosis | None:

@@ -15,10 +15,12 @@ from llrfdiag.estimator.model import (
     REFLECTED,
     Cavity,
     ComplexArray,
-    FloatArray,
 )
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.screening.continuous import CONTINUOUS, monitor_builds_up
+from llrfdiag.estimator.screening.edges import pulse_edges, timing_slack
 from llrfdiag.estimator.screening.pulse import screened
+from llrfdiag.estimator.screening.unsupported import unsupported
 from llrfdiag.estimator.waves import first_sample
 
 __all__ = [
@@ -26,39 +28,17 @@ __all__ = [
     "command_is_mirrored",
     "describe_miss",
     "inspect_pulse",
-    "rf_edges",
     "timing_slack",
+    "wrong_kind",
 ]
 
 _SWAP_REMEDY = "Exchange their names"
 TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
 
 
-def timing_slack(cavity: Cavity) -> float:
-    """By how many samples an edge may miss its configured time."""
-    return max(
-        tuning.FEWEST_SAMPLES, tuning.TIMING_SLACK * (cavity.windows.off - cavity.windows.on)
-    )
-
-
-def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
-    """Where a raw forward wave [samples] starts, and where it ends: at its last large drop.
-
-    A level would not do for the end, since cross-talk can leave half of it in the decay.
-    An edge may take `slack` samples.
-    """
-    size = np.abs(wave)
-    typical = np.sum(size**2) / (np.sum(size) + 1e-300)
-    start = int((np.minimum(size[:-1], size[1:]) >= tuning.RF_ON_SHARE * typical).argmax())
-    sums, edge = np.r_[0, np.cumsum(size)], np.arange(1, size.size)
-    reach = round(slack / 2)
-    low, high = np.maximum(edge - reach, 0), np.minimum(edge + reach, size.size)
-    drops = (sums[edge] - sums[low]) / (edge - low) - (sums[high] - sums[edge]) / (high - edge)
-    large = np.flatnonzero(drops[: -tuning.FEWEST_SAMPLES // 2] > tuning.WEAK_FIELD * typical)
-    if not large.size:
-        return start, size.size
-    near = max(0, large[-1] - reach)
-    return start, int(edge[near + drops[near : large[-1] + 1].argmax()])
+def _steepness(wave: ComplexArray) -> float:
+    """The largest change within two samples, as a share of the wave's peak."""
+    return float(np.abs(wave[2:] - wave[:-2]).max() / (np.abs(wave).max() + 1e-300))
 
 
 def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
@@ -78,7 +58,9 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         return []
     left = after.mean(axis=1) / size[:, flattop:off].mean(axis=1)
     forward = int(left.argmin())
-    if forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]:
+    ends = forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]
+    # A source that reflects leaves much of forward in the decay. But a field has no steps.
+    if ends and (forward != PICKUP or _steepness(pulse[PICKUP]) > _steepness(pulse[FORWARD])):
         return [
             f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF. "
             f"{_SWAP_REMEDY}"
@@ -98,7 +80,7 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
 def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     windows = cavity.windows
     slack = timing_slack(cavity)
-    on, off = rf_edges(pulse[FORWARD], slack)
+    on, off = pulse_edges(pulse, slack)
     seen = [("rf_on", "starts", on, windows.on)]
     if min(off, windows.off) < pulse.shape[1]:
         seen.append(("rf_off", "ends", off, windows.off))
@@ -255,21 +237,31 @@ def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[str]:
 def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
     windows = cavity.windows
     on, block = first_sample(pulse, windows.on, windows.flattop), windows.block
-    count = (min(windows.off, rf_edges(pulse[FORWARD], timing_slack(cavity))[1]) - on) // block
+    count = (min(windows.off, pulse_edges(pulse, timing_slack(cavity))[1]) - on) // block
     if count < tuning.FEWEST_SAMPLES:
         return False
     sums = pulse[:, on : on + count * block].reshape(len(pulse), count, block).sum(axis=2)
-    forward, drive = sums[FORWARD, 1:], sums[DRIVE, 1:]
+    waves = sums[[FORWARD, DRIVE], 1:]
+    # The two are not in step, so at an edge one of them has no phase yet, or none any more.
+    sizes = np.abs(waves)
+    strong = (sizes > tuning.WEAK_FIELD * np.median(sizes, axis=1, keepdims=True)).all(axis=0)
+    if strong.sum() < tuning.FEWEST_SAMPLES:
+        return _echo_is_mirrored(cavity, pulse)
+    forward, drive = waves[:, strong]
     # A droop makes feedback turn the command against it, which a mirror would follow as well.
     # So only what is left beside a smooth curve counts.
-    smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, forward.size), 3))[0]
-    phases = (
-        np.angle(turned * turned.sum().conjugate())
-        for turned in (forward * drive.conj(), forward * drive)
-    )
-    as_is, mirrored = (np.std(phase - smooth @ (smooth.T @ phase)) for phase in phases)
-    better = mirrored + tuning.MONITOR_DEAD_ZONE < tuning.BETTER_READING * as_is
-    return bool(better) or _echo_is_mirrored(cavity, pulse)
+    smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, strong.size)[strong], 3))[0]
+
+    def movement(wave: ComplexArray) -> float:
+        """The rms of a phase. A reversal, as in a kick, is its own mirror image and counts as 0."""
+        phase = np.angle(wave**2 * np.sum(wave**2).conjugate()) / 2
+        return float(np.std(phase - smooth @ (smooth.T @ phase)))
+
+    as_is, mirrored = movement(forward * drive.conj()), movement(forward * drive)
+    # A mirror moves the one against the other by twice the command's own phase, and no more.
+    shown = min(as_is, 2 * movement(drive))
+    better = mirrored + tuning.MONITOR_DEAD_ZONE < tuning.BETTER_READING * shown
+    return better or _echo_is_mirrored(cavity, pulse)
 
 
 def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
@@ -286,6 +278,16 @@ def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
     )
 
 
+def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> str:
+    """Why a screened record is not one of a pulse in I and Q, or ""."""
+    windows = cavity.windows
+    if (why := unsupported(pulse, windows, calibrated=False)) != CONTINUOUS:
+        return why
+    # A monitor that is named as the pickup shows no fill either, but then another channel does.
+    swaps = _swaps(cavity, pulse) if monitor_builds_up(pulse, windows.on) else []
+    return ". Otherwise, ".join([*swaps, CONTINUOUS])
+
+
 def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     """What looks wrong with one raw pulse, in words for the person who set it up."""
     usable = screened(cavity, pulse)
@@ -295,6 +297,8 @@ def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         size = np.abs(finite[FORWARD])
         elsewhere = size.size > cavity.windows.flattop + 1 and size.max() > 30 * np.median(size)
         return [usable.reason, *(_timing(cavity, finite) if elsewhere else [])]
+    if why := wrong_kind(cavity, usable):
+        return [why]
     if (
         findings := _misreadings(cavity, usable)
         or _far_delays(cavity, usable)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, ComplexArray
+from llrfdiag.estimator.screening.raw_if import raw_if
 from llrfdiag.ioc.channels import SPARE_SAMPLES, DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.config.inputs import Source, column_of
@@ -186,7 +187,16 @@ class Recording:
                     f"{name} is complex; name it under inputs as {{complex: {name}}}"
                 )
             if row and _is_real_signal(array, row):
-                raise ContentError(f"{name} is not complex; name its two parts under inputs")
+                raise ContentError(
+                    raw_if(name, array) or f"{name} is not complex; name its two parts under inputs"
+                )
+
+    def _check_demodulated(self, arrays: Sequence[Array]) -> None:
+        """Raw IF samples that are read as interleaved would make a record of half the length."""
+        interleaved = {each.interleaved for each in self._inputs.by_channel.values()}
+        for name, array in zip(self._inputs.sources, arrays, strict=True):
+            if name in interleaved and (why := raw_if(name, array)):
+                raise ContentError(why)
 
     def _for_each_pulse(self, name: str, present: bool = True) -> Iterator[int | None]:
         values = self._reader.integers(name) if present else None
@@ -198,8 +208,10 @@ class Recording:
         with _blaming(self.label):
             times = self._for_each_pulse("time_ns")
             lengths = self._for_each_pulse("samples", self.capture is not None)
-            for arrays in self._reader.pulses(self._inputs.sources):
+            for index, arrays in enumerate(self._reader.pulses(self._inputs.sources)):
                 self._check_kinds(arrays)
+                if not index:
+                    self._check_demodulated(arrays)
                 length = next(lengths)
                 yield RecordedPulse(decode([array[:length] for array in arrays]), next(times))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,7 @@ from llrfdiag.estimator.model import (
     split,
 )
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.screening.continuous import CONTINUOUS, is_continuous, monitor_builds_up
 from llrfdiag.estimator.screening.setup import TUNER_TEST, command_is_mirrored
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Inputs
@@ -37,6 +39,10 @@ __all__ = ["Discovery", "discover"]
 _SAMPLES_APART = 2
 # A pulse that seems to last longer suggests a sample period without its unit.
 _LONG_PULSE_S = 5.0
+_NO_BANDWIDTH = (
+    "The forms, and so the half-bandwidth: without a fill an amplitude may pass for a power, "
+    "which decays twice as fast, and the decay after a trip may be that of a quench."
+)
 
 
 @dataclass
@@ -256,16 +262,43 @@ def _put_in_step(keys: dict[str, dict[str, Any]], calibration: Calibration) -> b
     return True
 
 
+def _most(test: Callable[[ComplexArray], bool], records: Collection[ComplexArray]) -> bool:
+    return 2 * sum(map(test, records)) > len(records)
+
+
+def _has_no_fill(record: ComplexArray) -> bool:
+    """Not in the pickup, and not in a monitor that it may have been swapped with."""
+    return is_continuous(record) and not monitor_builds_up(record)
+
+
+def _as_given(sample: Sample) -> list[ComplexArray]:
+    """The first array of each measured channel: its amplitude, if it is named in the usual way."""
+    firsts = (sample.channels[name][0].arrays for name in CHANNELS[:DRIVE])
+    return [
+        np.array([each[: min(map(len, arrays))] for each in arrays], np.complex128)
+        for arrays in zip(*firsts, strict=True)
+    ]
+
+
 def discover(sample: Sample, sample_period_s: float) -> Discovery:
     """Raises UserError if the arrays cannot even be read as pulses."""
     keys, doubts, misreading = find_forms(sample)
     for first_try in (True, False):
         pulses = _decoded(sample, keys)
         found = Discovery(keys, pulses[len(pulses) // 2], doubts=list(doubts))
+        if _most(_has_no_fill, pulses):
+            found.problem, found.doubts = CONTINUOUS, [_NO_BANDWIDTH]
+            found.doubts += [misreading] if misreading else []
+            return found
         try:
             calibration = _examine(sample, sample_period_s, found, pulses)
         except CalibrationError as error:
+            # A record without a fill has so little to tell the forms by that it may be misread.
+            if misread := _most(_has_no_fill, _as_given(sample)):
+                found = Discovery(keys, found.pulse)
             found.problem = with_remedy(str(error))
+            if (misread or _most(is_continuous, pulses)) and CONTINUOUS not in found.problem:
+                found.problem += f". Otherwise, {CONTINUOUS}"
             # The finer doubts mean nothing beside this one.
             found.doubts = [misreading] if misreading else found.doubts
             return found

@@ -18,6 +18,7 @@ from llrfdiag.estimator.discovery.balance import (
     unit_rows,
 )
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray
+from llrfdiag.estimator.screening.raw_if import raw_if
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Channel, Inputs
 from llrfdiag.ioc.config.inputs import FORMS
@@ -328,8 +329,17 @@ def _misreading(chosen: Sequence[_Reading], missed: float) -> str:
     return ""
 
 
+def _refuse_raw_if(sample: Sample) -> None:
+    """One real array would otherwise be tried as interleaved I and Q."""
+    for sources in map(sample.channels.__getitem__, CHANNELS[:DRIVE]):
+        name, arrays, _ = sources[0]
+        if len(sources) == 1 and (why := next(filter(None, (raw_if(name, a) for a in arrays)), "")):
+            raise UserError(why)
+
+
 def find_forms(sample: Sample) -> Forms:
     """The measured channels are mirrored into step with the pickup, and the others are not."""
+    _refuse_raw_if(sample)
     channels = _first_pulses(sample)
     options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
     samples = min(readings[0].waves.shape[1] for readings in options)

@@ -10,7 +10,10 @@ from llrfdiag.ioc.config import Match
 
 __all__ = ["NO_PULSE", "Sample", "Signal", "shows_rf"]
 
-NO_PULSE = "forward shows no pulse. Take the data while RF is on, or check the names of forward"
+NO_PULSE = (
+    "forward shows no pulse: RF is off, or continuous (CW), which is not supported. "
+    "Take the data while RF is pulsing, or check the names of forward"
+)
 
 
 class Signal(NamedTuple):

@@ -1,0 +1,47 @@
+"""Tells raw samples of the intermediate frequency (IF) from the I and Q that are made of them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray
+
+__all__ = ["raw_if", "raw_if_in"]
+
+# How far a pulse's envelope spreads a carrier, in cycles a sample: that of 25 samples. A tone that
+# is nearer than this to 0 or to half the sample rate is an envelope, or interleaved I and Q.
+_ENVELOPE = 0.04
+# The share of the power that lies at the carrier. Interleaved I and Q whose phase runs have two
+# equal lines, and so reach a half.
+_CARRIER_SHARE = 2 / 3
+
+
+def raw_if(name: str, values: NDArray[Any]) -> str:
+    """The refusal of a real array [samples] whose power lies at one carrier, or ""."""
+    if values.dtype.kind not in "iuf" or values.size < 2 / _ENVELOPE:
+        return ""
+    samples = values.astype(np.float64)
+    samples[~(np.abs(samples) < 1e90)] = 0
+    power = np.abs(np.fft.rfft(samples - samples.mean())) ** 2
+    cycles = np.fft.rfftfreq(samples.size)
+    carrier = cycles[power.argmax()]
+    near = power[np.abs(cycles - carrier) < _ENVELOPE].sum()
+    if not (_ENVELOPE < carrier < 0.5 - _ENVELOPE and near > _CARRIER_SHARE * power.sum()):
+        return ""
+    return (
+        f"{name} looks like raw IF samples, {1 / carrier:.3g} to a cycle. "
+        "Demodulate them first, and give I and Q, or amplitude and phase"
+    )
+
+
+def raw_if_in(pulse: ComplexArray) -> str:
+    """The same for a record [channels, samples] that took them as interleaved, or as I or Q."""
+    for name, wave in (("pickup", pulse[PICKUP]), ("forward", pulse[FORWARD])):
+        readings = [np.ascontiguousarray(wave).view(np.float64)]
+        for part, other in ((wave.real, wave.imag), (wave.imag, wave.real)):
+            if (other == other[:1]).all():
+                readings = [part]
+        if why := raw_if(name, readings[0]):
+            return why
+    return ""
