@@ -19,7 +19,7 @@ from llrfdiag.estimator.fits.open_loop import fit_open_loop
 from llrfdiag.estimator.microphonics.swing import NO_SWING, Swing
 from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, Cavity, ComplexArray, Timing, split
 from llrfdiag.estimator.observer.run import Observer
-from llrfdiag.estimator.onset.finder import OnsetFinder, without_loss
+from llrfdiag.estimator.onset.finder import Onset, OnsetFinder, without_loss
 from llrfdiag.estimator.onset.trace import half_bandwidth_trace
 from llrfdiag.estimator.reference import NO_REFERENCE, Reference
 from llrfdiag.estimator.report import Readings, Reporter
@@ -28,7 +28,7 @@ from llrfdiag.estimator.screening.pulse import bad_input, screened
 from llrfdiag.estimator.screening.repeats import RepeatWatch
 from llrfdiag.estimator.screening.sample_period import changed_period
 from llrfdiag.estimator.screening.trust import Trust
-from llrfdiag.estimator.screening.unsupported import unsupported
+from llrfdiag.estimator.screening.unsupported import loss_alone, unsupported
 from llrfdiag.estimator.waves import Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["Analyzer", "warm_up"]
@@ -89,8 +89,7 @@ class Analyzer:
                 raw = measured
         if isinstance(raw, Diagnosis):
             return raw
-        if why := unsupported(raw, cavity.windows, calibrated=calibration.pulses > 0):
-            return bad_input(why)
+        unfit = unsupported(raw, cavity.windows, calibrated=calibration.pulses > 0)
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:
             return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
         reference = NO_REFERENCE
@@ -104,10 +103,13 @@ class Analyzer:
         coupler = self._coupler.fit(channels, span)
         waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
-            return bad_input("there is no field where timing_s puts the flattop")
+            return bad_input(unfit or "there is no field where timing_s puts the flattop")
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
             decay = self._decay.vouched(decay, waves, span.rf_end, coupler)
+        if unfit:
+            of_decay = self._reporter.report_decay(decay, span, waves, math.nan, Onset(unfit))
+            return loss_alone(unfit, of_decay, calibrated=calibration.pulses > 0)
         if why := changed_period(cavity, calibration, waves, span, decay):
             return bad_input(why)
         has_flattop = span.flattop_end >= span.flattop + self._shortest

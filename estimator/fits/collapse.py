@@ -1,9 +1,9 @@
 """A field that vanishes as RF ends: too late for the drive to show the loss, and with no decay.
 
-    |dx/dt| <= w (|x| + |b| + the part of F that opposes x)
+    -d|x|/dt <= w (|x| + |b| - the part of F along x)
 
-holds for a healthy cavity, with a beam b no larger than the field that was held. A field that falls
-faster than that and stays away has met a loss, which is at least the pace of that fall.
+holds for a healthy cavity, with a beam b as large as the field, or as the drive shows it to be. A
+field that falls faster and stays away has met a loss, which is at least the pace of that fall.
 """
 
 import math
@@ -13,7 +13,12 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.waves import Waves
 
-__all__ = ["sudden_loss"]
+__all__ = ["last_stretch", "sudden_loss"]
+
+
+def last_stretch(end: int, block: int) -> int:
+    """The sample from which a loss is too near to the `end` of RF for the drive to show it."""
+    return end - tuning.FEWEST_SAMPLES // 2 - max(block, tuning.FEWEST_SAMPLES)
 
 
 def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: float) -> float:
@@ -37,15 +42,22 @@ def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: flo
     healthy = held * np.exp(-bandwidth * np.maximum(samples - end, 0))
     gone = int((size < floor).argmax())
     there = int(np.flatnonzero(size[:gone] >= (1 - tuning.WEAK_FIELD) * healthy[:gone])[-1])
-    after, fall = slice(first + gone, stop), slice(first + there, first + gone)
+    after = slice(first + gone, stop)
     # Beam drives a field through zero, and a failed pickup loses it alone.
     if not all(abs(wave[after]).mean() < 2 * floor for wave in (field, waves.port)):
         return math.nan
     # Channels that all stand still hold the zeros of a record that has ended.
     if all((wave[after] == wave[stop - 1]).all() for wave in (field, waves.forward)):
         return math.nan
-    opposing = np.maximum(0, -(waves.forward[fall] * field[fall].conj()).real / size[there:gone])
-    if not size[there] - size[gone] > bandwidth * np.sum(size[there:gone] + held + opposing):
+    drive = (waves.forward[first : first + gone] * field[first : first + gone].conj()).real
+    drive /= size[:gone]
+    beam = max(held, drive[0] - held)
+    healthy_fall = bandwidth * np.sum(np.maximum(0, size[:gone] + beam - drive)[there:])
+    if not size[there] - size[gone] > healthy_fall:
         return math.nan
     left = max(size[gone], noise, tuning.LEAST_NOISE)
-    return math.log(size[there] / left) / (gone - there)
+    pace = math.log(size[there] / left) / (gone - there)
+    # The drive may prop the field up on its way down. What it fed in has been lost as well.
+    fed = bandwidth * np.sum(drive[there:] - max(0.0, drive[0] - held))
+    stored = np.sum(size[there:gone] + size[there + 1 : gone + 1]) / 2
+    return max(pace, float((size[there] - size[gone] + fed) / stored))

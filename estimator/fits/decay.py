@@ -12,7 +12,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.fits.collapse import sudden_loss
+from llrfdiag.estimator.fits.collapse import last_stretch, sudden_loss
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
@@ -138,7 +138,7 @@ def _vanished(
     waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
 ) -> DecayFit | None:
     """A collapse in the last samples of the drive or just after them, which `_collapse` misses."""
-    first = end - tuning.FEWEST_SAMPLES // 2 - max(windows.block, tuning.FEWEST_SAMPLES)
+    first = last_stretch(end, windows.block)
     if first < windows.on or end > windows.off + windows.block:
         return None
     loss = sudden_loss(waves, first, end, noise, bandwidth)

@@ -14,6 +14,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.fits.amplifier import ChainFit
 from llrfdiag.estimator.fits.beam_phase import PhaseTracker
+from llrfdiag.estimator.fits.collapse import last_stretch
 from llrfdiag.estimator.fits.coupler import CouplerFit
 from llrfdiag.estimator.fits.decay import Decay, DecayFit
 from llrfdiag.estimator.fits.loss import Loss, fill_end
@@ -50,6 +51,8 @@ class Onset(NamedTuple):
     course_sigma: float = 0.0
     # As `Loss.coupling`.
     coupling: float = 1.0
+    # The sample from which a loss that is not in `course` may have begun as RF ended, or None.
+    spoiled_from: int | None = None
 
     def confirm(self, decay: DecayFit, bandwidth: float) -> DecayFit:
         """A loss that was placed accounts for any bend in the decay, which is then no doubt."""
@@ -74,6 +77,11 @@ def without_loss(
 
     `lead` is `Calibration.lead_samples`.
     """
+    if onset.spoiled_from is not None:
+        # The observer reads past the flattop by its lag, but not where the port has no field.
+        port = waves.port.copy()
+        port[onset.spoiled_from :] = 0
+        waves = waves._replace(port=port)
     if onset.course is None or onset.course_sigma == math.inf:
         return waves, chain, loss
     field = np.append(waves.pickup[1:], waves.pickup[-1]) + waves.pickup
@@ -120,6 +128,23 @@ class OnsetFinder:
         turn: float,
     ) -> Onset:
         """`beam` knows the beam's phase, and `turn` is as for `Beam.fit`."""
+        onset = self._place(waves, span, coupler, decay, loss, beam, turn)
+        emptied = onset.course_sigma == math.inf and not onset.time < span.flattop_end
+        if emptied or onset.why_unknown in (_IN_THE_DECAY.why_unknown, _TOO_SHORT.why_unknown):
+            first = last_stretch(span.rf_end, self._windows.block)
+            return onset._replace(spoiled_from=max(span.first, first))
+        return onset
+
+    def _place(
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        decay: DecayFit,
+        loss: Loss,
+        beam: PhaseTracker,
+        turn: float,
+    ) -> Onset:
         size = decay.loss / self._bandwidth - 1
         # One sigma will do, since a loss that still grows bends the decay and widens its sigma.
         if not (size > self._least and size * self._bandwidth > decay.loss_sigma):

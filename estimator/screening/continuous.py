@@ -13,9 +13,9 @@ from llrfdiag.estimator.screening.edges import rf_edges
 
 __all__ = [
     "CONTINUOUS",
+    "fills_on_time",
     "is_continuous",
     "is_never_off",
-    "may_be_a_late_record",
     "monitor_builds_up",
 ]
 
@@ -23,6 +23,8 @@ CONTINUOUS = (
     "the pickup shows no fill, so the RF looks continuous (CW), which is not supported. "
     "If it is pulsed, start the record before the field has risen"
 )
+# The median of a stretch that is so many times as long as the fill is the flattop's level.
+_FILLS_AHEAD = 4
 
 
 def _amplitude(wave: ComplexArray | FloatArray) -> FloatArray:
@@ -36,8 +38,8 @@ def _amplitude(wave: ComplexArray | FloatArray) -> FloatArray:
 
 
 def _spread(values: FloatArray) -> float:
-    """The median distance from the median."""
-    return float(np.median(np.abs(values - np.median(values))))
+    """A robust sigma: the median distance from the centre is two thirds of a Gaussian's."""
+    return 1.5 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _builds_up(wave: ComplexArray | FloatArray, on: int = 0) -> bool:
@@ -63,7 +65,7 @@ def _builds_up(wave: ComplexArray | FloatArray, on: int = 0) -> bool:
 def _stands_out_of_noise(size: FloatArray, wave: ComplexArray) -> bool:
     """Whether the amplitude at the start is a field's. That of noise changes by its own size."""
     first = np.abs(wave[np.isfinite(wave) & (wave != 0)][: tuning.BLOCKS])
-    return bool(np.median(size[: tuning.BLOCKS]) > tuning.SIGNIFICANCE * _spread(np.diff(first)))
+    return bool(np.median(size[: tuning.BLOCKS]) > tuning.COVERAGE * _spread(np.diff(first)))
 
 
 def is_continuous(pulse: ComplexArray, on: int = 0) -> bool:
@@ -100,17 +102,8 @@ def monitor_builds_up(pulse: ComplexArray, on: int = 0) -> bool:
     return False
 
 
-def may_be_a_late_record(pulse: ComplexArray, windows: Windows) -> bool:
-    """Whether a screened record that `is_continuous` may yet be a pulse with a fault.
-
-    A fault can hide the little that a late record holds of its fill. But the field does not stand
-    still where `timing_s` puts the fill: it rises there, or is on its way to being lost.
-    """
-    size = _amplitude(pulse[PICKUP, : windows.flattop + 2])
-    if size.size < tuning.FEWEST_SAMPLES:
-        return False
-    means = [part.mean() for part in np.array_split(size, tuning.FEWEST_SAMPLES)]
-    if np.ptp(means) <= tuning.SETTLED * max(means) + tuning.COVERAGE * _spread(np.diff(size, 2)):
-        return False
-    lost = _amplitude(pulse[PICKUP, : windows.off])[-1] < size[0] / 2
-    return bool(lost or size[0] < (1 - tuning.WEAK_FIELD) * size[-1])
+def fills_on_time(pulse: ComplexArray, windows: Windows) -> bool:
+    """Whether the field rises where `timing_s` puts the fill, whatever a fault does to it later."""
+    # A small rise shows only against a stretch of flattop that is longer than itself.
+    stops = (windows.flattop, min(windows.off, _FILLS_AHEAD * windows.flattop))
+    return any(_builds_up(pulse[PICKUP, :stop], windows.on) for stop in stops)

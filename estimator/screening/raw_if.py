@@ -13,8 +13,8 @@ __all__ = ["raw_if", "raw_if_in"]
 # is nearer than this to 0 or to half the sample rate is an envelope, or interleaved I and Q.
 _ENVELOPE = 0.04
 # The share of the power that lies at the carrier. Interleaved I and Q whose phase runs have two
-# equal lines, and so reach a half.
-_CARRIER_SHARE = 2 / 3
+# lines, of which the larger reaches this only at a quarter of a turn in a sample.
+_CARRIER_SHARE = 0.85
 
 
 def raw_if(name: str, values: NDArray[Any]) -> str:
@@ -30,7 +30,7 @@ def raw_if(name: str, values: NDArray[Any]) -> str:
     if not (_ENVELOPE < carrier < 0.5 - _ENVELOPE and near > _CARRIER_SHARE * power.sum()):
         return ""
     return (
-        f"{name} looks like raw IF samples, {1 / carrier:.3g} to a cycle. "
+        f"{name} looks like raw IF samples, {1 / carrier:.2g} to a cycle. "
         "Demodulate them first, and give I and Q, or amplitude and phase"
     )
 

@@ -2,11 +2,14 @@
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import PICKUP, ComplexArray, Windows
-from llrfdiag.estimator.screening.continuous import CONTINUOUS, is_continuous, may_be_a_late_record
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.screening.continuous import CONTINUOUS, fills_on_time, is_continuous
 from llrfdiag.estimator.screening.raw_if import raw_if_in
 from llrfdiag.estimator.waves import first_sample
 
-__all__ = ["unsupported"]
+__all__ = ["loss_alone", "unsupported"]
+
+_OF_THE_LOSS = ("half_bandwidth_hz", "loaded_q", "loaded_q_change_percent")
 
 
 def _is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
@@ -22,15 +25,28 @@ def _is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
 def unsupported(pulse: ComplexArray, windows: Windows, *, calibrated: bool) -> str:
     """Why a screened record [channels, samples] is not analysed, or "".
 
-    A station that was `calibrated` is known to be pulsed, so its record need not prove that: not
-    if `timing_s` leaves the fill out, and not if a fault may have hidden it.
+    A station that was `calibrated` is known to be pulsed. Its record need show no more fill than
+    `timing_s` gives it, which may be none.
     """
     if _is_plainly_a_pulse(pulse, windows):
         return ""
     if why := raw_if_in(pulse):
         return why
-    if calibrated and windows.flattop - windows.on < tuning.FEWEST_SAMPLES:
+    no_fill = windows.flattop - windows.on < tuning.FEWEST_SAMPLES
+    if calibrated and (no_fill or fills_on_time(pulse, windows)):
         return ""
-    if not is_continuous(pulse, windows.on):
-        return ""
-    return "" if calibrated and may_be_a_late_record(pulse, windows) else CONTINUOUS
+    return CONTINUOUS if is_continuous(pulse, windows.on) else ""
+
+
+def loss_alone(why: str, of_decay: Diagnosis, *, calibrated: bool) -> Diagnosis:
+    """The refusal of an unsupported record, unless its decay shows a loss of Q.
+
+    An arc can hide the little that a late record holds of its fill, and must not be lost. A
+    calibrated decay means the same in any record, so that much of the diagnosis is kept.
+    """
+    lost = of_decay.loaded_q_change_percent < -100 * tuning.SAME_LOSS
+    if not (lost and calibrated and why == CONTINUOUS):
+        return Diagnosis(Status.BAD_INPUT, why)
+    others = {name: why for name in VALUES if name not in _OF_THE_LOSS}
+    blank = Diagnosis(Status.OK, unknown={**of_decay.unknown, **others}, remark=why)
+    return blank._replace(**{name: getattr(of_decay, name) for name in _OF_THE_LOSS})

@@ -64,3 +64,24 @@ def at_if(waves, samples_a_cycle):
     """The real samples that an ADC takes of these waves on their carrier."""
     carrier = np.exp(2j * np.pi * np.arange(waves.shape[-1]) / samples_a_cycle)
     return np.rint(1e4 * (waves * carrier).real).astype(np.int32)
+
+
+def copper(seed=0, reflection=0j, kick=0, switched=False):
+    """A pulse [4, 600] with RF on from 10 to 400, and a time constant of 20 samples.
+
+    The source returns this `reflection` of what comes back. The command's phase is constant, and
+    reversed for the last `kick` samples. If `switched`, it goes on behind an RF switch.
+    """
+    rng, k = np.random.default_rng(seed), np.arange(600)
+    on = (k >= 10) & (k < 400)
+    drive = np.where((k >= 400 - kick) & on, -1, 1) * np.where(k < 60, 1.1, 1) * (k >= 10)
+    drive = drive * (on | switched) * np.exp(1j * rng.uniform(0, 7))
+    # The amplifier is late and slow, and its phase follows its power and its modulator's ripple.
+    source = np.convolve(np.roll(drive * on, 5), 0.4 * 0.6 ** np.arange(30))[:600]
+    source *= np.exp(0.1j * np.abs(source) ** 2 + 0.004j * np.sin(k / 15 + rng.uniform(0, 7)))
+    x, waves = 0j, np.zeros((3, 600), complex)
+    for n in k:
+        forward = (source[n] - reflection * 1.2 * x) / (1 - reflection)
+        waves[:, n] = x, forward, forward - 1.2 * x
+        x += 0.05 * (forward - x)
+    return np.vstack([waves + hiss(rng, (3, 600), 5e-4), drive])

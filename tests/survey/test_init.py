@@ -13,6 +13,7 @@ from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.survey.forms import find_forms
 from llrfdiag.ioc.survey.sample import Sample, Signal
+from tests.estimator.records import EVENTS, at_if, continuous
 from tests.estimator.support import SUPERCONDUCTING, build, missing_by, pulses
 from tests.station.rig import CHANNELS
 
@@ -237,3 +238,28 @@ def test_names_stay_text(init):
     arrays[name] = arrays.pop("pickup")
     assert init(arrays, "--pickup", name)[2]["inputs"]["pickup"] == {"complex": name}
     assert next(llrfdiag.analyze(init.config, arrays)).valid
+
+
+POLAR = ["--pickup", "G", "GPH", "--forward", "F", "FPH", "--reflected", "R", "RPH"]
+
+
+@pytest.mark.parametrize("loop", ["feedback", "self-excited"])
+@pytest.mark.parametrize("event", EVENTS)
+def test_a_continuous_record_is_named_and_nothing_is_written(init, event, loop):
+    arrays = {}
+    for name, wave in zip("GFR", continuous(event, loop), strict=True):
+        size = np.maximum(np.abs(wave) - 0.01, 0) if name == "G" else np.abs(wave) ** 2
+        arrays |= {name: size, f"{name}PH": np.angle(wave, deg=True)}
+    status, said, keys = init(arrays, *POLAR, period="0.2ms")
+    assert status and "continuous" in said and " Hz" not in said and not keys
+
+
+@pytest.mark.parametrize("file", ["clipped-trip.txt", "trip-forms.txt"])
+def test_the_trips_among_the_shared_files(init, measured, file):
+    status, said, keys = init(measured / "made-up" / file, *POLAR, period="0.2ms")
+    assert status == 1 and "continuous" in said and "may pass for a power" in said and not keys
+
+
+def test_raw_if_samples_are_named(init):
+    status, said, keys = init(standard(at_if(recorded()[:, :3], 6)))
+    assert status == 2 and "pickup looks like raw IF samples, 6 to a cycle" in said and not keys
