@@ -89,7 +89,7 @@ class Analyzer:
                 raw = measured
         if isinstance(raw, Diagnosis):
             return raw
-        unfit = unsupported(raw, cavity.windows, calibrated=calibration.pulses > 0)
+        unfit = unsupported(raw, cavity.windows, calibration)
         if (frozen := self._repeats.frozen_channel(raw)) >= 0:
             return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
         reference = NO_REFERENCE
@@ -109,7 +109,7 @@ class Analyzer:
             decay = self._decay.vouched(decay, waves, span.rf_end, coupler)
         if unfit:
             of_decay = self._reporter.report_decay(decay, span, waves, math.nan, Onset(unfit))
-            return loss_alone(unfit, of_decay, calibrated=calibration.pulses > 0)
+            return loss_alone(unfit, of_decay, calibration)
         if why := changed_period(cavity, calibration, waves, span, decay):
             return bad_input(why)
         has_flattop = span.flattop_end >= span.flattop + self._shortest

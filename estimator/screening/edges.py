@@ -52,8 +52,8 @@ def source_wave(pulse: ComplexArray, slack: float) -> ComplexArray:
         # Forward has no large drop, so the decay starts where the field has left its level.
         start = int(np.flatnonzero(size >= (1 - tuning.WEAK_FIELD) * level).max(initial=start))
     y, f = field[start:], forward[start:]
-    if y.size < tuning.FEWEST_SAMPLES or not np.abs(y).max() > tuning.FREE_DECAY * level:
-        return forward
+    if y.size < tuning.FEWEST_SAMPLES or not np.abs(y).max(initial=0) > tuning.FREE_DECAY * level:
+        return np.asarray(forward)
     returned = np.vdot(y, f) / np.vdot(y, y) * field
     follows = np.linalg.norm(f - returned[start:]) < tuning.BETTER_READING * np.linalg.norm(f)
     strong = np.linalg.norm(returned) > tuning.WEAK_FIELD * np.linalg.norm(forward)

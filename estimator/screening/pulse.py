@@ -127,7 +127,8 @@ def screened(
     on, flattop, off = windows.on, windows.flattop, windows.off
     if samples < flattop + fewest:
         return bad_input(
-            f"the record has {samples} samples, but the flattop starts at {flattop}: "
+            raw_if_in(pulse)
+            or f"the record has {samples} samples, but the flattop starts at {flattop}: "
             "check timing_s and the sample period"
         )
     if off < flattop + fewest:

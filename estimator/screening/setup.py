@@ -281,7 +281,7 @@ def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
 def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> str:
     """Why a screened record is not one of a pulse in I and Q, or ""."""
     windows = cavity.windows
-    if (why := unsupported(pulse, windows, calibrated=False)) != CONTINUOUS:
+    if (why := unsupported(pulse, windows, None)) != CONTINUOUS:
         return why
     # A monitor that is named as the pickup shows no fill either, but then another channel does.
     swaps = _swaps(cavity, pulse) if monitor_builds_up(pulse, windows.on) else []

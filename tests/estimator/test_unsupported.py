@@ -39,7 +39,20 @@ def assert_refused(waves, **timing):
 def test_a_continuous_record_is_refused_by_that_name(event, loop):
     waves = continuous(event, loop, beam=1.0)
     assert_refused(waves)
-    assert_refused(waves, flattop=0, rf_off=2000)
+    assert_refused(waves * np.c_[[1, 1j, 0.5]], flattop=0, rf_off=2000)
+
+
+@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("event", EVENTS)
+def test_ideal_signals_that_are_configured_as_all_flattop_give_no_wrong_detuning(event, loop):
+    config = settings(flattop=0, rf_off=2000, calibration="identity")
+    plain, loaded = (
+        next(llrfdiag.analyze(config, named(continuous(event, loop, beam=beam)))) for beam in (0, 1)
+    )
+    if event not in ("none", "beam trip"):
+        assert "continuous" in plain.reason and "continuous" in loaded.reason
+    elif loaded.detuning_hz is not None:
+        assert abs(loaded.detuning_hz - plain.detuning_hz) < 3 * loaded.detuning_sigma_hz
 
 
 def _clip(waves, row):

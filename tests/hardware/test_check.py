@@ -8,6 +8,7 @@ from llrfdiag.cli import main
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.ioc.channels import pack
 from llrfdiag.ioc.config import load_config
+from tests.estimator.records import at_if
 from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q
 from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER, write_config
 from tests.support import PulseClock, Source, forked, free_port, llrfdiag, wait_for
@@ -33,6 +34,11 @@ def unequal(pulse):
 def in_kilowatts(pulse):
     """And in radians."""
     return i_and_q(np.abs(pulse) ** np.c_[[1, 2, 2, 1]] + 1j * np.angle(pulse))
+
+
+def tripped(pulse):
+    """With flattop in place of the fill."""
+    return np.hstack([pulse[:, 500:900], pulse[:, 400:]])
 
 
 def apart(sender, index):
@@ -65,6 +71,12 @@ CASES = {
         POLAR,
         {"form": in_kilowatts},
         'Write `forward: {power: "SIM:UNITS:FORWARD:I", phase_rad',
+    ),
+    "CW": (PACKED, {"form": packed(tripped)}, "the RF looks continuous"),
+    "IF": (
+        {"inputs": {name: {"interleaved": f"SIM:IF:{name.upper()}:I"} for name in CHANNELS[:3]}},
+        {"form": lambda pulse: i_and_q(at_if(pulse, 6) + 0j)},
+        "pickup looks like raw IF samples",
     ),
     "RAW": (PACKED | {"calibration": "identity"}, {"form": packed()}, "need `calibration: auto`"),
     "GOOD": (EIGHT, {}, None),
