@@ -16,13 +16,13 @@ _OF_THE_LOSS = ("half_bandwidth_hz", "loaded_q", "loaded_q_change_percent")
 
 
 def _is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
-    """A coarse test on four samples, which spares nearly every pulse the others."""
+    """A coarse test on a few samples, which spares nearly every pulse the others."""
     pickup, top = pulse[PICKUP], windows.flattop
     start = first_sample(pulse, windows.on, top) + 1
-    level = abs(pickup[top])
+    first, level = max(abs(pickup[start]), abs(pickup[start + 1])), abs(pickup[top])
     # A carrier moves by much of its size in one of any two steps.
     moves = abs(pickup[top + 1] - pickup[top]) + abs(pickup[top + 2] - pickup[top + 1])
-    return bool(0 < abs(pickup[start]) < level / 2 and moves < tuning.WEAK_FIELD * level)
+    return bool(0 < first < level / 2 and moves < tuning.WEAK_FIELD * level)
 
 
 def _is_ideal_flattop(pulse: ComplexArray, calibration: Calibration) -> bool:
