@@ -25,6 +25,8 @@ _BLOCK, _CONTRAST = 16, 4.0
 _MOST_MISS, _CLEARLY = 0.15, 0.5
 # Misses that differ by less say nothing, as for a pulse whose amplitude has no features.
 _LEAST_MISS = 0.005
+# The paces that are tried for a command with no end: up to fourfold, in steps of 6 %.
+_STRETCHES = np.geomspace(1, 4, 25)
 # What single precision leaves of a constant.
 _LEVEL = 1e-6
 
@@ -67,6 +69,20 @@ def _is_level(command: ComplexArray) -> bool:
     return bool(np.abs(command - command[0]).max() < _LEVEL * abs(command[0]))
 
 
+def _fits_best_as_is(command: FloatArray, forward: FloatArray, least: float) -> bool:
+    """Whether the command fits worse with `least` or more samples to each of forward's."""
+    clearly = False
+    for factor in least * _STRETCHES:
+        both = np.arange(max(1, min(len(forward), int(len(command) / factor))), dtype=float)
+        same, stretched = (
+            _miss(command, forward[: len(both)], at) for at in (both, (both + 0.5) * factor - 0.5)
+        )
+        if stretched <= same:
+            return False
+        clearly |= same < min(_CLEARLY * stretched, stretched - _LEAST_MISS)
+    return clearly
+
+
 def _keeps_pace(command: FloatArray, forward: FloatArray, commanded: int, seen: int) -> bool:
     """Whether two amplitudes share a sample period, though their pulses end at these samples.
 
@@ -82,7 +98,11 @@ def _keeps_pace(command: FloatArray, forward: FloatArray, commanded: int, seen: 
     if commanded < seen:
         # If in doubt it is a short table, whose missing part is not guessed either.
         return not stretched < _CLEARLY * same
-    return same < min(_CLEARLY * stretched, stretched - _LEAST_MISS, _MOST_MISS)
+    if same < min(_CLEARLY * stretched, stretched - _LEAST_MISS, _MOST_MISS):
+        return True
+    # Behind an RF switch the command never ends, so only its shape shows its pace.
+    endless = commanded == len(command)
+    return endless and same < _MOST_MISS and _fits_best_as_is(command, forward, commanded / seen)
 
 
 def _other_period(

@@ -77,3 +77,11 @@ def test_a_static_table_outlasts_rf_that_is_cut_or_off(pulse):
         assert_array_equal(command[:OFF], pulse[3, :OFF])
         assert np.isfinite(command).all()
         assert not remark
+
+
+@pytest.mark.parametrize("static", [False, True])
+def test_a_command_that_goes_on_behind_an_rf_switch_is_used(pulse, static):
+    endless = np.where(np.arange(1000) < OFF - 1, pulse[3], pulse[3, OFF - 2])
+    command, remark = decoded(pulse, endless, static=static)
+    assert_array_equal(command, endless)
+    assert not remark
