@@ -113,8 +113,9 @@ class Cavity:
     timing_s: Timing
     frequency_hz: float | None = None
     open_loop_s: tuple[float, float] | None = None
-    # Without one, the source sends a share of the reflected wave back to the cavity.
-    circulator: bool = True
+    # Without one, the source sends a share of the reflected wave back to the cavity. None if the
+    # configuration does not say: one is then assumed, and a witness looks for signs of none.
+    circulator: bool | None = None
 
     @property
     def kappa(self) -> float:

@@ -12,6 +12,7 @@ from llrfdiag.estimator.calibration.record import Calibration, TrackedPhase
 from llrfdiag.estimator.faults.attribution import attribute
 from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.fits.beam import Beam
+from llrfdiag.estimator.fits.continuity import DecayWitness
 from llrfdiag.estimator.fits.coupler import Coupler, CouplerFit
 from llrfdiag.estimator.fits.decay import Decay
 from llrfdiag.estimator.fits.loss import find_loss
@@ -30,6 +31,7 @@ from llrfdiag.estimator.screening.sample_period import changed_period
 from llrfdiag.estimator.screening.trust import Trust
 from llrfdiag.estimator.screening.unsupported import loss_alone, unsupported
 from llrfdiag.estimator.waves import Receivers, Span, Waves, find_span, unmix
+from llrfdiag.estimator.witnesses import checks
 
 __all__ = ["Analyzer", "warm_up"]
 
@@ -37,12 +39,14 @@ __all__ = ["Analyzer", "warm_up"]
 class Analyzer:
     """Diagnoses one cavity's pulses in their order, for one thread at a time.
 
-    It remembers four things from pulse to pulse: the beam's phase, the oscillator's, whether a
-    misfit persists, and enough of each channel to notice that it is frozen.
+    It remembers five things from pulse to pulse: the beam's phase, the oscillator's, whether a
+    misfit persists, how the detuning agrees with the decay's, and enough of each channel to notice
+    that it is frozen.
     """
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self.calibration = calibration
+        self.checks = checks(cavity, calibration)
         # From here on, nothing depends on the configured half-bandwidth.
         self.cavity = cavity = calibration.measured(cavity)
         windows = cavity.windows
@@ -58,8 +62,9 @@ class Analyzer:
         self._reference = Reference(calibration, self._chain or None, windows)
         self._oscillator = 0.0
         self._trust = Trust(cavity, calibration)
-        self._beam = Beam(cavity, calibration)
-        self._observer = Observer(cavity, calibration.lead_samples)
+        self._beam = Beam(cavity, calibration, self.checks)
+        self.witness = DecayWitness(cavity, calibration)
+        self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._onsets = OnsetFinder(cavity, calibration)
         self._swing = Swing(cavity, calibration)
         self._reporter = Reporter(cavity, calibration)
@@ -129,7 +134,7 @@ class Analyzer:
         if spoiled_drive:
             doubts = doubts._replace(command=spoiled_drive)
 
-        loss = find_loss(cavity, calibration.lead_samples, waves, span, decay)
+        loss = find_loss(cavity, calibration, waves, span, decay)
         if not reference.why_unknown:
             self._oscillator = parts.phases.oscillator
         turn = parts.phases.forward_monitor + self._oscillator
@@ -141,6 +146,9 @@ class Analyzer:
 
         driven, commanded, loss = without_loss(waves, chain, loss, onset, calibration.lead_samples)
         beam = self._beam.fit(driven, span, coupler, loss, turn, bool(doubts.measured) or placed)
+        jump = self.witness.standing
+        if not (placed or loss.varied or doubts.measured or decay.why_unknown):
+            jump = self.witness.ask(driven, span, coupler.noise, loss, beam)
         observed = self._observer.run(driven, span, commanded, loss, beam, traces)
         # The observer's residual completes the receiver's phase, and so bears on the monitors too.
         if coupler.apart:
@@ -163,6 +171,8 @@ class Analyzer:
             swing,
             loss,
             onset,
+            jump,
+            self.witness.standing,
         )
 
     def again(self, pulse: ComplexArray) -> Diagnosis:
@@ -171,6 +181,8 @@ class Analyzer:
         twin._repeats = RepeatWatch(self.cavity.windows.flattop)
         twin._reference = self._reference.before_last_pulse()
         twin._trust, twin._beam = copy.copy(self._trust), copy.copy(self._beam)
+        twin.witness = copy.copy(self.witness)
+        twin.witness.repeats = True
         twin._beam.tracker = copy.copy(self._beam.tracker)
         return twin.analyze(pulse, traces=True)
 

@@ -38,6 +38,8 @@ __all__ = ["Readings", "Reporter"]
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
 _OK, _Q, _REFERENCE = Status.OK, "loaded_q_change_percent", "reference_drift_deg"
+# In operation, monitors wander this many times as far as in the few seconds of a calibration.
+_WANDER_GROWTH = 2.0
 # The judged values that every station has. The reference's comes last.
 _OWN = JUDGED[:-1]
 # The values that are unknown whenever one of those is.
@@ -51,6 +53,7 @@ _FOLLOWERS["detuning_hz"] += (
 _FOLLOWERS[_Q] = FROM_DECAY
 _FOLLOWERS["beam_loading"] = ("beam_phase_deg",)
 
+_HIDDEN_BEAM = "the forward wave's size is not known well enough to show a beam"
 _NO_TRANSIENT = "the pulse has too little transient, for its noise, to check the monitors"
 _VAGUE_REFERENCE = "the reference is too noisy, or scattered too much in the calibration"
 _POOR_RECEIVER = "the pickup and the coupler's waves are too noisy, or fit too poorly"
@@ -75,6 +78,9 @@ class Readings(NamedTuple):
     swing: SwingFit
     loss: Loss
     onset: Onset
+    # Of the `DecayWitness`: for this pulse, and what stands over the recent ones.
+    jump: float
+    standing_jump: float
 
 
 @functools.lru_cache(maxsize=256)
@@ -87,6 +93,16 @@ def _unknown(**reasons: str) -> Mapping[str, str]:
 def _collapsed(readings: Readings) -> bool:
     onset = readings.onset
     return onset.time < readings.span.flattop_end and onset.course_sigma == math.inf
+
+
+def _hidden(apart: float) -> float:
+    """The sigma that two monitors leave in a chain's drift when they are so far apart.
+
+    What both have in common cannot be seen, and they may wander as far as their dead zone. Which of
+    them moved is plain only once that is well beyond a chain's own wander.
+    """
+    which = tuning.MISFIT_SHARE * apart / (1 + (apart / tuning.DRIFTED) ** 2)
+    return math.hypot(tuning.MONITOR_DEAD_ZONE / tuning.COVERAGE, which)
 
 
 def _without(diagnosis: Diagnosis, reasons: Iterable[tuple[str, str]]) -> Diagnosis:
@@ -135,6 +151,18 @@ class Reporter:
         self._cavity, self._healthy = cavity, calibration.noise
         self._bandwidth, self._hz = cavity.bandwidth, 1 / cavity.radians_per_hz
         self._scale_sigma = math.hypot(self._healthy.bandwidth_sigma, self._healthy.model_error)
+        # Without a circulator, the values are the cavity's own. The coupler's cross-talk is then
+        # taken for a wave that the source returns.
+        reflects = cavity.circulator is False
+        self._pull = calibration.pull * cavity.bandwidth * reflects
+        self._own_bandwidth = cavity.bandwidth + self._pull.real
+        self._pull_sigma = (
+            reflects
+            * cavity.bandwidth
+            * abs(calibration.forward_mix[0] / calibration.field_mix[0] + calibration.pull)
+            * tuning.DIRECTIVITY
+            / math.sqrt(2)
+        )
         self._period_s = cavity.sample_period_s
         self._why_no_q = "" if cavity.frequency_hz else "frequency_hz is not configured"
         self._reference_zero = calibration.reference or ReferenceZero()
@@ -142,8 +170,13 @@ class Reporter:
     def report(self, readings: Readings) -> Diagnosis:
         """For a pulse that had a flattop."""
         span, waves, coupler, decay, chain, doubts, (gains, phases), beam = readings[:8]
-        observed, reference, swing, _, onset = readings[8:]
-        detuning_hz, sigmas = observed.detuning * self._hz, self._sigmas(readings)
+        observed, reference, swing, _, onset = readings[8:13]
+        # What the source returns drives the cavity as strongly as the forward wave does.
+        pull = self._pull * readings.loss.coupling
+        detuning_hz, sigmas = (
+            (observed.detuning - pull.imag) * self._hz,
+            self._sigmas(readings),
+        )
         detuning_sigma, forward_sigma, _, _, receiver_sigma, *_ = sigmas
         unknown = _unknown(
             loaded_q=self._why_no_q,
@@ -166,8 +199,8 @@ class Reporter:
             gains.receiver_chain * _DB,
             gains.forward_monitor * _DB,
             gains.reflected_monitor * _DB,
-            *self._decay_values(decay),
-            abs(beam.phasor),
+            *self._decay_values(decay, pull),
+            abs(beam.phasor) * self._bandwidth / self._own_bandwidth,
             cmath.phase(beam.phasor) * _DEG if beam.phasor else math.nan,
             100 * chain.distortion,
             detuning_sigma,
@@ -190,6 +223,7 @@ class Reporter:
             onset.kind,
             self._reference_zero.added,
             self._sigma_causes(readings),
+            readings.standing_jump,
         )
         # Nearly every pulse has nothing to withhold.
         finite = math.isfinite(
@@ -197,6 +231,8 @@ class Reporter:
         )
         if not (finite and math.isfinite(sum(sigmas[: len(_OWN)]))) or doubts.command:
             diagnosis = _without(diagnosis, _unknowable(diagnosis, doubts))
+        if beam.hidden:
+            diagnosis = _without(diagnosis, [("beam_loading", _HIDDEN_BEAM)])
         if not reference.why_unknown:
             forward_sigma = math.inf if doubts.command else forward_sigma
             diagnosis = _with_reference(diagnosis, phases, forward_sigma)
@@ -208,7 +244,7 @@ class Reporter:
         """For a pulse that ended before its flattop. An arc does that, and shows in the decay."""
         why = f"no flattop: {self._remark(span, waves) or 'the record ends where it begins'}"
         names = ("half_bandwidth_hz", "loaded_q", _Q, "decay_detuning_hz")
-        known = dict(zip(names, self._decay_values(decay), strict=True), misfit=misfit)
+        known = dict(zip(names, self._decay_values(decay, self._pull), strict=True), misfit=misfit)
         known["loss_onset_s"] = onset.time * self._period_s
         known["loss_onset_sigma_s"] = onset.sigma * self._period_s
         unknown = {name: why for name in VALUES if name not in known}
@@ -233,19 +269,19 @@ class Reporter:
             return f"RF ended early, at sample {span.rf_end} of {windows.off}"
         return ""
 
-    def _decay_values(self, decay: DecayFit) -> tuple[float, float, float, float]:
-        hz = decay.loss * self._hz
+    def _decay_values(self, decay: DecayFit, pull: complex) -> tuple[float, float, float, float]:
+        loss, detuning = decay.loss + pull.real, decay.detuning - pull.imag
+        hz = loss * self._hz
         loaded_q = (self._cavity.frequency_hz or math.nan) / (2 * hz)
-        return hz, loaded_q, 100 * (self._bandwidth / decay.loss - 1), decay.detuning * self._hz
+        return hz, loaded_q, 100 * (self._own_bandwidth / loss - 1), detuning * self._hz
 
     def _q_sigma(self, decay: DecayFit) -> float:
         """Q goes as 1 / loss, so its doubt is taken on the side of the calibration."""
         doubt = tuning.COVERAGE * decay.loss_sigma
-        nearer = decay.loss + (doubt if decay.loss < self._bandwidth else -doubt)
+        loss, usual = decay.loss + self._pull.real, self._own_bandwidth
+        nearer = loss + (doubt if loss < usual else -doubt)
         return (
-            100 * self._bandwidth * decay.loss_sigma / (decay.loss * nearer)
-            if nearer > 0
-            else math.inf
+            100 * usual * decay.loss_sigma / (loss * nearer) if min(loss, nearer) > 0 else math.inf
         )
 
     def _sigmas(self, readings: Readings) -> tuple[float, ...]:
@@ -259,7 +295,8 @@ class Reporter:
             oscillator = reference.sigma if parts.phases.oscillator else left
         # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
         spoiled = coupler.excess / tuning.MISFIT_SHARE if doubts.measured else 0.0
-        detuning = self._bandwidth * math.hypot(beam.detuning_sigma, doubts.turned, spoiled)
+        detuning = math.hypot(beam.detuning_sigma, doubts.turned, spoiled)
+        detuning = math.hypot(self._bandwidth * max(detuning, abs(readings.jump)), self._pull_sigma)
         if _collapsed(readings) or self._ran_away(readings):
             detuning = math.inf
         # A monitor's drift is taken out as it was measured, noise and all. Otherwise the monitors
@@ -268,14 +305,20 @@ class Reporter:
         monitors = apart or coupler.dead_zone / tuning.COVERAGE
         noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
         misfit = tuning.MISFIT_SHARE * coupler.excess
-        receiver = math.hypot(noise, misfit, coupler.doubt, apart, healthy.receiver_zero_sigma)
+        gain, phase = (
+            math.hypot(apart, _hidden(d), _WANDER_GROWTH * healthy.monitor_wander)
+            for d in (coupler.monitors.real, coupler.monitors.imag)
+        )
+        receiver = math.hypot(noise, misfit, coupler.doubt, healthy.receiver_zero_sigma)
         return (
             math.hypot(detuning, observed.detuning * self._scale_sigma) * self._hz,
-            math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, apart, oscillator) * _DEG,
-            math.hypot(chain.sigma.real, apart) * _DB,
+            math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator) * _DEG,
+            math.hypot(chain.sigma.real, gain) * _DB,
             100 * chain.distortion_sigma,
-            receiver * _DEG,
-            math.hypot(receiver, self._coupler_could_explain(decay, parts.gains.receiver_chain))
+            math.hypot(receiver, phase, tuning.MISFIT_SHARE * doubts.turned) * _DEG,
+            math.hypot(
+                receiver, gain, self._coupler_could_explain(decay, parts.gains.receiver_chain)
+            )
             * _DB,
             monitors * _DEG,
             monitors * _DEG,
@@ -339,6 +382,10 @@ class Reporter:
             return "the field collapsed on the flattop"
         if self._ran_away(readings):
             return "the load cannot be told from a beam at right angles to the field"
+        if abs(readings.jump) > readings.beam.detuning_sigma:
+            return "the detuning before RF off does not agree with the decay's"
+        if self._pull_sigma > self._bandwidth * readings.beam.detuning_sigma:
+            return "without a circulator, the coupler's cross-talk cannot be measured"
         return readings.doubts.measured or readings.beam.why_vague
 
     def _forward_sigma_cause(self, readings: Readings) -> str:
@@ -357,9 +404,11 @@ class Reporter:
 
         `losses_hz` is the half-bandwidth at each sample.
         """
-        observed = readings.observed
+        observed, pull = readings.observed, self._pull * readings.loss.coupling
         detuning, forward, receiver = observed.traces
-        detuning = detuning * (math.nan if math.isnan(diagnosis.detuning_hz) else self._hz)
+        detuning = (detuning - pull.imag) * (
+            math.nan if math.isnan(diagnosis.detuning_hz) else self._hz
+        )
         forward = (forward - observed.forward) * _DEG + diagnosis.forward_drift_deg
         if not readings.chain.ratio:
             pulse = slice(self._cavity.windows.on, readings.span.flattop_end)
@@ -371,7 +420,7 @@ class Reporter:
             forward,
             receiver,
             *observed.states,
-            losses_hz,
+            losses_hz + pull.real * self._hz,
         )
         traces = Traces(*(np.append(row, np.full(samples - row.size, np.nan)) for row in rows))
         return diagnosis._replace(traces=traces)

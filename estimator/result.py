@@ -110,6 +110,9 @@ class Diagnosis(NamedTuple):
     reference_added: bool = False
     # What contributes most to each of `sigmas`, in words.
     sigma_causes: tuple[str, ...] = ()
+    # By how many half-bandwidths the detuning before RF off has lately been above the decay's, if
+    # that stands out. `witnesses.decay_check` has the words for it.
+    decay_jump: float | None = None
     # The forward drift if the reference's drift had the other cause, unless that is ruled out.
     other_forward_drift_deg: float | None = None
     # The numbers that the judgement has set aside, their sigmas included, by name.

@@ -18,6 +18,9 @@ COVERAGE = 3.0
 # A residual of a given rms biases a fitted value by about that rms at worst. This share of the
 # worst case is taken as one sigma.
 MISFIT_SHARE = 0.5
+# What a hypothesis pays for each number that it assumes, in chi-square. Noise alone gains
+# that much once in a hundred thousand tries.
+ASSUMPTION = 20.0
 # The least noise that any fit assumes, as a share of the field: about the rounding of a 32-bit
 # float. It keeps the weights of noiseless data finite.
 LEAST_NOISE = 1e-6
@@ -50,6 +53,16 @@ EDGE_TIMING = 0.05
 RECEIVER_FLAW = 0.01
 # The same, where the three receivers are found to differ by no more than this.
 GOOD_RECEIVER_FLAW = 0.0015
+# The rms share of one wave that a directional coupler lets into the other's channel: 30 dB.
+DIRECTIVITY = 0.03
+# No coupler's cross-talk is larger than this, or turns a wave by more radians.
+MOST_CROSS_TALK = 0.15
+# kappa, for a coupling from about 0.5 to that of a superconducting cavity.
+KAPPA_RANGE = (0.7, 2.0)
+# The highest frequency of the mechanical modes that move a cavity's detuning.
+FASTEST_MODE_HZ = 2500.0
+# The rms loss of multipacting or field emission, where there is any, as a share of the usual loss.
+FIELD_LOSS = 0.1
 # The longest delay between two measured channels that calibration looks for, in samples.
 LONGEST_DELAY = 12
 # The rms change of an amplifier's gain (nepers) or phase (radians) from no drive to the flattop's.
@@ -66,8 +79,10 @@ EXTRAPOLATION = 2.0
 UNKNOWN_BEAM_PHASE = math.radians(45)
 # How far the beam's phase may move from one pulse to the next without a jump, in radians.
 BEAM_PHASE_WANDER = math.radians(0.02)
-# How far it may scatter from pulse to pulse in a calibration, in radians.
-BEAM_PHASE_JITTER = math.radians(1.0)
+# No beam comes while the field is below this share of the flattop, unless its gate says so.
+BEAM_FIELD = 0.7
+# A beam that puts this many times more across the field than along it is found by its gate.
+STEEP_SLANT = 3.0
 # A load below this share of the field is no beam, however clean the signals: the cavity's own
 # disturbances reach that size.
 SMALLEST_BEAM = 0.003
@@ -81,15 +96,12 @@ REFERENCE_WANDER = math.radians(0.3)
 DRIFTED = math.radians(1.0)
 # Two monitors that are closer than this agree, however clean the signals, in radians or nepers.
 MONITOR_DEAD_ZONE = math.radians(0.1)
-# The sigma of the forward wave's scale in a calibration of format 1, which did not keep it. Those
-# of the simulator's stations lie within three times this.
-FORMAT_1_SCALE = 0.002
+# The least sigma of the forward wave's scale, however well it fits. Effects that the model lacks,
+# such as the waveguide's round trip, are of this size.
+LEAST_SCALE_SIGMA = 0.002
 
 # --- A loss within the pulse
 
-# What an account of the load pays for each number that it assumes, in chi-square. Noise alone gains
-# that much once in a hundred thousand tries.
-ASSUMPTION = 20.0
 # A loss that is complete within this many seconds came at once, as an arc does. One that takes
 # three times as long has grown, as heat spreads in a quench.
 SUDDEN_S = 20e-6
@@ -106,7 +118,6 @@ DISTORTED = 0.01
 # whatever its misfit. A waveform of another pulse cannot hasten the pickup's own decay so much.
 SEVERE_LOSS = 0.25
 # After this many pulses in a row with a like misfit, it is the station's and no mix-up of pulses.
-# The beam phase's tracker looks back as far.
 PERSISTENCE = 8
 # A channel below this share of its calibrated amplitude carries no signal.
 SILENT = 0.02

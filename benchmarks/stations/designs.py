@@ -100,7 +100,7 @@ class Design(NamedTuple):
             },
             "limits": {"detuning_hz": [0.1 * hz, 0.2 * hz]},
         }
-        if not self.cavity.circulator:
+        if self.cavity.circulator is False:
             keys["circulator"] = False
         return {"cavities": {"CAV": keys}}
 

@@ -6,6 +6,8 @@ For pulse k and block j, with q the drive power against the flattop's,
 
 The curve shows in two ways: between pulses that drive differently at the same time, and within the
 mean pulse where the drive changes faster than the shape, which is smooth.
+
+A command that goes on after RF off means nothing there, since a switch keeps it from the amplifier.
 """
 
 import dataclasses
@@ -19,7 +21,11 @@ from llrfdiag.estimator.fits.amplifier import DriveChain, edge_weights
 from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 
-__all__ = ["fit_amplifier"]
+__all__ = ["fit_amplifier", "fit_reflection"]
+
+# What a block of the mean forward wave may miss the model by, however little noise it has. Without
+# it the curve would be fitted to wiggles of the power, and run wild beyond them.
+_LEAST_MISS = 0.001
 
 
 def _expected(amplifier: Amplifier, windows: Windows, commands: ComplexArray) -> ComplexArray:
@@ -27,9 +33,20 @@ def _expected(amplifier: Amplifier, windows: Windows, commands: ComplexArray) ->
     return np.array([chain.expect(command) for command in commands])
 
 
+def _driven(commands: ComplexArray, windows: Windows) -> int:
+    """The sample up to which forward follows the command: past RF off only if that ends with it."""
+    size = np.abs(commands).mean(axis=0)
+    ends = (
+        size[windows.off :].max() < tuning.WEAK_FIELD * size[windows.flattop : windows.off].mean()
+    )
+    return windows.end if ends else windows.off - 2
+
+
 def _rough_delay(commands: ComplexArray, forwards: ComplexArray, windows: Windows) -> float:
     """Where the edges of the two mean waves line up best."""
-    command, forward = (np.diff(waves.mean(axis=0)) for waves in (commands, forwards))
+    command, forward = (
+        np.diff(waves.mean(axis=0)[: _driven(commands, windows)]) for waves in (commands, forwards)
+    )
     reach = max(tuning.LONGEST_DELAY, round(tuning.TIMING_SLACK * (windows.off - windows.on)))
     match = np.abs(np.correlate(np.pad(forward, reach), command, "valid"))
     return float(match.argmax() - reach)
@@ -53,7 +70,7 @@ def _timed(
         commands,
     )
     source = source.mean(axis=0, keepdims=True)
-    rows = slice(first, windows.end)
+    rows = slice(first, _driven(commands, windows))
     measured = forwards.mean(axis=0)[rows]
 
     def residual(timing: FloatArray) -> FloatArray:
@@ -95,7 +112,7 @@ def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray
     """
     pulses = table.shape[1]
     mean = table.mean(axis=1)
-    variance = noise / weights / pulses
+    variance = noise / weights / pulses + _LEAST_MISS**2
     gram = smooth_fit(
         mean, variance, np.full_like(variance, noise / pulses / 1e3), WALKS, BENDS
     ).gram
@@ -111,6 +128,7 @@ def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray
     fit = posterior(gram, tuning.COMPRESSION * falloff, -now)
     # An amplifier that is nearly linear has small higher terms too.
     size = abs(now[0] + fit.weights[0]) + np.sqrt(fit.covariance[0, 0]) + tuning.RECEIVER_FLAW
+    falloff *= min(1.0, tuning.COVERAGE * size / tuning.COMPRESSION) ** np.arange(now.size)
     fit = posterior(gram, np.r_[tuning.COMPRESSION, size * falloff[1:]], -now)
     return fit._replace(weights=now + fit.weights)
 
@@ -142,8 +160,6 @@ def _shaped(
     now = block_means(expected, on, block, count)
     slope = tuning.EDGE_SLOPE
     weights = np.mean([edge_weights(wave, on, block, count, slope) for wave in expected], axis=0)
-    # Feedback can make a command so noisy that every block looks like an edge.
-    weights = np.minimum(1, weights / np.median(weights))
     size = np.abs(now).min(axis=0)
     usable = (size > tuning.WEAK_FIELD) & (on + block * np.arange(count) >= first)
     if usable.sum() < tuning.FEWEST_SAMPLES:
@@ -200,10 +216,44 @@ def fit_amplifier(
     terms = _terms(amplifier, commands, windows)
     amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
     amplifier = _timed(amplifier, commands, forwards, windows, first)
-    for _ in range(2):
-        amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
+    amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
     expected = _expected(amplifier, windows, commands)[:, flattop]
     gains = np.sum(forwards[:, flattop] * expected.conj(), axis=1) / np.sum(
         np.abs(expected) ** 2, axis=1
     )
-    return dataclasses.replace(amplifier, gain=complex(gains.mean()))
+    powers = np.mean(np.abs(commands[:, flattop] / level) ** 2, axis=1)
+    seen = float(powers.min()), float(powers.max())
+    return dataclasses.replace(amplifier, gain=complex(gains.mean()), flattop_powers=seen)
+
+
+def fit_reflection(
+    commands: ComplexArray,
+    forwards: ComplexArray,
+    fields: ComplexArray,
+    windows: Windows,
+    first: int,
+) -> tuple[complex, float]:
+    """The share of the field that is in forward while RF is on, and its sigma.
+
+    A small share could as well be compression or droop. It is taken for 0, give or take its size.
+
+    The mean forward wave is regressed on the field, beside the delayed command v, its first two
+    derivatives, and v times powers of its own power and of the time. All waves are
+    [pulses, samples], and hold data from sample `first`.
+    """
+    linear = Amplifier(
+        level=float(np.abs(commands).max()), delay_samples=_rough_delay(commands, forwards, windows)
+    )
+    v, rows = _expected(linear, windows, commands), slice(first, windows.off - 2)
+    time, power, slope = np.linspace(-1, 1, v.shape[1]), np.abs(v) ** 2, np.gradient(v, axis=1)
+    chain = [slope, np.gradient(slope, axis=1), v, v * power, v * power**2, v * time, v * time**2]
+    waves = [fields, *chain]
+    columns, target = np.mean(waves, axis=1)[:, rows].T, forwards.mean(axis=0)[rows]
+    inverse = np.linalg.pinv(columns)
+    residual = target - columns @ (weights := inverse @ target)
+    sigma = np.sqrt(np.mean(np.abs(residual) ** 2) * correlated(residual)) * np.linalg.norm(
+        inverse[0]
+    )
+    if abs(share := complex(weights[0])) > max(tuning.SIGNIFICANCE * sigma, tuning.MOST_CROSS_TALK):
+        return share, float(np.hypot(sigma, 2 * tuning.DIRECTIVITY * abs(share)))
+    return 0j, float(np.hypot(sigma, abs(share)))

@@ -169,6 +169,7 @@ def _noise(healthy: NoiseModel, then: Cavity, now: Cavity) -> NoiseModel:
         turning=replace(healthy.turning, sigma=healthy.turning.sigma * math.sqrt(timed)),
         # The detuning's course follows the pulse's own, so each pulse has to show it.
         detuning_pattern=(),
+        load_pattern=(),
         bend=None,
     )
 
@@ -227,7 +228,7 @@ def carried(
             lead_samples=0.5 + (calibration.lead_samples - 0.5) / factor,
         )
     if not same_start(then, now):
-        result = _without_open_loop(result)
+        result = _without_open_loop(replace(result, noise=replace(result.noise, usual_fill=None)))
     if amplifier := calibration.amplifier:
         late = moved[FORWARD] - moved[DRIVE]
         amplifier = replace(

@@ -12,15 +12,13 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.draft import Draft
-from llrfdiag.estimator.calibration.forward_scale import (
-    USUAL_LEAD,
-    ScaleFit,
-    Unsettled,
-    fit_forward_scale,
-)
+from llrfdiag.estimator.calibration.forward_scale import Gated, ScaleFit, fit_forward_scale, slants
 from llrfdiag.estimator.calibration.selection import refuse_if_most_failed
-from llrfdiag.estimator.calibration.steps import Grid, Stretches
+from llrfdiag.estimator.calibration.steps import Grid, Steps, make_steps
+from llrfdiag.estimator.calibration.unknowns import USUAL_LEAD, Unsettled
 from llrfdiag.estimator.fits.decay import Decay
+from llrfdiag.estimator.fits.load import rising
+from llrfdiag.estimator.fits.loss import fill_before, fill_end
 from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.waves import Waves
@@ -28,8 +26,7 @@ from llrfdiag.estimator.waves import Waves
 __all__ = ["fit_cavity"]
 
 
-def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> bool:
-    """Returns whether the pulses have one loaded Q, as far as each can tell."""
+def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
     cavity, calibration = draft.cavity, draft.calibration
     decay, noise = Decay(cavity, calibration), calibration.noise.coupler_noise / waves[0].level
     fits = [decay.fit(each, draft.span.rf_end, noise) for each in waves]
@@ -42,16 +39,16 @@ def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> bool:
         half_bandwidth_hz=loss / cavity.radians_per_hz,
         bandwidth_sigma=sigma / math.sqrt(len(sound)),
     )
-    return bool(losses.std() / loss < max(tuning.COVERAGE * sigma, tuning.SMALLEST_BEAM))
 
 
-def _grids(draft: Draft) -> tuple[Grid, Grid]:
-    windows = draft.cavity.windows
-    # The delays may still move by a sample or two, and the record's end with them.
-    stop = min(draft.span.rf_end + windows.tail, draft.channels[0].samples.shape[1] - 2)
-    free = min(draft.free, stop - 1)
-    block = max(1, (stop - free) // (tuning.BLOCKS // 4))
-    return Grid(windows.on, stop, windows.block, 1.0), Grid(free, stop, block, 0.0)
+def _stop(draft: Draft) -> int:
+    """Where the decay is over. The delays may still move the record's end by a sample or two."""
+    samples = draft.channels[0].samples.shape[1]
+    return min(draft.span.rf_end + draft.cavity.windows.tail, samples - 2)
+
+
+def _grid(draft: Draft) -> Grid:
+    return Grid.following(draft.cavity.windows, draft.span.rf_end, _stop(draft))
 
 
 def _waves(draft: Draft, samples: int) -> list[Waves]:
@@ -76,101 +73,129 @@ def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
         each.forward[free:] = 0
 
 
-def _effects(
-    draft: Draft, spots: FloatArray, grids: tuple[Grid, Grid]
-) -> tuple[ComplexArray, ComplexArray]:
-    """How each blind spot moves the remainder on each grid, found by trying a small share of it."""
-    share, decay = 0.01, slice(grids[1].start, grids[1].stop)
+def _effects(draft: Draft, spots: FloatArray, grid: Grid) -> ComplexArray:
+    """How each blind spot moves the remainder on the grid, found by trying a small share of it."""
+    share, decay = 0.01, slice(min(draft.free, grid.edges[-1] - 1), grid.edges[-1])
 
     trial, mix = draft.typical()
 
-    def remainders(change: FloatArray) -> list[ComplexArray]:
+    def remainders(change: FloatArray) -> ComplexArray:
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
-        waves = _waves(trial, grids[0].stop)
+        waves = _waves(trial, decay.stop)
         # The cross-talk would be fitted anew.
         field, forward = (
             np.array([getattr(w, n)[decay] for w in waves]) for n in ("pickup", "forward")
         )
-        _silence(waves, grids[1].start, complex(np.vdot(field, forward) / np.vdot(field, field)))
-        return [
-            grid.remainders(waves, draft.cavity.bandwidth, draft.calibration.lead_samples)[0]
-            for grid in grids
-        ]
+        _silence(waves, decay.start, complex(np.vdot(field, forward) / np.vdot(field, field)))
+        terms = grid.terms(waves, draft.cavity.bandwidth, draft.calibration.lead_samples)
+        return np.asarray(terms[0])
 
-    trials = [remainders(share * change) for change in (0 * draft.coupler.weights, *spots)]
-    whole, free = (
-        mix @ (np.array(each) - each[0])[1:] / share for each in zip(*trials, strict=True)
-    )
-    return whole, free
+    trials = np.array([remainders(share * each) for each in (0 * draft.coupler.weights, *spots)])
+    return np.asarray(mix @ (trials[1:] - trials[0]) / share)
 
 
-def _without_gated_beam(stretches: Stretches, detuning: FloatArray) -> FloatArray:
-    """A beam across the field is still in the detuning [pulses, steps], and steps with its gate."""
-    gate, flattop = stretches.whole.gate, stretches.flattop
-    table = np.vstack([gate, detuning])[:, max(0, flattop.start - 9) : flattop.stop]
-    # Steps that are three apart share no noise, and a third difference leaves nothing smooth.
-    for _ in range(3):
-        table = table[:, 3:] - table[:, :-3]
-    edges, steps = table[0], table[1:]
-    if not edges.any():
-        return detuning
-    sizes = steps @ edges / (edges @ edges)
-    sigmas = (steps - np.outer(sizes, edges)).std(axis=1) / math.sqrt(edges @ edges)
-    found = np.abs(sizes) > np.maximum(tuning.SIGNIFICANCE * sigmas, tuning.SMALLEST_BEAM)
-    return np.asarray(detuning - np.outer(sizes * found, gate))
+def _steps(draft: Draft, grid: Grid, effects: ComplexArray | None) -> tuple[Steps, complex]:
+    """With the half-bandwidth measured anew. Also returns the field's mean on the flattop."""
+    waves = _waves(draft, grid.edges[-1])
+    _measure_bandwidth(draft, waves)
+    _silence(waves, draft.free)
+    if effects is None:
+        effects = np.zeros((0, len(waves), grid.edges.size - 2), np.complex128)
+    data = draft.span.first, draft.free
+    steps = make_steps(draft.cavity, draft.calibration, waves, grid, effects, data)
+    return steps, complex(np.mean([each.mean_field for each in waves]))
 
 
-def _learn_detuning(draft: Draft, stretches: Stretches, detuning: FloatArray) -> None:
-    """The mean detuning [pulses, steps], and how rough single pulses are about it."""
-    many, mean, cavity = len(detuning) > 1, detuning.mean(axis=0), draft.cavity
+def _without_gated_beam(steps: Steps, detuning: FloatArray, gated: Gated) -> FloatArray:
+    """The detuning [pulses, steps] without the beam across the field."""
+    beam = rising(steps.gate, steps.widths, gated.rise)
+    weights, mean = 1 / np.abs(steps.per_field).mean(axis=0), detuning.mean(axis=0)
+    columns = np.array([beam, np.ones(mean.size)]) * weights
+    own = np.linalg.lstsq(columns.T, ((detuning - mean) * weights).T, rcond=None)[0][0]
+    detuning = detuning - np.outer(gated.across + own, beam)
+    # The beam's edges are not as sharp as the gate's.
+    clear = np.convolve(np.abs(np.gradient(steps.gate)), np.ones(3), "same") == 0
+    return np.array([np.interp(steps.number, steps.number[clear], row[clear]) for row in detuning])
+
+
+def _learn_detuning(draft: Draft, gated: Gated | None) -> None:
+    """The mean detuning on a single pulse's grid, and how rough single pulses are about it."""
+    steps, field = _steps(draft, Grid.even(draft.cavity.windows, _stop(draft)), None)
+    detuning, cavity = steps.remainder.imag, draft.cavity
+    if beam := draft.calibration.beam:
+        slant = math.tan(beam.phase - np.angle(field))
+        detuning = detuning - slants(steps, field, slant) * steps.remainder.real
+    if gated:
+        detuning = _without_gated_beam(steps, detuning, gated)
+        draft.change(beam_rise_s=gated.rise * cavity.windows.block * cavity.sample_period_s)
+    many, mean = len(detuning) > 1, detuning.mean(axis=0)
     own = np.cumsum(detuning - mean * many, axis=1)
-    white, walk = stretches.whole.whites[0], stretches.whole.walks.min(axis=0)
-    fits = [smooth_fit(each[None].copy(), white, walk, WALKS, BENDS) for each in own[:5]]
+    walk = steps.walk if many else steps.of_mean().walk
+    fits = [smooth_fit(each[None].copy(), steps.white, walk, WALKS, BENDS) for each in own[:5]]
     # The detuning itself is slow. What a cubic leaves of its integral is taken for phase noise.
-    flat = own[:, stretches.flattop].T
+    flat = own[:, steps.flattop].T
     cubic = np.vander(np.linspace(-1, 1, len(flat)), 4)
     left = flat - cubic @ np.linalg.lstsq(cubic, flat, rcond=None)[0]
+    late = (np.cumsum(steps.beam) == 0) & (np.abs(steps.per_field[0]) * tuning.BEAM_FIELD < 1)
+    if late.sum() > 1:
+        loads = steps.remainder.real.mean(axis=0)[late]
+        noise = tuning.COVERAGE * loads.std() / math.sqrt(loads.size - 1)
+        draft.change(fill_load=max(0.0, float(abs(loads.mean()) - noise)))
+    if many and not (beam or gated):
+        load = np.pad(steps.remainder.real.mean(axis=0), (steps.number[0], 0))
+        draft.change(load_pattern=tuple(load.tolist()))
     draft.change(
-        detuning_pattern=tuple(np.pad(mean, (stretches.start, 0), "edge").tolist()),
+        detuning_pattern=tuple(np.pad(mean, (steps.number[0], 0), "edge").tolist()),
         walk=sorted(fit.walk for fit in fits)[len(fits) // 2],
         bend=sorted(fit.bend for fit in fits)[len(fits) // 2],
         phase_noise=float(left.std()) * many * cavity.bandwidth * cavity.windows.block,
     )
 
 
+def _learn_fill(draft: Draft) -> None:
+    cavity, first, lead = draft.cavity, draft.span.first, draft.calibration.lead_samples
+    stop = fill_end(cavity.windows)
+    fills = [fill_before(each, first, stop, cavity.bandwidth, lead) for each in draft.waves()]
+    if np.isfinite(usual := np.median(fills, axis=0)).all():
+        draft.change(usual_fill=tuple(usual.tolist()))
+
+
 def _round(
-    draft: Draft,
-    grids: tuple[Grid, Grid],
-    effects: tuple[ComplexArray, ComplexArray],
-    unsettled: Unsettled,
-) -> tuple[ScaleFit, Stretches]:
-    waves = _waves(draft, grids[0].stop)
-    # Where the loaded Q varies, the differences between pulses would pass for beam.
-    weights = draft.weights if _measure_bandwidth(draft, waves) else draft.weights[:1]
-    _silence(waves, grids[1].start)
-    stretches = Stretches(
-        draft.cavity, draft.calibration, waves, weights, grids, effects, draft.span.first
-    )
-    found = fit_forward_scale(stretches, draft.calibration, unsettled)
+    draft: Draft, grid: Grid, effects: ComplexArray | None, unsettled: Unsettled
+) -> ScaleFit:
+    steps, field = _steps(draft, grid, effects)
+    found = fit_forward_scale(steps, field, draft.calibration, unsettled)
     f, r = draft.calibration.forward_mix
     mix = (f * found.factor, r * found.factor)
     draft.change(forward_mix=mix, lead_samples=found.lead, beam=found.beam, scale_sigma=found.sigma)
-    return found, stretches
+    return found
+
+
+def _offset_sigma(draft: Draft) -> float:
+    """What showed before the RF may be no offset, but drive that leaks through the modulator."""
+    quiet = draft.coupler.quiet
+    return (
+        tuning.RECEIVER_FLAW
+        if quiet is None
+        else 2 * float(np.abs(quiet).max()) + tuning.LEAST_NOISE
+    )
 
 
 def _first_round(draft: Draft) -> ScaleFit:
     """The flaws are small beside a first guess of the scale, so they wait for later rounds."""
     draft.take_out_cross_talk()
-    none = np.zeros(0, np.complex128)
-    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, 0.0, none.real, flawed=False, beam_free=None)
-    return _round(draft, _grids(draft), (none, none), unsettled)[0]
+    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, _offset_sigma(draft), np.zeros(0))
+    _round(draft, _grid(draft), None, unsettled)
+    return _round(draft, _grid(draft), None, unsettled)
 
 
-def _with_sound_delay(draft: Draft) -> Draft:
+def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
     """After a first round, with a delay of the pickup that the cavity equation agrees with.
 
     The coupler shows that delay only faintly, so unequal filters or clipping can fake one. But the
     field cannot come before its cause, so a wrong delay shows as a wrong lead.
+
+    Also returns the sigma that this leaves the delay, in samples.
     """
     found, delay = _first_round(draft), float(draft.coupler.weights[0])
 
@@ -198,36 +223,40 @@ def _with_sound_delay(draft: Draft) -> Draft:
         )
 
     if abs(delay) > 1 and healthy.model_error > noise and is_sound(*(plain := with_delay(0.0))):
-        return plain[0]
+        return plain[0], 0.0
     # Each step closes only a part of a wide gap.
     moved = draft, found
     for _ in range(3):
         if not is_usual(moved[1]):
             delay += USUAL_LEAD - moved[1].lead
             moved = with_delay(delay)
-    return moved[0] if is_sound(*moved) else draft
+    draft, found = moved if is_sound(*moved) else (draft, found)
+    # Waves that are sampled alike have a lead of half a sample, so the rest may be that delay.
+    by_lead = math.hypot(found.lead_sigma, (found.lead - 0.5) / math.sqrt(2))
+    by_coupler = math.sqrt(draft.coupler.covariance[0, 0])
+    if healthy.model_error > noise:
+        # A neighbouring mode's ringing can fake one too.
+        by_coupler = math.hypot(by_coupler, tuning.MISFIT_SHARE * draft.coupler.weights[0])
+    return draft, by_lead * by_coupler / math.hypot(by_lead, by_coupler)
 
 
 def fit_cavity(draft: Draft) -> Draft:
     """Complete a draft whose coupler noise is known."""
-    draft = _with_sound_delay(draft)
-    coupler, grids, level = draft.coupler, _grids(draft), draft.waves(1)[0].level
+    draft, delay_sigma = _with_sound_delay(draft)
+    coupler, grid, level = draft.coupler, _grid(draft), draft.waves(1)[0].level
     spots = coupler.blind_spots(draft.cavity.bandwidth)
-    effects = _effects(draft, spots, grids)
-    offset_sigma = tuning.RECEIVER_FLAW * (coupler.quiet is None)
-    unsettled = Unsettled(USUAL_LEAD, 0j, offset_sigma, np.zeros(len(spots)), coupler.flawed, False)
+    effects = _effects(draft, spots, grid)
+    unsettled = Unsettled(USUAL_LEAD, 0j, _offset_sigma(draft), np.zeros(len(spots)))
     for _ in range(2):
-        found, stretches = _round(draft, grids, effects, unsettled)
+        found = _round(draft, grid, effects, unsettled)
         unsettled = found.unsettled
         learned = spots.T @ (np.eye(len(spots)) - found.blind_covariance) @ spots
         weights = coupler.weights + unsettled.blind @ spots
-        draft.set_receivers(
-            replace(coupler, weights=weights, covariance=coupler.covariance - learned),
-            unsettled.offset * level,
-        )
+        corrected = replace(coupler, weights=weights, covariance=coupler.covariance - learned)
+        draft.set_receivers(corrected.with_delay_sigma(delay_sigma), unsettled.offset * level)
         draft.take_out_cross_talk()
-        if not (unsettled.offset or unsettled.blind.any() or unsettled.beam_free):
+        if not (unsettled.offset or unsettled.blind.any()):
             break
-    _measure_bandwidth(draft, draft.waves())
-    _learn_detuning(draft, stretches, _without_gated_beam(stretches, found.detuning))
+    _learn_detuning(draft, found.gated)
+    _learn_fill(draft)
     return draft

@@ -44,7 +44,8 @@ def _fit(
     variance = max(
         noise**2, np.vdot(residual, residual).real / (2 * max(1, field.size - 2))
     ) * correlated(residual)
-    return variance * oo / determinant, complex(leak), variance * xx / determinant, complex(weight)
+    spread = float(variance * (xx * oo / determinant))
+    return spread / float(xx), complex(leak), spread / float(oo), complex(weight)
 
 
 def fit_cross_talk(
@@ -74,21 +75,16 @@ def fit_cross_talk(
     _, _, variance, constant = min(trials, key=lambda trial: trial[2])
     offset = constant * offset_sigma**2 / (offset_sigma**2 + variance + 1e-300)
 
-    if abs(constant) ** 2 < tuning.COVERAGE**2 * variance < (offset_sigma / 10) ** 2:
-        # It is known to be none worth the cost of correcting every pulse.
-        offset = 0j
-
     def best(others: Callable[[int], Iterable[ComplexArray]]) -> CrossTalk:
         found = CrossTalk(0j, math.inf, offset, 0)
         for start in starts:
-            for stop in {decayed, min(decayed, 2 * start + tuning.BLOCKS // 4)}:
-                rows = slice(start, stop)
-                for other in others(start):
-                    variance, leak, _, _ = _fit(
-                        forward[rows] - offset, field[rows], other[: stop - start], noise
-                    )
-                    if variance < found.sigma**2:
-                        found = CrossTalk(leak, math.sqrt(variance), offset, start)
+            rows = slice(start, decayed)
+            for other in others(start):
+                variance, leak, _, _ = _fit(
+                    forward[rows] - offset, field[rows], other[: decayed - start], noise
+                )
+                if variance < found.sigma**2:
+                    found = CrossTalk(leak, math.sqrt(variance), offset, start)
         return found
 
     time = np.arange(size) + 0j

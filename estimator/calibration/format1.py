@@ -90,7 +90,7 @@ def _noise(old: _Format1) -> NoiseModel:
         return NoiseModel()
     # Format 1 kept an echo only if it stood five sigmas clear of zero.
     forward, reflected = (Spread(e, abs(e) / 10) for e in (old.drive.echo if old.drive else (0, 0)))
-    scale = math.hypot(tuning.FORMAT_1_SCALE, old.port_misfit)
+    scale = math.hypot(tuning.LEAST_SCALE_SIGMA, old.port_misfit)
     return NoiseModel(
         coupler_residual=_square(old.port_misfit * (old.levels[0] if old.levels else 0.0)),
         monitor_sigma=old.monitor_scatter,

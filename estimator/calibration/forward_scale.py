@@ -1,14 +1,14 @@
 """The complex scale of the forward wave, its timing, and the beam's phase, as one fit.
 
 A wrong scale leaves the sum at the coupler intact, and only moves the detuning while RF is on. It
-shows in the running sum of the `remainder`, which differentiates no noise:
+shows in the running sum of the mean `remainder`, which differentiates no noise:
 
-- In the fill and the decay there is no beam, so its real part stays constant.
-- Everywhere, its imaginary part less tan(p) times its real part is the integral of the detuning.
+- In the fill and the decay there is no beam, so its real part is the cavity's own loss. That may
+  depend on the field, as multipacting and field emission do.
+- Everywhere, its imaginary part less tan(p) times the beam's load is the integral of the detuning.
   That is smooth, also where the forward wave or the beam steps.
 
-Both are linear in the scale, the timing, the loss, tan(p), and the receivers' flaws that the
-coupler cannot see. Each summary of the pulses gives both, weighted by its own residual.
+Both are linear in the unknowns of `unknowns.py`.
 """
 
 import math
@@ -16,47 +16,56 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
-from llrfdiag.estimator.calibration.regression import Estimate, noise_weights, posterior
-from llrfdiag.estimator.calibration.steps import Stretch, Stretches
-from llrfdiag.estimator.fits.load import largest_jump
-from llrfdiag.estimator.fits.smooth import BENDS, NO_CURVE, UNIT_NOISE, WALKS, eliminate, smooth_fit
-from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.calibration.regression import Estimate, posterior
+from llrfdiag.estimator.calibration.steps import Steps
+from llrfdiag.estimator.calibration.unknowns import (
+    BLIND,
+    LEAD,
+    LOSS,
+    LOWER,
+    MODE,
+    OFFSET,
+    PHASE,
+    SIZE,
+    SLANT,
+    Unsettled,
+    columns_of,
+    priors,
+)
+from llrfdiag.estimator.fits.load import rising
+from llrfdiag.estimator.fits.smooth import (
+    BENDS,
+    NO_CURVE,
+    UNIT_NOISE,
+    WALKS,
+    SmoothFit,
+    eliminate,
+    smooth_fit,
+)
+from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["USUAL_LEAD", "ScaleFit", "Unsettled", "fit_forward_scale"]
+__all__ = ["Gated", "ScaleFit", "fit_forward_scale", "slants"]
 
-# The unknowns: those of `Stretch.columns`, which end with the blind spots, and then the slant.
-_SIZE, _PHASE, _LEAD, _OFFSET_I, _OFFSET_Q, _LOSS, _BLIND = range(7)
-# The last columns of a table. The gate is each summary's own, and the noise is made up.
-_SLANT, _GATE, _NOISE, _TARGET = range(-4, 0)
-# With the channels in step, the lead is 0 for a drive that is held over each sample, and half a
-# sample for one that moves. So it is this, give or take as much.
-USUAL_LEAD = 0.25
+# How far the beam's phase at one of its edges may be from its mean, in radians: for a steady beam,
+# one that slews, and two beams. The likeliest is taken.
+_PHASE_SPREADS = np.radians([0.3, 1.0, 4.0])
+# The time constants with which a gated beam may rise, in blocks.
+_RISES = (0.0, 1.0, 2.0, 3.0, 5.0, 8.0)
 
 
-class Unsettled(NamedTuple):
-    """What earlier steps could not settle, and how far it has been moved so far."""
+class Gated(NamedTuple):
+    """A beam near 90 degrees: its mean part across the field, and its rise time in blocks."""
 
-    # The prior sigma of the lead, in samples.
-    lead_sigma: float
-    # The pickup's offset and its prior sigma, as shares of the flattop.
-    offset: complex
-    offset_sigma: float
-    # The weight of each of the coupler's blind spots, in sigmas.
-    blind: FloatArray
-    # The receivers are known to be flawed, so these need not stand out to be corrected.
-    flawed: bool
-    # Only what is free of beam counts, as when it has several phases. None in the first round,
-    # whose guess of the slant makes jumps of its own.
-    beam_free: bool | None
+    across: float
+    rise: float
 
 
 class ScaleFit(NamedTuple):
-    """Corrections to the waves that were given, and what they show of the detuning."""
+    """Corrections to the waves that were given."""
 
     # The factor that forward needs, and the sigmas of its size and of its phase.
     factor: complex
@@ -64,317 +73,233 @@ class ScaleFit(NamedTuple):
     lead: float
     lead_sigma: float
     beam: BeamPhase | None
+    gated: Gated | None
     unsettled: Unsettled
     blind_covariance: FloatArray
-    # What is left of the remainder [pulses, steps], in half-bandwidths.
-    detuning: FloatArray
 
 
-class _Part(NamedTuple):
-    """What one summary's real or imaginary part says: see `SmoothFit`."""
+def _fit(
+    steps: Steps, table: FloatArray, judged: Sequence[int], kinks: Sequence[FloatArray] = ()
+) -> SmoothFit:
+    """The fit of the running sums of a table [columns, steps], whose last is the target.
 
-    gram: FloatArray
-    misfit: float
-
-
-def _flaws(unknowns: int) -> list[int]:
-    return [_OFFSET_I, _OFFSET_Q, *range(_BLIND, unknowns - 1)]
-
-
-def _gram(
-    steps: FloatArray, noise: FloatArray, white: FloatArray, walk: FloatArray, slant: float | None
-) -> _Part:
-    """One summary's Gram matrix of the unknowns and the target.
-
-    `steps` is its table [columns, steps], and `noise` that of a sum of pulses that is all noise.
-    `slant` is what was taken out of the target so far, or None for a part that has no curve.
+    With `kinks` to choose from, the likeliest first, they are fitted beside a smooth curve; see
+    `smooth_fit`. The roughness is judged with only the `judged` columns: one that scales the whole
+    target would seem to explain anything.
     """
-    curved = slant is not None
-    draws = UNIT_NOISE[:, np.arange(white.size) % UNIT_NOISE.shape[1]]
-    series = np.cumsum(steps, axis=1)
-    series[_NOISE] = np.cumsum(np.sqrt(walk) * draws[0]) + np.sqrt(white) * draws[1]
-    # A flaw can scale the whole target, and so seem to explain anything. So the roughness and the
-    # misfit are judged without the flaws.
-    flaws = _flaws(len(series) + _GATE)
-    plain = smooth_fit(
-        np.delete(series, flaws, 0), white, walk, WALKS, BENDS if curved else NO_CURVE
-    )
-    roughness = np.array([[plain.walk], [plain.bend]])
-    whole = smooth_fit(series, white, walk, *roughness)
-    gram = whole.gram * whole.misfit / plain.misfit
-    # Every unknown scales the noise too, and the fit would bend it to make the noise less.
-    left = plain.gram + np.diag(1e-9 * np.diag(plain.gram))
-    for column in range(len(left) - 1):
-        eliminate(left, column)
-    only_noise = np.cumsum(np.delete(noise, [_SLANT, _GATE, _NOISE], 0), axis=1)
-    *scaled, size = smooth_fit(only_noise, white, walk, *roughness).gram[-1]
-    gram[:_SLANT, _TARGET] -= np.array(scaled) * left[_TARGET, _TARGET] / (size or 1)
-    gram[_TARGET] = gram[:, _TARGET]
-    rest, size = gram + np.diag(1e-9 * np.diag(gram)), len(gram)
-    for column in (_SIZE, _PHASE, _LOSS):
-        eliminate(rest, column)
-    # A beam near 90 degrees puts too little load along the field, so its gate must stand for it.
-    z, (along, across) = tuning.SIGNIFICANCE, np.abs(rest[_GATE, [_SLANT, _TARGET]])
-    gated = not curved or across > z * max(along, math.sqrt(abs(rest[_GATE, _GATE])))
-    if gated:
-        eliminate(gram, size + _GATE)
-    # Noise in the load would pull the slant towards 0.
-    if gated:
-        gram[_SLANT] = gram[:, _SLANT] = 0
-    elif rest[_SLANT, _SLANT] < 1.5 * gram[_NOISE, _NOISE]:
-        # What the load has in common with the forward wave is no noise, and ties slant to phase.
-        gram[_SLANT] = gram[:, _SLANT] = gram[_SLANT] - rest[_SLANT]
+    series, noise = np.cumsum(table * steps.widths, axis=1), (steps.white, steps.walk)
+    # No cavity moves as fast as a neighbouring mode rings, which must count as noise.
+    softest = max(BENDS[0], np.median(steps.softest) / np.median(steps.white + steps.walk))
+    plain, bends = series[[*judged, -1]], BENDS[softest >= BENDS] if kinks else NO_CURVE
+    trials = [
+        (smooth_fit(plain, *noise, WALKS, bends, steps.widths, each), each)
+        for each in kinks or [0 * steps.walk]
+    ]
+    costs = [fit.cost + k * tuning.ASSUMPTION for k, (fit, _) in enumerate(trials)]
+    best, kink = trials[int(np.argmin(costs))]
+    roughness = np.array([best.walk]), np.array([best.bend])
+    whole = smooth_fit(series, *noise, *roughness, steps.widths, kink)
+    return best._replace(gram=whole.gram * whole.misfit / best.misfit)
+
+
+def _losses(steps: Steps, real: FloatArray, clear: NDArray[np.bool_]) -> SmoothFit:
+    """The fit of the real parts [unknowns + 1, steps] of the steps that are `clear` of beam.
+
+    Where those hold too little of the fill, the rest of it and the flattop's start are taken too,
+    beside a steady beam within the gate. The drive changes there and the beam does not.
+    """
+    real, early = real.copy(), np.cumsum(steps.flattop) <= steps.flattop.sum() // 8
+    size = np.abs(steps.per_field).mean(axis=0)
+    # A load that does not stand out may still be a small beam.
+    real[SLANT] = steps.beam * size
+    if np.sum(clear & early) < tuning.FEWEST_SAMPLES:
+        clear = clear | early & (steps.gate.any() | (size > 1 + tuning.SETTLED))
+        real[SLANT] = steps.gate * size * early
+    # The running sum starts anew after the beam.
+    anew = np.r_[False, ~clear[:-1]] * np.max(steps.white + steps.walk) / tuning.LEAST_NOISE
+    rows = steps._replace(walk=steps.walk + anew).cut(clear)
+    fit = _fit(rows, real[:, clear], [SIZE, PHASE, LEAD, SLANT, LOSS, *LOWER])
+    eliminate(fit.gram, SLANT)
+    return fit
+
+
+def _at_gate(steps: Steps, beam: FloatArray) -> Steps:
+    """For a beam [steps] that is known only by its gate, whose times may be off by a block."""
+    time = np.cumsum(steps.widths)
+    near = np.abs(time[:, None] - time) <= 1
+    return steps._replace(walk=steps.walk + (near @ np.diff(beam, prepend=0)) ** 2 * steps.widths)
+
+
+def _gated_beam(steps: Steps, remainder: ComplexArray, turned: FloatArray) -> Gated | None:
+    """The beam in a remainder [steps], if it is near 90 degrees.
+
+    It then puts too little load along the field, so its gate must stand for it. `turned` [steps]
+    is what forward's phase adds across the field.
+    """
+    if not steps.gate.any():
+        return None
+
+    def fitted(rise: float) -> tuple[SmoothFit, float]:
+        table = np.array([rising(steps.gate, steps.widths, rise), turned, remainder.imag])
+        rough = _at_gate(steps, remainder.imag.std() * table[0])
+        return _fit(rough, table, [0, 1], [0 * turned]), rise
+
+    along = np.average(remainder.real, weights=steps.gate)
+    least = max(tuning.STEEP_SLANT * abs(along), tuning.SMALLEST_BEAM)
+    if np.ptp(remainder.imag[steps.beam]) < least:
+        return None
+    (gram, *_), rise = min(map(fitted, _RISES), key=lambda each: each[0].cost)
+    eliminate(gram, 1)
+    across = float(gram[0, -1] / gram[0, 0])
+    stands_out = abs(across) > max(least, tuning.SIGNIFICANCE / np.sqrt(gram[0, 0]))
+    return Gated(across, rise) if stands_out else None
+
+
+def _shows_beam(steps: Steps, load: FloatArray, doubt: FloatArray) -> bool:
+    """Whether a load [steps] stands out of its noise and its `doubt`, anywhere on the flattop."""
+    steps, load, doubt = steps.cut(steps.flattop), load[steps.flattop], doubt[steps.flattop]
+    first, last = np.triu_indices(load.size, 2)
+
+    def between(values: FloatArray) -> FloatArray:
+        return np.asarray(np.cumsum(values)[last] - np.cumsum(values)[first])
+
+    noise = between(steps.walk) + steps.white[last] + steps.white[first]
+    bar = tuning.SIGNIFICANCE**2 * (noise + between(doubt * steps.widths) ** 2)
+    return bool((between(load * steps.widths) ** 2 > bar).any())
+
+
+def slants(steps: Steps, field: complex, slant: float) -> FloatArray:
+    """The slant [pulses, steps] as it follows the field's phase. It is 0 where no beam can be."""
+    relative = field * complex(1, slant) * steps.per_field
+    return np.asarray(np.clip(relative.imag / relative.real, slant - 1, slant + 1) * steps.beam)
+
+
+def _detuning(steps: Steps, across: FloatArray, slant: float | None) -> FloatArray:
+    """The Gram matrix from the imaginary parts [unknowns + 1, steps], beside a smooth detuning.
+
+    The slant's column is the beam's load, and `slant` has been taken out already. If that is None,
+    the column is a gated beam, whose size is left free.
+    """
+    beam = across[SLANT]
+    edges = np.abs(np.diff(beam, prepend=0))
+    spreads = _PHASE_SPREADS * (1 + (slant or 0) ** 2) if beam.any() else [0.0]
+    # Made-up noise shows how much of the load is noise too, which pulls the slant towards 0.
+    draws = UNIT_NOISE[:, np.arange(beam.size) % UNIT_NOISE.shape[1]]
+    noise = np.sqrt(steps.walk) * draws[0] + np.diff(np.sqrt(steps.white) * draws[1], prepend=0)
+    gram = _fit(
+        _at_gate(steps, beam) if slant is None else steps,
+        np.insert(across, -1, noise * steps.beam / steps.widths, axis=0),
+        [PHASE, LEAD, MODE, SLANT, LOSS, *OFFSET],
+        [edges * edges.max() * spread**2 for spread in spreads],
+    ).gram
+    if slant is None:
+        eliminate(gram, SLANT)
     else:
-        gram[_SLANT, _SLANT] -= gram[_NOISE, _NOISE]
-        gram[_SLANT, _TARGET] = gram[_TARGET, _SLANT] = (
-            gram[_SLANT, _TARGET] + (slant or 0.0) * gram[_NOISE, _NOISE]
-        )
-    kept = [*range(size + _GATE), size + _TARGET]
-    return _Part(gram[np.ix_(kept, kept)], plain.misfit)
+        rest = gram.copy()
+        for column in (PHASE, LEAD, MODE):
+            eliminate(rest, column)
+        own = min(gram[-2, -2], rest[SLANT, SLANT] / 3)
+        gram[SLANT, SLANT] -= own
+        gram[SLANT, -1] = gram[-1, SLANT] = gram[SLANT, -1] + slant * own
+    return np.delete(np.delete(gram, -2, 0), -2, 1)
 
 
-def _coarse(steps: FloatArray) -> FloatArray:
-    """The steps [..., steps] from one mean of four running sums to the next."""
-    sums = np.cumsum(steps, axis=-1)[..., : steps.shape[-1] // 4 * 4]
-    return np.ascontiguousarray(np.diff(sums.reshape(*steps.shape[:-1], -1, 4).mean(axis=-1)))
+def _combined(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray) -> FloatArray:
+    """The sum of the parts' Gram matrices, weakened by as much as the parts disagree."""
+
+    def chi_square(gram: FloatArray) -> float:
+        weights = posterior(gram, prior, centre).weights
+        surprise = (weights - centre)[prior > 0] / prior[prior > 0]
+        return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1] + surprise @ surprise)
+
+    whole = np.sum(grams, axis=0)
+    strain = chi_square(whole) - sum(map(chi_square, grams))
+    return np.asarray(whole / max(1.0, strain / len([SIZE, PHASE, LEAD])))
 
 
-def _with_jitter(part: _Part, beams: float) -> _Part:
-    """Let a summary that holds so many usual beams have a slant of its own.
+def _left_alone(
+    fit: Estimate, prior: FloatArray, centre: FloatArray, knows_noise: bool
+) -> list[int]:
+    """The unknowns that most stations lack, and that do not stand out on this one.
 
-    The beam's phase differs from pulse to pulse. In a summary whose beams all but cancel, that
-    difference is most of what is left.
+    That is every flaw of the receivers if the fit wants one that no receiver has, or if there are
+    too few pulses to know the noise.
     """
-    slant = part.gram[-2]
-    pivot = abs(slant[-2]) + (beams / tuning.BEAM_PHASE_JITTER) ** 2
-    return part._replace(gram=part.gram - np.outer(slant, slant) / (pivot + 1e-300))
-
-
-def _grams(
-    stretch: Stretch, parts: FloatArray, load: FloatArray, slant: float | None
-) -> list[_Part]:
-    """Of each summary, from one part [columns, pulses, steps] of the stretch's columns."""
-    if parts.shape[-1] < tuning.FEWEST_SAMPLES:
-        return []
-
-    def table(weights: FloatArray) -> FloatArray:
-        *unknowns, target = weights @ parts
-        return np.array([*unknowns, weights @ load, stretch.gate, 0 * target, target])
-
-    def part(own: FloatArray, noise: FloatArray, white: FloatArray, walk: FloatArray) -> _Part:
-        tables = table(own), table(noise)
-        fine = _gram(*tables, white, walk, slant)
-        if slant is None or stretch.block >= tuning.FEWEST_SAMPLES or white.size < tuning.BLOCKS:
-            return fine
-        # Over blocks of a few samples, filtered noise and a neighbouring mode look like a rough
-        # detuning. Longer blocks average them away, so the more telling of the two is taken.
-        coarse = _gram(
-            _coarse(tables[0]), _coarse(tables[1]), _coarse(white) / 16, _coarse(walk), slant
-        )
-        return max(
-            fine, coarse, key=lambda each: each.gram[_PHASE, _PHASE] + each.gram[_SIZE, _SIZE]
-        )
-
-    found = map(part, stretch.weights, stretch.noise_weights, stretch.whites, stretch.walks)
-    usual = load.mean(axis=0)
-    beams = stretch.weights @ load @ usual / (usual @ usual + 1e-300)
-    return list(map(_with_jitter, found, beams))
-
-
-def _real_parts(stretch: Stretch) -> list[_Part]:
-    return _grams(stretch, stretch.columns.real, 0 * stretch.columns[-1].real, None)
-
-
-def _combine(parts: Sequence[_Part], prior: FloatArray, centre: FloatArray) -> Estimate:
-    """The joint fit. A part counts for less if it disagrees with the rest, and all are doubted.
-
-    Pulses may differ in ways that the model lacks, such as the beam's phase, and the summary of
-    such a difference then asks for absurd weights.
-    """
-    grams = np.array([part.gram for part in parts]).reshape(-1, prior.size + 1, prior.size + 1)
-
-    def chi_square(gram: FloatArray, weights: FloatArray) -> float:
-        return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1])
-
-    least = np.array([chi_square(g, posterior(g, prior, centre).weights) for g in grams])
-    trust = np.ones(len(grams))
-    for _ in range(4):
-        joint = posterior(np.tensordot(trust, grams, 1), prior, centre).weights
-        strains = np.array([chi_square(g, joint) for g in grams]) - least
-        trust = 1 / np.maximum(1.0, strains / tuning.COVERAGE**2)
-    # Each part fixes about two unknowns.
-    doubt = max(1.0, trust @ strains / (2 * len(grams) or 1))
-    return posterior(np.tensordot(trust, grams, 1) / doubt, prior, centre)
-
-
-def _shows_beam(stretches: Stretches, loads: FloatArray, doubt: float) -> bool:
-    """Whether the mean of the loads [pulses, steps] stands out over any length of the flattop."""
-    whole, fill, flattop = stretches.whole, stretches.before_beam, stretches.flattop
-    sums, walked = (np.r_[0, np.cumsum(each)] for each in (loads.mean(axis=0), whole.walks[0]))
-    white, scale = np.r_[whole.whites[0, 0], whole.whites[0]], 1.0
-    for width in (2**k for k in range(1, 8) if 2**k <= flattop.stop - flattop.start):
-        means = np.abs(sums[width:] - sums[:-width]) / width
-        sigmas = (
-            np.sqrt(
-                (walked[width:] - walked[:-width] + white[width:] + white[:-width]) / len(loads)
-            )
-            / width
-        )
-        # The fill shows how far a load without beam really strays.
-        if 2 * width < fill:
-            scale = max(1.0, math.sqrt(np.mean((means / sigmas)[: fill - width] ** 2)))
-        bar = np.maximum(
-            tuning.SIGNIFICANCE * np.hypot(scale * sigmas, doubt), tuning.SMALLEST_BEAM
-        )
-        if (means > bar)[flattop.start : flattop.stop - width + 1].any():
-            return True
-    return False
-
-
-def _priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray, FloatArray]:
-    """Each unknown's sigma, and the step that would take it to its expected value."""
-    prior, centre = (
-        np.ones(_BLIND + unsettled.blind.size + 1),
-        np.zeros(_BLIND + unsettled.blind.size + 1),
-    )
-    prior[_LEAD], centre[_LEAD] = unsettled.lead_sigma, USUAL_LEAD - calibration.lead_samples
-    prior[[_OFFSET_I, _OFFSET_Q]] = unsettled.offset_sigma
-    centre[[_OFFSET_I, _OFFSET_Q]] = -unsettled.offset.real, -unsettled.offset.imag
-    prior[_LOSS], prior[-1], centre[_BLIND:-1] = tuning.SAME_LOSS, 0, -unsettled.blind
-    return prior, centre
-
-
-def _with_flaws_held(
-    fit: Estimate, prior: FloatArray, centre: FloatArray, unsettled: Unsettled, whole: Stretch
-) -> FloatArray:
-    """The prior, with the flaws that should not be corrected held at 0.
-
-    That is all of them, with too few pulses to know the noise, or if the fit wants one that no
-    receiver has. Otherwise each must stand out, unless the receivers are known to be flawed.
-    """
-    z, prior = tuning.SIGNIFICANCE, prior.copy()
-    total, flaws = fit._replace(weights=fit.weights - centre), _flaws(prior.size)
-    sound = whole.noise_weights.any() and (np.abs(total.weights[flaws]) <= z * prior[flaws]).all()
-    for group in (flaws[:2], *([k] for k in flaws[2:])):
-        if prior[group[0]] and not (sound and (unsettled.flawed or total.significance(group) > z)):
-            prior[group] = 0
-    return prior
-
-
-def _without_beam(stretches: Stretches, whole: Stretch, load: FloatArray) -> list[_Part]:
-    """The imaginary parts that hold whatever the beam: of the pulses without any, or the fill's."""
-    peaks = np.abs(uniform_filter1d(load[:, stretches.flattop], 2 * tuning.FEWEST_SAMPLES)).max(
-        axis=1
-    )
-    quiet = peaks < min(2 * peaks.min(), tuning.FREE_DECAY * peaks.max())
-    if quiet.sum() >= 2:
-        weights = quiet[None] / math.sqrt(quiet.sum())
-        others = np.zeros_like(weights)
-        others[:, quiet] = noise_weights(weights[:, quiet])
-        stretch = whole._replace(weights=weights, noise_weights=others)
-    else:
-        stretch = whole.cut(slice(stretches.before_beam))
-    return _grams(stretch, stretch.columns.imag, 0 * stretch.columns[-1].real, 0.0)
-
-
-@compiled
-def _jumps(detuning: FloatArray, start: int, stop: int, z: float) -> FloatArray:
-    """The `largest_jump` of each pulse's detuning [pulses, steps]."""
-    steps = (1j * detuning).astype(np.complex128)
-    return np.array(
-        [largest_jump(steps[k : k + 1], start, stop, 0.0, z) for k in range(len(steps))]
-    )
-
-
-def _beam_misleads(
-    one_phase: Estimate, safe: Estimate, crossing: FloatArray, detuning: FloatArray, flattop: slice
-) -> bool:
-    """Whether one phase does not describe the beam, so that only what is free of it can be used.
-
-    Then the detuning [pulses, steps] jumps, or the fit is worse than the `safe` one.
-    `crossing` says how the unknowns move the flattop's detuning.
-    """
-    own, other = (math.sqrt(crossing @ fit.covariance @ crossing) for fit in (one_phase, safe))
-    jumps = _jumps(detuning, flattop.start, flattop.stop - 4, tuning.SIGNIFICANCE)
-    return bool(
-        np.mean(jumps > tuning.POOR_RESIDUAL) > 1 / tuning.PERSISTENCE
-        or tuning.BETTER_READING * own > max(other, tuning.SMALLEST_BEAM)
-    )
+    z, total = tuning.SIGNIFICANCE, fit._replace(weights=fit.weights - centre)
+    sound = knows_noise and (np.abs(total.weights) <= z * prior)[OFFSET[0] :].all()
+    flaws = [OFFSET, *([k] for k in range(BLIND, prior.size))]
+    alone = [k for group in flaws if not (sound and total.significance(group) > z) for k in group]
+    return alone + [MODE] * (fit.significance([MODE]) < tuning.COVERAGE)
 
 
 def fit_forward_scale(
-    stretches: Stretches, calibration: Calibration, unsettled: Unsettled
+    steps: Steps, field: complex, calibration: Calibration, unsettled: Unsettled
 ) -> ScaleFit:
-    """One Gauss-Newton step from the calibration so far, by which the stretches were made."""
-    whole, flattop = stretches.whole, stretches.flattop
-    prior, centre = _priors(calibration, unsettled)
-    fill, decay = _real_parts(stretches.fill), _real_parts(stretches.decay)
-    grams = fill + decay
-    # Noise is the same along the field and across it, and only along it can no curve absorb it.
-    misfits = np.ones(len(whole.whites))
-    misfits[: len(fill)] = [part.misfit for part in fill]
-    misfits[0] = min((parts[0].misfit for parts in (fill, decay) if parts), default=1.0)
-    whole = whole._replace(whites=whole.whites * misfits[:, None])
+    """One Gauss-Newton step from the calibration so far, by which the steps were made.
 
-    # The load, as far as the stretches without beam can fix it.
-    quiet = _combine(grams, prior, centre)
-    load = whole.columns[-1].real - np.tensordot(quiet.weights[:-1], whole.columns[:-1].real, 1)
-    along = np.r_[whole.columns[:-1, :, flattop].real.mean(axis=(1, 2)), 0]
-    healthy = calibration.noise
-    doubt = math.hypot(
-        math.sqrt(along @ quiet.covariance @ along), healthy.model_error, healthy.cross_talk_sigma
-    )
-    beam, field = calibration.beam, float(np.angle(stretches.field))
-    loaded = beam is not None or _shows_beam(stretches, load, doubt)
+    `field` is the pulses' mean on the flattop.
+    """
+    each, healthy, steps = columns_of(steps), calibration.noise, steps.of_mean()
+    columns, (prior, centre) = each.mean(axis=1), priors(calibration, unsettled)
 
-    slant, slants = 0.0, np.zeros_like(load)
+    # The size and the losses, and with them the beam's load.
+    losses, misfit, walk, *_ = _losses(steps, columns.real, ~steps.beam)
+    none = tuning.FIELD_LOSS / 100
+    if posterior(losses, prior, centre).odds_for(LOWER, none, tuning.FIELD_LOSS) > 0:
+        prior[LOWER] = none
+    quiet, real = posterior(losses, prior, centre), columns[:-1].real
+    load = columns[-1].real - quiet.weights @ real
+    least = math.hypot(tuning.LEAST_SCALE_SIGMA, healthy.model_error, healthy.cross_talk_sigma)
+    doubt = np.sqrt(np.sum(real * (quiet.covariance @ real), axis=0) + least**2)
+    sized = np.eye(len(columns))
+    sized[-1, [SIZE, LOSS, *LOWER]] = -quiet.weights[[SIZE, LOSS, *LOWER]]
+
+    # The phase and the slant, about that size.
+    gated = _gated_beam(steps, load + 1j * sized[-1] @ columns.imag, columns[PHASE].imag)
+    noisy = steps._replace(white=steps.white * misfit, walk=steps.walk * misfit * walk)
+    loaded, angle, slant = not gated and _shows_beam(noisy, load, doubt), np.angle(field), 0.0
     if loaded:
-        slant = math.tan(beam.phase - field) if beam else 0.0
-        relative = stretches.field * complex(1, slant) * whole.columns[_OFFSET_I]
-        slants = np.clip(relative.imag / relative.real, slant - 1, slant + 1)
-        prior[-1], centre[-1] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
-    else:
-        # Without beam, the load is smooth across RF off too.
-        late = whole.cut(slice(flattop.start, None))
-        grams += _grams(late, late.columns.real, 0 * late.columns[-1].real, 0.0)
-    across = whole.columns.imag - slants * whole.columns.real
-    one_phase = grams + _grams(whole, across, load, slant)
-    # Each sigma is that of the flattop's mean, which the flaws move too.
-    crossing = np.r_[whole.columns[:-1, :, flattop].imag.mean(axis=(1, 2)), 0]
+        slant = math.tan(calibration.beam.phase - angle) if calibration.beam else 0.0
+        prior[SLANT], centre[SLANT] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
+    elif not gated:
+        losses = _losses(steps, columns.real, np.ones_like(steps.beam)).gram
+    across = sized @ np.mean(each.imag - loaded * slants(steps, field, slant) * each.real, axis=1)
+    across[SLANT] = loaded * load * steps.beam
+    if gated:
+        across[SLANT] = gated.across * rising(steps.gate, steps.widths, gated.rise)
+    back = np.linalg.inv(sized)
+    detuning = back @ _detuning(steps, across, None if gated else slant) @ back.T
 
-    def detuning(weights: FloatArray) -> FloatArray:
-        return np.asarray(across[-1] - np.tensordot(weights, [*across[:-1], load], 1))
+    gram = _combined([losses, detuning], prior, centre)
+    fit, held = posterior(gram, prior, centre), prior.copy()
+    alone = _left_alone(fit, prior, centre, calibration.pulses >= tuning.FEWEST_SAMPLES)
+    held[alone] = 0
+    if fit._replace(weights=fit.weights - centre).significance(OFFSET) > tuning.COVERAGE:
+        held[OFFSET] = prior[OFFSET]
+    found = posterior(gram, held, centre).weights
+    # What the held unknowns would have changed is in doubt too.
+    change = tuning.MISFIT_SHARE * (fit.weights - found)
+    covariance = fit.covariance + np.outer(change, change)
 
-    parts, fit, beam_free = one_phase, _combine(one_phase, prior, centre), unsettled.beam_free
-    slant_variance = fit.covariance[-1, -1]
-    if loaded and beam_free is not None:
-        any_phase = grams + _without_beam(stretches, whole, load)
-        safe = _combine(any_phase, prior, centre)
-        beam_free = beam_free or _beam_misleads(fit, safe, crossing, detuning(fit.weights), flattop)
-        if beam_free:
-            parts, fit = any_phase, safe
-
-    found = _combine(parts, _with_flaws_held(fit, prior, centre, unsettled, whole), centre).weights
-    if loaded:
-        # The slant follows from all the rest.
-        held = np.r_[np.zeros(found.size - 1), prior[-1]]
-        found[-1] = _combine(one_phase, held, np.r_[found[:-1], centre[-1]]).weights[-1]
-        slant += found[-1]
-        beam = BeamPhase(field + math.atan(slant), math.sqrt(slant_variance) / (1 + slant**2))
-    # What the held flaws would have changed is in doubt too.
-    held_back = np.r_[(found - fit.weights)[:-1], 0]
-    covariance = fit.covariance + np.outer(held_back, held_back) * tuning.MISFIT_SHARE**2
+    # An offset that is left alone may be in forward, whose scale then stands for it on the flattop.
+    flattop = np.average(columns[:-1], 1, steps.widths * steps.flattop + tuning.LEAST_NOISE)
+    offset, scale = complex(*found[OFFSET]), complex(1 + found[SIZE], found[PHASE])
+    if OFFSET[0] in alone:
+        scale += flattop[OFFSET[0]] * (offset + unsettled.offset) / flattop[SIZE]
+        offset = -unsettled.offset
+    slant += found[SLANT]
+    size_sigma, phase_sigma = (math.sqrt(v @ covariance @ v) for v in (flattop.real, flattop.imag))
+    # An error of the scale turns the beam with it, and is in the scale's sigma.
+    beam_sigma = (gram[SLANT, SLANT] + 1) ** -0.5 / (1 + slant**2)
     return ScaleFit(
-        factor=complex(1 + found[_SIZE], found[_PHASE]) / float(1 + found[_LOSS]),
-        sigma=(math.sqrt(along @ covariance @ along), math.sqrt(crossing @ covariance @ crossing)),
-        lead=calibration.lead_samples + float(found[_LEAD]),
-        lead_sigma=math.sqrt(covariance[_LEAD, _LEAD]),
-        beam=beam,
+        factor=complex(scale / (1 + found[LOSS])),
+        sigma=(size_sigma, math.hypot(phase_sigma, tuning.LEAST_SCALE_SIGMA)),
+        lead=calibration.lead_samples + float(found[LEAD]),
+        lead_sigma=math.sqrt(covariance[LEAD, LEAD]),
+        beam=BeamPhase(float(angle + math.atan(slant)), beam_sigma) if loaded else None,
+        gated=gated,
         unsettled=unsettled._replace(
-            offset=unsettled.offset + complex(found[_OFFSET_I], found[_OFFSET_Q]),
-            blind=unsettled.blind + found[_BLIND:-1],
-            beam_free=beam_free,
+            offset=unsettled.offset + offset, blind=unsettled.blind + found[BLIND:]
         ),
-        blind_covariance=fit.covariance[_BLIND:-1, _BLIND:-1],
-        detuning=detuning(found),
+        blind_covariance=covariance[BLIND:, BLIND:],
     )

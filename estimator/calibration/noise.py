@@ -12,7 +12,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration, Spread
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.fits.coupler import Coupler
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Windows
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.screening.mixed import SamePulse
 from llrfdiag.estimator.waves import Channels, Span
@@ -33,6 +33,16 @@ def _spread(values: ArrayLike) -> Spread:
     if not known.size:
         return Spread()
     return Spread(float(known.mean()), float(known.std(ddof=1)) if known.size > 1 else 0.0)
+
+
+def _wander(values: ComplexArray) -> float:
+    """The rms of each part of values [pulses], beyond the noise that their changes show."""
+    if values.size < tuning.FEWEST_SAMPLES:
+        return 0.0
+    noise = (
+        np.mean(np.abs(np.diff(values)) ** 2) / 2 * (1 + tuning.COVERAGE / math.sqrt(values.size))
+    )
+    return math.sqrt(max(0.0, values.var() - noise) / 2)
 
 
 def learn_coupler(
@@ -72,6 +82,7 @@ def learn_coupler(
         coupler_terms=tuple(np.mean(terms, axis=0).tolist()),
         coupler_residual=_spread(left * count / max(1, count - 1)),
         monitor_sigma=float(monitors.std()) / math.sqrt(2),
+        monitor_wander=_wander(monitors),
         # It may all be in the forward wave, which the field takes with the weight 1 / kappa.
         model_error=math.sqrt(max(0.0, systematic)) * abs(calibration.forward_mix[0] / a),
     )
@@ -112,10 +123,6 @@ def _beam(fitted: BeamPhase | None, measured: Sequence[BeamPhase]) -> BeamPhase 
     noise, count = float(np.median([each.sigma**2 for each in measured])), len(measured)
     extra = offsets.var(ddof=1) - noise * (1 + tuning.COVERAGE * math.sqrt(2 / count))
     scatter = math.sqrt(max(0.0, extra))
-    if fitted.sigma**2 > noise + scatter**2:
-        return BeamPhase(
-            fitted.phase + float(offsets.mean()), math.sqrt(noise + scatter**2 / count), scatter
-        )
     return dataclasses.replace(fitted, scatter=scatter)
 
 

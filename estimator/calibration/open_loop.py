@@ -30,10 +30,11 @@ def loop_acts(forwards: ComplexArray, detunings: Sequence[float]) -> bool:
     `forwards` [pulses] are the stretch's means, and `detunings` are in half-bandwidths. A closed
     loop turns the forward wave by minus the detuning, in radians.
     """
-    phases = np.angle(forwards / forwards[0])
-    if len(forwards) < 3 or not (np.ptp(detunings) > 0 and np.ptp(phases) > 0):
+    # Two slow wanders correlate by chance, and their changes from pulse to pulse do not.
+    phases, changes = np.angle(forwards[1:] / forwards[:-1]), np.diff(detunings)
+    if len(phases) < 3 or not (np.ptp(changes) > 0 and np.ptp(phases) > 0):
         return False
-    (spread, both), (_, own) = np.cov(detunings, phases)
-    slope, freedom = both / spread, len(forwards) - 2
+    (spread, both), (_, own) = np.cov(changes, phases)
+    slope, freedom = both / spread, len(phases) - 2
     sigma = math.sqrt(abs(own - slope * both) / spread / freedom)
     return bool(slope < min(-tuning.LOOP_GAIN, sigma * stdtrit(freedom, ndtr(-tuning.COVERAGE))))

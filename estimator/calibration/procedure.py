@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.amplifier import fit_amplifier
+from llrfdiag.estimator.calibration.amplifier import fit_amplifier, fit_reflection
 from llrfdiag.estimator.calibration.cavity_fit import fit_cavity
 from llrfdiag.estimator.calibration.draft import Draft
 from llrfdiag.estimator.calibration.noise import learn_pulses
@@ -22,7 +22,7 @@ from llrfdiag.estimator.calibration.selection import (
 )
 from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.fits.open_loop import window_mean
-from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
+from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
@@ -32,27 +32,20 @@ from llrfdiag.estimator.spurs import find_spurs
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 
 CALIBRATION_PULSES = 64
+# Spurs are looked for in so many pulses.
+_SPUR_PULSES = 8
 _ONLY_A_TABLE = (
     "drive is the same in every pulse although feedback acts, so it is not the whole command and "
     "is not used. For forward drift, give the DAC's waveform as drive, or set open_loop_s"
 )
 
 
-def _plain_misses(chosen: Chosen, most: int) -> ComplexArray:
-    """What a mix of the raw monitors leaves of the first few pickups [pulses, samples]."""
-    waves = chosen.pulses[:most, :DRIVE]
-    pickup, *monitors = waves.swapaxes(0, 1).reshape(DRIVE, -1)
-    mix = np.linalg.lstsq(np.transpose(monitors), pickup, rcond=None)[0]
-    return np.asarray(pickup - mix @ monitors).reshape(len(waves), -1)
-
-
 def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     """The receivers and the coupler's noise, from the pulses that fit them."""
     draft = Draft(cavity, chosen, ())
-    few = tuning.PERSISTENCE
-    # A spur can spoil the first fit so far that its residual hides the spur, or bends its
-    # frequency. So the plain mix is asked too, and what counts is the residual of a better fit.
-    spurs = find_spurs(draft.with_spurs_in(few)) or find_spurs(_plain_misses(chosen, few))
+    few = _SPUR_PULSES
+    # A spur can spoil the first fit and so bend its own frequency. A better fit is asked again.
+    spurs = find_spurs(draft.with_spurs_in(few))
     if spurs := spurs and find_spurs(Draft(cavity, chosen, spurs).with_spurs_in(few)):
         draft = Draft(cavity, chosen, spurs)
     fitting = draft.learn_coupler()
@@ -78,9 +71,14 @@ def _drive_chain(draft: Draft) -> None:
         if not commands[:, cavity.windows.flattop : cavity.windows.off].any(axis=1).all():
             raise CalibrationError("drive is zero throughout the flattop")
         noise = draft.calibration.noise.coupler_noise
-        draft.change(
-            amplifier=fit_amplifier(commands, forwards, cavity.windows, draft.span.first, noise)
-        )
+        windows, first = cavity.windows, draft.span.first
+        chain, share, sigma, driven = forwards.copy(), 0j, 0.0, draft.span.rf_end
+        if cavity.circulator is False or abs(draft.calibration.leak) > tuning.MOST_CROSS_TALK:
+            fields = np.array([each.port * each.level for each in waves])
+            share, sigma = fit_reflection(commands, forwards, fields, windows, first)
+            chain[:, :driven] -= share * fields[:, :driven]
+        amplifier = fit_amplifier(commands, chain, windows, first, noise)
+        draft.change(amplifier=replace(amplifier, reflection=share, reflection_sigma=sigma))
     if cavity.open_loop_s:
         draft.change(
             open_loop_forward=window_mean(cavity, forwards.mean(axis=0), cavity.open_loop_s) or None
@@ -101,12 +99,20 @@ def _healthy_state(draft: Draft) -> None:
     analyzer = Analyzer(
         cavity, replace(draft.calibration, beam=beam and replace(beam, scatter=math.pi))
     )
-    results = [analyzer.read(pulse, traces=True) for pulse in draft.pulses]
+    results = []
+    jumps: list[FloatArray] = []
+    for pulse in draft.pulses:
+        results.append(analyzer.read(pulse, traces=True))
+        jumps += [analyzer.witness.last] * (analyzer.witness.count > len(jumps))
     read = [each for each in results if isinstance(each, Readings)]
     refuse_if_most_failed(
         len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
     )
     draft.calibration = learn_pulses(cavity, draft.calibration, read)
+    if jumps:
+        draft.change(
+            jump=analyzer.witness.standing, jump_sigma=tuple(np.std(jumps, axis=0).tolist())
+        )
     if window := cavity.open_loop_s:
         means = np.array([window_mean(cavity, each.waves.forward, window) for each in read])
         draft.change(

@@ -12,7 +12,7 @@ import dataclasses
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.delays import advanced, split_delay, whole_delays
@@ -32,13 +32,15 @@ __all__ = ["ReceiverFit", "fit_receivers"]
 Receivers = tuple[Receiver, Receiver, Receiver]
 
 # The real weights: the two delays, then a pair for each other coupler term, then a pair for
-# cross-talk that creeps in the decay, then the pickup's curvature, and a pair for the receiver
-# chain's wander in each summary but the first.
+# cross-talk that creeps in the decay, then the pickup's curvature, and two pairs for the three
+# channels' wander in each summary but the first.
 _DELAYED = (PICKUP, REFLECTED)
 _TERMS = slice(2, 2 * COUPLER_TERMS - 2)
 _MIX = slice(2, 6)
 _CREEP = [_TERMS.stop, _TERMS.stop + 1]
 _CURVATURE = _TERMS.stop + 2
+# A blind spot that moves the field by less than this share of it is not worth fitting.
+_LEAST_SPOT = 0.0003
 # The offset, the images and the compressions.
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
 
@@ -49,8 +51,6 @@ class ReceiverFit:
 
     weights: FloatArray
     covariance: FloatArray
-    # Some kind of flaw stands out. If none does, their weights are all 0.
-    flawed: bool
     # The weight of the pickup's second difference, which undoes the rounding of a filter.
     curvature: float
     # Each raw channel's peak [3], and its level without RF over that, if there were such samples.
@@ -97,6 +97,12 @@ class ReceiverFit:
         taps = y.taps[0] - self.curvature, y.taps[1] + self.curvature
         return dataclasses.replace(y, taps=taps), f, r
 
+    def with_delay_sigma(self, sigma: float) -> "ReceiverFit":
+        """With the pickup's delay known to no better than so many samples, and the mix with it."""
+        more = np.sqrt(max(0.0, sigma**2 - self.covariance[0, 0]))
+        along = self.covariance[0] * more / (self.covariance[0, 0] or 1)
+        return dataclasses.replace(self, covariance=self.covariance + np.outer(along, along))
+
     def raw_covariance(self) -> ComplexArray:
         """That of the `COUPLER_TERMS`, in raw units."""
         to_raw = block_diag(-1, self.field_mix[1], np.kron(np.diag(self._units), [1, 1j]))
@@ -115,7 +121,7 @@ class ReceiverFit:
         values, vectors = np.linalg.eigh(
             self.covariance[np.ix_(flaws, flaws)] * np.outer(size, size)
         )
-        large = np.flatnonzero(values > (tuning.SMALLEST_BEAM / 10) ** 2)[-8:]
+        large = np.flatnonzero(values > _LEAST_SPOT**2)[-8:]
         return np.asarray(
             (self.covariance[:, flaws] * size @ vectors[:, large] / np.sqrt(values[large])).T
         )
@@ -172,21 +178,25 @@ class _Problem:
             rrr,
             r * self._since_off,
         ]
-        terms += [y[0] * (np.arange(len(y)) == k)[:, None] for k in range(1, self.summaries)]
+        terms += [wave[0] * own[:, None] for own in np.eye(self.summaries)[1:] for wave in (y, f)]
         pairs = [unit * term for term in terms for unit in (1, 1j)]
         # A filter delays the pickup, and also rounds its corners.
         curvature = np.diff(np.pad(waves[PICKUP][0], ((0, 0), (1, 1)), "edge"), 2)
         pairs.insert(_CURVATURE - 2, -block_means(curvature, *self._grid))
         return np.array([-slopes[0], b * slopes[1], *pairs, y])
 
-    def gram(
-        self, table: ComplexArray, weights: FloatArray, settled: bool
-    ) -> tuple[FloatArray, FloatArray]:
+    def lasting(self, weights: FloatArray) -> float:
+        """The mean square of the mean pulse's residual, without its edges and beyond its noise."""
+        table = self.table(weights[:2], complex(*weights[4:6]))[:, 0]
+        residual = table[-1] - np.r_[0, 0, weights[2:]] @ table[:-1]
+        square = median_filter(np.abs(residual) ** 2, 5).mean() - 2 * white_noise(residual) ** 2
+        return max(float(square), tuning.LEAST_NOISE**2)
+
+    def gram(self, table: ComplexArray, weights: FloatArray, settled: bool) -> FloatArray:
         """In units of the noise, which is judged by the residual that `weights` leave.
 
         A channel's noise is in the residual too, and the fit would shrink it by bending that
-        channel's weights. That pull is taken off, with a third of the noise given to each channel,
-        and is also returned [weights].
+        channel's weights. That pull is taken off, with a third of the noise given to each channel.
 
         Until the fit is `settled`, a large residual means flaws that are still to be found. It is
         not taken for noise then, or the summary that shows them best would count least.
@@ -196,7 +206,9 @@ class _Problem:
         # Where the channels disagree, as at an edge or a clipped stretch, blocks count for less.
         local = uniform_filter1d(square, 3, axis=-1)
         typical = np.median(square, axis=-1, keepdims=True) / np.log(2) + tuning.LEAST_NOISE**2
-        variance = np.maximum(typical, local / tuning.COVERAGE) / 2
+        # A misfit that lasts is no edge, and shows what the model lacks everywhere.
+        lasting = median_filter(square, (1, 5)).mean(axis=-1, keepdims=True)
+        variance = np.maximum(np.maximum(typical, lasting), local / tuning.COVERAGE) / 2
         if settled:
             variance *= [[correlated(row)] for row in residual / np.sqrt(variance)]
         else:
@@ -215,21 +227,7 @@ class _Problem:
             third.sum() / sides[1:], np.zeros(4), 2 * self._power @ third / sides
         ].view(np.float64)
         gram[:-1, -1] += pull
-        return gram, pull
-
-
-def _with_doubt_of(pull: FloatArray, fit: Estimate) -> Estimate:
-    """Feedback carries the pickup's noise into the other channels, so the pull is uncertain."""
-    bent = fit.covariance[:, _MIX] * pull[_MIX]
-    return fit._replace(covariance=fit.covariance + bent @ bent.T)
-
-
-def _bent_by(pull: FloatArray, fit: Estimate, prior: FloatArray) -> FloatArray:
-    """The part of the weights that is likelier an error of the pull than a flaw of that size."""
-    bent = fit.covariance[:, _MIX] * pull[_MIX]
-    flaws = [k for kind in _FLAWS for k in kind]
-    ways, sizes = bent[flaws] / prior[flaws, None], fit.weights[flaws] / prior[flaws]
-    return np.asarray(bent @ np.linalg.solve(np.eye(4) + ways.T @ ways, ways.T @ sizes))
+        return np.asarray(gram)
 
 
 def _standing_out(fit: Estimate) -> list[list[int]]:
@@ -252,13 +250,15 @@ def _standing_out(fit: Estimate) -> list[list[int]]:
 
 def _solve(
     problem: _Problem, delays: FloatArray, held: bool
-) -> tuple[FloatArray, FloatArray, bool, float]:
-    """Returns the first four fields of a `ReceiverFit`.
+) -> tuple[FloatArray, FloatArray, float]:
+    """Returns the first three fields of a `ReceiverFit`.
 
     `held` keeps the pickup's delay as it is.
     """
-    size = _CURVATURE + 1 + 2 * (problem.summaries - 1)
+    size = _CURVATURE + 1 + 4 * (problem.summaries - 1)
     plain = [*range(_MIX.start, _MIX.stop), *range(_CURVATURE + 1, size)]
+    # The forward monitor's wander in each summary, which is fitted only where it stands out.
+    monitors = np.reshape(plain[4:], (-1, 4))[:, 2:].astype(int)
 
     def start(delays: FloatArray) -> FloatArray:
         """The weights of ordinary least squares, with these delays and no flaws."""
@@ -274,25 +274,27 @@ def _solve(
         1 / tuning.RECEIVER_FLAW,
     )
 
-    def step(
-        weights: FloatArray, free: FloatArray, settled: bool = True
-    ) -> tuple[Estimate, FloatArray]:
+    def step(weights: FloatArray, free: FloatArray, settled: bool = True) -> Estimate:
         """Gauss-Newton on the `free` weights. The covariance is that with all of them free."""
         delays, rest = weights[:2], np.r_[0, 0, weights[2:]]
-        gram, pull = problem.gram(problem.table(delays, complex(*weights[4:6])), rest, settled)
+        gram = problem.gram(problem.table(delays, complex(*weights[4:6])), rest, settled)
         centre = np.r_[-delays * (prior * free > 0)[:2], np.zeros(weights.size - 2)]
         # A filter's curvature goes as the square of its delay.
         prior[_CREEP], prior[_CURVATURE] = 1, problem.knows_noise * max(0.0, delays[0]) ** 2
         prior[_CREEP] = posterior(gram, prior, centre).significance(_CREEP) > tuning.SIGNIFICANCE
+        prior[monitors] = 1
+        wandered = posterior(gram, prior, centre)
+        for pair in monitors:
+            prior[pair] = wandered.significance(list(pair)) > tuning.COVERAGE
         found = posterior(gram, prior * free, centre).weights
         found[:2] = delays + found[:2].clip(-1, 1)
-        return Estimate(found, posterior(gram, prior, centre).covariance), pull
+        return Estimate(found, posterior(gram, prior, centre).covariance)
 
     # A few pulses cannot tell a small flaw from their own noise and misfit.
     free = np.ones(weights.size)
     free[_FLAWS[1] + _FLAWS[2]] = problem.knows_noise
     for settled in (not problem.knows_noise, not problem.knows_noise, True, True):
-        fit, pull = step(weights, free, settled)
+        fit = step(weights, free, settled)
         weights = fit.weights
     # A flaw that all channels share cannot be seen. But receivers that differ this little in a
     # kind of flaw are good ones, and hardly share a large one.
@@ -301,22 +303,23 @@ def _solve(
         k for kind in _FLAWS[1:] if fit.odds_for(kind, *good) > tuning.COVERAGE for k in kind
     ]:
         prior[sound] = tuning.GOOD_RECEIVER_FLAW
-        fit, pull = step(weights, free)
+        fit = step(weights, free)
         weights = fit.weights
-    fit = _with_doubt_of(pull, fit)
     found = _standing_out(fit)
     flawed = any(group in found for group in _FLAWS)
-    for group in [[0]] * (not held) + [[1]] + list(_FLAWS) * (not flawed):
+    for group in [[0]] * (not held) + [[1]] + list(_FLAWS):
         if group not in found:
             free[group] = weights[group] = 0
     # A delay that was dropped leaves a residual for the mix to take up, which is no noise either.
     weights = weights if flawed else start(weights[:2])
     for settled in (not problem.knows_noise, True, True) if flawed else (True,):
-        last, pull = step(weights, free, settled)
-        weights = last.weights
-    weights = weights - free * _bent_by(pull, last, prior)
+        weights = step(weights, free, settled).weights
+    # Flaws that explain only a part of the misfit may stand for something else, and are in doubt.
+    flaws = np.isin(np.arange(size), np.concatenate(_FLAWS)) * weights
+    unexplained = problem.lasting(weights) / problem.lasting(start(weights[:2])) if flawed else 0.0
+    covariance = fit.covariance + min(1.0, unexplained) * np.outer(flaws, flaws)
     terms = slice(_TERMS.stop)
-    return weights[terms], fit.covariance[terms, terms], flawed, float(weights[_CURVATURE])
+    return weights[terms], covariance[terms, terms], float(weights[_CURVATURE])
 
 
 def fit_receivers(

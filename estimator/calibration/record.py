@@ -7,7 +7,14 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from llrfdiag.estimator.calibration.stored import Complex, NonZero, Size, Stored, dump, parse
+from llrfdiag.estimator.calibration.stored import (
+    Complex,
+    NonZero,
+    Size,
+    Stored,
+    dump,
+    parse,
+)
 from llrfdiag.estimator.model import Cavity
 
 __all__ = [
@@ -87,6 +94,12 @@ class Amplifier(Stored):
     shape: tuple[Complex, ...] = ()
     power: tuple[Size, ...] = ()
     span: Annotated[float, Field(gt=0, le=1)] = 1.0
+    # The share of the field that the source adds to F while RF is on, beyond what it adds in the
+    # decay. A tube without a circulator reflects otherwise once it is cut off.
+    reflection: Complex = 0j
+    reflection_sigma: Size = 0.0
+    # The lowest and the highest mean of |v|^2 on a flattop of the calibration, if they are known.
+    flattop_powers: tuple[Size, Size] | None = None
 
 
 @dataclass(frozen=True)
@@ -151,6 +164,8 @@ class NoiseModel(Stored):
     coupler_covariance: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS**2)] = ()
     # The scatter of one monitor against the other, in radians or nepers.
     monitor_sigma: Size = 0.0
+    # The part of that which is a slow wander, and no noise.
+    monitor_wander: Size = 0.0
     # The decay: the relative scatter of its rate, and its rms distance from an exponential.
     loss_sigma: Size = 0.0
     decay_bend: Spread = Spread()
@@ -161,6 +176,9 @@ class NoiseModel(Stored):
     # The mean detuning, in half-bandwidths, and how rough one pulse's departure from it is: the
     # `walk` and `bend` of `smooth_fit`. No bend means that it is not known.
     detuning_pattern: tuple[float, ...] = ()
+    # If the calibration had no beam, the mean load in the same way: what a neighbouring mode or a
+    # loss that depends on the field leaves in every pulse.
+    load_pattern: tuple[float, ...] = ()
     walk: Size = 1.0
     bend: Size | None = None
     # The rms of the field's fast phase noise, in radians.
@@ -182,6 +200,14 @@ class NoiseModel(Stored):
     usual_forward: Complex = 0j
     # The same mean over the field, at which `scale_sigma` holds.
     usual_drive: Complex = 0j
+    # What `fit_fill` reads, which a loss that depends on the field moves away from 1.
+    usual_fill: tuple[float, float] | None = None
+    # The mean load late in the fill as a share of the field, less what noise could explain.
+    fill_load: float | None = None
+    # What the `DecayWitness` found in the calibration's pulses, if it could be asked; and the
+    # scatter of one pulse's jump, for each of its degrees.
+    jump: float | None = None
+    jump_sigma: tuple[Size, Size] = (0.0, 0.0)
     # How far the healthy station is from the model at all, as a share of the field.
     model_error: Size = 0.0
 
@@ -203,6 +229,8 @@ class Calibration(Stored):
     lead_samples: float = 0.0
     amplifier: Amplifier | None = None
     beam: BeamPhase | None = None
+    # The time constant with which a beam near 90 degrees rises, once its gate has opened.
+    beam_rise_s: Size = 0.0
     # Only in a capture, which starts from what the IOC knew at its first pulse.
     tracked: TrackedPhase | None = None
     # The mean forward wave in `open_loop_s`; or the finding that feedback acts there.
@@ -214,7 +242,6 @@ class Calibration(Stored):
     forward_zero: Complex = 0j
     receiver_zero: Complex = 0j
     monitor_zero: Complex = 0j
-    # Stored only if there is one, so that the files of a station without it stay as they were.
     reference: ReferenceZero | None = None
     # Each raw channel's rms, but for the reference.
     levels: Annotated[tuple[Size, ...], Field(max_length=4)] = ()
@@ -243,6 +270,28 @@ class Calibration(Stored):
         """Whether it knows the drive chain."""
         return self.amplifier is not None
 
+    @property
+    def leak(self) -> complex:
+        """The forward channel over the reflected one in the decay, each by its weight in the field.
+
+        It is the coupler's cross-talk, plus the share of that wave that the source returns.
+        """
+        (a, b), (f, r) = self.field_mix, self.forward_mix
+        return -a * r / (b * f)
+
+    @property
+    def pull(self) -> complex:
+        """The share of the field that `forward_mix` takes out of the measured forward wave.
+
+        If the source returns that wave, it is no cross-talk. The cavity's own loss is then larger
+        by its real part, and its own detuning smaller by its imaginary part, in half-bandwidths.
+        """
+        return -self.forward_mix[1] / self.field_mix[1]
+
+    def own_half_bandwidth_hz(self, cavity: Cavity) -> float:
+        """That of the cavity alone if it has no circulator, and otherwise with its waveguide."""
+        return self.half_bandwidth_hz * (1 + self.pull.real * (cavity.circulator is False))
+
     def measured(self, cavity: Cavity) -> Cavity:
         """The cavity with the measured half-bandwidth and coupling in place of the configured."""
         # The field takes the forward wave with the weight 1 / kappa, and kappa stays under 2.
@@ -253,12 +302,14 @@ class Calibration(Stored):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON types; a complex number is [real, imaginary]."""
-        stored = dump(self)
-        if self.reference is None:
-            del stored["reference"]
-        return stored
+        return dump(self)
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
-        """The inverse of `to_dict`. Raises ValueError, naming the entry, if it is damaged."""
-        return parse(cls, stored, optional={"reference"})
+    def from_dict(
+        cls, stored: Mapping[str, Any], optional: frozenset[str] = frozenset()
+    ) -> "Calibration":
+        """The inverse of `to_dict`. Raises ValueError, naming the entry, if it is damaged.
+
+        The `optional` entries, such as "noise.jump", get their defaults if they are absent.
+        """
+        return parse(cls, stored, optional)

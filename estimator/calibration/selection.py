@@ -32,6 +32,9 @@ __all__ = [
     "rough_bandwidth",
 ]
 
+# So many pulses in a row that agree against the first show that it was the odd one.
+_AGREEING_PULSES = 8
+
 
 class CalibrationError(ValueError):
     """These pulses cannot give a calibration; the message says why."""
@@ -139,7 +142,7 @@ def first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]:
     the least difference that counts. Jitter from pulse to pulse widens that, and a step does not.
     """
     names = [what for what, rows in states.items() for _ in rows]
-    table, run = np.vstack(list(states.values())), tuning.PERSISTENCE
+    table, run = np.vstack(list(states.values())), _AGREEING_PULSES
     count = table.shape[1]
     # Three quarters of the steps between pulses are under 1.6 sigmas of a Gaussian jitter. Pulses
     # that differ by turns, as with beam and without, count as jitter too.

@@ -1,184 +1,205 @@
-"""The `remainder` of every pulse, and how each unknown of the calibration would move it."""
+"""The `remainder` of every pulse, and how each unknown of the calibration would move it.
+
+Nearly all that a pulse says about the forward wave's scale is in its fill and around RF off, which
+may be a few per cent of its length. So the grid is finer there than on the flattop.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.calibration.regression import block_means, noise_weights
-from llrfdiag.estimator.fits.load import gate_shares
-from llrfdiag.estimator.fits.remainder import remainder, step_noise
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.fits.loss import fill_end
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.waves import Waves
 
-__all__ = ["Grid", "Stretch", "Stretches"]
+__all__ = ["Grid", "Steps", "make_steps"]
+
+# The fill, the decay and the stretch before RF off each get about this many blocks, at the least.
+_EDGE_BLOCKS = 24
+# A load that jumps by this share of the field within a step is a beam's.
+_LEAST_JUMP = 0.02
 
 
 class Grid(NamedTuple):
-    """Blocks of samples from `start` to `stop`. In the free decay there is no `coupling`."""
+    """Blocks of samples. A step leads from one block's centre to the next."""
 
-    start: int
-    stop: int
-    block: int
-    coupling: float
+    # [blocks + 1], the first sample of each block, and the end of the last.
+    edges: NDArray[np.int_]
 
-    def remainders(self, waves: Sequence[Waves], bandwidth: float, lead: float) -> ComplexArray:
-        """The two rows of `remainder` for each pulse: [2, pulses, steps]."""
-        start, stop, block, coupling = self
-        each = [
-            remainder(w.pickup[:stop], w.forward, bandwidth, lead, coupling, start, block)
-            for w in waves
-        ]
-        return np.array(each).swapaxes(0, 1)
+    @classmethod
+    def even(cls, windows: Windows, stop: int) -> "Grid":
+        """That of the fits of a single pulse."""
+        return cls(np.arange(windows.on, stop, windows.block))
 
-
-class Stretch(NamedTuple):
-    """Consecutive steps of the remainder, with the noise of their running sums."""
-
-    # [columns, pulses, steps]: the excess of the remainder for a unit error in forward's size,
-    # its phase, its lead, the pickup's offset in I and Q, the loss, and each blind spot. The last
-    # is the remainder itself.
-    columns: ComplexArray
-    # [summaries, pulses], and as many weights that leave only noise, or zeros with too few pulses.
-    weights: FloatArray
-    noise_weights: FloatArray
-    # [summaries, steps]; see `smooth_fit`.
-    whites: FloatArray
-    walks: FloatArray
-    # [steps], the share within the configured beam gate.
-    gate: FloatArray
-    # The samples in a step.
-    block: int
-
-    def cut(self, rows: slice) -> "Stretch":
-        """Some of its steps."""
-        whites, walks = self.whites[:, rows].copy(), self.walks[:, rows].copy()
-        return Stretch(
-            self.columns[..., rows],
-            self.weights,
-            self.noise_weights,
-            whites,
-            walks,
-            self.gate[rows],
-            self.block,
+    @classmethod
+    def following(cls, windows: Windows, rf_end: int, stop: int) -> "Grid":
+        """With short blocks in the fill and around the sample `rf_end`, up to the sample `stop`."""
+        on, filled = windows.on, max(windows.on, fill_end(windows))
+        early, late = (
+            int(np.clip(samples // _EDGE_BLOCKS, 1, windows.block))
+            for samples in (filled - on, stop - rf_end)
         )
+        before = max(filled, rf_end - _EDGE_BLOCKS * late)
+        zones = (on, filled, early), (filled, before, windows.block), (before, stop, late)
+        starts = [
+            np.linspace(first, last, round((last - first) / block), endpoint=False)
+            for first, last, block in zones
+        ]
+        return cls(np.concatenate([*starts, [stop]]).round().astype(int))
+
+    @property
+    def centres(self) -> FloatArray:
+        """Of each block, in samples."""
+        return np.asarray((self.edges[:-1] + self.edges[1:] - 1) / 2)
+
+    def changes(self, waves: NDArray[np.inexact]) -> ComplexArray:
+        """By how much the block means of waves [..., samples] change in each step."""
+        sums = np.add.reduceat(waves[..., : self.edges[-1]], self.edges[:-1], axis=-1)
+        return np.diff(sums / np.diff(self.edges))
+
+    def integrals(self, waves: NDArray[np.inexact], lead: float = 0.5) -> ComplexArray:
+        """Of waves [..., samples] over each step, with the waves moved earlier by `lead`."""
+        return self.changes(np.cumsum(waves, axis=-1) + (lead - 1) * waves)
+
+    def means(self, waves: NDArray[np.inexact]) -> ComplexArray:
+        """Of waves [..., samples] over each step, with the triangular weights of `remainder`."""
+        return np.asarray(self.integrals(waves) / np.diff(self.centres))
+
+    def terms(self, waves: Sequence[Waves], bandwidth: float, lead: float) -> ComplexArray:
+        """The `remainder`, F / x, its change for one sample more of lead, and 1 / x.
+
+        Args:
+            waves: of each pulse.
+            bandwidth: w Ts, in radians.
+            lead: by how many samples forward is moved earlier.
+
+        Returns [4, pulses, steps].
+        """
+        field = np.array([each.pickup for each in waves])
+        forward = np.array([each.forward for each in waves])
+        stored, drive = self.integrals(field), self.integrals(forward, lead)
+        rest = self.changes(field) * 0.5 / np.tanh(bandwidth / 2) + stored - drive
+        ones = np.broadcast_to(np.diff(self.centres), rest.shape)
+        # A record may be padded with zeros.
+        stored = np.where(stored == 0, tuning.LEAST_NOISE**2, stored)
+        return np.asarray(np.array([rest, drive, self.changes(forward), ones]) / stored)
 
 
-def _with_field(weak: FloatArray, first: int, middle: int) -> slice:
-    """The run of steps around `middle`, from `first` at the earliest, that has field enough."""
-    usable = weak * tuning.FREE_DECAY**2 < 1
-    usable[:first] = False
-    gaps = np.flatnonzero(~np.r_[False, usable, False]) - 1
-    return slice(gaps[gaps < middle].max() + 1, gaps[gaps >= middle].min())
+class Steps(NamedTuple):
+    """The steps of a grid that have field enough. Each array's last axis counts them."""
+
+    # [pulses, steps], the four `Grid.terms`.
+    remainder: ComplexArray
+    drive: ComplexArray
+    slope: ComplexArray
+    per_field: ComplexArray
+    # [spots, pulses, steps], how each of the coupler's blind spots moves the remainder.
+    blind: ComplexArray
+    # The step's length, in the blocks of a single pulse's fits.
+    widths: FloatArray
+    # The noise of the running sum of one pulse's remainder times the width; see `smooth_fit`.
+    white: FloatArray
+    walk: FloatArray
+    # The largest `bend` of `smooth_fit` that a cavity's detuning can have.
+    softest: FloatArray
+    # [pulses, steps], the pickup less the field at the coupler, over the field.
+    missed: ComplexArray
+    # The share of the step that lies within the configured beam gate.
+    gate: FloatArray
+    # Whether there may be beam in it, and whether it is on the flattop.
+    beam: NDArray[np.bool_]
+    flattop: NDArray[np.bool_]
+    # Its number on the grid.
+    number: NDArray[np.int_]
+
+    def cut(self, rows: slice | NDArray[np.bool_]) -> "Steps":
+        """Some of the steps."""
+        return Steps._make(np.ascontiguousarray(each[..., rows]) for each in self)
+
+    def of_mean(self) -> "Steps":
+        """With the noise of the pulses' mean.
+
+        That is less sure at its edges, and where its channels disagree beyond their noise.
+        """
+        count, widths = len(self.remainder), self.widths
+        walk = self.walk / count
+        edges = np.abs(tuning.EDGE_TIMING * self.slope.mean(axis=0) * widths) ** 2
+        missed = uniform_filter1d(np.abs(self.missed.mean(axis=0)) ** 2, 3) * widths**2
+        # The mean of a curve over a block depends on its length, so the sum may jump with that.
+        seams = np.abs(np.diff(widths, prepend=widths[0])) > widths / 4
+        walk = edges + seams + np.maximum(walk, missed - tuning.SIGNIFICANCE * walk)
+        return self._replace(white=self.white / count, walk=walk)
 
 
-class Stretches:
-    """The whole pulse, and its fill and decay, whose loads are known, by a calibration so far.
+def _after_a_jump(loads: FloatArray, weak: FloatArray, noise: FloatArray) -> NDArray[np.bool_]:
+    """The steps from just before the load [pulses, steps] first jumps in a field fit for beam.
+
+    A beam may begin a little before the configured flattop. `weak` [steps] is 1 / |x|^2, and
+    `noise` [steps] the variance of one pulse's load.
+    """
+    change = np.diff(median_filter(loads.mean(axis=0), 3), prepend=0)
+    jumps = np.abs(change - median_filter(change, 7))
+    bar = np.maximum(_LEAST_JUMP, 2 * tuning.SIGNIFICANCE * np.sqrt(noise / len(loads)))
+    found = (jumps > bar) & (weak * tuning.BEAM_FIELD**2 < 1)
+    return np.asarray(np.cumsum(np.r_[found[2:], False, False]) > 0)
+
+
+def make_steps(
+    cavity: Cavity,
+    calibration: Calibration,
+    waves: Sequence[Waves],
+    grid: Grid,
+    blind: ComplexArray,
+    data: tuple[int, int],
+) -> Steps:
+    """By a calibration so far.
 
     Args:
         cavity: with the measured half-bandwidth.
         calibration: so far.
         waves: of each pulse, by that calibration.
-        weights: their `summary_weights`.
-        grids: of the whole pulse and of the free decay.
-        blind: for each grid, how each blind spot moves the remainder [spots, pulses, steps].
-        first: the first sample with data.
+        grid: of the whole pulse.
+        blind: [spots, pulses, steps] on that grid.
+        data: the first sample with data, and the first of the free decay.
     """
-
-    def __init__(
-        self,
-        cavity: Cavity,
-        calibration: Calibration,
-        waves: Sequence[Waves],
-        weights: FloatArray,
-        grids: tuple[Grid, Grid],
-        blind: tuple[ComplexArray, ComplexArray],
-        first: int,
-    ) -> None:
-        windows, healthy = cavity.windows, calibration.noise
-        bandwidth, lead, noise = (
-            cavity.bandwidth,
-            calibration.lead_samples,
-            healthy.coupler_noise / waves[0].level,
-        )
-        self.field = complex(np.mean([each.mean_field for each in waves]))
-        (grid, decay_grid), on, block = grids, windows.on, windows.block
-
-        def columns(
-            now: ComplexArray, drive: ComplexArray, slope: ComplexArray, spots: ComplexArray
-        ) -> ComplexArray:
-            rest, offset = now
-            return np.array(
-                [
-                    drive,
-                    1j * drive,
-                    slope,
-                    offset,
-                    1j * offset,
-                    np.full_like(rest, -1),
-                    *-spots,
-                    rest,
-                ]
-            )
-
-        now = grid.remainders(waves, bandwidth, lead)
-        drive = grid._replace(coupling=0.0).remainders(waves, bandwidth, lead)[0] - now[0]
-        slope = now[0] - grid.remainders(waves, bandwidth, lead + 1)[0]
-        weak, count = np.mean(np.abs(now[1]) ** 2, axis=0), now.shape[-1]
-        flattop, off = (windows.flattop - on) // block, (windows.off - on) // block
-        rows = _with_field(weak, -((on - first) // block), (flattop + off) // 2)
-        others = noise_weights(weights)
-        white, walk = (
-            each * weak for each in step_noise(noise, healthy.pickup_share, bandwidth, block)
-        )
-        # Each summary is less sure at its own edges, and where its channels disagree beyond noise.
-        missed = block_means(
-            np.array([w.pickup - w.port for w in waves]), on + block // 2, block, count
-        )
-        missed = uniform_filter1d(np.abs(weights @ missed) ** 2, 3, axis=-1) * weak
-        edges = np.abs(tuning.EDGE_TIMING * weights @ slope) ** 2
-        walks = walk + edges + np.maximum(0, missed - 2 * tuning.COVERAGE * walk)
-        gate = gate_shares(count, on, block, windows.beam_on, windows.beam_off)
-        self.whole = Stretch(
-            columns(now, drive, slope, blind[0]),
-            weights,
-            others,
-            white + 0 * walks,
-            walks,
-            gate,
-            block,
-        ).cut(rows)
-        # The index of its first step among all, and its flattop.
-        self.start = rows.start
-        flattop = max(0, flattop - rows.start)
-        self.flattop = slice(flattop, max(flattop + 1, off - 1 - rows.start))
-        # The last steps before the flattop reach into it, where the beam may have begun.
-        fill = max(0, flattop - 2)
-        self.before_beam = fill - int(np.count_nonzero(self.whole.gate[:fill]))
-        if 2 * self.before_beam >= fill:
-            fill = self.before_beam
-        else:
-            # A beam that begins early in the fill is taken as steady to just into the flattop.
-            # The drive steps there and the beam does not, which tells the two apart.
-            fill = flattop + min(tuning.BLOCKS // 8, (self.flattop.stop - flattop) // 2)
-        self.fill = self.whole._replace(gate=(gate * np.sqrt(weak))[rows]).cut(slice(fill))
-
-        now = decay_grid.remainders(waves, bandwidth, lead)
-        weak = np.mean(np.abs(now[1]) ** 2, axis=0)
-        white, walk = (
-            each * weak
-            for each in step_noise(noise * healthy.pickup_share, 1.0, bandwidth, decay_grid.block)
-        )
-        decay = Stretch(
-            columns(now, 0 * now[0], 0 * now[0], blind[1]),
-            weights[:1],
-            others,
-            white[None],
-            walk[None],
-            0 * weak,
-            decay_grid.block,
-        )
-        self.decay = decay.cut(_with_field(weak, 0, 0))
+    windows, healthy, (first, free) = cavity.windows, calibration.noise, data
+    terms = grid.terms(waves, cavity.bandwidth, calibration.lead_samples)
+    weak, block = np.mean(np.abs(terms[-1]) ** 2, axis=0), windows.block
+    noise = healthy.coupler_noise / waves[0].level
+    widths, starts, ends = np.diff(grid.centres) / block, grid.edges[:-2], grid.edges[2:]
+    white = (noise * healthy.pickup_share / (cavity.bandwidth * block)) ** 2
+    sample = np.arange(grid.edges[-1])
+    beam = (ends > fill_end(windows) - block) | _after_a_jump(
+        terms[0].real, weak, white * weak / block / widths**3
+    )
+    gate = grid.means(
+        ((sample >= windows.beam_on) & (sample < min(windows.beam_off, windows.off))) * 1.0
+    ).real
+    whole = Steps(
+        remainder=terms[0],
+        drive=terms[1],
+        slope=terms[2],
+        per_field=terms[3],
+        blind=blind,
+        widths=widths,
+        white=white * weak / np.diff(grid.edges)[1:],
+        walk=noise**2 * weak * widths / block,
+        softest=np.full(
+            widths.size, (2 * np.pi * tuning.FASTEST_MODE_HZ * block * cavity.sample_period_s) ** 3
+        ),
+        missed=grid.means(np.array([each.pickup - each.port for each in waves])) * terms[-1],
+        gate=gate,
+        beam=beam & (starts < min(free, max(windows.off, windows.beam_off) + block)),
+        flattop=(starts >= windows.flattop) & (ends <= windows.off),
+        number=np.arange(widths.size),
+    )
+    usable = (weak * tuning.FREE_DECAY**2 < 1) & (starts >= first)
+    gaps = np.flatnonzero(~np.r_[False, usable, False]) - 1
+    middle = np.searchsorted(starts, (windows.flattop + windows.off) / 2)
+    rows = slice(gaps[gaps < middle].max() + 1, gaps[gaps >= middle].min())
+    return whole.cut(rows)

@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -48,13 +48,17 @@ def dump(record: Stored) -> dict[str, Any]:
     return dict(_adapter(type(record)).dump_python(record, mode="json"))
 
 
-def _first_missing(whole: Mapping[str, Any], stored: Mapping[str, Any]) -> str:
-    for key, value in whole.items():
-        if key not in stored:
-            return key
-        if isinstance(value, dict) and (inner := _first_missing(value, stored[key])):
-            return f"{key}.{inner}"
-    return ""
+def _missing(whole: Any, stored: Any, prefix: str = "") -> Iterator[str]:
+    """The dotted name of each entry of `whole` that `stored` lacks."""
+    if isinstance(whole, list):
+        for index, pair in enumerate(zip(whole, stored, strict=True)):
+            yield from _missing(*pair, f"{prefix}{index}.")
+    elif isinstance(whole, dict):
+        for key, value in whole.items():
+            if key in stored:
+                yield from _missing(value, stored[key], f"{prefix}{key}.")
+            else:
+                yield prefix + key
 
 
 def parse(
@@ -62,7 +66,7 @@ def parse(
 ) -> _Record:
     """The inverse of `dump`. Raises ValueError, naming the entry, if it is damaged.
 
-    Only the `optional` entries may be absent.
+    Only the `optional` entries may be absent. They are named with dots, as in "noise.jump".
     """
     try:
         record: _Record = _adapter(kind).validate_json(json.dumps(stored))
@@ -71,6 +75,7 @@ def parse(
         entry = ".".join(map(str, ("calibration", *first["loc"])))
         raise ValueError(f"{entry} is damaged: {first['msg'].lower()}") from None
     # A default must not stand in for an entry that was lost: it would move a drift's zero.
-    if missing := _first_missing(dump(record), {**dict.fromkeys(optional), **stored}):
-        raise ValueError(f"calibration.{missing} is missing")
+    for missing in _missing(dump(record), stored):
+        if missing not in optional:
+            raise ValueError(f"calibration.{missing} is missing")
     return record

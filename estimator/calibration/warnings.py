@@ -50,7 +50,9 @@ def find_warnings(
     for row, weight in zip((FORWARD, REFLECTED), calibration.field_mix, strict=True):
         warnings += _channel(channels, decay, row, weight)
     healthy = calibration.noise
-    if (doubt := math.hypot(*healthy.scale_sigma)) > tuning.POOR_SCALE:
+    # Forward's size moves the detuning only by way of a beam.
+    size, phase = healthy.scale_sigma
+    if (doubt := math.hypot(phase, size * bool(calibration.beam))) > tuning.POOR_SCALE:
         doubt_hz = doubt * calibration.half_bandwidth_hz
         warnings.append(
             f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz. "
@@ -61,11 +63,12 @@ def find_warnings(
             f"forward and reflected miss the pickup by {calibration.residual:.1%}, "
             "which widens the sigmas. See that the receivers are in their linear range"
         )
-    ratio = calibration.half_bandwidth_hz / cavity.half_bandwidth_hz
+    own_hz = calibration.own_half_bandwidth_hz(cavity)
+    ratio = own_hz / cavity.half_bandwidth_hz
     if abs(math.log(ratio)) > tuning.SAME_LOSS:
         warnings.append(
             f"the half-bandwidth is {ratio:.2f} times the configured one. If the sample period is "
-            f"right, set half_bandwidth_hz to {calibration.half_bandwidth_hz:.4g}"
+            f"right, set half_bandwidth_hz to {own_hz:.4g}"
         )
     if calibration.loop_was_closed and not calibration.has_drive:
         warnings.append(LOOP_CLOSED)

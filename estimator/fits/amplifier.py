@@ -26,12 +26,17 @@ from llrfdiag.estimator.waves import Span, Waves
 
 __all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
 
+# The rms IQ imbalance of the drive chain's modulator, which no monitor shows.
+_MODULATOR_IMAGE = 0.0015
+# At a drive level that no flattop of the calibration had, the curve is off by this share of itself.
+_UNSEEN_DRIVE = 0.06
 _NO_WAVE = np.zeros(0, np.complex128)
 # The reason that goes with each cause of a sigma.
 _WHY_VAGUE = (
     "the forward wave is too noisy, or fits too poorly",
     "the amplifier's compression at this drive level is not in the calibration",
     "the forward phase is far from the calibration's, where an IQ imbalance would show",
+    "what the source reflects while RF is on is not known well enough",
 )
 
 
@@ -132,6 +137,7 @@ def _compare(
     mean_forward: complex,
     coupler_noise: float,
     coupler_excess: float,
+    monitors: float,
 ) -> tuple[complex, float, complex, int, float, float, float, float]:
     """Compare the two waves from sample `first` to `stop`.
 
@@ -168,11 +174,20 @@ def _compare(
             flat += 1
             phase += angle((d + e) * e.conjugate()) if start >= flattop else 0.0
     variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
+    # Other drive levels were seen only in passing, where any misfit of the model bends the curve.
+    mean_power = energy(command[flattop:stop]) / (level * level * (stop - flattop))
+    unseen = max(0.0, s.lowest_power - mean_power, mean_power - s.highest_power)
+    variance += complex(1, 1) * (s.unseen_sigma * unseen) ** 2
     # The coupler's residual holds the forward channel's noise and flaws among others.
     per_wave = 1 / math.sqrt(power(mean_forward))
     noise, excess = coupler_noise * per_wave, coupler_excess * per_wave
     scatter = max(noise / math.sqrt(stop - flattop), s.forward_sigma)
+    # An IQ imbalance of forward's receiver would also move it against the reflected monitor. Only
+    # one that the two share does not, and receivers that agree so well are good ones.
+    shared = image_doubt(mean_forward, s.usual_forward, s.good_image)
     image = image_doubt(mean_forward, s.usual_forward, s.image_sigma)
+    image = min(image, hypot(shared, monitors, s.monitor_sigma))
+    image = hypot(image, image_doubt(mean_forward, s.usual_forward, s.modulator_image), 0.0)
     common = hypot(scatter, image, s.misfit_share * excess) ** 2
     sigma = complex(math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag)))
 
@@ -211,6 +226,8 @@ class DriveChain:
         self, amplifier: Amplifier, windows: Windows, healthy: NoiseModel | None = None
     ) -> None:
         self._amplifier, healthy = amplifier, healthy or NoiseModel()
+        self._usual_drive = healthy.usual_drive or 1
+        lowest, highest = amplifier.flattop_powers or (0.0, math.inf)
         self._settings = settings(
             on=windows.on,
             block=windows.block,
@@ -220,7 +237,16 @@ class DriveChain:
             usual_square=healthy.distortion.mean,
             square_sigma=healthy.distortion.sigma,
             image_sigma=healthy.image_sigma,
+            modulator_image=_MODULATOR_IMAGE,
+            good_image=tuning.GOOD_RECEIVER_FLAW,
+            monitor_sigma=healthy.monitor_sigma,
             usual_forward=complex(healthy.usual_forward),
+            lowest_power=lowest,
+            highest_power=highest,
+            unseen_sigma=math.hypot(
+                tuning.COVERAGE * healthy.model_error,
+                _UNSEEN_DRIVE * abs(sum(amplifier.compression[:1])),
+            ),
             slope=tuning.EDGE_SLOPE,
             z=tuning.SIGNIFICANCE,
             coverage=tuning.COVERAGE,
@@ -256,21 +282,32 @@ class DriveChain:
 
     def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
-        expected = self.expect(command)
+        expected, forward = self.expect(command), waves.forward
+        if reflection := self._amplifier.reflection:
+            forward = forward - reflection * waves.port
         ratio, phase, sigma, cause, *shape = _compare(
             self._settings,
             self._power,
             self._covariance,
             command,
             expected,
-            waves.forward,
+            forward,
             span.first,
             span.flattop_end,
             waves.mean_forward,
             coupler.noise,
             coupler.excess,
+            abs(coupler.monitors) if coupler.monitor_sigma < math.inf else math.inf,
         )
         if not 0 < abs(ratio) < math.inf:
             return unknown_chain("the command is zero throughout the flattop")
+        if reflection:
+            expected[: forward.size] += reflection / ratio * waves.port
+        if self._amplifier.reflection_sigma:
+            # What the source returns counts as far as field and forward have moved apart.
+            moved = abs(waves.mean_field / waves.mean_forward - 1 / self._usual_drive)
+            doubt = self._amplifier.reflection_sigma * moved
+            cause = len(_WHY_VAGUE) - 1 if doubt > abs(sigma) else cause
+            sigma = complex(math.hypot(sigma.real, doubt), math.hypot(sigma.imag, doubt))
         drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
         return ChainFit(drift, sigma, _WHY_VAGUE[cause], expected, ratio, *shape)

@@ -10,7 +10,10 @@ Only p is needed. It shows where the load steps or ramps, because the detuning i
 
 import cmath
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
@@ -24,9 +27,16 @@ from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import hypot, image_doubt, inverse, power
 from llrfdiag.estimator.waves import Span, Waves
+from llrfdiag.estimator.witnesses import Check
 
 __all__ = ["Beam", "BeamFit"]
 
+# A beam's phase that shows no change is measured in one of so many pulses.
+_MEASURED_EVERY = 16
+# A load of this share of the field must not be reported as no beam.
+_PLAIN_BEAM = 0.05
+# A gated beam that the calibration never saw may rise slowly, and then reads low by this share.
+_UNSEEN_RISE = 0.1
 _WHY_VAGUE = (
     "the signals are too noisy",
     "the calibration does not fix the forward wave well enough",
@@ -54,6 +64,8 @@ class BeamFit(NamedTuple):
     measured: BeamPhase | None
     # The `remainder` that all this was read from.
     steps: ComplexArray
+    # No beam stands out, but the load is large enough to be one.
+    hidden: bool
 
     @property
     def why_vague(self) -> str:
@@ -62,11 +74,15 @@ class BeamFit(NamedTuple):
 
 
 @compiled
-def _unexplained(given: Settings, steps: ComplexArray, flattop_end: int, slant: float) -> float:
+def _unexplained(
+    given: Settings, steps: ComplexArray, pattern: FloatArray, flattop_end: int, slant: float
+) -> float:
     """The sigma that the edges of a beam of another phase leave in the detuning."""
     s = given[0]
     stop = (flattop_end - s.on) // s.block - 5
-    return float(s.misfit_share * largest_jump(steps, s.start, stop, slant, s.z))
+    return float(
+        s.misfit_share * largest_jump(steps, s.start, stop, slant, pattern[: s.unloaded], s.z)
+    )
 
 
 @compiled
@@ -124,14 +140,14 @@ def _load(
     blind = abs(mean) * math.sqrt(quick) > hypot(noise, across, s.smallest / 2)
     due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
-    jump = _unexplained(given, steps, flattop_end, slant * loaded)
+    jump = _unexplained(given, steps, pattern, flattop_end, slant * loaded)
     return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
 class Beam:
     """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
 
-    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration, checks: Sequence[Check]) -> None:
         self._windows = windows = cavity.windows
         self._bandwidth, self._lead, healthy = (
             cavity.bandwidth,
@@ -141,18 +157,26 @@ class Beam:
         self._unit_noise = white, walk = step_noise(
             1.0, healthy.pickup_share, cavity.bandwidth, windows.block
         )
-        self._slants = SlantFitter(windows, healthy)
+        self._slants = SlantFitter(cavity, calibration)
+        self._usual_load = np.array(healthy.load_pattern)
         self.tracker = PhaseTracker(calibration)
         self._settings = settings(
             on=windows.on,
             block=windows.block,
             start=(windows.flattop - windows.on) // windows.block,
             gated=windows.gated,
+            unloaded=len(healthy.load_pattern),
             white=white,
             walk=walk,
             phase_noise=healthy.phase_noise / (cavity.bandwidth * windows.block),
-            size_sigma=healthy.scale_sigma[0],
-            phase_sigma=healthy.scale_sigma[1],
+            size_sigma=max([healthy.scale_sigma[0], *(each.size_sigma for each in checks)]),
+            phase_sigma=max(
+                [
+                    healthy.scale_sigma[1],
+                    abs(healthy.jump or 0.0),
+                    *(each.phase_sigma for each in checks),
+                ]
+            ),
             model_error=math.hypot(healthy.model_error, healthy.cross_talk_sigma),
             image_sigma=healthy.image_sigma,
             usual_forward=complex(healthy.usual_forward),
@@ -160,7 +184,7 @@ class Beam:
             z=tuning.SIGNIFICANCE,
             misfit_share=tuning.MISFIT_SHARE,
             smallest=tuning.SMALLEST_BEAM,
-            every=2 * tuning.PERSISTENCE,
+            every=_MEASURED_EVERY,
         )
 
     def fit(
@@ -175,6 +199,8 @@ class Beam:
         steps = remainder(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
         )
+        if known := min(self._usual_load.size, steps.shape[1]):
+            steps[0, :known] -= self._usual_load[:known]
         angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
         slant, variance = self.tracker.expect(angle)
         coupler_sigma = (
@@ -205,17 +231,23 @@ class Beam:
                 tuning.SIGNIFICANCE,
                 math.sqrt(abs(found.gated_variance) + along * along),
             )
-            least = max(z * gate_sigma, z * abs(level) * loaded, tuning.SMALLEST_BEAM)
+            least = max(
+                z * gate_sigma, tuning.STEEP_SLANT * abs(level) * loaded, tuning.SMALLEST_BEAM
+            )
             if found.gate_gain > z * z and abs(found.gated) > least:
                 quadrature, loaded, slant, variance = found.gated, False, 0.0, 0.0
-                noise = math.hypot(noise, gate_sigma)
+                timing = block / (span.flattop_end - span.flattop)
+                rise = _UNSEEN_RISE * bool(self._usual_load.size)
+                noise = math.hypot(noise, gate_sigma, quadrature * timing, quadrature * rise)
             elif loaded and level and found.variance < math.inf and not (loss.varied or doubted):
                 spread = found.variance + (along / level) ** 2 * (1 + found.slant**2)
                 slant, variance = self.tracker.update(angle, found.slant, spread)
                 measured = BeamPhase(
                     angle + math.atan(found.slant), math.sqrt(found.variance) / (1 + found.slant**2)
                 )
-            jump = _unexplained(self._settings, steps, span.flattop_end, slant * loaded)
+            jump = _unexplained(
+                self._settings, steps, self._slants.pattern, span.flattop_end, slant * loaded
+            )
 
         # A load too small to call beam may still be one, and a load beside an arc may be none.
         if loss.varied or not loaded:
@@ -235,4 +267,6 @@ class Beam:
             if loaded or quadrature
             else 0j
         )
-        return BeamFit(slant, quadrature, phasor, math.hypot(*causes), causes, measured, steps)
+        hidden = not phasor and abs(mean) > _PLAIN_BEAM
+        sigma = math.hypot(*causes)
+        return BeamFit(slant, quadrature, phasor, sigma, causes, measured, steps, hidden)

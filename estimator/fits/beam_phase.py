@@ -7,6 +7,9 @@ from llrfdiag.estimator.calibration.record import Calibration, TrackedPhase
 
 __all__ = ["PhaseTracker"]
 
+# The pulses over which a small jump of the phase shows as a trend.
+_TREND_PULSES = 8
+
 
 class PhaseTracker:
     """The phase is kept against the RF reference, and is handed over as a `slant`.
@@ -31,7 +34,7 @@ class PhaseTracker:
 
     def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
         """The slant and its variance, given this pulse's own measurement of it."""
-        z, memory, unknown = tuning.SIGNIFICANCE, tuning.PERSISTENCE, tuning.UNKNOWN_BEAM_PHASE**2
+        z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
         now = self.now or TrackedPhase(field, unknown)
         slant = math.tan(now.phase - field)
         prior = (now.variance + self._wander) * (1 + slant * slant) ** 2
@@ -44,10 +47,11 @@ class PhaseTracker:
         slant += gain * (measured - slant)
         to_slant, phase = (1 + slant * slant) ** 2, field + math.atan(slant)
         # The pulses' shapes repeat, and so may their error: up to one pulse's sigma, but by no
-        # more than they have moved the phase.
+        # more than they have moved the phase. They are measured beside the calibration's detuning,
+        # and so share its error too.
         shared = min(variance / to_slant, unknown)
         if calibrated := self._calibrated:
             moved = math.remainder(phase - calibrated.phase, math.pi)
-            shared = min(shared, moved * moved + calibrated.sigma**2)
+            shared = min(shared, moved * moved) + calibrated.sigma**2
         self.now = TrackedPhase(phase, gain * variance / to_slant, shared, trend)
         return slant, gain * variance + shared * to_slant

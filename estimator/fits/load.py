@@ -10,7 +10,7 @@ import numpy as np
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["gate_shares", "glance", "largest_jump", "measure_load"]
+__all__ = ["gate_shares", "glance", "largest_jump", "measure_load", "rising"]
 
 
 @compiled
@@ -22,6 +22,14 @@ def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) ->
             x = min(1.0, max(-1.0, (on + (j + 1) * block - 0.5 - edge) / block))
             shares[j] += sign * (x - 0.5 * x * abs(x))
     return shares
+
+
+def rising(gate: FloatArray, widths: FloatArray | float, rise: float) -> FloatArray:
+    """A beam [steps] that rises with this time constant, within `gate_shares`.
+
+    `rise` and the steps' `widths` are in blocks.
+    """
+    return gate * -np.expm1(-np.cumsum(gate * widths) / rise) if rise else gate
 
 
 @inlined
@@ -75,11 +83,14 @@ def glance(
 
 
 @inlined
-def largest_jump(steps: ComplexArray, start: int, stop: int, slant: float, z: float) -> float:
+def largest_jump(
+    steps: ComplexArray, start: int, stop: int, slant: float, usual: FloatArray, z: float
+) -> float:
     """The largest abrupt change of the detuning that stands `z` sigmas out, in half-bandwidths.
 
     No cavity detunes abruptly. It is the edge of a beam whose phase is not the one assumed, such as
-    a second beam, and the flattop's mean may be off by as much.
+    a second beam, and the flattop's mean may be off by as much. `usual` [steps] is the detuning
+    that pulses without beam have, as far as it is known.
     """
     start, stop = max(5, start), min(stop, steps.shape[1] - 5)
     jumps = np.empty(max(0, stop - start))
@@ -87,6 +98,8 @@ def largest_jump(steps: ComplexArray, start: int, stop: int, slant: float, z: fl
     for j in range(start, stop):
         near, far = steps[0, j + 2] - steps[0, j - 2], steps[0, j + 5] - steps[0, j - 5]
         short, long = near.imag - slant * near.real, far.imag - slant * far.real
+        if j + 5 < usual.size:
+            short, long = short - usual[j + 2] + usual[j - 2], long - usual[j + 5] + usual[j - 5]
         # This cancels a slope, and a spike is in only one of the two.
         jumps[j - start] = jump = abs(5 * short - 2 * long) / 3
         mean += jump / jumps.size

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.fits.decay import DecayFit
 from llrfdiag.estimator.fits.remainder import Fill, fit_fill
 from llrfdiag.estimator.model import Cavity, Windows
@@ -27,6 +28,8 @@ class Loss(NamedTuple):
     varied: bool
 
 
+# A loss that changes by less within the pulse does not disturb the beam's fit, in half-bandwidths.
+_HARMLESS_CHANGE = 0.02
 _UNCHANGED = Loss(0.0, 0.0, 1.0, False)
 
 
@@ -40,14 +43,20 @@ def fill_end(windows: Windows) -> int:
     return min(windows.flattop, windows.beam_on) if windows.gated else windows.flattop
 
 
-def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: DecayFit) -> Loss:
-    """`cavity` has the calibrated half-bandwidth, and `lead` is `Calibration.lead_samples`."""
+def find_loss(
+    cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
+) -> Loss:
+    """`cavity` has the calibrated half-bandwidth."""
     bandwidth = cavity.bandwidth
     extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
     changed = abs(extra) > tuning.COVERAGE * sigma
     if not (changed or sigma > tuning.SAME_LOSS):
         return _UNCHANGED
-    fill = fill_before(waves, span.first, fill_end(cavity.windows), bandwidth, lead)
+    fill = fill_before(
+        waves, span.first, fill_end(cavity.windows), bandwidth, calibration.lead_samples
+    )
+    coupling, loss = calibration.noise.usual_fill or (1.0, 1.0)
+    fill = Fill(fill.coupling + 1 - coupling, fill.loss + 1 - loss)
     # A decay that is too vague to show a change does not show that there is none. The fill may.
     if not (changed or abs(fill.loss - 1) > max(tuning.SAME_LOSS, sigma)):
         return _UNCHANGED
@@ -63,4 +72,4 @@ def find_loss(cavity: Cavity, lead: float, waves: Waves, span: Span, decay: Deca
         return Loss(
             extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra)), coupling, False
         )
-    return Loss(0.0, 0.0, 1.0, abs(extra) > tuning.POOR_RESIDUAL)
+    return Loss(0.0, 0.0, 1.0, abs(extra) > _HARMLESS_CHANGE)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import NoiseModel
-from llrfdiag.estimator.fits.load import gate_shares
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.fits.load import gate_shares, rising
+from llrfdiag.estimator.fits.loss import fill_end
 from llrfdiag.estimator.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
 from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import power
 
 __all__ = ["SlantFit", "SlantFitter"]
@@ -39,6 +40,9 @@ class SlantFit(NamedTuple):
 def _series(
     steps: ComplexArray,
     first: int,
+    earliest: int,
+    beam_field: float,
+    by_gate: bool,
     weak: float,
     extra_loss: float,
     beam: complex,
@@ -63,14 +67,18 @@ def _series(
         row, k, weakness = j - start, min(j, unit_noise.shape[1] - 1), math.sqrt(power(steps[1, j]))
         white[row] = white_variance * power(steps[1, j])
         walk[row] = walk_variance * power(steps[1, j])
-        along = steps[0, j].real + extra_loss
+        along = (steps[0, j].real + extra_loss) * (j >= earliest or weakness * beam_field < 1)
         load += along
         # The slant follows the field's phase. Where that has turned far, there is no beam.
         relative = beam * steps[1, j]
         change = min(1.0, max(-1.0, relative.imag / (relative.real + 1e-300) - mean_slant))
         target += steps[0, j].imag - change * along
         usual += pattern[min(j, pattern.size - 1)]
-        gated -= gate[j] if j < gate.size else 0.0
+        if j < gate.size:
+            gated -= gate[j]
+            # The gate's times may be off by a block, in which the beam is as large as this step.
+            change = (gate[j] - gate[max(0, j - 1)]) * by_gate
+            walk[row] += change**2 * power(steps[0, j] - steps[0, max(0, j - 2)])
         drift += walk_sigma * weakness * unit_noise[0, k]
         series[_PATTERN, row], series[_GATE, row] = usual, gated
         series[_NOISE, row] = drift + white_sigma * weakness * unit_noise[1, k]
@@ -99,12 +107,20 @@ def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
 
 
 class SlantFitter:
-    """`pattern` [steps] is the usual detuning, and `gate` [steps] the share within the gate."""
+    """`pattern` [steps] is the usual detuning, and `gate` [steps] the beam within its gate."""
 
-    def __init__(self, windows: Windows, healthy: NoiseModel) -> None:
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        windows, healthy = cavity.windows, calibration.noise
         self.pattern = np.array(healthy.detuning_pattern or (0.0,))
         steps = (windows.end - windows.on) // windows.block
-        self.gate = gate_shares(steps, windows.on, windows.block, windows.beam_on, windows.beam_off)
+        gate = gate_shares(steps, windows.on, windows.block, windows.beam_on, windows.beam_off)
+        self.gate = rising(
+            gate, 1.0, calibration.beam_rise_s / (windows.block * cavity.sample_period_s)
+        )
+        # A beam that the calibration found along the field shows its own edges.
+        self._by_gate = calibration.beam is None
+        # A load early in the fill is no beam, but a loss such as multipacting.
+        self._earliest = (fill_end(windows) - windows.on) // windows.block - 3
         # A roughness that is judged from the very pulse that it is fitted to comes out too low.
         self._caution = tuning.COVERAGE**2 if healthy.bend is None else 1.0
         self._walks = np.array([healthy.walk])
@@ -138,7 +154,17 @@ class SlantFitter:
         for _ in range(2):
             beam = field * complex(1, slant)
             series, white, walk = _series(
-                steps, first, weak, extra_loss, beam, slant, *tables, *noise
+                steps,
+                first,
+                self._earliest,
+                tuning.BEAM_FIELD,
+                self._by_gate,
+                weak,
+                extra_loss,
+                beam,
+                slant,
+                *tables,
+                *noise,
             )
             if white.size <= 2 * tuning.FEWEST_SAMPLES:
                 return SlantFit(0.0, math.inf, 0.0, math.inf, 0.0)

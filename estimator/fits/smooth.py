@@ -2,13 +2,14 @@
 
 The last column of a series is modelled as the others, times weights, plus a curve and white noise:
 
-    value[j + 1] = value[j] + slope[j] + a random step, of variance walk[j]
-    slope[j + 1] = slope[j] + curvature[j]
-    curvature[j + 1] = curvature[j] + a random step, of variance bend
+    value[j + 1] = value[j] + h slope[j] + a random step, of variance walk[j + 1]
+    slope[j + 1] = slope[j] + h curvature[j] + a random step, of variance kink[j + 2]
+    curvature[j + 1] = curvature[j] + a random step, of variance h bend
 
-A Kalman filter over those three states turns every column into independent innovations. Their
-Gram matrix holds all that the series says about the weights, with the curve left free. This is a
-smoothing spline at a cost linear in the rows, and the likelihood picks its stiffness.
+where h is the distance between two rows. A Kalman filter over those three states turns every column
+into independent innovations. Their Gram matrix holds all that the series says about the weights,
+with the curve left free. This is a smoothing spline at a cost linear in the rows, and the
+likelihood picks its stiffness.
 """
 
 import math
@@ -43,6 +44,8 @@ class SmoothFit(NamedTuple):
     misfit: float
     walk: float
     bend: float
+    # Minus twice the log likelihood, to compare fits of one series.
+    cost: float
 
 
 @inlined
@@ -65,13 +68,15 @@ def _filter(
     series: FloatArray,
     white: FloatArray,
     walk: FloatArray,
+    widths: FloatArray,
+    kinks: FloatArray,
     factor: float,
     bend: float,
     out: FloatArray,
 ) -> float:
     """Fill `out` with the innovations, and return the sum of the logarithms of their variances."""
     columns, rows = series.shape
-    gains = np.empty((4, rows))
+    gains = np.empty((6, rows))
     p00 = _UNKNOWN * (white[0] + factor * walk[0] + bend)
     p11 = p22 = p00 if bend else 0.0
     p01 = p02 = p12 = logs = 0.0
@@ -82,12 +87,15 @@ def _filter(
         gains[0, j], gains[1, j], gains[2, j], gains[3, j] = k0, k1, k2, math.sqrt(weight)
         p11, p12, p22 = p11 - k1 * p01, p12 - k1 * p02, p22 - k2 * p02
         p00, p01, p02 = k0 * white[j], k1 * white[j], k2 * white[j]
-        p00 += 2 * p01 + p11 + factor * walk[min(j + 1, rows - 1)]
-        p01 += p11 + p02 + p12
-        p02 += p12
-        p11 += 2 * p12 + p22
-        p12 += p22
-        p22 += bend
+        near, far = min(j + 1, rows - 1), min(j + 2, rows - 1)
+        gains[4, j] = h = widths[near]
+        gains[5, j] = g = (h + widths[far]) / 2
+        p00 += h * (2 * p01 + h * p11) + factor * walk[near]
+        p01 += h * p11 + g * (p02 + h * p12)
+        p02 += h * p12
+        p11 += g * (2 * p12 + g * p22) + kinks[far]
+        p12 += g * p22
+        p22 += g * bend
         # The first rows only fix the states.
         product *= weight if j > 2 else 1.0
         if not 1e-100 < product < 1e100:
@@ -97,20 +105,28 @@ def _filter(
         # Starting on the curve through the first rows keeps `_UNKNOWN` large enough.
         value, slope, curvature = wave[0], 0.0, 0.0
         if bend:
-            slope, curvature = wave[1] - wave[0], wave[2] - 2 * wave[1] + wave[0]
+            slope = (wave[1] - wave[0]) / widths[1]
+            curvature = ((wave[2] - wave[1]) / widths[2] - slope) / gains[5, 0]
         for j in range(rows):
             error = wave[j] - value
             innovations[j] = error * gains[3, j]
-            value += slope + (gains[0, j] + gains[1, j]) * error
-            slope += curvature + (gains[1, j] + gains[2, j]) * error
+            slope += gains[1, j] * error
             curvature += gains[2, j] * error
+            value += gains[0, j] * error + gains[4, j] * slope
+            slope += gains[5, j] * curvature
     return logs - math.log(product)
 
 
 @compiled
 def _best(
-    series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
-) -> tuple[FloatArray, float, float, float]:
+    series: FloatArray,
+    white: FloatArray,
+    walk: FloatArray,
+    walks: FloatArray,
+    bends: FloatArray,
+    widths: FloatArray,
+    kinks: FloatArray,
+) -> tuple[FloatArray, float, float, float, float]:
     columns, rows = series.shape
     innovations = np.empty((columns, rows))
     gram, rest, best = np.zeros((3, columns, columns))
@@ -119,7 +135,7 @@ def _best(
     lowest, found = math.inf, (1.0, 1.0, 0.0)
     for factor in walks:
         for bend in bends:
-            cost = _filter(series, white, walk, factor, bend * noise, innovations)
+            cost = _filter(series, white, walk, widths, kinks, factor, bend * noise, innovations)
             for a in range(columns):
                 for b in range(a + 1):
                     dot = 0.0
@@ -145,11 +161,17 @@ def _best(
                 break
             if walks.size == 1 and misfit < 2:
                 break
-    return best, found[0], found[1], found[2]
+    return best, found[0], found[1], found[2], lowest
 
 
 def smooth_fit(
-    series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
+    series: FloatArray,
+    white: FloatArray,
+    walk: FloatArray,
+    walks: FloatArray,
+    bends: FloatArray,
+    widths: FloatArray | None = None,
+    kinks: FloatArray | None = None,
 ) -> SmoothFit:
     """Fit at the likeliest roughness.
 
@@ -160,5 +182,9 @@ def smooth_fit(
         walks: the multiples of `walk` to try.
         bends: the bends to try, as multiples of a typical row's noise, from stiff to soft. With
             only one walk, the search ends as soon as the misfit is small or the likelihood falls.
+        widths: [rows], each row's distance from the one before; 1 by default.
+        kinks: [rows], the variance of a sudden change of the slope before each row; 0 by default.
     """
-    return SmoothFit(*_best(series, white, walk, walks, bends))
+    widths = np.ones(white.size) if widths is None else widths
+    kinks = np.zeros(white.size) if kinks is None else kinks
+    return SmoothFit(*_best(series, white, walk, walks, bends, widths, kinks))

@@ -128,16 +128,18 @@ def _run(
 
 
 class Observer:
-    """The shipped observer for one cavity. `lead` is `Calibration.lead_samples`."""
+    """The shipped observer for one cavity. `lead` and `beam_rise_s` are a `Calibration`'s."""
 
-    def __init__(self, cavity: Cavity, lead: float) -> None:
+    def __init__(self, cavity: Cavity, lead: float, beam_rise_s: float = 0.0) -> None:
         windows = cavity.windows
         samples = windows.off - windows.on
         g = shipped_gains(cavity.bandwidth, 1.0, samples)
         # An array reaches compiled code far faster than a named tuple does.
         loops = (g.field, g.disturbance, g.reflected, g.detuning, g.forward, g.receiver)
         self._numbers = np.array([g.bandwidth, *g.hold, *loops, g.alignment, g.floor])
-        self._timing = (*lags(cavity.bandwidth, samples), windows.beam_on, windows.beam_off)
+        # A beam that rises slowly brings as much as one that starts a time constant late.
+        beam_on = windows.beam_on + cavity.sample(beam_rise_s)
+        self._timing = (*lags(cavity.bandwidth, samples), beam_on, windows.beam_off)
         self._lead = lead
 
     def run(

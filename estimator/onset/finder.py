@@ -200,7 +200,7 @@ class OnsetFinder:
             accounts.append(last._replace(cost=last.cost + price))
             if span.rf_end >= self._windows.off - self._windows.block:
                 # That a loss comes just as RF ends is a coincidence, since it did not trip the RF.
-                late = span.rf_end - search.blur
+                late = last_stretch(span.rf_end, self._windows.block) - search.blur
                 if best.onset > late or last.cost < best.cost - _CLEARLY * price:
                     return _IN_THE_DECAY
                 accounts = [

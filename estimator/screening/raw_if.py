@@ -38,10 +38,10 @@ def raw_if(name: str, values: NDArray[Any]) -> str:
 def raw_if_in(pulse: ComplexArray) -> str:
     """The same for a record [channels, samples] that took them as interleaved, or as I or Q."""
     for name, wave in (("pickup", pulse[PICKUP]), ("forward", pulse[FORWARD])):
-        readings = [np.ascontiguousarray(wave).view(np.float64)]
+        samples = np.ascontiguousarray(wave).view(np.float64)
         for part, other in ((wave.real, wave.imag), (wave.imag, wave.real)):
             if (other == other[:1]).all():
-                readings = [part]
-        if why := raw_if(name, readings[0]):
+                samples = part
+        if why := raw_if(name, samples):
             return why
     return ""

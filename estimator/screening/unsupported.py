@@ -57,11 +57,12 @@ def loss_alone(why: str, of_decay: Diagnosis, calibration: Calibration) -> Diagn
     """The refusal of an unsupported record, unless its decay shows a loss of Q.
 
     An arc can hide the little that a late record holds of its fill, and must not be lost. A
-    calibrated decay means the same in any record, so that much of the diagnosis is kept.
+    calibrated decay means the same in any record, so that much is kept, with its sigma.
     """
     lost = of_decay.loaded_q_change_percent < -100 * tuning.SAME_LOSS
     if not (lost and calibration.pulses and why == CONTINUOUS):
         return Diagnosis(Status.BAD_INPUT, why)
     others = {name: why for name in VALUES if name not in _OF_THE_LOSS}
     blank = Diagnosis(Status.OK, unknown={**of_decay.unknown, **others}, remark=why)
-    return blank._replace(**{name: getattr(of_decay, name) for name in _OF_THE_LOSS})
+    kept = (*_OF_THE_LOSS, "sigmas", "sigma_causes")
+    return blank._replace(**{name: getattr(of_decay, name) for name in kept})

@@ -105,7 +105,7 @@ class CavityKeys(Section):
     loaded_q: Positive | None = None
     half_bandwidth_hz: Hertz | None = None
     coupling_beta: Positive | None = None
-    circulator: bool = True
+    circulator: bool | None = None
     sample_period_s: TimeOrPv
     repetition_hz: Hertz | None = None
     timing_s: _Timing

@@ -33,10 +33,26 @@ _MAX_TIME_S = 253_402_214_400
 _MEASURED = ("half_bandwidth_hz", "coupling_beta")
 # Only the reference's own zero depends on these.
 _OF_REFERENCE = ("sources.reference", "inputs.reference")
+# What a calibration must hold from version 4 on. An older one that lacks it gets the default.
+_SINCE_VERSION_4 = frozenset(
+    {
+        "reference",
+        "beam_rise_s",
+        "amplifier.reflection",
+        "amplifier.reflection_sigma",
+        "amplifier.flattop_powers",
+        "noise.load_pattern",
+        "noise.monitor_wander",
+        "noise.usual_fill",
+        "noise.fill_load",
+        "noise.jump",
+        "noise.jump_sigma",
+    }
+)
 
 
 def _settings(config: CavityConfig) -> dict[str, Any]:
-    """What a calibration depends on. The beam gate, limits and matching may change under it."""
+    """What a calibration depends on. The beam gate, circulator, limits and matching may change."""
     cavity = config.cavity
     start, end = cavity.open_loop_s or (None, None)
     settings: dict[str, Any] = {
@@ -145,7 +161,7 @@ class CalibrationRecord:
     def without_mended_warning(self, config: CavityConfig) -> Self:
         """Without its warning about half_bandwidth_hz, once the configuration has heeded that."""
         made = self.calibration
-        ratio = made.half_bandwidth_hz / config.cavity.half_bandwidth_hz
+        ratio = made.own_half_bandwidth_hz(config.cavity) / config.cavity.half_bandwidth_hz
         if abs(math.log(ratio)) > tuning.SAME_LOSS:
             return self
         kept = tuple(it for it in made.warnings if "times the configured one" not in it)
@@ -202,7 +218,9 @@ def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
 
 def parse_calibration(stored: dict[str, Any], version: int) -> Calibration:
     """The calibration inside a calibration file or a capture of that version."""
-    return from_format_1(stored) if version == 1 else Calibration.from_dict(stored)
+    if version == 1:
+        return from_format_1(stored)
+    return Calibration.from_dict(stored, _SINCE_VERSION_4 if version < 4 else frozenset())
 
 
 def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
@@ -218,7 +236,7 @@ def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
     )
 
 
-_FORMAT = Format("calibration", 3, lambda document: _from_dict(document, document["version"]))
+_FORMAT = Format("calibration", 4, lambda document: _from_dict(document, document["version"]))
 
 
 def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:
@@ -226,16 +244,10 @@ def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:
     return state_dir / cavity_name / "calibration.json"
 
 
-def _knows_reference(record: CalibrationRecord) -> bool:
-    return record.calibration.reference is not None or "sources.reference" in record.settings
-
-
 def save_calibration(path: Path, record: CalibrationRecord) -> None:
     """Write a record and the one before it, as one atomic step. Raises OSError."""
     previous = _to_dict(record.previous) if record.previous else None
-    # Version 3 adds only the reference, so a file without one stays readable for older releases.
-    version = 3 if any(map(_knows_reference, filter(None, (record, record.previous)))) else 2
-    _FORMAT.save(path, {**_to_dict(record), "previous": previous}, version)
+    _FORMAT.save(path, {**_to_dict(record), "previous": previous})
 
 
 def load_calibration(path: Path) -> CalibrationRecord | None:

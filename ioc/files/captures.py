@@ -36,7 +36,10 @@ class CaptureInfo:
     trigger: int = 0
 
 
-def _cavity(keys: dict[str, Any]) -> Cavity:
+def _cavity(keys: dict[str, Any], version: int) -> Cavity:
+    circulator = keys["circulator"] if version >= 4 else None
+    if not isinstance(circulator, bool | None):
+        raise ValueError(f"its circulator is {circulator!r}")
     timing = {key: None if t is None else float(t) for key, t in keys["timing_s"].items()}
     window, beta = keys["open_loop_s"], keys["coupling_beta"]
     cavity = Cavity(
@@ -46,6 +49,7 @@ def _cavity(keys: dict[str, Any]) -> Cavity:
         timing_s=Timing(**timing),  # type: ignore[arg-type]
         frequency_hz=None if keys["frequency_hz"] is None else float(keys["frequency_hz"]),
         open_loop_s=None if window is None else (float(window[0]), float(window[1])),
+        circulator=circulator,
     )
     sizes = (cavity.half_bandwidth_hz, 1.0 if beta is None else float(beta), cavity.sample_period_s)
     times = cavity.timing_s
@@ -65,7 +69,8 @@ def _limits(stored: dict[str, Any], version: int, cavity: Cavity) -> Limits:
 
 
 def _info(body: dict[str, Any]) -> CaptureInfo:
-    calibration, version, cavity = body["calibration"], body["version"], _cavity(body["settings"])
+    calibration, version = body["calibration"], body["version"]
+    cavity = _cavity(body["settings"], version)
     return CaptureInfo(
         cavity_name=str(body["cavity"]),
         cavity=cavity,
@@ -76,7 +81,7 @@ def _info(body: dict[str, Any]) -> CaptureInfo:
     )
 
 
-_FORMAT = Format("capture", 3, _info)
+_FORMAT = Format("capture", 4, _info)
 
 
 def parse_capture_info(text: str, path: Path) -> CaptureInfo:
@@ -91,23 +96,19 @@ def write_capture(
     # Imported here so that an IOC starts without it.
     import h5py
 
-    # Version 3 adds only the reference, so a capture without one stays readable for older releases.
-    version, calibration = 3 if len(pulses[0]) > REFERENCE else 2, info.calibration
-    if calibration and version == 2:
-        calibration = dataclasses.replace(calibration, reference=None)
     body = {
         "cavity": info.cavity_name,
         "reason": info.reason,
         "trigger": info.trigger,
         "settings": dataclasses.asdict(info.cavity),
         "limits": {name: list(info.limits[name]) for name in LOCATION_OF},
-        "calibration": calibration.to_dict() if calibration else None,
+        "calibration": info.calibration.to_dict() if info.calibration else None,
     }
     samples = [pulse.shape[1] for pulse in pulses]
     # HDF5 does not recover from a failed write, so a full disk must meet only Python's own I/O.
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
-        file.attrs[CAPTURE_ATTRIBUTE] = _FORMAT.dumps(body, version)
+        file.attrs[CAPTURE_ATTRIBUTE] = _FORMAT.dumps(body)
         file["time_ns"] = np.array(time_ns, np.int64)
         file["samples"] = np.array(samples, np.int64)
         for row, name in enumerate(CHANNELS[: len(pulses[0])]):
@@ -115,7 +116,7 @@ def write_capture(
             for index, pulse in enumerate(pulses):
                 block[index, : samples[index]] = pulse[row]
             # Beside a reference, a command that is all NaN stands for none.
-            if not (row == DRIVE and version == 3 and np.isnan(block).all()):
+            if not (row == DRIVE and len(pulses[0]) > REFERENCE and np.isnan(block).all()):
                 file[name] = block
     with replacing(path) as stream:
         stream.write(image.getbuffer())

@@ -70,6 +70,7 @@ STATUS_PVS = (
     Pv("CAL:TIME", Kind.STRING, "When the calibration was made", archived=True),
     Pv("CAL:RESIDUAL", Kind.FLOAT, "Misfit of the calibration", "%", 2, archived=True),
     text_pv("CAL:TEXT", "Calibration result, warning or refusal", archived=True),
+    text_pv("CAL:CHECK", "What the calibration's checks found", archived=True),
     text_pv("CAL:ZEROED", "What the calibration in force zeroed", archived=True),
     text_pv("LIMITS:TEXT", "The last edit of a limit, or why not"),
     button_pv("CAPTURE", "Save the recent pulses now", "Capture"),

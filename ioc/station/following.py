@@ -159,9 +159,11 @@ class Follower:
 
     def to_judge(self, analysed: Analysed) -> Diagnosis | None:
         """What the alarms may take of a released pulse's diagnosis."""
-        if analysed.diagnosis and analysed.item.received_s < self._length_settled_s:
-            return analysed.diagnosis._replace(detuning_hz=math.nan)
-        return analysed.diagnosis
+        found = analysed.diagnosis
+        if found and analysed.item.received_s < self._length_settled_s:
+            others = {name: it for name, it in found.undecided.items() if name != "detuning_hz"}
+            return found._replace(detuning_hz=math.nan, undecided=others)
+        return found
 
     def condition(self, now_s: float, disconnected: list[str]) -> Condition:
         """As `Health.condition`, which by itself would take withheld pulses for none at all."""

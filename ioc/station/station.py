@@ -22,6 +22,7 @@ from llrfdiag.ioc.judging.health import Condition, Health
 from llrfdiag.ioc.pvs import State
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.station.background import Worker
+from llrfdiag.ioc.station.calibration_check import CalibrationCheck
 from llrfdiag.ioc.station.calibrator import Calibrator
 from llrfdiag.ioc.station.capture_folder import CaptureFolders
 from llrfdiag.ioc.station.capturer import Capturer
@@ -111,6 +112,7 @@ class Station:
         self._calibrator = Calibrator(
             config, ioc.state_dir, records, shared.numerics, shared.fitter, disk, self._zeroing
         )
+        self._check = CalibrationCheck(config, records)
         self._views = PulseViews(records, self.waveforms, self._faults, self._calibrator.pulses)
         self._follower: Follower | None = None
         self._analyzer: Analyzer | None = None
@@ -225,6 +227,7 @@ class Station:
         self._recorder.add(item, analyzer.tracked if analyzer else None)
         diagnosis = self._diagnose(pulse)
         self.waveforms.latest = (pulse, item, analyzer, diagnosis)
+        self._check.take(diagnosis)
         self._judge(pulse, item, diagnosis, diagnosis, now_s)
 
     def _diagnose(self, pulse: ComplexArray) -> Diagnosis | None:
@@ -257,6 +260,8 @@ class Station:
         for it in follower.release(self._faults, calibrating=self._calibrator.gathering):
             self._captures.record_for(it.cavity, it.analyzer)
             self._recorder.add(it.item, it.beam)
+            if it.analyzer is self._analyzer:
+                self._check.take(it.diagnosis)
             self._judge(it.pulse, it.item, it.diagnosis, follower.to_judge(it), time.monotonic())
 
     def _judge(
@@ -280,7 +285,7 @@ class Station:
             judged = judged or diagnosis
             change = self._faults.update(judged)
             fell = self._memory.take(judged, item.time_ns)
-            self._microphonics.add(item.time_ns, judged.detuning_hz)
+            self._microphonics.add(item.time_ns, judged.number("detuning_hz"))
             self._health.good(now_s)
             if self._calibrator.reference.wanted:
                 self._calibrator.reference.offer(pulse, item.time_ns)
@@ -365,7 +370,9 @@ class Station:
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
             self._analyzer = Analyzer(self.config.cavity, known)
-            self._limits.refer_to(calibration.half_bandwidth_hz)
+            self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
+        record = self._calibrator.store.record
+        self._check.use(self.config.cavity, calibration, record.time_s if record else None)
 
     def _reset(self) -> None:
         self._display.reset_latch()

@@ -27,9 +27,11 @@ from llrfdiag.estimator.model import (
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.screening.continuous import CONTINUOUS, is_continuous, monitor_builds_up
 from llrfdiag.estimator.screening.setup import TUNER_TEST, command_is_mirrored
+from llrfdiag.estimator.witnesses import checks
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.config import Inputs
 from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.judging.checks import agreement, disagreements
 from llrfdiag.ioc.survey.advice import with_remedy
 from llrfdiag.ioc.survey.forms import find_forms, in_words
 from llrfdiag.ioc.survey.sample import NO_PULSE, Sample, shows_rf
@@ -190,6 +192,11 @@ def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     if late:
         found.found.append(f"Calibration takes out the delays: {', and '.join(late)}.")
     found.warnings += [f"{with_remedy(warning)}." for warning in calibration.warnings]
+    assert found.cavity
+    checked = checks(found.cavity, calibration)
+    if agreed := agreement(checked):
+        found.found.append(f"For that calibration, {agreed}.")
+    found.warnings += [f"{warning}." for warning in disagreements(checked)]
 
 
 def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexArray) -> None:

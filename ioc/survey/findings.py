@@ -13,10 +13,12 @@ from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Status
 from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.estimator.witnesses import checks
 from llrfdiag.ioc.channels import DecodeError, Decoder
 from llrfdiag.ioc.inputs import Cause
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
+from llrfdiag.ioc.judging.checks import DecayWatch, agreement, disagreements, present_checks
 from llrfdiag.ioc.survey.advice import with_remedy
 from llrfdiag.ioc.survey.listening import Arrival, Heard, connection_problems
 from llrfdiag.ioc.survey.remedies import matching_remedy, reading_remedies
@@ -168,10 +170,14 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
         return
     found.facts.append(
         f"a trial calibration leaves {100 * calibration.residual:.2g} % unexplained, with a "
-        f"half-bandwidth of {calibration.half_bandwidth_hz:.5g} Hz "
+        f"half-bandwidth of {calibration.own_half_bandwidth_hz(cavity):.5g} Hz "
         f"(configured: {cavity.half_bandwidth_hz:.5g} Hz)"
     )
     found.problems += map(with_remedy, calibration.warnings)
+    checked = checks(cavity, calibration)
+    if agreed := agreement(checked):
+        found.facts.append(agreed)
+    found.notes += [f"in the trial calibration, {text}" for text in disagreements(checked)]
 
 
 def _judge_calibration(
@@ -185,6 +191,10 @@ def _judge_calibration(
         )
     # The analyzer needs the earlier pulses to tell a lasting misfit from a spoiled pulse.
     *_, diagnosis = map(analyzer.analyze, pulses)
+    watch = DecayWatch(confirm_pulses=1)
+    watch.update(diagnosis.decay_jump)
+    checked = present_checks(heard.config.cavity, in_force, watch.jump)
+    found.notes += [f"with the calibration in force, {text}" for text in disagreements(checked)]
     blamed = [at for at in faults(diagnosis, heard.config.limits) if at is not Location.DETUNING]
     if not (seen := diagnosis.reason or ", ".join(blamed)):
         return

@@ -3,8 +3,13 @@
 import argparse
 from pathlib import Path
 
-from llrfdiag.api import calibrate
 from llrfdiag.commands._pulses import add_choice_arguments
+from llrfdiag.estimator.witnesses import checks
+from llrfdiag.ioc.config import load_config
+from llrfdiag.ioc.judging.checks import agreement
+from llrfdiag.offline.archive.span import source_of
+from llrfdiag.offline.calibrating import make_calibration, write_calibration
+from llrfdiag.offline.job import open_job
 from llrfdiag.offline.outputs import check_outputs
 
 __all__ = ["add_arguments", "main"]
@@ -21,17 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     check_outputs([args.output], [args.config, Path(args.file)])
-    record = calibrate(
-        args.config,
-        args.file,
-        cavity=args.cavity,
-        output=args.output,
-        start=args.start,
-        end=args.end,
-    )
-    calibration = record.calibration
+    config, source = load_config(args.config), source_of(args.file, args.start, args.end)
+    with open_job(config, source, args.cavity) as job:
+        record = make_calibration(job)
+    write_calibration(args.output, record)
+    cavity, calibration = job.config.cavity, record.calibration
     print(
-        f"{record.cavity_name}: half-bandwidth {calibration.half_bandwidth_hz:.6g} Hz, "
+        f"{record.cavity_name}: half-bandwidth {calibration.own_half_bandwidth_hz(cavity):.6g} Hz, "
         f"residual {100 * calibration.residual:.2f} %, saved as {args.output}"
     )
+    # Each check that disagrees has been logged as a warning.
+    if agreed := agreement(checks(cavity, calibration)):
+        print(f"{record.cavity_name}: {agreed}")
     return 0

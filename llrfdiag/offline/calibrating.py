@@ -10,6 +10,7 @@ from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.estimator.witnesses import checks
 from llrfdiag.ioc.batch import Batch, ReferenceBatch
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.calibrations import (
@@ -20,6 +21,7 @@ from llrfdiag.ioc.files.calibrations import (
     save_calibration,
     stored_calibration_path,
 )
+from llrfdiag.ioc.judging.checks import disagreements
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import warn_of_misleading_name, writing
 
@@ -43,9 +45,9 @@ class _NoUsablePulse(CannotCalibrate):
     """Every pulse is spoiled or has no RF."""
 
 
-def _announced(calibration: Calibration, origin: str) -> Calibration:
+def _announced(job: Job, calibration: Calibration, origin: str) -> Calibration:
     _log.info("calibration: %s", origin)
-    for warning in calibration.warnings:
+    for warning in (*calibration.warnings, *disagreements(checks(job.config.cavity, calibration))):
         _log.warning("calibration: %s", warning)
     return calibration
 
@@ -69,7 +71,8 @@ def make_calibration(job: Job) -> CalibrationRecord:
     first_pulses = (
         "usable pulse" if calibration.pulses == 1 else f"{calibration.pulses} usable pulses"
     )
-    _announced(calibration, f"made from the first {first_pulses} of {label}; drifts are 0 there")
+    origin = f"made from the first {first_pulses} of {label}; drifts are 0 there"
+    _announced(job, calibration, origin)
     return CalibrationRecord.made_now(job.config, calibration)
 
 
@@ -84,7 +87,9 @@ def _from_record(job: Job, record: CalibrationRecord, origin: str) -> Calibratio
     if record.cavity_name != job.config.name:
         _log.warning("%s was made for %s, not %s", origin, record.cavity_name, job.config.name)
     made = datetime.fromtimestamp(record.time_s, UTC)
-    calibration = _announced(record.calibration, f"{origin}, made {made:%Y-%m-%d %H:%M:%S} UTC")
+    calibration = _announced(
+        job, record.calibration, f"{origin}, made {made:%Y-%m-%d %H:%M:%S} UTC"
+    )
     return _with_reference_zero(job, calibration)
 
 
@@ -141,12 +146,12 @@ def choose_calibration(job: Job, named: CalibrationRecord | Path | None) -> Cali
         named = _fitted(named, job, ignore, "the given calibration")
         return _from_record(job, named, "the given calibration")
     if named is None and capture and capture.calibration:
-        return _announced(capture.calibration, "the capture's own")
+        return _announced(job, capture.calibration, "the capture's own")
     choice = named or config.calibration
     if isinstance(choice, Path):
         return _from_record(job, load_named_calibration(choice, config, ignore), str(choice))
     if choice == "identity":
-        return _announced(Calibration.identity(config.cavity), "identity, as configured")
+        return _announced(job, Calibration.identity(config.cavity), "identity, as configured")
     path = job.state_dir and stored_calibration_path(job.state_dir, config.name)
     if path and (stored := load_calibration(path)):
         stored = _fitted(stored, job, ignore, f"the stored calibration {path}")

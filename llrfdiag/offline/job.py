@@ -11,6 +11,7 @@ from llrfdiag.estimator.faults.limits import judge
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.screening.pulse import screen
+from llrfdiag.estimator.witnesses import decay_check
 from llrfdiag.ioc.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.files.captures import CaptureInfo
@@ -68,13 +69,21 @@ class Job:
     ) -> Iterator[tuple[RecordedPulse, Diagnosis]]:
         """Each pulse with its judged diagnosis. Uncalibrated, only what spoils it is known."""
         cavity, limits = self.config.cavity, self.config.limits
-        analyzer = Analyzer(cavity, calibration) if calibration else None
-        uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
-        for recorded in self.recording:
-            if analyzer:
-                yield recorded, judge(analyzer.analyze(recorded.pulse, traces=traces), limits)
-            else:
+        if calibration is None:
+            uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
+            for recorded in self.recording:
                 yield recorded, screen(cavity, recorded.pulse) or uncalibrated
+            return
+        analyzer = Analyzer(cavity, calibration)
+        # A disagreement that the calibration itself holds was told with its other checks.
+        told = decay_check(calibration.noise.jump or 0.0, calibration).disagrees
+        for index, recorded in enumerate(self.recording):
+            diagnosis = analyzer.analyze(recorded.pulse, traces=traces)
+            if not told and (jump := diagnosis.decay_jump):
+                check = decay_check(jump, calibration)
+                if told := check.disagrees:
+                    _log.warning("calibration: at pulse %d, %s", index, check.text)
+            yield recorded, judge(diagnosis, limits)
 
 
 def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) -> CavityConfig:

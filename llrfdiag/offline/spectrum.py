@@ -104,13 +104,13 @@ def _line(line: Line, pulse_rate_hz: float) -> dict[str, Any]:
 def spectrum(results: Iterable[Result], *, repetition_hz: float | None = None) -> dict[str, Any]:
     """What shakes the cavity in these results of `analyze`: the summary's `spectrum`.
 
-    Pulses without timestamps need `repetition_hz`. An undecided detuning is left out.
+    Pulses without timestamps need `repetition_hz`.
     """
     if repetition_hz is not None and not 0 < repetition_hz < math.inf:
         raise UserError(f"repetition_hz must be a positive number, not {repetition_hz}")
     shakes = Shakes(repetition_hz)
     for result in results:
         time_s = datetime.fromisoformat(result.time).timestamp() if result.time else None
-        detuning_hz = None if "detuning_hz" in result.undecided else result.detuning_hz
-        shakes.add(result.pulse, time_s, math.nan if detuning_hz is None else detuning_hz)
+        detuning_hz = math.nan if result.detuning_hz is None else result.detuning_hz
+        shakes.add(result.pulse, time_s, detuning_hz)
     return shakes.to_dict()

@@ -122,6 +122,8 @@ class Summary:
     def __init__(self, config: CavityConfig) -> None:
         self._limits = config.limits
         self.counts: Counter[str] = Counter()
+        # Of the pulses that count as within limits, those with a value that is undecided.
+        self.in_doubt = 0
         self.span_ns: tuple[int, int] | None = None
         self.faults: dict[tuple[tuple[Location, ...], str], Seen] = {}
         self.reasons: dict[str, Seen] = {}
@@ -137,7 +139,7 @@ class Summary:
         if time_ns := moment.time_ns:
             earliest, latest = self.span_ns or (time_ns, time_ns)
             self.span_ns = min(earliest, time_ns), max(latest, time_ns)
-        self.shakes.add(moment.pulse, time_ns and time_ns * 1e-9, diagnosis.detuning_hz)
+        self.shakes.add(moment.pulse, time_ns and time_ns * 1e-9, diagnosis.number("detuning_hz"))
         if diagnosis.status is not Status.OK:
             self.counts["not diagnosed"] += 1
             self._add_reason(moment, diagnosis.reason)
@@ -149,6 +151,7 @@ class Summary:
             self.undecided.setdefault(tuple(keys), Seen(reason, moment, moment)).add(moment)
         found = tuple(faults(diagnosis, self._limits))
         self.counts["with a fault" if found else "within limits"] += 1
+        self.in_doubt += bool(reasons and not found)
         if found:
             key = found, diagnosis.reference_cause if Location.REFERENCE in found else ""
             if key not in self.faults:

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 from llrfdiag.estimator.faults.limits import Limits, faults
@@ -120,7 +121,9 @@ class Table:
 
 
 def _print_counts(summary: Summary, left_out: Sequence[Lost]) -> None:
-    parts = ", ".join(f"{count} {kind}" for kind, count in summary.counts.items())
+    counts = summary.counts - Counter({"within limits": summary.in_doubt})
+    counts += Counter({"undecided": summary.in_doubt})
+    parts = ", ".join(f"{count} {kind}" for kind, count in counts.items())
     print(f"{_pulses(summary.counts.total())}: {parts}.")
     for lost in left_out:
         _print_wrapped(lost.total)

@@ -15,9 +15,10 @@ __all__ = ["calibrate"]
 
 def calibrate(site: Site) -> str:
     """calibrate.bob"""
-    question = BODY.part(338, 24, 900, 290)
-    result = question._replace(y=question.bottom + GAP, height=170)
-    zeroed = question._replace(y=result.bottom + GAP, height=120)
+    question = BODY.part(338, 0, 900, 260)
+    result = question._replace(y=question.bottom + GAP, height=140)
+    checked = question._replace(y=result.bottom + GAP, height=130)
+    zeroed = question._replace(y=checked.bottom + GAP, height=BODY.bottom - checked.bottom - GAP)
     room = inside(question)
     buttons = room.part(room.width - 372, room.height - 36).columns(2)
     widgets = [
@@ -27,6 +28,8 @@ def calibrate(site: Site) -> str:
         press(buttons[1], "Calibrate now", pv("CAL:START")),
         *panel(result, "The calibration, or why it was refused"),
         *notice(inside(result), "CAL:TEXT"),
+        *panel(checked, "What its independent checks found"),
+        *notice(inside(checked), "CAL:CHECK"),
         *panel(zeroed, "What the calibration in force took as zero"),
         text(inside(zeroed), "CAL:ZEROED", 13),
     ]

@@ -2,7 +2,7 @@
 
 from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, VALUE_PVS, Kind, Pv
 from llrfdiag.opi.markup import Element
-from llrfdiag.opi.screens.formulas import measured, pv, term, while_reached
+from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term, while_reached
 from llrfdiag.opi.screens.gauges import LIMIT_FIELDS
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.status import notice
@@ -69,8 +69,9 @@ def _calibration(frame: Box) -> list[Element]:
         readback(room.part(80, 4, height=24), while_reached(term("CAL:TIME"))),
         label(room.part(0, 4 + _PITCH, 70, 24), "Residual"),
         readback(room.part(80, 4 + _PITCH, height=24), measured(term("CAL:RESIDUAL"))),
-        *notice(room.part(0, 60, height=210), "CAL:TEXT"),
-        *notice(room.part(0, 276), "CAL:ZEROED"),
+        *notice(room.part(0, 60, height=124), "CAL:TEXT"),
+        *notice(room.part(0, 188, height=132), "CAL:CHECK"),
+        *notice(room.part(0, 324), "CAL:ZEROED"),
     ]
 
 
@@ -83,7 +84,8 @@ def _rows(room: Box, suffixes: list[str]) -> list[Element]:
             widgets += notice(room.part(0, y, height=68), suffix)
             y += 72
             continue
-        value_x, shown = room.width - 104, measured(term(suffix))
+        value_x = room.width - 104
+        shown = measured_or_undecided(suffix) if record.value else measured(term(suffix))
         widgets.append(label(room.part(0, y, value_x, 24), record.description))
         widgets.append(readback(room.part(value_x, y, height=24), shown, 14, True, RIGHT))
         y += _PITCH
@@ -100,7 +102,7 @@ def _limits(frame: Box, records: list[Pv]) -> list[Element]:
         row, name = room.part(0, 22 + index * _PITCH, height=24), pv(record.suffix)
         widgets.append(label(row.part(0, 0, 228), record.description))
         widgets.append(
-            readback(row.part(230, 0, 106), measured(term(record.suffix)), 14, True, RIGHT)
+            readback(row.part(230, 0, 106), measured_or_undecided(record.suffix), 14, True, RIGHT)
         )
         widgets += [entry(row.part(x, 0, 90), f"{name}.{field}", False) for field, x in fields]
     return widgets + notice(room.part(0, 26 + len(records) * _PITCH), "LIMITS:TEXT")

@@ -14,6 +14,7 @@ __all__ = [
     "is_state",
     "is_valid",
     "measured",
+    "measured_or_undecided",
     "pv",
     "reached",
     "severity",
@@ -79,3 +80,14 @@ def while_reached(value: str, cavity: str = HERE) -> str:
 def measured(value: str) -> str:
     """A PV that shows dashes in place of a number that no longer holds."""
     return formula(choose((is_valid(value), value), otherwise='"---"'))
+
+
+def measured_or_undecided(suffix: str, cavity: str = HERE) -> str:
+    """As `measured`, but an undecided value keeps its number. Show it with its INVALID border.
+
+    It is the only INVALID number of a running cavity: in other states, that is the last one seen.
+    """
+    value = term(suffix, cavity)
+    running = f"{is_state(State.RUNNING, cavity)}*({severity(term('STATE', cavity))}<3)"
+    holds = f"({value}=={value})*(({severity(value)}<3)+{running})"
+    return formula(choose((holds, value), otherwise='"---"'))

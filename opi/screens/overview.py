@@ -14,6 +14,7 @@ from llrfdiag.opi.screens.formulas import (
     is_state,
     is_valid,
     measured,
+    measured_or_undecided,
     pv,
     severity,
     term,
@@ -115,7 +116,9 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
         ]
 
     def headline(heading: str, suffix: str) -> _Column:
-        return _Column(heading, 92, RIGHT, value(lambda it: measured(term(suffix, it)), RIGHT))
+        return _Column(
+            heading, 92, RIGHT, value(lambda it: measured_or_undecided(suffix, it), RIGHT)
+        )
 
     headings = ("Detuning", "Forward drift", "Receiver drift")
     return [

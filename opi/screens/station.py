@@ -9,7 +9,7 @@ from llrfdiag.opi.screens.formulas import (
     choose,
     formula,
     is_state,
-    measured,
+    measured_or_undecided,
     pv,
     reached,
     severity,
@@ -92,10 +92,10 @@ def _headline(box: Box, suffix: str) -> list[Element]:
         (flowing, f'"Each of the last {HISTORY_PULSES} pulses"'),
         otherwise='"The pulses before they stopped"',
     )
-    sigma = measured(term(f"{suffix}:SIGMA"))
+    sigma = measured_or_undecided(f"{suffix}:SIGMA")
     return [
         *panel(box, record.description),
-        readback(room.part(0, -4, 146, 30), measured(term(suffix)), 22, True, CENTRE),
+        readback(room.part(0, -4, 146, 30), measured_or_undecided(suffix), 22, True, CENTRE),
         label(room.part(152, 2, 11, 20), "±", 13, ink=MUTED),
         readback(room.part(163, 2, 80, 20), sigma, 13, precision=record.precision, **_PLAIN),
         *gauge(room.part(0, 28, height=50), pv(suffix)),

@@ -2,7 +2,7 @@
 
 from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, Pv
 from llrfdiag.opi.markup import Element
-from llrfdiag.opi.screens.formulas import measured, pv, term
+from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term
 from llrfdiag.opi.screens.gauges import gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import DAY, WEEK, Span, long_trend
@@ -40,11 +40,11 @@ def _grid(site: Site, span: Span, button: str, other: str) -> list[Element]:
 
 
 def _value(box: Box, record: Pv, span: Span) -> list[Element]:
-    room, name, now = inside(box), pv(record.suffix), term(record.suffix)
+    room, name, now = inside(box), pv(record.suffix), measured_or_undecided(record.suffix)
     limits = (f"`{name}.LOW`", f"`{name}.HIGH`")
     return [
         *panel(box, record.description, title_width=250),
-        readback(box.part(box.width - 120, 6, 108, 24), measured(now), 16, True, RIGHT),
+        readback(box.part(box.width - 120, 6, 108, 24), now, 16, True, RIGHT),
         *gauge(room.part(0, -6, height=46), name),
         long_trend(
             room.part(0, 40, height=room.height - 32), span, record.suffix, limits, record.units

@@ -118,3 +118,22 @@ def steady_record(bench, level):
     (pulse,) = pulses(bench, 1)
     noise = np.random.default_rng(0).normal(0, 1e-3, (4, 2 * pulse.shape[1])).view(complex)
     return level * pulse[:, 600:900].mean(axis=1, keepdims=True) + noise
+
+
+def spoiled(name, factor):
+    """A shared station whose calibration has the forward wave's scale wrong by this factor."""
+    bench = shared(name)
+    good = bench.calibration
+    wrong = dataclasses.replace(
+        good,
+        forward_mix=tuple(factor * weight for weight in good.forward_mix),
+        amplifier=dataclasses.replace(good.amplifier, gain=factor * good.amplifier.gain),
+    )
+    bench.analyzer = Analyzer(bench.cavity, wrong)
+    return bench
+
+
+def with_flaws(cavity=PAPER_CAVITY, operation=None, **flaws):
+    """The imperfect plant with these flaws too."""
+    hardware = dataclasses.replace(IMPERFECT, **flaws)
+    return build(cavity=cavity, hardware=hardware, operation=operation, noise=3e-4, pulses=24)

@@ -40,10 +40,7 @@ FLAWS = {
 
 
 @pytest.mark.parametrize("flaw", FLAWS)
-def test_each_flaw_alone(request, flaw):
-    if flaw == "imbalance":
-        why = "far off tune, forward drift errs by 0.4 degrees, which is just over three sigmas"
-        request.applymarker(pytest.mark.xfail(reason=why, strict=True))
+def test_each_flaw_alone(flaw):
     bench = flawed(FLAWS[flaw])
     if flaw == "high-voltage jitter":
         # It is a true drift of the forward chain, so a site would set its limits beyond it.

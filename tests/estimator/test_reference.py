@@ -66,7 +66,8 @@ def test_the_sigma_covers_the_error():
 def test_the_sigma_covers_a_receiver_as_flawed_as_the_others(deg):
     bench = shared("reference")
     like = replace(bench.calibration.receivers[FORWARD], image=0.005)
-    calibration = replace(bench.calibration, receivers=(like,) * 3)
+    known = replace(bench.calibration.noise, image_sigma=0.0)
+    calibration = replace(bench.calibration, receivers=(like,) * 3, noise=known)
 
     healthy = np.array(pulses(bench))
     bench.station.inject(reference_cable_drift_deg=deg)

@@ -23,9 +23,22 @@ from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.screening.pulse import screen
 from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.estimator.witnesses import checks, decay_check
+from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, Receiver
-from tests.estimator.support import build, missing_by, pulses, run, shared, steady_record
+from llrfdiag.hwsim.source import Source
+from tests.estimator.support import (
+    assert_right,
+    build,
+    missing_by,
+    pulses,
+    run,
+    shared,
+    spoiled,
+    steady_record,
+    with_flaws,
+)
 
 # Stands for 0 where that would be divided by.
 TINY = 1e-9
@@ -144,6 +157,15 @@ def the_amplifiers_curve_does_not_run_wild_at_a_high_drive():
     bench = build(cavity=cavity(), hardware=FLAWED, operation={"beam_share": 0}, pulses=12)
     bench.station.operate(setpoint_amplitude=2.2)
     assert run(bench, 3).column("misfit").max() < 15
+
+
+def the_curve_is_not_learned_from_what_feedback_answers():
+    hardware = replace(FLAWED, modulator=Modulator())
+    bench = build(
+        cavity=cavity(), hardware=hardware, noise=1e-4, operation={"beam_share": 0}, pulses=24
+    )
+    bench.station.operate(beam_share=1)
+    assert rms(run(bench, 10).errors)[1] < 0.1
 
 
 def beam_in_every_pulse_of_the_calibration_is_no_detuning():
@@ -324,11 +346,11 @@ def good_receivers_leave_little_doubt_of_their_imbalance():
     assert build(cavity=cavity(), noise=1e-4, pulses=32).calibration.noise.image_sigma < 0.002
 
 
-def a_beam_whose_phase_jitters_does_not_bias_the_calibration():
+def test_a_beam_whose_phase_jitters_does_not_bias_the_calibration():
     assert score(trial(14, 9, own_phases=True)).verdict == "right"
 
 
-def a_detuning_is_no_distortion_of_a_saturating_amplifier():
+def test_a_detuning_is_no_distortion_of_a_saturating_amplifier():
     assert score(trial(34, 4711)).verdict == "right"
 
 
@@ -351,6 +373,46 @@ def a_loss_that_takes_ten_microseconds_is_an_arc():
     assert bench.next()[0].loss_kind == "arc"
 
 
+def objections(bench):
+    found = checks(bench.cavity, bench.analyzer.calibration)
+    return "".join(each.text for each in found if each.disagrees)
+
+
+def the_sigma_allows_for_cross_talk_without_a_circulator():
+    bench = with_flaws(replace(cavity(), circulator=False), source=Source(0.3j))
+    assert run(bench, 5).inside[0] == 1
+
+
+def a_source_that_reflects_is_named():
+    assert "circulator: false" in objections(with_flaws(cavity(), source=Source(0.3j)))
+
+
+def a_coupling_that_no_cavity_has_is_named():
+    assert "gives kappa" in objections(spoiled("imperfect", 0.3))
+
+
+def the_decay_of_a_slow_cavity_tells_a_wrong_scale():
+    bench = spoiled("superconducting", np.exp(0.08j))
+    bench.station.operate(beam_share=1)
+    assert decay_check(run(bench, 24).found[-1].decay_jump, bench.calibration).disagrees
+
+
+def with_beam(**flaws):
+    return with_flaws(cavity(), {"beam_share": 1}, **flaws)
+
+
+def field_emission_does_not_bias_the_calibration():
+    assert_right(with_beam(field_emission=FieldEmission(0.03)), 0.01)
+
+
+def multipacting_is_no_beam():
+    assert rms(run(with_beam(multipacting=Multipacting(0.3)), 10).errors)[0] < 250
+
+
+def a_beam_at_right_angles_is_found_by_its_gate():
+    assert_right(with_flaws(cavity(), {"beam_share": 1, "beam_phase_deg": -90}), 0.01)
+
+
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
@@ -366,14 +428,20 @@ TABLE = {
     "EDGE_TIMING": (0.0, rounded_edges_do_not_bias_the_calibration),
     "RECEIVER_FLAW": (TINY, an_offset_is_found),
     "GOOD_RECEIVER_FLAW": (0.0099, good_receivers_leave_little_doubt_of_their_imbalance),
+    "DIRECTIVITY": (TINY, the_sigma_allows_for_cross_talk_without_a_circulator),
+    "MOST_CROSS_TALK": (math.inf, a_source_that_reflects_is_named),
+    "KAPPA_RANGE": ((TINY, 1 / TINY), a_coupling_that_no_cavity_has_is_named),
+    "FASTEST_MODE_HZ": (1e6, the_decay_of_a_slow_cavity_tells_a_wrong_scale),
+    "FIELD_LOSS": (TINY, field_emission_does_not_bias_the_calibration),
     "LONGEST_DELAY": (0, a_cable_delay_is_found),
     "COMPRESSION": (TINY, more_beam_is_no_fault_of_a_saturating_amplifier),
     "COMPRESSION_FALLOFF": (1.0, the_forward_drift_is_known_at_a_higher_drive),
-    "POWER_STEP": (0.0, a_detuning_is_no_distortion_of_a_saturating_amplifier),
+    "POWER_STEP": (0.0, the_curve_is_not_learned_from_what_feedback_answers),
     "EXTRAPOLATION": (1 / TINY, the_amplifiers_curve_does_not_run_wild_at_a_high_drive),
     "UNKNOWN_BEAM_PHASE": (TINY, beam_in_every_pulse_of_the_calibration_is_no_detuning),
     "BEAM_PHASE_WANDER": (0.0, a_phase_that_has_long_stood_still_is_followed_in_a_small_step),
-    "BEAM_PHASE_JITTER": (TINY, a_beam_whose_phase_jitters_does_not_bias_the_calibration),
+    "BEAM_FIELD": (TINY, multipacting_is_no_beam),
+    "STEEP_SLANT": (1 / TINY, a_beam_at_right_angles_is_found_by_its_gate),
     "SMALLEST_BEAM": (0.0, a_tiny_load_is_no_beam),
     "CHAIN_WANDER": (math.inf, one_monitor_is_likelier_than_another_with_both_chains),
     "MONITOR_WANDER": (math.inf, a_monitors_drift_does_not_leak_into_the_chains),
@@ -382,7 +450,7 @@ TABLE = {
     "ASSUMPTION": (0.0, an_arc_is_placed_beside_beam),
     "SUDDEN_S": (TINY, a_loss_that_takes_ten_microseconds_is_an_arc),
     "MONITOR_DEAD_ZONE": (0.0, monitors_that_all_but_agree_read_zero),
-    "FORMAT_1_SCALE": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
+    "LEAST_SCALE_SIGMA": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
     "SPOILED": (math.inf, a_spike_is_refused),
     "DISTORTED": (math.inf, a_command_of_another_pulse_is_no_distortion),
     "SEVERE_LOSS": (1.0, an_arc_that_spoils_a_channel_is_not_refused),

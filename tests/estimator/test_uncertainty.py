@@ -16,7 +16,7 @@ from llrfdiag.estimator.faults.limits import (
 )
 from llrfdiag.estimator.model import DRIVE, REFLECTED
 from llrfdiag.estimator.result import FROM_DECAY, JUDGED, VALUES, Status
-from tests.estimator.support import missing_by, pulses, run, shared
+from tests.estimator.support import build, missing_by, pulses, run, shared
 
 STATIONS = ["imperfect", "quiet", "flawed", "beamless", "open loop", "superconducting"]
 
@@ -32,7 +32,8 @@ def test_sigmas_cover_the_errors_and_are_small_beside_the_limits(name):
 
 
 def test_sigmas_grow_with_the_noise():
-    quiet, noisy = (rms(run(shared(name), 10).sigmas) for name in ("quiet", "imperfect"))
+    # With less noise than this, they are mostly what the monitors' dead zone may hide.
+    quiet, noisy = (rms(run(bench, 10).sigmas) for bench in (shared(), build(noise=1e-2)))
     assert (noisy > 1.5 * quiet).all()
 
 

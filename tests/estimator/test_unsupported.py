@@ -8,7 +8,7 @@ import pytest
 
 import llrfdiag
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.faults.limits import faults, judge, symmetric_limits
 from llrfdiag.estimator.model import FORWARD, PICKUP, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES
@@ -120,6 +120,23 @@ def test_a_record_that_starts_late_in_the_fill_is_a_pulse_and_keeps_its_arcs(nam
         assert "loaded_q" in faults(found, bench.limits), arc
         for value in VALUES:
             assert np.isfinite(getattr(found, value)) != bool(found.why_unknown(value)), value
+
+
+def test_a_loss_without_a_fill_raises_no_fault_that_its_sigma_leaves_open(bench):
+    pulse = pulses(bench, 1)[0].copy()
+    pulse[:, :400] = pulse[:, 400:800]
+    pulse[:3, 950:] *= np.exp(-np.arange(50) / 40)
+    found = bench.analyzer.analyze(pulse)
+    name = "loaded_q_change_percent"
+    loss, sigma = -getattr(found, name), found.sigma(name)
+    assert "continuous" in found.remark and 0 < 3 * sigma < loss
+    assert faults(found, symmetric_limits(1, loaded_q_percent=(loss - 4 * sigma, 99))) == [
+        "loaded_q"
+    ]
+    # Past this limit by one sigma, of a band that is only two sigmas wide.
+    close = dict(bench.limits)
+    close[name] = close[name]._replace(low=sigma - loss, high=3 * sigma - loss)
+    assert faults(found, close) == [] and name in judge(found, close).undecided
 
 
 def test_rf_that_outlasts_the_record_is_not_continuous(bench):

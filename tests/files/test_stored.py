@@ -128,6 +128,8 @@ def test_other_settings_are_named(tmp_path):
     assert RECORD.differences(changed(timing_s=gate)) == []
     for measured in ({"coupling_beta": 2.0}, {"coupling_beta": None}, {"half_bandwidth_hz": 1e3}):
         assert RECORD.differences(changed(**measured)) == []
+    for circulator in (True, False):
+        assert RECORD.differences(changed(circulator=circulator)) == []
     slower = changed(sample_period_s=2e-6)
     assert RECORD.differences(slower) == ["sample_period_s was 1e-06 and is now 2e-06"]
     for same in ("ca://RF:L1B:CAV:I", "pva://RF:L1B:CAV:I", "pva://RF:L1B:CAV:I/value"):

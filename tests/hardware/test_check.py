@@ -9,6 +9,7 @@ from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.ioc.channels import pack
 from llrfdiag.ioc.config import load_config
 from tests.estimator.records import at_if
+from tests.fixtures.older import write_turned
 from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q
 from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER, write_config
 from tests.support import PulseClock, Source, forked, free_port, llrfdiag, wait_for
@@ -164,6 +165,15 @@ def test_sound_inputs_exit_zero(tmp_path):
     status, blocks = check(config, [sender("CAV01", form=packed())], start=llrfdiag)
     assert status == 0, blocks
     assert "note: pulses come at 120 Hz, but repetition_hz is 60" in blocks["CAV01"]
+    assert "the independent checks agree" in blocks["CAV01"]
+
+
+def test_a_stored_calibration_that_the_decay_contradicts_is_noted(tmp_path):
+    write_turned(tmp_path / "state" / "CAV01" / "calibration.json", 0.1)
+    config = write_config(tmp_path, defaults={"repetition_hz": RATE_HZ})
+    status, blocks = check(config, [sender("CAV01", form=packed())])
+    assert status == 0, blocks
+    assert "note: with the calibration in force, the detuning before RF off" in blocks["CAV01"]
 
 
 def test_a_calibration_that_the_ioc_could_not_use_is_a_problem(tmp_path):

@@ -70,6 +70,24 @@ def test_the_spectrum_of_a_recording_with_missed_and_spoiled_pulses(
     assert same["rms_hz"] == pytest.approx(line["rms_hz"])
 
 
+def test_the_spectrum_is_the_same_under_limits_that_leave_it_undecided(ideal, shaken, analyze):
+    save("shaken.npz", shaken)
+    config = SITE + IDENTITY + "    repetition_hz: 120\n"
+    (ideal / "site.yaml").write_text(config)
+    [usual], _ = analyze("site.yaml", "shaken.npz", "--summary")
+    sigma, crest = (
+        usual["values"]["detuning_sigma_hz"]["min"],
+        usual["values"]["detuning_hz"]["max"],
+    )
+    limits = f"{{detuning_hz: [{2 * sigma}, {4 * sigma}], working_point_hz: {crest}}}"
+    (ideal / "narrow.yaml").write_text(f"{config}    limits: {limits}\n")
+    [narrow], _ = analyze("narrow.yaml", "shaken.npz", "--summary")
+    assert narrow["undecided"] and usual["spectrum"]["lines"]
+    assert narrow["spectrum"] == usual["spectrum"]
+    results = llrfdiag.analyze("narrow.yaml", "shaken.npz")
+    assert spectrum(results, repetition_hz=120) == usual["spectrum"]
+
+
 def test_without_timestamps_the_spectrum_needs_the_configured_rate(ideal, shaken, analyze):
     save("bare.npz", shaken)
     found = analyze("site.yaml", "bare.npz", "--summary")[0][0]["spectrum"]

@@ -79,6 +79,7 @@ def test_tables_and_plots_mark_it_and_say_why(site, narrow, command, analyze):
     [line] = [line for line in printed.splitlines() if line.startswith("detuning (Hz)")]
     assert line.count("~") == 4
     for output in (table, printed):
+        assert "4 pulses: 4 undecided." in output and "within limits" not in output
         assert f"Undecided (~) detuning_hz: 4 pulses\n  First at pulse 0: {WHY}" in output
     picture = (site / "p.svg").read_text()
     assert "(undecided)" in picture and WHY in picture and "within limits" not in picture

@@ -1,12 +1,14 @@
 import itertools
 import json
+import math
 import re
 from xml.etree import ElementTree
 
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS, State
+from llrfdiag.opi.screens.formulas import measured_or_undecided
 from tests.opi.sites import (
     AWKWARD_PREFIX,
     COMMITTED,
@@ -150,3 +152,30 @@ def test_mistakes_are_named(tmp_path, monkeypatch, capsys, arguments, message):
     assert main(["export", str(write_config(tmp_path)), *arguments]) == 2
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["config.yaml"]
+
+
+@pytest.mark.parametrize(
+    ("value", "severity", "state", "state_severity", "shown"),
+    [
+        (7.0, 0, State.RUNNING, 0, 7.0),
+        (7.0, 2, State.CALIBRATING, 0, 7.0),
+        (7.0, 3, State.RUNNING, 1, 7.0),  # undecided
+        (math.nan, 3, State.RUNNING, 0, "---"),
+        (7.0, 3, State.RF_OFF, 0, "---"),  # the last one seen
+        (7.0, 3, State.RUNNING, 3, "---"),  # after an error in the IOC
+    ],
+)
+def test_an_undecided_number_is_shown_and_an_old_one_is_not(
+    value, severity, state, state_severity, shown
+):
+    formula = measured_or_undecided("DETUNING")
+    for screen in ("station", "expert"):
+        root = ElementTree.parse(COMMITTED / f"{screen}.bob").getroot()
+        [widget] = [it for it in root.iter("widget") if it.findtext("pv_name") == formula]
+        assert widget.findtext("border_alarm_sensitive") in (None, "true")
+    pvs = {"DETUNING": (value, severity), "STATE": (list(State).index(state), state_severity)}
+    # The formula in Python's words.
+    text = re.sub(r"highestSeverity\(`.*?:(\w+)`\)", r"pvs['\1'][1]", formula[1:])
+    text = re.sub(r"`.*?:(\w+)`", r"pvs['\1'][0]", text)
+    text = re.sub(r"\((.*) \? (.*) : (.*)\)", r"\2 if \1 else \3", text)
+    assert eval(text, {"pvs": pvs}) == shown

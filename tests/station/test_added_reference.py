@@ -9,6 +9,7 @@ import pytest
 import llrfdiag
 from llrfdiag.hwsim.station import Station
 from llrfdiag.ioc.channels import pack
+from tests.fixtures.older import NEW_IN_VERSION_4, as_version_2
 from tests.station.rig import (
     EIGHT_ARRAYS,
     IDENTITY,
@@ -47,6 +48,7 @@ def test_adding_it_rezeroes_no_drift_and_losing_it_loses_no_pulse(tmp_path, sim,
         sim.put("FAULT:REC_DRIFT", 2)
         ioc.wait("FAULT", "Multiple")
         assert process.stop() == 0
+    as_version_2(stored)
     before = stored.read_bytes()
 
     # Whatever phase the reference has when it is added is its zero.
@@ -77,6 +79,10 @@ def test_adding_it_rezeroes_no_drift_and_losing_it_loses_no_pulse(tmp_path, sim,
         assert process.stop() == 0
     then, now = json.loads(before), json.loads(stored.read_text())
     assert now["calibration"].pop("reference")
+    assert now["calibration"].pop("beam_rise_s") == 0
+    for part, keys in NEW_IN_VERSION_4.items():
+        for key in keys:
+            del now["calibration"][part][key]
     assert (now["calibration"], now["previous"]) == (then["calibration"], None)
     assert stored.with_name("calibration.json.version-2").read_bytes() == before
     assert [len(events(kind)) for kind in ("calibration", "reference", "cleared")] == [1, 1, 0]

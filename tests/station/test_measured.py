@@ -114,6 +114,7 @@ def test_default_limits_leave_the_flash_pulse_its_detuning_and_sigma(tmp_path, m
             said = "DETUNING: too uncertain for its limits" in ioc.get("INVALID:TEXT")
             assert said == (severity == INVALID)
             assert ioc.get("FAULT") == "None"
+            wait_for(lambda: ioc.read("DETUNING:RMS").severity == 0)
 
 
 def test_the_operator_is_warned_of_a_weak_reflected_channel(tmp_path, measured):

@@ -1,0 +1,100 @@
+"""The unknowns of the cavity equation in a calibration: what each does, and its prior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.steps import Steps
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+
+__all__ = [
+    "BLIND",
+    "LEAD",
+    "LOSS",
+    "LOWER",
+    "MODE",
+    "OFFSET",
+    "PHASE",
+    "SIZE",
+    "SLANT",
+    "USUAL_LEAD",
+    "Unsettled",
+    "columns_of",
+    "priors",
+]
+
+# The fields, as shares of the flattop's, between which the cavity's loss is interpolated.
+# Multipacting lives in narrow bands at low fields, and field emission near the top.
+_LEVELS = np.array([0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.93, 1.0])
+# Forward's size, phase and lead; the part of it that a neighbouring mode passes straight to the
+# pickup; the slant; and the loss on the flattop.
+SIZE, PHASE, LEAD, MODE, SLANT, LOSS = range(6)
+# How the loss differs at each lower level; the field's offset in I and Q; and the first of the
+# coupler's blind spots.
+LOWER = list(range(LOSS + 1, LOSS + _LEVELS.size))
+OFFSET = [LOWER[-1] + 1, LOWER[-1] + 2]
+BLIND = OFFSET[-1] + 1
+# A neighbouring mode passes some of the forward wave straight to the pickup, in quadrature. That is
+# as if forward had an imaginary lead, of about this many samples.
+_MODE_LEAD = 2.0
+# The decay starts at the flattop's field, so its rate gives the loss there to about this share.
+_FLATTOP_LOSS = 0.03
+# With the channels in step, the lead is 0 for a drive that is held over each sample, and half a
+# sample for one that moves. So it is this, give or take as much.
+USUAL_LEAD = 0.25
+
+
+class Unsettled(NamedTuple):
+    """What earlier steps could not settle, and how far it has been moved so far."""
+
+    # The prior sigma of the lead, in samples.
+    lead_sigma: float
+    # The pickup's offset and its prior sigma, as shares of the flattop.
+    offset: complex
+    offset_sigma: float
+    # The weight of each of the coupler's blind spots, in sigmas.
+    blind: FloatArray
+
+
+def _edges_and_ramps(steps: Steps) -> ComplexArray:
+    """`Steps.slope` without its noise. Feedback makes that of the pickup's, which it would fit."""
+    mean = steps.slope.mean(axis=0)
+    ramps = median_filter(mean.real, 5) + 1j * median_filter(mean.imag, 5)
+    jolts = np.abs((mean - ramps) / steps.per_field.mean(axis=0)) * steps.widths
+    return np.where(jolts > 2 * tuning.SIGNIFICANCE * np.median(jolts), steps.slope, ramps)
+
+
+def columns_of(steps: Steps) -> ComplexArray:
+    """What a unit of each unknown adds to the remainder, and then the remainder itself.
+
+    Returns [unknowns + 1, pulses, steps]. The slant's column is left at 0.
+    """
+    drive, slope, per_field = steps.drive, _edges_and_ramps(steps), steps.per_field
+    lower = [-np.interp(1 / np.abs(per_field), _LEVELS, unit) for unit in np.eye(_LEVELS.size)[:-1]]
+    forward = [drive, 1j * drive, slope, 1j * slope, 0 * drive, np.full_like(drive, -1)]
+    return np.array([*forward, *lower, per_field, 1j * per_field, *-steps.blind, steps.remainder])
+
+
+def priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray, FloatArray]:
+    """Each unknown's sigma, and the step that would take it to its expected value.
+
+    Forward's weight in the coupler's sum is 1 / kappa. That fixes its scale's phase to about the
+    coupler's directivity, and its size to the range of kappa. The slant is held at 0.
+    """
+    prior, centre = np.ones(BLIND + unsettled.blind.size), np.zeros(BLIND + unsettled.blind.size)
+    low, high = tuning.KAPPA_RANGE
+    per_kappa = calibration.field_mix[0] / calibration.forward_mix[0]
+    prior[SIZE] = (high - low) / 2 * abs(per_kappa)
+    centre[SIZE] = (high + low) / 2 * abs(per_kappa) - 1
+    prior[PHASE] = math.hypot(2 * tuning.DIRECTIVITY, abs(calibration.leak))
+    centre[PHASE] = np.angle(per_kappa)
+    prior[LEAD], centre[LEAD] = unsettled.lead_sigma, USUAL_LEAD - calibration.lead_samples
+    prior[MODE], prior[SLANT] = _MODE_LEAD, 0
+    prior[LOSS], prior[LOWER] = _FLATTOP_LOSS, tuning.FIELD_LOSS
+    prior[OFFSET] = unsettled.offset_sigma
+    centre[OFFSET[0] :] = -np.r_[unsettled.offset.real, unsettled.offset.imag, unsettled.blind]
+    return prior, centre
