@@ -260,11 +260,12 @@ def _solve(
     # The forward monitor's wander in each summary, which is fitted only where it stands out.
     monitors = np.reshape(plain[4:], (-1, 4))[:, 2:].astype(int)
 
-    def start(delays: FloatArray) -> FloatArray:
+    def start(delays: FloatArray, creeps: bool = False) -> FloatArray:
         """The weights of ordinary least squares, with these delays and no flaws."""
         rows = problem.table(delays, 0j).reshape(size + 1, -1).view(np.float64)
         weights = np.r_[delays, np.zeros(size - 2)]
-        weights[plain] = np.linalg.lstsq(rows[plain].T, rows[-1], rcond=None)[0]
+        fitted = plain + _CREEP * creeps
+        weights[fitted] = np.linalg.lstsq(rows[fitted].T, rows[-1], rcond=None)[0]
         return np.asarray(weights)
 
     weights = start(delays)
@@ -311,7 +312,7 @@ def _solve(
         if group not in found:
             free[group] = weights[group] = 0
     # A delay that was dropped leaves a residual for the mix to take up, which is no noise either.
-    weights = weights if flawed else start(weights[:2])
+    weights = weights if flawed else start(weights[:2], bool(weights[_CREEP].any()))
     for settled in (not problem.knows_noise, True, True) if flawed else (True,):
         weights = step(weights, free, settled).weights
     # Flaws that explain only a part of the misfit may stand for something else, and are in doubt.

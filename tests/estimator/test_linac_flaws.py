@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.model import FORWARD, REFLECTED
 from llrfdiag.estimator.witnesses import checks
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, MonitorWander, RfSwitch, with_fill
 from llrfdiag.hwsim.source import Source
-from tests.estimator.support import assert_right, build, run, with_flaws
+from tests.estimator.support import assert_right, build, pulses, run, shared, with_flaws
 
 NO_CIRCULATOR = replace(PAPER_CAVITY, circulator=False)
 
@@ -83,3 +85,12 @@ def test_three_faults_at_once_are_placed_after_a_calibration_without_beam():
         bench.station.inject(detuning_hz=2500 * hz, **faults)
         placed += run(bench, 1).blamed == {("detuning", "forward_chain", "receiver_chain")}
     assert placed >= 97
+
+
+def test_cross_talk_that_creeps_in_the_decay_does_not_bend_the_couplers_mix():
+    bench = shared("superconducting")
+    some = np.array(pulses(bench, 24))
+    since_off = np.maximum(0, np.arange(some.shape[-1]) - bench.cavity.windows.off)
+    sound = calibrate(bench.cavity, list(some)).field_mix
+    some[:, FORWARD] += since_off / 2000 * some[:, REFLECTED]
+    assert calibrate(bench.cavity, list(some)).field_mix == pytest.approx(sound, rel=0.002)
