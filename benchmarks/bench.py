@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import judge, symmetric_limits
 from llrfdiag.estimator.model import REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.supervision.limits import judge, symmetric_limits
 from llrfdiag.hwsim.settings import (
     IDEAL,
     PAPER_CAVITY,

@@ -12,9 +12,10 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.bench import HEADLINES, Bench
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Location, faults
-from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.supervision.advice import describe
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults
 from llrfdiag.hwsim.settings import IMPERFECT
 
 DISTORTION, REFERENCE = "forward_distortion_percent", "reference_drift_deg"

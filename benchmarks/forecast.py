@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 
-from llrfdiag.estimator.faults.limits import symmetric_limits
+from llrfdiag.estimator.supervision.limits import symmetric_limits
 from llrfdiag.hwsim.processes import HEALTHY, Processes
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.ioc.history.forecast import find_trend, next_limit

@@ -8,30 +8,30 @@ import math
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, TrackedPhase
-from llrfdiag.estimator.faults.attribution import attribute
-from llrfdiag.estimator.fits.amplifier import ChainFit, DriveChain, unknown_chain
-from llrfdiag.estimator.fits.beam import Beam
-from llrfdiag.estimator.fits.continuity import DecayWitness
-from llrfdiag.estimator.fits.coupler import Coupler, CouplerFit
-from llrfdiag.estimator.fits.decay import Decay
-from llrfdiag.estimator.fits.loss import find_loss
-from llrfdiag.estimator.fits.open_loop import fit_open_loop
-from llrfdiag.estimator.microphonics.swing import NO_SWING, Swing
+from llrfdiag.estimator.calibrated.checks import checks
+from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
 from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, Cavity, ComplexArray, Timing, split
 from llrfdiag.estimator.observer.run import Observer
-from llrfdiag.estimator.onset.finder import Onset, OnsetFinder, without_loss
-from llrfdiag.estimator.onset.trace import half_bandwidth_trace
-from llrfdiag.estimator.reference import NO_REFERENCE, Reference
 from llrfdiag.estimator.report import Readings, Reporter
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.screening.pulse import bad_input, screened
-from llrfdiag.estimator.screening.repeats import RepeatWatch
-from llrfdiag.estimator.screening.sample_period import changed_period
-from llrfdiag.estimator.screening.trust import Trust
-from llrfdiag.estimator.screening.unsupported import loss_alone, unsupported
-from llrfdiag.estimator.waves import Receivers, Span, Waves, find_span, unmix
-from llrfdiag.estimator.witnesses import checks
+from llrfdiag.estimator.stages.attribution import attribute
+from llrfdiag.estimator.stages.consistency.misfit import Trust
+from llrfdiag.estimator.stages.consistency.sample_period import changed_period
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
+from llrfdiag.estimator.stages.fits.beam import Beam
+from llrfdiag.estimator.stages.fits.continuity import DecayWitness
+from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
+from llrfdiag.estimator.stages.fits.decay import Decay
+from llrfdiag.estimator.stages.fits.loss import find_loss
+from llrfdiag.estimator.stages.fits.open_loop import fit_open_loop
+from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, without_loss
+from llrfdiag.estimator.stages.reference import NO_REFERENCE, Reference
+from llrfdiag.estimator.stages.screening.pulse import bad_input, screened
+from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
+from llrfdiag.estimator.stages.screening.unsupported import loss_alone, unsupported
+from llrfdiag.estimator.stages.swing import NO_SWING, Swing
+from llrfdiag.estimator.stages.waves import Receivers, Span, Waves, find_span, unmix
+from llrfdiag.estimator.traces import half_bandwidth_trace
 
 __all__ = ["Analyzer", "warm_up"]
 

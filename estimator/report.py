@@ -9,18 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, ReferenceZero
-from llrfdiag.estimator.faults.attribution import Parts, Shares
-from llrfdiag.estimator.fits.amplifier import ChainFit
-from llrfdiag.estimator.fits.beam import BeamFit
-from llrfdiag.estimator.fits.coupler import CouplerFit
-from llrfdiag.estimator.fits.decay import DecayFit
-from llrfdiag.estimator.fits.loss import Loss
-from llrfdiag.estimator.microphonics.swing import SwingFit
+from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
-from llrfdiag.estimator.onset.finder import Onset
-from llrfdiag.estimator.reference import ReferenceFit
 from llrfdiag.estimator.result import (
     FROM_DECAY,
     JUDGED,
@@ -30,8 +21,17 @@ from llrfdiag.estimator.result import (
     Status,
     Traces,
 )
-from llrfdiag.estimator.screening.trust import Doubts
-from llrfdiag.estimator.waves import Span, Waves
+from llrfdiag.estimator.stages.attribution import Parts, Shares
+from llrfdiag.estimator.stages.consistency.misfit import Doubts
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit
+from llrfdiag.estimator.stages.fits.beam import BeamFit
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.decay import DecayFit
+from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.onset.finder import Onset
+from llrfdiag.estimator.stages.reference import ReferenceFit
+from llrfdiag.estimator.stages.swing import SwingFit
+from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Readings", "Reporter"]
 

@@ -8,11 +8,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, REFERENCE
+from llrfdiag.formats.atomic import replacing
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.atomic import replacing
 
 __all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
 

@@ -10,23 +10,23 @@ from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+from llrfdiag.config import Config
 from llrfdiag.estimator.pipeline import warm_up
-from llrfdiag.ioc.config import Config
+from llrfdiag.ioc.calibration.calibrator import AT_ONCE
+from llrfdiag.ioc.calibration.fitter import Fitter
+from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.heap import trim_heap
 from llrfdiag.ioc.inputs import Matching
 from llrfdiag.ioc.inputs.scalars import ScalarReceiver
+from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
+from llrfdiag.ioc.pvs.records import make_record
 from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
-from llrfdiag.ioc.station.background import Worker
-from llrfdiag.ioc.station.calibrator import AT_ONCE
-from llrfdiag.ioc.station.capture_folder import CaptureFolders
-from llrfdiag.ioc.station.fitter import Fitter
-from llrfdiag.ioc.station.records import make_record
-from llrfdiag.ioc.station.spare_time import SpareTime
-from llrfdiag.ioc.station.station import Shared, Station
+from llrfdiag.ioc.station import Shared, Station
 from llrfdiag.ioc.stats import post_stats
-from llrfdiag.ioc.transports import serving
+from llrfdiag.ioc.storage.worker import Worker
+from llrfdiag.ioc.transports.serving import serving
 
 __all__ = ["serve"]
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 __all__ = ["Share", "only", "parse_shard", "shard", "whole"]
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import psutil
 
-from llrfdiag.ioc.ca import Server
 from llrfdiag.ioc.records import AlarmStatus, Record, Severity
+from llrfdiag.ioc.transports.ca import Server
 
 __all__ = ["post_stats", "uptime_text"]
 

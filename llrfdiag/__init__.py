@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 if TYPE_CHECKING:
     from llrfdiag.api import Result, analyze, calibrate, spectrum

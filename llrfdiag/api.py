@@ -6,9 +6,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from llrfdiag.ioc.config import Config, config_from_dict, load_config
-from llrfdiag.ioc.files.calibrations import CalibrationRecord
-from llrfdiag.ioc.files.pulses import PulseSource
+from llrfdiag.config import Config, config_from_dict, load_config
+from llrfdiag.formats.calibrations import CalibrationRecord
+from llrfdiag.formats.pulses import PulseSource
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import choose_calibration, make_calibration, write_calibration
 from llrfdiag.offline.job import open_job

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 __all__ = ["main"]
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlencode
 
-from llrfdiag.estimator.faults.limits import Location
-from llrfdiag.estimator.faults.text import INSPECT
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.advice import INSPECT
 from llrfdiag.ioc.pvs import ALERT_OF, FAULT_OF
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.opi.markup import Element, document, element

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.errors import UserError
+from llrfdiag.formats.atomic import replacing
 from llrfdiag.opi.screens.calibrate import calibrate
 from llrfdiag.opi.screens.events import events
 from llrfdiag.opi.screens.expert import expert

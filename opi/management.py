@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
-from llrfdiag.ioc.appliance import FAILURES, MANAGEMENT
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.appliance import FAILURES, MANAGEMENT
+from llrfdiag.errors import UserError
 
 __all__ = ["Management", "PvStatus"]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from llrfdiag.ioc.config import Config
+from llrfdiag.config import Config
 from llrfdiag.ioc.pvs import Pv
 from llrfdiag.ioc.sharding import Share
 

@@ -40,9 +40,9 @@ WAITING = (
     "station/test_slow_machine.py",
 )
 COMPUTING = (
-    "survey/test_init.py",
+    "commissioning/test_init.py",
     "estimator/test_tuning.py",
-    "survey/test_live.py",
+    "commissioning/test_live.py",
     "hardware/test_check.py",
     "estimator/test_accuracy.py",
     "station/test_first_start.py",

@@ -14,10 +14,10 @@ from softioc import asyncio_dispatcher, builder, imports, softioc
 from softioc.fields import DBF_DOUBLE, DBF_FLOAT
 
 from benchmarks.live.inputs import cavity_names, input_pvs
+from llrfdiag.config.names import parse_name
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
-from llrfdiag.ioc.config.names import parse_name
 
 PREPARED_PULSES = 64
 

@@ -15,11 +15,11 @@ import dataclasses
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import COMPRESSION_TERMS, Amplifier
+from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier
 from llrfdiag.estimator.calibration.regression import Estimate, block_means, correlated, posterior
-from llrfdiag.estimator.fits.amplifier import DriveChain, edge_weights
-from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.stages.fits.amplifier import DriveChain, edge_weights
+from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
 
 __all__ = ["fit_amplifier", "fit_reflection"]
 

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.carry_shape import carried_shape
-from llrfdiag.estimator.calibration.delays import split_delay
-from llrfdiag.estimator.calibration.record import (
+from llrfdiag.estimator.calibrated.record import (
     COUPLER_TERMS,
     Calibration,
     NoiseModel,
     Receiver,
     Spread,
 )
+from llrfdiag.estimator.calibration.carry_shape import carried_shape
+from llrfdiag.estimator.calibration.delays import split_delay
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, FloatArray
 
 __all__ = ["CarryError", "carried", "same_period", "same_pulse", "same_start"]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyfit, polyval
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, Spread
+from llrfdiag.estimator.calibrated.record import Calibration, Spread
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 
 __all__ = ["carried_shape"]

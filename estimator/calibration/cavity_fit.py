@@ -16,12 +16,12 @@ from llrfdiag.estimator.calibration.forward_scale import Gated, ScaleFit, fit_fo
 from llrfdiag.estimator.calibration.selection import refuse_if_most_failed
 from llrfdiag.estimator.calibration.steps import Grid, Steps, make_steps
 from llrfdiag.estimator.calibration.unknowns import USUAL_LEAD, Unsettled
-from llrfdiag.estimator.fits.decay import Decay
-from llrfdiag.estimator.fits.load import rising
-from llrfdiag.estimator.fits.loss import fill_before, fill_end
-from llrfdiag.estimator.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.model import ComplexArray, FloatArray
-from llrfdiag.estimator.waves import Waves
+from llrfdiag.estimator.stages.fits.decay import Decay
+from llrfdiag.estimator.stages.fits.load import rising
+from llrfdiag.estimator.stages.fits.loss import fill_before, fill_end
+from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
+from llrfdiag.estimator.stages.waves import Waves
 
 __all__ = ["fit_cavity"]
 

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration, NoiseModel
 from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
 from llrfdiag.estimator.calibration.noise import learn_coupler
 from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
-from llrfdiag.estimator.calibration.record import Calibration, NoiseModel
 from llrfdiag.estimator.calibration.regression import block_means, noise_weights, summary_weights
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
+from llrfdiag.estimator.calibration.setup import timing_slack
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.screening.setup import timing_slack
-from llrfdiag.estimator.spurs import Spurs
-from llrfdiag.estimator.waves import Channels, Receivers, Span, Waves, find_span, unmix
+from llrfdiag.estimator.stages.spurs import Spurs
+from llrfdiag.estimator.stages.waves import Channels, Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["Draft"]
 

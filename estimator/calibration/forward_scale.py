@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import BeamPhase, Calibration
+from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
 from llrfdiag.estimator.calibration.regression import Estimate, posterior
 from llrfdiag.estimator.calibration.steps import Steps
 from llrfdiag.estimator.calibration.unknowns import (
@@ -36,8 +36,9 @@ from llrfdiag.estimator.calibration.unknowns import (
     columns_of,
     priors,
 )
-from llrfdiag.estimator.fits.load import rising
-from llrfdiag.estimator.fits.smooth import (
+from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.stages.fits.load import rising
+from llrfdiag.estimator.stages.fits.smooth import (
     BENDS,
     NO_CURVE,
     UNIT_NOISE,
@@ -46,7 +47,6 @@ from llrfdiag.estimator.fits.smooth import (
     eliminate,
     smooth_fit,
 )
-from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 __all__ = ["Gated", "ScaleFit", "fit_forward_scale", "slants"]
 

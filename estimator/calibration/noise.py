@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import BeamPhase, Calibration, Spread
+from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration, Spread
 from llrfdiag.estimator.calibration.regression import white_noise
-from llrfdiag.estimator.fits.coupler import Coupler
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.report import Readings
-from llrfdiag.estimator.screening.mixed import SamePulse
-from llrfdiag.estimator.waves import Channels, Span
+from llrfdiag.estimator.stages.consistency.mixed import SamePulse
+from llrfdiag.estimator.stages.fits.coupler import Coupler
+from llrfdiag.estimator.stages.waves import Channels, Span
 
 __all__ = ["CouplerNoise", "learn_coupler", "learn_pulses"]
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration, Spread
 from llrfdiag.estimator.calibration.amplifier import fit_amplifier, fit_reflection
 from llrfdiag.estimator.calibration.cavity_fit import fit_cavity
 from llrfdiag.estimator.calibration.draft import Draft
 from llrfdiag.estimator.calibration.noise import learn_pulses
 from llrfdiag.estimator.calibration.open_loop import loop_acts, regulated_pickup
-from llrfdiag.estimator.calibration.record import Calibration, Spread
 from llrfdiag.estimator.calibration.reference import refer
 from llrfdiag.estimator.calibration.selection import (
     CalibrationError,
@@ -20,14 +20,14 @@ from llrfdiag.estimator.calibration.selection import (
     choose_pulses,
     refuse_if_most_failed,
 )
+from llrfdiag.estimator.calibration.setup import describe_miss, timing_slack
 from llrfdiag.estimator.calibration.warnings import find_warnings
-from llrfdiag.estimator.fits.open_loop import window_mean
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.setup import describe_miss, timing_slack
-from llrfdiag.estimator.spurs import find_spurs
+from llrfdiag.estimator.stages.fits.open_loop import window_mean
+from llrfdiag.estimator.stages.spurs import find_spurs
 
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 

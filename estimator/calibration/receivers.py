@@ -15,8 +15,8 @@ from scipy.linalg import block_diag
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Receiver
 from llrfdiag.estimator.calibration.delays import advanced, split_delay, whole_delays
-from llrfdiag.estimator.calibration.record import COUPLER_TERMS, Receiver
 from llrfdiag.estimator.calibration.regression import (
     Estimate,
     block_means,

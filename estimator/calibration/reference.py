@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration, ReferenceZero
+from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 from llrfdiag.estimator.calibration.selection import (
     CalibrationError,
     first_state,
     refuse_if_most_failed,
 )
 from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, Windows, split
-from llrfdiag.estimator.reference import Tone, read_tone, steadied_by_pickup
+from llrfdiag.estimator.stages.reference import Tone, read_tone, steadied_by_pickup
 
 __all__ = ["Referred", "refer", "with_reference"]
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.calibration.setup import inspect_pulse, wrong_kind
 from llrfdiag.estimator.model import (
     DRIVE,
     PICKUP,
@@ -18,10 +19,9 @@ from llrfdiag.estimator.model import (
     FloatArray,
 )
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.screening.edges import pulse_edges, timing_slack
-from llrfdiag.estimator.screening.pulse import screened
-from llrfdiag.estimator.screening.setup import inspect_pulse, wrong_kind
-from llrfdiag.estimator.waves import first_sample
+from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
+from llrfdiag.estimator.stages.screening.pulse import screened
+from llrfdiag.estimator.stages.waves import first_sample
 
 __all__ = [
     "CalibrationError",

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.fits.loss import fill_end
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.waves import Waves
+from llrfdiag.estimator.stages.fits.loss import fill_end
+from llrfdiag.estimator.stages.waves import Waves
 
 __all__ = ["Grid", "Steps", "make_steps"]
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.steps import Steps
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.regression import white_noise
-from llrfdiag.estimator.fits.open_loop import LOOP_CLOSED
 from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
+from llrfdiag.estimator.stages.fits.open_loop import LOOP_CLOSED
 
 __all__ = ["find_warnings"]
 

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.fits.amplifier import ChainFit
-from llrfdiag.estimator.fits.beam import BeamFit
-from llrfdiag.estimator.fits.loss import Loss
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains, State, step
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
 from llrfdiag.estimator.phasor import power, scaled
-from llrfdiag.estimator.waves import Span, Waves
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit
+from llrfdiag.estimator.stages.fits.beam import BeamFit
+from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Observed", "Observer"]
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 __all__ = ["Child", "loopback", "running"]
 

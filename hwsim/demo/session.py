@@ -11,13 +11,13 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
+from llrfdiag.config import load_config
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
 from llrfdiag.hwsim.demo.children import Child, loopback, running
 from llrfdiag.hwsim.demo.client import Client
 from llrfdiag.hwsim.demo.tour import Tour
 from llrfdiag.hwsim.demo.view import display, instructions, wrapped
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.ioc.pvs import State
 
 __all__ = ["run_demo"]

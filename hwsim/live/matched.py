@@ -7,12 +7,12 @@ which pulses the second one covers, and the simulator averages its truth over ju
 import math
 from collections import defaultdict, deque
 
+from llrfdiag.estimator.supervision.averages import statistics
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.truth import Truth
 from llrfdiag.ioc.inputs.link import Parcel, unpack
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import Search
-from llrfdiag.ioc.judging.averages import statistics
 from llrfdiag.ioc.records import AlarmStatus, Analog, Record, Severity
 
 __all__ = ["Follower", "MatchedTruths"]

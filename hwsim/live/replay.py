@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from llrfdiag.config import Channel, Inputs
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, REFERENCE, ComplexArray
+from llrfdiag.formats.pulses import open_pulses
 from llrfdiag.hwsim.faults import Injectable, complex_gain
 from llrfdiag.hwsim.settings import Faults
-from llrfdiag.ioc.config import Channel, Inputs
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.pulses import open_pulses
 
 __all__ = ["Replay", "endless_pulses", "replay_faults"]
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.matched import Follower
-from llrfdiag.ioc.ca import Server
 from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.transports.ca import Server
 
 __all__ = ["cavity_names", "serve"]
 

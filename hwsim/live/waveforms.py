@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from llrfdiag.estimator.model import CHANNELS, ComplexArray, FloatArray, named
-from llrfdiag.ioc.channels import pack
+from llrfdiag.formats.decoding import pack
 from llrfdiag.ioc.records import Waveform
 
 __all__ = ["Waveforms"]

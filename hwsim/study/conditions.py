@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import NamedTuple
 
+from llrfdiag.errors import UserError
 from llrfdiag.hwsim.paper_control import OBSERVERS
 from llrfdiag.hwsim.processes import Amplitudes
-from llrfdiag.ioc.errors import UserError
 
 __all__ = ["CASES", "Case", "Conditions"]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.course import build_course

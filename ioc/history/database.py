@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.ioc.files.atomic import replacing
-from llrfdiag.ioc.files.versioned import UnreadableError, keep_copy
+from llrfdiag.formats.atomic import replacing
+from llrfdiag.formats.versioned import UnreadableError, keep_copy
 from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
 from llrfdiag.ioc.history.facts import check_fact
 from llrfdiag.ioc.history.week import NAMES, WEEK

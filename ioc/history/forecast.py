@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.faults.limits import Band
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.ioc.history.week import block_means
 
 __all__ = ["Trend", "find_trend", "next_limit", "with_whole_last_minute", "without_steps"]

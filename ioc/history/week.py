@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 
 __all__ = ["DAY", "NAMES", "WEEK", "Week", "block_means"]
 

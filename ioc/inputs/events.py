@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from llrfdiag.ioc.config import Match
+from llrfdiag.config import Match
 
 __all__ = ["Cause", "Loss", "Matching", "Pulse"]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from llrfdiag.ioc.config.inputs import is_optional
+from llrfdiag.config.inputs import is_optional
 from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.link import Parcel, ready, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher

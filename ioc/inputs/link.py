@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
-from llrfdiag.ioc.config.inputs import is_static
+from llrfdiag.config.inputs import is_static
 
 __all__ = ["Client", "Contents", "Deliver", "Link", "Parcel", "Update", "ready", "unpack"]
 

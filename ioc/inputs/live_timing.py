@@ -3,8 +3,8 @@
 import time
 from dataclasses import replace
 
-from llrfdiag.ioc.config import CavityConfig, Config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config import CavityConfig, Config
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.scalars import ScalarReceiver
 
 __all__ = ["with_live_timing"]

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from llrfdiag.ioc.config.inputs import is_optional
+from llrfdiag.config.inputs import is_optional
 from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
 from llrfdiag.ioc.inputs.optional import OptionalWaveforms

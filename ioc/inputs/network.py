@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from llrfdiag.ioc.config.inputs import is_static
-from llrfdiag.ioc.config.names import Protocol, parse_name
-from llrfdiag.ioc.extras import require_p4p
+from llrfdiag.config.inputs import is_static
+from llrfdiag.config.names import Protocol, parse_name
+from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.inputs.ca.client import CaClient
 from llrfdiag.ioc.inputs.link import Client, Deliver, Link
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from llrfdiag.ioc.config.inputs import column_of
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config.inputs import column_of
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.network import Network

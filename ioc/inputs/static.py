@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from llrfdiag.ioc.config.inputs import is_static
+from llrfdiag.config.inputs import is_static
 from llrfdiag.ioc.inputs.events import Cause, Loss
 
 __all__ = ["StaticValues"]

@@ -1,7 +1,7 @@
 """Every PV as plain data, from which records, screens and docs/pvs.md are made."""
 
-from llrfdiag.estimator.faults.limits import Limits
 from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.ioc.pvs.history import ALARMED_PVS, EVENT_COLUMNS, EVENT_TABLE, HISTORY_PVS, WEEK_STEP
 from llrfdiag.ioc.pvs.kinds import ALARM_STATES, Kind, Pv
 from llrfdiag.ioc.pvs.losses import LOSS_PVS

@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 
 __all__ = ["ALARM_STATES", "Kind", "Pv", "button_pv", "enum_pv", "text_pv"]
 

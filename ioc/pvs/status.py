@@ -2,7 +2,8 @@
 
 import enum
 
-from llrfdiag.estimator.faults.limits import Location
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
 __all__ = ["ALARM_OF", "ALERT_OF", "FAULT_OF", "RECENT_STATES", "STATUS_PVS", "Fault", "State"]
@@ -21,17 +22,6 @@ class Fault(enum.StrEnum):
     MULTIPLE = "Multiple"
     NO_DATA = "No data"
     REFERENCE = "Reference"
-
-
-class State(enum.StrEnum):
-    """The states of STATE, in order."""
-
-    DISCONNECTED = "Disconnected"
-    STALE = "Stale"
-    RF_OFF = "RF off"
-    CALIBRATING = "Calibrating"
-    RUNNING = "Running"
-    BAD_INPUT = "Bad input"
 
 
 RECENT_STATES = (*map(str, Fault), "Arc", "Quench")

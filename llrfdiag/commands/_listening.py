@@ -1,6 +1,6 @@
 """What the commands that listen to live PVs for a while have in common."""
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 __all__ = ["check_duration"]
 

@@ -3,10 +3,10 @@
 import argparse
 from collections import Counter
 
+from llrfdiag.config import Config, load_config
+from llrfdiag.errors import UserError
 from llrfdiag.hwsim import pvs
 from llrfdiag.ioc import sharding
-from llrfdiag.ioc.config import Config, load_config
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.opi.site import Simulator, Site
 
 __all__ = ["add_site_arguments", "site_from", "site_of"]

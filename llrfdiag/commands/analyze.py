@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from llrfdiag.commands._pulses import add_choice_arguments
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.config import load_config
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.offline import table
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 
 from llrfdiag.commands._site import add_site_arguments, site_from
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_requests
 from llrfdiag.opi.management import Management
 from llrfdiag.opi.submission import Outcome, Stage, Submission

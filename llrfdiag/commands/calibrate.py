@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from llrfdiag.commands._pulses import add_choice_arguments
-from llrfdiag.estimator.witnesses import checks
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.judging.checks import agreement
+from llrfdiag.config import load_config
+from llrfdiag.estimator.calibrated.checks import checks
+from llrfdiag.estimator.supervision.checks import agreement
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import make_calibration, write_calibration
 from llrfdiag.offline.job import open_job

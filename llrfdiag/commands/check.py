@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from llrfdiag.commands._listening import check_duration
-from llrfdiag.ioc.config import CavityConfig, load_config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config import CavityConfig, load_config
+from llrfdiag.errors import UserError
 
 if TYPE_CHECKING:
-    from llrfdiag.estimator.calibration.record import Calibration
-    from llrfdiag.ioc.survey import Report
+    from llrfdiag.commissioning import Report
+    from llrfdiag.estimator.calibrated.record import Calibration
 
 __all__ = ["add_arguments", "main"]
 
@@ -41,8 +41,8 @@ def _print(found: "Report") -> None:
 
 def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration | None":
     """None if `run` would make one. Raises UserError for what would leave it without any."""
-    from llrfdiag.estimator.calibration.record import Calibration
-    from llrfdiag.ioc.files import calibrations
+    from llrfdiag.estimator.calibrated.record import Calibration
+    from llrfdiag.formats import calibrations
 
     if cavity.calibration == "identity":
         return Calibration.identity(cavity.cavity)
@@ -62,8 +62,8 @@ def main(args: argparse.Namespace) -> int:
     config.require_inputs()
     print(f"{args.config} is valid.", flush=True)
     # Imported here so that a mistake in the file does not wait for numba.
+    from llrfdiag.commissioning import listen, report
     from llrfdiag.ioc.inputs.live_timing import with_live_timing
-    from llrfdiag.ioc.survey import listen, report
 
     config = with_live_timing(config)
     _log.info("listening to the inputs")

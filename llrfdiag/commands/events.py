@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config import load_config
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.history.database import history_path, read_events
 from llrfdiag.ioc.history.events import Event
 from llrfdiag.offline.spreadsheet import print_row

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from llrfdiag.commands._site import add_site_arguments, site_from
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.names import warn_of_long_names
 from llrfdiag.opi.channel_finder import OWNER
 from llrfdiag.opi.export import LOOPBACK, phoebus_files, write

@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from llrfdiag.commands._listening import check_duration
+from llrfdiag.config import Inputs
+from llrfdiag.config.loading import misnamed
+from llrfdiag.config.names import parse_name
+from llrfdiag.config.values import seconds
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, Timing
-from llrfdiag.ioc.config import Inputs
-from llrfdiag.ioc.config.loading import misnamed
-from llrfdiag.ioc.config.names import parse_name
-from llrfdiag.ioc.config.values import seconds
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name, writing
 
 if TYPE_CHECKING:
-    from llrfdiag.ioc.survey.discovery import Discovery
-    from llrfdiag.ioc.survey.sample import Sample
+    from llrfdiag.commissioning.discovery import Discovery
+    from llrfdiag.commissioning.sample import Sample
 
 __all__ = ["add_arguments", "main"]
 
@@ -70,10 +70,10 @@ def _names(args: argparse.Namespace) -> dict[str, list[str]]:
 def _sample(args: argparse.Namespace, names: dict[str, list[str]]) -> "Sample":
     # Imported here so that a mistake in the command does not wait for numba.
     if args.file:
-        from llrfdiag.ioc.survey.recorded import read_sample
+        from llrfdiag.commissioning.recorded import read_sample
 
         return read_sample(args.file, names, args.column)
-    from llrfdiag.ioc.survey.tapping import tap
+    from llrfdiag.commissioning.tapping import tap
 
     _log.info("listening to the PVs")
     return tap(names, args.duration)
@@ -121,12 +121,12 @@ def main(args: argparse.Namespace) -> int:
         figure_format(args.plot)
     sample = _sample(args, names)
 
-    from llrfdiag.ioc.survey.discovery import discover
-    from llrfdiag.ioc.survey.writing import configuration_text
+    from llrfdiag.commissioning.discovery import discover
+    from llrfdiag.commissioning.writing import configuration_text
 
     found = discover(sample, sample_period_s)
     if args.file and found.cavity:
-        from llrfdiag.ioc.files.pulses import open_pulses
+        from llrfdiag.formats.pulses import open_pulses
 
         # The file's own time column may contradict the sample period.
         with open_pulses(args.file, Inputs.model_validate(found.inputs)) as recording:

@@ -5,11 +5,11 @@ import os
 import sys
 from pathlib import Path
 
+from llrfdiag.config import load_config
 from llrfdiag.ioc import sharding
-from llrfdiag.ioc.ca import run_until_signal
-from llrfdiag.ioc.config import load_config
 from llrfdiag.ioc.names import served_pvs, warn_of_long_names
 from llrfdiag.ioc.pvs import EVENT_TABLE
+from llrfdiag.ioc.transports.ca import run_until_signal
 
 __all__ = ["add_arguments", "main"]
 

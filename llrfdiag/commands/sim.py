@@ -6,6 +6,9 @@ from collections.abc import Callable
 from itertools import tee
 from pathlib import Path
 
+from llrfdiag.bounds import MAX_CAVITIES
+from llrfdiag.config import load_config
+from llrfdiag.errors import UserError
 from llrfdiag.hwsim.arguments import within
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.replay import Replay, endless_pulses
@@ -22,10 +25,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_MECHANICS,
 )
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.bounds import MAX_CAVITIES
-from llrfdiag.ioc.ca import run_until_signal
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.ioc.transports.ca import run_until_signal
 
 __all__ = ["add_arguments", "main"]
 

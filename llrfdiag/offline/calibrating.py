@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.calibrated.checks import checks
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibration.batch import Batch, ReferenceBatch
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.estimator.witnesses import checks
-from llrfdiag.ioc.batch import Batch, ReferenceBatch
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.calibrations import (
+from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.supervision.checks import disagreements
+from llrfdiag.formats.calibrations import (
     CalibrationRecord,
     followed_settings,
     load_calibration,
@@ -21,7 +22,6 @@ from llrfdiag.ioc.files.calibrations import (
     save_calibration,
     stored_calibration_path,
 )
-from llrfdiag.ioc.judging.checks import disagreements
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import warn_of_misleading_name, writing
 

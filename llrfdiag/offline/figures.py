@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import ComplexArray, FloatArray
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.outputs import writing
 
 __all__ = [

@@ -6,16 +6,16 @@ import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import judge
+from llrfdiag.config import CavityConfig, Config, Inputs, Match
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.calibrated.checks import decay_check
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.estimator.witnesses import decay_check
-from llrfdiag.ioc.config import CavityConfig, Config, Inputs, Match
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.captures import CaptureInfo
-from llrfdiag.ioc.files.pulses import (
+from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.formats.captures import CaptureInfo
+from llrfdiag.formats.pulses import (
     PulseSource,
     RecordedPulse,
     Recording,

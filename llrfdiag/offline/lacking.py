@@ -1,8 +1,8 @@
 """The values that a station can never have, which the readable outputs therefore leave out."""
 
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.microphonics.swing import is_superconducting
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.stages.swing import is_superconducting
 from llrfdiag.offline.job import Job
 
 __all__ = ["lacking_values"]

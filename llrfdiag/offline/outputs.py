@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 
 __all__ = ["check_outputs", "warn_of_misleading_name", "writing"]
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Location
-from llrfdiag.estimator.faults.text import loss_words
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray, named
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
+from llrfdiag.estimator.supervision.advice import loss_words
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.offline.figures import (
     BLUE,
     CHANNEL_COLOURS,

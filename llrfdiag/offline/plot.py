@@ -7,10 +7,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.microphonics.spectrum import Spectrum
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.figures import drawing, figure_format
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.panels import PULSE_PANELS, draw_pulse

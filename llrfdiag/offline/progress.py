@@ -7,9 +7,9 @@ import sys
 import time
 from pathlib import Path
 
-from llrfdiag.ioc.files.pulses import Recording
-from llrfdiag.ioc.files.readers.arrays import ArrayReader
-from llrfdiag.ioc.files.readers.opening import open_reader
+from llrfdiag.formats.pulses import Recording
+from llrfdiag.formats.readers.arrays import ArrayReader
+from llrfdiag.formats.readers.opening import open_reader
 from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.times import iso

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis, Status
-from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.times import dated, iso
 
 __all__ = [

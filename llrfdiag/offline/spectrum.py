@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.microphonics.spectrum import (
     Line,
     Spectrum,
@@ -15,7 +16,6 @@ from llrfdiag.estimator.microphonics.spectrum import (
 )
 from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS
 from llrfdiag.estimator.microphonics.text import aliases_hz, describe_spectrum
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.offline.result import Result, known
 
 __all__ = ["Shakes", "spectrum"]

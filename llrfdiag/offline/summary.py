@@ -7,10 +7,11 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from llrfdiag.estimator.faults.limits import Location, faults
-from llrfdiag.estimator.faults.text import describe, loss_words
+from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.ioc.config import CavityConfig
+from llrfdiag.estimator.supervision.advice import describe, loss_words
+from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.result import NUMBERS, by_reason, known, undecided_keys
 from llrfdiag.offline.spectrum import Shakes

@@ -5,10 +5,10 @@ import textwrap
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
-from llrfdiag.estimator.faults.limits import Limits, faults
-from llrfdiag.estimator.faults.text import loss_words
 from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES
 from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.advice import loss_words
+from llrfdiag.estimator.supervision.limits import Limits, faults
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.result import undecided_keys
 from llrfdiag.offline.summary import LOSS_KINDS, Moment, Seen, Summary

@@ -5,7 +5,7 @@ import time
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.matcher import is_zero
 
 __all__ = ["dated", "iso", "parse_time"]

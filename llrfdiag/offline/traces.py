@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.ioc.files.atomic import replacing
+from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.outputs import writing
 from llrfdiag.offline.result import TRACES, traces_of
 

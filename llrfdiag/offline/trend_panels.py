@@ -11,9 +11,9 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Limits
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
 from llrfdiag.offline.figures import AMBER, GREY, RED
 from llrfdiag.offline.panels import PARTS, add_legend, say_unknown
 from llrfdiag.offline.summary import Moment

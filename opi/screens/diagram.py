@@ -1,6 +1,7 @@
 """The RF loop as a block diagram, in which the faulty block lights up."""
 
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Location
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, FAULT_OF
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, pv, term

@@ -7,9 +7,9 @@ import time
 
 import numpy as np
 
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
 from tests.station.rig import RATE_HZ, Pvs, Script, write_config
 from tests.support import Client, forked
 

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from llrfdiag.ioc.channels import pack
+from llrfdiag.formats.decoding import pack
 from llrfdiag.ioc.records import Analog, Waveform
 from tests.appliance.rig import WAVEFORM_PORT
 from tests.station.rig import CHANNELS

@@ -10,8 +10,8 @@ LENGTH = 10_000
 
 
 async def ours(port):
-    from llrfdiag.ioc.ca import Server
     from llrfdiag.ioc.records import Integer, Waveform
+    from llrfdiag.ioc.transports.ca import Server
 
     array, count = Waveform("ARRAY", "", length=LENGTH), Integer("COUNT", "")
     async with Server([array, count], port):

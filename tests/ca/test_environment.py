@@ -2,8 +2,8 @@
 
 import pytest
 
-from llrfdiag.ioc.ca import environment
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
+from llrfdiag.ioc.transports.ca import environment
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from llrfdiag.ioc.channels import DecodeError, Decoder, pack
-from llrfdiag.ioc.config import Inputs
-from llrfdiag.ioc.config.defaults import overlay
+from llrfdiag.config import Inputs
+from llrfdiag.config.defaults import overlay
+from llrfdiag.formats.decoding import DecodeError, Decoder, pack
 
 ROWS = ["pickup", "forward", "reflected", "drive"]
 PULSE = np.random.default_rng(0).integers(-30000, 30000, (4, 6, 2)) @ [1, 1j]

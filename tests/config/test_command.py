@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from llrfdiag.config import Inputs
+from llrfdiag.formats.decoding import Decoder
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import Decoder
-from llrfdiag.ioc.config import Inputs
 
 ROWS = ("pickup", "forward", "reflected", "drive")
 OFF = 950

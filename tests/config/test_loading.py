@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from llrfdiag.estimator.faults.limits import Band
+from llrfdiag.config import Match, config_from_dict, load_config
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import Cavity, Timing
-from llrfdiag.ioc.config import Match, config_from_dict, load_config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.estimator.supervision.limits import Band
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config import load_config
+from llrfdiag.errors import UserError
 from tests.config.test_loading import CLEAN, EXAMPLES, load
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from llrfdiag.ioc.config import config_from_dict
-from llrfdiag.ioc.config.names import parse_name
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.config import config_from_dict
+from llrfdiag.config.names import parse_name
+from llrfdiag.errors import UserError
 from tests.station.rig import CHANNELS, PAPER
 
 

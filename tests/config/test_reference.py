@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from llrfdiag.ioc.channels import Decoder, pack
-from llrfdiag.ioc.config import Inputs
-from llrfdiag.ioc.config.defaults import overlay
+from llrfdiag.config import Inputs
+from llrfdiag.config.defaults import overlay
+from llrfdiag.formats.decoding import Decoder, pack
 
 MEASURED = ["pickup", "forward", "reflected"]
 APART = {name: {"complex": name} for name in MEASURED}

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from llrfdiag.ioc.config.values import seconds
+from llrfdiag.config.values import seconds
 from tests.config.test_loading import CLEAN, load
 from tests.config.test_mistakes import refusal
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.bench import HEADLINES, SUPERCONDUCTING, Bench, rms
-from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import PICKUP, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import (
     FLAWED,
     IMPERFECT,

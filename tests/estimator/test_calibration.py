@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.screening.setup import inspect_pulse
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from tests.estimator.support import pulses
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import HEADLINES
+from llrfdiag.config import Channel, Inputs
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.supervision.limits import faults
+from llrfdiag.formats.decoding import Decoder, pack
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import Decoder, pack
-from llrfdiag.ioc.config import Channel, Inputs
 from tests.estimator.support import pulses, shared
 
 

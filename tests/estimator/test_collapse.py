@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from llrfdiag.estimator.faults.limits import faults
 from llrfdiag.estimator.model import PICKUP, REFLECTED
+from llrfdiag.estimator.supervision.limits import faults
 from tests.estimator.records import hiss
 from tests.estimator.support import shared
 

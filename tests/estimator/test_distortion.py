@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
-from llrfdiag.estimator.faults.limits import Location
-from llrfdiag.estimator.faults.text import describe
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.advice import describe
 from tests.estimator.support import run, shared
 
 NEW = {"droop_deg_per_ms": 6, "ripple_deg": 2, "compression_percent": 8}

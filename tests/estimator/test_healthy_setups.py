@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.selection import choose_pulses
-from llrfdiag.estimator.discovery.shape import find_cavity
+from llrfdiag.estimator.calibration.setup import command_is_mirrored, inspect_pulse
 from llrfdiag.estimator.model import DRIVE, Cavity, Timing
-from llrfdiag.estimator.screening.setup import command_is_mirrored, inspect_pulse
 from tests.estimator.records import copper
 
 CAVITY = Cavity(0.05 / (2e-6 * np.pi), None, 1e-6, Timing(15e-6, 120e-6, 405e-6))

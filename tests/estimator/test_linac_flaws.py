@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import FORWARD, REFLECTED
-from llrfdiag.estimator.witnesses import checks
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, MonitorWander, RfSwitch, with_fill
 from llrfdiag.hwsim.source import Source

@@ -8,11 +8,12 @@ import pytest
 
 from benchmarks.bench import HEADLINES, Bench, rms
 from benchmarks.campaign import PART_OF, SINGLES, draw
-from llrfdiag.estimator.faults.limits import LOCATION_OF, Location, faults
-from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.model import Timing
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.supervision.advice import describe
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Operation
 
 

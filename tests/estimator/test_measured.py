@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.faults.limits import LOCATION_OF, faults
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.files.pulses import open_pulses
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults
+from llrfdiag.formats.pulses import open_pulses
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FLASH, GUN, BEDROCK = "flash-cavity-1.npz", "gun.mat", "bedrock-pulse.dat"

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.losses import BEAMS, FLAVOURS, losses, onsets_without_a_loss
-from llrfdiag.estimator.faults.limits import Location, faults
-from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Timing
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.advice import describe
+from llrfdiag.estimator.supervision.limits import faults
 from tests.estimator.support import build, pulses, shared
 
 CAVITIES = {"imperfect": 15, "superconducting": 50}

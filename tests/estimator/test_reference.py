@@ -10,10 +10,10 @@ from benchmarks.bench import rms
 from benchmarks.campaign import REFERENCED, placed_with_reference
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
-from llrfdiag.estimator.faults.limits import faults, judge
-from llrfdiag.estimator.faults.text import describe
 from llrfdiag.estimator.model import DRIVE, FORWARD, REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.supervision.advice import describe
+from llrfdiag.estimator.supervision.limits import faults, judge
 from llrfdiag.hwsim.settings import IMPERFECT
 from tests.estimator.support import build, pulses, run, shared
 

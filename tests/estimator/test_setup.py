@@ -7,12 +7,12 @@ import pytest
 
 from benchmarks.bench import Bench
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.faults.limits import faults
+from llrfdiag.estimator.calibration.setup import describe_miss
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
-from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.estimator.screening.setup import describe_miss
+from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import Station
 from tests.estimator.support import missing_by, pulses, run, shared, steady_record

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.bench import Bench
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.calibration.record import Calibration
-from llrfdiag.estimator.faults.limits import faults, judge
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
+from llrfdiag.estimator.supervision.limits import faults, judge
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import microphonics
 from benchmarks.bench import rms
-from llrfdiag.estimator.microphonics.swing import is_superconducting
+from llrfdiag.estimator.stages.swing import is_superconducting
 from llrfdiag.hwsim.beam import Beam
 from llrfdiag.hwsim.lorentz import RIGID
 from llrfdiag.hwsim.settings import FLAWED, PAPER_CAVITY

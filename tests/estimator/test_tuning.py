@@ -13,17 +13,18 @@ from scipy.signal import lfilter
 from benchmarks.bench import Bench, rms
 from benchmarks.stations import make_trial, score
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibration.format1 import from_format_1
+from llrfdiag.estimator.calibrated.checks import checks, decay_check
+from llrfdiag.estimator.calibrated.format1 import from_format_1
+from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.calibration.record import TrackedPhase
-from llrfdiag.estimator.discovery.shape import find_cavity
-from llrfdiag.estimator.faults.limits import Band, Location, judge
+from llrfdiag.estimator.calibration.pulse_shape import find_cavity
+from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Status
-from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.estimator.screening.setup import inspect_pulse
-from llrfdiag.estimator.witnesses import checks, decay_check
+from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.supervision.limits import Band, judge
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, Receiver

@@ -6,16 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import HEADLINES, rms
-from llrfdiag.estimator.faults.limits import (
-    LOCATION_OF,
-    Band,
-    Location,
-    faults,
-    judge,
-    symmetric_limits,
-)
 from llrfdiag.estimator.model import DRIVE, REFLECTED
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import FROM_DECAY, JUDGED, VALUES, Status
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band, faults, judge, symmetric_limits
 from tests.estimator.support import build, missing_by, pulses, run, shared
 
 STATIONS = ["imperfect", "quiet", "flawed", "beamless", "open loop", "superconducting"]

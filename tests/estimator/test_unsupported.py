@@ -8,13 +8,13 @@ import pytest
 
 import llrfdiag
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
-from llrfdiag.estimator.faults.limits import faults, judge, symmetric_limits
+from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import FORWARD, PICKUP, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES
-from llrfdiag.estimator.screening.pulse import screen
-from llrfdiag.estimator.screening.raw_if import raw_if
-from llrfdiag.estimator.screening.setup import inspect_pulse
+from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.stages.screening.raw_if import raw_if
+from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from tests.estimator.records import EVENTS, at_if, continuous, hiss, named, pulsed, settings
 from tests.estimator.support import pulses, shared

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.ioc.channels import pack
+from llrfdiag.formats.decoding import pack
 from tests.hardware.sender import i_and_q
 from tests.station.rig import CHANNELS, EIGHT_ARRAYS, PAPER
 

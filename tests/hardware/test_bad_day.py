@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from llrfdiag.ioc.channels import pack
+from llrfdiag.formats.decoding import pack
 from tests.hardware.sender import RATE_HZ, Sender, counts
 from tests.station.rig import EIGHT_ARRAYS, INVALID, MAJOR, Pvs, running_ioc, write_config
 from tests.support import (

@@ -5,9 +5,9 @@ import pytest
 import yaml
 
 from llrfdiag.cli import main
+from llrfdiag.config import load_config
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.ioc.channels import pack
-from llrfdiag.ioc.config import load_config
 from tests.estimator.records import at_if
 from tests.fixtures.older import write_turned
 from tests.hardware.sender import RATE_HZ, ZERO_NS, Sender, i_and_q

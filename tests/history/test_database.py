@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.files.versioned import UnreadableError
+from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.history.database import Database, history_path, read_events
 from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
 from llrfdiag.ioc.history.week import NAMES, WEEK

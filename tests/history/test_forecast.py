@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.forecast import as_week, best_linear_errors, hours_left, ramp, wander
-from llrfdiag.estimator.faults.limits import Band
+from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.ioc.history.forecast import Trend, find_trend, next_limit, without_steps
 from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week
 

@@ -11,9 +11,10 @@ import pytest
 from rich.console import Console
 
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.faults.limits import Location, faults, symmetric_limits
 from llrfdiag.estimator.notices import CANNOT_CACHE
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.limits import faults, symmetric_limits
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.demo import view
 from llrfdiag.hwsim.demo.client import Row

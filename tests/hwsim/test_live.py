@@ -9,12 +9,12 @@ import pytest
 import yaml
 
 from llrfdiag.cli import main
+from llrfdiag.config import load_config
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live import replay
 from llrfdiag.hwsim.settings import IMPERFECT, SUPERCONDUCTING_CAVITY
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
-from llrfdiag.ioc.config import load_config
 from tests.hwsim.test_flaws import unexplained_percent
 from tests.station.rig import CHANNELS
 from tests.support import Client, forked, free_port, llrfdiag, wait_for

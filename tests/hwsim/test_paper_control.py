@@ -5,8 +5,8 @@ import cmath
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.calibration.record import Calibration
 from llrfdiag.estimator.observer import equations as observer
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, control_law, observer_gains

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.stations import draw_design, make_trial
-from llrfdiag.ioc.config import config_from_dict
+from llrfdiag.config import config_from_dict
 
 
 @pytest.mark.parametrize("linac", [False, True])

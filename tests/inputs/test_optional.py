@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from llrfdiag.ioc.config.inputs import Source
+from llrfdiag.config.inputs import Source
 from llrfdiag.ioc.inputs import Pulse
 from tests.inputs.test_matcher import BY_ID, BY_TIME, SEEDED, Bench
 

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from llrfdiag.ioc.config.inputs import Source as Name
+from llrfdiag.config.inputs import Source as Name
 from llrfdiag.ioc.inputs import Pulse
 from tests.inputs.test_matcher import ZERO_NS, Bench
 from tests.support import Process, Source, free_port, wait_for
@@ -13,7 +13,7 @@ from tests.support import Process, Source, free_port, wait_for
 # It polls only once its queue has overflowed.
 RECEIVER = """
 import time
-from llrfdiag.ioc.config.inputs import Source
+from llrfdiag.config.inputs import Source
 from llrfdiag.ioc.inputs import Matching, Pulse, Receiver
 with Receiver() as receiver:
     feed = receiver.add(["WAVE", Source("TABLE", static=True)], Matching(), 10)

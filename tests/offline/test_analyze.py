@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 import llrfdiag
+from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.faults.limits import Band
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.files.captures import CaptureInfo, write_capture
+from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.formats.captures import CaptureInfo, write_capture
 from tests.offline.conftest import SITE, save
 
 KEYS = """pulse time valid reason detuning_hz forward_drift_deg receiver_drift_deg

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import llrfdiag
-from llrfdiag.ioc.channels import pack
-from llrfdiag.ioc.config import load_config
+from llrfdiag.config import load_config
+from llrfdiag.formats.decoding import pack
 from llrfdiag.offline.archive import retrieval
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.job import open_job

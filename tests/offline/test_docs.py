@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import llrfdiag
-from llrfdiag.ioc.config import Captures, Channel, load_config
-from llrfdiag.ioc.config.schema import CavityKeys, TopKeys
+from llrfdiag.config import Captures, Channel, load_config
+from llrfdiag.config.schema import CavityKeys, TopKeys
 from tests.offline.conftest import SITE
 
 ROOT = Path(__file__).parents[2]

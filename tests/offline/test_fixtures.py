@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import llrfdiag
-from llrfdiag.estimator.faults.limits import Band
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.files.calibrations import load_calibration, save_calibration
-from llrfdiag.ioc.files.captures import CAPTURE_ATTRIBUTE, parse_capture_info
-from llrfdiag.ioc.files.pulses import read_capture_info
-from llrfdiag.ioc.files.references import load_references
-from llrfdiag.ioc.files.versioned import UnreadableError
+from llrfdiag.config import load_config
+from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.formats.calibrations import load_calibration, save_calibration
+from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE, parse_capture_info
+from llrfdiag.formats.pulses import read_capture_info
+from llrfdiag.formats.references import load_references
+from llrfdiag.formats.versioned import UnreadableError
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.fixtures.older import NEW_IN_VERSION_4
 from tests.station.rig import CHANNELS

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from llrfdiag.estimator.calibration.record import Calibration
+from llrfdiag.config import config_from_dict
+from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import CHANNELS, DRIVE
-from llrfdiag.ioc.channels import DecodeError, Decoder, pack
-from llrfdiag.ioc.config import config_from_dict
-from llrfdiag.ioc.files.calibrations import CalibrationRecord
+from llrfdiag.formats.calibrations import CalibrationRecord
+from llrfdiag.formats.decoding import DecodeError, Decoder, pack
 from llrfdiag.offline.archive.padding import unpadded
 from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.archive.timing import TimingWatch

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import llrfdiag
+from llrfdiag.config import load_config
 from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.ioc.config import load_config
 from llrfdiag.offline import progress
 from llrfdiag.offline.result import result_of
 from llrfdiag.offline.spreadsheet import print_csv

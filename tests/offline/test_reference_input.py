@@ -10,18 +10,18 @@ import yaml
 from scipy.io import savemat
 
 import llrfdiag
+from llrfdiag.commissioning.forms import find_forms
+from llrfdiag.commissioning.recorded import read_sample
+from llrfdiag.commissioning.sample import Sample, Signal
+from llrfdiag.config import config_from_dict
 from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
-from llrfdiag.ioc.config import config_from_dict
-from llrfdiag.ioc.survey.forms import find_forms
-from llrfdiag.ioc.survey.recorded import read_sample
-from llrfdiag.ioc.survey.sample import Sample, Signal
+from tests.commissioning.test_init import PARTS
 from tests.offline.appliance import Appliance, text_of
 from tests.offline.conftest import SITE
-from tests.survey.test_init import PARTS
 
 DRIFTS = ("forward_drift_deg", "receiver_drift_deg", "reference_drift_deg")
 

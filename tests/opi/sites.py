@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import yaml
 
 from llrfdiag.commands._site import site_of
-from llrfdiag.ioc.config import load_config
+from llrfdiag.config import load_config
 from llrfdiag.ioc.sharding import whole
 from llrfdiag.opi.export import phoebus_files, write
 from tests.support.processes import ROOT

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.estimator.faults.text import INSPECT
+from llrfdiag.estimator.supervision.advice import INSPECT
 from llrfdiag.ioc.pvs import ALERT_OF, CAVITY_PVS, FAULT_OF
 from tests.opi.sites import AWKWARD_PREFIX, FIVE_CHANNELS, write_config
 

@@ -10,8 +10,8 @@ LENGTH = 10_000
 
 
 async def serve():
-    from llrfdiag.ioc.pva.server import PvaServer
     from llrfdiag.ioc.records import Waveform
+    from llrfdiag.ioc.transports.pva.server import PvaServer
 
     array = Waveform("ARRAY", "", length=LENGTH, value=np.zeros(LENGTH))
     async with PvaServer([array], lambda _: False):

@@ -7,10 +7,10 @@ import psutil
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.config import config_from_dict
+from llrfdiag.config import config_from_dict
 from llrfdiag.ioc.pvs import IOC_PVS
+from llrfdiag.ioc.pvs.records import cavity_records, make_record
 from llrfdiag.ioc.records import AlarmStatus, Table, Text, elements
-from llrfdiag.ioc.station.records import cavity_records, make_record
 from tests.pva.support import TIMEOUT_S, client, server_settings, time_of
 from tests.station.rig import IDENTITY, PAPER, Script, running_ioc, write_config
 from tests.support import free_port, wait_for

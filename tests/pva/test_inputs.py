@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from p4p.nt import NTEnum, NTScalar
 
-from llrfdiag.ioc.config.inputs import Source as Name
+from llrfdiag.config.inputs import Source as Name
 from llrfdiag.ioc.inputs import Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.scalars import ScalarReceiver

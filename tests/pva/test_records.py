@@ -11,12 +11,12 @@ import pytest
 from p4p import Type, Value
 from p4p.client.thread import RemoteError
 
-from llrfdiag.ioc.config import config_from_dict
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.pva.mirror import host_of
-from llrfdiag.ioc.pva.server import PvaServer
+from llrfdiag.config import config_from_dict
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.records import Analog, Button, Limits, Table, Text, Waveform
-from llrfdiag.ioc.transports import serving
+from llrfdiag.ioc.transports.pva.mirror import host_of
+from llrfdiag.ioc.transports.pva.server import PvaServer
+from llrfdiag.ioc.transports.serving import serving
 from tests.pva.support import TIMEOUT_S, client, server_settings, time_of
 from tests.station.rig import PAPER
 from tests.support import free_port, wait_for

@@ -6,9 +6,9 @@ import time
 import numpy as np
 import yaml
 
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
 from tests.support import Client, Source, Trigger, forked, free_port, wait_for
 
 RATE_HZ = 40

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import llrfdiag
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
 from tests.fixtures.older import NEW_IN_VERSION_4, as_version_2
 from tests.station.rig import (
     EIGHT_ARRAYS,

@@ -7,17 +7,17 @@ from types import SimpleNamespace
 
 import pytest
 
+from llrfdiag.config import load_config
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
-from llrfdiag.ioc.config import load_config
+from llrfdiag.estimator.supervision.faults import Faults
+from llrfdiag.estimator.supervision.health import Health
 from llrfdiag.ioc.inputs import Pulse
-from llrfdiag.ioc.judging.faults import Faults
-from llrfdiag.ioc.judging.health import Health
+from llrfdiag.ioc.publish import counters
+from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs import SIGMA_PVS, VALUE_PVS
+from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.records import AlarmStatus
 from llrfdiag.ioc.records.record import ALARM, LOG, VALUE
-from llrfdiag.ioc.station import counters
-from llrfdiag.ioc.station.records import cavity_records
-from llrfdiag.ioc.station.values import Values
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
 from tests.station.rig import INVALID, MAJOR, write_config
 from tests.support import Reading

@@ -7,17 +7,17 @@ import numpy as np
 import psutil
 import pytest
 
-from llrfdiag.estimator.faults.limits import symmetric_limits
+from llrfdiag.estimator.supervision.limits import symmetric_limits
+from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.hwsim.settings import PAPER_CAVITY
-from llrfdiag.ioc.files.captures import CaptureInfo
-from llrfdiag.ioc.station.capture_folder import CaptureFolders
+from llrfdiag.ioc.capture.folders import CaptureFolders
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Pvs, Script, running_ioc, write_config
 from tests.support import Client, free_port, llrfdiag, wait_for
 
 # While a file exists, analysis raises for one cavity and the periodic work for another.
 BUGS = """
 import os
-from llrfdiag.ioc.station.station import Station
+from llrfdiag.ioc.station import Station
 def break_for(method, name):
     sound = getattr(Station, method)
     def broken(self, *arguments):
@@ -30,7 +30,7 @@ break_for("tick", "CAV03")
 """
 HUNG_DISK = """
 import threading
-from llrfdiag.ioc.station import capture_folder
+from llrfdiag.ioc.capture import folders as capture_folder
 capture_folder.write_capture = lambda *_: threading.Event().wait()
 """
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import llrfdiag
+from llrfdiag.formats.calibrations import load_calibration
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.files.calibrations import load_calibration
 from tests.station.rig import CHANNELS, Script, running_ioc, write_config
 from tests.support import wait_for
 

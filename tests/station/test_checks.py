@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 
 import llrfdiag
+from llrfdiag.formats.pulses import read_capture_info
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT
 from llrfdiag.hwsim.source import Source
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.files.pulses import read_capture_info
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from tests.fixtures.older import write_turned
 from tests.station.rig import MINOR, RATE_HZ, Script, running_ioc, write_config

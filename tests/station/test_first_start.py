@@ -5,7 +5,7 @@ import psutil
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.station.fitter import Fitter
+from llrfdiag.ioc.calibration.fitter import Fitter
 from tests.station.rig import Pvs, running_ioc, write_config
 from tests.support import wait_for
 

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
+from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.channels import pack
 from llrfdiag.ioc.records import Analog, Waveform
 from tests.station.rig import INVALID, RATE_HZ, running_ioc, write_config
 from tests.support import Trigger, forked, free_port

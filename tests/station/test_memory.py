@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from llrfdiag.ioc.files.calibrations import load_calibration
+from llrfdiag.formats.calibrations import load_calibration
 from llrfdiag.ioc.history.database import Database, history_path
 from llrfdiag.ioc.history.week import DAY, NAMES
 from llrfdiag.ioc.pvs import CAVITY_PVS

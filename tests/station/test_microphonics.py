@@ -7,15 +7,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from llrfdiag.config import load_config
 from llrfdiag.estimator.microphonics.spectrum import MOST_LINES, POINTS
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.judging.health import Health
+from llrfdiag.estimator.supervision.health import Health
+from llrfdiag.ioc.publish import microphonics, spare_time
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.microphonics import LINES
+from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.records import AlarmStatus
 from llrfdiag.ioc.records.record import LOG, VALUE
-from llrfdiag.ioc.station import microphonics, spare_time
-from llrfdiag.ioc.station.records import cavity_records
 from tests.station.rig import INVALID, write_config
 
 

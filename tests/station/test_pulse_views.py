@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import calibrate as fit
+from llrfdiag.formats.references import load_references, save_references
+from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import Station
-from llrfdiag.ioc.config import load_config
-from llrfdiag.ioc.files.references import load_references, save_references
-from llrfdiag.ioc.files.versioned import UnreadableError
+from llrfdiag.ioc.calibration.baselines import typical_pulses
+from llrfdiag.ioc.calibration.comparison import References, compare, thinned
 from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
-from llrfdiag.ioc.station.comparison import References, compare, thinned
-from llrfdiag.ioc.station.references import typical_pulses
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.station.rig import IDENTITY, INVALID, Script, running_ioc, write_config
 from tests.support import wait_for
@@ -26,7 +26,7 @@ SHOWN = [s for s, pv in CAVITY_PVS.items() if s.startswith("PULSE:") and pv.kind
 FLATTOP = slice(500, 900)
 # So that a test need not wait seconds for each pulse, or a minute for a freeze to end.
 HASTE = """
-from llrfdiag.ioc.station import pulse_views
+from llrfdiag.ioc.publish import pulse_views
 pulse_views._RENEW_S, pulse_views._FORGOTTEN_S = 0.0, 3.0
 """
 

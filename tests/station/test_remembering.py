@@ -6,18 +6,19 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from llrfdiag.estimator.faults.limits import Location
+from llrfdiag.config import load_config
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
-from llrfdiag.ioc.config import load_config
+from llrfdiag.estimator.supervision.faults import Faults
+from llrfdiag.estimator.supervision.health import Condition, Health
+from llrfdiag.ioc.history import event_log as logbook
 from llrfdiag.ioc.history.database import Database, history_path, read_events
 from llrfdiag.ioc.history.week import NAMES
 from llrfdiag.ioc.inputs import Pulse
-from llrfdiag.ioc.judging.faults import Faults
-from llrfdiag.ioc.judging.health import Condition, Health
+from llrfdiag.ioc.publish import memory, trends
+from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs import State
-from llrfdiag.ioc.station import logbook, memory, trends
-from llrfdiag.ioc.station.records import cavity_records
-from llrfdiag.ioc.station.values import Values
+from llrfdiag.ioc.pvs.records import cavity_records
 from tests.station.rig import write_config
 from tests.station.test_archiving import Subscriber
 

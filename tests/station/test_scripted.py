@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
+from llrfdiag.formats.pulses import read_capture_info
 from llrfdiag.hwsim.settings import Operation
-from llrfdiag.ioc.files.pulses import read_capture_info
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for

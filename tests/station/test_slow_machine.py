@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from llrfdiag.ioc.batch import Batch
+from llrfdiag.estimator.calibration.batch import Batch
 from tests.station.rig import MINOR, Script, running_ioc, write_config
 
 

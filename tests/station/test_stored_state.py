@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from llrfdiag.estimator.faults.limits import Band
-from llrfdiag.ioc.files.calibrations import load_calibration
-from llrfdiag.ioc.station.limits import LIMITS_FORMAT
+from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.formats.calibrations import load_calibration
+from llrfdiag.ioc.publish.limits import LIMITS_FORMAT
 from tests.station.rig import (
     INVALID,
     MAJOR,

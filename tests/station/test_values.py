@@ -4,13 +4,13 @@ import math
 
 import pytest
 
-from llrfdiag.estimator.faults.limits import judge
+from llrfdiag.config import load_config
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.ioc.config import load_config
+from llrfdiag.estimator.supervision.faults import Faults
+from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.ioc.inputs import Pulse
-from llrfdiag.ioc.judging.faults import Faults
-from llrfdiag.ioc.station.records import cavity_records
-from llrfdiag.ioc.station.values import Values
+from llrfdiag.ioc.publish.values import Values
+from llrfdiag.ioc.pvs.records import cavity_records
 from tests.station.rig import INVALID, write_config
 
 

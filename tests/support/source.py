@@ -5,8 +5,8 @@ import threading
 
 import numpy as np
 
-from llrfdiag.ioc.ca import Server
 from llrfdiag.ioc.records import Waveform
+from llrfdiag.ioc.transports.ca import Server
 from tests.support.processes import wait_for
 
 

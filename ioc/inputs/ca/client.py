@@ -3,12 +3,12 @@
 import ctypes
 from collections.abc import Mapping, Sequence
 
-from llrfdiag.ioc.ca import dbr
-from llrfdiag.ioc.config.names import parse_name
+from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.ca.context import Context
 from llrfdiag.ioc.inputs.ca.link import CaLink
 from llrfdiag.ioc.inputs.link import Deliver, Link
 from llrfdiag.ioc.records import elements
+from llrfdiag.ioc.transports.ca import dbr
 
 __all__ = ["CaClient"]
 

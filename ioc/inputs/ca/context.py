@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 from llrfdiag.ioc.inputs.ca.messages import ON_EXCEPTION
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from llrfdiag.ioc.ca import dbr
-from llrfdiag.ioc.config.names import parse_name
+from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.ca.context import Context
 from llrfdiag.ioc.inputs.ca.messages import NORMAL, refusal, second_server
 from llrfdiag.ioc.inputs.link import Contents, Deliver, Link
 from llrfdiag.ioc.inputs.threads import keep_thread_state
 from llrfdiag.ioc.records import elements
+from llrfdiag.ioc.transports.ca import dbr
 
 __all__ = ["CaLink"]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from p4p import Value
 
-from llrfdiag.ioc.config.names import parse_name
+from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.link import Deliver, Link
 from llrfdiag.ioc.inputs.pva.context import Context
 from llrfdiag.ioc.inputs.pva.link import PvaLink, Subscription

@@ -10,7 +10,7 @@ from typing import Any
 from p4p import Value
 from p4p.client import raw
 
-from llrfdiag.ioc.errors import UserError
+from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 
 __all__ = ["Context"]

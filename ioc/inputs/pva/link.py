@@ -9,7 +9,7 @@ import numpy as np
 from p4p import Value
 from p4p.client.raw import Disconnected
 
-from llrfdiag.ioc.config.names import parse_name
+from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.link import Deliver, Link, ready
 from llrfdiag.ioc.inputs.pva.context import Context
 from llrfdiag.ioc.inputs.pva.structure import Layout, find_layout, request_for, samples_of

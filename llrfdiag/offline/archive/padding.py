@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from llrfdiag.config import CavityConfig, Channel, Inputs
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.tuning import LONGEST_DELAY
-from llrfdiag.ioc.channels import DecodeError
-from llrfdiag.ioc.config import CavityConfig, Channel, Inputs
+from llrfdiag.formats.decoding import DecodeError
 
 __all__ = ["seems_padded", "unpadded"]
 

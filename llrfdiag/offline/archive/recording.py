@@ -12,11 +12,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from llrfdiag.ioc.channels import DecodeError, Decoder
-from llrfdiag.ioc.config import CavityConfig
-from llrfdiag.ioc.config.inputs import column_of, is_optional, is_static
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.pulses import RecordedPulse
+from llrfdiag.config import CavityConfig
+from llrfdiag.config.inputs import column_of, is_optional, is_static
+from llrfdiag.errors import UserError
+from llrfdiag.formats.decoding import DecodeError, Decoder
+from llrfdiag.formats.pulses import RecordedPulse
 from llrfdiag.ioc.inputs.events import Loss, Matching, Pulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.offline.archive.bursts import Bursts

@@ -25,11 +25,11 @@ from urllib.parse import urlencode
 
 import numpy as np
 
+from llrfdiag.appliance import FAILURES, RETRIEVAL, cause_of
+from llrfdiag.bounds import MAX_SAMPLES
+from llrfdiag.config.names import parse_name
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, FloatArray
-from llrfdiag.ioc.appliance import FAILURES, RETRIEVAL, cause_of
-from llrfdiag.ioc.bounds import MAX_SAMPLES
-from llrfdiag.ioc.config.names import parse_name
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.offline.times import dated, iso
 
 __all__ = ["NotArchived", "Sample", "samples"]

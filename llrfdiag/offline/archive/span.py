@@ -6,9 +6,9 @@ import time
 from datetime import datetime
 from typing import NamedTuple
 
-from llrfdiag.ioc.appliance import RETRIEVAL
-from llrfdiag.ioc.errors import UserError
-from llrfdiag.ioc.files.pulses import PulseSource
+from llrfdiag.appliance import RETRIEVAL
+from llrfdiag.errors import UserError
+from llrfdiag.formats.pulses import PulseSource
 from llrfdiag.offline.times import iso, parse_time
 
 __all__ = ["ArchiveSpan", "source_of"]

@@ -9,9 +9,9 @@ import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from llrfdiag.config import CavityConfig
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibration.carry import same_pulse
-from llrfdiag.ioc.config import CavityConfig
-from llrfdiag.ioc.errors import UserError
 from llrfdiag.offline.archive.retrieval import NotArchived, samples
 from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.times import iso

@@ -1,0 +1,1 @@
+"""What a calibration holds, which every stage reads, and the independent checks of it."""

@@ -1,0 +1,313 @@
+"""Mistakes in a set-up that a raw pulse gives away: timing, swaps, conjugation and units."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.balance import find_delays, misses_in_step
+from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.model import (
+    CHANNELS,
+    DRIVE,
+    FORWARD,
+    PICKUP,
+    REFLECTED,
+    Cavity,
+    ComplexArray,
+)
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, monitor_builds_up
+from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
+from llrfdiag.estimator.stages.screening.pulse import screened
+from llrfdiag.estimator.stages.screening.unsupported import unsupported
+from llrfdiag.estimator.stages.waves import first_sample
+
+__all__ = [
+    "TUNER_TEST",
+    "command_is_mirrored",
+    "describe_miss",
+    "inspect_pulse",
+    "timing_slack",
+    "wrong_kind",
+]
+
+_SWAP_REMEDY = "Exchange their names"
+TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
+
+
+def _steepness(wave: ComplexArray) -> float:
+    """The largest change within two samples, as a share of the wave's peak."""
+    return float(np.abs(wave[2:] - wave[:-2]).max() / (np.abs(wave).max() + 1e-300))
+
+
+def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    """Forward is the one that ends with the RF, and the pickup the one that builds up."""
+    windows = cavity.windows
+    on, flattop, off, end, block = (
+        windows.on,
+        windows.flattop,
+        windows.off,
+        windows.end,
+        windows.block,
+    )
+    size = np.abs(pulse[:DRIVE]) + 1e-300
+    constant = (end - off) // 3
+    after = size[:, off + constant // 4 + 1 : off + constant]
+    if not after.size:
+        return []
+    left = after.mean(axis=1) / size[:, flattop:off].mean(axis=1)
+    forward = int(left.argmin())
+    ends = forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]
+    # A source that reflects leaves much of forward in the decay. But a field has no steps.
+    if ends and (forward != PICKUP or _steepness(pulse[PICKUP]) > _steepness(pulse[FORWARD])):
+        return [
+            f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF. "
+            f"{_SWAP_REMEDY}"
+        ]
+    early = size[:, on : on + max(2, min(constant // 3, 4 * block))].mean(axis=1)
+    early /= size[:, on:end].max(axis=1)
+    late = size[:, flattop:off].mean(axis=1) / size[:, on:end].max(axis=1)
+    rise = late / np.maximum(early, 1e-9)
+    if rise[REFLECTED] > 2 * rise[PICKUP] and left[REFLECTED] < left[PICKUP]:
+        return [
+            f"pickup and reflected look swapped: the latter builds up as a field does. "
+            f"{_SWAP_REMEDY}"
+        ]
+    return []
+
+
+def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    windows = cavity.windows
+    slack = timing_slack(cavity)
+    on, off = pulse_edges(pulse, slack)
+    seen = [("rf_on", "starts", on, windows.on)]
+    if min(off, windows.off) < pulse.shape[1]:
+        seen.append(("rf_off", "ends", off, windows.off))
+    # A gentle fill takes a while to show, so only an early start is held to the same slack.
+    late_start = windows.on <= on < (windows.on + windows.flattop) / 2
+    period = cavity.sample_period_s
+    return [
+        f"forward {verb} at {found * period:.4g} s (sample {found}), "
+        f"but timing_s.{key} is {said * period:.4g} s (sample {said}). "
+        f"Set it to {found * period:.4g}, if sample_period_s is right"
+        for key, verb, found, said in seen
+        if abs(found - said) > slack and not (key == "rf_on" and late_start)
+    ]
+
+
+def _echo_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
+    """The noise that feedback puts on the drive shows its sense even on a steady flattop."""
+    flattop, off = cavity.windows.flattop, cavity.windows.off
+    forward, drive = np.diff(pulse[[FORWARD, DRIVE], (3 * flattop + off) // 4 : off - 8])
+    if forward.size < 50:
+        return False
+    as_is, mirrored = (
+        np.abs(np.correlate(forward, wave[8:-8])).max() for wave in (drive, drive.conj())
+    )
+    chance = np.linalg.norm(forward) * np.linalg.norm(drive) / np.sqrt(forward.size)
+    return bool(mirrored > max(2 * as_is, 6 * chance))
+
+
+def _missed(cavity: Cavity, pulse: ComplexArray, block: int) -> ComplexArray:
+    """What the best mix of forward and reflected leaves of the pickup, over the pickup's rms."""
+    windows = cavity.windows
+    first = first_sample(pulse, windows.on, windows.flattop)
+    count = (min(windows.end, pulse.shape[1]) - first) // block
+    y, f, r = pulse[:DRIVE, first : first + count * block].reshape(DRIVE, count, block).sum(axis=2)
+    waves = np.column_stack([f, r])
+    residual = y - waves @ np.linalg.lstsq(waves, y, rcond=None)[0]
+    return np.asarray(residual / (np.sqrt(np.mean(np.abs(y) ** 2)) + 1e-300))
+
+
+def _rms(values: ComplexArray) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def _cause_of_miss(cavity: Cavity, pulse: ComplexArray, missed: ComplexArray) -> str:
+    """What the shape of the miss [samples] says, and the remedy."""
+    windows = cavity.windows
+    if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * _rms(
+        missed
+    ):
+        during = pulse[:DRIVE, windows.on : windows.end]
+        noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
+        return f", and that is noise, most of all in {CHANNELS[noisiest]}. Raise its signal level"
+    driven = windows.off - first_sample(pulse, windows.on, windows.flattop)
+    if missed[driven:].size and tuning.BETTER_READING * _rms(missed[driven:]) > _rms(
+        missed[:driven]
+    ):
+        return (
+            ", most in the decay, where both should only follow the field. "
+            "Find what else reaches the coupler there"
+        )
+    return (
+        ", and no other unit, mirror or delay mends that. "
+        "Take all three from one cavity, with receivers in their linear range"
+    )
+
+
+def describe_miss(cavity: Cavity, pulse: ComplexArray) -> str:
+    """By how much forward and reflected miss the pickup, why as far as that shows, and a remedy."""
+    missed = _missed(cavity, pulse, 1)
+    cause = _cause_of_miss(cavity, pulse, missed)
+    return f"forward and reflected miss the pickup by {_rms(missed):.0%}{cause}"
+
+
+def _mirror_advice(rows: list[int], channels: int) -> str:
+    """Data show only that two groups of channels turn opposite ways, not which is right."""
+    these = ", ".join(CHANNELS[row] for row in rows)
+    others = ", ".join(CHANNELS[row] for row in range(channels) if row not in rows)
+    # The command is the controller's own number, so the remedy that leaves it alone comes first.
+    first, second = (others, these) if DRIVE in rows else (these, others)
+    return (
+        f"{these} looks conjugated against {others}. Switch `conjugate` on {first}, or else on "
+        f"{second}: the two give opposite signs of detuning. {TUNER_TEST}"
+    )
+
+
+def _from_radians(waves: ComplexArray) -> ComplexArray:
+    return np.asarray(np.abs(waves) * np.exp(1j * np.degrees(np.angle(waves))))
+
+
+def _from_power(waves: ComplexArray) -> ComplexArray:
+    return np.asarray(np.sqrt(np.abs(waves)) * np.exp(1j * np.angle(waves)))
+
+
+def _from_decibels(waves: ComplexArray) -> ComplexArray:
+    decibels = np.abs(waves) - np.abs(waves).max(axis=-1, keepdims=True)
+    return np.asarray(10 ** (decibels / 20) * np.exp(1j * np.angle(waves)))
+
+
+_ALL, _MONITORS = [PICKUP, FORWARD, REFLECTED], [FORWARD, REFLECTED]
+_AS_AMPLITUDES = "but are read as amplitudes. Write `{}` in place of `amplitude`"
+# Other ways to read the channels: what to do to which, and what to say if that fits far better.
+_READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], str]] = [
+    *((np.conjugate, [row], "") for row in _ALL),
+    (
+        _from_radians,
+        _ALL,
+        "the phases look like radians, but are read as degrees. "
+        "Write `phase_rad` in place of `phase_deg`",
+    ),
+    *(
+        (change, rows, f"{which} look like {unit}, {_AS_AMPLITUDES.format(key)}")
+        for change, unit, key in (
+            (_from_power, "powers", "power"),
+            (_from_decibels, "dBm", "power_dbm"),
+        )
+        for rows, which in ((_MONITORS, "forward and reflected"), (_ALL, "all three channels"))
+    ),
+]
+
+
+def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    """A mirrored channel shows only as far as phases move within the pulse."""
+    block = cavity.windows.block
+    residual, trials = _rms(_missed(cavity, pulse, block)), []
+    for change, rows, finding in _READINGS:
+        other = pulse.copy()
+        other[rows] = change(pulse[rows])
+        # A reading that leaves only a spike of the pickup fits anything.
+        size = np.abs(other[PICKUP, cavity.windows.flattop : cavity.windows.off])
+        if np.median(size) > tuning.WEAK_FIELD * size.max():
+            advice = finding or _mirror_advice(rows, len(pulse))
+            trials.append((_rms(_missed(cavity, other, block)), advice))
+    best, finding = min(trials, default=(residual, ""))
+    return [finding] if tuning.LEAST_NOISE + best < tuning.BETTER_READING * residual else []
+
+
+def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    """Channels that are further out of step than calibration looks."""
+    if _rms(_missed(cavity, pulse, 1)) < tuning.POOR_RESIDUAL:
+        return []
+    waves = pulse[:DRIVE, None]
+    delays = find_delays(waves)
+    moved, as_is = (misses_in_step([[w] for w in waves], by).item() for by in (delays, (0, 0, 0)))
+    better = moved < tuning.BETTER_READING * as_is
+    if not (better and max(delays) - min(delays) > tuning.LONGEST_DELAY):
+        return []
+    row = int(np.abs(delays).argmax())
+    return [
+        f"{CHANNELS[row]} has a delay of {delays[row]} samples against the other channels. "
+        f"Add {-delays[row]} to its `delay_samples`"
+    ]
+
+
+def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
+    windows = cavity.windows
+    on, block = first_sample(pulse, windows.on, windows.flattop), windows.block
+    count = (min(windows.off, pulse_edges(pulse, timing_slack(cavity))[1]) - on) // block
+    if count < tuning.FEWEST_SAMPLES:
+        return False
+    sums = pulse[:, on : on + count * block].reshape(len(pulse), count, block).sum(axis=2)
+    waves = sums[[FORWARD, DRIVE], 1:]
+    # The two are not in step, so at an edge one of them has no phase yet, or none any more.
+    sizes = np.abs(waves)
+    strong = (sizes > tuning.WEAK_FIELD * np.median(sizes, axis=1, keepdims=True)).all(axis=0)
+    if strong.sum() < tuning.FEWEST_SAMPLES:
+        return _echo_is_mirrored(cavity, pulse)
+    forward, drive = waves[:, strong]
+    # A droop makes feedback turn the command against it, which a mirror would follow as well.
+    # So only what is left beside a smooth curve counts.
+    smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, strong.size)[strong], 3))[0]
+
+    def movement(wave: ComplexArray) -> float:
+        """The rms of a phase. A reversal, as in a kick, is its own mirror image and counts as 0."""
+        phase = np.angle(wave**2 * np.sum(wave**2).conjugate()) / 2
+        return float(np.std(phase - smooth @ (smooth.T @ phase)))
+
+    as_is, mirrored = movement(forward * drive.conj()), movement(forward * drive)
+    # A mirror moves the one against the other by twice the command's own phase, and no more.
+    shown = min(as_is, 2 * movement(drive))
+    better = mirrored + tuning.MONITOR_DEAD_ZONE < tuning.BETTER_READING * shown
+    return better or _echo_is_mirrored(cavity, pulse)
+
+
+def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
+    """Whether the drive's phase turns the other way from forward's; None if that does not show."""
+    usable = screened(cavity, pulse)
+    if isinstance(usable, Diagnosis) or len(usable) <= DRIVE:
+        return None
+    if _looks_mirrored(cavity, usable):
+        return True
+    return (
+        False
+        if _looks_mirrored(cavity, np.vstack([usable[:DRIVE], usable[DRIVE].conj()]))
+        else None
+    )
+
+
+def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> str:
+    """Why a screened record is not one of a pulse in I and Q, or ""."""
+    windows = cavity.windows
+    if (why := unsupported(pulse, windows, None)) != CONTINUOUS:
+        return why
+    # A monitor that is named as the pickup shows no fill either, but then another channel does.
+    swaps = _swaps(cavity, pulse) if monitor_builds_up(pulse, windows.on) else []
+    return ". Otherwise, ".join([*swaps, CONTINUOUS])
+
+
+def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+    """What looks wrong with one raw pulse, in words for the person who set it up."""
+    usable = screened(cavity, pulse)
+    if isinstance(usable, Diagnosis):
+        # RF that lies wholly outside the configured window looks like none at all.
+        finite = np.nan_to_num(pulse, posinf=0, neginf=0)
+        size = np.abs(finite[FORWARD])
+        elsewhere = size.size > cavity.windows.flattop + 1 and size.max() > 30 * np.median(size)
+        return [usable.reason, *(_timing(cavity, finite) if elsewhere else [])]
+    if why := wrong_kind(cavity, usable):
+        return [why]
+    if (
+        findings := _misreadings(cavity, usable)
+        or _far_delays(cavity, usable)
+        or _swaps(cavity, usable)
+    ):
+        return findings
+    timing = _timing(cavity, usable)
+    # Channels that do not add up put the edges in doubt too.
+    if timing and _rms(_missed(cavity, usable, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
+        return [describe_miss(cavity, usable)]
+    mirrored = len(usable) > DRIVE and _looks_mirrored(cavity, usable)
+    return timing + [_mirror_advice([DRIVE], len(usable))] * mirrored

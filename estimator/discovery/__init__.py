@@ -1,1 +1,0 @@
-"""What raw pulses tell of a station that nobody has described yet."""

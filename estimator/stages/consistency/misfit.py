@@ -1,0 +1,105 @@
+"""Decides what a misfit means: nothing, a doubt about some values, or a pulse to refuse."""
+
+import math
+from typing import NamedTuple
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.stages.attribution import Parts
+from llrfdiag.estimator.stages.consistency.mixed import SamePulse
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.decay import DecayFit
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["Doubts", "Trust"]
+
+_MIXED = "waveforms from different pulses, or a distorted channel"
+# Two misfits are alike within this factor, which healthy pulses keep to.
+_ALIKE = 2
+# A sound pulse undoes so many doubted ones, so that frequent mix-ups are still refused.
+_FORGIVEN = 3
+
+
+class Doubts(NamedTuple):
+    """Each text is a reason, or "" for no doubt."""
+
+    # The fits' rms residuals over the healthy ones.
+    misfit: float
+    # The whole pulse is refused.
+    refusal: str = ""
+    # The three measured channels disagree, so no chain or monitor can be judged.
+    measured: str = ""
+    # The command does not belong to the forward wave, so the forward chain cannot be judged.
+    command: str = ""
+    # By how many radians a late waveform may have moved the drifts and the detuning.
+    turned: float = 0.0
+
+
+def _fakes_a_drift(turned: float, drift: float) -> bool:
+    """Whether a phase in radians is more than wander, and likelier from a late waveform."""
+    return 2 * turned > drift >= tuning.DRIFTED
+
+
+class Trust:
+    """A mix-up of pulses comes and goes. What persists is the station, and is never refused."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._same_pulse, self._bandwidth = SamePulse(cavity, calibration), cavity.bandwidth
+        # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
+        self._last, self._run, self._broken = math.nan, 0, False
+        # Rises with each doubted pulse. That finds a persistent misfit whose size varies.
+        self._doubted = 0
+
+    def judge(
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        chain: ChainFit,
+        decay: DecayFit,
+        parts: Parts,
+    ) -> Doubts:
+        """Take the next pulse's fits."""
+        both = (coupler.misfit + chain.misfit) / 2
+        misfit = math.sqrt(both if both == both else coupler.misfit)
+        if misfit > _ALIKE * self._last or _ALIKE * misfit < self._last:
+            self._run, self._broken = 0, True
+        self._last, self._run = misfit, self._run + 1
+        forward, receiver, forward_monitor, reflected_monitor, _, _ = parts.phases
+        moved = abs(forward) > tuning.CHAIN_WANDER or abs(receiver) > tuning.CHAIN_WANDER
+        doubted, self._doubted = self._doubted, max(0, self._doubted - _FORGIVEN)
+        # A late waveform that neither misfits nor moves anything has done no harm.
+        if misfit < _ALIKE and not (moved or coupler.excess or coupler.apart):
+            return Doubts(misfit)
+
+        signs = self._same_pulse.read(waves, span, chain, coupler.noise)
+        turned, steady = self._same_pulse.turned(signs), self._run > tuning.PERSISTENCE
+        forward_silent, reflected_silent = self._same_pulse.silent(signs)
+        measured = command = ""
+        if not coupler.excess < tuning.SPOILED:
+            measured = f"forward and reflected miss the pickup by {coupler.excess:.1%}"
+        elif forward_silent and reflected_silent:
+            command = "forward does not follow the drive"
+        elif forward_silent or reflected_silent:
+            measured = f"{'forward' if forward_silent else 'reflected'} lacks the drive's noise"
+        elif _fakes_a_drift(turned, max(map(abs, (receiver, forward_monitor, reflected_monitor)))):
+            measured = "reflected and the pickup turn apart in the decay"
+
+        if measured or command:
+            why = f"{measured or command}: {_MIXED}"
+            self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
+            # An arc drives amplifier and receivers far out of their range, and must not be lost.
+            if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
+                return Doubts(misfit, refusal=why)
+            return Doubts(misfit, measured=measured and why, command=why, turned=turned)
+        distorted = chain.distortion >= tuning.DISTORTED
+        echoed = signs.forward_echo > tuning.COVERAGE * signs.echo_sigma
+        if distorted and self._broken and not (echoed or steady):
+            command = "forward has only just departed from the drive, which may be of another pulse"
+        return Doubts(misfit, command=command, turned=turned)
+
+    def _is_arc(self, decay: DecayFit) -> bool:
+        least = decay.loss - tuning.COVERAGE * decay.loss_sigma
+        return least > 0 and 1 - self._bandwidth / least >= tuning.SEVERE_LOSS

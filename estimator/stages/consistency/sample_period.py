@@ -1,0 +1,48 @@
+"""Notices a changed sample period, as after a change of decimation, which would pass for a quench.
+
+It speeds up everything by one factor: the fill, the decay and the end of RF. A quench leaves the
+fill's coupling alone, and a change of the coupler moves the pickup against the monitors.
+"""
+
+import math
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.stages.fits.decay import DecayFit
+from llrfdiag.estimator.stages.fits.loss import fill_before
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["changed_period"]
+
+
+def _agrees(rate: float, factor: float) -> bool:
+    """Whether a rate, against the calibration's, is nearer to `factor` than to no change."""
+    return rate > 0 and abs(math.log(rate / factor)) < abs(math.log(factor)) / 2
+
+
+def changed_period(
+    cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
+) -> str:
+    """Why the sample period looks changed, or "". `cavity` has the calibrated half-bandwidth."""
+    windows, samples = cavity.windows, waves.pickup.size
+    factor, ended = windows.off / span.rf_end, span.rf_end < samples
+    if ended and abs(factor - 1) < tuning.TIMING_SLACK:
+        return ""
+    first, stop = round(span.first / max(1, factor)), round(windows.flattop / max(1, factor))
+    fill = fill_before(waves, first, stop, cavity.bandwidth, calibration.lead_samples)
+    if not ended:
+        # Only the fill can tell, and it must explain why RF outlasts the record.
+        gain = abs(math.log(abs(waves.receiver)) - calibration.receiver_zero.real)
+        if not 0 < fill.coupling < factor * (1 + tuning.TIMING_SLACK):
+            return ""
+        factor = fill.coupling
+        if abs(factor - 1) < 2 * tuning.TIMING_SLACK or gain > abs(math.log(factor)) / 4:
+            return ""
+    loss = decay.loss / cavity.bandwidth if decay.loss > 0 else fill.loss
+    if not (_agrees(fill.coupling, factor) and _agrees(loss, factor)):
+        return ""
+    return (
+        f"the sample period looks like {factor:.2g} times sample_period_s: the fill, the decay "
+        "and the end of RF have all changed pace. Check the decimation"
+    )

@@ -1,0 +1,313 @@
+"""The forward wave against what the healthy drive chain makes of the command."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel
+from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
+from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import (
+    angle,
+    energy,
+    hypot,
+    image_doubt,
+    inverse,
+    overlap,
+    power,
+    scaled,
+    total,
+)
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
+
+# The rms IQ imbalance of the drive chain's modulator, which no monitor shows.
+_MODULATOR_IMAGE = 0.0015
+# At a drive level that no flattop of the calibration had, the curve is off by this share of itself.
+_UNSEEN_DRIVE = 0.06
+_NO_WAVE = np.zeros(0, np.complex128)
+# The reason that goes with each cause of a sigma.
+_WHY_VAGUE = (
+    "the forward wave is too noisy, or fits too poorly",
+    "the amplifier's compression at this drive level is not in the calibration",
+    "the forward phase is far from the calibration's, where an IQ imbalance would show",
+    "what the source reflects while RF is on is not known well enough",
+)
+
+
+class ChainFit(NamedTuple):
+    """The drive chain in one pulse. What is not known is NaN."""
+
+    # Gain in nepers (real) and phase in radians (imaginary), and the sigma of each.
+    drift: complex
+    sigma: complex
+    # The reason, if a value is NaN or its sigma proves too wide.
+    why_unknown: str
+    # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
+    expected: ComplexArray = _NO_WAVE
+    ratio: complex = 0j
+    # The rms change of shape beyond the healthy one, as a share of the wave. It is the least
+    # that the data allow, and the sigma says how much more it may be.
+    distortion: float = math.nan
+    distortion_sigma: float = math.nan
+    # Its whole mean square, and that over the healthy one.
+    mean_square: float = math.nan
+    misfit: float = math.nan
+
+
+def unknown_chain(why: str) -> ChainFit:
+    """For a pulse that says nothing of the drive chain."""
+    unknown = complex(math.nan, math.nan)
+    return ChainFit(unknown, unknown, why)
+
+
+@compiled
+def _expect(
+    command: ComplexArray,
+    level: float,
+    curve: ComplexArray,
+    top_power: float,
+    delay: float,
+    lag: float,
+    shape: ComplexArray,
+) -> ComplexArray:
+    """The equation of `Amplifier`, without its gain. The last value of `shape` is held."""
+    samples, whole = command.size, math.floor(delay)
+    expected = np.empty_like(command)
+    shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
+    keep = lag / (1 + lag)
+    late = (delay - whole) * (1 - keep)
+    prompt = 1 - keep - late
+    filtered = before = 0j
+    last, shaped = np.uint64(samples - 1), np.uint64(shape.size - 1)
+    expected[: max(0, whole)] = 0
+    for k in range(max(0, whole), samples):
+        v = scaled(command[min(np.uint64(k - whole), last)], shrink)
+        q = min(power(v), top_power) - 1
+        now = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
+        if power(v) > top_power:
+            now *= inverse(1 - scaled(complex(min(c1.real, 0.0), c1.imag), power(v) - top_power))
+        filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
+        expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
+    return expected
+
+
+@inlined
+def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> float:
+    """A shift in time moves a block's sum by the wave's change across it, give or take a sample."""
+    last = wave.size - 1
+    wide = wave[min(start + block + 1, last)] - wave[max(start - 2, 0)]
+    narrow = wave[max(start + block - 2, 0)] - wave[min(start + 1, last)]
+    return 1 / (1 + max(power(wide), power(narrow)) / (slope * block) ** 2)
+
+
+@compiled
+def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: float) -> FloatArray:
+    """For each block from sample `on`: near 1, but near 0 where a wave of size 1 has an edge."""
+    weights = np.empty(blocks)
+    for j in range(blocks):
+        weights[j] = _edge_weight(wave, on + j * block, block, slope)
+    return weights
+
+
+@inlined
+def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]) -> complex:
+    variance = 0j
+    for i in range(COMPRESSION_TERMS):
+        for j in range(COMPRESSION_TERMS):
+            variance += scaled(covariance[i, j], terms[i] * terms[j])
+    return variance
+
+
+@compiled
+def _compare(
+    given: Settings,
+    known_power: FloatArray,
+    covariance: ComplexArray,
+    command: ComplexArray,
+    expected: ComplexArray,
+    forward: ComplexArray,
+    first: int,
+    stop: int,
+    mean_forward: complex,
+    coupler_noise: float,
+    coupler_excess: float,
+    monitors: float,
+) -> tuple[complex, float, complex, int, float, float, float, float]:
+    """Compare the two waves from sample `first` to `stop`.
+
+    Returns their ratio on the flattop, and the mean phase that it leaves there; the sigmas of gain
+    and phase, and the index of their main cause; and the last four of `ChainFit`'s numbers.
+    """
+    s = given[0]
+    on, block, flattop, level, slope = s.on, s.block, s.flattop, s.level, s.slope
+    size = energy(expected[flattop:stop])
+    ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
+    to_expected, per_power = inverse(ratio), 1 / (level * level * block)
+    slope *= math.sqrt(size / (stop - flattop))
+    ee = dd = unsure = flat = phase = t1 = t2 = t3 = t4 = 0.0
+    de = 0j
+    for j in range(-((on - first) // block), (stop - on) // block):
+        start = on + j * block
+        e = total(expected, start, block)
+        d = total(forward, start, block) * to_expected - e
+        weight = _edge_weight(expected, start, block, slope)
+        ee += weight * power(e)
+        dd += weight * power(d)
+        de += scaled(d * e.conjugate(), weight)
+        # The shape was measured at one power, so the curve's errors count from there.
+        q, usual = -1.0, known_power[j] - 1
+        for k in range(start, start + block):
+            q += power(command[np.uint64(k)]) * per_power
+        terms = (q - usual, q**2 - usual**2, q**3 - usual**3, q**4 - usual**4)
+        # That changes slowly, so a few blocks can stand for all.
+        if j % 4 == 0:
+            variance = _variance(covariance, terms)
+            unsure += 4 * weight * power(e) * (variance.real + variance.imag)
+        if start + block > flattop:
+            t1, t2, t3, t4 = t1 + terms[0], t2 + terms[1], t3 + terms[2], t4 + terms[3]
+            flat += 1
+            phase += angle((d + e) * e.conjugate()) if start >= flattop else 0.0
+    variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
+    # Other drive levels were seen only in passing, where any misfit of the model bends the curve.
+    mean_power = energy(command[flattop:stop]) / (level * level * (stop - flattop))
+    unseen = max(0.0, s.lowest_power - mean_power, mean_power - s.highest_power)
+    variance += complex(1, 1) * (s.unseen_sigma * unseen) ** 2
+    # The coupler's residual holds the forward channel's noise and flaws among others.
+    per_wave = 1 / math.sqrt(power(mean_forward))
+    noise, excess = coupler_noise * per_wave, coupler_excess * per_wave
+    scatter = max(noise / math.sqrt(stop - flattop), s.forward_sigma)
+    # An IQ imbalance of forward's receiver would also move it against the reflected monitor. Only
+    # one that the two share does not, and receivers that agree so well are good ones.
+    shared = image_doubt(mean_forward, s.usual_forward, s.good_image)
+    image = image_doubt(mean_forward, s.usual_forward, s.image_sigma)
+    image = min(image, hypot(shared, monitors, s.monitor_sigma))
+    image = hypot(image, image_doubt(mean_forward, s.usual_forward, s.modulator_image), 0.0)
+    common = hypot(scatter, image, s.misfit_share * excess) ** 2
+    sigma = complex(math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag)))
+
+    square, white = max(0.0, dd - power(de) / ee) / ee, noise * noise / block
+    usual = s.usual_square if s.usual_square else white
+    margin = (
+        s.z * s.square_sigma
+        + white
+        + (excess / s.misfit_share) ** 2
+        + s.coverage**2 * abs(unsure / ee)
+    )
+    distortion, misfit = (
+        math.sqrt(max(0.0, square - usual - margin)),
+        (square + white) / (usual + white),
+    )
+    # The margin adds to a small distortion in squares. A large one moves with any error like it.
+    reach = math.sqrt(distortion**2 + margin)
+    alike = math.sqrt(white * block / (stop - first) + s.misfit_share**2 * abs(unsure / ee))
+    cause = 1 if power(variance) > common**2 else 2 if 2 * image**2 > common else 0
+    return (
+        ratio,
+        phase / max(1.0, flat),
+        sigma,
+        cause,
+        distortion,
+        (reach - distortion) / s.coverage + alike * distortion / reach,
+        square,
+        misfit,
+    )
+
+
+class DriveChain:
+    """The healthy chain of a calibration, laid out on one cavity's samples."""
+
+    def __init__(
+        self, amplifier: Amplifier, windows: Windows, healthy: NoiseModel | None = None
+    ) -> None:
+        self._amplifier, healthy = amplifier, healthy or NoiseModel()
+        self._usual_drive = healthy.usual_drive or 1
+        lowest, highest = amplifier.flattop_powers or (0.0, math.inf)
+        self._settings = settings(
+            on=windows.on,
+            block=windows.block,
+            flattop=windows.flattop,
+            level=float(amplifier.level),
+            forward_sigma=healthy.forward_sigma,
+            usual_square=healthy.distortion.mean,
+            square_sigma=healthy.distortion.sigma,
+            image_sigma=healthy.image_sigma,
+            modulator_image=_MODULATOR_IMAGE,
+            good_image=tuning.GOOD_RECEIVER_FLAW,
+            monitor_sigma=healthy.monitor_sigma,
+            usual_forward=complex(healthy.usual_forward),
+            lowest_power=lowest,
+            highest_power=highest,
+            unseen_sigma=math.hypot(
+                tuning.COVERAGE * healthy.model_error,
+                _UNSEEN_DRIVE * abs(sum(amplifier.compression[:1])),
+            ),
+            slope=tuning.EDGE_SLOPE,
+            z=tuning.SIGNIFICANCE,
+            coverage=tuning.COVERAGE,
+            misfit_share=tuning.MISFIT_SHARE,
+        )
+        self._curve = np.zeros(COMPRESSION_TERMS, np.complex128)
+        self._curve[: len(amplifier.compression)] = amplifier.compression
+        self._covariance = np.zeros((COMPRESSION_TERMS,) * 2, np.complex128)
+        self._covariance.flat[: len(amplifier.covariance)] = amplifier.covariance
+        on, off, block = windows.on, windows.off, windows.block
+
+        def at(samples: FloatArray, values: tuple[complex, ...]) -> ComplexArray:
+            width = amplifier.span * (off - on) / len(values)
+            middles = on + (np.arange(len(values)) + 0.5) * width - 0.5
+            return np.asarray(np.interp(samples, middles, values), np.complex128)
+
+        self._shape = at(np.arange(off, dtype=float), amplifier.shape or (1,))
+        middles = on + (np.arange((off - on) // block + 1) + 0.5) * block - 0.5
+        self._power = at(middles, amplifier.power or (1,)).real.copy()
+
+    def expect(self, command: ComplexArray) -> ComplexArray:
+        """The forward wave [samples] that a command should give, over the chain's gain."""
+        it = self._amplifier
+        return _expect(
+            command,
+            it.level,
+            self._curve,
+            it.top_power,
+            it.delay_samples,
+            it.lag_samples,
+            self._shape,
+        )
+
+    def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
+        """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
+        expected, forward = self.expect(command), waves.forward
+        if reflection := self._amplifier.reflection:
+            forward = forward - reflection * waves.port
+        ratio, phase, sigma, cause, *shape = _compare(
+            self._settings,
+            self._power,
+            self._covariance,
+            command,
+            expected,
+            forward,
+            span.first,
+            span.flattop_end,
+            waves.mean_forward,
+            coupler.noise,
+            coupler.excess,
+            abs(coupler.monitors) if coupler.monitor_sigma < math.inf else math.inf,
+        )
+        if not 0 < abs(ratio) < math.inf:
+            return unknown_chain("the command is zero throughout the flattop")
+        if reflection:
+            expected[: forward.size] += reflection / ratio * waves.port
+        if self._amplifier.reflection_sigma:
+            # What the source returns counts as far as field and forward have moved apart.
+            moved = abs(waves.mean_field / waves.mean_forward - 1 / self._usual_drive)
+            doubt = self._amplifier.reflection_sigma * moved
+            cause = len(_WHY_VAGUE) - 1 if doubt > abs(sigma) else cause
+            sigma = complex(math.hypot(sigma.real, doubt), math.hypot(sigma.imag, doubt))
+        drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
+        return ChainFit(drift, sigma, _WHY_VAGUE[cause], expected, ratio, *shape)

@@ -1,0 +1,272 @@
+"""The beam, whatever its size, shape and timing.
+
+A beam b of phase p against the field puts Re(b / x) into the load, and tan(p) times as much across
+it, where it looks like detuning. The load is measured at every instant, so with the `remainder`
+
+    detuning = Im(remainder) - tan(p) Re(remainder)
+
+Only p is needed. It shows where the load steps or ramps, because the detuning itself is smooth.
+"""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.checks import Check
+from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
+from llrfdiag.estimator.jit import Settings, compiled, settings
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import hypot, image_doubt, inverse, power
+from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.load import glance, largest_jump, measure_load
+from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
+from llrfdiag.estimator.stages.fits.tan_phase import SlantFitter
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["Beam", "BeamFit"]
+
+# A beam's phase that shows no change is measured in one of so many pulses.
+_MEASURED_EVERY = 16
+# A load of this share of the field must not be reported as no beam.
+_PLAIN_BEAM = 0.05
+# A gated beam that the calibration never saw may rise slowly, and then reads low by this share.
+_UNSEEN_RISE = 0.1
+_WHY_VAGUE = (
+    "the signals are too noisy",
+    "the calibration does not fix the forward wave well enough",
+    "forward and reflected do not add up to the pickup",
+    "the beam's phase is not known well enough",
+    "the loaded Q changed during the pulse",
+    "the detuning seems to jump, as it does with two beams of different phases",
+)
+
+
+class BeamFit(NamedTuple):
+    """The beam of one pulse. Sizes are shares of the field."""
+
+    # tan(p), or 0 where there is no load.
+    slant: float
+    # A beam that puts no load along the field: its part across it, within the configured gate.
+    quadrature: float
+    # The beam over the field while it lasts, or 0.
+    phasor: complex
+    # The sigma of the flattop's mean detuning, in half-bandwidths, and the part of it
+    # that each of `_WHY_VAGUE` brings.
+    detuning_sigma: float
+    causes: tuple[float, ...]
+    # This pulse's own measurement of the phase against the reference, if it made one.
+    measured: BeamPhase | None
+    # The `remainder` that all this was read from.
+    steps: ComplexArray
+    # No beam stands out, but the load is large enough to be one.
+    hidden: bool
+
+    @property
+    def why_vague(self) -> str:
+        """The largest cause of the sigma."""
+        return _WHY_VAGUE[self.causes.index(max(self.causes))]
+
+
+@compiled
+def _unexplained(
+    given: Settings, steps: ComplexArray, pattern: FloatArray, flattop_end: int, slant: float
+) -> float:
+    """The sigma that the edges of a beam of another phase leave in the detuning."""
+    s = given[0]
+    stop = (flattop_end - s.on) // s.block - 5
+    return float(
+        s.misfit_share * largest_jump(steps, s.start, stop, slant, pattern[: s.unloaded], s.z)
+    )
+
+
+@compiled
+def _load(
+    given: Settings,
+    steps: ComplexArray,
+    pattern: FloatArray,
+    gate: FloatArray,
+    flattop_end: int,
+    field: complex,
+    forward: complex,
+    sample_noise: float,
+    coupler_sigma: float,
+    excess: float,
+    extra_loss: float,
+    loss_sigma: float,
+    slant: float,
+    variance: float,
+) -> tuple[bool, bool, float, float, float, float, float, float]:
+    """Measure the flattop's load, and what doubts the remainder's mean there.
+
+    Returns whether there is a beam, and whether its slant needs measuring; the mean load, and its
+    level; the sigmas from noise, from the calibration along the field, and from it across;
+    and what is `_unexplained` at the expected slant.
+    """
+    s = given[0]
+    length = max(1, (flattop_end - s.on) // s.block - 1 - s.start)
+    mean, level, peak, scatter = measure_load(steps, extra_loss, s.start, s.start + length)
+    white, walk = s.white * sample_noise**2, s.walk * sample_noise**2
+    noise = math.sqrt((2 * white / length + walk) / length)
+    scatter = max(scatter, math.sqrt((2 * white / 3 + walk) / 3))
+
+    # The scale's sigmas hold for the calibration's flattop, and grow with the way from there.
+    drive = forward * inverse(field)
+    grown, turned = 1 + abs((drive - s.usual_drive).real), (drive - s.usual_drive).imag
+    image = image_doubt(forward, s.usual_forward, s.image_sigma) * math.sqrt(power(drive))
+    both = hypot(s.model_error, coupler_sigma * max(1.0, math.sqrt(power(drive))), image)
+    along = hypot(
+        s.size_sigma * grown,
+        s.phase_sigma * turned,
+        hypot(both, s.misfit_share * excess, loss_sigma),
+    )
+    wobble = math.sqrt(2) * s.phase_noise / length
+    across = hypot(s.phase_sigma * grown, s.size_sigma * turned, both)
+
+    loaded = abs(mean) > max(s.z * hypot(noise, along, 0.0), s.smallest)
+    loaded |= peak > max(s.z * hypot(scatter, along, 0.0), 2 * s.smallest)
+    surprise, quick = glance(
+        steps, s.start - 3, s.start + length + 3, slant * loaded, pattern, gate
+    )
+    # Measuring the slant is slow, and it seldom moves. So that is done if there is news, while it
+    # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in
+    # sixteen, drawn by the pulse's own noise.
+    vague = variance > s.z**2 * quick + (along / level) ** 2
+    blind = abs(mean) * math.sqrt(quick) > hypot(noise, across, s.smallest / 2)
+    due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
+    news = surprise > s.z and (loaded or s.gated)
+    jump = _unexplained(given, steps, pattern, flattop_end, slant * loaded)
+    return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across, jump
+
+
+class Beam:
+    """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration, checks: Sequence[Check]) -> None:
+        self._windows = windows = cavity.windows
+        self._bandwidth, self._lead, healthy = (
+            cavity.bandwidth,
+            calibration.lead_samples,
+            calibration.noise,
+        )
+        self._unit_noise = white, walk = step_noise(
+            1.0, healthy.pickup_share, cavity.bandwidth, windows.block
+        )
+        self._slants = SlantFitter(cavity, calibration)
+        self._usual_load = np.array(healthy.load_pattern)
+        self.tracker = PhaseTracker(calibration)
+        self._settings = settings(
+            on=windows.on,
+            block=windows.block,
+            start=(windows.flattop - windows.on) // windows.block,
+            gated=windows.gated,
+            unloaded=len(healthy.load_pattern),
+            white=white,
+            walk=walk,
+            phase_noise=healthy.phase_noise / (cavity.bandwidth * windows.block),
+            size_sigma=max([healthy.scale_sigma[0], *(each.size_sigma for each in checks)]),
+            phase_sigma=max(
+                [
+                    healthy.scale_sigma[1],
+                    abs(healthy.jump or 0.0),
+                    *(each.phase_sigma for each in checks),
+                ]
+            ),
+            model_error=math.hypot(healthy.model_error, healthy.cross_talk_sigma),
+            image_sigma=healthy.image_sigma,
+            usual_forward=complex(healthy.usual_forward),
+            usual_drive=complex(healthy.usual_drive or 1),
+            z=tuning.SIGNIFICANCE,
+            misfit_share=tuning.MISFIT_SHARE,
+            smallest=tuning.SMALLEST_BEAM,
+            every=_MEASURED_EVERY,
+        )
+
+    def fit(
+        self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, turn: float, doubted: bool
+    ) -> BeamFit:
+        """`turn` is the drift in radians that turns every measured wave but no beam.
+
+        A pulse that is `doubted` does not teach the tracker.
+        """
+        on, _, _, _, _, tail, block = self._windows
+        pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
+        steps = remainder(
+            pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
+        )
+        if known := min(self._usual_load.size, steps.shape[1]):
+            steps[0, :known] -= self._usual_load[:known]
+        angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
+        slant, variance = self.tracker.expect(angle)
+        coupler_sigma = (
+            math.hypot(coupler.doubt, coupler.monitor_sigma) if coupler.apart else coupler.doubt
+        )
+        loaded, measure, mean, level, noise, along, across, jump = _load(
+            self._settings,
+            steps,
+            self._slants.pattern,
+            self._slants.gate,
+            span.flattop_end,
+            field,
+            waves.mean_forward,
+            coupler.noise,
+            coupler_sigma,
+            coupler.excess,
+            loss.extra,
+            loss.sigma,
+            slant,
+            variance,
+        )
+        if measure:
+            white, walk = (each * coupler.noise**2 for each in self._unit_noise)
+            found = self._slants.fit(
+                steps, -((on - span.first) // block), loss.extra, field, slant, (white, walk)
+            )
+            z, gate_sigma = (
+                tuning.SIGNIFICANCE,
+                math.sqrt(abs(found.gated_variance) + along * along),
+            )
+            least = max(
+                z * gate_sigma, tuning.STEEP_SLANT * abs(level) * loaded, tuning.SMALLEST_BEAM
+            )
+            if found.gate_gain > z * z and abs(found.gated) > least:
+                quadrature, loaded, slant, variance = found.gated, False, 0.0, 0.0
+                timing = block / (span.flattop_end - span.flattop)
+                rise = _UNSEEN_RISE * bool(self._usual_load.size)
+                noise = math.hypot(noise, gate_sigma, quadrature * timing, quadrature * rise)
+            elif loaded and level and found.variance < math.inf and not (loss.varied or doubted):
+                spread = found.variance + (along / level) ** 2 * (1 + found.slant**2)
+                slant, variance = self.tracker.update(angle, found.slant, spread)
+                measured = BeamPhase(
+                    angle + math.atan(found.slant), math.sqrt(found.variance) / (1 + found.slant**2)
+                )
+            jump = _unexplained(
+                self._settings, steps, self._slants.pattern, span.flattop_end, slant * loaded
+            )
+
+        # A load too small to call beam may still be one, and a load beside an arc may be none.
+        if loss.varied or not loaded:
+            variance += slant * slant
+        slant *= loaded
+        beam = math.hypot(mean * math.sqrt(variance), slant * noise, slant * along)
+        causes = (
+            noise,
+            across,
+            tuning.MISFIT_SHARE * coupler.excess,
+            beam * (not loss.varied),
+            beam * loss.varied,
+            0.0 if quadrature else jump,
+        )
+        phasor = (
+            complex(level, quadrature + level * slant) / loss.coupling
+            if loaded or quadrature
+            else 0j
+        )
+        hidden = not phasor and abs(mean) > _PLAIN_BEAM
+        sigma = math.hypot(*causes)
+        return BeamFit(slant, quadrature, phasor, sigma, causes, measured, steps, hidden)

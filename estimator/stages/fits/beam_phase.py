@@ -1,0 +1,57 @@
+"""Follows the beam's phase from pulse to pulse, with a Kalman filter that allows for jumps."""
+
+import math
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
+
+__all__ = ["PhaseTracker"]
+
+# The pulses over which a small jump of the phase shows as a trend.
+_TREND_PULSES = 8
+
+
+class PhaseTracker:
+    """The phase is kept against the RF reference, and is handed over as a `slant`.
+
+    In every method `field` is the field's phase against that reference, in radians.
+    """
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._calibrated = beam = calibration.beam
+        self._wander = math.hypot(tuning.BEAM_PHASE_WANDER, beam.scatter if beam else 0.0) ** 2
+        # What is known at present; None until beam has been seen.
+        self.now = calibration.tracked or (
+            TrackedPhase(beam.phase, beam.sigma**2) if beam else None
+        )
+
+    def expect(self, field: float) -> tuple[float, float]:
+        """The slant and its variance, before this pulse is looked at."""
+        if (now := self.now) is None:
+            return 0.0, tuning.UNKNOWN_BEAM_PHASE**2
+        slant = math.tan(now.phase - field)
+        return slant, (now.variance + now.shared + self._wander) * (1 + slant * slant) ** 2
+
+    def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
+        """The slant and its variance, given this pulse's own measurement of it."""
+        z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
+        now = self.now or TrackedPhase(field, unknown)
+        slant = math.tan(now.phase - field)
+        prior = (now.variance + self._wander) * (1 + slant * slant) ** 2
+        surprise = (measured - slant) / math.sqrt(prior + variance)
+        trend = now.trend + (surprise - now.trend) / memory
+        # A jump shows at once if it is large, and in the trend if it is small.
+        if abs(surprise) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
+            prior, trend = prior + (z * (measured - slant)) ** 2, 0.0
+        gain = prior / (prior + variance)
+        slant += gain * (measured - slant)
+        to_slant, phase = (1 + slant * slant) ** 2, field + math.atan(slant)
+        # The pulses' shapes repeat, and so may their error: up to one pulse's sigma, but by no
+        # more than they have moved the phase. They are measured beside the calibration's detuning,
+        # and so share its error too.
+        shared = min(variance / to_slant, unknown)
+        if calibrated := self._calibrated:
+            moved = math.remainder(phase - calibrated.phase, math.pi)
+            shared = min(shared, moved * moved) + calibrated.sigma**2
+        self.now = TrackedPhase(phase, gain * variance / to_slant, shared, trend)
+        return slant, gain * variance + shared * to_slant

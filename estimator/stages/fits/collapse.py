@@ -1,0 +1,63 @@
+"""A field that vanishes as RF ends: too late for the drive to show the loss, and with no decay.
+
+    -d|x|/dt <= w (|x| + |b| - the part of F along x)
+
+holds for a healthy cavity, with a beam b as large as the field, or as the drive shows it to be. A
+field that falls faster and stays away has met a loss, which is at least the pace of that fall.
+"""
+
+import math
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.stages.waves import Waves
+
+__all__ = ["last_stretch", "sudden_loss"]
+
+
+def last_stretch(end: int, block: int) -> int:
+    """The sample from which a loss is too near to the `end` of RF for the drive to show it."""
+    return end - tuning.FEWEST_SAMPLES // 2 - max(block, tuning.FEWEST_SAMPLES)
+
+
+def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: float) -> float:
+    """The loss in radians a sample, or NaN if the field did not vanish.
+
+    Args:
+        waves: the pulse.
+        first: the sample from which the fall may begin. It is over a time constant after `end`.
+        end: the sample at which RF ended.
+        noise: the coupler's, in each of I and Q of one sample.
+        bandwidth: the calibrated w Ts.
+    """
+    field = waves.pickup
+    stop = min(field.size, end + max(tuning.FEWEST_SAMPLES // 2, round(1 / bandwidth)))
+    held = abs(field[first])
+    floor = max(tuning.FREE_DECAY * held, tuning.COVERAGE * noise)
+    # Nearly every pulse leaves here.
+    if not abs(field[stop - 1]) < floor < tuning.WEAK_FIELD * held:
+        return math.nan
+    size, samples = np.abs(field[first:stop]), np.arange(first, stop)
+    healthy = held * np.exp(-bandwidth * np.maximum(samples - end, 0))
+    gone = int((size < floor).argmax())
+    there = int(np.flatnonzero(size[:gone] >= (1 - tuning.WEAK_FIELD) * healthy[:gone])[-1])
+    after = slice(first + gone, stop)
+    # Beam drives a field through zero, and a failed pickup loses it alone.
+    if not all(abs(wave[after]).mean() < 2 * floor for wave in (field, waves.port)):
+        return math.nan
+    # Channels that all stand still hold the zeros of a record that has ended.
+    if all((wave[after] == wave[stop - 1]).all() for wave in (field, waves.forward)):
+        return math.nan
+    drive = (waves.forward[first : first + gone] * field[first : first + gone].conj()).real
+    drive /= size[:gone]
+    beam = max(held, drive[0] - held)
+    healthy_fall = bandwidth * np.sum(np.maximum(0, size[:gone] + beam - drive)[there:])
+    if not size[there] - size[gone] > healthy_fall:
+        return math.nan
+    left = max(size[gone], noise, tuning.LEAST_NOISE)
+    pace = math.log(size[there] / left) / (gone - there)
+    # The drive may prop the field up on its way down. What it fed in has been lost as well.
+    fed = bandwidth * np.sum(drive[there:] - max(0.0, drive[0] - held))
+    stored = np.sum(size[there:gone] + size[there + 1 : gone + 1]) / 2
+    return max(pace, float((size[there] - size[gone] + fed) / stored))

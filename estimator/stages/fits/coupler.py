@@ -1,0 +1,305 @@
+"""The relation at the coupler: the field is a fixed mix of the forward and reflected waves.
+
+    pickup = a forward + b reflected
+
+Neither detuning, beam nor wall losses enter it. So a and b give each monitor's gain and phase
+against the pickup, and its residual is the pulse's noise and exposes a spoiled pulse.
+"""
+
+import cmath
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration
+from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
+from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
+from llrfdiag.estimator.stages.waves import Channels, Span
+
+__all__ = ["Coupler", "CouplerFit"]
+
+
+# Which of the `COUPLER_TERMS` are of each monitor.
+_FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
+_NO_RESIDUAL = np.zeros(0, np.complex128)
+
+
+class CouplerFit(NamedTuple):
+    """Sizes are shares of the field on the flattop. Drifts are in nepers and radians."""
+
+    # The reflected monitor against the forward one, and the sigma of each part of that.
+    monitors: complex
+    monitor_sigma: float
+    # The same, with each part that does not stand out set to 0, and the bar that it has to pass.
+    apart: complex
+    dead_zone: float
+    # The noise in each of I and Q of one sample of the residual.
+    noise: float
+    # The residual's rms beyond what is healthy; and its mean square over the healthy one.
+    excess: float
+    misfit: float
+    # The sigma of the field at the coupler that the calibration leaves at this working point.
+    doubt: float
+    # The residual's mean square, in raw units.
+    mean_square: float
+
+
+@inlined
+def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> None:
+    """Take out of f and r what a receiver that drifts as a parabola in time would put there."""
+    m0 = m1 = m2 = m3 = 0.0
+    for j in range(y.size):
+        weight = power(y[j])
+        m0 += weight
+        m1 += weight * j
+    centre = m1 / m0
+    for j in range(y.size):
+        m2 += power(y[j]) * (j - centre) ** 2
+        m3 += power(y[j]) * (j - centre) ** 3
+    # With these, line and parabola are orthogonal to each other and to the pickup itself.
+    skew, offset = m3 / m2, m2 / m0
+    m4 = 0.0
+    f1 = f2 = r1 = r2 = 0j
+    for j in range(y.size):
+        line = j - centre
+        bow = line * (line - skew) - offset
+        m4 += power(y[j]) * bow * bow
+        along_f, along_r = f[j] * y[j].conjugate(), r[j] * y[j].conjugate()
+        f1, f2 = f1 + scaled(along_f, line), f2 + scaled(along_f, bow)
+        r1, r2 = r1 + scaled(along_r, line), r2 + scaled(along_r, bow)
+    f1, r1, f2, r2 = scaled(f1, 1 / m2), scaled(r1, 1 / m2), scaled(f2, 1 / m4), scaled(r2, 1 / m4)
+    for j in range(y.size):
+        line = j - centre
+        bow = line * (line - skew) - offset
+        f[j] -= y[j] * (scaled(f1, line) + scaled(f2, bow))
+        r[j] -= y[j] * (scaled(r1, line) + scaled(r2, bow))
+
+
+@inlined
+def _terms(
+    y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, sums: ComplexArray
+) -> None:
+    """Set `sums` to the means of the `COUPLER_TERMS` in these blocks, each over the pickup's."""
+    sums[:] = 0
+    per_step = y.size / (block * max(1, y.size - 1))
+    sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
+    for j in range(y.size):
+        sums[2] += f[j]
+        sums[3] += r[j]
+        sums[5] += y[j].conjugate()
+        sums[8] += scaled(y[j], power(y[j]))
+        sums[9] += scaled(f[j], power(f[j]))
+        sums[10] += scaled(r[j], power(r[j]))
+    sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
+    per_pickup = inverse(sums[5].conjugate())
+    for i in range(COUPLER_TERMS):
+        sums[i] *= per_pickup
+
+
+@inlined
+def _doubt(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -> float:
+    """The sigma of the relation's gain or phase, against the working point of the calibration."""
+    variance = 0.0
+    for i in range(COUPLER_TERMS):
+        row = 0j
+        for j in range(COUPLER_TERMS):
+            row += covariance[i, j] * (terms[j] - usual[j]).conjugate()
+        variance += ((terms[i] - usual[i]) * row).real
+    return math.sqrt(abs(variance) / 2)
+
+
+@inlined
+def _judge(
+    s: Any,
+    ratio: complex,
+    leverage: float,
+    size: float,
+    rms: float,
+    white: float,
+    doubt: float,
+    reflection: float,
+    blocks: int,
+) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+    """The numbers of a `CouplerFit`, by the noise model in the settings `s`.
+
+    `ratio` is a / b, and `leverage` how far its logarithm moves for a block's unit noise. `rms` is
+    the residual and `white` its white part, as shares of the flattop's `size`. `reflection` is
+    the reflected wave's part in the field there.
+    """
+    block, z = s.block, s.z
+    learned = s.usual_noise / size * math.sqrt(2 / block)
+    white = max(white, learned, s.least_noise)
+    usual, unseen = s.usual_square / size**2, s.unseen_share * learned**2
+    bar = max(usual + z * s.square_sigma / size**2 + unseen, white**2) * (1 + z / math.sqrt(blocks))
+    excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
+    misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
+
+    monitors, sigma, scatter = 0j, math.inf, math.inf
+    if leverage < math.inf and 0 < power(ratio) < math.inf:
+        monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
+        scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
+        bias = s.misfit_share * excess * leverage * math.sqrt(blocks)
+        sigma = math.sqrt(scatter**2 + bias**2 + doubt**2)
+    zone = max(z * sigma, s.dead_zone)
+    gain, phase = monitors.real, monitors.imag
+    apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
+    # A drift of a monitor that stays in the dead zone is still in the field at the coupler.
+    hidden = math.sqrt(power(monitors - apart))
+    if hidden > z * scatter:
+        doubt = math.sqrt(doubt**2 + (s.misfit_share * hidden * reflection) ** 2)
+    return (
+        monitors,
+        sigma,
+        apart,
+        zone,
+        white * math.sqrt(block / 2),
+        excess,
+        misfit,
+        doubt,
+        (rms * size) ** 2,
+    )
+
+
+@compiled
+def _fit(
+    given: Settings,
+    pattern: ComplexArray,
+    usual: ComplexArray,
+    covariance: ComplexArray,
+    channels: ComplexArray,
+    start: int,
+    flat_start: int,
+    flat_end: int,
+    rf_end: int,
+    terms: ComplexArray,
+    residual: ComplexArray,
+) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+    """The fields of a `CouplerFit`. It works on block means, which keep noise from biasing it."""
+    s = given[0]
+    on, block = s.on, s.block
+    first, flattop, flattop_end = (
+        -((on - start) // block),
+        (flat_start - on) // block,
+        (flat_end - on) // block,
+    )
+    if not first <= flattop < flattop_end:
+        flattop, flattop_end = first, max(first + 1, (rf_end - on) // block)
+    stop = max(flattop_end, (min(max(rf_end, s.off) + s.tail, channels.shape[1]) - on) // block)
+    blocks = stop - first
+    means = np.empty((3, blocks), np.complex128)
+    for channel in range(3):
+        wave = channels[channel]
+        for j in range(blocks):
+            means[channel, j] = scaled(total(wave, on + (first + j) * block, block), 1 / block)
+    y, f, r = means[PICKUP], means[FORWARD], means[REFLECTED]
+    count = flattop_end - flattop
+    mean = scaled(total(y, flattop - first, count), 1 / count)
+    size = 0.0
+    for j in range(flattop - first, flattop_end - first):
+        size += power(y[j]) / count
+    flat = slice(flattop - first, flattop_end - first)
+    _terms(y[flat], f[flat], r[flat], block, terms)
+    _remove_slow_drift(y, f, r)
+    for j in range(first, min(stop, pattern.size)):
+        y[j - first] -= mean * pattern[j]
+
+    ff = rr = 0.0
+    fr = fy = ry = 0j
+    for j in range(blocks):
+        ff += power(f[j])
+        rr += power(r[j])
+        fr += f[j].conjugate() * r[j]
+        fy += f[j].conjugate() * y[j]
+        ry += r[j].conjugate() * y[j]
+    determinant = ff * rr - power(fr)
+    a, b, leverage = scaled(fy, 1 / ff), 0j, math.inf
+    # Waves that are proportional within rounding cannot be told apart.
+    if determinant > 1e-10 * ff * rr:
+        a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
+        b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
+        cross = (inverse(a) * fr * inverse(b).conjugate()).real
+        leverage = math.sqrt(size * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
+
+        # A channel that has merely drifted takes its flaws with it.
+        for term in _FORWARD_TERMS:
+            terms[term] *= a * s.per_a
+        for term in _REFLECTED_TERMS:
+            terms[term] *= b * s.per_b
+    doubt = _doubt(terms, usual, covariance)
+
+    errors = residual[first:stop] if stop <= residual.size else np.empty(blocks, np.complex128)
+    per_mean = inverse(mean)
+    square = change = 0.0
+    for j in range(blocks):
+        errors[j] = (y[j] - a * f[j] - b * r[j]) * per_mean
+        square += power(errors[j])
+    for j in range(blocks - 1):
+        change += math.sqrt(power(errors[j + 1] - errors[j]))
+    # The mean size of a change is little moved by a few bad blocks. For Gaussian noise it is
+    # the rms times the root of pi / 2.
+    to_share = math.sqrt(power(mean) / size)
+    white = to_share * change / (blocks - 1) * math.sqrt(2 / math.pi)
+    rms = to_share * math.sqrt(square / blocks)
+    reflection = math.sqrt(power(terms[3]) / power(s.per_b))
+    return _judge(
+        s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, reflection, blocks
+    )
+
+
+class Coupler:
+    """Fits the relation to a pulse, and judges the result by the noise model."""
+
+    def __init__(self, calibration: Calibration, windows: Windows) -> None:
+        healthy, (a, b) = calibration.noise, calibration.field_mix
+        pattern = np.array(healthy.coupler_pattern, np.complex128)
+        usual = np.zeros(COUPLER_TERMS, np.complex128)
+        usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
+        covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
+        covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
+        self._windows = windows
+        self._terms = np.zeros(COUPLER_TERMS, np.complex128)
+        given = settings(
+            on=windows.on,
+            off=windows.off,
+            tail=windows.tail,
+            block=windows.block,
+            per_a=complex(1 / a),
+            per_b=complex(1 / b),
+            zero=b / a * cmath.exp(-calibration.monitor_zero),
+            usual_noise=healthy.coupler_noise,
+            usual_square=healthy.coupler_residual.mean,
+            square_sigma=healthy.coupler_residual.sigma,
+            monitor_sigma=healthy.monitor_sigma,
+            # The pattern holds the noise of the calibration's pulses, which new ones do not share.
+            unseen_share=2 / max(1, calibration.pulses) if pattern.size else 0.0,
+            z=tuning.SIGNIFICANCE,
+            misfit_share=tuning.MISFIT_SHARE,
+            least_noise=tuning.LEAST_NOISE,
+            dead_zone=tuning.MONITOR_DEAD_ZONE,
+        )
+        self._tables = given, pattern, usual, covariance
+
+    def fit(self, channels: Channels, span: Span) -> CouplerFit:
+        """Over the RF pulse and its decay."""
+        found = _fit(*self._tables, channels.samples, *span, self._terms, _NO_RESIDUAL)
+        return CouplerFit._make(found)
+
+    def in_detail(
+        self, channels: Channels, span: Span
+    ) -> tuple[CouplerFit, ComplexArray, ComplexArray]:
+        """The fit, the flattop means of the `COUPLER_TERMS`, and the residual of each block.
+
+        The last two are over the flattop's pickup.
+        """
+        terms = np.zeros(COUPLER_TERMS, np.complex128)
+        on, _, off, _, _, tail, block = self._windows
+        end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
+        residual = np.zeros((end - on) // block, np.complex128)
+        return (
+            CouplerFit._make(_fit(*self._tables, channels.samples, *span, terms, residual)),
+            terms,
+            residual,
+        )

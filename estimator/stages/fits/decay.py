@@ -1,0 +1,214 @@
+"""Half-bandwidth and detuning from the free decay after RF off.
+
+    log x(t) = log x(0) + (-w + j dw) t
+
+Only the pickup enters, but for the few samples in which the amplifier still drives the cavity.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.jit import Settings, compiled, settings
+from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
+from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
+from llrfdiag.estimator.stages.fits.collapse import last_stretch, sudden_loss
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.waves import Waves
+
+__all__ = ["Decay", "DecayFit"]
+
+
+class DecayFit(NamedTuple):
+    """Rates in radians a sample, or NaN with the reason."""
+
+    loss: float
+    detuning: float
+    loss_sigma: float
+    # The rms distance from an exponential, in nepers.
+    bend: float
+    why_unknown: str = ""
+
+
+def _unknown(why: str) -> DecayFit:
+    return DecayFit(math.nan, math.nan, math.nan, math.nan, why)
+
+
+@compiled
+def _fit_line(
+    given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float, wait: bool
+) -> tuple[float, float, float, float]:
+    """A weighted line through block means of the field's logarithm: a `DecayFit`'s numbers.
+
+    If it may `wait`, it starts where forward has all but gone. It ends after about a time constant,
+    or when the field has all but gone or is in the noise. All are NaN for fewer than three points.
+    """
+    s = given[0]
+    bandwidth, window, share, floor = s.bandwidth, s.window, s.free, s.z * noise
+    samples = field.size
+    start = end + 1
+    for k in range(end, min(samples, end + window * wait)):
+        if power(field[k]) < share**2 * power(field[end]):
+            break
+        if power(forward[k]) < share**2 * power(field[k]):
+            start = k + (k > end)
+            break
+    start += s.smear
+    window = min(window, samples - start)
+    block = max(1, window // s.points)
+    logs = np.empty(max(0, window // block), np.complex128)
+    weights = np.empty(logs.size)
+
+    count = 0
+    before = push = logarithm = 0j
+    tail = math.inf
+    for j in range(logs.size):
+        x = total(field, start + j * block, block)
+        if j:
+            if not power(x) > max(share**2 * weights[0] * block / 4, floor**2 * block):
+                break
+            ratio = x * inverse(before + push)
+            logarithm += complex(0.5 * math.log(power(ratio)), angle(ratio))
+        # The amplifier's tail drives the cavity for as long as it is seen to fall.
+        f, push = forward[start + j], 0j
+        tail = power(f) if block == 1 and floor**2 / 4 < power(f) < tail else 0.0
+        if tail:
+            change = forward[min(start + j + 1, samples - 1)] - f
+            push = scaled(f + scaled(change, min(s.lead, 1.0)), math.expm1(bandwidth))
+        before, logs[j], weights[j] = x, logarithm, power(x) / block
+        count += 1
+    if count < 3:
+        return math.nan, math.nan, math.nan, math.nan
+
+    weight = centre = spread = square = 0.0
+    mean = slope = 0j
+    for j in range(count):
+        weight += weights[j]
+        centre += weights[j] * j
+        mean += scaled(logs[j], weights[j])
+    centre, mean = centre / weight, scaled(mean, 1 / weight)
+    for j in range(count):
+        spread += weights[j] * (j - centre) ** 2
+        slope += scaled(logs[j], weights[j] * (j - centre))
+    slope = scaled(slope, 1 / spread)
+    for j in range(count):
+        square += weights[j] * (logs[j].real - mean.real - slope.real * (j - centre)) ** 2
+
+    bend, scatter = math.sqrt(square / weight), math.sqrt(count / weight)
+    error = max(max(noise, bend / scatter) / (block * math.sqrt(spread)), s.loss_sigma * bandwidth)
+    # Beam that outlasts the RF passes for a loss, but for the bend that it leaves.
+    usual = max(s.usual_bend, 2 * noise * scatter)
+    bias = math.sqrt(max(0.0, bend**2 - usual**2) * weight / spread) / (block * s.misfit_share)
+    return -slope.real / block, slope.imag / block, math.sqrt(error**2 + bias**2), bend
+
+
+def _collapse(
+    waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
+) -> DecayFit | None:
+    """An arc leaves no decay to fit, but the drive that held the field before it gives the loss."""
+    field, forward = waves.pickup, waves.forward
+    # A field that is gone by the end of a forward wave that is late has merely decayed on time.
+    if end > windows.off + windows.block:
+        return None
+    stop = end - tuning.FEWEST_SAMPLES // 2
+    last = slice(max(windows.on, stop - max(windows.block, tuning.FEWEST_SAMPLES)), max(1, stop))
+    if (count := last.stop - last.start) < 1:
+        return None
+    held, drive = complex(field[last].sum()), complex(forward[last].sum())
+    later = field[min(field.size - 1, end + round(1 / bandwidth)) :][:count]
+    if abs(held) < count * tuning.FREE_DECAY * np.abs(field[: last.stop]).max():
+        # The field has all but gone under the drive. What is left may be only noise.
+        loss = bandwidth * abs(drive) / math.hypot(abs(held), noise * math.sqrt(count))
+    elif abs(later.mean()) * count < abs(held) / math.e**2:
+        # A healthy field falls to 1 / e in that time.
+        loss = bandwidth * (drive / held).real
+    else:
+        return None
+    # Beam could account for up to one half-bandwidth of it.
+    why = "the field collapsed before RF off"
+    return (
+        DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
+    )
+
+
+def _vanished(
+    waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
+) -> DecayFit | None:
+    """A collapse in the last samples of the drive or just after them, which `_collapse` misses."""
+    first = last_stretch(end, windows.block)
+    if first < windows.on or end > windows.off + windows.block:
+        return None
+    loss = sudden_loss(waves, first, end, noise, bandwidth)
+    why = "the field collapsed as RF ended"
+    return (
+        DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
+    )
+
+
+class Decay:
+    """For a cavity that has the calibrated half-bandwidth."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._cavity, healthy, points = cavity, calibration.noise, tuning.BLOCKS // 4
+        self._share = healthy.pickup_share
+        self._settings = settings(
+            bandwidth=cavity.bandwidth,
+            lead=float(calibration.lead_samples),
+            # A pickup that is interpolated still has some of the sample before.
+            smear=int(any(calibration.receivers[PICKUP].taps)),
+            points=points,
+            window=max(points, round(1 / cavity.bandwidth)),
+            loss_sigma=healthy.loss_sigma,
+            usual_bend=healthy.decay_bend.mean + tuning.SIGNIFICANCE * healthy.decay_bend.sigma,
+            free=tuning.FREE_DECAY,
+            z=tuning.SIGNIFICANCE,
+            misfit_share=tuning.MISFIT_SHARE,
+        )
+
+    def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
+        """RF ended at sample `end`. `noise` is the coupler's, in each of I and Q of one sample."""
+        field, forward, why = waves.pickup, waves.forward, "the record holds no decay after RF off"
+        if end + tuning.FEWEST_SAMPLES <= field.size:
+            given = self._settings, field, forward, end, noise * self._share
+            line = DecayFit(*_fit_line(*given, True))
+            # A very low Q leaves little to fit after the amplifier's tail, and more within it.
+            if not line.loss_sigma < tuning.SAME_LOSS * self._cavity.bandwidth:
+                early = DecayFit(*_fit_line(*given, False))
+                if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
+                    line = early
+            cavity = self._cavity
+            # A line through the few samples before a collapse, or across it, does not show it.
+            vanished = _vanished(waves, end, noise, cavity.bandwidth, cavity.windows)
+            if vanished and not line.loss - tuning.COVERAGE * line.loss_sigma > vanished.loss / 2:
+                return vanished
+            if line.loss > 0:
+                return line
+            if collapsed := _collapse(waves, end, noise, cavity.bandwidth, cavity.windows):
+                return collapsed
+            why = "the decay after RF off is too short or too noisy"
+        return _unknown(why)
+
+    def at_port(self, waves: Waves, end: int, noise: float) -> DecayFit:
+        """As `fit`, for the field that the forward and reflected waves show."""
+        return self.fit(waves._replace(pickup=waves.port), end, noise)
+
+    def vouched(self, decay: DecayFit, waves: Waves, end: int, coupler: CouplerFit) -> DecayFit:
+        """For a pulse whose channels disagree: the decay, unless one of them has faked a change.
+
+        An arc may itself overdrive a receiver, so the disagreement alone does not undo it.
+        """
+        bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
+        change = decay.loss - bandwidth
+        if not abs(change) > tuning.SAME_LOSS * bandwidth:
+            return decay
+        # A forward channel that fails looks like RF that ends, while the field lives on.
+        if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.SPOILED:
+            return _unknown("the channels disagree, so RF may not have ended where forward shows")
+        port = self.at_port(waves, end, coupler.noise)
+        moved = abs(port.loss - bandwidth)
+        if moved < tuning.SAME_LOSS * bandwidth and moved + port.loss_sigma < abs(change) / 2:
+            return _unknown("the pickup's decay has changed, but not that of forward and reflected")
+        return decay

@@ -1,0 +1,75 @@
+"""How the cavity's losses stood during the pulse, from the decay and the fill.
+
+On the flattop a loss looks like beam on crest, so it has to be known before the beam can be.
+"""
+
+import math
+from typing import NamedTuple
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import Cavity, Windows
+from llrfdiag.estimator.stages.fits.decay import DecayFit
+from llrfdiag.estimator.stages.fits.residual import Fill, fit_fill
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["Loss", "fill_before", "fill_end", "find_loss"]
+
+
+class Loss(NamedTuple):
+    """Against the calibration."""
+
+    # The loss beyond the calibrated one, in half-bandwidths, and its sigma.
+    extra: float
+    sigma: float
+    # How strongly the forward wave drives the field.
+    coupling: float
+    # The decay's loss is not the fill's, as after an arc or a quench.
+    varied: bool
+
+
+# A loss that changes by less within the pulse does not disturb the beam's fit, in half-bandwidths.
+_HARMLESS_CHANGE = 0.02
+_UNCHANGED = Loss(0.0, 0.0, 1.0, False)
+
+
+def fill_before(waves: Waves, first: int, stop: int, bandwidth: float, lead: float) -> Fill:
+    """`fit_fill` from sample `first` to `stop`."""
+    return fit_fill(waves.pickup[first:stop], waves.forward[first:stop], bandwidth, lead)
+
+
+def fill_end(windows: Windows) -> int:
+    """The sample up to which no beam is expected."""
+    return min(windows.flattop, windows.beam_on) if windows.gated else windows.flattop
+
+
+def find_loss(
+    cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
+) -> Loss:
+    """`cavity` has the calibrated half-bandwidth."""
+    bandwidth = cavity.bandwidth
+    extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
+    changed = abs(extra) > tuning.COVERAGE * sigma
+    if not (changed or sigma > tuning.SAME_LOSS):
+        return _UNCHANGED
+    fill = fill_before(
+        waves, span.first, fill_end(cavity.windows), bandwidth, calibration.lead_samples
+    )
+    coupling, loss = calibration.noise.usual_fill or (1.0, 1.0)
+    fill = Fill(fill.coupling + 1 - coupling, fill.loss + 1 - loss)
+    # A decay that is too vague to show a change does not show that there is none. The fill may.
+    if not (changed or abs(fill.loss - 1) > max(tuning.SAME_LOSS, sigma)):
+        return _UNCHANGED
+    # The coupler holds the share kappa / 2 of the losses. Is it the cause, or are the walls?
+    by_coupler = extra * 2 / cavity.kappa
+    coupler = abs(fill.coupling - 1 - by_coupler) < abs(fill.coupling - 1) and fill.coupling > 0
+    coupling = fill.coupling if coupler else 1.0
+    # Either the fill had the decay's loss already, or it is nearer to the calibration's.
+    early = fill.loss - fill.coupling + coupling - 1
+    if math.isnan(early):
+        return Loss(extra, sigma, coupling, False)
+    if abs(early - extra) < abs(early):
+        return Loss(
+            extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra)), coupling, False
+        )
+    return Loss(0.0, 0.0, 1.0, abs(extra) > _HARMLESS_CHANGE)

@@ -1,0 +1,177 @@
+"""Measures the slant, tan(p), of one pulse's beam against the field.
+
+The running sum of the `remainder`'s imaginary part is regressed on that of its real part, beside a
+smooth detuning. For a beam that puts no load along the field, the configured gate stands in.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.phasor import power
+from llrfdiag.estimator.stages.fits.load import gate_shares, rising
+from llrfdiag.estimator.stages.fits.loss import fill_end
+from llrfdiag.estimator.stages.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
+
+__all__ = ["SlantFit", "SlantFitter"]
+
+# The columns of the fit. NOISE is made up, and shows how much of LOAD is noise too.
+_PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
+
+
+class SlantFit(NamedTuple):
+    """A variance is infinite, or NaN, where the pulse says nothing."""
+
+    slant: float
+    variance: float
+    # A beam across the field within the gate, as a share of the field, and its variance.
+    gated: float
+    gated_variance: float
+    # By how much that lowers chi squared, against the slant.
+    gate_gain: float
+
+
+@compiled
+def _series(
+    steps: ComplexArray,
+    first: int,
+    earliest: int,
+    beam_field: float,
+    by_gate: bool,
+    weak: float,
+    extra_loss: float,
+    beam: complex,
+    mean_slant: float,
+    pattern: FloatArray,
+    gate: FloatArray,
+    unit_noise: FloatArray,
+    white_variance: float,
+    walk_variance: float,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The running sums of the fit's columns, with their noise, where the field is above `weak`."""
+    start, stop = first, steps.shape[1]
+    while start < stop and not power(steps[1, start]) * weak**2 < 1:
+        start += 1
+    while stop > start and not power(steps[1, stop - 1]) * weak**2 < 1:
+        stop -= 1
+    series = np.empty((5, stop - start))
+    white, walk = np.empty(stop - start), np.empty(stop - start)
+    white_sigma, walk_sigma = math.sqrt(white_variance), math.sqrt(walk_variance)
+    usual = drift = gated = load = target = 0.0
+    for j in range(start, stop):
+        row, k, weakness = j - start, min(j, unit_noise.shape[1] - 1), math.sqrt(power(steps[1, j]))
+        white[row] = white_variance * power(steps[1, j])
+        walk[row] = walk_variance * power(steps[1, j])
+        along = (steps[0, j].real + extra_loss) * (j >= earliest or weakness * beam_field < 1)
+        load += along
+        # The slant follows the field's phase. Where that has turned far, there is no beam.
+        relative = beam * steps[1, j]
+        change = min(1.0, max(-1.0, relative.imag / (relative.real + 1e-300) - mean_slant))
+        target += steps[0, j].imag - change * along
+        usual += pattern[min(j, pattern.size - 1)]
+        if j < gate.size:
+            gated -= gate[j]
+            # The gate's times may be off by a block, in which the beam is as large as this step.
+            change = (gate[j] - gate[max(0, j - 1)]) * by_gate
+            walk[row] += change**2 * power(steps[0, j] - steps[0, max(0, j - 2)])
+        drift += walk_sigma * weakness * unit_noise[0, k]
+        series[_PATTERN, row], series[_GATE, row] = usual, gated
+        series[_NOISE, row] = drift + white_sigma * weakness * unit_noise[1, k]
+        series[_LOAD, row], series[_TARGET, row] = load, target
+    return series, white, walk
+
+
+@compiled
+def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
+    """The fields of a `SlantFit`."""
+    # The usual detuning is there at about its own size, more at a higher field.
+    gram[_PATTERN, _PATTERN] += 1.0
+    gram[_PATTERN, _TARGET] += 1.0
+    gram[_TARGET, _PATTERN] += 1.0
+    eliminate(gram, _PATTERN)
+    # Noise in the load would pull the slant towards 0.
+    noise = gram[_NOISE, _NOISE]
+    signal = gram[_LOAD, _LOAD] - noise
+    found, variance = 0.0, math.inf
+    if signal > noise / 2:
+        found = gram[_LOAD, _TARGET] / signal
+        variance = (1 + noise / signal) / signal + (found * noise / signal) ** 2 / 8
+    gated = gram[_GATE, _TARGET] / gram[_GATE, _GATE]
+    gain = gated * gram[_GATE, _TARGET] - gram[_LOAD, _TARGET] ** 2 / gram[_LOAD, _LOAD]
+    return found, variance, gated, 1 / gram[_GATE, _GATE], gain
+
+
+class SlantFitter:
+    """`pattern` [steps] is the usual detuning, and `gate` [steps] the beam within its gate."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        windows, healthy = cavity.windows, calibration.noise
+        self.pattern = np.array(healthy.detuning_pattern or (0.0,))
+        steps = (windows.end - windows.on) // windows.block
+        gate = gate_shares(steps, windows.on, windows.block, windows.beam_on, windows.beam_off)
+        self.gate = rising(
+            gate, 1.0, calibration.beam_rise_s / (windows.block * cavity.sample_period_s)
+        )
+        # A beam that the calibration found along the field shows its own edges.
+        self._by_gate = calibration.beam is None
+        # A load early in the fill is no beam, but a loss such as multipacting.
+        self._earliest = (fill_end(windows) - windows.on) // windows.block - 3
+        # A roughness that is judged from the very pulse that it is fitted to comes out too low.
+        self._caution = tuning.COVERAGE**2 if healthy.bend is None else 1.0
+        self._walks = np.array([healthy.walk])
+        self._bends = (
+            BENDS[1::2].copy()
+            if healthy.bend is None
+            else healthy.bend * np.logspace(0, 8, 5, dtype=np.float64)
+        )
+
+    def fit(
+        self,
+        steps: ComplexArray,
+        first: int,
+        extra_loss: float,
+        field: complex,
+        slant: float,
+        noise: tuple[float, float],
+    ) -> SlantFit:
+        """Fit from step `first` on.
+
+        Args:
+            steps: [2, steps] of `remainder`.
+            first: the first step with data.
+            extra_loss: in half-bandwidths.
+            field: its mean on the flattop.
+            slant: the expected one, which says how it follows the field's phase.
+            noise: of `step_noise`.
+        """
+        weak, tables = tuning.WEAK_FIELD, (self.pattern, self.gate, UNIT_NOISE)
+        # The fit rests a little on the expected slant, so it is made anew if that was far off.
+        for _ in range(2):
+            beam = field * complex(1, slant)
+            series, white, walk = _series(
+                steps,
+                first,
+                self._earliest,
+                tuning.BEAM_FIELD,
+                self._by_gate,
+                weak,
+                extra_loss,
+                beam,
+                slant,
+                *tables,
+                *noise,
+            )
+            if white.size <= 2 * tuning.FEWEST_SAMPLES:
+                return SlantFit(0.0, math.inf, 0.0, math.inf, 0.0)
+            found = SlantFit(
+                *_solve(smooth_fit(series, white, walk, self._walks, self._bends).gram)
+            )
+            if not (found.slant - slant) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
+                break
+            slant = found.slant
+        return found._replace(variance=found.variance * self._caution)

@@ -1,0 +1,206 @@
+"""Fits a loss that sets in, beside whatever beam the rest of the load needs.
+
+With s going from 0 at the onset to 1 where it stops growing, the loss goes as
+
+    g(s) = 3 early s (1 - s)^2 + 3 late s^2 (1 - s) + s^3
+
+`early` and `late` lie between 0 and 1, so that it only grows: along a line, ever faster, ever more
+slowly, or in an S.
+"""
+
+import math
+
+import numpy as np
+
+from llrfdiag.estimator.jit import Settings, compiled
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.stages.onset.explain import (
+    ACROSS,
+    BEAM,
+    LOAD,
+    REACH,
+    TIME,
+    WEIGHT,
+    Cuts,
+    cheapest,
+)
+
+__all__ = [
+    "EARLY",
+    "END",
+    "LATE",
+    "LINE",
+    "ONSET",
+    "SIZE",
+    "breadth",
+    "costs_of",
+    "descend",
+    "fit_beam",
+    "loss_at",
+]
+
+# The entries of a course. Times are in samples. The size is the loss at `witness_time`, in
+# half-bandwidths, where the decay shows it.
+ONSET, END, EARLY, LATE, SIZE = range(5)
+# `EARLY` and `LATE` of a loss that grows at a steady pace.
+LINE = (1 / 3, 2 / 3)
+
+
+@compiled
+def _read(
+    given: Settings, table: FloatArray, load: FloatArray, cuts: Cuts, trust: float
+) -> tuple[float, FloatArray]:
+    return cheapest(given[0], table, load, cuts, trust)
+
+
+def fit_beam(given: Settings, table: FloatArray, load: FloatArray) -> tuple[FloatArray, Cuts]:
+    """Of the cheapest reading of a load [points]: the beam, NaN where passed over, and the cuts."""
+    points = np.arange(load.size + 1)
+    pieces, beam, cuts = (
+        _read(given, table, load, points, 1.0)[1],
+        np.full(load.size, np.nan),
+        [load.size],
+    )
+    while cuts[-1]:
+        stop = int(pieces[cuts[-1], 0])
+        first, level, slope = pieces[stop, 1:]
+        inside = points[int(first) : stop]
+        beam[inside] = (level + slope * inside) * table[BEAM, inside]
+        cuts += [stop, int(first)]
+    return beam, np.unique(cuts)
+
+
+@compiled
+def _grown(course: FloatArray, s: float) -> float:
+    s = min(1.0, max(0.0, s))
+    return float(s * (3 * (1 - s) * (course[EARLY] * (1 - s) + course[LATE] * s) + s * s))
+
+
+@compiled
+def loss_at(
+    course: FloatArray, witness_time: float, time: FloatArray, reach: FloatArray
+) -> FloatArray:
+    """The loss at these points of a `Series`, with its triangular weights."""
+    middle, length = (course[ONSET] + course[END]) / 2, course[END] - course[ONSET]
+    witnessed = _grown(course, 0.5 + (witness_time - middle) / (length + 1e-9))
+    # A loss that has hardly begun by then would be extrapolated without bound.
+    size = course[SIZE] / max(witnessed, 0.05)
+    loss = np.empty(time.size)
+    for j in range(time.size):
+        ahead, node = time[j] - middle, reach[j] / 3
+        if 2 * (abs(ahead) - reach[j]) >= length:
+            loss[j] = size * (ahead > 0)
+        elif length > 2 * reach[j]:
+            # Two nodes have the weights' variance.
+            here, apart = 0.5 + ahead / length, reach[j] / (math.sqrt(6) * length)
+            loss[j] = size * (_grown(course, here - apart) + _grown(course, here + apart)) / 2
+        else:
+            # Six nodes do, and a rise that is no shorter than their spacing joins them up.
+            total, per_length = 0.0, 1 / math.sqrt(length**2 + node**2)
+            for k in range(6):
+                share = (3 - abs(k - 2.5)) / 9
+                total += share * _grown(course, 0.5 + (ahead + (k - 2.5) * node) * per_length)
+            loss[j] = size * total
+    return loss
+
+
+@compiled
+def _cost(
+    given: Settings, table: FloatArray, cuts: Cuts, course: FloatArray, trust: float
+) -> float:
+    """The cost of the beam that this course leaves to be assumed; see `cheapest`."""
+    s = given[0]
+    beam = table[LOAD] - loss_at(course, s.witness_time, table[TIME], table[REACH])
+    cost, _ = _read(given, table, beam, cuts, trust)
+    # Where the data leaves the shape open, a line is the plainest.
+    cost += s.plain * ((course[EARLY] - LINE[0]) ** 2 + (course[LATE] - LINE[1]) ** 2)
+    if s.slant:
+        # A beam off crest also steps across the field, where the detuning itself is smooth.
+        # The bend has the noise of both parts.
+        share = trust / (24 * (1 + s.slant**2))
+        for j in range(1, s.driven - 1):
+            bend = table[ACROSS, j - 1] - 2 * table[ACROSS, j] + table[ACROSS, j + 1]
+            bend += s.slant * (beam[j - 1] - 2 * beam[j] + beam[j + 1])
+            cost += min(s.price / 2, share * table[WEIGHT, j] * bend**2)
+    return float(cost)
+
+
+@compiled
+def costs_of(
+    given: Settings, table: FloatArray, cuts: Cuts, courses: FloatArray, trust: float
+) -> FloatArray:
+    """Of several courses [courses, entries]."""
+    costs = np.empty(len(courses))
+    for k in range(len(courses)):
+        costs[k] = _cost(given, table, cuts, courses[k], trust)
+    return costs
+
+
+@compiled
+def breadth(course: FloatArray) -> float:
+    """The share of its length over which a line would spread the rise as widely in time."""
+    # The pace of the rise is a mix of three beta distributions, with these weights.
+    first, second, third = course[EARLY], course[LATE] - course[EARLY], 1 - course[LATE]
+    mean = (first + 2 * second + 3 * third) / 4
+    return math.sqrt(12 * ((first + 3 * second + 6 * third) / 10 - mean**2))
+
+
+@compiled
+def _keep_within(course: FloatArray, bounds: FloatArray) -> None:
+    course[END] -= course[ONSET]
+    for k in range(course.size):
+        course[k] = min(bounds[1, k], max(bounds[0, k], course[k]))
+    # It does not pause halfway.
+    course[LATE] = max(course[LATE], min(2 * course[EARLY], (1 + course[EARLY]) / 2))
+    # A step with a faint tail must not pass for a loss that grew.
+    course[END] = course[ONSET] + max(course[END], bounds[0, END] / breadth(course))
+
+
+@compiled
+def descend(
+    given: Settings,
+    table: FloatArray,
+    cuts: Cuts,
+    course: FloatArray,
+    bounds: FloatArray,
+    steps: FloatArray,
+    trust: float,
+    halvings: int,
+) -> float:
+    """Move a course to the nearest least cost, and return that.
+
+    This is Hooke and Jeeves's pattern search. The cost has steps, and takes far less time than one
+    call from SciPy would.
+
+    Args:
+        bounds: [2, entries], the lowest and highest. Those of `END` count from the onset.
+        steps: [entries], the first steps. They are halved so many times.
+    """
+    _keep_within(course, bounds)
+    lowest, scale = _cost(given, table, cuts, course, trust), 1.0
+    probe, here = course.copy(), lowest
+    leaping = False
+    for _ in range(20 * (halvings + 1)):
+        for k in range(course.size):
+            for sign in (1.0, -1.0):
+                tried = probe.copy()
+                tried[k] += sign * scale * steps[k]
+                _keep_within(tried, bounds)
+                if not (steps[k] and tried[k] != probe[k]):
+                    continue
+                cost = _cost(given, table, cuts, tried, trust)
+                if cost < here:
+                    probe, here = tried, cost
+                    break
+        if here < lowest - 0.02:
+            leap = 2 * probe - course
+            course[:], lowest, leaping = probe, here, True
+            _keep_within(leap, bounds)
+            probe, here = leap, _cost(given, table, cuts, leap, trust)
+            continue
+        if not leaping:
+            scale /= 2
+            if scale * 2**halvings < 1:
+                break
+        probe, here, leaping = course.copy(), lowest, False
+    return lowest

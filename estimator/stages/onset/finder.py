@@ -1,0 +1,260 @@
+"""Decides whether a loss began in a pulse, when, and how.
+
+On the flattop a loss looks like beam on crest. So nothing is looked for unless the decay shows a
+loss, and nothing is said unless that account is clearly cheaper than one with beam alone.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit
+from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
+from llrfdiag.estimator.stages.fits.collapse import last_stretch
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.decay import Decay, DecayFit
+from llrfdiag.estimator.stages.fits.loss import Loss, fill_end
+from llrfdiag.estimator.stages.onset.course import END, SIZE
+from llrfdiag.estimator.stages.onset.search import HEAVIEST_BEAM, Account, Search
+from llrfdiag.estimator.stages.onset.series import RESOLUTION, LoadMeter, Series
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["Onset", "OnsetFinder", "without_loss"]
+
+# A quench whose shape is none of ours moves the onset by about this share of its length.
+_OTHER_SHAPES = 0.04
+# A rise that takes longer than so many blurs has a shape to fit. Fast samples show even an arc's.
+_STEP = 5
+# An account is ruled out if it costs more than the best by this share of one assumption. One with
+# the onset somewhere else takes three times that.
+_CLEARLY = 0.5
+
+
+class Onset(NamedTuple):
+    """When the loss began and the sigma of that, in samples; or NaN with the reason."""
+
+    why_unknown: str
+    # Whether there may be a loss whose course cannot be told from the beam.
+    untraced: bool = False
+    time: float = math.nan
+    sigma: float = math.nan
+    # "arc" or "quench", or "" if both fit.
+    kind: str = ""
+    # The loss beyond the calibrated one from each sample to the next [samples], in half-bandwidths.
+    course: FloatArray | None = None
+    # The sigma of its mean over the flattop; infinite if the field collapsed.
+    course_sigma: float = 0.0
+    # As `Loss.coupling`.
+    coupling: float = 1.0
+    # The sample from which a loss that is not in `course` may have begun as RF ended, or None.
+    spoiled_from: int | None = None
+
+    def confirm(self, decay: DecayFit, bandwidth: float) -> DecayFit:
+        """A loss that was placed accounts for any bend in the decay, which is then no doubt."""
+        vouched = tuning.SAME_LOSS * (decay.loss - bandwidth)
+        return decay._replace(loss_sigma=min(decay.loss_sigma, vouched))
+
+
+_NO_LOSS = Onset("no loss began in this pulse")
+_NO_DECAY = Onset("without a decay, a loss cannot be told from beam", True)
+_ALL_ALONG = Onset("the loss was already there early in the fill")
+_ONE_CHANNEL = Onset("the pickup shows a loss, but forward and reflected do not", True)
+_MAY_BE_BEAM = Onset("beam that outlasts the RF would explain the decay as well as a loss", True)
+_IN_THE_DECAY = Onset("the loss shows only in the decay", True)
+_UNPLACED = Onset("the loss cannot be told from the beam's own changes", True)
+_TOO_SHORT = Onset("the pulse is too short or too noisy to show where the loss began", True)
+
+
+def without_loss(
+    waves: Waves, chain: ChainFit, loss: Loss, onset: Onset, lead: float
+) -> tuple[Waves, ChainFit, Loss]:
+    """The pulse as it would be without a loss that was placed: less the drive that fed it.
+
+    `lead` is `Calibration.lead_samples`.
+    """
+    if onset.spoiled_from is not None:
+        # The observer reads past the flattop by its lag, but not where the port has no field.
+        port = waves.port.copy()
+        port[onset.spoiled_from :] = 0
+        waves = waves._replace(port=port)
+    if onset.course is None or onset.course_sigma == math.inf:
+        return waves, chain, loss
+    field = np.append(waves.pickup[1:], waves.pickup[-1]) + waves.pickup
+    # The later stages move the forward wave by its lead, so this has to be on that wave's clock.
+    fed, samples = onset.course * field / (2 * onset.coupling), np.arange(field.size)
+    forward = waves.forward - np.interp(samples - lead, samples, fed)
+    if chain.ratio:
+        # The command goes with it, so that the two still differ by the forward drift alone.
+        turned = np.exp(1j * np.angle(forward * waves.forward.conj()))
+        chain = chain._replace(expected=chain.expected[: forward.size] * turned)
+    left = Loss(0.0, onset.course_sigma, onset.coupling, False)
+    return waves._replace(forward=forward), chain, left
+
+
+def _loss_all_along(series: Series, rf_end: int) -> float:
+    """The least load of a few stretches. Beam only adds to it, and so does a loss that comes."""
+    driven = series.only(series.time < rf_end)
+    weights = driven.sigma**-2
+    weight, total = np.cumsum(weights), np.cumsum(weights * driven.load)
+    ends = np.linspace(0, weight.size - 1, tuning.FEWEST_SAMPLES + 1).astype(int)
+    stretches = np.diff(total[ends]) / np.diff(weight[ends]) + np.diff(weight[ends]) ** -0.5
+    # The start of the fill is poorly modelled, but it does show that a loss was not there yet.
+    at_first = max(0.0, np.min(total / weight + tuning.COVERAGE * weight**-0.5))
+    return float(min(stretches.min(), at_first))
+
+
+class OnsetFinder:
+    """For a cavity that has the calibrated half-bandwidth."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self._windows, self._bandwidth = cavity.windows, cavity.bandwidth
+        self._meter, self._decay = LoadMeter(cavity, calibration), Decay(cavity, calibration)
+        self._sudden = tuning.SUDDEN_S / cavity.sample_period_s
+        self._least = max(tuning.SAME_LOSS, tuning.SIGNIFICANCE * calibration.noise.loss_sigma)
+
+    def find(
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        decay: DecayFit,
+        loss: Loss,
+        beam: PhaseTracker,
+        turn: float,
+    ) -> Onset:
+        """`beam` knows the beam's phase, and `turn` is as for `Beam.fit`."""
+        onset = self._place(waves, span, coupler, decay, loss, beam, turn)
+        emptied = onset.course_sigma == math.inf and not onset.time < span.flattop_end
+        if emptied or onset.why_unknown in (_IN_THE_DECAY.why_unknown, _TOO_SHORT.why_unknown):
+            first = last_stretch(span.rf_end, self._windows.block)
+            return onset._replace(spoiled_from=max(span.first, first))
+        return onset
+
+    def _place(
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        decay: DecayFit,
+        loss: Loss,
+        beam: PhaseTracker,
+        turn: float,
+    ) -> Onset:
+        size = decay.loss / self._bandwidth - 1
+        # One sigma will do, since a loss that still grows bends the decay and widens its sigma.
+        if not (size > self._least and size * self._bandwidth > decay.loss_sigma):
+            return _NO_LOSS if size == size else _NO_DECAY
+        # A changed coupler puts a load there that follows the drive, and so steps with the beam.
+        if loss.coupling != 1 and 2 * loss.sigma < self._least:
+            return _ALL_ALONG
+        if coupler.excess:
+            at_port = self._decay.at_port(waves, span.rf_end, coupler.noise)
+            if not at_port.loss / self._bandwidth - 1 > min(size, HEAVIEST_BEAM) / 2:
+                return _ONE_CHANNEL
+
+        series = self._meter.read(waves, span, coupler.noise, size, decay.loss)
+        if (coupling := series.coupling(fill_end(self._windows))) != 1:
+            series = self._meter.read(waves, span, coupler.noise, size, decay.loss, coupling)
+        driven = series.time < span.rf_end
+        # A decay that is over within a sample or two has no course to read.
+        collapsed = size > HEAVIEST_BEAM and (decay.loss > 0.5 or (~driven).sum() < 3)
+        if driven.sum() < 2 * tuning.FEWEST_SAMPLES or (driven.all() and not collapsed):
+            return _TOO_SHORT
+        # A collapse that the drive never had to feed came with its end. The beam is not to blame.
+        if collapsed and series.load[driven].max() < min(size / 2, HEAVIEST_BEAM):
+            return _IN_THE_DECAY
+        before = _loss_all_along(series, span.rf_end)
+        if size - before < self._least:
+            return _ALL_ALONG
+        if collapsed or abs(before) <= 2 * RESOLUTION * size:
+            before = 0.0
+        series = series._replace(load=series.load - before).only(driven | (not collapsed))
+        slant, variance = beam.expect(cmath.phase(waves.mean_field) - turn)
+        if not slant**2 > tuning.COVERAGE**2 * variance:
+            slant = 0.0
+        search = Search(series, self._windows, span.rf_end, size - before, waves.mean_field, slant)
+        onset = self._judge(search, span, before, waves.pickup.size, collapsed)
+        return onset._replace(coupling=coupling)
+
+    def _judge(
+        self, search: Search, span: Span, before: float, samples: int, collapsed: bool
+    ) -> Onset:
+        at_once = max(self._sudden, search.blur)
+        step = min(at_once, _STEP * search.blur)
+        lengths = (0.0, step), (step, max(samples, 3 * at_once))
+        accounts = [each for kind in lengths for each in search.best(*kind)]
+        accounts += search.unsteady(self._least)
+        best = min(accounts, key=lambda account: account.cost)
+        price = tuning.ASSUMPTION
+        if search.step_at(-samples).cost < best.cost + _CLEARLY * price:
+            return _ALL_ALONG
+        if not collapsed:
+            if not search.witnessed(best) or search.no_loss() < best.cost + price:
+                return _MAY_BE_BEAM
+            last = search.step_at(span.rf_end)
+            accounts.append(last._replace(cost=last.cost + price))
+            if span.rf_end >= self._windows.off - self._windows.block:
+                # That a loss comes just as RF ends is a coincidence, since it did not trip the RF.
+                late = last_stretch(span.rf_end, self._windows.block) - search.blur
+                if best.onset > late or last.cost < best.cost - _CLEARLY * price:
+                    return _IN_THE_DECAY
+                accounts = [
+                    each._replace(cost=each.cost + price) if each.onset > late else each
+                    for each in accounts
+                ]
+
+        # The receivers' filters blur the onset within a block. A point's mean is weighted by the
+        # field, so one that collapses makes the onset late by about a whole block.
+        leeway = search.blur if best.unsteady else search.leeway(best, *lengths[best.grows])
+        leeway = math.hypot(leeway, search.block * (tuning.COVERAGE if collapsed else 1))
+        sigma = self._sigma(best, search.against(best, accounts), leeway)
+        if best.grows:
+            sigma = math.hypot(sigma, search.foot(best))
+        pulse = max(span.rf_end - span.first, self._windows.off - self._windows.on)
+        if tuning.COVERAGE * sigma > pulse / 4:
+            return _UNPLACED
+        kind = self._kind(search, best, accounts, lengths[True][1])
+        size = float(best.course[SIZE])
+        if best.unsteady and size < HEAVIEST_BEAM:
+            return Onset("", True, best.onset, sigma, kind)
+        course = before + search.loss(
+            best, np.arange(0.5, samples, dtype=np.float64), np.zeros(samples)
+        )
+        flattop = max(search.block, span.flattop_end - span.flattop)
+        doubt = size * math.hypot(RESOLUTION, sigma / flattop) if size < HEAVIEST_BEAM else math.inf
+        return Onset("", False, best.onset, sigma, kind, course, doubt)
+
+    def _kind(self, search: Search, best: Account, accounts: list[Account], longest: float) -> str:
+        """The one that fits about as well as the best account, if the other clearly does not."""
+        slow, at_once = 3 * self._sudden, max(self._sudden, search.blur)
+        arcs = [each for each in accounts if each.length < at_once + 1]
+        quenches = [search.slowed(each, slow, longest) for each in accounts if each.grows]
+        # A step that is less than half of what follows may be how a quench set in.
+        unsteady = (each for each in arcs if each.unsteady)
+        quenches += [each for each in unsteady if 2 * search.jump(each.onset) < each.course[SIZE]]
+        bar = best.cost + _CLEARLY * tuning.ASSUMPTION
+
+        def only(kind: list[Account], other: list[Account]) -> bool:
+            # What the best may have gained by chance keeps a rival alive, but names nothing.
+            rivals = search.against(best, other)
+            return min(each.cost for each in kind) < bar <= min(each.cost for each in rivals)
+
+        if only(arcs, quenches) and search.blur < slow:
+            return "arc"
+        return "quench" if only(quenches, arcs) and search.watched(best) > 2 * search.blur else ""
+
+    def _sigma(self, best: Account, accounts: list[Account], leeway: float) -> float:
+        """An account that puts the onset elsewhere has to be far dearer before it is ruled out."""
+        length = best.course[END] - best.onset
+        sigma = math.hypot(leeway / tuning.COVERAGE, best.grows * _OTHER_SHAPES * length)
+        for each in accounts:
+            apart = abs(each.onset - best.onset)
+            elsewhere = apart > max(2 * leeway, 3 * self._sudden)
+            if each.cost < best.cost + _CLEARLY * tuning.ASSUMPTION * (3 if elsewhere else 1):
+                sigma = max(sigma, apart / 2)
+        return sigma

@@ -1,0 +1,373 @@
+"""Searches the courses that a loss may have taken in one pulse, for the cheapest of each kind."""
+
+import cmath
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.jit import Settings, settings
+from llrfdiag.estimator.model import FloatArray, Windows
+from llrfdiag.estimator.stages.onset.course import (
+    EARLY,
+    END,
+    LATE,
+    LINE,
+    ONSET,
+    breadth,
+    costs_of,
+    descend,
+    fit_beam,
+    loss_at,
+)
+from llrfdiag.estimator.stages.onset.explain import BEAM, EDGE, LOAD, REACH, TIME, WEIGHT, Cuts
+from llrfdiag.estimator.stages.onset.series import Series
+
+__all__ = ["HEAVIEST_BEAM", "Account", "Search"]
+
+# No beam loads a cavity by this many half-bandwidths once its field has gone.
+HEAVIEST_BEAM = 2.0
+# No loss follows its course more closely than this share of its size.
+_TOLERANCE = 0.01
+# The receivers' filters may spread a step over this many samples.
+_FILTERED = 4.0
+# The first search takes the weights at this share, so that a rough guess is already near.
+_ROUGH = 1 / 16
+# It starts from a line, a square and a loss that levels off, between pairs of so many times. The
+# best few are then followed to the end.
+_SQUARE = (0.0, 1 / 3)
+_SHAPES = (LINE, _SQUARE, (1.0, 1.0))
+_MOST_TIMES, _FOLLOWED = 12, 3
+
+
+class Account(NamedTuple):
+    """A course of the loss, whether it is one that grows, and the cost of all that it assumes."""
+
+    cost: float
+    course: FloatArray
+    grows: bool
+    # The loss came at once, but did not then keep to `course`.
+    unsteady: bool = False
+
+    @property
+    def onset(self) -> float:
+        """In samples."""
+        return float(self.course[ONSET])
+
+    @property
+    def length(self) -> float:
+        """Of a line whose rise is spread as widely, in samples."""
+        return float(self.course[END] - self.course[ONSET]) * breadth(self.course)
+
+
+class Search:
+    """One pulse's load, and the ways to account for it. Times are in samples."""
+
+    def __init__(
+        self,
+        series: Series,
+        windows: Windows,
+        rf_end: int,
+        size: float,
+        field: complex,
+        slant: float,
+    ) -> None:
+        """Set out the table that every account is judged by.
+
+        Args:
+            series: the load, less any loss that was there from the start.
+            windows, rf_end: where the beam is expected to come and go.
+            size: about how large the loss is, in half-bandwidths.
+            field: its mean on the flattop.
+            slant: tan of the beam's phase against that, or 0 if that is not known.
+        """
+        time, self._rf_end = series.time, rf_end
+        # A beam of 1 loads the strongest field by 1, however far an arc has brought that down.
+        strongest = cmath.rect(1 / np.abs(series.per_field).min(), cmath.phase(field))
+        self._beam = strongest * complex(1, slant) * series.per_field
+        weaker = np.abs(strongest * series.per_field)
+        self._strong = tuning.WEAK_FIELD * weaker < 1
+        self.block, driven = float(series.reach[0]), int(np.searchsorted(time, rf_end))
+        # A field that left no decay was emptied by the loss, not by a beam that undid the drive.
+        self._heaviest = math.inf if driven < time.size else HEAVIEST_BEAM
+        self._beam /= np.maximum(1, weaker / self._heaviest)
+        # Even a step rises for this long, and for as long again in the points' weights.
+        self.blur = max(self.block, _FILTERED)
+        # The decay's errors are not those of the driven cavity, so the two may differ by more.
+        tolerance = _TOLERANCE * np.where(time < rf_end, size, 1 + 2 * size)
+        weights = 1 / (series.sigma**2 + tolerance**2)
+        known = [rf_end, windows.beam_on, windows.beam_off] if windows.gated else [rf_end]
+        expected = (np.abs(time[:, None] - known) <= 2 * series.reach[:, None]).any(axis=1)
+        edges = tuning.ASSUMPTION * (~expected & (time > time[0]))
+        self._table = np.array([*series[:4], self._beam.real, weights, edges])
+
+        # Without a decay, the end of the pulse has to give the loss its size.
+        witnesses = slice(driven if driven < time.size else -3, None)
+        self._witness_time, self._size = (
+            float(np.average(row[witnesses], weights=weights[witnesses]))
+            for row in (time, series.load)
+        )
+        # The taste for a line weighs against noise only, and not against the tolerance.
+        self._plain = tuning.COVERAGE * float(np.median(series.sigma**2 * weights))
+        self._driven, self._slack, self._slant = driven, 10 * _TOLERANCE * size, slant
+        self._given = self._settings(time.size)
+        self._beside: tuple[Account, FloatArray, Cuts] | None = None
+
+    def _settings(self, unsteady: int, beam_end: int = 0) -> Settings:
+        """Both are points, as `cheapest` takes them. Beam ends with the RF unless it is said."""
+        return settings(
+            price=tuning.ASSUMPTION,
+            driven=self._driven,
+            beam_end=beam_end or self._driven,
+            unsteady=unsteady,
+            slack=float(self._slack),
+            heaviest=self._heaviest,
+            slant=float(self._slant),
+            witness_time=self._witness_time,
+            plain=self._plain,
+        )
+
+    @cached_property
+    def _changes(self) -> Cuts:
+        """The points at which the load itself steps or bends. Only there can the beam have."""
+        table = self._table.copy()
+        table[BEAM] = 1
+        return fit_beam(self._settings(0), table, table[LOAD])[1]
+
+    @cached_property
+    def _problem(self) -> tuple[Settings, FloatArray, Cuts]:
+        points = self._table.shape[1]
+        decay = np.linspace(self._driven, points, _MOST_TIMES).round().astype(np.int64)
+        near = np.add.outer(self._changes, [-1, 0, 1]).ravel()
+        cuts = np.concatenate([near, np.flatnonzero(self._table[EDGE] == 0), decay])
+        return self._given, self._table, np.unique(np.clip(cuts, 0, points))
+
+    def loss(self, account: Account, time: FloatArray, reach: FloatArray) -> FloatArray:
+        """In half-bandwidths, at points like those of a `Series`."""
+        return loss_at(account.course, self._witness_time, time, reach)
+
+    def beam(self, load: FloatArray) -> FloatArray:
+        """The part of a load [points] that reads as beam; NaN at its edges and at glitches."""
+        return fit_beam(self._given, self._table, load)[0]
+
+    def _beam_beside(self, account: Account) -> tuple[FloatArray, Cuts]:
+        """As `fit_beam`, but with only the cuts at which a piece starts.
+
+        Every check asks it of the best account, so the last one is kept.
+        """
+        if self._beside is None or self._beside[0] is not account:
+            time, reach, load = self._table[[TIME, REACH, LOAD]]
+            beam, cuts = fit_beam(self._given, self._table, load - self.loss(account, time, reach))
+            self._beside = (account, beam, cuts[:-1])
+        return self._beside[1:]
+
+    def witnessed(self, account: Account) -> bool:
+        """Whether most of the decay shows this loss with no beam beside it."""
+        beam = self._beam_beside(account)[0][self._driven :]
+        return bool(2 * np.count_nonzero(np.abs(beam) < self._size / 4) > beam.size)
+
+    def foot(self, account: Account) -> float:
+        """For how long before the onset the load had been creeping up, unannounced.
+
+        A runaway starts more gently than any of our courses, which leave its start to the beam.
+        """
+        time, (beam, cuts) = self._table[TIME], self._beam_beside(account)
+        last = max(0, int(np.searchsorted(time, account.onset - self.blur)) - 1)
+        first = cuts[cuts <= last][-1]
+        earlier, start, now = beam[np.maximum(0, [2 * first - last - 2, first - 1, last])]
+        gathering = max(0, start - earlier) < now - start < self._slack
+        return float(account.onset - time[first]) if gathering and self._table[EDGE, first] else 0.0
+
+    def against(self, best: Account, accounts: list[Account]) -> list[Account]:
+        """The accounts, each cheaper by what `best` may have gained on it by chance.
+
+        A loss that comes while the beam changes unannounced can stand in for a piece of that
+        beam, and so save its price. Such gains add up as a random walk does.
+        """
+        cuts = self._beam_beside(best)[1]
+        changes: FloatArray = self._table[TIME, cuts[self._table[EDGE, cuts] > 0]]
+
+        def during(account: Account) -> NDArray[np.bool_]:
+            end = float(account.course[END])
+            return (changes > account.onset - self.block) & (changes < end)
+
+        counts = (np.count_nonzero(during(best) | during(each)) for each in accounts)
+        gains = (tuning.ASSUMPTION * math.sqrt(2 * count) for count in counts)
+        return [
+            each._replace(cost=each.cost - gain) for each, gain in zip(accounts, gains, strict=True)
+        ]
+
+    def watched(self, account: Account) -> float:
+        """For how long its rise stood out of the noise, before it ended or the field had gone."""
+        time, reach, weight = self._table[[TIME, REACH, WEIGHT]]
+        shown = self.loss(account, time, reach) ** 2 * weight > tuning.COVERAGE**2
+        return min(account.length, float(reach[shown & self._strong].sum()))
+
+    def no_loss(self) -> float:
+        """The cost of laying it all to a beam that outlasts the RF, which is one assumption.
+
+        The field turns in the decay, so a beam that goes on there needs just the right phase.
+        """
+        _, table, cuts = self._problem
+        given = self._settings(cuts[-1].item(), cuts[-1].item())
+        table, nothing = table.copy(), np.array([[0, 0, *LINE, 0]])
+
+        def cost(turn: float) -> float:
+            table[BEAM] = (self._beam * cmath.exp(1j * turn)).real
+            return float(costs_of(given, table, cuts, nothing, 1.0)[0])
+
+        turns, step = np.linspace(-1, 1, 2 * _MOST_TIMES + 1, retstep=True)
+        best = min(turns, key=cost)
+        return min(map(cost, best + step * np.linspace(-0.5, 0.5, 9))) + tuning.ASSUMPTION
+
+    def jump(self, time: float) -> float:
+        """By how much the load steps up at this time."""
+        across = time + (self.blur + self.block) / 2 * np.array([-1, 1])
+        before, after = np.interp(across, self._table[TIME], self._table[LOAD])
+        return float(after - before)
+
+    def unsteady(self, least: float) -> list[Account]:
+        """The account of a loss that comes at once, and then flickers, grows or fades; if any.
+
+        It begins at the first unannounced step, of at least this size, that stays.
+        """
+        _, table, cuts = self._problem
+        time, changes = table[TIME], self._changes[self._changes < self._driven - 2]
+        for point in changes[table[EDGE, changes] > 0]:
+            onset = max(time[point] + self.block * np.linspace(-1, 1, 9), key=self.jump)
+            noise = tuning.SIGNIFICANCE * math.sqrt(2 / table[WEIGHT, point])
+            if self.jump(onset) > max(least, noise) and self._stays(onset):
+                break
+        else:
+            return []
+        table = table.copy()
+        table[EDGE, np.abs(time - onset) < self.blur + self.block] = 0
+        # Unlike a beam's load, the loss's own does not grow as the field sags.
+        flat = table.copy()
+        flat[BEAM, time > onset] = 1
+        given = self._settings(int(np.searchsorted(time, onset - self.block)))
+        course = np.array([[onset, onset, *LINE, self._size]])
+        cost = min(costs_of(given, each, cuts, course, 1.0)[0] for each in (table, flat))
+        return [Account(float(cost) + _price(False) + tuning.ASSUMPTION, course[0], False, True)]
+
+    def _stays(self, onset: float) -> bool:
+        """Whether the load keeps a step. It may later drop by the beam that was there before."""
+        time, load, weight = self._table[[TIME, LOAD, WEIGHT]]
+        half, reach = self.jump(onset) / 2, self.blur + self.block
+        later = time > onset + reach
+        doubt = tuning.COVERAGE / np.sqrt(weight[later])
+        if not later.any() or (load[later] + doubt).min() < half:
+            return False
+        drops = -np.array([self.jump(each) for each in time[later]])
+        steepest = (drops > np.roll(drops, 1)) & (drops >= np.roll(drops, -1))
+        dropped = drops[steepest & (drops > np.maximum(half, 2 * doubt))].sum()
+        return bool(dropped <= np.interp(onset - reach, time, load) + half)
+
+    def step_at(self, onset: float) -> Account:
+        """The account of a loss that comes at once at a given time."""
+        course = np.array([onset, onset, *LINE, self._size])
+        bounds, steps = self._bounds(0.0, 0.0), self._steps(course, False) * [0, 0, 0, 0, 1]
+        bounds[:, ONSET] = onset
+        cost = descend(*self._problem, course, bounds, steps, 1.0, 2)
+        return Account(cost + tuning.ASSUMPTION, course, False)
+
+    def best(self, shortest: float, longest: float) -> list[Account]:
+        """The best accounts of a loss that takes so long to come, each with its own onset."""
+        grows, bounds = shortest > 0, self._bounds(shortest, longest)
+        courses = self._starts(shortest)
+        followed: list[tuple[float, FloatArray]] = []
+        tried: list[float] = []
+        for course in courses[np.argsort(costs_of(*self._problem, courses, _ROUGH))]:
+            if all(abs(course[ONSET] - onset) > 2 * self.block for onset in tried):
+                tried.append(course[ONSET])
+                steps = self._steps(course, grows)
+                followed.append((descend(*self._problem, course, bounds, steps, _ROUGH, 1), course))
+                if len(followed) == _FOLLOWED:
+                    break
+        hopeless = min(cost for cost, _ in followed) + 3 * tuning.ASSUMPTION
+        found = []
+        for course in (course for cost, course in followed if cost <= hopeless):
+            cost = descend(*self._problem, course, bounds, self._steps(course, grows) / 2, 1.0, 2)
+            found.append(Account(cost + _price(grows), course, grows))
+        if grows:
+            found.append(self._with_slow_start(min(found, key=lambda each: each.cost), bounds))
+        return found
+
+    def slowed(self, account: Account, shortest: float, longest: float) -> Account:
+        """The nearest account of a loss that takes at least so long to come."""
+        missing, course = shortest - account.length, account.course.copy()
+        if missing <= 0:
+            return account
+        course[ONSET] -= missing / 2
+        bounds, steps = self._bounds(shortest, longest), self._steps(course, True)
+        return Account(
+            descend(*self._problem, course, bounds, steps, 1.0, 3) + _price(True), course, True
+        )
+
+    def _with_slow_start(self, account: Account, bounds: FloatArray) -> Account:
+        """As a square of the time. The search may have stopped at a later, brisker start."""
+        course = account.course.copy()
+        course[[EARLY, LATE]] = _SQUARE
+        steps = self._steps(course, True) * [1, 1, 0, 0, 1]
+        course[ONSET] -= 2 * steps[ONSET]
+        return Account(
+            descend(*self._problem, course, bounds, steps, 1.0, 4) + _price(True), course, True
+        )
+
+    def leeway(self, account: Account, shortest: float, longest: float) -> float:
+        """How far the onset can move before it fits three sigmas worse, with all else left free."""
+        bounds, steps = (
+            self._bounds(shortest, longest),
+            self._steps(account.course, account.grows) / 2,
+        )
+        (first, last), ceiling = (
+            bounds[:, ONSET],
+            account.cost - _price(account.grows) + tuning.COVERAGE**2,
+        )
+        moves = []
+        for sign in (1, -1):
+            course, move = account.course.copy(), steps[ONSET]
+            while first <= (onset := account.onset + sign * move) <= last:
+                course[ONSET] = bounds[:, ONSET] = onset
+                if descend(*self._problem, course, bounds, steps, 1.0, 1) > ceiling:
+                    break
+                move *= 1.5
+            moves.append(float(move))
+        return max(moves)
+
+    def _starts(self, shortest: float) -> FloatArray:
+        time = self._table[TIME]
+        onsets = time[self._changes[self._changes < self._driven]] - self.block / 2
+        if not shortest:
+            onsets = np.unique(np.add.outer(onsets, [-self.block, 0, self.block]))
+            return np.array([(onset, onset, *LINE, self._size) for onset in onsets])
+        onsets = onsets[:: -(-onsets.size // _MOST_TIMES)]
+        # It may stop growing at any of those, or in the decay, which may be the longer part.
+        ends = (*onsets, *(self._rf_end + (time[-1] - self._rf_end) * np.array([0, 1 / 6, 1])))
+        return np.array(
+            [
+                (onset, max(end, onset + shortest), *shape, self._size)
+                for onset in onsets
+                for end in ends
+                for shape in _SHAPES
+                if end > onset
+            ]
+        )
+
+    def _bounds(self, shortest: float, longest: float) -> FloatArray:
+        small, large = sorted((self._size / 2, 2 * self._size))
+        return np.array(
+            [[self._table[TIME, 0], shortest, 0, 0, small], [self._rf_end, longest, 1, 1, large]]
+        )
+
+    def _steps(self, course: FloatArray, grows: bool) -> FloatArray:
+        time = max(self.block / 2, (course[END] - course[ONSET]) / 16)
+        return np.array([time, time, grows / 6, grows / 6, 2 * _TOLERANCE * self._size])
+
+
+def _price(grows: bool) -> float:
+    """Of a course's own numbers: its onset and size, and a little for its length and shape."""
+    return tuning.ASSUMPTION * (2.4 if grows else 2.0)

@@ -1,0 +1,68 @@
+"""Keeps records of a kind that is not supported from the analysis: continuous RF and raw IF."""
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, fills_on_time, is_continuous
+from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
+from llrfdiag.estimator.stages.waves import first_sample
+
+__all__ = ["loss_alone", "unsupported"]
+
+_OF_THE_LOSS = ("half_bandwidth_hz", "loaded_q", "loaded_q_change_percent")
+
+
+def _is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
+    """A coarse test on a few samples, which spares nearly every pulse the others."""
+    pickup, top = pulse[PICKUP], windows.flattop
+    start = first_sample(pulse, windows.on, top) + 1
+    first, level = max(abs(pickup[start]), abs(pickup[start + 1])), abs(pickup[top])
+    # A carrier moves by much of its size in one of any two steps.
+    moves = abs(pickup[top + 1] - pickup[top]) + abs(pickup[top + 2] - pickup[top + 1])
+    return bool(0 < first < level / 2 and moves < tuning.WEAK_FIELD * level)
+
+
+def _is_ideal_flattop(pulse: ComplexArray, calibration: Calibration) -> bool:
+    """Whether RF is on throughout, and the channels add up as they are: nothing needs the fill."""
+    pickup, (a, b) = pulse[PICKUP], calibration.field_mix
+    missed = np.linalg.norm(pickup - a * pulse[FORWARD] - b * pulse[REFLECTED])
+    adds_up = missed < tuning.HOPELESS_RESIDUAL * np.linalg.norm(pickup)
+    return bool(adds_up and np.ptp(np.abs(pickup)) < tuning.WEAK_FIELD * np.abs(pickup).max())
+
+
+def unsupported(pulse: ComplexArray, windows: Windows, calibration: Calibration | None) -> str:
+    """Why a screened record [channels, samples] is not analysed, or "".
+
+    A station whose `calibration` was made from its own pulses is known to be pulsed. Its record
+    need show no more fill than `timing_s` gives it, which may be none. Under the identity, only a
+    record that is configured as flattop from end to end may lack one.
+    """
+    if _is_plainly_a_pulse(pulse, windows):
+        return ""
+    if why := raw_if_in(pulse):
+        return why
+    no_fill = windows.flattop - windows.on < tuning.FEWEST_SAMPLES
+    if calibration and calibration.pulses and (no_fill or fills_on_time(pulse, windows)):
+        return ""
+    all_flattop = no_fill and windows.off >= pulse.shape[1]
+    if calibration and all_flattop and _is_ideal_flattop(pulse, calibration):
+        return ""
+    return CONTINUOUS if is_continuous(pulse, windows.on) else ""
+
+
+def loss_alone(why: str, of_decay: Diagnosis, calibration: Calibration) -> Diagnosis:
+    """The refusal of an unsupported record, unless its decay shows a loss of Q.
+
+    An arc can hide the little that a late record holds of its fill, and must not be lost. A
+    calibrated decay means the same in any record, so that much is kept, with its sigma.
+    """
+    lost = of_decay.loaded_q_change_percent < -100 * tuning.SAME_LOSS
+    if not (lost and calibration.pulses and why == CONTINUOUS):
+        return Diagnosis(Status.BAD_INPUT, why)
+    others = {name: why for name in VALUES if name not in _OF_THE_LOSS}
+    blank = Diagnosis(Status.OK, unknown={**of_decay.unknown, **others}, remark=why)
+    kept = (*_OF_THE_LOSS, "sigmas", "sigma_causes")
+    return blank._replace(**{name: getattr(of_decay, name) for name in kept})

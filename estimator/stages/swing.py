@@ -1,0 +1,205 @@
+"""The swing of the detuning over the flattop, which a piezo has to remove.
+
+The `remainder` gives the detuning at each step, but so noisily that its extremes would be the
+noise's. So a polynomial is fitted to it, of no higher degree than the pulse calls for. The swing
+is that curve's, from its lowest point to its highest.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.stages.fits.beam import BeamFit
+from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.load import gate_shares
+from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
+from llrfdiag.estimator.stages.waves import Span, Waves
+
+__all__ = ["NO_SWING", "Swing", "SwingFit", "is_superconducting"]
+
+# The highest degree follows about six cycles of a mechanical mode in the flattop.
+_MOST_TERMS = 26
+# A term has to lower chi squared by this much.
+_WORTH = 5.0
+# So many terms beyond the last may hold something that the noise hides.
+_UNSEEN = 2
+# What no smooth curve follows, as a sigma: a share of the swing, and one of the half-bandwidth.
+_ROUGH_SHARE, _ROUGH = 0.002, 5e-4
+# A load that is less than this share of the field brings little of the detuning's sigma.
+_LARGE_LOAD = 0.3
+_FEWEST_STEPS = 12
+_POINTS = 96
+# The extremes are mostly at the flattop's ends, where a polynomial is least sure. So the fit
+# reaches into the fill and the decay, by this share of the flattop, or of a time constant if less.
+_MARGIN, _MARGIN_DECAY = 0.12, 0.3
+
+
+class SwingFit(NamedTuple):
+    """From the lowest detuning to the highest, and its sigma, in Hz; or NaN with the reason."""
+
+    hz: float
+    sigma_hz: float
+    why_unknown: str = ""
+
+
+NO_SWING = SwingFit(math.nan, math.nan, "the cavity is not superconducting")
+_TOO_SHORT = SwingFit(math.nan, math.nan, "the flattop is too short to follow the detuning in it")
+_NO_FIELD = SwingFit(math.nan, math.nan, "the field is too weak in a part of the flattop")
+
+
+def is_superconducting(cavity: Cavity) -> bool:
+    """Narrower than a pulsed copper cavity can be; or narrow, and far overcoupled."""
+    return cavity.half_bandwidth_hz < (10e3 if cavity.kappa > 1.8 else 1e3)
+
+
+class _Basis(NamedTuple):
+    """Polynomials of rising degree, whose weights have independent noise of the same size."""
+
+    # What gives each weight from the steps [terms, steps].
+    weights: FloatArray
+    # The polynomials from the flattop's start to its end [terms, `_POINTS`].
+    curves: FloatArray
+    # The Cholesky factor of the steps' noise: 1 over its diagonal, and the entry beside it.
+    whitening: FloatArray
+    # The share of each step that lies within the beam gate.
+    gate: FloatArray
+
+
+@functools.lru_cache(maxsize=128)
+def _basis(windows: Windows, start: int, steps: int, end: int, white: float, walk: float) -> _Basis:
+    """For so many steps from sample `start`, and a flattop up to sample `end`.
+
+    `white` and `walk` are those of `step_noise`, for a noise of 1.
+    """
+    degree = min(_MOST_TERMS, steps // 3) - 1
+    # Step j is centred j + 1 blocks after the start.
+    flattop = (np.linspace(windows.flattop, end - 1, _POINTS) + 0.5 - start) / windows.block - 1
+    at_steps, at_flattop = (
+        legvander(2 * j / (steps - 1) - 1, degree) for j in (np.arange(steps), flattop)
+    )
+    neighbours = np.eye(steps, k=1) + np.eye(steps, k=-1)
+    factor = np.linalg.cholesky((2 * white + walk) * np.eye(steps) - white * neighbours)
+    q, r = np.linalg.qr(np.linalg.solve(factor, at_steps))
+    return _Basis(
+        weights=np.linalg.solve(factor.T, q).T.copy(),
+        curves=np.linalg.solve(r.T, at_flattop.T),
+        whitening=np.array([1 / factor.diagonal(), np.append(0, factor.diagonal(-1))]),
+        gate=gate_shares(steps, start, windows.block, windows.beam_on, windows.beam_off),
+    )
+
+
+@compiled
+def _detunings(steps: ComplexArray, beam: complex, across: float, gate: FloatArray) -> FloatArray:
+    """The detuning at each step, in half-bandwidths, from the steps [2, steps] of `remainder`.
+
+    `beam` is a phasor along the beam, or 0. `across` is a beam across the field within the `gate`.
+    """
+    detunings = np.empty(steps.shape[1])
+    for j in range(detunings.size):
+        relative = beam * steps[1, j]
+        slant = relative.imag / relative.real if relative.real > 0.1 else 0.0
+        detunings[j] = steps[0, j].imag - slant * steps[0, j].real + across * gate[j]
+    return detunings
+
+
+@compiled
+def _swing(
+    steps: ComplexArray,
+    beam: complex,
+    across: float,
+    weights: FloatArray,
+    curves: FloatArray,
+    whitening: FloatArray,
+    gate: FloatArray,
+    least_noise: float,
+) -> tuple[float, float, float, float]:
+    """The swing, its sigma from noise, and the load's range and its largest size.
+
+    All are in half-bandwidths. The arguments are those of `_detunings`, and the fields of `_Basis`.
+    """
+    detunings = _detunings(steps, beam, across, gate)
+    terms, count = weights.shape
+    fitted = np.zeros(terms)
+    left = whitened = 0.0
+    for j in range(count):
+        whitened = (detunings[j] - whitening[1, j] * whitened) * whitening[0, j]
+        left += whitened * whitened
+    for k in range(terms):
+        total = 0.0
+        for j in range(count):
+            total += weights[k, j] * detunings[j]
+        fitted[k] = total
+        left -= total * total
+    variance = max(left / (count - terms), least_noise**2)
+
+    # A straight line is always fitted.
+    used, gain = 2, 0.0
+    for k in range(2, terms):
+        gain += fitted[k] ** 2 / variance - _WORTH
+        if gain > 0:
+            used, gain = k + 1, 0.0
+    curve = np.zeros(curves.shape[1])
+    for k in range(used):
+        for j in range(curve.size):
+            curve[j] += fitted[k] * curves[k, j]
+    high, low = curve.argmax(), curve.argmin()
+    spread = 0.0
+    for k in range(min(used + _UNSEEN, terms)):
+        spread += (curves[k, high] - curves[k, low]) ** 2
+    least, most = math.inf, -math.inf
+    for j in range(count - 3):
+        load = -(steps[0, j] + steps[0, j + 1] + steps[0, j + 2] + steps[0, j + 3]).real / 4
+        least, most = min(least, load), max(most, load)
+    return curve[high] - curve[low], math.sqrt(variance * spread), most - least, max(most, -least)
+
+
+class Swing:
+    """For a cavity that has the calibrated half-bandwidth. Only where it `applies` is it fitted."""
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self.applies = is_superconducting(cavity)
+        self._cavity, self._lead, healthy = cavity, calibration.lead_samples, calibration.noise
+        white, walk = step_noise(1.0, healthy.pickup_share, cavity.bandwidth, cavity.windows.block)
+        self._noise = white, walk * healthy.walk
+        self._scale_sigma = math.hypot(
+            healthy.bandwidth_sigma, healthy.scale_sigma[0], healthy.model_error, _ROUGH_SHARE
+        )
+
+    def fit(
+        self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, beam: BeamFit
+    ) -> SwingFit:
+        """Over the flattop that the pulse had."""
+        windows, bandwidth = self._cavity.windows, self._cavity.bandwidth
+        length, block = span.flattop_end - span.flattop, windows.block
+        if length < _FEWEST_STEPS * block:
+            return _TOO_SHORT
+        margin = int(min(_MARGIN * length, _MARGIN_DECAY / bandwidth))
+        start = span.flattop - min(margin, (span.flattop - span.first) // 3)
+        field = waves.pickup[: span.flattop_end + margin]
+        steps = remainder(field, waves.forward, bandwidth, self._lead, loss.coupling, start, block)
+        if loss.extra:
+            # What is then left along the field is the beam's alone.
+            steps[0] += loss.extra
+        basis = _basis(windows, start, steps.shape[1], span.flattop_end, *self._noise)
+        along = waves.mean_field * complex(1, beam.slant) if beam.slant else 0j
+        swing, noise, change, load = _swing(
+            steps, along, beam.quadrature, *basis, tuning.LEAST_NOISE
+        )
+        # What makes the mean detuning unsure is mostly the beam's phase and the forward wave's.
+        # That shifts the curve too, where the load changes and where forward steps at the two ends.
+        shifted = math.hypot(change / max(load, _LARGE_LOAD), tuning.MISFIT_SHARE)
+        loaded = beam.detuning_sigma * shifted
+        sigma = math.hypot(noise, swing * self._scale_sigma, loaded, _ROUGH)
+        if not math.isfinite(swing + sigma):
+            return _NO_FIELD
+        return SwingFit(
+            swing * self._cavity.half_bandwidth_hz, sigma * self._cavity.half_bandwidth_hz
+        )

@@ -1,0 +1,196 @@
+"""From raw channels to the model's waves: the receivers' flaws are undone, then the cross-talk."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.record import Calibration, Receiver
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import inverse, power, scaled
+from llrfdiag.estimator.stages.spurs import Spurs
+
+__all__ = ["Channels", "Receivers", "Span", "Waves", "find_span", "first_sample", "unmix"]
+
+
+class Channels(NamedTuple):
+    """The three measured channels [3, samples], corrected. They hold data from sample `first`."""
+
+    samples: ComplexArray
+    first: int
+
+
+class Span(NamedTuple):
+    """Where this pulse really was, in samples."""
+
+    first: int
+    flattop: int
+    # The end of the flattop that is averaged: never later than configured.
+    flattop_end: int
+    # The record's length if RF never ends in it.
+    rf_end: int
+
+
+class Waves(NamedTuple):
+    """The model's waves [samples], scaled so that the field on the flattop has the size 1."""
+
+    # The field twice: by the pickup, turned and scaled to match, and by the coupler's two waves.
+    pickup: ComplexArray
+    port: ComplexArray
+    forward: ComplexArray
+    # The pickup over the port before it was matched, which is the receiver chain's drift.
+    receiver: complex
+    # What all were divided by, in the raw pickup's units.
+    level: float
+    # The flattop's means of the field and of the forward wave.
+    mean_field: complex
+    mean_forward: complex
+
+
+@compiled
+def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
+    """Where every channel has begun. A delayed one starts with zeros, which are no data."""
+    start = on
+    for channel in range(pulse.shape[0]):
+        k = on
+        while k < (on + flattop) // 2 and pulse[channel, k] == 0:
+            k += 1
+        # A field does start from nothing, and a delay by a fraction spoils one sample more.
+        if k > on + (channel == PICKUP):
+            start = max(start, k + 1)
+    return start
+
+
+@compiled
+def _correct(
+    pulse: ComplexArray, flaws: ComplexArray, timing: FloatArray, lost: int
+) -> ComplexArray:
+    """The equations of `Receiver`, with a row of each table for a channel."""
+    samples = pulse.shape[1]
+    corrected = np.empty((3, max(0, samples - lost)), np.complex128)
+    for channel in range(3):
+        offset, image, compression = flaws[channel, 0], flaws[channel, 1], flaws[channel, 2]
+        shift, before, after = int(timing[channel, 0]), timing[channel, 1], timing[channel, 2]
+        if not (image or compression or shift or before or after):
+            for k in range(samples - lost):
+                corrected[channel, k] = pulse[channel, k] - offset
+            continue
+        # The first and last samples are repeated, so that every tap finds one.
+        margin = abs(shift) + 1
+        padded = np.empty(samples + 2 * margin, np.complex128)
+        raw, linear = pulse[channel], padded[margin:]
+        for k in range(samples):
+            s = raw[k]
+            linear[k] = s + image * s.conjugate() + scaled(compression * s, power(s)) - offset
+        for k in range(margin):
+            padded[k], linear[samples + k] = linear[0], linear[samples - 1]
+        source = padded[margin + shift - 1 :].view(np.float64)
+        parts = corrected[channel].view(np.float64)
+        middle = 1 + before - after
+        for k in range(parts.size):
+            parts[k] = middle * source[k + 2] + after * source[k + 4] - before * source[k]
+    return corrected
+
+
+class Receivers:
+    """Undoes the spurs, offset, IQ imbalance, compression and delay of each measured channel."""
+
+    def __init__(self, calibration: Calibration, windows: Windows) -> None:
+        receivers = calibration.receivers
+        self._windows, self._spurs = windows, Spurs(calibration.spurs)
+        self._ideal = all(each == Receiver() for each in receivers)
+        self._flaws = np.array([(r.offset, r.image, r.compression) for r in receivers], complex)
+        self._timing = np.array([(r.shift, *r.taps) for r in receivers], float)
+        # How many samples at each end of the record some channel lacks, once all are in step.
+        self._early = max(bool(r.taps[0]) - r.shift for r in receivers)
+        self._late = max(bool(r.taps[1]) + r.shift for r in receivers)
+
+    def __call__(self, pulse: ComplexArray) -> Channels:
+        """From a raw pulse [3 or 4, samples]."""
+        on, flattop = self._windows.on, self._windows.flattop
+        first = first_sample(pulse, on, flattop)
+        pulse = self._spurs.removed(pulse)
+        if self._ideal:
+            return Channels(pulse, first)
+        first = max(on, self._early + (first if first > on else 0))
+        return Channels(_correct(pulse, self._flaws, self._timing, self._late), first)
+
+
+@compiled
+def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
+    f, r, off = channels[FORWARD], channels[REFLECTED], min(off, channels.shape[1])
+    # A few dozen samples give the two levels well enough.
+    step, drive, field = max(1, (off - on) // 32), 0.0, 0.0
+    for k in range(on, off, step):
+        drive += power(f[k])
+        field += power(channels[PICKUP, k])
+    # The fill may take several times the flattop's drive, which is about as large as the field.
+    bar = share**2 * min(power(a) * drive, 2 * field) * step / (off - on)
+    end = f.size
+    while end > on + 2:
+        # Two samples, so that a spike of noise is not taken for RF.
+        last, before = a * f[end - 1] + b * r[end - 1], a * f[end - 2] + b * r[end - 2]
+        if min(power(last), power(before)) >= bar:
+            break
+        end -= 1
+    return int(end)
+
+
+def find_span(channels: Channels, calibration: Calibration, windows: Windows) -> Span:
+    """Where RF ended, by the forward wave, and so how much of the configured flattop there is."""
+    samples, off = channels.samples.shape[1], windows.off
+    rf_end = _rf_end(
+        channels.samples, *calibration.forward_mix, channels.first, off, tuning.RF_ON_SHARE
+    )
+    end = off if off < rf_end else rf_end
+    if rf_end < off - windows.block and rf_end < samples:
+        end -= windows.block
+    return Span(channels.first, windows.flattop, end, rf_end)
+
+
+@compiled
+def _unmix(
+    channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int, waves: ComplexArray
+) -> tuple[complex, float, complex, complex]:
+    """Fills the three `waves`, which is faster than returning them, and gives the other fields."""
+    y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
+    pickup, port, forward = waves[0], waves[1], waves[2]
+    stored, along, field, drive, back = 0.0, 0j, 0j, 0j, 0j
+    for k in range(stop - start):
+        i = np.uint64(start + k)
+        x = mix[0] * f[i] + mix[1] * r[i]
+        stored += power(x)
+        along += y[i] * x.conjugate()
+        field += y[i]
+        drive += f[i]
+        back += r[i]
+    receiver, level = scaled(along, 1 / stored), math.sqrt(stored / (stop - start))
+    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
+    a, b, c, d = (
+        scaled(mix[0], shrink),
+        scaled(mix[1], shrink),
+        scaled(mix[2], shrink),
+        scaled(mix[3], shrink),
+    )
+    for k in range(y.size):
+        pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
+    each = 1 / (stop - start)
+    return (
+        receiver,
+        level,
+        scaled(field * to_field, each),
+        scaled(c * drive + d * back, each),
+    )
+
+
+def unmix(channels: Channels, calibration: Calibration, span: Span, undo: complex) -> Waves:
+    """The waves of the model. `undo` is the factor that takes out the reflected monitor's drift."""
+    (x0, x1), (f0, f1) = calibration.field_mix, calibration.forward_mix
+    start, stop = span.flattop, span.flattop_end
+    if stop <= start:
+        start, stop = span.first, span.rf_end
+    waves = np.empty((3, channels.samples.shape[1]), np.complex128)
+    rest = _unmix(channels.samples, (x0, x1 * undo, f0, f1 * undo), start, stop, waves)
+    return Waves(waves[0], waves[1], waves[2], *rest)

@@ -1,0 +1,1 @@
+"""From diagnoses to alarms, states and events, with no clock, records or files."""

@@ -1,0 +1,130 @@
+"""Follows a sudden loss of loaded Q, such as an arc or a quench, over the pulses that it spoils."""
+
+import enum
+import math
+from typing import NamedTuple
+
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
+
+__all__ = ["Loss", "Losses", "Outcome", "has_onset", "with_onset_of"]
+
+
+def has_onset(pulse: Diagnosis) -> bool:
+    """Whether a loss was seen to begin within this pulse."""
+    return not math.isnan(pulse.loss_onset_s)
+
+
+def with_onset_of(lossy: Diagnosis, other: Diagnosis) -> Diagnosis:
+    """`other`, with when and how the loss began in the pulse `lossy`."""
+    return other._replace(
+        loss_onset_s=lossy.loss_onset_s,
+        loss_onset_sigma_s=lossy.loss_onset_sigma_s,
+        loss_kind=lossy.loss_kind,
+    )
+
+
+class Outcome(enum.Enum):
+    """What followed a loss."""
+
+    CAME_BACK = enum.auto()
+    PULSES_STOPPED = enum.auto()
+    WENT_ON = enum.auto()
+    # The next pulse had no onset, and did not give the loaded Q.
+    UNSEEN = enum.auto()
+
+
+class Loss(NamedTuple):
+    """The pulse in which the loaded Q fell, with its timestamp, and what followed."""
+
+    time_ns: int
+    pulse: Diagnosis
+    outcome: Outcome = Outcome.WENT_ON
+    # The change of loaded Q before it. Before the very first pulse, that of the calibration.
+    before_percent: float = 0.0
+
+    @property
+    def fall_percent(self) -> float:
+        """How much of the loaded Q before was lost, or NaN.
+
+        The decay gives the size, and may be missing, or come when the loss is over.
+        """
+        lost = self.before_percent - self.pulse.loaded_q_change_percent
+        return 100 * lost / (100 + self.before_percent) if lost >= 1 else math.nan
+
+    @property
+    def kind(self) -> str:
+        """What it is counted as. One that the pulse does not name is an arc, unless it lasts."""
+        return self.pulse.loss_kind or ("loss" if self.outcome is Outcome.WENT_ON else "arc")
+
+
+class Losses:
+    """A loss starts in a pulse that shows its onset, or that makes a sudden fall by itself.
+
+    A fall is sudden if it is by the minor limit or more, to past the major one. The loaded Q is
+    back in a pulse that has no onset, is within the minor limit of where it was, and has made up
+    half of the fall. A loss lasts if that takes over `confirm_pulses` pulses. One that lasts and
+    had no onset is only a fault.
+    """
+
+    def __init__(self, alarm: LimitAlarm, confirm_pulses: int) -> None:
+        self._alarm, self._confirm_pulses = alarm, confirm_pulses
+        # Whether the alarm of loaded Q may owe its level to a loss that did not last.
+        self.explain_alarm = False
+        # The latest loss, whether its outcome is still open, and whether it lasts to this day.
+        self.fall, self._open, self.lasts = Loss(0, Diagnosis(Status.OK)), False, False
+        self._before = self._last = math.nan
+        # The pulses since then that were still down, and those that were back.
+        self._down = self._up = 0
+        # For so many more pulses without an onset, one with an onset is the loss that lasts.
+        self._recurring = 0
+
+    def update(self, pulse: Diagnosis, time_ns: int) -> Loss | None:
+        """Take each pulse after the alarm has. Returns a loss once its outcome is known."""
+        percent, band, last = pulse.loaded_q_change_percent, self._alarm.band, self._last
+        began = pulse.loss_onset_s == pulse.loss_onset_s
+        if self._recurring:
+            self._recurring = self._confirm_pulses + 1 if began else self._recurring - 1
+        if percent == percent:
+            self._last = percent
+        elif not (began or (self.explain_alarm and has_onset(self.fall.pulse))):
+            return None
+        if percent > band.lolo and not self._recurring:
+            self.lasts = False
+        sudden = percent <= band.lolo and percent - last <= band.low
+        if (sudden or (began and not self._recurring)) and not self._open:
+            self.fall = Loss(time_ns, pulse, before_percent=0.0 if math.isnan(last) else last)
+            self._open = self.explain_alarm = True
+            self._before, self._up, self._down, self.lasts = last, 0, 0, False
+            return None
+        if not self.explain_alarm:
+            return None
+        if not (began or self._is_down(percent)):
+            self._up += 1
+            self.explain_alarm = self._up < self._confirm_pulses
+            return self._end(Outcome.UNSEEN if math.isnan(percent) else Outcome.CAME_BACK)
+        self._down += 1
+        if self._down < self._confirm_pulses:
+            return None
+        self.explain_alarm, self.lasts, self._recurring = False, True, self._confirm_pulses + 1
+        loss = self._end(Outcome.WENT_ON)
+        return loss if has_onset(self.fall.pulse) else None
+
+    def close(self) -> Loss | None:
+        """No more pulses come, as when an interlock trips. Returns the loss that was the last."""
+        self._recurring = 0
+        if self._open:
+            # It may well happen again in the first pulse.
+            self._last = self._before
+        return self._end(Outcome.PULSES_STOPPED)
+
+    def _is_down(self, percent: float) -> bool:
+        fall = self.fall
+        if percent - fall.before_percent <= self._alarm.band.low:
+            return True
+        halfway = (fall.before_percent + fall.pulse.loaded_q_change_percent) / 2
+        return not math.isnan(fall.fall_percent) and percent < halfway
+
+    def _end(self, outcome: Outcome) -> Loss | None:
+        was_open, self._open = self._open, False
+        return self.fall._replace(outcome=outcome) if was_open else None

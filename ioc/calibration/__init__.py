@@ -1,0 +1,1 @@
+"""Calibrating a running cavity, and keeping its calibrations."""

@@ -1,0 +1,103 @@
+"""Choosing a calibration's typical pulses, and keeping them for as long as it may be in force."""
+
+import collections
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
+from llrfdiag.formats.references import Reference, load_references, save_references
+from llrfdiag.formats.versioned import UnreadableError
+from llrfdiag.ioc.calibration.comparison import References, has_beam, sure_beam_loading, thinned
+from llrfdiag.ioc.calibration.store import CalibrationStore
+from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.storage.saver import Saver
+from llrfdiag.ioc.storage.worker import Worker
+
+__all__ = ["CalibrationPulses", "typical_pulses"]
+
+_log = logging.getLogger(__name__)
+
+
+def typical_pulses(
+    cavity: Cavity, calibration: Calibration, pulses: Sequence[ComplexArray]
+) -> list[Reference]:
+    """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
+    analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)
+    alike = collections.defaultdict(list)
+    for pulse in pulses:
+        found = judge(analyzer.analyze(pulse), limits)
+        # A calibration does not zero the detuning, so that may be anywhere.
+        healthy = set(faults(found, limits)) <= {Location.DETUNING}
+        if found.status is Status.OK and healthy:
+            alike[has_beam(sure_beam_loading(found))].append(
+                thinned(pulse, cavity, sure_beam_loading(found))
+            )
+    groups = (alike[False], alike[True], *_by_drive(alike[None]))
+    return [_middle(group) for group in groups if group]
+
+
+def _by_drive(pulses: list[Reference]) -> tuple[list[Reference], list[Reference]]:
+    """Where the beam could not be estimated, the forward wave still falls into two levels."""
+    levels = [float(np.nansum(np.abs(it.points[FORWARD]))) for it in pulses]
+    halfway = (min(levels, default=0) + max(levels, default=0)) / 2
+    pairs = list(zip(pulses, levels, strict=True))
+    return [it for it, at in pairs if at <= halfway], [it for it, at in pairs if at > halfway]
+
+
+def _middle(group: list[Reference]) -> Reference:
+    """The one whose amplitudes are nearest the median. A mean would blur a phase that jitters."""
+    shape = collections.Counter(it.points.shape for it in group).most_common(1)[0][0]
+    group = [it for it in group if it.points.shape == shape]
+    sizes = np.nan_to_num(np.abs([it.points for it in group]))
+    usual = np.median(sizes, axis=0)
+    away = np.abs(sizes - usual).sum(axis=2) / np.maximum(usual.sum(axis=1), 1e-30)
+    return group[int(away.sum(axis=1).argmin())]
+
+
+class CalibrationPulses:
+    """They are filed under their calibration's time, and so follow an undo or a restored file."""
+
+    def __init__(self, store: CalibrationStore, disk: Worker) -> None:
+        self._store = store
+        self._path = store.path.with_suffix(".pulses.json")
+        self.saver = Saver(disk, self._path, lambda: None)
+        self._kept: dict[float, list[Reference]] = {}
+        self._unreadable = ""
+        try:
+            self._kept = load_references(self._path)
+        except UnreadableError as error:
+            self._unreadable = str(error)
+            _log.error("The calibration's pulses are not used: %s", error)
+
+    def keep(self, pulses: list[Reference]) -> None:
+        """Take those of the calibration that has just been put in force."""
+        record = self._store.record
+        assert record is not None
+        before_s = record.previous and record.previous.time_s
+        kept = {time_s: its for time_s, its in self._kept.items() if time_s == before_s}
+        self._kept = kept = kept | {record.time_s: pulses}
+        self._unreadable = ""
+        self.saver.save(lambda: save_references(self._path, kept))
+
+    @property
+    def in_force(self) -> References:
+        """Those of the calibration in force, or why it has none."""
+        record = self._store.record
+        if record and (pulses := self._kept.get(record.time_s)):
+            name = f"a pulse of the calibration of {utc(record.time_s)}"
+            if self.saver.problem:
+                name += f" (a restart would lose it: {self.saver.problem})"
+            return References(name, pulses)
+        if record is None:
+            return References("there is no calibration yet")
+        why = self._unreadable or "the calibration in force was stored without a pulse"
+        if not record.time_s:
+            why = "the calibration is the identity, which has no pulse"
+        return References(f"{why}. The next calibration keeps one")

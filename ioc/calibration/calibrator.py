@@ -1,0 +1,304 @@
+"""Calibrating a running cavity: gathering pulses, CAL:START, CAL:UNDO and what they report."""
+
+import asyncio
+import logging
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from llrfdiag.config import CavityConfig
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
+from llrfdiag.estimator.calibration.carry import same_pulse
+from llrfdiag.estimator.calibration.procedure import CalibrationError
+from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.formats.references import Reference
+from llrfdiag.ioc.calibration.baselines import CalibrationPulses, typical_pulses
+from llrfdiag.ioc.calibration.fitter import Fitter
+from llrfdiag.ioc.calibration.reference_zero import ReferenceZero
+from llrfdiag.ioc.calibration.store import CalibrationStore
+from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.publish.zeroing import Zeroing
+from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
+from llrfdiag.ioc.storage.worker import Worker
+
+__all__ = ["AT_ONCE", "Calibrator"]
+
+_log = logging.getLogger(__name__)
+# For when the pulses stop. Those that have arrived may wait a second in their queue.
+_GATHER_S = LONGEST_S + 1.0
+# One pulse does not show a machine's rate, so without repetition_hz the second gets this long.
+_SECOND_PULSE_S = 30.0
+_RETRY_S = 2.0
+# At a first start the cavities take turns, since each holds some megabytes of pulses.
+AT_ONCE = 6
+_Made = tuple[Calibration, list[Reference]]
+
+
+class Calibrator:
+    """Gathers pulses, has them fitted, and puts the result in force."""
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        state_dir: Path,
+        records: Records,
+        numerics: Worker,
+        fitter: Fitter,
+        disk: Worker,
+        zeroing: Zeroing,
+    ) -> None:
+        self._config, self._records = config, records
+        self._numerics, self._fitter, self._zeroing = numerics, fitter, zeroing
+        self.store = CalibrationStore(config, state_dir, disk, self._report)
+        self.pulses = CalibrationPulses(self.store, disk)
+        # True while it wants to be offered pulses; `busy` also covers the fit.
+        self.gathering = self.busy = False
+        self._batch = Batch()
+        self._why_unsuitable = self._refusal = self._no_undo = ""
+        self._since_s = 0.0
+        # Who asked for the calibration that is under way, and the end that they wait for.
+        self._who = ""
+        self._done: Completion | None = None
+        # The stored calibration as it holds for the present timing, or else why it does not.
+        self.in_force = self.store.record.calibration if self.store.record else None
+        self._uncarried = ""
+        self.reference = ReferenceZero(numerics, self._reference_taken, self._reference_refused)
+        self._follow_reference()
+        self._automatic = self.store.record is None and not self.store.unusable
+        if self._automatic:
+            self._gather()
+        self._report()
+
+    @property
+    def obstacle(self) -> str:
+        """With no calibration in force: why none is to be expected soon, or ""."""
+        if self.store.unusable and not self.busy:
+            return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
+        if self._uncarried and not self.busy:
+            return (
+                f"No calibration: {self._uncarried}. Set the timing back, or write 1 to CAL:START"
+            )
+        return self._refusal
+
+    @property
+    def carry_note(self) -> str:
+        """If the calibration in force was made with other timing, what that may cost. Else ""."""
+        stored = self.store.record and self.store.record.calibration
+        if not (self.in_force and stored) or self.in_force is stored:
+            return ""
+        doubts = self.in_force.warnings[len(stored.warnings) :]
+        return "; ".join(doubts) or "the calibration was made with other timing"
+
+    @property
+    def has_turn(self) -> bool:
+        """Whether it has begun to gather pulses, and their fit is not done yet."""
+        return self in self._numerics.booked
+
+    @property
+    def takes_pulses(self) -> bool:
+        """Whether it is gathering, and does not have to wait for its turn."""
+        waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
+        return self.gathering and (bool(self._batch.pulses) or not waits)
+
+    def retime(self, config: CavityConfig) -> None:
+        """Go on with the timing that the cavity's PVs now give."""
+        if self._batch.pulses and not same_pulse(self._config.cavity, config.cavity):
+            self._batch = Batch()
+            self._numerics.booked.discard(self)
+            self._gather()
+        self._config = config
+        self._carry()
+        self._report()
+
+    def start(self, hindrance: str, who: str) -> Completion:
+        """CAL:START. Raises ValueError for a `hindrance`, which is known to stand in the way."""
+        if not self.busy:
+            self._who, self._refusal, self._no_undo = who, "", ""
+            if hindrance:
+                self._refuse(hindrance)
+            else:
+                self._gather()
+                self._report()
+        if hindrance:
+            raise ValueError(hindrance)
+        self._done = self._done or asyncio.get_running_loop().create_future()
+        return self._done
+
+    def undo(self, who: str) -> None:
+        """CAL:UNDO. Raises ValueError."""
+        try:
+            if self.busy:
+                raise ValueError("a calibration is under way")
+            self.store.undo()
+        except ValueError as error:
+            self._no_undo = f"Undo refused: {error}"
+            self._report()
+            self._zeroing.refused(f"Undo of the calibration by {who} refused: {error}")
+            raise
+        self._changed(f"Returned to the calibration before, by {who}", anew=False)
+
+    def dismiss(self) -> None:
+        """Forget a refusal that has left a calibration in force."""
+        if self.in_force:
+            self._refusal = self._no_undo = ""
+            self._report()
+
+    def offer(
+        self, pulse: ComplexArray, time_ns: int, flaw: Diagnosis | None, now_s: float
+    ) -> None:
+        """Take a pulse while gathering, with what screening found."""
+        if flaw:
+            self._why_unsuitable = flaw.reason
+        elif not self._batch.pulses:
+            if not self.takes_pulses:
+                return
+            self._numerics.booked.add(self)
+        self._batch.add(pulse, time_ns, usable=flaw is None)
+        if self._batch.pulses:
+            self._since_s = now_s
+        if self._batch.full:
+            self._fit()
+
+    def tick(self, now_s: float, patience_s: float) -> None:
+        """Stop waiting for pulses that do not come."""
+        self.store.saver.tick(now_s)
+        self.pulses.saver.tick(now_s)
+        waited_s = now_s - self._since_s
+        if not self.gathering:
+            if self._automatic and not self.busy and waited_s > _RETRY_S:
+                self._gather()
+        elif self._batch.pulses:
+            rate_unknown = len(self._batch.pulses) == 1 and not self._config.repetition_hz
+            if waited_s > max(_SECOND_PULSE_S if rate_unknown else _GATHER_S, patience_s):
+                self._fit()
+        elif not self._automatic and waited_s > patience_s:
+            self._refuse(self._why_unsuitable or "no pulse arrives")
+
+    def _gather(self) -> None:
+        self.gathering = self.busy = True
+        self._why_unsuitable, self._since_s = "", time.monotonic()
+
+    def _fit(self) -> None:
+        pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
+        config, zeroed = self._config, self._zeroing.drifts()
+        self._numerics.submit(
+            lambda: self._calibrate(config.cavity, pulses),
+            lambda it: self._fitted(it, config, zeroed),
+        )
+
+    def _calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> _Made:
+        made = self._fitter.calibrate(cavity, pulses)
+        if len(pulses) < FEWEST_PULSES:
+            warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
+            made = replace(made, warnings=(*made.warnings, warning))
+        return made, typical_pulses(cavity, made, pulses)
+
+    def _fitted(
+        self, outcome: _Made | Exception, config: CavityConfig, zeroed: dict[str, float]
+    ) -> None:
+        if isinstance(outcome, Exception):
+            if not isinstance(outcome, CalibrationError):
+                _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)
+            self._refuse(str(outcome))
+            return
+        self._numerics.booked.discard(self)
+        self.busy = self._automatic = False
+        made, typical = outcome
+        self.store.adopt(made, config, zeroed)
+        self.pulses.keep(typical)
+        warnings = "".join(f"; {warning}" for warning in made.warnings)
+        by = f"by {self._who}" if self._who else "from the first pulses"
+        self._changed(f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}")
+        self._end("")
+
+    def _refuse(self, reason: str) -> None:
+        self._numerics.booked.discard(self)
+        self.gathering = self.busy = False
+        self._since_s = time.monotonic()
+        if not (self._automatic and self._refusal):
+            _log.warning("%s: calibration refused: %s", self._config.name, reason)
+            by = f" by {self._who}" if self._who else ""
+            self._zeroing.refused(f"Calibration{by} refused: {reason}")
+        self._refusal = f"Calibration refused: {reason}"
+        self._report()
+        self._end(reason or "it failed")
+
+    def _end(self, failure: str) -> None:
+        done, self._done, self._who = self._done, None, ""
+        if done and not done.done():
+            done.set_result(failure)
+
+    def _changed(self, news: str, *, anew: bool = True) -> None:
+        _log.info("%s: %s", self._config.name, news)
+        self._refusal = self._no_undo = ""
+        self._carry()
+        self._zeroing.changed(self.store.record, news, anew=anew)
+        self._report()
+
+    def _carry(self) -> None:
+        if record := self.store.record:
+            try:
+                self.in_force, self._uncarried = record.carried_to(self._config).calibration, ""
+            except UserError as error:
+                self.in_force, self._uncarried = None, str(error)
+        self._follow_reference()
+
+    def _follow_reference(self) -> None:
+        # Saving the zero would replace a file that cannot be used, which only CAL:START may do.
+        self.reference.follow(self._config, None if self.store.unusable else self.in_force)
+
+    def _reference_taken(self, source: Calibration) -> None:
+        news = "The reference's drift counts from these pulses. Every other zero is as it was"
+        if (drift := self._zeroing.drifts().get("forward_drift_deg")) is not None:
+            news += f". The forward chain's drift of {drift:+z.2f} deg may be the oscillator's"
+        _log.info("%s: %s", self._config.name, news)
+        self.store.add_reference(source)
+        self._carry()
+        self._zeroing.extended(news)
+        self._report()
+
+    def _reference_refused(self, reason: str) -> None:
+        _log.warning("%s: the reference has no zero yet: %s", self._config.name, reason)
+        self._zeroing.refused(f"The reference has no zero yet: {reason}")
+        self._report()
+
+    def _report(self) -> None:
+        record, store = self.store.record, self.store
+        lines = [self._refusal, self._no_undo]
+        if store.unusable:
+            lines.append(f"The stored calibration is not used: {store.unusable}")
+        if self._uncarried:
+            lines.append(f"The stored calibration is not used: {self._uncarried}")
+        if self.reference.refusal:
+            lines.append(f"The reference has no zero yet: {self.reference.refusal}")
+        if store.saver.problem:
+            lines.append(f"A restart would lose this calibration: {store.saver.problem}")
+        lines += [f"Warning: {line}" for line in self.in_force.warnings] if self.in_force else []
+        lines = [line.rstrip(".") for line in lines if line]
+        grave = store.saver.problem or (lines and self.in_force is None)
+        severity = Severity.MAJOR if grave else Severity.MINOR if lines else Severity.NO_ALARM
+        if self.busy:
+            lines.append("Calibrating from the next pulses")
+        elif record is None or self.in_force is None:
+            lines.append("Write 1 to CAL:START to calibrate, which zeroes the drifts")
+        elif record.time_s:
+            carried = ", carried over from other timing" if self.carry_note else ""
+            lines.append(f"The calibration of {utc(record.time_s)} is in force{carried}")
+            if self.reference.wanted:
+                lines.append(
+                    "The reference gets its zero from the next pulses in which it is sound"
+                )
+        else:
+            lines.append("The inputs are taken as they are")
+        status = AlarmStatus.STATE if severity else AlarmStatus.NO_ALARM
+        self._records["CAL:TEXT"].post(". ".join(lines) + ".", severity, status)
+        if record:
+            self._records["CAL:TIME"].post(utc(record.time_s) if record.time_s else "identity")
+            residual = 100 * record.calibration.residual if record.time_s else math.nan
+            unknown = (Severity.INVALID, AlarmStatus.UDF) if math.isnan(residual) else ()
+            self._records["CAL:RESIDUAL"].post(residual, *unknown)

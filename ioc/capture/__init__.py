@@ -1,0 +1,1 @@
+"""Saving the pulses around a fault, or on request."""

@@ -1,0 +1,158 @@
+"""Keeps the recent pulses of one cavity, and has them saved around a fault or on request."""
+
+import asyncio
+import collections
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NoReturn
+
+from llrfdiag.config import Captures, CavityConfig
+from llrfdiag.estimator.calibrated.record import TrackedPhase
+from llrfdiag.formats.captures import CaptureInfo
+from llrfdiag.formats.decoding import Decoder
+from llrfdiag.ioc.capture.folders import CaptureFolders
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
+from llrfdiag.ioc.storage.saver import cause
+from llrfdiag.ioc.storage.worker import Worker
+
+__all__ = ["Recorder"]
+
+_log = logging.getLogger(__name__)
+_SWITCHED_OFF = "Captures are switched off in the configuration"
+_MAX_WAITING = 3
+# A fault that comes and goes gets this many captures at once, and then one in so many seconds.
+_BURST, _SPACING_S = 10, 10.0
+
+
+@dataclass
+class _Capture:
+    info: CaptureInfo
+    label: str
+    pulses: list[Pulse]
+    wanted: int
+    done: Completion
+
+
+class Recorder:
+    """It holds the arrays as they arrived; the writer's thread decodes them again.
+
+    `on_saved` is told each file, with the timestamps of its first and last pulse.
+    """
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        settings: Captures,
+        records: Records,
+        folders: CaptureFolders,
+        worker: Worker,
+        on_saved: Callable[[Path, int, int], object],
+    ) -> None:
+        self._name, self._settings, self._records = config.name, settings, records
+        self._decode = Decoder(config.inputs)
+        self._folders, self._worker, self._on_saved = folders, worker, on_saved
+        # Whether the disk has lost the last capture.
+        self.failed = False
+        kept = settings.pulses_before + 1 if settings.enabled else 0
+        self._recent = collections.deque[tuple[Pulse, TrackedPhase | None]](maxlen=kept)
+        self._open: _Capture | None = None
+        self._waiting = 0
+        self._rested_s = 0.0
+        if not settings.enabled:
+            self._say(_SWITCHED_OFF)
+
+    def add(self, pulse: Pulse, beam: TrackedPhase | None) -> None:
+        """Take each pulse that could be decoded, and the beam's phase as known before it."""
+        self._recent.append((pulse, beam))
+        if self._open:
+            self._open.pulses.append(pulse)
+            if len(self._open.pulses) >= self._open.wanted:
+                self.finish()
+
+    @property
+    def latest_ns(self) -> int | None:
+        """The timestamp of the pulse last added."""
+        return self._recent[-1][0].time_ns if self._recent else None
+
+    def trigger(self, info: CaptureInfo, label: str, *, rationed: bool = False) -> Completion:
+        """Capture around the pulse last added. Raises ValueError if it will not be saved."""
+        if not self._settings.enabled:
+            raise ValueError(_SWITCHED_OFF)
+        now_s = time.monotonic()
+        if capture := self._open:
+            if info.reason not in (reason := capture.info.reason):
+                capture.info = replace(capture.info, reason=f"{reason}; then {info.reason}")
+            return capture.done
+        if not self._recent:
+            self._refuse("Not saved: there is no pulse to save", Severity.MINOR)
+        if self._waiting >= _MAX_WAITING:
+            self._refuse(f"Not saved ({info.reason}): the disk is not keeping up", Severity.MAJOR)
+        if rationed:
+            if self._rested_s - now_s > _BURST * _SPACING_S:
+                why = f"Not saved ({info.reason}): the fault keeps coming back"
+                self._refuse(why, Severity.MINOR)
+            self._rested_s = max(self._rested_s, now_s) + _SPACING_S
+        pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
+        if info.calibration:
+            # Offline analysis starts at the first pulse, and the beam may have moved since.
+            info = replace(info, calibration=replace(info.calibration, tracked=beam))
+        wanted = len(pulses) + self._settings.pulses_after
+        done: Completion = asyncio.get_running_loop().create_future()
+        self._open = _Capture(replace(info, trigger=len(pulses) - 1), label, pulses, wanted, done)
+        self._say(f"Capturing ({info.reason})")
+        if len(pulses) == wanted:
+            self.finish()
+        return done
+
+    def tick(self, now_s: float, patience_s: float) -> None:
+        """Do without the pulses after a fault that stopped them."""
+        if self._open and now_s - self._open.pulses[-1].received_s > patience_s:
+            self.finish()
+
+    def forget(self) -> None:
+        """Start afresh, since all the pulses of a capture share one calibration."""
+        self.finish()
+        self._recent.clear()
+
+    def finish(self) -> None:
+        """Save the open capture with the pulses that it has."""
+        if capture := self._open:
+            self._open = None
+            self._waiting += 1
+            self._worker.submit(
+                lambda: self._write(capture), lambda outcome: self._written(capture, outcome)
+            )
+
+    def _write(self, capture: _Capture) -> Path:
+        pulses = [self._decode(pulse.arrays) for pulse in capture.pulses]
+        time_ns = [pulse.time_ns for pulse in capture.pulses]
+        return self._folders.write(capture.info, capture.label, pulses, time_ns)
+
+    def _written(self, capture: _Capture, outcome: Path | Exception) -> None:
+        self._waiting -= 1
+        reason, failure = capture.info.reason, ""
+        if isinstance(outcome, Exception):
+            _log.error("%s: a capture was not saved: %s", self._name, outcome)
+            failure = f"Not saved ({reason}): {cause(outcome)}"
+            self._say(failure, Severity.MAJOR)
+        else:
+            _log.info("%s: saved %s", self._name, outcome)
+            self._say(f"Saved {len(capture.pulses)} pulses ({reason})")
+            self._records["CAPTURE:FILE"].post(str(outcome))
+            self.failed, stamps = False, [pulse.time_ns for pulse in capture.pulses]
+            self._on_saved(outcome, min(stamps), max(stamps))
+        if not capture.done.done():
+            capture.done.set_result(failure)
+
+    def _refuse(self, text: str, severity: int) -> NoReturn:
+        self._say(text, severity)
+        raise ValueError(text)
+
+    def _say(self, text: str, severity: int = Severity.NO_ALARM) -> None:
+        self.failed = self.failed or severity == Severity.MAJOR
+        self._records["CAPTURE:TEXT"].post(text, severity, AlarmStatus.STATE if severity else 0)

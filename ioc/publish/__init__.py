@@ -1,0 +1,1 @@
+"""Posting a cavity's pulses, values and events to its records."""

@@ -1,0 +1,157 @@
+"""Alarm limits as record fields, and the file that keeps the edited ones."""
+
+import functools
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.faults import Faults
+from llrfdiag.estimator.supervision.limit_alarm import check_band, hysteresis
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band
+from llrfdiag.formats.versioned import Format, UnreadableError
+from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.records import AlarmStatus, Limits, Severity
+from llrfdiag.ioc.storage.saver import Saver
+from llrfdiag.ioc.storage.worker import Worker
+
+__all__ = ["LIMITS_FORMAT", "LimitFields"]
+
+_log = logging.getLogger(__name__)
+_SUFFIX_OF = {pv.value: pv.suffix for pv in CAVITY_PVS.values() if pv.has_limits}
+_Q_CHANGE = "loaded_q_change_percent"
+
+
+def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
+    edits = {}
+    for name, entry in body["limits"].items():
+        if name not in LOCATION_OF:
+            raise ValueError(f"no value is called {name!r}")
+        configured, edited = (Band(*map(float, entry[key])) for key in ("configured", "edited"))
+        check_band(edited)
+        edits[name] = (configured, edited)
+    return edits
+
+
+# For each edited value: what the configuration said at the time, and what was put in its place.
+LIMITS_FORMAT = Format("limits", 3, _edits)
+# The later versions each only add a value. Without it, an older release can still use the edits.
+_SINCE_VERSION = {"forward_distortion_percent": 2, "reference_drift_deg": 3}
+
+
+def _save(path: Path, edits: dict[str, Any]) -> None:
+    version = max((_SINCE_VERSION.get(name, 1) for name in edits), default=1)
+    LIMITS_FORMAT.save(path, {"limits": edits}, version)
+
+
+class LimitFields:
+    """Keeps the records' fields, the alarms and the file in step.
+
+    `on_edit` is told in words when a client has changed a limit, and of which part. `on_saved` is
+    called after each try to save.
+    """
+
+    def __init__(
+        self,
+        config: CavityConfig,
+        folder: Path,
+        records: Records,
+        faults: Faults,
+        worker: Worker,
+        on_edit: Callable[[str, Location], object],
+        on_saved: Callable[[], object],
+    ) -> None:
+        self._config, self._records, self._faults = config, records, faults
+        self._path = folder / "limits.json"
+        self._on_edit = on_edit
+        self._unreadable = ""
+        self._loaded_q: float | None = None
+        self.saver = Saver(worker, self._path, on_saved)
+        self._restore()
+        for name, suffix in _SUFFIX_OF.items():
+            records[suffix].on_limits = functools.partial(self._edit, name, suffix)
+            self._show(name)
+        records["QL"].on_limits = self._edit_loaded_q
+        for suffix in (*_SUFFIX_OF.values(), "QL"):
+            records[suffix].on_refused = functools.partial(self._refused, suffix)
+        self.refer_to(config.cavity.half_bandwidth_hz)
+
+    @property
+    def problem(self) -> str:
+        """What is wrong with the file, or ""."""
+        if self.saver.problem:
+            return f"Edited limits will not outlast a restart: {self.saver.problem}"
+        return self._unreadable
+
+    def refer_to(self, half_bandwidth_hz: float) -> None:
+        """Set the calibrated bandwidth, around which QL shows the limits of QL_CHANGE."""
+        if frequency_hz := self._config.cavity.frequency_hz:
+            self._loaded_q = frequency_hz / (2 * half_bandwidth_hz)
+            self._show(_Q_CHANGE)
+
+    def dismiss(self) -> None:
+        """Take back the alarm of a refusal."""
+        self._records["LIMITS:TEXT"].post_alarm(Severity.NO_ALARM, AlarmStatus.NO_ALARM)
+
+    def _refused(self, suffix: str, field: str, reason: str) -> None:
+        text = f"{utc(time.time())}: {suffix}.{field} was not changed: {reason}"
+        self._records["LIMITS:TEXT"].post(text, Severity.MINOR, AlarmStatus.WRITE)
+
+    def _restore(self) -> None:
+        try:
+            edits = LIMITS_FORMAT.load(self._path) or {}
+        except UnreadableError as error:
+            self._unreadable = f"The configured limits are in force, since {error}"
+            _log.error("%s: %s", self._config.name, self._unreadable)
+            return
+        for name, (configured, edited) in edits.items():
+            about = (self._config.name, _SUFFIX_OF[name], tuple(edited))
+            if configured == self._config.limits[name]:
+                self._faults.set_band(name, edited)
+                _log.info("%s: %s keeps its edited limits %s", *about)
+            else:
+                _log.warning("%s: %s has new limits in the configuration, in place of %s", *about)
+
+    def _show(self, name: str) -> None:
+        band = self._faults.alarms[name].band
+        self._records[_SUFFIX_OF[name]].set_limits(Limits(*band), hysteresis(band))
+        if name == _Q_CHANGE and (loaded_q := self._loaded_q):
+            limits = Limits(*(loaded_q * (1 + percent / 100) for percent in band))
+            self._records["QL"].set_limits(limits, loaded_q * hysteresis(band) / 100)
+
+    def _edit_loaded_q(self, limits: Limits) -> None:
+        assert self._loaded_q is not None
+        percents = (round(100 * (limit / self._loaded_q - 1), 10) for limit in limits)
+        self._edit(_Q_CHANGE, "QL", Limits(*percents))
+
+    def _edit(self, name: str, written: str, limits: Limits) -> None:
+        """`written` is the suffix of the record that the client wrote to."""
+        band = Band(*limits)
+        check_band(band)
+        # A drift is zero when calibrated; only a cavity may be detuned on purpose.
+        if name != "detuning_hz" and not band.low < 0 < band.high:
+            raise ValueError("the calibrated state must lie between LOW and HIGH")
+        changes = [
+            f"{_SUFFIX_OF[name]}.{field.upper()} changed from {old:g} to {new:g}"
+            for field, old, new in zip(Band._fields, self._faults.limits[name], band, strict=True)
+            if not math.isclose(old, new)
+        ]
+        news = f"{', '.join(changes) or 'No limit changed'} by {self._records[written].writer}"
+        self._records["LIMITS:TEXT"].post(f"{utc(time.time())}: {news}")
+        self._faults.set_band(name, band)
+        if changes:
+            self._on_edit(news, LOCATION_OF[name])
+        self._show(name)
+        self._unreadable = ""
+        edits = {
+            key: {"configured": list(self._config.limits[key]), "edited": list(edited)}
+            for key, edited in self._faults.limits.items()
+            if edited != self._config.limits[key]
+        }
+        self.saver.save(lambda: _save(self._path, edits))

@@ -1,0 +1,230 @@
+"""Posting a recent pulse, and the last fault's, each whole and beside its reference.
+
+A pulse costs nothing here. The arrays are worked out when a client reads or monitors one.
+"""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.advice import loss_words
+from llrfdiag.estimator.supervision.faults import Faults
+from llrfdiag.estimator.supervision.losses import has_onset
+from llrfdiag.ioc.calibration.baselines import CalibrationPulses
+from llrfdiag.ioc.calibration.comparison import (
+    References,
+    compare,
+    has_beam,
+    stride_for,
+    sure_beam_loading,
+    thinned,
+)
+from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.publish.waveforms import Latest, Waveforms, is_undecided
+from llrfdiag.ioc.pvs import CAVITY_PVS, FAULT_OF, Kind
+from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
+from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.records import AlarmStatus, Severity
+
+__all__ = ["PulseViews"]
+
+# A display draws each plot in its own time. At this pace they all come to show the same pulse.
+_RENEW_S = 2.0
+# A freeze that nobody has looked at for so long ends, lest it mislead whoever comes next.
+_FORGOTTEN_S = 60.0
+_NOTHING = np.empty(0, np.float32)
+
+
+class _Healthy(NamedTuple):
+    pulse: ComplexArray
+    cavity: Cavity
+    beam_loading: float
+    time_ns: int
+
+
+def _last_minute(healthy: Sequence[_Healthy]) -> References:
+    if not healthy:
+        return References("no healthy pulse came before it")
+    last_ns = max(it.time_ns for it in healthy)
+    recent = (it for it in healthy if it.time_ns > last_ns - 60e9)
+    return References(
+        f"a pulse within all limits, from the minute up to {utc(last_ns / 1e9)}",
+        [thinned(it.pulse, it.cavity, it.beam_loading) for it in recent],
+    )
+
+
+def _traces(source: Latest) -> dict[str, NDArray[Any]]:
+    """The values within a pulse, if it has any, by the endings of their PVs."""
+    pulse, _, analyzer, found = source
+    if not (analyzer and found and found.status is Status.OK):
+        return {}
+    traces, step = analyzer.again(pulse).traces, stride_for(pulse)
+    return {it: getattr(traces, CAVITY_PVS[it].value, _NOTHING)[::step] for it in TRACED}
+
+
+def _loss(found: Diagnosis | None) -> str:
+    return f" ({words})" if found and (words := loss_words(found)) else ""
+
+
+class _View:
+    """The arrays and the text under one prefix, which always hold one and the same pulse."""
+
+    def __init__(self, records: Records, head: str, refresh: Callable[[], object]) -> None:
+        self.text = records[f"{head}:TEXT"]
+        self._arrays = {
+            suffix.removeprefix(f"{head}:"): records[suffix]
+            for suffix, pv in CAVITY_PVS.items()
+            if suffix.startswith(f"{head}:") and pv.kind is Kind.ARRAY
+        }
+        self._records = [self.text, *self._arrays.values()]
+        for record in self._arrays.values():
+            record.refresh = refresh
+
+    @property
+    def watched(self) -> bool:
+        return any(record.monitors for record in self._records)
+
+    def post(
+        self,
+        arrays: Mapping[str, NDArray[Any]],
+        found: Diagnosis | None,
+        text: str,
+        time_ns: int,
+        *,
+        stale: bool = False,
+    ) -> None:
+        for ending, record in self._arrays.items():
+            points = arrays.get(ending, _NOTHING)
+            if not np.isfinite(points).any():
+                points, status = np.full(len(arrays["TIME"]), np.nan), AlarmStatus.CALC
+            elif ending in TRACED and is_undecided(CAVITY_PVS[ending].value, found):
+                status = AlarmStatus.CALC
+            else:
+                status = AlarmStatus.TIMEOUT if stale else AlarmStatus.NO_ALARM
+            severity = Severity.INVALID if status else Severity.NO_ALARM
+            record.post_verbatim(points.astype(np.float32), time_ns, severity, status)
+        self.text.post_verbatim(text, time_ns)
+
+
+class PulseViews:
+    """The PVs under PULSE: and FAULT:PULSE:."""
+
+    def __init__(
+        self, records: Records, waveforms: Waveforms, faults: Faults, calibrated: CalibrationPulses
+    ) -> None:
+        self._waveforms, self._faults, self._calibrated = waveforms, faults, calibrated
+        self._shown = _View(records, SHOWN, self._renew)
+        self._at_fault = _View(records, AT_FAULT, self._post_fault)
+        self._state, self._frozen = records["PULSE:STATE"], False
+        # The pulse on show, and whether the pulses had stopped.
+        self._source: Latest | None = None
+        self._stopped = False
+        self._renewed_s = self._wanted_s = -math.inf
+        # The last pulses that were seen within all limits, by whether they had beam.
+        self._healthy: dict[bool | None, _Healthy] = {}
+        self._owed: Callable[[], object] | None = None
+        self._shown.text.post("No pulse is on show yet.")
+        self._at_fault.text.post("No fault or arc since the IOC started.")
+        records["PULSE:FREEZE"].action = self._freeze
+        records["PULSE:RESUME"].action = self._resume
+        self._post_state()
+
+    def tick(self, now_s: float) -> None:
+        """Note a healthy pulse, and keep up what is being watched."""
+        if (latest := self._waveforms.latest) and not self._faults.now.levels:
+            pulse, item, _, found = latest
+            if found and found.status is Status.OK and not self._faults.is_news(found):
+                healthy = _Healthy(
+                    pulse, self._waveforms.cavity, sure_beam_loading(found), item.time_ns
+                )
+                self._healthy[has_beam(sure_beam_loading(found))] = healthy
+        if self._frozen and now_s > self._wanted_s + _FORGOTTEN_S:
+            self._frozen = False
+        if self._shown.watched:
+            self._renew()
+        if self._owed and self._at_fault.watched:
+            self._post_fault()
+        self._post_state()
+
+    def keep_fault(self, source: Latest, raised: Sequence[Location]) -> None:
+        """Take the pulse that has raised a fault, or that a loss starts with."""
+        pulse, item, _, found = source
+        assert found is not None
+        # The analyzer will have moved on by the time that a client asks.
+        time_ns, traces = item.time_ns, _traces(source)
+        cavity, healthy = self._waveforms.cavity, list(self._healthy.values())
+        calibrated = self._calibrated.in_force
+        lead = f"{', '.join(FAULT_OF[at] for at in raised)}: the pulse of {utc(time_ns / 1e9)}"
+        lead += _loss(found)
+        # An arc is sudden, and spoils the estimate of the beam. A drift may have crept up to its
+        # limit, so that the pulse before it is hardly any better.
+        major = self._faults.now.levels.get(Location.LOADED_Q) == 2
+        sudden = has_onset(found) or (major and Location.LOADED_Q in raised)
+
+        def post() -> None:
+            before = _last_minute(healthy)
+            ours = thinned(pulse, cavity, math.nan if sudden else sure_beam_loading(found))
+            choices = (before, calibrated) if sudden else (calibrated, before)
+            arrays, text = compare(ours, cavity, choices)
+            self._at_fault.post(arrays | traces, found, lead + text, time_ns)
+
+        self._owed = post
+        self._at_fault.text.post_verbatim(f"{lead}.", time_ns)
+
+    def _post_fault(self) -> None:
+        owed, self._owed = self._owed, None
+        if owed:
+            owed()
+
+    def _renew(self) -> None:
+        self._wanted_s = now_s = time.monotonic()
+        stopped = self._waveforms.latest is None
+        source = self._waveforms.latest or self._waveforms.final
+        due = source is not self._source and now_s >= self._renewed_s + _RENEW_S
+        if source and not self._frozen and (due or stopped != self._stopped):
+            self._source, self._stopped, self._renewed_s = source, stopped, now_s
+            self._post_shown(source)
+
+    def _post_shown(self, source: Latest) -> None:
+        (pulse, item, _, found), cavity = source, self._waveforms.cavity
+        ours = thinned(pulse, cavity, sure_beam_loading(found) if found else math.nan)
+        references = self._calibrated.in_force
+        if found and found.status is Status.RF_OFF:
+            references = References("RF is off")
+        arrays, text = compare(ours, cavity, [references])
+        if found and found.status is Status.BAD_INPUT:
+            text += f" It was rejected: {found.reason}."
+        lead = f"The {'last ' if self._stopped else ''}pulse of {utc(item.time_ns / 1e9)}"
+        self._shown.post(
+            arrays | _traces(source),
+            found,
+            lead + _loss(found) + text,
+            item.time_ns,
+            stale=self._stopped,
+        )
+
+    def _freeze(self) -> None:
+        # Whoever is watching means the pulse that they see.
+        if not self._shown.watched:
+            self._renew()
+        if self._source is None:
+            raise ValueError("there is no pulse to freeze")
+        self._frozen, self._wanted_s = True, time.monotonic()
+        self._post_state()
+
+    def _resume(self) -> None:
+        self._frozen = False
+        self._post_state()
+
+    def _post_state(self) -> None:
+        flowing = Showing.LIVE if self._waveforms.latest else Showing.STOPPED
+        state = list(Showing).index(Showing.FROZEN if self._frozen else flowing)
+        if self._state.value != state or self._state.severity:
+            self._state.post(state)

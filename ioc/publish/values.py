@@ -1,0 +1,225 @@
+"""Posting the values: means over the posting interval, each second's statistics, and history."""
+
+import collections
+import functools
+import math
+import time
+from collections.abc import Mapping
+from operator import attrgetter
+
+import numpy as np
+
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
+from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.publish.archiving import Archived
+from llrfdiag.ioc.publish.gaps import Gaps
+from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
+from llrfdiag.ioc.pvs.records import Records, source_now_ns
+from llrfdiag.ioc.records import AlarmStatus, Severity
+
+__all__ = ["Values"]
+
+_INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
+_MOST_KEPT = 200
+_STATISTICS = ("MEAN", "MIN", "MAX")
+# These are the same measurement as the change of loaded Q, and so share its alarm.
+_ALARM_OF = {"loaded_q": "loaded_q_change_percent", "half_bandwidth_hz": "loaded_q_change_percent"}
+_LIMIT_STATUS = {
+    True: (AlarmStatus.NO_ALARM, AlarmStatus.HIGH, AlarmStatus.HIHI),
+    False: (AlarmStatus.NO_ALARM, AlarmStatus.LOW, AlarmStatus.LOLO),
+}
+# Most cavities never have this one, so its reason has a text of its own.
+_SWING = "detuning_swing_hz"
+_UNKNOWN = (Severity.INVALID, AlarmStatus.CALC)
+
+
+def _explanation(mean: Diagnosis, unknown: list[str]) -> str:
+    suffixes = collections.defaultdict(list)
+    # A sigma is INVALID exactly when its value is, and needs no line of its own.
+    for pv in VALUE_PVS:
+        if pv.value in unknown and pv.value != _SWING:
+            suffixes[mean.why_unknown(pv.value)].append(pv.suffix)
+    return "; ".join(f"{', '.join(names)}: {reason}" for reason, names in suffixes.items())
+
+
+class Values:
+    """A pulse costs two appends; the work is done when it is time to post.
+
+    Without the reference input, its values stay INVALID as they began, and no text lists them.
+    A value that is undecided is posted with its number, as INVALID.
+    """
+
+    def __init__(self, records: Records, alarms: Mapping[str, LimitAlarm]) -> None:
+        self._records, self._alarms = records, alarms
+        with_reference = records["REF_INPUT"].value
+        self._pvs = [
+            pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.needs_reference
+        ]
+        # The parts of the station that this cavity's inputs are meant to show.
+        self.parts = frozenset(LOCATION_OF[pv.value] for pv in self._pvs if pv.has_limits)
+        # The last thing posted, if it still holds.
+        self.shown: Diagnosis | None = None
+        # Locations of which nothing could be measured for a whole second.
+        self.blind: frozenset[Location] = frozenset()
+        self._interval: list[Diagnosis] = []
+        self._second: list[Diagnosis] = []
+        self._last = self._before_last = Pulse([], 0, 0.0)
+        self._folded = 0
+        # The values that INVALID:TEXT explains. None has it written anew.
+        self._unknown: list[str] | None = None
+        # Those that the last post left standing, though its pulses did not give them.
+        self._standing: list[str] = []
+        self._gaps = {
+            pv.value: Gaps(records[pv.suffix], expected=pv.suffix == "BEAM_PHASE")
+            for pv in self._pvs
+        }
+        self._archived = [Archived(records[pv.suffix]) for pv in self._pvs]
+        self._archived_text = Archived(records["INVALID:TEXT"])
+        # What the archive's INVALID:TEXT is about: some values, or the status that all have.
+        self._archived_topic: list[str] | int | None = None
+        self._history = {
+            suffix: collections.deque[float](maxlen=HISTORY_PULSES) for suffix in HEADLINES
+        }
+        for suffix in HEADLINES:
+            records[f"{suffix}:HISTORY"].refresh = functools.partial(self._post_history, suffix)
+        self.note_alarms()
+
+    def add(self, diagnosis: Diagnosis, pulse: Pulse) -> None:
+        """Take a pulse that is OK."""
+        self._interval.append(diagnosis)
+        self._second.append(diagnosis)
+        self._before_last, self._last = self._last, pulse
+
+    def skip(self, diagnosis: Diagnosis) -> None:
+        """Take a pulse that has no values, and leaves a gap in the history."""
+        self._second.append(diagnosis)
+
+    def note_alarms(self) -> None:
+        """Take up a change of level, and post next the pulse that made it, undiluted."""
+        del self._interval[:-1]
+        self._rows = [
+            (self._records[p.suffix], _INDEX[p.value], *self._alarm(p)) for p in self._pvs
+        ]
+
+    def post(self) -> None:
+        """Post the means of the pulses since the last time, if there were any."""
+        if not self._interval:
+            return
+        mean, time_ns = mean_diagnosis(self._interval), self._last.time_ns
+        self._interval, self._folded = [], 0
+        unknown, self._standing = [], []
+        for record, index, severity, status in self._rows:
+            value = mean[index]
+            if value == value:
+                record.post(value, severity, status, time_ns, False)
+                continue
+            name = mean._fields[index]
+            if self._gaps[name].rides_out(time_ns, time_ns - self._before_last.time_ns):
+                self._standing.append(name)
+            else:
+                record.post(mean.number(name), *_UNKNOWN, time_ns, False)
+                unknown.append(name)
+        if unknown != self._unknown:
+            self._unknown = unknown
+            self._records["INVALID:TEXT"].post(_explanation(mean, unknown), log=False)
+            why = mean.why_unknown(_SWING) if _SWING in unknown else ""
+            self._records["DETUNING:SWING:TEXT"].post(why and f"No swing: {why}")
+        if self.shown is None:
+            self._note_blind([mean])
+        self.shown = mean
+
+    def close_second(self) -> Diagnosis | None:
+        """Post the statistics and history, and give archivers the second's means.
+
+        Returns the second's means, if it had a pulse with values.
+        """
+        pulses, self._second, self._unknown = self._second, [], None
+        if not pulses:
+            return None
+        if len(fresh := self._interval[self._folded :]) > _MOST_KEPT:
+            # With a long posting interval, pulses give way to their mean, which takes no room.
+            self._interval[self._folded :] = [mean_diagnosis(fresh)] * len(fresh)
+            self._folded = len(self._interval)
+        usable = self.shown is not None and any(pulse.status is Status.OK for pulse in pulses)
+        for suffix in HEADLINES:
+            pv = CAVITY_PVS[suffix]
+            column = list(map(attrgetter(pv.value), pulses))
+            self._history[suffix].extend(column)
+            if self._records[f"{suffix}:HISTORY"].watched:
+                self._post_history(suffix)
+            if usable:
+                alarm = self._alarm(pv)
+                if all(map(math.isnan, column)):
+                    column, alarm = [pulse.number(pv.value) for pulse in pulses], _UNKNOWN
+                numbers = statistics(column, is_phase=pv.units == "deg")
+                for name, number in zip(_STATISTICS, numbers, strict=True):
+                    self._records[f"{suffix}:{name}"].post(number, *alarm, self._last.time_ns)
+        if not usable:
+            return None
+        self._note_blind(pulses)
+        mean = mean_diagnosis([pulse for pulse in pulses if pulse.status is Status.OK])
+        self._archive(mean)
+        return mean
+
+    def invalidate(self, reason: str, status: int) -> None:
+        """Mark every value as no longer known."""
+        if self.shown is not None:
+            # The pulses just before a trip are the ones that the archive must not lose.
+            self.post()
+            self.close_second()
+            time_ns = source_now_ns(self._last)
+            for head, history in self._history.items():
+                self._records[f"{head}:RUN_UP"].post(np.array(history, np.float32), 0, 0, time_ns)
+            derived = [f"{head}:{name}" for head in HEADLINES for name in (*_STATISTICS, "HISTORY")]
+            for suffix in (*(pv.suffix for pv in self._pvs), *derived):
+                self._records[suffix].post_alarm(Severity.INVALID, status, time_ns)
+            for archived in self._archived:
+                archived.forget()
+        self._interval, self._folded = [], 0
+        self.shown = self._unknown = None
+        if self._records["INVALID:TEXT"].value != (text := f"All values: {reason}"):
+            self._records["INVALID:TEXT"].post(text, log=False)
+            self._records["DETUNING:SWING:TEXT"].post(f"No swing: {reason}")
+        self._archive_text(status, text)
+
+    def _archive(self, mean: Diagnosis) -> None:
+        unknown, time_ns = [], self._last.time_ns
+        for (_, index, severity, status), archived in zip(self._rows, self._archived, strict=True):
+            value = mean[index]
+            if value == value:
+                archived.offer(value, time_ns, severity, status)
+            elif (name := mean._fields[index]) not in self._standing:
+                archived.offer(mean.number(name), time_ns, *_UNKNOWN)
+                unknown.append(name)
+        topic = [name for name in unknown if not name.startswith("detuning_swing")]
+        self._archive_text(topic, _explanation(mean, unknown))
+
+    def _archive_text(self, topic: list[str] | int, text: str) -> None:
+        """A text takes 1 kB of an archive, so a new number in its reason does not earn a sample."""
+        if topic != self._archived_topic:
+            self._archived_topic = topic
+            self._archived_text.offer(text, time.time_ns())
+
+    def _alarm(self, pv: Pv) -> tuple[int, int]:
+        if alarm := self._alarms.get(_ALARM_OF.get(pv.value, pv.value)):
+            return alarm.level, _LIMIT_STATUS[alarm.above != (pv.suffix == "HALF_BW")][alarm.level]
+        return Severity.NO_ALARM, AlarmStatus.NO_ALARM
+
+    def _post_history(self, suffix: str) -> None:
+        record, history = self._records[f"{suffix}:HISTORY"], self._history[suffix]
+        if history:
+            known = self.shown is not None and self._records[suffix].severity != Severity.INVALID
+            alarm = (0, 0) if known else _UNKNOWN
+            time_ns = self._last.time_ns if known else None
+            record.post(np.fromiter(history, np.float32, len(history)), *alarm, time_ns)
+
+    def _note_blind(self, pulses: list[Diagnosis]) -> None:
+        self.blind = self.parts - {
+            location
+            for name, location in LOCATION_OF.items()
+            if any(not math.isnan(getattr(pulse, name)) for pulse in pulses)
+        }

@@ -1,1 +1,0 @@
-"""One cavity in the running IOC: its records, calibration, limits and captures."""

@@ -1,0 +1,1 @@
+"""The servers that carry the records, over Channel Access and PV Access."""

@@ -1,0 +1,77 @@
+"""The PV Access server: its start and end, and which names are ours."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import p4p.server
+from p4p.server.raw import SharedPV
+
+from llrfdiag.errors import UserError
+from llrfdiag.ioc.records import Record
+from llrfdiag.ioc.transports.ca.channel import find_channel
+from llrfdiag.ioc.transports.pva.mirror import Mirror
+
+__all__ = ["PvaServer"]
+
+log = logging.getLogger(__name__)
+
+
+class PvaServer:
+    """Serves records, within `async with`, where the EPICS_PVAS_ variables say.
+
+    `may_write` is asked about a client's address.
+    """
+
+    def __init__(self, records: Iterable[Record], may_write: Callable[[str], bool]) -> None:
+        self._records = {record.name: record for record in records}
+        self._may_write = may_write
+        # All that have a client, and by its name the one that the next client may share.
+        self._mirrors: dict[Mirror, str] = {}
+        self._newest: dict[str, Mirror] = {}
+
+    async def __aenter__(self) -> Self:
+        self._loop = asyncio.get_running_loop()
+        # With their fields there are too many names to list, so channels are made on demand. The
+        # second provider comes too late for any client, and only gives `pvlist` the records.
+        self._providers = [
+            (p4p.server.DynamicProvider("llrfdiag", self), 0),
+            (dict.fromkeys(self._records, SharedPV()), 1),
+        ]
+        try:
+            self._server = p4p.server.Server(self._providers)
+        except (RuntimeError, ValueError, OSError) as error:
+            message = f"cannot serve over PV Access: {error}. Check the EPICS_PVAS_ variables"
+            raise UserError(message) from None
+        settings = self._server.conf()
+        # Where connections come. It is a free one if another server has the usual port.
+        self.port = int(settings["EPICS_PVAS_SERVER_PORT"])
+        searches = settings["EPICS_PVAS_BROADCAST_PORT"]
+        log.info("PV Access is on TCP port %d, and takes searches on %s", self.port, searches)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._server.stop()
+        for mirror in list(self._mirrors):
+            mirror.end()
+
+    def testChannel(self, name: str) -> bool:
+        """Whether to answer a search. p4p calls it on a thread of its own."""
+        return find_channel(self._records, name) is not None
+
+    def makeChannel(self, name: str, peer: str) -> Any:
+        """What serves a name to one more client. p4p calls it on a thread of its own."""
+        mirror = self._newest.get(name)
+        if mirror is None or not mirror.exact:
+            if (channel := find_channel(self._records, name)) is None:
+                return None
+            mirror = Mirror(channel, self._loop, self._may_write, self._forget)
+            self._mirrors[mirror], self._newest[name] = name, mirror
+        return mirror.pv
+
+    def _forget(self, mirror: Mirror) -> None:
+        # If a newer one has just taken the name and is dropped here, it is only not shared.
+        name = self._mirrors.pop(mirror, "")
+        if self._newest.get(name) is mirror:
+            self._newest.pop(name, None)

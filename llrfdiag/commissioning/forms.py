@@ -1,0 +1,376 @@
+"""Finds the form and the units of each channel, by trying every reading of its arrays."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.commissioning.sample import NO_PULSE, Sample, Signal, shows_rf
+from llrfdiag.config import Channel, Inputs
+from llrfdiag.config.inputs import FORMS
+from llrfdiag.errors import UserError
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibration.balance import (
+    command_delay,
+    find_delays,
+    least_misses,
+    misses_in_step,
+    unit_rows,
+)
+from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray
+from llrfdiag.estimator.stages.screening.raw_if import raw_if
+from llrfdiag.formats.decoding import DecodeError, Decoder
+
+__all__ = ["Forms", "find_forms", "in_words"]
+
+# The words that stand for each key in a unit or a name.
+_WORDS = {
+    "i": "i re real",
+    "q": "q im imag",
+    "amplitude": "v kv mv amp ampl amplitude",
+    "power": "w kw mw watt watts power pwr",
+    "power_dbm": "db dbm dbw",
+    "phase_deg": "deg degree degrees \N{DEGREE SIGN}",
+    "phase_rad": "rad radian radians",
+}
+_MEANING = {
+    "i": "I",
+    "q": "Q",
+    "amplitude": "amplitude",
+    "power": "power",
+    "power_dbm": "power in dBm",
+    "phase_deg": "phase in degrees",
+    "phase_rad": "phase in radians",
+    "interleaved": "I and Q interleaved",
+    "complex": "complex",
+}
+# A reading that is less likely beforehand has to leave less unexplained, by these factors: one
+# that a unit contradicts or that is unlike the other channels', and one that is only less usual.
+_UNLIKELY, _UNUSUAL = 1 / tuning.BETTER_READING, 1.25
+# How many samples of each channel the readings are compared on. There are dozens of readings.
+_COMPARED_SAMPLES = 20_000
+# For so many of the best, the delays are found to the sample.
+_ROUGH_CHOICES = 8
+# A level in dBm stays within the first of these, and a pulse moves it by more than the second.
+_LARGEST_DBM, _LEAST_DB = 1000, 6
+# A whole turn, in each unit of phase.
+_TURNS = {"phase_deg": 360.0, "phase_rad": math.tau}
+
+
+class _Reading(NamedTuple):
+    names: dict[str, str]
+    waves: ComplexArray
+    handicap: float
+    mirrored: bool = False
+
+
+class Forms(NamedTuple):
+    """The keys of each channel under `inputs`, and what the data leave open about them."""
+
+    keys: dict[str, dict[str, Any]]
+    doubts: list[str]
+    # What may be wrong with every reading, or "". It matters if calibration fails.
+    misreading: str
+
+
+def in_words(keys: Sequence[str]) -> str:
+    """A form, such as "power and phase in radians"."""
+    return " and ".join(_MEANING[key] for key in keys if key in _MEANING)
+
+
+def _said(text: str) -> set[str]:
+    words = set(re.findall("[a-z]+|\N{DEGREE SIGN}", text.lower()))
+    return {key for key, own in _WORDS.items() if words.intersection(own.split())}
+
+
+def _contradicts(unit: str, key: str) -> bool:
+    # I and Q have any unit that an amplitude has.
+    said = _said(unit)
+    return bool(said) and said.isdisjoint({key, "amplitude"} if key in ("i", "q") else {key})
+
+
+def _handicap(key: str, source: Signal, *, steady: bool) -> float:
+    """For reading a source as `key`, by its unit, its name and the range of its values."""
+    values = np.concatenate(source.arrays[:2]).astype(np.float64)
+    values = values[np.isfinite(values)]
+    low, high = (values.min(), values.max()) if values.size else (0, 0)
+    if key in ("amplitude", "power") and low < -tuning.WEAK_FIELD * high:
+        return np.inf
+    # Only a phase that moves can have been unwrapped past a turn or so.
+    if steady and max(-low, high) > 2 * _TURNS.get(key, np.inf):
+        return np.inf
+    moves = steady or high - low > _LEAST_DB
+    if key == "power_dbm" and not (moves and max(-low, high) < _LARGEST_DBM):
+        return np.inf
+    handicap = _UNLIKELY if _contradicts(source.unit, key) else 1.0
+    # A name says less: all of a site's may hold "PWR".
+    return handicap * (1.0 if key in _said(source.name) else _UNUSUAL)
+
+
+def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, str], float]]:
+    """Each way to name the sources under the channel, with its handicap."""
+    if len(sources) == 1:
+        (name, arrays, _), real = sources[0], not np.iscomplexobj(sources[0].arrays[0])
+        wave = np.nan_to_num(arrays[0].astype(np.complex128), posinf=0, neginf=0)
+        zigzags = np.abs(np.diff(wave)).sum() > np.abs(wave[2:] - wave[:-2]).sum()
+        # MATLAB drops an imaginary part that is all zero, as a command's may well be.
+        if real and not zigzags and channel != "drive":
+            raise UserError(
+                f"{name} is one real waveform, so {channel} has no phase. Give two names for "
+                f"--{channel}: I and Q, or the amplitude or power and the phase"
+            )
+        yield {"interleaved" if real and zigzags else "complex": name}, 1.0
+        return
+    if complex_names := [each.name for each in sources if np.iscomplexobj(each.arrays[0])]:
+        raise UserError(f"{complex_names[0]} is complex. Give it alone for --{channel}")
+    for form, order in itertools.product(
+        (each for each in FORMS if len(each) == 2), (sources, sources[::-1])
+    ):
+        handicap = math.prod(
+            _handicap(key, source, steady=channel == "reference")
+            for key, source in zip(form, order, strict=True)
+        )
+        handicap *= 1.0 if order is sources else _UNUSUAL
+        # Compression makes any command look a little like a power, which few are.
+        handicap *= _UNLIKELY if channel == "drive" and form[0].startswith("power") else 1.0
+        if handicap < np.inf:
+            yield {key: source.name for key, source in zip(form, order, strict=True)}, handicap
+
+
+def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Reading]:
+    """With the waves cut or filled with zeros to a length, if one is given."""
+    by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
+    for names, handicap in _names(channel, sources):
+        inputs = Inputs.model_construct(pickup=Channel.model_validate(names))
+        decode = Decoder(inputs)
+        try:
+            rows = [decode(each)[0] for each in zip(*map(by_name.get, inputs.sources), strict=True)]
+        except DecodeError as error:
+            refusal = refusal or f"{error}. Check the names given for --{channel}"
+            continue
+        length = samples or min(map(len, rows))
+        waves = np.array([np.pad(row[:length], (0, max(0, length - len(row)))) for row in rows])
+        found.append(_Reading(names, np.nan_to_num(waves, posinf=0, neginf=0), handicap))
+    if not found:
+        raise UserError(refusal)
+    # Q and I in place of I and Q are only a mirror, which is judged by itself.
+    both = [each for each in found if "i" in each.names]
+    return [each for each in found if "i" not in each.names] + sorted(both, key=lambda r: r[2])[:1]
+
+
+def _with_mirrors(readings: list[_Reading]) -> list[_Reading]:
+    return readings + [
+        _Reading(names, waves.conj(), handicap * _UNUSUAL, mirrored=True)
+        for names, waves, handicap, _ in readings
+    ]
+
+
+def _unlike(one: _Reading, other: _Reading) -> float:
+    """One system publishes its channels alike, though often the monitors alone as powers."""
+    first, second = list(one.names), list(other.names)
+    if len(first) != len(second) or first == second:
+        return 1.0
+    return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
+
+
+def _stands_out(arrays: Sequence[NDArray[Any]]) -> NDArray[np.bool_]:
+    """Which of one source's arrays are far less like the median one than most are."""
+    samples = min(map(len, arrays))
+    rows = np.array([each[:samples] for each in arrays], np.complex128).view(np.float64)
+    rows = np.nan_to_num(rows).clip(-1e90, 1e90)
+    distances = np.linalg.norm(rows - np.median(rows, axis=0), axis=1)
+    return np.asarray(distances > tuning.SIGNIFICANCE * np.median(distances))
+
+
+def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
+    """Those with RF, less any arc, gap or glitch: one such pulse would outweigh all the rest."""
+    forward = sample.channels["forward"]
+    driven = [
+        index
+        for index in range(len(forward[0].arrays))
+        if any(shows_rf(each.arrays[index]) for each in forward)
+    ]
+    if not driven:
+        raise UserError(NO_PULSE)
+    signals = itertools.chain(*sample.channels.values())
+    odd = np.any([_stands_out([each.arrays[k] for k in driven]) for each in signals], axis=0)
+    driven = list(itertools.compress(driven, ~odd)) or driven
+    chosen = driven[: max(1, _COMPARED_SAMPLES // len(forward[0].arrays[driven[0]]))]
+    return {
+        channel: [each._replace(arrays=[each.arrays[k] for k in chosen]) for each in sources]
+        for channel, sources in sample.channels.items()
+    }
+
+
+def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str], float]:
+    """The best reading of the pickup, forward and reflected; delays; doubts; and its miss."""
+    waves = [[each.waves for each in readings] for readings in options]
+    handicaps = np.reshape(
+        [
+            y.handicap * f.handicap * r.handicap * max(_unlike(y, f), _unlike(f, r))
+            for y, f, r in itertools.product(*options)
+        ],
+        [len(readings) for readings in options],
+    )
+    # However much speaks against a reading, the data can outweigh it.
+    handicaps = 1 + np.log2(handicaps / handicaps.min())
+
+    def ranked(missed: FloatArray) -> Iterator[tuple[int, ...]]:
+        for flat in np.argsort(missed * handicaps, axis=None)[:_ROUGH_CHOICES]:
+            yield tuple(map(int, np.unravel_index(flat, missed.shape)))
+
+    # Readings and delays each need the other, so a few rough choices come first.
+    rough = (
+        [row[k] for row, k in zip(waves, each, strict=True)] for each in ranked(least_misses(waves))
+    )
+    tables = {
+        each: misses_in_step(waves, each)
+        for each in {tuple(find_delays(np.array(w))) for w in rough}
+    }
+    delays = min(tables, key=lambda each: (tables[each] * handicaps).min())
+    missed, scores = tables[delays], tables[delays] * handicaps
+    best = next(ranked(missed))
+    chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
+
+    doubts = []
+    for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
+        least = scores.min(axis=tuple(axis for axis in range(DRIVE) if axis != row))
+        rivals = {
+            in_words(list(each.names))
+            for each, score in zip(readings, least, strict=True)
+            if score < _UNUSUAL * scores[best] and each.names.keys() != mine.names.keys()
+        }
+        if rivals:
+            doubts.append(
+                f"The form of {CHANNELS[row]}: {' or '.join(sorted(rivals))} would fit about as "
+                "well. Check its units at the source."
+            )
+    # Each monitor's mirror image is half its list further on.
+    (y, f, r), (_, forwards, reflecteds) = best, missed.shape
+    other_f, other_r = (f + forwards // 2) % forwards, (r + reflecteds // 2) % reflecteds
+    mirrors = missed[y, other_f, other_r], missed[y, other_f, r], missed[y, f, other_r]
+    if vague := [
+        n for n, miss in zip(CHANNELS, mirrors, strict=False) if miss < _UNLIKELY * missed[best]
+    ]:
+        doubts.append(
+            f"Whether {' or '.join(vague)} is mirrored against the other channels: the phases "
+            "hardly move in these pulses. Run `llrfdiag check` once with the cavity off tune."
+        )
+    return chosen, list(delays), doubts, float(missed[best])
+
+
+def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
+    """The reading of the command that the forward wave follows best, and how late it is."""
+
+    def judged(reading: _Reading) -> tuple[float, int]:
+        late = command_delay(reading.waves, forward.waves)
+        moved = np.roll(reading.waves, -late, axis=-1)
+        wave, *commands = unit_rows([forward.waves, moved, moved.conj()])
+        miss = np.sqrt(max(0.0, 1 - np.abs(np.conj(commands) @ wave).max() ** 2))
+        # No amplifier follows its command more closely than this.
+        return (miss + tuning.POOR_RESIDUAL) * reading.handicap * _unlike(reading, forward), late
+
+    (_, late), best = min(((judged(each), each) for each in readings), key=lambda pair: pair[0])
+    return best, late
+
+
+def _lopsided(reading: _Reading) -> float:
+    """The handicap of a tone whose noise is not as large in amplitude as across it.
+
+    A receiver's is, and a misread tone's seldom. Noise across counts less: it may be phase noise.
+    """
+    waves, sizes = reading.waves, np.abs(reading.waves)
+    on = np.minimum(sizes[:, 1:], sizes[:, :-1]) > sizes.max() / 2
+    steps = (np.diff(waves) * np.exp(-1j * np.angle(waves[:, 1:])))[on]
+    along, across = (float(np.abs(it).sum()) for it in (steps.real, steps.imag))
+    return max(along / across, math.sqrt(across / along)) if along and across else 1.0
+
+
+def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, list[str]]:
+    """The likeliest reading of the reference, and a doubt. Any reading of a tone is a tone."""
+    (name, arrays, _), samples = sources[0], pickup.waves.shape[1]
+    if len(sources) == 1 and not np.iscomplexobj(arrays[0]) and len(arrays[0]) > 1.5 * samples:
+        # Its I may be the same as its Q, and so only the length shows that they alternate.
+        return _Reading({"interleaved": name}, pickup.waves, 1.0), []
+    scored = sorted(
+        (
+            # With so little else to go by, a unit counts for more than the pickup's form.
+            (each.handicap**2 * _unlike(each, pickup) * _lopsided(each), each)
+            for each in _readings("reference", sources, None)
+        ),
+        key=lambda pair: pair[0],
+    )
+    least, best = scored[0]
+    near = [list(it.names) for score, it in scored if score < _UNLIKELY**2 * least]
+    # Only the phase is used, so it does not matter whether the size is an amplitude or a power.
+    if rivals := {in_words(keys) for keys in near if keys[-1] != near[0][-1]}:
+        return best, [
+            f"The form of reference: {' or '.join(sorted(rivals))} would fit a steady tone as "
+            "well. Check its units at the source."
+        ]
+    return best, []
+
+
+def _misreading(chosen: Sequence[_Reading], missed: float) -> str:
+    if missed > 2 * tuning.HOPELESS_RESIDUAL:
+        return (
+            "The forms: in none do the channels add up. See that all three are alive and of one "
+            "cavity, and that a phase is in degrees or radians, not in counts."
+        )
+    if all("i" in each.names and each.waves.real.min() > 0 for each in chosen):
+        return (
+            "The zero of I and Q: every channel's I stays above it. If they are unsigned counts, "
+            "have the source take off the offset."
+        )
+    return ""
+
+
+def _refuse_raw_if(sample: Sample) -> None:
+    """One real array would otherwise be tried as interleaved I and Q."""
+    for sources in map(sample.channels.__getitem__, CHANNELS[:DRIVE]):
+        name, arrays, _ = sources[0]
+        if len(sources) == 1 and (why := next(filter(None, (raw_if(name, a) for a in arrays)), "")):
+            raise UserError(why)
+
+
+def find_forms(sample: Sample) -> Forms:
+    """The measured channels are mirrored into step with the pickup, and the others are not."""
+    _refuse_raw_if(sample)
+    channels = _first_pulses(sample)
+    options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
+    samples = min(readings[0].waves.shape[1] for readings in options)
+    options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
+    chosen, delays, doubts, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
+    # Calibration finds small delays by itself, to a fraction of a sample.
+    near = tuning.LONGEST_DELAY * 3 // 4
+    if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
+        delays = [0, 0, 0]
+    if "drive" in channels:
+        command, late = _command(_readings("drive", channels["drive"], samples), chosen[FORWARD])
+        chosen.append(command)
+        delays.append(late + delays[FORWARD] if abs(late + delays[FORWARD]) > near else 0)
+    if "reference" in channels:
+        reference, unsure = _reference(channels["reference"], chosen[PICKUP])
+        chosen.append(reference)
+        delays.append(0)
+        doubts += unsure
+    keys = {
+        name: reading.names
+        | ({"conjugate": True} if reading.mirrored else {})
+        | ({"delay_samples": -delay} if delay else {})
+        | sample.keys.get(name, {})
+        for name, reading, delay in zip(channels, chosen, delays, strict=True)
+    }
+    doubts += [
+        f"{source.name} gives its unit as {source.unit}, but fits better as {_MEANING[key]}. "
+        "Check it at the source."
+        for sources, reading in zip(channels.values(), chosen, strict=True)
+        for source in sources
+        for key, name in reading.names.items()
+        if name == source.name and key in _WORDS and _contradicts(source.unit, key)
+    ]
+    return Forms(keys, doubts, _misreading(chosen[:DRIVE], missed))

@@ -1,0 +1,212 @@
+"""The `inputs` section: which PVs or variables hold each channel, and in what form."""
+
+import itertools
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from llrfdiag.bounds import MAX_SAMPLES
+from llrfdiag.config.names import InputName, PvName, parse_name, with_name
+from llrfdiag.config.values import Integer, KeyMistake, Number, Section, word
+from llrfdiag.estimator.model import CHANNELS, DRIVE
+
+__all__ = [
+    "FORMS",
+    "MAGNITUDES",
+    "PHASES",
+    "SOURCE_KEYS",
+    "Channel",
+    "Inputs",
+    "Source",
+    "column_of",
+    "is_optional",
+    "is_static",
+]
+
+MAGNITUDES = ("amplitude", "power", "power_dbm")
+PHASES = ("phase_deg", "phase_rad")
+FORMS = (("i", "q"), *itertools.product(MAGNITUDES, PHASES), ("interleaved",), ("complex",))
+# The keys that name an array.
+SOURCE_KEYS = ("i", "q", *MAGNITUDES, *PHASES, "interleaved", "complex")
+_CHOICES = (
+    "i and q; one of amplitude, power and power_dbm with phase_deg or phase_rad; "
+    "interleaved; or complex"
+)
+_ChannelName = Annotated[
+    Literal["pickup", "forward", "reflected", "drive", "reference"], BeforeValidator(word)
+]
+
+
+class Source(str):
+    """The name of a PV or variable, marked with the keys that say how to read it.
+
+    The marks travel with the name, so that every matcher and reader that is handed
+    `Inputs.sources` obeys them. A name that needs none is a plain `str`.
+    """
+
+    static: bool
+    column: int | None
+    optional: bool
+
+    def __new__(
+        cls, name: str, static: bool = False, column: int | None = None, optional: bool = False
+    ) -> Self:
+        source = super().__new__(cls, name)
+        source.static, source.column, source.optional = static, column, optional
+        return source
+
+
+def is_static(name: str) -> bool:
+    """Whether one of `Inputs.sources` is posted only when it changes."""
+    return isinstance(name, Source) and name.static
+
+
+def is_optional(name: str) -> bool:
+    """Whether a pulse can do without one of `Inputs.sources`."""
+    return isinstance(name, Source) and name.optional
+
+
+def column_of(name: str) -> int | None:
+    """The column that is wanted of one of `Inputs.sources`, if it is not wanted whole."""
+    return name.column if isinstance(name, Source) else None
+
+
+class Channel(Section):
+    """One channel's arrays, and what is done to them before analysis."""
+
+    i: InputName | None = None
+    q: InputName | None = None
+    amplitude: InputName | None = None
+    power: InputName | None = None
+    power_dbm: InputName | None = None
+    phase_deg: InputName | None = None
+    phase_rad: InputName | None = None
+    interleaved: InputName | None = None
+    complex: InputName | None = None
+    scale: Number = 1.0
+    conjugate: bool = False
+    delay_samples: Annotated[Number, Field(gt=-MAX_SAMPLES, lt=MAX_SAMPLES)] = 0.0
+    static: bool = False
+    column: Annotated[Integer, Field(ge=0)] | None = None
+
+    @property
+    def form(self) -> tuple[str, ...]:
+        """The keys that name its arrays: one of `FORMS`, or none under a packed PV."""
+        return tuple(key for key in SOURCE_KEYS if getattr(self, key) is not None)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The names of its arrays, in the order of `form`."""
+        names = tuple(getattr(self, key) for key in self.form)
+        if self.static or self.column is not None:
+            return tuple(Source(name, self.static, self.column) for name in names)
+        return names
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether it is scaled, conjugated or delayed."""
+        return self.scale != 1 or self.conjugate or self.delay_samples != 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.form and self.form not in FORMS:
+            raise ValueError(f"has {' and '.join(self.form)}, but needs {_CHOICES}")
+        if self.scale == 0:
+            raise KeyMistake("scale", "must not be 0")
+        return self
+
+
+class Inputs(Section):
+    """Where a cavity's pulse comes from. Empty where the configuration has no `inputs`."""
+
+    pickup: Channel | None = None
+    forward: Channel | None = None
+    reflected: Channel | None = None
+    drive: Channel | None = None
+    reference: Channel | None = None
+    packed: InputName | None = None
+    channels: tuple[_ChannelName, ...] = ()
+
+    @property
+    def by_channel(self) -> dict[str, Channel]:
+        """Each channel that is present, in the order of a pulse's rows."""
+        if self.packed:
+            present = (name for name in CHANNELS if name in self.channels or getattr(self, name))
+            return {name: getattr(self, name) or Channel() for name in present}
+        return {name: getattr(self, name) for name in CHANNELS if getattr(self, name)}
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The PV or variable names, in order. One comes twice only for two of its columns."""
+        names = [self.packed] if self.packed else []
+        for row, channel in self.by_channel.items():
+            for name in channel.sources:
+                optional = row == "reference"
+                names.append(Source(name, False, channel.column, True) if optional else name)
+        return tuple(names)
+
+    @property
+    def required(self) -> Self:
+        """These inputs without the arrays that the reference has of its own."""
+        apart = self.reference and self.reference.form
+        return self.model_copy(update={"reference": None}) if apart else self
+
+    def named(self, name: str) -> Self:
+        """These inputs for the cavity called `name`."""
+        packed = self.packed and with_name(self.packed, name)
+        channels = {
+            row: c.model_copy(update={key: with_name(getattr(c, key), name) for key in c.form})
+            for row, c in self.by_channel.items()
+            if c.form
+        }
+        return self.model_copy(update={"packed": packed, **channels})
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name, channel in self.by_channel.items():
+            if channel.static and name != "drive":
+                raise KeyMistake(name, "is measured anew in every pulse; only drive can be static")
+        if self.packed:
+            self._check_packed()
+        elif self.channels:
+            raise KeyMistake("channels", "goes with packed, which is missing")
+        elif self.by_channel:
+            self._check_separate()
+        self._check_distinct()
+        return self
+
+    def _check_packed(self) -> None:
+        listed = set(self.channels)
+        if len(listed) < len(self.channels) or not listed.issuperset(CHANNELS[:DRIVE]):
+            raise KeyMistake(
+                "channels",
+                "must list pickup, forward, reflected and optionally drive and reference, "
+                "each once and in the order that they are packed",
+            )
+        for name in CHANNELS:
+            channel = getattr(self, name)
+            if channel and name not in listed:
+                # The reference is often digitised by other electronics than the cavity's signals.
+                if not (name == "reference" and channel.form):
+                    raise KeyMistake(name, "is not listed in channels")
+            elif channel and (channel.form or channel.static or channel.column is not None):
+                raise KeyMistake(name, "beside packed takes only scale, conjugate, delay_samples")
+
+    def _check_separate(self) -> None:
+        for name in CHANNELS[:DRIVE]:
+            if name not in self.by_channel:
+                raise ValueError(f"{name} is missing; only drive and reference are optional")
+        for name, channel in self.by_channel.items():
+            if not channel.form:
+                raise KeyMistake(name, f"needs {_CHOICES}")
+
+    def _check_distinct(self) -> None:
+        used: dict[tuple[PvName, int | None], str] = {}
+        if self.packed:
+            used[parse_name(with_name(self.packed, "_name_")), None] = "packed"
+        for name, channel in self.by_channel.items():
+            for key, source in zip(channel.form, channel.sources, strict=True):
+                array = parse_name(with_name(source, "_name_")), channel.column
+                if other := used.get(array):
+                    raise KeyMistake(name, f"{key} is {source!r}, and so is {other}")
+                used[array] = f"{name}.{key}"

@@ -1,0 +1,122 @@
+"""Turning the schema's complaints into a file, a line and a way to mend it."""
+
+import difflib
+import functools
+import re
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from llrfdiag.config.document import KeyPath
+from llrfdiag.config.schema import TopKeys
+from llrfdiag.config.values import KeyMistake, Section
+from llrfdiag.errors import UserError
+
+__all__ = ["Mistakes", "is_known_key"]
+
+_MAX_REPORTED = 10
+_PLACES: dict[KeyPath, str] = {
+    (): "at the top level",
+    ("cavities", "*"): "in a cavity or in defaults",
+}
+_KINDS: dict[type, str] = {dict: "a group of keys", list: "a list"}
+_EXPECTED = {
+    "float": "a number",
+    "finite": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "string": "text",
+    "model": "a group of keys",
+    "dict": "a group of keys",
+    "tuple": "a [list]",
+}
+
+
+def _sections(section: type[Section], where: KeyPath) -> Iterator[tuple[KeyPath, list[str]]]:
+    """Each group of keys in the schema, with "*" in place of a cavity's name."""
+    yield where, list(section.model_fields)
+    for key, field in section.model_fields.items():
+        for kind in typing.get_args(field.annotation) or (field.annotation,):
+            if isinstance(kind, type) and issubclass(kind, Section):
+                yield from _sections(kind, (key, "*") if key == "cavities" else (*where, key))
+
+
+@functools.cache
+def is_known_key(key: str) -> bool:
+    """Whether any section has this key."""
+    return any(key in keys for _, keys in _sections(TopKeys, ()))
+
+
+def _unknown_key(where: KeyPath) -> str:
+    key = str(where[-1])
+    sections = dict(_sections(TopKeys, ()))
+    parent = ("cavities", "*", *where[2:-1]) if where[0] == "cavities" else where[:-1]
+    if re.fullmatch(r"\d+(e[-+]?\d+)?", key):
+        return "unknown key; write numbers with a decimal point, not a comma"
+    if ":" in key:
+        return "unknown key; put a space after the colon"
+    for home, keys in sections.items():
+        if key in keys:
+            return f"unknown here; it belongs {_PLACES.get(home) or f'under {home[-1]}'}"
+    keys = sections[parent]
+    nearest = [k for k in keys if k.startswith(key)] or difflib.get_close_matches(key, keys, 1, 0.5)
+    if nearest:
+        return f"unknown key; did you mean {nearest[0]!r}?"
+    return f"unknown key; the keys here are {', '.join(keys)}"
+
+
+def _describe(error: ErrorDetails) -> tuple[KeyPath, str]:
+    where, kind, given = error["loc"], error["type"], error["input"]
+    if kind in ("extra_forbidden", "invalid_key"):
+        return where, _unknown_key(where)
+    if kind == "missing":
+        return where[:-1], f"{where[-1]} is missing"
+    if given is None:
+        return where, "has no value"
+    if kind == "value_error":
+        cause = error["ctx"]["error"]
+        return (*where, cause.key) if isinstance(cause, KeyMistake) else where, str(cause)
+    shown = _KINDS.get(type(given), repr(given)[:60])
+    if expected := _EXPECTED.get(kind.partition("_")[0]):
+        return where, f"expected {expected}, not {shown}"
+    return where, f"{error['msg'].replace('Input should', 'must')}, not {shown}"
+
+
+class Mistakes:
+    """Words mistakes for one source, whose keys are on the given lines."""
+
+    def __init__(self, source: str, lines: Mapping[KeyPath, int]) -> None:
+        self._source = source
+        self._lines = lines
+
+    def _locate(self, where: KeyPath) -> tuple[KeyPath, int]:
+        """Where a key was written: in its cavity or in defaults, else where its section starts."""
+        for length in range(len(where), 0, -1):
+            if where[:length] in self._lines:
+                return where, self._lines[where[:length]]
+            inherited = ("defaults", *where[2:length])
+            if where[0] == "cavities" and length > 2 and inherited in self._lines:
+                return ("defaults", *where[2:]), self._lines[inherited]
+        return where, 0
+
+    def _line(self, where: KeyPath, message: str) -> str:
+        where, line = self._locate(where)
+        key = ".".join(part for part in where if isinstance(part, str))
+        return f"{self._source}{f':{line}' if line else ''}: {f'{key}: ' if key else ''}{message}"
+
+    def at(self, where: tuple[Any, ...], message: str) -> UserError:
+        """One mistake."""
+        return UserError(self._line(where, message))
+
+    def of(self, failure: ValidationError) -> UserError:
+        """All that the schema found. A mistake in defaults is said once, not for each cavity."""
+        errors = failure.errors()
+        # A misspelt key also makes the right one missing, which is no second mistake.
+        if any(error["type"] == "extra_forbidden" for error in errors):
+            errors = [error for error in errors if error["type"] != "missing"]
+        lines = list(dict.fromkeys(self._line(*_describe(error)) for error in errors))
+        more = len(lines) - _MAX_REPORTED
+        return UserError("\n".join(lines[:_MAX_REPORTED] + [f"and {more} more"] * (more > 0)))

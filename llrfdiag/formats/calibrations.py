@@ -1,0 +1,272 @@
+"""Calibration files: a calibration, when it was made, and the settings that it was made for."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from llrfdiag.config import CavityConfig
+from llrfdiag.config.names import bare_name
+from llrfdiag.config.timing import PERIOD, check_order, check_samples, full_key
+from llrfdiag.errors import UserError
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.calibrated.format1 import from_format_1
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibration.carry import CarryError, carried
+from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, Timing
+from llrfdiag.formats.versioned import Format
+
+__all__ = [
+    "CalibrationRecord",
+    "followed_settings",
+    "load_calibration",
+    "load_named_calibration",
+    "parse_calibration",
+    "save_calibration",
+    "stored_calibration_path",
+]
+
+# The last time that a date can show.
+_MAX_TIME_S = 253_402_214_400
+# A calibration measures these for itself. They are stored only to tell what was configured.
+_MEASURED = ("half_bandwidth_hz", "coupling_beta")
+# Only the reference's own zero depends on these.
+_OF_REFERENCE = ("sources.reference", "inputs.reference")
+# What a calibration must hold from version 4 on. An older one that lacks it gets the default.
+_SINCE_VERSION_4 = frozenset(
+    {
+        "reference",
+        "beam_rise_s",
+        "amplifier.reflection",
+        "amplifier.reflection_sigma",
+        "amplifier.flattop_powers",
+        "noise.load_pattern",
+        "noise.monitor_wander",
+        "noise.usual_fill",
+        "noise.fill_load",
+        "noise.jump",
+        "noise.jump_sigma",
+    }
+)
+
+
+def _settings(config: CavityConfig) -> dict[str, Any]:
+    """What a calibration depends on. The beam gate, circulator, limits and matching may change."""
+    cavity = config.cavity
+    start, end = cavity.open_loop_s or (None, None)
+    settings: dict[str, Any] = {
+        "half_bandwidth_hz": cavity.half_bandwidth_hz,
+        "coupling_beta": cavity.coupling_beta,
+        "sample_period_s": cavity.sample_period_s,
+        "timing_s.rf_on": cavity.timing_s.rf_on,
+        "timing_s.flattop": cavity.timing_s.flattop,
+        "timing_s.rf_off": cavity.timing_s.rf_off,
+        "open_loop_s.start": start,
+        "open_loop_s.end": end,
+    }
+    inputs = config.inputs
+    # Wherever a reference is added to a packed array, the other blocks keep their numbers.
+    blocks = sorted(inputs.channels, key=lambda name: name == "reference")
+    for name, channel in inputs.by_channel.items():
+        source = [f"{key} {bare_name(str(getattr(channel, key)))}" for key in channel.form]
+        if inputs.packed and name in blocks:
+            source = [f"block {blocks.index(name)} of {bare_name(inputs.packed)}"]
+        settings[f"sources.{name}"] = ", ".join(source)
+        for key in ("scale", "conjugate", "delay_samples"):
+            if getattr(channel, key) != type(channel).model_fields[key].default:
+                settings[f"inputs.{name}.{key}"] = getattr(channel, key)
+    # A time that follows a PV is NaN until it is known.
+    return {key: value for key, value in settings.items() if value is not None and value == value}
+
+
+def followed_settings(config: CavityConfig) -> tuple[str, ...]:
+    """The settings that follow PVs. A calibration is carried across a change of those."""
+    return tuple(map(full_key, config.follows))
+
+
+def _same(then: Any, now: Any) -> bool:
+    if isinstance(then, float) and isinstance(now, float):
+        return math.isclose(then, now, rel_tol=1e-9)
+    return bool(then == now)
+
+
+def _read_otherwise(then: dict[str, Any], config: CavityConfig) -> set[str]:
+    """The settings of the channels with an array that had another key, such as phase_deg."""
+    return {
+        f"sources.{name}"
+        for name, channel in config.inputs.by_channel.items()
+        for key, source in zip(channel.form, map(bare_name, channel.sources), strict=True)
+        for was in str(then.get(f"sources.{name}")).split(", ")
+        if was.partition(" ")[2] == source and was != f"{key} {source}"
+    }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "not set" if value is None else f"{value:.10g}" if isinstance(value, float) else value
+
+
+@dataclass(frozen=True)
+class CalibrationRecord:
+    """What a calibration file holds. `previous` is the one that CAL:UNDO returns to."""
+
+    calibration: Calibration
+    cavity_name: str
+    time_s: float
+    settings: dict[str, Any]
+    previous: "CalibrationRecord | None" = None
+    # What each drift read, by the name of its value, when this calibration made that its zero.
+    zeroed: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def made_now(cls, config: CavityConfig, calibration: Calibration) -> Self:
+        """The record of a calibration that has just been made for a cavity."""
+        return cls(calibration, config.name, time.time(), _settings(config))
+
+    def differences(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> list[str]:
+        """Each setting that is not what it was, in words, but those that start with `ignore`.
+
+        The reference's are not among them; see `for_reference_of`.
+        """
+        return [it for it in self._changes(config, ignore) if not it.startswith(_OF_REFERENCE)]
+
+    def for_reference_of(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> Self:
+        """Without the reference's zero, if that was taken of another input than is configured."""
+        changed = any(it.startswith(_OF_REFERENCE) for it in self._changes(config, ignore))
+        if not (changed and self.time_s and "reference" in config.inputs.by_channel):
+            return self
+        return replace(self, calibration=replace(self.calibration, reference=None))
+
+    def with_reference_of(self, config: CavityConfig, source: Calibration) -> Self:
+        """With the zero that `source` has of the configured reference, and otherwise as it is."""
+        kept = {k: v for k, v in self.settings.items() if not k.startswith(_OF_REFERENCE)}
+        new = {k: v for k, v in _settings(config).items() if k.startswith(_OF_REFERENCE)}
+        warnings = tuple(it for it in self.calibration.warnings if "has no zero yet" not in it)
+        calibration = replace(self.calibration, reference=source.reference, warnings=warnings)
+        return replace(self, calibration=calibration, settings=kept | new)
+
+    def _changes(self, config: CavityConfig, ignore: tuple[str, ...]) -> list[str]:
+        then, now = self.settings, _settings(config)
+        # Other names may hold the same signal. One name that is read in another form does not.
+        reread = set() if "inputs" in ignore else _read_otherwise(then, config)
+        return [
+            f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
+            for key in {**then, **now}
+            if key in reread
+            or not (key.startswith(_MEASURED + ignore) or _same(then.get(key), now.get(key)))
+        ]
+
+    def without_mended_warning(self, config: CavityConfig) -> Self:
+        """Without its warning about half_bandwidth_hz, once the configuration has heeded that."""
+        made = self.calibration
+        ratio = made.own_half_bandwidth_hz(config.cavity) / config.cavity.half_bandwidth_hz
+        if abs(math.log(ratio)) > tuning.SAME_LOSS:
+            return self
+        kept = tuple(it for it in made.warnings if "times the configured one" not in it)
+        return replace(self, calibration=replace(made, warnings=kept))
+
+    def carried_to(self, config: CavityConfig) -> Self:
+        """As it holds for the present value of each setting that follows a PV. Raises UserError."""
+        now, followed = _settings(config), followed_settings(config)
+        changes = {
+            key: now[key]
+            for key in followed
+            if key in now and not _same(self.settings.get(key), now[key])
+        }
+        # The identity measures nothing, and so holds for any timing.
+        if not (changes and self.time_s):
+            return self
+        channels = config.inputs.by_channel
+        names = CHANNELS[:REFERENCE]
+        moved = [channels[name].delay_samples if name in channels else 0.0 for name in names]
+        try:
+            calibration = carried(self.calibration, self._made_for(config), config.cavity, moved)
+        except CarryError as error:
+            was = "; ".join(
+                f"{key} was {_shown(self.settings.get(key))} and is now {_shown(value)}"
+                for key, value in changes.items()
+            )
+            raise UserError(
+                f"the calibration does not carry over to this timing: {error} ({was})"
+            ) from None
+        return replace(self, calibration=calibration, settings=self.settings | changes)
+
+    def _made_for(self, config: CavityConfig) -> Cavity:
+        times = [self.settings.get(full_key(key)) for key in (PERIOD, "rf_on", "flattop", "rf_off")]
+        known = [time_s for time_s in times if isinstance(time_s, float) and math.isfinite(time_s)]
+        try:
+            period_s, rf_on, flattop, rf_off = known
+            timing = Timing(rf_on, flattop, rf_off)
+            check_order(timing)
+            check_samples(self.calibration.half_bandwidth_hz, period_s, timing)
+        except ValueError:
+            raise CarryError("the timing in its file is damaged") from None
+        return replace(config.cavity, sample_period_s=period_s, timing_s=timing)
+
+
+def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
+    return {
+        "cavity": record.cavity_name,
+        "time_s": record.time_s,
+        "settings": record.settings,
+        "calibration": record.calibration.to_dict(),
+        **({"zeroed": record.zeroed} if record.zeroed else {}),
+    }
+
+
+def parse_calibration(stored: dict[str, Any], version: int) -> Calibration:
+    """The calibration inside a calibration file or a capture of that version."""
+    if version == 1:
+        return from_format_1(stored)
+    return Calibration.from_dict(stored, _SINCE_VERSION_4 if version < 4 else frozenset())
+
+
+def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
+    if not 0 <= body["time_s"] < _MAX_TIME_S:
+        raise ValueError(f"its time is {body['time_s']}")
+    return CalibrationRecord(
+        calibration=parse_calibration(body["calibration"], version),
+        cavity_name=str(body["cavity"]),
+        time_s=float(body["time_s"]),
+        settings={k: float(v) if type(v) is int else v for k, v in body["settings"].items()},
+        previous=_from_dict(body["previous"], version) if body.get("previous") else None,
+        zeroed={name: float(value) for name, value in body.get("zeroed", {}).items()},
+    )
+
+
+_FORMAT = Format("calibration", 4, lambda document: _from_dict(document, document["version"]))
+
+
+def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:
+    """Where the IOC keeps a cavity's calibration."""
+    return state_dir / cavity_name / "calibration.json"
+
+
+def save_calibration(path: Path, record: CalibrationRecord) -> None:
+    """Write a record and the one before it, as one atomic step. Raises OSError."""
+    previous = _to_dict(record.previous) if record.previous else None
+    _FORMAT.save(path, {**_to_dict(record), "previous": previous})
+
+
+def load_calibration(path: Path) -> CalibrationRecord | None:
+    """The record in a file, or None if there is no such file. Raises UnreadableError."""
+    return _FORMAT.load(path)
+
+
+def load_named_calibration(
+    path: Path, config: CavityConfig, ignore: tuple[str, ...] = ("sources",), *, carry: bool = True
+) -> CalibrationRecord:
+    """A file that the user named, which must exist and fit the settings.
+
+    The names of the inputs may differ, since it may have been made from a recording. It is
+    carried to the present value of what follows a PV, unless the caller sees to that.
+    """
+    record = load_calibration(path)
+    if record is None:
+        raise UserError(f"{path}: there is no such calibration file")
+    if differences := record.differences(config, ignore + followed_settings(config)):
+        raise UserError(f"{path} was made for other settings: {'; '.join(differences)}")
+    record = record.without_mended_warning(config).for_reference_of(config, ignore)
+    return record.carried_to(config) if carry else record

@@ -1,0 +1,305 @@
+"""From the arrays that hardware or a file gives to a pulse that the estimator takes."""
+
+import logging
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from llrfdiag.bounds import MAX_SAMPLES
+from llrfdiag.config import Channel, Inputs
+from llrfdiag.estimator.model import DRIVE, REFERENCE, ComplexArray, FloatArray
+from llrfdiag.formats.command_table import has_rf, lay_command, other_period
+
+__all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "pack"]
+
+_log = logging.getLogger(__name__)
+# By how much the lengths of one pulse's arrays may differ. More suggests another sample period.
+SPARE_SAMPLES = 2
+# A power is refused if it falls below zero by this share of its peak, and spans so many of its
+# usual steps from sample to sample that it cannot be noise.
+_DEEPEST_OFFSET, _SMOOTH_STEPS = 0.25, 200
+
+
+class DecodeError(ValueError):
+    """The arrays do not make a pulse; the message says why."""
+
+
+def pack(pulse: ComplexArray) -> NDArray[np.float64]:
+    """A pulse in the packed form: for each row in turn, all I and then all Q."""
+    return np.stack((pulse.real, pulse.imag), axis=1).ravel()
+
+
+def _shifted(row: ComplexArray, samples: int) -> ComplexArray:
+    moved = np.zeros_like(row)
+    kept = max(len(row) - abs(samples), 0)
+    if samples >= 0:
+        moved[len(row) - kept :] = row[:kept]
+    else:
+        moved[:kept] = row[len(row) - kept :]
+    return moved
+
+
+def _delay(row: ComplexArray, delay_samples: float) -> None:
+    """Move a row later, linearly between samples. What the record does not hold becomes zero."""
+    whole = math.floor(delay_samples)
+    share = delay_samples - whole
+    moved = _shifted(row, whole)
+    if share:
+        moved += share * (_shifted(row, whole + 1) - moved)
+        if whole < 0:
+            # Blended with nothing, the last sample would pass for a sudden fall of the field.
+            moved[whole:] = 0
+    row[:] = moved
+
+
+def _root_of_power(name: str, power: NDArray[Any]) -> FloatArray:
+    """Noise and a subtracted offset take a power a little below zero, which is no signal."""
+    power = power.astype(np.float64)
+    lowest, highest = np.fmin.reduce(power), np.fmax.reduce(power)
+    if lowest < 0 and -lowest > _DEEPEST_OFFSET * highest and len(power) > 1:
+        # Without RF there is only noise, which may well be negative. A pulse is far smoother.
+        with np.errstate(invalid="ignore"):
+            step = np.median(np.abs(np.diff(np.nan_to_num(power, posinf=0, neginf=0))))
+        if 0 < _SMOOTH_STEPS * step < highest - lowest:
+            raise DecodeError(
+                f"{name} goes down to {lowest:.3g}, which a power cannot; "
+                "if it is in dBm or dB, name it as power_dbm"
+            )
+    np.sqrt(np.maximum(power, 0, out=power), out=power)
+    return power
+
+
+def _amplitude(key: str, name: str, values: NDArray[Any]) -> NDArray[Any]:
+    """The amplitude, from the array that one of `MAGNITUDES` names."""
+    if key == "amplitude":
+        return values
+    if key == "power":
+        return _root_of_power(name, values)
+    with np.errstate(over="ignore"):
+        # The root of the watts, of which 30 dBm is one.
+        root_watts: FloatArray = np.exp((values.astype(np.float64) - 30) * (math.log(10) / 20))
+    return root_watts
+
+
+def _from_polar(row: ComplexArray, amplitude: NDArray[Any], key: str, angle: NDArray[Any]) -> None:
+    phase = np.radians(angle, dtype=np.float64) if key == "phase_deg" else angle.astype(np.float64)
+    # Hardware gives NaN for the phase of nothing, and that sample is simply zero.
+    phase[amplitude == 0] = 0
+    with np.errstate(invalid="ignore"):
+        np.multiply(np.cos(phase), amplitude, out=row.real)
+        np.multiply(np.sin(phase), amplitude, out=row.imag)
+
+
+def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, Channel]]) -> None:
+    """Conjugate, scale and delay these rows, each as its channel says."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for index, channel in channels:
+            row = pulse[index]
+            if channel.conjugate:
+                np.conjugate(row, out=row)
+            if channel.scale != 1:
+                row *= channel.scale
+            if channel.delay_samples:
+                _delay(row, channel.delay_samples)
+
+
+class _Layout(NamedTuple):
+    """A channel's form, and where its first and last array are among the sources."""
+
+    form: tuple[str, ...]
+    first: int
+    last: int
+
+
+class Decoder:
+    """Call it with one array for each of `inputs.sources` to get a new pulse.
+
+    The number of samples follows from the arrays, so it may change from pulse to pulse. All start
+    at sample 0, and the pulse ends with the shortest. Only a command may be of any length.
+    The reference's own arrays never spoil a pulse: if they do not fit it, their row is NaN.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        required, channels = inputs.required, inputs.by_channel
+        self._rows, self._required = _Rows(required), len(required.sources)
+        self._reference = None
+        if required is not inputs:
+            self._reference = _Rows(Inputs.model_construct(pickup=inputs.reference))
+        self._reference_names = " and ".join(inputs.sources[self._required :])
+        self._has_reference, self._has_drive = "reference" in channels, "drive" in channels
+        # Why the arrays that came for the last pulse's reference were of no use, or "".
+        self.reference_remark = ""
+        self._warned = False
+
+    @property
+    def remark(self) -> str:
+        """Why the last pulse's command is NaN in whole or in part, or ""."""
+        return self._rows.remark
+
+    def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
+        if not self._has_reference:
+            return self._rows(arrays)
+        rows = self._rows(arrays[: self._required])
+        if len(rows) > REFERENCE:
+            return rows
+        pulse = np.empty((REFERENCE + 1, rows.shape[1]), np.complex128)
+        pulse[:DRIVE] = rows[:DRIVE]
+        pulse[DRIVE] = rows[DRIVE] if self._has_drive else np.nan
+        if self._reference:
+            self._lay_reference(self._reference, arrays[self._required :], pulse[REFERENCE])
+        else:
+            pulse[REFERENCE] = rows[-1]
+        return pulse
+
+    def _lay_reference(
+        self, decode: "_Rows", arrays: Sequence[NDArray[Any]], row: ComplexArray
+    ) -> None:
+        self.reference_remark = ""
+        if not all(map(np.size, arrays)):
+            row[:] = np.nan
+            return
+        try:
+            (reference,) = decode(arrays)
+            if abs(len(reference) - len(row)) > SPARE_SAMPLES:
+                raise DecodeError(
+                    f"unequal lengths: the pulse has {len(row)} samples, {self._reference_names} "
+                    f"{len(reference)}; they may differ by {SPARE_SAMPLES} at most"
+                )
+        except DecodeError as error:
+            row[:], self.reference_remark = np.nan, f"the reference is not used: {error}"
+            if not self._warned:
+                self._warned = True
+                _log.warning("%s", self.reference_remark)
+        else:
+            row[: len(reference)], row[len(reference) :] = reference[: len(row)], 0
+
+
+class _Rows:
+    """Decodes arrays that make a pulse only together, into a row for each channel present."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        channels = inputs.by_channel
+        self.remark = ""
+        self._warned = False
+        self._sources = inputs.sources
+        self._rows = len(channels)
+        self._adjusted = [(row, c) for row, c in enumerate(channels.values()) if c.adjusted]
+        self._packed = inputs.packed is not None
+        order = [inputs.channels.index(name) for name in channels] if self._packed else []
+        self._order = None if order == sorted(order) else order
+        self._drive = None if self._packed else inputs.drive
+        self._static = bool(self._drive and self._drive.static)
+        # A command as long as the rest is only checked until a pulse shows it to be in step, and
+        # again when the length changes, as it may with the decimation.
+        self._proven_samples = 0
+        self._layouts: list[_Layout] = []
+        self._values_per_sample = [2 * self._rows] if self._packed else []
+        for form in (channel.form for channel in channels.values() if channel.form):
+            first = len(self._values_per_sample)
+            self._layouts.append(_Layout(form, first, first + len(form) - 1))
+            self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
+
+    def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
+        self.remark = ""
+        counts = self._counts(arrays)
+        samples = counts[0]
+        if self._static or counts.count(samples) < len(counts):
+            samples = min(counts)
+            if self._static or max(counts) - samples > SPARE_SAMPLES:
+                return self._with_table(arrays, counts)
+            arrays = self._cut(arrays, [samples] * len(counts))
+        pulse = np.empty((self._rows, samples), np.complex128)
+        if self._packed:
+            blocks = arrays[0].reshape(self._rows, 2, samples)
+            if self._order:
+                blocks = blocks[self._order]
+            pulse.real, pulse.imag = blocks[:, 0], blocks[:, 1]
+        else:
+            self._gather(pulse, self._layouts, arrays)
+        if self._adjusted:
+            _adjust(pulse, self._adjusted)
+        if self._drive and samples != self._proven_samples and has_rf(pulse):
+            if why := other_period(pulse[DRIVE], pulse):
+                pulse[DRIVE] = np.nan
+                self._note(why)
+            else:
+                self._proven_samples = samples
+        return pulse
+
+    def _cut(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> list[NDArray[Any]]:
+        each = zip(arrays, counts, self._values_per_sample, strict=True)
+        return [array[: count * step] for array, count, step in each]
+
+    def _with_table(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> ComplexArray:
+        """The slower way, for a command that is static or has a length of its own."""
+        split = self._layouts[DRIVE].first if self._drive else len(counts)
+        samples = self._shortest(counts, range(split))
+        own = self._shortest(counts, range(split, len(counts))) if self._drive else samples
+        arrays = self._cut(arrays, [samples] * split + [own] * (len(counts) - split))
+        pulse = np.empty((self._rows, samples), np.complex128)
+        self._gather(pulse, self._layouts[:DRIVE], arrays)
+        _adjust(pulse, [(row, channel) for row, channel in self._adjusted if row < DRIVE])
+        if drive := self._drive:
+            # With room for a delay, which must not push the table's end out.
+            command = np.zeros((1, own + max(0, math.ceil(drive.delay_samples))), np.complex128)
+            self._gather(command[:, :own], self._layouts[DRIVE:], arrays)
+            _adjust(command, [(0, drive)])
+            if why := lay_command(command[0], pulse, pulse[DRIVE]):
+                self._note(why)
+        return pulse
+
+    def _note(self, why: str) -> None:
+        name = self._sources[self._layouts[DRIVE].first]
+        self.remark = f"the command {name} is taken as NaN where it is not known: {why}"
+        if not self._warned:
+            self._warned = True
+            _log.warning("%s", self.remark)
+
+    def _gather(
+        self, pulse: ComplexArray, layouts: Sequence[_Layout], arrays: Sequence[NDArray[Any]]
+    ) -> None:
+        real, imag = pulse.real, pulse.imag
+        for row, (form, first, last) in enumerate(layouts):
+            key = form[0]
+            if key == "i":
+                real[row], imag[row] = arrays[first], arrays[last]
+            elif key == "interleaved":
+                pulse[row].view(np.float64)[:] = arrays[first]
+            elif key == "complex":
+                pulse[row] = arrays[first]
+            else:
+                amplitude = _amplitude(key, self._sources[first], arrays[first])
+                _from_polar(pulse[row], amplitude, form[1], arrays[last])
+
+    def _counts(self, arrays: Sequence[NDArray[Any]]) -> list[int]:
+        """The samples in each array."""
+        counts = []
+        for name, array, step in zip(self._sources, arrays, self._values_per_sample, strict=True):
+            if not isinstance(array, np.ndarray) or array.ndim != 1:
+                raise DecodeError(f"{name} is not a waveform")
+            if array.dtype.kind not in "iufc":
+                raise DecodeError(f"{name} does not hold numbers")
+            count, extra = divmod(len(array), step)
+            if extra:
+                raise DecodeError(f"{name} has {len(array)} values, not a multiple of {step}")
+            if not count:
+                raise DecodeError(f"{name} is empty")
+            if count > MAX_SAMPLES:
+                raise DecodeError(f"{name} has {count} samples, past the limit of {MAX_SAMPLES}")
+            counts.append(count)
+        return counts
+
+    def _shortest(self, counts: Sequence[int], indices: range) -> int:
+        """The least of these arrays' lengths, which must be nearly the same."""
+        short, long = min(indices, key=counts.__getitem__), max(indices, key=counts.__getitem__)
+        if counts[long] - counts[short] > SPARE_SAMPLES:
+            one, other = sorted((short, long))
+            raise DecodeError(
+                f"unequal lengths: {self._sources[one]} has {counts[one]} samples, "
+                f"{self._sources[other]} {counts[other]}; "
+                f"they may differ by {SPARE_SAMPLES} at most"
+            )
+        return counts[short]

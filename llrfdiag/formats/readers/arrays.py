@@ -1,0 +1,228 @@
+"""What the readers share: finding a name, and stepping through [pulses, samples] variables."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from llrfdiag.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
+from llrfdiag.config.inputs import column_of, is_static
+from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
+
+__all__ = [
+    "Array",
+    "ArrayReader",
+    "ContentError",
+    "MemoryReader",
+    "Reader",
+    "Variable",
+    "check_unstreamed",
+    "find_name",
+    "in_memory",
+    "split_name",
+]
+
+Array = NDArray[Any]
+
+# A packed variable holds I and Q of every channel.
+_MAX_VALUES = 2 * len(CHANNELS) * MAX_SAMPLES
+
+
+class ContentError(Exception):
+    """What is wrong in a file, and the line if it has lines. The caller adds the file's name."""
+
+    def __init__(self, message: str, line: int = 0) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+class Reader(Protocol):
+    """An open pulse file."""
+
+    def names(self) -> list[str]:
+        """Some of what it holds, to suggest in a message."""
+
+    def has(self, name: str) -> bool:
+        """Whether it holds that name."""
+
+    def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        """For each pulse, one waveform for each name, which may be a marked `Source`."""
+
+    def integers(self, name: str) -> Iterator[int] | None:
+        """A variable that has one number for each pulse, if it is there."""
+
+    def shape(self, name: str) -> tuple[int, int] | None:
+        """How many pulses a name holds and how many values each has, if that is known unread."""
+
+    def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
+        """The step of a time axis for that many pulses of about that length, if there is one."""
+
+
+class Variable(NamedTuple):
+    """An array that is not read yet. `rows(n)` reads it in order, as n rows of equal length."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    rows: Callable[[int], Iterator[Array]]
+
+
+def in_memory(array: Array) -> Variable:
+    """The variable for an array that is already read."""
+    return Variable(array.shape, array.dtype, lambda count: iter(array.reshape(count, -1)))
+
+
+def check_unstreamed(name: str, size_bytes: int, remedy: str) -> None:
+    """Refuse a variable that must be read whole and is too large for that."""
+    if size_bytes > MAX_UNSTREAMED_BYTES:
+        raise ContentError(f"{name} is past the limit of {MAX_UNSTREAMED_BYTES} bytes; {remedy}")
+
+
+def find_name(name: str, names: Iterable[str]) -> str | None:
+    """The name as the file spells it, which may be in another letter case."""
+    alike = [each for each in names if each.strip().lower() == name.lower()]
+    if name in alike:
+        return name
+    if len(alike) > 1:
+        raise ContentError(f"{name!r} could be any of {', '.join(map(repr, alike))}")
+    return alike[0] if alike else None
+
+
+def split_name(name: str, separator: str) -> list[str]:
+    """The steps to a variable inside groups or structs."""
+    steps = [step for step in name.split(separator) if step]
+    if len(steps) > MAX_NESTING:
+        raise ContentError(f"{name} is nested deeper than the limit of {MAX_NESTING} levels")
+    return steps
+
+
+def _column(name: str, variable: Variable, column: int) -> Variable:
+    """One column of [samples, cavities] or [pulses, samples, cavities], as [pulses, samples]."""
+    shape = variable.shape
+    if len(shape) not in (2, 3) or shape[-1] > shape[-2]:
+        raise ContentError(
+            f"{name} has shape {list(shape)}, but column needs [samples, cavities] or "
+            "[pulses, samples, cavities]"
+        )
+    *_, samples, columns = shape
+    if column >= columns:
+        raise ContentError(
+            f"{name} has no column {column}: its {columns} columns are numbered from 0, "
+            "one less than in MATLAB"
+        )
+    if samples * columns > _MAX_VALUES:
+        raise ContentError(
+            f"{name} has {samples * columns} values a pulse; the limit is {_MAX_VALUES}"
+        )
+    return Variable(
+        (math.prod(shape[:-2]), samples),
+        variable.dtype,
+        lambda count: (row[column::columns] for row in variable.rows(count)),
+    )
+
+
+def _pulse_count(name: str, variable: Variable) -> int:
+    shape = variable.shape
+    if variable.dtype.kind not in "iufc":
+        raise ContentError(f"{name} does not hold numbers (its type is {variable.dtype})")
+    if len(shape) not in (1, 2):
+        hint = "; if it is [pulses, samples, cavities], choose one with column" * (len(shape) == 3)
+        raise ContentError(
+            f"{name} has shape {list(shape)}, not [pulses, samples] or [samples]{hint}"
+        )
+    if min(shape) < 1:
+        raise ContentError(f"{name} is empty")
+    # A column vector is one pulse.
+    count, values = (1, shape[0]) if shape[1:] in ((), (1,)) else shape
+    if values > _MAX_VALUES:
+        raise ContentError(
+            f"{name} has {values} values a pulse; the limit is {MAX_SAMPLES} samples"
+        )
+    return count
+
+
+class ArrayReader:
+    """A `Reader` for any file of named arrays."""
+
+    def variable(self, name: str) -> Variable | None:
+        raise NotImplementedError
+
+    def names(self) -> list[str]:
+        raise NotImplementedError
+
+    def has(self, name: str) -> bool:
+        return self.variable(name) is not None
+
+    def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        variables = [self._selected(name) for name in names]
+        counts = [_pulse_count(*each) for each in zip(names, variables, strict=True)]
+        streams, most = [], max(counts)
+        for name, variable, count in zip(names, variables, counts, strict=True):
+            if count == most:
+                streams.append(variable.rows(count))
+            elif count == 1 and is_static(name):
+                (row,) = variable.rows(1)
+                streams.append(itertools.repeat(row, most))
+            else:
+                listed = ", ".join(f"{n} {c}" for n, c in zip(names, counts, strict=True))
+                hint = "; if one drive serves them all, name it under inputs with static: true"
+                raise ContentError(f"unequal numbers of pulses: {listed}{hint * (count == 1)}")
+        return zip(*streams, strict=True)
+
+    def shape(self, name: str) -> tuple[int, int]:
+        variable = self._selected(name)
+        count = _pulse_count(name, variable)
+        return count, math.prod(variable.shape) // count
+
+    def time_step(self, pulses: int | None, samples: range) -> TimeStep | None:
+        for name in self.names():
+            own = name.replace(".", "/").rpartition("/")[2]
+            # What cannot be read as times is something else of that name.
+            with contextlib.suppress(ContentError):
+                if not is_time(own) or (variable := self._selected(name)).dtype.kind == "c":
+                    continue
+                rows, length = self.shape(name)
+                # One time for each pulse is no axis.
+                if length in samples and rows * length != pulses:
+                    times = next(variable.rows(rows))
+                    return TimeStep.of(name, unit_in(own), times.astype(np.float64))
+        return None
+
+    def _selected(self, name: str) -> Variable:
+        variable, column = self.variable(name), column_of(name)
+        if variable is None:
+            raise ContentError(f"has no {name!r}")
+        return variable if column is None else _column(name, variable, column)
+
+    def integers(self, name: str) -> Iterator[int] | None:
+        variable = self.variable(name)
+        if variable is None:
+            return None
+        count = max(variable.shape, default=1)
+        if variable.dtype.kind not in "iuf" or np.prod(variable.shape) != count or not count:
+            raise ContentError(f"{name} must be one number for each pulse")
+        return (_integer(name, row[0]) for row in variable.rows(count))
+
+
+def _integer(name: str, value: Any) -> int:
+    if not abs(float(value)) < 2**63:
+        raise ContentError(f"{name} holds {value}")
+    return int(value)
+
+
+class MemoryReader(ArrayReader):
+    """Arrays that a Python caller hands over."""
+
+    def __init__(self, arrays: Mapping[str, ArrayLike]) -> None:
+        self._arrays = arrays
+
+    def names(self) -> list[str]:
+        return list(self._arrays)
+
+    def variable(self, name: str) -> Variable | None:
+        found = find_name(name, self._arrays)
+        return None if found is None else in_memory(np.asarray(self._arrays[found]))
