@@ -13,7 +13,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_CAVITY,
     SUPERCONDUCTING_MECHANICS,
 )
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 # The arguments of `Bench` for the superconducting cavity.
@@ -31,7 +31,7 @@ class Bench:
     def __init__(
         self, cavity=PAPER_CAVITY, channels=4, operation=None, pulses=CALIBRATION_PULSES, **settings
     ):
-        self.station = Station(cavity=cavity, reference=channels > REFERENCE, **settings)
+        self.station = SimulatedStation(cavity=cavity, reference=channels > REFERENCE, **settings)
         self.cavity, self.channels = cavity, channels
         self.limits = symmetric_limits(cavity.half_bandwidth_hz)
         self.calibration, self.zero = Calibration.identity(cavity), np.zeros(3)

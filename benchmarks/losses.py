@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.bench import SUPERCONDUCTING, Bench
 from benchmarks.stations.designs import KINDS, draw_design
 from llrfdiag.estimator.calibration.procedure import CalibrationError
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.settings import IMPERFECT
 
 # The arguments of `Bench`, and how near the onset is wanted, in microseconds.
@@ -26,12 +26,12 @@ BEAMS = {
 }
 # Beams that come, go, ramp and are chopped, of several sizes and phases.
 FLAVOURS = (
-    (Beam(),),
-    (Beam(0.43, 0, start_share=0.5),),
-    (Beam(0.1, -20, stop_share=0.3),),
-    (Beam(0.5, 0, start_share=0.2, ramp_share=0.4),),
-    (Beam(0.3, -30, tilt=0.2, chop_share=0.3),),
-    (Beam(0.2, -30), Beam(0.2, 10, start_share=0.6)),
+    (BunchTrain(),),
+    (BunchTrain(0.43, 0, start_share=0.5),),
+    (BunchTrain(0.1, -20, stop_share=0.3),),
+    (BunchTrain(0.5, 0, start_share=0.2, ramp_share=0.4),),
+    (BunchTrain(0.3, -30, tilt=0.2, chop_share=0.3),),
+    (BunchTrain(0.2, -30), BunchTrain(0.2, 10, start_share=0.6)),
 )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.bench import Bench, rms
 from llrfdiag.estimator.microphonics.spectrum import detuning_spectrum
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.lorentz import RIGID
 from llrfdiag.hwsim.settings import (
     FLAWED,
@@ -30,9 +30,9 @@ STATIONS = {
     "Superconducting, 10 Hz": (COLD, 10, 256),
 }
 FLAVOURS = (
-    (Beam(0.9, -20),),
-    (Beam(0.5, -20, 0.3, 0.6),),
-    (Beam(0.5, -20, ramp_share=0.2, chop_share=0.4),),
+    (BunchTrain(0.9, -20),),
+    (BunchTrain(0.5, -20, 0.3, 0.6),),
+    (BunchTrain(0.5, -20, ramp_share=0.2, chop_share=0.4),),
 )
 SWINGS = {
     "Imperfect hardware": {},

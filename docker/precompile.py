@@ -5,7 +5,7 @@ import importlib
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import warm_up
 from llrfdiag.hwsim.settings import PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 for command in ("analyze", "check", "run", "sim"):
     importlib.import_module(f"llrfdiag.commands.{command}")
@@ -14,5 +14,5 @@ for module in ("caproto.sync.client", "epics", "epicscorelibs.path", "h5py", "ll
 for module in ("ioc.service", "offline.plot"):
     importlib.import_module(f"llrfdiag.{module}")
 warm_up()
-station = Station()
+station = SimulatedStation()
 calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(4)])

@@ -8,11 +8,11 @@ import numpy as np
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["Beam", "Flavour", "beam_envelope", "flavour_voltage"]
+__all__ = ["BunchTrain", "Flavour", "beam_envelope", "flavour_voltage"]
 
 
 @dataclass(frozen=True)
-class Beam:
+class BunchTrain:
     """One train of bunches. Its loading is the voltage that it induces, as a share of the field."""
 
     # Both against the setpoint, at full current.
@@ -31,10 +31,10 @@ class Beam:
 
 
 # The beams that pass together in one kind of pulse. An empty flavour is a pulse without beam.
-Flavour = tuple[Beam, ...]
+Flavour = tuple[BunchTrain, ...]
 
 
-def beam_envelope(beam: Beam, gate_samples: int, sample_period_s: float) -> FloatArray:
+def beam_envelope(beam: BunchTrain, gate_samples: int, sample_period_s: float) -> FloatArray:
     """The current in each sample of the gate, as a share of the full current.
 
     With s going from 0 to 1 along the train, it is min(s / ramp_share, 1) (1 + tilt (s - 1/2)),

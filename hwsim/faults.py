@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from llrfdiag.hwsim.settings import Faults
+from llrfdiag.hwsim.settings import InjectedFaults
 
 __all__ = ["Injectable", "complex_gain"]
 
@@ -15,7 +15,7 @@ def complex_gain(gain_db: float, phase_deg: float = 0.0) -> complex:
     return cmath.rect(10 ** (gain_db / 20), math.radians(phase_deg))
 
 
-class _Ramp(NamedTuple):
+class _FaultRamp(NamedTuple):
     start_s: float
     duration_s: float
     start: float
@@ -28,8 +28,8 @@ class Injectable:
     def __init__(self, repetition_hz: float) -> None:
         self.pulses = 0
         self._period_s = 1 / repetition_hz
-        self._faults = Faults()
-        self._ramps: dict[str, _Ramp] = {}
+        self._faults = InjectedFaults()
+        self._ramps: dict[str, _FaultRamp] = {}
 
     @property
     def time_s(self) -> float:
@@ -37,20 +37,20 @@ class Injectable:
         return self.pulses * self._period_s
 
     def inject(self, ramp_s: float = 0.0, **targets: float) -> None:
-        """Move fields of `Faults` from where they are to new values, at once or over a ramp."""
+        """Move fields of `InjectedFaults` to new values, at once or over a ramp."""
         for name, target in targets.items():
-            self._ramps[name] = _Ramp(self.time_s, ramp_s, getattr(self._now(), name), target)
+            self._ramps[name] = _FaultRamp(self.time_s, ramp_s, getattr(self._now(), name), target)
 
     def clear(self, ramp_s: float = 0.0) -> None:
         """Take every fault away."""
-        self.inject(ramp_s, **asdict(Faults()))
+        self.inject(ramp_s, **asdict(InjectedFaults()))
 
-    def _begin_pulse(self) -> Faults:
+    def _begin_pulse(self) -> InjectedFaults:
         faults = self._now()
         self.pulses += 1
         return faults
 
-    def _now(self) -> Faults:
+    def _now(self) -> InjectedFaults:
         values = {}
         for name, ramp in list(self._ramps.items()):
             elapsed_s = self.time_s - ramp.start_s

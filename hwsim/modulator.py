@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.hwsim.settings import Faults, Modulator
+from llrfdiag.hwsim.settings import InjectedFaults, Modulator
 
 __all__ = ["ModulatorPhase", "distortion_percent", "modulator_gain", "modulator_phase"]
 
@@ -23,7 +23,11 @@ class ModulatorPhase(NamedTuple):
 
 
 def modulator_phase(
-    modulator: Modulator, faults: Faults, cavity: Cavity, samples: int, rng: np.random.Generator
+    modulator: Modulator,
+    faults: InjectedFaults,
+    cavity: Cavity,
+    samples: int,
+    rng: np.random.Generator,
 ) -> ModulatorPhase:
     """One pulse of  jitter + droop t + ripple sin(2 pi f t + start).
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from llrfdiag.hwsim.settings import Faults, MonitorWander
+from llrfdiag.hwsim.settings import InjectedFaults, MonitorWander
 
 __all__ = ["Monitors"]
 
@@ -23,7 +23,7 @@ class Monitors:
         self._kick = rms * math.sqrt(1 - self._keep**2)
         self._values, self._rng = np.zeros(4), rng
 
-    def next_pulse(self, faults: Faults) -> Faults:
+    def next_pulse(self, faults: InjectedFaults) -> InjectedFaults:
         """The faults, with this pulse's wander added to those of the monitors."""
         if not self._kick.any():
             return faults

@@ -26,14 +26,22 @@ from llrfdiag.hwsim.lorentz import RIGID, ModeSteps, mode_steps
 from llrfdiag.hwsim.settings import Hardware
 from llrfdiag.hwsim.source import Waveguide, build_waveguide, returning, send_back
 
-__all__ = ["AT_REST", "Plant", "State", "advance", "build_plant", "read_emitted", "read_pickup"]
+__all__ = [
+    "AT_REST",
+    "Plant",
+    "PlantState",
+    "advance",
+    "build_plant",
+    "read_emitted",
+    "read_pickup",
+]
 
 SUBSTEPS = 8
 _NO_MODES = mode_steps(RIGID, 1.0)
 
 
 class Mixer(NamedTuple):
-    """The flaws of a `Receiver` that depend on its signal."""
+    """The flaws of a `ReceiverFlaws` that depend on its signal."""
 
     imbalance: complex
     compression: float
@@ -75,7 +83,7 @@ class Plant(NamedTuple):
     linac: LinacFlaws | None
 
 
-class State(NamedTuple):
+class PlantState(NamedTuple):
     """The waves, and the same behind the receivers' filter."""
 
     field: complex
@@ -87,7 +95,7 @@ class State(NamedTuple):
     modes: tuple[complex, complex, complex]
 
 
-AT_REST = State(0j, 0j, 0j, 0j, (0j, 0j, 0j))
+AT_REST = PlantState(0j, 0j, 0j, 0j, (0j, 0j, 0j))
 
 
 def _left(time_constant_samples: float) -> float:
@@ -178,7 +186,7 @@ def _mixed(mixer: Mixer, wave: complex) -> complex:
 
 @inlined
 def read_pickup(
-    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int
+    plant: Plant, state: PlantState, course: ComplexArray, pulse: ComplexArray, k: int
 ) -> complex:
     """Record the pickup at sample k, on top of the noise that `pulse` holds, and return it."""
     wave = course[RECEIVER_CHAIN, k] * state.filtered_field
@@ -205,7 +213,7 @@ def _ports(
 
 @inlined
 def read_emitted(
-    plant: Plant, state: State, course: ComplexArray, pulse: ComplexArray, k: int
+    plant: Plant, state: PlantState, course: ComplexArray, pulse: ComplexArray, k: int
 ) -> complex:
     """Forward less reflected as measured at sample k, just before the new command acts."""
     forward, reflected = _ports(
@@ -230,13 +238,13 @@ def _pressed(
 def _linac_substeps(
     plant: Plant,
     linac: LinacFlaws,
-    state: State,
+    state: PlantState,
     course: ComplexArray,
     k: int,
     target: complex,
     pole: complex,
     gate: float,
-) -> State:
+) -> PlantState:
     """The substeps of sample k, with the wave that the source returns and the electrons' loss.
 
     Each solves  dx/dt = (pole - loss) x + drive_rate F + load  exactly, for the mean of F over it
@@ -261,7 +269,7 @@ def _linac_substeps(
         )
         filtered_field = mean_field + (filtered_field - mean_field) * plant.filter_left
         filtered_forward = mean_forward + (filtered_forward - mean_forward) * plant.filter_left
-    return State(
+    return PlantState(
         field, output, filtered_field if plant.filter_left else field, filtered_forward, modes
     )
 
@@ -270,12 +278,12 @@ def _linac_substeps(
 def advance(
     plant: Plant,
     linac: LinacFlaws | None,
-    state: State,
+    state: PlantState,
     course: ComplexArray,
     pulse: ComplexArray,
     k: int,
     command: complex,
-) -> State:
+) -> PlantState:
     """Record the command and the coupler's two waves at sample k, then move on to k + 1.
 
     `linac` is the plant's own. numba drops the branches for None only if that is an argument.
@@ -309,7 +317,7 @@ def advance(
         pole += 0.5j * (lorentz + (modes[0] + modes[1] + modes[2]).real)
 
     if linac is not None:
-        start = State(field, forward, filtered_field, filtered_forward, modes)
+        start = PlantState(field, forward, filtered_field, filtered_forward, modes)
         return _linac_substeps(plant, linac, start, course, k, target, pole, gate)
     z = pole * (1 / SUBSTEPS)
     # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
@@ -323,7 +331,7 @@ def advance(
         field = four_times * four_times * field + push * (
             plant.drive_rate * target + course[LOAD, k]
         )
-        return State(field, target, field, target, modes)
+        return PlantState(field, target, field, target, modes)
     for _ in range(SUBSTEPS):
         mean_forward = target + (forward - target) * plant.lag_mean
         forward = target + (forward - target) * plant.lag_left
@@ -332,6 +340,6 @@ def advance(
         mean_field = 0.5 * (before + field)
         filtered_field = mean_field + (filtered_field - mean_field) * plant.filter_left
         filtered_forward = mean_forward + (filtered_forward - mean_forward) * plant.filter_left
-    return State(
+    return PlantState(
         field, forward, filtered_field if plant.filter_left else field, filtered_forward, modes
     )

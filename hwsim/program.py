@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.hwsim.beam import Beam, Flavour, beam_envelope, flavour_voltage
+from llrfdiag.hwsim.beam import BunchTrain, Flavour, beam_envelope, flavour_voltage
 from llrfdiag.hwsim.settings import Fill, Operation, RfSwitch
 
 __all__ = ["Program", "build_program"]
@@ -124,8 +124,8 @@ def _rf_gate(samples: int, rf_on: int, rf_off: int, fall: int) -> FloatArray:
     return gate
 
 
-def _beam(operation: Operation) -> Beam:
-    return Beam(
+def _beam(operation: Operation) -> BunchTrain:
+    return BunchTrain(
         ramp_share=operation.beam_ramp_share,
         tilt=operation.beam_tilt,
         chop_share=operation.beam_chop_share,

@@ -15,17 +15,17 @@ __all__ = [
     "RAMP",
     "STOPS",
     "TRUTHS",
-    "Pv",
+    "SimPv",
 ]
 
 PREFIX = "SIM:"
 
 
-class Pv(NamedTuple):
+class SimPv(NamedTuple):
     """One scalar PV. A write outside `low` to `high` is refused; one with `states` is an enum."""
 
     suffix: str
-    # The field of Truth, Faults or Operation, the channel or the action that it stands for.
+    # The field of Truth, InjectedFaults or Operation, or the channel or action, that it stands for.
     key: str
     description: str
     units: str = ""
@@ -39,11 +39,13 @@ class Pv(NamedTuple):
 
 
 _DRIFTS = (
-    Pv("DETUNING", "detuning_hz", "Cavity detuning", "Hz", 1, -1e5, 1e5),
-    Pv("FWD_DRIFT", "forward_drift_deg", "Forward chain phase", "deg", 3, -180, 180),
-    Pv("REC_DRIFT", "receiver_drift_deg", "Receiver chain phase", "deg", 3, -180, 180),
-    Pv("FWD_MON_DRIFT", "forward_monitor_drift_deg", "Forward monitor phase", "deg", 3, -180, 180),
-    Pv(
+    SimPv("DETUNING", "detuning_hz", "Cavity detuning", "Hz", 1, -1e5, 1e5),
+    SimPv("FWD_DRIFT", "forward_drift_deg", "Forward chain phase", "deg", 3, -180, 180),
+    SimPv("REC_DRIFT", "receiver_drift_deg", "Receiver chain phase", "deg", 3, -180, 180),
+    SimPv(
+        "FWD_MON_DRIFT", "forward_monitor_drift_deg", "Forward monitor phase", "deg", 3, -180, 180
+    ),
+    SimPv(
         "REFL_MON_DRIFT",
         "reflected_monitor_drift_deg",
         "Reflected monitor phase",
@@ -52,26 +54,26 @@ _DRIFTS = (
         -180,
         180,
     ),
-    Pv("FWD_GAIN", "forward_gain_db", "Forward chain gain", "dB", 3, -20, 20),
-    Pv("REC_GAIN", "receiver_gain_db", "Receiver chain gain", "dB", 3, -20, 20),
-    Pv("FWD_MON_GAIN", "forward_monitor_gain_db", "Forward monitor gain", "dB", 3, -20, 20),
-    Pv("REFL_MON_GAIN", "reflected_monitor_gain_db", "Reflected monitor gain", "dB", 3, -20, 20),
-    Pv("QL_CHANGE", "loaded_q_change_percent", "Loaded Q change", "%", 1, -90, 100),
+    SimPv("FWD_GAIN", "forward_gain_db", "Forward chain gain", "dB", 3, -20, 20),
+    SimPv("REC_GAIN", "receiver_gain_db", "Receiver chain gain", "dB", 3, -20, 20),
+    SimPv("FWD_MON_GAIN", "forward_monitor_gain_db", "Forward monitor gain", "dB", 3, -20, 20),
+    SimPv("REFL_MON_GAIN", "reflected_monitor_gain_db", "Reflected monitor gain", "dB", 3, -20, 20),
+    SimPv("QL_CHANGE", "loaded_q_change_percent", "Loaded Q change", "%", 1, -90, 100),
 )
 
 TRUTHS = (
     *(pv._replace(suffix=f"TRUE:{pv.suffix}", low=0.0, high=0.0) for pv in _DRIFTS),
-    Pv("TRUE:HALF_BW", "half_bandwidth_hz", "Half-bandwidth", "Hz", 1),
-    Pv("TRUE:BEAM_LOADING", "beam_loading", "Beam loading", "", 3),
-    Pv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
-    Pv("TRUE:FWD_DISTORTION", "forward_distortion_percent", "Forward chain distortion", "%", 2),
-    Pv("TRUE:REF_DRIFT", "reference_drift_deg", "Reference phase", "deg", 3),
-    Pv("TRUE:LOSS_ONSET", "loss_onset_s", "Onset of a loss of Q", "us", 1, scale=1e6, held=True),
-    Pv("TRUE:DETUNING:SWING", "detuning_swing_hz", "Detuning swing", "Hz", 1),
+    SimPv("TRUE:HALF_BW", "half_bandwidth_hz", "Half-bandwidth", "Hz", 1),
+    SimPv("TRUE:BEAM_LOADING", "beam_loading", "Beam loading", "", 3),
+    SimPv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
+    SimPv("TRUE:FWD_DISTORTION", "forward_distortion_percent", "Forward chain distortion", "%", 2),
+    SimPv("TRUE:REF_DRIFT", "reference_drift_deg", "Reference phase", "deg", 3),
+    SimPv("TRUE:LOSS_ONSET", "loss_onset_s", "Onset of a loss of Q", "us", 1, scale=1e6, held=True),
+    SimPv("TRUE:DETUNING:SWING", "detuning_swing_hz", "Detuning swing", "Hz", 1),
 )
 
 
-def _matched(truth: Pv) -> Pv:
+def _matched(truth: SimPv) -> SimPv:
     name = truth.suffix.partition(":")[2]
     return truth._replace(suffix=f"MATCHED:{name}:MEAN" if name in HEADLINES else f"MATCHED:{name}")
 
@@ -81,16 +83,18 @@ MATCHED = tuple(map(_matched, TRUTHS))
 
 FAULTS = (
     *(pv._replace(suffix=f"FAULT:{pv.suffix}") for pv in _DRIFTS),
-    Pv("FAULT:COUPLER", "coupler_q_change_percent", "Coupler Q change", "%", 1, -90, 900),
-    Pv("FAULT:DROOP", "droop_deg_per_ms", "New phase droop", "deg/ms", 1, -100, 100),
-    Pv("FAULT:RIPPLE", "ripple_deg", "New phase ripple, peak", "deg", 2, 0, 30),
-    Pv("FAULT:COMPRESSION", "compression_percent", "New amplifier compression", "%", 1, 0, 50),
-    Pv("FAULT:OSCILLATOR", "oscillator_drift_deg", "Local oscillator phase", "deg", 3, -180, 180),
-    Pv(
+    SimPv("FAULT:COUPLER", "coupler_q_change_percent", "Coupler Q change", "%", 1, -90, 900),
+    SimPv("FAULT:DROOP", "droop_deg_per_ms", "New phase droop", "deg/ms", 1, -100, 100),
+    SimPv("FAULT:RIPPLE", "ripple_deg", "New phase ripple, peak", "deg", 2, 0, 30),
+    SimPv("FAULT:COMPRESSION", "compression_percent", "New amplifier compression", "%", 1, 0, 50),
+    SimPv(
+        "FAULT:OSCILLATOR", "oscillator_drift_deg", "Local oscillator phase", "deg", 3, -180, 180
+    ),
+    SimPv(
         "FAULT:REF_CABLE", "reference_cable_drift_deg", "Reference cable phase", "deg", 3, -180, 180
     ),
-    Pv("FAULT:MICROPHONICS", "microphonics_hz", "Microphonics line, rms", "Hz", 1, 0, 1e4),
-    Pv(
+    SimPv("FAULT:MICROPHONICS", "microphonics_hz", "Microphonics line, rms", "Hz", 1, 0, 1e4),
+    SimPv(
         "FAULT:MICROPHONICS:FREQ",
         "microphonics_frequency_hz",
         "Microphonics frequency",
@@ -101,33 +105,33 @@ FAULTS = (
     ),
 )
 
-RAMP = Pv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
+RAMP = SimPv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
 
 # Writing 1 acts once.
 ACTIONS = (
-    Pv("FAULT:ARC", "arc", "Arc in the next pulse", states=("Idle", "Arc")),
-    Pv("FAULT:QUENCH", "quench", "Quench in the next pulse", states=("Idle", "Quench")),
-    Pv("FAULT:CLEAR", "clear", "Remove all faults at once", states=("Idle", "Clear")),
+    SimPv("FAULT:ARC", "arc", "Arc in the next pulse", states=("Idle", "Arc")),
+    SimPv("FAULT:QUENCH", "quench", "Quench in the next pulse", states=("Idle", "Quench")),
+    SimPv("FAULT:CLEAR", "clear", "Remove all faults at once", states=("Idle", "Clear")),
 )
 
 OPERATION = (
-    Pv("RF", "rf_enabled", "RF drive", states=("Off", "On")),
-    Pv("SETPOINT:AMP", "setpoint_amplitude", "Setpoint amplitude", "", 3, 0.05, 1.5),
-    Pv("SETPOINT:PHASE", "setpoint_phase_deg", "Setpoint phase", "deg", 1, -180, 180),
-    Pv("FLATTOP", "flattop_share", "Share of the flattop before RF off", "", 2, 0, 1),
-    Pv("BEAM:SHARE", "beam_share", "Share of pulses with beam", "", 2, 0, 1),
-    Pv("BEAM:LOADING", "beam_loading", "Beam loading", "", 3, 0, 1),
-    Pv("BEAM:PHASE", "beam_phase_deg", "Beam phase", "deg", 1, -180, 180),
-    Pv("BEAM:GATE", "beam_gate_share", "Share of the gate before beam stops", "", 2, 0, 1),
-    Pv("BEAM:RAMP", "beam_ramp_share", "Share of the gate with rising current", "", 2, 0, 1),
-    Pv("BEAM:TILT", "beam_tilt", "Change of current over the gate", "", 2, -2, 2),
-    Pv("BEAM:CHOP", "beam_chop_share", "Share of the beam chopped out", "", 2, 0, 1),
-    Pv("BEAM:CHOP:PERIOD", "beam_chop_period_us", "Period of the chopper", "us", 1, 2, 1000),
+    SimPv("RF", "rf_enabled", "RF drive", states=("Off", "On")),
+    SimPv("SETPOINT:AMP", "setpoint_amplitude", "Setpoint amplitude", "", 3, 0.05, 1.5),
+    SimPv("SETPOINT:PHASE", "setpoint_phase_deg", "Setpoint phase", "deg", 1, -180, 180),
+    SimPv("FLATTOP", "flattop_share", "Share of the flattop before RF off", "", 2, 0, 1),
+    SimPv("BEAM:SHARE", "beam_share", "Share of pulses with beam", "", 2, 0, 1),
+    SimPv("BEAM:LOADING", "beam_loading", "Beam loading", "", 3, 0, 1),
+    SimPv("BEAM:PHASE", "beam_phase_deg", "Beam phase", "deg", 1, -180, 180),
+    SimPv("BEAM:GATE", "beam_gate_share", "Share of the gate before beam stops", "", 2, 0, 1),
+    SimPv("BEAM:RAMP", "beam_ramp_share", "Share of the gate with rising current", "", 2, 0, 1),
+    SimPv("BEAM:TILT", "beam_tilt", "Change of current over the gate", "", 2, -2, 2),
+    SimPv("BEAM:CHOP", "beam_chop_share", "Share of the beam chopped out", "", 2, 0, 1),
+    SimPv("BEAM:CHOP:PERIOD", "beam_chop_period_us", "Period of the chopper", "us", 1, 2, 1000),
 )
 
 STOPS = tuple(
-    Pv(f"FAULT:STOP:{name.upper()}", name, f"Stop sending {name}", states=("Sending", "Stopped"))
+    SimPv(f"FAULT:STOP:{name.upper()}", name, f"Stop sending {name}", states=("Sending", "Stopped"))
     for name in CHANNELS
 )
 
-PULSES = Pv("PULSES", "pulses", "Pulses sent", precision=0)
+PULSES = SimPv("PULSES", "pulses", "Pulses sent", precision=0)

@@ -12,18 +12,18 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, REFERENCE
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.hwsim import pvs
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 __all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
 
 # A recording is made in memory, at up to 80 bytes a sample.
 MAX_PULSES = 5000
 _FAULTS = {pv.suffix.removeprefix("FAULT:"): pv for pv in pvs.FAULTS}
-_EVENTS = {"ARC": Station.arc, "QUENCH": Station.quench}
+_EVENTS = {"ARC": SimulatedStation.arc, "QUENCH": SimulatedStation.quench}
 
 
 class Plan(NamedTuple):
-    """`faults` holds fields of `Faults`. They begin at the pulse `first_faulty`.
+    """`faults` holds fields of `InjectedFaults`. They begin at the pulse `first_faulty`.
 
     `events` are names, such as "ARC", of what happens in that pulse alone.
     """
@@ -71,7 +71,7 @@ def _parse_fault(text: str) -> tuple[str, float]:
     )
 
 
-def record(path: Path, station: Station, plan: Plan) -> None:
+def record(path: Path, station: SimulatedStation, plan: Plan) -> None:
     """Write the standard form, stamped from now on, and each pulse's truth as `true_<key>`."""
     if not (write := _WRITERS.get(path.suffix.lower())):
         raise UserError(f"{path}: a recording's name must end in {' or '.join(_WRITERS)}")
@@ -82,7 +82,7 @@ def record(path: Path, station: Station, plan: Plan) -> None:
         raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
 
 
-def _arrays(station: Station, plan: Plan) -> dict[str, Any]:
+def _arrays(station: SimulatedStation, plan: Plan) -> dict[str, Any]:
     channels = CHANNELS if station.reference else CHANNELS[:REFERENCE]
     waves = np.empty((len(channels), plan.pulses, station.samples), np.complex128)
     truths = np.empty((len(pvs.TRUTHS), plan.pulses))

@@ -9,7 +9,7 @@ from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.hwsim.beam import Flavour
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.lorentz import Mechanics, Mode
-from llrfdiag.hwsim.source import MATCHED, Source
+from llrfdiag.hwsim.source import MATCHED, RfSource
 
 __all__ = [
     "FLAWED",
@@ -18,13 +18,13 @@ __all__ = [
     "PAPER_CAVITY",
     "SUPERCONDUCTING_CAVITY",
     "SUPERCONDUCTING_MECHANICS",
-    "Faults",
     "Fill",
     "Hardware",
+    "InjectedFaults",
     "Modulator",
     "MonitorWander",
     "Operation",
-    "Receiver",
+    "ReceiverFlaws",
     "RfSwitch",
     "with_fill",
     "with_pretrigger",
@@ -87,7 +87,7 @@ def with_fill(cavity: Cavity, share: float) -> Cavity:
 
 
 @dataclass(frozen=True)
-class Receiver:
+class ReceiverFlaws:
     """The flaws of one measured channel. A level of 1 is the nominal field.
 
     A wave v is compressed to  c = v / sqrt(1 + 2 compression |v|^2),  and then read as
@@ -115,7 +115,7 @@ class Modulator:
     ripple_deg: float = 0.0
     ripple_hz: float = 20e3
     ripple_locked: bool = True
-    # The frequency of the ripple in `Faults`, which runs free.
+    # The frequency of the ripple in `InjectedFaults`, which runs free.
     new_ripple_hz: float = 8e3
     # In a klystron, 1 % of voltage gives about 10 degrees and 1.25 % of amplitude.
     gain_db_per_deg: float = 0.011
@@ -176,7 +176,11 @@ class Hardware:
     # The drive rises over this many samples from RF on, and falls over as many from RF off.
     edge_samples: int = 0
     # Those of pickup, forward and reflected.
-    receivers: tuple[Receiver, Receiver, Receiver] = (Receiver(), Receiver(), Receiver())
+    receivers: tuple[ReceiverFlaws, ReceiverFlaws, ReceiverFlaws] = (
+        ReceiverFlaws(),
+        ReceiverFlaws(),
+        ReceiverFlaws(),
+    )
     # How much later each of those four is recorded; any sign and fraction. Not in the loop.
     delays_samples: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     # The rms shift of the whole record, drawn anew for each pulse.
@@ -185,7 +189,7 @@ class Hardware:
     phase_noise_deg: float = 0.0
     phase_noise_corner_hz: float = 50e3
     rf_switch: RfSwitch | None = None
-    source: Source = MATCHED
+    source: RfSource = MATCHED
     multipacting: Multipacting = field(default_factory=Multipacting)
     field_emission: FieldEmission = field(default_factory=FieldEmission)
     monitor_wander: MonitorWander = MonitorWander()
@@ -219,9 +223,9 @@ FLAWED = replace(
     modulator=Modulator(jitter_deg=0.15, droop_deg_per_ms=4.0, ripple_deg=0.3),
     edge_samples=4,
     receivers=(
-        Receiver(_phasor(0.003, 40), 0.001, 110e3, _phasor(0.003, -60), 0.005),
-        Receiver(_phasor(0.005, -100), 0.002, 110e3, _phasor(0.005, 20), 0.003),
-        Receiver(_phasor(0.004, 170), 0.002, -73e3, _phasor(0.004, 130), 0.003),
+        ReceiverFlaws(_phasor(0.003, 40), 0.001, 110e3, _phasor(0.003, -60), 0.005),
+        ReceiverFlaws(_phasor(0.005, -100), 0.002, 110e3, _phasor(0.005, 20), 0.003),
+        ReceiverFlaws(_phasor(0.004, 170), 0.002, -73e3, _phasor(0.004, 130), 0.003),
     ),
     delays_samples=(1.4, -0.7, 2.2, 0.0),
     trigger_jitter_samples=0.1,
@@ -230,7 +234,7 @@ FLAWED = replace(
 
 
 @dataclass(frozen=True)
-class Faults:
+class InjectedFaults:
     """What is wrong with the station, on top of its random processes."""
 
     detuning_hz: float = 0.0
@@ -276,7 +280,7 @@ class Operation:
     beam_phase_deg: float = -30.0
     # The share of the beam gate that passes before the beam stops.
     beam_gate_share: float = 1.0
-    # The shape of the current, as in `Beam`.
+    # The shape of the current, as in `BunchTrain`.
     beam_ramp_share: float = 0.0
     beam_tilt: float = 0.0
     beam_chop_share: float = 0.0

@@ -18,11 +18,11 @@ import numpy as np
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["MATCHED", "Source", "Waveguide", "build_waveguide", "returning", "send_back"]
+__all__ = ["MATCHED", "RfSource", "Waveguide", "build_waveguide", "returning", "send_back"]
 
 
 @dataclass(frozen=True)
-class Source:
+class RfSource:
     """The amplifier's output, as the cavity's coupler sees it."""
 
     # G, which holds the waveguide's loss and phase there and back.
@@ -45,11 +45,11 @@ class Source:
         return complex(self.reflection), complex(cut_off)
 
 
-MATCHED = Source()
+MATCHED = RfSource()
 
 
 class Waveguide(NamedTuple):
-    """A `Source` for the plant's compiled loop."""
+    """A `RfSource` for the plant's compiled loop."""
 
     running: complex
     cut_off: complex
@@ -57,7 +57,7 @@ class Waveguide(NamedTuple):
     waves: ComplexArray
 
 
-def build_waveguide(source: Source, steps_per_sample: int) -> Waveguide:
+def build_waveguide(source: RfSource, steps_per_sample: int) -> Waveguide:
     """An empty waveguide, for a plant that takes this many steps in a sample."""
     steps = max(1, round(source.round_trip_samples * steps_per_sample))
     running, cut_off = source.reflections

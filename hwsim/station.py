@@ -32,14 +32,14 @@ from llrfdiag.hwsim.monitors import Monitors
 from llrfdiag.hwsim.plant import Plant, build_plant
 from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
 from llrfdiag.hwsim.program import Program, build_program
-from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Faults, Hardware, Operation
+from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Hardware, InjectedFaults, Operation
 from llrfdiag.hwsim.truth import TrueTraces, Truth
 
-__all__ = ["Station"]
+__all__ = ["SimulatedStation"]
 
 
 class _Breakdown(NamedTuple):
-    """The arguments of `Station.quench`."""
+    """The arguments of `SimulatedStation.quench`."""
 
     change_percent: float
     flattop_share: float
@@ -47,7 +47,7 @@ class _Breakdown(NamedTuple):
     growth_power: float
 
 
-class Station(Injectable):
+class SimulatedStation(Injectable):
     """The same seed gives the same processes, beam and noise, whatever else is changed."""
 
     def __init__(
@@ -207,7 +207,7 @@ class Station(Injectable):
             ),
         )
 
-    def _shake(self, faults: Faults) -> FloatArray:
+    def _shake(self, faults: InjectedFaults) -> FloatArray:
         """The detuning that the line of microphonics causes at each sample, in Hz."""
         rate, start = math.tau * faults.microphonics_frequency_hz, self._shaking
         self._shaking = (start + rate * self._period_s) % math.tau
@@ -228,7 +228,7 @@ class Station(Injectable):
             current *= complex_gain(0, self._beam_rng.normal(0, operation.beam_phase_jitter_deg))
         return program, has_beam, program.beam * current * has_beam
 
-    def _modulate(self, faults: Faults, course: ComplexArray) -> ModulatorPhase | None:
+    def _modulate(self, faults: InjectedFaults, course: ComplexArray) -> ModulatorPhase | None:
         """Put the high-voltage supply into the course. None if the chain's gain is flat."""
         modulator = self._hardware.modulator
         healthy = modulator.jitter_deg, modulator.droop_deg_per_ms, modulator.ripple_deg
@@ -242,7 +242,7 @@ class Station(Injectable):
         )
         return phase
 
-    def _plant(self, faults: Faults, coupling: float) -> Plant:
+    def _plant(self, faults: InjectedFaults, coupling: float) -> Plant:
         monitors = (
             complex_gain(faults.forward_monitor_gain_db, faults.forward_monitor_drift_deg),
             complex_gain(faults.reflected_monitor_gain_db, faults.reflected_monitor_drift_deg),
@@ -263,7 +263,7 @@ class Station(Injectable):
             electrons,
         )
 
-    def _losses(self, faults: Faults, coupling: float) -> tuple[FloatArray, float]:
+    def _losses(self, faults: InjectedFaults, coupling: float) -> tuple[FloatArray, float]:
         """The half-bandwidth at each sample over the nominal one, and when a loss sets in."""
         coupler = self.cavity.kappa / 2
         walls = max(1 / (1 + faults.loaded_q_change_percent / 100) - coupler, 0.0)

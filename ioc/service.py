@@ -17,7 +17,7 @@ from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.heap import trim_heap
 from llrfdiag.ioc.inputs import Matching
-from llrfdiag.ioc.inputs.scalars import ScalarReceiver
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.pvs.records import make_record
@@ -109,7 +109,7 @@ class _Service:
         def wake() -> None:
             loop.call_soon_threadsafe(self._woken.set)
 
-        with ScalarReceiver(wake if every_pulse else None) as receiver:
+        with InputReceiver(wake if every_pulse else None) as receiver:
             for station in self.stations:
                 if self._many_fits and station.is_new:
                     # Receiving pulses that it cannot use yet would only hold up the fits.
@@ -130,7 +130,7 @@ class _Service:
         # Every cavity logs its stop, each in a file of its own.
         self._shared.history_files.drain(deadline_s + _LOG_STOP_S * len(self.stations))
 
-    async def _cycle(self, receiver: ScalarReceiver) -> None:
+    async def _cycle(self, receiver: InputReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
         posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
@@ -170,13 +170,13 @@ class _Service:
             await self._woken.wait()
             timer.cancel()
 
-    def _start(self, station: Station, receiver: ScalarReceiver) -> None:
+    def _start(self, station: Station, receiver: InputReceiver) -> None:
         config, matching = station.config, Matching.of(station.config.match)
         feed = receiver.add(config.inputs.sources, matching, config.repetition_hz)
         station.start(feed, receiver.add_scalars(config.timing_pvs))
         self._started.append(station)
 
-    def _start_queued(self, receiver: ScalarReceiver) -> None:
+    def _start_queued(self, receiver: InputReceiver) -> None:
         """A cavity without pulses books no turn, and so holds up no other."""
         for _ in range(min(AT_ONCE - len(self._shared.numerics.booked), len(self._queued))):
             self._start(self._queued.pop(0), receiver)

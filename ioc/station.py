@@ -23,7 +23,7 @@ from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.capturer import Capturer
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.capture.recorder import Recorder
-from llrfdiag.ioc.inputs import Feed, Loss, Pulse
+from llrfdiag.ioc.inputs import Feed, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.following import Analysed, Follower, noted
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.publish.calibration_check import CalibrationCheck
@@ -169,7 +169,7 @@ class Station:
             self._follow(self._follower)
         for item in self._feed.poll(most):
             now_s = time.monotonic()
-            if isinstance(item, Loss):
+            if isinstance(item, PulseLoss):
                 self._lose(item, now_s)
                 continue
             try:
@@ -217,7 +217,7 @@ class Station:
         self._display.break_down(self._explain(error))
         self._memory.break_down()
 
-    def _take(self, item: Pulse, now_s: float) -> None:
+    def _take(self, item: ReceivedPulse, now_s: float) -> None:
         pulse = self._decode(item.arrays)
         self._counters.received_s = item.received_s
         if self._follower:
@@ -244,7 +244,7 @@ class Station:
             self._use(before.tracked if before and follower.undisturbed else None)
         self._release(follower)
 
-    def _hold(self, follower: Follower, pulse: ComplexArray, item: Pulse) -> None:
+    def _hold(self, follower: Follower, pulse: ComplexArray, item: ReceivedPulse) -> None:
         if not follower.is_settled(item):
             self.waveforms.latest = (pulse, item, None, None)
             return
@@ -268,7 +268,7 @@ class Station:
     def _judge(
         self,
         pulse: ComplexArray,
-        item: Pulse,
+        item: ReceivedPulse,
         diagnosis: Diagnosis | None,
         judged: Diagnosis | None,
         now_s: float,
@@ -318,7 +318,7 @@ class Station:
         else:
             self._health.reject(now_s, diagnosis.reason)
 
-    def _lose(self, loss: Loss, now_s: float) -> None:
+    def _lose(self, loss: PulseLoss, now_s: float) -> None:
         if loss.rejected:
             self._health.reject(now_s, loss.reason, loss.rejected)
         if loss.missed or not loss.rejected:

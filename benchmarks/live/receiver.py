@@ -8,14 +8,16 @@ import signal
 import sys
 import time
 
-from llrfdiag.ioc.inputs import Matching, Pulse, Receiver
+from llrfdiag.ioc.inputs import InputReceiver, Matching, ReceivedPulse
 
 if __name__ == "__main__":
     pulses = 0
     signal.signal(signal.SIGUSR1, lambda *_: print(pulses))
-    with Receiver() as receiver:
+    with InputReceiver() as receiver:
         feeds = [receiver.add(names, Matching(), 120) for names in json.loads(sys.argv[1])]
         print(pulses)
         while True:
             time.sleep(0.02)
-            pulses += sum(isinstance(each, Pulse) for feed in feeds for each in feed.poll(1000))
+            pulses += sum(
+                isinstance(each, ReceivedPulse) for feed in feeds for each in feed.poll(1000)
+            )

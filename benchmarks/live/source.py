@@ -17,7 +17,7 @@ from benchmarks.live.inputs import cavity_names, input_pvs
 from llrfdiag.config.names import parse_name
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 PREPARED_PULSES = 64
 
@@ -35,7 +35,7 @@ def group(records, inputs):
 
 def main(cavities, form, dtype, rate_hz, samples):
     cavity = replace(PAPER_CAVITY, sample_period_s=1e-3 / int(samples))
-    station = Station(cavity=cavity, samples=int(samples), hardware=IMPERFECT, noise=1e-3)
+    station = SimulatedStation(cavity=cavity, samples=int(samples), hardware=IMPERFECT, noise=1e-3)
     forms = ("packed", "eight") if form == "all" else (form,)
     names = [[pv for f in forms for pv in input_pvs(n, f)] for n in cavity_names(int(cavities))]
     packed = [pack(station.next_pulse()[0]) for _ in range(PREPARED_PULSES)]

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.stations.dice import Dice
 from benchmarks.stations.linac import draw_fill, draw_linac_hardware
 from llrfdiag.estimator.model import Cavity, Timing
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.lorentz import RIGID, Mechanics, Mode
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import (
@@ -19,10 +19,10 @@ from llrfdiag.hwsim.settings import (
     Hardware,
     Modulator,
     Operation,
-    Receiver,
+    ReceiverFlaws,
     with_pretrigger,
 )
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 __all__ = ["KINDS", "Design", "draw_design"]
 
@@ -72,9 +72,9 @@ class Design(NamedTuple):
     configured_half_bandwidth_hz: float
     gate_configured: bool
 
-    def build(self, seed: int | Sequence[int], **settings: Any) -> Station:
-        """The simulated station. `settings` are further arguments of `Station`."""
-        station = Station(
+    def build(self, seed: int | Sequence[int], **settings: Any) -> SimulatedStation:
+        """The simulated station. `settings` are further arguments of `SimulatedStation`."""
+        station = SimulatedStation(
             self.cavity,
             samples=self.samples,
             repetition_hz=self.repetition_hz,
@@ -176,7 +176,7 @@ def _mechanics(dice: Dice, half_bandwidth_hz: float) -> Mechanics:
 
 def _operation(dice: Dice, own_phases: bool) -> Operation:
     loading = dice.between(0.8, 1.0) if dice.has("heavy-beam") else dice.between(0.1, 0.5)
-    beam = Beam(
+    beam = BunchTrain(
         loading,
         dice.between(-40, 10),
         ramp_share=dice.has("ramp") * dice.size(0.5),
@@ -184,10 +184,10 @@ def _operation(dice: Dice, own_phases: bool) -> Operation:
         chop_share=dice.has("chop") * dice.size(0.5),
         chop_period_us=dice.between(20, 150),
     )
-    first: tuple[Beam, ...] = (beam,)
+    first: tuple[BunchTrain, ...] = (beam,)
     if dice.has("two-beams"):
         # They share the loading, and the second passes for a part of the gate.
-        second = Beam(
+        second = BunchTrain(
             0.3 * loading,
             beam.phase_deg + own_phases * dice.between(-60, 60),
             dice.between(0, 0.4),
@@ -213,12 +213,14 @@ def _operation(dice: Dice, own_phases: bool) -> Operation:
     )
 
 
-def _receivers(dice: Dice, cavity: Cavity, peaks: _Peaks) -> tuple[Receiver, Receiver, Receiver]:
+def _receivers(
+    dice: Dice, cavity: Cavity, peaks: _Peaks
+) -> tuple[ReceiverFlaws, ReceiverFlaws, ReceiverFlaws]:
     offset, spur, imbalance = dice.has("offset"), dice.has("spur"), dice.has("imbalance")
     compression = dice.has("rx-compression")
     spur_hz = dice.signed(0.3) / cavity.sample_period_s
     pickup, forward, reflected = (
-        Receiver(
+        ReceiverFlaws(
             offset * dice.phasor(0.01),
             spur * dice.size(0.005),
             spur_hz,

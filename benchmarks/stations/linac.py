@@ -7,7 +7,7 @@ from benchmarks.stations.dice import Dice
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.settings import Hardware, MonitorWander, Operation, RfSwitch, with_fill
-from llrfdiag.hwsim.source import MATCHED, Source
+from llrfdiag.hwsim.source import MATCHED, RfSource
 
 __all__ = ["draw_fill", "draw_linac_hardware"]
 
@@ -40,7 +40,7 @@ def draw_linac_hardware(dice: Dice, hardware: Hardware, sample_period_s: float) 
     )
 
 
-def _source(dice: Dice, sample_period_s: float) -> Source:
+def _source(dice: Dice, sample_period_s: float) -> RfSource:
     if not dice.has("reflecting-source"):
         return MATCHED
     running, cut_off = dice.phasor(0.3), None
@@ -48,7 +48,7 @@ def _source(dice: Dice, sample_period_s: float) -> Source:
         size = dice.between(abs(running), 0.7)
         cut_off = cmath.rect(size, cmath.phase(running) + dice.signed(0.5))
     # From 15 to 150 m of waveguide.
-    return Source(running, cut_off, dice.between(0.1e-6, 1e-6) / sample_period_s)
+    return RfSource(running, cut_off, dice.between(0.1e-6, 1e-6) / sample_period_s)
 
 
 def _monitor_wander(dice: Dice) -> MonitorWander:

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.stations.designs import KINDS, Design, draw_design
 from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, ComplexArray
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.hwsim.truth import Truth
 
 __all__ = ["BLAMED", "HEALTHY", "Trial", "TrialTruth", "make_trial"]
@@ -92,7 +92,9 @@ def make_trial(
     )
 
 
-def _is_regulated(design: Design, station: Station, pulse: ComplexArray, truth: Truth) -> bool:
+def _is_regulated(
+    design: Design, station: SimulatedStation, pulse: ComplexArray, truth: Truth
+) -> bool:
     """The flattop is within 5 % rms of its setpoint, and the drive is seldom out of room.
 
     It is out of room at the controller's limit, or where the amplifier gives 90 % of its most.
@@ -106,7 +108,7 @@ def _is_regulated(design: Design, station: Station, pulse: ComplexArray, truth: 
 
 
 def _faults(design: Design, rng: np.random.Generator) -> dict[str, dict[str, float]]:
-    """The arguments of `Station.inject` for each key of `BLAMED`."""
+    """The arguments of `SimulatedStation.inject` for each key of `BLAMED`."""
     signs = rng.choice((-1.0, 1.0), 4).tolist()
     # From 1.5 to 3 % rms. A sinusoid's peak is sqrt(2) times its rms; a slope spans sqrt(12) times.
     rms_deg = math.degrees(rng.uniform(0.015, 0.03))

@@ -9,7 +9,7 @@ from llrfdiag.hwsim import pvs
 from llrfdiag.ioc.pvs import HEADLINES
 from llrfdiag.ioc.records import Severity
 
-__all__ = ["Client", "Row"]
+__all__ = ["DemoClient", "Row"]
 
 _TIMEOUT_S = 1.0
 _TEXTS = ("STATE", "FAULT", "FAULT:FIRST")
@@ -33,7 +33,7 @@ class Row(NamedTuple):
     detuning_sigma_hz: float | None
 
 
-class Client:
+class DemoClient:
     """Reads rows and writes settings, for a caller that has set the address list."""
 
     def __init__(self, prefix: str, cavities: list[str]) -> None:

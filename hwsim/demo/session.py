@@ -15,7 +15,7 @@ from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
 from llrfdiag.hwsim.demo.children import Child, loopback, running
-from llrfdiag.hwsim.demo.client import Client
+from llrfdiag.hwsim.demo.client import DemoClient
 from llrfdiag.hwsim.demo.tour import Tour
 from llrfdiag.hwsim.demo.view import display, instructions, wrapped
 from llrfdiag.ioc.pvs import State
@@ -48,7 +48,7 @@ def _compile_notice(children: list[Child]) -> str:
 
 
 def _watch(
-    client: Client,
+    client: DemoClient,
     children: list[Child],
     tour: Tour | None,
     duration_s: float,
@@ -102,6 +102,6 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
         print(
             wrapped(f"Until the demo ends, its logs and captures are in {folder}"), file=sys.stderr
         )
-        client = cleanup.enter_context(contextlib.closing(Client(config.prefix, cavities)))
+        client = cleanup.enter_context(contextlib.closing(DemoClient(config.prefix, cavities)))
         guide = Tour(client.put, config.prefix, cavities[0]) if tour else None
         _watch(client, children, guide, duration_s, signals)

@@ -8,9 +8,9 @@ from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.matched import MatchedTruths
 from llrfdiag.hwsim.live.replay import Replay, replay_faults
-from llrfdiag.hwsim.live.waveforms import Waveforms
-from llrfdiag.hwsim.settings import Faults
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.live.waveforms import WaveformRecords
+from llrfdiag.hwsim.settings import InjectedFaults
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.records import AlarmStatus, Analog, Binary, Button, Integer, Record, Severity
 
 __all__ = ["ServedCavity"]
@@ -19,9 +19,9 @@ __all__ = ["ServedCavity"]
 class ServedCavity:
     """Publishes a source's pulses and truth, and hands it what clients write."""
 
-    def __init__(self, name: str, source: Station | Replay, example: ComplexArray) -> None:
+    def __init__(self, name: str, source: SimulatedStation | Replay, example: ComplexArray) -> None:
         self._prefix, self._source = f"{pvs.PREFIX}{name}:", source
-        self._waveforms = Waveforms(self._prefix, example)
+        self._waveforms = WaveformRecords(self._prefix, example)
         self._count = Integer(self._prefix + pvs.PULSES.suffix, pvs.PULSES.description, value=0)
         self.records: list[Record] = [*self._waveforms.records, self._count]
         self._ramp = self._setting(pvs.RAMP, 0.0, lambda _: None)
@@ -29,8 +29,8 @@ class ServedCavity:
         # Each with its value on a healthy station.
         self._faults: list[tuple[Record, float]] = []
         for pv in pvs.FAULTS:
-            if isinstance(source, Station) or pv.key in replay_faults(channels):
-                healthy = getattr(Faults(), pv.key)
+            if isinstance(source, SimulatedStation) or pv.key in replay_faults(channels):
+                healthy = getattr(InjectedFaults(), pv.key)
                 record = self._setting(pv, healthy, partial(self._inject, pv.key))
                 self._faults.append((record, healthy))
         for pv in pvs.STOPS:
@@ -38,11 +38,11 @@ class ServedCavity:
                 self._faults.append((self._setting(pv, 0, partial(self._stop, pv.key)), 0))
         actions = {pv.key: pv for pv in pvs.ACTIONS}
         self._button(actions["clear"], self._clear)
-        self._truths: dict[pvs.Pv, Record] = {}
+        self._truths: dict[pvs.SimPv, Record] = {}
         self.matched = MatchedTruths(self._prefix)
         # Set while an IOC is followed. Otherwise no truth needs keeping.
         self.compared = False
-        if isinstance(source, Station):
+        if isinstance(source, SimulatedStation):
             self._button(actions["arc"], source.arc)
             self._button(actions["quench"], source.quench)
             for pv in pvs.OPERATION:
@@ -67,7 +67,7 @@ class ServedCavity:
         if truth and self.compared:
             self.matched.add(time_ns, truth)
 
-    def _setting(self, pv: pvs.Pv, value: float, apply: Callable[[float], object]) -> Record:
+    def _setting(self, pv: pvs.SimPv, value: float, apply: Callable[[float], object]) -> Record:
         def checked(written: float) -> None:
             if not pv.low <= written <= pv.high:
                 raise ValueError(f"it is not between {pv.low:g} and {pv.high:g}")
@@ -92,7 +92,7 @@ class ServedCavity:
         self.records.append(record)
         return record
 
-    def _button(self, pv: pvs.Pv, act: Callable[[], None]) -> None:
+    def _button(self, pv: pvs.SimPv, act: Callable[[], None]) -> None:
         button = Button(self._prefix + pv.suffix, pv.description, pv.states)
         button.action = act
         self.records.append(button)
@@ -111,5 +111,5 @@ class ServedCavity:
             record.post(healthy)
 
 
-def _operate(station: Station, key: str, value: float) -> None:
+def _operate(station: SimulatedStation, key: str, value: float) -> None:
     station.operate(**{key: value})

@@ -12,10 +12,10 @@ from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.truth import Truth
 from llrfdiag.ioc.inputs.link import Parcel, unpack
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.inputs.search import PvSearch
 from llrfdiag.ioc.records import AlarmStatus, Analog, Record, Severity
 
-__all__ = ["Follower", "MatchedTruths"]
+__all__ = ["IocMonitor", "MatchedTruths"]
 
 # Over half a minute at 120 Hz, which is more than an IOC ever lags.
 _KEPT_PULSES = 4096
@@ -75,7 +75,7 @@ class MatchedTruths:
         return []
 
 
-class Follower:
+class IocMonitor:
     """Subscribes to an IOC's PVs, and hands their posts to one cavity's truths when polled."""
 
     def __init__(self, network: Network, ioc_prefix: str, truths: MatchedTruths) -> None:
@@ -83,7 +83,7 @@ class Follower:
         self._posts: deque[Parcel] = deque(maxlen=_KEPT_PULSES)
         names = [ioc_prefix + suffix for suffix in self._suffixes]
         self._links = network.links(names, self._posts.append, pulsed=False)
-        self._search = Search(self._links)
+        self._search = PvSearch(self._links)
         for link in self._links:
             link.open()
 

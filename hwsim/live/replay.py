@@ -11,14 +11,14 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, REFERENCE, ComplexArray
 from llrfdiag.formats.pulses import open_pulses
 from llrfdiag.hwsim.faults import Injectable, complex_gain
-from llrfdiag.hwsim.settings import Faults
+from llrfdiag.hwsim.settings import InjectedFaults
 
 __all__ = ["Replay", "endless_pulses", "replay_faults"]
 
 # The names in the example data of LLRFLibsPy, where the FLASH pulses come from.
 _CUSTOMARY_NAMES = ("probe", "vfor", "vref", "dac")
 _MAX_KEPT_BYTES = 64e6
-_HEALTHY = Faults()
+_HEALTHY = InjectedFaults()
 
 
 def replay_faults(channels: Collection[str]) -> set[str]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.cavity import ServedCavity
-from llrfdiag.hwsim.live.matched import Follower
+from llrfdiag.hwsim.live.matched import IocMonitor
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.transports.ca import Server
 
@@ -51,7 +51,7 @@ async def _follow(cavities: Sequence[ServedCavity], ioc_prefix: str) -> None:
         followers = []
         for name, cavity in zip(cavity_names(len(cavities)), cavities, strict=True):
             cavity.compared = True
-            followers.append(Follower(network, f"{ioc_prefix}{name}:", cavity.matched))
+            followers.append(IocMonitor(network, f"{ioc_prefix}{name}:", cavity.matched))
             stack.callback(followers[-1].close)
         while True:
             for follower in followers:

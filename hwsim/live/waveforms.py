@@ -7,7 +7,7 @@ from llrfdiag.estimator.model import CHANNELS, ComplexArray, FloatArray, named
 from llrfdiag.formats.decoding import pack
 from llrfdiag.ioc.records import Waveform
 
-__all__ = ["Waveforms"]
+__all__ = ["WaveformRecords"]
 
 
 def _part(row: int, part: str, pulse: ComplexArray) -> FloatArray:
@@ -34,7 +34,7 @@ class _Output:
             self.record.post_verbatim(values, time_ns)
 
 
-class Waveforms:
+class WaveformRecords:
     """I and Q of each channel, and all but the reference packed into one array."""
 
     def __init__(self, prefix: str, example: ComplexArray) -> None:

@@ -6,7 +6,7 @@ from llrfdiag.hwsim.study.conditions import Case
 from llrfdiag.hwsim.study.runner import Results
 from llrfdiag.hwsim.study.tally import thresholds
 
-__all__ = ["MISPLACED", "Verdict", "verdicts"]
+__all__ = ["MISPLACED", "ClaimResult", "verdicts"]
 
 # The paper gives no margins. These are usual for a proton linac.
 _AMPLITUDE_PERCENT = _PHASE_DEG = 0.1
@@ -17,7 +17,7 @@ _ORDERS_RATIO = 100
 _PAPERS = ("standard", "proposed")
 
 
-class Verdict(NamedTuple):
+class ClaimResult(NamedTuple):
     """Whether a claim held, with or without beam."""
 
     claim: str
@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
     evidence: str
 
 
-def _judge(results: Results, beam: bool) -> list[Verdict]:
+def _judge(results: Results, beam: bool) -> list[ClaimResult]:
     def rms(error: str, receiver_drift: bool) -> list[float]:
         return [results.errors[Case(name, beam, receiver_drift)][error]["rms"] for name in _PAPERS]
 
@@ -58,10 +58,10 @@ def _judge(results: Results, beam: bool) -> list[Verdict]:
             ", ".join(f"{error.partition('_')[0]} {both(pair)}" for error, pair in wrong.items()),
         ),
     }
-    return [Verdict(claim, beam, held, evidence) for claim, (held, evidence) in judged.items()]
+    return [ClaimResult(claim, beam, held, evidence) for claim, (held, evidence) in judged.items()]
 
 
-def verdicts(results: Results) -> list[Verdict]:
+def verdicts(results: Results) -> list[ClaimResult]:
     """Each claim without beam and then with it. The evidence sets standard against proposed."""
     pairs = zip(_judge(results, False), _judge(results, True), strict=True)
     return [verdict for pair in pairs for verdict in pair]

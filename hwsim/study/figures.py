@@ -97,7 +97,7 @@ def _likelihoods(results: Results, title: str, errors: list[str], with_zero_drif
 
 
 def draw_figures(results: Results, folder: Path) -> list[Path]:
-    """Write the three pictures into a folder that exists."""
+    """Write the three figures into a folder that exists."""
     with matplotlib.rc_context():
         matplotlib.rcParams.update({"axes.grid": True, "axes.titlesize": 11, "grid.color": "0.9"})
         figures = {

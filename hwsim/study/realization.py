@@ -17,7 +17,7 @@ from llrfdiag.hwsim.program import build_program
 from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Operation
 from llrfdiag.hwsim.study.conditions import Case, Conditions
 
-__all__ = ["Bench", "Outcome"]
+__all__ = ["Bench", "StudyRun"]
 
 SAMPLES = 1000
 _PERIOD_S = 1 / 120
@@ -31,7 +31,7 @@ class Realization(NamedTuple):
     noise: ComplexArray
 
 
-class Outcome(NamedTuple):
+class StudyRun(NamedTuple):
     """Truth and estimates have the rows detuning (Hz), forward and receiver drift (degrees)."""
 
     truth: FloatArray
@@ -77,14 +77,14 @@ class Bench:
         }
         return Realization(variants, noise.view(np.complex128))
 
-    def close_loop(self, drawn: Realization, case: Case, controller: PaperController) -> Outcome:
+    def close_loop(self, drawn: Realization, case: Case, controller: PaperController) -> StudyRun:
         """Run a case's pulse under any controller, with the estimates of its observer."""
         truth, course = drawn.variants[case.beam, case.receiver_drift]
         pulse = drawn.noise.copy()
         field, estimates = controller.observe(self._plant, course, self.program, case.beam, pulse)
-        return Outcome(truth, estimates * self._units, field, pulse)
+        return StudyRun(truth, estimates * self._units, field, pulse)
 
-    def play(self, drawn: Realization, case: Case) -> Outcome:
+    def play(self, drawn: Realization, case: Case) -> StudyRun:
         """Run a case. The shipped estimates are the IOC's: from the waveforms and nothing else."""
         outcome = self.close_loop(drawn, case, self._controllers[case.observer])
         if case.observer == "shipped":

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from llrfdiag.hwsim.study.conditions import CASES, Case, Conditions
-from llrfdiag.hwsim.study.realization import Bench, Outcome
+from llrfdiag.hwsim.study.realization import Bench, StudyRun
 from llrfdiag.hwsim.study.tally import ERRORS, Tally, thresholds
 
 __all__ = ["Results", "run_study"]
@@ -26,7 +26,7 @@ class Results(NamedTuple):
     seed: int
     conditions: Conditions
     errors: dict[Case, dict[str, dict[str, Any]]]
-    examples: dict[Case, list[Outcome]]
+    examples: dict[Case, list[StudyRun]]
 
     def to_dict(self) -> dict[str, Any]:
         """The statistics as plain JSON types."""

@@ -10,7 +10,7 @@ from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import angle, inverse, power
 from llrfdiag.hwsim.program import Program
-from llrfdiag.hwsim.study.realization import Outcome
+from llrfdiag.hwsim.study.realization import StudyRun
 
 __all__ = ["ERRORS", "Tally", "thresholds"]
 
@@ -75,7 +75,7 @@ class Tally:
         # Of the squares of the errors that are known, and of their number.
         self._sums = np.zeros((2, len(ERRORS)))
 
-    def add(self, outcome: Outcome, program: Program) -> None:
+    def add(self, outcome: StudyRun, program: Program) -> None:
         """Count one realization."""
         flattop = slice(program.flattop, program.rf_off)
         misses = outcome.estimates[:, flattop] - outcome.truth[:, flattop]

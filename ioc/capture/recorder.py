@@ -14,7 +14,7 @@ from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
 from llrfdiag.ioc.capture.folders import CaptureFolders
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
 from llrfdiag.ioc.storage.saver import cause
@@ -33,7 +33,7 @@ _BURST, _SPACING_S = 10, 10.0
 class _Capture:
     info: CaptureInfo
     label: str
-    pulses: list[Pulse]
+    pulses: list[ReceivedPulse]
     wanted: int
     done: Completion
 
@@ -59,14 +59,14 @@ class Recorder:
         # Whether the disk has lost the last capture.
         self.failed = False
         kept = settings.pulses_before + 1 if settings.enabled else 0
-        self._recent = collections.deque[tuple[Pulse, TrackedPhase | None]](maxlen=kept)
+        self._recent = collections.deque[tuple[ReceivedPulse, TrackedPhase | None]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting = 0
         self._rested_s = 0.0
         if not settings.enabled:
             self._say(_SWITCHED_OFF)
 
-    def add(self, pulse: Pulse, beam: TrackedPhase | None) -> None:
+    def add(self, pulse: ReceivedPulse, beam: TrackedPhase | None) -> None:
         """Take each pulse that could be decoded, and the beam's phase as known before it."""
         self._recent.append((pulse, beam))
         if self._open:

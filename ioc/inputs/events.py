@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import Match
 
-__all__ = ["Cause", "Loss", "Matching", "Pulse"]
+__all__ = ["Cause", "Matching", "PulseLoss", "ReceivedPulse"]
 
 
 class Matching(NamedTuple):
@@ -35,7 +35,7 @@ class Cause(enum.Enum):
     OVERLOAD = enum.auto()
 
 
-class Pulse(NamedTuple):
+class ReceivedPulse(NamedTuple):
     """One array from each source, the first source's POSIX stamp, and the monotonic arrival.
 
     The array of an optional source is empty if it sent nothing of use.
@@ -46,7 +46,7 @@ class Pulse(NamedTuple):
     received_s: float
 
 
-class Loss(NamedTuple):
+class PulseLoss(NamedTuple):
     """Pulses to count. With neither count, it explains a pulse that is counted already."""
 
     cause: Cause

@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from llrfdiag.config.inputs import is_optional
-from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Parcel, ready, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.inputs.search import PvSearch
 from llrfdiag.ioc.inputs.stamps import Stamper
 
 __all__ = ["Feed"]
@@ -28,7 +28,7 @@ _NO_SAMPLES = np.empty(0)
 
 
 class Feed:
-    """Made by `Receiver.add`."""
+    """Made by `InputReceiver.add`."""
 
     def __init__(
         self,
@@ -41,7 +41,7 @@ class Feed:
         self.links = network.links(sources, self._deliver, pulsed=True, id_mask=matching.mask or 0)
         self._required = [link for link in self.links if not is_optional(link.name)]
         self.room_bytes = 0
-        self._search = Search(self.links)
+        self._search = PvSearch(self.links)
         self._matcher = Matcher(sources, matching, repetition_hz)
         self._queue: deque[Parcel] = deque()
         # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
@@ -84,7 +84,7 @@ class Feed:
         """The period that the pulses really have; one second while it is unknown."""
         return self._matcher.timeline.rhythm.expected_s
 
-    def poll(self, limit: int = 8) -> list[Pulse | Loss]:
+    def poll(self, limit: int = 8) -> list[ReceivedPulse | PulseLoss]:
         """What has become of the next `limit` pulses, and of any that were dropped."""
         now_s, matcher = time.monotonic(), self._matcher
         waveforms = limit * len(self.links)
@@ -117,7 +117,7 @@ class Feed:
             self._wake_at = matcher.lacking
         if not matcher.events:
             return []
-        events = [self._restamp(e) if isinstance(e, Pulse) else e for e in matcher.events]
+        events = [self._restamp(e) if isinstance(e, ReceivedPulse) else e for e in matcher.events]
         matcher.events.clear()
         return list(map(self._explain, events)) if self._problem else events
 
@@ -125,11 +125,11 @@ class Feed:
         troubled = [f"{link.name} {link.problem}" for link in self._required if link.problem]
         self._problem = troubled[0] if troubled else ""
         if self._problem:
-            self._matcher.events.append(Loss(Cause.INCOMPLETE, self._problem))
+            self._matcher.events.append(PulseLoss(Cause.INCOMPLETE, self._problem))
 
-    def _explain(self, event: Pulse | Loss) -> Pulse | Loss:
+    def _explain(self, event: ReceivedPulse | PulseLoss) -> ReceivedPulse | PulseLoss:
         """The matcher sees only that a waveform is missing, and not why."""
-        if isinstance(event, Loss) and event.cause is Cause.INCOMPLETE:
+        if isinstance(event, PulseLoss) and event.cause is Cause.INCOMPLETE:
             return event._replace(reason=self._problem)
         return event
 
@@ -151,7 +151,7 @@ class Feed:
         else:
             self._shed.append(ready(index, (stamp_ns, invalid, _NO_SAMPLES), arrived_s, stored))
 
-    def _restamp(self, pulse: Pulse) -> Pulse:
+    def _restamp(self, pulse: ReceivedPulse) -> ReceivedPulse:
         arrived_ns = time.time_ns() - int((time.monotonic() - pulse.received_s) * 1e9)
         time_ns = self._stamper.stamp(pulse.time_ns, arrived_ns)
         if time_ns == pulse.time_ns:

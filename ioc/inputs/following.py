@@ -29,7 +29,7 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.health import Condition, Health
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.pvs import State
 
@@ -46,7 +46,7 @@ class Analysed(NamedTuple):
     """A pulse that is not judged yet, and what it was analysed with."""
 
     pulse: ComplexArray
-    item: Pulse
+    item: ReceivedPulse
     cavity: Cavity
     analyzer: Analyzer | None
     # The beam's phase as it was known before this pulse.
@@ -135,7 +135,7 @@ class Follower:
         _log.info("%s: the timing is now %s", self.config.name, ", ".join(times))
         return True
 
-    def is_settled(self, item: Pulse) -> bool:
+    def is_settled(self, item: ReceivedPulse) -> bool:
         """Whether `config` may be this pulse's timing. If not, the pulse is counted as rejected."""
         if not self._problem and item.received_s > self._settled_s:
             return True

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from llrfdiag.ioc.inputs.events import Cause, Loss, Matching
+from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss
 from llrfdiag.ioc.inputs.rhythm import Rhythm
 
 __all__ = ["Group", "Groups"]
@@ -27,7 +27,7 @@ class Group:
         self.stamp_ns = stamp_ns
         self.opened_s = opened_s
         self.arrays: dict[int, Any] = {}
-        self.flaw: Loss | None = None
+        self.flaw: PulseLoss | None = None
 
 
 class Groups:
@@ -38,7 +38,7 @@ class Groups:
         sources: Sequence[str],
         matching: Matching,
         rhythm: Rhythm,
-        report: Callable[[Loss], None],
+        report: Callable[[PulseLoss], None],
     ) -> None:
         self._sources, self._rhythm, self._report = sources, rhythm, report
         self._by_id = bool(matching.mask)
@@ -85,7 +85,7 @@ class Groups:
                 return None
             if group := self.nearest(self._abandoned, index, key, stamp_ns):
                 group.arrays[index] = None
-                self._report(Loss(Cause.LATE, f"{self._sources[index]} came too late"))
+                self._report(PulseLoss(Cause.LATE, f"{self._sources[index]} came too late"))
                 return None
         if len(self.open) >= _MOST_OPEN:
             self._abandon_first(self.open[: _MOST_OPEN // 2])
@@ -132,10 +132,12 @@ class Groups:
         self._report(self._explain(parts, present))
         return len(parts)
 
-    def _explain(self, parts: list[Group], present: set[int]) -> Loss:
+    def _explain(self, parts: list[Group], present: set[int]) -> PulseLoss:
         absent = [name for index, name in enumerate(self._sources) if index not in present]
         if absent:
-            return Loss(Cause.INCOMPLETE, f"no waveform came from {', '.join(absent)}", missed=1)
+            return PulseLoss(
+                Cause.INCOMPLETE, f"no waveform came from {', '.join(absent)}", missed=1
+            )
         for group in parts:
             if group.flaw is not None:
                 return group.flaw
@@ -146,4 +148,4 @@ class Groups:
         else:
             apart_s = abs(usual.stamp_ns - odd.stamp_ns) * 1e-9
             reason = f"{pair} are stamped {apart_s:.3g} s apart, more than match.tolerance_s"
-        return Loss(Cause.MISMATCH, reason, missed=1)
+        return PulseLoss(Cause.MISMATCH, reason, missed=1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config.inputs import is_static
 
-__all__ = ["Client", "Contents", "Deliver", "Link", "Parcel", "Update", "ready", "unpack"]
+__all__ = ["Contents", "Deliver", "Link", "Parcel", "ProtocolClient", "Update", "ready", "unpack"]
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Link(abc.ABC):
         return self._latest and unpack(self._latest)
 
     @property
-    def doubt(self) -> str:
+    def ambiguity(self) -> str:
         """Why it may not be the PV that was meant, in words that follow its name."""
         return ""
 
@@ -107,7 +107,7 @@ class Link(abc.ABC):
             log.warning("%s %s", self.name, problem)
 
 
-class Client(Protocol):
+class ProtocolClient(Protocol):
     """One protocol's means of reading PVs."""
 
     def links(

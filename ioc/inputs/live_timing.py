@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from llrfdiag.config import CavityConfig, Config
 from llrfdiag.errors import UserError
-from llrfdiag.ioc.inputs.scalars import ScalarReceiver
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 
 __all__ = ["with_live_timing"]
 
@@ -17,7 +17,7 @@ def with_live_timing(config: Config) -> Config:
     names = [name for cavity in config.cavities.values() for name in cavity.timing_pvs]
     if not names:
         return config
-    with ScalarReceiver() as receiver:
+    with InputReceiver() as receiver:
         scalars, deadline_s = receiver.add_scalars(names), time.monotonic() + _WAIT_S
         links = scalars.links
         while time.monotonic() < deadline_s and not all(k.latest or k.problem for k in links):

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from llrfdiag.config.inputs import is_optional
-from llrfdiag.ioc.inputs.events import Cause, Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
 from llrfdiag.ioc.inputs.optional import OptionalWaveforms
 from llrfdiag.ioc.inputs.stamps import EPICS_EPOCH_S
@@ -20,7 +20,7 @@ __all__ = ["Matcher", "is_zero"]
 _MEMORY = 128
 # Keys that match no pulse ID, nor each other: of an update, and of a stored value, with no stamp.
 _NO_ID, _NEVER = -1, -2
-_SHED = Loss(Cause.OVERLOAD, "the IOC is overloaded and dropped its oldest pulse", missed=1)
+_SHED = PulseLoss(Cause.OVERLOAD, "the IOC is overloaded and dropped its oldest pulse", missed=1)
 _SET_STAMP_NS = (EPICS_EPOCH_S + 1) * 10**9
 
 
@@ -39,7 +39,7 @@ class Matcher:
     def __init__(
         self, sources: Sequence[str], matching: Matching, repetition_hz: float | None
     ) -> None:
-        self.events: list[Pulse | Loss] = []
+        self.events: list[ReceivedPulse | PulseLoss] = []
         self.timeline = Timeline(repetition_hz, matching.mask or 0, self.events.append)
         self.static = StaticValues(sources)
         optional = list(filter(is_optional, sources))
@@ -152,14 +152,14 @@ class Matcher:
             if flaw := group.flaw or self.static.insert(arrays):
                 self.events.append(flaw)
             elif self.optional:
-                self.optional.join(Pulse(arrays, group.stamp_ns, arrived_s), group.key)
+                self.optional.join(ReceivedPulse(arrays, group.stamp_ns, arrived_s), group.key)
             else:
-                self.events.append(Pulse(arrays, group.stamp_ns, arrived_s))
+                self.events.append(ReceivedPulse(arrays, group.stamp_ns, arrived_s))
 
-    def _flaw(self, cause: Cause, index: int, complaint: str) -> Loss:
-        return Loss(cause, f"{self._sources[index]} {complaint}", rejected=1)
+    def _flaw(self, cause: Cause, index: int, complaint: str) -> PulseLoss:
+        return PulseLoss(cause, f"{self._sources[index]} {complaint}", rejected=1)
 
-    def _bad_id(self, index: int, key: int) -> Loss | None:
+    def _bad_id(self, index: int, key: int) -> PulseLoss | None:
         """An ID that names no one pulse. After a lost waveform, it would pair the wrong ones."""
         if key == self._mask:
             return self._flaw(Cause.TIMESTAMP, index, "has the invalid pulse ID")
@@ -176,7 +176,7 @@ class Matcher:
         if self.groups.nearest([self._repeat], index, key, stamp_ns):
             return False
         previous = self._previous[index]
-        # If in doubt it is new: taken for a repeat, it would be counted again as a gap.
+        # If that is unknown it is new: taken for a repeat, it would be counted again as a gap.
         return samples is None or previous is None or samples.tobytes() != previous.tobytes()
 
     def _count_repeat(self, index: int, key: int, stamp_ns: int) -> None:

@@ -7,7 +7,7 @@ from llrfdiag.config.inputs import is_static
 from llrfdiag.config.names import Protocol, parse_name
 from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.inputs.ca.client import CaClient
-from llrfdiag.ioc.inputs.link import Client, Deliver, Link
+from llrfdiag.ioc.inputs.link import Deliver, Link, ProtocolClient
 
 __all__ = ["Network"]
 
@@ -16,7 +16,7 @@ class Network:
     """Belongs to the thread that uses it. A protocol's library is loaded for its first PV."""
 
     def __init__(self) -> None:
-        self._clients: dict[Protocol, Client] = {}
+        self._clients: dict[Protocol, ProtocolClient] = {}
 
     def links(
         self, names: Sequence[str], deliver: Deliver, *, pulsed: bool, id_mask: int = 0
@@ -39,7 +39,7 @@ class Network:
             units.update(zip(own, client.units(list(own.values())), strict=True))
         return [units[index] for index in range(len(names))]
 
-    def _by_client(self, names: Sequence[str]) -> Iterator[tuple[Client, dict[int, str]]]:
+    def _by_client(self, names: Sequence[str]) -> Iterator[tuple[ProtocolClient, dict[int, str]]]:
         groups: dict[Protocol, dict[int, str]] = defaultdict(dict)
         for index, name in enumerate(names):
             groups[parse_name(name).protocol][index] = name
@@ -49,7 +49,7 @@ class Network:
             yield self._clients[protocol], own
 
 
-def _client(protocol: Protocol, first_name: str) -> Client:
+def _client(protocol: Protocol, first_name: str) -> ProtocolClient:
     if protocol == "ca":
         return CaClient()
     require_p4p(f"the input {first_name}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.ioc.inputs.events import Pulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
 
 __all__ = ["OptionalWaveforms"]
@@ -34,7 +34,7 @@ class OptionalWaveforms:
     """
 
     def __init__(
-        self, sources: Sequence[str], groups: Groups, deliver: Callable[[Pulse], object]
+        self, sources: Sequence[str], groups: Groups, deliver: Callable[[ReceivedPulse], object]
     ) -> None:
         self._sources, self._nearest, self._deliver = sources, groups.nearest, deliver
         # Why the pulses come without them, or "".
@@ -77,7 +77,7 @@ class OptionalWaveforms:
             self._early.append(group := Group(key, stamp_ns, arrived_s))
         group.arrays[index] = samples
 
-    def join(self, pulse: Pulse, key: int) -> None:
+    def join(self, pulse: ReceivedPulse, key: int) -> None:
         """Take a pulse that has all its other waveforms."""
         group = Group(key, pulse.time_ns, pulse.received_s)
         if early := self._nearest(self._early, _PULSE, key, pulse.time_ns):
@@ -122,4 +122,4 @@ class OptionalWaveforms:
         self._against = self._against + 1 if bool(complaint) != bool(self.complaint) else 0
         if self._against in (0, _IN_A_ROW):
             self.complaint, self._against = complaint, 0
-        self._deliver(Pulse(pulse.arrays, pulse.time_ns, arrived_s))
+        self._deliver(ReceivedPulse(pulse.arrays, pulse.time_ns, arrived_s))

@@ -1,20 +1,22 @@
 """All the subscriptions of one process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 from llrfdiag.config.inputs import column_of
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
+from llrfdiag.ioc.inputs.link import Link
 from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.inputs.scalars import Scalars
 
-__all__ = ["Receiver"]
+__all__ = ["InputReceiver"]
 
 _QUEUE_BYTES = 128 << 20
 
 
-class Receiver:
+class InputReceiver:
     """Use it in `with`, on the thread that polls the feeds.
 
     `wake` is called on a protocol's thread when a feed may hold a whole pulse, and not again for
@@ -25,14 +27,14 @@ class Receiver:
         self._network = Network()
         self._wake = wake
         self._feeds: list[Feed] = []
+        self._links: list[Link] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for feed in self._feeds:
-            for link in feed.links:
-                link.close()
+        for link in self._links:
+            link.close()
 
     def add(self, sources: Sequence[str], matching: Matching, repetition_hz: float | None) -> Feed:
         """Subscribe to one cavity's waveforms."""
@@ -45,6 +47,16 @@ class Receiver:
         self._feeds.append(feed)
         for each in self._feeds:
             each.room_bytes = _QUEUE_BYTES // len(self._feeds)
-        for link in feed.links:
-            link.open()
+        self._open(feed.links)
         return feed
+
+    def add_scalars(self, names: Iterable[str]) -> Scalars:
+        """Subscribe to one cavity's scalars."""
+        scalars = Scalars(self._network, names)
+        self._open(scalars.links)
+        return scalars
+
+    def _open(self, links: list[Link]) -> None:
+        self._links += links
+        for link in links:
+            link.open()

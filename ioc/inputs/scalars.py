@@ -7,10 +7,9 @@ from collections.abc import Iterable
 
 from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.receiver import Receiver
-from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.inputs.search import PvSearch
 
-__all__ = ["Readings", "ScalarReceiver", "Scalars"]
+__all__ = ["Readings", "Scalars"]
 
 # For each PV its value, or else why it has none, in words that follow its name.
 Readings = dict[str, float | str]
@@ -32,12 +31,12 @@ def _reading(link: Link, update: Update) -> float | str:
 
 
 class Scalars:
-    """Made by `ScalarReceiver.add_scalars`. It misses no change between two polls."""
+    """Made by `InputReceiver.add_scalars`. It misses no change between two polls."""
 
     def __init__(self, network: Network, names: Iterable[str]) -> None:
         distinct = dict.fromkeys(names)
         self.links = network.links(list(distinct), self._deliver, pulsed=False)
-        self._search, self._searched_s = Search(self.links), time.monotonic()
+        self._search, self._searched_s = PvSearch(self.links), time.monotonic()
         self._updates: deque[Parcel] = deque(maxlen=_MOST_CHANGES * len(self.links))
         self.readings: Readings = dict.fromkeys(distinct, "has sent no value")
 
@@ -68,23 +67,3 @@ class Scalars:
         if reading != self.readings[name]:
             self.readings = {**self.readings, name: reading}
             changes.append(self.readings)
-
-
-class ScalarReceiver(Receiver):
-    """A receiver that also subscribes to scalars."""
-
-    _scalars: tuple[Scalars, ...] = ()
-
-    def __exit__(self, *exception: object) -> None:
-        for scalars in self._scalars:
-            for link in scalars.links:
-                link.close()
-        super().__exit__(*exception)
-
-    def add_scalars(self, names: Iterable[str]) -> Scalars:
-        """Subscribe to one cavity's scalars."""
-        scalars = Scalars(self._network, names)
-        self._scalars += (scalars,)
-        for link in scalars.links:
-            link.open()
-        return scalars

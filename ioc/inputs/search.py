@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from llrfdiag.ioc.inputs.link import Link
 
-__all__ = ["Search"]
+__all__ = ["PvSearch"]
 
 _RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
 
 
-class Search:
+class PvSearch:
     """Searches anew for one missing PV at a time, and for the rest as soon as any is found."""
 
     def __init__(self, links: Sequence[Link]) -> None:

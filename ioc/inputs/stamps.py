@@ -1,4 +1,4 @@
-"""The time that a pulse's results carry: the source's, unless that would spoil the records'."""
+"""The time that a pulse's results carry: the source's, unless that would corrupt the records'."""
 
 __all__ = ["CLOCK_ERROR_S", "EPICS_EPOCH_S", "Stamper"]
 

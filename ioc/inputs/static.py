@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from llrfdiag.config.inputs import is_static
-from llrfdiag.ioc.inputs.events import Cause, Loss
+from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 
 __all__ = ["StaticValues"]
 
@@ -19,8 +19,8 @@ class StaticValues:
         self._sources = sources
         # Each one's samples, or what becomes of a pulse for want of them. Pulses from before
         # the first value are not ours to miss, as with any PV that has yet to connect.
-        self.values: dict[int, NDArray[Any] | Loss] = {
-            index: Loss(Cause.INCOMPLETE, f"no waveform came from {name}")
+        self.values: dict[int, NDArray[Any] | PulseLoss] = {
+            index: PulseLoss(Cause.INCOMPLETE, f"no waveform came from {name}")
             for index, name in enumerate(sources)
             if is_static(name)
         }
@@ -34,18 +34,18 @@ class StaticValues:
             return
         self._arrived_s[index] = arrived_s
         reason = f"{self._sources[index]} has the severity INVALID"
-        self.values[index] = Loss(Cause.INVALID, reason, rejected=1) if invalid else samples
+        self.values[index] = PulseLoss(Cause.INVALID, reason, rejected=1) if invalid else samples
 
     def forget(self, index: int) -> None:
         """A PV that is disconnected may change unseen."""
         if self._arrived_s[index] > -math.inf:
             reason = f"{self._sources[index]} is not connected"
-            self.values[index] = Loss(Cause.INCOMPLETE, reason, missed=1)
+            self.values[index] = PulseLoss(Cause.INCOMPLETE, reason, missed=1)
 
-    def insert(self, arrays: list[NDArray[Any]]) -> Loss | None:
+    def insert(self, arrays: list[NDArray[Any]]) -> PulseLoss | None:
         """Put the values in their places among a pulse's other arrays, or say why not."""
         for index, value in self.values.items():
-            if isinstance(value, Loss):
+            if isinstance(value, PulseLoss):
                 return value
             arrays.insert(index, value)
         return None

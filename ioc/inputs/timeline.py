@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from llrfdiag.ioc.inputs.events import Cause, Loss
+from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 from llrfdiag.ioc.inputs.rhythm import Rhythm
 
 __all__ = ["Timeline"]
@@ -38,7 +38,7 @@ class Timeline:
     """Reports losses through `report`. Stamps may be `coarse_ns` off, to carry a pulse ID."""
 
     def __init__(
-        self, repetition_hz: float | None, coarse_ns: int, report: Callable[[Loss], None]
+        self, repetition_hz: float | None, coarse_ns: int, report: Callable[[PulseLoss], None]
     ) -> None:
         self.rhythm = Rhythm(repetition_hz)
         self._coarse_ns = coarse_ns
@@ -65,13 +65,13 @@ class Timeline:
         clock = self._clock
         if clock is not None and (objection := self._objection(clock, stamp_ns, arrived_s)):
             if any(start < stamp_ns < end for start, end in self._counted_gaps):
-                self._report(Loss(Cause.LATE, "a whole pulse came after later ones"))
+                self._report(PulseLoss(Cause.LATE, "a whole pulse came after later ones"))
                 return False
             clock = self._candidate
             if clock is None or self._objection(clock, stamp_ns, arrived_s):
                 self._candidate = _Clock(stamp_ns, arrived_s)
                 self.rhythm.note_loss()
-                self._report(Loss(Cause.TIMESTAMP, objection, rejected=1))
+                self._report(PulseLoss(Cause.TIMESTAMP, objection, rejected=1))
                 return False
             self.restart()
             clock = None
@@ -107,6 +107,6 @@ class Timeline:
             self._counted_gaps.append((self._settled_ns, self._clock.stamp_ns))
             rate_hz = 1 / self.rhythm.period_s
             reason = f"{missed} of the pulses due at {rate_hz:.4g} Hz never came"
-            self._report(Loss(Cause.GAP, reason, missed=missed))
+            self._report(PulseLoss(Cause.GAP, reason, missed=missed))
         if self.rhythm.settled:
             self._settled_ns = self._clock.stamp_ns

@@ -14,7 +14,7 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.publish.gaps import Gaps
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
@@ -67,7 +67,7 @@ class Values:
         self.blind: frozenset[Location] = frozenset()
         self._interval: list[Diagnosis] = []
         self._second: list[Diagnosis] = []
-        self._last = self._before_last = Pulse([], 0, 0.0)
+        self._last = self._before_last = ReceivedPulse([], 0, 0.0)
         self._folded = 0
         # The values that INVALID:TEXT explains. None has it written anew.
         self._unknown: list[str] | None = None
@@ -88,7 +88,7 @@ class Values:
             records[f"{suffix}:HISTORY"].refresh = functools.partial(self._post_history, suffix)
         self.note_alarms()
 
-    def add(self, diagnosis: Diagnosis, pulse: Pulse) -> None:
+    def add(self, diagnosis: Diagnosis, pulse: ReceivedPulse) -> None:
         """Take a pulse that is OK."""
         self._interval.append(diagnosis)
         self._second.append(diagnosis)

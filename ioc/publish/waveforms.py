@@ -12,7 +12,7 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, named
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import JUDGED, Diagnosis, Status, Traces
 from llrfdiag.ioc.calibration.comparison import stride_for
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records, source_now_ns
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
@@ -21,7 +21,7 @@ __all__ = ["Latest", "Waveforms", "is_undecided"]
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
 # A pulse, its arrival, and the analyzer with its diagnosis if there is one.
-Latest = tuple[ComplexArray, Pulse, Analyzer | None, Diagnosis | None]
+Latest = tuple[ComplexArray, ReceivedPulse, Analyzer | None, Diagnosis | None]
 
 
 def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs import (
     ALARM_STATES,
     CAVITY_PVS,
@@ -24,7 +24,7 @@ from llrfdiag.ioc.records import (
     Integer,
     Record,
     String,
-    Table,
+    StringTable,
     Text,
     Waveform,
 )
@@ -68,9 +68,11 @@ def cavity_records(prefix: str, config: CavityConfig) -> Records:
         key: make_record(prefix, pv, display_range(pv, *scales)) for key, pv in CAVITY_PVS.items()
     }
     records["REF_INPUT"].post(int("reference" in config.inputs.by_channel))
-    return records | {EVENT_TABLE: Table(prefix + EVENT_TABLE, "The latest events", EVENT_COLUMNS)}
+    return records | {
+        EVENT_TABLE: StringTable(prefix + EVENT_TABLE, "The latest events", EVENT_COLUMNS)
+    }
 
 
-def source_now_ns(last: Pulse) -> int:
+def source_now_ns(last: ReceivedPulse) -> int:
     """The time on the source's clock, so that the stamps of later pulses come after this one."""
     return last.time_ns + int(1e9 * (time.monotonic() - last.received_s))

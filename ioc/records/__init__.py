@@ -1,7 +1,7 @@
 """Records: values with their alarm, time and fields. Stations post, and servers send."""
 
 from llrfdiag.ioc.records.alarm import AlarmStatus, Limits, Severity
-from llrfdiag.ioc.records.arrays import Table, Text, Waveform
+from llrfdiag.ioc.records.arrays import StringTable, Text, Waveform
 from llrfdiag.ioc.records.button import Button, Completion
 from llrfdiag.ioc.records.record import Record
 from llrfdiag.ioc.records.scalars import Analog, Binary, Enum, Integer, String
@@ -18,7 +18,7 @@ __all__ = [
     "Record",
     "Severity",
     "String",
-    "Table",
+    "StringTable",
     "Text",
     "Waveform",
 ]

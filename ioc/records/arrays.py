@@ -10,7 +10,7 @@ from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.fields import Field, menu
 from llrfdiag.ioc.records.record import Record
 
-__all__ = ["Table", "Text", "Waveform", "characters"]
+__all__ = ["StringTable", "Text", "Waveform", "characters"]
 
 _FTVL = (
     *("STRING", "CHAR", "UCHAR", "SHORT", "USHORT", "LONG", "ULONG"),
@@ -116,7 +116,7 @@ class Text(_Array):
         return bytes(map(int, written)).partition(b"\0")[0].decode()
 
 
-class Table(Record):
+class StringTable(Record):
     """Rows of strings under named columns. Only PV Access can carry it."""
 
     types = ("table", "table")

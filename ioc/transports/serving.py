@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Sequence
 from llrfdiag.config import Config
 from llrfdiag.errors import UserError
 from llrfdiag.extras import require_p4p
-from llrfdiag.ioc.records import Record, Table
+from llrfdiag.ioc.records import Record, StringTable
 from llrfdiag.ioc.transports.ca import Server
 
 __all__ = ["serving"]
@@ -21,7 +21,7 @@ async def serving(
     It gives the Channel Access server. Without `ca` under `protocols` that one is never started,
     so it counts no client, and its `port` is that of PV Access.
     """
-    carried = [record for record in records if not isinstance(record, Table)]
+    carried = [record for record in records if not isinstance(record, StringTable)]
     server = Server(carried, port, config.allow_writes)
     async with contextlib.AsyncExitStack() as started:
         if "ca" in config.protocols:

@@ -24,7 +24,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_CAVITY,
     SUPERCONDUCTING_MECHANICS,
 )
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.transports.ca import run_until_signal
 
 __all__ = ["add_arguments", "main"]
@@ -119,7 +119,7 @@ def _refuse(args: argparse.Namespace, options: tuple[str, ...], reason: str) -> 
             raise UserError(f"--{option.replace('_', '-')} {reason}")
 
 
-def _stations(args: argparse.Namespace) -> tuple[Callable[[int], Station], float]:
+def _stations(args: argparse.Namespace) -> tuple[Callable[[int], SimulatedStation], float]:
     """What makes the station of each cavity's number, and the rate of its pulses."""
     if args.config:
         raise UserError("--config tells how to read the file of --replay, which is missing")
@@ -141,8 +141,8 @@ def _stations(args: argparse.Namespace) -> tuple[Callable[[int], Station], float
                 "loop delay and receiver filter stay off: the paper's law oscillates with them"
             )
 
-    def station(number: int) -> Station:
-        return Station(
+    def station(number: int) -> SimulatedStation:
+        return SimulatedStation(
             cavity,
             samples=samples,
             mechanics=mechanics,

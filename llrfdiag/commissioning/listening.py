@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.config.names import parse_name
-from llrfdiag.ioc.inputs import Loss, Matching, Pulse, Receiver
+from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Link
 
 __all__ = ["DURATION_S", "Arrival", "Heard", "arrival_of", "connection_problems", "listen"]
@@ -43,9 +43,9 @@ class Heard:
 
     config: CavityConfig
     arrivals: list[Arrival] = field(default_factory=list)
-    pulses: deque[Pulse] = field(default_factory=lambda: deque(maxlen=_PULSES_KEPT))
+    pulses: deque[ReceivedPulse] = field(default_factory=lambda: deque(maxlen=_PULSES_KEPT))
     times_ns: list[int] = field(default_factory=list)
-    losses: list[Loss] = field(default_factory=list)
+    losses: list[PulseLoss] = field(default_factory=list)
     # Why the last pulses came without their reference, or "".
     incomplete: str = ""
 
@@ -54,7 +54,7 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
     """Listen for `duration_s`; without one, until enough has come or clearly will not."""
     heard = [Heard(config) for config in cavities]
     slowest_hz = min(each.config.repetition_hz or 1.0 for each in heard)
-    with Receiver() as receiver:
+    with InputReceiver() as receiver:
         feeds = [
             receiver.add(config.inputs.sources, Matching.of(config.match), config.repetition_hz)
             for config in (each.config for each in heard)
@@ -64,7 +64,7 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
             time.sleep(0.01)
             for each, feed in zip(heard, feeds, strict=True):
                 for event in feed.poll(1000):
-                    if isinstance(event, Pulse):
+                    if isinstance(event, ReceivedPulse):
                         each.pulses.append(event)
                         each.times_ns.append(event.time_ns)
                     else:
@@ -80,7 +80,9 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
 def arrival_of(link: Link) -> Arrival:
     """What has come over a link so far."""
     counts = link.length, link.updates
-    arrival = Arrival(link.name, link.connected, link.readable, *counts, link.problem, link.doubt)
+    arrival = Arrival(
+        link.name, link.connected, link.readable, *counts, link.problem, link.ambiguity
+    )
     if (latest := link.latest) is None:
         return arrival
     ahead_s = latest.stamp_ns * 1e-9 - time.time() + time.monotonic() - latest.arrived_s

@@ -12,11 +12,11 @@ from llrfdiag.commissioning.stamps import LOSS_ADVICE, find_match
 from llrfdiag.config import Match
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.ioc.inputs import Loss, Matching, Pulse
+from llrfdiag.ioc.inputs import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Parcel, Update, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.search import Search
+from llrfdiag.ioc.inputs.search import PvSearch
 
 __all__ = ["tap"]
 
@@ -32,7 +32,7 @@ def _listen(
     """What each PV sent; and the latest updates of all, in their order of arrival."""
     kept = deque[Parcel](maxlen=len(names) * _UPDATES)
     links = network.links(names, kept.append, pulsed=True)
-    search, started_s = Search(links), time.monotonic()
+    search, started_s = PvSearch(links), time.monotonic()
     try:
         for link in links:
             link.open()
@@ -51,16 +51,16 @@ def _listen(
 
 def _assemble(
     names: Sequence[str], updates: Sequence[Update], pulsed: Sequence[int], match: Match
-) -> list[Pulse]:
+) -> list[ReceivedPulse]:
     """The pulses that the IOC would make of these updates."""
     matcher = Matcher([names[index] for index in pulsed], Matching.of(match), None)
     for index, stamp_ns, invalid, samples, arrived_s, stored in updates:
         if index in pulsed and not stored:
             matcher.add(pulsed.index(index), stamp_ns, arrived_s, samples, invalid)
     matcher.idle(updates[-1].arrived_s + _SLOW_S)
-    if pulses := [event for event in matcher.events if isinstance(event, Pulse)]:
+    if pulses := [event for event in matcher.events if isinstance(event, ReceivedPulse)]:
         return pulses[-CALIBRATION_PULSES:]
-    losses = [event for event in matcher.events if isinstance(event, Loss)]
+    losses = [event for event in matcher.events if isinstance(event, PulseLoss)]
     if not losses:
         raise UserError("no whole pulse arrived. Listen for longer, with --duration")
     loss = losses[len(losses) // 2]

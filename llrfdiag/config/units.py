@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from decimal import Decimal, DecimalException
 from typing import NamedTuple
 
-__all__ = ["ANGLE", "DISK", "FREQUENCY", "GAIN", "SHARE", "TIME", "Kind", "split"]
+__all__ = ["ANGLE", "DISK", "FREQUENCY", "GAIN", "SHARE", "TIME", "Dimension", "split"]
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,_+-].*)")
 # Letter case is free where it cannot change the meaning. Here it can, by a factor of 10^9.
@@ -33,7 +33,7 @@ def _spelling(unit: str) -> str:
     return unicodedata.normalize("NFKC", unit).replace("\N{GREEK SMALL LETTER MU}", "u").lower()
 
 
-class Kind(NamedTuple):
+class Dimension(NamedTuple):
     """A kind of quantity. `sizes` holds each unit in lower case, in the unit of the keys' names."""
 
     name: str
@@ -59,23 +59,23 @@ class Kind(NamedTuple):
 
 
 _PARTS = {"": 1, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
-TIME = Kind(
+TIME = Dimension(
     "a time",
     "s, ms, us or ns",
     {prefix + unit: size for prefix, size in _PARTS.items() for unit in ("s", "sec")},
 )
-FREQUENCY = Kind(
+FREQUENCY = Dimension(
     "a frequency", "Hz, kHz, MHz or GHz", {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 )
-ANGLE = Kind(
+ANGLE = Dimension(
     "an angle",
     "deg, rad or mrad",
     dict.fromkeys(("deg", "degree", "degrees", "\N{DEGREE SIGN}"), 1.0)
     | {"rad": math.degrees(1), "mrad": math.degrees(1e-3)},
 )
-GAIN = Kind("a gain", "dB", {"db": 1})
-SHARE = Kind("a percentage", "%", {"%": 1, "percent": 1})
-DISK = Kind(
+GAIN = Dimension("a gain", "dB", {"db": 1})
+SHARE = Dimension("a percentage", "%", {"%": 1, "percent": 1})
+DISK = Dimension(
     "a size on disk",
     "kB, MB, GB or TB",
     {"kb": 1e-3, "mb": 1, "gb": 1e3, "tb": 1e6, "mib": 2**20 / 1e6, "gib": 2**30 / 1e6},

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from llrfdiag.config.units import FREQUENCY, TIME, Kind, split
+from llrfdiag.config.units import FREQUENCY, TIME, Dimension, split
 
 __all__ = [
     "Hertz",
@@ -78,7 +78,7 @@ def _two(value: Any) -> Any:
     return value
 
 
-def _in_units(kind: Kind, value: Any) -> Any:
+def _in_units(kind: Dimension, value: Any) -> Any:
     """A value with a unit as a number. Anything else is left for the schema to judge."""
     value = _number(value)
     if isinstance(value, str):
@@ -88,12 +88,12 @@ def _in_units(kind: Kind, value: Any) -> Any:
     return value
 
 
-def quantity(kind: Kind) -> BeforeValidator:
+def quantity(kind: Dimension) -> BeforeValidator:
     """Lets a number have a unit of this kind. Without one, it is in the unit of its key's name."""
     return BeforeValidator(lambda value: _in_units(kind, value))
 
 
-def pair_of(kind: Kind) -> BeforeValidator:
+def pair_of(kind: Dimension) -> BeforeValidator:
     """As `quantity`, for both of two numbers."""
 
     def convert(value: Any) -> Any:

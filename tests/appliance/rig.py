@@ -9,7 +9,7 @@ import numpy as np
 
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.station.rig import RATE_HZ, Pvs, Script, write_config
 from tests.support import Client, forked
 
@@ -78,7 +78,7 @@ class Ioc:
 
 def recorded_pulses():
     """Eight healthy pulses, eight with 2 degrees of receiver drift, and an arc."""
-    station = Station(amplitudes=QUIET)
+    station = SimulatedStation(amplitudes=QUIET)
     station.operate(beam_share=0)
     pulses = [station.next_pulse()[0] for _ in range(8)]
     station.inject(receiver_drift_deg=2)

@@ -6,7 +6,7 @@ import numpy as np
 from softioc import asyncio_dispatcher, builder, softioc
 
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 RATE_HZ = 20
 UNITS = {"CAV:A": "MV", "FWD:A": "kW", "REV:A": "kW", "DAC:A": ""}
@@ -19,7 +19,7 @@ def arrays(pulse):
 
 
 if __name__ == "__main__":
-    station = Station(hardware=IMPERFECT, noise=1e-3, repetition_hz=RATE_HZ)
+    station = SimulatedStation(hardware=IMPERFECT, noise=1e-3, repetition_hz=RATE_HZ)
     builder.SetDeviceName("RF")
     records = {
         name: builder.WaveformIn(name, length=1024, datatype=np.float32, EGU=UNITS.get(name, "rad"))

@@ -12,7 +12,7 @@ from llrfdiag.cli import main
 from llrfdiag.commissioning.forms import find_forms
 from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.estimator.records import EVENTS, at_if, continuous
 from tests.estimator.support import SUPERCONDUCTING, build, missing_by, pulses
 from tests.station.rig import CHANNELS
@@ -31,7 +31,7 @@ PARTS = {
 
 @functools.cache
 def _recorded():
-    station = Station(hardware=IMPERFECT, noise=1e-3)
+    station = SimulatedStation(hardware=IMPERFECT, noise=1e-3)
     station.inject(detuning_hz=1500)
     return np.array([station.next_pulse()[0] for _ in range(12)])
 
@@ -65,7 +65,7 @@ def init(tmp_path, capsys):
 
 
 def test_a_file_in_the_standard_form_needs_no_names(init, tmp_path):
-    station = Station(hardware=IMPERFECT, noise=1e-3)
+    station = SimulatedStation(hardware=IMPERFECT, noise=1e-3)
     healthy = [station.next_pulse()[0] for _ in range(16)]
     station.inject(forward_drift_deg=4)
     later, truth = station.next_pulse()

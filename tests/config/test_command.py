@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from llrfdiag.config import Inputs
 from llrfdiag.formats.decoding import Decoder
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 ROWS = ("pickup", "forward", "reflected", "drive")
 OFF = 950
@@ -15,7 +15,7 @@ OFF = 950
 
 @pytest.fixture(scope="module")
 def pulse():
-    return Station(amplitudes=QUIET, noise=1e-3).next_pulse()[0]
+    return SimulatedStation(amplitudes=QUIET, noise=1e-3).next_pulse()[0]
 
 
 def decoded(pulse, command, **keys):

@@ -6,7 +6,7 @@ import pytest
 import llrfdiag
 from llrfdiag.cli import main
 from llrfdiag.estimator.model import CHANNELS, Timing
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.config.test_loading import load
 from tests.config.test_mistakes import refusal
 
@@ -88,7 +88,7 @@ def test_recordings_need_defaults_and_carry_a_named_calibration(tmp_path):
         pulses = np.array([station.next_pulse()[0][:, ::step] for _ in range(8)])
         return dict(zip(CHANNELS[:4], pulses.swapaxes(0, 1), strict=True))
 
-    station = Station(samples=1100)
+    station = SimulatedStation(samples=1100)
     load(tmp_path, FOLLOWING)
     with pytest.raises(llrfdiag.UserError, match=r"sample_period_s follows CAV01:DEC.*default"):
         llrfdiag.calibrate(tmp_path / "site.yaml", arrays(1))

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED
 from llrfdiag.hwsim.settings import SUPERCONDUCTING_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 _TRACES = {
     "pickup": (PICKUP, "#009E73"),
@@ -17,7 +17,7 @@ _DETUNING_HZ = 60
 
 def draw(path):
     # This cavity is slow enough for its decay to be seen.
-    station = Station(SUPERCONDUCTING_CAVITY, samples=2000)
+    station = SimulatedStation(SUPERCONDUCTING_CAVITY, samples=2000)
     station.operate(beam_share=1)
     station.inject(detuning_hz=_DETUNING_HZ)
     pulse, _ = station.next_pulse()

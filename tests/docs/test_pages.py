@@ -8,7 +8,7 @@ import pytest
 
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.docs.tutorial import shell, steps
 from tests.support import wait_for
 from tests.support.processes import ROOT
@@ -66,7 +66,7 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
 
 def test_the_phases_move_as_signals_md_says():
     def flattop(**fault):
-        station = Station(amplitudes=QUIET, noise=0)
+        station = SimulatedStation(amplitudes=QUIET, noise=0)
         station.operate(beam_share=0)
         station.inject(**fault)
         pulse, truth = station.next_pulse()

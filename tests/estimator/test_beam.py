@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.bench import rms
 from llrfdiag.estimator.model import Timing
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from tests.estimator.support import SUPERCONDUCTING, UNGATED, assert_right, build, run, shared
 
@@ -15,8 +15,12 @@ SHAPES = {
     "ramp": {"beam_ramp_share": 0.3},
     "chop": {"beam_chop_share": 0.3, "beam_chop_period_us": 100},
     "tilt": {"beam_tilt": 0.5},
-    "flavours": {"flavours": ((Beam(0.1),), (Beam(0.3, stop_share=0.5),), (Beam(0.45),))},
-    "two at once": {"flavours": ((Beam(0.2), Beam(0.15, start_share=0.3, stop_share=0.7)),)},
+    "flavours": {
+        "flavours": ((BunchTrain(0.1),), (BunchTrain(0.3, stop_share=0.5),), (BunchTrain(0.45),))
+    },
+    "two at once": {
+        "flavours": ((BunchTrain(0.2), BunchTrain(0.15, start_share=0.3, stop_share=0.7)),)
+    },
     "every pulse": {"beam_share": 1},
 }
 

@@ -14,7 +14,7 @@ from llrfdiag.estimator.result import SIGMA_OF
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.formats.decoding import Decoder, pack
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.estimator.support import pulses, shared
 
 
@@ -70,7 +70,7 @@ def test_another_length_under_a_droop(rf_off):
     bench.zero[1:] = np.mean([(it.forward_drift_deg, it.receiver_drift_deg) for _, it in taken], 0)
     timing = replace(bench.cavity.timing_s, rf_off=rf_off, beam_off=rf_off)
     now = replace(bench.cavity, timing_s=timing)
-    station = Station(now, samples=1300, hardware=IMPERFECT, noise=1e-3, seed=4)
+    station = SimulatedStation(now, samples=1300, hardware=IMPERFECT, noise=1e-3, seed=4)
     assert_carries(bench, station, Analyzer(now, carried(calibration, bench.cavity, now)), drooping)
 
 

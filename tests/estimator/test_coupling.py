@@ -6,12 +6,12 @@ import pytest
 
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 
 @pytest.fixture(scope="module")
 def station():
-    return Station(noise=1e-4)
+    return SimulatedStation(noise=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,9 @@ def test_a_calibration_measures_the_coupling(station, healthy):
 def test_no_diagnosis_rests_on_the_configured_coupling(station, healthy):
     calibration = calibrate(station.cavity, healthy)
     # A coupler that has changed is where the coupling enters.
-    other = Station(replace(station.cavity, half_bandwidth_hz=32e3, coupling_beta=1.94), noise=1e-4)
+    other = SimulatedStation(
+        replace(station.cavity, half_bandwidth_hz=32e3, coupling_beta=1.94), noise=1e-4
+    )
     changed = other.next_pulse()[0]
     found = {
         repr(Analyzer(replace(station.cavity, coupling_beta=beta), calibration).analyze(changed))

@@ -10,7 +10,7 @@ from llrfdiag.hwsim.settings import (
     IMPERFECT,
     PAPER_CAVITY,
     Modulator,
-    Receiver,
+    ReceiverFlaws,
     with_pretrigger,
 )
 from tests.estimator.support import SUPERCONDUCTING, assert_right, build, shared
@@ -19,7 +19,7 @@ OFFSETS = (0.005 + 0.002j, -0.004 + 0.007j, 0.003 - 0.008j)
 
 
 def receivers(name, values, **others):
-    return {"receivers": tuple(Receiver(**{name: value}, **others) for value in values)}
+    return {"receivers": tuple(ReceiverFlaws(**{name: value}, **others) for value in values)}
 
 
 def flawed(flaws, **settings):

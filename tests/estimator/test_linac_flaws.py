@@ -11,7 +11,7 @@ from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import FORWARD, REFLECTED
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, MonitorWander, RfSwitch, with_fill
-from llrfdiag.hwsim.source import Source
+from llrfdiag.hwsim.source import RfSource
 from tests.estimator.support import assert_right, build, pulses, run, shared, with_flaws
 
 NO_CIRCULATOR = replace(PAPER_CAVITY, circulator=False)
@@ -43,7 +43,7 @@ def test_multipacting_leaves_the_zero_and_the_sigma_right():
     assert rms(detuned.errors[:, 0]) < 0.1 * 7500
 
 
-@pytest.mark.parametrize("source", [Source(0.3j), Source(-0.2), Source(0.2j, 0.5j)])
+@pytest.mark.parametrize("source", [RfSource(0.3j), RfSource(-0.2), RfSource(0.2j, 0.5j)])
 def test_without_a_circulator_the_values_are_the_cavitys_own(source):
     bench = with_flaws(NO_CIRCULATOR, source=source)
     assert run(bench, 5).column("half_bandwidth_hz") == pytest.approx(25e3, rel=0.05)
@@ -57,7 +57,7 @@ def test_without_a_circulator_the_values_are_the_cavitys_own(source):
 
 
 def test_a_source_that_reflects_is_named_if_the_configuration_does_not_say():
-    bench = with_flaws(source=Source(0.3j))
+    bench = with_flaws(source=RfSource(0.3j))
     (objection,) = (each for each in checks(bench.cavity, bench.calibration) if each.disagrees)
     assert "circulator: false" in objection.text
     for found, truth in (bench.next() for _ in range(5)):

@@ -14,7 +14,7 @@ from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.estimator.support import missing_by, pulses, run, shared, steady_record
 
 
@@ -26,7 +26,9 @@ def test_another_sample_rate_is_refused_and_is_no_quench(name, factor):
     samples = bench.station.samples
     # The record keeps either its length or its duration.
     for length in (samples, round(samples / factor)):
-        station = Station(cavity, samples=length, hardware=IMPERFECT, noise=3e-4, repetition_hz=10)
+        station = SimulatedStation(
+            cavity, samples=length, hardware=IMPERFECT, noise=3e-4, repetition_hz=10
+        )
         for _ in range(4):
             diagnosis = bench.analyzer.analyze(station.next_pulse()[0])
             assert faults(diagnosis, bench.limits) == [] and np.isnan(diagnosis.loaded_q)

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import microphonics
 from benchmarks.bench import rms
 from llrfdiag.estimator.stages.swing import is_superconducting
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.lorentz import RIGID
 from llrfdiag.hwsim.settings import FLAWED, PAPER_CAVITY
 from tests.estimator.support import shared
@@ -31,7 +31,7 @@ def test_neither_noise_nor_beam_inflates_the_swing(settings, bar_hz):
 
 def test_a_beam_across_the_field_is_no_swing():
     bench = shared("superconducting")
-    bench.station.operate(beam_share=1, flavours=((Beam(0.3, -90),),))
+    bench.station.operate(beam_share=1, flavours=((BunchTrain(0.3, -90),),))
     diagnosis, truth = bench.next()
     assert diagnosis.detuning_swing_hz == pytest.approx(truth.detuning_swing_hz, abs=3)
 

@@ -27,8 +27,8 @@ from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import Band, judge
 from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, Receiver
-from llrfdiag.hwsim.source import Source
+from llrfdiag.hwsim.settings import FLAWED, IMPERFECT, PAPER_CAVITY, Modulator, ReceiverFlaws
+from llrfdiag.hwsim.source import RfSource
 from tests.estimator.support import (
     assert_right,
     build,
@@ -132,7 +132,7 @@ def rounded_edges_do_not_bias_the_calibration():
 
 
 def an_offset_is_found():
-    bench = flawed(receivers=(Receiver(), Receiver(offset=0.01), Receiver()))
+    bench = flawed(receivers=(ReceiverFlaws(), ReceiverFlaws(offset=0.01), ReceiverFlaws()))
     offset = bench.calibration.receivers[FORWARD].offset / IMPERFECT.gains[FORWARD]
     assert offset == pytest.approx(0.01, abs=0.001)
 
@@ -380,12 +380,12 @@ def objections(bench):
 
 
 def the_sigma_allows_for_cross_talk_without_a_circulator():
-    bench = with_flaws(replace(cavity(), circulator=False), source=Source(0.3j))
+    bench = with_flaws(replace(cavity(), circulator=False), source=RfSource(0.3j))
     assert run(bench, 5).inside[0] == 1
 
 
 def a_source_that_reflects_is_named():
-    assert "circulator: false" in objections(with_flaws(cavity(), source=Source(0.3j)))
+    assert "circulator: false" in objections(with_flaws(cavity(), source=RfSource(0.3j)))
 
 
 def a_coupling_that_no_cavity_has_is_named():

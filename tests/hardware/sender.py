@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.station.rig import CHANNELS
 
 RATE_HZ = 120
@@ -32,7 +32,7 @@ class Sender:
     def __init__(self, name, form=i_and_q, stamp=None, **station):
         self.name, self.form = name, form
         self.stamp = stamp or (lambda sender, index: sender.time_ns)
-        self.station = Station(**{"amplitudes": QUIET, **station})
+        self.station = SimulatedStation(**{"amplitudes": QUIET, **station})
         self.source = None
         self.time_ns = time.time_ns() + 10**9
         self.count = 0

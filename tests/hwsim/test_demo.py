@@ -20,7 +20,7 @@ from llrfdiag.hwsim.demo import view
 from llrfdiag.hwsim.demo.client import Row
 from llrfdiag.hwsim.demo.tour import STOPS, Tour
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.support import Client, free_port, llrfdiag, wait_for
 
 pytestmark = pytest.mark.slow
@@ -151,7 +151,7 @@ def test_a_busy_port_is_refused(tmp_path):
 
 
 def test_the_tour_shows_every_location_and_leaves_the_station_healthy():
-    station = Station(hardware=IMPERFECT, noise=1e-3, reference=True)
+    station = SimulatedStation(hardware=IMPERFECT, noise=1e-3, reference=True)
     calibration = calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(64)])
     analyzer, keys = Analyzer(PAPER_CAVITY, calibration), {pv.suffix: pv.key for pv in pvs.FAULTS}
     actions = {"FAULT:ARC": station.arc, "FAULT:CLEAR": station.clear}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import lsim
 
-from llrfdiag.hwsim.beam import Beam
+from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.lorentz import Mechanics, Mode
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import (
@@ -17,10 +17,10 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_MECHANICS,
     Hardware,
     Modulator,
-    Receiver,
+    ReceiverFlaws,
     with_pretrigger,
 )
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.hwsim.test_station import KAPPA, RATE, quiet, turn
 
 RF, FLATTOP, GATE = slice(0, 950), slice(325, 950), slice(350, 950)
@@ -55,7 +55,7 @@ def beam_voltage(pulse, truth):
 
 
 def test_flaws_leave_the_seeds_processes_and_beam_alone():
-    plain, flawed = Station(seed=4), Station(seed=4, hardware=FLAWED)
+    plain, flawed = SimulatedStation(seed=4), SimulatedStation(seed=4, hardware=FLAWED)
     for _ in range(8):
         (_, expected), (pulse, truth) = plain.next_pulse(), flawed.next_pulse()
         assert pulse.shape == (4, 1000)
@@ -65,7 +65,7 @@ def test_flaws_leave_the_seeds_processes_and_beam_alone():
 
 
 def test_feedback_puts_the_pickups_offset_into_the_field():
-    station = receivers(Receiver(0.01), Receiver(0.02j), Receiver(-0.03))
+    station = receivers(ReceiverFlaws(0.01), ReceiverFlaws(0.02j), ReceiverFlaws(-0.03))
     pulse, truth = station.next_pulse()
     np.testing.assert_allclose(
         pulse[:, 0], [0.01, pulse[3, 0] + 0.02j, pulse[3, 0] - 0.03, pulse[3, 0]]
@@ -74,7 +74,7 @@ def test_feedback_puts_the_pickups_offset_into_the_field():
 
 
 def test_a_spur_keeps_its_frequency_and_not_its_phase():
-    station = receivers(Receiver(), Receiver(spur=0.005, spur_hz=-70e3), Receiver())
+    station = receivers(ReceiverFlaws(), ReceiverFlaws(spur=0.005, spur_hz=-70e3), ReceiverFlaws())
     spurs = np.array([(p := station.next_pulse()[0])[1] - p[3] for _ in range(40)])
     np.testing.assert_allclose(abs(spurs), 0.005)
     np.testing.assert_allclose(spurs[:, 1:] / spurs[:, :-1], turn(-0.07 * 360))
@@ -82,7 +82,9 @@ def test_a_spur_keeps_its_frequency_and_not_its_phase():
 
 
 def test_imbalance_scales_i_against_q_and_compression_grows_with_power():
-    station = receivers(Receiver(compression=0.02), Receiver(imbalance=0.01), Receiver())
+    station = receivers(
+        ReceiverFlaws(compression=0.02), ReceiverFlaws(imbalance=0.01), ReceiverFlaws()
+    )
     station.operate(setpoint_phase_deg=40)
     (pickup, forward, _, drive), truth = station.next_pulse()
     np.testing.assert_allclose(forward, 1.01 * drive.real + 0.99j * drive.imag, atol=1e-12)
@@ -106,7 +108,7 @@ def test_cables_delay_each_channel_either_way():
 
 
 def test_a_fractional_delay_leaves_the_noise_white():
-    station = Station(hardware=Hardware(delays_samples=(0.5, -2.5, 0.5, 0)), noise=1e-3)
+    station = SimulatedStation(hardware=Hardware(delays_samples=(0.5, -2.5, 0.5, 0)), noise=1e-3)
     station.operate(rf_enabled=False)
     noise = station.next_pulse()[0][:3].real
     assert noise.std() == pytest.approx(1e-3, rel=0.05)
@@ -133,7 +135,9 @@ def test_phase_noise_is_common_to_the_receivers():
 
 
 def test_a_record_may_start_before_the_rf():
-    station = Station(with_pretrigger(PAPER_CAVITY, 30e-6), samples=1030, amplitudes=QUIET, noise=0)
+    station = SimulatedStation(
+        with_pretrigger(PAPER_CAVITY, 30e-6), samples=1030, amplitudes=QUIET, noise=0
+    )
     station.operate(beam_share=1)
     pulse, _ = station.next_pulse()
     assert not pulse[:, :30].any()
@@ -236,7 +240,9 @@ def test_the_cavity_feels_the_shape_of_the_beam(operation, current):
 
 def test_flavours_come_in_turn_or_at_random_and_beams_add():
     station = quiet(beam_share=1)
-    station.operate(flavours=((Beam(0.2, 0), Beam(0.4, 90, 0.5)), (), (Beam(0.5),)))
+    station.operate(
+        flavours=((BunchTrain(0.2, 0), BunchTrain(0.4, 90, 0.5)), (), (BunchTrain(0.5),))
+    )
     pulses = [station.next_pulse() for _ in range(6)]
     np.testing.assert_allclose(beam_voltage(*pulses[0])[[400, 900]], [0.2, 0.2 + 0.4j], atol=1e-6)
     in_turn = [0.28, 0, 0.5]
@@ -249,7 +255,7 @@ def test_flavours_come_in_turn_or_at_random_and_beams_add():
 
 def test_a_wandering_beam_on_a_cavity_without_a_gate():
     timing = replace(PAPER_CAVITY.timing_s, beam_on=None, beam_off=None)
-    station = Station(replace(PAPER_CAVITY, timing_s=timing), amplitudes=QUIET, noise=0)
+    station = SimulatedStation(replace(PAPER_CAVITY, timing_s=timing), amplitudes=QUIET, noise=0)
     station.operate(beam_share=1, beam_gate_s=(400e-6, 800e-6), beam_phase_jitter_deg=2)
     pulses = [station.next_pulse() for _ in range(60)]
     assert np.flatnonzero(abs(beam_voltage(*pulses[0])) > 0.1).tolist() == list(range(400, 800))
@@ -258,7 +264,7 @@ def test_a_wandering_beam_on_a_cavity_without_a_gate():
 
 def test_lorentz_detuning_follows_the_mechanical_modes_and_turns_the_field():
     mechanics = replace(SUPERCONDUCTING_MECHANICS, flattop_detuning_hz=15)
-    station = Station(
+    station = SimulatedStation(
         SUPERCONDUCTING_CAVITY, samples=2000, mechanics=mechanics, amplitudes=QUIET, noise=0
     )
     _, truth = station.next_pulse()

@@ -18,8 +18,8 @@ from llrfdiag.hwsim.settings import (
     RfSwitch,
     with_fill,
 )
-from llrfdiag.hwsim.source import Source
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.source import RfSource
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.hwsim.test_station import KAPPA, RATE, quiet, turn
 
 OFF = 950
@@ -30,7 +30,7 @@ LAGS = {"loop_delay_samples": 1, "amplifier_lag_samples": 0.5, "receiver_filter_
 @pytest.mark.parametrize("kind", ["ramp", "step"])
 def test_a_short_fill_has_its_shape(kind, share, fill):
     cavity = with_fill(PAPER_CAVITY, share)
-    station = Station(cavity, amplitudes=QUIET, noise=0)
+    station = SimulatedStation(cavity, amplitudes=QUIET, noise=0)
     station.operate(fill=kind, beam_share=0)
     (field, _, _, drive), _ = station.next_pulse()
     assert (station.program.flattop, station.program.beam_on) == (fill, fill + 25)
@@ -76,10 +76,10 @@ def test_a_switch_gives_no_command_without_rf():
 @pytest.mark.parametrize(
     ("source", "others"),
     [
-        (Source(0.3 * turn(50), None, 0.125), {}),
-        (Source(0.2 * turn(-120), None, 1.5), LAGS),
-        (Source(0.1, 0.5 * turn(160), 0.5), {"edge_samples": 3}),
-        (Source(0, 0.4 * turn(100), 0.25), {"rf_switch": RfSwitch(windup=True)}),
+        (RfSource(0.3 * turn(50), None, 0.125), {}),
+        (RfSource(0.2 * turn(-120), None, 1.5), LAGS),
+        (RfSource(0.1, 0.5 * turn(160), 0.5), {"edge_samples": 3}),
+        (RfSource(0, 0.4 * turn(100), 0.25), {"rf_switch": RfSwitch(windup=True)}),
     ],
 )
 def test_the_pole_of_a_cavity_behind_a_reflecting_source(source, others):
@@ -100,7 +100,7 @@ def test_the_pole_of_a_cavity_behind_a_reflecting_source(source, others):
 
 def test_forward_is_the_chains_output_and_a_delayed_share_of_reflected():
     running, cut_off = 0.25 * turn(70), 0.6 * turn(40)
-    station = quiet({"source": Source(running, cut_off, 2)}, 1, forward_drift_deg=4)
+    station = quiet({"source": RfSource(running, cut_off, 2)}, 1, forward_drift_deg=4)
     (_, forward, reflected, drive), _ = station.next_pulse()
     share = np.where(np.arange(1000) < OFF, running, cut_off)
     earlier = np.concatenate([[0, 0], reflected[:-2]])
@@ -157,12 +157,12 @@ def test_the_monitors_wander_slowly_and_apart():
 def test_these_flaws_leave_the_seeds_processes_beam_and_noise_alone():
     hardware = Hardware(
         rf_switch=RfSwitch(),
-        source=Source(0.2j),
+        source=RfSource(0.2j),
         multipacting=Multipacting(0.3),
         field_emission=FieldEmission(0.05),
         monitor_wander=MonitorWander(0.04, 0.006),
     )
-    plain, flawed = Station(seed=4), Station(seed=4, hardware=hardware)
+    plain, flawed = SimulatedStation(seed=4), SimulatedStation(seed=4, hardware=hardware)
     for _ in range(8):
         (before, expected), (pulse, truth) = plain.next_pulse(), flawed.next_pulse()
         assert truth[:3] == expected[:3]
@@ -176,8 +176,8 @@ def test_these_flaws_leave_the_seeds_processes_beam_and_noise_alone():
         (lambda: with_fill(PAPER_CAVITY, 5), "between 0 and 1"),
         (lambda: Operation(fill="linear"), "exponential, ramp, step"),
         (lambda: RfSwitch(overrun_samples=0), "1 sample or more"),
-        (lambda: Source(0.2, 1j), "under 1"),
-        (lambda: Source(0.2, None, -1), "round trip"),
+        (lambda: RfSource(0.2, 1j), "under 1"),
+        (lambda: RfSource(0.2, None, -1), "round trip"),
         (lambda: Multipacting(0.1, (0.5, 0.2)), "low < high"),
         (lambda: Multipacting(0.1, spread=2), "spread"),
         (lambda: FieldEmission(-0.1), "0 or more"),

@@ -14,7 +14,7 @@ from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live import replay
 from llrfdiag.hwsim.settings import IMPERFECT, SUPERCONDUCTING_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.hwsim.test_flaws import unexplained_percent
 from tests.station.rig import CHANNELS
 from tests.support import Client, forked, free_port, llrfdiag, wait_for
@@ -97,7 +97,7 @@ def test_sends_the_seeded_station_with_its_truth_under_one_timestamp(client):
         return len(common) > 3 and (sorted(common), [values[max(common)] for values in by_time])
 
     stamps, (count, packed, detuning_hz, *parts) = wait_for(complete)
-    station = Station(repetition_hz=RATE_HZ, hardware=IMPERFECT, noise=1e-3, seed=[7, 1])
+    station = SimulatedStation(repetition_hz=RATE_HZ, hardware=IMPERFECT, noise=1e-3, seed=[7, 1])
     for _ in range(count):
         pulse, truth = station.next_pulse()
     np.testing.assert_allclose(packed, pack(pulse))

@@ -12,14 +12,16 @@ from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, control_law, observer_gains
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 PAPERS = ("proposed", "standard")
 
 
 def station_under(name, **options):
-    return Station(controller=PaperController(observer_gains(name, PAPER_CAVITY)), **options)
+    return SimulatedStation(
+        controller=PaperController(observer_gains(name, PAPER_CAVITY)), **options
+    )
 
 
 def test_the_law_is_the_papers_in_matrices():

@@ -8,7 +8,7 @@ import pytest
 
 from llrfdiag.cli import main
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.station.rig import CHANNELS
 
 
@@ -21,7 +21,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 def test_it_holds_the_raw_pulses_their_times_and_a_growing_fault(name, opener):
     faults = "--fault rec_gain=2 --fault QL_CHANGE=-8 --fault-at 2 --fault-ramp 0.4"
     assert main(f"sim --record {name} --imperfect --rate 10 --pulses 8 {faults}".split()) == 0
-    healthy = Station(hardware=IMPERFECT, repetition_hz=10, seed=[0, 0])
+    healthy = SimulatedStation(hardware=IMPERFECT, repetition_hz=10, seed=[0, 0])
     with opener(name) as file:
         pulses = np.stack([file[channel] for channel in CHANNELS], axis=1)
         same = [np.array_equal(pulse, healthy.next_pulse()[0]) for pulse in pulses]

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.hwsim.processes import HEALTHY, QUIET, Processes
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Hardware
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 KAPPA = PAPER_CAVITY.kappa
 RATE = 2 * math.pi * 25e3 * 1e-6
@@ -22,7 +22,7 @@ def turn(degrees, gain_db=0.0):
 
 
 def quiet(hardware=None, beam_share=0, **faults):
-    station = Station(hardware=Hardware(**hardware or {}), amplitudes=QUIET, noise=0)
+    station = SimulatedStation(hardware=Hardware(**hardware or {}), amplitudes=QUIET, noise=0)
     station.operate(beam_share=beam_share)
     station.inject(**faults)
     return station
@@ -90,7 +90,7 @@ def test_feedback_holds_the_pickup_after_an_open_loop_stretch():
 )  # fmt: skip
 def test_other_cavities_are_regulated(half_bandwidth_hz, period_s, edges, samples):
     cavity = Cavity(half_bandwidth_hz, 2, period_s, Timing(*(k * period_s for k in edges)))
-    station = Station(cavity, samples=samples, repetition_hz=1, hardware=IMPERFECT)
+    station = SimulatedStation(cavity, samples=samples, repetition_hz=1, hardware=IMPERFECT)
     station.inject(detuning_hz=0.2 * half_bandwidth_hz)
     pulse, truth = station.next_pulse()
     assert pulse.shape == (4, samples)
@@ -196,13 +196,13 @@ def test_operating_changes():
 
 
 def test_the_seed_decides_everything():
-    first, again, other = (Station(seed=seed).next_pulse()[0] for seed in (1, 1, 2))
+    first, again, other = (SimulatedStation(seed=seed).next_pulse()[0] for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
 def test_noise_and_the_share_of_beam_are_as_asked():
-    station = Station(noise=1e-3)
+    station = SimulatedStation(noise=1e-3)
     station.operate(beam_share=0.3)
     pulses, truths = zip(*(station.next_pulse() for _ in range(500)), strict=True)
     assert np.mean([truth.beam_loading > 0 for truth in truths]) == pytest.approx(0.3, abs=0.06)

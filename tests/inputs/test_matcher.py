@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llrfdiag.ioc.inputs import Cause, Loss, Matching, Pulse
+from llrfdiag.ioc.inputs import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 
 START_NS = 1_800_000_000 * 10**9
@@ -50,8 +50,8 @@ class Bench:
     def outcome(self):
         """The pulses delivered, the numbers missed and rejected, and the causes."""
         self.matcher.idle(self.now_s + 100)
-        pulses = [event for event in self.matcher.events if isinstance(event, Pulse)]
-        losses = [event for event in self.matcher.events if isinstance(event, Loss)]
+        pulses = [event for event in self.matcher.events if isinstance(event, ReceivedPulse)]
+        losses = [event for event in self.matcher.events if isinstance(event, PulseLoss)]
         for pulse in pulses:
             n = pulse.arrays[0][0]
             assert [list(array) for array in pulse.arrays] == [[n, index] for index in self.all]

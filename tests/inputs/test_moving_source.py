@@ -10,14 +10,14 @@ from tests.support import Process, Source, free_port, wait_for
 # The name server is a file, which holds the address of the host `source`.
 RECEIVER = """
 import pathlib, socket, sys, time
-from llrfdiag.ioc.inputs import Matching, Pulse, Receiver
+from llrfdiag.ioc.inputs import Matching, ReceivedPulse, InputReceiver
 socket.gethostbyname = lambda host: pathlib.Path(sys.argv[1]).read_text()
-with Receiver() as receiver:
+with InputReceiver() as receiver:
     feed = receiver.add(["WAVE"], Matching(), 10)
     for _ in range(10_000):
         time.sleep(0.02)
         for event in feed.poll():
-            if isinstance(event, Pulse):
+            if isinstance(event, ReceivedPulse):
                 print("pulse", event.arrays[0][0])
 """
 

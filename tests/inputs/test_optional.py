@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from llrfdiag.config.inputs import Source
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from tests.inputs.test_matcher import BY_ID, BY_TIME, SEEDED, Bench
 
 REQUIRED, OPTIONAL = [0, 1], [2, 3]
@@ -20,7 +20,7 @@ def bench_of(matching=BY_TIME):
 
 def passed(bench):
     """Each pulse's number, and whether it has both optional waveforms. Nothing else may happen."""
-    assert all(isinstance(event, Pulse) for event in bench.matcher.events)
+    assert all(isinstance(event, ReceivedPulse) for event in bench.matcher.events)
     for pulse in bench.matcher.events:
         for index, array in enumerate(pulse.arrays):
             assert list(array) in ([pulse.arrays[0][0], index], [])

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from llrfdiag.config.inputs import Source as Name
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from tests.inputs.test_matcher import ZERO_NS, Bench
 from tests.support import Process, Source, free_port, wait_for
 
@@ -14,13 +14,13 @@ from tests.support import Process, Source, free_port, wait_for
 RECEIVER = """
 import time
 from llrfdiag.config.inputs import Source
-from llrfdiag.ioc.inputs import Matching, Pulse, Receiver
-with Receiver() as receiver:
+from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss
+with InputReceiver() as receiver:
     feed = receiver.add(["WAVE", Source("TABLE", static=True)], Matching(), 10)
     for _ in range(10_000):
         time.sleep(0.02)
         for event in feed.poll() if feed.links[0].updates >= 60 else ():
-            print(f"table {event.arrays[1][0]}" if isinstance(event, Pulse) else event.reason)
+            print(event.reason if isinstance(event, PulseLoss) else f"table {event.arrays[1][0]}")
 """
 
 
@@ -40,7 +40,7 @@ def test_each_pulse_gets_the_latest_value_whatever_its_stamp():
     matcher.connect(1, ZERO_NS, bench.now_s, np.array([10]))
     bench.send(6, [0, 2])
     assert [
-        [array[0] for array in each.arrays] if isinstance(each, Pulse) else each[1:]
+        [array[0] for array in each.arrays] if isinstance(each, ReceivedPulse) else each[1:]
         for each in matcher.events
     ] == [
         ("no waveform came from T", 0, 0),

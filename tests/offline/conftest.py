@@ -8,7 +8,7 @@ import pytest
 from llrfdiag.cli import main
 from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 SITE = """\
 cavities:
@@ -28,7 +28,7 @@ def save(path, pulses):
 @pytest.fixture(scope="session")
 def recorded():
     """Four healthy pulses, and then four with 2 degrees of receiver drift."""
-    station = Station(amplitudes=QUIET)
+    station = SimulatedStation(amplitudes=QUIET)
     station.operate(beam_share=0)
     pulses = [station.next_pulse()[0] for _ in range(4)]
     station.inject(receiver_drift_deg=2)

@@ -9,8 +9,8 @@ import yaml
 import llrfdiag
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT
-from llrfdiag.hwsim.source import Source
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.source import RfSource
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.fixtures.older import write_turned
 from tests.offline.conftest import SITE, save
 
@@ -32,7 +32,9 @@ def warnings(caplog, words):
 @pytest.fixture
 def reflecting(site):
     """The truth of recorded.npz, whose source returns a quarter of the reflected wave."""
-    station = Station(hardware=replace(IDEAL, source=Source(0.2 + 0.15j)), amplitudes=QUIET)
+    station = SimulatedStation(
+        hardware=replace(IDEAL, source=RfSource(0.2 + 0.15j)), amplitudes=QUIET
+    )
     station.operate(beam_share=0)
     return record(station)
 
@@ -45,7 +47,7 @@ def test_calibrate_and_init_say_that_the_checks_agree(site, command):
 
 @pytest.mark.parametrize("radians", [0, 0.1, 0.5])
 def test_a_spoiled_calibration_keeps_its_zeros_and_is_told_once(site, analyze, caplog, radians):
-    station = Station(hardware=IMPERFECT, amplitudes=QUIET)
+    station = SimulatedStation(hardware=IMPERFECT, amplitudes=QUIET)
     station.inject(receiver_drift_deg=2, forward_drift_deg=-4)
     truth = record(station)
     path = write_turned(site / "turned.json", radians)

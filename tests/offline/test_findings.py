@@ -10,7 +10,7 @@ import llrfdiag
 from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import SUPERCONDUCTING_CAVITY, SUPERCONDUCTING_MECHANICS
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.offline.spectrum import Shakes, spectrum
 from tests.offline.appliance import START_NS
 from tests.offline.conftest import SITE, save
@@ -34,7 +34,7 @@ def take(station, count=1):
 @pytest.fixture(scope="module")
 def shaken():
     """200 pulses at 120 Hz, with a line of 300 Hz rms at 73 Hz."""
-    station = Station(amplitudes=QUIET)
+    station = SimulatedStation(amplitudes=QUIET)
     station.operate(beam_share=0)
     station.inject(microphonics_hz=300, microphonics_frequency_hz=73)
     return np.array(take(station, 200))
@@ -113,7 +113,7 @@ def test_a_long_recording_uses_every_pulse_once():
 
 
 def test_each_cause_of_the_references_drift_gets_its_advice(ideal, command, analyze):
-    station = Station(reference=True)
+    station = SimulatedStation(reference=True)
     pulses = take(station, 2)
     station.inject(oscillator_drift_deg=4)
     pulses += take(station, 2)
@@ -133,7 +133,7 @@ def test_each_cause_of_the_references_drift_gets_its_advice(ideal, command, anal
 
 
 def test_arcs_and_quenches_come_with_their_onsets(ideal, command, analyze):
-    station = Station()
+    station = SimulatedStation()
     pulses = take(station, 2)
     station.arc(flattop_share=0.4)
     pulses += take(station, 2)
@@ -160,7 +160,9 @@ def test_arcs_and_quenches_come_with_their_onsets(ideal, command, analyze):
 
 def test_the_swing_of_a_superconducting_cavity(site, command, analyze):
     (site / "site.yaml").write_text(SUPERCONDUCTING + IDENTITY)
-    station = Station(SUPERCONDUCTING_CAVITY, samples=2000, mechanics=SUPERCONDUCTING_MECHANICS)
+    station = SimulatedStation(
+        SUPERCONDUCTING_CAVITY, samples=2000, mechanics=SUPERCONDUCTING_MECHANICS
+    )
     station.operate(beam_share=0)
     pulses, truths = zip(*(station.next_pulse() for _ in range(2)), strict=True)
     save("cold.npz", np.array(pulses))

@@ -18,7 +18,7 @@ from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IMPERFECT
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.commissioning.test_init import PARTS
 from tests.offline.appliance import Appliance, text_of
 from tests.offline.conftest import SITE
@@ -28,7 +28,7 @@ DRIFTS = ("forward_drift_deg", "receiver_drift_deg", "reference_drift_deg")
 
 @functools.cache
 def _recorded():
-    station = Station(amplitudes=QUIET, hardware=IMPERFECT, reference=True)
+    station = SimulatedStation(amplitudes=QUIET, hardware=IMPERFECT, reference=True)
     station.inject(detuning_hz=1500)
     pulses = [station.next_pulse()[0] for _ in range(8)]
     station.inject(forward_drift_deg=-4, receiver_drift_deg=2)

@@ -10,7 +10,7 @@ from llrfdiag.cli import main
 from llrfdiag.config import config_from_dict
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.pvs.records import cavity_records, make_record
-from llrfdiag.ioc.records import AlarmStatus, Table, Text, elements
+from llrfdiag.ioc.records import AlarmStatus, StringTable, Text, elements
 from tests.pva.support import TIMEOUT_S, client, server_settings, time_of
 from tests.station.rig import IDENTITY, PAPER, Script, running_ioc, write_config
 from tests.support import free_port, wait_for
@@ -41,7 +41,7 @@ TYPES = {
 
 def names():
     """Every record, and every field of one record of each kind and of one with limits."""
-    carried = [record for record in RECORDS if not isinstance(record, Table)]
+    carried = [record for record in RECORDS if not isinstance(record, StringTable)]
     examples = {(type(record), record.record_type): record for record in carried}
     limited = next(record for record in carried if record.name == "T:CAV01:DETUNING")
     fields = [f"{it.name}.{field}" for it in (limited, *examples.values()) for field in it.fields()]
@@ -143,7 +143,7 @@ def test_every_pv_reads_the_same_over_both(tmp_path, monkeypatch):
         wait_for(settled, 60, lambda: f"the same over both: {different}")
 
         for record in RECORDS:
-            if isinstance(record, Table):
+            if isinstance(record, StringTable):
                 table = pva.get(record.name, timeout=TIMEOUT_S)
                 assert table.getID() == "epics:nt/NTTable:1.0"
                 assert table.labels == list(record.columns)

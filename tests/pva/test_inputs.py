@@ -9,9 +9,9 @@ import pytest
 from p4p.nt import NTEnum, NTScalar
 
 from llrfdiag.config.inputs import Source as Name
-from llrfdiag.ioc.inputs import Loss, Matching, Pulse
+from llrfdiag.ioc.inputs import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.scalars import ScalarReceiver
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 from tests.pva.support import HEAD, Posted, source, stamp, structure
 from tests.support import free_port, wait_for
 
@@ -28,7 +28,7 @@ def port(monkeypatch):
 
 @pytest.fixture
 def receiver(port):
-    with ScalarReceiver() as receiver:
+    with InputReceiver() as receiver:
         yield receiver
 
 
@@ -48,11 +48,15 @@ class Listener:
 
     def pulses(self, count):
         """The first sample of each array, once there are so many pulses."""
-        self.until(lambda: sum(isinstance(each, Pulse) for each in self.events) >= count)
-        return [[a[0] for a in each.arrays] for each in self.events if isinstance(each, Pulse)]
+        self.until(lambda: sum(isinstance(each, ReceivedPulse) for each in self.events) >= count)
+        return [
+            [a[0] for a in each.arrays] for each in self.events if isinstance(each, ReceivedPulse)
+        ]
 
     def says(self, words):
-        self.until(lambda: any(isinstance(it, Loss) and words in it.reason for it in self.events))
+        self.until(
+            lambda: any(isinstance(it, PulseLoss) and words in it.reason for it in self.events)
+        )
 
 
 def test_a_field_that_holds_the_reference_may_be_left_out_or_not_exist(port, receiver):
@@ -72,7 +76,9 @@ def test_a_field_that_holds_the_reference_may_be_left_out_or_not_exist(port, rec
         ]
         typo.until(lambda: pulse.post(value={"a": [4]}, timeStamp=stamp()) or typo.feed.incomplete)
         assert "pva://P/value/rev does not exist" in typo.feed.incomplete
-        assert any(isinstance(it, Pulse) for it in typo.events) and not typo.feed.disconnected
+        assert (
+            any(isinstance(it, ReceivedPulse) for it in typo.events) and not typo.feed.disconnected
+        )
 
 
 def test_a_structure_is_one_subscription_and_only_what_it_marks_is_new(port, receiver, monkeypatch):

@@ -13,7 +13,7 @@ from p4p.client.thread import RemoteError
 
 from llrfdiag.config import config_from_dict
 from llrfdiag.errors import UserError
-from llrfdiag.ioc.records import Analog, Button, Limits, Table, Text, Waveform
+from llrfdiag.ioc.records import Analog, Button, Limits, StringTable, Text, Waveform
 from llrfdiag.ioc.transports.pva.mirror import host_of
 from llrfdiag.ioc.transports.pva.server import PvaServer
 from llrfdiag.ioc.transports.serving import serving
@@ -166,7 +166,7 @@ def test_a_deadband_holds_for_monitors_and_a_new_client_gets_the_latest(serve):
 
 def test_text_is_a_string_and_rows_are_a_table(serve):
     text = Text("T", "", value="Δ" * 50, on_write=lambda _: None)
-    table = Table("LOG", "Events", ["Time", "Capture file"])
+    table = StringTable("LOG", "Events", ["Time", "Capture file"])
     pvs = serve(text, table)
     assert get(pvs, "T").value == get(pvs, "T.VAL$").value == "Δ" * 50
     put(pvs, "T", "written")

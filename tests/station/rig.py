@@ -8,7 +8,7 @@ import yaml
 
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.support import Client, Source, Trigger, forked, free_port, wait_for
 
 RATE_HZ = 40
@@ -96,7 +96,7 @@ class Script(Source):
 
     def __init__(self):
         super().__init__({"SIM:CAV01:PACKED": (8000, np.float64)}, free_port())
-        self.station = Station(amplitudes=QUIET, repetition_hz=RATE_HZ)
+        self.station = SimulatedStation(amplitudes=QUIET, repetition_hz=RATE_HZ)
         self.station.next_pulse()
         self.stamps = []
         self.clock_error_s = 0

@@ -8,7 +8,7 @@ import pytest
 
 import llrfdiag
 from llrfdiag.formats.decoding import pack
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.fixtures.older import NEW_IN_VERSION_4, as_version_2
 from tests.station.rig import (
     EIGHT_ARRAYS,
@@ -97,7 +97,7 @@ def test_adding_it_rezeroes_no_drift_and_losing_it_loses_no_pulse(tmp_path, sim,
 def test_one_that_comes_and_is_of_no_use_is_an_alarm_of_the_inputs(tmp_path):
     inputs = PAPER["inputs"] | {"reference": {"interleaved": "REF"}}
     config = write_config(tmp_path, defaults=IDENTITY | {"inputs": inputs})
-    station, trigger = Station(reference=True, repetition_hz=RATE_HZ), Trigger(RATE_HZ)
+    station, trigger = SimulatedStation(reference=True, repetition_hz=RATE_HZ), Trigger(RATE_HZ)
     pvs = {"SIM:CAV01:PACKED": (8000, np.float64), "REF": (2000, np.float64)}
 
     def play_until(words, spoil):

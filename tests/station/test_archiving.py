@@ -11,7 +11,7 @@ from llrfdiag.config import load_config
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.health import Health
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish import counters
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs import SIGMA_PVS, VALUE_PVS
@@ -52,7 +52,7 @@ class Cavity:
     def play(self, diagnoses, rate_hz, pulses_a_post=1):
         for count, diagnosis in enumerate(diagnoses, 1):
             self.time_ns += round(1e9 / rate_hz)
-            self.values.add(diagnosis, Pulse([], self.time_ns, time.monotonic()))
+            self.values.add(diagnosis, ReceivedPulse([], self.time_ns, time.monotonic()))
             if self.faults.update(diagnosis):
                 self.values.note_alarms()
                 self.values.post()

@@ -5,14 +5,14 @@ import pytest
 
 import llrfdiag
 from llrfdiag.formats.calibrations import load_calibration
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.station.rig import CHANNELS, Script, running_ioc, write_config
 from tests.support import wait_for
 
 
 def eventful_pulses():
     """Spoiled pulses at the start and among the others, and a drift from the 25th on."""
-    station, pulses = Station(noise=1e-4), []
+    station, pulses = SimulatedStation(noise=1e-4), []
     for index in range(70):
         if index == 24:
             station.inject(receiver_drift_deg=2)

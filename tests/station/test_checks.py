@@ -8,8 +8,8 @@ import llrfdiag
 from llrfdiag.formats.pulses import read_capture_info
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT
-from llrfdiag.hwsim.source import Source
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.source import RfSource
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from tests.fixtures.older import write_turned
 from tests.station.rig import MINOR, RATE_HZ, Script, running_ioc, write_config
@@ -19,7 +19,7 @@ AGREE = "The independent checks agree"
 
 def scripted(hardware):
     script = Script()
-    script.station = Station(hardware=hardware, amplitudes=QUIET, repetition_hz=RATE_HZ)
+    script.station = SimulatedStation(hardware=hardware, amplitudes=QUIET, repetition_hz=RATE_HZ)
     return script
 
 
@@ -65,7 +65,7 @@ def test_a_spoiled_calibration_keeps_its_zeros_and_is_told(tmp_path, radians):
 
 
 def test_without_a_circulator_the_key_keeps_the_calibration_and_a_capture_replays(tmp_path):
-    script = scripted(replace(IDEAL, source=Source(0.2 + 0.15j)))
+    script = scripted(replace(IDEAL, source=RfSource(0.2 + 0.15j)))
     script.station.operate(beam_share=0)
     script.station.inject(detuning_hz=1000)
     with script:

@@ -4,7 +4,7 @@ import psutil
 
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.hwsim.settings import PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from tests.station.rig import Pvs, running_ioc, write_config
 from tests.support import wait_for
@@ -26,7 +26,7 @@ def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
 
 
 def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog):
-    station, fitter, before = Station(), Fitter(), set(psutil.Process().children())
+    station, fitter, before = SimulatedStation(), Fitter(), set(psutil.Process().children())
     pulses = [station.next_pulse()[0] for _ in range(4)]
     expected = calibrate(PAPER_CAVITY, pulses)
     fitter.start_process()

@@ -13,7 +13,7 @@ from llrfdiag.cli import main
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.records import Analog, Waveform
 from tests.station.rig import INVALID, RATE_HZ, running_ioc, write_config
 from tests.support import Trigger, forked, free_port
@@ -55,7 +55,7 @@ class Machine(ServerThread):
             PAPER_CAVITY.timing_s, rf_off=rf_off, beam_off=min(rf_off, 950e-6)
         )
         cavity = dataclasses.replace(PAPER_CAVITY, timing_s=timing)
-        self.station = Station(cavity, samples=1400, hardware=IMPERFECT, amplitudes=QUIET)
+        self.station = SimulatedStation(cavity, samples=1400, hardware=IMPERFECT, amplitudes=QUIET)
 
     def publish(self, name, value, severity=0):
         self.call(self.records[name].post, value, severity, 0)

@@ -12,7 +12,7 @@ from llrfdiag.estimator.calibration.procedure import calibrate as fit
 from llrfdiag.formats.references import load_references, save_references
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.baselines import typical_pulses
 from llrfdiag.ioc.calibration.comparison import References, compare, thinned
 from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
@@ -198,7 +198,7 @@ def test_phases_wrap_weak_points_have_none_and_unknown_beam_finds_its_like(store
 
 
 def test_a_calibration_that_cannot_tell_the_beam_keeps_a_pulse_but_no_spoiled_one(stored, tmp_path):
-    cavity, station = stored[0], Station(amplitudes=QUIET)
+    cavity, station = stored[0], SimulatedStation(amplitudes=QUIET)
     pulses = [station.next_pulse()[0] for _ in range(12)]
     calibration = fit(cavity, pulses)
     calibration = replace(calibration, noise=replace(calibration.noise, scale_sigma=(0.2, 0.2)))

@@ -14,7 +14,7 @@ from llrfdiag.estimator.supervision.health import Condition, Health
 from llrfdiag.ioc.history import event_log as logbook
 from llrfdiag.ioc.history.database import Database, history_path, read_events
 from llrfdiag.ioc.history.week import NAMES
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish import memory, trends
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs import State
@@ -62,7 +62,7 @@ class Cavity:
         for pulse in pulses:
             self._clock.passed_s += 0.1
             time_ns = self._clock.time_ns()
-            self.values.add(pulse, Pulse([], time_ns, time.monotonic()))
+            self.values.add(pulse, ReceivedPulse([], time_ns, time.monotonic()))
             self.values.post()
             change = self._faults.update(pulse)
             self.memory.take(pulse, time_ns)

@@ -8,7 +8,7 @@ from llrfdiag.config import load_config
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.limits import judge
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs.records import cavity_records
 from tests.station.rig import INVALID, write_config
@@ -23,7 +23,7 @@ def test_a_value_is_the_mean_of_its_interval_with_the_last_stamp(tmp_path, pulse
         first_ns = detuning.time_ns + 1
         for index in range(pulses):
             diagnosis = Diagnosis(Status.OK, detuning_hz=start + index)
-            values.add(diagnosis, Pulse([], first_ns + index, 0.0))
+            values.add(diagnosis, ReceivedPulse([], first_ns + index, 0.0))
             if index % 120 == 119:
                 values.close_second()
         values.post()
@@ -38,7 +38,9 @@ def test_an_undecided_value_is_posted_as_invalid_and_vouches_for_nothing(tmp_pat
     for index, hz in enumerate((100, 300), 1):
         found = Diagnosis(Status.OK, detuning_hz=hz, detuning_sigma_hz=2e3, receiver_drift_deg=0)
         found = found._replace(sigmas=(2e3,), sigma_causes=("it is noisy",))
-        values.add(judge(found, config.limits), Pulse([], records["DETUNING"].time_ns + index, 0.0))
+        values.add(
+            judge(found, config.limits), ReceivedPulse([], records["DETUNING"].time_ns + index, 0.0)
+        )
     values.post()
     means = values.close_second()
     for ending, number in {"": 200, ":SIGMA": 2e3, ":MEAN": 200, ":MIN": 100, ":MAX": 300}.items():
@@ -58,7 +60,7 @@ def test_the_beam_phase_does_not_flicker_with_beam_in_every_other_pulse(tmp_path
     first_ns, severities = phase.time_ns + 1, []
     for index, angle_deg in enumerate([-30, math.nan] * 2 + [math.nan] * 3):
         diagnosis = Diagnosis(Status.OK, beam_phase_deg=angle_deg)
-        values.add(diagnosis, Pulse([], first_ns + index * 300_000_000, 0.0))
+        values.add(diagnosis, ReceivedPulse([], first_ns + index * 300_000_000, 0.0))
         values.post()
         severities.append(phase.severity)
     assert severities == [0] * 6 + [INVALID]
@@ -70,11 +72,11 @@ def test_the_swing_is_a_mean_too_and_has_its_own_text(tmp_path):
     values, swing = Values(records, Faults(config.limits, 6).alarms), records["DETUNING:SWING"]
     for index, swing_hz in enumerate((100, 120), 1):
         diagnosis = Diagnosis(Status.OK, detuning_swing_hz=swing_hz, detuning_swing_sigma_hz=2)
-        values.add(diagnosis, Pulse([], swing.time_ns + index, 0.0))
+        values.add(diagnosis, ReceivedPulse([], swing.time_ns + index, 0.0))
     values.post()
     assert (swing.value, swing.severity, records["DETUNING:SWING:SIGMA"].value) == (110, 0, 2)
     assert records["DETUNING:SWING:TEXT"].value == ""
     short = Diagnosis(Status.OK, unknown={"detuning_swing_hz": "it is too short"})
-    values.add(short, Pulse([], swing.time_ns + 1, 0.0))
+    values.add(short, ReceivedPulse([], swing.time_ns + 1, 0.0))
     values.post()
     assert swing.severity == INVALID and "too short" in records["DETUNING:SWING:TEXT"].value

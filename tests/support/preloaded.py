@@ -10,7 +10,7 @@ import importlib
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import warm_up
 from llrfdiag.hwsim.settings import PAPER_CAVITY
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 
 for module in ("cli", "commands.run", "commands.sim", "ioc.service"):
     importlib.import_module(f"llrfdiag.{module}")
@@ -20,6 +20,6 @@ with contextlib.suppress(ImportError):
 for module in ("epics", "h5py"):
     importlib.import_module(module)
 warm_up()
-station = Station()
+station = SimulatedStation()
 calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(4)])
 gc.freeze()

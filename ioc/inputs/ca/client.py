@@ -1,10 +1,10 @@
-"""Channel Access as a `Client`."""
+"""Channel Access as a `ProtocolClient`."""
 
 import ctypes
 from collections.abc import Mapping, Sequence
 
 from llrfdiag.config.names import parse_name
-from llrfdiag.ioc.inputs.ca.context import Context
+from llrfdiag.ioc.inputs.ca.context import CaContext
 from llrfdiag.ioc.inputs.ca.link import CaLink
 from llrfdiag.ioc.inputs.link import Deliver, Link
 from llrfdiag.ioc.records import elements
@@ -21,7 +21,7 @@ class CaClient:
     """Belongs to the thread that made it."""
 
     def __init__(self) -> None:
-        self._context = Context()
+        self._context = CaContext()
 
     def links(
         self, names: Mapping[int, str], deliver: Deliver, matched: Sequence[str], id_mask: int

@@ -13,13 +13,13 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 from llrfdiag.ioc.inputs.ca.messages import ON_EXCEPTION
 
-__all__ = ["Context"]
+__all__ = ["CaContext"]
 
 _ADDRESS_LIST = "EPICS_CA_ADDR_LIST"
 _SAY_NOTHING = ctypes.CFUNCTYPE(ctypes.c_int)(int)
 
 
-class Context:
+class CaContext:
     """Belongs to the thread that made it."""
 
     def __init__(self) -> None:

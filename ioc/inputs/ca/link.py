@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.config.names import parse_name
-from llrfdiag.ioc.inputs.ca.context import Context
+from llrfdiag.ioc.inputs.ca.context import CaContext
 from llrfdiag.ioc.inputs.ca.messages import NORMAL, refusal, second_server
 from llrfdiag.ioc.inputs.link import Contents, Deliver, Link
 from llrfdiag.ioc.inputs.threads import keep_thread_state
@@ -30,7 +30,7 @@ _DBE_VALUE, _CONNECTION_UP, _INVALID = 1, 6, 3
 _CONVERTED = {elements.STRING: elements.DOUBLE, elements.CHAR: elements.SHORT}
 
 
-class _Layout:
+class _UpdateLayout:
     """Of the updates of one kind of element."""
 
     def __init__(self, kind: int) -> None:
@@ -46,7 +46,7 @@ class _Layout:
 class CaLink(Link):
     """Made by `CaClient.links`."""
 
-    def __init__(self, context: Context, name: str, index: int, deliver: Deliver) -> None:
+    def __init__(self, context: CaContext, name: str, index: int, deliver: Deliver) -> None:
         from epics import dbr as structures
 
         super().__init__(name)
@@ -60,7 +60,7 @@ class CaLink(Link):
         self._on_update = structures.make_callback(self._update, structures.event_handler_args)
 
     @property
-    def doubt(self) -> str:
+    def ambiguity(self) -> str:
         return second_server(self._pv)
 
     def open(self) -> None:
@@ -78,7 +78,7 @@ class CaLink(Link):
         self._context.follow_addresses()
 
     def _expect(self, kind: int) -> None:
-        layout = _Layout(kind)
+        layout = _UpdateLayout(kind)
         self._offset, self._itemsize, self._decode = layout.offset, layout.itemsize, layout.decode
 
     def _connection(self, event: Any) -> None:

@@ -1,4 +1,4 @@
-"""PV Access as a `Client`."""
+"""PV Access as a `ProtocolClient`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,8 +6,8 @@ from p4p import Value
 
 from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.link import Deliver, Link
-from llrfdiag.ioc.inputs.pva.context import Context
-from llrfdiag.ioc.inputs.pva.link import PvaLink, Subscription
+from llrfdiag.ioc.inputs.pva.context import PvaContext
+from llrfdiag.ioc.inputs.pva.link import PvaLink, PvaSubscription
 from llrfdiag.ioc.inputs.pva.structure import find_layout, request_for
 
 __all__ = ["PvaClient"]
@@ -17,18 +17,18 @@ class PvaClient:
     """Its names are `pva://` ones."""
 
     def __init__(self) -> None:
-        self._context = Context()
+        self._context = PvaContext()
 
     def links(
         self, names: Mapping[int, str], deliver: Deliver, matched: Sequence[str], id_mask: int
     ) -> dict[int, Link]:
         """The fields of one PV share a subscription."""
         alone = len({parse_name(name)[:2] for name in matched}) == 1
-        subscriptions: dict[str, Subscription] = {}
+        subscriptions: dict[str, PvaSubscription] = {}
         links: dict[int, Link] = {}
         for index, name in names.items():
             if (pv := parse_name(name).pv) not in subscriptions:
-                subscriptions[pv] = Subscription(self._context, pv, deliver, alone, id_mask)
+                subscriptions[pv] = PvaSubscription(self._context, pv, deliver, alone, id_mask)
             links[index] = PvaLink(subscriptions[pv], name, index, name in matched)
         return links
 

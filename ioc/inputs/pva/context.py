@@ -13,13 +13,13 @@ from p4p.client import raw
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 
-__all__ = ["Context"]
+__all__ = ["PvaContext"]
 
 _ADDRESS_LIST = "EPICS_PVA_ADDR_LIST"
 _ANSWER_S = 2.0
 
 
-class Context:
+class PvaContext:
     """p4p's lowest level is used, which hands over updates with no thread or queue of its own."""
 
     def __init__(self) -> None:

@@ -11,11 +11,11 @@ from p4p.client.raw import Disconnected
 
 from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.link import Deliver, Link, ready
-from llrfdiag.ioc.inputs.pva.context import Context
-from llrfdiag.ioc.inputs.pva.structure import Layout, find_layout, request_for, samples_of
+from llrfdiag.ioc.inputs.pva.context import PvaContext
+from llrfdiag.ioc.inputs.pva.structure import FieldLayout, find_layout, request_for, samples_of
 from llrfdiag.ioc.inputs.threads import keep_thread_state
 
-__all__ = ["PvaLink", "Subscription"]
+__all__ = ["PvaLink", "PvaSubscription"]
 
 _INVALID = 3
 # Its links are opened one after another, and the first does it for all.
@@ -51,15 +51,15 @@ class _SharedStamp:
             self.piecemeal |= self._repeated_before
 
 
-class Subscription:
+class PvaSubscription:
     """One monitor of a PV. Its callback runs on p4p's thread.
 
     With `alone`, the PV carries all that comes with each pulse, and so needs no timestamp.
-    `id_mask` is as for `Client.links`.
+    `id_mask` is as for `ProtocolClient.links`.
     """
 
     def __init__(
-        self, context: Context, pv: str, deliver: Deliver, alone: bool, id_mask: int
+        self, context: PvaContext, pv: str, deliver: Deliver, alone: bool, id_mask: int
     ) -> None:
         self.context, self.deliver, self.alone = context, deliver, alone
         self.links: list[PvaLink] = []
@@ -170,10 +170,10 @@ class PvaLink(Link):
     So fields with times of their own may be posted one by one.
     """
 
-    def __init__(self, subscription: Subscription, name: str, index: int, pulsed: bool) -> None:
+    def __init__(self, subscription: PvaSubscription, name: str, index: int, pulsed: bool) -> None:
         super().__init__(name)
         self.path = parse_name(name).path
-        self.layout: Layout | None = None
+        self.layout: FieldLayout | None = None
         self._subscription, self._index = subscription, index
         self.pulsed = pulsed
         # A table that changes along with a pulse must be there before the pulse is complete.
@@ -203,7 +203,12 @@ class PvaLink(Link):
         self.connected = self.subscribed = True
 
     def take(
-        self, value: Value, layout: Layout, head: tuple[int, bool, bool], now_s: float, first: bool
+        self,
+        value: Value,
+        layout: FieldLayout,
+        head: tuple[int, bool, bool],
+        now_s: float,
+        first: bool,
     ) -> None:
         """Deliver the field, if this update of the structure is news for it."""
         stamp_ns, stamped, invalid = head

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 from p4p import Value
 
-__all__ = ["Layout", "find_layout", "request_for", "samples_of"]
+__all__ = ["FieldLayout", "find_layout", "request_for", "samples_of"]
 
 # How many updates a source may keep for us while we are busy. Its default is about four.
 _QUEUE = 16
 _MOST_LISTED = 12
 
 
-class Layout(NamedTuple):
+class FieldLayout(NamedTuple):
     """The fields of one input. Those that the structure lacks are ""."""
 
     samples: str
@@ -50,7 +50,7 @@ def _members(value: Value, path: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_LISTED]) + ", ..." * (len(names) > _MOST_LISTED)
 
 
-def find_layout(value: Value, path: Sequence[str]) -> Layout:
+def find_layout(value: Value, path: Sequence[str]) -> FieldLayout:
     """Raises ValueError, with words that follow the input's name."""
     held: Any = value
     for depth, name in enumerate(path):
@@ -82,7 +82,7 @@ def find_layout(value: Value, path: Sequence[str]) -> Layout:
     # The units of a whole structure cannot be those of each of its fields.
     units = f"{next(_outwards(path))}display.units" if path[-1] == "value" else ""
     units = units if units and value.has(units) else ""
-    return Layout(samples, stamp, nearest("alarm.severity"), units, enumerated)
+    return FieldLayout(samples, stamp, nearest("alarm.severity"), units, enumerated)
 
 
 def samples_of(held: Any) -> NDArray[Any]:

@@ -8,14 +8,14 @@ from llrfdiag.ioc.records.arrays import characters
 from llrfdiag.ioc.records.record import Record
 from llrfdiag.ioc.transports.ca import dbr
 
-__all__ = ["FIELDS_IN_THE_VALUES_UNITS", "Channel", "find_channel"]
+__all__ = ["FIELDS_IN_THE_VALUES_UNITS", "CaChannel", "find_channel"]
 
 _LONG_STRING_BYTES = 256
 FIELDS_IN_THE_VALUES_UNITS = {"LOLO", "LOW", "HIGH", "HIHI", "LOPR", "HOPR", "DRVL", "DRVH"}
 FIELDS_IN_THE_VALUES_UNITS |= {"MDEL", "ADEL", "HYST", "OVAL"}
 
 
-class Channel:
+class CaChannel:
     """One field of a record; with `long_string`, a string field as characters (`NAME$`)."""
 
     __slots__ = ("field", "kind", "long_string", "record")
@@ -77,10 +77,10 @@ class Channel:
         return dbr.encode(reading, dbr_type, count)
 
 
-def find_channel(records: Mapping[str, Record], name: str) -> Channel | None:
+def find_channel(records: Mapping[str, Record], name: str) -> CaChannel | None:
     """The channel of that name, if it is ours."""
     if (record := records.get(name)) is not None:
-        return Channel(record, "VAL", record.kind, False)
+        return CaChannel(record, "VAL", record.kind, False)
     record_name, _, field = name.rpartition(".")
     if (record := records.get(record_name)) is None:
         return None
@@ -94,4 +94,4 @@ def find_channel(records: Mapping[str, Record], name: str) -> Channel | None:
         return None
     if long_string and kind not in (elements.STRING, elements.CHAR):
         return None
-    return Channel(record, field, kind, long_string and kind == elements.STRING)
+    return CaChannel(record, field, kind, long_string and kind == elements.STRING)

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable
 
 from llrfdiag.ioc.records.record import LOG, VALUE
-from llrfdiag.ioc.transports.ca.channel import Channel
+from llrfdiag.ioc.transports.ca.channel import CaChannel
 
 __all__ = ["Outbox", "Subscription", "data_message"]
 
@@ -74,7 +74,7 @@ class Subscription:
     def __init__(
         self,
         outbox: Outbox,
-        channel: Channel,
+        channel: CaChannel,
         request: tuple[int, int, int],
         mask: int,
         disconnect: Callable[[], None],

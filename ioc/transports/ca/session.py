@@ -10,7 +10,7 @@ import caproto as ca
 
 from llrfdiag.ioc.records.record import Completion, Record, failure
 from llrfdiag.ioc.transports.ca import dbr
-from llrfdiag.ioc.transports.ca.channel import Channel, find_channel
+from llrfdiag.ioc.transports.ca.channel import CaChannel, find_channel
 from llrfdiag.ioc.transports.ca.outbox import Outbox, Subscription, data_message
 
 __all__ = ["Session"]
@@ -22,7 +22,7 @@ _READ, _READ_WRITE = 1, 3
 
 
 class _Open(NamedTuple):
-    channel: Channel
+    channel: CaChannel
     cid: int
     # As the client was told, which is the most that it has room for.
     length: int

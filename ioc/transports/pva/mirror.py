@@ -13,7 +13,7 @@ from typing import Any
 from p4p.server.raw import SharedPV
 
 from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE, failure
-from llrfdiag.ioc.transports.ca.channel import Channel
+from llrfdiag.ioc.transports.ca.channel import CaChannel
 from llrfdiag.ioc.transports.pva.normative import Structure, written_in
 
 __all__ = ["Mirror", "host_of"]
@@ -37,7 +37,7 @@ class Mirror:
 
     def __init__(
         self,
-        channel: Channel,
+        channel: CaChannel,
         loop: asyncio.AbstractEventLoop,
         may_write: Callable[[str], bool],
         on_end: Callable[["Mirror"], None],

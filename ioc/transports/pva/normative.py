@@ -8,8 +8,8 @@ from typing import Any
 from p4p import Type, Value
 from p4p.nt import NTEnum, NTScalar, NTTable
 
-from llrfdiag.ioc.records import AlarmStatus, Severity, Table, Text, Waveform, elements
-from llrfdiag.ioc.transports.ca.channel import FIELDS_IN_THE_VALUES_UNITS, Channel
+from llrfdiag.ioc.records import AlarmStatus, Severity, StringTable, Text, Waveform, elements
+from llrfdiag.ioc.transports.ca.channel import FIELDS_IN_THE_VALUES_UNITS, CaChannel
 
 __all__ = ["Structure", "written_in"]
 
@@ -66,7 +66,7 @@ def _text(text: str) -> bytes:
 class Structure:
     """What goes out for one channel. Text is a string of any length, never an array of bytes."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: CaChannel) -> None:
         self._record, self._field = record, field = channel.record, channel.field
         self._columns: list[str] = []
         self._code = _CODES.get(channel.kind, "enum" if channel.kind == elements.ENUM else "s")
@@ -74,7 +74,7 @@ class Structure:
             self._code = "s"
         elif field == "VAL" and isinstance(record, Waveform):
             self._code = "a" + self._code
-        if field == "VAL" and isinstance(record, Table):
+        if field == "VAL" and isinstance(record, StringTable):
             self._columns = list(map(_column_field, record.columns))
             table = NTTable.buildType([(name, "as") for name in self._columns])
             self._value = Value(table, {"labels": list(record.columns)})

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 
-from llrfdiag.ioc.inputs.events import Cause, Loss
+from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 from llrfdiag.offline.times import iso
 
 __all__ = ["Losses", "Lost"]
@@ -56,7 +56,7 @@ class Losses:
         """How many were lost in all."""
         return sum(lost.pulses for lost in self.by_cause.values())
 
-    def add(self, loss: Loss, time_ns: int) -> None:
+    def add(self, loss: PulseLoss, time_ns: int) -> None:
         """Count what the matcher reports."""
         # Live, a pulse from before a static command's first value is not counted. Here it is.
         if count := loss.missed + loss.rejected or int(loss.cause is Cause.INCOMPLETE):

@@ -17,7 +17,7 @@ from llrfdiag.config.inputs import column_of, is_optional, is_static
 from llrfdiag.errors import UserError
 from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.formats.pulses import RecordedPulse
-from llrfdiag.ioc.inputs.events import Loss, Matching, Pulse
+from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.offline.archive.bursts import Bursts
 from llrfdiag.offline.archive.losses import Losses, Lost
@@ -85,7 +85,7 @@ class ArchivedPulses:
         found = False
         watch = self._followed and TimingWatch(self.span, self._followed, self.config)
         for event, time_ns in self._matched():
-            if isinstance(event, Loss):
+            if isinstance(event, PulseLoss):
                 self.losses.add(event, time_ns)
             elif event.time_ns > self.span.end_ns:
                 continue
@@ -100,7 +100,7 @@ class ArchivedPulses:
             why = f" of {self.losses.pulses}: {worst}" if worst else "; widen the range"
             raise UserError(f"{self.label}: there is no whole pulse{why}")
 
-    def _decoded(self, pulse: Pulse) -> RecordedPulse | None:
+    def _decoded(self, pulse: ReceivedPulse) -> RecordedPulse | None:
         if not self._padding_checked:
             self._padding_checked = True
             if seems_padded(self.config, pulse.arrays[0]):
@@ -155,7 +155,7 @@ class ArchivedPulses:
                 f"its last before it is of {iso(latest_ns)}{remedy}"
             )
 
-    def _matched(self) -> Iterator[tuple[Pulse | Loss, int]]:
+    def _matched(self) -> Iterator[tuple[ReceivedPulse | PulseLoss, int]]:
         """Each pulse or loss, with the time that the reading has reached."""
         sources, (_, start_ns, end_ns) = self.config.inputs.sources, self.span
         matcher = Matcher(sources, self._matching, self.config.repetition_hz)
