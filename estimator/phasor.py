@@ -11,7 +11,7 @@ __all__ = [
     "angle",
     "energy",
     "hypot",
-    "image_doubt",
+    "imbalance_sigma",
     "inverse",
     "overlap",
     "power",
@@ -46,7 +46,7 @@ def hypot(a: float, b: float, c: float) -> float:
 
 
 @inlined
-def image_doubt(wave: complex, usual: complex, image_sigma: float) -> float:
+def imbalance_sigma(wave: complex, usual: complex, image_sigma: float) -> float:
     """The sigma, in radians, that a receiver's IQ imbalance leaves in a wave that has turned."""
     turned = wave * usual.conjugate()
     return 2 * image_sigma * abs(turned.imag) / math.sqrt(power(turned)) if turned else 0.0

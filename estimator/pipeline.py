@@ -18,8 +18,8 @@ from llrfdiag.estimator.stages.attribution import attribute
 from llrfdiag.estimator.stages.consistency.misfit import Trust
 from llrfdiag.estimator.stages.consistency.sample_period import changed_period
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
-from llrfdiag.estimator.stages.fits.beam import Beam
-from llrfdiag.estimator.stages.fits.continuity import DecayWitness
+from llrfdiag.estimator.stages.fits.beam import BeamFitter
+from llrfdiag.estimator.stages.fits.continuity import DecayCheck
 from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
 from llrfdiag.estimator.stages.fits.decay import Decay
 from llrfdiag.estimator.stages.fits.loss import find_loss
@@ -62,8 +62,8 @@ class Analyzer:
         self._reference = Reference(calibration, self._chain or None, windows)
         self._oscillator = 0.0
         self._trust = Trust(cavity, calibration)
-        self._beam = Beam(cavity, calibration, self.checks)
-        self.witness = DecayWitness(cavity, calibration)
+        self._beam = BeamFitter(cavity, calibration, self.checks)
+        self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._onsets = OnsetFinder(cavity, calibration)
         self._swing = Swing(cavity, calibration)
@@ -111,7 +111,7 @@ class Analyzer:
             return bad_input(unfit or "there is no field where timing_s puts the flattop")
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
-            decay = self._decay.vouched(decay, waves, span.rf_end, coupler)
+            decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
         if unfit:
             of_decay = self._reporter.report_decay(decay, span, waves, math.nan, Onset(unfit))
             return loss_alone(unfit, of_decay, calibration)
@@ -146,9 +146,9 @@ class Analyzer:
 
         driven, commanded, loss = without_loss(waves, chain, loss, onset, calibration.lead_samples)
         beam = self._beam.fit(driven, span, coupler, loss, turn, bool(doubts.measured) or placed)
-        jump = self.witness.standing
+        jump = self.decay_check.standing
         if not (placed or loss.varied or doubts.measured or decay.why_unknown):
-            jump = self.witness.ask(driven, span, coupler.noise, loss, beam)
+            jump = self.decay_check.update(driven, span, coupler.noise, loss, beam)
         observed = self._observer.run(driven, span, commanded, loss, beam, traces)
         # The observer's residual completes the receiver's phase, and so bears on the monitors too.
         if coupler.apart:
@@ -172,7 +172,7 @@ class Analyzer:
             loss,
             onset,
             jump,
-            self.witness.standing,
+            self.decay_check.standing,
         )
 
     def again(self, pulse: ComplexArray) -> Diagnosis:
@@ -181,8 +181,8 @@ class Analyzer:
         twin._repeats = RepeatWatch(self.cavity.windows.flattop)
         twin._reference = self._reference.before_last_pulse()
         twin._trust, twin._beam = copy.copy(self._trust), copy.copy(self._beam)
-        twin.witness = copy.copy(self.witness)
-        twin.witness.repeats = True
+        twin.decay_check = copy.copy(self.decay_check)
+        twin.decay_check.repeats = True
         twin._beam.tracker = copy.copy(self._beam.tracker)
         return twin.analyze(pulse, traces=True)
 

@@ -27,7 +27,7 @@ from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.decay import DecayFit
-from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.onset.finder import Onset
 from llrfdiag.estimator.stages.reference import ReferenceFit
 from llrfdiag.estimator.stages.swing import SwingFit
@@ -76,9 +76,9 @@ class Readings(NamedTuple):
     observed: Observed
     reference: ReferenceFit
     swing: SwingFit
-    loss: Loss
+    loss: CavityLoss
     onset: Onset
-    # Of the `DecayWitness`: for this pulse, and what stands over the recent ones.
+    # Of the `DecayCheck`: for this pulse, and what stands over the recent ones.
     jump: float
     standing_jump: float
 
@@ -92,7 +92,7 @@ def _unknown(**reasons: str) -> Mapping[str, str]:
 
 def _collapsed(readings: Readings) -> bool:
     onset = readings.onset
-    return onset.time < readings.span.flattop_end and onset.course_sigma == math.inf
+    return onset.time < readings.span.flattop_end and onset.extra_loss_sigma == math.inf
 
 
 def _hidden(apart: float) -> float:
@@ -309,7 +309,7 @@ class Reporter:
             math.hypot(apart, _hidden(d), _WANDER_GROWTH * healthy.monitor_wander)
             for d in (coupler.monitors.real, coupler.monitors.imag)
         )
-        receiver = math.hypot(noise, misfit, coupler.doubt, healthy.receiver_zero_sigma)
+        receiver = math.hypot(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
         return (
             math.hypot(detuning, observed.detuning * self._scale_sigma) * self._hz,
             math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator) * _DEG,
@@ -331,18 +331,18 @@ class Reporter:
     def _ran_away(self, readings: Readings) -> bool:
         """The observer may, if a load is taken for beam at right angles to the field.
 
-        It then misses the detuning in the `remainder` by over 100 %, and over a half-bandwidth.
+        It then misses the `cavity_residual`'s detuning by over 100 %, and over a half-bandwidth.
         """
         span, beam, windows = readings.span, readings.beam, self._cavity.windows
         observed = readings.observed.detuning / self._bandwidth
-        if not (abs(observed) > 1 and beam.slant):
+        if not (abs(observed) > 1 and beam.tan_phase):
             return False
         flattop = span.flattop, span.flattop_end
         first, stop = ((at - windows.on) // windows.block for at in flattop)
         # Step j is centred on the start of block j + 1.
         steps = beam.steps[0, max(0, first - 1) : max(first, stop - 1)]
         mean = complex(steps.sum()) / max(1, steps.size)
-        direct = mean.imag - beam.slant * (mean.real + readings.loss.extra)
+        direct = mean.imag - beam.tan_phase * (mean.real + readings.loss.extra)
         return not abs(observed - direct) <= max(1.0, abs(direct))
 
     def _coupler_could_explain(self, decay: DecayFit, gain: float) -> float:
@@ -386,7 +386,7 @@ class Reporter:
             return "the detuning before RF off does not agree with the decay's"
         if self._pull_sigma > self._bandwidth * readings.beam.detuning_sigma:
             return "without a circulator, the coupler's cross-talk cannot be measured"
-        return readings.doubts.measured or readings.beam.why_vague
+        return readings.doubts.measured or readings.beam.why_uncertain
 
     def _forward_sigma_cause(self, readings: Readings) -> str:
         chain = readings.chain

@@ -6,7 +6,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.report import Readings
-from llrfdiag.estimator.stages.onset.search import Search
+from llrfdiag.estimator.stages.onset.search import OnsetSearch
 from llrfdiag.estimator.stages.onset.series import LoadMeter
 
 __all__ = ["half_bandwidth_trace"]
@@ -28,7 +28,7 @@ def half_bandwidth_trace(
     rate = readings.decay.loss if readings.decay.loss > 0 else cavity.bandwidth
     size = max(abs(rate / cavity.bandwidth - 1), _USUAL_SIZE)
     series = meter.read(waves, span, readings.coupler.noise, size, rate, loss.coupling)
-    course = np.full(samples.size, loss.extra) if onset.course is None else onset.course
+    course = np.full(samples.size, loss.extra) if onset.extra_loss is None else onset.extra_loss
     fitted = np.interp(series.time, samples + 0.5, course)
     clear = series.sigma < tuning.SAME_LOSS * (1 + fitted)
     series, fitted = series.only(clear), fitted[clear]
@@ -36,8 +36,8 @@ def half_bandwidth_trace(
     if driven.sum() < 2:
         return np.full(samples.size, np.nan)
 
-    search = Search(
-        series, cavity.windows, span.rf_end, size, waves.mean_field, readings.beam.slant
+    search = OnsetSearch(
+        series, cavity.windows, span.rf_end, size, waves.mean_field, readings.beam.tan_phase
     )
     beam = search.beam(series.load - fitted)
     # At the beam's edges only the fit is known.

@@ -20,7 +20,7 @@ COVERAGE = 3.0
 MISFIT_SHARE = 0.5
 # What a hypothesis pays for each number that it assumes, in chi-square. Noise alone gains
 # that much once in a hundred thousand tries.
-ASSUMPTION = 20.0
+PENALTY = 20.0
 # The least noise that any fit assumes, as a share of the field: about the rounding of a 32-bit
 # float. It keeps the weights of noiseless data finite.
 LEAST_NOISE = 1e-6
@@ -82,7 +82,7 @@ BEAM_PHASE_WANDER = math.radians(0.02)
 # No beam comes while the field is below this share of the flattop, unless its gate says so.
 BEAM_FIELD = 0.7
 # A beam that puts this many times more across the field than along it is found by its gate.
-STEEP_SLANT = 3.0
+STEEP_TAN_PHASE = 3.0
 # A load below this share of the field is no beam, however clean the signals: the cavity's own
 # disturbances reach that size.
 SMALLEST_BEAM = 0.003
@@ -110,7 +110,7 @@ SUDDEN_S = 20e-6
 
 # Forward and reflected that miss the pickup by this share of the field, beyond what is healthy,
 # are not of the same pulse or not of the same shape. No receiver's flaw is so large.
-SPOILED = 0.03
+CORRUPT = 0.03
 # A forward wave whose shape is off the command's by this share, as an rms, is of another pulse or
 # of a changed amplifier. A healthy one repeats its shape several times better.
 DISTORTED = 0.01

@@ -57,7 +57,11 @@ def observer_gains(name: str, cavity: Cavity) -> observer.Gains:
 
 @inlined
 def control_law(
-    gains: observer.Gains, state: observer.State, beam: complex, now: complex, after: complex
+    gains: observer.Gains,
+    state: observer.ObserverState,
+    beam: complex,
+    now: complex,
+    after: complex,
 ) -> complex:
     """The command that takes the estimated field from the setpoint `now` to the one `after`."""
     hold = observer.hold_factor(gains, state.detuning)

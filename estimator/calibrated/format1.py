@@ -14,11 +14,11 @@ from llrfdiag.estimator.calibrated.record import (
     COMPRESSION_TERMS,
     Amplifier,
     Calibration,
+    MeanSigma,
     NoiseModel,
-    Receiver,
-    Spread,
+    ReceiverCorrection,
 )
-from llrfdiag.estimator.calibrated.stored import Complex, NonZero, Size, Stored, parse
+from llrfdiag.estimator.calibrated.stored import Complex, NonZero, Size, StoredRecord, parse
 
 __all__ = ["from_format_1"]
 
@@ -26,7 +26,7 @@ _Positive = Annotated[float, Field(gt=0)]
 
 
 @dataclass(frozen=True)
-class _Drive(Stored):
+class _Drive(StoredRecord):
     gain: NonZero
     level: _Positive
     delay_samples: Annotated[float, Field(gt=-1e6, lt=1e6)]
@@ -42,7 +42,7 @@ class _Drive(Stored):
 
 
 @dataclass(frozen=True)
-class _Format1(Stored):
+class _Format1(StoredRecord):
     half_bandwidth_hz: _Positive
     field_mix: tuple[NonZero, NonZero]
     forward_mix: tuple[NonZero, Complex]
@@ -80,16 +80,18 @@ def _amplifier(drive: _Drive) -> Amplifier:
     )
 
 
-def _square(rms: float) -> Spread:
+def _square(rms: float) -> MeanSigma:
     """Format 1 kept a residual's typical size, and let a pulse have a few times that."""
-    return Spread(rms**2, rms**2)
+    return MeanSigma(rms**2, rms**2)
 
 
 def _noise(old: _Format1) -> NoiseModel:
     if not old.pulses:
         return NoiseModel()
     # Format 1 kept an echo only if it stood five sigmas clear of zero.
-    forward, reflected = (Spread(e, abs(e) / 10) for e in (old.drive.echo if old.drive else (0, 0)))
+    forward, reflected = (
+        MeanSigma(e, abs(e) / 10) for e in (old.drive.echo if old.drive else (0, 0))
+    )
     scale = math.hypot(tuning.LEAST_SCALE_SIGMA, old.port_misfit)
     return NoiseModel(
         coupler_residual=_square(old.port_misfit * (old.levels[0] if old.levels else 0.0)),
@@ -97,7 +99,7 @@ def _noise(old: _Format1) -> NoiseModel:
         distortion=_square(old.drive.misfit if old.drive else 0.0),
         forward_echo=forward,
         reflected_echo=reflected,
-        turning=Spread(old.decay_mismatch),
+        turning=MeanSigma(old.decay_mismatch),
         scale_sigma=(scale, scale),
         bandwidth_sigma=scale,
         model_error=old.port_misfit,
@@ -114,7 +116,11 @@ def from_format_1(stored: Mapping[str, Any]) -> Calibration:
         half_bandwidth_hz=old.half_bandwidth_hz,
         field_mix=old.field_mix,
         forward_mix=old.forward_mix,
-        receivers=(Receiver(taps=old.pickup_taps), Receiver(), Receiver()),
+        receivers=(
+            ReceiverCorrection(taps=old.pickup_taps),
+            ReceiverCorrection(),
+            ReceiverCorrection(),
+        ),
         lead_samples=old.lead_samples,
         amplifier=_amplifier(old.drive) if old.drive else None,
         open_loop_forward=old.open_loop_forward,

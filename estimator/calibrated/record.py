@@ -11,7 +11,7 @@ from llrfdiag.estimator.calibrated.stored import (
     Complex,
     NonZero,
     Size,
-    Stored,
+    StoredRecord,
     dump,
     parse,
 )
@@ -23,10 +23,10 @@ __all__ = [
     "Amplifier",
     "BeamPhase",
     "Calibration",
+    "MeanSigma",
     "NoiseModel",
-    "Receiver",
+    "ReceiverCorrection",
     "ReferenceZero",
-    "Spread",
     "TrackedPhase",
 ]
 
@@ -44,7 +44,7 @@ def _is_a_tone(frequency: float) -> float:
 
 
 @dataclass(frozen=True)
-class Spread(Stored):
+class MeanSigma(StoredRecord):
     """The mean of a quantity over healthy pulses, and its standard deviation."""
 
     mean: float = 0.0
@@ -52,7 +52,7 @@ class Spread(Stored):
 
 
 @dataclass(frozen=True)
-class Receiver(Stored):
+class ReceiverCorrection(StoredRecord):
     """What undoes the flaws of one measured channel. From its raw samples s:
 
         v[k] = s[k] + image conj(s[k]) + compression |s[k]|^2 s[k] - offset
@@ -69,7 +69,7 @@ class Receiver(Stored):
 
 
 @dataclass(frozen=True)
-class Amplifier(Stored):
+class Amplifier(StoredRecord):
     """How the healthy drive chain turns the command u into the forward wave F:
 
         F(t) = gain shape(t) lowpass(delayed(v (1 + c1 q + c2 q^2 + ...)))
@@ -103,7 +103,7 @@ class Amplifier(Stored):
 
 
 @dataclass(frozen=True)
-class BeamPhase(Stored):
+class BeamPhase(StoredRecord):
     """The beam's phase against the RF reference, as the forward monitor sees it, in radians."""
 
     phase: float
@@ -113,7 +113,7 @@ class BeamPhase(Stored):
 
 
 @dataclass(frozen=True)
-class TrackedPhase(Stored):
+class TrackedPhase(StoredRecord):
     """What the pulses since the calibration have shown of the beam's phase; see `PhaseTracker`."""
 
     phase: float
@@ -125,7 +125,7 @@ class TrackedPhase(Stored):
 
 
 @dataclass(frozen=True)
-class ReferenceZero(Stored):
+class ReferenceZero(StoredRecord):
     """The reference channel when it was healthy. Phases are in radians."""
 
     phase: float = 0.0
@@ -146,7 +146,7 @@ class ReferenceZero(Stored):
 
 
 @dataclass(frozen=True)
-class NoiseModel(Stored):
+class NoiseModel(StoredRecord):
     """What healthy residuals look like. With the defaults, each pulse goes by its own noise.
 
     Sizes of signals are in the raw pickup's units. A pattern has one entry for each block.
@@ -158,7 +158,7 @@ class NoiseModel(Stored):
     pickup_share: Annotated[float, Field(ge=0, le=1)] = 3**-0.5
     # The coupler's mean residual, over the flattop's pickup; and the mean square of what is left.
     coupler_pattern: tuple[Complex, ...] = ()
-    coupler_residual: Spread = Spread()
+    coupler_residual: MeanSigma = MeanSigma()
     # The usual `CouplerFit.terms`, and the covariance of their weights, row by row.
     coupler_terms: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS)] = ()
     coupler_covariance: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS**2)] = ()
@@ -168,10 +168,10 @@ class NoiseModel(Stored):
     monitor_wander: Size = 0.0
     # The decay: the relative scatter of its rate, and its rms distance from an exponential.
     loss_sigma: Size = 0.0
-    decay_bend: Spread = Spread()
+    decay_bend: MeanSigma = MeanSigma()
     # The drive chain: the mean square change of its shape, and the error that its wobble within
     # a pulse leaves in the flattop's mean, in radians.
-    distortion: Spread = Spread()
+    distortion: MeanSigma = MeanSigma()
     forward_sigma: Size = 0.0
     # The mean detuning, in half-bandwidths, and how rough one pulse's departure from it is: the
     # `walk` and `bend` of `smooth_fit`. No bend means that it is not known.
@@ -184,9 +184,9 @@ class NoiseModel(Stored):
     # The rms of the field's fast phase noise, in radians.
     phase_noise: Size = 0.0
     # The signs that the waveforms are of one pulse; see `screening.mixed`.
-    forward_echo: Spread = Spread()
-    reflected_echo: Spread = Spread()
-    turning: Spread = Spread()
+    forward_echo: MeanSigma = MeanSigma()
+    reflected_echo: MeanSigma = MeanSigma()
+    turning: MeanSigma = MeanSigma()
     # The calibration's own sigmas. Each is relative, or in radians: of the forward wave's scale
     # in size and in phase, of its cross-talk, of the half-bandwidth, and of the two zeros.
     scale_sigma: tuple[Size, Size] = (0.0, 0.0)
@@ -204,7 +204,7 @@ class NoiseModel(Stored):
     usual_fill: tuple[float, float] | None = None
     # The mean load late in the fill as a share of the field, less what noise could explain.
     fill_load: float | None = None
-    # What the `DecayWitness` found in the calibration's pulses, if it could be asked; and the
+    # What the `DecayCheck` found in the calibration's pulses, if it could be asked; and the
     # scatter of one pulse's jump, for each of its degrees.
     jump: float | None = None
     jump_sigma: tuple[Size, Size] = (0.0, 0.0)
@@ -213,7 +213,7 @@ class NoiseModel(Stored):
 
 
 @dataclass(frozen=True)
-class Calibration(Stored):
+class Calibration(StoredRecord):
     """Everything that the analysis learns from healthy pulses."""
 
     half_bandwidth_hz: Annotated[float, Field(gt=0)]
@@ -222,7 +222,9 @@ class Calibration(Stored):
     field_mix: tuple[NonZero, NonZero]
     forward_mix: tuple[NonZero, Complex]
     # Of the pickup, forward and reflected channels.
-    receivers: tuple[Receiver, Receiver, Receiver] = (Receiver(),) * 3
+    receivers: tuple[ReceiverCorrection, ReceiverCorrection, ReceiverCorrection] = (
+        ReceiverCorrection(),
+    ) * 3
     # The frequencies of the receivers' spurs, in cycles a sample.
     spurs: tuple[Annotated[float, Field(ge=-1, le=1), AfterValidator(_is_a_tone)], ...] = ()
     # How far forward must be moved earlier to be the wave that acts between two samples.

@@ -15,10 +15,10 @@ from pydantic import (
 )
 from pydantic_core import core_schema
 
-__all__ = ["Complex", "NonZero", "Size", "Stored", "dump", "parse"]
+__all__ = ["Complex", "NonZero", "Size", "StoredRecord", "dump", "parse"]
 
 
-class Stored:
+class StoredRecord:
     """The base of a dataclass that is stored: no unknown entries, no NaN, no text for a number."""
 
     __pydantic_config__ = ConfigDict(extra="forbid", allow_inf_nan=False, strict=True)
@@ -39,11 +39,11 @@ Complex = Annotated[complex, GetPydanticSchema(lambda *_: _PAIR)]
 NonZero = Annotated[Complex, AfterValidator(_nonzero)]
 Size = Annotated[float, Field(ge=0)]
 
-_Record = TypeVar("_Record", bound=Stored)
+_Record = TypeVar("_Record", bound=StoredRecord)
 _adapter: Callable[[type], TypeAdapter[Any]] = functools.cache(TypeAdapter)
 
 
-def dump(record: Stored) -> dict[str, Any]:
+def dump(record: StoredRecord) -> dict[str, Any]:
     """Every field of a record, in JSON's types."""
     return dict(_adapter(type(record)).dump_python(record, mode="json"))
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier
-from llrfdiag.estimator.calibration.regression import Estimate, block_means, correlated, posterior
+from llrfdiag.estimator.calibration.regression import Posterior, block_means, correlated, posterior
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain, edge_weights
 from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
@@ -101,7 +101,7 @@ def _large_steps(powers: FloatArray, weight: float) -> FloatArray:
     return np.asarray(ways.T[squares > tuning.POWER_STEP**2])
 
 
-def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray) -> Estimate:
+def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray) -> Posterior:
     """The terms of the gain's or the phase's curve.
 
     Args:

@@ -15,9 +15,9 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import (
     COUPLER_TERMS,
     Calibration,
+    MeanSigma,
     NoiseModel,
-    Receiver,
-    Spread,
+    ReceiverCorrection,
 )
 from llrfdiag.estimator.calibration.carry_shape import carried_shape
 from llrfdiag.estimator.calibration.delays import split_delay
@@ -70,7 +70,7 @@ def _factor(then: Cavity, now: Cavity) -> float:
     return 1.0 if same_period(then, now) else now.sample_period_s / then.sample_period_s
 
 
-def _delay(receiver: Receiver) -> float:
+def _delay(receiver: ReceiverCorrection) -> float:
     return receiver.shift + sum(receiver.taps)
 
 
@@ -107,7 +107,7 @@ def _without_open_loop(calibration: Calibration) -> Calibration:
     return replace(calibration, open_loop_forward=None, warnings=warnings)
 
 
-def _receiver(receiver: Receiver, factor: float, moved: float) -> Receiver:
+def _receiver(receiver: ReceiverCorrection, factor: float, moved: float) -> ReceiverCorrection:
     """`moved` is the part of its delay that the configuration adds in samples, not in time."""
     shift, taps = split_delay((_delay(receiver) - moved) / factor + moved)
     return replace(receiver, shift=shift, taps=taps)
@@ -135,8 +135,8 @@ def _source_blocks(then: Cavity, now: Cavity) -> FloatArray:
     return np.asarray((source - old.on) / old.block - 0.5)
 
 
-def _scaled(spread: Spread, factor: float) -> Spread:
-    return Spread(spread.mean * factor, spread.sigma * factor)
+def _scaled(spread: MeanSigma, factor: float) -> MeanSigma:
+    return MeanSigma(spread.mean * factor, spread.sigma * factor)
 
 
 def _noise(healthy: NoiseModel, then: Cavity, now: Cavity) -> NoiseModel:
@@ -189,10 +189,10 @@ def _resampled(calibration: Calibration, then: Cavity, now: Cavity) -> NoiseMode
         healthy,
         forward_sigma=math.hypot(healthy.forward_sigma, doubt),
         model_error=math.hypot(healthy.model_error, doubt),
-        distortion=Spread(usual.mean + square, usual.sigma + square / tuning.SIGNIFICANCE),
+        distortion=MeanSigma(usual.mean + square, usual.sigma + square / tuning.SIGNIFICANCE),
         # How much of the command's noise comes back depends on the sampling.
-        forward_echo=Spread(),
-        reflected_echo=Spread(),
+        forward_echo=MeanSigma(),
+        reflected_echo=MeanSigma(),
     )
 
 

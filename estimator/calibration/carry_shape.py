@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyfit, polyval
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, Spread
+from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 
 __all__ = ["carried_shape"]
@@ -76,7 +76,7 @@ def carried_shape(calibration: Calibration, then: Cavity, now: Cavity) -> Calibr
     imbalance = min(abs(logs[flattop].mean() - was), healthy.image_sigma)
     forward_sigma = math.hypot(healthy.forward_sigma, drift, tuning.MISFIT_SHARE * imbalance)
     usual = healthy.distortion
-    distortion = Spread(
+    distortion = MeanSigma(
         usual.mean + square, usual.sigma + square * tuning.COVERAGE**2 / tuning.SIGNIFICANCE
     )
     power, warnings = amplifier.power, calibration.warnings

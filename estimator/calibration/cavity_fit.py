@@ -12,10 +12,15 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.draft import Draft
-from llrfdiag.estimator.calibration.forward_scale import Gated, ScaleFit, fit_forward_scale, slants
+from llrfdiag.estimator.calibration.forward_scale import (
+    Gated,
+    ScaleFit,
+    fit_forward_scale,
+    tan_phases,
+)
 from llrfdiag.estimator.calibration.selection import refuse_if_most_failed
 from llrfdiag.estimator.calibration.steps import Grid, Steps, make_steps
-from llrfdiag.estimator.calibration.unknowns import USUAL_LEAD, Unsettled
+from llrfdiag.estimator.calibration.unknowns import USUAL_LEAD, Nuisance
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.stages.fits.decay import Decay
 from llrfdiag.estimator.stages.fits.load import rising
@@ -73,13 +78,13 @@ def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
         each.forward[free:] = 0
 
 
-def _effects(draft: Draft, spots: FloatArray, grid: Grid) -> ComplexArray:
+def _effects(draft: Draft, directions: FloatArray, grid: Grid) -> ComplexArray:
     """How each blind spot moves the remainder on the grid, found by trying a small share of it."""
     share, decay = 0.01, slice(min(draft.free, grid.edges[-1] - 1), grid.edges[-1])
 
     trial, mix = draft.typical()
 
-    def remainders(change: FloatArray) -> ComplexArray:
+    def residuals(change: FloatArray) -> ComplexArray:
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
         waves = _waves(trial, decay.stop)
         # The cross-talk would be fitted anew.
@@ -90,7 +95,9 @@ def _effects(draft: Draft, spots: FloatArray, grid: Grid) -> ComplexArray:
         terms = grid.terms(waves, draft.cavity.bandwidth, draft.calibration.lead_samples)
         return np.asarray(terms[0])
 
-    trials = np.array([remainders(share * each) for each in (0 * draft.coupler.weights, *spots)])
+    trials = np.array(
+        [residuals(share * each) for each in (0 * draft.coupler.weights, *directions)]
+    )
     return np.asarray(mix @ (trials[1:] - trials[0]) / share)
 
 
@@ -121,10 +128,10 @@ def _without_gated_beam(steps: Steps, detuning: FloatArray, gated: Gated) -> Flo
 def _learn_detuning(draft: Draft, gated: Gated | None) -> None:
     """The mean detuning on a single pulse's grid, and how rough single pulses are about it."""
     steps, field = _steps(draft, Grid.even(draft.cavity.windows, _stop(draft)), None)
-    detuning, cavity = steps.remainder.imag, draft.cavity
+    detuning, cavity = steps.residual.imag, draft.cavity
     if beam := draft.calibration.beam:
-        slant = math.tan(beam.phase - np.angle(field))
-        detuning = detuning - slants(steps, field, slant) * steps.remainder.real
+        tan_phase = math.tan(beam.phase - np.angle(field))
+        detuning = detuning - tan_phases(steps, field, tan_phase) * steps.residual.real
     if gated:
         detuning = _without_gated_beam(steps, detuning, gated)
         draft.change(beam_rise_s=gated.rise * cavity.windows.block * cavity.sample_period_s)
@@ -138,11 +145,11 @@ def _learn_detuning(draft: Draft, gated: Gated | None) -> None:
     left = flat - cubic @ np.linalg.lstsq(cubic, flat, rcond=None)[0]
     late = (np.cumsum(steps.beam) == 0) & (np.abs(steps.per_field[0]) * tuning.BEAM_FIELD < 1)
     if late.sum() > 1:
-        loads = steps.remainder.real.mean(axis=0)[late]
+        loads = steps.residual.real.mean(axis=0)[late]
         noise = tuning.COVERAGE * loads.std() / math.sqrt(loads.size - 1)
         draft.change(fill_load=max(0.0, float(abs(loads.mean()) - noise)))
     if many and not (beam or gated):
-        load = np.pad(steps.remainder.real.mean(axis=0), (steps.number[0], 0))
+        load = np.pad(steps.residual.real.mean(axis=0), (steps.number[0], 0))
         draft.change(load_pattern=tuple(load.tolist()))
     draft.change(
         detuning_pattern=tuple(np.pad(mean, (steps.number[0], 0), "edge").tolist()),
@@ -160,11 +167,9 @@ def _learn_fill(draft: Draft) -> None:
         draft.change(usual_fill=tuple(usual.tolist()))
 
 
-def _round(
-    draft: Draft, grid: Grid, effects: ComplexArray | None, unsettled: Unsettled
-) -> ScaleFit:
+def _round(draft: Draft, grid: Grid, effects: ComplexArray | None, nuisance: Nuisance) -> ScaleFit:
     steps, field = _steps(draft, grid, effects)
-    found = fit_forward_scale(steps, field, draft.calibration, unsettled)
+    found = fit_forward_scale(steps, field, draft.calibration, nuisance)
     f, r = draft.calibration.forward_mix
     mix = (f * found.factor, r * found.factor)
     draft.change(forward_mix=mix, lead_samples=found.lead, beam=found.beam, scale_sigma=found.sigma)
@@ -184,9 +189,9 @@ def _offset_sigma(draft: Draft) -> float:
 def _first_round(draft: Draft) -> ScaleFit:
     """The flaws are small beside a first guess of the scale, so they wait for later rounds."""
     draft.take_out_cross_talk()
-    unsettled = Unsettled(tuning.LONGEST_DELAY, 0j, _offset_sigma(draft), np.zeros(0))
-    _round(draft, _grid(draft), None, unsettled)
-    return _round(draft, _grid(draft), None, unsettled)
+    nuisance = Nuisance(tuning.LONGEST_DELAY, 0j, _offset_sigma(draft), np.zeros(0))
+    _round(draft, _grid(draft), None, nuisance)
+    return _round(draft, _grid(draft), None, nuisance)
 
 
 def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
@@ -244,18 +249,20 @@ def fit_cavity(draft: Draft) -> Draft:
     """Complete a draft whose coupler noise is known."""
     draft, delay_sigma = _with_sound_delay(draft)
     coupler, grid, level = draft.coupler, _grid(draft), draft.waves(1)[0].level
-    spots = coupler.blind_spots(draft.cavity.bandwidth)
-    effects = _effects(draft, spots, grid)
-    unsettled = Unsettled(USUAL_LEAD, 0j, _offset_sigma(draft), np.zeros(len(spots)))
+    directions = coupler.degeneracies(draft.cavity.bandwidth)
+    effects = _effects(draft, directions, grid)
+    nuisance = Nuisance(USUAL_LEAD, 0j, _offset_sigma(draft), np.zeros(len(directions)))
     for _ in range(2):
-        found = _round(draft, grid, effects, unsettled)
-        unsettled = found.unsettled
-        learned = spots.T @ (np.eye(len(spots)) - found.blind_covariance) @ spots
-        weights = coupler.weights + unsettled.blind @ spots
+        found = _round(draft, grid, effects, nuisance)
+        nuisance = found.nuisance
+        learned = (
+            directions.T @ (np.eye(len(directions)) - found.degenerate_covariance) @ directions
+        )
+        weights = coupler.weights + nuisance.degenerate @ directions
         corrected = replace(coupler, weights=weights, covariance=coupler.covariance - learned)
-        draft.set_receivers(corrected.with_delay_sigma(delay_sigma), unsettled.offset * level)
+        draft.set_receivers(corrected.with_delay_sigma(delay_sigma), nuisance.offset * level)
         draft.take_out_cross_talk()
-        if not (unsettled.offset or unsettled.blind.any()):
+        if not (nuisance.offset or nuisance.degenerate.any()):
             break
     _learn_detuning(draft, found.gated)
     _learn_fill(draft)

@@ -11,14 +11,14 @@ __all__ = ["advanced", "split_delay", "whole_delays"]
 
 
 def split_delay(delay: float) -> tuple[int, tuple[float, float]]:
-    """A `Receiver`'s shift and taps for a delay in samples: a parabola through three of them."""
+    """`ReceiverCorrection`'s shift and taps for a delay in samples: parabolic interpolation."""
     shift = round(delay)
     part = delay - shift
     return shift, (part * (1 - part) / 2, part * (1 + part) / 2)
 
 
 def advanced(waves: ComplexArray, delay: float) -> ComplexArray:
-    """Waves [..., samples] with a delay undone, as a `Receiver` does it. The ends are held."""
+    """Waves [..., samples] with a delay undone, as by `ReceiverCorrection`. The ends are held."""
     shift, (before, after) = split_delay(delay)
     wide = np.take(waves, np.arange(-1, waves.shape[-1] + 1) + shift, axis=-1, mode="clip")
     return (1 + before - after) * wide[..., 1:-1] + after * wide[..., 2:] - before * wide[..., :-2]

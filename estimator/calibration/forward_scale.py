@@ -1,7 +1,7 @@
 """The complex scale of the forward wave, its timing, and the beam's phase, as one fit.
 
 A wrong scale leaves the sum at the coupler intact, and only moves the detuning while RF is on. It
-shows in the running sum of the mean `remainder`, which differentiates no noise:
+shows in the running sum of the mean `cavity_residual`, which differentiates no noise:
 
 - In the fill and the decay there is no beam, so its real part is the cavity's own loss. That may
   depend on the field, as multipacting and field emission do.
@@ -20,10 +20,10 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
-from llrfdiag.estimator.calibration.regression import Estimate, posterior
+from llrfdiag.estimator.calibration.regression import Posterior, posterior
 from llrfdiag.estimator.calibration.steps import Steps
 from llrfdiag.estimator.calibration.unknowns import (
-    BLIND,
+    DEGENERATE,
     LEAD,
     LOSS,
     LOWER,
@@ -31,8 +31,8 @@ from llrfdiag.estimator.calibration.unknowns import (
     OFFSET,
     PHASE,
     SIZE,
-    SLANT,
-    Unsettled,
+    TAN_PHASE,
+    Nuisance,
     columns_of,
     priors,
 )
@@ -48,7 +48,7 @@ from llrfdiag.estimator.stages.fits.smooth import (
     smooth_fit,
 )
 
-__all__ = ["Gated", "ScaleFit", "fit_forward_scale", "slants"]
+__all__ = ["Gated", "ScaleFit", "fit_forward_scale", "tan_phases"]
 
 # How far the beam's phase at one of its edges may be from its mean, in radians: for a steady beam,
 # one that slews, and two beams. The likeliest is taken.
@@ -74,8 +74,8 @@ class ScaleFit(NamedTuple):
     lead_sigma: float
     beam: BeamPhase | None
     gated: Gated | None
-    unsettled: Unsettled
-    blind_covariance: FloatArray
+    nuisance: Nuisance
+    degenerate_covariance: FloatArray
 
 
 def _fit(
@@ -95,7 +95,7 @@ def _fit(
         (smooth_fit(plain, *noise, WALKS, bends, steps.widths, each), each)
         for each in kinks or [0 * steps.walk]
     ]
-    costs = [fit.cost + k * tuning.ASSUMPTION for k, (fit, _) in enumerate(trials)]
+    costs = [fit.cost + k * tuning.PENALTY for k, (fit, _) in enumerate(trials)]
     best, kink = trials[int(np.argmin(costs))]
     roughness = np.array([best.walk]), np.array([best.bend])
     whole = smooth_fit(series, *noise, *roughness, steps.widths, kink)
@@ -111,15 +111,15 @@ def _losses(steps: Steps, real: FloatArray, clear: NDArray[np.bool_]) -> SmoothF
     real, early = real.copy(), np.cumsum(steps.flattop) <= steps.flattop.sum() // 8
     size = np.abs(steps.per_field).mean(axis=0)
     # A load that does not stand out may still be a small beam.
-    real[SLANT] = steps.beam * size
+    real[TAN_PHASE] = steps.beam * size
     if np.sum(clear & early) < tuning.FEWEST_SAMPLES:
         clear = clear | early & (steps.gate.any() | (size > 1 + tuning.SETTLED))
-        real[SLANT] = steps.gate * size * early
+        real[TAN_PHASE] = steps.gate * size * early
     # The running sum starts anew after the beam.
     anew = np.r_[False, ~clear[:-1]] * np.max(steps.white + steps.walk) / tuning.LEAST_NOISE
     rows = steps._replace(walk=steps.walk + anew).cut(clear)
-    fit = _fit(rows, real[:, clear], [SIZE, PHASE, LEAD, SLANT, LOSS, *LOWER])
-    eliminate(fit.gram, SLANT)
+    fit = _fit(rows, real[:, clear], [SIZE, PHASE, LEAD, TAN_PHASE, LOSS, *LOWER])
+    eliminate(fit.gram, TAN_PHASE)
     return fit
 
 
@@ -130,7 +130,7 @@ def _at_gate(steps: Steps, beam: FloatArray) -> Steps:
     return steps._replace(walk=steps.walk + (near @ np.diff(beam, prepend=0)) ** 2 * steps.widths)
 
 
-def _gated_beam(steps: Steps, remainder: ComplexArray, turned: FloatArray) -> Gated | None:
+def _gated_beam(steps: Steps, residual: ComplexArray, turned: FloatArray) -> Gated | None:
     """The beam in a remainder [steps], if it is near 90 degrees.
 
     It then puts too little load along the field, so its gate must stand for it. `turned` [steps]
@@ -140,13 +140,13 @@ def _gated_beam(steps: Steps, remainder: ComplexArray, turned: FloatArray) -> Ga
         return None
 
     def fitted(rise: float) -> tuple[SmoothFit, float]:
-        table = np.array([rising(steps.gate, steps.widths, rise), turned, remainder.imag])
-        rough = _at_gate(steps, remainder.imag.std() * table[0])
+        table = np.array([rising(steps.gate, steps.widths, rise), turned, residual.imag])
+        rough = _at_gate(steps, residual.imag.std() * table[0])
         return _fit(rough, table, [0, 1], [0 * turned]), rise
 
-    along = np.average(remainder.real, weights=steps.gate)
-    least = max(tuning.STEEP_SLANT * abs(along), tuning.SMALLEST_BEAM)
-    if np.ptp(remainder.imag[steps.beam]) < least:
+    along = np.average(residual.real, weights=steps.gate)
+    least = max(tuning.STEEP_TAN_PHASE * abs(along), tuning.SMALLEST_BEAM)
+    if np.ptp(residual.imag[steps.beam]) < least:
         return None
     (gram, *_), rise = min(map(fitted, _RISES), key=lambda each: each[0].cost)
     eliminate(gram, 1)
@@ -168,39 +168,41 @@ def _shows_beam(steps: Steps, load: FloatArray, doubt: FloatArray) -> bool:
     return bool((between(load * steps.widths) ** 2 > bar).any())
 
 
-def slants(steps: Steps, field: complex, slant: float) -> FloatArray:
+def tan_phases(steps: Steps, field: complex, tan_phase: float) -> FloatArray:
     """The slant [pulses, steps] as it follows the field's phase. It is 0 where no beam can be."""
-    relative = field * complex(1, slant) * steps.per_field
-    return np.asarray(np.clip(relative.imag / relative.real, slant - 1, slant + 1) * steps.beam)
+    relative = field * complex(1, tan_phase) * steps.per_field
+    return np.asarray(
+        np.clip(relative.imag / relative.real, tan_phase - 1, tan_phase + 1) * steps.beam
+    )
 
 
-def _detuning(steps: Steps, across: FloatArray, slant: float | None) -> FloatArray:
+def _detuning(steps: Steps, across: FloatArray, tan_phase: float | None) -> FloatArray:
     """The Gram matrix from the imaginary parts [unknowns + 1, steps], beside a smooth detuning.
 
-    The slant's column is the beam's load, and `slant` has been taken out already. If that is None,
-    the column is a gated beam, whose size is left free.
+    The slant's column is the beam's load, and `tan_phase` has been taken out already. If that is
+    None, the column is a gated beam, whose size is left free.
     """
-    beam = across[SLANT]
+    beam = across[TAN_PHASE]
     edges = np.abs(np.diff(beam, prepend=0))
-    spreads = _PHASE_SPREADS * (1 + (slant or 0) ** 2) if beam.any() else [0.0]
+    spreads = _PHASE_SPREADS * (1 + (tan_phase or 0) ** 2) if beam.any() else [0.0]
     # Made-up noise shows how much of the load is noise too, which pulls the slant towards 0.
     draws = UNIT_NOISE[:, np.arange(beam.size) % UNIT_NOISE.shape[1]]
     noise = np.sqrt(steps.walk) * draws[0] + np.diff(np.sqrt(steps.white) * draws[1], prepend=0)
     gram = _fit(
-        _at_gate(steps, beam) if slant is None else steps,
+        _at_gate(steps, beam) if tan_phase is None else steps,
         np.insert(across, -1, noise * steps.beam / steps.widths, axis=0),
-        [PHASE, LEAD, MODE, SLANT, LOSS, *OFFSET],
+        [PHASE, LEAD, MODE, TAN_PHASE, LOSS, *OFFSET],
         [edges * edges.max() * spread**2 for spread in spreads],
     ).gram
-    if slant is None:
-        eliminate(gram, SLANT)
+    if tan_phase is None:
+        eliminate(gram, TAN_PHASE)
     else:
         rest = gram.copy()
         for column in (PHASE, LEAD, MODE):
             eliminate(rest, column)
-        own = min(gram[-2, -2], rest[SLANT, SLANT] / 3)
-        gram[SLANT, SLANT] -= own
-        gram[SLANT, -1] = gram[-1, SLANT] = gram[SLANT, -1] + slant * own
+        own = min(gram[-2, -2], rest[TAN_PHASE, TAN_PHASE] / 3)
+        gram[TAN_PHASE, TAN_PHASE] -= own
+        gram[TAN_PHASE, -1] = gram[-1, TAN_PHASE] = gram[TAN_PHASE, -1] + tan_phase * own
     return np.delete(np.delete(gram, -2, 0), -2, 1)
 
 
@@ -218,7 +220,7 @@ def _combined(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray
 
 
 def _left_alone(
-    fit: Estimate, prior: FloatArray, centre: FloatArray, knows_noise: bool
+    fit: Posterior, prior: FloatArray, centre: FloatArray, knows_noise: bool
 ) -> list[int]:
     """The unknowns that most stations lack, and that do not stand out on this one.
 
@@ -227,20 +229,20 @@ def _left_alone(
     """
     z, total = tuning.SIGNIFICANCE, fit._replace(weights=fit.weights - centre)
     sound = knows_noise and (np.abs(total.weights) <= z * prior)[OFFSET[0] :].all()
-    flaws = [OFFSET, *([k] for k in range(BLIND, prior.size))]
+    flaws = [OFFSET, *([k] for k in range(DEGENERATE, prior.size))]
     alone = [k for group in flaws if not (sound and total.significance(group) > z) for k in group]
     return alone + [MODE] * (fit.significance([MODE]) < tuning.COVERAGE)
 
 
 def fit_forward_scale(
-    steps: Steps, field: complex, calibration: Calibration, unsettled: Unsettled
+    steps: Steps, field: complex, calibration: Calibration, nuisance: Nuisance
 ) -> ScaleFit:
     """One Gauss-Newton step from the calibration so far, by which the steps were made.
 
     `field` is the pulses' mean on the flattop.
     """
     each, healthy, steps = columns_of(steps), calibration.noise, steps.of_mean()
-    columns, (prior, centre) = each.mean(axis=1), priors(calibration, unsettled)
+    columns, (prior, centre) = each.mean(axis=1), priors(calibration, nuisance)
 
     # The size and the losses, and with them the beam's load.
     losses, misfit, walk, *_ = _losses(steps, columns.real, ~steps.beam)
@@ -257,18 +259,20 @@ def fit_forward_scale(
     # The phase and the slant, about that size.
     gated = _gated_beam(steps, load + 1j * sized[-1] @ columns.imag, columns[PHASE].imag)
     noisy = steps._replace(white=steps.white * misfit, walk=steps.walk * misfit * walk)
-    loaded, angle, slant = not gated and _shows_beam(noisy, load, doubt), np.angle(field), 0.0
+    loaded, angle, tan_phase = not gated and _shows_beam(noisy, load, doubt), np.angle(field), 0.0
     if loaded:
-        slant = math.tan(calibration.beam.phase - angle) if calibration.beam else 0.0
-        prior[SLANT], centre[SLANT] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -slant
+        tan_phase = math.tan(calibration.beam.phase - angle) if calibration.beam else 0.0
+        prior[TAN_PHASE], centre[TAN_PHASE] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -tan_phase
     elif not gated:
         losses = _losses(steps, columns.real, np.ones_like(steps.beam)).gram
-    across = sized @ np.mean(each.imag - loaded * slants(steps, field, slant) * each.real, axis=1)
-    across[SLANT] = loaded * load * steps.beam
+    across = sized @ np.mean(
+        each.imag - loaded * tan_phases(steps, field, tan_phase) * each.real, axis=1
+    )
+    across[TAN_PHASE] = loaded * load * steps.beam
     if gated:
-        across[SLANT] = gated.across * rising(steps.gate, steps.widths, gated.rise)
+        across[TAN_PHASE] = gated.across * rising(steps.gate, steps.widths, gated.rise)
     back = np.linalg.inv(sized)
-    detuning = back @ _detuning(steps, across, None if gated else slant) @ back.T
+    detuning = back @ _detuning(steps, across, None if gated else tan_phase) @ back.T
 
     gram = _combined([losses, detuning], prior, centre)
     fit, held = posterior(gram, prior, centre), prior.copy()
@@ -285,21 +289,21 @@ def fit_forward_scale(
     flattop = np.average(columns[:-1], 1, steps.widths * steps.flattop + tuning.LEAST_NOISE)
     offset, scale = complex(*found[OFFSET]), complex(1 + found[SIZE], found[PHASE])
     if OFFSET[0] in alone:
-        scale += flattop[OFFSET[0]] * (offset + unsettled.offset) / flattop[SIZE]
-        offset = -unsettled.offset
-    slant += found[SLANT]
+        scale += flattop[OFFSET[0]] * (offset + nuisance.offset) / flattop[SIZE]
+        offset = -nuisance.offset
+    tan_phase += found[TAN_PHASE]
     size_sigma, phase_sigma = (math.sqrt(v @ covariance @ v) for v in (flattop.real, flattop.imag))
     # An error of the scale turns the beam with it, and is in the scale's sigma.
-    beam_sigma = (gram[SLANT, SLANT] + 1) ** -0.5 / (1 + slant**2)
+    beam_sigma = (gram[TAN_PHASE, TAN_PHASE] + 1) ** -0.5 / (1 + tan_phase**2)
     return ScaleFit(
         factor=complex(scale / (1 + found[LOSS])),
         sigma=(size_sigma, math.hypot(phase_sigma, tuning.LEAST_SCALE_SIGMA)),
         lead=calibration.lead_samples + float(found[LEAD]),
         lead_sigma=math.sqrt(covariance[LEAD, LEAD]),
-        beam=BeamPhase(float(angle + math.atan(slant)), beam_sigma) if loaded else None,
+        beam=BeamPhase(float(angle + math.atan(tan_phase)), beam_sigma) if loaded else None,
         gated=gated,
-        unsettled=unsettled._replace(
-            offset=unsettled.offset + offset, blind=unsettled.blind + found[BLIND:]
+        nuisance=nuisance._replace(
+            offset=nuisance.offset + offset, degenerate=nuisance.degenerate + found[DEGENERATE:]
         ),
-        blind_covariance=covariance[BLIND:, BLIND:],
+        degenerate_covariance=covariance[DEGENERATE:, DEGENERATE:],
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration, Spread
+from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration, MeanSigma
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.report import Readings
@@ -27,12 +27,12 @@ class CouplerNoise(NamedTuple):
     fitting: NDArray[np.bool_]
 
 
-def _spread(values: ArrayLike) -> Spread:
+def _spread(values: ArrayLike) -> MeanSigma:
     known = np.asarray(values, float)
     known = known[np.isfinite(known)]
     if not known.size:
-        return Spread()
-    return Spread(float(known.mean()), float(known.std(ddof=1)) if known.size > 1 else 0.0)
+        return MeanSigma()
+    return MeanSigma(float(known.mean()), float(known.std(ddof=1)) if known.size > 1 else 0.0)
 
 
 def _wander(values: ComplexArray) -> float:
@@ -105,13 +105,13 @@ def _wobble(readings: Readings) -> float:
     return float(np.mean(np.diff(eighths) ** 2)) / (2 * 8)
 
 
-def _echo(values: Sequence[float]) -> Spread:
+def _echo(values: Sequence[float]) -> MeanSigma:
     """No echo at all, unless it is there in every pulse, at about its full size."""
     spread = _spread(values)
     return (
         spread
         if tuning.SIGNIFICANCE * spread.sigma < spread.mean and 1 / 2 < spread.mean < 2
-        else Spread()
+        else MeanSigma()
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, Spread
+from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
 from llrfdiag.estimator.calibration.amplifier import fit_amplifier, fit_reflection
 from llrfdiag.estimator.calibration.cavity_fit import fit_cavity
 from llrfdiag.estimator.calibration.draft import Draft
@@ -93,7 +93,7 @@ def _drive_chain(draft: Draft) -> None:
 def _healthy_state(draft: Draft) -> None:
     cavity = draft.cavity
     # No turning in the decay is suspect before the usual one is known.
-    draft.change(turning=Spread(0.0, math.pi))
+    draft.change(turning=MeanSigma(0.0, math.pi))
     # So that every pulse measures the beam's phase for itself.
     beam = draft.calibration.beam
     analyzer = Analyzer(
@@ -103,7 +103,7 @@ def _healthy_state(draft: Draft) -> None:
     jumps: list[FloatArray] = []
     for pulse in draft.pulses:
         results.append(analyzer.read(pulse, traces=True))
-        jumps += [analyzer.witness.last] * (analyzer.witness.count > len(jumps))
+        jumps += [analyzer.decay_check.last] * (analyzer.decay_check.count > len(jumps))
     read = [each for each in results if isinstance(each, Readings)]
     refuse_if_most_failed(
         len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
@@ -111,7 +111,7 @@ def _healthy_state(draft: Draft) -> None:
     draft.calibration = learn_pulses(cavity, draft.calibration, read)
     if jumps:
         draft.change(
-            jump=analyzer.witness.standing, jump_sigma=tuple(np.std(jumps, axis=0).tolist())
+            jump=analyzer.decay_check.standing, jump_sigma=tuple(np.std(jumps, axis=0).tolist())
         )
     if window := cavity.open_loop_s:
         means = np.array([window_mean(cavity, each.waves.forward, window) for each in read])

@@ -15,10 +15,10 @@ from scipy.linalg import block_diag
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Receiver
+from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, ReceiverCorrection
 from llrfdiag.estimator.calibration.delays import advanced, split_delay, whole_delays
 from llrfdiag.estimator.calibration.regression import (
-    Estimate,
+    Posterior,
     block_means,
     correlated,
     noise_weights,
@@ -29,7 +29,7 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, F
 
 __all__ = ["ReceiverFit", "fit_receivers"]
 
-Receivers = tuple[Receiver, Receiver, Receiver]
+Receivers = tuple[ReceiverCorrection, ReceiverCorrection, ReceiverCorrection]
 
 # The real weights: the two delays, then a pair for each other coupler term, then a pair for
 # cross-talk that creeps in the decay, then the pickup's curvature, and two pairs for the three
@@ -40,7 +40,7 @@ _MIX = slice(2, 6)
 _CREEP = [_TERMS.stop, _TERMS.stop + 1]
 _CURVATURE = _TERMS.stop + 2
 # A blind spot that moves the field by less than this share of it is not worth fitting.
-_LEAST_SPOT = 0.0003
+_LEAST_DEGENERACY = 0.0003
 # The offset, the images and the compressions.
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
 
@@ -70,7 +70,7 @@ class ReceiverFit:
 
     @property
     def image_sigma(self) -> float:
-        """The sigma of each part of the forward channel's `Receiver.image`."""
+        """The sigma of each part of the forward channel's `ReceiverCorrection.image`."""
         return float(
             np.sqrt(self.covariance[10, 10] + self.covariance[11, 11])
             / np.hypot(*self.weights[_MIX][:2])
@@ -83,10 +83,10 @@ class ReceiverFit:
         a, b, constant = terms[:3]
         image, compression = terms[3:].reshape(2, 3) / [-1, a, b]
         offsets = self.peaks * (0j if self.quiet is None else self.quiet)
-        # The terms were fitted without these offsets, but a `Receiver` applies them with.
+        # The terms were fitted without these offsets, but a `ReceiverCorrection` applies them with.
         offsets += image * offsets.conj() + [field_offset, 0, (field_offset - constant) / b]
         y, f, r = (
-            Receiver(
+            ReceiverCorrection(
                 complex(offsets[k]),
                 complex(image[k]),
                 complex(compression[k]),
@@ -108,7 +108,7 @@ class ReceiverFit:
         to_raw = block_diag(-1, self.field_mix[1], np.kron(np.diag(self._units), [1, 1j]))
         return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
 
-    def blind_spots(self, bandwidth: float) -> FloatArray:
+    def degeneracies(self, bandwidth: float) -> FloatArray:
         """Changes [changes, weights] of one sigma each that the coupler hardly sees.
 
         An IQ imbalance that all three channels share is one: it leaves their sum intact. The cavity
@@ -121,7 +121,7 @@ class ReceiverFit:
         values, vectors = np.linalg.eigh(
             self.covariance[np.ix_(flaws, flaws)] * np.outer(size, size)
         )
-        large = np.flatnonzero(values > _LEAST_SPOT**2)[-8:]
+        large = np.flatnonzero(values > _LEAST_DEGENERACY**2)[-8:]
         return np.asarray(
             (self.covariance[:, flaws] * size @ vectors[:, large] / np.sqrt(values[large])).T
         )
@@ -230,7 +230,7 @@ class _Problem:
         return np.asarray(gram)
 
 
-def _standing_out(fit: Estimate) -> list[list[int]]:
+def _standing_out(fit: Posterior) -> list[list[int]]:
     """The delays and the kinds of flaw that chance cannot explain."""
     found = []
     # The pickup's delay is all but a change of the mix, so any small misfit passes for it. If it
@@ -275,7 +275,7 @@ def _solve(
         1 / tuning.RECEIVER_FLAW,
     )
 
-    def step(weights: FloatArray, free: FloatArray, settled: bool = True) -> Estimate:
+    def step(weights: FloatArray, free: FloatArray, settled: bool = True) -> Posterior:
         """Gauss-Newton on the `free` weights. The covariance is that with all of them free."""
         delays, rest = weights[:2], np.r_[0, 0, weights[2:]]
         gram = problem.gram(problem.table(delays, complex(*weights[4:6])), rest, settled)
@@ -289,7 +289,7 @@ def _solve(
             prior[pair] = wandered.significance(list(pair)) > tuning.COVERAGE
         found = posterior(gram, prior * free, centre).weights
         found[:2] = delays + found[:2].clip(-1, 1)
-        return Estimate(found, posterior(gram, prior, centre).covariance)
+        return Posterior(found, posterior(gram, prior, centre).covariance)
 
     # A few pulses cannot tell a small flaw from their own noise and misfit.
     free = np.ones(weights.size)

@@ -9,7 +9,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 __all__ = [
-    "Estimate",
+    "Posterior",
     "block_means",
     "correlated",
     "noise_weights",
@@ -19,7 +19,7 @@ __all__ = [
 ]
 
 
-class Estimate(NamedTuple):
+class Posterior(NamedTuple):
     """Fitted weights [terms] and their covariance [terms, terms]."""
 
     weights: FloatArray
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
         return float(len(terms) * np.log(wide / narrow) - cost / 2)
 
 
-def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = None) -> Estimate:
+def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = None) -> Posterior:
     """Least squares under a Gaussian prior.
 
     Args:
@@ -60,7 +60,7 @@ def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = N
     vectors *= scale[:, None]
     covariance = np.zeros((prior.size, prior.size))
     covariance[free] = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
-    return Estimate(centre + covariance @ (gram[:-1, -1] - gram[:-1, :-1] @ centre), covariance)
+    return Posterior(centre + covariance @ (gram[:-1, -1] - gram[:-1, :-1] @ centre), covariance)
 
 
 def correlated(residual: NDArray[np.inexact]) -> float:

@@ -1,4 +1,4 @@
-"""The `remainder` of every pulse, and how each unknown of the calibration would move it.
+"""The `cavity_residual` of every pulse, and how each unknown of the calibration would move it.
 
 Nearly all that a pulse says about the forward wave's scale is in its fill and around RF off, which
 may be a few per cent of its length. So the grid is finer there than on the flattop.
@@ -67,11 +67,11 @@ class Grid(NamedTuple):
         return self.changes(np.cumsum(waves, axis=-1) + (lead - 1) * waves)
 
     def means(self, waves: NDArray[np.inexact]) -> ComplexArray:
-        """Of waves [..., samples] over each step, with the triangular weights of `remainder`."""
+        """Of waves [..., samples] over each step, with `cavity_residual`'s triangular weights."""
         return np.asarray(self.integrals(waves) / np.diff(self.centres))
 
     def terms(self, waves: Sequence[Waves], bandwidth: float, lead: float) -> ComplexArray:
-        """The `remainder`, F / x, its change for one sample more of lead, and 1 / x.
+        """The `cavity_residual`, F / x, its change for one sample more of lead, and 1 / x.
 
         Args:
             waves: of each pulse.
@@ -94,12 +94,12 @@ class Steps(NamedTuple):
     """The steps of a grid that have field enough. Each array's last axis counts them."""
 
     # [pulses, steps], the four `Grid.terms`.
-    remainder: ComplexArray
+    residual: ComplexArray
     drive: ComplexArray
     slope: ComplexArray
     per_field: ComplexArray
     # [spots, pulses, steps], how each of the coupler's blind spots moves the remainder.
-    blind: ComplexArray
+    degenerate: ComplexArray
     # The step's length, in the blocks of a single pulse's fits.
     widths: FloatArray
     # The noise of the running sum of one pulse's remainder times the width; see `smooth_fit`.
@@ -126,7 +126,7 @@ class Steps(NamedTuple):
 
         That is less sure at its edges, and where its channels disagree beyond their noise.
         """
-        count, widths = len(self.remainder), self.widths
+        count, widths = len(self.residual), self.widths
         walk = self.walk / count
         edges = np.abs(tuning.EDGE_TIMING * self.slope.mean(axis=0) * widths) ** 2
         missed = uniform_filter1d(np.abs(self.missed.mean(axis=0)) ** 2, 3) * widths**2
@@ -154,7 +154,7 @@ def make_steps(
     calibration: Calibration,
     waves: Sequence[Waves],
     grid: Grid,
-    blind: ComplexArray,
+    degenerate: ComplexArray,
     data: tuple[int, int],
 ) -> Steps:
     """By a calibration so far.
@@ -181,11 +181,11 @@ def make_steps(
         ((sample >= windows.beam_on) & (sample < min(windows.beam_off, windows.off))) * 1.0
     ).real
     whole = Steps(
-        remainder=terms[0],
+        residual=terms[0],
         drive=terms[1],
         slope=terms[2],
         per_field=terms[3],
-        blind=blind,
+        degenerate=degenerate,
         widths=widths,
         white=white * weak / np.diff(grid.edges)[1:],
         walk=noise**2 * weak * widths / block,

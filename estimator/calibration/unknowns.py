@@ -12,7 +12,7 @@ from llrfdiag.estimator.calibration.steps import Steps
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 __all__ = [
-    "BLIND",
+    "DEGENERATE",
     "LEAD",
     "LOSS",
     "LOWER",
@@ -20,9 +20,9 @@ __all__ = [
     "OFFSET",
     "PHASE",
     "SIZE",
-    "SLANT",
+    "TAN_PHASE",
     "USUAL_LEAD",
-    "Unsettled",
+    "Nuisance",
     "columns_of",
     "priors",
 ]
@@ -32,12 +32,12 @@ __all__ = [
 _LEVELS = np.array([0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.93, 1.0])
 # Forward's size, phase and lead; the part of it that a neighbouring mode passes straight to the
 # pickup; the slant; and the loss on the flattop.
-SIZE, PHASE, LEAD, MODE, SLANT, LOSS = range(6)
+SIZE, PHASE, LEAD, MODE, TAN_PHASE, LOSS = range(6)
 # How the loss differs at each lower level; the field's offset in I and Q; and the first of the
 # coupler's blind spots.
 LOWER = list(range(LOSS + 1, LOSS + _LEVELS.size))
 OFFSET = [LOWER[-1] + 1, LOWER[-1] + 2]
-BLIND = OFFSET[-1] + 1
+DEGENERATE = OFFSET[-1] + 1
 # A neighbouring mode passes some of the forward wave straight to the pickup, in quadrature. That is
 # as if forward had an imaginary lead, of about this many samples.
 _MODE_LEAD = 2.0
@@ -48,7 +48,7 @@ _FLATTOP_LOSS = 0.03
 USUAL_LEAD = 0.25
 
 
-class Unsettled(NamedTuple):
+class Nuisance(NamedTuple):
     """What earlier steps could not settle, and how far it has been moved so far."""
 
     # The prior sigma of the lead, in samples.
@@ -57,7 +57,7 @@ class Unsettled(NamedTuple):
     offset: complex
     offset_sigma: float
     # The weight of each of the coupler's blind spots, in sigmas.
-    blind: FloatArray
+    degenerate: FloatArray
 
 
 def _edges_and_ramps(steps: Steps) -> ComplexArray:
@@ -76,25 +76,30 @@ def columns_of(steps: Steps) -> ComplexArray:
     drive, slope, per_field = steps.drive, _edges_and_ramps(steps), steps.per_field
     lower = [-np.interp(1 / np.abs(per_field), _LEVELS, unit) for unit in np.eye(_LEVELS.size)[:-1]]
     forward = [drive, 1j * drive, slope, 1j * slope, 0 * drive, np.full_like(drive, -1)]
-    return np.array([*forward, *lower, per_field, 1j * per_field, *-steps.blind, steps.remainder])
+    return np.array(
+        [*forward, *lower, per_field, 1j * per_field, *-steps.degenerate, steps.residual]
+    )
 
 
-def priors(calibration: Calibration, unsettled: Unsettled) -> tuple[FloatArray, FloatArray]:
+def priors(calibration: Calibration, nuisance: Nuisance) -> tuple[FloatArray, FloatArray]:
     """Each unknown's sigma, and the step that would take it to its expected value.
 
     Forward's weight in the coupler's sum is 1 / kappa. That fixes its scale's phase to about the
     coupler's directivity, and its size to the range of kappa. The slant is held at 0.
     """
-    prior, centre = np.ones(BLIND + unsettled.blind.size), np.zeros(BLIND + unsettled.blind.size)
+    prior, centre = (
+        np.ones(DEGENERATE + nuisance.degenerate.size),
+        np.zeros(DEGENERATE + nuisance.degenerate.size),
+    )
     low, high = tuning.KAPPA_RANGE
     per_kappa = calibration.field_mix[0] / calibration.forward_mix[0]
     prior[SIZE] = (high - low) / 2 * abs(per_kappa)
     centre[SIZE] = (high + low) / 2 * abs(per_kappa) - 1
     prior[PHASE] = math.hypot(2 * tuning.DIRECTIVITY, abs(calibration.leak))
     centre[PHASE] = np.angle(per_kappa)
-    prior[LEAD], centre[LEAD] = unsettled.lead_sigma, USUAL_LEAD - calibration.lead_samples
-    prior[MODE], prior[SLANT] = _MODE_LEAD, 0
+    prior[LEAD], centre[LEAD] = nuisance.lead_sigma, USUAL_LEAD - calibration.lead_samples
+    prior[MODE], prior[TAN_PHASE] = _MODE_LEAD, 0
     prior[LOSS], prior[LOWER] = _FLATTOP_LOSS, tuning.FIELD_LOSS
-    prior[OFFSET] = unsettled.offset_sigma
-    centre[OFFSET[0] :] = -np.r_[unsettled.offset.real, unsettled.offset.imag, unsettled.blind]
+    prior[OFFSET] = nuisance.offset_sigma
+    centre[OFFSET[0] :] = -np.r_[nuisance.offset.real, nuisance.offset.imag, nuisance.degenerate]
     return prior, centre

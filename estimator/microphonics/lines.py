@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.microphonics.noise import BLOCKS, SAME_LINE, BroadPeak, Noise
+from llrfdiag.estimator.microphonics.noise import BLOCKS, SAME_LINE, BroadPeak, ResidualSpectrum
 from llrfdiag.estimator.microphonics.search import find_waves
 from llrfdiag.estimator.microphonics.series import SeriesFit
 from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS, Stretch
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["Line", "Shaking", "shaking_of"]
+__all__ = ["Line", "StretchSpectrum", "stretch_spectrum"]
 
 # A line has no size if the pulses measure one of its two phases this many times worse, in
 # variance, than evenly spread pulses would.
@@ -42,7 +42,7 @@ class Line(NamedTuple):
         return "the line keeps step with the pulses, so its size cannot be known" * unknown
 
 
-class Shaking(NamedTuple):
+class StretchSpectrum(NamedTuple):
     """What one stretch shows. The squares are in Hz^2."""
 
     # The squared rms at `MOST_SLOTS` / 2 + 1 frequencies, from 0 to half the pulse rate.
@@ -70,7 +70,7 @@ def _mean_frequency(fit: SeriesFit, waves: list[int]) -> tuple[float, float]:
     return mean, math.sqrt(np.average((moments - mean) ** 2, weights=power)) * fit.span
 
 
-def _line(fit: SeriesFit, waves: list[int], rest: Noise, rate_hz: float) -> Line:
+def _line(fit: SeriesFit, waves: list[int], rest: ResidualSpectrum, rate_hz: float) -> Line:
     """The line that these neighbouring waves make up."""
     bin_hz, covariance = rate_hz / fit.span, fit.full_covariance()
     each = fit.waves(fit.slots)[waves]
@@ -119,7 +119,7 @@ def _mean_square(stretch: Stretch, waves: FloatArray) -> tuple[float, float]:
     return float(squares.mean()), float(np.std(blocks, ddof=1)) / math.sqrt(BLOCKS)
 
 
-def shaking_of(stretch: Stretch) -> Shaking:
+def stretch_spectrum(stretch: Stretch) -> StretchSpectrum:
     """The spectrum, the rms and the lines of one stretch of detunings in Hz."""
     fit, rate_hz = SeriesFit(stretch.slots, stretch.values), stretch.rate_hz
     found, rest = find_waves(fit)
@@ -138,4 +138,4 @@ def shaking_of(stretch: Stretch) -> Shaking:
     powers = 2 * np.abs(np.fft.rfft(whole * window, MOST_SLOTS) / window.sum()) ** 2
     jumps = len(fit.steps) + stretch.slots.size - fit.slots.size
     mean_square = _mean_square(stretch, waves[found].sum(axis=0)[stretch.slots])
-    return Shaking(powers, *mean_square, lines, rate_hz / fit.span, jumps)
+    return StretchSpectrum(powers, *mean_square, lines, rate_hz / fit.span, jumps)

@@ -13,7 +13,7 @@ from scipy.special import fdtri
 
 from llrfdiag.estimator.microphonics.series import SeriesFit
 
-__all__ = ["AROUND", "BLOCKS", "SAME_LINE", "BroadPeak", "Noise"]
+__all__ = ["AROUND", "BLOCKS", "SAME_LINE", "BroadPeak", "ResidualSpectrum"]
 
 # How often noise alone may give a stretch a line.
 _FALSE_LINES = 1e-4
@@ -45,7 +45,7 @@ class BroadPeak(NamedTuple):
     mean_square_sigma: float
 
 
-class Noise:
+class ResidualSpectrum:
     """The residual's power by frequency, as the variance of white noise that has that power."""
 
     def __init__(self, fit: SeriesFit) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from llrfdiag.estimator.microphonics.noise import AROUND, SAME_LINE, Noise
+from llrfdiag.estimator.microphonics.noise import AROUND, SAME_LINE, ResidualSpectrum
 from llrfdiag.estimator.microphonics.series import SeriesFit
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
@@ -74,7 +74,7 @@ def _next_wave(fit: SeriesFit) -> float | None:
     return float(np.argmax(gains * source) / size)
 
 
-def find_waves(fit: SeriesFit) -> tuple[list[int], Noise]:
+def find_waves(fit: SeriesFit) -> tuple[list[int], ResidualSpectrum]:
     """Fit the waves. Returns which of them are lines, by rising frequency, and what is left."""
     for _ in range(min(_MOST_WAVES, fit.slots.size // 10)):
         if (frequency := _next_wave(fit)) is None:
@@ -83,7 +83,7 @@ def find_waves(fit: SeriesFit) -> tuple[list[int], Noise]:
         fit.take_out_jumps()
     wander = min(_WANDER_CYCLES, fit.slots.size // 16)
     while (fast := np.flatnonzero(fit.frequencies * fit.span >= _FEWEST_CYCLES)).size:
-        noise = Noise(fit)
+        noise = ResidualSpectrum(fit)
         # Where pulses are missing in a pattern, a few fast waves can add up to a slow change.
         slow = fit.frequencies * fit.span < 2 * wander
         explained = np.where(slow, fit.explained(0), fit.explained(wander))
@@ -91,4 +91,4 @@ def find_waves(fit: SeriesFit) -> tuple[list[int], Noise]:
         if margins.min() > 1:
             return [int(wave) for wave in fast[np.argsort(fit.frequencies[fast])]], noise
         fit.set_frequencies(np.delete(fit.frequencies, fast[margins.argmin()]))
-    return [], Noise(fit)
+    return [], ResidualSpectrum(fit)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.microphonics.lines import Line, Shaking, shaking_of
+from llrfdiag.estimator.microphonics.lines import Line, StretchSpectrum, stretch_spectrum
 from llrfdiag.estimator.microphonics.noise import SAME_LINE
 from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES, MOST_SLOTS, steady_stretches
 from llrfdiag.estimator.model import FloatArray
@@ -148,7 +148,7 @@ class _AtOneRate:
         self._powers, self._jumps = np.zeros(POINTS), 0
         self._followed: list[_Followed] = []
 
-    def add(self, pulses: int, rate_hz: float, shaking: Shaking) -> None:
+    def add(self, pulses: int, rate_hz: float, shaking: StretchSpectrum) -> None:
         self.rate.add(pulses, rate_hz)
         self._mean_square.add(pulses, shaking.mean_square, shaking.mean_square_sigma)
         self._powers += pulses * shaking.powers
@@ -209,7 +209,9 @@ class SpectrumAverage:
             return
         self._timed += times_s.size
         for stretch in steady_stretches(times_s, pulses.imag[first]):
-            self._at(stretch.rate_hz).add(stretch.slots.size, stretch.rate_hz, shaking_of(stretch))
+            self._at(stretch.rate_hz).add(
+                stretch.slots.size, stretch.rate_hz, stretch_spectrum(stretch)
+            )
 
     def _at(self, rate_hz: float) -> _AtOneRate:
         for each in self._rates:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, turn
 
-__all__ = ["AT_REST", "Gains", "State", "hold_factor", "step"]
+__all__ = ["AT_REST", "Gains", "ObserverState", "hold_factor", "step"]
 
 
 class Gains(NamedTuple):
@@ -37,7 +37,7 @@ class Gains(NamedTuple):
     measured: bool
 
 
-class State(NamedTuple):
+class ObserverState(NamedTuple):
     """The estimates. The disturbance is in units of the forward wave, the drifts in radians."""
 
     field: complex
@@ -51,7 +51,7 @@ class State(NamedTuple):
     load: float
 
 
-AT_REST = State(0j, 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
+AT_REST = ObserverState(0j, 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @inlined
@@ -65,14 +65,14 @@ def hold_factor(gains: Gains, detuning: float) -> complex:
 @inlined
 def step(
     gains: Gains,
-    state: State,
+    state: ObserverState,
     command: complex,
     forward: complex,
     beam: complex,
     pickup: complex,
     emitted: complex,
     direction: complex = 0j,
-) -> State:
+) -> ObserverState:
     """Advance over one interval. All waves are complex, in the units of the field.
 
         predicted = x + hold ((-w + j dw) x + w (forward - beam + disturbance))
@@ -128,10 +128,12 @@ def step(
         # A field that has turned far from the flattop's meets no beam.
         beamed = along.real > 0.5
         share = 1 / along.real if beamed else 1.0
-        slant = share * along.imag if beamed else 0.0
-        detuning += gains.detuning * (relative.imag - slant * relative.real)
+        tan_phase = share * along.imag if beamed else 0.0
+        detuning += gains.detuning * (relative.imag - tan_phase * relative.real)
         load -= gains.disturbance * share * relative.real
         disturbance = scaled(direction if beamed else field, -load)
     else:
         disturbance, load = 0j, 0.0
-    return State(field, disturbance, detuning, forward_drift, receiver_drift, alignment, load)
+    return ObserverState(
+        field, disturbance, detuning, forward_drift, receiver_drift, alignment, load
+    )

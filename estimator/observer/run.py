@@ -6,12 +6,12 @@ import numpy as np
 
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.observer.equations import Gains, State, step
+from llrfdiag.estimator.observer.equations import Gains, ObserverState, step
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
 from llrfdiag.estimator.phasor import power, scaled
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
-from llrfdiag.estimator.stages.fits.loss import Loss
+from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Observed", "Observer"]
@@ -76,7 +76,7 @@ def _run(
     coupling: float,
     extra_loss: float,
     field: complex,
-    beam_slant: float,
+    tan_phase: float,
     quadrature: float,
     beam_end: int,
     start: int,
@@ -94,9 +94,9 @@ def _run(
     samples, floor, keep = pickup.size, gains.floor, states.size > 0
     for row in range(3):
         traces[row, 0] = traces[row, -1] = np.nan
-    beam, gated = field * complex(1.0, beam_slant), field * complex(0.0, quadrature)
+    beam, gated = field * complex(1.0, tan_phase), field * complex(0.0, quadrature)
     unusual = coupling != 1 or extra_loss != 0 or quadrature != 0
-    state = State(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
+    state = ObserverState(pickup[0], 0j, 0.0, 0.0, 0.0, 0.0, 0.0)
     # Indices that start at 0 spare each access the check for a negative one.
     pickup_after, port_after, forward_after = pickup[1:], port[1:], forward[1:]
     detunings, receivers = traces[0, 1:], traces[2, 1:]
@@ -143,7 +143,7 @@ class Observer:
         self._lead = lead
 
     def run(
-        self, waves: Waves, span: Span, chain: ChainFit, loss: Loss, beam: BeamFit, keep: bool
+        self, waves: Waves, span: Span, chain: ChainFit, loss: CavityLoss, beam: BeamFit, keep: bool
     ) -> Observed:
         """Step over the pulse with what the fits found. `keep` asks for the traces too."""
         samples = waves.pickup.size
@@ -161,10 +161,10 @@ class Observer:
             loss.coupling,
             loss.extra,
             waves.mean_field,
-            beam.slant,
+            beam.tan_phase,
             beam.quadrature,
             # The load that it follows takes a few lags to go.
-            span.rf_end + 4 * self._timing[0] if beam.slant else 0,
+            span.rf_end + 4 * self._timing[0] if beam.tan_phase else 0,
             span.flattop,
             span.flattop_end,
             traces,

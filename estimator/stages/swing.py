@@ -1,6 +1,6 @@
 """The swing of the detuning over the flattop, which a piezo has to remove.
 
-The `remainder` gives the detuning at each step, but so noisily that its extremes would be the
+The `cavity_residual` gives the detuning at each step, but so noisily that its extremes would be the
 noise's. So a polynomial is fitted to it, of no higher degree than the pulse calls for. The swing
 is that curve's, from its lowest point to its highest.
 """
@@ -19,8 +19,8 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.load import gate_shares
-from llrfdiag.estimator.stages.fits.loss import Loss
-from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
+from llrfdiag.estimator.stages.fits.loss import CavityLoss
+from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["NO_SWING", "Swing", "SwingFit", "is_superconducting"]
@@ -98,15 +98,15 @@ def _basis(windows: Windows, start: int, steps: int, end: int, white: float, wal
 
 @compiled
 def _detunings(steps: ComplexArray, beam: complex, across: float, gate: FloatArray) -> FloatArray:
-    """The detuning at each step, in half-bandwidths, from the steps [2, steps] of `remainder`.
+    """The detuning at each step, in half-bandwidths, from the `cavity_residual` [2, steps].
 
     `beam` is a phasor along the beam, or 0. `across` is a beam across the field within the `gate`.
     """
     detunings = np.empty(steps.shape[1])
     for j in range(detunings.size):
         relative = beam * steps[1, j]
-        slant = relative.imag / relative.real if relative.real > 0.1 else 0.0
-        detunings[j] = steps[0, j].imag - slant * steps[0, j].real + across * gate[j]
+        tan_phase = relative.imag / relative.real if relative.real > 0.1 else 0.0
+        detunings[j] = steps[0, j].imag - tan_phase * steps[0, j].real + across * gate[j]
     return detunings
 
 
@@ -174,7 +174,7 @@ class Swing:
         )
 
     def fit(
-        self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, beam: BeamFit
+        self, waves: Waves, span: Span, coupler: CouplerFit, loss: CavityLoss, beam: BeamFit
     ) -> SwingFit:
         """Over the flattop that the pulse had."""
         windows, bandwidth = self._cavity.windows, self._cavity.bandwidth
@@ -184,12 +184,14 @@ class Swing:
         margin = int(min(_MARGIN * length, _MARGIN_DECAY / bandwidth))
         start = span.flattop - min(margin, (span.flattop - span.first) // 3)
         field = waves.pickup[: span.flattop_end + margin]
-        steps = remainder(field, waves.forward, bandwidth, self._lead, loss.coupling, start, block)
+        steps = cavity_residual(
+            field, waves.forward, bandwidth, self._lead, loss.coupling, start, block
+        )
         if loss.extra:
             # What is then left along the field is the beam's alone.
             steps[0] += loss.extra
         basis = _basis(windows, start, steps.shape[1], span.flattop_end, *self._noise)
-        along = waves.mean_field * complex(1, beam.slant) if beam.slant else 0j
+        along = waves.mean_field * complex(1, beam.tan_phase) if beam.tan_phase else 0j
         swing, noise, change, load = _swing(
             steps, along, beam.quadrature, *basis, tuning.LEAST_NOISE
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, Receiver
+from llrfdiag.estimator.calibrated.record import Calibration, ReceiverCorrection
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import inverse, power, scaled
@@ -67,7 +67,7 @@ def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
 def _correct(
     pulse: ComplexArray, flaws: ComplexArray, timing: FloatArray, lost: int
 ) -> ComplexArray:
-    """The equations of `Receiver`, with a row of each table for a channel."""
+    """The equations of `ReceiverCorrection`, with a row of each table for a channel."""
     samples = pulse.shape[1]
     corrected = np.empty((3, max(0, samples - lost)), np.complex128)
     for channel in range(3):
@@ -100,7 +100,7 @@ class Receivers:
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
         receivers = calibration.receivers
         self._windows, self._spurs = windows, Spurs(calibration.spurs)
-        self._ideal = all(each == Receiver() for each in receivers)
+        self._ideal = all(each == ReceiverCorrection() for each in receivers)
         self._flaws = np.array([(r.offset, r.image, r.compression) for r in receivers], complex)
         self._timing = np.array([(r.shift, *r.taps) for r in receivers], float)
         # How many samples at each end of the record some channel lacks, once all are in step.

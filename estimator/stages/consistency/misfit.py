@@ -78,7 +78,7 @@ class Trust:
         turned, steady = self._same_pulse.turned(signs), self._run > tuning.PERSISTENCE
         forward_silent, reflected_silent = self._same_pulse.silent(signs)
         measured = command = ""
-        if not coupler.excess < tuning.SPOILED:
+        if not coupler.excess < tuning.CORRUPT:
             measured = f"forward and reflected miss the pickup by {coupler.excess:.1%}"
         elif forward_silent and reflected_silent:
             command = "forward does not follow the drive"

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, Spread
+from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.phasor import power, scaled
@@ -86,7 +86,7 @@ def _turning(pickup: ComplexArray, port: ComplexArray) -> tuple[float, float]:
     return (cross_moment - cross * moment / weight) / spread, 1 / math.sqrt(abs(spread))
 
 
-def _lacks(echo: float, sigma: float, usual: Spread) -> bool:
+def _lacks(echo: float, sigma: float, usual: MeanSigma) -> bool:
     """Whether no echo is far likelier than the usual one. Saturation alone can halve it."""
     bar = tuning.SIGNIFICANCE * math.hypot(sigma, usual.sigma)
     return usual.mean > 0 and echo < usual.mean / 3 and usual.mean - echo > bar

@@ -14,7 +14,7 @@ from llrfdiag.estimator.phasor import (
     angle,
     energy,
     hypot,
-    image_doubt,
+    imbalance_sigma,
     inverse,
     overlap,
     power,
@@ -32,7 +32,7 @@ _MODULATOR_IMAGE = 0.0015
 _UNSEEN_DRIVE = 0.06
 _NO_WAVE = np.zeros(0, np.complex128)
 # The reason that goes with each cause of a sigma.
-_WHY_VAGUE = (
+_WHY_UNCERTAIN = (
     "the forward wave is too noisy, or fits too poorly",
     "the amplifier's compression at this drive level is not in the calibration",
     "the forward phase is far from the calibration's, where an IQ imbalance would show",
@@ -184,10 +184,10 @@ def _compare(
     scatter = max(noise / math.sqrt(stop - flattop), s.forward_sigma)
     # An IQ imbalance of forward's receiver would also move it against the reflected monitor. Only
     # one that the two share does not, and receivers that agree so well are good ones.
-    shared = image_doubt(mean_forward, s.usual_forward, s.good_image)
-    image = image_doubt(mean_forward, s.usual_forward, s.image_sigma)
+    shared = imbalance_sigma(mean_forward, s.usual_forward, s.good_image)
+    image = imbalance_sigma(mean_forward, s.usual_forward, s.image_sigma)
     image = min(image, hypot(shared, monitors, s.monitor_sigma))
-    image = hypot(image, image_doubt(mean_forward, s.usual_forward, s.modulator_image), 0.0)
+    image = hypot(image, imbalance_sigma(mean_forward, s.usual_forward, s.modulator_image), 0.0)
     common = hypot(scatter, image, s.misfit_share * excess) ** 2
     sigma = complex(math.sqrt(common + abs(variance.real)), math.sqrt(common + abs(variance.imag)))
 
@@ -307,7 +307,7 @@ class DriveChain:
             # What the source returns counts as far as field and forward have moved apart.
             moved = abs(waves.mean_field / waves.mean_forward - 1 / self._usual_drive)
             doubt = self._amplifier.reflection_sigma * moved
-            cause = len(_WHY_VAGUE) - 1 if doubt > abs(sigma) else cause
+            cause = len(_WHY_UNCERTAIN) - 1 if doubt > abs(sigma) else cause
             sigma = complex(math.hypot(sigma.real, doubt), math.hypot(sigma.imag, doubt))
         drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
-        return ChainFit(drift, sigma, _WHY_VAGUE[cause], expected, ratio, *shape)
+        return ChainFit(drift, sigma, _WHY_UNCERTAIN[cause], expected, ratio, *shape)

@@ -1,7 +1,7 @@
 """The beam, whatever its size, shape and timing.
 
 A beam b of phase p against the field puts Re(b / x) into the load, and tan(p) times as much across
-it, where it looks like detuning. The load is measured at every instant, so with the `remainder`
+it, where it looks like detuning. The load is measured at every instant, so with the residual
 
     detuning = Im(remainder) - tan(p) Re(remainder)
 
@@ -20,16 +20,16 @@ from llrfdiag.estimator.calibrated.checks import Check
 from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.phasor import hypot, image_doubt, inverse, power
+from llrfdiag.estimator.phasor import hypot, imbalance_sigma, inverse, power
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
-from llrfdiag.estimator.stages.fits.load import glance, largest_jump, measure_load
-from llrfdiag.estimator.stages.fits.loss import Loss
-from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
-from llrfdiag.estimator.stages.fits.tan_phase import SlantFitter
+from llrfdiag.estimator.stages.fits.load import coarse_test, largest_jump, measure_load
+from llrfdiag.estimator.stages.fits.loss import CavityLoss
+from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
+from llrfdiag.estimator.stages.fits.tan_phase import TanPhaseFitter
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Beam", "BeamFit"]
+__all__ = ["BeamFit", "BeamFitter"]
 
 # A beam's phase that shows no change is measured in one of so many pulses.
 _MEASURED_EVERY = 16
@@ -37,7 +37,7 @@ _MEASURED_EVERY = 16
 _PLAIN_BEAM = 0.05
 # A gated beam that the calibration never saw may rise slowly, and then reads low by this share.
 _UNSEEN_RISE = 0.1
-_WHY_VAGUE = (
+_WHY_UNCERTAIN = (
     "the signals are too noisy",
     "the calibration does not fix the forward wave well enough",
     "forward and reflected do not add up to the pickup",
@@ -51,37 +51,37 @@ class BeamFit(NamedTuple):
     """The beam of one pulse. Sizes are shares of the field."""
 
     # tan(p), or 0 where there is no load.
-    slant: float
+    tan_phase: float
     # A beam that puts no load along the field: its part across it, within the configured gate.
     quadrature: float
     # The beam over the field while it lasts, or 0.
     phasor: complex
     # The sigma of the flattop's mean detuning, in half-bandwidths, and the part of it
-    # that each of `_WHY_VAGUE` brings.
+    # that each of `_WHY_UNCERTAIN` brings.
     detuning_sigma: float
     causes: tuple[float, ...]
     # This pulse's own measurement of the phase against the reference, if it made one.
     measured: BeamPhase | None
-    # The `remainder` that all this was read from.
+    # The `cavity_residual` that all this was read from.
     steps: ComplexArray
     # No beam stands out, but the load is large enough to be one.
     hidden: bool
 
     @property
-    def why_vague(self) -> str:
+    def why_uncertain(self) -> str:
         """The largest cause of the sigma."""
-        return _WHY_VAGUE[self.causes.index(max(self.causes))]
+        return _WHY_UNCERTAIN[self.causes.index(max(self.causes))]
 
 
 @compiled
 def _unexplained(
-    given: Settings, steps: ComplexArray, pattern: FloatArray, flattop_end: int, slant: float
+    given: Settings, steps: ComplexArray, pattern: FloatArray, flattop_end: int, tan_phase: float
 ) -> float:
     """The sigma that the edges of a beam of another phase leave in the detuning."""
     s = given[0]
     stop = (flattop_end - s.on) // s.block - 5
     return float(
-        s.misfit_share * largest_jump(steps, s.start, stop, slant, pattern[: s.unloaded], s.z)
+        s.misfit_share * largest_jump(steps, s.start, stop, tan_phase, pattern[: s.unloaded], s.z)
     )
 
 
@@ -99,7 +99,7 @@ def _load(
     excess: float,
     extra_loss: float,
     loss_sigma: float,
-    slant: float,
+    tan_phase: float,
     variance: float,
 ) -> tuple[bool, bool, float, float, float, float, float, float]:
     """Measure the flattop's load, and what doubts the remainder's mean there.
@@ -118,7 +118,7 @@ def _load(
     # The scale's sigmas hold for the calibration's flattop, and grow with the way from there.
     drive = forward * inverse(field)
     grown, turned = 1 + abs((drive - s.usual_drive).real), (drive - s.usual_drive).imag
-    image = image_doubt(forward, s.usual_forward, s.image_sigma) * math.sqrt(power(drive))
+    image = imbalance_sigma(forward, s.usual_forward, s.image_sigma) * math.sqrt(power(drive))
     both = hypot(s.model_error, coupler_sigma * max(1.0, math.sqrt(power(drive))), image)
     along = hypot(
         s.size_sigma * grown,
@@ -130,8 +130,8 @@ def _load(
 
     loaded = abs(mean) > max(s.z * hypot(noise, along, 0.0), s.smallest)
     loaded |= peak > max(s.z * hypot(scatter, along, 0.0), 2 * s.smallest)
-    surprise, quick = glance(
-        steps, s.start - 3, s.start + length + 3, slant * loaded, pattern, gate
+    surprise, quick = coarse_test(
+        steps, s.start - 3, s.start + length + 3, tan_phase * loaded, pattern, gate
     )
     # Measuring the slant is slow, and it seldom moves. So that is done if there is news, while it
     # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in
@@ -140,11 +140,11 @@ def _load(
     blind = abs(mean) * math.sqrt(quick) > hypot(noise, across, s.smallest / 2)
     due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
     news = surprise > s.z and (loaded or s.gated)
-    jump = _unexplained(given, steps, pattern, flattop_end, slant * loaded)
+    jump = _unexplained(given, steps, pattern, flattop_end, tan_phase * loaded)
     return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
-class Beam:
+class BeamFitter:
     """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration, checks: Sequence[Check]) -> None:
@@ -157,7 +157,7 @@ class Beam:
         self._unit_noise = white, walk = step_noise(
             1.0, healthy.pickup_share, cavity.bandwidth, windows.block
         )
-        self._slants = SlantFitter(cavity, calibration)
+        self._phase_fit = TanPhaseFitter(cavity, calibration)
         self._usual_load = np.array(healthy.load_pattern)
         self.tracker = PhaseTracker(calibration)
         self._settings = settings(
@@ -188,7 +188,13 @@ class Beam:
         )
 
     def fit(
-        self, waves: Waves, span: Span, coupler: CouplerFit, loss: Loss, turn: float, doubted: bool
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        loss: CavityLoss,
+        turn: float,
+        doubted: bool,
     ) -> BeamFit:
         """`turn` is the drift in radians that turns every measured wave but no beam.
 
@@ -196,21 +202,23 @@ class Beam:
         """
         on, _, _, _, _, tail, block = self._windows
         pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
-        steps = remainder(
+        steps = cavity_residual(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
         )
         if known := min(self._usual_load.size, steps.shape[1]):
             steps[0, :known] -= self._usual_load[:known]
         angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
-        slant, variance = self.tracker.expect(angle)
+        tan_phase, variance = self.tracker.expect(angle)
         coupler_sigma = (
-            math.hypot(coupler.doubt, coupler.monitor_sigma) if coupler.apart else coupler.doubt
+            math.hypot(coupler.field_sigma, coupler.monitor_sigma)
+            if coupler.apart
+            else coupler.field_sigma
         )
         loaded, measure, mean, level, noise, along, across, jump = _load(
             self._settings,
             steps,
-            self._slants.pattern,
-            self._slants.gate,
+            self._phase_fit.pattern,
+            self._phase_fit.gate,
             span.flattop_end,
             field,
             waves.mean_forward,
@@ -219,41 +227,42 @@ class Beam:
             coupler.excess,
             loss.extra,
             loss.sigma,
-            slant,
+            tan_phase,
             variance,
         )
         if measure:
             white, walk = (each * coupler.noise**2 for each in self._unit_noise)
-            found = self._slants.fit(
-                steps, -((on - span.first) // block), loss.extra, field, slant, (white, walk)
+            found = self._phase_fit.fit(
+                steps, -((on - span.first) // block), loss.extra, field, tan_phase, (white, walk)
             )
             z, gate_sigma = (
                 tuning.SIGNIFICANCE,
                 math.sqrt(abs(found.gated_variance) + along * along),
             )
             least = max(
-                z * gate_sigma, tuning.STEEP_SLANT * abs(level) * loaded, tuning.SMALLEST_BEAM
+                z * gate_sigma, tuning.STEEP_TAN_PHASE * abs(level) * loaded, tuning.SMALLEST_BEAM
             )
             if found.gate_gain > z * z and abs(found.gated) > least:
-                quadrature, loaded, slant, variance = found.gated, False, 0.0, 0.0
+                quadrature, loaded, tan_phase, variance = found.gated, False, 0.0, 0.0
                 timing = block / (span.flattop_end - span.flattop)
                 rise = _UNSEEN_RISE * bool(self._usual_load.size)
                 noise = math.hypot(noise, gate_sigma, quadrature * timing, quadrature * rise)
             elif loaded and level and found.variance < math.inf and not (loss.varied or doubted):
-                spread = found.variance + (along / level) ** 2 * (1 + found.slant**2)
-                slant, variance = self.tracker.update(angle, found.slant, spread)
+                spread = found.variance + (along / level) ** 2 * (1 + found.tan_phase**2)
+                tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread)
                 measured = BeamPhase(
-                    angle + math.atan(found.slant), math.sqrt(found.variance) / (1 + found.slant**2)
+                    angle + math.atan(found.tan_phase),
+                    math.sqrt(found.variance) / (1 + found.tan_phase**2),
                 )
             jump = _unexplained(
-                self._settings, steps, self._slants.pattern, span.flattop_end, slant * loaded
+                self._settings, steps, self._phase_fit.pattern, span.flattop_end, tan_phase * loaded
             )
 
         # A load too small to call beam may still be one, and a load beside an arc may be none.
         if loss.varied or not loaded:
-            variance += slant * slant
-        slant *= loaded
-        beam = math.hypot(mean * math.sqrt(variance), slant * noise, slant * along)
+            variance += tan_phase * tan_phase
+        tan_phase *= loaded
+        beam = math.hypot(mean * math.sqrt(variance), tan_phase * noise, tan_phase * along)
         causes = (
             noise,
             across,
@@ -263,10 +272,10 @@ class Beam:
             0.0 if quadrature else jump,
         )
         phasor = (
-            complex(level, quadrature + level * slant) / loss.coupling
+            complex(level, quadrature + level * tan_phase) / loss.coupling
             if loaded or quadrature
             else 0j
         )
         hidden = not phasor and abs(mean) > _PLAIN_BEAM
         sigma = math.hypot(*causes)
-        return BeamFit(slant, quadrature, phasor, sigma, causes, measured, steps, hidden)
+        return BeamFit(tan_phase, quadrature, phasor, sigma, causes, measured, steps, hidden)

@@ -12,7 +12,7 @@ _TREND_PULSES = 8
 
 
 class PhaseTracker:
-    """The phase is kept against the RF reference, and is handed over as a `slant`.
+    """The phase is kept against the RF reference, and is handed over as a `tan_phase`.
 
     In every method `field` is the field's phase against that reference, in radians.
     """
@@ -29,29 +29,31 @@ class PhaseTracker:
         """The slant and its variance, before this pulse is looked at."""
         if (now := self.now) is None:
             return 0.0, tuning.UNKNOWN_BEAM_PHASE**2
-        slant = math.tan(now.phase - field)
-        return slant, (now.variance + now.shared + self._wander) * (1 + slant * slant) ** 2
+        tan_phase = math.tan(now.phase - field)
+        return tan_phase, (now.variance + now.shared + self._wander) * (
+            1 + tan_phase * tan_phase
+        ) ** 2
 
     def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
         """The slant and its variance, given this pulse's own measurement of it."""
         z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
         now = self.now or TrackedPhase(field, unknown)
-        slant = math.tan(now.phase - field)
-        prior = (now.variance + self._wander) * (1 + slant * slant) ** 2
-        surprise = (measured - slant) / math.sqrt(prior + variance)
+        tan_phase = math.tan(now.phase - field)
+        prior = (now.variance + self._wander) * (1 + tan_phase * tan_phase) ** 2
+        surprise = (measured - tan_phase) / math.sqrt(prior + variance)
         trend = now.trend + (surprise - now.trend) / memory
         # A jump shows at once if it is large, and in the trend if it is small.
         if abs(surprise) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
-            prior, trend = prior + (z * (measured - slant)) ** 2, 0.0
+            prior, trend = prior + (z * (measured - tan_phase)) ** 2, 0.0
         gain = prior / (prior + variance)
-        slant += gain * (measured - slant)
-        to_slant, phase = (1 + slant * slant) ** 2, field + math.atan(slant)
+        tan_phase += gain * (measured - tan_phase)
+        to_tan, phase = (1 + tan_phase * tan_phase) ** 2, field + math.atan(tan_phase)
         # The pulses' shapes repeat, and so may their error: up to one pulse's sigma, but by no
         # more than they have moved the phase. They are measured beside the calibration's detuning,
         # and so share its error too.
-        shared = min(variance / to_slant, unknown)
+        shared = min(variance / to_tan, unknown)
         if calibrated := self._calibrated:
             moved = math.remainder(phase - calibrated.phase, math.pi)
             shared = min(shared, moved * moved) + calibrated.sigma**2
-        self.now = TrackedPhase(phase, gain * variance / to_slant, shared, trend)
-        return slant, gain * variance + shared * to_slant
+        self.now = TrackedPhase(phase, gain * variance / to_tan, shared, trend)
+        return tan_phase, gain * variance + shared * to_tan

@@ -18,11 +18,11 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.load import gate_shares
-from llrfdiag.estimator.stages.fits.loss import Loss
-from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
+from llrfdiag.estimator.stages.fits.loss import CavityLoss
+from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["DecayWitness"]
+__all__ = ["DecayCheck"]
 
 # The blocks on each side of RF off.
 _BLOCKS = 12
@@ -62,7 +62,7 @@ def _filters(
     return weights, sigmas
 
 
-class DecayWitness:
+class DecayCheck:
     """Measures the jump in each pulse, and keeps its recent mean. All are in half-bandwidths."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
@@ -82,7 +82,7 @@ class DecayWitness:
         self._answer, self.repeats = 0.0, False
 
     def _measure(
-        self, waves: Waves, span: Span, loss: Loss, beam: BeamFit
+        self, waves: Waves, span: Span, loss: CavityLoss, beam: BeamFit
     ) -> tuple[FloatArray, FloatArray] | None:
         """The jump for each degree, and its sigma for unit noise; None with too little record."""
         spare = waves.pickup.size - span.rf_end - 1
@@ -92,12 +92,12 @@ class DecayWitness:
         if start < span.first or after < tuning.FEWEST_SAMPLES:
             return None
         field = waves.pickup[: span.rf_end + after * block + 1]
-        steps, per_field = remainder(
+        steps, per_field = cavity_residual(
             field, waves.forward, self._bandwidth, self._lead, loss.coupling, start, block
         )
         detuning = steps.imag
-        if beam.slant:
-            relative = waves.mean_field * complex(1, beam.slant) * per_field[:_BLOCKS]
+        if beam.tan_phase:
+            relative = waves.mean_field * complex(1, beam.tan_phase) * per_field[:_BLOCKS]
             load = steps.real[:_BLOCKS] + loss.extra
             detuning[:_BLOCKS] -= relative.imag / relative.real * load
         drives = waves.forward[start : span.rf_end].reshape(_BLOCKS, block).sum(axis=1) / block
@@ -117,7 +117,9 @@ class DecayWitness:
         grown = max(1.0, abs(waves.mean_forward) / max(drive, tuning.RF_ON_SHARE))
         return grown * weights @ detuning, grown * sigmas * abs(per_field[_BLOCKS - 2])
 
-    def ask(self, waves: Waves, span: Span, noise: float, loss: Loss, beam: BeamFit) -> float:
+    def update(
+        self, waves: Waves, span: Span, noise: float, loss: CavityLoss, beam: BeamFit
+    ) -> float:
         """Take a pulse whose loss did not change. Returns the jump that stands out, or 0.
 
         `noise` is the coupler's, in each of I and Q of one sample.

@@ -42,7 +42,7 @@ class CouplerFit(NamedTuple):
     excess: float
     misfit: float
     # The sigma of the field at the coupler that the calibration leaves at this working point.
-    doubt: float
+    field_sigma: float
     # The residual's mean square, in raw units.
     mean_square: float
 
@@ -100,7 +100,7 @@ def _terms(
 
 
 @inlined
-def _doubt(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -> float:
+def _field_sigma(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -> float:
     """The sigma of the relation's gain or phase, against the working point of the calibration."""
     variance = 0.0
     for i in range(COUPLER_TERMS):
@@ -119,7 +119,7 @@ def _judge(
     size: float,
     rms: float,
     white: float,
-    doubt: float,
+    field_sigma: float,
     reflection: float,
     blocks: int,
 ) -> tuple[complex, float, complex, float, float, float, float, float, float]:
@@ -142,14 +142,14 @@ def _judge(
         monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
         scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
         bias = s.misfit_share * excess * leverage * math.sqrt(blocks)
-        sigma = math.sqrt(scatter**2 + bias**2 + doubt**2)
+        sigma = math.sqrt(scatter**2 + bias**2 + field_sigma**2)
     zone = max(z * sigma, s.dead_zone)
     gain, phase = monitors.real, monitors.imag
     apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
     # A drift of a monitor that stays in the dead zone is still in the field at the coupler.
     hidden = math.sqrt(power(monitors - apart))
     if hidden > z * scatter:
-        doubt = math.sqrt(doubt**2 + (s.misfit_share * hidden * reflection) ** 2)
+        field_sigma = math.sqrt(field_sigma**2 + (s.misfit_share * hidden * reflection) ** 2)
     return (
         monitors,
         sigma,
@@ -158,7 +158,7 @@ def _judge(
         white * math.sqrt(block / 2),
         excess,
         misfit,
-        doubt,
+        field_sigma,
         (rms * size) ** 2,
     )
 
@@ -228,7 +228,7 @@ def _fit(
             terms[term] *= a * s.per_a
         for term in _REFLECTED_TERMS:
             terms[term] *= b * s.per_b
-    doubt = _doubt(terms, usual, covariance)
+    field_sigma = _field_sigma(terms, usual, covariance)
 
     errors = residual[first:stop] if stop <= residual.size else np.empty(blocks, np.complex128)
     per_mean = inverse(mean)
@@ -245,7 +245,15 @@ def _fit(
     rms = to_share * math.sqrt(square / blocks)
     reflection = math.sqrt(power(terms[3]) / power(s.per_b))
     return _judge(
-        s, a * inverse(b) * s.zero, leverage, math.sqrt(size), rms, white, doubt, reflection, blocks
+        s,
+        a * inverse(b) * s.zero,
+        leverage,
+        math.sqrt(size),
+        rms,
+        white,
+        field_sigma,
+        reflection,
+        blocks,
     )
 
 

@@ -195,7 +195,9 @@ class Decay:
         """As `fit`, for the field that the forward and reflected waves show."""
         return self.fit(waves._replace(pickup=waves.port), end, noise)
 
-    def vouched(self, decay: DecayFit, waves: Waves, end: int, coupler: CouplerFit) -> DecayFit:
+    def cross_checked(
+        self, decay: DecayFit, waves: Waves, end: int, coupler: CouplerFit
+    ) -> DecayFit:
         """For a pulse whose channels disagree: the decay, unless one of them has faked a change.
 
         An arc may itself overdrive a receiver, so the disagreement alone does not undo it.
@@ -205,7 +207,7 @@ class Decay:
         if not abs(change) > tuning.SAME_LOSS * bandwidth:
             return decay
         # A forward channel that fails looks like RF that ends, while the field lives on.
-        if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.SPOILED:
+        if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.CORRUPT:
             return _unknown("the channels disagree, so RF may not have ended where forward shows")
         port = self.at_port(waves, end, coupler.noise)
         moved = abs(port.loss - bandwidth)

@@ -1,6 +1,6 @@
 """The load along the field on the flattop, which is the beam's once the losses are known.
 
-Every function here works on the steps [2, steps] of `remainder`.
+Every function here works on the steps [2, steps] of `cavity_residual`.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["gate_shares", "glance", "largest_jump", "measure_load", "rising"]
+__all__ = ["coarse_test", "gate_shares", "largest_jump", "measure_load", "rising"]
 
 
 @compiled
@@ -62,8 +62,13 @@ def measure_load(
 
 
 @inlined
-def glance(
-    steps: ComplexArray, start: int, stop: int, slant: float, pattern: FloatArray, gate: FloatArray
+def coarse_test(
+    steps: ComplexArray,
+    start: int,
+    stop: int,
+    tan_phase: float,
+    pattern: FloatArray,
+    gate: FloatArray,
 ) -> tuple[float, float]:
     """A quick test of a slant: with the right one, the detuning does not step with load or gate.
 
@@ -74,7 +79,7 @@ def glance(
     for j in range(max(3, start), min(stop, steps.shape[1], gate.size)):
         change = steps[0, j] - steps[0, j - 3]
         usual = pattern[min(j, last)] - pattern[min(j - 3, last)]
-        error, gated = change.imag - slant * change.real - usual, gate[j] - gate[j - 3]
+        error, gated = change.imag - tan_phase * change.real - usual, gate[j] - gate[j - 3]
         ee, ll, gg = ee + error * error, ll + change.real**2, gg + gated * gated
         el, eg = el + error * change.real, eg + error * gated
     explained = max(el * el / (ll + 1e-300), eg * eg / (gg + 1e-300))
@@ -84,7 +89,7 @@ def glance(
 
 @inlined
 def largest_jump(
-    steps: ComplexArray, start: int, stop: int, slant: float, usual: FloatArray, z: float
+    steps: ComplexArray, start: int, stop: int, tan_phase: float, usual: FloatArray, z: float
 ) -> float:
     """The largest abrupt change of the detuning that stands `z` sigmas out, in half-bandwidths.
 
@@ -97,7 +102,7 @@ def largest_jump(
     largest = mean = 0.0
     for j in range(start, stop):
         near, far = steps[0, j + 2] - steps[0, j - 2], steps[0, j + 5] - steps[0, j - 5]
-        short, long = near.imag - slant * near.real, far.imag - slant * far.real
+        short, long = near.imag - tan_phase * near.real, far.imag - tan_phase * far.real
         if j + 5 < usual.size:
             short, long = short - usual[j + 2] + usual[j - 2], long - usual[j + 5] + usual[j - 5]
         # This cancels a slope, and a spike is in only one of the two.

@@ -13,10 +13,10 @@ from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.residual import Fill, fit_fill
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Loss", "fill_before", "fill_end", "find_loss"]
+__all__ = ["CavityLoss", "fill_before", "fill_end", "find_loss"]
 
 
-class Loss(NamedTuple):
+class CavityLoss(NamedTuple):
     """Against the calibration."""
 
     # The loss beyond the calibrated one, in half-bandwidths, and its sigma.
@@ -30,7 +30,7 @@ class Loss(NamedTuple):
 
 # A loss that changes by less within the pulse does not disturb the beam's fit, in half-bandwidths.
 _HARMLESS_CHANGE = 0.02
-_UNCHANGED = Loss(0.0, 0.0, 1.0, False)
+_UNCHANGED = CavityLoss(0.0, 0.0, 1.0, False)
 
 
 def fill_before(waves: Waves, first: int, stop: int, bandwidth: float, lead: float) -> Fill:
@@ -45,7 +45,7 @@ def fill_end(windows: Windows) -> int:
 
 def find_loss(
     cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
-) -> Loss:
+) -> CavityLoss:
     """`cavity` has the calibrated half-bandwidth."""
     bandwidth = cavity.bandwidth
     extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
@@ -67,9 +67,9 @@ def find_loss(
     # Either the fill had the decay's loss already, or it is nearer to the calibration's.
     early = fill.loss - fill.coupling + coupling - 1
     if math.isnan(early):
-        return Loss(extra, sigma, coupling, False)
+        return CavityLoss(extra, sigma, coupling, False)
     if abs(early - extra) < abs(early):
-        return Loss(
+        return CavityLoss(
             extra, math.hypot(sigma, tuning.MISFIT_SHARE * (early - extra)), coupling, False
         )
-    return Loss(0.0, 0.0, 1.0, abs(extra) > _HARMLESS_CHANGE)
+    return CavityLoss(0.0, 0.0, 1.0, abs(extra) > _HARMLESS_CHANGE)

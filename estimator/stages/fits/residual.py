@@ -15,7 +15,7 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
 
-__all__ = ["Fill", "fit_fill", "remainder", "step_noise"]
+__all__ = ["Fill", "cavity_residual", "fit_fill", "step_noise"]
 
 
 class Fill(NamedTuple):
@@ -29,7 +29,7 @@ class Fill(NamedTuple):
 
 
 @compiled
-def remainder(
+def cavity_residual(
     field: ComplexArray,
     forward: ComplexArray,
     bandwidth: float,

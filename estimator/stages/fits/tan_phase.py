@@ -1,6 +1,6 @@
 """Measures the slant, tan(p), of one pulse's beam against the field.
 
-The running sum of the `remainder`'s imaginary part is regressed on that of its real part, beside a
+The running sum of the residual's imaginary part is regressed on that of its real part, beside a
 smooth detuning. For a beam that puts no load along the field, the configured gate stands in.
 """
 
@@ -18,16 +18,16 @@ from llrfdiag.estimator.stages.fits.load import gate_shares, rising
 from llrfdiag.estimator.stages.fits.loss import fill_end
 from llrfdiag.estimator.stages.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
 
-__all__ = ["SlantFit", "SlantFitter"]
+__all__ = ["TanPhaseFit", "TanPhaseFitter"]
 
 # The columns of the fit. NOISE is made up, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
 
 
-class SlantFit(NamedTuple):
+class TanPhaseFit(NamedTuple):
     """A variance is infinite, or NaN, where the pulse says nothing."""
 
-    slant: float
+    tan_phase: float
     variance: float
     # A beam across the field within the gate, as a share of the field, and its variance.
     gated: float
@@ -46,7 +46,7 @@ def _series(
     weak: float,
     extra_loss: float,
     beam: complex,
-    mean_slant: float,
+    mean_tan: float,
     pattern: FloatArray,
     gate: FloatArray,
     unit_noise: FloatArray,
@@ -71,7 +71,7 @@ def _series(
         load += along
         # The slant follows the field's phase. Where that has turned far, there is no beam.
         relative = beam * steps[1, j]
-        change = min(1.0, max(-1.0, relative.imag / (relative.real + 1e-300) - mean_slant))
+        change = min(1.0, max(-1.0, relative.imag / (relative.real + 1e-300) - mean_tan))
         target += steps[0, j].imag - change * along
         usual += pattern[min(j, pattern.size - 1)]
         if j < gate.size:
@@ -88,7 +88,7 @@ def _series(
 
 @compiled
 def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
-    """The fields of a `SlantFit`."""
+    """The fields of a `TanPhaseFit`."""
     # The usual detuning is there at about its own size, more at a higher field.
     gram[_PATTERN, _PATTERN] += 1.0
     gram[_PATTERN, _TARGET] += 1.0
@@ -106,7 +106,7 @@ def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
     return found, variance, gated, 1 / gram[_GATE, _GATE], gain
 
 
-class SlantFitter:
+class TanPhaseFitter:
     """`pattern` [steps] is the usual detuning, and `gate` [steps] the beam within its gate."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
@@ -136,13 +136,13 @@ class SlantFitter:
         first: int,
         extra_loss: float,
         field: complex,
-        slant: float,
+        tan_phase: float,
         noise: tuple[float, float],
-    ) -> SlantFit:
+    ) -> TanPhaseFit:
         """Fit from step `first` on.
 
         Args:
-            steps: [2, steps] of `remainder`.
+            steps: [2, steps] of `cavity_residual`.
             first: the first step with data.
             extra_loss: in half-bandwidths.
             field: its mean on the flattop.
@@ -152,7 +152,7 @@ class SlantFitter:
         weak, tables = tuning.WEAK_FIELD, (self.pattern, self.gate, UNIT_NOISE)
         # The fit rests a little on the expected slant, so it is made anew if that was far off.
         for _ in range(2):
-            beam = field * complex(1, slant)
+            beam = field * complex(1, tan_phase)
             series, white, walk = _series(
                 steps,
                 first,
@@ -162,16 +162,16 @@ class SlantFitter:
                 weak,
                 extra_loss,
                 beam,
-                slant,
+                tan_phase,
                 *tables,
                 *noise,
             )
             if white.size <= 2 * tuning.FEWEST_SAMPLES:
-                return SlantFit(0.0, math.inf, 0.0, math.inf, 0.0)
-            found = SlantFit(
+                return TanPhaseFit(0.0, math.inf, 0.0, math.inf, 0.0)
+            found = TanPhaseFit(
                 *_solve(smooth_fit(series, white, walk, self._walks, self._bends).gram)
             )
-            if not (found.slant - slant) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
+            if not (found.tan_phase - tan_phase) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
                 break
-            slant = found.slant
+            tan_phase = found.tan_phase
         return found._replace(variance=found.variance * self._caution)

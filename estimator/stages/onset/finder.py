@@ -18,10 +18,10 @@ from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.collapse import last_stretch
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.decay import Decay, DecayFit
-from llrfdiag.estimator.stages.fits.loss import Loss, fill_end
-from llrfdiag.estimator.stages.onset.course import END, SIZE
-from llrfdiag.estimator.stages.onset.search import HEAVIEST_BEAM, Account, Search
-from llrfdiag.estimator.stages.onset.series import RESOLUTION, LoadMeter, Series
+from llrfdiag.estimator.stages.fits.loss import CavityLoss, fill_end
+from llrfdiag.estimator.stages.onset.profile import END, SIZE
+from llrfdiag.estimator.stages.onset.search import HEAVIEST_BEAM, Hypothesis, OnsetSearch
+from llrfdiag.estimator.stages.onset.series import RESOLUTION, LoadMeter, LoadSeries
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Onset", "OnsetFinder", "without_loss"]
@@ -46,13 +46,13 @@ class Onset(NamedTuple):
     # "arc" or "quench", or "" if both fit.
     kind: str = ""
     # The loss beyond the calibrated one from each sample to the next [samples], in half-bandwidths.
-    course: FloatArray | None = None
+    extra_loss: FloatArray | None = None
     # The sigma of its mean over the flattop; infinite if the field collapsed.
-    course_sigma: float = 0.0
-    # As `Loss.coupling`.
+    extra_loss_sigma: float = 0.0
+    # As `CavityLoss.coupling`.
     coupling: float = 1.0
-    # The sample from which a loss that is not in `course` may have begun as RF ended, or None.
-    spoiled_from: int | None = None
+    # The sample from which a loss that is not in `extra_loss` may have begun as RF ended, or None.
+    corrupt_from: int | None = None
 
     def confirm(self, decay: DecayFit, bandwidth: float) -> DecayFit:
         """A loss that was placed accounts for any bend in the decay, which is then no doubt."""
@@ -71,32 +71,32 @@ _TOO_SHORT = Onset("the pulse is too short or too noisy to show where the loss b
 
 
 def without_loss(
-    waves: Waves, chain: ChainFit, loss: Loss, onset: Onset, lead: float
-) -> tuple[Waves, ChainFit, Loss]:
+    waves: Waves, chain: ChainFit, loss: CavityLoss, onset: Onset, lead: float
+) -> tuple[Waves, ChainFit, CavityLoss]:
     """The pulse as it would be without a loss that was placed: less the drive that fed it.
 
     `lead` is `Calibration.lead_samples`.
     """
-    if onset.spoiled_from is not None:
+    if onset.corrupt_from is not None:
         # The observer reads past the flattop by its lag, but not where the port has no field.
         port = waves.port.copy()
-        port[onset.spoiled_from :] = 0
+        port[onset.corrupt_from :] = 0
         waves = waves._replace(port=port)
-    if onset.course is None or onset.course_sigma == math.inf:
+    if onset.extra_loss is None or onset.extra_loss_sigma == math.inf:
         return waves, chain, loss
     field = np.append(waves.pickup[1:], waves.pickup[-1]) + waves.pickup
     # The later stages move the forward wave by its lead, so this has to be on that wave's clock.
-    fed, samples = onset.course * field / (2 * onset.coupling), np.arange(field.size)
+    fed, samples = onset.extra_loss * field / (2 * onset.coupling), np.arange(field.size)
     forward = waves.forward - np.interp(samples - lead, samples, fed)
     if chain.ratio:
         # The command goes with it, so that the two still differ by the forward drift alone.
         turned = np.exp(1j * np.angle(forward * waves.forward.conj()))
         chain = chain._replace(expected=chain.expected[: forward.size] * turned)
-    left = Loss(0.0, onset.course_sigma, onset.coupling, False)
+    left = CavityLoss(0.0, onset.extra_loss_sigma, onset.coupling, False)
     return waves._replace(forward=forward), chain, left
 
 
-def _loss_all_along(series: Series, rf_end: int) -> float:
+def _loss_all_along(series: LoadSeries, rf_end: int) -> float:
     """The least load of a few stretches. Beam only adds to it, and so does a loss that comes."""
     driven = series.only(series.time < rf_end)
     weights = driven.sigma**-2
@@ -123,16 +123,16 @@ class OnsetFinder:
         span: Span,
         coupler: CouplerFit,
         decay: DecayFit,
-        loss: Loss,
+        loss: CavityLoss,
         beam: PhaseTracker,
         turn: float,
     ) -> Onset:
-        """`beam` knows the beam's phase, and `turn` is as for `Beam.fit`."""
+        """`beam` knows the beam's phase, and `turn` is as for `BeamFitter.fit`."""
         onset = self._place(waves, span, coupler, decay, loss, beam, turn)
-        emptied = onset.course_sigma == math.inf and not onset.time < span.flattop_end
+        emptied = onset.extra_loss_sigma == math.inf and not onset.time < span.flattop_end
         if emptied or onset.why_unknown in (_IN_THE_DECAY.why_unknown, _TOO_SHORT.why_unknown):
             first = last_stretch(span.rf_end, self._windows.block)
-            return onset._replace(spoiled_from=max(span.first, first))
+            return onset._replace(corrupt_from=max(span.first, first))
         return onset
 
     def _place(
@@ -141,7 +141,7 @@ class OnsetFinder:
         span: Span,
         coupler: CouplerFit,
         decay: DecayFit,
-        loss: Loss,
+        loss: CavityLoss,
         beam: PhaseTracker,
         turn: float,
     ) -> Onset:
@@ -174,72 +174,76 @@ class OnsetFinder:
         if collapsed or abs(before) <= 2 * RESOLUTION * size:
             before = 0.0
         series = series._replace(load=series.load - before).only(driven | (not collapsed))
-        slant, variance = beam.expect(cmath.phase(waves.mean_field) - turn)
-        if not slant**2 > tuning.COVERAGE**2 * variance:
-            slant = 0.0
-        search = Search(series, self._windows, span.rf_end, size - before, waves.mean_field, slant)
+        tan_phase, variance = beam.expect(cmath.phase(waves.mean_field) - turn)
+        if not tan_phase**2 > tuning.COVERAGE**2 * variance:
+            tan_phase = 0.0
+        search = OnsetSearch(
+            series, self._windows, span.rf_end, size - before, waves.mean_field, tan_phase
+        )
         onset = self._judge(search, span, before, waves.pickup.size, collapsed)
         return onset._replace(coupling=coupling)
 
     def _judge(
-        self, search: Search, span: Span, before: float, samples: int, collapsed: bool
+        self, search: OnsetSearch, span: Span, before: float, samples: int, collapsed: bool
     ) -> Onset:
         at_once = max(self._sudden, search.blur)
         step = min(at_once, _STEP * search.blur)
         lengths = (0.0, step), (step, max(samples, 3 * at_once))
-        accounts = [each for kind in lengths for each in search.best(*kind)]
-        accounts += search.unsteady(self._least)
-        best = min(accounts, key=lambda account: account.cost)
-        price = tuning.ASSUMPTION
-        if search.step_at(-samples).cost < best.cost + _CLEARLY * price:
+        hypotheses = [each for kind in lengths for each in search.best(*kind)]
+        hypotheses += search.unsteady(self._least)
+        best = min(hypotheses, key=lambda hypothesis: hypothesis.cost)
+        penalty = tuning.PENALTY
+        if search.step_at(-samples).cost < best.cost + _CLEARLY * penalty:
             return _ALL_ALONG
         if not collapsed:
-            if not search.witnessed(best) or search.no_loss() < best.cost + price:
+            if not search.witnessed(best) or search.no_loss() < best.cost + penalty:
                 return _MAY_BE_BEAM
             last = search.step_at(span.rf_end)
-            accounts.append(last._replace(cost=last.cost + price))
+            hypotheses.append(last._replace(cost=last.cost + penalty))
             if span.rf_end >= self._windows.off - self._windows.block:
                 # That a loss comes just as RF ends is a coincidence, since it did not trip the RF.
                 late = last_stretch(span.rf_end, self._windows.block) - search.blur
-                if best.onset > late or last.cost < best.cost - _CLEARLY * price:
+                if best.onset > late or last.cost < best.cost - _CLEARLY * penalty:
                     return _IN_THE_DECAY
-                accounts = [
-                    each._replace(cost=each.cost + price) if each.onset > late else each
-                    for each in accounts
+                hypotheses = [
+                    each._replace(cost=each.cost + penalty) if each.onset > late else each
+                    for each in hypotheses
                 ]
 
         # The receivers' filters blur the onset within a block. A point's mean is weighted by the
         # field, so one that collapses makes the onset late by about a whole block.
         leeway = search.blur if best.unsteady else search.leeway(best, *lengths[best.grows])
         leeway = math.hypot(leeway, search.block * (tuning.COVERAGE if collapsed else 1))
-        sigma = self._sigma(best, search.against(best, accounts), leeway)
+        sigma = self._sigma(best, search.against(best, hypotheses), leeway)
         if best.grows:
             sigma = math.hypot(sigma, search.foot(best))
         pulse = max(span.rf_end - span.first, self._windows.off - self._windows.on)
         if tuning.COVERAGE * sigma > pulse / 4:
             return _UNPLACED
-        kind = self._kind(search, best, accounts, lengths[True][1])
-        size = float(best.course[SIZE])
+        kind = self._kind(search, best, hypotheses, lengths[True][1])
+        size = float(best.profile[SIZE])
         if best.unsteady and size < HEAVIEST_BEAM:
             return Onset("", True, best.onset, sigma, kind)
-        course = before + search.loss(
+        profile = before + search.loss(
             best, np.arange(0.5, samples, dtype=np.float64), np.zeros(samples)
         )
         flattop = max(search.block, span.flattop_end - span.flattop)
         doubt = size * math.hypot(RESOLUTION, sigma / flattop) if size < HEAVIEST_BEAM else math.inf
-        return Onset("", False, best.onset, sigma, kind, course, doubt)
+        return Onset("", False, best.onset, sigma, kind, profile, doubt)
 
-    def _kind(self, search: Search, best: Account, accounts: list[Account], longest: float) -> str:
+    def _kind(
+        self, search: OnsetSearch, best: Hypothesis, hypotheses: list[Hypothesis], longest: float
+    ) -> str:
         """The one that fits about as well as the best account, if the other clearly does not."""
         slow, at_once = 3 * self._sudden, max(self._sudden, search.blur)
-        arcs = [each for each in accounts if each.length < at_once + 1]
-        quenches = [search.slowed(each, slow, longest) for each in accounts if each.grows]
+        arcs = [each for each in hypotheses if each.length < at_once + 1]
+        quenches = [search.slowed(each, slow, longest) for each in hypotheses if each.grows]
         # A step that is less than half of what follows may be how a quench set in.
         unsteady = (each for each in arcs if each.unsteady)
-        quenches += [each for each in unsteady if 2 * search.jump(each.onset) < each.course[SIZE]]
-        bar = best.cost + _CLEARLY * tuning.ASSUMPTION
+        quenches += [each for each in unsteady if 2 * search.jump(each.onset) < each.profile[SIZE]]
+        bar = best.cost + _CLEARLY * tuning.PENALTY
 
-        def only(kind: list[Account], other: list[Account]) -> bool:
+        def only(kind: list[Hypothesis], other: list[Hypothesis]) -> bool:
             # What the best may have gained by chance keeps a rival alive, but names nothing.
             rivals = search.against(best, other)
             return min(each.cost for each in kind) < bar <= min(each.cost for each in rivals)
@@ -248,13 +252,13 @@ class OnsetFinder:
             return "arc"
         return "quench" if only(quenches, arcs) and search.watched(best) > 2 * search.blur else ""
 
-    def _sigma(self, best: Account, accounts: list[Account], leeway: float) -> float:
+    def _sigma(self, best: Hypothesis, hypotheses: list[Hypothesis], leeway: float) -> float:
         """An account that puts the onset elsewhere has to be far dearer before it is ruled out."""
-        length = best.course[END] - best.onset
+        length = best.profile[END] - best.onset
         sigma = math.hypot(leeway / tuning.COVERAGE, best.grows * _OTHER_SHAPES * length)
-        for each in accounts:
+        for each in hypotheses:
             apart = abs(each.onset - best.onset)
             elsewhere = apart > max(2 * leeway, 3 * self._sudden)
-            if each.cost < best.cost + _CLEARLY * tuning.ASSUMPTION * (3 if elsewhere else 1):
+            if each.cost < best.cost + _CLEARLY * tuning.PENALTY * (3 if elsewhere else 1):
                 sigma = max(sigma, apart / 2)
         return sigma

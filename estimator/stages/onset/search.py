@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.jit import Settings, settings
 from llrfdiag.estimator.model import FloatArray, Windows
-from llrfdiag.estimator.stages.onset.course import (
+from llrfdiag.estimator.stages.onset.piecewise import BEAM, EDGE, LOAD, REACH, TIME, WEIGHT, Cuts
+from llrfdiag.estimator.stages.onset.profile import (
     EARLY,
     END,
     LATE,
@@ -23,10 +24,9 @@ from llrfdiag.estimator.stages.onset.course import (
     fit_beam,
     loss_at,
 )
-from llrfdiag.estimator.stages.onset.explain import BEAM, EDGE, LOAD, REACH, TIME, WEIGHT, Cuts
-from llrfdiag.estimator.stages.onset.series import Series
+from llrfdiag.estimator.stages.onset.series import LoadSeries
 
-__all__ = ["HEAVIEST_BEAM", "Account", "Search"]
+__all__ = ["HEAVIEST_BEAM", "Hypothesis", "OnsetSearch"]
 
 # No beam loads a cavity by this many half-bandwidths once its field has gone.
 HEAVIEST_BEAM = 2.0
@@ -43,37 +43,37 @@ _SHAPES = (LINE, _SQUARE, (1.0, 1.0))
 _MOST_TIMES, _FOLLOWED = 12, 3
 
 
-class Account(NamedTuple):
+class Hypothesis(NamedTuple):
     """A course of the loss, whether it is one that grows, and the cost of all that it assumes."""
 
     cost: float
-    course: FloatArray
+    profile: FloatArray
     grows: bool
-    # The loss came at once, but did not then keep to `course`.
+    # The loss came at once, but did not then keep to `profile`.
     unsteady: bool = False
 
     @property
     def onset(self) -> float:
         """In samples."""
-        return float(self.course[ONSET])
+        return float(self.profile[ONSET])
 
     @property
     def length(self) -> float:
         """Of a line whose rise is spread as widely, in samples."""
-        return float(self.course[END] - self.course[ONSET]) * breadth(self.course)
+        return float(self.profile[END] - self.profile[ONSET]) * breadth(self.profile)
 
 
-class Search:
+class OnsetSearch:
     """One pulse's load, and the ways to account for it. Times are in samples."""
 
     def __init__(
         self,
-        series: Series,
+        series: LoadSeries,
         windows: Windows,
         rf_end: int,
         size: float,
         field: complex,
-        slant: float,
+        tan_phase: float,
     ) -> None:
         """Set out the table that every account is judged by.
 
@@ -87,7 +87,7 @@ class Search:
         time, self._rf_end = series.time, rf_end
         # A beam of 1 loads the strongest field by 1, however far an arc has brought that down.
         strongest = cmath.rect(1 / np.abs(series.per_field).min(), cmath.phase(field))
-        self._beam = strongest * complex(1, slant) * series.per_field
+        self._beam = strongest * complex(1, tan_phase) * series.per_field
         weaker = np.abs(strongest * series.per_field)
         self._strong = tuning.WEAK_FIELD * weaker < 1
         self.block, driven = float(series.reach[0]), int(np.searchsorted(time, rf_end))
@@ -101,32 +101,32 @@ class Search:
         weights = 1 / (series.sigma**2 + tolerance**2)
         known = [rf_end, windows.beam_on, windows.beam_off] if windows.gated else [rf_end]
         expected = (np.abs(time[:, None] - known) <= 2 * series.reach[:, None]).any(axis=1)
-        edges = tuning.ASSUMPTION * (~expected & (time > time[0]))
+        edges = tuning.PENALTY * (~expected & (time > time[0]))
         self._table = np.array([*series[:4], self._beam.real, weights, edges])
 
         # Without a decay, the end of the pulse has to give the loss its size.
         witnesses = slice(driven if driven < time.size else -3, None)
-        self._witness_time, self._size = (
+        self._size_time, self._size = (
             float(np.average(row[witnesses], weights=weights[witnesses]))
             for row in (time, series.load)
         )
         # The taste for a line weighs against noise only, and not against the tolerance.
         self._plain = tuning.COVERAGE * float(np.median(series.sigma**2 * weights))
-        self._driven, self._slack, self._slant = driven, 10 * _TOLERANCE * size, slant
+        self._driven, self._slack, self._slant = driven, 10 * _TOLERANCE * size, tan_phase
         self._given = self._settings(time.size)
-        self._beside: tuple[Account, FloatArray, Cuts] | None = None
+        self._beside: tuple[Hypothesis, FloatArray, Cuts] | None = None
 
     def _settings(self, unsteady: int, beam_end: int = 0) -> Settings:
-        """Both are points, as `cheapest` takes them. Beam ends with the RF unless it is said."""
+        """Both are points, as `least_cost` takes them. Beam ends with the RF unless it is said."""
         return settings(
-            price=tuning.ASSUMPTION,
+            penalty=tuning.PENALTY,
             driven=self._driven,
             beam_end=beam_end or self._driven,
             unsteady=unsteady,
             slack=float(self._slack),
             heaviest=self._heaviest,
-            slant=float(self._slant),
-            witness_time=self._witness_time,
+            tan_phase=float(self._slant),
+            size_time=self._size_time,
             plain=self._plain,
         )
 
@@ -145,43 +145,47 @@ class Search:
         cuts = np.concatenate([near, np.flatnonzero(self._table[EDGE] == 0), decay])
         return self._given, self._table, np.unique(np.clip(cuts, 0, points))
 
-    def loss(self, account: Account, time: FloatArray, reach: FloatArray) -> FloatArray:
-        """In half-bandwidths, at points like those of a `Series`."""
-        return loss_at(account.course, self._witness_time, time, reach)
+    def loss(self, hypothesis: Hypothesis, time: FloatArray, reach: FloatArray) -> FloatArray:
+        """In half-bandwidths, at points like those of a `LoadSeries`."""
+        return loss_at(hypothesis.profile, self._size_time, time, reach)
 
     def beam(self, load: FloatArray) -> FloatArray:
         """The part of a load [points] that reads as beam; NaN at its edges and at glitches."""
         return fit_beam(self._given, self._table, load)[0]
 
-    def _beam_beside(self, account: Account) -> tuple[FloatArray, Cuts]:
+    def _beam_beside(self, hypothesis: Hypothesis) -> tuple[FloatArray, Cuts]:
         """As `fit_beam`, but with only the cuts at which a piece starts.
 
         Every check asks it of the best account, so the last one is kept.
         """
-        if self._beside is None or self._beside[0] is not account:
+        if self._beside is None or self._beside[0] is not hypothesis:
             time, reach, load = self._table[[TIME, REACH, LOAD]]
-            beam, cuts = fit_beam(self._given, self._table, load - self.loss(account, time, reach))
-            self._beside = (account, beam, cuts[:-1])
+            beam, cuts = fit_beam(
+                self._given, self._table, load - self.loss(hypothesis, time, reach)
+            )
+            self._beside = (hypothesis, beam, cuts[:-1])
         return self._beside[1:]
 
-    def witnessed(self, account: Account) -> bool:
+    def witnessed(self, hypothesis: Hypothesis) -> bool:
         """Whether most of the decay shows this loss with no beam beside it."""
-        beam = self._beam_beside(account)[0][self._driven :]
+        beam = self._beam_beside(hypothesis)[0][self._driven :]
         return bool(2 * np.count_nonzero(np.abs(beam) < self._size / 4) > beam.size)
 
-    def foot(self, account: Account) -> float:
+    def foot(self, hypothesis: Hypothesis) -> float:
         """For how long before the onset the load had been creeping up, unannounced.
 
         A runaway starts more gently than any of our courses, which leave its start to the beam.
         """
-        time, (beam, cuts) = self._table[TIME], self._beam_beside(account)
-        last = max(0, int(np.searchsorted(time, account.onset - self.blur)) - 1)
+        time, (beam, cuts) = self._table[TIME], self._beam_beside(hypothesis)
+        last = max(0, int(np.searchsorted(time, hypothesis.onset - self.blur)) - 1)
         first = cuts[cuts <= last][-1]
         earlier, start, now = beam[np.maximum(0, [2 * first - last - 2, first - 1, last])]
         gathering = max(0, start - earlier) < now - start < self._slack
-        return float(account.onset - time[first]) if gathering and self._table[EDGE, first] else 0.0
+        return (
+            float(hypothesis.onset - time[first]) if gathering and self._table[EDGE, first] else 0.0
+        )
 
-    def against(self, best: Account, accounts: list[Account]) -> list[Account]:
+    def against(self, best: Hypothesis, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
         """The accounts, each cheaper by what `best` may have gained on it by chance.
 
         A loss that comes while the beam changes unannounced can stand in for a piece of that
@@ -190,21 +194,22 @@ class Search:
         cuts = self._beam_beside(best)[1]
         changes: FloatArray = self._table[TIME, cuts[self._table[EDGE, cuts] > 0]]
 
-        def during(account: Account) -> NDArray[np.bool_]:
-            end = float(account.course[END])
-            return (changes > account.onset - self.block) & (changes < end)
+        def during(hypothesis: Hypothesis) -> NDArray[np.bool_]:
+            end = float(hypothesis.profile[END])
+            return (changes > hypothesis.onset - self.block) & (changes < end)
 
-        counts = (np.count_nonzero(during(best) | during(each)) for each in accounts)
-        gains = (tuning.ASSUMPTION * math.sqrt(2 * count) for count in counts)
+        counts = (np.count_nonzero(during(best) | during(each)) for each in hypotheses)
+        gains = (tuning.PENALTY * math.sqrt(2 * count) for count in counts)
         return [
-            each._replace(cost=each.cost - gain) for each, gain in zip(accounts, gains, strict=True)
+            each._replace(cost=each.cost - gain)
+            for each, gain in zip(hypotheses, gains, strict=True)
         ]
 
-    def watched(self, account: Account) -> float:
+    def watched(self, hypothesis: Hypothesis) -> float:
         """For how long its rise stood out of the noise, before it ended or the field had gone."""
         time, reach, weight = self._table[[TIME, REACH, WEIGHT]]
-        shown = self.loss(account, time, reach) ** 2 * weight > tuning.COVERAGE**2
-        return min(account.length, float(reach[shown & self._strong].sum()))
+        shown = self.loss(hypothesis, time, reach) ** 2 * weight > tuning.COVERAGE**2
+        return min(hypothesis.length, float(reach[shown & self._strong].sum()))
 
     def no_loss(self) -> float:
         """The cost of laying it all to a beam that outlasts the RF, which is one assumption.
@@ -221,7 +226,7 @@ class Search:
 
         turns, step = np.linspace(-1, 1, 2 * _MOST_TIMES + 1, retstep=True)
         best = min(turns, key=cost)
-        return min(map(cost, best + step * np.linspace(-0.5, 0.5, 9))) + tuning.ASSUMPTION
+        return min(map(cost, best + step * np.linspace(-0.5, 0.5, 9))) + tuning.PENALTY
 
     def jump(self, time: float) -> float:
         """By how much the load steps up at this time."""
@@ -229,7 +234,7 @@ class Search:
         before, after = np.interp(across, self._table[TIME], self._table[LOAD])
         return float(after - before)
 
-    def unsteady(self, least: float) -> list[Account]:
+    def unsteady(self, least: float) -> list[Hypothesis]:
         """The account of a loss that comes at once, and then flickers, grows or fades; if any.
 
         It begins at the first unannounced step, of at least this size, that stays.
@@ -249,9 +254,9 @@ class Search:
         flat = table.copy()
         flat[BEAM, time > onset] = 1
         given = self._settings(int(np.searchsorted(time, onset - self.block)))
-        course = np.array([[onset, onset, *LINE, self._size]])
-        cost = min(costs_of(given, each, cuts, course, 1.0)[0] for each in (table, flat))
-        return [Account(float(cost) + _price(False) + tuning.ASSUMPTION, course[0], False, True)]
+        profile = np.array([[onset, onset, *LINE, self._size]])
+        cost = min(costs_of(given, each, cuts, profile, 1.0)[0] for each in (table, flat))
+        return [Hypothesis(float(cost) + _penalty(False) + tuning.PENALTY, profile[0], False, True)]
 
     def _stays(self, onset: float) -> bool:
         """Whether the load keeps a step. It may later drop by the beam that was there before."""
@@ -266,73 +271,75 @@ class Search:
         dropped = drops[steepest & (drops > np.maximum(half, 2 * doubt))].sum()
         return bool(dropped <= np.interp(onset - reach, time, load) + half)
 
-    def step_at(self, onset: float) -> Account:
+    def step_at(self, onset: float) -> Hypothesis:
         """The account of a loss that comes at once at a given time."""
-        course = np.array([onset, onset, *LINE, self._size])
-        bounds, steps = self._bounds(0.0, 0.0), self._steps(course, False) * [0, 0, 0, 0, 1]
+        profile = np.array([onset, onset, *LINE, self._size])
+        bounds, steps = self._bounds(0.0, 0.0), self._steps(profile, False) * [0, 0, 0, 0, 1]
         bounds[:, ONSET] = onset
-        cost = descend(*self._problem, course, bounds, steps, 1.0, 2)
-        return Account(cost + tuning.ASSUMPTION, course, False)
+        cost = descend(*self._problem, profile, bounds, steps, 1.0, 2)
+        return Hypothesis(cost + tuning.PENALTY, profile, False)
 
-    def best(self, shortest: float, longest: float) -> list[Account]:
+    def best(self, shortest: float, longest: float) -> list[Hypothesis]:
         """The best accounts of a loss that takes so long to come, each with its own onset."""
         grows, bounds = shortest > 0, self._bounds(shortest, longest)
-        courses = self._starts(shortest)
+        profiles = self._starts(shortest)
         followed: list[tuple[float, FloatArray]] = []
         tried: list[float] = []
-        for course in courses[np.argsort(costs_of(*self._problem, courses, _ROUGH))]:
-            if all(abs(course[ONSET] - onset) > 2 * self.block for onset in tried):
-                tried.append(course[ONSET])
-                steps = self._steps(course, grows)
-                followed.append((descend(*self._problem, course, bounds, steps, _ROUGH, 1), course))
+        for profile in profiles[np.argsort(costs_of(*self._problem, profiles, _ROUGH))]:
+            if all(abs(profile[ONSET] - onset) > 2 * self.block for onset in tried):
+                tried.append(profile[ONSET])
+                steps = self._steps(profile, grows)
+                followed.append(
+                    (descend(*self._problem, profile, bounds, steps, _ROUGH, 1), profile)
+                )
                 if len(followed) == _FOLLOWED:
                     break
-        hopeless = min(cost for cost, _ in followed) + 3 * tuning.ASSUMPTION
+        hopeless = min(cost for cost, _ in followed) + 3 * tuning.PENALTY
         found = []
-        for course in (course for cost, course in followed if cost <= hopeless):
-            cost = descend(*self._problem, course, bounds, self._steps(course, grows) / 2, 1.0, 2)
-            found.append(Account(cost + _price(grows), course, grows))
+        for profile in (profile for cost, profile in followed if cost <= hopeless):
+            cost = descend(*self._problem, profile, bounds, self._steps(profile, grows) / 2, 1.0, 2)
+            found.append(Hypothesis(cost + _penalty(grows), profile, grows))
         if grows:
             found.append(self._with_slow_start(min(found, key=lambda each: each.cost), bounds))
         return found
 
-    def slowed(self, account: Account, shortest: float, longest: float) -> Account:
+    def slowed(self, hypothesis: Hypothesis, shortest: float, longest: float) -> Hypothesis:
         """The nearest account of a loss that takes at least so long to come."""
-        missing, course = shortest - account.length, account.course.copy()
+        missing, profile = shortest - hypothesis.length, hypothesis.profile.copy()
         if missing <= 0:
-            return account
-        course[ONSET] -= missing / 2
-        bounds, steps = self._bounds(shortest, longest), self._steps(course, True)
-        return Account(
-            descend(*self._problem, course, bounds, steps, 1.0, 3) + _price(True), course, True
+            return hypothesis
+        profile[ONSET] -= missing / 2
+        bounds, steps = self._bounds(shortest, longest), self._steps(profile, True)
+        return Hypothesis(
+            descend(*self._problem, profile, bounds, steps, 1.0, 3) + _penalty(True), profile, True
         )
 
-    def _with_slow_start(self, account: Account, bounds: FloatArray) -> Account:
+    def _with_slow_start(self, hypothesis: Hypothesis, bounds: FloatArray) -> Hypothesis:
         """As a square of the time. The search may have stopped at a later, brisker start."""
-        course = account.course.copy()
-        course[[EARLY, LATE]] = _SQUARE
-        steps = self._steps(course, True) * [1, 1, 0, 0, 1]
-        course[ONSET] -= 2 * steps[ONSET]
-        return Account(
-            descend(*self._problem, course, bounds, steps, 1.0, 4) + _price(True), course, True
+        profile = hypothesis.profile.copy()
+        profile[[EARLY, LATE]] = _SQUARE
+        steps = self._steps(profile, True) * [1, 1, 0, 0, 1]
+        profile[ONSET] -= 2 * steps[ONSET]
+        return Hypothesis(
+            descend(*self._problem, profile, bounds, steps, 1.0, 4) + _penalty(True), profile, True
         )
 
-    def leeway(self, account: Account, shortest: float, longest: float) -> float:
+    def leeway(self, hypothesis: Hypothesis, shortest: float, longest: float) -> float:
         """How far the onset can move before it fits three sigmas worse, with all else left free."""
         bounds, steps = (
             self._bounds(shortest, longest),
-            self._steps(account.course, account.grows) / 2,
+            self._steps(hypothesis.profile, hypothesis.grows) / 2,
         )
         (first, last), ceiling = (
             bounds[:, ONSET],
-            account.cost - _price(account.grows) + tuning.COVERAGE**2,
+            hypothesis.cost - _penalty(hypothesis.grows) + tuning.COVERAGE**2,
         )
         moves = []
         for sign in (1, -1):
-            course, move = account.course.copy(), steps[ONSET]
-            while first <= (onset := account.onset + sign * move) <= last:
-                course[ONSET] = bounds[:, ONSET] = onset
-                if descend(*self._problem, course, bounds, steps, 1.0, 1) > ceiling:
+            profile, move = hypothesis.profile.copy(), steps[ONSET]
+            while first <= (onset := hypothesis.onset + sign * move) <= last:
+                profile[ONSET] = bounds[:, ONSET] = onset
+                if descend(*self._problem, profile, bounds, steps, 1.0, 1) > ceiling:
                     break
                 move *= 1.5
             moves.append(float(move))
@@ -363,11 +370,11 @@ class Search:
             [[self._table[TIME, 0], shortest, 0, 0, small], [self._rf_end, longest, 1, 1, large]]
         )
 
-    def _steps(self, course: FloatArray, grows: bool) -> FloatArray:
-        time = max(self.block / 2, (course[END] - course[ONSET]) / 16)
+    def _steps(self, profile: FloatArray, grows: bool) -> FloatArray:
+        time = max(self.block / 2, (profile[END] - profile[ONSET]) / 16)
         return np.array([time, time, grows / 6, grows / 6, 2 * _TOLERANCE * self._size])
 
 
-def _price(grows: bool) -> float:
+def _penalty(grows: bool) -> float:
     """Of a course's own numbers: its onset and size, and a little for its length and shape."""
-    return tuning.ASSUMPTION * (2.4 if grows else 2.0)
+    return tuning.PENALTY * (2.4 if grows else 2.0)

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.stages.fits.residual import remainder, step_noise
+from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["RESOLUTION", "LoadMeter", "Series"]
+__all__ = ["RESOLUTION", "LoadMeter", "LoadSeries"]
 
 # Each point reads the load to this share of the loss that is looked for.
 RESOLUTION = 0.025
@@ -27,7 +27,7 @@ _DECAY_LENGTH, _DECAY_POINTS = 2, 8
 _LINEAR = 10
 
 
-class Series(NamedTuple):
+class LoadSeries(NamedTuple):
     """Each array has an entry for each point. A point is a mean with triangular weights."""
 
     # The middle of the weights, and how far they reach to each side, in samples.
@@ -43,9 +43,9 @@ class Series(NamedTuple):
     # Re(F / x), which is the shape of the load that a changed coupler seems to put there.
     drive: FloatArray
 
-    def only(self, kept: NDArray[np.bool_]) -> "Series":
+    def only(self, kept: NDArray[np.bool_]) -> "LoadSeries":
         """With these points."""
-        return Series._make(row[kept] for row in self)
+        return LoadSeries._make(row[kept] for row in self)
 
     def coupling(self, fill_end: int) -> float:
         """The factor on the forward wave that leaves the fill a steady load, or 1 if none shows."""
@@ -83,7 +83,7 @@ class LoadMeter:
         size: float,
         loss: float,
         coupling: float = 1.0,
-    ) -> Series:
+    ) -> LoadSeries:
         """Wherever the field stands clear of the noise, or has been lost in it though driven.
 
         Args:
@@ -100,7 +100,7 @@ class LoadMeter:
         driven = self._stretch(waves, noise, span.first + (end - span.first) % block, end, block)
         stop = end + 1 + max(round(_DECAY_LENGTH / loss), 4 * fading)
         decay = self._stretch(waves, noise, end - fading, stop, fading)
-        return Series._make(map(np.append, driven, decay))
+        return LoadSeries._make(map(np.append, driven, decay))
 
     def _block_for(self, sigma: float, noise: float) -> int:
         """The shortest block of samples that reads the load to this sigma, within reason."""
@@ -113,11 +113,11 @@ class LoadMeter:
         white, walk = step_noise(noise, self._share, self._bandwidth, block)
         return math.sqrt(2 * white + walk)
 
-    def _stretch(self, waves: Waves, noise: float, start: int, stop: int, block: int) -> Series:
+    def _stretch(self, waves: Waves, noise: float, start: int, stop: int, block: int) -> LoadSeries:
         given = waves.pickup[: stop + 1], waves.forward, self._bandwidth, self._lead
-        left, per_field = remainder(*given, 1.0, start, block)
+        left, per_field = cavity_residual(*given, 1.0, start, block)
         # The forward wave over the field, with the same weights.
-        drive = remainder(*given, 0.0, start, block)[0] - left
+        drive = cavity_residual(*given, 0.0, start, block)[0] - left
         edge = np.abs(np.gradient(drive)) / block if drive.size > 1 else 0.0
         sigma = np.sqrt(
             np.abs(per_field) ** 2 * (self._noise(noise, block) ** 2 + self._flaw**2)
@@ -135,4 +135,4 @@ class LoadMeter:
             most = np.maximum.accumulate(np.where(usable, -left.real, 0.5 / floor))[past]
             left[past], sigma[past], per_field[past] = -most, most / 5, 1 / floor
         rows = (time, np.full(left.size, float(block)), -left.real, left.imag, sigma, per_field)
-        return Series(*rows, drive.real).only(usable | past)
+        return LoadSeries(*rows, drive.real).only(usable | past)

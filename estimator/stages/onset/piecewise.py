@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["ACROSS", "BEAM", "EDGE", "LOAD", "REACH", "TIME", "WEIGHT", "Cuts", "cheapest"]
+__all__ = ["ACROSS", "BEAM", "EDGE", "LOAD", "REACH", "TIME", "WEIGHT", "Cuts", "least_cost"]
 
-# The rows of a table [rows, points]. The first four are those of a `Series`. `BEAM` is the load of
+# The rows of a table [rows, points]. The first four are a `LoadSeries`'. `BEAM` is the load of
 # a steady beam, `WEIGHT` is 1 / sigma^2, and `EDGE` is the price of starting a piece at a point.
 TIME, REACH, LOAD, ACROSS, BEAM, WEIGHT, EDGE = range(7)
 # The points at which a piece may start, in order, and then the number of points.
@@ -24,13 +24,13 @@ Cuts = NDArray[np.int64]
 
 
 @inlined
-def _running_sums(table: FloatArray, load: FloatArray, cuts: Cuts, trust: float) -> FloatArray:
+def _running_sums(table: FloatArray, load: FloatArray, cuts: Cuts, weighting: float) -> FloatArray:
     """Up to each cut [cuts, 6], the weighted products of the load y, the beam u and v = j u."""
     sums = np.zeros((cuts.size, 6))
     yy = yu = yv = uu = uv = vv = 0.0
     for i in range(1, cuts.size):
         for j in range(cuts[i - 1], cuts[i]):
-            w, y, u = trust * table[WEIGHT, j], load[j], table[BEAM, j]
+            w, y, u = weighting * table[WEIGHT, j], load[j], table[BEAM, j]
             v = u * j
             yy, yu, yv = yy + w * y * y, yu + w * y * u, yv + w * y * v
             uu, uv, vv = uu + w * u * u, uv + w * u * v, vv + w * v * v
@@ -51,9 +51,9 @@ def _piece(
     mean = yu / uu
     left = yy - mean * yu
     # Beam seldom outlasts the RF, and seldom feeds the cavity. An unsteady loss may look like both.
-    seldom = s.price * (first < s.unsteady)
+    seldom = s.penalty * (first < s.unsteady)
     excess = max(0.0, mean - s.heaviest)
-    steady = left + s.price + seldom * (excess + (stop > s.beam_end) + 2 * (mean < -s.slack))
+    steady = left + s.penalty + seldom * (excess + (stop > s.beam_end) + 2 * (mean < -s.slack))
     cost, level, slope = (yy, 0.0, 0.0) if yy <= steady else (steady, mean, 0.0)
     if stop - first < 3:
         return cost, level, slope, 0.0
@@ -66,20 +66,20 @@ def _piece(
     numbers = 1 if announced and abs(begins) < min(s.slack + rate, ends / 2) else 2
     # Beam seldom fades. If that came cheaply, any step could be beam that gives way to a quench.
     odd = 2 * (min(begins, ends) < -s.slack) + max(0.0, (begins - ends) / s.slack - 1)
-    ramping = left + s.price * numbers + seldom * (excess + odd)
+    ramping = left + s.penalty * numbers + seldom * (excess + odd)
     if ramping < cost and (stop <= s.beam_end or not seldom):
         return ramping, mean - rate * middle, rate, left
     return cost, level, slope, left
 
 
 @inlined
-def cheapest(
-    s: Any, table: FloatArray, load: FloatArray, cuts: Cuts, trust: float
+def least_cost(
+    s: Any, table: FloatArray, load: FloatArray, cuts: Cuts, weighting: float
 ) -> tuple[float, FloatArray]:
     """The cost of the cheapest reading of `load` [points], and its pieces.
 
     Args:
-        s: the `price` of a number; `beam_end`, the point by which beam should end; `slack`, how
+        s: the `penalty` of a number; `beam_end`, the point by which beam should end; `slack`, how
             far below 0 a beam may seem to be; the `heaviest` beam that is no surprise; and
             `unsteady`, the point from which the pieces may also be the ups and downs of a loss.
         table, cuts: see above.
@@ -88,7 +88,7 @@ def cheapest(
     For each cut [cuts, 4] the pieces hold: the cut before any points that are passed over there,
     and of the piece that ends there, its first cut, level and slope.
     """
-    sums, pieces = _running_sums(table, load, cuts, trust), np.zeros((cuts.size, 4))
+    sums, pieces = _running_sums(table, load, cuts, weighting), np.zeros((cuts.size, 4))
     # The least cost up to each cut: if a piece ends there, and if points may be passed over too.
     whole, best = np.zeros(cuts.size), np.zeros(cuts.size)
     for i in range(1, cuts.size):
@@ -100,12 +100,12 @@ def cheapest(
             if cost < lowest:
                 lowest, pieces[i, 1], pieces[i, 2], pieces[i, 3] = cost, k, level, slope
             # A longer piece would fit worse than this one by more than it could save.
-            if best[k] + left > lowest + 5 * s.price:
+            if best[k] + left > lowest + 5 * s.penalty:
                 break
         whole[i], pieces[i, 0], passed = lowest, i, 0.0
         for k in range(i - 1, max(-1, i - 3), -1):
             feeds = load[cuts[k]] < -s.slack and cuts[k] < s.unsteady
-            passed += s.price * (1.0 if feeds else 0.3)
+            passed += s.penalty * (1.0 if feeds else 0.3)
             if cuts[i] - cuts[k] == i - k and whole[k] + passed < lowest:
                 lowest, pieces[i, 0] = whole[k] + passed, k
         best[i] = lowest

@@ -14,7 +14,7 @@ import numpy as np
 
 from llrfdiag.estimator.jit import Settings, compiled
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.stages.onset.explain import (
+from llrfdiag.estimator.stages.onset.piecewise import (
     ACROSS,
     BEAM,
     LOAD,
@@ -22,7 +22,7 @@ from llrfdiag.estimator.stages.onset.explain import (
     TIME,
     WEIGHT,
     Cuts,
-    cheapest,
+    least_cost,
 )
 
 __all__ = [
@@ -39,7 +39,7 @@ __all__ = [
     "loss_at",
 ]
 
-# The entries of a course. Times are in samples. The size is the loss at `witness_time`, in
+# The entries of a course. Times are in samples. The size is the loss at `size_time`, in
 # half-bandwidths, where the decay shows it.
 ONSET, END, EARLY, LATE, SIZE = range(5)
 # `EARLY` and `LATE` of a loss that grows at a steady pace.
@@ -48,9 +48,9 @@ LINE = (1 / 3, 2 / 3)
 
 @compiled
 def _read(
-    given: Settings, table: FloatArray, load: FloatArray, cuts: Cuts, trust: float
+    given: Settings, table: FloatArray, load: FloatArray, cuts: Cuts, weighting: float
 ) -> tuple[float, FloatArray]:
-    return cheapest(given[0], table, load, cuts, trust)
+    return least_cost(given[0], table, load, cuts, weighting)
 
 
 def fit_beam(given: Settings, table: FloatArray, load: FloatArray) -> tuple[FloatArray, Cuts]:
@@ -71,20 +71,20 @@ def fit_beam(given: Settings, table: FloatArray, load: FloatArray) -> tuple[Floa
 
 
 @compiled
-def _grown(course: FloatArray, s: float) -> float:
+def _grown(profile: FloatArray, s: float) -> float:
     s = min(1.0, max(0.0, s))
-    return float(s * (3 * (1 - s) * (course[EARLY] * (1 - s) + course[LATE] * s) + s * s))
+    return float(s * (3 * (1 - s) * (profile[EARLY] * (1 - s) + profile[LATE] * s) + s * s))
 
 
 @compiled
 def loss_at(
-    course: FloatArray, witness_time: float, time: FloatArray, reach: FloatArray
+    profile: FloatArray, size_time: float, time: FloatArray, reach: FloatArray
 ) -> FloatArray:
-    """The loss at these points of a `Series`, with its triangular weights."""
-    middle, length = (course[ONSET] + course[END]) / 2, course[END] - course[ONSET]
-    witnessed = _grown(course, 0.5 + (witness_time - middle) / (length + 1e-9))
+    """The loss at these points of a `LoadSeries`, with its triangular weights."""
+    middle, length = (profile[ONSET] + profile[END]) / 2, profile[END] - profile[ONSET]
+    witnessed = _grown(profile, 0.5 + (size_time - middle) / (length + 1e-9))
     # A loss that has hardly begun by then would be extrapolated without bound.
-    size = course[SIZE] / max(witnessed, 0.05)
+    size = profile[SIZE] / max(witnessed, 0.05)
     loss = np.empty(time.size)
     for j in range(time.size):
         ahead, node = time[j] - middle, reach[j] / 3
@@ -93,67 +93,67 @@ def loss_at(
         elif length > 2 * reach[j]:
             # Two nodes have the weights' variance.
             here, apart = 0.5 + ahead / length, reach[j] / (math.sqrt(6) * length)
-            loss[j] = size * (_grown(course, here - apart) + _grown(course, here + apart)) / 2
+            loss[j] = size * (_grown(profile, here - apart) + _grown(profile, here + apart)) / 2
         else:
             # Six nodes do, and a rise that is no shorter than their spacing joins them up.
             total, per_length = 0.0, 1 / math.sqrt(length**2 + node**2)
             for k in range(6):
                 share = (3 - abs(k - 2.5)) / 9
-                total += share * _grown(course, 0.5 + (ahead + (k - 2.5) * node) * per_length)
+                total += share * _grown(profile, 0.5 + (ahead + (k - 2.5) * node) * per_length)
             loss[j] = size * total
     return loss
 
 
 @compiled
 def _cost(
-    given: Settings, table: FloatArray, cuts: Cuts, course: FloatArray, trust: float
+    given: Settings, table: FloatArray, cuts: Cuts, profile: FloatArray, weighting: float
 ) -> float:
-    """The cost of the beam that this course leaves to be assumed; see `cheapest`."""
+    """The cost of the beam that this course leaves to be assumed; see `least_cost`."""
     s = given[0]
-    beam = table[LOAD] - loss_at(course, s.witness_time, table[TIME], table[REACH])
-    cost, _ = _read(given, table, beam, cuts, trust)
+    beam = table[LOAD] - loss_at(profile, s.size_time, table[TIME], table[REACH])
+    cost, _ = _read(given, table, beam, cuts, weighting)
     # Where the data leaves the shape open, a line is the plainest.
-    cost += s.plain * ((course[EARLY] - LINE[0]) ** 2 + (course[LATE] - LINE[1]) ** 2)
-    if s.slant:
+    cost += s.plain * ((profile[EARLY] - LINE[0]) ** 2 + (profile[LATE] - LINE[1]) ** 2)
+    if s.tan_phase:
         # A beam off crest also steps across the field, where the detuning itself is smooth.
         # The bend has the noise of both parts.
-        share = trust / (24 * (1 + s.slant**2))
+        share = weighting / (24 * (1 + s.tan_phase**2))
         for j in range(1, s.driven - 1):
             bend = table[ACROSS, j - 1] - 2 * table[ACROSS, j] + table[ACROSS, j + 1]
-            bend += s.slant * (beam[j - 1] - 2 * beam[j] + beam[j + 1])
-            cost += min(s.price / 2, share * table[WEIGHT, j] * bend**2)
+            bend += s.tan_phase * (beam[j - 1] - 2 * beam[j] + beam[j + 1])
+            cost += min(s.penalty / 2, share * table[WEIGHT, j] * bend**2)
     return float(cost)
 
 
 @compiled
 def costs_of(
-    given: Settings, table: FloatArray, cuts: Cuts, courses: FloatArray, trust: float
+    given: Settings, table: FloatArray, cuts: Cuts, profiles: FloatArray, weighting: float
 ) -> FloatArray:
     """Of several courses [courses, entries]."""
-    costs = np.empty(len(courses))
-    for k in range(len(courses)):
-        costs[k] = _cost(given, table, cuts, courses[k], trust)
+    costs = np.empty(len(profiles))
+    for k in range(len(profiles)):
+        costs[k] = _cost(given, table, cuts, profiles[k], weighting)
     return costs
 
 
 @compiled
-def breadth(course: FloatArray) -> float:
+def breadth(profile: FloatArray) -> float:
     """The share of its length over which a line would spread the rise as widely in time."""
     # The pace of the rise is a mix of three beta distributions, with these weights.
-    first, second, third = course[EARLY], course[LATE] - course[EARLY], 1 - course[LATE]
+    first, second, third = profile[EARLY], profile[LATE] - profile[EARLY], 1 - profile[LATE]
     mean = (first + 2 * second + 3 * third) / 4
     return math.sqrt(12 * ((first + 3 * second + 6 * third) / 10 - mean**2))
 
 
 @compiled
-def _keep_within(course: FloatArray, bounds: FloatArray) -> None:
-    course[END] -= course[ONSET]
-    for k in range(course.size):
-        course[k] = min(bounds[1, k], max(bounds[0, k], course[k]))
+def _keep_within(profile: FloatArray, bounds: FloatArray) -> None:
+    profile[END] -= profile[ONSET]
+    for k in range(profile.size):
+        profile[k] = min(bounds[1, k], max(bounds[0, k], profile[k]))
     # It does not pause halfway.
-    course[LATE] = max(course[LATE], min(2 * course[EARLY], (1 + course[EARLY]) / 2))
+    profile[LATE] = max(profile[LATE], min(2 * profile[EARLY], (1 + profile[EARLY]) / 2))
     # A step with a faint tail must not pass for a loss that grew.
-    course[END] = course[ONSET] + max(course[END], bounds[0, END] / breadth(course))
+    profile[END] = profile[ONSET] + max(profile[END], bounds[0, END] / breadth(profile))
 
 
 @compiled
@@ -161,10 +161,10 @@ def descend(
     given: Settings,
     table: FloatArray,
     cuts: Cuts,
-    course: FloatArray,
+    profile: FloatArray,
     bounds: FloatArray,
     steps: FloatArray,
-    trust: float,
+    weighting: float,
     halvings: int,
 ) -> float:
     """Move a course to the nearest least cost, and return that.
@@ -176,31 +176,31 @@ def descend(
         bounds: [2, entries], the lowest and highest. Those of `END` count from the onset.
         steps: [entries], the first steps. They are halved so many times.
     """
-    _keep_within(course, bounds)
-    lowest, scale = _cost(given, table, cuts, course, trust), 1.0
-    probe, here = course.copy(), lowest
+    _keep_within(profile, bounds)
+    lowest, scale = _cost(given, table, cuts, profile, weighting), 1.0
+    probe, here = profile.copy(), lowest
     leaping = False
     for _ in range(20 * (halvings + 1)):
-        for k in range(course.size):
+        for k in range(profile.size):
             for sign in (1.0, -1.0):
                 tried = probe.copy()
                 tried[k] += sign * scale * steps[k]
                 _keep_within(tried, bounds)
                 if not (steps[k] and tried[k] != probe[k]):
                     continue
-                cost = _cost(given, table, cuts, tried, trust)
+                cost = _cost(given, table, cuts, tried, weighting)
                 if cost < here:
                     probe, here = tried, cost
                     break
         if here < lowest - 0.02:
-            leap = 2 * probe - course
-            course[:], lowest, leaping = probe, here, True
+            leap = 2 * probe - profile
+            profile[:], lowest, leaping = probe, here, True
             _keep_within(leap, bounds)
-            probe, here = leap, _cost(given, table, cuts, leap, trust)
+            probe, here = leap, _cost(given, table, cuts, leap, weighting)
             continue
         if not leaping:
             scale /= 2
             if scale * 2**halvings < 1:
                 break
-        probe, here, leaping = course.copy(), lowest, False
+        probe, here, leaping = profile.copy(), lowest, False
     return lowest
