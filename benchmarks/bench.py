@@ -6,7 +6,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
 from llrfdiag.estimator.model import REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.supervision.limits import judge, symmetric_limits
+from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.settings import (
     IDEAL,
     PAPER_CAVITY,
@@ -47,6 +47,10 @@ class Bench:
         """The next pulse's diagnosis, judged against `limits`, and its truth."""
         pulse, truth = self.station.next_pulse()
         return judge(self.analyzer.analyze(pulse[: self.channels]), self.limits), truth
+
+    def faults(self, diagnosis):
+        """The parts that a diagnosis blames, once it is judged against `limits`."""
+        return faults(judge(diagnosis, self.limits), self.limits)
 
     def errors(self, pulses, seed=0):
         """Errors of the headline values, with all three faults drawn anew for each pulse.

@@ -1,46 +1,137 @@
-"""The values that a diagnosis has, and the parts of a station that they speak for."""
+"""The values that a diagnosis has, and the parts of a station that they speak for.
+
+Results, limits, PVs, tables, plots and screens are made from the two tables here. Their order is
+released, in the states of FAULT and LEAD and in the keys of JSON, so a new entry comes last.
+"""
 
 import enum
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-__all__ = ["ALARMED", "QUANTITIES", "Location", "Quantity"]
+__all__ = ["ALARMED", "LOSS_ONSET", "QUANTITIES", "Extra", "LimitKey", "Location", "Quantity"]
 
 
 class Location(enum.StrEnum):
-    """A part that can be blamed: its name in JSON, its state of FAULT, and how its PVs end."""
+    """A part that can be blamed. Its value is its name in JSON."""
 
+    # Its state of FAULT, how its ALARM and ALERT PVs end, and the advice for its fault.
     label: str
     pv: str
+    inspect: str
 
-    def __new__(cls, name: str, label: str, pv: str) -> "Location":
+    def __new__(cls, name: str, label: str, pv: str, inspect: str) -> "Location":
         part = str.__new__(cls, name)
-        part._value_, part.label, part.pv = name, label, pv
+        part._value_, part.label, part.pv, part.inspect = name, label, pv, inspect
         return part
 
-    DETUNING = "detuning", "Cavity detuning", "DETUNING"
-    FORWARD_CHAIN = "forward_chain", "Forward chain", "FORWARD"
-    RECEIVER_CHAIN = "receiver_chain", "Receiver chain", "RECEIVER"
-    FORWARD_MONITOR = "forward_monitor", "Forward monitor", "FWD_MON"
-    REFLECTED_MONITOR = "reflected_monitor", "Reflected monitor", "REFL_MON"
-    LOADED_Q = "loaded_q", "Loaded Q", "QL"
-    REFERENCE = "reference", "Reference", "REFERENCE"
+    DETUNING = (
+        "detuning",
+        "Cavity detuning",
+        "DETUNING",
+        "Inspect the tuner, the resonance control and the cavity's cooling.",
+    )
+    FORWARD_CHAIN = (
+        "forward_chain",
+        "Forward chain",
+        "FORWARD",
+        "Inspect the DAC, upconverter, driver, amplifier and waveguide.",
+    )
+    RECEIVER_CHAIN = (
+        "receiver_chain",
+        "Receiver chain",
+        "RECEIVER",
+        "Inspect the pickup cable, its downconverter and ADC. Under feedback the real field has"
+        " moved the other way.",
+    )
+    FORWARD_MONITOR = (
+        "forward_monitor",
+        "Forward monitor",
+        "FWD_MON",
+        "Inspect the forward cable from the coupler and its ADC channel.",
+    )
+    REFLECTED_MONITOR = (
+        "reflected_monitor",
+        "Reflected monitor",
+        "REFL_MON",
+        "Inspect the reflected cable from the coupler and its ADC channel.",
+    )
+    LOADED_Q = (
+        "loaded_q",
+        "Loaded Q",
+        "QL",
+        "It may be a quench, an arc or the coupler: inspect vacuum, arc detectors, cooling and the"
+        " input coupler.",
+    )
+    REFERENCE = (
+        "reference",
+        "Reference",
+        "REFERENCE",
+        "Inspect the local oscillator, and the reference's cable and ADC channel.",
+    )
+
+    @property
+    def channel(self) -> str:
+        """The optional channel without which none of its values is known, or ""."""
+        first, *others = {quantity.channel for quantity in ALARMED if quantity.part is self}
+        return "" if others else first
+
+
+class LimitKey(NamedTuple):
+    """A key under `limits` in the configuration. Values of one kind share it."""
+
+    name: str
+    # The minor and the major limit, either side of 0.
+    default: tuple[float, float]
+    # The format of such a value in the text of a fault.
+    size: str
+
+
+class Extra(enum.Flag):
+    """What is published of a quantity besides its value."""
+
+    NONE = 0
+    SIGMA = enum.auto()
+    # Its trend, and the time to its limit.
+    FORECAST = enum.auto()
+    # Each second's statistics, the last pulses, and a place on the main screens.
+    HEADLINE = enum.auto()
+    ALL = SIGMA | FORECAST | HEADLINE
 
 
 @dataclass(frozen=True)
 class Quantity:
     """One value of a diagnosis."""
 
-    # In JSON, in stored files and as an attribute of a diagnosis.
+    # In JSON, in stored files and as an attribute of a diagnosis. It ends in its unit.
     key: str
     pv: str
     unit: str
     precision: int
     description: str
-    # The part whose alarm its limits raise. Without one it has no limits.
+    # The part whose alarm it raises, and its limits. It has both or neither.
     part: Location | None = None
+    limits: LimitKey | None = None
+    extras: Extra = Extra.NONE
     # The optional channel without which a station never has it.
     channel: str = ""
+    # The first version of the limits file that can hold its limits. A new value takes the next.
+    since: int = 1
+    # The key of an alarmed value from the same fit, with which it is unknown or undecided.
+    judged_with: str = ""
+    signed: bool = True
+
+    @property
+    def sigma_key(self) -> str:
+        """The key of its sigma if that is published, such as "detuning_sigma_hz"; else ""."""
+        if Extra.SIGMA not in self.extras:
+            return ""
+        return "_sigma_".join(self.key.rsplit("_", 1)) if self.unit else f"{self.key}_sigma"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """Its key, and its sigma's if it has one."""
+        return (self.key, self.sigma_key) if self.sigma_key else (self.key,)
 
     def in_words(self, value: float, sigma: float = math.nan) -> str:
         """As in "Forward chain drift +2.013 +/- 0.004 deg"."""
@@ -51,90 +142,58 @@ class Quantity:
         return f"{self.description} {value:+.{decimals}f}{error} {self.unit}"
 
 
+# The detuning's default is in half-bandwidths.
+_DETUNING = LimitKey("detuning_hz", (0.1, 0.2), "{:+.4g} Hz")
+_PHASE = LimitKey("phase_drift_deg", (1.0, 3.0), "{:+.2f} deg")
+_GAIN = LimitKey("gain_drift_db", (0.2, 0.5), "{:+.2f} dB")
+_LOADED_Q = LimitKey("loaded_q_percent", (10.0, 25.0), "{:+.1f} %")
+_DISTORTION = LimitKey(
+    "distortion_percent", (1.0, 3.0), "distortion {:.1f} % (new droop, ripple or compression)"
+)
+_Q_CHANGE = "loaded_q_change_percent"
+
+# fmt: off
 _TABLE = (
-    Quantity("detuning_hz", "DETUNING", "Hz", 1, "Cavity detuning", Location.DETUNING),
-    Quantity(
-        "forward_drift_deg", "FWD_DRIFT", "deg", 3, "Forward chain drift", Location.FORWARD_CHAIN
-    ),
-    Quantity(
-        "receiver_drift_deg", "REC_DRIFT", "deg", 3, "Receiver chain drift", Location.RECEIVER_CHAIN
-    ),
-    Quantity(
-        "forward_monitor_drift_deg",
-        "FWD_MON_DRIFT",
-        "deg",
-        3,
-        "Forward monitor drift",
-        Location.FORWARD_MONITOR,
-    ),
-    Quantity(
-        "reflected_monitor_drift_deg",
-        "REFL_MON_DRIFT",
-        "deg",
-        3,
-        "Reflected monitor drift",
-        Location.REFLECTED_MONITOR,
-    ),
-    Quantity(
-        "forward_gain_db", "FWD_GAIN", "dB", 3, "Forward chain gain change", Location.FORWARD_CHAIN
-    ),
-    Quantity(
-        "receiver_gain_db",
-        "REC_GAIN",
-        "dB",
-        3,
-        "Receiver chain gain change",
-        Location.RECEIVER_CHAIN,
-    ),
-    Quantity(
-        "forward_monitor_gain_db",
-        "FWD_MON_GAIN",
-        "dB",
-        3,
-        "Forward monitor gain change",
-        Location.FORWARD_MONITOR,
-    ),
-    Quantity(
-        "reflected_monitor_gain_db",
-        "REFL_MON_GAIN",
-        "dB",
-        3,
-        "Reflected monitor gain change",
-        Location.REFLECTED_MONITOR,
-    ),
-    Quantity("half_bandwidth_hz", "HALF_BW", "Hz", 1, "Half-bandwidth from the decay"),
-    Quantity("loaded_q", "QL", "", 0, "Loaded Q from the decay"),
-    Quantity(
-        "loaded_q_change_percent",
-        "QL_CHANGE",
-        "%",
-        2,
-        "Loaded Q change since calibration",
-        Location.LOADED_Q,
-    ),
-    Quantity("decay_detuning_hz", "DECAY_DETUNING", "Hz", 1, "Detuning from the decay"),
+    Quantity("detuning_hz", "DETUNING", "Hz", 1, "Cavity detuning",
+             Location.DETUNING, _DETUNING, Extra.ALL),
+    Quantity("forward_drift_deg", "FWD_DRIFT", "deg", 3, "Forward chain drift",
+             Location.FORWARD_CHAIN, _PHASE, Extra.ALL),
+    Quantity("receiver_drift_deg", "REC_DRIFT", "deg", 3, "Receiver chain drift",
+             Location.RECEIVER_CHAIN, _PHASE, Extra.ALL),
+    Quantity("forward_monitor_drift_deg", "FWD_MON_DRIFT", "deg", 3, "Forward monitor drift",
+             Location.FORWARD_MONITOR, _PHASE),
+    Quantity("reflected_monitor_drift_deg", "REFL_MON_DRIFT", "deg", 3, "Reflected monitor drift",
+             Location.REFLECTED_MONITOR, _PHASE),
+    Quantity("forward_gain_db", "FWD_GAIN", "dB", 3, "Forward chain gain change",
+             Location.FORWARD_CHAIN, _GAIN),
+    Quantity("receiver_gain_db", "REC_GAIN", "dB", 3, "Receiver chain gain change",
+             Location.RECEIVER_CHAIN, _GAIN),
+    Quantity("forward_monitor_gain_db", "FWD_MON_GAIN", "dB", 3, "Forward monitor gain change",
+             Location.FORWARD_MONITOR, _GAIN),
+    Quantity("reflected_monitor_gain_db", "REFL_MON_GAIN", "dB", 3, "Reflected monitor gain change",
+             Location.REFLECTED_MONITOR, _GAIN),
+    Quantity("half_bandwidth_hz", "HALF_BW", "Hz", 1, "Half-bandwidth from the decay",
+             judged_with=_Q_CHANGE),
+    Quantity("loaded_q", "QL", "", 0, "Loaded Q from the decay", judged_with=_Q_CHANGE),
+    Quantity(_Q_CHANGE, "QL_CHANGE", "%", 2, "Loaded Q change since calibration",
+             Location.LOADED_Q, _LOADED_Q),
+    Quantity("decay_detuning_hz", "DECAY_DETUNING", "Hz", 1, "Detuning from the decay",
+             judged_with=_Q_CHANGE),
     Quantity("beam_loading", "BEAM_LOADING", "", 3, "Beam voltage as a share of the field"),
     Quantity("beam_phase_deg", "BEAM_PHASE", "deg", 1, "Beam phase against the field"),
-    Quantity(
-        "forward_distortion_percent",
-        "FWD_DISTORTION",
-        "%",
-        2,
-        "Forward chain distortion",
-        Location.FORWARD_CHAIN,
-    ),
-    Quantity("misfit", "MISFIT", "", 2, "Misfit to the model, 1 when healthy"),
-    Quantity(
-        "reference_drift_deg",
-        "REF_DRIFT",
-        "deg",
-        3,
-        "Reference drift",
-        Location.REFERENCE,
-        "reference",
-    ),
-    Quantity("detuning_swing_hz", "DETUNING:SWING", "Hz", 1, "Swing on the flattop"),
+    Quantity("forward_distortion_percent", "FWD_DISTORTION", "%", 2, "Forward chain distortion",
+             Location.FORWARD_CHAIN, _DISTORTION, since=2, signed=False),
+    Quantity("misfit", "MISFIT", "", 2, "Misfit to the model, 1 when healthy", signed=False),
+    Quantity("reference_drift_deg", "REF_DRIFT", "deg", 3, "Reference drift",
+             Location.REFERENCE, _PHASE, Extra.SIGMA | Extra.FORECAST, "reference", since=3),
+    Quantity("detuning_swing_hz", "DETUNING:SWING", "Hz", 1, "Swing on the flattop",
+             extras=Extra.SIGMA, signed=False),
 )
+# fmt: on
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 # Those that have limits.
 ALARMED = tuple(quantity for quantity in _TABLE if quantity.part)
+# It belongs to one pulse, so it is never averaged or posted as the table's values are.
+LOSS_ONSET = Quantity(
+    "loss_onset_s", "LOSS_ONSET", "s", 7, "When the loaded Q began to fall", extras=Extra.SIGMA
+)

@@ -1,9 +1,7 @@
 """Turns what the stages read from a pulse into a diagnosis: units, sigmas and reasons."""
 
 import cmath
-import functools
 import math
-from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +10,9 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
-from llrfdiag.estimator.result import (
-    FROM_DECAY,
-    JUDGED,
-    SIGMA_OF,
-    VALUES,
-    Diagnosis,
-    Status,
-    Traces,
-)
+from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
+from llrfdiag.estimator.reasons import NO_REASON, Code
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Traces
 from llrfdiag.estimator.stages.attribution import Parts, Shares
 from llrfdiag.estimator.stages.consistency.misfit import Doubts
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
@@ -37,29 +29,58 @@ __all__ = ["Readings", "Reporter"]
 
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
-_OK, _Q, _REFERENCE = Status.OK, "loaded_q_change_percent", "reference_drift_deg"
+_NAN = math.nan
 # In operation, monitors wander this many times as far as in the few seconds of a calibration.
 _WANDER_GROWTH = 2.0
-# The judged values that every station has. The reference's comes last.
-_OWN = JUDGED[:-1]
-# The values that are unknown whenever one of those is.
-_FOLLOWERS: dict[str, tuple[str, ...]] = {name: (sigma,) for name, sigma in SIGMA_OF.items()}
-_FOLLOWERS["detuning_hz"] += (
-    "beam_loading",
-    "beam_phase_deg",
-    "detuning_swing_hz",
-    "detuning_swing_sigma_hz",
-)
-_FOLLOWERS[_Q] = FROM_DECAY
-_FOLLOWERS["beam_loading"] = ("beam_phase_deg",)
+# The fields of each key's `Estimate`, as plain tuples, which are several times faster to make.
+_Estimates = dict[str, tuple[float, float, str]]
+# What is unknown whenever a value with limits is.
+_UNKNOWN_WITH = {
+    lead.key: (lead.key, *(key for key, it in QUANTITIES.items() if it.judged_with == lead.key))
+    for lead in ALARMED
+}
+_BEAM = ("beam_loading", "beam_phase_deg")
+_UNKNOWN_WITH["detuning_hz"] += (*_BEAM, "detuning_swing_hz")
+# The parts that are judged by how the three measured channels agree.
+_BY_COUPLER = (Location.RECEIVER_CHAIN, Location.FORWARD_MONITOR, Location.REFLECTED_MONITOR)
 
-_HIDDEN_BEAM = "the forward wave's size is not known well enough to show a beam"
-_NO_TRANSIENT = "the pulse has too little transient, for its noise, to check the monitors"
-_VAGUE_REFERENCE = "the reference is too noisy, or scattered too much in the calibration"
-_POOR_RECEIVER = "the pickup and the coupler's waves are too noisy, or fit too poorly"
-_COUPLER_ALIKE = "the loaded Q changed, and a coupler fault looks the same"
-_NO_DRIVE = "distortion needs the drive waveform, in the calibration too"
-_POOR_DECAY = "the decay after RF off is too noisy, or not exponential"
+_NO_FLATTOP = Code("no_flattop", "no flattop: {why}", "Try again while the station runs steadily")
+_NO_FREQUENCY = Code("no_frequency", "frequency_hz is not configured")()
+_NO_BEAM = Code("no_beam", "no beam in this pulse")()
+_HIDDEN_BEAM = Code(
+    "hidden_beam", "the forward wave's size is not known well enough to show a beam"
+)()
+_NO_TRANSIENT = Code(
+    "no_transient", "the pulse has too little transient, for its noise, to check the monitors"
+)()
+_NOISY_REFERENCE = Code(
+    "noisy_reference", "the reference is too noisy, or scattered too much in the calibration"
+)()
+_NOISY_RECEIVER = Code(
+    "noisy_receiver", "the pickup and the coupler's waves are too noisy, or fit too poorly"
+)()
+_NOISY_DECAY = Code("noisy_decay", "the decay after RF off is too noisy, or not exponential")()
+_COUPLER_ALIKE = Code("coupler_alike", "the loaded Q changed, and a coupler fault looks the same")()
+_NO_DRIVE = Code(
+    "distortion_needs_drive", "distortion needs the drive waveform, in the calibration too"
+)()
+_UNSETTLED = Code("observer_unsettled", "the flattop ends before the observer has settled")()
+_COLLAPSED = Code("flattop_collapsed", "the field collapsed on the flattop")()
+_DIVERGED = Code(
+    "observer_diverged", "the load cannot be told from a beam at right angles to the field"
+)()
+_JUMP = Code("detuning_jump", "the detuning before RF off does not agree with the decay's")()
+_NO_CIRCULATOR = Code(
+    "no_circulator", "without a circulator, the coupler's cross-talk cannot be measured"
+)()
+_UNCERTAIN_OSCILLATOR = Code(
+    "uncertain_oscillator",
+    "the oscillator's drift, which is taken out of it, is not known well enough",
+)()
+_UNCERTAIN_ZERO = Code(
+    "uncertain_forward_zero",
+    "the calibration's pulses scattered too much to fix the forward chain's zero",
+)()
 
 
 class Readings(NamedTuple):
@@ -83,69 +104,74 @@ class Readings(NamedTuple):
     standing_jump: float
 
 
-@functools.lru_cache(maxsize=256)
-def _unknown(**reasons: str) -> Mapping[str, str]:
-    """The values that have a reason, with their sigmas. Nearly every pulse has the same ones."""
-    given = {name: why for name, why in reasons.items() if why}
-    return given | {SIGMA_OF[name]: why for name, why in given.items() if name in SIGMA_OF}
+def _withhold(estimates: _Estimates, keys: tuple[str, ...], reason: str) -> None:
+    for key in keys:
+        estimates[key] = _NAN, _NAN, reason
 
 
-def _collapsed(readings: Readings) -> bool:
-    onset = readings.onset
-    return onset.time < readings.span.flattop_end and onset.extra_loss_sigma == math.inf
+def _withhold_infinite(estimates: _Estimates) -> None:
+    """Make unknown each value with limits that has no finite number or sigma."""
+    for key, keys in _UNKNOWN_WITH.items():
+        value, sigma, reason = estimates[key]
+        if not math.isfinite(value + sigma):
+            _withhold(estimates, keys, reason)
 
 
-def _hidden(apart: float) -> float:
-    """The sigma that two monitors leave in a chain's drift when they are so far apart.
+def _withhold_inconsistent(estimates: _Estimates, doubts: Doubts) -> None:
+    """Make unknown the values that rest on channels which contradict each other."""
+    vetoes = dict.fromkeys(_BY_COUPLER, doubts.measured) | {Location.FORWARD_CHAIN: doubts.command}
+    for quantity in ALARMED:
+        if quantity.part and (veto := vetoes.get(quantity.part)):
+            _withhold(estimates, _UNKNOWN_WITH[quantity.key], veto)
+    if doubts.measured:
+        # They have no sigma that the misfit could widen.
+        _withhold(estimates, _BEAM, doubts.measured)
 
-    What both have in common cannot be seen, and they may wander as far as their dead zone. Which of
-    them moved is plain only once that is well beyond a chain's own wander.
+
+def _common_sigma(apart: float) -> float:
+    """The sigma that the two monitors leave in a chain's drift, in radians or nepers.
+
+        sigma^2 = (MONITOR_DEAD_ZONE / COVERAGE)^2 + (MISFIT_SHARE d / (1 + (d / DRIFTED)^2))^2
+
+    where d is `apart`, the reflected monitor against the forward one, in the same unit. What both
+    have in common cannot be seen, and they may wander as far as their dead zone. Which of them
+    moved is plain only once d is well beyond a chain's own wander.
     """
     which = tuning.MISFIT_SHARE * apart / (1 + (apart / tuning.DRIFTED) ** 2)
     return math.hypot(tuning.MONITOR_DEAD_ZONE / tuning.COVERAGE, which)
 
 
-def _without(diagnosis: Diagnosis, reasons: Iterable[tuple[str, str]]) -> Diagnosis:
-    """With these values, and those that follow from them, unknown for these reasons."""
-    unknown = {each: why for name, why in reasons for each in (name, *_FOLLOWERS.get(name, ()))}
-    blanks = dict.fromkeys(unknown, math.nan)
-    return diagnosis._replace(unknown={**diagnosis.unknown, **unknown}, **blanks)  # type: ignore[arg-type]
+def _reference_cause(
+    phases: Shares, drift: float, sigma: float, forward_sigma: float
+) -> tuple[str, float | None]:
+    """`Diagnosis.reference_cause` and `other_forward_drift_deg`.
 
+    The cause is named if it leaves the forward chain at rest, and the other would not. If the two
+    are about as likely, the forward drift of the other is given: forward + oscillator - cable.
 
-def _unknowable(diagnosis: Diagnosis, doubts: Doubts) -> Iterable[tuple[str, str]]:
-    """Each value that is vetoed, or that has no finite number or sigma, with the reason."""
-    if doubts.measured:
-        # It has no sigma that the misfit could widen.
-        yield "beam_loading", doubts.measured
-    for name, sigma, cause in zip(_OWN, diagnosis.sigmas, diagnosis.sigma_causes, strict=False):
-        veto = doubts.measured if "monitor" in name or "receiver" in name else ""
-        veto = veto or (
-            doubts.command if name.startswith("forward") and "monitor" not in name else ""
-        )
-        if veto or not math.isfinite(getattr(diagnosis, name) + sigma):
-            yield name, veto or cause
-
-
-def _with_reference(diagnosis: Diagnosis, phases: Shares, forward_sigma: float) -> Diagnosis:
-    """The cause is named if it leaves the forward chain at rest, and the other would not.
-
-    If the two are about as likely, the forward drift of the other is given too.
+    Args:
+        phases: each part's drift in radians.
+        drift, sigma: of the reference in degrees, or NaN.
+        forward_sigma: of the forward drift, in degrees.
     """
-    drift, sigma = diagnosis.reference_drift_deg, diagnosis.reference_drift_sigma_deg
-    if not math.isfinite(drift + sigma):
-        return _without(diagnosis, [(_REFERENCE, _VAGUE_REFERENCE)])
+    if math.isnan(drift):
+        return "", None
     forward = phases.forward_chain * _DEG
     other = math.remainder(forward + (phases.oscillator - phases.reference_cable) * _DEG, 360)
     if not abs(other) > tuning.COVERAGE * (abs(forward) + forward_sigma):
-        return diagnosis._replace(other_forward_drift_deg=other) if other == other else diagnosis
+        return "", None if math.isnan(other) else other
     least = abs(forward) - tuning.COVERAGE * forward_sigma
     if least < tuning.DRIFTED * _DEG <= abs(other) and abs(drift) > tuning.COVERAGE * sigma:
-        return diagnosis._replace(reference_cause="oscillator" if phases.oscillator else "cable")
-    return diagnosis
+        return "oscillator" if phases.oscillator else "cable", None
+    return "", None
 
 
 class Reporter:
-    """For one cavity, which has the calibrated half-bandwidth."""
+    """For one cavity, which has the calibrated half-bandwidth.
+
+    The stages give rates in radians a sample, phases in radians and gains in nepers. Below, w is
+    that half-bandwidth as a rate, and sigmas that are joined by (+) add in squares.
+    """
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._cavity, self._healthy = cavity, calibration.noise
@@ -164,104 +190,57 @@ class Reporter:
             / math.sqrt(2)
         )
         self._period_s = cavity.sample_period_s
-        self._why_no_q = "" if cavity.frequency_hz else "frequency_hz is not configured"
+        self._why_no_q = NO_REASON if cavity.frequency_hz else _NO_FREQUENCY
         self._reference_zero = calibration.reference or ReferenceZero()
 
     def report(self, readings: Readings) -> Diagnosis:
         """For a pulse that had a flattop."""
-        span, waves, coupler, decay, chain, doubts, (gains, phases), beam = readings[:8]
-        observed, reference, swing, _, onset = readings[8:13]
+        beam, doubts, phases = readings.beam, readings.doubts, readings.parts.phases
+        onset, swing = readings.onset, readings.swing
         # What the source returns drives the cavity as strongly as the forward wave does.
         pull = self._pull * readings.loss.coupling
-        detuning_hz, sigmas = (
-            (observed.detuning - pull.imag) * self._hz,
-            self._sigmas(readings),
-        )
-        detuning_sigma, forward_sigma, _, _, receiver_sigma, *_ = sigmas
-        unknown = _unknown(
-            loaded_q=self._why_no_q,
-            decay_detuning_hz=decay.why_unknown,
-            beam_phase_deg="" if beam.phasor else "no beam in this pulse",
-            reference_drift_deg=reference.why_unknown,
-            loss_onset_s=onset.why_unknown,
-            detuning_swing_hz=swing.why_unknown,
-        )
-        # In the order of the fields, which is several times faster than by name.
-        diagnosis = Diagnosis(
-            _OK,
-            "",
-            detuning_hz,
-            phases.forward_chain * _DEG,
-            (phases.receiver_chain + (0.0 if coupler.apart else observed.receiver)) * _DEG,
-            phases.forward_monitor * _DEG,
-            phases.reflected_monitor * _DEG,
-            gains.forward_chain * _DB,
-            gains.receiver_chain * _DB,
-            gains.forward_monitor * _DB,
-            gains.reflected_monitor * _DB,
-            *self._decay_values(decay, pull),
-            abs(beam.phasor) * self._bandwidth / self._own_bandwidth,
-            cmath.phase(beam.phasor) * _DEG if beam.phasor else math.nan,
-            100 * chain.distortion,
-            detuning_sigma,
-            forward_sigma,
-            receiver_sigma,
-            doubts.misfit,
-            reference.drift * _DEG,
-            sigmas[-1],
-            onset.time * self._period_s,
-            onset.sigma * self._period_s,
-            swing.hz,
-            swing.sigma_hz,
-            unknown,
-            self._remark(span, waves),
-            None,
-            not chain.ratio,
-            sigmas,
-            "",
-            bool(phases.oscillator),
-            onset.kind,
-            self._reference_zero.added,
-            self._sigma_causes(readings),
-            readings.standing_jump,
-        )
-        # Nearly every pulse has nothing to withhold.
-        finite = math.isfinite(
-            detuning_hz + sum(gains) + sum(phases) + observed.receiver + chain.distortion
-        )
-        if not (finite and math.isfinite(sum(sigmas[: len(_OWN)]))) or doubts.command:
-            diagnosis = _without(diagnosis, _unknowable(diagnosis, doubts))
+        loading = abs(beam.phasor) * self._bandwidth / self._own_bandwidth
+        estimates: _Estimates = {
+            "detuning_hz": self._detuning(readings, pull),
+            **self._drifts(readings),
+            **self._of_decay(readings.decay, pull, onset),
+            "beam_loading": (loading, _NAN, NO_REASON),
+            "beam_phase_deg": (cmath.phase(beam.phasor) * _DEG, _NAN, NO_REASON),
+            "misfit": (doubts.misfit, _NAN, NO_REASON),
+            "detuning_swing_hz": (swing.hz, swing.sigma_hz, swing.why_unknown),
+        }
+        forward_sigma = math.inf if doubts.command else estimates["forward_drift_deg"][1]
+        if not beam.phasor:
+            _withhold(estimates, ("beam_phase_deg",), _NO_BEAM)
+        if doubts.command:
+            _withhold_inconsistent(estimates, doubts)
+        _withhold_infinite(estimates)
         if beam.hidden:
-            diagnosis = _without(diagnosis, [("beam_loading", _HIDDEN_BEAM)])
-        if not reference.why_unknown:
-            forward_sigma = math.inf if doubts.command else forward_sigma
-            diagnosis = _with_reference(diagnosis, phases, forward_sigma)
-        return diagnosis
+            _withhold(estimates, _BEAM, _HIDDEN_BEAM)
+        drift, sigma, _ = estimates["reference_drift_deg"]
+        cause, other = _reference_cause(phases, drift, sigma, forward_sigma)
+        return Diagnosis.of(
+            estimates,
+            remark=self._remark(readings.span, readings.waves),
+            open_loop=not readings.chain.ratio,
+            reference_cause=cause,
+            oscillator_taken_out=bool(phases.oscillator),
+            loss_kind=onset.kind,
+            reference_added=self._reference_zero.added,
+            decay_jump=readings.standing_jump,
+            other_forward_drift_deg=other,
+        )
 
     def report_decay(
         self, decay: DecayFit, span: Span, waves: Waves, misfit: float, onset: Onset
     ) -> Diagnosis:
         """For a pulse that ended before its flattop. An arc does that, and shows in the decay."""
-        why = f"no flattop: {self._remark(span, waves) or 'the record ends where it begins'}"
-        names = ("half_bandwidth_hz", "loaded_q", _Q, "decay_detuning_hz")
-        known = dict(zip(names, self._decay_values(decay, self._pull), strict=True), misfit=misfit)
-        known["loss_onset_s"] = onset.time * self._period_s
-        known["loss_onset_sigma_s"] = onset.sigma * self._period_s
-        unknown = {name: why for name in VALUES if name not in known}
-        unknown |= _unknown(
-            loaded_q=self._why_no_q,
-            decay_detuning_hz=decay.why_unknown,
-            loss_onset_s=onset.why_unknown,
-        )
-        sigma, cause = self._q_sigma(decay), decay.why_unknown or _POOR_DECAY
-        diagnosis = Diagnosis(_OK, **known)._replace(  # type: ignore[arg-type]
-            unknown=unknown,
-            remark=why,
-            loss_kind=onset.kind,
-            sigmas=tuple(sigma if name == _Q else math.nan for name in JUDGED),
-            sigma_causes=tuple(cause if name == _Q else why for name in JUDGED),
-        )
-        return diagnosis if math.isfinite(known[_Q] + sigma) else _without(diagnosis, [(_Q, cause)])
+        why = _NO_FLATTOP(why=self._remark(span, waves) or "the record ends where it begins")
+        estimates: _Estimates = dict.fromkeys(COLUMN, (_NAN, _NAN, why))
+        estimates |= self._of_decay(decay, self._pull, onset)
+        estimates["misfit"] = misfit, _NAN, NO_REASON
+        _withhold_infinite(estimates)
+        return Diagnosis.of(estimates, remark=why, loss_kind=onset.kind)
 
     def _remark(self, span: Span, waves: Waves) -> str:
         windows = self._cavity.windows
@@ -269,69 +248,73 @@ class Reporter:
             return f"RF ended early, at sample {span.rf_end} of {windows.off}"
         return ""
 
-    def _decay_values(self, decay: DecayFit, pull: complex) -> tuple[float, float, float, float]:
+    def _of_decay(self, decay: DecayFit, pull: complex, onset: Onset) -> _Estimates:
+        """What the decay gives, and the onset of a loss. `pull` is the source's, as a rate.
+
+        With the cavity's own rates, loss = decay.loss + Re pull and w0 = w + Re pull:
+
+            Q = f / (2 half-bandwidth),   change of Q = w0 / loss - 1
+        """
         loss, detuning = decay.loss + pull.real, decay.detuning - pull.imag
-        hz = loss * self._hz
-        loaded_q = (self._cavity.frequency_hz or math.nan) / (2 * hz)
-        return hz, loaded_q, 100 * (self._own_bandwidth / loss - 1), detuning * self._hz
+        hz, period_s = loss * self._hz, self._period_s
+        percent = 100 * (self._own_bandwidth / loss - 1)
+        why = decay.why_unknown
+        return {
+            "half_bandwidth_hz": (hz, _NAN, NO_REASON),
+            "loaded_q": ((self._cavity.frequency_hz or _NAN) / (2 * hz), _NAN, self._why_no_q),
+            "loaded_q_change_percent": (percent, self._q_sigma(decay), why or _NOISY_DECAY),
+            "decay_detuning_hz": (detuning * self._hz, _NAN, why),
+            "loss_onset_s": (onset.time * period_s, onset.sigma * period_s, onset.why_unknown),
+        }
 
     def _q_sigma(self, decay: DecayFit) -> float:
-        """Q goes as 1 / loss, so its doubt is taken on the side of the calibration."""
-        doubt = tuning.COVERAGE * decay.loss_sigma
+        """The sigma of the change of Q, in percent: 100 w0 sigma(loss) / (loss nearer).
+
+        Q goes as 1 / loss, so its slope is taken on the side of the calibration: `nearer` is the
+        loss, moved by COVERAGE sigmas towards w0.
+        """
+        margin = tuning.COVERAGE * decay.loss_sigma
         loss, usual = decay.loss + self._pull.real, self._own_bandwidth
-        nearer = loss + (doubt if loss < usual else -doubt)
+        nearer = loss + (margin if loss < usual else -margin)
         return (
             100 * usual * decay.loss_sigma / (loss * nearer) if min(loss, nearer) > 0 else math.inf
         )
 
-    def _sigmas(self, readings: Readings) -> tuple[float, ...]:
-        """Of the `JUDGED` values, in their own units."""
-        span, _, coupler, decay, chain, doubts, parts, beam, observed, reference = readings[:10]
-        healthy, zero = self._healthy, self._reference_zero
-        # Where the oscillator is not taken out, its scatter stays in the forward drift.
-        oscillator = zero.oscillator_scatter
-        if not reference.why_unknown:
-            left = min(oscillator, abs(reference.drift))
-            oscillator = reference.sigma if parts.phases.oscillator else left
-        # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
-        spoiled = coupler.excess / tuning.MISFIT_SHARE if doubts.measured else 0.0
-        detuning = math.hypot(beam.detuning_sigma, doubts.turned, spoiled)
-        detuning = math.hypot(self._bandwidth * max(detuning, abs(readings.jump)), self._pull_sigma)
-        if _collapsed(readings) or self._ran_away(readings):
-            detuning = math.inf
-        # A monitor's drift is taken out as it was measured, noise and all. Otherwise the monitors
-        # read 0 anywhere in their dead zone.
-        apart = coupler.monitor_sigma if coupler.apart else 0.0
-        monitors = apart or coupler.dead_zone / tuning.COVERAGE
-        noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
-        misfit = tuning.MISFIT_SHARE * coupler.excess
-        gain, phase = (
-            math.hypot(apart, _hidden(d), _WANDER_GROWTH * healthy.monitor_wander)
-            for d in (coupler.monitors.real, coupler.monitors.imag)
-        )
-        receiver = math.hypot(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
-        return (
-            math.hypot(detuning, observed.detuning * self._scale_sigma) * self._hz,
-            math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator) * _DEG,
-            math.hypot(chain.sigma.real, gain) * _DB,
-            100 * chain.distortion_sigma,
-            math.hypot(receiver, phase, tuning.MISFIT_SHARE * doubts.turned) * _DEG,
-            math.hypot(
-                receiver, gain, self._coupler_could_explain(decay, parts.gains.receiver_chain)
-            )
-            * _DB,
-            monitors * _DEG,
-            monitors * _DEG,
-            monitors * _DB,
-            monitors * _DB,
-            self._q_sigma(decay),
-            math.hypot(reference.sigma, zero.sigma) * _DEG,
-        )
+    def _detuning(self, readings: Readings, pull: complex) -> tuple[float, float, str]:
+        """The observer's detuning less Im `pull`, in Hz.
 
-    def _ran_away(self, readings: Readings) -> bool:
+            sigma = w max(beam (+) turned (+) misfit, |jump|) (+) sigma(pull) (+) scale detuning
+
+        The terms within max are in half-bandwidths, and scale is the relative sigma of w.
+        """
+        beam, doubts, observed = readings.beam, readings.doubts, readings.observed.detuning
+        # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
+        misfit = readings.coupler.excess / tuning.MISFIT_SHARE if doubts.measured else 0.0
+        share = max(math.hypot(beam.detuning_sigma, doubts.turned, misfit), abs(readings.jump))
+        sigma = math.hypot(self._bandwidth * share, self._pull_sigma)
+        sigma = math.hypot(sigma, observed * self._scale_sigma)
+        onset = readings.onset
+        reason: str
+        if math.isnan(observed):
+            reason = _UNSETTLED
+        elif onset.time < readings.span.flattop_end and onset.extra_loss_sigma == math.inf:
+            sigma, reason = math.inf, _COLLAPSED
+        elif self._diverged(readings):
+            sigma, reason = math.inf, _DIVERGED
+        elif abs(readings.jump) > beam.detuning_sigma:
+            reason = _JUMP
+        elif self._pull_sigma > self._bandwidth * beam.detuning_sigma:
+            reason = _NO_CIRCULATOR
+        else:
+            reason = doubts.measured or beam.why_uncertain
+        return (observed - pull.imag) * self._hz, sigma * self._hz, reason
+
+    def _diverged(self, readings: Readings) -> bool:
         """The observer may, if a load is taken for beam at right angles to the field.
 
-        It then misses the `cavity_residual`'s detuning by over 100 %, and over a half-bandwidth.
+        The flattop's mean residual r of the cavity equation gives the detuning directly, in
+        half-bandwidths: Im r - tan(beam phase) (Re r + extra loss). An observer that has diverged
+        misses that by over 100 %, and by over a half-bandwidth.
         """
         span, beam, windows = readings.span, readings.beam, self._cavity.windows
         observed = readings.observed.detuning / self._bandwidth
@@ -345,56 +328,94 @@ class Reporter:
         direct = mean.imag - beam.tan_phase * (mean.real + readings.loss.extra)
         return not abs(observed - direct) <= max(1.0, abs(direct))
 
-    def _coupler_could_explain(self, decay: DecayFit, gain: float) -> float:
-        """A coupler that changes the loaded Q also changes how much field the monitors see.
+    def _drifts(self, readings: Readings) -> _Estimates:
+        """Of both chains, both monitors and the reference, in degrees, dB and percent.
 
-        Returns the sigma that this leaves in a receiver gain, in nepers.
+        A chain's sigma is its fit's (+) its zero's (+) what the monitors leave in it. The
+        receiver's fit has noise / sqrt(samples of the flattop) (+) misfit (+) sigma of the field.
+        """
+        span, coupler, chain = readings.span, readings.coupler, readings.chain
+        (gains, phases), reference = readings.parts, readings.reference
+        healthy, zero = self._healthy, self._reference_zero
+        # A monitor's drift is taken out as it was measured, noise and all. Otherwise the monitors
+        # read 0 anywhere in their dead zone.
+        apart = coupler.monitor_sigma if coupler.apart else 0.0
+        monitors = apart or coupler.dead_zone / tuning.COVERAGE
+        wander = _WANDER_GROWTH * healthy.monitor_wander
+        gain = math.hypot(apart, _common_sigma(coupler.monitors.real), wander)
+        phase = math.hypot(apart, _common_sigma(coupler.monitors.imag), wander)
+
+        # Where the oscillator is not taken out, its scatter stays in the forward drift.
+        oscillator = zero.oscillator_scatter
+        if not reference.why_unknown:
+            left = min(oscillator, abs(reference.drift))
+            oscillator = reference.sigma if phases.oscillator else left
+
+        noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
+        misfit = tuning.MISFIT_SHARE * coupler.excess
+        receiver = math.hypot(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
+        turned = tuning.MISFIT_SHARE * readings.doubts.turned
+        by_coupler = self._coupler_gain(readings.decay)
+        coupling = tuning.MISFIT_SHARE * min(abs(gains.receiver_chain), by_coupler)
+        in_degrees, in_db = (monitors * _DEG, _NO_TRANSIENT), (monitors * _DB, _NO_TRANSIENT)
+        return {
+            "forward_drift_deg": (
+                phases.forward_chain * _DEG,
+                math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator) * _DEG,
+                self._forward_reason(readings),
+            ),
+            "forward_gain_db": (
+                gains.forward_chain * _DB,
+                math.hypot(chain.sigma.real, gain) * _DB,
+                chain.why_unknown,
+            ),
+            "forward_distortion_percent": (
+                100 * chain.distortion,
+                100 * chain.distortion_sigma,
+                chain.why_unknown if chain.ratio else _NO_DRIVE,
+            ),
+            "receiver_drift_deg": (
+                (phases.receiver_chain + (0 if coupler.apart else readings.observed.receiver))
+                * _DEG,
+                math.hypot(receiver, phase, turned) * _DEG,
+                _NOISY_RECEIVER,
+            ),
+            "receiver_gain_db": (
+                gains.receiver_chain * _DB,
+                math.hypot(receiver, gain, coupling) * _DB,
+                _COUPLER_ALIKE if by_coupler else _NOISY_RECEIVER,
+            ),
+            "forward_monitor_drift_deg": (phases.forward_monitor * _DEG, *in_degrees),
+            "reflected_monitor_drift_deg": (phases.reflected_monitor * _DEG, *in_degrees),
+            "forward_monitor_gain_db": (gains.forward_monitor * _DB, *in_db),
+            "reflected_monitor_gain_db": (gains.reflected_monitor * _DB, *in_db),
+            "reference_drift_deg": (
+                reference.drift * _DEG,
+                math.hypot(reference.sigma, zero.sigma) * _DEG,
+                reference.why_unknown or _NOISY_REFERENCE,
+            ),
+        }
+
+    def _coupler_gain(self, decay: DecayFit) -> float:
+        """The receiver gain that a coupler fault would feign, in nepers; 0 if Q has not changed.
+
+        A coupler that changes the loaded Q also changes how much field the monitors see:
+
+            gain = |ln(1 + (loss - w) / w * 2 / kappa)| / 2
         """
         extra = decay.loss - self._bandwidth
         if not abs(extra) > tuning.COVERAGE * decay.loss_sigma:
             return 0.0
         coupling = 1 + extra / self._bandwidth * 2 / self._cavity.kappa
-        reach = abs(math.log(coupling)) / 2 if coupling > 0 else math.inf
-        return min(abs(gain), reach) * tuning.MISFIT_SHARE
+        return abs(math.log(coupling)) / 2 if coupling > 0 else math.inf
 
-    def _sigma_causes(self, readings: Readings) -> tuple[str, ...]:
-        """What contributes most to each of `_sigmas`, and so is to blame if one is too wide."""
-        chain, decay = readings.chain, readings.decay
-        return (
-            self._detuning_sigma_cause(readings),
-            self._forward_sigma_cause(readings),
-            chain.why_unknown,
-            chain.why_unknown if chain.ratio else _NO_DRIVE,
-            _POOR_RECEIVER,
-            _COUPLER_ALIKE if self._coupler_could_explain(decay, 1.0) else _POOR_RECEIVER,
-            _NO_TRANSIENT,
-            _NO_TRANSIENT,
-            _NO_TRANSIENT,
-            _NO_TRANSIENT,
-            decay.why_unknown or _POOR_DECAY,
-            _VAGUE_REFERENCE,
-        )
-
-    def _detuning_sigma_cause(self, readings: Readings) -> str:
-        if math.isnan(readings.observed.detuning):
-            return "the flattop ends before the observer has settled"
-        if _collapsed(readings):
-            return "the field collapsed on the flattop"
-        if self._ran_away(readings):
-            return "the load cannot be told from a beam at right angles to the field"
-        if abs(readings.jump) > readings.beam.detuning_sigma:
-            return "the detuning before RF off does not agree with the decay's"
-        if self._pull_sigma > self._bandwidth * readings.beam.detuning_sigma:
-            return "without a circulator, the coupler's cross-talk cannot be measured"
-        return readings.doubts.measured or readings.beam.why_uncertain
-
-    def _forward_sigma_cause(self, readings: Readings) -> str:
+    def _forward_reason(self, readings: Readings) -> str:
         chain = readings.chain
         taken_out = readings.reference.sigma if readings.parts.phases.oscillator else 0.0
         if taken_out > abs(chain.sigma):
-            return "the oscillator's drift, which is taken out of it, is not known well enough"
+            return _UNCERTAIN_OSCILLATOR
         if self._healthy.forward_zero_sigma > abs(chain.sigma):
-            return "the calibration's pulses scattered too much to fix the forward chain's zero"
+            return _UNCERTAIN_ZERO
         return chain.why_unknown
 
     def with_traces(

@@ -3,30 +3,23 @@
 import enum
 import math
 from collections.abc import Mapping
+from operator import itemgetter
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.quantities import LOSS_ONSET, QUANTITIES
+from llrfdiag.estimator.reasons import NO_REASON, Reason
 
-__all__ = ["FROM_DECAY", "JUDGED", "SIGMA_OF", "VALUES", "Diagnosis", "Status", "Traces"]
+__all__ = ["COLUMN", "ESTIMATED", "VALUES", "Diagnosis", "Estimate", "Status", "Traces"]
 
-# The values that have limits, in the order of `Diagnosis.sigmas`.
-JUDGED = (
-    "detuning_hz",
-    "forward_drift_deg",
-    "forward_gain_db",
-    "forward_distortion_percent",
-    "receiver_drift_deg",
-    "receiver_gain_db",
-    "forward_monitor_drift_deg",
-    "reflected_monitor_drift_deg",
-    "forward_monitor_gain_db",
-    "reflected_monitor_gain_db",
-    "loaded_q_change_percent",
-    "reference_drift_deg",
-)
-# What the decay gives besides the change of loaded Q. They have its sigma, and so its judgement.
-FROM_DECAY = ("half_bandwidth_hz", "loaded_q", "decay_detuning_hz")
+# What a diagnosis has an estimate of, and the place of each key in its rows.
+ESTIMATED = (*QUANTITIES.values(), LOSS_ONSET)
+COLUMN = {quantity.key: column for column, quantity in enumerate(ESTIMATED)}
+# The keys of its numbers: each value, and after it its sigma if that is published.
+VALUES = tuple(key for quantity in ESTIMATED for key in quantity.keys)
+_VALUE_OF = {key: quantity.key for quantity in ESTIMATED for key in quantity.keys}
+_in_columns = itemgetter(*COLUMN)
 
 
 class Status(enum.Enum):
@@ -49,57 +42,31 @@ class Traces(NamedTuple):
     half_bandwidth_hz: FloatArray
 
 
-class Diagnosis(NamedTuple):
-    """One pulse's result. A value that cannot be known is NaN, and `why_unknown` says why.
+class Estimate(NamedTuple):
+    """One quantity in one pulse, in the quantity's unit."""
 
-    Once it has been judged against limits, so is a value that is too uncertain for them. Its number
-    is then in `undecided`, where no alarm, mean or trend takes it up by mistake.
-    """
+    value: float = math.nan
+    # The standard uncertainty, the calibration's included. Some values without limits have none.
+    sigma: float = math.nan
+    # Why the value is NaN. For a known one with limits, what contributes most to its sigma.
+    reason: Reason = NO_REASON
 
+
+class _Fields(NamedTuple):
     status: Status
     # Why the status is not OK, and otherwise empty.
-    reason: str = ""
-    detuning_hz: float = math.nan
-    forward_drift_deg: float = math.nan
-    receiver_drift_deg: float = math.nan
-    forward_monitor_drift_deg: float = math.nan
-    reflected_monitor_drift_deg: float = math.nan
-    forward_gain_db: float = math.nan
-    receiver_gain_db: float = math.nan
-    forward_monitor_gain_db: float = math.nan
-    reflected_monitor_gain_db: float = math.nan
-    half_bandwidth_hz: float = math.nan
-    loaded_q: float = math.nan
-    loaded_q_change_percent: float = math.nan
-    decay_detuning_hz: float = math.nan
-    # The beam's voltage as a share of the field, and its phase against the field.
-    beam_loading: float = math.nan
-    beam_phase_deg: float = math.nan
-    # The rms change of the drive chain's shape, after its flat gain and phase.
-    forward_distortion_percent: float = math.nan
-    # Standard uncertainties, the calibration's included. Each is unknown when its value is.
-    detuning_sigma_hz: float = math.nan
-    forward_drift_sigma_deg: float = math.nan
-    receiver_drift_sigma_deg: float = math.nan
-    # The fits' rms residuals over those of the calibration's pulses, so about 1 when healthy.
-    misfit: float = math.nan
-    reference_drift_deg: float = math.nan
-    reference_drift_sigma_deg: float = math.nan
-    # From sample 0 to where the loaded Q began to fall, in a pulse in which it did.
-    loss_onset_s: float = math.nan
-    loss_onset_sigma_s: float = math.nan
-    # From the lowest detuning on the flattop to the highest, on a superconducting cavity.
-    detuning_swing_hz: float = math.nan
-    detuning_swing_sigma_hz: float = math.nan
-    # For a pulse that is OK: the reason for each value that is NaN, by the value's name.
-    unknown: Mapping[str, str] = MappingProxyType({})
+    reason: Reason = NO_REASON
+    # The estimates, as three rows. Those of several pulses stack into arrays [pulse, `COLUMN`].
+    values: tuple[float, ...] = (math.nan,) * len(COLUMN)
+    sigmas: tuple[float, ...] = (math.nan,) * len(COLUMN)
+    reasons: tuple[Reason, ...] = (NO_REASON,) * len(COLUMN)
+    # The numbers that `judge` has taken out of `values`, by key.
+    undecided: Mapping[str, float] = MappingProxyType({})
     # Something worth saying about a pulse that is OK, such as that it ended early.
     remark: str = ""
     traces: Traces | None = None
     # The forward chain was judged by `open_loop_s`, for want of the drive waveform.
     open_loop: bool = False
-    # The standard uncertainty of each of `JUDGED`, for a pulse that is OK.
-    sigmas: tuple[float, ...] = ()
     # What moved the reference: "oscillator" or "cable"; or "" if that cannot be told.
     reference_cause: str = ""
     # The reference's drift was laid to the oscillator, and so taken out of the forward drift.
@@ -108,35 +75,91 @@ class Diagnosis(NamedTuple):
     loss_kind: str = ""
     # The reference's zero is younger than the others, and knows nothing of what drifted before it.
     reference_added: bool = False
-    # What contributes most to each of `sigmas`, in words.
-    sigma_causes: tuple[str, ...] = ()
     # By how many half-bandwidths the detuning before RF off has lately been above the decay's, if
-    # that stands out. `witnesses.decay_check` has the words for it.
+    # that stands out. `checks.decay_check` has the words for it.
     decay_jump: float | None = None
     # The forward drift if the reference's drift had the other cause, unless that is ruled out.
     other_forward_drift_deg: float | None = None
-    # The numbers that the judgement has set aside, their sigmas included, by name.
-    undecided: Mapping[str, float] = MappingProxyType({})
-
-    def number(self, name: str) -> float:
-        """A value as it was measured, whether or not it could be judged."""
-        return self.undecided.get(name, getattr(self, name))
-
-    def sigma(self, name: str) -> float:
-        """The standard uncertainty of a value that has limits, or NaN."""
-        return self.sigmas[JUDGED.index(name)] if self.sigmas else math.nan
-
-    def why_unknown(self, name: str) -> str:
-        """The reason that a value is NaN, or "" if it is known."""
-        return self.reason or self.unknown.get(name, "")
 
 
-VALUES = tuple(name for name in Diagnosis._fields if Diagnosis.__annotations__[name] is float)
-SIGMA_OF = {
-    "detuning_hz": "detuning_sigma_hz",
-    "forward_drift_deg": "forward_drift_sigma_deg",
-    "receiver_drift_deg": "receiver_drift_sigma_deg",
-    "reference_drift_deg": "reference_drift_sigma_deg",
-    "loss_onset_s": "loss_onset_sigma_s",
-    "detuning_swing_hz": "detuning_swing_sigma_hz",
-}
+class Diagnosis(_Fields):
+    """One pulse's result. A value that cannot be known is NaN, and `why_unknown` says why.
+
+    Once it has been judged against limits, so is a value that is too uncertain for them. Its number
+    is then in `undecided`, where no alarm, mean or trend takes it up by mistake.
+
+    Each of `VALUES` is an attribute, and a keyword of the constructor and of `_replace`. There it
+    takes a number or an `Estimate`, as in `Diagnosis(Status.OK, detuning_hz=3.0)`.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any, **changes: Any) -> Self:
+        diagnosis = super().__new__(cls, *fields)
+        return diagnosis._replace(**changes) if changes else diagnosis
+
+    @classmethod
+    def of(cls, estimates: Mapping[str, tuple[float, float, str]], **fields: Any) -> Self:
+        """For a pulse that is OK, from the value, sigma and reason of every key of `COLUMN`."""
+        values, sigmas, reasons = zip(*_in_columns(estimates), strict=True)
+        return super().__new__(cls, Status.OK, NO_REASON, values, sigmas, reasons, **fields)
+
+    def _replace(self, **changes: Any) -> Self:
+        numbers = {key: changes.pop(key) for key in tuple(changes) if key in _VALUE_OF}
+        changed = super()._replace(**changes)
+        if not numbers:
+            return changed
+        values, sigmas, reasons = list(changed.values), list(changed.sigmas), list(changed.reasons)
+        for key, given in numbers.items():
+            column = COLUMN[_VALUE_OF[key]]
+            if key not in COLUMN:
+                sigmas[column] = given
+            elif isinstance(given, Estimate):
+                values[column], sigmas[column], reasons[column] = given
+            else:
+                values[column], reasons[column] = given, NO_REASON
+        return changed._replace(values=tuple(values), sigmas=tuple(sigmas), reasons=tuple(reasons))
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, key: str) -> float: ...
+
+    def estimate(self, key: str) -> Estimate:
+        """The estimate of a quantity. Its value is NaN if it is undecided."""
+        column = COLUMN[key]
+        return Estimate(self.values[column], self.sigmas[column], self.reasons[column])
+
+    def number(self, key: str) -> float:
+        """One of `VALUES` as it was measured, whether or not it could be judged."""
+        value = _VALUE_OF[key]
+        number = self.undecided.get(value, self.values[COLUMN[value]])
+        return number if key == value or math.isnan(number) else self.sigma(value)
+
+    def sigma(self, key: str) -> float:
+        """The standard uncertainty of a quantity, or NaN."""
+        return self.sigmas[COLUMN[key]]
+
+    def why_unknown(self, key: str) -> Reason:
+        """The reason that one of `VALUES` is NaN, which is empty if it is known."""
+        column = COLUMN[_VALUE_OF[key]]
+        return self.reason or (
+            self.reasons[column] if math.isnan(self.values[column]) else NO_REASON
+        )
+
+    @property
+    def unknown(self) -> dict[str, Reason]:
+        """For a pulse that is OK: the reason for each value that is NaN, by its key."""
+        rows = zip(COLUMN, self.values, self.reasons, strict=True)
+        return {key: reason for key, value, reason in rows if reason and math.isnan(value)}
+
+
+def _attribute(key: str) -> property:
+    """A value, or a sigma. That is NaN whenever its value is."""
+    column = COLUMN[_VALUE_OF[key]]
+    if key in COLUMN:
+        return property(lambda self: self.values[column])
+    return property(lambda it: math.nan if math.isnan(it.values[column]) else it.sigmas[column])
+
+
+for _key in VALUES:
+    setattr(Diagnosis, _key, _attribute(_key))

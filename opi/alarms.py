@@ -13,8 +13,6 @@ from typing import NamedTuple
 from urllib.parse import urlencode
 
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.advice import INSPECT
-from llrfdiag.ioc.pvs import ALERT_OF, FAULT_OF
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.opi.markup import Element, document, element
 from llrfdiag.opi.site import Site
@@ -60,8 +58,8 @@ _CONNECTION = _Alarm(
     "Connection",
     "alarms cannot be read",
     "The diagnostics IOC runs, but the alarm server does not find this cavity's ALERT PVs, so none "
-    "of its alarms can sound. If the cavity was renamed or removed, export the alarm tree again "
-    "and import it. If the IOC is older than the tree, upgrade it.",
+    "of its alarms can annunciate. If the cavity was renamed or removed, export the alarm tree "
+    "again and import it. If the IOC is older than the tree, upgrade it.",
     "overview",
 )
 
@@ -84,8 +82,9 @@ class _Tree(NamedTuple):
         which = f" of {process.cavities[0]}" if process.infix else ""
         guidance = (
             "The IOC has stopped, or the alarm server cannot reach it. Until it is back, no new "
-            f"fault of these cavities can sound: {', '.join(process.cavities)}. Their alarms stay "
-            "as they were. The RF itself is not affected. Read the IOC's log, and start it again."
+            f"fault of these cavities can annunciate: {', '.join(process.cavities)}. Their alarms "
+            "stay as they were. The RF itself is not affected. Read the IOC's log, and start it "
+            "again."
         )
         alarm = _Alarm(_PROCESSES, f"RF diagnostics IOC{which} is down", guidance, "overview")
         return self._leaf(self._heartbeat(process), alarm)
@@ -93,13 +92,10 @@ class _Tree(NamedTuple):
     def cavity(self, name: str) -> Element:
         """A cavity's alarms, each in a component that gives it a readable name."""
         cavity = self.site.config.cavities[name].cavity
-        can_be_seen = {
-            Location.FORWARD_CHAIN: self.site.has_drive(name) or cavity.open_loop_s,
-            Location.REFERENCE: self.site.has_reference(name),
-        }
-        alarms = {
-            suffix: _fault(at) for at, suffix in ALERT_OF.items() if can_be_seen.get(at, True)
-        }
+        parts = [at for at in Location if self.site.has(name, at.channel)]
+        if not (self.site.has(name, "drive") or cavity.open_loop_s):
+            parts.remove(Location.FORWARD_CHAIN)
+        alarms = {f"ALERT:{at.pv}": _fault(at) for at in parts}
         alarms |= {"ALERT:INPUT": _INPUT, "ALERT:STORAGE": _STORAGE}
         alerts = (self._alert(name, suffix, alarm) for suffix, alarm in alarms.items())
         return _component(name, *alerts, self._connection(name))
@@ -107,7 +103,7 @@ class _Tree(NamedTuple):
     def _alert(self, cavity: str, suffix: str, alarm: _Alarm) -> Element:
         """Follows the PV while it is connected, and otherwise holds the alarm where it is.
 
-        Reading OK meanwhile would clear an acknowledged alarm, which would then sound again when
+        Reading OK meanwhile would clear an acknowledged alarm, which would annunciate again when
         the IOC is back. So the component copies its alarm's state into a variable of the server,
         and the formula repeats that severity.
         """
@@ -151,9 +147,8 @@ class _Tree(NamedTuple):
 
 
 def _fault(location: Location) -> _Alarm:
-    title = str(FAULT_OF[location])
-    spoken = _SPOKEN.get(location, f"{title.lower()} fault")
-    return _Alarm(title, spoken, INSPECT[location], "station")
+    spoken = _SPOKEN.get(location, f"{location.label.lower()} fault")
+    return _Alarm(location.label, spoken, location.inspect, "station")
 
 
 def _component(name: str, *children: Element) -> Element:

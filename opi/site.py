@@ -51,15 +51,11 @@ class Site:
         served = {name for process in self.processes for name in process.cavities}
         return [name for name in self.config.cavities if name in served]
 
-    def has_drive(self, cavity: str) -> bool:
-        """Whether that cavity's inputs include the command."""
-        return "drive" in self.config.cavities[cavity].inputs.by_channel
-
-    def has_reference(self, cavity: str) -> bool:
-        """Whether that cavity's inputs include the reference channel."""
-        return "reference" in self.config.cavities[cavity].inputs.by_channel
+    def has(self, cavity: str, channel: str) -> bool:
+        """Whether that cavity's inputs include this channel. Every cavity has "", which is none."""
+        return not channel or channel in self.config.cavities[cavity].inputs.by_channel
 
     def used(self, pvs: Iterable[Pv], *cavities: str) -> list[Pv]:
         """Those of the PVs that tell something of one of these cavities, by default of any."""
-        with_reference = any(map(self.has_reference, cavities or self.cavities))
-        return [pv for pv in pvs if with_reference or not pv.needs_reference]
+        names = cavities or self.cavities
+        return [pv for pv in pvs if any(self.has(name, pv.channel) for name in names)]

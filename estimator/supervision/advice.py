@@ -3,29 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 
-from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Shares, explanations
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
 
-__all__ = ["INSPECT", "INSPECT_CAUSE", "describe", "loss_words"]
+__all__ = ["INSPECT_CAUSE", "describe", "loss_words"]
 
-INSPECT = {
-    Location.DETUNING: "Inspect the tuner, the resonance control and the cavity's cooling.",
-    Location.FORWARD_CHAIN: "Inspect the DAC, upconverter, driver, amplifier and waveguide.",
-    Location.RECEIVER_CHAIN: (
-        "Inspect the pickup cable, its downconverter and ADC. Under feedback the real field has"
-        " moved the other way."
-    ),
-    Location.FORWARD_MONITOR: "Inspect the forward cable from the coupler and its ADC channel.",
-    Location.REFLECTED_MONITOR: "Inspect the reflected cable from the coupler and its ADC channel.",
-    Location.LOADED_Q: (
-        "It may be a quench, an arc or the coupler: inspect vacuum, arc detectors, cooling and the"
-        " input coupler."
-    ),
-    Location.REFERENCE: "Inspect the local oscillator, and the reference's cable and ADC channel.",
-}
-# What takes their place once the cause is known.
+# What takes the place of `Location.inspect` once the cause is known.
 INSPECT_CAUSE = {
     "oscillator": (
         "All four channels have turned against the drive, so it is the local oscillator: inspect"
@@ -43,7 +28,6 @@ _EARLIER = "A drift of the local oscillator from before the reference was added 
 _RETURNED = "So does the end of an oscillator's drift from before the reference was added."
 
 _LONGEST = 1000
-_UNITS = {"hz": "{:+.4g} Hz", "deg": "{:+.2f} deg", "db": "{:+.2f} dB", "percent": "{:+.1f} %"}
 _PHASES = (
     "forward_drift_deg",
     "receiver_drift_deg",
@@ -69,16 +53,11 @@ _PARTS = (
 )
 
 
-def _title(location: Location) -> str:
-    names = {Location.DETUNING: "Cavity detuning", Location.LOADED_Q: "Loaded Q"}
-    return names.get(location, location.replace("_", " ").capitalize())
-
-
-def _size(name: str, value: float) -> str:
-    if name == "forward_distortion_percent":
-        return f"distortion {value:.1f} % (new droop, ripple or compression)"
-    unit = name.rpartition("_")[2]
-    return f"{value:+.0f} Hz" if unit == "hz" and abs(value) >= 1000 else _UNITS[unit].format(value)
+def _size(key: str, value: float) -> str:
+    quantity = QUANTITIES[key]
+    assert quantity.limits
+    large = quantity.unit == "Hz" and abs(value) >= 1000
+    return f"{value:+.0f} Hz" if large else quantity.limits.size.format(value)
 
 
 def _sizes(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
@@ -138,7 +117,7 @@ def loss_words(diagnosis: Diagnosis) -> str:
 
 
 def _advice(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
-    usual = INSPECT[location]
+    usual = location.inspect
     if location is Location.LOADED_Q and (words := loss_words(diagnosis)):
         how = {"arc": ": the loss came at once", "quench": ": the loss grew"}
         seen = f"The pulse shows {words}{how.get(diagnosis.loss_kind, '')}."
@@ -162,7 +141,7 @@ def describe(locations: Iterable[Location], diagnosis: Diagnosis, limits: Limits
     located = list(locations)
     if not located:
         return ""
-    text = ["; ".join(f"{_title(at)} {_sizes(at, diagnosis, limits)}" for at in located) + "."]
+    text = ["; ".join(f"{at.label} {_sizes(at, diagnosis, limits)}" for at in located) + "."]
     text += [
         f"The same data would come from {other}." for other in _alternatives(diagnosis, limits)
     ]

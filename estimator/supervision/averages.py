@@ -3,22 +3,18 @@
 import math
 from collections.abc import Sequence
 
-from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis
-from llrfdiag.estimator.supervision.losses import has_onset, with_onset_of
+from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 
 __all__ = ["mean_diagnosis", "statistics"]
 
-_FIRST = Diagnosis._fields.index(VALUES[0])
-_VALUES = slice(_FIRST, _FIRST + len(VALUES))
-# A phase's sigma is in degrees too, but it is a size and does not wrap.
-_IS_PHASE = tuple(name.endswith("_deg") and name not in SIGMA_OF.values() for name in VALUES)
+_IS_PHASE = tuple(quantity.unit == "deg" for quantity in ESTIMATED)
 
 
 def _wrapped(angle_deg: float) -> float:
     return (angle_deg + 180.0) % 360.0 - 180.0
 
 
-def _mean(values: Sequence[float], is_phase: bool) -> float:
+def _mean(values: Sequence[float], is_phase: bool = False) -> float:
     total = sum(values)
     if total != total:
         values = [value for value in values if value == value]
@@ -31,16 +27,6 @@ def _mean(values: Sequence[float], is_phase: bool) -> float:
     return total / len(values)
 
 
-def _mean_undecided(diagnoses: Sequence[Diagnosis], mean: Diagnosis) -> dict[str, float]:
-    """The mean number of each value that was undecided in some pulses, and decided in none."""
-    aside = [each.undecided for each in diagnoses if each.undecided]
-    return {
-        name: _mean([each[name] for each in aside if name in each], _IS_PHASE[VALUES.index(name)])
-        for name in set[str]().union(*aside)
-        if math.isnan(getattr(mean, name))
-    }
-
-
 def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
     """The last diagnosis, with each value replaced by its mean over the pulses that know it.
 
@@ -51,12 +37,20 @@ def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
     last = diagnoses[-1]
     if len(diagnoses) == 1:
         return last
-    means = map(_mean, list(zip(*diagnoses, strict=True))[_VALUES], _IS_PHASE)
-    mean = Diagnosis._make((*last[:_FIRST], *means, *last[_VALUES.stop :]))
-    mean = mean._replace(undecided=_mean_undecided(diagnoses, mean))
-    if has_onset(mean):
-        return with_onset_of(next(filter(has_onset, reversed(diagnoses))), mean)
-    return mean
+    values = list(map(_mean, zip(*(each.values for each in diagnoses), strict=True), _IS_PHASE))
+    sigmas = list(map(_mean, zip(*(each.sigmas for each in diagnoses), strict=True)))
+    undecided = {}
+    for key in set[str]().union(*(each.undecided for each in diagnoses)):
+        column = COLUMN[key]
+        if math.isnan(values[column]):
+            undecided[key] = _mean([each.number(key) for each in diagnoses], _IS_PHASE[column])
+        else:
+            sigmas[column] = _mean([it.sigma(key) for it in diagnoses if key not in it.undecided])
+    mean = last._replace(values=tuple(values), sigmas=tuple(sigmas), undecided=undecided)
+    if math.isnan(mean.loss_onset_s):
+        return mean
+    lossy = next(each for each in reversed(diagnoses) if not math.isnan(each.loss_onset_s))
+    return mean._replace(loss_onset_s=lossy.estimate("loss_onset_s"), loss_kind=lossy.loss_kind)
 
 
 def statistics(values: Sequence[float], *, is_phase: bool) -> tuple[float, float, float]:

@@ -1,7 +1,7 @@
 """A station's alarms together: the level of each location, FAULT and the first-fault latch."""
 
 from collections.abc import Mapping
-from operator import ge, itemgetter, le
+from operator import attrgetter, ge, le
 from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import Location
@@ -14,7 +14,7 @@ __all__ = ["Change", "Faults", "Verdict"]
 
 # An arc spoils the decay of one pulse and is gone, so it cannot wait to be confirmed.
 _ARC = "loaded_q_change_percent"
-_limited_values = itemgetter(*map(Diagnosis._fields.index, LOCATION_OF))
+_limited_values = attrgetter(*LOCATION_OF)
 
 
 class Verdict(NamedTuple):

@@ -25,6 +25,7 @@ from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.carry import same_period, same_pulse, same_start
 from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.health import Condition, Health
@@ -73,9 +74,12 @@ def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
     """With a note added to the reason of each judged value that is unknown or undecided."""
     if not note or LOCATION_OF.keys().isdisjoint(diagnosis.unknown):
         return diagnosis
-    unknown = diagnosis.unknown.items()
+    unknown = {key: why for key, why in diagnosis.unknown.items() if key in LOCATION_OF}
     return diagnosis._replace(
-        unknown={name: f"{why} ({note})" if name in LOCATION_OF else why for name, why in unknown}
+        **{
+            key: diagnosis.estimate(key)._replace(reason=Reason(f"{why} ({note})"))
+            for key, why in unknown.items()
+        }
     )
 
 

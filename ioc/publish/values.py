@@ -23,7 +23,6 @@ from llrfdiag.ioc.records import AlarmStatus, Severity
 
 __all__ = ["Values"]
 
-_INDEX = {name: index for index, name in enumerate(Diagnosis._fields)}
 _MOST_KEPT = 200
 _STATISTICS = ("MEAN", "MIN", "MAX")
 # These are the same measurement as the change of loaded Q, and so share its alarm.
@@ -57,7 +56,7 @@ class Values:
         self._records, self._alarms = records, alarms
         with_reference = records["REF_INPUT"].value
         self._pvs = [
-            pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.needs_reference
+            pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.channel
         ]
         # The parts of the station that this cavity's inputs are meant to show.
         self.parts = frozenset(LOCATION_OF[pv.value] for pv in self._pvs if pv.has_limits)
@@ -102,7 +101,7 @@ class Values:
         """Take up a change of level, and post next the pulse that made it, undiluted."""
         del self._interval[:-1]
         self._rows = [
-            (self._records[p.suffix], _INDEX[p.value], *self._alarm(p)) for p in self._pvs
+            (self._records[p.suffix], p.value, *self._alarm(p)) for p in self._pvs
         ]
 
     def post(self) -> None:
@@ -112,12 +111,11 @@ class Values:
         mean, time_ns = mean_diagnosis(self._interval), self._last.time_ns
         self._interval, self._folded = [], 0
         unknown, self._standing = [], []
-        for record, index, severity, status in self._rows:
-            value = mean[index]
+        for record, name, severity, status in self._rows:
+            value = getattr(mean, name)
             if value == value:
                 record.post(value, severity, status, time_ns, False)
                 continue
-            name = mean._fields[index]
             if self._gaps[name].rides_out(time_ns, time_ns - self._before_last.time_ns):
                 self._standing.append(name)
             else:
@@ -188,11 +186,11 @@ class Values:
 
     def _archive(self, mean: Diagnosis) -> None:
         unknown, time_ns = [], self._last.time_ns
-        for (_, index, severity, status), archived in zip(self._rows, self._archived, strict=True):
-            value = mean[index]
+        for (_, name, severity, status), archived in zip(self._rows, self._archived, strict=True):
+            value = getattr(mean, name)
             if value == value:
                 archived.offer(value, time_ns, severity, status)
-            elif (name := mean._fields[index]) not in self._standing:
+            elif name not in self._standing:
                 archived.offer(mean.number(name), time_ns, *_UNKNOWN)
                 unknown.append(name)
         topic = [name for name in unknown if not name.startswith("detuning_swing")]

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import Cavity, ComplexArray, named
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.result import JUDGED, Diagnosis, Status, Traces
+from llrfdiag.estimator.result import Diagnosis, Status, Traces
 from llrfdiag.ioc.calibration.comparison import stride_for
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records, source_now_ns
@@ -26,7 +27,7 @@ Latest = tuple[ComplexArray, ReceivedPulse, Analyzer | None, Diagnosis | None]
 
 def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
     """Whether the trace of this value is INVALID. The half-bandwidth's is not from the decay."""
-    return diagnosis is not None and value in diagnosis.undecided and value in JUDGED
+    return diagnosis is not None and value in diagnosis.undecided and value in LOCATION_OF
 
 
 class Waveforms:

@@ -1,6 +1,6 @@
 """Every PV as plain data, from which records, screens and docs/pvs.md are made."""
 
-from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.ioc.pvs.history import ALARMED_PVS, EVENT_COLUMNS, EVENT_TABLE, HISTORY_PVS, WEEK_STEP
 from llrfdiag.ioc.pvs.kinds import ALARM_STATES, Kind, Pv
@@ -64,13 +64,12 @@ def display_range(
 ) -> tuple[float, float]:
     """LOPR and HOPR of a cavity's PV; (0, 0) leaves the scale to the client."""
     name = "detuning_hz" if pv.value == "decay_detuning_hz" else pv.value
-    if name == "forward_distortion_percent":
-        return 0.0, 1.5 * limits[name].hihi
-    if name in limits:
-        return 1.5 * limits[name].lolo, 1.5 * limits[name].hihi
-    for value, sigma in SIGMA_OF.items():
-        if name == sigma and value in limits:
-            return 0.0, limits[value].high
+    for quantity in ALARMED:
+        band = limits[quantity.key]
+        if name == quantity.key:
+            return 1.5 * band.lolo if quantity.signed else 0.0, 1.5 * band.hihi
+        if name in quantity.keys:
+            return 0.0, band.high
     if pv.suffix.startswith("LEAD:"):
         return -400.0, 400.0
     if pv.suffix.endswith((":DAY", ":WEEK")):

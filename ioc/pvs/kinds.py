@@ -2,12 +2,20 @@
 
 import enum
 from dataclasses import dataclass
+from itertools import chain
 
-from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location, Quantity
 
 __all__ = ["ALARM_STATES", "Kind", "Pv", "button_pv", "enum_pv", "text_pv"]
 
 ALARM_STATES = ("OK", "Minor", "Major")
+# By its name in a suffix: the optional channel that a value, a part or a waveform needs.
+_CHANNEL_OF = {
+    name: it.channel
+    for it in chain[Quantity | Location](QUANTITIES.values(), Location)
+    if it.channel
+    for name in (it.pv, it.channel.upper())
+}
 
 
 class Kind(enum.Enum):
@@ -33,7 +41,7 @@ class Pv:
     units: str = ""
     precision: int = 0
     states: tuple[str, ...] = ()
-    # The field of a Diagnosis that it shows, or that it is a statistic or trace of.
+    # The key of the number that it shows, or that it is a statistic or trace of.
     value: str = ""
     # Whether it is in the archiver's list.
     archived: bool = False
@@ -48,12 +56,13 @@ class Pv:
     @property
     def has_limits(self) -> bool:
         """Whether clients write its HIGH, HIHI, LOW and LOLO fields."""
-        return self.value in LOCATION_OF and ":" not in self.suffix
+        return any(it.pv == self.suffix for it in ALARMED)
 
     @property
-    def needs_reference(self) -> bool:
-        """Whether it has nothing to tell of a cavity without the reference input."""
-        return not {"REF_DRIFT", "REFERENCE"}.isdisjoint(self.suffix.split(":"))
+    def channel(self) -> str:
+        """The optional channel without which it has nothing to tell of a cavity, or ""."""
+        named = (it for name, it in _CHANNEL_OF.items() if f":{name}:" in f":{self.suffix}:")
+        return next(named, "")
 
 
 def enum_pv(suffix: str, description: str, states: tuple[str, ...] = ALARM_STATES) -> Pv:

@@ -13,7 +13,7 @@ from llrfdiag.commands._pulses import add_choice_arguments
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.offline import table
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration
@@ -34,9 +34,8 @@ __all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 _MAX_REMARKS = 20
-# It needs no saying that there is no beam phase without beam, no onset without a loss, or no sigma
-# without its value.
-_UNSAID = {"beam_phase_deg", "loss_onset_s", *SIGMA_OF.values()}
+# It needs no saying that there is no beam phase without beam, or no onset without a loss.
+_UNSAID = {"beam_phase_deg", "loss_onset_s"}
 _USAGE = """\
 %(prog)s CONFIG FILE [options]
        %(prog)s CAPTURE [options]
@@ -159,5 +158,5 @@ def main(args: argparse.Namespace) -> int:
         if traces:
             traces.save()
         if plot:
-            plot.save(calibration is not None, summary.shakes.spectrum, lacking)
+            plot.save(calibration is not None, summary.microphonics.spectrum, lacking)
     return 0

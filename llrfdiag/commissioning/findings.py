@@ -24,7 +24,7 @@ from llrfdiag.estimator.supervision.checks import (
     disagreements,
     present_checks,
 )
-from llrfdiag.estimator.supervision.limits import faults
+from llrfdiag.estimator.supervision.limits import faults, judge
 from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.inputs import Cause
 from llrfdiag.ioc.inputs.matcher import is_zero
@@ -201,7 +201,8 @@ def _judge_calibration(
     watch.update(diagnosis.decay_jump)
     checked = present_checks(heard.config.cavity, in_force, watch.jump)
     found.notes += [f"with the calibration in force, {text}" for text in disagreements(checked)]
-    blamed = [at for at in faults(diagnosis, heard.config.limits) if at is not Location.DETUNING]
+    limits = heard.config.limits
+    blamed = [at for at in faults(judge(diagnosis, limits), limits) if at is not Location.DETUNING]
     if not (seen := diagnosis.reason or ", ".join(blamed)):
         return
     if in_force.pulses:

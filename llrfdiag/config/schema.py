@@ -2,9 +2,17 @@
 
 import contextlib
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.names import Protocol
@@ -31,6 +39,7 @@ from llrfdiag.config.values import (
     word,
 )
 from llrfdiag.estimator.model import Timing
+from llrfdiag.estimator.quantities import ALARMED
 
 __all__ = ["Captures", "CavityKeys", "TopKeys"]
 
@@ -89,13 +98,18 @@ def _minor_major(pair: tuple[float, float]) -> tuple[float, float]:
 _Levels = Annotated[tuple[float, float], AfterValidator(_minor_major)]
 
 
-class _Limits(Section):
-    detuning_hz: Annotated[_Levels, pair_of(FREQUENCY)] | None = None
-    working_point_hz: Annotated[float, quantity(FREQUENCY)] = 0.0
-    phase_drift_deg: Annotated[_Levels, pair_of(ANGLE)] | None = None
-    gain_drift_db: Annotated[_Levels, pair_of(GAIN)] | None = None
-    loaded_q_percent: Annotated[_Levels, pair_of(SHARE)] | None = None
-    distortion_percent: Annotated[_Levels, pair_of(SHARE)] | None = None
+def _limit_keys() -> Iterator[tuple[str, Any]]:
+    """Each key under `limits`, with its type and default."""
+    kinds = {"Hz": FREQUENCY, "deg": ANGLE, "dB": GAIN, "%": SHARE, "s": TIME}
+    pairs = {unit: Annotated[_Levels, pair_of(kind)] for unit, kind in kinds.items()}
+    for alarmed in ALARMED:
+        assert alarmed.limits, f"{alarmed.key} has a part, and so needs limits"
+        yield alarmed.limits.name, (pairs.get(alarmed.unit, _Levels) | None, None)
+        if alarmed.key == "detuning_hz":
+            yield "working_point_hz", (Annotated[float, quantity(FREQUENCY)], 0.0)
+
+
+_Limits: Any = create_model("_Limits", __base__=Section, **dict(_limit_keys()))
 
 
 class CavityKeys(Section):

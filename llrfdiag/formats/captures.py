@@ -12,7 +12,8 @@ import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, Cavity, ComplexArray, Timing
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band, Limits, symmetric_limits
+from llrfdiag.estimator.quantities import ALARMED
+from llrfdiag.estimator.supervision.limits import Band, Limits, symmetric_limits
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.calibrations import parse_calibration
 from llrfdiag.formats.versioned import Format
@@ -20,8 +21,9 @@ from llrfdiag.formats.versioned import Format
 __all__ = ["CAPTURE_ATTRIBUTE", "CaptureInfo", "parse_capture_info", "write_capture"]
 
 CAPTURE_ATTRIBUTE = "llrfdiag"
-# The version from which a capture has had the limits of these values.
-_LIMITED_SINCE = {"forward_distortion_percent": 2, "reference_drift_deg": 3}
+# Up to this `Quantity.since`, a capture of that version must hold a value's limits. Later values
+# need no new version: an older release passes over their limits, and a newer one has defaults.
+_LAST_REQUIRED = 3
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,8 @@ def _cavity(keys: dict[str, Any], version: int) -> Cavity:
 
 def _limits(stored: dict[str, Any], version: int, cavity: Cavity) -> Limits:
     usual = symmetric_limits(cavity.half_bandwidth_hz)
-    stored = {
-        name: usual[name] for name, since in _LIMITED_SINCE.items() if version < since
-    } | stored
-    return {name: Band(*map(float, stored[name])) for name in LOCATION_OF}
+    newer = {it.key: usual[it.key] for it in ALARMED if it.since > min(version, _LAST_REQUIRED)}
+    return {key: Band(*map(float, (newer | stored)[key])) for key in usual}
 
 
 def _info(body: dict[str, Any]) -> CaptureInfo:
@@ -101,7 +101,7 @@ def write_capture(
         "reason": info.reason,
         "trigger": info.trigger,
         "settings": dataclasses.asdict(info.cavity),
-        "limits": {name: list(info.limits[name]) for name in LOCATION_OF},
+        "limits": {key: list(band) for key, band in info.limits.items()},
         "calibration": info.calibration.to_dict() if info.calibration else None,
     }
     samples = [pulse.shape[1] for pulse in pulses]

@@ -42,7 +42,7 @@ class CannotCalibrate(UserError):
 
 
 class _NoUsablePulse(CannotCalibrate):
-    """Every pulse is spoiled or has no RF."""
+    """Every pulse is corrupt or has no RF."""
 
 
 def _announced(job: Job, calibration: Calibration, origin: str) -> Calibration:
@@ -61,8 +61,8 @@ def make_calibration(job: Job) -> CalibrationRecord:
         if batch.full:
             break
     if not batch.pulses:
-        first, spoiled = next(job.diagnose(None, traces=False))
-        message = f"{label}: no pulse is usable for a calibration: {spoiled.reason}"
+        first, refused = next(job.diagnose(None, traces=False))
+        message = f"{label}: no pulse is usable for a calibration: {refused.reason}"
         raise _NoUsablePulse(message, first.pulse)
     try:
         calibration = calibrate(cavity, batch.pulses)
@@ -105,7 +105,7 @@ def _reference_batches(job: Job) -> Iterator[list[ComplexArray]]:
 
 
 def _with_reference_zero(job: Job, calibration: Calibration) -> Calibration:
-    """As the IOC would complete it, from the first pulses in which the reference is sound."""
+    """As the IOC would complete it, from the first pulses in which the reference is valid."""
     if calibration.reference or not job.recording.has_reference:
         return calibration
     why = "no usable pulse has a reference"
@@ -117,7 +117,7 @@ def _with_reference_zero(job: Job, calibration: Calibration) -> Calibration:
         else:
             _log.warning(
                 "calibration: it has no zero for this reference, whose drift therefore counts from "
-                "its first sound pulses in %s. Every other zero is the calibration's",
+                "its first valid pulses in %s. Every other zero is the calibration's",
                 job.recording.label,
             )
             return calibration

@@ -67,7 +67,7 @@ class Job:
     def diagnose(
         self, calibration: Calibration | None, traces: bool
     ) -> Iterator[tuple[RecordedPulse, Diagnosis]]:
-        """Each pulse with its judged diagnosis. Uncalibrated, only what spoils it is known."""
+        """Each pulse with its judged diagnosis. Uncalibrated, it is only screened."""
         cavity, limits = self.config.cavity, self.config.limits
         if calibration is None:
             uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray, named
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.result import SIGMA_OF, Diagnosis
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.advice import loss_words
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.offline.figures import (
@@ -82,7 +82,7 @@ def _draw_mean(
     axes: Axes, span: tuple[float, float], diagnosis: Diagnosis, name: str, colour: str
 ) -> str:
     """Shade a value's sigma over the flattop, and return the two as words for the legend."""
-    value, sigma = diagnosis.number(name), diagnosis.number(SIGMA_OF[name])
+    value, sigma = diagnosis.number(name), diagnosis.sigma(name)
     if not np.isfinite(value):
         return ""
     axes.fill_between(span, value - sigma, value + sigma, color=colour, alpha=0.3, linewidth=0)

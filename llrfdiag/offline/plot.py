@@ -120,6 +120,6 @@ class Plot:
                 right.suptitle(title, fontsize=11)
                 draw_trends(right, trends, config.limits, moment, lacking)
             for foot in feet:
-                title = f"What shakes the cavity: {spectrum.rms_hz:.1f} Hz rms from pulse to pulse"
+                title = f"Microphonics: {spectrum.rms_hz:.1f} Hz rms from pulse to pulse"
                 foot.suptitle(title, fontsize=11)
                 draw_spectrum(foot.subplots(), spectrum)

@@ -28,7 +28,7 @@ def _duration(seconds: float) -> str:
 
 
 class Progress:
-    """It logs whole lines, which spoil neither a log file nor a screen that a pipe also writes."""
+    """It logs whole lines, which garble neither a log file nor a screen that a pipe also writes."""
 
     def __init__(self, job: Job) -> None:
         self._job = job

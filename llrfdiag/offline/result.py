@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.result import SIGMA_OF, VALUES, Diagnosis, Status
+from llrfdiag.estimator.reasons import Code
+from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.times import dated, iso
 
@@ -19,14 +20,21 @@ __all__ = [
     "Result",
     "by_reason",
     "known",
+    "label_of",
     "result_of",
     "traces_of",
     "undecided_keys",
 ]
 
 TRACES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg", "half_bandwidth_hz")
-_NO_CAUSE = "the reference has moved too little, or the data does not show what moved it"
-_NO_KIND = "the data does not show whether the loss came at once or grew"
+# `loaded_q` and `half_bandwidth_hz` stand for it.
+_LEFT_OUT = "loaded_q_change_percent"
+_NO_CAUSE = Code(
+    "no_reference_cause",
+    "the reference has moved too little, or the data does not show what moved it",
+)()
+_NO_KIND = Code("no_loss_kind", "the data does not show whether the loss came at once or grew")()
+_Class = TypeVar("_Class", bound=type)
 
 
 def known(value: float) -> float | None:
@@ -49,7 +57,21 @@ def traces_of(diagnosis: Diagnosis, samples: int) -> dict[str, FloatArray]:
     return {name: getattr(diagnosis.traces, name) for name in TRACES}
 
 
+def label_of(key: str, unit: str) -> str:
+    """A key in words, such as "forward drift (deg)" for "forward_drift_deg"."""
+    words = (key.rpartition("_")[0] if unit else key).replace("_", " ")
+    return words.replace("loaded q", "loaded Q") + (unit and f" ({unit})")
+
+
+def _with_every_value(cls: _Class) -> _Class:
+    """Append a field for each value that the class does not declare, so that none is left out."""
+    newer = (key for key in VALUES if key not in cls.__annotations__ and key != _LEFT_OUT)
+    cls.__annotations__ |= dict.fromkeys(newer, float | None)
+    return cls
+
+
 @dataclasses.dataclass(frozen=True)
+@_with_every_value
 class Result:
     """The diagnosis of one pulse, with the keys of `analyze --json`.
 
@@ -102,10 +124,8 @@ NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in V
 
 
 def undecided_keys(diagnosis: Diagnosis) -> list[str]:
-    """Those of a result whose sigma is too wide for their limit, without the sigmas themselves."""
-    if not (aside := diagnosis.undecided):
-        return []
-    return [name for name in NUMBERS if name in aside and name not in SIGMA_OF.values()]
+    """Those of a result whose sigma is too wide for their limit."""
+    return [key for key in NUMBERS if key in diagnosis.undecided]
 
 
 def _why_none(key: str, diagnosis: Diagnosis) -> str:

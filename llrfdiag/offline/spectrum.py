@@ -18,7 +18,7 @@ from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS
 from llrfdiag.estimator.microphonics.text import aliases_hz, describe_spectrum
 from llrfdiag.offline.result import Result, known
 
-__all__ = ["Shakes", "spectrum"]
+__all__ = ["RecordingSpectrum", "spectrum"]
 
 _NO_RATE = "the pulses have no timestamps, and repetition_hz is not given"
 
@@ -46,7 +46,7 @@ class _Series:
         return self._average.spectrum()
 
 
-class Shakes:
+class RecordingSpectrum:
     """Where most pulses have no timestamp, they are taken to come at `repetition_hz`."""
 
     def __init__(self, repetition_hz: float | None) -> None:
@@ -102,15 +102,15 @@ def _line(line: Line, pulse_rate_hz: float) -> dict[str, Any]:
 
 
 def spectrum(results: Iterable[Result], *, repetition_hz: float | None = None) -> dict[str, Any]:
-    """What shakes the cavity in these results of `analyze`: the summary's `spectrum`.
+    """The microphonics in these results of `analyze`: the summary's `spectrum`.
 
     Pulses without timestamps need `repetition_hz`.
     """
     if repetition_hz is not None and not 0 < repetition_hz < math.inf:
         raise UserError(f"repetition_hz must be a positive number, not {repetition_hz}")
-    shakes = Shakes(repetition_hz)
+    gathered = RecordingSpectrum(repetition_hz)
     for result in results:
         time_s = datetime.fromisoformat(result.time).timestamp() if result.time else None
         detuning_hz = math.nan if result.detuning_hz is None else result.detuning_hz
-        shakes.add(result.pulse, time_s, detuning_hz)
-    return shakes.to_dict()
+        gathered.add(result.pulse, time_s, detuning_hz)
+    return gathered.to_dict()

@@ -8,22 +8,22 @@ from collections.abc import Iterable
 from typing import Any
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe, loss_words
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.result import NUMBERS, by_reason, known, undecided_keys
-from llrfdiag.offline.spectrum import Shakes
+from llrfdiag.offline.spectrum import RecordingSpectrum
 from llrfdiag.offline.times import iso
 
-__all__ = ["LOSS_KINDS", "Loss", "Moment", "Seen", "Spread", "Summary"]
+__all__ = ["LOSS_KINDS", "LossPulse", "Moment", "Seen", "Spread", "Summary"]
 
 _MOST_REASONS = 20
 _MOST_LOSSES = 20
 # Each `Diagnosis.loss_kind`, and its key in the summary's JSON.
 LOSS_KINDS = {"arc": "arcs", "quench": "quenches", "": "unclear"}
-_PHASES = {name for name in NUMBERS if name.endswith("_deg") and "sigma" not in name}
+_PHASES = {key for key, quantity in QUANTITIES.items() if quantity.unit == "deg"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Seen:
 
 
 @dataclasses.dataclass(frozen=True)
-class Loss:
+class LossPulse:
     """A pulse in which the loaded Q began to fall."""
 
     moment: Moment
@@ -114,7 +114,7 @@ class Spread:
 
 
 class Summary:
-    """`faults` has each set of faults that came together, and `reasons` each kind of spoiling.
+    """`faults` has each set of faults that came together, and `reasons` each kind of refusal.
 
     The reference's fault counts apart for each of its causes, since the advice differs.
     `undecided` has each set of keys that were so for one reason. Their numbers count in `values`.
@@ -124,7 +124,7 @@ class Summary:
         self._limits = config.limits
         self.counts: Counter[str] = Counter()
         # Of the pulses that count as within limits, those with a value that is undecided.
-        self.in_doubt = 0
+        self.undecided_pulses = 0
         self.span_ns: tuple[int, int] | None = None
         self.faults: dict[tuple[tuple[Location, ...], str], Seen] = {}
         self.reasons: dict[str, Seen] = {}
@@ -132,15 +132,17 @@ class Summary:
         self.values = {name: Spread(name in _PHASES) for name in NUMBERS}
         # All losses by their kind, and the first few in full.
         self.loss_counts: Counter[str] = Counter()
-        self.losses: list[Loss] = []
-        self.shakes = Shakes(config.repetition_hz)
+        self.losses: list[LossPulse] = []
+        self.microphonics = RecordingSpectrum(config.repetition_hz)
 
     def add(self, moment: Moment, diagnosis: Diagnosis) -> None:
         """Take the next pulse."""
         if time_ns := moment.time_ns:
             earliest, latest = self.span_ns or (time_ns, time_ns)
             self.span_ns = min(earliest, time_ns), max(latest, time_ns)
-        self.shakes.add(moment.pulse, time_ns and time_ns * 1e-9, diagnosis.number("detuning_hz"))
+        self.microphonics.add(
+            moment.pulse, time_ns and time_ns * 1e-9, diagnosis.number("detuning_hz")
+        )
         if diagnosis.status is not Status.OK:
             self.counts["not diagnosed"] += 1
             self._add_reason(moment, diagnosis.reason)
@@ -152,7 +154,7 @@ class Summary:
             self.undecided.setdefault(tuple(keys), Seen(reason, moment, moment)).add(moment)
         found = tuple(faults(diagnosis, self._limits))
         self.counts["with a fault" if found else "within limits"] += 1
-        self.in_doubt += bool(reasons and not found)
+        self.undecided_pulses += bool(reasons and not found)
         if found:
             key = found, diagnosis.reference_cause if Location.REFERENCE in found else ""
             if key not in self.faults:
@@ -161,7 +163,7 @@ class Summary:
         if math.isfinite(diagnosis.loss_onset_s):
             self.loss_counts[diagnosis.loss_kind] += 1
             if len(self.losses) < _MOST_LOSSES:
-                self.losses.append(Loss(moment, diagnosis))
+                self.losses.append(LossPulse(moment, diagnosis))
 
     def _add_reason(self, moment: Moment, reason: str) -> None:
         # Reasons that differ only in their numbers are of one kind.
@@ -190,7 +192,7 @@ class Summary:
                 **{key: self.loss_counts[kind] for kind, key in LOSS_KINDS.items()},
                 "first": [loss.to_dict() for loss in self.losses],
             },
-            "spectrum": self.shakes.to_dict(),
+            "spectrum": self.microphonics.to_dict(),
             "undecided": [
                 {"keys": list(keys), **seen.to_dict()} for keys, seen in self.undecided.items()
             ],

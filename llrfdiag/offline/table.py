@@ -1,72 +1,73 @@
 """The readable output of `analyze`: a row for each pulse and what to inspect, or a summary."""
 
 import math
+import re
 import textwrap
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES
+from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import loss_words
 from llrfdiag.estimator.supervision.limits import Limits, faults
 from llrfdiag.offline.archive.losses import Lost
-from llrfdiag.offline.result import undecided_keys
+from llrfdiag.offline.result import NUMBERS, label_of
 from llrfdiag.offline.summary import LOSS_KINDS, Moment, Seen, Summary
 from llrfdiag.offline.times import iso
 
 __all__ = ["Table", "print_summary", "print_totals"]
 
-# The value, its heading in two lines, its unit, and its decimals.
-_COLUMNS = (
-    ("detuning_hz", "", "detuning", "Hz", 1),
-    ("detuning_sigma_hz", "", "sigma", "Hz", 1),
-    ("forward_drift_deg", "forward", "drift", "deg", 3),
-    ("forward_drift_sigma_deg", "", "sigma", "deg", 3),
-    ("receiver_drift_deg", "receiver", "drift", "deg", 3),
-    ("receiver_drift_sigma_deg", "", "sigma", "deg", 3),
-    ("forward_monitor_drift_deg", "forward", "monitor", "deg", 2),
-    ("reflected_monitor_drift_deg", "refl.", "monitor", "deg", 2),
-    ("forward_gain_db", "forward", "gain", "dB", 2),
-    ("receiver_gain_db", "receiver", "gain", "dB", 2),
-    ("half_bandwidth_hz", "half", "bandwidth", "Hz", 1),
-    ("beam_loading", "beam", "loading", "", 3),
-    ("forward_distortion_percent", "forward", "distort.", "%", 2),
-    ("misfit", "", "misfit", "", 2),
-    ("reference_drift_deg", "reference", "drift", "deg", 3),
-    ("reference_drift_sigma_deg", "", "sigma", "deg", 3),
-    ("detuning_swing_hz", "detuning", "swing", "Hz", 1),
-    ("detuning_swing_sigma_hz", "", "sigma", "Hz", 1),
-)
 _TIME_WIDTH = len(iso(0))
-# The lines of the summary: a value, its name with its unit, and its decimals.
-_SUMMARY = (
-    ("detuning_hz", "detuning (Hz)", 1),
-    ("detuning_sigma_hz", "  its sigma", 1),
-    ("forward_drift_deg", "forward drift (deg)", 3),
-    ("forward_drift_sigma_deg", "  its sigma", 3),
-    ("receiver_drift_deg", "receiver drift (deg)", 3),
-    ("receiver_drift_sigma_deg", "  its sigma", 3),
-    ("forward_monitor_drift_deg", "forward monitor (deg)", 2),
-    ("reflected_monitor_drift_deg", "reflected monitor (deg)", 2),
-    ("forward_gain_db", "forward gain (dB)", 2),
-    ("receiver_gain_db", "receiver gain (dB)", 2),
-    ("forward_monitor_gain_db", "forward monitor (dB)", 2),
-    ("reflected_monitor_gain_db", "reflected monitor (dB)", 2),
-    ("half_bandwidth_hz", "half-bandwidth (Hz)", 1),
-    ("loaded_q", "loaded Q", 0),
-    ("decay_detuning_hz", "decay detuning (Hz)", 1),
-    ("beam_loading", "beam loading", 3),
-    ("beam_phase_deg", "beam phase (deg)", 1),
-    ("forward_distortion_percent", "forward distortion (%)", 2),
-    ("misfit", "misfit", 2),
-    ("reference_drift_deg", "reference drift (deg)", 3),
-    ("reference_drift_sigma_deg", "  its sigma", 3),
-    ("detuning_swing_hz", "detuning swing (Hz)", 1),
-    ("detuning_swing_sigma_hz", "  its sigma", 1),
-)
+# A value is named by its key, and has the decimals of its PV, but for these.
+_NAMES = {
+    "forward_monitor_drift_deg": "forward monitor (deg)",
+    "reflected_monitor_drift_deg": "reflected monitor (deg)",
+    "forward_monitor_gain_db": "forward monitor (dB)",
+    "reflected_monitor_gain_db": "reflected monitor (dB)",
+    "half_bandwidth_hz": "half-bandwidth (Hz)",
+}
+_DECIMALS = {"forward_monitor_drift_deg": 2, "reflected_monitor_drift_deg": 2}
+_DB_DECIMALS = 2
+_ABBREVIATED = {"reflected": "refl.", "distortion": "distort."}
+# The table has no room for these.
+_SUMMARY_ONLY = {
+    "forward_monitor_gain_db",
+    "reflected_monitor_gain_db",
+    "loaded_q",
+    "decay_detuning_hz",
+    "beam_phase_deg",
+}
 _FIGURES = ("mean", "std", "min", "max")
 # It stands before a number that is undecided.
 _MARK = "~"
+
+
+class _Entry(NamedTuple):
+    """A line of the summary, or a column of the table."""
+
+    key: str
+    label: str
+    unit: str
+    decimals: int
+
+    @property
+    def heading(self) -> tuple[str, str]:
+        """In two lines."""
+        words = re.findall(r"\w+", self.label.partition("(")[0].replace("its sigma", "sigma"))
+        *upper, lower = (_ABBREVIATED.get(word, word) for word in words)
+        return " ".join(upper), lower
+
+
+def _entries(left_out: Collection[str]) -> Iterator[_Entry]:
+    """Each value of a result, and then its sigma."""
+    for key, it in QUANTITIES.items():
+        if key in NUMBERS and key not in left_out:
+            decimals = _DB_DECIMALS if it.unit == "dB" else _DECIMALS.get(key, it.precision)
+            yield _Entry(key, _NAMES.get(key, label_of(key, it.unit)), it.unit, decimals)
+            if it.sigma_key:
+                yield _Entry(it.sigma_key, "  its sigma", it.unit, decimals)
 
 
 def _cell(value: float | None, decimals: int, undecided: bool) -> str:
@@ -89,8 +90,8 @@ class Table:
     def __init__(self, limits: Limits, lacking: Collection[str]) -> None:
         self._limits = limits
         self._timed = False
-        self._columns = [column for column in _COLUMNS if column[0] not in lacking]
-        self._widths = [max(len(upper), len(lower), 6) for _, upper, lower, _, _ in self._columns]
+        self._columns = list(_entries({*lacking, *_SUMMARY_ONLY}))
+        self._widths = [max(*map(len, column.heading), 6) for column in self._columns]
 
     def _print(self, first: str, cells: Iterable[str], last: str = "") -> None:
         middle = "".join(f" {cell:>{n}}" for cell, n in zip(cells, self._widths, strict=True))
@@ -103,17 +104,16 @@ class Table:
         """Print one pulse. The first decides whether there is a column of times."""
         if moment.pulse == 0:
             self._timed = moment.time_ns is not None
-            _, upper, lower, units, _ = zip(*self._columns, strict=True)
+            upper, lower = zip(*(column.heading for column in self._columns), strict=True)
             self._print(self._start("", ""), upper)
             self._print(self._start("pulse", "time"), lower, "faults")
-            self._print(self._start("", "UTC"), units)
+            self._print(self._start("", "UTC"), (column.unit for column in self._columns))
         start = self._start(moment.pulse, iso(moment.time_ns) if moment.time_ns else "-")
         if diagnosis.status is not Status.OK:
             print(f"{start}  not diagnosed: {diagnosis.reason}")
             return
-        undecided = undecided_keys(diagnosis)
         cells = [
-            _cell(diagnosis.number(name), decimals, name in undecided)
+            _cell(diagnosis.number(name), decimals, name in diagnosis.undecided)
             for name, *_, decimals in self._columns
         ]
         found, loss = ", ".join(faults(diagnosis, self._limits)) or "none", loss_words(diagnosis)
@@ -121,8 +121,8 @@ class Table:
 
 
 def _print_counts(summary: Summary, left_out: Sequence[Lost]) -> None:
-    counts = summary.counts - Counter({"within limits": summary.in_doubt})
-    counts += Counter({"undecided": summary.in_doubt})
+    counts = summary.counts - Counter({"within limits": summary.undecided_pulses})
+    counts += Counter({"undecided": summary.undecided_pulses})
     parts = ", ".join(f"{count} {kind}" for kind, count in counts.items())
     print(f"{_pulses(summary.counts.total())}: {parts}.")
     for lost in left_out:
@@ -168,7 +168,7 @@ def print_summary(summary: Summary, left_out: Sequence[Lost], lacking: Collectio
     _print_counts(summary, left_out)
     if any(spread.known for spread in summary.values.values()):
         print(f"\n{'':23}{'known':>9}" + "".join(f"{figure:>12}" for figure in _FIGURES))
-        for name, label, decimals in (line for line in _SUMMARY if line[0] not in lacking):
+        for name, label, _, decimals in _entries(lacking):
             spread = summary.values[name].to_dict()
             undecided = any(name in keys for keys in summary.undecided)
             cells = "".join(f" {_cell(spread[it], decimals, undecided):>11}" for it in _FIGURES)
@@ -181,5 +181,5 @@ def print_summary(summary: Summary, left_out: Sequence[Lost], lacking: Collectio
     for seen in summary.reasons.values():
         _print_seen("Not diagnosed", seen)
     if summary.values["detuning_hz"].known >= FEWEST_PULSES:
-        print("\nWhat shakes the cavity")
-        _print_wrapped(f"  {summary.shakes.text}")
+        print("\nMicrophonics")
+        _print_wrapped(f"  {summary.microphonics.text}")

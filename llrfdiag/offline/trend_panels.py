@@ -12,26 +12,16 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
 from llrfdiag.offline.figures import AMBER, GREY, RED
 from llrfdiag.offline.panels import PARTS, add_legend, say_unknown
+from llrfdiag.offline.result import label_of
 from llrfdiag.offline.summary import Moment
 from llrfdiag.offline.trends import Trends
 
 __all__ = ["draw_trends"]
 
-# Each panel's title, and its values.
-_TRENDS = {
-    "Detuning (Hz)": ["detuning_hz"],
-    "Its swing (Hz)": ["detuning_swing_hz"],
-    "Phase drift (deg)": [name for name in LOCATION_OF if name.endswith("_deg")],
-    "Gain drift (dB)": [name for name in LOCATION_OF if name.endswith("_db")],
-    "Loaded Q (%)": ["loaded_q_change_percent"],
-    "Distortion (%)": ["forward_distortion_percent"],
-    "Misfit": ["misfit"],
-}
-_NEVER_NEGATIVE = {"detuning_swing_hz", "forward_distortion_percent", "misfit"}
 _MARKED_PULSES = 100
 # No line is drawn across a silence of more than this many of the usual steps.
 _LONGEST_STEP = 5
@@ -47,6 +37,16 @@ class _Places(NamedTuple):
     def broken(self, pairs: FloatArray) -> FloatArray:
         """Two values a bin [bins, 2] as one curve, with a break at each pause."""
         return np.insert(pairs, self.resumed, np.nan, axis=0).ravel()
+
+
+def _panels() -> dict[str, list[str]]:
+    """Each panel's title, and its values. Those that share their limits' key share a panel."""
+    panels = {"Detuning (Hz)": [], "Its swing (Hz)": ["detuning_swing_hz"]}
+    for key, quantity in QUANTITIES.items():
+        if quantity.limits:
+            label = label_of(quantity.limits.name, quantity.unit)
+            panels.setdefault(label[0].upper() + label[1:], []).append(key)
+    return panels | {"Misfit": ["misfit"]}
 
 
 def _on_axis(trends: Trends, place: FloatArray) -> FloatArray:
@@ -91,8 +91,8 @@ def _draw_trend(
         label=label,
         zorder=3 - order / 10,
     )
-    if name in SIGMA_OF:
-        _, sigma = trends.extremes(SIGMA_OF[name], undecided=undecided)
+    if sigma_key := QUANTITIES[name].sigma_key:
+        _, sigma = trends.extremes(sigma_key, undecided=undecided)
         # A step for each pulse, so that one between two unknown pulses has its band too.
         edges = places.broken(places.ends + np.array([-1, 1]) * places.half_step)
         low, high = (places.broken(np.column_stack((v, v))) for v in (least - sigma, most + sigma))
@@ -126,7 +126,7 @@ def draw_trends(
     """Panels of two or more pulses: one for each kind of value that the station has."""
     drawn = {
         title: kept
-        for title, names in _TRENDS.items()
+        for title, names in _panels().items()
         if (kept := [name for name in names if name not in lacking])
     }
     panels = list(figure.subplots(len(drawn), sharex=True))
@@ -146,7 +146,7 @@ def draw_trends(
         if not (_draw_all(axes, trends, places, names, undecided=True) or decided):
             say_unknown(axes)
         axes.axvline(float(_on_axis(trends, np.array(at))), color=GREY, linestyle=":", linewidth=1)
-        if _NEVER_NEGATIVE.issuperset(names):
+        if not any(QUANTITIES[name].signed for name in names):
             axes.set_ylim(0, max(2.0 * ("misfit" in names), 1.05 * axes.get_ylim()[1]))
         axes.set_ylabel(title)
         add_legend(axes)

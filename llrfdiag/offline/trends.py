@@ -37,8 +37,8 @@ class Trends:
             for bins, extreme in ((self._least, np.fmin), (self._most, np.fmax)):
                 bins[: _MOST_BINS // 2] = extreme(bins[0::2], bins[1::2])
                 bins[_MOST_BINS // 2 :] = np.nan
-        decided = (getattr(diagnosis, name) for name in VALUES)
-        undecided = (diagnosis.undecided.get(name, np.nan) for name in VALUES)
+        decided = np.array([getattr(diagnosis, name) for name in VALUES])
+        undecided = np.where(np.isnan(decided), list(map(diagnosis.number, VALUES)), np.nan)
         row = np.array([*decided, *undecided, self._latest_ns * 1e-9])
         at = self.pulses // self.pulses_per_bin
         np.fmin(self._least[at], row, out=self._least[at])

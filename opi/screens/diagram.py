@@ -1,8 +1,6 @@
 """The RF loop as a block diagram, in which the faulty block lights up."""
 
-from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.limits import LOCATION_OF
-from llrfdiag.ioc.pvs import ALARM_OF, CAVITY_PVS, FAULT_OF
+from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, pv, term
 from llrfdiag.opi.screens.status import light
@@ -15,12 +13,6 @@ _HEIGHT = 76
 _ROW = 18
 # The units tell what the other values are.
 _CAPTIONS = {"FWD_DISTORTION": "distortion"}
-
-
-def _values_of(location: Location) -> list[str]:
-    """The suffixes of the values whose limits speak for that part."""
-    limited = (record for record in CAVITY_PVS.values() if record.has_limits)
-    return [record.suffix for record in limited if LOCATION_OF[record.value] is location]
 
 
 def diagram(area: Box, *, with_reference: bool) -> list[Element]:
@@ -73,7 +65,8 @@ def _unjudged(box: Box, title: str) -> list[Element]:
 
 
 def _part(box: Box, location: Location) -> list[Element]:
-    return _block(box, FAULT_OF[location], ALARM_OF[location], _values_of(location))
+    values = [quantity.pv for quantity in ALARMED if quantity.part is location]
+    return _block(box, location.label, f"ALARM:{location.pv}", values)
 
 
 def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]:

@@ -13,6 +13,7 @@ from llrfdiag.opi.site import Site
 __all__ = ["expert"]
 
 _PITCH = 25
+_LIMITS_HEIGHT = 300
 _HEALTH = [
     "STATE",
     "STATE:TEXT",
@@ -38,7 +39,7 @@ def expert(site: Site) -> str:
         it.suffix for it in VALUE_PVS if not it.has_limits and it.suffix != "DETUNING:SWING"
     ]
     unlimited += [it.suffix for it in site.used([CAVITY_PVS["REF_DRIFT:SIGMA"]])]
-    sounded = site.used(it for it in CAVITY_PVS.values() if it.suffix.startswith("ALERT:"))
+    annunciated = site.used(it for it in CAVITY_PVS.values() if it.suffix.startswith("ALERT:"))
     widgets = [
         *_limits(limits, site.used(ALARMED_PVS)),
         *panel(others, "Other values"),
@@ -48,7 +49,7 @@ def expert(site: Site) -> str:
         *panel(health, "Inputs"),
         *_rows(inside(health), _HEALTH),
         *panel(alerts, "What the alarm server is told"),
-        *_rows(inside(alerts), [it.suffix for it in sounded]),
+        *_rows(inside(alerts), [it.suffix for it in annunciated]),
         *_calibration(right._replace(height=captures.y - GAP - right.y)),
         *panel(captures, "Last capture: result and file", title_width=260),
         press(captures.part(captures.width - 104, 6, 92, 26), "Capture", pv("CAPTURE")),
@@ -98,11 +99,13 @@ def _limits(frame: Box, records: list[Pv]) -> list[Element]:
     fields = [(field, 348 + 95 * index) for index, field in enumerate(LIMIT_FIELDS)]
     for heading, x, width in (("Value", 230, 106), *((field, x, 90) for field, x in fields)):
         widgets.append(label(room.part(x, 0, width, 20), heading, 13, True, RIGHT, MUTED))
+    # The rows close up if there are too many for the room above LIMITS:TEXT.
+    pitch = min(_PITCH, _LIMITS_HEIGHT // len(records))
     for index, record in enumerate(records):
-        row, name = room.part(0, 22 + index * _PITCH, height=24), pv(record.suffix)
+        row, name = room.part(0, 22 + index * pitch, height=pitch - 1), pv(record.suffix)
         widgets.append(label(row.part(0, 0, 228), record.description))
         widgets.append(
             readback(row.part(230, 0, 106), measured_or_undecided(record.suffix), 14, True, RIGHT)
         )
         widgets += [entry(row.part(x, 0, 90), f"{name}.{field}", False) for field, x in fields]
-    return widgets + notice(room.part(0, 26 + len(records) * _PITCH), "LIMITS:TEXT")
+    return widgets + notice(room.part(0, 26 + len(records) * pitch), "LIMITS:TEXT")

@@ -1,4 +1,4 @@
-"""What shakes the cavity: the detuning's spectrum with its lines, and its swing within a pulse."""
+"""Microphonics: the detuning's spectrum with its lines, and its swing within a pulse."""
 
 from typing import Any
 

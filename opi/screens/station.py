@@ -49,7 +49,9 @@ def station(site: Site) -> str:
         *panel(events, "Latest events (UTC)"),
         text(events.part(GAP, 32, events.width - 2 * GAP, 86), "EVENTS", 12, interactive=True),
         *panel(loop, "RF loop"),
-        *diagram(inside(loop), with_reference=any(map(site.has_reference, site.cavities))),
+        *diagram(
+            inside(loop), with_reference=any(site.has(it, "reference") for it in site.cavities)
+        ),
     ]
     for suffix, box in zip(HEADLINES, values, strict=True):
         widgets += _headline(box, suffix)

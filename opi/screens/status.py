@@ -34,7 +34,7 @@ def light(suffix: str, cavity: str = HERE, *cases: tuple[str, Light]) -> str:
     level = severity(term(suffix, cavity))
     unjudged = f"{is_state(State.RF_OFF, cavity)}*({level}!=1)*({level}!=2)"
     known = choose((unjudged, Light.RF_OFF), *cases, otherwise=level)
-    if CAVITY_PVS[suffix].needs_reference:
+    if CAVITY_PVS[suffix].channel == "reference":
         known = choose((f"{term('REF_INPUT', cavity)}==0", Light.UNUSED), otherwise=known)
     return choose((reached(cavity), known), otherwise=Light.NO_IOC)
 

@@ -1,5 +1,7 @@
 """Every alarmed value with its gauge and a day or a week of trend, and the forecasts."""
 
+import math
+
 from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, Pv
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term
@@ -27,7 +29,7 @@ def week(site: Site) -> str:
 def _grid(site: Site, span: Span, button: str, other: str) -> list[Element]:
     bar = BODY.part(0, BODY.height - 56)
     rows = BODY._replace(height=bar.y - GAP - BODY.y).rows(3)
-    cells = (cell for row in rows for cell in row.columns(4))
+    cells = (cell for row in rows for cell in row.columns(math.ceil(len(ALARMED_PVS) / len(rows))))
     widgets = [
         rectangle(bar, WHITE, RULE),
         label(bar.part(GAP, 6, 90, 22), "Forecasts", 15, bold=True, ink=DARK),

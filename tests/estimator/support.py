@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.bench import HEADLINES, SUPERCONDUCTING, Bench, rms
 from llrfdiag.estimator.model import PICKUP, Timing
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.result import SIGMA_OF
+from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import (
     FLAWED,
@@ -82,7 +82,7 @@ def run(bench, count):
         found,
         truths,
         table(found, HEADLINES) - table(truths, HEADLINES) + bench.zero,
-        table(found, [SIGMA_OF[name] for name in HEADLINES]),
+        table(found, [QUANTITIES[name].sigma_key for name in HEADLINES]),
         {tuple(faults(diagnosis, bench.limits)) for diagnosis in found},
         {diagnosis.reason for diagnosis in found} - {""},
     )

@@ -10,7 +10,6 @@ from llrfdiag.config import Channel, Inputs
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.result import SIGMA_OF
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.formats.decoding import Decoder, pack
 from llrfdiag.hwsim.settings import IMPERFECT
@@ -35,7 +34,7 @@ def assert_carries(bench, station, analyzer, read=lambda pulse: pulse):
         assert faults(found, bench.limits) == ["receiver_chain"]
         for name, zero in zip(HEADLINES, bench.zero, strict=True):
             error = getattr(found, name) + zero - getattr(truth, name)
-            assert abs(error) < 4 * getattr(found, SIGMA_OF[name]), name
+            assert abs(error) < 4 * found.sigma(name), name
 
 
 @pytest.mark.parametrize("name", ["imperfect", "superconducting"])

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.bench import HEADLINES, rms
 from llrfdiag.estimator.model import DRIVE, REFLECTED
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.result import FROM_DECAY, JUDGED, VALUES, Status
+from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band, faults, judge, symmetric_limits
 from tests.estimator.support import build, missing_by, pulses, run, shared
 
@@ -68,16 +68,15 @@ def test_a_value_is_undecided_when_its_sigma_is_too_wide_for_its_limits(bench):
     narrow = narrow._make(limit + usual.receiver_drift_deg for limit in narrow)
     assert judge(usual, bench.limits) is usual
     strict = judge(usual, bench.limits | {"receiver_drift_deg": narrow})
-    assert strict.undecided == {
-        "receiver_drift_deg": usual.receiver_drift_deg,
-        "receiver_drift_sigma_deg": sigma,
-    }
+    assert strict.undecided == {"receiver_drift_deg": usual.receiver_drift_deg}
+    assert strict.number("receiver_drift_sigma_deg") == sigma
+    assert math.isnan(strict.receiver_drift_sigma_deg)
     assert strict.unknown.keys() - usual.unknown.keys() == strict.undecided.keys()
     assert "too uncertain for its limits: the pickup" in strict.why_unknown("receiver_drift_deg")
     assert math.isnan(strict.receiver_drift_deg) and strict.detuning_hz == usual.detuning_hz
 
 
-@pytest.mark.parametrize("name", JUDGED)
+@pytest.mark.parametrize("name", LOCATION_OF)
 @pytest.mark.parametrize(("sigmas_past", "blamed"), [(2, False), (4, True)])
 def test_a_value_past_a_narrow_limit_is_a_fault_only_beyond_its_doubt(name, sigmas_past, blamed):
     bench = shared("reference")
@@ -86,7 +85,7 @@ def test_a_value_past_a_narrow_limit_is_a_fault_only_beyond_its_doubt(name, sigm
     high = getattr(found, name) - sigmas_past * sigma
     limits = bench.limits | {name: Band(high - 2 * sigma, high - sigma, high, high + sigma)}
     judged = judge(found, limits)
-    assert faults(found, limits) == faults(judged, limits) == [LOCATION_OF[name]] * blamed
+    assert faults(judged, limits) == [LOCATION_OF[name]] * blamed
     assert (name in judged.undecided) != blamed
     np.testing.assert_array_equal(*([it.number(key) for key in VALUES] for it in (found, judged)))
 
@@ -101,7 +100,8 @@ def test_the_loaded_q_of_a_pulse_without_a_flattop_is_judged_too(bench):
     sigma, percent = found.sigma("loaded_q_change_percent"), found.loaded_q_change_percent
     narrow = Band(*(percent + sigma * k for k in (-2, -1, 1, 2)))
     judged = judge(found, bench.limits | {"loaded_q_change_percent": narrow})
-    assert judged.undecided.keys() == {"loaded_q_change_percent", *FROM_DECAY}
+    from_decay = {"half_bandwidth_hz", "loaded_q", "loaded_q_change_percent", "decay_detuning_hz"}
+    assert judged.undecided.keys() == from_decay
     assert judged.number("loaded_q") == found.loaded_q
 
 

@@ -11,7 +11,7 @@ from llrfdiag.estimator.model import CHANNELS
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import SUPERCONDUCTING_CAVITY, SUPERCONDUCTING_MECHANICS
 from llrfdiag.hwsim.station import SimulatedStation
-from llrfdiag.offline.spectrum import Shakes, spectrum
+from llrfdiag.offline.spectrum import RecordingSpectrum, spectrum
 from tests.offline.appliance import START_NS
 from tests.offline.conftest import SITE, save
 
@@ -104,12 +104,12 @@ def test_without_timestamps_the_spectrum_needs_the_configured_rate(ideal, shaken
 
 
 def test_a_long_recording_uses_every_pulse_once():
-    shakes, times_s = Shakes(None), np.arange(9000) / 120
+    gathered, times_s = RecordingSpectrum(None), np.arange(9000) / 120
     values = 42 * np.sin(2 * np.pi * 47 * times_s) + np.random.default_rng(0).normal(size=9000)
     for pulse, (time_s, value) in enumerate(zip(times_s, values, strict=True)):
-        shakes.add(pulse, time_s, value)
-    assert [shakes.spectrum.pulses, shakes.spectrum.pulses] == [9000, 9000]
-    assert [line.share for line in shakes.spectrum.lines] == [1]
+        gathered.add(pulse, time_s, value)
+    assert [gathered.spectrum.pulses, gathered.spectrum.pulses] == [9000, 9000]
+    assert [line.share for line in gathered.spectrum.lines] == [1]
 
 
 def test_each_cause_of_the_references_drift_gets_its_advice(ideal, command, analyze):

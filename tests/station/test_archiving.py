@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from llrfdiag.config import load_config
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.result import VALUES, Diagnosis, Estimate, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.health import Health
 from llrfdiag.ioc.inputs import ReceivedPulse
@@ -161,8 +161,7 @@ def test_the_pulses_before_a_trip_are_archived_and_then_the_trip(cavity, step_s)
 
 def test_the_reason_for_invalid_is_archived_when_the_values_change_and_not_the_numbers(cavity):
     def lacking(count):
-        reasons = {"forward_drift_deg": f"Its sigma is {count} deg"}
-        return HEALTHY._replace(forward_drift_deg=math.nan, unknown=reasons)
+        return HEALTHY._replace(forward_drift_deg=Estimate(reason=f"Its sigma is {count} deg"))
 
     cavity.play(map(lacking, range(1, 51)), 10)
     assert "Its sigma is 4" in cavity.records["INVALID:TEXT"].value

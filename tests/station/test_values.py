@@ -5,7 +5,7 @@ import math
 import pytest
 
 from llrfdiag.config import load_config
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import Diagnosis, Estimate, Status
 from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.ioc.inputs import ReceivedPulse
@@ -36,8 +36,7 @@ def test_an_undecided_value_is_posted_as_invalid_and_vouches_for_nothing(tmp_pat
     records = cavity_records("T:", config)
     values = Values(records, Faults(config.limits, 6).alarms)
     for index, hz in enumerate((100, 300), 1):
-        found = Diagnosis(Status.OK, detuning_hz=hz, detuning_sigma_hz=2e3, receiver_drift_deg=0)
-        found = found._replace(sigmas=(2e3,), sigma_causes=("it is noisy",))
+        found = Diagnosis(Status.OK, detuning_hz=Estimate(hz, 2e3, "it is noisy"), receiver_drift_deg=0)
         values.add(
             judge(found, config.limits), ReceivedPulse([], records["DETUNING"].time_ns + index, 0.0)
         )
@@ -76,7 +75,7 @@ def test_the_swing_is_a_mean_too_and_has_its_own_text(tmp_path):
     values.post()
     assert (swing.value, swing.severity, records["DETUNING:SWING:SIGMA"].value) == (110, 0, 2)
     assert records["DETUNING:SWING:TEXT"].value == ""
-    short = Diagnosis(Status.OK, unknown={"detuning_swing_hz": "it is too short"})
+    short = Diagnosis(Status.OK, detuning_swing_hz=Estimate(reason="it is too short"))
     values.add(short, ReceivedPulse([], swing.time_ns + 1, 0.0))
     values.post()
     assert swing.severity == INVALID and "too short" in records["DETUNING:SWING:TEXT"].value

@@ -2,8 +2,9 @@ import math
 
 import pytest
 
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import Diagnosis, Estimate, Status
 from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
+from llrfdiag.estimator.supervision.limits import judge, symmetric_limits
 
 
 def test_means_skip_unknown_values_and_wrap_phases():
@@ -19,7 +20,7 @@ def test_means_skip_unknown_values_and_wrap_phases():
 
 
 def test_sigmas_are_averaged_as_sizes_and_never_wrapped():
-    pulses = [Diagnosis(Status.OK, forward_drift_sigma_deg=sigma) for sigma in (10, 350, math.nan)]
+    pulses = [Diagnosis(Status.OK, forward_drift_deg=Estimate(0, it)) for it in (10, 350, math.nan)]
     assert mean_diagnosis(pulses).forward_drift_sigma_deg == 180
 
 
@@ -31,6 +32,15 @@ def test_an_undecided_number_stays_out_of_the_mean_of_decided_ones():
     mean = mean_diagnosis([first, Diagnosis(Status.OK, detuning_hz=100), second])
     assert mean.detuning_hz == 100 and math.isnan(mean.forward_drift_deg)
     assert mean.undecided == {"forward_drift_deg": pytest.approx(-179)}
+
+
+def test_an_undecided_sigma_stays_out_of_the_mean_of_decided_ones():
+    wide, narrow = (
+        judge(Diagnosis(Status.OK, detuning_hz=Estimate(100, sigma)), symmetric_limits(25e3))
+        for sigma in (2000, 10)
+    )
+    assert mean_diagnosis([wide, narrow, wide]).detuning_sigma_hz == 10
+    assert mean_diagnosis([wide, wide]).number("detuning_sigma_hz") == 2000
 
 
 def test_extremes_keep_one_bad_pulse_visible():

@@ -5,7 +5,8 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.reasons import Reason
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, fills_on_time, is_continuous
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
 from llrfdiag.estimator.stages.waves import first_sample
@@ -62,7 +63,5 @@ def loss_alone(why: str, of_decay: Diagnosis, calibration: Calibration) -> Diagn
     lost = of_decay.loaded_q_change_percent < -100 * tuning.SAME_LOSS
     if not (lost and calibration.pulses and why == CONTINUOUS):
         return Diagnosis(Status.BAD_INPUT, why)
-    others = {name: why for name in VALUES if name not in _OF_THE_LOSS}
-    blank = Diagnosis(Status.OK, unknown={**of_decay.unknown, **others}, remark=why)
-    kept = (*_OF_THE_LOSS, "sigmas", "sigma_causes")
-    return blank._replace(**{name: getattr(of_decay, name) for name in kept})
+    others = {key: Estimate(reason=Reason(why)) for key in COLUMN if key not in _OF_THE_LOSS}
+    return of_decay._replace(remark=why, **others)
