@@ -8,7 +8,7 @@ from typing import NamedTuple
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
 from llrfdiag.opi.management import Management, PvStatus
 
-__all__ = ["Outcome", "Stage", "Submission"]
+__all__ = ["PvOutcome", "Stage", "Submission"]
 
 _ACCEPTED = {"Archive request submitted", "Already submitted"}
 # So many PVs are paused together, which keeps the gap in each one's archive short.
@@ -32,7 +32,7 @@ class Stage(enum.StrEnum):
         return self in (Stage.NEW, Stage.DISCONNECTED, Stage.WRONG_PERIOD)
 
 
-class Outcome(NamedTuple):
+class PvOutcome(NamedTuple):
     """What was done for one PV, and what the appliance has said of it since."""
 
     pv: str
@@ -62,7 +62,7 @@ class Submission:
         # What each corrected PV had before. None is corrected twice.
         self._corrected: dict[str, str] = {}
 
-    def advance(self) -> list[Outcome]:
+    def advance(self) -> list[PvOutcome]:
         """Correct the PVs that are found with a wrong period, and say how each one stands."""
         statuses = self._management.statuses(list(self._replies))
         wrong = [
@@ -93,7 +93,7 @@ class Submission:
     def _are_paused(self, pvs: list[str]) -> bool:
         return all(_stage(each) is Stage.PAUSED for each in self._management.statuses(pvs).values())
 
-    def _outcome(self, pv: str, status: PvStatus) -> Outcome:
+    def _outcome(self, pv: str, status: PvStatus) -> PvOutcome:
         action, text = self._replies[pv], status.text
         stage = _stage(status) if action in _ACCEPTED else Stage.FAILED
         if stage is Stage.WRONG_PERIOD:
@@ -102,4 +102,4 @@ class Submission:
             action = f"Corrected from {self._corrected[pv]}"
         if stage is Stage.DISCONNECTED:
             text = "Disconnected"
-        return Outcome(pv, action, text, stage)
+        return PvOutcome(pv, action, text, stage)

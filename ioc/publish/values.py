@@ -55,9 +55,7 @@ class Values:
     def __init__(self, records: Records, alarms: Mapping[str, LimitAlarm]) -> None:
         self._records, self._alarms = records, alarms
         with_reference = records["REF_INPUT"].value
-        self._pvs = [
-            pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.channel
-        ]
+        self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.channel]
         # The parts of the station that this cavity's inputs are meant to show.
         self.parts = frozenset(LOCATION_OF[pv.value] for pv in self._pvs if pv.has_limits)
         # The last thing posted, if it still holds.
@@ -100,9 +98,7 @@ class Values:
     def note_alarms(self) -> None:
         """Take up a change of level, and post next the pulse that made it, undiluted."""
         del self._interval[:-1]
-        self._rows = [
-            (self._records[p.suffix], p.value, *self._alarm(p)) for p in self._pvs
-        ]
+        self._rows = [(self._records[p.suffix], p.value, *self._alarm(p)) for p in self._pvs]
 
     def post(self) -> None:
         """Post the means of the pulses since the last time, if there were any."""

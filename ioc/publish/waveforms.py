@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.model import Cavity, ComplexArray, named
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
-from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records, source_now_ns

@@ -10,7 +10,7 @@ from llrfdiag.commands._site import add_site_arguments, site_from
 from llrfdiag.errors import UserError
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_requests
 from llrfdiag.opi.management import Management
-from llrfdiag.opi.submission import Outcome, Stage, Submission
+from llrfdiag.opi.submission import PvOutcome, Stage, Submission
 
 __all__ = ["add_arguments", "main"]
 
@@ -45,13 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _counts(outcomes: list[Outcome]) -> str:
+def _counts(outcomes: list[PvOutcome]) -> str:
     counts = Counter(outcome.stage for outcome in outcomes)
     parts = [f"{counts[stage]} {stage}" for stage in Stage if counts[stage]]
     return f"{len(outcomes)} PVs: {', '.join(parts)}"
 
 
-def _await(submission: Submission, wait_s: float) -> list[Outcome]:
+def _await(submission: Submission, wait_s: float) -> list[PvOutcome]:
     """The outcomes, once waiting can change none of them or the time is up."""
     started_s, said_s = time.monotonic(), -math.inf
     while True:

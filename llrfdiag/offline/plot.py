@@ -20,7 +20,7 @@ from llrfdiag.offline.spectrum_panel import draw_spectrum
 from llrfdiag.offline.summary import Moment
 from llrfdiag.offline.times import iso
 from llrfdiag.offline.trend_panels import draw_trends
-from llrfdiag.offline.trends import Trends
+from llrfdiag.offline.trends import BinnedValues
 
 __all__ = ["Plot"]
 
@@ -64,7 +64,7 @@ class Plot:
         self._path = path
         self._job = job
         self._title = f"{job.config.name}: {job.title}"
-        self._trends = Trends()
+        self._trends = BinnedValues()
         self._shown: _Shown | None = None
 
     def add(self, moment: Moment, pulse: ComplexArray, diagnosis: Diagnosis) -> None:

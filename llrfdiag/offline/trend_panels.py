@@ -18,7 +18,7 @@ from llrfdiag.offline.figures import AMBER, GREY, RED
 from llrfdiag.offline.panels import PARTS, add_legend, say_unknown
 from llrfdiag.offline.result import label_of
 from llrfdiag.offline.summary import Moment
-from llrfdiag.offline.trends import Trends
+from llrfdiag.offline.trends import BinnedValues
 
 __all__ = ["draw_trends"]
 
@@ -49,7 +49,7 @@ def _panels() -> dict[str, list[str]]:
     return panels | {"Misfit": ["misfit"]}
 
 
-def _on_axis(trends: Trends, place: FloatArray) -> FloatArray:
+def _on_axis(trends: BinnedValues, place: FloatArray) -> FloatArray:
     """matplotlib counts time in days from its own epoch."""
     if not trends.timed:
         return place
@@ -57,7 +57,7 @@ def _on_axis(trends: Trends, place: FloatArray) -> FloatArray:
     return np.asarray(place / 86400 + epoch_days, np.float64)
 
 
-def _places(trends: Trends) -> _Places:
+def _places(trends: BinnedValues) -> _Places:
     first, last = (_on_axis(trends, each) for each in trends.places())
     longest = _LONGEST_STEP * np.median(np.diff(first))
     # A bin that has a pause in it is drawn where it starts.
@@ -68,7 +68,7 @@ def _places(trends: Trends) -> _Places:
 
 
 def _draw_trend(
-    axes: Axes, trends: Trends, places: _Places, name: str, order: int, *, undecided: bool
+    axes: Axes, trends: BinnedValues, places: _Places, name: str, order: int, *, undecided: bool
 ) -> None:
     plain = ("", GREY, "o")
     label, colour, marker = PARTS.get(LOCATION_OF[name], plain) if name in LOCATION_OF else plain
@@ -100,7 +100,7 @@ def _draw_trend(
 
 
 def _draw_all(
-    axes: Axes, trends: Trends, places: _Places, names: list[str], *, undecided: bool
+    axes: Axes, trends: BinnedValues, places: _Places, names: list[str], *, undecided: bool
 ) -> bool:
     """Draw those of these values that have such a number, and say whether any has."""
     known = [it for it in names if np.isfinite(trends.extremes(it, undecided=undecided)[0]).any()]
@@ -109,7 +109,7 @@ def _draw_all(
     return bool(known)
 
 
-def _label_axis(axes: Axes, trends: Trends, places: _Places) -> None:
+def _label_axis(axes: Axes, trends: BinnedValues, places: _Places) -> None:
     axes.set_xlim(places.ends[0, 0] - places.half_step, places.ends[-1, 1] + places.half_step)
     if trends.timed:
         locator = dates.AutoDateLocator(UTC, minticks=4)  # type: ignore[no-untyped-call]
@@ -121,7 +121,7 @@ def _label_axis(axes: Axes, trends: Trends, places: _Places) -> None:
 
 
 def draw_trends(
-    figure: SubFigure, trends: Trends, limits: Limits, shown: Moment, lacking: Collection[str]
+    figure: SubFigure, trends: BinnedValues, limits: Limits, shown: Moment, lacking: Collection[str]
 ) -> None:
     """Panels of two or more pulses: one for each kind of value that the station has."""
     drawn = {

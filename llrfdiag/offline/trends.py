@@ -5,13 +5,13 @@ import numpy as np
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import VALUES, Diagnosis
 
-__all__ = ["Trends"]
+__all__ = ["BinnedValues"]
 
 # Several to a pixel. It must be even.
 _MOST_BINS = 4096
 
 
-class Trends:
+class BinnedValues:
     """The least and greatest value in each bin of `pulses_per_bin` pulses.
 
     A bin holds one pulse until the bins run out, and then neighbours are merged. Since the extremes

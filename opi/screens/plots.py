@@ -11,7 +11,7 @@ from llrfdiag.opi.screens.widgets import widget
 __all__ = [
     "DAY",
     "WEEK",
-    "Span",
+    "TrendSpan",
     "curve",
     "each_pulse",
     "last_minute",
@@ -27,7 +27,7 @@ _SPREAD = (160, 166, 173)
 _NAN = "0/0"
 
 
-class Span(NamedTuple):
+class TrendSpan(NamedTuple):
     """A time that the IOC keeps of each value: the PVs' ending, their axis, and its length."""
 
     ending: str
@@ -36,8 +36,8 @@ class Span(NamedTuple):
     length: int
 
 
-DAY = Span("DAY", "TREND:HOURS", "Hours from now", 24)
-WEEK = Span("WEEK", "TREND:DAYS", "Days from now", 7)
+DAY = TrendSpan("DAY", "TREND:HOURS", "Hours from now", 24)
+WEEK = TrendSpan("WEEK", "TREND:DAYS", "Days from now", 7)
 
 
 def _array(*terms: object) -> str:
@@ -89,7 +89,7 @@ def each_pulse(box: Box, name: str, y_title: str) -> Element:
 
 def long_trend(
     box: Box,
-    span: Span,
+    span: TrendSpan,
     head: str,
     limits: tuple[object, object],
     units: str,
@@ -119,7 +119,7 @@ def long_trend(
     )
 
 
-def lead_trend(box: Box, span: Span, cavity: str = HERE, *, bare: bool = False) -> Element:
+def lead_trend(box: Box, span: TrendSpan, cavity: str = HERE, *, bare: bool = False) -> Element:
     """The trend of the value that is worst off."""
     return long_trend(box, span, "LEAD", (-100, 100), "% of minor limit", cavity, bare=bare)
 

@@ -7,7 +7,7 @@ from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term
 from llrfdiag.opi.screens.gauges import gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
-from llrfdiag.opi.screens.plots import DAY, WEEK, Span, long_trend
+from llrfdiag.opi.screens.plots import DAY, WEEK, TrendSpan, long_trend
 from llrfdiag.opi.screens.status import text
 from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box, colour
 from llrfdiag.opi.screens.widgets import RIGHT, label, link, readback, rectangle
@@ -26,7 +26,7 @@ def week(site: Site) -> str:
     return page(site, "Week", _grid(site, WEEK, "Show a day", "trends.bob"))
 
 
-def _grid(site: Site, span: Span, button: str, other: str) -> list[Element]:
+def _grid(site: Site, span: TrendSpan, button: str, other: str) -> list[Element]:
     bar = BODY.part(0, BODY.height - 56)
     rows = BODY._replace(height=bar.y - GAP - BODY.y).rows(3)
     cells = (cell for row in rows for cell in row.columns(math.ceil(len(ALARMED_PVS) / len(rows))))
@@ -41,7 +41,7 @@ def _grid(site: Site, span: Span, button: str, other: str) -> list[Element]:
     return widgets
 
 
-def _value(box: Box, record: Pv, span: Span) -> list[Element]:
+def _value(box: Box, record: Pv, span: TrendSpan) -> list[Element]:
     room, name, now = inside(box), pv(record.suffix), measured_or_undecided(record.suffix)
     limits = (f"`{name}.LOW`", f"`{name}.HIGH`")
     return [

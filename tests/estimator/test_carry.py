@@ -10,7 +10,6 @@ from llrfdiag.config import Channel, Inputs
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.formats.decoding import Decoder, pack
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import SimulatedStation
@@ -31,7 +30,7 @@ def assert_carries(bench, station, analyzer, read=lambda pulse: pulse):
     for _ in range(12):
         pulse, truth = station.next_pulse()
         found = analyzer.analyze(read(pulse))
-        assert faults(found, bench.limits) == ["receiver_chain"]
+        assert bench.faults(found) == ["receiver_chain"]
         for name, zero in zip(HEADLINES, bench.zero, strict=True):
             error = getattr(found, name) + zero - getattr(truth, name)
             assert abs(error) < 4 * found.sigma(name), name

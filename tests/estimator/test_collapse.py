@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from llrfdiag.estimator.model import PICKUP, REFLECTED
-from llrfdiag.estimator.supervision.limits import faults
 from tests.estimator.records import hiss
 from tests.estimator.support import shared
 
@@ -23,7 +22,7 @@ def vanishing(bench, after_off, rows=(PICKUP, REFLECTED)):
 
 
 def assert_a_loss_alone(found, truth, bench, onset_s):
-    assert faults(found, bench.limits) == ["loaded_q"]
+    assert bench.faults(found) == ["loaded_q"]
     assert not abs(found.detuning_hz - truth.detuning_hz) > 3 * found.detuning_sigma_hz
     assert not abs(found.loss_onset_s - onset_s) > 3 * found.loss_onset_sigma_s + 1e-6
 
@@ -52,7 +51,7 @@ def test_an_arc_in_the_last_samples_of_the_flattop(name, percent, before_off):
 def test_a_pickup_that_fails_alone_is_no_loss(name):
     bench = shared(name)
     found = bench.analyzer.analyze(vanishing(bench, 0, [PICKUP])[0])
-    assert "loaded_q" not in faults(found, bench.limits)
+    assert "loaded_q" not in bench.faults(found)
 
 
 @pytest.mark.parametrize("after_off", [-2, 2, 10])
@@ -61,4 +60,4 @@ def test_the_zeros_after_a_short_record_are_no_loss(name, after_off):
     bench = shared(name)
     pulse, _ = bench.station.next_pulse()
     pulse[:, bench.cavity.windows.off + after_off :] = 0
-    assert "loaded_q" not in faults(bench.analyzer.analyze(pulse), bench.limits)
+    assert "loaded_q" not in bench.faults(bench.analyzer.analyze(pulse))

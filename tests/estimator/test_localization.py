@@ -13,7 +13,7 @@ from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults
+from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY, Operation
 
 
@@ -25,7 +25,7 @@ def blamed(bench, pulses=20):
         for name in VALUES:
             assert math.isnan(getattr(diagnosis, name)) == bool(diagnosis.why_unknown(name)), name
         assert diagnosis.status is not Status.BAD_INPUT, diagnosis.reason
-        lists.add(tuple(faults(diagnosis, bench.limits)))
+        lists.add(tuple(bench.faults(diagnosis)))
     return lists
 
 
@@ -118,7 +118,7 @@ def test_a_shortened_pulse_is_still_diagnosed(bench):
 def text(bench, **injected):
     bench.station.inject(**injected)
     diagnosis, _ = bench.next()
-    return describe(faults(diagnosis, bench.limits), diagnosis, bench.limits)
+    return describe(bench.faults(diagnosis), diagnosis, bench.limits)
 
 
 def test_the_text_gives_the_size_and_what_to_inspect(bench):

@@ -11,7 +11,7 @@ import pytest
 from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults, judge
 from llrfdiag.formats.pulses import open_pulses
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -121,7 +121,7 @@ def test_a_rotation_comes_back_in_its_own_place(station, name, open_loop_s, rows
     expected = {key: 2 * (key == moved) for key in DRIFTS}
     assert {key: getattr(after, key) for key in DRIFTS} == pytest.approx(expected, abs=0.001)
     assert after.detuning_hz == pytest.approx(before.detuning_hz, abs=0.01)
-    assert faults(after, limits) == [LOCATION_OF[moved]]
+    assert faults(judge(after, limits), limits) == [LOCATION_OF[moved]]
 
 
 @pytest.mark.parametrize(("number", "words"), [(2, "reflected is weak"), (5, "may be clipped")])

@@ -10,7 +10,6 @@ from benchmarks.losses import BEAMS, FLAVOURS, losses, onsets_without_a_loss
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.advice import describe
-from llrfdiag.estimator.supervision.limits import faults
 from tests.estimator.support import build, pulses, shared
 
 CAVITIES = {"imperfect": 15, "superconducting": 50}
@@ -60,7 +59,7 @@ def test_the_text_says_when_and_how_and_the_detuning_stays_known(growth_s, words
     bench.station.operate(beam_share=1)
     bench.station.quench(-30, 0.4, growth_s)
     found, truth = bench.next()
-    assert faults(found, bench.limits) == ["loaded_q"]
+    assert bench.faults(found) == ["loaded_q"]
     assert words in describe([Location.LOADED_Q], found, bench.limits)
     assert abs(found.detuning_hz - truth.detuning_hz) < 3 * found.detuning_sigma_hz < 2500
 
@@ -104,7 +103,7 @@ def test_an_arc_that_leaves_no_field_to_measure_is_placed_and_alarms(name, perce
         found, truth = bench.next()
         assert found.loss_onset_s == pytest.approx(truth.loss_onset_s, abs=15e-6)
         assert abs(found.loss_onset_s - truth.loss_onset_s) < 3 * found.loss_onset_sigma_s
-        assert "loaded_q" in faults(found, bench.limits) and found.loss_kind != "quench"
+        assert "loaded_q" in bench.faults(found) and found.loss_kind != "quench"
 
 
 # The loss that follows a step of 1, by the microseconds since.
@@ -123,7 +122,7 @@ def test_an_unsteady_arc_is_no_quench_and_is_not_placed_late(course):
         widths = 1 + 0.43 * (since > 0) * UNSTEADY[course](since)
         bench.station._losses = lambda *_, given=(widths, onset * 1e-6): given
         found, truth = bench.next()
-        assert found.loss_kind != "quench" and "loaded_q" in faults(found, bench.limits)
+        assert found.loss_kind != "quench" and "loaded_q" in bench.faults(found)
         assert not abs(found.loss_onset_s - truth.loss_onset_s) > 3 * found.loss_onset_sigma_s
         placed += not math.isnan(found.loss_onset_s)
     assert placed or course == "flickers"
@@ -150,7 +149,7 @@ def test_an_observer_that_runs_away_gives_no_detuning(name, turn_deg):
     bench.station._losses = lambda *_: (widths, onset * 1e-6)
     found, _ = bench.next()
     assert "at right angles" in found.why_unknown("detuning_hz")
-    assert faults(found, bench.limits) == ["loaded_q"]
+    assert bench.faults(found) == ["loaded_q"]
 
 
 @pytest.mark.parametrize("name", CAVITIES)
@@ -198,7 +197,7 @@ def test_a_loss_after_rf_off_is_not_pinned_to_rf_off():
     bench.station.arc(-30, 1.04)
     found, _ = bench.next()
     assert "only in the decay" in found.why_unknown("loss_onset_s")
-    assert faults(found, bench.limits) == ["loaded_q"]
+    assert bench.faults(found) == ["loaded_q"]
 
 
 def test_a_loss_is_not_pinned_to_an_rf_off_that_filters_blur_over_several_blocks():
@@ -271,7 +270,7 @@ def test_a_channel_that_fades_raises_no_alarm_of_the_loaded_q(name, channel, gli
     bench = shared(name)
     for pulse in pulses(bench, 16):
         pulse[channel] *= glitch(np.arange(pulse.shape[1]))
-        assert "loaded_q" not in faults(bench.analyzer.analyze(pulse), bench.limits)
+        assert "loaded_q" not in bench.faults(bench.analyzer.analyze(pulse))
 
 
 def test_the_detuning_stays_true_through_the_decay_after_a_quench():

@@ -13,7 +13,7 @@ from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.model import DRIVE, FORWARD, REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.supervision.advice import describe
-from llrfdiag.estimator.supervision.limits import faults, judge
+from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.hwsim.settings import IMPERFECT
 from tests.estimator.support import build, pulses, run, shared
 
@@ -21,7 +21,7 @@ DRIFT = "reference_drift_deg"
 
 
 def verdict(bench, diagnosis):
-    blamed = faults(diagnosis, bench.limits)
+    blamed = bench.faults(diagnosis)
     return blamed, describe(blamed, diagnosis, bench.limits)
 
 
@@ -212,7 +212,7 @@ def test_a_spoiled_reference_costs_its_own_value_alone_and_makes_no_new_fault(ho
     pulse[REFERENCE] = spoil(pulse[REFERENCE], before[REFERENCE])
     found = bench.analyzer.analyze(pulse)
     assert word in found.why_unknown(DRIFT) and math.isnan(found.reference_drift_deg)
-    assert faults(found, bench.limits) == ["receiver_chain"]
+    assert bench.faults(found) == ["receiver_chain"]
 
 
 def test_a_dead_reference_hides_no_forward_fault_that_undoes_the_oscillator():
@@ -244,7 +244,7 @@ def test_what_the_reference_alone_does_in_a_pulse_reaches_no_other_channel(how, 
     clean = Analyzer(bench.cavity, bench.calibration).analyze(pulse)
     pulse[REFERENCE] *= OWN[how](np.arange(1000))
     found = bench.analyzer.analyze(pulse)
-    assert faults(found, bench.limits) == [] and found.misfit < 1.1 * clean.misfit
+    assert bench.faults(found) == [] and found.misfit < 1.1 * clean.misfit
     assert found.detuning_hz == pytest.approx(clean.detuning_hz, abs=3)
 
 
@@ -286,5 +286,5 @@ def test_the_cause_is_named_without_the_command(name):
     analyzer = Analyzer(bench.cavity, calibrate(bench.cavity, commandless(12)))
     bench.station.inject(**{name: 4})
     found = analyzer.analyze(*commandless(1))
-    assert faults(found, bench.limits) == ["reference"] and found.reference_cause in name
+    assert bench.faults(found) == ["reference"] and found.reference_cause in name
     assert found.reference_cause and found.open_loop

@@ -12,7 +12,6 @@ from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
-from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 from tests.estimator.support import missing_by, pulses, run, shared, steady_record
@@ -31,7 +30,7 @@ def test_another_sample_rate_is_refused_and_is_no_quench(name, factor):
         )
         for _ in range(4):
             diagnosis = bench.analyzer.analyze(station.next_pulse()[0])
-            assert faults(diagnosis, bench.limits) == [] and np.isnan(diagnosis.loaded_q)
+            assert bench.faults(diagnosis) == [] and np.isnan(diagnosis.loaded_q)
             assert diagnosis.status is Status.BAD_INPUT and "sample period" in diagnosis.reason
 
 
@@ -56,7 +55,7 @@ def test_a_table_that_feedback_adds_to_is_not_taken_for_the_command(bench):
     bench.station.inject(detuning_hz=5e3)
     (pulse,) = pulses(bench, 1)
     pulse[DRIVE] = some[0, DRIVE]
-    assert faults(Analyzer(PAPER_CAVITY, calibration).analyze(pulse), bench.limits) == ["detuning"]
+    assert bench.faults(Analyzer(PAPER_CAVITY, calibration).analyze(pulse)) == ["detuning"]
 
 
 def test_a_forward_wave_without_any_noise_in_the_decay():

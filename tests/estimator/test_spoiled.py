@@ -15,7 +15,7 @@ from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
-from llrfdiag.estimator.supervision.limits import faults, judge
+from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 
@@ -69,7 +69,7 @@ def test_a_spoiled_command_costs_only_the_forward_chain(bench, spoil, words):
     pulse, truth = bench.station.next_pulse()
     pulse[DRIVE] = spoil(pulse[DRIVE])
     diagnosis = bench.analyzer.analyze(pulse, traces=True)
-    assert faults(diagnosis, bench.limits) == ["detuning", "receiver_chain"]
+    assert bench.faults(diagnosis) == ["detuning", "receiver_chain"]
     assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=100)
     for name in ("forward_drift_deg", "forward_gain_db", "forward_distortion_percent"):
         assert words in diagnosis.why_unknown(name)
@@ -84,7 +84,7 @@ def test_a_waveform_of_another_pulse_is_refused_or_harmless(bench, channel):
         pulse[channel] = other[channel]
         diagnosis = bench.analyzer.analyze(pulse)
         refused += diagnosis.status is Status.BAD_INPUT
-        assert faults(diagnosis, bench.limits) == []
+        assert bench.faults(diagnosis) == []
         if channel == PICKUP and diagnosis.status is Status.OK:
             assert not abs(diagnosis.detuning_hz - truth.detuning_hz) > 250
             assert not abs(diagnosis.receiver_drift_deg - truth.receiver_drift_deg) > 0.1
@@ -98,7 +98,7 @@ def test_a_command_that_stays_stale_hides_no_fault_and_fakes_none(bench, stale):
     bench.station.inject(detuning_hz=8e3)
     pulses = np.array([bench.station.next_pulse()[0] for _ in range(61)])
     pulses[1:, DRIVE] = pulses[0, DRIVE] if stale == "repeats" else pulses[:-1, DRIVE].copy()
-    found = [faults(bench.analyzer.analyze(pulse), bench.limits) for pulse in pulses[1:]]
+    found = [bench.faults(bench.analyzer.analyze(pulse)) for pulse in pulses[1:]]
     assert found[20:] == 40 * [["detuning"]]
 
 
@@ -111,7 +111,7 @@ def test_a_late_waveform_that_differs_only_in_detuning_is_no_drift(bench, channe
         pulses.append(bench.station.next_pulse()[0])
     for pulse, other in itertools.pairwise(pulses):
         pulse[channel] = other[channel]
-        assert faults(bench.analyzer.analyze(pulse), bench.limits) == []
+        assert bench.faults(bench.analyzer.analyze(pulse)) == []
 
 
 def test_without_the_drive_a_late_reflected_wave_shows_in_the_decay():
@@ -139,7 +139,7 @@ def test_the_zeros_of_a_delayed_channel_are_no_data(bench, channel, padding):
     bench.station.inject(detuning_hz=2e3)
     for pulse, truth in (padded() for _ in range(10)):
         diagnosis = analyzer.analyze(pulse, traces=True)
-        assert faults(diagnosis, bench.limits) == []
+        assert bench.faults(diagnosis) == []
         assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
         assert diagnosis.loaded_q_change_percent == pytest.approx(0, abs=2)
         assert diagnosis.traces.detuning_hz.shape == (980,)

@@ -124,7 +124,7 @@ def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
     assert "miss the pickup" in last.why_unknown("receiver_drift_deg")
     assert "miss the pickup" in last.why_unknown("beam_loading")
     assert last.loaded_q_change_percent == pytest.approx(-15, abs=2)
-    assert faults(last, bench.limits) == [Location.LOADED_Q]
+    assert bench.faults(last) == [Location.LOADED_Q]
     assert not bench.next()[0].why_unknown("receiver_drift_deg")
 
 
@@ -136,7 +136,7 @@ def test_a_misfit_that_persists_but_varies_does_not_hide_a_detuning(bench):
         found.append(bench.analyzer.analyze(pulse))
     assert found[0].status is Status.BAD_INPUT
     assert {diagnosis.status for diagnosis in found[10:]} == {Status.OK}
-    assert faults(found[-1], bench.limits) == [Location.DETUNING]
+    assert bench.faults(found[-1]) == [Location.DETUNING]
 
 
 def test_a_misfit_of_the_drive_that_persists_leaves_all_but_the_forward_chain(bench):
@@ -145,4 +145,4 @@ def test_a_misfit_of_the_drive_that_persists_leaves_all_but_the_forward_chain(be
     assert first.status is Status.BAD_INPUT and last.status is Status.OK
     assert "does not follow the drive" in last.why_unknown("forward_drift_deg")
     assert last.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
-    assert faults(last, bench.limits) == [Location.DETUNING, Location.RECEIVER_CHAIN]
+    assert bench.faults(last) == [Location.DETUNING, Location.RECEIVER_CHAIN]

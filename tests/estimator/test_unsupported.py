@@ -117,7 +117,7 @@ def test_a_record_that_starts_late_in_the_fill_is_a_pulse_and_keeps_its_arcs(nam
     for arc in [(-60, 0.5), (-99, 0.5), (-30, 0.02), (-99, -0.15)]:
         bench.station.arc(*arc)
         found = Analyzer(cavity, calibration).analyze(cut(bench.station.next_pulse()[0]))
-        assert "loaded_q" in faults(found, bench.limits), arc
+        assert "loaded_q" in bench.faults(found), arc
         for value in VALUES:
             assert np.isfinite(getattr(found, value)) != bool(found.why_unknown(value)), value
 
@@ -130,13 +130,13 @@ def test_a_loss_without_a_fill_raises_no_fault_that_its_sigma_leaves_open(bench)
     name = "loaded_q_change_percent"
     loss, sigma = -getattr(found, name), found.sigma(name)
     assert "continuous" in found.remark and 0 < 3 * sigma < loss
-    assert faults(found, symmetric_limits(1, loaded_q_percent=(loss - 4 * sigma, 99))) == [
-        "loaded_q"
-    ]
+    clear = symmetric_limits(1, loaded_q_percent=(loss - 4 * sigma, 99))
+    assert faults(judge(found, clear), clear) == ["loaded_q"]
     # Past this limit by one sigma, of a band that is only two sigmas wide.
     close = dict(bench.limits)
     close[name] = close[name]._replace(low=sigma - loss, high=3 * sigma - loss)
-    assert faults(found, close) == [] and name in judge(found, close).undecided
+    judged = judge(found, close)
+    assert faults(judged, close) == [] and name in judged.undecided
 
 
 def test_rf_that_outlasts_the_record_is_not_continuous(bench):

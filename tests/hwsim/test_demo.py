@@ -14,7 +14,7 @@ from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.notices import CANNOT_CACHE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.limits import faults, symmetric_limits
+from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.demo import view
 from llrfdiag.hwsim.demo.client import Row
@@ -171,7 +171,8 @@ def test_the_tour_shows_every_location_and_leaves_the_station_healthy():
     for move in range(2 * len(STOPS) + 1):
         tour.advance(100.0 * (move + 1))
         assert len(tour.caption) <= 80
-        seen.append(faults(analyzer.analyze(station.next_pulse()[0]), symmetric_limits(25e3)))
+        limits = symmetric_limits(25e3)
+        seen.append(faults(judge(analyzer.analyze(station.next_pulse()[0]), limits), limits))
     singles = [[location] for location in (*Location, Location.LOADED_Q)]
     assert seen[::2] == [*singles, list(Location)[:3], [], []]
     assert not any(seen[1::2])

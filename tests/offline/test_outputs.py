@@ -17,7 +17,7 @@ from llrfdiag.offline.result import result_of
 from llrfdiag.offline.spreadsheet import print_csv
 from llrfdiag.offline.summary import Spread
 from llrfdiag.offline.times import iso, parse_time
-from llrfdiag.offline.trends import Trends
+from llrfdiag.offline.trends import BinnedValues
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.offline.appliance import PERIOD_NS, START_NS
 
@@ -106,7 +106,7 @@ def test_progress_goes_to_standard_error(timed, analyze, monkeypatch):
 
 
 def test_a_long_trend_keeps_a_fault_of_one_pulse():
-    trends = Trends()
+    trends = BinnedValues()
     for index in range(10_001):
         trends.add(None, Diagnosis(Status.OK, detuning_hz={77: 9.0, 10_000: -3.0}.get(index, 0.0)))
     (least, most), (first, last) = trends.extremes("detuning_hz"), trends.places()

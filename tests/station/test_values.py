@@ -36,7 +36,9 @@ def test_an_undecided_value_is_posted_as_invalid_and_vouches_for_nothing(tmp_pat
     records = cavity_records("T:", config)
     values = Values(records, Faults(config.limits, 6).alarms)
     for index, hz in enumerate((100, 300), 1):
-        found = Diagnosis(Status.OK, detuning_hz=Estimate(hz, 2e3, "it is noisy"), receiver_drift_deg=0)
+        found = Diagnosis(
+            Status.OK, detuning_hz=Estimate(hz, 2e3, "it is noisy"), receiver_drift_deg=0
+        )
         values.add(
             judge(found, config.limits), ReceivedPulse([], records["DETUNING"].time_ns + index, 0.0)
         )

@@ -6,7 +6,7 @@ import logging
 from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 from llrfdiag.offline.times import iso
 
-__all__ = ["Losses", "Lost"]
+__all__ = ["Lost", "LostPulses"]
 
 _log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Lost:
         return f"Left out {self.pulses} pulse{'s' * (self.pulses != 1)}, the first {self}."
 
 
-class Losses:
+class LostPulses:
     """Counts one reading of a range. A range may be read twice, but nothing is said twice."""
 
     def __init__(self) -> None:

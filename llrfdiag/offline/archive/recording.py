@@ -20,9 +20,9 @@ from llrfdiag.formats.pulses import RecordedPulse
 from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.offline.archive.bursts import Bursts
-from llrfdiag.offline.archive.losses import Losses, Lost
+from llrfdiag.offline.archive.losses import Lost, LostPulses
 from llrfdiag.offline.archive.padding import seems_padded, unpadded
-from llrfdiag.offline.archive.retrieval import Sample, samples
+from llrfdiag.offline.archive.retrieval import ArchivedSample, samples
 from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.archive.timing import TimingWatch, timed_at_start
 from llrfdiag.offline.times import iso
@@ -41,7 +41,7 @@ class _Update(NamedTuple):
     time_ns: int
     pulsed: bool
     source: int
-    sample: Sample | None
+    sample: ArchivedSample | None
 
 
 def _check_inputs(config: CavityConfig) -> None:
@@ -67,7 +67,7 @@ class ArchivedPulses:
         _check_inputs(config)
         self.span = span
         self.label = str(span)
-        self.losses = Losses()
+        self.losses = LostPulses()
         timed = timed_at_start(span, config)
         self.config = timed or config.for_recordings()
         self._followed = config if timed else None

@@ -32,7 +32,7 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import CHANNELS, FloatArray
 from llrfdiag.offline.times import dated, iso
 
-__all__ = ["NotArchived", "Sample", "samples"]
+__all__ = ["ArchivedSample", "NotArchived", "samples"]
 
 _log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ _INVALID = 3
 _FRAME = re.compile(rb'|\[|\{ ?"meta".*,|"data": ?\[|\] ?\},?')
 
 
-class Sample(NamedTuple):
+class ArchivedSample(NamedTuple):
     """One archived update. `outage_ns` is when the appliance had lost the PV, just before it."""
 
     time_ns: int
@@ -117,7 +117,7 @@ def _outage(fields: Any) -> tuple[int, int] | None:
     return (lost, regained) if dated(lost) and dated(regained) else None
 
 
-def _sample(base: str, pv: str, line: bytes) -> Sample:
+def _sample(base: str, pv: str, line: bytes) -> ArchivedSample:
     try:
         item = json.loads(line.removesuffix(b","))
         time_ns, value = int(item["secs"]) * 10**9 + int(item["nanos"]), item["val"]
@@ -134,10 +134,10 @@ def _sample(base: str, pv: str, line: bytes) -> Sample:
         values = np.array(None)
     if values.dtype.kind not in "iuf" or values.ndim > 1:
         raise UserError(f"{base}: {pv} does not hold numbers; check its name in the configuration")
-    return Sample(time_ns, values.astype(np.float64), invalid, _outage(item.get("fields")))
+    return ArchivedSample(time_ns, values.astype(np.float64), invalid, _outage(item.get("fields")))
 
 
-def _read(base: str, pv: str, reply: HTTPResponse) -> Iterator[Sample]:
+def _read(base: str, pv: str, reply: HTTPResponse) -> Iterator[ArchivedSample]:
     while True:
         try:
             whole = reply.readline(_LONGEST_LINE)
@@ -154,7 +154,9 @@ def _read(base: str, pv: str, reply: HTTPResponse) -> Iterator[Sample]:
             yield _sample(base, pv, line)
 
 
-def samples(base: str, pv: str, start_ns: int, end_ns: int) -> Generator[Sample, None, None]:
+def samples(
+    base: str, pv: str, start_ns: int, end_ns: int
+) -> Generator[ArchivedSample, None, None]:
     """The samples of a range, after the last one before it. `base` is the retrieval URL.
 
     A reply that breaks off is asked for again from its last sample: a server hangs up on a client
