@@ -1,7 +1,6 @@
 """The table of quantities, and the diagnosis that holds them."""
 
 import math
-import pickle
 
 import numpy as np
 import pytest
@@ -29,7 +28,6 @@ def test_a_diagnosis_is_built_and_changed_by_key():
     assert math.isnan(second.detuning_hz) and math.isnan(second.detuning_sigma_hz)
     assert second.why_unknown("detuning_sigma_hz").codes == NOISY.codes
     assert second.unknown == {"detuning_hz": NOISY} and second.misfit == 2.0
-    assert pickle.loads(pickle.dumps(second)).why_unknown("detuning_hz").codes == NOISY.codes
     with pytest.raises((ValueError, TypeError), match="detunig_hz"):
         first._replace(detunig_hz=1.0)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.hwsim.station import Station
+from llrfdiag.hwsim.station import SimulatedStation
 from tests.offline.conftest import SITE, save
 
 RECORDED = Path(__file__).with_name("printed.txt")
@@ -20,7 +20,7 @@ NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 
 def pulses():
     """Healthy, with two sets of faults, with an arc, with the oscillator's drift, and corrupt."""
-    station, made = Station(reference=True), []
+    station, made = SimulatedStation(reference=True), []
     station.operate(beam_share=0)
     for faults in (
         {},

@@ -7,8 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.estimator.supervision.advice import INSPECT
-from llrfdiag.ioc.pvs import ALERT_OF, CAVITY_PVS, FAULT_OF
+from llrfdiag.ioc.pvs import ALERT_OF, CAVITY_PVS
 from tests.opi.sites import AWKWARD_PREFIX, FIVE_CHANNELS, write_config
 
 THREE_CHANNELS = {"packed": "RF:{name}", "channels": ["pickup", "forward", "reflected"]}
@@ -44,9 +43,9 @@ def test_every_alert_is_watched_latched_and_announced(tmp_path):
 def test_each_alarm_has_guidance_and_opens_its_station_whatever_the_names(tmp_path):
     tree = export(tmp_path, out="a & b?", prefix=AWKWARD_PREFIX, cavities=["L1:C+1"])
     for location, suffix in ALERT_OF.items():
-        leaf = alarm(tree, "L1:C+1", FAULT_OF[location])
+        leaf = alarm(tree, "L1:C+1", location.label)
         assert watched(leaf) == {f"{AWKWARD_PREFIX}L1:C+1:{suffix}"}
-        assert leaf.findtext("guidance/details") == INSPECT[location]
+        assert leaf.findtext("guidance/details") == location.inspect
         link = urlsplit(leaf.findtext("display/details"))
         assert unquote(link.path) == str(tmp_path / "a & b?" / "station.bob")
         assert parse_qs(link.query) == {"P": [AWKWARD_PREFIX], "C": ["L1:C+1"]}
