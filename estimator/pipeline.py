@@ -10,8 +10,9 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
-from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, Cavity, ComplexArray, Timing, split
+from llrfdiag.estimator.model import DRIVE, REFERENCE, Cavity, ComplexArray, Timing, split
 from llrfdiag.estimator.observer.run import Observer
+from llrfdiag.estimator.reasons import NO_REASON, Code
 from llrfdiag.estimator.report import Readings, Reporter
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.attribution import attribute
@@ -26,7 +27,7 @@ from llrfdiag.estimator.stages.fits.loss import find_loss
 from llrfdiag.estimator.stages.fits.open_loop import fit_open_loop
 from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, without_loss
 from llrfdiag.estimator.stages.reference import NO_REFERENCE, Reference
-from llrfdiag.estimator.stages.screening.pulse import bad_input, screened
+from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, bad_input, screened
 from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
 from llrfdiag.estimator.stages.screening.unsupported import loss_alone, unsupported
 from llrfdiag.estimator.stages.swing import NO_SWING, Swing
@@ -34,6 +35,18 @@ from llrfdiag.estimator.stages.waves import Receivers, Span, Waves, find_span, u
 from llrfdiag.estimator.traces import half_bandwidth_trace
 
 __all__ = ["Analyzer", "warm_up"]
+
+_SHORT_FOR_DELAYS = Code(
+    "short_for_delays", "the record is too short for the delays between its channels", LENGTHEN
+)
+_NO_FIELD = Code(
+    "no_field",
+    "there is no field where timing_s puts the flattop",
+    "Move timing_s.flattop to where the pickup has its field",
+)
+_DRIVE_UNCALIBRATED = Code(
+    "drive_uncalibrated", "the calibration had no drive waveform that it could use"
+)()
 
 
 class Analyzer:
@@ -85,7 +98,7 @@ class Analyzer:
         cavity, calibration = self.cavity, self.calibration
 
         pulse, tone = split(pulse)
-        raw, spoiled_drive = screened(cavity, pulse, self._levels), ""
+        raw, spoiled_drive = screened(cavity, pulse, self._levels), NO_REASON
         if isinstance(raw, Diagnosis) and raw.status is Status.BAD_INPUT and len(pulse) > DRIVE:
             # Only the forward chain is judged by the command, so the rest can do without it.
             measured = screened(cavity, pulse[:DRIVE], self._levels)
@@ -95,20 +108,20 @@ class Analyzer:
         if isinstance(raw, Diagnosis):
             return raw
         unfit = unsupported(raw, cavity.windows, calibration)
-        if (frozen := self._repeats.frozen_channel(raw)) >= 0:
-            return bad_input(f"{CHANNELS[frozen]} is frozen: it repeats the previous pulse")
+        if frozen := self._repeats.frozen(raw):
+            return bad_input(frozen)
         reference = NO_REFERENCE
         if tone is not None:
             raw, reference = self._reference.take_out(raw, np.asarray(tone, np.complex128))
         channels = self._receivers(raw)
         if channels.samples.shape[1] < channels.first + self._shortest:
-            return bad_input("the record is too short for the delays between its channels")
+            return bad_input(_SHORT_FOR_DELAYS())
         span = find_span(channels, calibration, cavity.windows)
 
         coupler = self._coupler.fit(channels, span)
         waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
-            return bad_input(unfit or "there is no field where timing_s puts the flattop")
+            return bad_input(unfit or _NO_FIELD())
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
             decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
@@ -197,7 +210,7 @@ class Analyzer:
         if len(raw) > DRIVE and self._chain:
             return self._chain.fit(raw[DRIVE], waves, span, coupler)
         if len(raw) > DRIVE and self.cavity.open_loop_s is None:
-            return unknown_chain("the calibration had no drive waveform that it could use")
+            return unknown_chain(_DRIVE_UNCALIBRATED)
         return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
 
 

@@ -3,11 +3,13 @@
 A stage declares its codes beside the test that gives them. Programs compare codes, never words.
 """
 
+import re
+import string
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-__all__ = ["NO_REASON", "Code", "Reason"]
+__all__ = ["NO_REASON", "Code", "Reason", "Refusal"]
 
 
 @dataclass(frozen=True)
@@ -18,42 +20,81 @@ class Code:
     words: str
     # What to do about it, for a text that has room for that.
     remedy: str = ""
+    # The remedy follows the words wherever they are shown, and no other remedy is then added.
+    inline: bool = False
 
     def __call__(self, channel: str = "", **details: Any) -> "Reason":
-        """The reason in one case. `channel` is the input that is at fault, if one is."""
+        """The reason in one case. `channel` is the input that is at fault, if one is.
+
+        A detail that is itself a reason passes on its codes, channels and remedies.
+        """
         words, remedy = (it.format(channel=channel, **details) for it in (self.words, self.remedy))
-        return Reason(words, (self,), (remedy,) if remedy else (), channel)
+        own = Reason(words, (self,), (channel,), (remedy,) if remedy else ())
+        parts = [own, *(it for it in details.values() if isinstance(it, Reason))]
+        return _combined(f"{words}. {remedy}" if self.inline else words, parts)
+
+    def wrote(self, text: str) -> bool:
+        """Whether a text from a file, which keeps no codes, begins with this code's words."""
+        literals = (literal for literal, *_ in string.Formatter().parse(self.words))
+        return bool(re.match(".+".join(map(re.escape, literals)), text))
 
 
 class Reason(str):
     """The words of one or more codes. It is empty, and so false, if there is none."""
 
     codes: tuple[Code, ...]
+    # For each code, the input that is at fault, or "".
+    channels: tuple[str, ...]
     remedies: tuple[str, ...]
-    channel: str
 
     def __new__(
         cls,
         words: str = "",
         codes: tuple[Code, ...] = (),
+        channels: tuple[str, ...] = (),
         remedies: tuple[str, ...] = (),
-        channel: str = "",
     ) -> "Reason":
         reason = super().__new__(cls, words)
-        reason.codes, reason.remedies, reason.channel = codes, remedies, channel
+        reason.codes, reason.channels, reason.remedies = codes, channels, remedies
         return reason
 
     @classmethod
-    def joined(cls, reasons: Iterable["Reason"]) -> "Reason":
+    def of(cls, text: str) -> "Reason":
+        """The text itself if it is a reason, and otherwise its words without a code."""
+        return text if isinstance(text, cls) else cls(text)
+
+    @staticmethod
+    def joined(reasons: Iterable["Reason"]) -> "Reason":
         """Several that hold at once."""
         given = [reason for reason in reasons if reason]
-        codes = tuple(code for reason in given for code in reason.codes)
-        remedies = dict.fromkeys(remedy for reason in given for remedy in reason.remedies)
-        return cls("; ".join(given), codes, tuple(remedies), given[0].channel if given else "")
+        return _combined("; ".join(given), given)
+
+    @property
+    def channel(self) -> str:
+        """The first input that is at fault, or ""."""
+        return next(filter(None, self.channels), "")
 
     def with_remedy(self) -> str:
         """The words, and then what to do."""
-        return ". ".join([self, *self.remedies])
+        said = any(code.inline for code in self.codes)
+        return ". ".join([self, *(() if said else self.remedies)])
+
+
+def _combined(words: str, parts: list[Reason]) -> Reason:
+    return Reason(
+        words,
+        tuple(code for part in parts for code in part.codes),
+        tuple(channel for part in parts for channel in part.channels),
+        tuple(dict.fromkeys(remedy for part in parts for remedy in part.remedies)),
+    )
 
 
 NO_REASON = Reason()
+
+
+class Refusal(ValueError):
+    """An error whose message is a reason."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason

@@ -9,7 +9,7 @@ __all__ = ["FEWEST_PULSES", "LONGEST_S", "Batch", "ReferenceBatch"]
 
 # An operator should not wait a minute for the pulses of a slow machine.
 LONGEST_S = 2.0
-# But it takes several pulses to learn how they scatter, and to tell a spoiled one from the rest.
+# But it takes several pulses to learn how they scatter, and to tell a corrupt one from the rest.
 FEWEST_PULSES = 8
 
 
@@ -17,7 +17,7 @@ class Batch:
     """The first usable pulse and those that follow it, up to `CALIBRATION_PULSES` or `LONGEST_S`.
 
     However slow the machine, it is not full with fewer than `FEWEST_PULSES`.
-    Spoiled pulses stay in. `calibrate` chooses among them all, and refuses if most are spoiled.
+    Corrupt pulses stay in. `calibrate` chooses among them all, and refuses if most are corrupt.
     """
 
     most = CALIBRATION_PULSES

@@ -18,12 +18,22 @@ from llrfdiag.estimator.calibration.regression import block_means, noise_weights
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
 from llrfdiag.estimator.calibration.setup import timing_slack
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.reasons import Code
+from llrfdiag.estimator.stages.screening.pulse import LENGTHEN
 from llrfdiag.estimator.stages.spurs import Spurs
 from llrfdiag.estimator.stages.waves import Channels, Receivers, Span, Waves, find_span, unmix
 
 __all__ = ["Draft"]
 
 _NOISE_FIELDS = {field.name for field in dataclasses.fields(NoiseModel)}
+_NO_TRANSIENT = Code(
+    "no_transient_to_calibrate",
+    "the pulses have no transient that tells forward from reflected",
+    "Let the record hold the fill and the decay",
+)
+_NO_FREE_DECAY = Code(
+    "no_free_decay", "the record ends before the field has decayed freely", LENGTHEN
+)
 
 
 class Draft:
@@ -41,7 +51,7 @@ class Draft:
         self.coupler = fit_receivers(self._clean, self.weights, windows, chosen.first)
         a, b = self.coupler.field_mix
         if not (a and b and math.isfinite(abs(a) + abs(b))):
-            raise CalibrationError("the pulses have no transient that tells forward from reflected")
+            raise CalibrationError(_NO_TRANSIENT())
         levels = np.sqrt(
             np.mean(np.abs(self.pulses[..., windows.on : windows.end]) ** 2, axis=(0, 2))
         )
@@ -108,7 +118,7 @@ class Draft:
         windows, mean = cavity.windows, self._mean()
         decay = slice(self._rough_end, windows.end + 2 * windows.tail)
         if mean[PICKUP, decay].size < tuning.FEWEST_SAMPLES:
-            raise CalibrationError("the record ends before the field has decayed freely")
+            raise CalibrationError(_NO_FREE_DECAY())
         offset_sigma = (
             tuning.RECEIVER_FLAW * self.coupler.peaks[FORWARD] * (self.coupler.quiet is None)
         )

@@ -24,9 +24,11 @@ from llrfdiag.estimator.calibration.setup import describe_miss, timing_slack
 from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.fits.open_loop import window_mean
+from llrfdiag.estimator.stages.screening.pulse import NAME_DAC
 from llrfdiag.estimator.stages.spurs import find_spurs
 
 __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
@@ -34,17 +36,21 @@ __all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
 CALIBRATION_PULSES = 64
 # Spurs are looked for in so many pulses.
 _SPUR_PULSES = 8
-_ONLY_A_TABLE = (
+_ONLY_A_TABLE = Code(
+    "only_a_table",
     "drive is the same in every pulse although feedback acts, so it is not the whole command and "
-    "is not used. For forward drift, give the DAC's waveform as drive, or set open_loop_s"
+    "is not used",
+    "For forward drift, give the DAC's waveform as drive, or set open_loop_s",
+    inline=True,
 )
+_ZERO_DRIVE = Code("zero_drive", "{channel} is zero throughout the flattop", NAME_DAC)
 
 
 def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
     """The receivers and the coupler's noise, from the pulses that fit them."""
     draft = Draft(cavity, chosen, ())
     few = _SPUR_PULSES
-    # A spur can spoil the first fit and so bend its own frequency. A better fit is asked again.
+    # A spur can corrupt the first fit and so bend its own frequency. A better fit is asked again.
     spurs = find_spurs(draft.with_spurs_in(few))
     if spurs := spurs and find_spurs(Draft(cavity, chosen, spurs).with_spurs_in(few)):
         draft = Draft(cavity, chosen, spurs)
@@ -69,7 +75,7 @@ def _drive_chain(draft: Draft) -> None:
     if draft.pulses.shape[1] > DRIVE and not (setpoint and _is_table(draft.pulses[:, DRIVE])):
         commands = np.ascontiguousarray(draft.pulses[:, DRIVE, : forwards.shape[1]])
         if not commands[:, cavity.windows.flattop : cavity.windows.off].any(axis=1).all():
-            raise CalibrationError("drive is zero throughout the flattop")
+            raise CalibrationError(_ZERO_DRIVE("drive"))
         noise = draft.calibration.noise.coupler_noise
         windows, first = cavity.windows, draft.span.first
         chain, share, sigma, driven = forwards.copy(), 0j, 0.0, draft.span.rf_end
@@ -105,9 +111,8 @@ def _healthy_state(draft: Draft) -> None:
         results.append(analyzer.read(pulse, traces=True))
         jumps += [analyzer.decay_check.last] * (analyzer.decay_check.count > len(jumps))
     read = [each for each in results if isinstance(each, Readings)]
-    refuse_if_most_failed(
-        len(read), [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
-    )
+    refused = [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
+    refuse_if_most_failed(len(read), list(map(Reason.of, refused)))
     draft.calibration = learn_pulses(cavity, draft.calibration, read)
     if jumps:
         draft.change(
@@ -140,7 +145,8 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
     warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
     if draft.pulses.shape[1] > DRIVE and not draft.calibration.has_drive:
-        warnings += (_ONLY_A_TABLE,)
-    draft.change(warnings=warnings + referred.warnings, reference=referred.zero)
+        warnings += (_ONLY_A_TABLE("drive"),)
+    draft.change(reference=referred.zero)
     # As it would be read back from its file: with Python's numbers, which are faster than numpy's.
-    return Calibration.from_dict(draft.calibration.to_dict())
+    stored = Calibration.from_dict(draft.calibration.to_dict())
+    return replace(stored, warnings=(*warnings, *referred.warnings))

@@ -14,9 +14,29 @@ from llrfdiag.estimator.model import (
     FloatArray,
     Timing,
 )
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.screening.edges import rf_edges, source_wave
 
 __all__ = ["find_cavity"]
+
+_ENDS_BEFORE_DECAY = Code(
+    "ends_before_decay",
+    "the record ends before the field has begun to decay",
+    "Lengthen it to at least {needed} samples past the end of RF",
+    inline=True,
+)
+_SHORT_RF = Code(
+    "short_rf",
+    "RF lasts only {count} samples, and {needed} are needed",
+    "Sample faster",
+    inline=True,
+)
+_TWO_PULSES = Code(
+    "two_pulses",
+    "the field dies away and returns within one record",
+    "Give records of one pulse each, and name the field probe as pickup",
+    inline=True,
+)
 
 
 def _typical(forward: FloatArray) -> float:
@@ -35,10 +55,7 @@ def _edges(forward: FloatArray) -> tuple[int, int]:
     typical, slack = _typical(forward), _slack(forward)
     on, off = rf_edges(forward, slack)
     if off > forward.size - 2 * tuning.FEWEST_SAMPLES:
-        raise CalibrationError(
-            "the record ends before the field has begun to decay. Lengthen it to at least "
-            f"{2 * tuning.FEWEST_SAMPLES} samples past the end of RF"
-        )
+        raise CalibrationError(_ENDS_BEFORE_DECAY(needed=2 * tuning.FEWEST_SAMPLES))
     quiet = forward[: on + 1].min() + tuning.FREE_DECAY * typical
     while on > 0 and forward[on - 1] > quiet:
         on -= 1
@@ -86,16 +103,10 @@ def find_cavity(pulses: ComplexArray, sample_period_s: float) -> Cavity:
     slack = _slack(sizes[FORWARD])
     on, off = _edges(np.median([np.abs(source_wave(each, slack)) for each in finite], axis=0))
     if off - on < 4 * tuning.FEWEST_SAMPLES:
-        raise CalibrationError(
-            f"RF lasts only {off - on} samples, and {4 * tuning.FEWEST_SAMPLES} are needed. "
-            "Sample faster"
-        )
+        raise CalibrationError(_SHORT_RF(count=off - on, needed=4 * tuning.FEWEST_SAMPLES))
     field = sizes[PICKUP, on:off]
     if _empties(field):
-        raise CalibrationError(
-            "the field dies away and returns within one record. "
-            "Give records of one pulse each, and name the field probe as pickup"
-        )
+        raise CalibrationError(_TWO_PULSES())
     flattop = on + _flattop(field)
     return Cavity(
         half_bandwidth_hz=rough_bandwidth(sizes[None], off) / (2 * np.pi * sample_period_s),

@@ -11,14 +11,27 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 from llrfdiag.estimator.calibration.selection import (
+    NO_PULSES,
     CalibrationError,
     first_state,
     refuse_if_most_failed,
 )
 from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, Windows, split
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.reference import Tone, read_tone, steadied_by_pickup
 
-__all__ = ["Referred", "refer", "with_reference"]
+__all__ = ["NO_ZERO_YET", "Referred", "refer", "with_reference"]
+
+NO_ZERO_YET = Code("no_zero_yet", "{cause}, so it has no zero yet")
+_ABSENT = Code("reference_absent", "there is no reference")
+_ZERO_FROM_FEWER = Code("zero_from_fewer", "{changed} for its zero")
+_SCATTERS = Code(
+    "reference_scatters",
+    "the reference's phase scatters by {degrees:.1f} deg from pulse to pulse, {how} the other "
+    "channels",
+    "If that is normal here, widen the limits of REF_DRIFT",
+    inline=True,
+)
 
 
 class Referred(NamedTuple):
@@ -26,7 +39,7 @@ class Referred(NamedTuple):
 
     pulses: list[ComplexArray]
     zero: ReferenceZero | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Reason, ...]
 
 
 def _is_shared(usable: Sequence[tuple[ComplexArray, Tone]], windows: Windows) -> bool:
@@ -44,7 +57,7 @@ def _is_shared(usable: Sequence[tuple[ComplexArray, Tone]], windows: Windows) ->
     return bool(after >= before)
 
 
-def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[str, ...]]:
+def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[Reason, ...]]:
     """From the tones that show the reference as it first was; and warnings."""
     phasors = np.exp(1j * np.array([tone.phase for tone in tones]))
     sigma = float(np.median([tone.sigma for tone in tones]))
@@ -60,25 +73,22 @@ def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[
         level=float(np.median([tone.level for tone in tones])),
         noisy=all(tone.sigma > tuning.LEAST_NOISE for tone in tones),
     )
-    warnings = [f"{changed} for its zero"] if changed else []
+    warnings = [_ZERO_FROM_FEWER(changed=changed)] if changed else []
     if scatter > tuning.SAME_STATE:
-        warnings.append(
-            f"the reference's phase scatters by {math.degrees(scatter):.1f} deg from pulse to "
-            f"pulse, {'with' if zero.shared else 'without'} the other channels. "
-            "If that is normal here, widen the limits of REF_DRIFT"
-        )
+        how = "with" if shared else "without"
+        warnings.append(_SCATTERS(degrees=math.degrees(scatter), how=how))
     return zero, tuple(warnings)
 
 
 def _referred(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
     read = [
-        (signals, "there is no reference" if wave is None else read_tone(wave, cavity.windows))
+        (signals, _ABSENT() if wave is None else read_tone(wave, cavity.windows))
         for signals, wave in map(split, pulses)
     ]
     usable = [(signals, tone) for signals, tone in read if isinstance(tone, Tone)]
-    refuse_if_most_failed(len(usable), [why for _, why in read if isinstance(why, str)])
+    refuse_if_most_failed(len(usable), [why for _, why in read if isinstance(why, Reason)])
     if not usable:
-        raise CalibrationError("there are no pulses")
+        raise CalibrationError(NO_PULSES())
     shared = _is_shared(usable, cavity.windows)
     zero, warnings = _zero([tone for _, tone in usable], shared=shared)
     turned = [steadied_by_pickup(each, tone.course, cavity.windows).copy() for each, tone in usable]
@@ -91,12 +101,12 @@ def _referred(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
 def refer(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
     """Take the reference out of a calibration's pulses. One that is unusable gives a warning."""
     signals = [split(pulse) for pulse in pulses]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Reason, ...] = ()
     if any(wave is not None for _, wave in signals):
         try:
             return _referred(cavity, pulses)
         except CalibrationError as error:
-            warnings = (f"{error}, so it has no zero yet",)
+            warnings = (NO_ZERO_YET(cause=error.reason),)
     return Referred([each for each, _ in signals], None, warnings)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import white_noise
-from llrfdiag.estimator.calibration.setup import inspect_pulse, wrong_kind
+from llrfdiag.estimator.calibration.setup import WRONG_START, inspect_pulse, wrong_kind
 from llrfdiag.estimator.model import (
     DRIVE,
     PICKUP,
@@ -18,12 +18,14 @@ from llrfdiag.estimator.model import (
     ComplexArray,
     FloatArray,
 )
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
-from llrfdiag.estimator.stages.screening.pulse import screened
+from llrfdiag.estimator.stages.screening.pulse import RUN_STEADILY, screened
 from llrfdiag.estimator.stages.waves import first_sample
 
 __all__ = [
+    "NO_PULSES",
     "CalibrationError",
     "Chosen",
     "choose_pulses",
@@ -35,8 +37,27 @@ __all__ = [
 # So many pulses in a row that agree against the first show that it was the odd one.
 _AGREEING_PULSES = 8
 
+NO_PULSES = Code("no_pulses", "there are no pulses")
+_SHORT_DECAY = Code(
+    "short_decay",
+    "the record needs {needed} samples of decay after rf_off",
+    "Lengthen it",
+    inline=True,
+)
+_PICKUP_PERSISTS = Code(
+    "pickup_persists",
+    "the pickup does not decay after RF off",
+    "Name the field probe as pickup",
+    inline=True,
+)
+_STATE_CHANGED = Code(
+    "state_changed",
+    "{what} changed while the pulses were taken, so only {kept} of the {count} were used",
+    RUN_STEADILY,
+)
 
-class CalibrationError(ValueError):
+
+class CalibrationError(Refusal):
     """These pulses cannot give a calibration; the message says why."""
 
 
@@ -49,17 +70,17 @@ class Chosen(NamedTuple):
     rf_end: int
     # A first figure for w Ts, which owes nothing to the configured one.
     bandwidth: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Reason, ...]
 
 
-def refuse_if_most_failed(kept: int, reasons: Sequence[str]) -> None:
+def refuse_if_most_failed(kept: int, reasons: Sequence[Reason]) -> None:
     """Raise the commonest reason if more pulses have one than were kept."""
     if kept < len(reasons):
         raise CalibrationError(Counter(reasons).most_common(1)[0][0])
 
 
 def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray, int]:
-    """The pulses that are sound and of full length, cut to one shape, and where their RF ends."""
+    """The pulses that are valid and of full length, cut to one shape, and where their RF ends."""
     off, needed, slack = cavity.windows.off, 2 * tuning.FEWEST_SAMPLES, timing_slack(cavity)
     kept, ends, failed, reasons = [], [], [], []
     for pulse in pulses:
@@ -69,18 +90,20 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
         elif why := wrong_kind(cavity, usable):
             reasons.append(why)
         elif usable.shape[1] < off + needed:
-            reasons.append(f"the record needs {needed} samples of decay after rf_off. Lengthen it")
+            reasons.append(_SHORT_DECAY(needed=needed))
         elif abs((end := pulse_edges(usable, slack)[1]) - off) > slack:
             failed.append(usable)
         else:
             kept.append(usable)
             ends.append(end)
     if len(kept) < len(failed) + len(reasons):
-        refuse_if_most_failed(0, reasons + ["; ".join(inspect_pulse(cavity, p)) for p in failed])
+        refuse_if_most_failed(
+            0, reasons + [Reason.joined(inspect_pulse(cavity, p)) for p in failed]
+        )
     # What most pulses agree on is a mistake in the set-up, and no calibration can mend it.
     for finding in inspect_pulse(cavity, kept[len(kept) // 2]):
         others = (finding in inspect_pulse(cavity, pulse) for pulse in (kept[0], kept[-1]))
-        if "rf_on" not in finding and any(others):
+        if WRONG_START not in finding.codes and any(others):
             raise CalibrationError(finding)
     channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
     return np.array([pulse[:channels, :samples] for pulse in kept]), round(np.median(ends))
@@ -93,9 +116,7 @@ def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
     size = size[: max(3, int(gone.argmax())) if gone.any() else None]
     half = size.size // 2
     if not (half and size[:half].mean() > size[half : 2 * half].mean() > 0):
-        raise CalibrationError(
-            "the pickup does not decay after RF off. Name the field probe as pickup"
-        )
+        raise CalibrationError(_PICKUP_PERSISTS())
     return math.log(size[:half].mean() / size[half : 2 * half].mean()) / half
 
 
@@ -135,7 +156,7 @@ def _states(
     return states
 
 
-def first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]:
+def first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], Reason]:
     """The pulses that show the station as it first was, and a warning if it then changed for good.
 
     A fault that comes while the pulses are taken must not become the zero. States are in units of
@@ -158,16 +179,15 @@ def first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], str]:
     kept = np.asarray(~odd.any(axis=0))
     last = int(np.flatnonzero(kept)[-1])
     if last >= count - 2 and 2 * kept.sum() > count:
-        return kept, ""
+        return kept, NO_REASON
     what = names[int(odd.sum(axis=1).argmax())]
-    used = f"only {kept.sum()} of the {count} were used"
-    return kept, f"{what} changed while the pulses were taken, so {used}"
+    return kept, _STATE_CHANGED(what=what, kept=kept.sum(), count=count)
 
 
 def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:
-    """Leave out the spoiled and the shortened pulses, and those after the station has changed."""
+    """Leave out the corrupt and the shortened pulses, and those after the station has changed."""
     if not len(pulses):
-        raise CalibrationError("there are no pulses")
+        raise CalibrationError(NO_PULSES())
     # A replayed pulse is one pulse, however often it comes: its noise does not average out.
     distinct = {
         pulse[:, :: tuning.BLOCKS].tobytes() + pulse.sum().tobytes(): pulse for pulse in pulses

@@ -1,5 +1,6 @@
 """Mistakes in a set-up that a raw pulse gives away: timing, swaps, conjugation and units."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,8 +17,13 @@ from llrfdiag.estimator.model import (
     Cavity,
     ComplexArray,
 )
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, monitor_builds_up
+from llrfdiag.estimator.stages.screening.continuous import (
+    CONTINUOUS,
+    OR_CONTINUOUS,
+    monitor_builds_up,
+)
 from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
 from llrfdiag.estimator.stages.screening.pulse import screened
 from llrfdiag.estimator.stages.screening.unsupported import unsupported
@@ -25,6 +31,7 @@ from llrfdiag.estimator.stages.waves import first_sample
 
 __all__ = [
     "TUNER_TEST",
+    "WRONG_START",
     "command_is_mirrored",
     "describe_miss",
     "inspect_pulse",
@@ -32,8 +39,9 @@ __all__ = [
     "wrong_kind",
 ]
 
-_SWAP_REMEDY = "Exchange their names"
 TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
+# Whoever is told of such a mistake is also told how to mend it.
+_mistake = functools.partial(Code, inline=True)
 
 
 def _steepness(wave: ComplexArray) -> float:
@@ -41,16 +49,22 @@ def _steepness(wave: ComplexArray) -> float:
     return float(np.abs(wave[2:] - wave[:-2]).max() / (np.abs(wave).max() + 1e-300))
 
 
-def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+_FORWARD_SWAPPED = _mistake(
+    "forward_swapped",
+    "forward and {channel} look swapped: only the latter ends with the RF",
+    "Exchange their names",
+)
+_PICKUP_SWAPPED = _mistake(
+    "pickup_swapped",
+    "pickup and reflected look swapped: the latter builds up as a field does",
+    _FORWARD_SWAPPED.remedy,
+)
+
+
+def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """Forward is the one that ends with the RF, and the pickup the one that builds up."""
     windows = cavity.windows
-    on, flattop, off, end, block = (
-        windows.on,
-        windows.flattop,
-        windows.off,
-        windows.end,
-        windows.block,
-    )
+    (on, flattop, off, *_), end, block = windows, windows.end, windows.block
     size = np.abs(pulse[:DRIVE]) + 1e-300
     constant = (end - off) // 3
     after = size[:, off + constant // 4 + 1 : off + constant]
@@ -61,38 +75,40 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     ends = forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]
     # A source that reflects leaves much of forward in the decay. But a field has no steps.
     if ends and (forward != PICKUP or _steepness(pulse[PICKUP]) > _steepness(pulse[FORWARD])):
-        return [
-            f"forward and {CHANNELS[forward]} look swapped: only the latter ends with the RF. "
-            f"{_SWAP_REMEDY}"
-        ]
+        return [_FORWARD_SWAPPED(CHANNELS[forward])]
     early = size[:, on : on + max(2, min(constant // 3, 4 * block))].mean(axis=1)
     early /= size[:, on:end].max(axis=1)
     late = size[:, flattop:off].mean(axis=1) / size[:, on:end].max(axis=1)
     rise = late / np.maximum(early, 1e-9)
     if rise[REFLECTED] > 2 * rise[PICKUP] and left[REFLECTED] < left[PICKUP]:
-        return [
-            f"pickup and reflected look swapped: the latter builds up as a field does. "
-            f"{_SWAP_REMEDY}"
-        ]
+        return [_PICKUP_SWAPPED()]
     return []
 
 
-def _timing(cavity: Cavity, pulse: ComplexArray) -> list[str]:
-    windows = cavity.windows
-    slack = timing_slack(cavity)
+_SEEN_AT = "at {found_s:.4g} s (sample {found})"
+_SAID = "{said_s:.4g} s (sample {said})"
+_SET_IT = "Set it to {found_s:.4g}, if sample_period_s is right"
+WRONG_START = _mistake(
+    "wrong_start", f"forward starts {_SEEN_AT}, but timing_s.rf_on is {_SAID}", _SET_IT
+)
+_WRONG_END = _mistake(
+    "wrong_end", f"forward ends {_SEEN_AT}, but timing_s.rf_off is {_SAID}", _SET_IT
+)
+
+
+def _timing(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
+    windows, slack, period_s = cavity.windows, timing_slack(cavity), cavity.sample_period_s
     on, off = pulse_edges(pulse, slack)
-    seen = [("rf_on", "starts", on, windows.on)]
-    if min(off, windows.off) < pulse.shape[1]:
-        seen.append(("rf_off", "ends", off, windows.off))
+    seen = []
     # A gentle fill takes a while to show, so only an early start is held to the same slack.
-    late_start = windows.on <= on < (windows.on + windows.flattop) / 2
-    period = cavity.sample_period_s
+    if not windows.on <= on < (windows.on + windows.flattop) / 2:
+        seen.append((WRONG_START, on, windows.on))
+    if min(off, windows.off) < pulse.shape[1]:
+        seen.append((_WRONG_END, off, windows.off))
     return [
-        f"forward {verb} at {found * period:.4g} s (sample {found}), "
-        f"but timing_s.{key} is {said * period:.4g} s (sample {said}). "
-        f"Set it to {found * period:.4g}, if sample_period_s is right"
-        for key, verb, found, said in seen
-        if abs(found - said) > slack and not (key == "rf_on" and late_start)
+        code(found=found, found_s=found * period_s, said=said, said_s=said * period_s)
+        for code, found, said in seen
+        if abs(found - said) > slack
     ]
 
 
@@ -124,46 +140,53 @@ def _rms(values: ComplexArray) -> float:
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
-def _cause_of_miss(cavity: Cavity, pulse: ComplexArray, missed: ComplexArray) -> str:
-    """What the shape of the miss [samples] says, and the remedy."""
-    windows = cavity.windows
-    if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * _rms(
-        missed
-    ):
+_MISS = "forward and reflected miss the pickup by {share:.0%}"
+_NOISY_MISS = _mistake(
+    "noisy_miss", _MISS + ", and that is noise, most of all in {channel}", "Raise its signal level"
+)
+_MISS_IN_DECAY = _mistake(
+    "miss_in_decay",
+    _MISS + ", most in the decay, where both should only follow the field",
+    "Find what else reaches the coupler there",
+)
+_UNEXPLAINED_MISS = _mistake(
+    "unexplained_miss",
+    _MISS + ", and no other unit, mirror or delay mends that",
+    "Take all three from one cavity, with receivers in their linear range",
+)
+
+
+def describe_miss(cavity: Cavity, pulse: ComplexArray) -> Reason:
+    """By how much forward and reflected miss the pickup, and why as far as its shape shows."""
+    windows, missed = cavity.windows, _missed(cavity, pulse, 1)
+    share = _rms(missed)
+    if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * share:
         during = pulse[:DRIVE, windows.on : windows.end]
         noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
-        return f", and that is noise, most of all in {CHANNELS[noisiest]}. Raise its signal level"
-    driven = windows.off - first_sample(pulse, windows.on, windows.flattop)
-    if missed[driven:].size and tuning.BETTER_READING * _rms(missed[driven:]) > _rms(
-        missed[:driven]
-    ):
-        return (
-            ", most in the decay, where both should only follow the field. "
-            "Find what else reaches the coupler there"
-        )
-    return (
-        ", and no other unit, mirror or delay mends that. "
-        "Take all three from one cavity, with receivers in their linear range"
+        return _NOISY_MISS(CHANNELS[noisiest], share=share)
+    driven, decay = np.split(
+        missed, [windows.off - first_sample(pulse, windows.on, windows.flattop)]
     )
+    if decay.size and tuning.BETTER_READING * _rms(decay) > _rms(driven):
+        return _MISS_IN_DECAY(share=share)
+    return _UNEXPLAINED_MISS(share=share)
 
 
-def describe_miss(cavity: Cavity, pulse: ComplexArray) -> str:
-    """By how much forward and reflected miss the pickup, why as far as that shows, and a remedy."""
-    missed = _missed(cavity, pulse, 1)
-    cause = _cause_of_miss(cavity, pulse, missed)
-    return f"forward and reflected miss the pickup by {_rms(missed):.0%}{cause}"
+_MIRRORED = _mistake(
+    "mirrored",
+    "{channel} looks conjugated against {others}",
+    "Switch `conjugate` on {first}, or else on {second}: the two give opposite signs of detuning. "
+    + TUNER_TEST,
+)
 
 
-def _mirror_advice(rows: list[int], channels: int) -> str:
-    """Data show only that two groups of channels turn opposite ways, not which is right."""
-    these = ", ".join(CHANNELS[row] for row in rows)
-    others = ", ".join(CHANNELS[row] for row in range(channels) if row not in rows)
+def _mirrored(row: int, channels: int) -> Reason:
+    """Data show only that a channel turns the other way from the rest, not which is right."""
+    name = CHANNELS[row]
+    others = ", ".join(other for other in CHANNELS[:channels] if other != name)
     # The command is the controller's own number, so the remedy that leaves it alone comes first.
-    first, second = (others, these) if DRIVE in rows else (these, others)
-    return (
-        f"{these} looks conjugated against {others}. Switch `conjugate` on {first}, or else on "
-        f"{second}: the two give opposite signs of detuning. {TUNER_TEST}"
-    )
+    first, second = (others, name) if row == DRIVE else (name, others)
+    return _MIRRORED(name, others=others, first=first, second=second)
 
 
 def _from_radians(waves: ComplexArray) -> ComplexArray:
@@ -180,18 +203,22 @@ def _from_decibels(waves: ComplexArray) -> ComplexArray:
 
 
 _ALL, _MONITORS = [PICKUP, FORWARD, REFLECTED], [FORWARD, REFLECTED]
-_AS_AMPLITUDES = "but are read as amplitudes. Write `{}` in place of `amplitude`"
+_RADIANS = _mistake(
+    "radians",
+    "the phases look like radians, but are read as degrees",
+    "Write `phase_rad` in place of `phase_deg`",
+)
+_NOT_AMPLITUDES = _mistake(
+    "not_amplitudes",
+    "{which} look like {unit}, but are read as amplitudes",
+    "Write `{key}` in place of `amplitude`",
+)
 # Other ways to read the channels: what to do to which, and what to say if that fits far better.
-_READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], str]] = [
-    *((np.conjugate, [row], "") for row in _ALL),
-    (
-        _from_radians,
-        _ALL,
-        "the phases look like radians, but are read as degrees. "
-        "Write `phase_rad` in place of `phase_deg`",
-    ),
+_READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], Reason]] = [
+    *((np.conjugate, [row], NO_REASON) for row in _ALL),
+    (_from_radians, _ALL, _RADIANS()),
     *(
-        (change, rows, f"{which} look like {unit}, {_AS_AMPLITUDES.format(key)}")
+        (change, rows, _NOT_AMPLITUDES(which=which, unit=unit, key=key))
         for change, unit, key in (
             (_from_power, "powers", "power"),
             (_from_decibels, "dBm", "power_dbm"),
@@ -201,7 +228,7 @@ _READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], str]] =
 ]
 
 
-def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """A mirrored channel shows only as far as phases move within the pulse."""
     block = cavity.windows.block
     residual, trials = _rms(_missed(cavity, pulse, block)), []
@@ -211,13 +238,20 @@ def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[str]:
         # A reading that leaves only a spike of the pickup fits anything.
         size = np.abs(other[PICKUP, cavity.windows.flattop : cavity.windows.off])
         if np.median(size) > tuning.WEAK_FIELD * size.max():
-            advice = finding or _mirror_advice(rows, len(pulse))
+            advice = finding or _mirrored(rows[0], len(pulse))
             trials.append((_rms(_missed(cavity, other, block)), advice))
-    best, finding = min(trials, default=(residual, ""))
+    best, finding = min(trials, default=(residual, NO_REASON))
     return [finding] if tuning.LEAST_NOISE + best < tuning.BETTER_READING * residual else []
 
 
-def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+_FAR_DELAY = _mistake(
+    "far_delay",
+    "{channel} has a delay of {delay} samples against the other channels",
+    "Add {undo} to its `delay_samples`",
+)
+
+
+def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """Channels that are further out of step than calibration looks."""
     if _rms(_missed(cavity, pulse, 1)) < tuning.POOR_RESIDUAL:
         return []
@@ -228,10 +262,7 @@ def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     if not (better and max(delays) - min(delays) > tuning.LONGEST_DELAY):
         return []
     row = int(np.abs(delays).argmax())
-    return [
-        f"{CHANNELS[row]} has a delay of {delays[row]} samples against the other channels. "
-        f"Add {-delays[row]} to its `delay_samples`"
-    ]
+    return [_FAR_DELAY(CHANNELS[row], delay=delays[row], undo=-delays[row])]
 
 
 def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
@@ -278,17 +309,17 @@ def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
     )
 
 
-def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> str:
-    """Why a screened record is not one of a pulse in I and Q, or ""."""
-    windows = cavity.windows
-    if (why := unsupported(pulse, windows, None)) != CONTINUOUS:
-        return why
+def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> Reason:
+    """Why a screened record is not one of a pulse in I and Q, if it is not."""
+    why = unsupported(pulse, cavity.windows, None)
     # A monitor that is named as the pickup shows no fill either, but then another channel does.
-    swaps = _swaps(cavity, pulse) if monitor_builds_up(pulse, windows.on) else []
-    return ". Otherwise, ".join([*swaps, CONTINUOUS])
+    if CONTINUOUS in why.codes and monitor_builds_up(pulse, cavity.windows.on):
+        for swap in _swaps(cavity, pulse):
+            return OR_CONTINUOUS(first=swap, continuous=why)
+    return why
 
 
-def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
+def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """What looks wrong with one raw pulse, in words for the person who set it up."""
     usable = screened(cavity, pulse)
     if isinstance(usable, Diagnosis):
@@ -306,8 +337,8 @@ def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[str]:
     ):
         return findings
     timing = _timing(cavity, usable)
-    # Channels that do not add up put the edges in doubt too.
+    # Channels that do not add up make the edges uncertain too.
     if timing and _rms(_missed(cavity, usable, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
         return [describe_miss(cavity, usable)]
     mirrored = len(usable) > DRIVE and _looks_mirrored(cavity, usable)
-    return timing + [_mirror_advice([DRIVE], len(usable))] * mirrored
+    return timing + [_mirrored(DRIVE, len(usable))] * mirrored

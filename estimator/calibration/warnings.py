@@ -8,9 +8,17 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.fits.open_loop import LOOP_CLOSED
 
-__all__ = ["find_warnings"]
+__all__ = ["OTHER_BANDWIDTH", "find_warnings"]
+
+OTHER_BANDWIDTH = Code(
+    "other_bandwidth",
+    "the half-bandwidth is {ratio:.2f} times the configured one",
+    "If the sample period is right, set half_bandwidth_hz to {hz:.4g}",
+    inline=True,
+)
 
 
 def _channel(channels: ComplexArray, decay: slice, row: int, weight: complex) -> list[str]:
@@ -66,10 +74,7 @@ def find_warnings(
     own_hz = calibration.own_half_bandwidth_hz(cavity)
     ratio = own_hz / cavity.half_bandwidth_hz
     if abs(math.log(ratio)) > tuning.SAME_LOSS:
-        warnings.append(
-            f"the half-bandwidth is {ratio:.2f} times the configured one. If the sample period is "
-            f"right, set half_bandwidth_hz to {own_hz:.4g}"
-        )
+        warnings.append(OTHER_BANDWIDTH(ratio=ratio, hz=own_hz))
     if calibration.loop_was_closed and not calibration.has_drive:
         warnings.append(LOOP_CLOSED)
     return warnings

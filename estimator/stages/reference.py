@@ -4,7 +4,7 @@
 
 Its phase is taken out of the three measured channels in two parts. What moves within the pulse is
 taken out here, sample by sample, if they show it too. The flattop's mean may be the reference's own
-cable, and so is left to `faults.attribution`.
+cable, and so is left to `stages.attribution`.
 """
 
 import copy
@@ -18,7 +18,10 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import angle, power, turn
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain
+from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
+from llrfdiag.estimator.stages.screening.repeats import REPEATED
 
 __all__ = ["NO_REFERENCE", "Reference", "ReferenceFit", "Tone", "read_tone", "steadied_by_pickup"]
 
@@ -44,13 +47,19 @@ class ReferenceFit(NamedTuple):
 
     drift: float
     sigma: float
-    why_unknown: str = ""
+    why_unknown: Reason = NO_REASON
 
 
-NO_REFERENCE = ReferenceFit(math.nan, math.nan, "there is no reference input")
-_NO_ZERO = ReferenceFit(math.nan, math.nan, "the calibration has no zero for the reference yet")
-_UNSTEADY = ReferenceFit(
-    math.nan, math.nan, "reference is unsteady, and the other channels are not"
+def _unknown(why: Reason) -> ReferenceFit:
+    return ReferenceFit(math.nan, math.nan, why)
+
+
+NO_REFERENCE = _unknown(Code("no_reference", "there is no reference input")())
+_NO_ZERO = _unknown(Code("no_zero", "the calibration has no zero for the reference yet")())
+_UNSTEADY = Code("unsteady", "{channel} is unsteady, and the other channels are not")
+_MISSING = Code("missing", "{channel} is missing, NaN or infinite")
+_NO_TONE = Code(
+    "no_tone", "{channel} is dead, or too weak for its noise: it holds no steady tone", CHECK_CABLE
 )
 
 
@@ -144,17 +153,17 @@ def steadied_by_pickup(pulse: ComplexArray, course: FloatArray, windows: Windows
     return steadied if calmer else pulse
 
 
-def read_tone(wave: ComplexArray, windows: Windows) -> Tone | str:
+def read_tone(wave: ComplexArray, windows: Windows) -> Tone | Reason:
     """From the raw reference [samples]; or why it cannot be used."""
     # Some systems send the tone in only a part of the record, and a spike must not set its level.
     sizes = np.sort(np.abs(wave[:: max(1, wave.size // 64)]))
     level = float(sizes[np.searchsorted(sizes, math.inf) * 15 // 16])
     if not level < 1e90:
-        return "reference is missing, NaN or infinite"
+        return _MISSING("reference")
     phases = np.empty(wave.size)
     phase, noise, count = _phases(wave, level, windows.flattop, windows.off, phases)
     if count < tuning.FEWEST_SAMPLES or not noise < (_STEADY - 1) / tuning.COVERAGE:
-        return "reference is dead, or too weak for its noise: it holds no steady tone"
+        return _NO_TONE("reference")
     return Tone(level, phase, noise / math.sqrt(count), _without_noise(phases, noise))
 
 
@@ -194,10 +203,10 @@ class Reference:
     ) -> tuple[ComplexArray, ReferenceFit]:
         """The pulse [3 or 4, samples] without the reference's course, and the reference's drift."""
         tone = read_tone(wave, self._windows)
-        if isinstance(tone, str):
-            return pulse, ReferenceFit(math.nan, math.nan, tone)
+        if isinstance(tone, Reason):
+            return pulse, _unknown(tone)
         if flaw := self._flaw(tone, pulse):
-            return pulse, ReferenceFit(math.nan, math.nan, flaw)
+            return pulse, _unknown(flaw)
         steadied, sigma = self._if_shared(pulse, tone.course), tone.sigma
         if not self._zero:
             return steadied, _NO_ZERO
@@ -207,7 +216,7 @@ class Reference:
             sigma = math.sqrt(sigma**2 + own @ own / (own.size * tuning.BLOCKS))
         drift = math.remainder(tone.phase - self._zero.phase, math.tau)
         if sigma > max(tuning.CHAIN_WANDER, abs(drift) / tuning.COVERAGE):
-            return steadied, _UNSTEADY
+            return steadied, _unknown(_UNSTEADY("reference"))
         # The zero holds what those flaws did to the phase there, but not once the tone has turned.
         flaws = math.hypot(self._offset * math.sin(drift / 2), self._image * math.sin(drift))
         return steadied, ReferenceFit(drift, math.hypot(sigma, math.sqrt(2) * flaws))
@@ -228,14 +237,14 @@ class Reference:
         )
         return steadied if after > before else pulse
 
-    def _flaw(self, tone: Tone, pulse: ComplexArray) -> str:
+    def _flaw(self, tone: Tone, pulse: ComplexArray) -> Reason:
         pickup = abs(pulse[PICKUP, self._windows.flattop :][: tuning.BLOCKS].sum())
         self._before, self._last = self._last, (tone.phase + tone.sigma, pickup)
         repeated = self._last[0] == self._before[0] and pickup != self._before[1]
         if self._zero and tone.level < tuning.SILENT * self._zero.level:
-            return "reference is dead: no signal"
+            return DEAD("reference")
         # A tone without noise repeats rightly.
         if tone.sigma > tuning.LEAST_NOISE:
-            return "reference is frozen: it repeats the previous pulse" if repeated else ""
+            return REPEATED("reference") if repeated else NO_REASON
         frozen = self._zero and self._zero.noisy and not np.ptp(tone.course)
-        return "reference is frozen at one value" if frozen else ""
+        return FROZEN("reference") if frozen else NO_REASON

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from llrfdiag.commissioning.advice import with_remedy
 from llrfdiag.commissioning.forms import find_forms, in_words
 from llrfdiag.commissioning.sample import NO_PULSE, Sample, shows_rf
 from llrfdiag.config import Inputs
@@ -31,8 +30,10 @@ from llrfdiag.estimator.model import (
     split,
 )
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.stages.screening.continuous import (
     CONTINUOUS,
+    OR_CONTINUOUS,
     is_continuous,
     monitor_builds_up,
 )
@@ -86,7 +87,7 @@ def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> ComplexArray:
     try:
         pulses = list(map(decode, zip(*map(arrays.get, inputs.sources), strict=True)))
     except DecodeError as error:
-        raise UserError(with_remedy(str(error))) from None
+        raise UserError(error.reason.with_remedy()) from None
     if decode.remark:
         raise UserError(f"{decode.remark}. Give a command that fits the pulse, or no --drive")
     if decode.reference_remark:
@@ -195,7 +196,7 @@ def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     ]
     if late:
         found.found.append(f"Calibration takes out the delays: {', and '.join(late)}.")
-    found.warnings += [f"{with_remedy(warning)}." for warning in calibration.warnings]
+    found.warnings += [f"{Reason.of(it).with_remedy()}." for it in calibration.warnings]
     assert found.cavity
     checked = checks(found.cavity, calibration)
     if agreed := agreement(checked):
@@ -298,7 +299,7 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
         pulses = _decoded(sample, keys)
         found = Discovery(keys, pulses[len(pulses) // 2], doubts=list(doubts))
         if _most(_has_no_fill, pulses):
-            found.problem, found.doubts = CONTINUOUS, [_NO_BANDWIDTH]
+            found.problem, found.doubts = CONTINUOUS(), [_NO_BANDWIDTH]
             found.doubts += [misreading] if misreading else []
             return found
         try:
@@ -307,9 +308,9 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
             # A record without a fill has so little to tell the forms by that it may be misread.
             if misread := _most(_has_no_fill, _as_given(sample)):
                 found = Discovery(keys, found.pulse)
-            found.problem = with_remedy(str(error))
-            if (misread or _most(is_continuous, pulses)) and CONTINUOUS not in found.problem:
-                found.problem += f". Otherwise, {CONTINUOUS}"
+            found.problem = error.reason.with_remedy()
+            if (misread or _most(is_continuous, pulses)) and CONTINUOUS not in error.reason.codes:
+                found.problem = OR_CONTINUOUS(first=found.problem, continuous=CONTINUOUS())
             # The finer doubts mean nothing beside this one.
             found.doubts = [misreading] if misreading else found.doubts
             return found

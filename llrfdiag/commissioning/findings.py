@@ -1,11 +1,10 @@
-"""From what was heard to plain statements. A problem spoils the diagnosis; a note does not."""
+"""From what was heard to plain statements. A problem prevents a diagnosis; a note does not."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from llrfdiag.commissioning.advice import with_remedy
 from llrfdiag.commissioning.listening import Arrival, Heard, connection_problems
 from llrfdiag.commissioning.remedies import matching_remedy, reading_remedies
 from llrfdiag.commissioning.stamps import LOSS_ADVICE
@@ -16,6 +15,7 @@ from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import ComplexArray, split
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.result import Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.checks import (
@@ -63,7 +63,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
         if heard.incomplete and not of_reference:
             of_reference.append(f"the reference is not used: {heard.incomplete}. {_MEND_REFERENCE}")
         elif remark:
-            of_reference.append(with_remedy(remark))
+            of_reference.append(remark.with_remedy())
         if of_reference:
             pulses = [split(pulse)[0] for pulse in pulses]
         before = len(found.problems)
@@ -136,7 +136,7 @@ def _judge_matching(heard: Heard, found: Report) -> None:
         )
 
 
-def _decode(heard: Heard, found: Report) -> tuple[list[ComplexArray], str]:
+def _decode(heard: Heard, found: Report) -> tuple[list[ComplexArray], Reason]:
     """The pulses, and why the arrays of their reference are of no use."""
     decode, pulses = Decoder(heard.config.inputs), []
     try:
@@ -146,7 +146,7 @@ def _decode(heard: Heard, found: Report) -> tuple[list[ComplexArray], str]:
         for pulse in heard.pulses:
             pulses.append(decode(pulse.arrays))
     except DecodeError as error:
-        found.problems.append(with_remedy(str(error)))
+        found.problems.append(error.reason.with_remedy())
     if decode.remark:
         found.problems.append(f"{decode.remark}. Give a command that fits the pulse, or no drive")
     return pulses, decode.reference_remark
@@ -160,18 +160,18 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
     usable = [pulse for pulse, verdict in zip(pulses, verdicts, strict=True) if verdict is None]
     for status in (Status.RF_OFF, Status.BAD_INPUT):
         if reasons := [each.reason for each in verdicts if each and each.status is status]:
-            why = with_remedy(reasons[-1])
+            why = reasons[-1].with_remedy()
             text = f"{len(reasons)} of the last {len(pulses)} pulses are unusable: {why}"
             (found.notes if 2 * len(usable) > len(pulses) else found.problems).append(text)
     # Wrong timing or a swapped channel may be just why a pulse looks unusable.
-    found.problems += map(with_remedy, inspect_pulse(cavity, (usable or pulses)[-1]))
+    found.problems += map(Reason.with_remedy, inspect_pulse(cavity, (usable or pulses)[-1]))
     if not usable:
         return
     try:
         calibration = calibrate(cavity, usable)
     except CalibrationError as error:
         serious = heard.config.calibration == "auto"
-        text = f"calibration would fail: {with_remedy(str(error))}"
+        text = f"calibration would fail: {error.reason.with_remedy()}"
         (found.problems if serious else found.notes).append(text)
         return
     found.facts.append(
@@ -179,7 +179,7 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
         f"half-bandwidth of {calibration.own_half_bandwidth_hz(cavity):.5g} Hz "
         f"(configured: {cavity.half_bandwidth_hz:.5g} Hz)"
     )
-    found.problems += map(with_remedy, calibration.warnings)
+    found.problems += [Reason.of(warning).with_remedy() for warning in calibration.warnings]
     checked = checks(cavity, calibration)
     if agreed := agreement(checked):
         found.facts.append(agreed)
@@ -195,7 +195,7 @@ def _judge_calibration(
             "the calibration in force has no zero for this reference. The IOC will take one from "
             "its first pulses, and keep every other zero"
         )
-    # The analyzer needs the earlier pulses to tell a lasting misfit from a spoiled pulse.
+    # The analyzer needs the earlier pulses to tell a lasting misfit from a corrupt pulse.
     *_, diagnosis = map(analyzer.analyze, pulses)
     watch = DecayWatch(confirm_pulses=1)
     watch.update(diagnosis.decay_jump)

@@ -14,6 +14,8 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.format1 import from_format_1
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.carry import CarryError, carried
+from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
+from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
 from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, Timing
 from llrfdiag.formats.versioned import Format
 
@@ -130,11 +132,12 @@ class CalibrationRecord:
 
         The reference's are not among them; see `for_reference_of`.
         """
-        return [it for it in self._changes(config, ignore) if not it.startswith(_OF_REFERENCE)]
+        changes = self._changes(config, ignore)
+        return [changes[key] for key in changes if not key.startswith(_OF_REFERENCE)]
 
     def for_reference_of(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> Self:
         """Without the reference's zero, if that was taken of another input than is configured."""
-        changed = any(it.startswith(_OF_REFERENCE) for it in self._changes(config, ignore))
+        changed = any(key.startswith(_OF_REFERENCE) for key in self._changes(config, ignore))
         if not (changed and self.time_s and "reference" in config.inputs.by_channel):
             return self
         return replace(self, calibration=replace(self.calibration, reference=None))
@@ -143,20 +146,20 @@ class CalibrationRecord:
         """With the zero that `source` has of the configured reference, and otherwise as it is."""
         kept = {k: v for k, v in self.settings.items() if not k.startswith(_OF_REFERENCE)}
         new = {k: v for k, v in _settings(config).items() if k.startswith(_OF_REFERENCE)}
-        warnings = tuple(it for it in self.calibration.warnings if "has no zero yet" not in it)
+        warnings = tuple(it for it in self.calibration.warnings if not NO_ZERO_YET.wrote(it))
         calibration = replace(self.calibration, reference=source.reference, warnings=warnings)
         return replace(self, calibration=calibration, settings=kept | new)
 
-    def _changes(self, config: CavityConfig, ignore: tuple[str, ...]) -> list[str]:
+    def _changes(self, config: CavityConfig, ignore: tuple[str, ...]) -> dict[str, str]:
         then, now = self.settings, _settings(config)
         # Other names may hold the same signal. One name that is read in another form does not.
         reread = set() if "inputs" in ignore else _read_otherwise(then, config)
-        return [
-            f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
+        return {
+            key: f"{key} was {_shown(then.get(key))} and is now {_shown(now.get(key))}"
             for key in {**then, **now}
             if key in reread
             or not (key.startswith(_MEASURED + ignore) or _same(then.get(key), now.get(key)))
-        ]
+        }
 
     def without_mended_warning(self, config: CavityConfig) -> Self:
         """Without its warning about half_bandwidth_hz, once the configuration has heeded that."""
@@ -164,7 +167,7 @@ class CalibrationRecord:
         ratio = made.own_half_bandwidth_hz(config.cavity) / config.cavity.half_bandwidth_hz
         if abs(math.log(ratio)) > tuning.SAME_LOSS:
             return self
-        kept = tuple(it for it in made.warnings if "times the configured one" not in it)
+        kept = tuple(it for it in made.warnings if not OTHER_BANDWIDTH.wrote(it))
         return replace(self, calibration=replace(made, warnings=kept))
 
     def carried_to(self, config: CavityConfig) -> Self:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray, FloatArray
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.tuning import LONGEST_DELAY
 
 __all__ = ["has_rf", "lay_command", "other_period"]
@@ -29,6 +30,20 @@ _LEAST_MISS = 0.005
 _STRETCHES = np.geomspace(1, 4, 25)
 # What single precision leaves of a constant.
 _LEVEL = 1e-6
+
+_OTHER_PERIOD = Code(
+    "other_period",
+    "its pulse ends at sample {commanded} and forward's at {seen}, as if it had another "
+    "sample period",
+    "Give it on the samples of the measured channels, or leave it out",
+    inline=True,
+)
+_SHORT_TABLE = Code(
+    "short_table",
+    "it ends at sample {end}, but forward goes on",
+    "Give a table that reaches RF off, on the samples of the measured channels, or leave it out",
+    inline=True,
+)
 
 
 def _relative(wave: ComplexArray) -> FloatArray:
@@ -96,7 +111,7 @@ def _keeps_pace(command: FloatArray, forward: FloatArray, commanded: int, seen: 
     same = min(_miss(command, forward, both + shift) for shift in shifts)
     stretched = _miss(command, forward, (both + 0.5) * commanded / seen - 0.5)
     if commanded < seen:
-        # If in doubt it is a short table, whose missing part is not guessed either.
+        # If that is not clear, it is a short table, whose missing part is not guessed either.
         return not stretched < _CLEARLY * same
     if same < min(_CLEARLY * stretched, stretched - _LEAST_MISS, _MOST_MISS):
         return True
@@ -107,25 +122,22 @@ def _keeps_pace(command: FloatArray, forward: FloatArray, commanded: int, seen: 
 
 def _other_period(
     command: ComplexArray, size: FloatArray, pulse: ComplexArray, forward: FloatArray
-) -> str:
+) -> Reason:
     if not (end := _end(size > _FADED)):
-        return ""
+        return NO_REASON
     # RF ends where each falls to half of the level that the command had late in its pulse.
     late = size[end - 1 - end // 8 : end]
     bar = late[late > _FADED].mean() / 2
     commanded, seen = _end(size > bar), _end(forward > bar)
     if abs(commanded - seen) <= LONGEST_DELAY or not (seen and has_rf(pulse)):
-        return ""
+        return NO_REASON
     if _is_level(command[size > bar]) or _keeps_pace(size, forward, commanded, seen):
-        return ""
-    return (
-        f"its pulse ends at sample {commanded} and forward's at {seen}, as if it had another "
-        "sample period. Give it on the samples of the measured channels, or leave it out"
-    )
+        return NO_REASON
+    return _OTHER_PERIOD(commanded=commanded, seen=seen)
 
 
-def other_period(command: ComplexArray, pulse: ComplexArray) -> str:
-    """Why a command seems to have another sample period than the measured `pulse`, or ""."""
+def other_period(command: ComplexArray, pulse: ComplexArray) -> Reason:
+    """Why a command seems to have another sample period than the measured `pulse`, if it does."""
     return _other_period(command, _relative(command), pulse, _relative(pulse[FORWARD]))
 
 
@@ -135,22 +147,22 @@ def _delay(command: FloatArray, forward: FloatArray, most: int) -> int:
     return int(np.correlate(steps, np.diff(command, prepend=0), "valid").argmax())
 
 
-def lay_command(command: ComplexArray, pulse: ComplexArray, row: ComplexArray) -> str:
+def lay_command(command: ComplexArray, pulse: ComplexArray, row: ComplexArray) -> Reason:
     """Fill `row` from a command that starts at sample 0 of the measured `pulse`.
 
-    Returns why some of it is left unknown, or "".
+    Returns why some of it is left unknown, if any is.
     """
     samples, size, forward = len(row), _relative(command), _relative(pulse[FORWARD])
     # Zeros and empty cells after a table are padding.
     if not (end := _end(size > 0)):
         row[:] = command[0]
-        return ""
+        return NO_REASON
     if why := _other_period(command, size, pulse, forward):
         row[:] = np.nan
         return why
     row[:end], row[end:] = command[: min(end, samples)], 0
     if end >= samples:
-        return ""
+        return NO_REASON
     last = size[end - 1]
     off = forward[end : end + LONGEST_DELAY + 1] < (last / 2 if last > _FADED else _ON)
     if off.any():
@@ -159,10 +171,7 @@ def lay_command(command: ComplexArray, pulse: ComplexArray, row: ComplexArray) -
             row[end : end + late - _delay(size[:end], forward, late)] = command[end - 1]
     elif has_rf(pulse):
         row[end:] = np.nan
-        return (
-            f"it ends at sample {end}, but forward goes on. Give a table that reaches RF off, on "
-            "the samples of the measured channels, or leave it out"
-        )
+        return _SHORT_TABLE(end=end)
     else:
         row[end:] = command[end - 1]
-    return ""
+    return NO_REASON

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config import Channel, Inputs
 from llrfdiag.estimator.model import DRIVE, REFERENCE, ComplexArray, FloatArray
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.formats.command_table import has_rf, lay_command, other_period
 
 __all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "pack"]
@@ -22,8 +23,36 @@ SPARE_SAMPLES = 2
 # usual steps from sample to sample that it cannot be noise.
 _DEEPEST_OFFSET, _SMOOTH_STEPS = 0.25, 200
 
+_NAME_RECORDS = "Name the records that hold the pulse, each under the key of its form"
+_NOT_A_WAVEFORM = Code("not_a_waveform", "{name} is not a waveform", _NAME_RECORDS)
+_NOT_NUMBERS = Code("not_numbers", "{name} does not hold numbers", _NAME_RECORDS)
+_NOT_A_MULTIPLE = Code(
+    "not_a_multiple", "{name} has {values} values, not a multiple of {step}", _NAME_RECORDS
+)
+_EMPTY = Code("empty", "{name} is empty", _NAME_RECORDS)
+_TOO_LONG = Code(
+    "too_long",
+    f"{{name}} has {{count}} samples, past the limit of {MAX_SAMPLES}",
+    "Have the source shorten or decimate the waveform",
+)
+_UNEQUAL = Code(
+    "unequal_lengths",
+    "unequal lengths: {one} has {count} samples, {other} {other_count}; "
+    f"they may differ by {SPARE_SAMPLES} at most",
+    "Have the source give every measured waveform one length",
+)
+_NEGATIVE_POWER = Code(
+    "negative_power",
+    "{name} goes down to {lowest:.3g}, which a power cannot; "
+    "if it is in dBm or dB, name it as power_dbm",
+)
+_NOT_USED = Code("not_used", "the {channel} is not used: {cause}")
+_UNKNOWN_COMMAND = Code(
+    "unknown_command", "the command {name} is taken as NaN where it is not known: {cause}"
+)
 
-class DecodeError(ValueError):
+
+class DecodeError(Refusal):
     """The arrays do not make a pulse; the message says why."""
 
 
@@ -64,10 +93,7 @@ def _root_of_power(name: str, power: NDArray[Any]) -> FloatArray:
         with np.errstate(invalid="ignore"):
             step = np.median(np.abs(np.diff(np.nan_to_num(power, posinf=0, neginf=0))))
         if 0 < _SMOOTH_STEPS * step < highest - lowest:
-            raise DecodeError(
-                f"{name} goes down to {lowest:.3g}, which a power cannot; "
-                "if it is in dBm or dB, name it as power_dbm"
-            )
+            raise DecodeError(_NEGATIVE_POWER(name=name, lowest=lowest))
     np.sqrt(np.maximum(power, 0, out=power), out=power)
     return power
 
@@ -131,11 +157,11 @@ class Decoder:
         self._reference_names = " and ".join(inputs.sources[self._required :])
         self._has_reference, self._has_drive = "reference" in channels, "drive" in channels
         # Why the arrays that came for the last pulse's reference were of no use, or "".
-        self.reference_remark = ""
+        self.reference_remark = NO_REASON
         self._warned = False
 
     @property
-    def remark(self) -> str:
+    def remark(self) -> Reason:
         """Why the last pulse's command is NaN in whole or in part, or ""."""
         return self._rows.remark
 
@@ -157,19 +183,19 @@ class Decoder:
     def _lay_reference(
         self, decode: "_Rows", arrays: Sequence[NDArray[Any]], row: ComplexArray
     ) -> None:
-        self.reference_remark = ""
+        self.reference_remark = NO_REASON
         if not all(map(np.size, arrays)):
             row[:] = np.nan
             return
         try:
             (reference,) = decode(arrays)
             if abs(len(reference) - len(row)) > SPARE_SAMPLES:
+                other, count = self._reference_names, len(reference)
                 raise DecodeError(
-                    f"unequal lengths: the pulse has {len(row)} samples, {self._reference_names} "
-                    f"{len(reference)}; they may differ by {SPARE_SAMPLES} at most"
+                    _UNEQUAL(one="the pulse", count=len(row), other=other, other_count=count)
                 )
         except DecodeError as error:
-            row[:], self.reference_remark = np.nan, f"the reference is not used: {error}"
+            row[:], self.reference_remark = np.nan, _NOT_USED("reference", cause=error.reason)
             if not self._warned:
                 self._warned = True
                 _log.warning("%s", self.reference_remark)
@@ -182,7 +208,7 @@ class _Rows:
 
     def __init__(self, inputs: Inputs) -> None:
         channels = inputs.by_channel
-        self.remark = ""
+        self.remark = NO_REASON
         self._warned = False
         self._sources = inputs.sources
         self._rows = len(channels)
@@ -203,7 +229,7 @@ class _Rows:
             self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
 
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
-        self.remark = ""
+        self.remark = NO_REASON
         counts = self._counts(arrays)
         samples = counts[0]
         if self._static or counts.count(samples) < len(counts):
@@ -251,9 +277,9 @@ class _Rows:
                 self._note(why)
         return pulse
 
-    def _note(self, why: str) -> None:
+    def _note(self, why: Reason) -> None:
         name = self._sources[self._layouts[DRIVE].first]
-        self.remark = f"the command {name} is taken as NaN where it is not known: {why}"
+        self.remark = _UNKNOWN_COMMAND("drive", name=name, cause=why)
         if not self._warned:
             self._warned = True
             _log.warning("%s", self.remark)
@@ -279,16 +305,16 @@ class _Rows:
         counts = []
         for name, array, step in zip(self._sources, arrays, self._values_per_sample, strict=True):
             if not isinstance(array, np.ndarray) or array.ndim != 1:
-                raise DecodeError(f"{name} is not a waveform")
+                raise DecodeError(_NOT_A_WAVEFORM(name=name))
             if array.dtype.kind not in "iufc":
-                raise DecodeError(f"{name} does not hold numbers")
+                raise DecodeError(_NOT_NUMBERS(name=name))
             count, extra = divmod(len(array), step)
             if extra:
-                raise DecodeError(f"{name} has {len(array)} values, not a multiple of {step}")
+                raise DecodeError(_NOT_A_MULTIPLE(name=name, values=len(array), step=step))
             if not count:
-                raise DecodeError(f"{name} is empty")
+                raise DecodeError(_EMPTY(name=name))
             if count > MAX_SAMPLES:
-                raise DecodeError(f"{name} has {count} samples, past the limit of {MAX_SAMPLES}")
+                raise DecodeError(_TOO_LONG(name=name, count=count))
             counts.append(count)
         return counts
 
@@ -296,10 +322,8 @@ class _Rows:
         """The least of these arrays' lengths, which must be nearly the same."""
         short, long = min(indices, key=counts.__getitem__), max(indices, key=counts.__getitem__)
         if counts[long] - counts[short] > SPARE_SAMPLES:
-            one, other = sorted((short, long))
-            raise DecodeError(
-                f"unequal lengths: {self._sources[one]} has {counts[one]} samples, "
-                f"{self._sources[other]} {counts[other]}; "
-                f"they may differ by {SPARE_SAMPLES} at most"
+            (one, count), (other, more) = (
+                (self._sources[k], counts[k]) for k in sorted((short, long))
             )
+            raise DecodeError(_UNEQUAL(one=one, count=count, other=other, other_count=more))
         return counts[short]

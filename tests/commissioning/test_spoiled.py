@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from llrfdiag.commissioning.advice import with_remedy
 from llrfdiag.commissioning.forms import find_forms
 from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.estimator.calibration.balance import command_delay
@@ -74,4 +73,4 @@ def test_two_pulses_in_one_record_are_refused():
 def test_a_reason_of_the_screening_gets_its_remedy(rows, spoil, remedy):
     pulse = pulses()[0]
     pulse[rows] = spoil(pulse[rows])
-    assert remedy in with_remedy(screen(CAVITY, pulse).reason).partition(". ")[2]
+    assert remedy in screen(CAVITY, pulse).reason.with_remedy().partition(". ")[2]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.attribution import Parts
 from llrfdiag.estimator.stages.consistency.mixed import SamePulse
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
@@ -15,7 +16,18 @@ from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Doubts", "Trust"]
 
-_MIXED = "waveforms from different pulses, or a distorted channel"
+_MIXED = Code(
+    "mixed_pulses",
+    "{sign}: waveforms from different pulses, or a distorted channel",
+    "Check the timestamps, and that no receiver is overdriven",
+)
+_UNBALANCED = Code("unbalanced", "forward and reflected miss the pickup by {excess:.1%}")
+_NOT_FOLLOWING = Code("not_following", "forward does not follow the drive")
+_NO_ECHO = Code("no_echo", "{channel} lacks the drive's noise")
+_TURNING = Code("turning_apart", "reflected and the pickup turn apart in the decay")
+_DEPARTED = Code(
+    "just_departed", "forward has only just departed from the drive, which may be of another pulse"
+)
 # Two misfits are alike within this factor, which healthy pulses keep to.
 _ALIKE = 2
 # A sound pulse undoes so many doubted ones, so that frequent mix-ups are still refused.
@@ -28,11 +40,11 @@ class Doubts(NamedTuple):
     # The fits' rms residuals over the healthy ones.
     misfit: float
     # The whole pulse is refused.
-    refusal: str = ""
+    refusal: Reason = NO_REASON
     # The three measured channels disagree, so no chain or monitor can be judged.
-    measured: str = ""
+    measured: Reason = NO_REASON
     # The command does not belong to the forward wave, so the forward chain cannot be judged.
-    command: str = ""
+    command: Reason = NO_REASON
     # By how many radians a late waveform may have moved the drifts and the detuning.
     turned: float = 0.0
 
@@ -77,18 +89,18 @@ class Trust:
         signs = self._same_pulse.read(waves, span, chain, coupler.noise)
         turned, steady = self._same_pulse.turned(signs), self._run > tuning.PERSISTENCE
         forward_silent, reflected_silent = self._same_pulse.silent(signs)
-        measured = command = ""
+        measured = command = NO_REASON
         if not coupler.excess < tuning.CORRUPT:
-            measured = f"forward and reflected miss the pickup by {coupler.excess:.1%}"
+            measured = _UNBALANCED(excess=coupler.excess)
         elif forward_silent and reflected_silent:
-            command = "forward does not follow the drive"
+            command = _NOT_FOLLOWING()
         elif forward_silent or reflected_silent:
-            measured = f"{'forward' if forward_silent else 'reflected'} lacks the drive's noise"
+            measured = _NO_ECHO("forward" if forward_silent else "reflected")
         elif _fakes_a_drift(turned, max(map(abs, (receiver, forward_monitor, reflected_monitor)))):
-            measured = "reflected and the pickup turn apart in the decay"
+            measured = _TURNING()
 
         if measured or command:
-            why = f"{measured or command}: {_MIXED}"
+            why = _MIXED(sign=measured or command)
             self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
             if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
@@ -97,7 +109,7 @@ class Trust:
         distorted = chain.distortion >= tuning.DISTORTED
         echoed = signs.forward_echo > tuning.COVERAGE * signs.echo_sigma
         if distorted and self._broken and not (echoed or steady):
-            command = "forward has only just departed from the drive, which may be of another pulse"
+            command = _DEPARTED()
         return Doubts(misfit, command=command, turned=turned)
 
     def _is_arc(self, decay: DecayFit) -> bool:

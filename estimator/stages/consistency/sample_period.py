@@ -9,11 +9,20 @@ import math
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.loss import fill_before
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["changed_period"]
+
+_CHANGED_PERIOD = Code(
+    "changed_period",
+    "the sample period looks like {factor:.2g} times sample_period_s: the fill, the decay "
+    "and the end of RF have all changed pace",
+    "Check the decimation",
+    inline=True,
+)
 
 
 def _agrees(rate: float, factor: float) -> bool:
@@ -23,26 +32,23 @@ def _agrees(rate: float, factor: float) -> bool:
 
 def changed_period(
     cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
-) -> str:
-    """Why the sample period looks changed, or "". `cavity` has the calibrated half-bandwidth."""
+) -> Reason:
+    """Whether the sample period looks changed. `cavity` has the calibrated half-bandwidth."""
     windows, samples = cavity.windows, waves.pickup.size
     factor, ended = windows.off / span.rf_end, span.rf_end < samples
     if ended and abs(factor - 1) < tuning.TIMING_SLACK:
-        return ""
+        return NO_REASON
     first, stop = round(span.first / max(1, factor)), round(windows.flattop / max(1, factor))
     fill = fill_before(waves, first, stop, cavity.bandwidth, calibration.lead_samples)
     if not ended:
         # Only the fill can tell, and it must explain why RF outlasts the record.
         gain = abs(math.log(abs(waves.receiver)) - calibration.receiver_zero.real)
         if not 0 < fill.coupling < factor * (1 + tuning.TIMING_SLACK):
-            return ""
+            return NO_REASON
         factor = fill.coupling
         if abs(factor - 1) < 2 * tuning.TIMING_SLACK or gain > abs(math.log(factor)) / 4:
-            return ""
+            return NO_REASON
     loss = decay.loss / cavity.bandwidth if decay.loss > 0 else fill.loss
     if not (_agrees(fill.coupling, factor) and _agrees(loss, factor)):
-        return ""
-    return (
-        f"the sample period looks like {factor:.2g} times sample_period_s: the fill, the decay "
-        "and the end of RF have all changed pace. Check the decimation"
-    )
+        return NO_REASON
+    return _CHANGED_PERIOD(factor=factor)

@@ -15,11 +15,28 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.collapse import last_stretch, sudden_loss
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, RUN_STEADILY
 from llrfdiag.estimator.stages.waves import Waves
 
 __all__ = ["Decay", "DecayFit"]
+
+_COLLAPSED = Code("collapsed", "the field collapsed before RF off", RUN_STEADILY)
+_VANISHED = Code("vanished", "the field collapsed as RF ended", RUN_STEADILY)
+_NO_DECAY = Code("no_decay", "the record holds no decay after RF off", LENGTHEN)
+_WEAK_DECAY = Code(
+    "weak_decay",
+    "the decay after RF off is too short or too noisy",
+    "Lengthen the record, or raise the pickup's signal level",
+)
+_END_UNCERTAIN = Code(
+    "end_uncertain", "the channels disagree, so RF may not have ended where forward shows"
+)
+_PICKUP_ALONE = Code(
+    "pickup_decay_alone", "the pickup's decay has changed, but not that of forward and reflected"
+)
 
 
 class DecayFit(NamedTuple):
@@ -30,10 +47,10 @@ class DecayFit(NamedTuple):
     loss_sigma: float
     # The rms distance from an exponential, in nepers.
     bend: float
-    why_unknown: str = ""
+    why_unknown: Reason = NO_REASON
 
 
-def _unknown(why: str) -> DecayFit:
+def _unknown(why: Reason) -> DecayFit:
     return DecayFit(math.nan, math.nan, math.nan, math.nan, why)
 
 
@@ -128,7 +145,7 @@ def _collapse(
     else:
         return None
     # Beam could account for up to one half-bandwidth of it.
-    why = "the field collapsed before RF off"
+    why = _COLLAPSED()
     return (
         DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
     )
@@ -142,7 +159,7 @@ def _vanished(
     if first < windows.on or end > windows.off + windows.block:
         return None
     loss = sudden_loss(waves, first, end, noise, bandwidth)
-    why = "the field collapsed as RF ended"
+    why = _VANISHED()
     return (
         DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
     )
@@ -170,7 +187,7 @@ class Decay:
 
     def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """RF ended at sample `end`. `noise` is the coupler's, in each of I and Q of one sample."""
-        field, forward, why = waves.pickup, waves.forward, "the record holds no decay after RF off"
+        field, forward, why = waves.pickup, waves.forward, _NO_DECAY
         if end + tuning.FEWEST_SAMPLES <= field.size:
             given = self._settings, field, forward, end, noise * self._share
             line = DecayFit(*_fit_line(*given, True))
@@ -188,8 +205,8 @@ class Decay:
                 return line
             if collapsed := _collapse(waves, end, noise, cavity.bandwidth, cavity.windows):
                 return collapsed
-            why = "the decay after RF off is too short or too noisy"
-        return _unknown(why)
+            why = _WEAK_DECAY
+        return _unknown(why())
 
     def at_port(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """As `fit`, for the field that the forward and reflected waves show."""
@@ -208,9 +225,9 @@ class Decay:
             return decay
         # A forward channel that fails looks like RF that ends, while the field lives on.
         if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.CORRUPT:
-            return _unknown("the channels disagree, so RF may not have ended where forward shows")
+            return _unknown(_END_UNCERTAIN())
         port = self.at_port(waves, end, coupler.noise)
         moved = abs(port.loss - bandwidth)
         if moved < tuning.SAME_LOSS * bandwidth and moved + port.loss_sigma < abs(change) / 2:
-            return _unknown("the pickup's decay has changed, but not that of forward and reflected")
+            return _unknown(_PICKUP_ALONE())
         return decay

@@ -9,20 +9,25 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.screening.edges import rf_edges
 
 __all__ = [
     "CONTINUOUS",
+    "OR_CONTINUOUS",
     "fills_on_time",
     "is_continuous",
     "is_never_off",
     "monitor_builds_up",
 ]
 
-CONTINUOUS = (
-    "the pickup shows no fill, so the RF looks continuous (CW), which is not supported. "
-    "If it is pulsed, start the record before the field has risen"
+CONTINUOUS = Code(
+    "continuous",
+    "the pickup shows no fill, so the RF looks continuous (CW), which is not supported",
+    "If it is pulsed, start the record before the field has risen",
+    inline=True,
 )
+OR_CONTINUOUS = Code("or_continuous", "{first}. Otherwise, {continuous}")
 # The median of a stretch that is so many times as long as the fill is the flattop's level.
 _FILLS_AHEAD = 4
 

@@ -1,4 +1,4 @@
-"""Finds what spoils a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
+"""Finds what corrupts a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
 
 from collections.abc import Sequence
 
@@ -16,6 +16,7 @@ from llrfdiag.estimator.model import (
     FloatArray,
     split,
 )
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.channels import (
     CLIPPED,
@@ -28,13 +29,61 @@ from llrfdiag.estimator.stages.screening.channels import (
 )
 from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, is_continuous, is_never_off
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
+from llrfdiag.estimator.stages.screening.repeats import REFILL
 
-__all__ = ["bad_input", "screen", "screened"]
+__all__ = [
+    "CHECK_CABLE",
+    "DEAD",
+    "FROZEN",
+    "LENGTHEN",
+    "NAME_DAC",
+    "RUN_STEADILY",
+    "bad_input",
+    "screen",
+    "screened",
+]
 
 _NO_LEVELS = np.zeros(len(CHANNELS))
 
+CHECK_CABLE = "Check that channel's name, cable and receiver"
+NAME_DAC = "Name the waveform that goes to the DAC, or do without drive"
+LENGTHEN = "Lengthen the record past the end of RF"
+RUN_STEADILY = "Try again while the station runs steadily"
+_GIVE_NUMBERS = "Have the source give a number for every sample while RF is on"
 
-def bad_input(reason: str) -> Diagnosis:
+DEAD = Code("dead", "{channel} is dead: no signal", CHECK_CABLE)
+FROZEN = Code("frozen", "{channel} is frozen at one value", REFILL)
+_CODE_OF = {
+    SILENT: DEAD,
+    STUCK: FROZEN,
+    CLIPPED: Code("clipped", "{channel} is clipped", "Lower that channel's signal level"),
+    HALF_STUCK: Code("half_frozen", "{channel} has its I or Q frozen at one value", REFILL),
+}
+_DEAD_COMMAND = Code("dead_command", DEAD.words, NAME_DAC)
+_ALL_FROZEN = Code(
+    "all_frozen", "pickup, forward and reflected are each frozen at one value", REFILL
+)
+_RF_OFF = Code("rf_off", "RF is off", "Try again while the RF is pulsing")
+_RF_INHIBITED = Code(
+    "rf_inhibited",
+    "RF is commanded, but no channel shows any",
+    "Try again when no interlock holds the RF off",
+)
+_NAN = Code("nan", "{channel} is NaN at sample {sample}", _GIVE_NUMBERS)
+_INFINITE = Code("infinite", "{channel} is infinite at sample {sample}", _GIVE_NUMBERS)
+_ENDS_BEFORE_FLATTOP = Code(
+    "ends_before_flattop",
+    "the record has {samples} samples, but the flattop starts at {flattop}: "
+    "check timing_s and the sample period",
+)
+_SHORT_FLATTOP = Code(
+    "short_flattop",
+    "timing_s leaves fewer than {fewest} samples of flattop",
+    "Make timing_s.flattop earlier",
+)
+
+
+def bad_input(reason: Reason) -> Diagnosis:
     """The verdict on a pulse that cannot be used."""
     return Diagnosis(Status.BAD_INPUT, reason)
 
@@ -43,13 +92,13 @@ def _without_gaps(cavity: Cavity, pulse: ComplexArray) -> ComplexArray | Diagnos
     """Bridge the NaNs that hardware gives for the phase of nothing, outside the RF pulse."""
     windows = cavity.windows
     gaps = np.isnan(pulse)
-    spoiled = ~gaps & ~(np.abs(pulse) < 1e90)
+    corrupt = ~gaps & ~(np.abs(pulse) < 1e90)
     during = slice(windows.on + 2, windows.off)
-    spoiled[:, during] |= gaps[:, during]
-    if spoiled.any():
-        channel, sample = np.argwhere(spoiled)[0]
-        what = "NaN" if gaps[channel, sample] else "infinite"
-        return bad_input(f"{CHANNELS[channel]} is {what} at sample {sample}")
+    corrupt[:, during] |= gaps[:, during]
+    if corrupt.any():
+        channel, sample = np.argwhere(corrupt)[0]
+        code = _NAN if gaps[channel, sample] else _INFINITE
+        return bad_input(code(CHANNELS[channel], sample=sample))
     filled = np.where(gaps, 0, pulse)
     padded = np.pad(filled, ((0, 0), (1, 1)), mode="edge")
     filled[gaps] = ((padded[:, :-2] + padded[:, 2:]) / 2)[gaps]
@@ -69,21 +118,20 @@ def _verdict(conditions: Sequence[int]) -> Diagnosis:
     quiet = [condition in (SILENT, STUCK) for condition in conditions]
     driven = len(conditions) > DRIVE and not quiet[DRIVE]
     if all(condition == STUCK for condition in conditions[:DRIVE]):
-        return bad_input("pickup, forward and reflected are each frozen at one value")
+        return bad_input(_ALL_FROZEN())
     if all(quiet[:DRIVE]) and driven:
-        return Diagnosis(Status.RF_OFF, "RF is commanded, but no channel shows any")
+        return Diagnosis(Status.RF_OFF, _RF_INHIBITED())
     # Beam alone excites a cavity, so pickup and reflected need not be quiet.
     if all(quiet[:DRIVE]) or (quiet[FORWARD] and len(conditions) > DRIVE and not driven):
-        return Diagnosis(Status.RF_OFF, "RF is off")
-    words = {
-        SILENT: "is dead: no signal",
-        STUCK: "is frozen at one value",
-        CLIPPED: "is clipped",
-        HALF_STUCK: "has its I or Q frozen at one value",
-    }
-    return bad_input(
-        "; ".join(f"{CHANNELS[k]} {words[c]}" for k, c in enumerate(conditions) if c != LIVE)
+        return Diagnosis(Status.RF_OFF, _RF_OFF())
+    reasons = (
+        (_DEAD_COMMAND if (row, condition) == (DRIVE, SILENT) else _CODE_OF[condition])(
+            CHANNELS[row]
+        )
+        for row, condition in enumerate(conditions)
+        if condition != LIVE
     )
+    return bad_input(Reason.joined(reasons))
 
 
 def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
@@ -99,7 +147,7 @@ def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
 
 
 def _with_cause(verdict: Diagnosis, cavity: Cavity, pulse: ComplexArray, pickup: int) -> Diagnosis:
-    """A record of a kind that is not supported may look spoiled, and mending that is no use.
+    """A record of a kind that is not supported may look corrupt, and mending that is no use.
 
     `pickup` is that channel's condition.
     """
@@ -110,7 +158,7 @@ def _with_cause(verdict: Diagnosis, cavity: Cavity, pulse: ComplexArray, pickup:
     # The offset of a dead pickup has no fill either, but then forward shows the pulse.
     if pickup in (SILENT, STUCK) and not is_never_off(pulse[FORWARD]):
         return verdict
-    return bad_input(f"{verdict.reason}; {CONTINUOUS}")
+    return bad_input(Reason.joined([verdict.reason, CONTINUOUS()]))
 
 
 def screened(
@@ -126,13 +174,9 @@ def screened(
     windows, samples, fewest = cavity.windows, pulse.shape[1], tuning.FEWEST_SAMPLES
     on, flattop, off = windows.on, windows.flattop, windows.off
     if samples < flattop + fewest:
-        return bad_input(
-            raw_if_in(pulse)
-            or f"the record has {samples} samples, but the flattop starts at {flattop}: "
-            "check timing_s and the sample period"
-        )
+        return bad_input(raw_if_in(pulse) or _ENDS_BEFORE_FLATTOP(samples=samples, flattop=flattop))
     if off < flattop + fewest:
-        return bad_input(f"timing_s leaves fewer than {fewest} samples of flattop")
+        return bad_input(_SHORT_FLATTOP(fewest=fewest))
     # A record that reaches past RF off shows every live channel changing.
     end, pulsed = off + windows.tail, samples > off + 2
     found = survey(pulse, on, end, pulsed, levels)

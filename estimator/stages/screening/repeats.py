@@ -3,12 +3,15 @@
 import numpy as np
 
 from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.model import CHANNELS, ComplexArray
 from llrfdiag.estimator.phasor import power
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
-__all__ = ["RepeatWatch"]
+__all__ = ["REFILL", "REPEATED", "RepeatWatch"]
 
 _SAMPLES = 32
+REFILL = "Check that the source fills that waveform anew at each pulse"
+REPEATED = Code("repeated", "{channel} is frozen: it repeats the previous pulse", REFILL)
 
 
 @compiled
@@ -48,6 +51,7 @@ class RepeatWatch:
         self._start = start
         self._previous = np.zeros((3, _SAMPLES), np.complex128)
 
-    def frozen_channel(self, pulse: ComplexArray) -> int:
-        """The row whose I or Q alone is the same as in the previous pulse, or -1."""
-        return _repeated(pulse, self._start, self._previous)
+    def frozen(self, pulse: ComplexArray) -> Reason:
+        """The refusal of a pulse in which one channel's I or Q alone is as in the pulse before."""
+        row = _repeated(pulse, self._start, self._previous)
+        return REPEATED(CHANNELS[row]) if row >= 0 else NO_REASON

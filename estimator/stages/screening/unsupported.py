@@ -5,7 +5,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
-from llrfdiag.estimator.reasons import Reason
+from llrfdiag.estimator.reasons import NO_REASON, Reason
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, fills_on_time, is_continuous
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
@@ -34,34 +34,34 @@ def _is_ideal_flattop(pulse: ComplexArray, calibration: Calibration) -> bool:
     return bool(adds_up and np.ptp(np.abs(pickup)) < tuning.WEAK_FIELD * np.abs(pickup).max())
 
 
-def unsupported(pulse: ComplexArray, windows: Windows, calibration: Calibration | None) -> str:
-    """Why a screened record [channels, samples] is not analysed, or "".
+def unsupported(pulse: ComplexArray, windows: Windows, calibration: Calibration | None) -> Reason:
+    """Why a screened record [channels, samples] is not analysed, if it is not.
 
     A station whose `calibration` was made from its own pulses is known to be pulsed. Its record
     need show no more fill than `timing_s` gives it, which may be none. Under the identity, only a
     record that is configured as flattop from end to end may lack one.
     """
     if _is_plainly_a_pulse(pulse, windows):
-        return ""
+        return NO_REASON
     if why := raw_if_in(pulse):
         return why
     no_fill = windows.flattop - windows.on < tuning.FEWEST_SAMPLES
     if calibration and calibration.pulses and (no_fill or fills_on_time(pulse, windows)):
-        return ""
+        return NO_REASON
     all_flattop = no_fill and windows.off >= pulse.shape[1]
     if calibration and all_flattop and _is_ideal_flattop(pulse, calibration):
-        return ""
-    return CONTINUOUS if is_continuous(pulse, windows.on) else ""
+        return NO_REASON
+    return CONTINUOUS() if is_continuous(pulse, windows.on) else NO_REASON
 
 
-def loss_alone(why: str, of_decay: Diagnosis, calibration: Calibration) -> Diagnosis:
+def loss_alone(why: Reason, of_decay: Diagnosis, calibration: Calibration) -> Diagnosis:
     """The refusal of an unsupported record, unless its decay shows a loss of Q.
 
     An arc can hide the little that a late record holds of its fill, and must not be lost. A
     calibrated decay means the same in any record, so that much is kept, with its sigma.
     """
     lost = of_decay.loaded_q_change_percent < -100 * tuning.SAME_LOSS
-    if not (lost and calibration.pulses and why == CONTINUOUS):
+    if not (lost and calibration.pulses and CONTINUOUS in why.codes):
         return Diagnosis(Status.BAD_INPUT, why)
-    others = {key: Estimate(reason=Reason(why)) for key in COLUMN if key not in _OF_THE_LOSS}
+    others = {key: Estimate(reason=why) for key in COLUMN if key not in _OF_THE_LOSS}
     return of_decay._replace(remark=why, **others)

@@ -11,10 +11,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from llrfdiag.config import CavityConfig, Channel, Inputs
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.tuning import LONGEST_DELAY
 from llrfdiag.formats.decoding import DecodeError
 
 __all__ = ["seems_padded", "unpadded"]
+
+_ENDS_IN_ZEROS = Code(
+    "ends_in_zeros",
+    "the last channel of {name} ends in zeros, which cannot be told from the appliance's "
+    "padding: make the PV's NELM its length, or archive each channel apart",
+)
 
 
 def _filled(values: FloatArray, per_sample: int) -> int:
@@ -43,10 +50,7 @@ def _unpadded_blocks(name: str, values: FloatArray, blocks: int) -> FloatArray:
     # If nothing is padded, the last channel's I ends in zeros as its Q does.
     if values[(blocks - 1) * most - 1] == 0:
         return values
-    raise DecodeError(
-        f"the last channel of {name} ends in zeros, which cannot be told from the appliance's "
-        "padding: make the PV's NELM its length, or archive each channel apart"
-    )
+    raise DecodeError(_ENDS_IN_ZEROS(name=name))
 
 
 def unpadded(config: CavityConfig, arrays: Sequence[FloatArray]) -> Sequence[FloatArray]:
