@@ -81,8 +81,13 @@ class Feed:
 
     @property
     def period_s(self) -> float:
-        """The period that the pulses really have; one second while it is unknown."""
+        """The mean period that the pulses really have; one second while it is unknown."""
         return self._matcher.timeline.rhythm.expected_s
+
+    @property
+    def longest_gap_s(self) -> float:
+        """The longest wait for a pulse that is no sign of trouble, such as that between bursts."""
+        return self._matcher.timeline.rhythm.longest_gap_s
 
     def poll(self, limit: int = 8) -> list[ReceivedPulse | PulseLoss]:
         """What has become of the next `limit` pulses, and of any that were dropped."""

@@ -85,7 +85,7 @@ class Timeline:
         # What a source drops for a client that lags leaves a gap in the stamps but no silence.
         pause = (
             interval_s > _PAUSE_S
-            and interval_s > _PAUSE_PERIODS * self.rhythm.period_s
+            and interval_s > _PAUSE_PERIODS * self.rhythm.longest_due_s
             and arrived_s - clock.arrived_s > interval_s / 2
         )
         clock.tick(stamp_ns, arrived_s)
