@@ -58,8 +58,10 @@ def ready(source: int, contents: Contents, arrived_s: float, stored: bool) -> Pa
 class Link(abc.ABC):
     """A subscription. The protocol's thread sets its attributes, and any thread may read them."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, pulsed: bool) -> None:
         self.name = name
+        # Whether each update is of a new pulse. A change of severity alone is then no update.
+        self.pulsed = pulsed
         # Whether it is posted only when it changes, so that silence is no fault.
         self.static = is_static(name)
         self.connected = False

@@ -27,7 +27,9 @@ class CaClient:
         self, names: Mapping[int, str], deliver: Deliver, matched: Sequence[str], id_mask: int
     ) -> dict[int, Link]:
         """Each has a subscription of its own."""
-        return {n: CaLink(self._context, name, n, deliver) for n, name in names.items()}
+        return {
+            n: CaLink(self._context, name, n, deliver, name in matched) for n, name in names.items()
+        }
 
     def units(self, names: Sequence[str]) -> list[str]:
         """Each PV's EGU, as far as a client is told it."""

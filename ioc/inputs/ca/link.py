@@ -17,14 +17,15 @@ from llrfdiag.ioc.inputs.ca.context import CaContext
 from llrfdiag.ioc.inputs.ca.messages import NORMAL, refusal, second_server
 from llrfdiag.ioc.inputs.link import Contents, Deliver, Link
 from llrfdiag.ioc.inputs.threads import keep_thread_state
-from llrfdiag.ioc.records import elements
+from llrfdiag.ioc.records import Severity, elements
+from llrfdiag.ioc.records.record import ALARM, VALUE
 from llrfdiag.ioc.transports.ca import dbr
 
 __all__ = ["CaLink"]
 
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
 _HEAD = struct.Struct("=hhII")
-_DBE_VALUE, _CONNECTION_UP, _INVALID = 1, 6, 3
+_CONNECTION_UP = 6
 # The kinds that the source is asked to convert. Numbers may be kept as strings. A byte may be
 # signed or not, and only the source knows: Channel Access has one type for both.
 _CONVERTED = {elements.STRING: elements.DOUBLE, elements.CHAR: elements.SHORT}
@@ -40,16 +41,22 @@ class _UpdateLayout:
     def decode(self, data: bytes) -> Contents:
         _, severity, seconds, nanoseconds = _HEAD.unpack_from(data)
         stamp_ns = (seconds + dbr.EPICS_EPOCH_S) * 10**9 + nanoseconds
-        return stamp_ns, severity == _INVALID, np.frombuffer(data, self._dtype, -1, self.offset)
+        return (
+            stamp_ns,
+            severity == Severity.INVALID,
+            np.frombuffer(data, self._dtype, -1, self.offset),
+        )
 
 
 class CaLink(Link):
     """Made by `CaClient.links`."""
 
-    def __init__(self, context: CaContext, name: str, index: int, deliver: Deliver) -> None:
+    def __init__(
+        self, context: CaContext, name: str, index: int, deliver: Deliver, pulsed: bool
+    ) -> None:
         from epics import dbr as structures
 
-        super().__init__(name)
+        super().__init__(name, pulsed)
         self._pv = parse_name(name).pv
         self._context, self._libca = context, context.libca
         self._index, self._deliver = index, deliver
@@ -95,7 +102,7 @@ class CaLink(Link):
             self.connected = self.subscribed = self._first = True
             # A count of zero asks for as many samples as each update has.
             request = ctypes.c_long(7 * dbr.TIME + kind), ctypes.c_ulong(0), channel
-            mask = ctypes.c_long(_DBE_VALUE)
+            mask = ctypes.c_long(VALUE if self.pulsed else VALUE | ALARM)
             status = libca.ca_create_subscription(*request, mask, self._on_update, None, None)
             if status != NORMAL:
                 self._refused(status)

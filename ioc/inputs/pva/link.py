@@ -80,7 +80,8 @@ class PvaSubscription:
         refused, self._refused = self._refused, False
         self._stop(keep_problems=refused)
         self._opened_s = time.monotonic()
-        request = request_for((link.path for link in self.links), ("timeStamp", "alarm"))
+        pulsed = all(link.pulsed for link in self.links)
+        request = request_for((link.path for link in self.links), ("timeStamp", "alarm"), pulsed)
         with self._starting:
             self._monitor = self.context.monitor(self._pv, self._drain, request)
 
@@ -171,11 +172,10 @@ class PvaLink(Link):
     """
 
     def __init__(self, subscription: PvaSubscription, name: str, index: int, pulsed: bool) -> None:
-        super().__init__(name)
+        super().__init__(name, pulsed)
         self.path = parse_name(name).path
         self.layout: FieldLayout | None = None
         self._subscription, self._index = subscription, index
-        self.pulsed = pulsed
         # A table that changes along with a pulse must be there before the pulse is complete.
         subscription.links.insert(0 if self.static else len(subscription.links), self)
 

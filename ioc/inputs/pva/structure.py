@@ -34,15 +34,19 @@ def _outwards(path: Sequence[str]) -> Iterator[str]:
         yield "".join(f"{name}." for name in path[:depth])
 
 
-def request_for(paths: Iterable[Sequence[str]], beside: Sequence[str]) -> str:
+def request_for(paths: Iterable[Sequence[str]], beside: Sequence[str], pulsed: bool = False) -> str:
     """A pvRequest for these fields, and for those `beside` them at every level.
 
     A source skips the ones that it lacks, and need not send the rest of a large structure.
+    With `pulsed`, a record is asked not to post a change of severity alone: EPICS base would mark
+    the value as new.
     """
     fields = []
     for path in paths:
         fields += [".".join(path), *(level + name for level in _outwards(path) for name in beside)]
-    return f"field({','.join(dict.fromkeys(fields))})record[queueSize={_QUEUE}]"
+    return (
+        f"field({','.join(dict.fromkeys(fields))})record[queueSize={_QUEUE}{',DBE=VALUE' * pulsed}]"
+    )
 
 
 def _members(value: Value, path: Sequence[str]) -> str:
