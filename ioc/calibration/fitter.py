@@ -4,16 +4,16 @@ A fit gives up the GIL at every step of numpy, and in a large IOC libca's thread
 of times a second. On a thread, it then spends most of its time waiting to get the GIL back.
 """
 
-import contextlib
 import gc
 import logging
+import multiprocessing
 import os
-import pickle
-import subprocess
-import sys
+import signal
+import threading
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import Cavity, ComplexArray
 
 __all__ = ["Fitter"]
@@ -25,73 +25,50 @@ class Fitter:
     """For one thread, which does the fit itself if there is no process or that has failed."""
 
     def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
+        self._pool: ProcessPoolExecutor | None = None
 
     def start_process(self) -> None:
-        """It ends when its input closes, and so never outlives the IOC by more than one fit."""
+        """It is given this process's `sys.path`, and so runs the same code."""
+        # Before it has that path, a file in the working folder must not shadow a module.
+        os.environ["PYTHONSAFEPATH"] = "1"
+        # multiprocessing tidies up after an IOC that stops during the fits, and need not say so.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
         try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                # It must run the same code as this process, however that was found.
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-                # Ctrl-C is for the IOC.
-                start_new_session=True,
-            )
-        except OSError as error:
+            # A fork would inherit the IOC's sockets and locks, but not the threads that hold them.
+            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin)
+            # Ctrl-C is for the IOC. The process inherits the mask as its first task starts it.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            # Otherwise each full collection walks all of numba's objects.
+            self._pool.submit(gc.freeze)
+        except (OSError, NotImplementedError) as error:
             _log.warning("calibrating without a process for it, which is slower: %s", error)
+            self.stop_process()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def stop_process(self) -> None:
         """Give its memory back."""
-        process, self._process = self._process, None
-        if process:
-            with contextlib.suppress(OSError), process:
-                process.kill()
+        pool, self._pool = self._pool, None
+        if pool:
+            pool.shutdown(wait=False)
 
     def calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> Calibration:
         """As the estimator's `calibrate`."""
-        outcome = self._ask(cavity, pulses)
-        if isinstance(outcome, CalibrationError):
-            raise outcome
-        return outcome or calibrate(cavity, pulses)
-
-    def _ask(
-        self, cavity: Cavity, pulses: list[ComplexArray]
-    ) -> Calibration | CalibrationError | None:
-        if not (self._process and self._process.stdin and self._process.stdout):
-            return None
         try:
-            # In one piece, since each write has to win the GIL back.
-            self._process.stdin.write(pickle.dumps((cavity, pulses), pickle.HIGHEST_PROTOCOL))
-            self._process.stdin.flush()
-            outcome: Calibration | CalibrationError | None = pickle.load(self._process.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError) as error:
-            _log.warning("the calibrating process has ended (%r), so the IOC does its work", error)
+            if self._pool:
+                return self._pool.submit(calibrate, cavity, pulses).result()
+        except BrokenExecutor:
+            _log.warning("the calibrating process has ended, so the IOC does its work")
             self.stop_process()
-            return None
-        return outcome
+        return calibrate(cavity, pulses)
 
 
-def _serve() -> None:
-    # As in the IOC: otherwise each full collection walks all of numba's objects.
-    gc.freeze()
-    with contextlib.suppress(EOFError, pickle.UnpicklingError, BrokenPipeError):
-        while True:
-            cavity, pulses = pickle.load(sys.stdin.buffer)
-            outcome: Calibration | CalibrationError | None
-            try:
-                outcome = calibrate(cavity, pulses)
-            except CalibrationError as error:
-                outcome = error
-            except Exception:
-                # A fault of ours. The IOC meets it again, and logs it with the cavity's name.
-                outcome = None
-            pickle.dump(outcome, sys.stdout.buffer)
-            sys.stdout.buffer.flush()
+def _begin() -> None:
+    threading.Thread(target=_end_with_the_ioc, daemon=True).start()
 
 
-if __name__ == "__main__":
-    _serve()
-    # If the IOC has gone, flushing at exit would only complain of it.
-    os._exit(0)
+def _end_with_the_ioc() -> None:
+    if ioc := multiprocessing.parent_process():
+        ioc.join()
+        os._exit(0)

@@ -1,13 +1,19 @@
 """A first start of many cavities, whose fits run in a process of their own."""
 
-import psutil
+import multiprocessing
+import os
+import signal
+import sys
 
-from llrfdiag.estimator.calibration.procedure import calibrate
+import psutil
+import pytest
+
+from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from tests.station.rig import Pvs, running_ioc, write_config
-from tests.support import wait_for
+from tests.support import Process, wait_for
 
 
 def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
@@ -25,16 +31,44 @@ def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
         wait_for(lambda: all(child.status() == psutil.STATUS_ZOMBIE for child in children()))
 
 
-def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog):
-    station, fitter, before = SimulatedStation(), Fitter(), set(psutil.Process().children())
+def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog, monkeypatch):
+    for name in ("PYTHONSAFEPATH", "PYTHONWARNINGS"):
+        monkeypatch.setenv(name, "")
+    station, fitter, before = SimulatedStation(), Fitter(), multiprocessing.active_children()
     pulses = [station.next_pulse()[0] for _ in range(4)]
     expected = calibrate(PAPER_CAVITY, pulses)
     fitter.start_process()
     try:
-        (child,) = set(psutil.Process().children()) - before
+        (child,) = set(multiprocessing.active_children()) - set(before)
+        os.kill(child.pid, signal.SIGINT)
+        with pytest.raises(CalibrationError):
+            fitter.calibrate(PAPER_CAVITY, [0 * pulse for pulse in pulses])
         assert (fitter.calibrate(PAPER_CAVITY, pulses), caplog.text) == (expected, "")
         child.kill()
         assert fitter.calibrate(PAPER_CAVITY, pulses) == expected
         assert "has ended" in caplog.text
     finally:
         fitter.stop_process()
+
+
+def test_the_process_ends_with_an_ioc_that_is_killed_and_reads_no_file_of_the_users(tmp_path):
+    (tmp_path / "signal.py").write_text("raise SystemExit('shadowed')")
+    script = (
+        "import os, time; from llrfdiag.ioc.calibration.fitter import Fitter; "
+        f"os.chdir({str(tmp_path)!r}); fitter = Fitter(); fitter.start_process(); "
+        "print('started', flush=True); time.sleep(300)"
+    )
+    with Process([sys.executable, "-c", script]) as ioc:
+        wait_for(lambda: "started" in ioc.stdout, 90)
+        parent = psutil.Process(ioc.pid)
+        children = parent.children()
+        parent.kill()
+
+        def runs(child):
+            try:
+                return child.status() != psutil.STATUS_ZOMBIE
+            except psutil.NoSuchProcess:
+                return False
+
+        wait_for(lambda: not any(map(runs, children)), 90)
+        assert children and not ioc.stderr
