@@ -47,7 +47,7 @@ def hypot(a: float, b: float, c: float) -> float:
 
 @inlined
 def imbalance_sigma(wave: complex, usual: complex, image_sigma: float) -> float:
-    """The sigma, in radians, that a receiver's IQ imbalance leaves in a wave that has turned."""
+    """2 image_sigma |sin(turn)|: what IQ imbalance leaves in a wave turned from `usual`, in rad."""
     turned = wave * usual.conjugate()
     return 2 * image_sigma * abs(turned.imag) / math.sqrt(power(turned)) if turned else 0.0
 

@@ -167,9 +167,7 @@ class Analyzer:
         if coupler.apart:
             receiver = waves.receiver * cmath.exp(1j * observed.receiver)
             parts = attribute(calibration, forward, receiver, coupler.apart, common)
-        swing = (
-            self._swing.fit(driven, span, coupler, loss, beam) if self._swing.applies else NO_SWING
-        )
+        swing = self._swing.fit(driven, span, loss, beam) if self._swing.applies else NO_SWING
         return Readings(
             span,
             waves,

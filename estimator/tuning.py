@@ -18,8 +18,8 @@ COVERAGE = 3.0
 # A residual of a given rms biases a fitted value by about that rms at worst. This share of the
 # worst case is taken as one sigma.
 MISFIT_SHARE = 0.5
-# What a hypothesis pays for each number that it assumes, in chi-square. Noise alone gains
-# that much once in a hundred thousand tries.
+# The penalty for each parameter of a hypothesis, in chi-square. Noise alone gains that
+# much once in a hundred thousand tries.
 PENALTY = 20.0
 # The least noise that any fit assumes, as a share of the field: about the rounding of a 32-bit
 # float. It keeps the weights of noiseless data finite.
@@ -87,7 +87,7 @@ STEEP_TAN_PHASE = 3.0
 # disturbances reach that size.
 SMALLEST_BEAM = 0.003
 # The usual wander of a chain and of a monitor, in radians or nepers. Where several sets of faults
-# give the same data, the set that is least surprising against these is reported.
+# give the same data, the set that is likeliest against these is reported.
 CHAIN_WANDER = math.radians(0.4)
 MONITOR_WANDER = math.radians(0.15)
 # The same for the reference's cable. The oscillator counts as a chain, and so is a little likelier.
@@ -106,7 +106,7 @@ LEAST_SCALE_SIGMA = 0.002
 # three times as long has grown, as heat spreads in a quench.
 SUDDEN_S = 20e-6
 
-# --- Spoiled pulses
+# --- Corrupt pulses
 
 # Forward and reflected that miss the pickup by this share of the field, beyond what is healthy,
 # are not of the same pulse or not of the same shape. No receiver's flaw is so large.

@@ -1,9 +1,9 @@
 """What a calibration is checked against that does not depend on its fit.
 
-A sigma from a fit's own residual says nothing of what the model lacks. So where a witness
+A sigma from a fit's own residual says nothing of what the model lacks. So where a check
 disagrees, the disagreement becomes the sigma, and the user is told. Those here need only what a
-calibration stores, and so check one that was made by any release. `fits/continuity.py` asks the
-decay of every pulse.
+calibration stores, and so check one that was made by any release. `fits/continuity.py` checks
+the decay of every pulse.
 """
 
 import cmath
@@ -18,7 +18,7 @@ __all__ = ["DISAGREEMENT", "Check", "checks", "decay_check"]
 
 
 class Check(NamedTuple):
-    """One witness's finding. The sigmas that it calls for are 0 where it agrees."""
+    """One check's finding. The sigmas that it calls for are 0 where it agrees."""
 
     text: str
     # Of the load and of the detuning, in the calibration's half-bandwidths.
@@ -31,7 +31,7 @@ class Check(NamedTuple):
         return bool(self.size_sigma or self.phase_sigma)
 
 
-# A witness that puts the detuning this many half-bandwidths off is told to the user. Less only
+# A check that puts the detuning this many half-bandwidths off is told to the user. Less only
 # widens the sigma.
 DISAGREEMENT = 0.025
 # A load in the fill that no multipacting or field emission explains, as a share of the field.
@@ -92,7 +92,7 @@ def _source_check(cavity: Cavity, calibration: Calibration) -> list[Check]:
 
 
 def checks(cavity: Cavity, calibration: Calibration) -> list[Check]:
-    """Each witness's finding, for the cavity as it is configured. The identity has none."""
+    """Each check's finding, for the cavity as it is configured. The identity has none."""
     if not calibration.pulses:
         return []
     jump = calibration.noise.jump

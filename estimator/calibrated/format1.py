@@ -66,7 +66,7 @@ class _Format1(StoredRecord):
 def _amplifier(drive: _Drive) -> Amplifier:
     times = 2 * (np.arange(tuning.BLOCKS) + 0.5) / tuning.BLOCKS - 1
     variances = np.zeros(COMPRESSION_TERMS, np.complex128)
-    variances[:2] = [complex(doubt.real**2, doubt.imag**2) for doubt in drive.doubt]
+    variances[:2] = [complex(sigma.real**2, sigma.imag**2) for sigma in drive.doubt]
     return Amplifier(
         gain=drive.gain,
         level=drive.level,

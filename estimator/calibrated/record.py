@@ -5,17 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, Field
 
-from llrfdiag.estimator.calibrated.stored import (
-    Complex,
-    NonZero,
-    Size,
-    StoredRecord,
-    dump,
-    parse,
-)
-from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.calibrated.stored import Complex, NonZero, Size, StoredRecord, dump, parse
+from llrfdiag.estimator.model import Cavity, ComplexArray
 
 __all__ = [
     "COMPRESSION_TERMS",
@@ -28,6 +22,7 @@ __all__ = [
     "ReceiverCorrection",
     "ReferenceZero",
     "TrackedPhase",
+    "padded",
 ]
 
 COMPRESSION_TERMS = 4
@@ -35,6 +30,13 @@ COMPRESSION_TERMS = 4
 # constant; each measured channel's conjugate; and each one's cubic term.
 COUPLER_TERMS = 11
 _Curve = Annotated[tuple[Complex, ...], Field(max_length=COMPRESSION_TERMS)]
+
+
+def padded(values: tuple[complex, ...], *shape: int) -> ComplexArray:
+    """Stored terms, row by row, as an array of this shape. Those that are absent are 0."""
+    array = np.zeros(shape, np.complex128)
+    array.flat[: len(values)] = values
+    return array
 
 
 def _is_a_tone(frequency: float) -> float:
@@ -159,7 +161,7 @@ class NoiseModel(StoredRecord):
     # The coupler's mean residual, over the flattop's pickup; and the mean square of what is left.
     coupler_pattern: tuple[Complex, ...] = ()
     coupler_residual: MeanSigma = MeanSigma()
-    # The usual `CouplerFit.terms`, and the covariance of their weights, row by row.
+    # The usual means of the `COUPLER_TERMS`, and the covariance of their weights, row by row.
     coupler_terms: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS)] = ()
     coupler_covariance: Annotated[tuple[Complex, ...], Field(max_length=COUPLER_TERMS**2)] = ()
     # The scatter of one monitor against the other, in radians or nepers.
@@ -183,7 +185,7 @@ class NoiseModel(StoredRecord):
     bend: Size | None = None
     # The rms of the field's fast phase noise, in radians.
     phase_noise: Size = 0.0
-    # The signs that the waveforms are of one pulse; see `screening.mixed`.
+    # The signs that the waveforms are of one pulse; see `consistency/mixed.py`.
     forward_echo: MeanSigma = MeanSigma()
     reflected_echo: MeanSigma = MeanSigma()
     turning: MeanSigma = MeanSigma()
@@ -204,7 +206,7 @@ class NoiseModel(StoredRecord):
     usual_fill: tuple[float, float] | None = None
     # The mean load late in the fill as a share of the field, less what noise could explain.
     fill_load: float | None = None
-    # What the `DecayCheck` found in the calibration's pulses, if it could be asked; and the
+    # What the `DecayCheck` found in the calibration's pulses, if it could run; and the
     # scatter of one pulse's jump, for each of its degrees.
     jump: float | None = None
     jump_sigma: tuple[Size, Size] = (0.0, 0.0)

@@ -10,13 +10,20 @@ mean pulse where the drive changes faster than the shape, which is smooth.
 A command that goes on after RF off means nothing there, since a switch keeps it from the amplifier.
 """
 
-import dataclasses
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier
-from llrfdiag.estimator.calibration.regression import Posterior, block_means, correlated, posterior
+from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, padded
+from llrfdiag.estimator.calibration.regression import (
+    Posterior,
+    block_means,
+    correlated,
+    posterior,
+    rms,
+)
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain, edge_weights
 from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
@@ -26,6 +33,15 @@ __all__ = ["fit_amplifier", "fit_reflection"]
 # What a block of the mean forward wave may miss the model by, however little noise it has. Without
 # it the curve would be fitted to wiggles of the power, and run wild beyond them.
 _LEAST_MISS = 0.001
+
+
+class _Chain(NamedTuple):
+    """What went in and what came out [pulses, samples], with data from sample `first`."""
+
+    commands: ComplexArray
+    forwards: ComplexArray
+    windows: Windows
+    first: int
 
 
 def _expected(amplifier: Amplifier, windows: Windows, commands: ComplexArray) -> ComplexArray:
@@ -43,7 +59,7 @@ def _driven(commands: ComplexArray, windows: Windows) -> int:
 
 
 def _rough_delay(commands: ComplexArray, forwards: ComplexArray, windows: Windows) -> float:
-    """Where the edges of the two mean waves line up best."""
+    """The delay in samples at which the slopes of the two mean waves correlate best."""
     command, forward = (
         np.diff(waves.mean(axis=0)[: _driven(commands, windows)]) for waves in (commands, forwards)
     )
@@ -52,24 +68,15 @@ def _rough_delay(commands: ComplexArray, forwards: ComplexArray, windows: Window
     return float(match.argmax() - reach)
 
 
-def _timed(
-    amplifier: Amplifier,
-    commands: ComplexArray,
-    forwards: ComplexArray,
-    windows: Windows,
-    first: int,
-) -> Amplifier:
-    """With the delay and lag that best reproduce the forward waves."""
+def _timed(amplifier: Amplifier, chain: _Chain) -> Amplifier:
+    """With the delay and lag that minimise |mean forward / gain - expected|^2."""
     # Imported here, since it takes a quarter of a second that most starts need not spend.
     from scipy.optimize import least_squares
 
+    commands, forwards, windows, first = chain
     # Without timing, the model gives the wave that has only to be delayed and filtered.
-    source = _expected(
-        dataclasses.replace(amplifier, delay_samples=0.0, lag_samples=0.0, shape=()),
-        windows,
-        commands,
-    )
-    source = source.mean(axis=0, keepdims=True)
+    prompt = replace(amplifier, delay_samples=0.0, lag_samples=0.0, shape=())
+    source = _expected(prompt, windows, commands).mean(axis=0, keepdims=True)
     rows = slice(first, _driven(commands, windows))
     measured = forwards.mean(axis=0)[rows]
 
@@ -86,7 +93,7 @@ def _timed(
     total, lag = least_squares(
         residual, start, bounds=([-np.inf, 0], np.inf), xtol=1e-3, ftol=1e-3, gtol=None, max_nfev=15
     ).x
-    return dataclasses.replace(amplifier, delay_samples=float(total - lag), lag_samples=float(lag))
+    return replace(amplifier, delay_samples=float(total - lag), lag_samples=float(lag))
 
 
 def _large_steps(powers: FloatArray, weight: float) -> FloatArray:
@@ -102,13 +109,10 @@ def _large_steps(powers: FloatArray, weight: float) -> FloatArray:
 
 
 def _curve(table: FloatArray, weights: FloatArray, noise: float, now: FloatArray) -> Posterior:
-    """The terms of the gain's or the phase's curve.
+    """The terms of the gain's or the phase's curve, of which `now` [terms] is the last estimate.
 
-    Args:
-        table: [terms + 1, pulses, blocks], each term's column and then the measured logarithm.
-        weights: [blocks], 1 for a block of the flattop's size and noise.
-        noise: the variance of such a block.
-        now: [terms], the curve that the columns are changes of.
+    table [terms + 1, pulses, blocks]: each term's column, and then the measured logarithm.
+    weights [blocks]: 1 for a block of the flattop's size, whose variance is `noise`.
     """
     pulses = table.shape[1]
     mean = table.mean(axis=1)
@@ -138,24 +142,17 @@ def _terms(amplifier: Amplifier, commands: ComplexArray, windows: Windows) -> Co
     grid = windows.on, windows.block, (windows.off - windows.on) // windows.block
     # The model is linear in its terms, so a unit one gives that term's column.
     curves = [(), *map(tuple, np.eye(COMPRESSION_TERMS, dtype=complex))]
-    trials = (dataclasses.replace(amplifier, shape=(), compression=curve) for curve in curves)
+    trials = (replace(amplifier, shape=(), compression=curve) for curve in curves)
     linear, *units = (block_means(_expected(trial, windows, commands), *grid) for trial in trials)
     return np.asarray(np.array(units) - linear)
 
 
-def _shaped(
-    amplifier: Amplifier,
-    terms: ComplexArray,
-    commands: ComplexArray,
-    forwards: ComplexArray,
-    windows: Windows,
-    first: int,
-    noise: float,
-) -> Amplifier:
-    """With the compression and shape that explain how the gain moves."""
+def _shaped(amplifier: Amplifier, terms: ComplexArray, chain: _Chain, noise: float) -> Amplifier:
+    """One Gauss-Newton step of the curve and shape. `noise` is over the flattop's forward."""
+    commands, forwards, windows, first = chain
     on, block = windows.on, windows.block
     count = (windows.off - on) // block
-    plain = dataclasses.replace(amplifier, shape=())
+    plain = replace(amplifier, shape=())
     expected = _expected(plain, windows, commands)
     now = block_means(expected, on, block, count)
     slope = tuning.EDGE_SLOPE
@@ -170,7 +167,7 @@ def _shaped(
     # Each pulse has its own gain, since the chain drifts between them.
     measured = np.log(ratio / (ratio @ weights / weights.sum())[:, None])
     columns = terms[..., usable] / now[:, usable]
-    curve = np.array([*amplifier.compression, *[0j] * COMPRESSION_TERMS][:COMPRESSION_TERMS])
+    curve = padded(amplifier.compression, COMPRESSION_TERMS)
     gain, phase = (
         _curve(np.array([*columns.real, target]), weights, noise**2 / block, own)
         for target, own in ((measured.real, curve.real), (measured.imag, curve.imag))
@@ -178,14 +175,14 @@ def _shaped(
     fitted = gain.weights + 1j * phase.weights
     left = (measured - np.tensordot(fitted - curve, columns, 1)).mean(axis=0)
 
-    # An edge's own value is doubtful, so it leans on its neighbours.
-    trust, index = weights / size[usable] ** 2, np.flatnonzero(usable)
-    near = np.exp(-np.abs(np.arange(count)[:, None] - index) * 1.0) * trust + 1e-300
+    # An edge's own value is uncertain, so it leans on its neighbours.
+    edge_weight, index = weights / size[usable] ** 2, np.flatnonzero(usable)
+    near = np.exp(-np.abs(np.arange(count)[:, None] - index) * 1.0) * edge_weight + 1e-300
     shape = near @ left / near.sum(axis=1)
-    sure = trust / np.median(trust)
-    shape[index] += np.minimum(1, 2 * sure) * (left - shape[index])
+    own_share = edge_weight / np.median(edge_weight)
+    shape[index] += np.minimum(1, 2 * own_share) * (left - shape[index])
     power = block_means(np.abs(commands / amplifier.level) ** 2 + 0j, on, block, count).real
-    return dataclasses.replace(
+    return replace(
         amplifier,
         compression=tuple(fitted.tolist()),
         covariance=tuple((gain.covariance + 1j * phase.covariance).ravel().tolist()),
@@ -203,27 +200,20 @@ def fit_amplifier(
     They hold data from sample `first`. `noise` is the forward wave's, in each of I and Q.
     """
     flattop = slice(windows.flattop, windows.off)
-    level = float(np.sqrt(np.mean(np.abs(commands[:, flattop]) ** 2)))
-    noise /= float(np.sqrt(np.mean(np.abs(forwards[:, flattop]) ** 2)))
-    top = (
-        tuning.EXTRAPOLATION
-        * float(np.percentile(np.abs(commands[:, windows.on : windows.off] / level), 99)) ** 2
-    )
-    amplifier = Amplifier(
-        level=level, delay_samples=_rough_delay(commands, forwards, windows), top_power=top
-    )
-    amplifier = _timed(amplifier, commands, forwards, windows, first)
+    level, noise = rms(commands[:, flattop]), noise / rms(forwards[:, flattop])
+    peak = float(np.percentile(np.abs(commands[:, windows.on : windows.off] / level), 99))
+    delay, top = _rough_delay(commands, forwards, windows), tuning.EXTRAPOLATION * peak**2
+    chain = _Chain(commands, forwards, windows, first)
+    amplifier = _timed(Amplifier(level=level, delay_samples=delay, top_power=top), chain)
     terms = _terms(amplifier, commands, windows)
-    amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
-    amplifier = _timed(amplifier, commands, forwards, windows, first)
-    amplifier = _shaped(amplifier, terms, commands, forwards, windows, first, noise)
+    amplifier = _shaped(amplifier, terms, chain, noise)
+    amplifier = _shaped(_timed(amplifier, chain), terms, chain, noise)
     expected = _expected(amplifier, windows, commands)[:, flattop]
-    gains = np.sum(forwards[:, flattop] * expected.conj(), axis=1) / np.sum(
-        np.abs(expected) ** 2, axis=1
-    )
+    overlaps = np.sum(forwards[:, flattop] * expected.conj(), axis=1)
+    gains = overlaps / np.sum(np.abs(expected) ** 2, axis=1)
     powers = np.mean(np.abs(commands[:, flattop] / level) ** 2, axis=1)
     seen = float(powers.min()), float(powers.max())
-    return dataclasses.replace(amplifier, gain=complex(gains.mean()), flattop_powers=seen)
+    return replace(amplifier, gain=complex(gains.mean()), flattop_powers=seen)
 
 
 def fit_reflection(
@@ -251,9 +241,8 @@ def fit_reflection(
     columns, target = np.mean(waves, axis=1)[:, rows].T, forwards.mean(axis=0)[rows]
     inverse = np.linalg.pinv(columns)
     residual = target - columns @ (weights := inverse @ target)
-    sigma = np.sqrt(np.mean(np.abs(residual) ** 2) * correlated(residual)) * np.linalg.norm(
-        inverse[0]
-    )
+    variance = np.mean(np.abs(residual) ** 2) * correlated(residual)
+    sigma = np.sqrt(variance) * np.linalg.norm(inverse[0])
     if abs(share := complex(weights[0])) > max(tuning.SIGNIFICANCE * sigma, tuning.MOST_CROSS_TALK):
         return share, float(np.hypot(sigma, 2 * tuning.DIRECTIVITY * abs(share)))
     return 0j, float(np.hypot(sigma, abs(share)))

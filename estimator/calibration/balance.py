@@ -4,7 +4,7 @@ Whatever the cavity does, its pickup y is a fixed mix of the forward and reflect
 
     y = a f + b r + offset
 
-A channel that is read in the wrong form or unit, mirrored or out of step spoils that balance. No
+A channel that is read in the wrong form or unit, mirrored or out of step breaks that balance. No
 timing is needed to see it.
 """
 
@@ -42,13 +42,10 @@ def unit_rows(readings: Sequence[ComplexArray]) -> ComplexArray:
 def misses(
     channels: Sequence[Sequence[ComplexArray]], delays: Sequence[int] = (0, 0, 0)
 ) -> FloatArray:
-    """What each choice of readings leaves unexplained: [pickups, forwards, reflecteds].
+    """rms(y - the best mix) / rms(y - its mean), for each choice: [pickups, forwards, reflecteds].
 
-    Args:
-        channels: the pickup's, forward's and reflected's readings, each [pulses, samples].
-        delays: by how many samples each channel is late.
-
-    Returns the rms that the best mix leaves of the pickup, over the rms of the pickup's changes.
+    channels: the pickup's, forward's and reflected's readings, each [pulses, samples]; delays: by
+    how many samples each channel is late.
     """
     y, f, r = (
         unit_rows([advanced(each, delay) if delay else each for each in readings])

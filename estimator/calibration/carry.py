@@ -22,6 +22,7 @@ from llrfdiag.estimator.calibrated.record import (
 from llrfdiag.estimator.calibration.carry_shape import carried_shape
 from llrfdiag.estimator.calibration.delays import split_delay
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, FloatArray
+from llrfdiag.estimator.reasons import Code, Refusal
 
 __all__ = ["CarryError", "carried", "same_period", "same_pulse", "same_start"]
 
@@ -44,8 +45,14 @@ _EDGE_SAMPLES = 0.25
 # loop's.
 _LOOP_BANDWIDTH_HZ = 20e3
 
+_COARSE = Code("coarse", "the cavity's time constant is only {samples:.2g} samples of {period:g} s")
+_OUT_OF_STEP = Code(
+    "out_of_step", "forward and reflected are {part:.2f} of a sample out of step, and {coarse}"
+)
+_TOO_FAR = Code("timing_too_far", "the two are too far apart ({error})")
 
-class CarryError(ValueError):
+
+class CarryError(Refusal):
     """The calibration does not hold under the other timing; the message says why."""
 
 
@@ -82,19 +89,16 @@ def _monitor_bias(calibration: Calibration, then: Cavity, now: Cavity, moved: fl
     samples that has, the more the one bad sample counts. `moved` is as in `_receiver`.
     """
     coarser = max(then, now, key=lambda cavity: cavity.sample_period_s)
-    samples = f"only {1 / coarser.bandwidth:.2g} samples of {coarser.sample_period_s:g} s"
+    coarse = _COARSE(samples=1 / coarser.bandwidth, period=coarser.sample_period_s)
     resampled = not same_period(then, now)
     if resampled and coarser.bandwidth > _COARSEST:
-        raise CarryError(f"the cavity's time constant is {samples}")
+        raise CarryError(coarse)
     delay_s = (_delay(calibration.receivers[REFLECTED]) - moved) * then.sample_period_s
     part = abs(math.remainder(delay_s / coarser.sample_period_s, 1))
     bias = coarser.bandwidth * math.hypot(min(part, _MOST_OF_A_STEP), _LEAST_OF_A_STEP)
     bias *= 1.0 if resampled else _SAME_SAMPLES
     if bias > _LARGEST_BIAS:
-        raise CarryError(
-            f"forward and reflected are {part:.2f} of a sample out of step, "
-            f"and the cavity's time constant is {samples}"
-        )
+        raise CarryError(_OUT_OF_STEP(part=part, coarse=coarse))
     return bias
 
 
@@ -140,6 +144,7 @@ def _scaled(spread: MeanSigma, factor: float) -> MeanSigma:
 
 
 def _noise(healthy: NoiseModel, then: Cavity, now: Cavity) -> NoiseModel:
+    """Each figure scaled as white noise would be, by the samples that it is now a mean of."""
     old, new = then.windows, now.windows
     factor = _factor(then, now)
     # How many times larger the variance may be: of one sample, of a block's mean, of the mean over
@@ -167,7 +172,7 @@ def _noise(healthy: NoiseModel, then: Cavity, now: Cavity) -> NoiseModel:
         distortion=_scaled(healthy.distortion, max(1.0, block)),
         forward_sigma=healthy.forward_sigma * math.sqrt(flattop),
         turning=replace(healthy.turning, sigma=healthy.turning.sigma * math.sqrt(timed)),
-        # The detuning's course follows the pulse's own, so each pulse has to show it.
+        # The detuning's pattern follows the pulse's shape, so each pulse has to show it.
         detuning_pattern=(),
         load_pattern=(),
         bend=None,
@@ -175,7 +180,7 @@ def _noise(healthy: NoiseModel, then: Cavity, now: Cavity) -> NoiseModel:
 
 
 def _resampled(calibration: Calibration, then: Cavity, now: Cavity) -> NoiseModel:
-    """The noise model, with the doubts that come of what happens between two samples."""
+    """The noise model, with the sigmas that come of what happens between two samples."""
     healthy, windows, factor = calibration.noise, now.windows, _factor(then, now)
     flattop = windows.off - windows.flattop
     # Picked samples miss some of the noise that feedback writes into the command.
@@ -183,12 +188,12 @@ def _resampled(calibration: Calibration, then: Cavity, now: Cavity) -> NoiseMode
     pickup_noise = healthy.coupler_noise * healthy.pickup_share / level if level else 0.0
     gain = _LOOP_BANDWIDTH_HZ / calibration.half_bandwidth_hz
     unseen = (gain * pickup_noise) ** 2 * max(0.0, 1 - 1 / factor)
-    doubt = math.hypot(_EDGE_SAMPLES / (flattop * min(1.0, factor)), math.sqrt(unseen / flattop))
+    sigma = math.hypot(_EDGE_SAMPLES / (flattop * min(1.0, factor)), math.sqrt(unseen / flattop))
     square, usual = unseen / windows.block, healthy.distortion
     return replace(
         healthy,
-        forward_sigma=math.hypot(healthy.forward_sigma, doubt),
-        model_error=math.hypot(healthy.model_error, doubt),
+        forward_sigma=math.hypot(healthy.forward_sigma, sigma),
+        model_error=math.hypot(healthy.model_error, sigma),
         distortion=MeanSigma(usual.mean + square, usual.sigma + square / tuning.SIGNIFICANCE),
         # How much of the command's noise comes back depends on the sampling.
         forward_echo=MeanSigma(),
@@ -201,10 +206,7 @@ def carried(
 ) -> Calibration:
     """The calibration that was made for `then`, as it holds for `now`. Raises CarryError.
 
-    Args:
-        calibration: what was learned.
-        then, now: the cavity with the sample period and timing of each.
-        moved: [4], by how many samples the configuration delays each channel, at any period.
+    moved [4]: by how many samples the configuration delays each channel, at any period.
     """
     then, now = calibration.measured(then), calibration.measured(now)
     if same_pulse(then, now):
@@ -241,4 +243,4 @@ def carried(
         # As a capture will hold it, so that a replay gives the same numbers.
         return Calibration.from_dict(result.to_dict())
     except ValueError as error:
-        raise CarryError(f"the two are too far apart ({error})") from None
+        raise CarryError(_TOO_FAR(error=error)) from None

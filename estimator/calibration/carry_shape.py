@@ -19,7 +19,7 @@ __all__ = ["carried_shape"]
 # Several slices to a block, so that interpolating twice does not flatten a ripple.
 _SLICES = 4 * tuning.BLOCKS
 # A capacitor bank sags along an exponential, whose slope changes by about this share in a pulse.
-_PACE_SIGMA = 0.1
+_SLOPE_SIGMA = 0.1
 
 
 def _middles(cavity: Cavity, count: int, span: float = 1.0) -> FloatArray:
@@ -38,23 +38,23 @@ def _flattop(middles_s: FloatArray, cavity: Cavity) -> slice:
 def _extended(
     known_s: FloatArray, shape: ComplexArray, then: Cavity, wanted_s: FloatArray
 ) -> tuple[ComplexArray, FloatArray]:
-    """The logarithm of the shape at other times after RF on, and its sigma at each."""
+    """log(shape), known at `known_s`, at the times `wanted_s` after RF on; and its sigma there."""
     logs = np.log(np.abs(shape)) + 1j * np.unwrap(np.angle(shape))
     flat = slice(min(_flattop(known_s, then).start, known_s.size // 2), None)
     # In lengths of the known pulse, from its end.
     known, wanted = known_s[flat] / known_s[-1] - 1, wanted_s / known_s[-1] - 1
     line, bow = (polyfit(known, logs[flat], degree) for degree in (1, 2))
     ripple = np.mean(np.abs(logs[flat] - polyval(known, line)) ** 2)
-    # The droop may bend as it began to, or change its pace unannounced.
+    # The droop may bend as it began to, or change its slope without a sign.
     bent = np.abs(polyval(wanted, bow) - polyval(wanted, line))
-    pace = _PACE_SIGMA * np.abs(line[1]) * wanted
+    sloped = _SLOPE_SIGMA * np.abs(line[1]) * wanted
     beyond = wanted_s > known_s[-1] + known_s[0]
     values = np.where(beyond, polyval(wanted, line), np.interp(wanted_s, known_s, logs))
-    return values, beyond * np.sqrt(ripple + bent**2 + pace**2)
+    return values, beyond * np.sqrt(ripple + bent**2 + sloped**2)
 
 
 def carried_shape(calibration: Calibration, then: Cavity, now: Cavity) -> Calibration:
-    """With the amplifier's shape of `then` on the pulse of `now`, and the doubt that this adds."""
+    """With the amplifier's shape of `then` on the pulse of `now`, and the sigmas that this adds."""
     amplifier, healthy = calibration.amplifier, calibration.noise
     if amplifier is None or len(amplifier.shape) < tuning.FEWEST_SAMPLES:
         return calibration
@@ -64,10 +64,8 @@ def carried_shape(calibration: Calibration, then: Cavity, now: Cavity) -> Calibr
     # If RF on has moved, the modulator may have moved with it or stayed. Halfway is taken.
     later_s = now.timing_s.rf_on - then.timing_s.rf_on
     stayed, its_sigma = _extended(known_s, shape, then, wanted_s + later_s)
-    logs, sigma = (
-        (logs + stayed) / 2,
-        np.hypot(np.maximum(sigma, its_sigma), np.abs(stayed - logs) / 2),
-    )
+    sigma = np.hypot(np.maximum(sigma, its_sigma), np.abs(stayed - logs) / 2)
+    logs = (logs + stayed) / 2
 
     flattop = _flattop(wanted_s, now)
     drift, square = float(sigma[flattop].mean()), float(np.mean(sigma**2))
@@ -81,9 +79,8 @@ def carried_shape(calibration: Calibration, then: Cavity, now: Cavity) -> Calibr
     )
     power, warnings = amplifier.power, calibration.warnings
     if power:
-        power = tuple(
-            np.interp(wanted_s, _middles(then, len(power), amplifier.span), power).tolist()
-        )
+        measured_s = _middles(then, len(power), amplifier.span)
+        power = tuple(np.interp(wanted_s, measured_s, power).tolist())
     if drift > tuning.CHAIN_WANDER / tuning.COVERAGE:
         warnings += (
             "the calibration did not see the amplifier's droop over all of this pulse: "

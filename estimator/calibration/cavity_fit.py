@@ -7,6 +7,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median_high
 
 import numpy as np
 
@@ -32,17 +33,18 @@ __all__ = ["fit_cavity"]
 
 
 def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
+    """The mean of the decays' rates."""
     cavity, calibration = draft.cavity, draft.calibration
     decay, noise = Decay(cavity, calibration), calibration.noise.coupler_noise / waves[0].level
     fits = [decay.fit(each, draft.span.rf_end, noise) for each in waves]
-    sound = [fit for fit in fits if not fit.why_unknown]
-    refuse_if_most_failed(len(sound), [fit.why_unknown for fit in fits if fit.why_unknown])
-    losses = np.array([fit.loss for fit in sound])
+    valid = [fit for fit in fits if not fit.why_unknown]
+    refuse_if_most_failed(len(valid), [fit.why_unknown for fit in fits if fit.why_unknown])
+    losses = np.array([fit.loss for fit in valid])
     loss = float(losses.mean())
-    sigma = float(np.median([fit.loss_sigma for fit in sound])) / loss
+    sigma = float(np.median([fit.loss_sigma for fit in valid])) / loss
     draft.change(
         half_bandwidth_hz=loss / cavity.radians_per_hz,
-        bandwidth_sigma=sigma / math.sqrt(len(sound)),
+        bandwidth_sigma=sigma / math.sqrt(len(valid)),
     )
 
 
@@ -70,7 +72,7 @@ def _waves(draft: Draft, samples: int) -> list[Waves]:
     ]
 
 
-def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
+def _zero_in_decay(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
     """Take a leak of the field out of forward, and make it zero in the free decay."""
     for each in waves:
         if leak:
@@ -79,7 +81,7 @@ def _silence(waves: Sequence[Waves], free: int, leak: complex = 0j) -> None:
 
 
 def _effects(draft: Draft, directions: FloatArray, grid: Grid) -> ComplexArray:
-    """How each blind spot moves the remainder on the grid, found by trying a small share of it."""
+    """How r moves [directions, pulses, steps] along each of the coupler's `degeneracies`."""
     share, decay = 0.01, slice(min(draft.free, grid.edges[-1] - 1), grid.edges[-1])
 
     trial, mix = draft.typical()
@@ -88,10 +90,9 @@ def _effects(draft: Draft, directions: FloatArray, grid: Grid) -> ComplexArray:
         trial.set_receivers(replace(draft.coupler, weights=draft.coupler.weights + change), 0j)
         waves = _waves(trial, decay.stop)
         # The cross-talk would be fitted anew.
-        field, forward = (
-            np.array([getattr(w, n)[decay] for w in waves]) for n in ("pickup", "forward")
-        )
-        _silence(waves, decay.start, complex(np.vdot(field, forward) / np.vdot(field, field)))
+        field = np.array([each.pickup[decay] for each in waves])
+        forward = np.array([each.forward[decay] for each in waves])
+        _zero_in_decay(waves, decay.start, complex(np.vdot(field, forward) / np.vdot(field, field)))
         terms = grid.terms(waves, draft.cavity.bandwidth, draft.calibration.lead_samples)
         return np.asarray(terms[0])
 
@@ -105,7 +106,7 @@ def _steps(draft: Draft, grid: Grid, effects: ComplexArray | None) -> tuple[Step
     """With the half-bandwidth measured anew. Also returns the field's mean on the flattop."""
     waves = _waves(draft, grid.edges[-1])
     _measure_bandwidth(draft, waves)
-    _silence(waves, draft.free)
+    _zero_in_decay(waves, draft.free)
     if effects is None:
         effects = np.zeros((0, len(waves), grid.edges.size - 2), np.complex128)
     data = draft.span.first, draft.free
@@ -125,16 +126,14 @@ def _without_gated_beam(steps: Steps, detuning: FloatArray, gated: Gated) -> Flo
     return np.array([np.interp(steps.number, steps.number[clear], row[clear]) for row in detuning])
 
 
-def _learn_detuning(draft: Draft, gated: Gated | None) -> None:
-    """The mean detuning on a single pulse's grid, and how rough single pulses are about it."""
-    steps, field = _steps(draft, Grid.even(draft.cavity.windows, _stop(draft)), None)
+def _learn_detuning(draft: Draft, steps: Steps, field: complex, gated: Gated | None) -> None:
+    """The mean of Im(r) - tan(p) Re(r) at each step, and how rough single pulses are about it."""
     detuning, cavity = steps.residual.imag, draft.cavity
     if beam := draft.calibration.beam:
         tan_phase = math.tan(beam.phase - np.angle(field))
         detuning = detuning - tan_phases(steps, field, tan_phase) * steps.residual.real
     if gated:
         detuning = _without_gated_beam(steps, detuning, gated)
-        draft.change(beam_rise_s=gated.rise * cavity.windows.block * cavity.sample_period_s)
     many, mean = len(detuning) > 1, detuning.mean(axis=0)
     own = np.cumsum(detuning - mean * many, axis=1)
     walk = steps.walk if many else steps.of_mean().walk
@@ -143,31 +142,40 @@ def _learn_detuning(draft: Draft, gated: Gated | None) -> None:
     flat = own[:, steps.flattop].T
     cubic = np.vander(np.linspace(-1, 1, len(flat)), 4)
     left = flat - cubic @ np.linalg.lstsq(cubic, flat, rcond=None)[0]
-    late = (np.cumsum(steps.beam) == 0) & (np.abs(steps.per_field[0]) * tuning.BEAM_FIELD < 1)
-    if late.sum() > 1:
-        loads = steps.residual.real.mean(axis=0)[late]
-        noise = tuning.COVERAGE * loads.std() / math.sqrt(loads.size - 1)
-        draft.change(fill_load=max(0.0, float(abs(loads.mean()) - noise)))
-    if many and not (beam or gated):
-        load = np.pad(steps.residual.real.mean(axis=0), (steps.number[0], 0))
-        draft.change(load_pattern=tuple(load.tolist()))
     draft.change(
         detuning_pattern=tuple(np.pad(mean, (steps.number[0], 0), "edge").tolist()),
-        walk=sorted(fit.walk for fit in fits)[len(fits) // 2],
-        bend=sorted(fit.bend for fit in fits)[len(fits) // 2],
+        walk=median_high(fit.walk for fit in fits),
+        bend=median_high(fit.bend for fit in fits),
         phase_noise=float(left.std()) * many * cavity.bandwidth * cavity.windows.block,
     )
 
 
-def _learn_fill(draft: Draft) -> None:
+def _learn_fill(draft: Draft, steps: Steps) -> None:
+    """The usual `Fill`, and the load late in the fill, less what noise could explain."""
     cavity, first, lead = draft.cavity, draft.span.first, draft.calibration.lead_samples
     stop = fill_end(cavity.windows)
     fills = [fill_before(each, first, stop, cavity.bandwidth, lead) for each in draft.waves()]
     if np.isfinite(usual := np.median(fills, axis=0)).all():
         draft.change(usual_fill=tuple(usual.tolist()))
+    late = (np.cumsum(steps.beam) == 0) & (np.abs(steps.per_field[0]) * tuning.BEAM_FIELD < 1)
+    if late.sum() > 1:
+        loads = steps.residual.real.mean(axis=0)[late]
+        noise = tuning.COVERAGE * loads.std() / math.sqrt(loads.size - 1)
+        draft.change(fill_load=max(0.0, float(abs(loads.mean()) - noise)))
+
+
+def _learn_load(draft: Draft, steps: Steps, gated: Gated | None) -> None:
+    """The rise time of a gated beam; or, from several pulses with no beam, the mean of Re(r)."""
+    if gated:
+        cavity = draft.cavity
+        draft.change(beam_rise_s=gated.rise * cavity.windows.block * cavity.sample_period_s)
+    elif len(steps.residual) > 1 and not draft.calibration.beam:
+        load = np.pad(steps.residual.real.mean(axis=0), (steps.number[0], 0))
+        draft.change(load_pattern=tuple(load.tolist()))
 
 
 def _round(draft: Draft, grid: Grid, effects: ComplexArray | None, nuisance: Nuisance) -> ScaleFit:
+    """One step of `fit_forward_scale`, applied to the draft."""
     steps, field = _steps(draft, grid, effects)
     found = fit_forward_scale(steps, field, draft.calibration, nuisance)
     f, r = draft.calibration.forward_mix
@@ -178,12 +186,9 @@ def _round(draft: Draft, grid: Grid, effects: ComplexArray | None, nuisance: Nui
 
 def _offset_sigma(draft: Draft) -> float:
     """What showed before the RF may be no offset, but drive that leaks through the modulator."""
-    quiet = draft.coupler.quiet
-    return (
-        tuning.RECEIVER_FLAW
-        if quiet is None
-        else 2 * float(np.abs(quiet).max()) + tuning.LEAST_NOISE
-    )
+    if (quiet := draft.coupler.quiet) is None:
+        return tuning.RECEIVER_FLAW
+    return 2 * float(np.abs(quiet).max()) + tuning.LEAST_NOISE
 
 
 def _first_round(draft: Draft) -> ScaleFit:
@@ -194,7 +199,7 @@ def _first_round(draft: Draft) -> ScaleFit:
     return _round(draft, _grid(draft), None, nuisance)
 
 
-def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
+def _with_valid_delay(draft: Draft) -> tuple[Draft, float]:
     """After a first round, with a delay of the pickup that the cavity equation agrees with.
 
     The coupler shows that delay only faintly, so unequal filters or clipping can fake one. But the
@@ -218,7 +223,7 @@ def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
     healthy = draft.calibration.noise
     noise = healthy.coupler_noise / draft.waves(1)[0].level / math.sqrt(draft.cavity.windows.block)
 
-    def is_sound(trial: Draft, fit: ScaleFit) -> bool:
+    def is_valid(trial: Draft, fit: ScaleFit) -> bool:
         """Usual, and neither the coupler's fit nor the cavity's is much the worse for it."""
         error, sigma = trial.calibration.noise.model_error, max(fit.sigma)
         return (
@@ -227,7 +232,7 @@ def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
             and tuning.BETTER_READING * sigma < max(found.sigma)
         )
 
-    if abs(delay) > 1 and healthy.model_error > noise and is_sound(*(plain := with_delay(0.0))):
+    if abs(delay) > 1 and healthy.model_error > noise and is_valid(*(plain := with_delay(0.0))):
         return plain[0], 0.0
     # Each step closes only a part of a wide gap.
     moved = draft, found
@@ -235,7 +240,7 @@ def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
         if not is_usual(moved[1]):
             delay += USUAL_LEAD - moved[1].lead
             moved = with_delay(delay)
-    draft, found = moved if is_sound(*moved) else (draft, found)
+    draft, found = moved if is_valid(*moved) else (draft, found)
     # Waves that are sampled alike have a lead of half a sample, so the rest may be that delay.
     by_lead = math.hypot(found.lead_sigma, (found.lead - 0.5) / math.sqrt(2))
     by_coupler = math.sqrt(draft.coupler.covariance[0, 0])
@@ -247,7 +252,7 @@ def _with_sound_delay(draft: Draft) -> tuple[Draft, float]:
 
 def fit_cavity(draft: Draft) -> Draft:
     """Complete a draft whose coupler noise is known."""
-    draft, delay_sigma = _with_sound_delay(draft)
+    draft, delay_sigma = _with_valid_delay(draft)
     coupler, grid, level = draft.coupler, _grid(draft), draft.waves(1)[0].level
     directions = coupler.degeneracies(draft.cavity.bandwidth)
     effects = _effects(draft, directions, grid)
@@ -264,6 +269,9 @@ def fit_cavity(draft: Draft) -> Draft:
         draft.take_out_cross_talk()
         if not (nuisance.offset or nuisance.degenerate.any()):
             break
-    _learn_detuning(draft, found.gated)
-    _learn_fill(draft)
+    # The patterns are kept on the grid of a single pulse's fits.
+    steps, field = _steps(draft, Grid.even(draft.cavity.windows, _stop(draft)), None)
+    _learn_detuning(draft, steps, field, found.gated)
+    _learn_fill(draft, steps)
+    _learn_load(draft, steps, found.gated)
     return draft

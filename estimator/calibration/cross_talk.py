@@ -1,6 +1,8 @@
 """The coupler's cross-talk into the forward channel, from the decay, where the true wave is zero.
 
-forward channel = leak field + offset + the amplifier's tail
+    forward channel = leak field + offset + the amplifier's tail
+
+All are in raw units.
 """
 
 import math
@@ -29,21 +31,16 @@ class CrossTalk(NamedTuple):
 def _fit(
     forward: ComplexArray, field: ComplexArray, other: ComplexArray, noise: float
 ) -> tuple[float, complex, float, complex]:
-    """Regress on the field and one other column: each weight's variance, then the weight."""
-    xx, oo, xo = (
-        np.vdot(field, field).real,
-        np.vdot(other, other).real + 1e-300,
-        np.vdot(field, other),
-    )
-    xf, of = np.vdot(field, forward), np.vdot(other, forward)
+    """forward = leak field + weight other, all [samples]. Each variance, then its weight."""
+    xx, oo = np.vdot(field, field).real, np.vdot(other, other).real + 1e-300
+    xo, xf, of = np.vdot(field, other), np.vdot(field, forward), np.vdot(other, forward)
     determinant = xx * oo - abs(xo) ** 2
     if not determinant > 1e-10 * xx * oo:
         return math.inf, 0j, math.inf, 0j
     leak, weight = (oo * xf - xo * of) / determinant, (xx * of - xo.conjugate() * xf) / determinant
     residual = forward - leak * field - weight * other
-    variance = max(
-        noise**2, np.vdot(residual, residual).real / (2 * max(1, field.size - 2))
-    ) * correlated(residual)
+    square = np.vdot(residual, residual).real / (2 * max(1, field.size - 2))
+    variance = max(noise**2, square) * correlated(residual)
     spread = float(variance * (xx * oo / determinant))
     return spread / float(xx), complex(leak), spread / float(oo), complex(weight)
 

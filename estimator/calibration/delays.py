@@ -27,13 +27,10 @@ def advanced(waves: ComplexArray, delay: float) -> ComplexArray:
 def whole_delays(
     summaries: ComplexArray, start: int, stop: int, block: int, reach: int
 ) -> list[int]:
-    """The pickup's and reflected's delays that leave the least residual at the coupler.
+    """The delays of y and r, up to `reach` samples, that minimise |y - a f - b r - offset|^2.
 
-    Args:
-        summaries: [3, summaries, samples], weighted sums of the pulses, with their mean first.
-        start, stop: the samples of the forward channel to use.
-        block: the samples in a block.
-        reach: the longest delay to try.
+    summaries [3, summaries, samples] are weighted sums of the pulses, with their mean first. The
+    fit is on blocks of the forward channel's samples from `start` to `stop`.
     """
     trials = np.arange(-reach, reach + 1)
     edges = np.arange(start, stop + 1, block) + trials[:, None] + reach

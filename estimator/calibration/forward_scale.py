@@ -1,7 +1,7 @@
 """The complex scale of the forward wave, its timing, and the beam's phase, as one fit.
 
 A wrong scale leaves the sum at the coupler intact, and only moves the detuning while RF is on. It
-shows in the running sum of the mean `cavity_residual`, which differentiates no noise:
+shows in the running sum of the mean residual r, which differentiates no noise:
 
 - In the fill and the decay there is no beam, so its real part is the cavity's own loss. That may
   depend on the field, as multipacting and field emission do.
@@ -70,6 +70,7 @@ class ScaleFit(NamedTuple):
     # The factor that forward needs, and the sigmas of its size and of its phase.
     factor: complex
     sigma: tuple[float, float]
+    # In samples.
     lead: float
     lead_sigma: float
     beam: BeamPhase | None
@@ -131,7 +132,7 @@ def _at_gate(steps: Steps, beam: FloatArray) -> Steps:
 
 
 def _gated_beam(steps: Steps, residual: ComplexArray, turned: FloatArray) -> Gated | None:
-    """The beam in a remainder [steps], if it is near 90 degrees.
+    """The beam in a residual r [steps], if it is near 90 degrees.
 
     It then puts too little load along the field, so its gate must stand for it. `turned` [steps]
     is what forward's phase adds across the field.
@@ -155,21 +156,21 @@ def _gated_beam(steps: Steps, residual: ComplexArray, turned: FloatArray) -> Gat
     return Gated(across, rise) if stands_out else None
 
 
-def _shows_beam(steps: Steps, load: FloatArray, doubt: FloatArray) -> bool:
-    """Whether a load [steps] stands out of its noise and its `doubt`, anywhere on the flattop."""
-    steps, load, doubt = steps.cut(steps.flattop), load[steps.flattop], doubt[steps.flattop]
+def _shows_beam(steps: Steps, load: FloatArray, sigma: FloatArray) -> bool:
+    """Whether a load [steps] stands out of its noise and its `sigma`, anywhere on the flattop."""
+    steps, load, sigma = steps.cut(steps.flattop), load[steps.flattop], sigma[steps.flattop]
     first, last = np.triu_indices(load.size, 2)
 
     def between(values: FloatArray) -> FloatArray:
         return np.asarray(np.cumsum(values)[last] - np.cumsum(values)[first])
 
     noise = between(steps.walk) + steps.white[last] + steps.white[first]
-    bar = tuning.SIGNIFICANCE**2 * (noise + between(doubt * steps.widths) ** 2)
+    bar = tuning.SIGNIFICANCE**2 * (noise + between(sigma * steps.widths) ** 2)
     return bool((between(load * steps.widths) ** 2 > bar).any())
 
 
 def tan_phases(steps: Steps, field: complex, tan_phase: float) -> FloatArray:
-    """The slant [pulses, steps] as it follows the field's phase. It is 0 where no beam can be."""
+    """tan(p) [pulses, steps] as the field turns from its mean `field`; 0 where no beam can be."""
     relative = field * complex(1, tan_phase) * steps.per_field
     return np.asarray(
         np.clip(relative.imag / relative.real, tan_phase - 1, tan_phase + 1) * steps.beam
@@ -179,13 +180,13 @@ def tan_phases(steps: Steps, field: complex, tan_phase: float) -> FloatArray:
 def _detuning(steps: Steps, across: FloatArray, tan_phase: float | None) -> FloatArray:
     """The Gram matrix from the imaginary parts [unknowns + 1, steps], beside a smooth detuning.
 
-    The slant's column is the beam's load, and `tan_phase` has been taken out already. If that is
-    None, the column is a gated beam, whose size is left free.
+    The column `TAN_PHASE` is the beam's load, and `tan_phase` has been taken out already. If that
+    is None, the column is a gated beam, whose size is left free.
     """
     beam = across[TAN_PHASE]
     edges = np.abs(np.diff(beam, prepend=0))
     spreads = _PHASE_SPREADS * (1 + (tan_phase or 0) ** 2) if beam.any() else [0.0]
-    # Made-up noise shows how much of the load is noise too, which pulls the slant towards 0.
+    # Simulated noise shows how much of the load is noise too, which pulls tan(p) towards 0.
     draws = UNIT_NOISE[:, np.arange(beam.size) % UNIT_NOISE.shape[1]]
     noise = np.sqrt(steps.walk) * draws[0] + np.diff(np.sqrt(steps.white) * draws[1], prepend=0)
     gram = _fit(
@@ -207,19 +208,19 @@ def _detuning(steps: Steps, across: FloatArray, tan_phase: float | None) -> Floa
 
 
 def _combined(grams: Sequence[FloatArray], prior: FloatArray, centre: FloatArray) -> FloatArray:
-    """The sum of the parts' Gram matrices, weakened by as much as the parts disagree."""
+    """The sum of the parts' Gram matrices, over the chi-square by which the parts disagree."""
 
     def chi_square(gram: FloatArray) -> float:
         weights = posterior(gram, prior, centre).weights
-        surprise = (weights - centre)[prior > 0] / prior[prior > 0]
-        return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1] + surprise @ surprise)
+        pulls = (weights - centre)[prior > 0] / prior[prior > 0]
+        return float(np.r_[weights, -1] @ gram @ np.r_[weights, -1] + pulls @ pulls)
 
     whole = np.sum(grams, axis=0)
-    strain = chi_square(whole) - sum(map(chi_square, grams))
-    return np.asarray(whole / max(1.0, strain / len([SIZE, PHASE, LEAD])))
+    tension = chi_square(whole) - sum(map(chi_square, grams))
+    return np.asarray(whole / max(1.0, tension / len([SIZE, PHASE, LEAD])))
 
 
-def _left_alone(
+def _held_unknowns(
     fit: Posterior, prior: FloatArray, centre: FloatArray, knows_noise: bool
 ) -> list[int]:
     """The unknowns that most stations lack, and that do not stand out on this one.
@@ -228,10 +229,12 @@ def _left_alone(
     too few pulses to know the noise.
     """
     z, total = tuning.SIGNIFICANCE, fit._replace(weights=fit.weights - centre)
-    sound = knows_noise and (np.abs(total.weights) <= z * prior)[OFFSET[0] :].all()
+    plausible = knows_noise and (np.abs(total.weights) <= z * prior)[OFFSET[0] :].all()
     flaws = [OFFSET, *([k] for k in range(DEGENERATE, prior.size))]
-    alone = [k for group in flaws if not (sound and total.significance(group) > z) for k in group]
-    return alone + [MODE] * (fit.significance([MODE]) < tuning.COVERAGE)
+    fixed = [
+        k for group in flaws if not (plausible and total.significance(group) > z) for k in group
+    ]
+    return fixed + [MODE] * (fit.significance([MODE]) < tuning.COVERAGE)
 
 
 def fit_forward_scale(
@@ -239,6 +242,7 @@ def fit_forward_scale(
 ) -> ScaleFit:
     """One Gauss-Newton step from the calibration so far, by which the steps were made.
 
+    It fits r = the sum of `columns_of` times the unknowns, beside the beam and a smooth detuning.
     `field` is the pulses' mean on the flattop.
     """
     each, healthy, steps = columns_of(steps), calibration.noise, steps.of_mean()
@@ -252,14 +256,14 @@ def fit_forward_scale(
     quiet, real = posterior(losses, prior, centre), columns[:-1].real
     load = columns[-1].real - quiet.weights @ real
     least = math.hypot(tuning.LEAST_SCALE_SIGMA, healthy.model_error, healthy.cross_talk_sigma)
-    doubt = np.sqrt(np.sum(real * (quiet.covariance @ real), axis=0) + least**2)
+    sigma = np.sqrt(np.sum(real * (quiet.covariance @ real), axis=0) + least**2)
     sized = np.eye(len(columns))
     sized[-1, [SIZE, LOSS, *LOWER]] = -quiet.weights[[SIZE, LOSS, *LOWER]]
 
-    # The phase and the slant, about that size.
+    # The phase and tan(p), about that size.
     gated = _gated_beam(steps, load + 1j * sized[-1] @ columns.imag, columns[PHASE].imag)
     noisy = steps._replace(white=steps.white * misfit, walk=steps.walk * misfit * walk)
-    loaded, angle, tan_phase = not gated and _shows_beam(noisy, load, doubt), np.angle(field), 0.0
+    loaded, angle, tan_phase = not gated and _shows_beam(noisy, load, sigma), np.angle(field), 0.0
     if loaded:
         tan_phase = math.tan(calibration.beam.phase - angle) if calibration.beam else 0.0
         prior[TAN_PHASE], centre[TAN_PHASE] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -tan_phase
@@ -276,19 +280,19 @@ def fit_forward_scale(
 
     gram = _combined([losses, detuning], prior, centre)
     fit, held = posterior(gram, prior, centre), prior.copy()
-    alone = _left_alone(fit, prior, centre, calibration.pulses >= tuning.FEWEST_SAMPLES)
-    held[alone] = 0
+    fixed = _held_unknowns(fit, prior, centre, calibration.pulses >= tuning.FEWEST_SAMPLES)
+    held[fixed] = 0
     if fit._replace(weights=fit.weights - centre).significance(OFFSET) > tuning.COVERAGE:
         held[OFFSET] = prior[OFFSET]
     found = posterior(gram, held, centre).weights
-    # What the held unknowns would have changed is in doubt too.
+    # What the held unknowns would have changed adds to the covariance.
     change = tuning.MISFIT_SHARE * (fit.weights - found)
     covariance = fit.covariance + np.outer(change, change)
 
-    # An offset that is left alone may be in forward, whose scale then stands for it on the flattop.
+    # An offset that is held may be in forward, whose scale then stands for it on the flattop.
     flattop = np.average(columns[:-1], 1, steps.widths * steps.flattop + tuning.LEAST_NOISE)
     offset, scale = complex(*found[OFFSET]), complex(1 + found[SIZE], found[PHASE])
-    if OFFSET[0] in alone:
+    if OFFSET[0] in fixed:
         scale += flattop[OFFSET[0]] * (offset + nuisance.offset) / flattop[SIZE]
         offset = -nuisance.offset
     tan_phase += found[TAN_PHASE]

@@ -40,7 +40,7 @@ _TWO_PULSES = Code(
 
 
 def _typical(forward: FloatArray) -> float:
-    """The size of the forward wave while it is on."""
+    """sum(|F|^2) / sum(|F|): the size of the forward wave while it is on."""
     return float(np.sum(forward**2) / (np.sum(forward) + 1e-300))
 
 

@@ -29,8 +29,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, F
 
 __all__ = ["ReceiverFit", "fit_receivers"]
 
-Receivers = tuple[ReceiverCorrection, ReceiverCorrection, ReceiverCorrection]
-
 # The real weights: the two delays, then a pair for each other coupler term, then a pair for
 # cross-talk that creeps in the decay, then the pickup's curvature, and two pairs for the three
 # channels' wander in each summary but the first.
@@ -39,7 +37,7 @@ _TERMS = slice(2, 2 * COUPLER_TERMS - 2)
 _MIX = slice(2, 6)
 _CREEP = [_TERMS.stop, _TERMS.stop + 1]
 _CURVATURE = _TERMS.stop + 2
-# A blind spot that moves the field by less than this share of it is not worth fitting.
+# A degeneracy that moves the field by less than this share of it is not worth fitting.
 _LEAST_DEGENERACY = 0.0003
 # The offset, the images and the compressions.
 _FLAWS = ([6, 7], list(range(8, 14)), list(range(14, 20)))
@@ -71,13 +69,10 @@ class ReceiverFit:
     @property
     def image_sigma(self) -> float:
         """The sigma of each part of the forward channel's `ReceiverCorrection.image`."""
-        return float(
-            np.sqrt(self.covariance[10, 10] + self.covariance[11, 11])
-            / np.hypot(*self.weights[_MIX][:2])
-            / np.sqrt(2)
-        )
+        sigma = np.sqrt(self.covariance[10, 10] + self.covariance[11, 11])
+        return float(sigma / np.hypot(*self.weights[_MIX][:2]) / np.sqrt(2))
 
-    def receivers(self, field_offset: complex) -> Receivers:
+    def receivers(self, field_offset: complex) -> tuple[ReceiverCorrection, ...]:
         """With a further offset taken off the field, at the pickup and the coupler alike."""
         terms = self.weights[_TERMS].copy().view(np.complex128) * self._units
         a, b, constant = terms[:3]
@@ -109,7 +104,7 @@ class ReceiverFit:
         return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
 
     def degeneracies(self, bandwidth: float) -> FloatArray:
-        """Changes [changes, weights] of one sigma each that the coupler hardly sees.
+        """Changes [directions, weights] of one sigma each that the coupler hardly sees.
 
         An IQ imbalance that all three channels share is one: it leaves their sum intact. The cavity
         equation sees them, so the fit of forward's scale takes them as unknowns.
@@ -166,18 +161,8 @@ class _Problem:
         waves.append(advanced(self._waves[REFLECTED], delays[1]))
         (y, yyy), (f, fff), (r, rrr) = (block_means(wave, *self._grid) for wave in waves)
         slopes = [block_means(np.gradient(waves[row][0], axis=-1), *self._grid) for row in _DELAYED]
-        terms = [
-            f,
-            r,
-            self._constant,
-            y.conj(),
-            f.conj(),
-            r.conj(),
-            yyy,
-            fff,
-            rrr,
-            r * self._since_off,
-        ]
+        images, cubes = (y.conj(), f.conj(), r.conj()), (yyy, fff, rrr)
+        terms = [f, r, self._constant, *images, *cubes, r * self._since_off]
         terms += [wave[0] * own[:, None] for own in np.eye(self.summaries)[1:] for wave in (y, f)]
         pairs = [unit * term for term in terms for unit in (1, 1j)]
         # A filter delays the pickup, and also rounds its corners.
@@ -193,7 +178,7 @@ class _Problem:
         return max(float(square), tuning.LEAST_NOISE**2)
 
     def gram(self, table: ComplexArray, weights: FloatArray, settled: bool) -> FloatArray:
-        """In units of the noise, which is judged by the residual that `weights` leave.
+        """The Gram matrix of a `table`. The noise is judged by the residual that `weights` leave.
 
         A channel's noise is in the residual too, and the fit would shrink it by bending that
         channel's weights. That pull is taken off, with a third of the noise given to each channel.
@@ -253,7 +238,8 @@ def _solve(
 ) -> tuple[FloatArray, FloatArray, float]:
     """Returns the first three fields of a `ReceiverFit`.
 
-    `held` keeps the pickup's delay as it is.
+    It takes Gauss-Newton steps from the `delays` [2] of pickup and reflected, with every flaw free,
+    and then with only those that stand out. `held` keeps the pickup's delay as it is.
     """
     size = _CURVATURE + 1 + 4 * (problem.summaries - 1)
     plain = [*range(_MIX.start, _MIX.stop), *range(_CURVATURE + 1, size)]
@@ -270,10 +256,8 @@ def _solve(
 
     weights = start(delays)
     prior = np.full(weights.size, tuning.RECEIVER_FLAW)
-    prior[:2], prior[plain] = (
-        (tuning.LONGEST_DELAY * (not held), tuning.LONGEST_DELAY),
-        1 / tuning.RECEIVER_FLAW,
-    )
+    prior[:2] = tuning.LONGEST_DELAY * (not held), tuning.LONGEST_DELAY
+    prior[plain] = 1 / tuning.RECEIVER_FLAW
 
     def step(weights: FloatArray, free: FloatArray, settled: bool = True) -> Posterior:
         """Gauss-Newton on the `free` weights. The covariance is that with all of them free."""
@@ -300,10 +284,10 @@ def _solve(
     # A flaw that all channels share cannot be seen. But receivers that differ this little in a
     # kind of flaw are good ones, and hardly share a large one.
     good = tuning.GOOD_RECEIVER_FLAW, tuning.RECEIVER_FLAW
-    if sound := [
+    if alike := [
         k for kind in _FLAWS[1:] if fit.odds_for(kind, *good) > tuning.COVERAGE for k in kind
     ]:
-        prior[sound] = tuning.GOOD_RECEIVER_FLAW
+        prior[alike] = tuning.GOOD_RECEIVER_FLAW
         fit = step(weights, free)
         weights = fit.weights
     found = _standing_out(fit)
@@ -315,7 +299,7 @@ def _solve(
     weights = weights if flawed else start(weights[:2], bool(weights[_CREEP].any()))
     for settled in (not problem.knows_noise, True, True) if flawed else (True,):
         weights = step(weights, free, settled).weights
-    # Flaws that explain only a part of the misfit may stand for something else, and are in doubt.
+    # Flaws that explain only a part of the misfit may stand for something else, and are uncertain.
     flaws = np.isin(np.arange(size), np.concatenate(_FLAWS)) * weights
     unexplained = problem.lasting(weights) / problem.lasting(start(weights[:2])) if flawed else 0.0
     covariance = fit.covariance + min(1.0, unexplained) * np.outer(flaws, flaws)

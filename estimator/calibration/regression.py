@@ -14,6 +14,7 @@ __all__ = [
     "correlated",
     "noise_weights",
     "posterior",
+    "rms",
     "summary_weights",
     "white_noise",
 ]
@@ -26,11 +27,10 @@ class Posterior(NamedTuple):
     covariance: FloatArray
 
     def significance(self, terms: list[int]) -> float:
-        """By how many sigmas a group of weights differs from zero, all together."""
+        """sqrt(m' C^-1 m): by how many sigmas a group of weights m differs from zero."""
         own = self.weights[terms]
-        return float(
-            np.sqrt(abs(own @ np.linalg.solve(self.covariance[np.ix_(terms, terms)], own)))
-        )
+        scaled = np.linalg.solve(self.covariance[np.ix_(terms, terms)], own)
+        return float(np.sqrt(abs(own @ scaled)))
 
     def odds_for(self, terms: list[int], narrow: float, wide: float) -> float:
         """The log odds that a group of weights has the prior sigma `narrow`, and not `wide`.
@@ -44,12 +44,11 @@ class Posterior(NamedTuple):
 
 
 def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = None) -> Posterior:
-    """Least squares under a Gaussian prior.
+    """Least squares under a Gaussian prior, from a Gram matrix [terms + 1, terms + 1].
 
-    Args:
-        gram: [terms + 1, terms + 1], of the columns and then the target, in units of the noise.
-        prior: [terms], each weight's sigma. A sigma of 0 holds the weight at its centre.
-        centre: [terms], each weight's expected value; 0 by default.
+        covariance = (A' A + diag(prior^-2))^-1,    weights = centre + covariance A' (y - A centre)
+
+    prior, centre [terms]: each weight's sigma and expected value. A sigma of 0 holds the weight.
     """
     centre = np.zeros(prior.size) if centre is None else centre
     free = np.ix_(prior > 0, prior > 0)
@@ -77,6 +76,11 @@ def block_means(waves: ComplexArray, start: int, block: int, blocks: int) -> Com
     """From [..., samples] to [..., blocks]."""
     cut = waves[..., start : start + block * blocks]
     return np.asarray(cut.reshape(*cut.shape[:-1], blocks, block) @ np.full(block, 1 / block))
+
+
+def rms(waves: NDArray[np.inexact]) -> float:
+    """Over all axes."""
+    return float(np.sqrt(np.mean(np.abs(waves) ** 2)))
 
 
 def white_noise(waves: ComplexArray) -> float:

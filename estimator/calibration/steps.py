@@ -1,4 +1,4 @@
-"""The `cavity_residual` of every pulse, and how each unknown of the calibration would move it.
+"""The residual r of every pulse, and how each unknown of the calibration would move it.
 
 Nearly all that a pulse says about the forward wave's scale is in its fill and around RF off, which
 may be a few per cent of its length. So the grid is finer there than on the flattop.
@@ -71,14 +71,9 @@ class Grid(NamedTuple):
         return np.asarray(self.integrals(waves) / np.diff(self.centres))
 
     def terms(self, waves: Sequence[Waves], bandwidth: float, lead: float) -> ComplexArray:
-        """The `cavity_residual`, F / x, its change for one sample more of lead, and 1 / x.
+        """r, F / x, its change for one sample more of `lead`, and 1 / x: [4, pulses, steps].
 
-        Args:
-            waves: of each pulse.
-            bandwidth: w Ts, in radians.
-            lead: by how many samples forward is moved earlier.
-
-        Returns [4, pulses, steps].
+        It is `cavity_residual` for blocks of unequal lengths, from the `waves` of each pulse.
         """
         field = np.array([each.pickup for each in waves])
         forward = np.array([each.forward for each in waves])
@@ -98,11 +93,11 @@ class Steps(NamedTuple):
     drive: ComplexArray
     slope: ComplexArray
     per_field: ComplexArray
-    # [spots, pulses, steps], how each of the coupler's blind spots moves the remainder.
+    # [directions, pulses, steps], how r moves along each of the coupler's `degeneracies`.
     degenerate: ComplexArray
     # The step's length, in the blocks of a single pulse's fits.
     widths: FloatArray
-    # The noise of the running sum of one pulse's remainder times the width; see `smooth_fit`.
+    # The noise of the running sum of one pulse's r times the width; see `smooth_fit`.
     white: FloatArray
     walk: FloatArray
     # The largest `bend` of `smooth_fit` that a cavity's detuning can have.
@@ -124,7 +119,7 @@ class Steps(NamedTuple):
     def of_mean(self) -> "Steps":
         """With the noise of the pulses' mean.
 
-        That is less sure at its edges, and where its channels disagree beyond their noise.
+        That is less certain at its edges, and where its channels disagree beyond their noise.
         """
         count, widths = len(self.residual), self.widths
         walk = self.walk / count
@@ -157,15 +152,10 @@ def make_steps(
     degenerate: ComplexArray,
     data: tuple[int, int],
 ) -> Steps:
-    """By a calibration so far.
+    """From each pulse's `waves` by the calibration so far. `cavity` has its half-bandwidth.
 
-    Args:
-        cavity: with the measured half-bandwidth.
-        calibration: so far.
-        waves: of each pulse, by that calibration.
-        grid: of the whole pulse.
-        blind: [spots, pulses, steps] on that grid.
-        data: the first sample with data, and the first of the free decay.
+    degenerate [directions, pulses, steps] is on the `grid` of the whole pulse. `data` holds the
+    first sample with data, and the first of the free decay.
     """
     windows, healthy, (first, free) = cavity.windows, calibration.noise, data
     terms = grid.terms(waves, cavity.bandwidth, calibration.lead_samples)

@@ -31,10 +31,10 @@ __all__ = [
 # Multipacting lives in narrow bands at low fields, and field emission near the top.
 _LEVELS = np.array([0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.93, 1.0])
 # Forward's size, phase and lead; the part of it that a neighbouring mode passes straight to the
-# pickup; the slant; and the loss on the flattop.
+# pickup; tan(p); and the loss on the flattop.
 SIZE, PHASE, LEAD, MODE, TAN_PHASE, LOSS = range(6)
 # How the loss differs at each lower level; the field's offset in I and Q; and the first of the
-# coupler's blind spots.
+# coupler's degeneracies.
 LOWER = list(range(LOSS + 1, LOSS + _LEVELS.size))
 OFFSET = [LOWER[-1] + 1, LOWER[-1] + 2]
 DEGENERATE = OFFSET[-1] + 1
@@ -49,14 +49,14 @@ USUAL_LEAD = 0.25
 
 
 class Nuisance(NamedTuple):
-    """What earlier steps could not settle, and how far it has been moved so far."""
+    """The unknowns that earlier steps left open, and how far each has been moved so far."""
 
     # The prior sigma of the lead, in samples.
     lead_sigma: float
     # The pickup's offset and its prior sigma, as shares of the flattop.
     offset: complex
     offset_sigma: float
-    # The weight of each of the coupler's blind spots, in sigmas.
+    # The weight of each of the coupler's degeneracies, in sigmas.
     degenerate: FloatArray
 
 
@@ -69,9 +69,11 @@ def _edges_and_ramps(steps: Steps) -> ComplexArray:
 
 
 def columns_of(steps: Steps) -> ComplexArray:
-    """What a unit of each unknown adds to the remainder, and then the remainder itself.
+    """What a unit of each unknown adds to r, and then r itself: [unknowns + 1, pulses, steps].
 
-    Returns [unknowns + 1, pulses, steps]. The slant's column is left at 0.
+        r = (size + j phase) F / x + (lead + j mode) (dF/dk) / x - loss(|x|) + offset / x + ...
+
+    where k counts samples. The column of tan(p) is left at 0.
     """
     drive, slope, per_field = steps.drive, _edges_and_ramps(steps), steps.per_field
     lower = [-np.interp(1 / np.abs(per_field), _LEVELS, unit) for unit in np.eye(_LEVELS.size)[:-1]]
@@ -85,7 +87,7 @@ def priors(calibration: Calibration, nuisance: Nuisance) -> tuple[FloatArray, Fl
     """Each unknown's sigma, and the step that would take it to its expected value.
 
     Forward's weight in the coupler's sum is 1 / kappa. That fixes its scale's phase to about the
-    coupler's directivity, and its size to the range of kappa. The slant is held at 0.
+    coupler's directivity, and its size to the range of kappa. tan(p) is held at 0.
     """
     prior, centre = (
         np.ones(DEGENERATE + nuisance.degenerate.size),

@@ -1,4 +1,4 @@
-"""Says what a calibration had to take as it was, though it looks unsound."""
+"""Says what a calibration had to take as it was, though it looks wrong."""
 
 import math
 
@@ -60,10 +60,10 @@ def find_warnings(
     healthy = calibration.noise
     # Forward's size moves the detuning only by way of a beam.
     size, phase = healthy.scale_sigma
-    if (doubt := math.hypot(phase, size * bool(calibration.beam))) > tuning.POOR_SCALE:
-        doubt_hz = doubt * calibration.half_bandwidth_hz
+    if (sigma := math.hypot(phase, size * bool(calibration.beam))) > tuning.POOR_SCALE:
+        sigma_hz = sigma * calibration.half_bandwidth_hz
         warnings.append(
-            f"the pulses are few or noisy: detuning may be off by {doubt_hz:.3g} Hz. "
+            f"the pulses are few or noisy: detuning may be off by {sigma_hz:.3g} Hz. "
             "Calibrate from more pulses, some of them without beam"
         )
     if healthy.model_error > 2 * tuning.POOR_RESIDUAL:

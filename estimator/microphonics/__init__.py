@@ -1,1 +1,1 @@
-"""What shakes the cavity: the detuning from pulse to pulse, and its swing within one."""
+"""Microphonics: the spectrum of the detuning from pulse to pulse."""

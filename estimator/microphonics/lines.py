@@ -10,6 +10,7 @@ from llrfdiag.estimator.microphonics.search import find_waves
 from llrfdiag.estimator.microphonics.series import SeriesFit
 from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS, Stretch
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
 __all__ = ["Line", "StretchSpectrum", "stretch_spectrum"]
 
@@ -18,6 +19,7 @@ __all__ = ["Line", "StretchSpectrum", "stretch_spectrum"]
 _HIDDEN = 30.0
 # A broad peak with less than this share of the power at its place is only a sharp line's skirt.
 _SKIRT = 0.1
+_IN_STEP = Code("in_step", "the line keeps step with the pulses, so its size cannot be known")()
 
 
 class Line(NamedTuple):
@@ -36,10 +38,9 @@ class Line(NamedTuple):
     reach_hz: float = 0.0
 
     @property
-    def why_unknown(self) -> str:
-        """The reason that `rms_hz` is NaN, or ""."""
-        unknown = math.isnan(self.rms_hz)
-        return "the line keeps step with the pulses, so its size cannot be known" * unknown
+    def why_unknown(self) -> Reason:
+        """The reason that `rms_hz` is NaN, if it is."""
+        return _IN_STEP if math.isnan(self.rms_hz) else NO_REASON
 
 
 class StretchSpectrum(NamedTuple):
@@ -56,12 +57,11 @@ class StretchSpectrum(NamedTuple):
 
 
 def _mean_frequency(fit: SeriesFit, waves: list[int]) -> tuple[float, float]:
-    """Of the waves' sum, weighed by its power at each moment; and how far it moves, in bins."""
+    """Of the waves' sum, weighed by its power, in cycles a slot; and its spread, in bins."""
     slots = np.arange(fit.span) - fit.span / 2
     frequencies = fit.frequencies[waves]
-    each = (fit.amplitudes[waves] @ [1, -1j])[:, None] * np.exp(
-        2j * np.pi * np.outer(frequencies, slots)
-    )
+    phasors = fit.amplitudes[waves] @ [1, -1j]
+    each = phasors[:, None] * np.exp(2j * np.pi * np.outer(frequencies, slots))
     total = each.sum(axis=0)
     power = np.abs(total) ** 2 + 1e-300
     # The rate at which the sum's phase turns.
@@ -71,7 +71,7 @@ def _mean_frequency(fit: SeriesFit, waves: list[int]) -> tuple[float, float]:
 
 
 def _line(fit: SeriesFit, waves: list[int], rest: ResidualSpectrum, rate_hz: float) -> Line:
-    """The line that these neighbouring waves make up."""
+    """The line that these neighbouring waves make up. For one, rms = hypot(a, b) / sqrt(2)."""
     bin_hz, covariance = rate_hz / fit.span, fit.full_covariance()
     each = fit.waves(fit.slots)[waves]
     seen, powers = math.sqrt(np.mean(each.sum(axis=0) ** 2)), np.mean(each**2, axis=1)
@@ -101,7 +101,7 @@ def _with_broad(lines: list[Line], peak: BroadPeak, rate_hz: float) -> list[Line
         return lines
     frequencies = np.array([centre_hz, *(line.frequency_hz for line in inside)])
     frequency = float(np.average(frequencies, weights=squares))
-    # What looked like sharp lines are a few bins of the same random shaking.
+    # What looked like sharp lines are a few bins of the same random vibration.
     spread = np.linalg.norm(squares[1:] * (frequencies[1:] - frequency)) / squares.sum()
     sigma = math.hypot(peak.frequency_sigma * rate_hz, spread)
     rms = math.sqrt(squares.sum())
@@ -114,7 +114,7 @@ def _mean_square(stretch: Stretch, waves: FloatArray) -> tuple[float, float]:
     """About a straight line, with the sigma that its scatter from block to block gives."""
     slots, values, _ = stretch
     squares = (values - np.polyval(np.polyfit(slots, values - waves, 1), slots)) ** 2
-    # A steady wave's square swings too, but that is no doubt about its mean.
+    # A steady wave's square swings too, but that makes its mean no less certain.
     blocks = [block.mean() for block in np.array_split(squares - waves**2, BLOCKS)]
     return float(squares.mean()), float(np.std(blocks, ddof=1)) / math.sqrt(BLOCKS)
 

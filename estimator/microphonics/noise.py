@@ -1,6 +1,6 @@
 """What is left of a stretch once its waves are taken out: the noise, and broad peaks in it.
 
-A broad peak comes from a resonance that is shaken at random, or from a line that wanders.
+A broad peak comes from a resonance that is excited at random, or from a line that wanders.
 """
 
 import math
@@ -46,7 +46,7 @@ class BroadPeak(NamedTuple):
 
 
 class ResidualSpectrum:
-    """The residual's power by frequency, as the variance of white noise that has that power."""
+    """|FFT(residual)|^2 / pulses: the variance of white noise that has each frequency's power."""
 
     def __init__(self, fit: SeriesFit) -> None:
         self._fit, self._size = fit, 2 << (fit.span - 1).bit_length()
@@ -63,7 +63,7 @@ class ResidualSpectrum:
         self._independent = float(energy.mean() ** 2 / np.mean(energy**2))
 
     def around(self, frequency: float) -> tuple[float, float]:
-        """The noise around a fitted wave, and from how many independent bins it is known."""
+        """That variance around a wave, in cycles a slot; and how many independent bins give it."""
         fit = self._fit
         at = frequency * fit.span
         # As far down as up, since noise often rises towards low frequencies.
@@ -95,6 +95,7 @@ class ResidualSpectrum:
         return peaks
 
     def _peaks_of(self, width: int) -> Iterator[BroadPeak]:
+        """Where the mean power in `width` bins exceeds that on both sides, by an F test."""
         fit, power = self._fit, self._power
         if fit.span < 16 * width:
             return

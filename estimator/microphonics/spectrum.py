@@ -12,6 +12,7 @@ from llrfdiag.estimator.microphonics.lines import Line, StretchSpectrum, stretch
 from llrfdiag.estimator.microphonics.noise import SAME_LINE
 from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES, MOST_SLOTS, steady_stretches
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
 __all__ = [
     "MOST_LINES",
@@ -41,6 +42,10 @@ _SCALE_SIGMA = 0.005
 # Larger times and detunings are garbage, and their squares could overflow.
 _LARGEST = 1e15
 
+_TOO_FEW = Code("few_detunings", "it needs {needed} pulses with a known detuning, and has {known}")
+_NO_TIMES = Code("no_timestamps", "the pulses have no timestamps that tell them apart")
+_UNSTEADY = Code("unsteady_rate", "no {needed} pulses with a known detuning come at a steady rate")
+
 
 class Spectrum(NamedTuple):
     """If `why_unknown` gives a reason, the arrays are empty and the numbers are NaN."""
@@ -56,7 +61,7 @@ class Spectrum(NamedTuple):
     lines: tuple[Line, ...]
     # Of the pulses that have a detuning: half the machine's, if every second one has none.
     pulse_rate_hz: float
-    why_unknown: str = ""
+    why_unknown: Reason = NO_REASON
     # How many pulses it is made of.
     pulses: int = 0
     # The steps and wild pulses that count in the rms, but not in the amplitudes and the lines.
@@ -65,7 +70,7 @@ class Spectrum(NamedTuple):
 
 def unknown_spectrum(why: str) -> Spectrum:
     """A spectrum that cannot be known, for this reason."""
-    return Spectrum(np.empty(0), np.empty(0), math.nan, math.nan, (), math.nan, why)
+    return Spectrum(np.empty(0), np.empty(0), math.nan, math.nan, (), math.nan, Reason.of(why))
 
 
 class _Mean:
@@ -128,16 +133,8 @@ class _Followed:
         frequency, rms = self.frequency, self._rms
         size = rms.value if 2 * rms.pulses > frequency.pulses else math.nan
         sigma = math.hypot(rms.sigma, _SCALE_SIGMA * size)
-        share = frequency.pulses / pulses
-        return Line(
-            frequency.value,
-            frequency.sigma,
-            size,
-            sigma,
-            self._seen.value,
-            share,
-            self._reach.value,
-        )
+        share, seen, reach = frequency.pulses / pulses, self._seen.value, self._reach.value
+        return Line(frequency.value, frequency.sigma, size, sigma, seen, share, reach)
 
 
 class _AtOneRate:
@@ -148,16 +145,16 @@ class _AtOneRate:
         self._powers, self._jumps = np.zeros(POINTS), 0
         self._followed: list[_Followed] = []
 
-    def add(self, pulses: int, rate_hz: float, shaking: StretchSpectrum) -> None:
+    def add(self, pulses: int, rate_hz: float, found: StretchSpectrum) -> None:
         self.rate.add(pulses, rate_hz)
-        self._mean_square.add(pulses, shaking.mean_square, shaking.mean_square_sigma)
-        self._powers += pulses * shaking.powers
-        self._jumps += shaking.jumps
+        self._mean_square.add(pulses, found.mean_square, found.mean_square_sigma)
+        self._powers += pulses * found.powers
+        self._jumps += found.jumps
         free, self._followed = self._followed, []
-        for line in sorted(shaking.lines, key=lambda line: -line.seen_rms_hz):
-            away = [each.distance(line, shaking.bin_hz) for each in free]
+        for line in sorted(found.lines, key=lambda line: -line.seen_rms_hz):
+            away = [each.distance(line, found.bin_hz) for each in free]
             known = min(away, default=math.inf) < 1
-            followed = free.pop(int(np.argmin(away))) if known else _Followed(shaking.bin_hz)
+            followed = free.pop(int(np.argmin(away))) if known else _Followed(found.bin_hz)
             followed.add(pulses, line)
             self._followed.append(followed)
         self._followed = sorted(self._followed + free, key=lambda each: -each.energy)
@@ -173,13 +170,12 @@ class _AtOneRate:
             if line.share >= (0.5 if beside else _LEAST_SHARE):
                 lines.append(line)
         rms = math.sqrt(self._mean_square.value)
+        sigma = self._mean_square.sigma / (2 * rms) if rms else 0.0
         return Spectrum(
             frequencies_hz=np.linspace(0, rate_hz / 2, POINTS),
             amplitudes_hz=np.sqrt(self._powers / pulses),
             rms_hz=rms,
-            rms_sigma_hz=math.hypot(self._mean_square.sigma / (2 * rms), _SCALE_SIGMA * rms)
-            if rms
-            else 0.0,
+            rms_sigma_hz=math.hypot(sigma, _SCALE_SIGMA * rms),
             lines=tuple(lines[:MOST_LINES]),
             pulse_rate_hz=rate_hz,
             pulses=pulses,
@@ -226,13 +222,9 @@ class SpectrumAverage:
         """Of the pulses so far. If their rate changed, of the rate that most of them had."""
         if self._rates:
             return max(self._rates, key=lambda each: each.rate.pulses).spectrum()
-        if self._known < FEWEST_PULSES:
-            why = f"it needs {FEWEST_PULSES} pulses with a known detuning, and has {self._known}"
-        elif self._timed < FEWEST_PULSES:
-            why = "the pulses have no timestamps that tell them apart"
-        else:
-            why = f"no {FEWEST_PULSES} pulses with a known detuning come at a steady rate"
-        return unknown_spectrum(why)
+        why = _NO_TIMES if self._timed < FEWEST_PULSES else _UNSTEADY
+        why = _TOO_FEW if self._known < FEWEST_PULSES else why
+        return unknown_spectrum(why(needed=FEWEST_PULSES, known=self._known))
 
 
 def detuning_spectrum(times_s: FloatArray, detuning_hz: FloatArray) -> Spectrum:

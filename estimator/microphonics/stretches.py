@@ -42,7 +42,7 @@ class Stretch(NamedTuple):
 
 
 def _period(steps: FloatArray) -> float:
-    """The longest time of which the steps from pulse to pulse are whole multiples."""
+    """The longest time of which the `steps` from pulse to pulse are whole multiples, all in s."""
     usual = float(np.quantile(steps, 0.5, method="lower"))
     steps = steps[steps < 2 * _SPARSEST * usual]
     best, best_match = usual, -1.0

@@ -1,4 +1,4 @@
-"""The words for a spectrum: what shakes the cavity, and what else each line could be.
+"""The words for a spectrum: its lines, and what else each could be.
 
 The pulses sample the detuning, so they cannot tell a frequency f from n * rate - f and
 n * rate + f. Those are its aliases.
@@ -30,10 +30,10 @@ def aliases_hz(line: Line, pulse_rate_hz: float) -> list[float]:
 def _pattern(line: Line, rate_hz: float) -> int:
     """After how many pulses the line repeats itself exactly, or 0."""
     # In cycles a pulse. The fit keeps a little below half the pulse rate.
-    doubt = max(tuning.COVERAGE * line.frequency_sigma_hz / rate_hz, 1e-6)
-    doubt = min(doubt, 1e-4) if not line.why_unknown else max(doubt, 1e-3)
+    tolerance = max(tuning.COVERAGE * line.frequency_sigma_hz / rate_hz, 1e-6)
+    tolerance = min(tolerance, 1e-4) if not line.why_unknown else max(tolerance, 1e-3)
     for pulses in range(2, _LONGEST_PATTERN + 1):
-        if abs(math.remainder(line.frequency_hz / rate_hz, 1 / pulses)) < doubt:
+        if abs(math.remainder(line.frequency_hz / rate_hz, 1 / pulses)) < tolerance:
             return pulses if line.frequency_hz / rate_hz > 0.5 / pulses else 0
     return 0
 

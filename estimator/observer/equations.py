@@ -80,13 +80,9 @@ def step(
         dw       += gain Im(that correction / x)
         drift    += gain (measured angle - drift)
 
-    Args:
-        gains: the model and the gains.
-        state: the estimates at the start of the interval.
-        command, forward, beam: what acted during it.
-        pickup: the field as measured at its end.
-        emitted: forward less reflected at its end, which is kappa times the field.
-        direction: a beam of unknown size is along this phasor, whose load is about 1. Or 0.
+    `state` holds at its start, and command, forward and beam act during it. `pickup` and `emitted`
+    are measured at its end; the latter is forward less reflected, which is kappa x. A beam of
+    unknown size is along the phasor `direction`, whose load is about 1; or that is 0.
     """
     field, disturbance, detuning, forward_drift, receiver_drift, alignment, load = state
     w = gains.bandwidth

@@ -11,7 +11,10 @@ __all__ = ["exact_hold", "lags", "shipped_gains"]
 
 @functools.lru_cache(maxsize=1024)
 def exact_hold(bandwidth: float) -> tuple[float, float, float, float]:
-    """`Gains.hold` for a drive that is held over each sample. `bandwidth` is w Ts, in radians."""
+    """`Gains.hold` for a drive that is held over each sample. `bandwidth` is w Ts, in radians.
+
+    c[n] = the integral of t^n exp(-bandwidth t) / n! from 0 to 1, by its series.
+    """
     a, b, c, d = (
         sum((-bandwidth) ** k / (math.factorial(k) * (k + n + 1)) for k in range(40))
         / math.factorial(n)
@@ -33,11 +36,8 @@ def lags(bandwidth: float, pulse_samples: int) -> tuple[int, int]:
 def shipped_gains(bandwidth: float, kappa: float, pulse_samples: int, level: float = 1.0) -> Gains:
     """The observer that we ship. Its poles follow from `lags`, so nothing is tuned.
 
-    Args:
-        bandwidth: w Ts, in radians.
-        kappa: 2 beta / (1 + beta).
-        pulse_samples: from RF on to RF off.
-        level: the flattop's field, in the units of the waves.
+    bandwidth and pulse_samples as there; kappa = 2 beta / (1 + beta); level: the flattop's field,
+    in the units of the waves.
     """
     detuning_lag, drift_lag = lags(bandwidth, pulse_samples)
     hold = exact_hold(bandwidth)

@@ -84,6 +84,11 @@ def _run(
     traces: FloatArray,
     states: ComplexArray,
 ) -> tuple[float, float, float]:
+    """The means of `Observed` from sample `start` to `stop`. It fills `traces` and `states`.
+
+    `numbers` and `timing` are as `Observer` packs them, and the rest as in `Observer.run`: waves
+    [samples] in units of the field, `lead` and `beam_end` in samples, losses in half-bandwidths.
+    """
     # Built here with constant switches, so that the compiler drops the other observers' branches.
     n = numbers
     hold = (n[1], n[2], n[3], n[4])

@@ -68,8 +68,8 @@ def explanations(shares: Shares, period: float = math.inf) -> list[Shares]:
     return _wrapped(found, period)
 
 
-def _surprise(shares: Shares, zero: ReferenceZero | None) -> float:
-    """Minus the log likelihood, if each part's drift has the heavy tails of a Cauchy law."""
+def _cost(shares: Shares, zero: ReferenceZero | None) -> float:
+    """Minus the log likelihood, sum log(1 + (drift / usual wander)^2): a Cauchy law for each."""
     chain, monitor = tuning.CHAIN_WANDER, tuning.MONITOR_WANDER
     oscillator, cable = chain, tuning.REFERENCE_WANDER
     if zero:
@@ -79,27 +79,24 @@ def _surprise(shares: Shares, zero: ReferenceZero | None) -> float:
     return sum(math.log1p((share / usual) ** 2) for share, usual in pairs if share == share)
 
 
-def _place(trusting: Shares, period: float, zero: ReferenceZero | None) -> Shares:
+def _place(direct: Shares, period: float, zero: ReferenceZero | None) -> Shares:
     """The likeliest reading, from the one with the forward monitor and the oscillator at rest."""
-    readings = _reference_readings(trusting)
-    if trusting.reflected_monitor:
+    readings = _reference_readings(direct)
+    if direct.reflected_monitor:
         readings = [each for it in readings for each in _monitor_readings(it)]
     if len(readings) == 1:
-        return trusting
-    return min(_wrapped(readings, period), key=lambda each: _surprise(each, zero))
+        return direct
+    return min(_wrapped(readings, period), key=lambda each: _cost(each, zero))
 
 
 def attribute(
     calibration: Calibration, forward: complex, receiver: complex, apart: complex, reference: float
 ) -> Parts:
-    """Share out a pulse's drifts, from their zeros.
+    """Share out a pulse's drifts, from the calibration's zeros.
 
-    Args:
-        calibration: holds the zeros.
-        forward: the forward wave against the command, in nepers and radians. It may be NaN.
-        receiver: the pickup over the field at the coupler, as a ratio.
-        apart: the reflected monitor against the forward one, in nepers and radians.
-        reference: the reference against its zero in radians, or 0 without one.
+    forward: against the command, or NaN; and apart: the reflected monitor against the forward one;
+    both in nepers and radians. receiver: the pickup over the field at the coupler, as a ratio.
+    reference: against its zero in radians, or 0 without one.
     """
     forward -= calibration.forward_zero
     pickup = cmath.log(receiver) - calibration.receiver_zero

@@ -50,10 +50,12 @@ def find_spurs(residuals: ComplexArray) -> tuple[float, ...]:
 def _remove(
     wave: ComplexArray, tone: ComplexArray, probe: ComplexArray, smooth: FloatArray
 ) -> None:
-    """Take one tone [samples] out of a wave, in place.
+    """wave -= A tone, in place; both are [samples]. A is a weighted mean over the segments of
 
-    `smooth` [3, segment] is an orthonormal basis of the parabolas, and `probe` [segment] is what
-    they leave of the tone.
+        sum(segment conj(probe)) / sum(|probe|^2),  turned back to sample 0
+
+    with 1 / the segment's residual as its weight. `smooth` [3, segment] is an orthonormal basis of
+    the parabolas, and `probe` [segment] is what they leave of the tone.
     """
     size, norm = probe.size, 0.0
     for k in range(size):

@@ -2,7 +2,7 @@
 
 The `cavity_residual` gives the detuning at each step, but so noisily that its extremes would be the
 noise's. So a polynomial is fitted to it, of no higher degree than the pulse calls for. The swing
-is that curve's, from its lowest point to its highest.
+is that curve's, from its lowest point to its highest. The symbols are those of `fits/`.
 """
 
 import functools
@@ -16,8 +16,8 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.beam import BeamFit
-from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.load import gate_shares
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
@@ -28,7 +28,7 @@ __all__ = ["NO_SWING", "Swing", "SwingFit", "is_superconducting"]
 # The highest degree follows about six cycles of a mechanical mode in the flattop.
 _MOST_TERMS = 26
 # A term has to lower chi squared by this much.
-_WORTH = 5.0
+_LEAST_GAIN = 5.0
 # So many terms beyond the last may hold something that the noise hides.
 _UNSEEN = 2
 # What no smooth curve follows, as a sigma: a share of the swing, and one of the half-bandwidth.
@@ -37,7 +37,7 @@ _ROUGH_SHARE, _ROUGH = 0.002, 5e-4
 _LARGE_LOAD = 0.3
 _FEWEST_STEPS = 12
 _POINTS = 96
-# The extremes are mostly at the flattop's ends, where a polynomial is least sure. So the fit
+# The extremes are mostly at the flattop's ends, where a polynomial is least certain. So the fit
 # reaches into the fill and the decay, by this share of the flattop, or of a time constant if less.
 _MARGIN, _MARGIN_DECAY = 0.12, 0.3
 
@@ -47,12 +47,16 @@ class SwingFit(NamedTuple):
 
     hz: float
     sigma_hz: float
-    why_unknown: str = ""
+    why_unknown: Reason = NO_REASON
 
 
-NO_SWING = SwingFit(math.nan, math.nan, "the cavity is not superconducting")
-_TOO_SHORT = SwingFit(math.nan, math.nan, "the flattop is too short to follow the detuning in it")
-_NO_FIELD = SwingFit(math.nan, math.nan, "the field is too weak in a part of the flattop")
+def _unknown(name: str, words: str) -> SwingFit:
+    return SwingFit(math.nan, math.nan, Code(name, words)())
+
+
+NO_SWING = _unknown("not_superconducting", "the cavity is not superconducting")
+_TOO_SHORT = _unknown("swing_too_short", "the flattop is too short to follow the detuning in it")
+_NO_FIELD = _unknown("swing_weak_field", "the field is too weak in a part of the flattop")
 
 
 def is_superconducting(cavity: Cavity) -> bool:
@@ -97,20 +101,6 @@ def _basis(windows: Windows, start: int, steps: int, end: int, white: float, wal
 
 
 @compiled
-def _detunings(steps: ComplexArray, beam: complex, across: float, gate: FloatArray) -> FloatArray:
-    """The detuning at each step, in half-bandwidths, from the `cavity_residual` [2, steps].
-
-    `beam` is a phasor along the beam, or 0. `across` is a beam across the field within the `gate`.
-    """
-    detunings = np.empty(steps.shape[1])
-    for j in range(detunings.size):
-        relative = beam * steps[1, j]
-        tan_phase = relative.imag / relative.real if relative.real > 0.1 else 0.0
-        detunings[j] = steps[0, j].imag - tan_phase * steps[0, j].real + across * gate[j]
-    return detunings
-
-
-@compiled
 def _swing(
     steps: ComplexArray,
     beam: complex,
@@ -121,13 +111,19 @@ def _swing(
     gate: FloatArray,
     least_noise: float,
 ) -> tuple[float, float, float, float]:
-    """The swing, its sigma from noise, and the load's range and its largest size.
+    """The swing, its sigma from noise, and the load's range and largest size; in half-bandwidths.
 
-    All are in half-bandwidths. The arguments are those of `_detunings`, and the fields of `_Basis`.
+        dw / w = Im(r) - tan(p) Re(r) + across gate
+
+    `steps` is the `cavity_residual`, `beam` a phasor along the beam or 0, and `across` a beam at
+    90 degrees, over the field. Then come the fields of `_Basis`.
     """
-    detunings = _detunings(steps, beam, across, gate)
     terms, count = weights.shape
-    fitted = np.zeros(terms)
+    fitted, detunings = np.zeros(terms), np.empty(count)
+    for j in range(count):
+        relative = beam * steps[1, j]
+        tan_phase = relative.imag / relative.real if relative.real > 0.1 else 0.0
+        detunings[j] = steps[0, j].imag - tan_phase * steps[0, j].real + across * gate[j]
     left = whitened = 0.0
     for j in range(count):
         whitened = (detunings[j] - whitening[1, j] * whitened) * whitening[0, j]
@@ -143,7 +139,7 @@ def _swing(
     # A straight line is always fitted.
     used, gain = 2, 0.0
     for k in range(2, terms):
-        gain += fitted[k] ** 2 / variance - _WORTH
+        gain += fitted[k] ** 2 / variance - _LEAST_GAIN
         if gain > 0:
             used, gain = k + 1, 0.0
     curve = np.zeros(curves.shape[1])
@@ -173,9 +169,7 @@ class Swing:
             healthy.bandwidth_sigma, healthy.scale_sigma[0], healthy.model_error, _ROUGH_SHARE
         )
 
-    def fit(
-        self, waves: Waves, span: Span, coupler: CouplerFit, loss: CavityLoss, beam: BeamFit
-    ) -> SwingFit:
+    def fit(self, waves: Waves, span: Span, loss: CavityLoss, beam: BeamFit) -> SwingFit:
         """Over the flattop that the pulse had."""
         windows, bandwidth = self._cavity.windows, self._cavity.bandwidth
         length, block = span.flattop_end - span.flattop, windows.block
@@ -195,7 +189,7 @@ class Swing:
         swing, noise, change, load = _swing(
             steps, along, beam.quadrature, *basis, tuning.LEAST_NOISE
         )
-        # What makes the mean detuning unsure is mostly the beam's phase and the forward wave's.
+        # What makes the mean detuning uncertain is mostly the beam's phase and the forward wave's.
         # That shifts the curve too, where the load changes and where forward steps at the two ends.
         shifted = math.hypot(change / max(load, _LARGE_LOAD), tuning.MISFIT_SHARE)
         loaded = beam.detuning_sigma * shifted

@@ -17,6 +17,7 @@ from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
 from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
 from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, Timing
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.formats.versioned import Format
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "stored_calibration_path",
 ]
 
+_DAMAGED_TIMING = Code("damaged_timing", "the timing in its file is damaged")
 # The last time that a date can show.
 _MAX_TIME_S = 253_402_214_400
 # A calibration measures these for itself. They are stored only to tell what was configured.
@@ -205,7 +207,7 @@ class CalibrationRecord:
             check_order(timing)
             check_samples(self.calibration.half_bandwidth_hz, period_s, timing)
         except ValueError:
-            raise CarryError("the timing in its file is damaged") from None
+            raise CarryError(_DAMAGED_TIMING()) from None
         return replace(config.cavity, sample_period_s=period_s, timing_s=timing)
 
 

@@ -1,4 +1,8 @@
-"""The forward wave against what the healthy drive chain makes of the command."""
+"""The forward wave F against the wave e that the healthy drive chain makes of the command.
+
+ratio = sum(F conj(e)) / sum(|e|^2)    over the flattop; its logarithm gives the drift
+distortion = rms(F / ratio - e) / rms(e)    over the pulse's blocks, less the healthy part
+"""
 
 import cmath
 import math
@@ -7,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel
+from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel, padded
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import (
@@ -21,6 +25,7 @@ from llrfdiag.estimator.phasor import (
     scaled,
     total,
 )
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
@@ -33,11 +38,17 @@ _UNSEEN_DRIVE = 0.06
 _NO_WAVE = np.zeros(0, np.complex128)
 # The reason that goes with each cause of a sigma.
 _WHY_UNCERTAIN = (
-    "the forward wave is too noisy, or fits too poorly",
-    "the amplifier's compression at this drive level is not in the calibration",
-    "the forward phase is far from the calibration's, where an IQ imbalance would show",
-    "what the source reflects while RF is on is not known well enough",
+    Code("noisy_forward", "the forward wave is too noisy, or fits too poorly")(),
+    Code(
+        "unseen_drive", "the amplifier's compression at this drive level is not in the calibration"
+    )(),
+    Code(
+        "forward_turned",
+        "the forward phase is far from the calibration's, where an IQ imbalance would show",
+    )(),
+    Code("source_reflects", "what the source reflects while RF is on is not known well enough")(),
 )
+_NO_COMMAND = Code("no_command", "the command is zero throughout the flattop")()
 
 
 class ChainFit(NamedTuple):
@@ -47,7 +58,7 @@ class ChainFit(NamedTuple):
     drift: complex
     sigma: complex
     # The reason, if a value is NaN or its sigma proves too wide.
-    why_unknown: str
+    why_unknown: Reason
     # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
     expected: ComplexArray = _NO_WAVE
     ratio: complex = 0j
@@ -60,7 +71,7 @@ class ChainFit(NamedTuple):
     misfit: float = math.nan
 
 
-def unknown_chain(why: str) -> ChainFit:
+def unknown_chain(why: Reason) -> ChainFit:
     """For a pulse that says nothing of the drive chain."""
     unknown = complex(math.nan, math.nan)
     return ChainFit(unknown, unknown, why)
@@ -76,7 +87,10 @@ def _expect(
     lag: float,
     shape: ComplexArray,
 ) -> ComplexArray:
-    """The equation of `Amplifier`, without its gain. The last value of `shape` is held."""
+    """e [samples] from the command [samples], by the equation of `Amplifier` without its gain.
+
+    `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
+    """
     samples, whole = command.size, math.floor(delay)
     expected = np.empty_like(command)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
@@ -99,7 +113,10 @@ def _expect(
 
 @inlined
 def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> float:
-    """A shift in time moves a block's sum by the wave's change across it, give or take a sample."""
+    """1 / (1 + (change / (slope block))^2), by the wave's change across the block from `start`.
+
+    A shift in time moves the block's sum by that change, give or take a sample.
+    """
     last = wave.size - 1
     wide = wave[min(start + block + 1, last)] - wave[max(start - 2, 0)]
     narrow = wave[max(start + block - 2, 0)] - wave[min(start + 1, last)]
@@ -108,7 +125,7 @@ def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> fl
 
 @compiled
 def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: float) -> FloatArray:
-    """For each block from sample `on`: near 1, but near 0 where a wave of size 1 has an edge."""
+    """`_edge_weight` of each block from sample `on` [blocks]: near 0 at an edge, else near 1."""
     weights = np.empty(blocks)
     for j in range(blocks):
         weights[j] = _edge_weight(wave, on + j * block, block, slope)
@@ -117,6 +134,7 @@ def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: fl
 
 @inlined
 def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]) -> complex:
+    """t' C t, for the curve's covariance C [4, 4] and the changes t of q, q^2, q^3 and q^4."""
     variance = 0j
     for i in range(COMPRESSION_TERMS):
         for j in range(COMPRESSION_TERMS):
@@ -139,10 +157,13 @@ def _compare(
     coupler_excess: float,
     monitors: float,
 ) -> tuple[complex, float, complex, int, float, float, float, float]:
-    """Compare the two waves from sample `first` to `stop`.
+    """Compare F with e from sample `first` to `stop`, at the end of the flattop.
 
-    Returns their ratio on the flattop, and the mean phase that it leaves there; the sigmas of gain
-    and phase, and the index of their main cause; and the last four of `ChainFit`'s numbers.
+    known_power [blocks] is the |v|^2 at which the shape was learned. The last three arguments are
+    the coupler's noise and excess, and how far the monitors are apart in nepers and radians.
+
+    Returns the ratio, and the mean phase that it leaves on the flattop; the sigmas of gain and
+    phase, and the index of their main cause; and the last four of `ChainFit`'s numbers.
     """
     s = given[0]
     on, block, flattop, level, slope = s.on, s.block, s.flattop, s.level, s.slope
@@ -150,7 +171,7 @@ def _compare(
     ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
     to_expected, per_power = inverse(ratio), 1 / (level * level * block)
     slope *= math.sqrt(size / (stop - flattop))
-    ee = dd = unsure = flat = phase = t1 = t2 = t3 = t4 = 0.0
+    ee = dd = curve_error = flat = phase = t1 = t2 = t3 = t4 = 0.0
     de = 0j
     for j in range(-((on - first) // block), (stop - on) // block):
         start = on + j * block
@@ -168,7 +189,7 @@ def _compare(
         # That changes slowly, so a few blocks can stand for all.
         if j % 4 == 0:
             variance = _variance(covariance, terms)
-            unsure += 4 * weight * power(e) * (variance.real + variance.imag)
+            curve_error += 4 * weight * power(e) * (variance.real + variance.imag)
         if start + block > flattop:
             t1, t2, t3, t4 = t1 + terms[0], t2 + terms[1], t3 + terms[2], t4 + terms[3]
             flat += 1
@@ -197,26 +218,16 @@ def _compare(
         s.z * s.square_sigma
         + white
         + (excess / s.misfit_share) ** 2
-        + s.coverage**2 * abs(unsure / ee)
+        + s.coverage**2 * abs(curve_error / ee)
     )
-    distortion, misfit = (
-        math.sqrt(max(0.0, square - usual - margin)),
-        (square + white) / (usual + white),
-    )
+    distortion = math.sqrt(max(0.0, square - usual - margin))
+    misfit = (square + white) / (usual + white)
     # The margin adds to a small distortion in squares. A large one moves with any error like it.
     reach = math.sqrt(distortion**2 + margin)
-    alike = math.sqrt(white * block / (stop - first) + s.misfit_share**2 * abs(unsure / ee))
+    alike = math.sqrt(white * block / (stop - first) + s.misfit_share**2 * abs(curve_error / ee))
     cause = 1 if power(variance) > common**2 else 2 if 2 * image**2 > common else 0
-    return (
-        ratio,
-        phase / max(1.0, flat),
-        sigma,
-        cause,
-        distortion,
-        (reach - distortion) / s.coverage + alike * distortion / reach,
-        square,
-        misfit,
-    )
+    its_sigma = (reach - distortion) / s.coverage + alike * distortion / reach
+    return ratio, phase / max(1.0, flat), sigma, cause, distortion, its_sigma, square, misfit
 
 
 class DriveChain:
@@ -252,10 +263,8 @@ class DriveChain:
             coverage=tuning.COVERAGE,
             misfit_share=tuning.MISFIT_SHARE,
         )
-        self._curve = np.zeros(COMPRESSION_TERMS, np.complex128)
-        self._curve[: len(amplifier.compression)] = amplifier.compression
-        self._covariance = np.zeros((COMPRESSION_TERMS,) * 2, np.complex128)
-        self._covariance.flat[: len(amplifier.covariance)] = amplifier.covariance
+        self._curve = padded(amplifier.compression, COMPRESSION_TERMS)
+        self._covariance = padded(amplifier.covariance, COMPRESSION_TERMS, COMPRESSION_TERMS)
         on, off, block = windows.on, windows.off, windows.block
 
         def at(samples: FloatArray, values: tuple[complex, ...]) -> ComplexArray:
@@ -270,15 +279,8 @@ class DriveChain:
     def expect(self, command: ComplexArray) -> ComplexArray:
         """The forward wave [samples] that a command should give, over the chain's gain."""
         it = self._amplifier
-        return _expect(
-            command,
-            it.level,
-            self._curve,
-            it.top_power,
-            it.delay_samples,
-            it.lag_samples,
-            self._shape,
-        )
+        timing = it.delay_samples, it.lag_samples
+        return _expect(command, it.level, self._curve, it.top_power, *timing, self._shape)
 
     def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
@@ -300,14 +302,14 @@ class DriveChain:
             abs(coupler.monitors) if coupler.monitor_sigma < math.inf else math.inf,
         )
         if not 0 < abs(ratio) < math.inf:
-            return unknown_chain("the command is zero throughout the flattop")
+            return unknown_chain(_NO_COMMAND)
         if reflection:
             expected[: forward.size] += reflection / ratio * waves.port
         if self._amplifier.reflection_sigma:
             # What the source returns counts as far as field and forward have moved apart.
             moved = abs(waves.mean_field / waves.mean_forward - 1 / self._usual_drive)
-            doubt = self._amplifier.reflection_sigma * moved
-            cause = len(_WHY_UNCERTAIN) - 1 if doubt > abs(sigma) else cause
-            sigma = complex(math.hypot(sigma.real, doubt), math.hypot(sigma.imag, doubt))
+            returned = self._amplifier.reflection_sigma * moved
+            cause = len(_WHY_UNCERTAIN) - 1 if returned > abs(sigma) else cause
+            sigma = complex(math.hypot(sigma.real, returned), math.hypot(sigma.imag, returned))
         drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
         return ChainFit(drift, sigma, _WHY_UNCERTAIN[cause], expected, ratio, *shape)

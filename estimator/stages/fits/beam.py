@@ -1,9 +1,9 @@
 """The beam, whatever its size, shape and timing.
 
-A beam b of phase p against the field puts Re(b / x) into the load, and tan(p) times as much across
-it, where it looks like detuning. The load is measured at every instant, so with the residual
+A beam puts Re(b / x) into the load, and tan(p) times as much across the field, where it looks like
+detuning. The load is measured at every instant, so
 
-    detuning = Im(remainder) - tan(p) Re(remainder)
+    dw / w = Im(r) - tan(p) (Re(r) + extra loss)
 
 Only p is needed. It shows where the load steps or ramps, because the detuning itself is smooth.
 """
@@ -21,6 +21,7 @@ from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import hypot, imbalance_sigma, inverse, power
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.load import coarse_test, largest_jump, measure_load
@@ -38,12 +39,14 @@ _PLAIN_BEAM = 0.05
 # A gated beam that the calibration never saw may rise slowly, and then reads low by this share.
 _UNSEEN_RISE = 0.1
 _WHY_UNCERTAIN = (
-    "the signals are too noisy",
-    "the calibration does not fix the forward wave well enough",
-    "forward and reflected do not add up to the pickup",
-    "the beam's phase is not known well enough",
-    "the loaded Q changed during the pulse",
-    "the detuning seems to jump, as it does with two beams of different phases",
+    Code("noisy_signals", "the signals are too noisy")(),
+    Code("uncertain_scale", "the calibration does not fix the forward wave well enough")(),
+    Code("coupler_misfit", "forward and reflected do not add up to the pickup")(),
+    Code("uncertain_beam_phase", "the beam's phase is not known well enough")(),
+    Code("q_changed", "the loaded Q changed during the pulse")(),
+    Code(
+        "two_beams", "the detuning seems to jump, as it does with two beams of different phases"
+    )(),
 )
 
 
@@ -54,7 +57,7 @@ class BeamFit(NamedTuple):
     tan_phase: float
     # A beam that puts no load along the field: its part across it, within the configured gate.
     quadrature: float
-    # The beam over the field while it lasts, or 0.
+    # b / x while the beam lasts, or 0.
     phasor: complex
     # The sigma of the flattop's mean detuning, in half-bandwidths, and the part of it
     # that each of `_WHY_UNCERTAIN` brings.
@@ -68,16 +71,16 @@ class BeamFit(NamedTuple):
     hidden: bool
 
     @property
-    def why_uncertain(self) -> str:
+    def why_uncertain(self) -> Reason:
         """The largest cause of the sigma."""
         return _WHY_UNCERTAIN[self.causes.index(max(self.causes))]
 
 
 @compiled
-def _unexplained(
+def _jump_sigma(
     given: Settings, steps: ComplexArray, pattern: FloatArray, flattop_end: int, tan_phase: float
 ) -> float:
-    """The sigma that the edges of a beam of another phase leave in the detuning."""
+    """The sigma that the edges of a beam of another phase leave in dw / w: `largest_jump`."""
     s = given[0]
     stop = (flattop_end - s.on) // s.block - 5
     return float(
@@ -102,11 +105,13 @@ def _load(
     tan_phase: float,
     variance: float,
 ) -> tuple[bool, bool, float, float, float, float, float, float]:
-    """Measure the flattop's load, and what doubts the remainder's mean there.
+    """Measure the flattop's load, and the sigmas of the mean of r there, in half-bandwidths.
 
-    Returns whether there is a beam, and whether its slant needs measuring; the mean load, and its
-    level; the sigmas from noise, from the calibration along the field, and from it across;
-    and what is `_unexplained` at the expected slant.
+    `pattern` and `gate` are the `TanPhaseFitter`'s. `field` and `forward` are the flattop's means,
+    and `tan_phase` and `variance` what the tracker expects.
+
+    Returns whether there is a beam, and whether tan(p) needs measuring; the mean load, and its
+    level; the sigmas from noise, from the calibration along the field and across; `_jump_sigma`.
     """
     s = given[0]
     length = max(1, (flattop_end - s.on) // s.block - 1 - s.start)
@@ -130,18 +135,18 @@ def _load(
 
     loaded = abs(mean) > max(s.z * hypot(noise, along, 0.0), s.smallest)
     loaded |= peak > max(s.z * hypot(scatter, along, 0.0), 2 * s.smallest)
-    surprise, quick = coarse_test(
+    score, coarse_variance = coarse_test(
         steps, s.start - 3, s.start + length + 3, tan_phase * loaded, pattern, gate
     )
-    # Measuring the slant is slow, and it seldom moves. So that is done if there is news, while it
-    # is vague, or if the glance could miss a jump that matters; and otherwise for one pulse in
-    # sixteen, drawn by the pulse's own noise.
-    vague = variance > s.z**2 * quick + (along / level) ** 2
-    blind = abs(mean) * math.sqrt(quick) > hypot(noise, across, s.smallest / 2)
-    due = loaded and (vague or blind or mean * 1e9 % s.every < 1)
-    news = surprise > s.z and (loaded or s.gated)
-    jump = _unexplained(given, steps, pattern, flattop_end, tan_phase * loaded)
-    return loaded, due or news, mean, level, hypot(noise, wobble, 0.0), along, across, jump
+    # Measuring tan(p) is slow, and it seldom moves. So that is done if it has changed, while it is
+    # too uncertain, or if the coarse test could miss a jump that matters; and otherwise for one
+    # pulse in sixteen, drawn by the pulse's own noise, so that a replay draws the same ones.
+    uncertain = variance > s.z**2 * coarse_variance + (along / level) ** 2
+    too_coarse = abs(mean) * math.sqrt(coarse_variance) > hypot(noise, across, s.smallest / 2)
+    due = loaded and (uncertain or too_coarse or mean * 1e9 % s.every < 1)
+    changed = score > s.z and (loaded or s.gated)
+    jump = _jump_sigma(given, steps, pattern, flattop_end, tan_phase * loaded)
+    return loaded, due or changed, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
 class BeamFitter:
@@ -149,11 +154,9 @@ class BeamFitter:
 
     def __init__(self, cavity: Cavity, calibration: Calibration, checks: Sequence[Check]) -> None:
         self._windows = windows = cavity.windows
-        self._bandwidth, self._lead, healthy = (
-            cavity.bandwidth,
-            calibration.lead_samples,
-            calibration.noise,
-        )
+        self._bandwidth, self._lead = cavity.bandwidth, calibration.lead_samples
+        healthy = calibration.noise
+        size_sigma, phase_sigma = healthy.scale_sigma
         self._unit_noise = white, walk = step_noise(
             1.0, healthy.pickup_share, cavity.bandwidth, windows.block
         )
@@ -169,13 +172,9 @@ class BeamFitter:
             white=white,
             walk=walk,
             phase_noise=healthy.phase_noise / (cavity.bandwidth * windows.block),
-            size_sigma=max([healthy.scale_sigma[0], *(each.size_sigma for each in checks)]),
+            size_sigma=max([size_sigma, *(it.size_sigma for it in checks)]),
             phase_sigma=max(
-                [
-                    healthy.scale_sigma[1],
-                    abs(healthy.jump or 0.0),
-                    *(each.phase_sigma for each in checks),
-                ]
+                phase_sigma, abs(healthy.jump or 0.0), *(it.phase_sigma for it in checks)
             ),
             model_error=math.hypot(healthy.model_error, healthy.cross_talk_sigma),
             image_sigma=healthy.image_sigma,
@@ -194,11 +193,11 @@ class BeamFitter:
         coupler: CouplerFit,
         loss: CavityLoss,
         turn: float,
-        doubted: bool,
+        suspect: bool,
     ) -> BeamFit:
         """`turn` is the drift in radians that turns every measured wave but no beam.
 
-        A pulse that is `doubted` does not teach the tracker.
+        A pulse that is `suspect` does not update the tracker.
         """
         on, _, _, _, _, tail, block = self._windows
         pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
@@ -209,11 +208,7 @@ class BeamFitter:
             steps[0, :known] -= self._usual_load[:known]
         angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
         tan_phase, variance = self.tracker.expect(angle)
-        coupler_sigma = (
-            math.hypot(coupler.field_sigma, coupler.monitor_sigma)
-            if coupler.apart
-            else coupler.field_sigma
-        )
+        monitor_sigma = coupler.monitor_sigma if coupler.apart else 0.0
         loaded, measure, mean, level, noise, along, across, jump = _load(
             self._settings,
             steps,
@@ -223,7 +218,7 @@ class BeamFitter:
             field,
             waves.mean_forward,
             coupler.noise,
-            coupler_sigma,
+            math.hypot(coupler.field_sigma, monitor_sigma),
             coupler.excess,
             loss.extra,
             loss.sigma,
@@ -235,10 +230,8 @@ class BeamFitter:
             found = self._phase_fit.fit(
                 steps, -((on - span.first) // block), loss.extra, field, tan_phase, (white, walk)
             )
-            z, gate_sigma = (
-                tuning.SIGNIFICANCE,
-                math.sqrt(abs(found.gated_variance) + along * along),
-            )
+            z = tuning.SIGNIFICANCE
+            gate_sigma = math.sqrt(abs(found.gated_variance) + along * along)
             least = max(
                 z * gate_sigma, tuning.STEEP_TAN_PHASE * abs(level) * loaded, tuning.SMALLEST_BEAM
             )
@@ -247,14 +240,13 @@ class BeamFitter:
                 timing = block / (span.flattop_end - span.flattop)
                 rise = _UNSEEN_RISE * bool(self._usual_load.size)
                 noise = math.hypot(noise, gate_sigma, quadrature * timing, quadrature * rise)
-            elif loaded and level and found.variance < math.inf and not (loss.varied or doubted):
-                spread = found.variance + (along / level) ** 2 * (1 + found.tan_phase**2)
+            elif loaded and level and found.variance < math.inf and not (loss.varied or suspect):
+                secant2 = 1 + found.tan_phase**2
+                spread = found.variance + (along / level) ** 2 * secant2
                 tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread)
-                measured = BeamPhase(
-                    angle + math.atan(found.tan_phase),
-                    math.sqrt(found.variance) / (1 + found.tan_phase**2),
-                )
-            jump = _unexplained(
+                phase = angle + math.atan(found.tan_phase)
+                measured = BeamPhase(phase, math.sqrt(found.variance) / secant2)
+            jump = _jump_sigma(
                 self._settings, steps, self._phase_fit.pattern, span.flattop_end, tan_phase * loaded
             )
 
@@ -271,11 +263,8 @@ class BeamFitter:
             beam * loss.varied,
             0.0 if quadrature else jump,
         )
-        phasor = (
-            complex(level, quadrature + level * tan_phase) / loss.coupling
-            if loaded or quadrature
-            else 0j
-        )
+        phasor = complex(level, quadrature + level * tan_phase) / loss.coupling
+        phasor = phasor if loaded or quadrature else 0j
         hidden = not phasor and abs(mean) > _PLAIN_BEAM
         sigma = math.hypot(*causes)
         return BeamFit(tan_phase, quadrature, phasor, sigma, causes, measured, steps, hidden)

@@ -12,9 +12,11 @@ _TREND_PULSES = 8
 
 
 class PhaseTracker:
-    """The phase is kept against the RF reference, and is handed over as a `tan_phase`.
+    """The phase is kept against the RF reference, and is handed over as tan(p).
 
-    In every method `field` is the field's phase against that reference, in radians.
+        tan(p) = tan(phase - field),    var(tan(p)) = var(phase) (1 + tan(p)^2)^2
+
+    In every method `field` is the field's phase against that reference. Both are in radians.
     """
 
     def __init__(self, calibration: Calibration) -> None:
@@ -26,28 +28,26 @@ class PhaseTracker:
         )
 
     def expect(self, field: float) -> tuple[float, float]:
-        """The slant and its variance, before this pulse is looked at."""
+        """tan(p) and its variance, before this pulse is looked at."""
         if (now := self.now) is None:
             return 0.0, tuning.UNKNOWN_BEAM_PHASE**2
-        tan_phase = math.tan(now.phase - field)
-        return tan_phase, (now.variance + now.shared + self._wander) * (
-            1 + tan_phase * tan_phase
-        ) ** 2
+        tan = math.tan(now.phase - field)
+        return tan, (now.variance + now.shared + self._wander) * (1 + tan * tan) ** 2
 
     def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
-        """The slant and its variance, given this pulse's own measurement of it."""
+        """tan(p) and its variance, given this pulse's own measurement of both."""
         z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
         now = self.now or TrackedPhase(field, unknown)
-        tan_phase = math.tan(now.phase - field)
-        prior = (now.variance + self._wander) * (1 + tan_phase * tan_phase) ** 2
-        surprise = (measured - tan_phase) / math.sqrt(prior + variance)
-        trend = now.trend + (surprise - now.trend) / memory
+        tan = math.tan(now.phase - field)
+        prior = (now.variance + self._wander) * (1 + tan * tan) ** 2
+        innovation = (measured - tan) / math.sqrt(prior + variance)
+        trend = now.trend + (innovation - now.trend) / memory
         # A jump shows at once if it is large, and in the trend if it is small.
-        if abs(surprise) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
-            prior, trend = prior + (z * (measured - tan_phase)) ** 2, 0.0
+        if abs(innovation) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
+            prior, trend = prior + (z * (measured - tan)) ** 2, 0.0
         gain = prior / (prior + variance)
-        tan_phase += gain * (measured - tan_phase)
-        to_tan, phase = (1 + tan_phase * tan_phase) ** 2, field + math.atan(tan_phase)
+        tan += gain * (measured - tan)
+        to_tan, phase = (1 + tan * tan) ** 2, field + math.atan(tan)
         # The pulses' shapes repeat, and so may their error: up to one pulse's sigma, but by no
         # more than they have moved the phase. They are measured beside the calibration's detuning,
         # and so share its error too.
@@ -56,4 +56,4 @@ class PhaseTracker:
             moved = math.remainder(phase - calibrated.phase, math.pi)
             shared = min(shared, moved * moved) + calibrated.sigma**2
         self.now = TrackedPhase(phase, gain * variance / to_tan, shared, trend)
-        return tan_phase, gain * variance + shared * to_tan
+        return tan, gain * variance + shared * to_tan

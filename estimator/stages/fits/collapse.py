@@ -3,7 +3,7 @@
     -d|x|/dt <= w (|x| + |b| - the part of F along x)
 
 holds for a healthy cavity, with a beam b as large as the field, or as the drive shows it to be. A
-field that falls faster and stays away has met a loss, which is at least the pace of that fall.
+field that falls faster and stays away has met a loss, which is at least the rate of that fall.
 """
 
 import math
@@ -22,14 +22,11 @@ def last_stretch(end: int, block: int) -> int:
 
 
 def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: float) -> float:
-    """The loss in radians a sample, or NaN if the field did not vanish.
+    """The half-bandwidth w Ts during the fall, or NaN if the field did not vanish.
 
-    Args:
-        waves: the pulse.
-        first: the sample from which the fall may begin. It is over a time constant after `end`.
-        end: the sample at which RF ended.
-        noise: the coupler's, in each of I and Q of one sample.
-        bandwidth: the calibrated w Ts.
+        max(log(|x| before / |x| after) / samples,  (fall of |x| + what F fed in) / sum |x|)
+
+    The fall may begin at sample `first`. It is over a time constant after `end`, where RF ended.
     """
     field = waves.pickup
     stop = min(field.size, end + max(tuning.FEWEST_SAMPLES // 2, round(1 / bandwidth)))
@@ -56,8 +53,8 @@ def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: flo
     if not size[there] - size[gone] > healthy_fall:
         return math.nan
     left = max(size[gone], noise, tuning.LEAST_NOISE)
-    pace = math.log(size[there] / left) / (gone - there)
+    rate = math.log(size[there] / left) / (gone - there)
     # The drive may prop the field up on its way down. What it fed in has been lost as well.
     fed = bandwidth * np.sum(drive[there:] - max(0.0, drive[0] - held))
     stored = np.sum(size[there:gone] + size[there + 1 : gone + 1]) / 2
-    return max(pace, float((size[there] - size[gone] + fed) / stored))
+    return max(rate, float((size[there] - size[gone] + fed) / stored))

@@ -3,7 +3,7 @@
 The decay's detuning needs no forward wave, and a cavity's detuning does not jump. So a jump at RF
 off is the error of the detuning while RF is on, whatever its cause. Around RF off,
 
-    Im(remainder) - beam across the field = a polynomial in time + jump (while RF is on)
+    Im(r) - beam across the field = a polynomial in time + jump (while RF is on)
 
 The polynomial follows the Lorentz force, which moves the detuning during the decay.
 """
@@ -40,11 +40,9 @@ def _filters(
 ) -> tuple[FloatArray, FloatArray]:
     """The weights [degrees, steps] that give the jump, and its sigma [degrees] for unit noise.
 
-    Args:
-        white, walk: of `step_noise`, for unit noise.
-        decay: by how many nepers the field falls in a block.
-        after: the blocks after RF off.
-        edges: the steps before it in which the forward wave jumps, as when the beam ends.
+    This is generalised least squares. white, walk: of `step_noise`, for unit noise; decay: of the
+    field, in nepers a block; after: the blocks after RF off; edges: the steps before it to leave
+    out, in which the forward wave jumps, as when the beam ends.
     """
     time = np.arange(1 - _BLOCKS, after)
     weak = np.exp(2 * decay * np.maximum(0, np.r_[time, after] - 0.5))
@@ -120,10 +118,7 @@ class DecayCheck:
     def update(
         self, waves: Waves, span: Span, noise: float, loss: CavityLoss, beam: BeamFit
     ) -> float:
-        """Take a pulse whose loss did not change. Returns the jump that stands out, or 0.
-
-        `noise` is the coupler's, in each of I and Q of one sample.
-        """
+        """Take a pulse whose loss did not change. Returns the jump that stands out, or 0."""
         if self.repeats:
             return self._answer
         found = self._measure(waves, span, loss, beam)
@@ -139,12 +134,14 @@ class DecayCheck:
         self.mean = self.mean + gain * change
         self.variance = (1 - gain) * (self.variance + gain * change**2)
         sigmas = np.sqrt(variance)
-        self.standing = _agreed(self.mean, tuning.COVERAGE * math.sqrt(gain) * sigmas)
-        self._answer = max(self.standing, _agreed(self.last, tuning.SIGNIFICANCE * sigmas), key=abs)
+        self.standing = _significant(self.mean, tuning.COVERAGE * math.sqrt(gain) * sigmas)
+        self._answer = max(
+            self.standing, _significant(self.last, tuning.SIGNIFICANCE * sigmas), key=abs
+        )
         return self._answer
 
 
-def _agreed(jumps: FloatArray, bars: FloatArray) -> float:
+def _significant(jumps: FloatArray, bars: FloatArray) -> float:
     """The smallest of the jumps, if all are past their bars on the same side; or else 0."""
     agreed = (jumps > bars).all() or (jumps < -bars).all()
     return float(min(jumps, key=abs)) if agreed else 0.0

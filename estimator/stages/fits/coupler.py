@@ -1,9 +1,9 @@
 """The relation at the coupler: the field is a fixed mix of the forward and reflected waves.
 
-    pickup = a forward + b reflected
+    y = a f + b r        y, f, r: the pickup, forward and reflected channels, in raw units
 
 Neither detuning, beam nor wall losses enter it. So a and b give each monitor's gain and phase
-against the pickup, and its residual is the pulse's noise and exposes a spoiled pulse.
+against the pickup, and its residual is the pulse's noise and exposes a corrupt pulse.
 """
 
 import cmath
@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration
+from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration, padded
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.stages.waves import Channels, Span
 
 __all__ = ["Coupler", "CouplerFit"]
-
 
 # Which of the `COUPLER_TERMS` are of each monitor.
 _FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
@@ -30,7 +29,7 @@ _NO_RESIDUAL = np.zeros(0, np.complex128)
 class CouplerFit(NamedTuple):
     """Sizes are shares of the field on the flattop. Drifts are in nepers and radians."""
 
-    # The reflected monitor against the forward one, and the sigma of each part of that.
+    # The reflected monitor against the forward one, log(a / b) less its zero; each part's sigma.
     monitors: complex
     monitor_sigma: float
     # The same, with each part that does not stand out set to 0, and the bar that it has to pass.
@@ -49,7 +48,10 @@ class CouplerFit(NamedTuple):
 
 @inlined
 def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> None:
-    """Take out of f and r what a receiver that drifts as a parabola in time would put there."""
+    """Take out of f and r what a receiver that drifts as a parabola in time would put there.
+
+    That is their projection on y t and y t^2, made orthogonal to y. All are [blocks].
+    """
     m0 = m1 = m2 = m3 = 0.0
     for j in range(y.size):
         weight = power(y[j])
@@ -82,7 +84,7 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
 def _terms(
     y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, sums: ComplexArray
 ) -> None:
-    """Set `sums` to the means of the `COUPLER_TERMS` in these blocks, each over the pickup's."""
+    """Set `sums` [terms] to the means of the `COUPLER_TERMS` of y, f, r [blocks], over y's."""
     sums[:] = 0
     per_step = y.size / (block * max(1, y.size - 1))
     sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
@@ -101,7 +103,10 @@ def _terms(
 
 @inlined
 def _field_sigma(terms: ComplexArray, usual: ComplexArray, covariance: ComplexArray) -> float:
-    """The sigma of the relation's gain or phase, against the working point of the calibration."""
+    """sqrt(d C conj(d) / 2): the sigma of the relation's gain or phase, in nepers or radians.
+
+    d is `terms` less the calibration's `usual` ones [terms], and C their weights' `covariance`.
+    """
     variance = 0.0
     for i in range(COUPLER_TERMS):
         row = 0j
@@ -150,17 +155,8 @@ def _judge(
     hidden = math.sqrt(power(monitors - apart))
     if hidden > z * scatter:
         field_sigma = math.sqrt(field_sigma**2 + (s.misfit_share * hidden * reflection) ** 2)
-    return (
-        monitors,
-        sigma,
-        apart,
-        zone,
-        white * math.sqrt(block / 2),
-        excess,
-        misfit,
-        field_sigma,
-        (rms * size) ** 2,
-    )
+    noise = white * math.sqrt(block / 2)
+    return monitors, sigma, apart, zone, noise, excess, misfit, field_sigma, (rms * size) ** 2
 
 
 @compiled
@@ -177,14 +173,15 @@ def _fit(
     terms: ComplexArray,
     residual: ComplexArray,
 ) -> tuple[complex, float, complex, float, float, float, float, float, float]:
-    """The fields of a `CouplerFit`. It works on block means, which keep noise from biasing it."""
+    """The fields of a `CouplerFit`: least squares on block means, so that noise does not bias it.
+
+    channels [3, samples], then a `Span`'s fields; pattern [blocks], the healthy residual over the
+    flattop's pickup. It fills `terms`, and `residual` [blocks] if that is long enough.
+    """
     s = given[0]
     on, block = s.on, s.block
-    first, flattop, flattop_end = (
-        -((on - start) // block),
-        (flat_start - on) // block,
-        (flat_end - on) // block,
-    )
+    first = -((on - start) // block)
+    flattop, flattop_end = (flat_start - on) // block, (flat_end - on) // block
     if not first <= flattop < flattop_end:
         flattop, flattop_end = first, max(first + 1, (rf_end - on) // block)
     stop = max(flattop_end, (min(max(rf_end, s.off) + s.tail, channels.shape[1]) - on) // block)
@@ -263,10 +260,8 @@ class Coupler:
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
         healthy, (a, b) = calibration.noise, calibration.field_mix
         pattern = np.array(healthy.coupler_pattern, np.complex128)
-        usual = np.zeros(COUPLER_TERMS, np.complex128)
-        usual[: len(healthy.coupler_terms)] = healthy.coupler_terms
-        covariance = np.zeros((COUPLER_TERMS, COUPLER_TERMS), np.complex128)
-        covariance.flat[: len(healthy.coupler_covariance)] = healthy.coupler_covariance
+        usual = padded(healthy.coupler_terms, COUPLER_TERMS)
+        covariance = padded(healthy.coupler_covariance, COUPLER_TERMS, COUPLER_TERMS)
         self._windows = windows
         self._terms = np.zeros(COUPLER_TERMS, np.complex128)
         given = settings(
@@ -306,8 +301,5 @@ class Coupler:
         on, _, off, _, _, tail, block = self._windows
         end = min(max(span.rf_end, off) + tail, channels.samples.shape[1])
         residual = np.zeros((end - on) // block, np.complex128)
-        return (
-            CouplerFit._make(_fit(*self._tables, channels.samples, *span, terms, residual)),
-            terms,
-            residual,
-        )
+        found = _fit(*self._tables, channels.samples, *span, terms, residual)
+        return CouplerFit._make(found), terms, residual

@@ -23,24 +23,24 @@ from llrfdiag.estimator.stages.waves import Waves
 
 __all__ = ["Decay", "DecayFit"]
 
-_COLLAPSED = Code("collapsed", "the field collapsed before RF off", RUN_STEADILY)
-_VANISHED = Code("vanished", "the field collapsed as RF ended", RUN_STEADILY)
-_NO_DECAY = Code("no_decay", "the record holds no decay after RF off", LENGTHEN)
-_WEAK_DECAY = Code(
+_NO_DECAY = Code("no_decay", "the record holds no decay after RF off", LENGTHEN)()
+_POOR_DECAY = Code(
     "weak_decay",
     "the decay after RF off is too short or too noisy",
     "Lengthen the record, or raise the pickup's signal level",
-)
-_END_UNCERTAIN = Code(
+)()
+_COLLAPSED = Code("collapsed", "the field collapsed before RF off", RUN_STEADILY)()
+_COLLAPSED_LATE = Code("vanished", "the field collapsed as RF ended", RUN_STEADILY)()
+_FALSE_END = Code(
     "end_uncertain", "the channels disagree, so RF may not have ended where forward shows"
-)
+)()
 _PICKUP_ALONE = Code(
     "pickup_decay_alone", "the pickup's decay has changed, but not that of forward and reflected"
-)
+)()
 
 
 class DecayFit(NamedTuple):
-    """Rates in radians a sample, or NaN with the reason."""
+    """w and dw in radians a sample, or NaN with the reason."""
 
     loss: float
     detuning: float
@@ -58,10 +58,10 @@ def _unknown(why: Reason) -> DecayFit:
 def _fit_line(
     given: Settings, field: ComplexArray, forward: ComplexArray, end: int, noise: float, wait: bool
 ) -> tuple[float, float, float, float]:
-    """A weighted line through block means of the field's logarithm: a `DecayFit`'s numbers.
+    """A line through log x in blocks after sample `end`, weighted by |x|^2: `DecayFit`'s numbers.
 
     If it may `wait`, it starts where forward has all but gone. It ends after about a time constant,
-    or when the field has all but gone or is in the noise. All are NaN for fewer than three points.
+    or when the field has all but gone or is in the pickup's `noise`. NaN for under three points.
     """
     s = given[0]
     bandwidth, window, share, floor = s.bandwidth, s.window, s.free, s.z * noise
@@ -122,47 +122,28 @@ def _fit_line(
     return -slope.real / block, slope.imag / block, math.sqrt(error**2 + bias**2), bend
 
 
-def _collapse(
+def _loss_before_collapse(
     waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
-) -> DecayFit | None:
-    """An arc leaves no decay to fit, but the drive that held the field before it gives the loss."""
+) -> float:
+    """An arc leaves no decay, but the drive that held the field gives w Re(F / x). Or NaN."""
     field, forward = waves.pickup, waves.forward
-    # A field that is gone by the end of a forward wave that is late has merely decayed on time.
-    if end > windows.off + windows.block:
-        return None
     stop = end - tuning.FEWEST_SAMPLES // 2
     last = slice(max(windows.on, stop - max(windows.block, tuning.FEWEST_SAMPLES)), max(1, stop))
     if (count := last.stop - last.start) < 1:
-        return None
+        return math.nan
     held, drive = complex(field[last].sum()), complex(forward[last].sum())
     later = field[min(field.size - 1, end + round(1 / bandwidth)) :][:count]
     if abs(held) < count * tuning.FREE_DECAY * np.abs(field[: last.stop]).max():
         # The field has all but gone under the drive. What is left may be only noise.
-        loss = bandwidth * abs(drive) / math.hypot(abs(held), noise * math.sqrt(count))
-    elif abs(later.mean()) * count < abs(held) / math.e**2:
-        # A healthy field falls to 1 / e in that time.
-        loss = bandwidth * (drive / held).real
-    else:
-        return None
-    # Beam could account for up to one half-bandwidth of it.
-    why = _COLLAPSED()
-    return (
-        DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
-    )
+        return bandwidth * abs(drive) / math.hypot(abs(held), noise * math.sqrt(count))
+    # A healthy field falls to 1 / e in that time.
+    gone = abs(later.mean()) * count < abs(held) / math.e**2
+    return bandwidth * (drive / held).real if gone else math.nan
 
 
-def _vanished(
-    waves: Waves, end: int, noise: float, bandwidth: float, windows: Windows
-) -> DecayFit | None:
-    """A collapse in the last samples of the drive or just after them, which `_collapse` misses."""
-    first = last_stretch(end, windows.block)
-    if first < windows.on or end > windows.off + windows.block:
-        return None
-    loss = sudden_loss(waves, first, end, noise, bandwidth)
-    why = _VANISHED()
-    return (
-        DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why) if loss > 0 else None
-    )
+def _collapse(loss: float, bandwidth: float, why: Reason) -> DecayFit:
+    """Beam could explain up to one half-bandwidth of such a loss."""
+    return DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why)
 
 
 class Decay:
@@ -186,27 +167,29 @@ class Decay:
         )
 
     def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
-        """RF ended at sample `end`. `noise` is the coupler's, in each of I and Q of one sample."""
-        field, forward, why = waves.pickup, waves.forward, _NO_DECAY
-        if end + tuning.FEWEST_SAMPLES <= field.size:
-            given = self._settings, field, forward, end, noise * self._share
-            line = DecayFit(*_fit_line(*given, True))
-            # A very low Q leaves little to fit after the amplifier's tail, and more within it.
-            if not line.loss_sigma < tuning.SAME_LOSS * self._cavity.bandwidth:
-                early = DecayFit(*_fit_line(*given, False))
-                if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
-                    line = early
-            cavity = self._cavity
-            # A line through the few samples before a collapse, or across it, does not show it.
-            vanished = _vanished(waves, end, noise, cavity.bandwidth, cavity.windows)
-            if vanished and not line.loss - tuning.COVERAGE * line.loss_sigma > vanished.loss / 2:
-                return vanished
-            if line.loss > 0:
-                return line
-            if collapsed := _collapse(waves, end, noise, cavity.bandwidth, cavity.windows):
-                return collapsed
-            why = _WEAK_DECAY
-        return _unknown(why())
+        """RF ended at sample `end`."""
+        if end + tuning.FEWEST_SAMPLES > waves.pickup.size:
+            return _unknown(_NO_DECAY)
+        bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
+        given = self._settings, waves.pickup, waves.forward, end, noise * self._share
+        line = DecayFit(*_fit_line(*given, True))
+        # A very low Q leaves little to fit after the amplifier's tail, and more within it.
+        if not line.loss_sigma < tuning.SAME_LOSS * bandwidth:
+            early = DecayFit(*_fit_line(*given, False))
+            if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
+                line = early
+        # A field that is gone by the end of a forward wave that is late has merely decayed on time.
+        on_time = end <= windows.off + windows.block
+        # A line through the few samples before a collapse, or across it, does not show it.
+        if on_time and (first := last_stretch(end, windows.block)) >= windows.on:
+            loss = sudden_loss(waves, first, end, noise, bandwidth)
+            if loss > 0 and not line.loss - tuning.COVERAGE * line.loss_sigma > loss / 2:
+                return _collapse(loss, bandwidth, _COLLAPSED_LATE)
+        if line.loss > 0:
+            return line
+        if on_time and (loss := _loss_before_collapse(waves, end, noise, bandwidth, windows)) > 0:
+            return _collapse(loss, bandwidth, _COLLAPSED)
+        return _unknown(_POOR_DECAY)
 
     def at_port(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """As `fit`, for the field that the forward and reflected waves show."""
@@ -225,9 +208,9 @@ class Decay:
             return decay
         # A forward channel that fails looks like RF that ends, while the field lives on.
         if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.CORRUPT:
-            return _unknown(_END_UNCERTAIN())
+            return _unknown(_FALSE_END)
         port = self.at_port(waves, end, coupler.noise)
         moved = abs(port.loss - bandwidth)
         if moved < tuning.SAME_LOSS * bandwidth and moved + port.loss_sigma < abs(change) / 2:
-            return _unknown(_PICKUP_ALONE())
+            return _unknown(_PICKUP_ALONE)
         return decay

@@ -1,6 +1,8 @@
-"""The load along the field on the flattop, which is the beam's once the losses are known.
+"""The load on the flattop, which is the beam's once the losses are known.
 
-Every function here works on the steps [2, steps] of `cavity_residual`.
+    load = -Re(r) - extra loss,    detuning = Im(r) + tan(p) load
+
+Both are in half-bandwidths. `steps` is the `cavity_residual`, and `start` and `stop` count steps.
 """
 
 import math
@@ -25,7 +27,7 @@ def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) ->
 
 
 def rising(gate: FloatArray, widths: FloatArray | float, rise: float) -> FloatArray:
-    """A beam [steps] that rises with this time constant, within `gate_shares`.
+    """gate (1 - exp(-t / rise)): a beam [steps] that rises from the opening of its `gate_shares`.
 
     `rise` and the steps' `widths` are in blocks.
     """
@@ -36,9 +38,9 @@ def rising(gate: FloatArray, widths: FloatArray | float, rise: float) -> FloatAr
 def measure_load(
     steps: ComplexArray, extra_loss: float, start: int, stop: int
 ) -> tuple[float, float, float, float]:
-    """From step `start` to `stop`: the mean load, and its level while the beam lasts.
+    """The mean load, and its level while the beam lasts, which is about <load^2> / <load>.
 
-    Then, of the means of three steps, the largest size and the scatter; all over the field.
+    Then, of the means of three steps, the largest size and the scatter.
     """
     size = max(0, min(stop, steps.shape[1]) - start)
     loads, threes = np.empty(size), np.zeros(size)
@@ -48,17 +50,17 @@ def measure_load(
         total += loads[j]
         # Steps that are three apart share no noise.
         product += loads[j] * loads[j - 3] if j >= 3 else 0.0
-    rough = max(1.0, product * size / (total * total + 1e-300)) * total / size
+    typical = max(1.0, product * size / (total * total + 1e-300)) * total / size
     level = count = peak = scatter = 0.0
     for j in range(1, size - 1):
         threes[j] = (loads[j - 1] + loads[j] + loads[j + 1]) / 3
         peak = max(peak, abs(threes[j]))
         scatter += abs(threes[j] - threes[j - 3]) if j > 3 else 0.0
         # Only steps that are clear of the beam's edges give its level.
-        if 4 * min(loads[j - 1] * rough, loads[j + 1] * rough) > 3 * rough * rough:
+        if 4 * min(loads[j - 1] * typical, loads[j + 1] * typical) > 3 * typical * typical:
             level += loads[j]
             count += 1
-    return total / size, level / count if count else rough, peak, scatter / max(1, size - 5)
+    return total / size, level / count if count else typical, peak, scatter / max(1, size - 5)
 
 
 @inlined
@@ -70,9 +72,10 @@ def coarse_test(
     pattern: FloatArray,
     gate: FloatArray,
 ) -> tuple[float, float]:
-    """A quick test of a slant: with the right one, the detuning does not step with load or gate.
+    """With the right tan(p), the detuning less its usual `pattern` does not step with the beam.
 
-    Returns by how many sigmas it does, and the variance to which that fixes the slant.
+    Its changes over three steps are regressed on the load's, and on those of the `gate` [steps].
+    Returns the larger slope in sigmas, and the variance to which the load's fixes tan(p).
     """
     ee = ll = gg = el = eg = 0.0
     last = pattern.size - 1
@@ -91,11 +94,12 @@ def coarse_test(
 def largest_jump(
     steps: ComplexArray, start: int, stop: int, tan_phase: float, usual: FloatArray, z: float
 ) -> float:
-    """The largest abrupt change of the detuning that stands `z` sigmas out, in half-bandwidths.
+    """The largest abrupt change of the detuning that stands `z` sigmas out, or 0.
 
-    No cavity detunes abruptly. It is the edge of a beam whose phase is not the one assumed, such as
-    a second beam, and the flattop's mean may be off by as much. `usual` [steps] is the detuning
-    that pulses without beam have, as far as it is known.
+        jump = |5 d(2) - 2 d(5)| / 3,    d(n) = detuning[j + n] - detuning[j - n]
+
+    No cavity detunes abruptly. It is the edge of a beam of another phase, and the flattop's mean
+    may be off by as much. `usual` [steps] is the detuning without beam, as far as it is known.
     """
     start, stop = max(5, start), min(stop, steps.shape[1] - 5)
     jumps = np.empty(max(0, stop - start))

@@ -10,22 +10,32 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, Windows
 from llrfdiag.estimator.stages.fits.decay import DecayFit
-from llrfdiag.estimator.stages.fits.residual import Fill, fit_fill
+from llrfdiag.estimator.stages.fits.residual import fit_fill
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["CavityLoss", "fill_before", "fill_end", "find_loss"]
+__all__ = ["CavityLoss", "Fill", "fill_before", "fill_end", "find_loss"]
 
 
 class CavityLoss(NamedTuple):
-    """Against the calibration."""
+    """The cavity's loss and coupling in one pulse, against the calibration."""
 
     # The loss beyond the calibrated one, in half-bandwidths, and its sigma.
     extra: float
     sigma: float
-    # How strongly the forward wave drives the field.
+    # The factor on F in the cavity equation.
     coupling: float
     # The decay's loss is not the fill's, as after an arc or a quench.
     varied: bool
+
+
+class Fill(NamedTuple):
+    """The cavity while it fills, against the calibration: both are 1 when nothing has changed.
+
+    A change of the coupler, or of the sample period, moves both. The walls move only the loss.
+    """
+
+    coupling: float
+    loss: float
 
 
 # A loss that changes by less within the pulse does not disturb the beam's fit, in half-bandwidths.
@@ -35,7 +45,7 @@ _UNCHANGED = CavityLoss(0.0, 0.0, 1.0, False)
 
 def fill_before(waves: Waves, first: int, stop: int, bandwidth: float, lead: float) -> Fill:
     """`fit_fill` from sample `first` to `stop`."""
-    return fit_fill(waves.pickup[first:stop], waves.forward[first:stop], bandwidth, lead)
+    return Fill(*fit_fill(waves.pickup[first:stop], waves.forward[first:stop], bandwidth, lead))
 
 
 def fill_end(windows: Windows) -> int:
@@ -46,7 +56,10 @@ def fill_end(windows: Windows) -> int:
 def find_loss(
     cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
 ) -> CavityLoss:
-    """`cavity` has the calibrated half-bandwidth."""
+    """extra = the decay's w / the calibrated w - 1, which `cavity` has.
+
+    If the coupler is the cause, the fill shows a coupling of about 1 + 2 extra / kappa.
+    """
     bandwidth = cavity.bandwidth
     extra, sigma = decay.loss / bandwidth - 1, decay.loss_sigma / bandwidth
     changed = abs(extra) > tuning.COVERAGE * sigma
@@ -57,7 +70,7 @@ def find_loss(
     )
     coupling, loss = calibration.noise.usual_fill or (1.0, 1.0)
     fill = Fill(fill.coupling + 1 - coupling, fill.loss + 1 - loss)
-    # A decay that is too vague to show a change does not show that there is none. The fill may.
+    # A decay that is too uncertain to show a change does not show that there is none. The fill may.
     if not (changed or abs(fill.loss - 1) > max(tuning.SAME_LOSS, sigma)):
         return _UNCHANGED
     # The coupler holds the share kappa / 2 of the losses. Is it the cause, or are the walls?

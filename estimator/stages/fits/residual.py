@@ -1,13 +1,12 @@
-"""What is left of the cavity equation when the measured field x and forward wave F are put in.
+"""The residual of the cavity equation: what is left when the measured x and F are put in.
 
-    remainder = (dx/dt / w + x - F) / x = j dw / w - extra loss - beam / x
+    r = (dx/dt / w + x - F) / x = j dw / w - extra loss - b / x
 
-Its imaginary part is the detuning and its real part the load, both in half-bandwidths, but for a
-beam off crest, which is in both.
+Its imaginary part is the detuning and its real part minus the load, both in half-bandwidths, but
+for a beam off crest, which is in both.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +14,7 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
 
-__all__ = ["Fill", "cavity_residual", "fit_fill", "step_noise"]
-
-
-class Fill(NamedTuple):
-    """The cavity while it fills, against the calibration: both are 1 when nothing has changed.
-
-    A change of the coupler, or of the sample period, moves both. The walls move only the loss.
-    """
-
-    coupling: float
-    loss: float
+__all__ = ["cavity_residual", "fit_fill", "step_noise"]
 
 
 @compiled
@@ -38,17 +27,13 @@ def cavity_residual(
     on: int,
     block: int,
 ) -> ComplexArray:
-    """Rows of the remainder and of 1 / x, for each step from one block's centre to the next.
+    """r and 1 / x at each step [2, steps]. Functions that take this array call it `steps`.
 
     Each is a ratio of two sums with triangular weights, which differentiates little noise and is
     exact for a field of any shape.
 
-    Args:
-        field, forward: [samples], in the same units, up to where the steps should end.
-        bandwidth: w Ts, in radians.
-        lead: by how many samples forward is moved earlier.
-        coupling: the factor on forward.
-        on, block: the first sample of the first block, and the length of each.
+    field, forward [samples], up to where the steps should end. Forward is moved earlier by `lead`
+    samples, and multiplied by `coupling`. The first block starts at sample `on`.
     """
     steps = max(0, (field.size - on - 1) // block - 1)
     result = np.empty((2, steps), np.complex128)
@@ -76,18 +61,22 @@ def cavity_residual(
 def step_noise(
     noise: float, pickup_share: float, bandwidth: float, block: int
 ) -> tuple[float, float]:
-    """The `white` and `walk` variances of the running sum of the remainder, for a field of 1.
+    """The `white` and `walk` variances of the running sum of r, for |x| = 1.
 
-    The sum holds log x / w, so the pickup's noise stays white. That of F / x adds up.
-    `noise` is the coupler's in each of I and Q of one sample, and `bandwidth` is w Ts.
+    The sum holds log x / w, so the pickup's share of the noise stays white. That of F / x adds up.
+    One step of r has the variance 2 white + walk.
     """
     return (noise * pickup_share / bandwidth) ** 2 / block**3, noise * noise / block
 
 
 @compiled
-def _fill(
+def fit_fill(
     field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: float
 ) -> tuple[float, float]:
+    """The real `coupling` and `loss` of dx/dt / w = coupling F - (loss - j dw / w) x.
+
+    field, forward [samples] are a stretch without beam; forward is moved earlier by `lead` samples.
+    """
     keep, slope = math.exp(-bandwidth), 0.5 / math.tanh(bandwidth / 2)
     ff = xx = 0.0
     f = x = y = fx = fy = xy = 0j
@@ -103,8 +92,3 @@ def _fill(
         xy += x.conjugate() * y
     coupling = (scaled(fy, xx) - fx * xy).real / (ff * xx - power(fx))
     return coupling, (coupling * fx.real - xy.real) / xx
-
-
-def fit_fill(field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: float) -> Fill:
-    """Fit dx/dt / w = coupling F - (loss - j dw / w) x to a stretch [samples] without beam."""
-    return Fill(*_fill(field, forward, bandwidth, lead))

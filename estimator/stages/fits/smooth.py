@@ -28,7 +28,7 @@ BENDS: FloatArray = np.logspace(-11, 3, 15, dtype=np.float64)
 WALKS: FloatArray = np.logspace(-3, 4, 8, dtype=np.float64)
 # In place of `BENDS`, for a series that has no slope and no curvature.
 NO_CURVE = np.zeros(1)
-# Made-up noise for a column: the draws of its walk, and of its white part.
+# Simulated noise for a column: the draws of its walk, and of its white part.
 UNIT_NOISE = np.random.default_rng(0).standard_normal((2, 1024))
 # Stands for an infinite variance, against the noise, within double precision.
 _UNKNOWN = 1e7
@@ -50,7 +50,10 @@ class SmoothFit(NamedTuple):
 
 @inlined
 def eliminate(gram: FloatArray, column: int) -> float:
-    """Leave one column's weight free: take its best fit out of the others. Returns its pivot."""
+    """Leave the weight of column c free: G[i, j] -= G[i, c] G[c, j] / G[c, c], in place.
+
+    Returns G[c, c], and sets that row and column to 0.
+    """
     pivot = gram[column, column] + 1e-200
     size = len(gram)
     for i in range(size):
@@ -74,7 +77,10 @@ def _filter(
     bend: float,
     out: FloatArray,
 ) -> float:
-    """Fill `out` with the innovations, and return the sum of the logarithms of their variances."""
+    """Fill `out` [columns, rows] with the innovations, each over its sigma, for `factor` walks.
+
+    Returns the sum of the logarithms of their variances. The arrays are those of `smooth_fit`.
+    """
     columns, rows = series.shape
     gains = np.empty((6, rows))
     p00 = _UNKNOWN * (white[0] + factor * walk[0] + bend)
@@ -127,6 +133,7 @@ def _best(
     widths: FloatArray,
     kinks: FloatArray,
 ) -> tuple[FloatArray, float, float, float, float]:
+    """The fields of a `SmoothFit`, at the walk and bend of the highest likelihood."""
     columns, rows = series.shape
     innovations = np.empty((columns, rows))
     gram, rest, best = np.zeros((3, columns, columns))

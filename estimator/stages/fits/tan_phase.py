@@ -1,7 +1,8 @@
-"""Measures the slant, tan(p), of one pulse's beam against the field.
+"""Measures tan(p) of one pulse's beam, by least squares on running sums over the steps:
 
-The running sum of the residual's imaginary part is regressed on that of its real part, beside a
-smooth detuning. For a beam that puts no load along the field, the configured gate stands in.
+    sum Im(r) = tan(p) sum (Re(r) + extra loss) + a weight times the usual sum + a smooth curve
+
+For a beam that puts no load along the field, the configured gate stands in for the real part.
 """
 
 import math
@@ -20,7 +21,7 @@ from llrfdiag.estimator.stages.fits.smooth import BENDS, UNIT_NOISE, eliminate, 
 
 __all__ = ["TanPhaseFit", "TanPhaseFitter"]
 
-# The columns of the fit. NOISE is made up, and shows how much of LOAD is noise too.
+# The columns of the fit. NOISE is simulated, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
 
 
@@ -32,28 +33,32 @@ class TanPhaseFit(NamedTuple):
     # A beam across the field within the gate, as a share of the field, and its variance.
     gated: float
     gated_variance: float
-    # By how much that lowers chi squared, against the slant.
+    # By how much that lowers chi squared, against the fit of tan(p).
     gate_gain: float
 
 
 @compiled
 def _series(
-    steps: ComplexArray,
-    first: int,
     earliest: int,
     beam_field: float,
     by_gate: bool,
     weak: float,
-    extra_loss: float,
-    beam: complex,
-    mean_tan: float,
     pattern: FloatArray,
     gate: FloatArray,
     unit_noise: FloatArray,
+    steps: ComplexArray,
+    first: int,
+    extra_loss: float,
+    beam: complex,
+    mean_tan: float,
     white_variance: float,
     walk_variance: float,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The running sums of the fit's columns, with their noise, where the field is above `weak`."""
+    """The running sums [5, rows] and their `white` and `walk` [rows], where |x| is above `weak`.
+
+    Before step `earliest`, a load counts as beam only where |x| is above `beam_field`.
+    `beam` is a phasor along the beam, at the expected `mean_tan` against the flattop's field.
+    """
     start, stop = first, steps.shape[1]
     while start < stop and not power(steps[1, start]) * weak**2 < 1:
         start += 1
@@ -69,7 +74,7 @@ def _series(
         walk[row] = walk_variance * power(steps[1, j])
         along = (steps[0, j].real + extra_loss) * (j >= earliest or weakness * beam_field < 1)
         load += along
-        # The slant follows the field's phase. Where that has turned far, there is no beam.
+        # p follows the field's phase. Where that has turned far, there is no beam.
         relative = beam * steps[1, j]
         change = min(1.0, max(-1.0, relative.imag / (relative.real + 1e-300) - mean_tan))
         target += steps[0, j].imag - change * along
@@ -88,13 +93,13 @@ def _series(
 
 @compiled
 def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
-    """The fields of a `TanPhaseFit`."""
+    """The fields of a `TanPhaseFit`, from the columns' Gram matrix [5, 5], which it overwrites."""
     # The usual detuning is there at about its own size, more at a higher field.
     gram[_PATTERN, _PATTERN] += 1.0
     gram[_PATTERN, _TARGET] += 1.0
     gram[_TARGET, _PATTERN] += 1.0
     eliminate(gram, _PATTERN)
-    # Noise in the load would pull the slant towards 0.
+    # Noise in the load would pull tan(p) towards 0.
     noise = gram[_NOISE, _NOISE]
     signal = gram[_LOAD, _LOAD] - noise
     found, variance = 0.0, math.inf
@@ -107,7 +112,7 @@ def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
 
 
 class TanPhaseFitter:
-    """`pattern` [steps] is the usual detuning, and `gate` [steps] the beam within its gate."""
+    """`pattern` [steps] is the usual dw / w, and `gate` [steps] a beam of 1 within its gate."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         windows, healthy = cavity.windows, calibration.noise
@@ -118,11 +123,13 @@ class TanPhaseFitter:
             gate, 1.0, calibration.beam_rise_s / (windows.block * cavity.sample_period_s)
         )
         # A beam that the calibration found along the field shows its own edges.
-        self._by_gate = calibration.beam is None
+        by_gate = calibration.beam is None
         # A load early in the fill is no beam, but a loss such as multipacting.
-        self._earliest = (fill_end(windows) - windows.on) // windows.block - 3
+        earliest = (fill_end(windows) - windows.on) // windows.block - 3
+        tables = self.pattern, self.gate, UNIT_NOISE
+        self._fixed = earliest, tuning.BEAM_FIELD, by_gate, tuning.WEAK_FIELD, *tables
         # A roughness that is judged from the very pulse that it is fitted to comes out too low.
-        self._caution = tuning.COVERAGE**2 if healthy.bend is None else 1.0
+        self._inflation = tuning.COVERAGE**2 if healthy.bend is None else 1.0
         self._walks = np.array([healthy.walk])
         self._bends = (
             BENDS[1::2].copy()
@@ -139,32 +146,16 @@ class TanPhaseFitter:
         tan_phase: float,
         noise: tuple[float, float],
     ) -> TanPhaseFit:
-        """Fit from step `first` on.
+        """Fit the `cavity_residual` from step `first` on.
 
-        Args:
-            steps: [2, steps] of `cavity_residual`.
-            first: the first step with data.
-            extra_loss: in half-bandwidths.
-            field: its mean on the flattop.
-            slant: the expected one, which says how it follows the field's phase.
-            noise: of `step_noise`.
+        extra_loss in half-bandwidths; field, the flattop's mean; tan_phase, the expected one, which
+        says how p follows the field's phase; noise, of `step_noise`.
         """
-        weak, tables = tuning.WEAK_FIELD, (self.pattern, self.gate, UNIT_NOISE)
-        # The fit rests a little on the expected slant, so it is made anew if that was far off.
+        # The fit rests a little on the expected tan(p), so it is repeated if that was far off.
         for _ in range(2):
             beam = field * complex(1, tan_phase)
             series, white, walk = _series(
-                steps,
-                first,
-                self._earliest,
-                tuning.BEAM_FIELD,
-                self._by_gate,
-                weak,
-                extra_loss,
-                beam,
-                tan_phase,
-                *tables,
-                *noise,
+                *self._fixed, steps, first, extra_loss, beam, tan_phase, *noise
             )
             if white.size <= 2 * tuning.FEWEST_SAMPLES:
                 return TanPhaseFit(0.0, math.inf, 0.0, math.inf, 0.0)
@@ -174,4 +165,4 @@ class TanPhaseFitter:
             if not (found.tan_phase - tan_phase) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
                 break
             tan_phase = found.tan_phase
-        return found._replace(variance=found.variance * self._caution)
+        return found._replace(variance=found.variance * self._inflation)

@@ -1,7 +1,7 @@
 """Decides whether a loss began in a pulse, when, and how.
 
 On the flattop a loss looks like beam on crest. So nothing is looked for unless the decay shows a
-loss, and nothing is said unless that account is clearly cheaper than one with beam alone.
+loss, and nothing is said unless that hypothesis costs clearly less than beam alone.
 """
 
 import cmath
@@ -13,6 +13,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.collapse import last_stretch
@@ -30,7 +31,7 @@ __all__ = ["Onset", "OnsetFinder", "without_loss"]
 _OTHER_SHAPES = 0.04
 # A rise that takes longer than so many blurs has a shape to fit. Fast samples show even an arc's.
 _STEP = 5
-# An account is ruled out if it costs more than the best by this share of one assumption. One with
+# A hypothesis is ruled out if it costs more than the best by this share of one penalty. One with
 # the onset somewhere else takes three times that.
 _CLEARLY = 0.5
 
@@ -38,8 +39,8 @@ _CLEARLY = 0.5
 class Onset(NamedTuple):
     """When the loss began and the sigma of that, in samples; or NaN with the reason."""
 
-    why_unknown: str
-    # Whether there may be a loss whose course cannot be told from the beam.
+    why_unknown: Reason
+    # Whether there may be a loss whose profile cannot be told from the beam.
     untraced: bool = False
     time: float = math.nan
     sigma: float = math.nan
@@ -55,19 +56,27 @@ class Onset(NamedTuple):
     corrupt_from: int | None = None
 
     def confirm(self, decay: DecayFit, bandwidth: float) -> DecayFit:
-        """A loss that was placed accounts for any bend in the decay, which is then no doubt."""
-        vouched = tuning.SAME_LOSS * (decay.loss - bandwidth)
-        return decay._replace(loss_sigma=min(decay.loss_sigma, vouched))
+        """A loss that was placed explains any bend in the decay, which then widens no sigma."""
+        most = tuning.SAME_LOSS * (decay.loss - bandwidth)
+        return decay._replace(loss_sigma=min(decay.loss_sigma, most))
 
 
-_NO_LOSS = Onset("no loss began in this pulse")
-_NO_DECAY = Onset("without a decay, a loss cannot be told from beam", True)
-_ALL_ALONG = Onset("the loss was already there early in the fill")
-_ONE_CHANNEL = Onset("the pickup shows a loss, but forward and reflected do not", True)
-_MAY_BE_BEAM = Onset("beam that outlasts the RF would explain the decay as well as a loss", True)
-_IN_THE_DECAY = Onset("the loss shows only in the decay", True)
-_UNPLACED = Onset("the loss cannot be told from the beam's own changes", True)
-_TOO_SHORT = Onset("the pulse is too short or too noisy to show where the loss began", True)
+def _no_onset(name: str, words: str, untraced: bool = True) -> Onset:
+    return Onset(Code(name, words)(), untraced)
+
+
+_NO_LOSS = _no_onset("no_loss", "no loss began in this pulse", untraced=False)
+_NO_DECAY = _no_onset("onset_needs_decay", "without a decay, a loss cannot be told from beam")
+_ALL_ALONG = _no_onset("early_loss", "the loss was already there early in the fill", untraced=False)
+_ONE_CHANNEL = _no_onset("lone_loss", "the pickup shows a loss, but forward and reflected do not")
+_MAY_BE_BEAM = _no_onset(
+    "late_beam", "beam that outlasts the RF would explain the decay as well as a loss"
+)
+_IN_THE_DECAY = _no_onset("loss_in_decay", "the loss shows only in the decay")
+_UNPLACED = _no_onset("loss_or_beam", "the loss cannot be told from the beam's own changes")
+_TOO_SHORT = _no_onset(
+    "onset_too_noisy", "the pulse is too short or too noisy to show where the loss began"
+)
 
 
 def without_loss(
@@ -75,7 +84,7 @@ def without_loss(
 ) -> tuple[Waves, ChainFit, CavityLoss]:
     """The pulse as it would be without a loss that was placed: less the drive that fed it.
 
-    `lead` is `Calibration.lead_samples`.
+    F becomes F - extra_loss x / coupling. `lead` is `Calibration.lead_samples`.
     """
     if onset.corrupt_from is not None:
         # The observer reads past the flattop by its lag, but not where the port has no field.
@@ -128,23 +137,6 @@ class OnsetFinder:
         turn: float,
     ) -> Onset:
         """`beam` knows the beam's phase, and `turn` is as for `BeamFitter.fit`."""
-        onset = self._place(waves, span, coupler, decay, loss, beam, turn)
-        emptied = onset.extra_loss_sigma == math.inf and not onset.time < span.flattop_end
-        if emptied or onset.why_unknown in (_IN_THE_DECAY.why_unknown, _TOO_SHORT.why_unknown):
-            first = last_stretch(span.rf_end, self._windows.block)
-            return onset._replace(corrupt_from=max(span.first, first))
-        return onset
-
-    def _place(
-        self,
-        waves: Waves,
-        span: Span,
-        coupler: CouplerFit,
-        decay: DecayFit,
-        loss: CavityLoss,
-        beam: PhaseTracker,
-        turn: float,
-    ) -> Onset:
         size = decay.loss / self._bandwidth - 1
         # One sigma will do, since a loss that still grows bends the decay and widens its sigma.
         if not (size > self._least and size * self._bandwidth > decay.loss_sigma):
@@ -161,13 +153,13 @@ class OnsetFinder:
         if (coupling := series.coupling(fill_end(self._windows))) != 1:
             series = self._meter.read(waves, span, coupler.noise, size, decay.loss, coupling)
         driven = series.time < span.rf_end
-        # A decay that is over within a sample or two has no course to read.
+        # A decay that is over within a sample or two has no profile to read.
         collapsed = size > HEAVIEST_BEAM and (decay.loss > 0.5 or (~driven).sum() < 3)
         if driven.sum() < 2 * tuning.FEWEST_SAMPLES or (driven.all() and not collapsed):
-            return _TOO_SHORT
+            return self._with_corrupt_end(_TOO_SHORT, span)
         # A collapse that the drive never had to feed came with its end. The beam is not to blame.
         if collapsed and series.load[driven].max() < min(size / 2, HEAVIEST_BEAM):
-            return _IN_THE_DECAY
+            return self._with_corrupt_end(_IN_THE_DECAY, span)
         before = _loss_all_along(series, span.rf_end)
         if size - before < self._least:
             return _ALL_ALONG
@@ -181,22 +173,32 @@ class OnsetFinder:
             series, self._windows, span.rf_end, size - before, waves.mean_field, tan_phase
         )
         onset = self._judge(search, span, before, waves.pickup.size, collapsed)
+        if onset.extra_loss_sigma == math.inf and not onset.time < span.flattop_end:
+            onset = self._with_corrupt_end(onset, span)
         return onset._replace(coupling=coupling)
+
+    def _with_corrupt_end(self, onset: Onset, span: Span) -> Onset:
+        first = last_stretch(span.rf_end, self._windows.block)
+        return onset._replace(corrupt_from=max(span.first, first))
 
     def _judge(
         self, search: OnsetSearch, span: Span, before: float, samples: int, collapsed: bool
     ) -> Onset:
+        """The best hypothesis, unless one without an onset costs about as little.
+
+        `before` is the loss that was there all along, and `samples` the record's length.
+        """
         at_once = max(self._sudden, search.blur)
         step = min(at_once, _STEP * search.blur)
         lengths = (0.0, step), (step, max(samples, 3 * at_once))
         hypotheses = [each for kind in lengths for each in search.best(*kind)]
         hypotheses += search.unsteady(self._least)
-        best = min(hypotheses, key=lambda hypothesis: hypothesis.cost)
+        best = min(hypotheses, key=lambda it: it.cost)
         penalty = tuning.PENALTY
         if search.step_at(-samples).cost < best.cost + _CLEARLY * penalty:
             return _ALL_ALONG
         if not collapsed:
-            if not search.witnessed(best) or search.no_loss() < best.cost + penalty:
+            if not search.shown_by_decay(best) or search.no_loss() < best.cost + penalty:
                 return _MAY_BE_BEAM
             last = search.step_at(span.rf_end)
             hypotheses.append(last._replace(cost=last.cost + penalty))
@@ -204,7 +206,7 @@ class OnsetFinder:
                 # That a loss comes just as RF ends is a coincidence, since it did not trip the RF.
                 late = last_stretch(span.rf_end, self._windows.block) - search.blur
                 if best.onset > late or last.cost < best.cost - _CLEARLY * penalty:
-                    return _IN_THE_DECAY
+                    return self._with_corrupt_end(_IN_THE_DECAY, span)
                 hypotheses = [
                     each._replace(cost=each.cost + penalty) if each.onset > late else each
                     for each in hypotheses
@@ -212,29 +214,31 @@ class OnsetFinder:
 
         # The receivers' filters blur the onset within a block. A point's mean is weighted by the
         # field, so one that collapses makes the onset late by about a whole block.
-        leeway = search.blur if best.unsteady else search.leeway(best, *lengths[best.grows])
-        leeway = math.hypot(leeway, search.block * (tuning.COVERAGE if collapsed else 1))
-        sigma = self._sigma(best, search.against(best, hypotheses), leeway)
+        interval = search.blur if best.unsteady else search.interval(best, *lengths[best.grows])
+        interval = math.hypot(interval, search.block * (tuning.COVERAGE if collapsed else 1))
+        sigma = self._sigma(best, search.discounted(best, hypotheses), interval)
         if best.grows:
-            sigma = math.hypot(sigma, search.foot(best))
+            sigma = math.hypot(sigma, search.precursor(best))
         pulse = max(span.rf_end - span.first, self._windows.off - self._windows.on)
         if tuning.COVERAGE * sigma > pulse / 4:
             return _UNPLACED
         kind = self._kind(search, best, hypotheses, lengths[True][1])
         size = float(best.profile[SIZE])
         if best.unsteady and size < HEAVIEST_BEAM:
-            return Onset("", True, best.onset, sigma, kind)
+            return Onset(NO_REASON, True, best.onset, sigma, kind)
         profile = before + search.loss(
             best, np.arange(0.5, samples, dtype=np.float64), np.zeros(samples)
         )
         flattop = max(search.block, span.flattop_end - span.flattop)
-        doubt = size * math.hypot(RESOLUTION, sigma / flattop) if size < HEAVIEST_BEAM else math.inf
-        return Onset("", False, best.onset, sigma, kind, profile, doubt)
+        loss_sigma = (
+            size * math.hypot(RESOLUTION, sigma / flattop) if size < HEAVIEST_BEAM else math.inf
+        )
+        return Onset(NO_REASON, False, best.onset, sigma, kind, profile, loss_sigma)
 
     def _kind(
         self, search: OnsetSearch, best: Hypothesis, hypotheses: list[Hypothesis], longest: float
     ) -> str:
-        """The one that fits about as well as the best account, if the other clearly does not."""
+        """The kind that fits about as well as the best one, if the other clearly does not."""
         slow, at_once = 3 * self._sudden, max(self._sudden, search.blur)
         arcs = [each for each in hypotheses if each.length < at_once + 1]
         quenches = [search.slowed(each, slow, longest) for each in hypotheses if each.grows]
@@ -245,20 +249,22 @@ class OnsetFinder:
 
         def only(kind: list[Hypothesis], other: list[Hypothesis]) -> bool:
             # What the best may have gained by chance keeps a rival alive, but names nothing.
-            rivals = search.against(best, other)
+            rivals = search.discounted(best, other)
             return min(each.cost for each in kind) < bar <= min(each.cost for each in rivals)
 
         if only(arcs, quenches) and search.blur < slow:
             return "arc"
-        return "quench" if only(quenches, arcs) and search.watched(best) > 2 * search.blur else ""
+        return (
+            "quench" if only(quenches, arcs) and search.visible_rise(best) > 2 * search.blur else ""
+        )
 
-    def _sigma(self, best: Hypothesis, hypotheses: list[Hypothesis], leeway: float) -> float:
-        """An account that puts the onset elsewhere has to be far dearer before it is ruled out."""
+    def _sigma(self, best: Hypothesis, hypotheses: list[Hypothesis], interval: float) -> float:
+        """The onset's sigma: at least half the way to that of any hypothesis not ruled out."""
         length = best.profile[END] - best.onset
-        sigma = math.hypot(leeway / tuning.COVERAGE, best.grows * _OTHER_SHAPES * length)
+        sigma = math.hypot(interval / tuning.COVERAGE, best.grows * _OTHER_SHAPES * length)
         for each in hypotheses:
             apart = abs(each.onset - best.onset)
-            elsewhere = apart > max(2 * leeway, 3 * self._sudden)
+            elsewhere = apart > max(2 * interval, 3 * self._sudden)
             if each.cost < best.cost + _CLEARLY * tuning.PENALTY * (3 if elsewhere else 1):
                 sigma = max(sigma, apart / 2)
         return sigma

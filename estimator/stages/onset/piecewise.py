@@ -1,8 +1,8 @@
-"""How much has to be assumed of the beam, for it to explain a load.
+"""The beam of least cost that explains a load, found by dynamic programming.
 
-The load is cut into pieces. In each there is no beam, a steady beam or a ramping one. Between two
-pieces, two points may be passed over as an edge or a glitch. The cost of such a reading is its
-chi-square, plus a price for every number that it assumes. Dynamic programming finds the cheapest.
+The load is cut into pieces. In each, load[j] = (level + slope j) u[j], where u is the load of a
+steady beam: no beam, a steady one or a ramping one. Between two pieces, two points may be skipped
+as an edge or a glitch.
 """
 
 import math
@@ -17,7 +17,7 @@ from llrfdiag.estimator.model import FloatArray
 __all__ = ["ACROSS", "BEAM", "EDGE", "LOAD", "REACH", "TIME", "WEIGHT", "Cuts", "least_cost"]
 
 # The rows of a table [rows, points]. The first four are a `LoadSeries`'. `BEAM` is the load of
-# a steady beam, `WEIGHT` is 1 / sigma^2, and `EDGE` is the price of starting a piece at a point.
+# a steady beam, `WEIGHT` is 1 / sigma^2, and `EDGE` is the penalty for starting a piece at a point.
 TIME, REACH, LOAD, ACROSS, BEAM, WEIGHT, EDGE = range(7)
 # The points at which a piece may start, in order, and then the number of points.
 Cuts = NDArray[np.int64]
@@ -41,9 +41,9 @@ def _running_sums(table: FloatArray, load: FloatArray, cuts: Cuts, weighting: fl
 
 @inlined
 def _piece(
-    s: Any, sums: FloatArray, k: int, i: int, first: int, stop: int, announced: bool
+    s: Any, sums: FloatArray, k: int, i: int, first: int, stop: int, expected: bool
 ) -> tuple[float, float, float, float]:
-    """The cheapest beam (level + slope j) u from cut k to cut i, which are these two points.
+    """The beam of least cost from cut k to cut i, which are these two points.
 
     Returns its cost, its level and slope, and the least chi-square that any beam leaves.
     """
@@ -51,9 +51,9 @@ def _piece(
     mean = yu / uu
     left = yy - mean * yu
     # Beam seldom outlasts the RF, and seldom feeds the cavity. An unsteady loss may look like both.
-    seldom = s.penalty * (first < s.unsteady)
+    unlikely = s.penalty * (first < s.unsteady)
     excess = max(0.0, mean - s.heaviest)
-    steady = left + s.penalty + seldom * (excess + (stop > s.beam_end) + 2 * (mean < -s.slack))
+    steady = left + s.penalty + unlikely * (excess + (stop > s.beam_end) + 2 * (mean < -s.slack))
     cost, level, slope = (yy, 0.0, 0.0) if yy <= steady else (steady, mean, 0.0)
     if stop - first < 3:
         return cost, level, slope, 0.0
@@ -63,11 +63,11 @@ def _piece(
     left -= rate * along
     begins, ends = mean + rate * (first - middle), mean + rate * (stop - 1 - middle)
     # A ramp up from nothing, as the gate opens, assumes only its slope.
-    numbers = 1 if announced and abs(begins) < min(s.slack + rate, ends / 2) else 2
-    # Beam seldom fades. If that came cheaply, any step could be beam that gives way to a quench.
+    numbers = 1 if expected and abs(begins) < min(s.slack + rate, ends / 2) else 2
+    # Beam seldom fades. If that cost little, any step could be beam that gives way to a quench.
     odd = 2 * (min(begins, ends) < -s.slack) + max(0.0, (begins - ends) / s.slack - 1)
-    ramping = left + s.penalty * numbers + seldom * (excess + odd)
-    if ramping < cost and (stop <= s.beam_end or not seldom):
+    ramping = left + s.penalty * numbers + unlikely * (excess + odd)
+    if ramping < cost and (stop <= s.beam_end or not unlikely):
         return ramping, mean - rate * middle, rate, left
     return cost, level, slope, left
 
@@ -76,20 +76,17 @@ def _piece(
 def least_cost(
     s: Any, table: FloatArray, load: FloatArray, cuts: Cuts, weighting: float
 ) -> tuple[float, FloatArray]:
-    """The cost of the cheapest reading of `load` [points], and its pieces.
+    """The least cost of `load` [points], with every weight times `weighting`, and its pieces.
 
-    Args:
-        s: the `penalty` of a number; `beam_end`, the point by which beam should end; `slack`, how
-            far below 0 a beam may seem to be; the `heaviest` beam that is no surprise; and
-            `unsteady`, the point from which the pieces may also be the ups and downs of a loss.
-        table, cuts: see above.
-        trust: a factor on every weight.
+    `s` holds the `penalty` for a parameter; `beam_end`, the point by which beam should end;
+    `slack`, how far below 0 a beam may seem to be; the `heaviest` beam that is plausible; and
+    `unsteady`, the point from which the pieces may also be the ups and downs of a loss.
 
-    For each cut [cuts, 4] the pieces hold: the cut before any points that are passed over there,
+    For each cut [cuts, 4] the pieces hold: the cut before any points that are skipped there,
     and of the piece that ends there, its first cut, level and slope.
     """
     sums, pieces = _running_sums(table, load, cuts, weighting), np.zeros((cuts.size, 4))
-    # The least cost up to each cut: if a piece ends there, and if points may be passed over too.
+    # The least cost up to each cut: if a piece ends there, and if points may be skipped too.
     whole, best = np.zeros(cuts.size), np.zeros(cuts.size)
     for i in range(1, cuts.size):
         lowest = math.inf

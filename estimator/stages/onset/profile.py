@@ -32,35 +32,32 @@ __all__ = [
     "LINE",
     "ONSET",
     "SIZE",
-    "breadth",
     "costs_of",
     "descend",
     "fit_beam",
     "loss_at",
+    "rise_share",
 ]
 
-# The entries of a course. Times are in samples. The size is the loss at `size_time`, in
+# The entries of a profile. Times are in samples. The size is the loss at `size_time`, in
 # half-bandwidths, where the decay shows it.
 ONSET, END, EARLY, LATE, SIZE = range(5)
-# `EARLY` and `LATE` of a loss that grows at a steady pace.
+# `EARLY` and `LATE` of a loss that grows at a steady rate.
 LINE = (1 / 3, 2 / 3)
 
 
 @compiled
-def _read(
+def _least_cost(
     given: Settings, table: FloatArray, load: FloatArray, cuts: Cuts, weighting: float
 ) -> tuple[float, FloatArray]:
     return least_cost(given[0], table, load, cuts, weighting)
 
 
 def fit_beam(given: Settings, table: FloatArray, load: FloatArray) -> tuple[FloatArray, Cuts]:
-    """Of the cheapest reading of a load [points]: the beam, NaN where passed over, and the cuts."""
+    """The beam of least cost in a load [points], NaN at skipped points; and its cuts."""
     points = np.arange(load.size + 1)
-    pieces, beam, cuts = (
-        _read(given, table, load, points, 1.0)[1],
-        np.full(load.size, np.nan),
-        [load.size],
-    )
+    pieces = _least_cost(given, table, load, points, 1.0)[1]
+    beam, cuts = np.full(load.size, np.nan), [load.size]
     while cuts[-1]:
         stop = int(pieces[cuts[-1], 0])
         first, level, slope = pieces[stop, 1:]
@@ -71,7 +68,7 @@ def fit_beam(given: Settings, table: FloatArray, load: FloatArray) -> tuple[Floa
 
 
 @compiled
-def _grown(profile: FloatArray, s: float) -> float:
+def _g(profile: FloatArray, s: float) -> float:
     s = min(1.0, max(0.0, s))
     return float(s * (3 * (1 - s) * (profile[EARLY] * (1 - s) + profile[LATE] * s) + s * s))
 
@@ -80,11 +77,11 @@ def _grown(profile: FloatArray, s: float) -> float:
 def loss_at(
     profile: FloatArray, size_time: float, time: FloatArray, reach: FloatArray
 ) -> FloatArray:
-    """The loss at these points of a `LoadSeries`, with its triangular weights."""
+    """size g(s) / g(s at `size_time`), under the triangular weights of points [points]."""
     middle, length = (profile[ONSET] + profile[END]) / 2, profile[END] - profile[ONSET]
-    witnessed = _grown(profile, 0.5 + (size_time - middle) / (length + 1e-9))
+    by_then = _g(profile, 0.5 + (size_time - middle) / (length + 1e-9))
     # A loss that has hardly begun by then would be extrapolated without bound.
-    size = profile[SIZE] / max(witnessed, 0.05)
+    size = profile[SIZE] / max(by_then, 0.05)
     loss = np.empty(time.size)
     for j in range(time.size):
         ahead, node = time[j] - middle, reach[j] / 3
@@ -93,13 +90,13 @@ def loss_at(
         elif length > 2 * reach[j]:
             # Two nodes have the weights' variance.
             here, apart = 0.5 + ahead / length, reach[j] / (math.sqrt(6) * length)
-            loss[j] = size * (_grown(profile, here - apart) + _grown(profile, here + apart)) / 2
+            loss[j] = size * (_g(profile, here - apart) + _g(profile, here + apart)) / 2
         else:
             # Six nodes do, and a rise that is no shorter than their spacing joins them up.
             total, per_length = 0.0, 1 / math.sqrt(length**2 + node**2)
             for k in range(6):
                 share = (3 - abs(k - 2.5)) / 9
-                total += share * _grown(profile, 0.5 + (ahead + (k - 2.5) * node) * per_length)
+                total += share * _g(profile, 0.5 + (ahead + (k - 2.5) * node) * per_length)
             loss[j] = size * total
     return loss
 
@@ -108,12 +105,12 @@ def loss_at(
 def _cost(
     given: Settings, table: FloatArray, cuts: Cuts, profile: FloatArray, weighting: float
 ) -> float:
-    """The cost of the beam that this course leaves to be assumed; see `least_cost`."""
+    """The `least_cost` of the beam that is left once this profile is taken out of the load."""
     s = given[0]
     beam = table[LOAD] - loss_at(profile, s.size_time, table[TIME], table[REACH])
-    cost, _ = _read(given, table, beam, cuts, weighting)
-    # Where the data leaves the shape open, a line is the plainest.
-    cost += s.plain * ((profile[EARLY] - LINE[0]) ** 2 + (profile[LATE] - LINE[1]) ** 2)
+    cost, _ = _least_cost(given, table, beam, cuts, weighting)
+    # Where the data leaves the shape open, a line is preferred.
+    cost += s.line_weight * ((profile[EARLY] - LINE[0]) ** 2 + (profile[LATE] - LINE[1]) ** 2)
     if s.tan_phase:
         # A beam off crest also steps across the field, where the detuning itself is smooth.
         # The bend has the noise of both parts.
@@ -129,7 +126,7 @@ def _cost(
 def costs_of(
     given: Settings, table: FloatArray, cuts: Cuts, profiles: FloatArray, weighting: float
 ) -> FloatArray:
-    """Of several courses [courses, entries]."""
+    """Of several profiles [profiles, entries]."""
     costs = np.empty(len(profiles))
     for k in range(len(profiles)):
         costs[k] = _cost(given, table, cuts, profiles[k], weighting)
@@ -137,9 +134,9 @@ def costs_of(
 
 
 @compiled
-def breadth(profile: FloatArray) -> float:
-    """The share of its length over which a line would spread the rise as widely in time."""
-    # The pace of the rise is a mix of three beta distributions, with these weights.
+def rise_share(profile: FloatArray) -> float:
+    """The length of a linear rise with the same variance in time, over the profile's length."""
+    # The rate of the rise is a mix of three beta distributions, with these weights.
     first, second, third = profile[EARLY], profile[LATE] - profile[EARLY], 1 - profile[LATE]
     mean = (first + 2 * second + 3 * third) / 4
     return math.sqrt(12 * ((first + 3 * second + 6 * third) / 10 - mean**2))
@@ -147,13 +144,14 @@ def breadth(profile: FloatArray) -> float:
 
 @compiled
 def _keep_within(profile: FloatArray, bounds: FloatArray) -> None:
+    """Clip a profile in place to the `bounds` of `descend`."""
     profile[END] -= profile[ONSET]
     for k in range(profile.size):
         profile[k] = min(bounds[1, k], max(bounds[0, k], profile[k]))
     # It does not pause halfway.
     profile[LATE] = max(profile[LATE], min(2 * profile[EARLY], (1 + profile[EARLY]) / 2))
     # A step with a faint tail must not pass for a loss that grew.
-    profile[END] = profile[ONSET] + max(profile[END], bounds[0, END] / breadth(profile))
+    profile[END] = profile[ONSET] + max(profile[END], bounds[0, END] / rise_share(profile))
 
 
 @compiled
@@ -167,14 +165,11 @@ def descend(
     weighting: float,
     halvings: int,
 ) -> float:
-    """Move a course to the nearest least cost, and return that.
+    """Move a profile to the nearest least cost, and return that.
 
     This is Hooke and Jeeves's pattern search. The cost has steps, and takes far less time than one
-    call from SciPy would.
-
-    Args:
-        bounds: [2, entries], the lowest and highest. Those of `END` count from the onset.
-        steps: [entries], the first steps. They are halved so many times.
+    call from SciPy would. bounds [2, entries] are the lowest and highest; those of `END` count from
+    the onset. steps [entries] are the first ones, and are halved `halvings` times.
     """
     _keep_within(profile, bounds)
     lowest, scale = _cost(given, table, cuts, profile, weighting), 1.0

@@ -1,4 +1,4 @@
-"""Searches the courses that a loss may have taken in one pulse, for the cheapest of each kind."""
+"""Searches the profiles that a loss may have had in one pulse, for the best of each kind."""
 
 import cmath
 import math
@@ -18,11 +18,11 @@ from llrfdiag.estimator.stages.onset.profile import (
     LATE,
     LINE,
     ONSET,
-    breadth,
     costs_of,
     descend,
     fit_beam,
     loss_at,
+    rise_share,
 )
 from llrfdiag.estimator.stages.onset.series import LoadSeries
 
@@ -30,7 +30,7 @@ __all__ = ["HEAVIEST_BEAM", "Hypothesis", "OnsetSearch"]
 
 # No beam loads a cavity by this many half-bandwidths once its field has gone.
 HEAVIEST_BEAM = 2.0
-# No loss follows its course more closely than this share of its size.
+# No loss follows its profile more closely than this share of its size.
 _TOLERANCE = 0.01
 # The receivers' filters may spread a step over this many samples.
 _FILTERED = 4.0
@@ -44,7 +44,7 @@ _MOST_TIMES, _FOLLOWED = 12, 3
 
 
 class Hypothesis(NamedTuple):
-    """A course of the loss, whether it is one that grows, and the cost of all that it assumes."""
+    """A profile of the loss [entries], its cost, and whether it is one that grows."""
 
     cost: float
     profile: FloatArray
@@ -60,11 +60,11 @@ class Hypothesis(NamedTuple):
     @property
     def length(self) -> float:
         """Of a line whose rise is spread as widely, in samples."""
-        return float(self.profile[END] - self.profile[ONSET]) * breadth(self.profile)
+        return float(self.profile[END] - self.profile[ONSET]) * rise_share(self.profile)
 
 
 class OnsetSearch:
-    """One pulse's load, and the ways to account for it. Times are in samples."""
+    """One pulse's load, and the hypotheses that may explain it."""
 
     def __init__(
         self,
@@ -75,14 +75,10 @@ class OnsetSearch:
         field: complex,
         tan_phase: float,
     ) -> None:
-        """Set out the table that every account is judged by.
+        """Set out the table that every hypothesis is judged by.
 
-        Args:
-            series: the load, less any loss that was there from the start.
-            windows, rf_end: where the beam is expected to come and go.
-            size: about how large the loss is, in half-bandwidths.
-            field: its mean on the flattop.
-            slant: tan of the beam's phase against that, or 0 if that is not known.
+        series: the load, less any loss that was there from the start; size: about that of the loss;
+        field: its mean on the flattop; tan_phase: 0 if it is not known.
         """
         time, self._rf_end = series.time, rf_end
         # A beam of 1 loads the strongest field by 1, however far an arc has brought that down.
@@ -105,14 +101,13 @@ class OnsetSearch:
         self._table = np.array([*series[:4], self._beam.real, weights, edges])
 
         # Without a decay, the end of the pulse has to give the loss its size.
-        witnesses = slice(driven if driven < time.size else -3, None)
+        sizing = slice(driven if driven < time.size else -3, None)
         self._size_time, self._size = (
-            float(np.average(row[witnesses], weights=weights[witnesses]))
-            for row in (time, series.load)
+            float(np.average(row[sizing], weights=weights[sizing])) for row in (time, series.load)
         )
-        # The taste for a line weighs against noise only, and not against the tolerance.
-        self._plain = tuning.COVERAGE * float(np.median(series.sigma**2 * weights))
-        self._driven, self._slack, self._slant = driven, 10 * _TOLERANCE * size, tan_phase
+        # The preference for a line weighs against noise only, and not against the tolerance.
+        self._line_weight = tuning.COVERAGE * float(np.median(series.sigma**2 * weights))
+        self._driven, self._slack, self._tan_phase = driven, 10 * _TOLERANCE * size, tan_phase
         self._given = self._settings(time.size)
         self._beside: tuple[Hypothesis, FloatArray, Cuts] | None = None
 
@@ -125,9 +120,9 @@ class OnsetSearch:
             unsteady=unsteady,
             slack=float(self._slack),
             heaviest=self._heaviest,
-            tan_phase=float(self._slant),
+            tan_phase=float(self._tan_phase),
             size_time=self._size_time,
-            plain=self._plain,
+            line_weight=self._line_weight,
         )
 
     @cached_property
@@ -145,58 +140,54 @@ class OnsetSearch:
         cuts = np.concatenate([near, np.flatnonzero(self._table[EDGE] == 0), decay])
         return self._given, self._table, np.unique(np.clip(cuts, 0, points))
 
-    def loss(self, hypothesis: Hypothesis, time: FloatArray, reach: FloatArray) -> FloatArray:
+    def loss(self, it: Hypothesis, time: FloatArray, reach: FloatArray) -> FloatArray:
         """In half-bandwidths, at points like those of a `LoadSeries`."""
-        return loss_at(hypothesis.profile, self._size_time, time, reach)
+        return loss_at(it.profile, self._size_time, time, reach)
 
     def beam(self, load: FloatArray) -> FloatArray:
         """The part of a load [points] that reads as beam; NaN at its edges and at glitches."""
         return fit_beam(self._given, self._table, load)[0]
 
-    def _beam_beside(self, hypothesis: Hypothesis) -> tuple[FloatArray, Cuts]:
+    def _beam_beside(self, it: Hypothesis) -> tuple[FloatArray, Cuts]:
         """As `fit_beam`, but with only the cuts at which a piece starts.
 
-        Every check asks it of the best account, so the last one is kept.
+        Every check asks it of the best hypothesis, so the last one is kept.
         """
-        if self._beside is None or self._beside[0] is not hypothesis:
+        if self._beside is None or self._beside[0] is not it:
             time, reach, load = self._table[[TIME, REACH, LOAD]]
-            beam, cuts = fit_beam(
-                self._given, self._table, load - self.loss(hypothesis, time, reach)
-            )
-            self._beside = (hypothesis, beam, cuts[:-1])
+            beam, cuts = fit_beam(self._given, self._table, load - self.loss(it, time, reach))
+            self._beside = (it, beam, cuts[:-1])
         return self._beside[1:]
 
-    def witnessed(self, hypothesis: Hypothesis) -> bool:
+    def shown_by_decay(self, it: Hypothesis) -> bool:
         """Whether most of the decay shows this loss with no beam beside it."""
-        beam = self._beam_beside(hypothesis)[0][self._driven :]
+        beam = self._beam_beside(it)[0][self._driven :]
         return bool(2 * np.count_nonzero(np.abs(beam) < self._size / 4) > beam.size)
 
-    def foot(self, hypothesis: Hypothesis) -> float:
-        """For how long before the onset the load had been creeping up, unannounced.
+    def precursor(self, it: Hypothesis) -> float:
+        """For how long before the onset the load had been creeping up unexpectedly.
 
-        A runaway starts more gently than any of our courses, which leave its start to the beam.
+        A runaway starts more gently than any of our profiles, which leave its start to the beam.
         """
-        time, (beam, cuts) = self._table[TIME], self._beam_beside(hypothesis)
-        last = max(0, int(np.searchsorted(time, hypothesis.onset - self.blur)) - 1)
+        time, (beam, cuts) = self._table[TIME], self._beam_beside(it)
+        last = max(0, int(np.searchsorted(time, it.onset - self.blur)) - 1)
         first = cuts[cuts <= last][-1]
         earlier, start, now = beam[np.maximum(0, [2 * first - last - 2, first - 1, last])]
-        gathering = max(0, start - earlier) < now - start < self._slack
-        return (
-            float(hypothesis.onset - time[first]) if gathering and self._table[EDGE, first] else 0.0
-        )
+        creeping = max(0, start - earlier) < now - start < self._slack
+        return float(it.onset - time[first]) if creeping and self._table[EDGE, first] else 0.0
 
-    def against(self, best: Hypothesis, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
-        """The accounts, each cheaper by what `best` may have gained on it by chance.
+    def discounted(self, best: Hypothesis, hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+        """Each with its cost less what `best` may have gained on it by chance.
 
-        A loss that comes while the beam changes unannounced can stand in for a piece of that
-        beam, and so save its price. Such gains add up as a random walk does.
+        A loss that comes while the beam changes unexpectedly can stand in for a piece of that
+        beam, and so save its penalty. n such changes gain about penalty sqrt(2 n).
         """
         cuts = self._beam_beside(best)[1]
         changes: FloatArray = self._table[TIME, cuts[self._table[EDGE, cuts] > 0]]
 
-        def during(hypothesis: Hypothesis) -> NDArray[np.bool_]:
-            end = float(hypothesis.profile[END])
-            return (changes > hypothesis.onset - self.block) & (changes < end)
+        def during(it: Hypothesis) -> NDArray[np.bool_]:
+            end = float(it.profile[END])
+            return (changes > it.onset - self.block) & (changes < end)
 
         counts = (np.count_nonzero(during(best) | during(each)) for each in hypotheses)
         gains = (tuning.PENALTY * math.sqrt(2 * count) for count in counts)
@@ -205,14 +196,14 @@ class OnsetSearch:
             for each, gain in zip(hypotheses, gains, strict=True)
         ]
 
-    def watched(self, hypothesis: Hypothesis) -> float:
+    def visible_rise(self, it: Hypothesis) -> float:
         """For how long its rise stood out of the noise, before it ended or the field had gone."""
         time, reach, weight = self._table[[TIME, REACH, WEIGHT]]
-        shown = self.loss(hypothesis, time, reach) ** 2 * weight > tuning.COVERAGE**2
-        return min(hypothesis.length, float(reach[shown & self._strong].sum()))
+        shown = self.loss(it, time, reach) ** 2 * weight > tuning.COVERAGE**2
+        return min(it.length, float(reach[shown & self._strong].sum()))
 
     def no_loss(self) -> float:
-        """The cost of laying it all to a beam that outlasts the RF, which is one assumption.
+        """The cost of no loss, but a beam that outlasts the RF, which takes one more penalty.
 
         The field turns in the decay, so a beam that goes on there needs just the right phase.
         """
@@ -235,9 +226,9 @@ class OnsetSearch:
         return float(after - before)
 
     def unsteady(self, least: float) -> list[Hypothesis]:
-        """The account of a loss that comes at once, and then flickers, grows or fades; if any.
+        """A loss that comes at once, and then flickers, grows or fades; if any.
 
-        It begins at the first unannounced step, of at least this size, that stays.
+        It begins at the first unexpected step, of at least this size, that stays.
         """
         _, table, cuts = self._problem
         time, changes = table[TIME], self._changes[self._changes < self._driven - 2]
@@ -263,16 +254,16 @@ class OnsetSearch:
         time, load, weight = self._table[[TIME, LOAD, WEIGHT]]
         half, reach = self.jump(onset) / 2, self.blur + self.block
         later = time > onset + reach
-        doubt = tuning.COVERAGE / np.sqrt(weight[later])
-        if not later.any() or (load[later] + doubt).min() < half:
+        margin = tuning.COVERAGE / np.sqrt(weight[later])
+        if not later.any() or (load[later] + margin).min() < half:
             return False
         drops = -np.array([self.jump(each) for each in time[later]])
         steepest = (drops > np.roll(drops, 1)) & (drops >= np.roll(drops, -1))
-        dropped = drops[steepest & (drops > np.maximum(half, 2 * doubt))].sum()
+        dropped = drops[steepest & (drops > np.maximum(half, 2 * margin))].sum()
         return bool(dropped <= np.interp(onset - reach, time, load) + half)
 
     def step_at(self, onset: float) -> Hypothesis:
-        """The account of a loss that comes at once at a given time."""
+        """A loss that comes at once at a given time."""
         profile = np.array([onset, onset, *LINE, self._size])
         bounds, steps = self._bounds(0.0, 0.0), self._steps(profile, False) * [0, 0, 0, 0, 1]
         bounds[:, ONSET] = onset
@@ -280,7 +271,7 @@ class OnsetSearch:
         return Hypothesis(cost + tuning.PENALTY, profile, False)
 
     def best(self, shortest: float, longest: float) -> list[Hypothesis]:
-        """The best accounts of a loss that takes so long to come, each with its own onset."""
+        """The best hypotheses of a loss that takes so long to come, each with its own onset."""
         grows, bounds = shortest > 0, self._bounds(shortest, longest)
         profiles = self._starts(shortest)
         followed: list[tuple[float, FloatArray]] = []
@@ -289,55 +280,52 @@ class OnsetSearch:
             if all(abs(profile[ONSET] - onset) > 2 * self.block for onset in tried):
                 tried.append(profile[ONSET])
                 steps = self._steps(profile, grows)
-                followed.append(
-                    (descend(*self._problem, profile, bounds, steps, _ROUGH, 1), profile)
-                )
+                cost = descend(*self._problem, profile, bounds, steps, _ROUGH, 1)
+                followed.append((cost, profile))
                 if len(followed) == _FOLLOWED:
                     break
-        hopeless = min(cost for cost, _ in followed) + 3 * tuning.PENALTY
-        found = []
-        for profile in (profile for cost, profile in followed if cost <= hopeless):
-            cost = descend(*self._problem, profile, bounds, self._steps(profile, grows) / 2, 1.0, 2)
-            found.append(Hypothesis(cost + _penalty(grows), profile, grows))
+        cutoff = min(cost for cost, _ in followed) + 3 * tuning.PENALTY
+        found = [
+            self._refined(profile, grows, bounds, self._steps(profile, grows) / 2, 2)
+            for cost, profile in followed
+            if cost <= cutoff
+        ]
         if grows:
             found.append(self._with_slow_start(min(found, key=lambda each: each.cost), bounds))
         return found
 
-    def slowed(self, hypothesis: Hypothesis, shortest: float, longest: float) -> Hypothesis:
-        """The nearest account of a loss that takes at least so long to come."""
-        missing, profile = shortest - hypothesis.length, hypothesis.profile.copy()
+    def _refined(
+        self, profile: FloatArray, grows: bool, bounds: FloatArray, steps: FloatArray, halvings: int
+    ) -> Hypothesis:
+        cost = descend(*self._problem, profile, bounds, steps, 1.0, halvings)
+        return Hypothesis(cost + _penalty(grows), profile, grows)
+
+    def slowed(self, it: Hypothesis, shortest: float, longest: float) -> Hypothesis:
+        """The nearest hypothesis of a loss that takes at least so long to come."""
+        missing, profile = shortest - it.length, it.profile.copy()
         if missing <= 0:
-            return hypothesis
+            return it
         profile[ONSET] -= missing / 2
         bounds, steps = self._bounds(shortest, longest), self._steps(profile, True)
-        return Hypothesis(
-            descend(*self._problem, profile, bounds, steps, 1.0, 3) + _penalty(True), profile, True
-        )
+        return self._refined(profile, True, bounds, steps, 3)
 
-    def _with_slow_start(self, hypothesis: Hypothesis, bounds: FloatArray) -> Hypothesis:
+    def _with_slow_start(self, it: Hypothesis, bounds: FloatArray) -> Hypothesis:
         """As a square of the time. The search may have stopped at a later, brisker start."""
-        profile = hypothesis.profile.copy()
+        profile = it.profile.copy()
         profile[[EARLY, LATE]] = _SQUARE
         steps = self._steps(profile, True) * [1, 1, 0, 0, 1]
         profile[ONSET] -= 2 * steps[ONSET]
-        return Hypothesis(
-            descend(*self._problem, profile, bounds, steps, 1.0, 4) + _penalty(True), profile, True
-        )
+        return self._refined(profile, True, bounds, steps, 4)
 
-    def leeway(self, hypothesis: Hypothesis, shortest: float, longest: float) -> float:
-        """How far the onset can move before it fits three sigmas worse, with all else left free."""
-        bounds, steps = (
-            self._bounds(shortest, longest),
-            self._steps(hypothesis.profile, hypothesis.grows) / 2,
-        )
-        (first, last), ceiling = (
-            bounds[:, ONSET],
-            hypothesis.cost - _penalty(hypothesis.grows) + tuning.COVERAGE**2,
-        )
+    def interval(self, it: Hypothesis, shortest: float, longest: float) -> float:
+        """How far the onset can move before the cost rises by 3^2, with all else left free."""
+        bounds, steps = self._bounds(shortest, longest), self._steps(it.profile, it.grows) / 2
+        first, last = bounds[:, ONSET]
+        ceiling = it.cost - _penalty(it.grows) + tuning.COVERAGE**2
         moves = []
         for sign in (1, -1):
-            profile, move = hypothesis.profile.copy(), steps[ONSET]
-            while first <= (onset := hypothesis.onset + sign * move) <= last:
+            profile, move = it.profile.copy(), steps[ONSET]
+            while first <= (onset := it.onset + sign * move) <= last:
                 profile[ONSET] = bounds[:, ONSET] = onset
                 if descend(*self._problem, profile, bounds, steps, 1.0, 1) > ceiling:
                     break
@@ -346,6 +334,7 @@ class OnsetSearch:
         return max(moves)
 
     def _starts(self, shortest: float) -> FloatArray:
+        """First guesses [profiles, entries], with an onset wherever the load changes."""
         time = self._table[TIME]
         onsets = time[self._changes[self._changes < self._driven]] - self.block / 2
         if not shortest:
@@ -376,5 +365,5 @@ class OnsetSearch:
 
 
 def _penalty(grows: bool) -> float:
-    """Of a course's own numbers: its onset and size, and a little for its length and shape."""
+    """For a profile's parameters: its onset and size, and a little for its length and shape."""
     return tuning.PENALTY * (2.4 if grows else 2.0)

@@ -1,8 +1,8 @@
 """The load on the cavity through a pulse and its decay: what its calibrated losses leave open.
 
-    load = -Re(remainder) = extra loss + Re(beam / x)
+    load = -Re(r) = extra loss + Re(b / x)
 
-It is in half-bandwidths, so 1 + load is the half-bandwidth that a beamless cavity would show.
+So 1 + load is the half-bandwidth that a cavity without beam would show, over the calibrated one.
 """
 
 import math
@@ -48,7 +48,7 @@ class LoadSeries(NamedTuple):
         return LoadSeries._make(row[kept] for row in self)
 
     def coupling(self, fill_end: int) -> float:
-        """The factor on the forward wave that leaves the fill a steady load, or 1 if none shows."""
+        """The c for which load = (1 - c) drive + a constant before sample `fill_end`; or 1."""
         fill = self.only(self.time + self.reach < fill_end)
         # Once the field has settled, the drive follows any load, whatever its cause.
         weak = np.abs(fill.per_field)
@@ -86,12 +86,8 @@ class LoadMeter:
     ) -> LoadSeries:
         """Wherever the field stands clear of the noise, or has been lost in it though driven.
 
-        Args:
-            waves, span: the pulse.
-            noise: the coupler's, in each of I and Q of one sample.
-            size: the loss that is looked for, in half-bandwidths.
-            loss: the decay's rate, in radians a sample.
-            coupling: the factor on the forward wave.
+        size: the loss that is looked for, in half-bandwidths; loss: the decay's rate, in radians a
+        sample; coupling: the factor on F.
         """
         waves = waves._replace(forward=coupling * waves.forward)
         end, block = span.rf_end, self._block_for(RESOLUTION * size, noise)
@@ -114,6 +110,7 @@ class LoadMeter:
         return math.sqrt(2 * white + walk)
 
     def _stretch(self, waves: Waves, noise: float, start: int, stop: int, block: int) -> LoadSeries:
+        """From sample `start` to `stop`. The sigma is of noise, and of F's scale and timing."""
         given = waves.pickup[: stop + 1], waves.forward, self._bandwidth, self._lead
         left, per_field = cavity_residual(*given, 1.0, start, block)
         # The forward wave over the field, with the same weights.
