@@ -114,7 +114,7 @@ class Cavity:
     frequency_hz: float | None = None
     open_loop_s: tuple[float, float] | None = None
     # Without one, the source sends a share of the reflected wave back to the cavity. None if the
-    # configuration does not say: one is then assumed, and a witness looks for signs of none.
+    # configuration does not say: one is then assumed, and a check looks for signs of none.
     circulator: bool | None = None
 
     @property

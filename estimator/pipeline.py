@@ -10,13 +10,13 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
-from llrfdiag.estimator.model import DRIVE, REFERENCE, Cavity, ComplexArray, Timing, split
+from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, Timing, split
 from llrfdiag.estimator.observer.run import Observer
-from llrfdiag.estimator.reasons import NO_REASON, Code
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.report import Readings, Reporter
-from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.stages.attribution import attribute
-from llrfdiag.estimator.stages.consistency.misfit import Trust
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.stages.attribution import Parts, attribute
+from llrfdiag.estimator.stages.consistency.misfit import ConsistencyCheck
 from llrfdiag.estimator.stages.consistency.sample_period import changed_period
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
@@ -26,10 +26,10 @@ from llrfdiag.estimator.stages.fits.decay import Decay
 from llrfdiag.estimator.stages.fits.loss import find_loss
 from llrfdiag.estimator.stages.fits.open_loop import fit_open_loop
 from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, without_loss
-from llrfdiag.estimator.stages.reference import NO_REFERENCE, Reference
-from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, bad_input, screened
-from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
-from llrfdiag.estimator.stages.screening.unsupported import loss_alone, unsupported
+from llrfdiag.estimator.stages.reference import ReferenceFit, ReferenceReader
+from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, bad_input
+from llrfdiag.estimator.stages.screening.screener import Screener
+from llrfdiag.estimator.stages.screening.unsupported import loss_alone
 from llrfdiag.estimator.stages.swing import NO_SWING, Swing
 from llrfdiag.estimator.stages.waves import Receivers, Span, Waves, find_span, unmix
 from llrfdiag.estimator.traces import half_bandwidth_trace
@@ -63,18 +63,17 @@ class Analyzer:
         # From here on, nothing depends on the configured half-bandwidth.
         self.cavity = cavity = calibration.measured(cavity)
         windows = cavity.windows
-        self._levels = np.array([*calibration.levels, 0, 0, 0, 0][:REFERENCE], float)
         self._shortest = max(tuning.FEWEST_SAMPLES, 3 * windows.block)
-        self._repeats = RepeatWatch(windows.flattop)
+        self._screen = Screener(cavity, calibration)
         self._receivers = Receivers(calibration, windows)
         self._coupler = Coupler(calibration, windows)
         self._decay = Decay(cavity, calibration)
         self._chain = calibration.amplifier and DriveChain(
             calibration.amplifier, windows, calibration.noise
         )
-        self._reference = Reference(calibration, self._chain or None, windows)
+        self._reference = ReferenceReader(calibration, self._chain or None, windows)
         self._oscillator = 0.0
-        self._trust = Trust(cavity, calibration)
+        self._consistency = ConsistencyCheck(cavity, calibration)
         self._beam = BeamFitter(cavity, calibration, self.checks)
         self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
@@ -97,76 +96,74 @@ class Analyzer:
         """Run the stages in order, or give the verdict on a pulse that stops short of them."""
         cavity, calibration = self.cavity, self.calibration
 
+        # Screen the raw channels, and take the oscillator and the receivers out of them.
         pulse, tone = split(pulse)
-        raw, spoiled_drive = screened(cavity, pulse, self._levels), NO_REASON
-        if isinstance(raw, Diagnosis) and raw.status is Status.BAD_INPUT and len(pulse) > DRIVE:
-            # Only the forward chain is judged by the command, so the rest can do without it.
-            measured = screened(cavity, pulse[:DRIVE], self._levels)
-            if not isinstance(measured, Diagnosis):
-                spoiled_drive = raw.reason
-                raw = measured
-        if isinstance(raw, Diagnosis):
-            return raw
-        unfit = unsupported(raw, cavity.windows, calibration)
-        if frozen := self._repeats.frozen(raw):
-            return bad_input(frozen)
-        reference = NO_REFERENCE
-        if tone is not None:
-            raw, reference = self._reference.take_out(raw, np.asarray(tone, np.complex128))
+        if isinstance(screened := self._screen(pulse), Diagnosis):
+            return screened
+        raw, bad_drive, unsupported = screened
+        raw, reference = self._reference.take_out(raw, tone)
         channels = self._receivers(raw)
         if channels.samples.shape[1] < channels.first + self._shortest:
             return bad_input(_SHORT_FOR_DELAYS())
-        span = find_span(channels, calibration, cavity.windows)
 
+        # The coupler gives the model's waves.
+        span = find_span(channels, calibration, cavity.windows)
         coupler = self._coupler.fit(channels, span)
         waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
-            return bad_input(unfit or _NO_FIELD())
+            return bad_input(unsupported or _NO_FIELD())
+
+        # The decay gives the loaded Q, and shows a changed sample period.
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
             decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
-        if unfit:
-            of_decay = self._reporter.report_decay(decay, span, waves, math.nan, Onset(unfit))
-            return loss_alone(unfit, of_decay, calibration)
+        if unsupported:
+            of_decay = self._reporter.report_decay(decay, span, waves, math.nan, Onset(unsupported))
+            return loss_alone(unsupported, of_decay, calibration)
         if why := changed_period(cavity, calibration, waves, span, decay):
             return bad_input(why)
+
+        # The forward chain, and which part has drifted.
         has_flattop = span.flattop_end >= span.flattop + self._shortest
-        if has_flattop and not spoiled_drive:
-            chain = self._forward_chain(raw, waves, span, coupler)
-        else:
-            chain = unknown_chain(spoiled_drive)
-        forward, common = chain.drift, reference.drift
-        if reference.why_unknown:
-            # It must not turn a standing drift of the oscillator into a new fault by failing.
-            forward, common = forward - 1j * self._oscillator, 0.0
-        parts = attribute(calibration, forward, waves.receiver, coupler.apart, common)
+        chain = (
+            unknown_chain(bad_drive)
+            if bad_drive or not has_flattop
+            else self._forward_chain(raw, waves, span, coupler)
+        )
+        parts = self._attribute(chain, reference, waves.receiver, coupler)
 
-        doubts = self._trust.judge(waves, span, coupler, chain, decay, parts)
-        if doubts.refusal:
-            return bad_input(doubts.refusal)
-        if spoiled_drive:
-            doubts = doubts._replace(command=spoiled_drive)
-
-        loss = find_loss(cavity, calibration, waves, span, decay)
+        # Whether the channels agree with each other.
+        consistency = self._consistency.judge(waves, span, coupler, chain, decay, parts)
+        if consistency.refusal:
+            return bad_input(consistency.refusal)
+        if bad_drive:
+            consistency = consistency._replace(command=bad_drive)
         if not reference.why_unknown:
             self._oscillator = parts.phases.oscillator
+
+        # A loss of Q, and when it began.
+        loss = find_loss(cavity, calibration, waves, span, decay)
         turn = parts.phases.forward_monitor + self._oscillator
         onset = self._onsets.find(waves, span, coupler, decay, loss, self._beam.tracker, turn)
         if placed := not onset.why_unknown:
             decay = onset.confirm(decay, cavity.bandwidth)
         if not has_flattop:
-            return self._reporter.report_decay(decay, span, waves, doubts.misfit, onset)
-
+            return self._reporter.report_decay(decay, span, waves, consistency.misfit, onset)
         driven, commanded, loss = without_loss(waves, chain, loss, onset, calibration.lead_samples)
-        beam = self._beam.fit(driven, span, coupler, loss, turn, bool(doubts.measured) or placed)
+
+        # The beam, and whether the detuning agrees with the decay's.
+        disturbed = placed or bool(consistency.measured)
+        beam = self._beam.fit(driven, span, coupler, loss, turn, disturbed)
         jump = self.decay_check.standing
-        if not (placed or loss.varied or doubts.measured or decay.why_unknown):
+        if not (disturbed or loss.varied or decay.why_unknown):
             jump = self.decay_check.update(driven, span, coupler.noise, loss, beam)
+
+        # The observer gives the detuning. Its residual completes the receiver's phase, and so
+        # bears on the monitors too.
         observed = self._observer.run(driven, span, commanded, loss, beam, traces)
-        # The observer's residual completes the receiver's phase, and so bears on the monitors too.
         if coupler.apart:
             receiver = waves.receiver * cmath.exp(1j * observed.receiver)
-            parts = attribute(calibration, forward, receiver, coupler.apart, common)
+            parts = self._attribute(chain, reference, receiver, coupler)
         swing = self._swing.fit(driven, span, loss, beam) if self._swing.applies else NO_SWING
         return Readings(
             span,
@@ -174,7 +171,7 @@ class Analyzer:
             coupler,
             decay,
             chain,
-            doubts,
+            consistency,
             parts,
             beam,
             observed,
@@ -189,9 +186,9 @@ class Analyzer:
     def again(self, pulse: ComplexArray) -> Diagnosis:
         """The last pulse's diagnosis with its traces. What is remembered stays as it is."""
         twin = copy.copy(self)
-        twin._repeats = RepeatWatch(self.cavity.windows.flattop)
+        twin._screen = Screener(self.cavity, self.calibration)
         twin._reference = self._reference.before_last_pulse()
-        twin._trust, twin._beam = copy.copy(self._trust), copy.copy(self._beam)
+        twin._consistency, twin._beam = copy.copy(self._consistency), copy.copy(self._beam)
         twin.decay_check = copy.copy(self.decay_check)
         twin.decay_check.repeats = True
         twin._beam.tracker = copy.copy(self._beam.tracker)
@@ -201,6 +198,15 @@ class Analyzer:
     def tracked(self) -> TrackedPhase | None:
         """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
         return self._beam.tracker.now
+
+    def _attribute(
+        self, chain: ChainFit, reference: ReferenceFit, receiver: complex, coupler: CouplerFit
+    ) -> Parts:
+        forward, common = chain.drift, reference.drift
+        if reference.why_unknown:
+            # It must not turn a standing drift of the oscillator into a new fault by failing.
+            forward, common = forward - 1j * self._oscillator, 0.0
+        return attribute(self.calibration, forward, receiver, coupler.apart, common)
 
     def _forward_chain(
         self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit

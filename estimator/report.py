@@ -14,7 +14,7 @@ from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
 from llrfdiag.estimator.reasons import NO_REASON, Code
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Traces
 from llrfdiag.estimator.stages.attribution import Parts, Shares
-from llrfdiag.estimator.stages.consistency.misfit import Doubts
+from llrfdiag.estimator.stages.consistency.misfit import Consistency
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -91,7 +91,7 @@ class Readings(NamedTuple):
     coupler: CouplerFit
     decay: DecayFit
     chain: ChainFit
-    doubts: Doubts
+    consistency: Consistency
     parts: Parts
     beam: BeamFit
     observed: Observed
@@ -117,15 +117,17 @@ def _withhold_infinite(estimates: _Estimates) -> None:
             _withhold(estimates, keys, reason)
 
 
-def _withhold_inconsistent(estimates: _Estimates, doubts: Doubts) -> None:
+def _withhold_inconsistent(estimates: _Estimates, consistency: Consistency) -> None:
     """Make unknown the values that rest on channels which contradict each other."""
-    vetoes = dict.fromkeys(_BY_COUPLER, doubts.measured) | {Location.FORWARD_CHAIN: doubts.command}
+    vetoes = dict.fromkeys(_BY_COUPLER, consistency.measured) | {
+        Location.FORWARD_CHAIN: consistency.command
+    }
     for quantity in ALARMED:
         if quantity.part and (veto := vetoes.get(quantity.part)):
             _withhold(estimates, _UNKNOWN_WITH[quantity.key], veto)
-    if doubts.measured:
+    if consistency.measured:
         # They have no sigma that the misfit could widen.
-        _withhold(estimates, _BEAM, doubts.measured)
+        _withhold(estimates, _BEAM, consistency.measured)
 
 
 def _common_sigma(apart: float) -> float:
@@ -195,7 +197,7 @@ class Reporter:
 
     def report(self, readings: Readings) -> Diagnosis:
         """For a pulse that had a flattop."""
-        beam, doubts, phases = readings.beam, readings.doubts, readings.parts.phases
+        beam, consistency, phases = readings.beam, readings.consistency, readings.parts.phases
         onset, swing = readings.onset, readings.swing
         # What the source returns drives the cavity as strongly as the forward wave does.
         pull = self._pull * readings.loss.coupling
@@ -206,14 +208,14 @@ class Reporter:
             **self._of_decay(readings.decay, pull, onset),
             "beam_loading": (loading, _NAN, NO_REASON),
             "beam_phase_deg": (cmath.phase(beam.phasor) * _DEG, _NAN, NO_REASON),
-            "misfit": (doubts.misfit, _NAN, NO_REASON),
+            "misfit": (consistency.misfit, _NAN, NO_REASON),
             "detuning_swing_hz": (swing.hz, swing.sigma_hz, swing.why_unknown),
         }
-        forward_sigma = math.inf if doubts.command else estimates["forward_drift_deg"][1]
+        forward_sigma = math.inf if consistency.command else estimates["forward_drift_deg"][1]
         if not beam.phasor:
             _withhold(estimates, ("beam_phase_deg",), _NO_BEAM)
-        if doubts.command:
-            _withhold_inconsistent(estimates, doubts)
+        if consistency.command:
+            _withhold_inconsistent(estimates, consistency)
         _withhold_infinite(estimates)
         if beam.hidden:
             _withhold(estimates, _BEAM, _HIDDEN_BEAM)
@@ -287,10 +289,14 @@ class Reporter:
 
         The terms within max are in half-bandwidths, and scale is the relative sigma of w.
         """
-        beam, doubts, observed = readings.beam, readings.doubts, readings.observed.detuning
+        beam, consistency, observed = (
+            readings.beam,
+            readings.consistency,
+            readings.observed.detuning,
+        )
         # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
-        misfit = readings.coupler.excess / tuning.MISFIT_SHARE if doubts.measured else 0.0
-        share = max(math.hypot(beam.detuning_sigma, doubts.turned, misfit), abs(readings.jump))
+        misfit = readings.coupler.excess / tuning.MISFIT_SHARE if consistency.measured else 0.0
+        share = max(math.hypot(beam.detuning_sigma, consistency.turned, misfit), abs(readings.jump))
         sigma = math.hypot(self._bandwidth * share, self._pull_sigma)
         sigma = math.hypot(sigma, observed * self._scale_sigma)
         onset = readings.onset
@@ -306,7 +312,7 @@ class Reporter:
         elif self._pull_sigma > self._bandwidth * beam.detuning_sigma:
             reason = _NO_CIRCULATOR
         else:
-            reason = doubts.measured or beam.why_uncertain
+            reason = consistency.measured or beam.why_uncertain
         return (observed - pull.imag) * self._hz, sigma * self._hz, reason
 
     def _diverged(self, readings: Readings) -> bool:
@@ -354,7 +360,7 @@ class Reporter:
         noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
         misfit = tuning.MISFIT_SHARE * coupler.excess
         receiver = math.hypot(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
-        turned = tuning.MISFIT_SHARE * readings.doubts.turned
+        turned = tuning.MISFIT_SHARE * readings.consistency.turned
         by_coupler = self._coupler_gain(readings.decay)
         coupling = tuning.MISFIT_SHARE * min(abs(gains.receiver_chain), by_coupler)
         in_degrees, in_db = (monitors * _DEG, _NO_TRANSIENT), (monitors * _DB, _NO_TRANSIENT)

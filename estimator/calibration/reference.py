@@ -58,7 +58,10 @@ def _is_shared(usable: Sequence[tuple[ComplexArray, Tone]], windows: Windows) ->
 
 
 def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[Reason, ...]]:
-    """From the tones that show the reference as it first was; and warnings."""
+    """From the n tones that show the reference as it first was; and warnings.
+
+    phase = arg mean exp(j tone.phase),   sigma = max(scatter, tone.sigma) / sqrt(n)
+    """
     phasors = np.exp(1j * np.array([tone.phase for tone in tones]))
     sigma = float(np.median([tone.sigma for tone in tones]))
     least = max(tuning.SAME_STATE, tuning.SIGNIFICANCE * sigma)

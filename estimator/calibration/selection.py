@@ -110,7 +110,12 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
 
 
 def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
-    """w Ts, from the stretch in which the pickup falls by two factors of e, or all there is."""
+    """w Ts in radians a sample, from pulses [pulses, channels, samples] that decay from `rf_end`.
+
+        w Ts = ln(mean |pickup| of the first n samples / that of the next n) / n
+
+    The 2 n samples are those in which the pickup falls by two factors of e, or all there are.
+    """
     size = np.median(np.abs(pulses[:, PICKUP, rf_end:]), axis=0)
     gone = size < size[0] / math.e**2 if size.size else size > 0
     size = size[: max(3, int(gone.argmax())) if gone.any() else None]
@@ -123,7 +128,12 @@ def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
 def _states(
     cavity: Cavity, pulses: ComplexArray, rf_end: int, bandwidth: float
 ) -> dict[str, FloatArray]:
-    """Logarithms [parts, pulses] that move with a part of the station, but not with the beam."""
+    """Logarithms [parts, pulses] that move with a part of the station, but not with the beam.
+
+        state = ln(ratio of two waves / that of the first pulse) / the least change that counts
+
+    `pulses` decay from the sample `rf_end` on, at about `bandwidth` in radians a sample.
+    """
     windows = cavity.windows
     fill = slice(windows.on, max(windows.flattop, windows.on + tuning.FEWEST_SAMPLES))
     start = min(rf_end + 2, pulses.shape[-1] - tuning.FEWEST_SAMPLES)

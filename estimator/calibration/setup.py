@@ -126,7 +126,12 @@ def _echo_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
 
 
 def _missed(cavity: Cavity, pulse: ComplexArray, block: int) -> ComplexArray:
-    """What the best mix of forward and reflected leaves of the pickup, over the pickup's rms."""
+    """What the best mix of forward f and reflected r leaves of the pickup y, as [blocks].
+
+        missed = (y - a f - b r) / rms(y),   with a and b by least squares
+
+    `pulse` is raw [channels, samples], and is summed over blocks of `block` samples.
+    """
     windows = cavity.windows
     first = first_sample(pulse, windows.on, windows.flattop)
     count = (min(windows.end, pulse.shape[1]) - first) // block

@@ -23,7 +23,7 @@ from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
 from llrfdiag.estimator.stages.screening.repeats import REPEATED
 
-__all__ = ["NO_REFERENCE", "Reference", "ReferenceFit", "Tone", "read_tone", "steadied_by_pickup"]
+__all__ = ["ReferenceFit", "ReferenceReader", "Tone", "read_tone", "steadied_by_pickup"]
 
 # A sample carries the tone if its amplitude is within this factor of the tone's.
 _STEADY = 1.25
@@ -38,7 +38,7 @@ class Tone(NamedTuple):
     # The mean on the flattop, or wherever else the tone is, and the sigma of that.
     phase: float
     sigma: float
-    # The phase about that mean [samples], without what the channel's own noise accounts for.
+    # The phase about that mean [samples], without the channel's own noise.
     course: FloatArray
 
 
@@ -54,7 +54,7 @@ def _unknown(why: Reason) -> ReferenceFit:
     return ReferenceFit(math.nan, math.nan, why)
 
 
-NO_REFERENCE = _unknown(Code("no_reference", "there is no reference input")())
+_NO_REFERENCE = _unknown(Code("no_reference", "there is no reference input")())
 _NO_ZERO = _unknown(Code("no_zero", "the calibration has no zero for the reference yet")())
 _UNSTEADY = Code("unsteady", "{channel} is unsteady, and the other channels are not")
 _MISSING = Code("missing", "{channel} is missing, NaN or infinite")
@@ -67,10 +67,13 @@ _NO_TONE = Code(
 def _phases(
     wave: ComplexArray, level: float, start: int, stop: int, phases: FloatArray
 ) -> tuple[float, float, int]:
-    """Fill `phases` [samples], unwrapped, about their mean, and 0 where there is no tone.
+    """Fill `phases` [samples] in radians, unwrapped, about their mean; 0 where there is no tone.
 
-    Returns the mean from `start` to `stop`, the noise of one sample, and how many samples the mean
-    has. The noise is that of the amplitude, which the oscillator does not move.
+    `wave` [samples] is the raw reference, and `level` its amplitude. Returns the mean phase from
+    sample `start` to `stop`, the noise of one sample in radians, and how many samples the mean has.
+    The noise is that of the amplitude, which the oscillator does not move:
+
+        noise^2 = mean((|wave[k]|^2 - |wave[k - 1]|^2)^2) / (8 level^4)
     """
     low, high = (level / _STEADY) ** 2, (level * _STEADY) ** 2
     back, before = 0j, math.nan
@@ -105,8 +108,10 @@ def _phases(
 def _without_noise(phases: FloatArray, noise: float) -> FloatArray:
     """A Wiener filter in a few bands, each the difference of two running means.
 
-    A band is kept as far as it stands above white noise of this size. So phase noise is followed
-    sample by sample, while a quiet oscillator does not pass the channel's noise on to the others.
+        kept = phases - sum over bands of band min(1, noise's energy in it / band's energy)
+
+    `phases` [samples] and their white `noise` are in radians. So phase noise is followed sample by
+    sample, while a quiet oscillator does not pass the channel's noise on to the others.
     """
     samples = phases.size
     sums = np.zeros(samples + 1)
@@ -129,7 +134,7 @@ def _without_noise(phases: FloatArray, noise: float) -> FloatArray:
 
 @compiled
 def _turned_back(pulse: ComplexArray, course: FloatArray) -> ComplexArray:
-    """A copy of a pulse [3 or 4, samples], with a phase [samples] taken out of what is measured."""
+    """A copy of a pulse [3 or 4, samples], its measured rows times exp(-j course [samples])."""
     result = pulse.copy()
     for k in range(pulse.shape[1]):
         back = turn(-course[k])
@@ -180,7 +185,7 @@ def _likely_flaws(calibration: Calibration) -> tuple[float, float]:
     return offset / count, math.hypot(image / count, calibration.noise.image_sigma)
 
 
-class Reference:
+class ReferenceReader:
     """Reads each pulse's reference, and remembers enough of the last to notice that it froze."""
 
     def __init__(
@@ -192,17 +197,19 @@ class Reference:
         # What tells a pulse's reference and its pickup from any other's, for the last two pulses.
         self._before = self._last = (math.nan, math.nan)
 
-    def before_last_pulse(self) -> "Reference":
+    def before_last_pulse(self) -> "ReferenceReader":
         """A copy that judges the last pulse as this one did."""
         twin = copy.copy(self)
         twin._last = self._before
         return twin
 
     def take_out(
-        self, pulse: ComplexArray, wave: ComplexArray
+        self, pulse: ComplexArray, wave: ComplexArray | None
     ) -> tuple[ComplexArray, ReferenceFit]:
         """The pulse [3 or 4, samples] without the reference's course, and the reference's drift."""
-        tone = read_tone(wave, self._windows)
+        if wave is None:
+            return pulse, _NO_REFERENCE
+        tone = read_tone(np.asarray(wave, np.complex128), self._windows)
         if isinstance(tone, Reason):
             return pulse, _unknown(tone)
         if flaw := self._flaw(tone, pulse):
@@ -224,7 +231,7 @@ class Reference:
     def _if_shared(self, pulse: ComplexArray, course: FloatArray) -> ComplexArray:
         """Without the course if forward then follows the command better; or else the pulse itself.
 
-        Feedback hides a slow course from the pickup, so that is only the second-best witness.
+        Feedback hides a slow course from the pickup, so that is only the second-best test.
         """
         if not (self._chain and len(pulse) > DRIVE):
             return steadied_by_pickup(pulse, course, self._windows)

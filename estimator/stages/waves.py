@@ -51,13 +51,16 @@ class Waves(NamedTuple):
 
 @compiled
 def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
-    """Where every channel has begun. A delayed one starts with zeros, which are no data."""
+    """Where every channel [channels, samples] has begun. A delayed one starts with zeros.
+
+    It is between the sample `on` and halfway to the sample `flattop`.
+    """
     start = on
     for channel in range(pulse.shape[0]):
         k = on
         while k < (on + flattop) // 2 and pulse[channel, k] == 0:
             k += 1
-        # A field does start from nothing, and a delay by a fraction spoils one sample more.
+        # A field does start from nothing, and a delay by a fraction corrupts one sample more.
         if k > on + (channel == PICKUP):
             start = max(start, k + 1)
     return start
@@ -67,7 +70,16 @@ def first_sample(pulse: ComplexArray, on: int, flattop: int) -> int:
 def _correct(
     pulse: ComplexArray, flaws: ComplexArray, timing: FloatArray, lost: int
 ) -> ComplexArray:
-    """The equations of `ReceiverCorrection`, with a row of each table for a channel."""
+    """The measured channels [3, samples - lost] of a raw pulse [3 or 4, samples], corrected.
+
+        s = raw + image conj(raw) + compression raw |raw|^2 - offset
+        corrected[k - shift] = s[k] + before (s[k] - s[k - 1]) + after (s[k + 1] - s[k])
+
+    Args:
+        flaws: [3, 3], each channel's offset, image and compression, for raw units.
+        timing: [3, 3], each channel's shift, before and after, in samples.
+        lost: how many samples some channel lacks at the end.
+    """
     samples = pulse.shape[1]
     corrected = np.empty((3, max(0, samples - lost)), np.complex128)
     for channel in range(3):
@@ -120,6 +132,10 @@ class Receivers:
 
 @compiled
 def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
+    """The sample after the last at which |a forward + b reflected| reaches `share` of its rms.
+
+    `channels` is [3, samples], and the rms is taken between the samples `on` and `off`.
+    """
     f, r, off = channels[FORWARD], channels[REFLECTED], min(off, channels.shape[1])
     # A few dozen samples give the two levels well enough.
     step, drive, field = max(1, (off - on) // 32), 0.0, 0.0
@@ -154,7 +170,14 @@ def find_span(channels: Channels, calibration: Calibration, windows: Windows) ->
 def _unmix(
     channels: ComplexArray, mix: tuple[complex, ...], start: int, stop: int, waves: ComplexArray
 ) -> tuple[complex, float, complex, complex]:
-    """Fills the three `waves`, which is faster than returning them, and gives the other fields."""
+    """Fills `waves` [3, samples], which is faster than returning them; returns the rest of `Waves`.
+
+        port = (mix[0] f + mix[1] r) / level,   forward = (mix[2] f + mix[3] r) / level
+        pickup = y / (receiver level)
+
+    `channels` [3, samples] is y, f and r in raw units. From sample `start` to `stop`, `level` makes
+    the port's rms 1, and `receiver` is the least-squares ratio of y to the port.
+    """
     y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
     pickup, port, forward = waves[0], waves[1], waves[2]
     stored, along, field, drive, back = 0.0, 0j, 0j, 0j, 0j

@@ -82,7 +82,7 @@ def _sample(args: argparse.Namespace, names: dict[str, list[str]]) -> "Sample":
 def _print(found: "Discovery") -> None:
     for title, sentences in (
         ("Found", found.found),
-        ("Could not tell", found.doubts),
+        ("Could not tell", found.unsettled),
         ("Warnings", found.warnings),
         ("PROBLEM", [found.problem] if found.problem else []),
     ):

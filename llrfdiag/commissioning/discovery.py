@@ -63,9 +63,9 @@ class Discovery:
     repetition_hz: float | None = None
     # The keys under `limits`.
     limits: dict[str, Any] = field(default_factory=dict)
-    # Sentences: what was found, what the data cannot settle, and what looks unsound.
+    # Sentences: what was found, what the data cannot settle, and what looks wrong.
     found: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    unsettled: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Why these pulses cannot be calibrated, or "".
     problem: str = ""
@@ -128,11 +128,11 @@ def _settle_mirrors(found: Discovery, cavity: Cavity, pulses: ComplexArray) -> N
         )
         remedy = f"take `conjugate` off {', '.join(mirrored)}, and put it on {others}"
     if "drive" in inputs and against == along:
-        found.doubts.append(
+        found.unsettled.append(
             "Whether drive is mirrored against forward: its phase hardly moves in these pulses. "
             "Run `llrfdiag check` once with the cavity off tune."
         )
-    found.doubts.append(
+    found.unsettled.append(
         f"The sign of detuning: a mirror image of all channels fits as well. {TUNER_TEST}. "
         f"If it falls, {remedy}; a working_point_hz then changes its sign."
     )
@@ -146,7 +146,7 @@ def _mirror_reference(found: Discovery, pulses: ComplexArray) -> None:
         pulses[:, REFERENCE] = pulses[:, REFERENCE].conj()
     if mirrored:
         inputs["reference"]["conjugate"] = True
-    found.doubts.append(
+    found.unsettled.append(
         "Whether reference is mirrored against the measured channels: it was taken to turn as most "
         "of them do. If it is, a drift of the oscillator is blamed on the forward chain too, "
         "and reference needs its `conjugate` changed."
@@ -167,7 +167,7 @@ def _find_rate(found: Discovery, sample: Sample, cavity: Cavity) -> None:
     # The middle half leaves out gaps, and its mean is finer than coarse stamps are.
     middle = np.sort(steps_ns)[len(steps_ns) // 4 : len(steps_ns) - len(steps_ns) // 4]
     if not (middle.size and (period_s := float(middle.mean()) * 1e-9) > 0):
-        found.doubts.append("The pulse rate, for want of timestamps. It is optional.")
+        found.unsettled.append("The pulse rate, for want of timestamps. It is optional.")
     elif period_s < cavity.timing_s.rf_off:
         found.warnings.append(
             f"The pulses are {period_s:.3g} s apart, but each would last "
@@ -211,7 +211,7 @@ def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexA
     results = list(map(Analyzer(found.cavity, calibration).analyze, pulses))
     known = [each for each in results if math.isfinite(each.detuning_hz)]
     if not known:
-        found.doubts.append(f"The working point: {results[-1].why_unknown('detuning_hz')}.")
+        found.unsettled.append(f"The working point: {results[-1].why_unknown('detuning_hz')}.")
         return
     values = np.array([each.detuning_hz for each in known])
     centre_hz = float(np.median(values))
@@ -294,13 +294,13 @@ def _as_given(sample: Sample) -> list[ComplexArray]:
 
 def discover(sample: Sample, sample_period_s: float) -> Discovery:
     """Raises UserError if the arrays cannot even be read as pulses."""
-    keys, doubts, misreading = find_forms(sample)
+    keys, unsettled, misreading = find_forms(sample)
     for first_try in (True, False):
         pulses = _decoded(sample, keys)
-        found = Discovery(keys, pulses[len(pulses) // 2], doubts=list(doubts))
+        found = Discovery(keys, pulses[len(pulses) // 2], unsettled=list(unsettled))
         if _most(_has_no_fill, pulses):
-            found.problem, found.doubts = CONTINUOUS(), [_NO_BANDWIDTH]
-            found.doubts += [misreading] if misreading else []
+            found.problem, found.unsettled = CONTINUOUS(), [_NO_BANDWIDTH]
+            found.unsettled += [misreading] if misreading else []
             return found
         try:
             calibration = _examine(sample, sample_period_s, found, pulses)
@@ -311,20 +311,20 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
             found.problem = error.reason.with_remedy()
             if (misread or _most(is_continuous, pulses)) and CONTINUOUS not in error.reason.codes:
                 found.problem = OR_CONTINUOUS(first=found.problem, continuous=CONTINUOUS())
-            # The finer doubts mean nothing beside this one.
-            found.doubts = [misreading] if misreading else found.doubts
+            # The finer questions mean nothing beside this one.
+            found.unsettled = [misreading] if misreading else found.unsettled
             return found
         if not (first_try and _put_in_step(keys, calibration)):
             break
     _describe_calibration(found, calibration)
     _propose_limits(found, calibration, pulses)
     if "static" in keys.get("drive", {}) and calibration.has_drive:
-        found.doubts.append(
+        found.unsettled.append(
             "Whether feedback adds to the command's table. If it does, its work will look like a "
             "drift of the forward chain: remove drive, and set open_loop_s."
         )
     if "drive" not in keys:
-        found.doubts.append(
+        found.unsettled.append(
             "Forward drift, without the command. Give --drive, or set open_loop_s to a stretch "
             "without feedback."
         )

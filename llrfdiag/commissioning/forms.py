@@ -64,7 +64,7 @@ _TURNS = {"phase_deg": 360.0, "phase_rad": math.tau}
 class _Reading(NamedTuple):
     names: dict[str, str]
     waves: ComplexArray
-    handicap: float
+    penalty: float
     mirrored: bool = False
 
 
@@ -72,7 +72,7 @@ class Forms(NamedTuple):
     """The keys of each channel under `inputs`, and what the data leave open about them."""
 
     keys: dict[str, dict[str, Any]]
-    doubts: list[str]
+    unsettled: list[str]
     # What may be wrong with every reading, or "". It matters if calibration fails.
     misreading: str
 
@@ -93,7 +93,7 @@ def _contradicts(unit: str, key: str) -> bool:
     return bool(said) and said.isdisjoint({key, "amplitude"} if key in ("i", "q") else {key})
 
 
-def _handicap(key: str, source: Signal, *, steady: bool) -> float:
+def _penalty(key: str, source: Signal, *, steady: bool) -> float:
     """For reading a source as `key`, by its unit, its name and the range of its values."""
     values = np.concatenate(source.arrays[:2]).astype(np.float64)
     values = values[np.isfinite(values)]
@@ -106,13 +106,13 @@ def _handicap(key: str, source: Signal, *, steady: bool) -> float:
     moves = steady or high - low > _LEAST_DB
     if key == "power_dbm" and not (moves and max(-low, high) < _LARGEST_DBM):
         return np.inf
-    handicap = _UNLIKELY if _contradicts(source.unit, key) else 1.0
+    penalty = _UNLIKELY if _contradicts(source.unit, key) else 1.0
     # A name says less: all of a site's may hold "PWR".
-    return handicap * (1.0 if key in _said(source.name) else _UNUSUAL)
+    return penalty * (1.0 if key in _said(source.name) else _UNUSUAL)
 
 
 def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, str], float]]:
-    """Each way to name the sources under the channel, with its handicap."""
+    """Each way to name the sources under the channel, with its penalty."""
     if len(sources) == 1:
         (name, arrays, _), real = sources[0], not np.iscomplexobj(sources[0].arrays[0])
         wave = np.nan_to_num(arrays[0].astype(np.complex128), posinf=0, neginf=0)
@@ -130,21 +130,21 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
     for form, order in itertools.product(
         (each for each in FORMS if len(each) == 2), (sources, sources[::-1])
     ):
-        handicap = math.prod(
-            _handicap(key, source, steady=channel == "reference")
+        penalty = math.prod(
+            _penalty(key, source, steady=channel == "reference")
             for key, source in zip(form, order, strict=True)
         )
-        handicap *= 1.0 if order is sources else _UNUSUAL
+        penalty *= 1.0 if order is sources else _UNUSUAL
         # Compression makes any command look a little like a power, which few are.
-        handicap *= _UNLIKELY if channel == "drive" and form[0].startswith("power") else 1.0
-        if handicap < np.inf:
-            yield {key: source.name for key, source in zip(form, order, strict=True)}, handicap
+        penalty *= _UNLIKELY if channel == "drive" and form[0].startswith("power") else 1.0
+        if penalty < np.inf:
+            yield {key: source.name for key, source in zip(form, order, strict=True)}, penalty
 
 
 def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Reading]:
     """With the waves cut or filled with zeros to a length, if one is given."""
     by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
-    for names, handicap in _names(channel, sources):
+    for names, penalty in _names(channel, sources):
         inputs = Inputs.model_construct(pickup=Channel.model_validate(names))
         decode = Decoder(inputs)
         try:
@@ -154,7 +154,7 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
             continue
         length = samples or min(map(len, rows))
         waves = np.array([np.pad(row[:length], (0, max(0, length - len(row)))) for row in rows])
-        found.append(_Reading(names, np.nan_to_num(waves, posinf=0, neginf=0), handicap))
+        found.append(_Reading(names, np.nan_to_num(waves, posinf=0, neginf=0), penalty))
     if not found:
         raise UserError(refusal)
     # Q and I in place of I and Q are only a mirror, which is judged by itself.
@@ -164,8 +164,8 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
 
 def _with_mirrors(readings: list[_Reading]) -> list[_Reading]:
     return readings + [
-        _Reading(names, waves.conj(), handicap * _UNUSUAL, mirrored=True)
-        for names, waves, handicap, _ in readings
+        _Reading(names, waves.conj(), penalty * _UNUSUAL, mirrored=True)
+        for names, waves, penalty, _ in readings
     ]
 
 
@@ -207,20 +207,20 @@ def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
 
 
 def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str], float]:
-    """The best reading of the pickup, forward and reflected; delays; doubts; and its miss."""
+    """The best reading of the pickup, forward and reflected; delays; open questions; its miss."""
     waves = [[each.waves for each in readings] for readings in options]
-    handicaps = np.reshape(
+    penalties = np.reshape(
         [
-            y.handicap * f.handicap * r.handicap * max(_unlike(y, f), _unlike(f, r))
+            y.penalty * f.penalty * r.penalty * max(_unlike(y, f), _unlike(f, r))
             for y, f, r in itertools.product(*options)
         ],
         [len(readings) for readings in options],
     )
     # However much speaks against a reading, the data can outweigh it.
-    handicaps = 1 + np.log2(handicaps / handicaps.min())
+    penalties = 1 + np.log2(penalties / penalties.min())
 
     def ranked(missed: FloatArray) -> Iterator[tuple[int, ...]]:
-        for flat in np.argsort(missed * handicaps, axis=None)[:_ROUGH_CHOICES]:
+        for flat in np.argsort(missed * penalties, axis=None)[:_ROUGH_CHOICES]:
             yield tuple(map(int, np.unravel_index(flat, missed.shape)))
 
     # Readings and delays each need the other, so a few rough choices come first.
@@ -231,12 +231,12 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
         each: misses_in_step(waves, each)
         for each in {tuple(find_delays(np.array(w))) for w in rough}
     }
-    delays = min(tables, key=lambda each: (tables[each] * handicaps).min())
-    missed, scores = tables[delays], tables[delays] * handicaps
+    delays = min(tables, key=lambda each: (tables[each] * penalties).min())
+    missed, scores = tables[delays], tables[delays] * penalties
     best = next(ranked(missed))
     chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
 
-    doubts = []
+    unsettled = []
     for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
         least = scores.min(axis=tuple(axis for axis in range(DRIVE) if axis != row))
         rivals = {
@@ -245,7 +245,7 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
             if score < _UNUSUAL * scores[best] and each.names.keys() != mine.names.keys()
         }
         if rivals:
-            doubts.append(
+            unsettled.append(
                 f"The form of {CHANNELS[row]}: {' or '.join(sorted(rivals))} would fit about as "
                 "well. Check its units at the source."
             )
@@ -253,14 +253,14 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
     (y, f, r), (_, forwards, reflecteds) = best, missed.shape
     other_f, other_r = (f + forwards // 2) % forwards, (r + reflecteds // 2) % reflecteds
     mirrors = missed[y, other_f, other_r], missed[y, other_f, r], missed[y, f, other_r]
-    if vague := [
+    if ambiguous := [
         n for n, miss in zip(CHANNELS, mirrors, strict=False) if miss < _UNLIKELY * missed[best]
     ]:
-        doubts.append(
-            f"Whether {' or '.join(vague)} is mirrored against the other channels: the phases "
+        unsettled.append(
+            f"Whether {' or '.join(ambiguous)} is mirrored against the other channels: the phases "
             "hardly move in these pulses. Run `llrfdiag check` once with the cavity off tune."
         )
-    return chosen, list(delays), doubts, float(missed[best])
+    return chosen, list(delays), unsettled, float(missed[best])
 
 
 def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
@@ -272,14 +272,14 @@ def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int
         wave, *commands = unit_rows([forward.waves, moved, moved.conj()])
         miss = np.sqrt(max(0.0, 1 - np.abs(np.conj(commands) @ wave).max() ** 2))
         # No amplifier follows its command more closely than this.
-        return (miss + tuning.POOR_RESIDUAL) * reading.handicap * _unlike(reading, forward), late
+        return (miss + tuning.POOR_RESIDUAL) * reading.penalty * _unlike(reading, forward), late
 
     (_, late), best = min(((judged(each), each) for each in readings), key=lambda pair: pair[0])
     return best, late
 
 
-def _lopsided(reading: _Reading) -> float:
-    """The handicap of a tone whose noise is not as large in amplitude as across it.
+def _anisotropy(reading: _Reading) -> float:
+    """The penalty of a tone whose noise is not as large in amplitude as across it.
 
     A receiver's is, and a misread tone's seldom. Noise across counts less: it may be phase noise.
     """
@@ -291,7 +291,7 @@ def _lopsided(reading: _Reading) -> float:
 
 
 def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, list[str]]:
-    """The likeliest reading of the reference, and a doubt. Any reading of a tone is a tone."""
+    """The likeliest reading of the reference, and what is open. Any reading gives a tone."""
     (name, arrays, _), samples = sources[0], pickup.waves.shape[1]
     if len(sources) == 1 and not np.iscomplexobj(arrays[0]) and len(arrays[0]) > 1.5 * samples:
         # Its I may be the same as its Q, and so only the length shows that they alternate.
@@ -299,7 +299,7 @@ def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, l
     scored = sorted(
         (
             # With so little else to go by, a unit counts for more than the pickup's form.
-            (each.handicap**2 * _unlike(each, pickup) * _lopsided(each), each)
+            (each.penalty**2 * _unlike(each, pickup) * _anisotropy(each), each)
             for each in _readings("reference", sources, None)
         ),
         key=lambda pair: pair[0],
@@ -344,7 +344,7 @@ def find_forms(sample: Sample) -> Forms:
     options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
     samples = min(readings[0].waves.shape[1] for readings in options)
     options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
-    chosen, delays, doubts, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
+    chosen, delays, unsettled, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
     # Calibration finds small delays by itself, to a fraction of a sample.
     near = tuning.LONGEST_DELAY * 3 // 4
     if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
@@ -357,7 +357,7 @@ def find_forms(sample: Sample) -> Forms:
         reference, unsure = _reference(channels["reference"], chosen[PICKUP])
         chosen.append(reference)
         delays.append(0)
-        doubts += unsure
+        unsettled += unsure
     keys = {
         name: reading.names
         | ({"conjugate": True} if reading.mirrored else {})
@@ -365,7 +365,7 @@ def find_forms(sample: Sample) -> Forms:
         | sample.keys.get(name, {})
         for name, reading, delay in zip(channels, chosen, delays, strict=True)
     }
-    doubts += [
+    unsettled += [
         f"{source.name} gives its unit as {source.unit}, but fits better as {_MEANING[key]}. "
         "Check it at the source."
         for sources, reading in zip(channels.values(), chosen, strict=True)
@@ -373,4 +373,4 @@ def find_forms(sample: Sample) -> Forms:
         for key, name in reading.names.items()
         if name == source.name and key in _WORDS and _contradicts(source.unit, key)
     ]
-    return Forms(keys, doubts, _misreading(chosen[:DRIVE], missed))
+    return Forms(keys, unsettled, _misreading(chosen[:DRIVE], missed))

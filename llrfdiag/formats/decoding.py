@@ -145,7 +145,7 @@ class Decoder:
 
     The number of samples follows from the arrays, so it may change from pulse to pulse. All start
     at sample 0, and the pulse ends with the shortest. Only a command may be of any length.
-    The reference's own arrays never spoil a pulse: if they do not fit it, their row is NaN.
+    The reference's own arrays never cost a pulse: if they do not fit it, their row is NaN.
     """
 
     def __init__(self, inputs: Inputs) -> None:

@@ -118,7 +118,7 @@ def test_the_data_outweigh_a_unit_that_is_wrong():
     }
     forms = find_forms(Sample(channels))
     assert list(forms.keys.values()) == 3 * [{"amplitude": "a", "phase_rad": "p"}]
-    assert "a gives its unit as kW, but fits better as amplitude" in "".join(forms.doubts)
+    assert "a gives its unit as kW, but fits better as amplitude" in "".join(forms.unsettled)
 
 
 @pytest.mark.parametrize("rows", [[0], [1, 2], [0, 1, 2]])

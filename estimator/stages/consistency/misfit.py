@@ -1,4 +1,4 @@
-"""Decides what a misfit means: nothing, a doubt about some values, or a pulse to refuse."""
+"""Decides what a misfit means: nothing, values to withhold, or a pulse to refuse."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Doubts", "Trust"]
+__all__ = ["Consistency", "ConsistencyCheck"]
 
 _MIXED = Code(
     "mixed_pulses",
@@ -30,12 +30,12 @@ _DEPARTED = Code(
 )
 # Two misfits are alike within this factor, which healthy pulses keep to.
 _ALIKE = 2
-# A sound pulse undoes so many doubted ones, so that frequent mix-ups are still refused.
-_FORGIVEN = 3
+# A consistent pulse undoes so many inconsistent ones, so frequent mix-ups are still refused.
+_RECOVERY = 3
 
 
-class Doubts(NamedTuple):
-    """Each text is a reason, or "" for no doubt."""
+class Consistency(NamedTuple):
+    """How well the channels of a pulse agree. Each reason is empty if they do."""
 
     # The fits' rms residuals over the healthy ones.
     misfit: float
@@ -54,15 +54,15 @@ def _fakes_a_drift(turned: float, drift: float) -> bool:
     return 2 * turned > drift >= tuning.DRIFTED
 
 
-class Trust:
+class ConsistencyCheck:
     """A mix-up of pulses comes and goes. What persists is the station, and is never refused."""
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._same_pulse, self._bandwidth = SamePulse(cavity, calibration), cavity.bandwidth
         # The last pulse's misfit, how many in a row were like it, and whether any ever differed.
         self._last, self._run, self._broken = math.nan, 0, False
-        # Rises with each doubted pulse. That finds a persistent misfit whose size varies.
-        self._doubted = 0
+        # Rises with each inconsistent pulse. That finds a persistent misfit whose size varies.
+        self._inconsistent = 0
 
     def judge(
         self,
@@ -72,8 +72,13 @@ class Trust:
         chain: ChainFit,
         decay: DecayFit,
         parts: Parts,
-    ) -> Doubts:
-        """Take the next pulse's fits."""
+    ) -> Consistency:
+        """Take the next pulse's fits.
+
+        Each of them states its misfit as a variance over the healthy one, so
+
+            misfit = sqrt((coupler.misfit + chain.misfit) / 2)
+        """
         both = (coupler.misfit + chain.misfit) / 2
         misfit = math.sqrt(both if both == both else coupler.misfit)
         if misfit > _ALIKE * self._last or _ALIKE * misfit < self._last:
@@ -81,10 +86,10 @@ class Trust:
         self._last, self._run = misfit, self._run + 1
         forward, receiver, forward_monitor, reflected_monitor, _, _ = parts.phases
         moved = abs(forward) > tuning.CHAIN_WANDER or abs(receiver) > tuning.CHAIN_WANDER
-        doubted, self._doubted = self._doubted, max(0, self._doubted - _FORGIVEN)
+        before, self._inconsistent = self._inconsistent, max(0, self._inconsistent - _RECOVERY)
         # A late waveform that neither misfits nor moves anything has done no harm.
         if misfit < _ALIKE and not (moved or coupler.excess or coupler.apart):
-            return Doubts(misfit)
+            return Consistency(misfit)
 
         signs = self._same_pulse.read(waves, span, chain, coupler.noise)
         turned, steady = self._same_pulse.turned(signs), self._run > tuning.PERSISTENCE
@@ -101,17 +106,18 @@ class Trust:
 
         if measured or command:
             why = _MIXED(sign=measured or command)
-            self._doubted = min(doubted + 1, 2 * tuning.PERSISTENCE)
+            self._inconsistent = min(before + 1, 2 * tuning.PERSISTENCE)
             # An arc drives amplifier and receivers far out of their range, and must not be lost.
-            if not (steady or self._doubted > tuning.PERSISTENCE or self._is_arc(decay)):
-                return Doubts(misfit, refusal=why)
-            return Doubts(misfit, measured=measured and why, command=why, turned=turned)
+            if not (steady or self._inconsistent > tuning.PERSISTENCE or self._is_arc(decay)):
+                return Consistency(misfit, refusal=why)
+            return Consistency(misfit, measured=measured and why, command=why, turned=turned)
         distorted = chain.distortion >= tuning.DISTORTED
         echoed = signs.forward_echo > tuning.COVERAGE * signs.echo_sigma
         if distorted and self._broken and not (echoed or steady):
             command = _DEPARTED()
-        return Doubts(misfit, command=command, turned=turned)
+        return Consistency(misfit, command=command, turned=turned)
 
     def _is_arc(self, decay: DecayFit) -> bool:
+        """Whether Q has fallen by SEVERE_LOSS even at the least loss that the decay allows."""
         least = decay.loss - tuning.COVERAGE * decay.loss_sigma
         return least > 0 and 1 - self._bandwidth / least >= tuning.SEVERE_LOSS

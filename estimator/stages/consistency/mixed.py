@@ -32,7 +32,7 @@ class Signs(NamedTuple):
     forward_echo: float
     reflected_echo: float
     echo_sigma: float
-    # The command's wiggles are noise, so that forward ought to repeat them.
+    # The command's second differences are noise, so that forward ought to repeat them.
     noisy: bool
     # The decay's detuning at the coupler less that at the pickup, in half-bandwidths.
     turning: float
@@ -48,9 +48,17 @@ def _echo(
     share: float,
     noise: float,
 ) -> tuple[float, float, float, bool]:
-    """Regress each wave's second differences on the expected wave's.
+    """Regress each wave's second differences D on those of the expected wave, e = ratio D expected.
 
-    `share` is forward's weight in `port`, and a difference below `noise` counts in full.
+        echo = sum Re(p D wave) / sum Re(p e),   p = conj(e) / (|e|^2 + noise^2)
+
+    Args:
+        forward, port, expected: the flattop [samples], in units of its field.
+        ratio: forward over expected.
+        share: forward's weight in `port`, which gives reflected as forward - port / share.
+        noise: a difference below this counts in full, in units of the field.
+
+    Returns the first four fields of `Signs`.
     """
     size = forward.size - 2
     bends = np.empty(max(0, size), np.complex128)
@@ -67,13 +75,18 @@ def _echo(
         following += (bends[k + 1] * probe).real
         fe += along
         spread += along * along
-    # Noise zigzags. A smooth wiggle is the feedback's answer to a ripple, which forward lacks.
+    # Noise zigzags. A smooth bend is the feedback's answer to a ripple, which forward lacks.
     return fe / ee, (fe - pe / share) / ee, math.sqrt(spread) / ee, following < ee / 2
 
 
 @compiled
 def _turning(pickup: ComplexArray, port: ComplexArray) -> tuple[float, float]:
-    """How fast `port` turns against `pickup` in radians a sample, and the sigma for unit noise."""
+    """How fast `port` turns against `pickup` in radians a sample, and the sigma for unit noise.
+
+        Im(port[k] conj(pickup[k])) = |pickup[k]|^2 (phase + rate k),   by least squares
+
+    Both are the decay [samples], in units of the flattop's field.
+    """
     weight = moment = square = cross = cross_moment = 0.0
     for k in range(pickup.size):
         size, across = power(pickup[k]), (port[k] * pickup[k].conjugate()).imag

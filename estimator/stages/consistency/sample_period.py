@@ -33,7 +33,12 @@ def _agrees(rate: float, factor: float) -> bool:
 def changed_period(
     cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
 ) -> Reason:
-    """Whether the sample period looks changed. `cavity` has the calibrated half-bandwidth."""
+    """Whether the sample period looks changed, by one factor in
+
+        factor = configured end of RF / its end = fill's coupling = decay.loss / w
+
+    `cavity` has the calibrated half-bandwidth w, which like the loss is in radians a sample.
+    """
     windows, samples = cavity.windows, waves.pickup.size
     factor, ended = windows.off / span.rf_end, span.rf_end < samples
     if ended and abs(factor - 1) < tuning.TIMING_SLACK:

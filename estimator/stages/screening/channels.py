@@ -20,7 +20,7 @@ _SAME = 1e-6
 
 @compiled
 def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
-    """Whether the samples below a peak zigzag by this many steps of their rounding."""
+    """Whether the values [samples] below `peak` zigzag by so many steps of their rounding."""
     step = peak
     for k in range(2, values.size):
         bend = abs(values[k] - 2 * values[k - 1] + values[k - 2])
@@ -40,7 +40,11 @@ def _is_noisy(values: FloatArray, peak: float, steps: float) -> bool:
 
 @compiled
 def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
-    """Whether I, Q or the amplitude rests at its peak, though its noise would move it."""
+    """Whether I, Q or the amplitude of a wave [samples] rests at its peak despite its noise.
+
+    It must rest for n >= `rail_samples`, and the noise must span so many steps of rounding that
+    steps^-n <= `chance`.
+    """
     values = np.empty(wave.size)
     largest = 0.0
     for kind in range(3):
@@ -88,8 +92,11 @@ def _is_even(wave: ComplexArray, mean: complex, variance: float, z: float) -> bo
 
 
 @compiled
-def _wiggle_together(one: ComplexArray, other: ComplexArray) -> bool:
-    """A fast feedback loop fills both waves with the same noise, which dead channels lack."""
+def _share_noise(one: ComplexArray, other: ComplexArray) -> bool:
+    """Whether the steps of two waves [samples] correlate by more than a half.
+
+    A fast feedback loop fills both with the same noise, which dead channels lack.
+    """
     cross, first, second = 0j, 0.0, 0.0
     for k in range(1, one.size):
         a, b = one[k] - one[k - 1], other[k] - other[k - 1]
@@ -119,7 +126,10 @@ def _rests(wave: ComplexArray, length: int) -> bool:
 
 @compiled
 def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
-    """Of all conditions but the rails. `floor` is the rms below which it is silent."""
+    """Of a raw wave [samples]: any condition but the rails.
+
+    It is silent below the rms `floor`, in raw units, and noise if nothing stands out by `z` sigmas.
+    """
     count = wave.size - 1
     parts = wave.view(np.float64)
     size = rough = 0.0
@@ -158,6 +168,7 @@ def _survey(
     rail_samples: int,
     chance: float,
 ) -> int:
+    """As `survey`, in octal digits from the lowest: `padded`, then each row's condition."""
     conditions = np.zeros(4, np.int64)
     for channel in range(pulse.shape[0]):
         wave, condition = pulse[channel, start:stop], NOT_FINITE
@@ -171,7 +182,7 @@ def _survey(
         if condition == _NOISE:
             has_field = channel != PICKUP and conditions[PICKUP] == LIVE
             forward, reflected = pulse[FORWARD, start:stop], pulse[REFLECTED, start:stop]
-            fed_back = has_field and _wiggle_together(forward, reflected)
+            fed_back = has_field and _share_noise(forward, reflected)
             # Dead forward and reflected waves cannot pass, but the drive needs its own evidence.
             if fed_back and channel == DRIVE:
                 fed_back = _condition(forward, pulsed, 0.0, z) == _NOISE
@@ -193,7 +204,7 @@ class Survey(NamedTuple):
 def survey(
     pulse: ComplexArray, start: int, stop: int, pulsed: bool, levels: FloatArray
 ) -> Survey | None:
-    """What there is to remark on between two samples, if anything.
+    """What there is to remark on in a raw pulse [3 or 4, samples] between two samples, if any.
 
     `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
     calibrated rms, or 0.

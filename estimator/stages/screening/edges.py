@@ -18,8 +18,9 @@ def timing_slack(cavity: Cavity) -> float:
 def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
     """Where a raw forward wave [samples] starts, and where it ends: at its last large drop.
 
-    A level would not do for the end, since cross-talk can leave half of it in the decay.
-    An edge may take `slack` samples.
+    With typical = sum |wave|^2 / sum |wave|, it starts at RF_ON_SHARE of that, and a large drop is
+    WEAK_FIELD of it. A level would not do for the end, since cross-talk can leave half of it in
+    the decay. An edge may take `slack` samples.
     """
     size = np.abs(wave)
     typical = np.sum(size**2) / (np.sum(size) + 1e-300)

@@ -16,6 +16,10 @@ REPEATED = Code("repeated", "{channel} is frozen: it repeats the previous pulse"
 
 @compiled
 def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
+    """The one measured row of a pulse [3 or 4, samples] that repeats `previous`, or -1.
+
+    `previous` [3, _SAMPLES] holds the last pulse from sample `start` on, and then gets this one.
+    """
     fresh, frozen = 0, -1
     for channel in range(3):
         now = pulse[channel, start : start + _SAMPLES]

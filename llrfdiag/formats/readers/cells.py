@@ -62,7 +62,7 @@ class NumberReader:
         self._mark = ""
         self._mark_line = 0
         self._mark_is_decimal = False
-        self._doubtful_cell = ""
+        self._ambiguous_cell = ""
         self._has_whole_numbers = False
 
     def read(self, cell: str, line: int, column: str) -> float | complex:
@@ -85,7 +85,7 @@ class NumberReader:
 
     def _note_mark(self, mark: str, cell: str, line: int) -> None:
         if not self._mark:
-            self._mark, self._mark_line, self._doubtful_cell = mark, line, cell
+            self._mark, self._mark_line, self._ambiguous_cell = mark, line, cell
         if mark != self._mark:
             raise ContentError(
                 f"{cell!r} has a {_MARK_NAMES[mark]}, but line {self._mark_line} has a "
@@ -98,7 +98,7 @@ class NumberReader:
         """Refuse whole numbers mixed only with the likes of 1,234, which may be 1234 or 1.234."""
         if self._mark and self._has_whole_numbers and not self._mark_is_decimal:
             raise ContentError(
-                f"the {_MARK_NAMES[self._mark]} in {self._doubtful_cell!r} may mark decimals or "
+                f"the {_MARK_NAMES[self._mark]} in {self._ambiguous_cell!r} may mark decimals or "
                 "thousands; write no thousands separators, or another number of decimals",
                 self._mark_line,
             )

@@ -81,7 +81,7 @@ def find_layout(head: Sequence[str]) -> Layout:
     first_line = 0
     for first_line, text in content:  # noqa: B007
         cells = split_cells(text, separator)
-        # A row with a few spoiled cells is data, to be refused by its line and not skipped.
+        # A row with a few corrupt cells is data, to be refused by its line and not skipped.
         if 2 * sum(map(is_number, cells)) > numbers and not _counts_columns(cells):
             break
     above = [line for line in head[: first_line - 1] if line.strip()][::-1]

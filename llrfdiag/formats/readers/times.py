@@ -42,8 +42,8 @@ class TimeStep(NamedTuple):
     name: str
     step: float
     unit: str | None
-    # By what share the rounding of the times leaves the step in doubt.
-    doubt: float
+    # By what share the rounding of the times leaves the step uncertain.
+    uncertainty: float
 
     @classmethod
     def of(cls, name: str, unit: str | None, times: FloatArray) -> Self | None:
@@ -70,5 +70,5 @@ class TimeStep(NamedTuple):
     def agrees(self, period_s: float) -> bool:
         """Whether it is that period in its own unit; without one, in any, or a sample's index."""
         units_s = [_UNITS_S[self.unit]] if self.unit else [*_UNITS_S.values(), period_s]
-        slack = _TOLERANCE + self.doubt
+        slack = _TOLERANCE + self.uncertainty
         return any(abs(period_s / (self.step * unit_s) - 1) <= slack for unit_s in units_s)

@@ -1,4 +1,4 @@
-"""What `init` and `check` make of spoiled pulses."""
+"""What `init` and `check` make of corrupt pulses."""
 
 import numpy as np
 import pytest
@@ -36,12 +36,12 @@ def forms(some, *parts):
 
 
 @pytest.mark.parametrize("value", [0, np.nan, 1e9])
-def test_one_spoiled_pulse_does_not_change_the_forms(value):
+def test_one_corrupt_pulse_does_not_change_the_forms(value):
     some = pulses()
     some[0, 0, 50:] = value
     found = forms(some, lambda wave: np.abs(wave) ** 2, np.angle)
     assert [list(keys) for keys in found.keys.values()] == [["power", "phase_rad"]] * 3
-    assert not found.doubts and not found.misreading
+    assert not found.unsettled and not found.misreading
 
 
 def test_counts_that_no_form_reads_are_named():
@@ -60,7 +60,7 @@ def test_two_pulses_in_one_record_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("rows", "spoil", "remedy"),
+    ("rows", "corrupt", "remedy"),
     [
         (2, lambda wave: 0, "cable and receiver"),
         (2, lambda wave: wave[60], "anew at each pulse"),
@@ -70,7 +70,7 @@ def test_two_pulses_in_one_record_are_refused():
     ],
     ids=["dead", "frozen", "NaN", "clipped", "RF off"],
 )
-def test_a_reason_of_the_screening_gets_its_remedy(rows, spoil, remedy):
+def test_a_reason_of_the_screening_gets_its_remedy(rows, corrupt, remedy):
     pulse = pulses()[0]
-    pulse[rows] = spoil(pulse[rows])
+    pulse[rows] = corrupt(pulse[rows])
     assert remedy in screen(CAVITY, pulse).reason.with_remedy().partition(". ")[2]
