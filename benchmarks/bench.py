@@ -4,7 +4,6 @@ import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
-from llrfdiag.estimator.model import REFERENCE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.settings import (
@@ -13,7 +12,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_CAVITY,
     SUPERCONDUCTING_MECHANICS,
 )
-from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.hwsim.station import REFERENCE, SimulatedStation
 
 HEADLINES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg")
 # The arguments of `Bench` for the superconducting cavity.

@@ -1,17 +1,12 @@
 """The station model (Baker et al., LA-UR-26-22463, section II), with w in rad/s.
 
-    forward    F = exp(j fwd) u
-    field      dx/dt = (-w + j dw) x + w (F - b)
-    reflected  R = F - kappa x
-    pickup     y = exp(j rec) x
-
-A pulse is a C-contiguous complex128 array [channel, sample] with the rows of `CHANNELS`.
-The commanded drive and the reference are optional, and a pulse ends with the last row that it has.
-So one with a reference and no drive keeps the drive's row, which is then NaN throughout.
+forward    F = exp(j fwd) u
+field      dx/dt = (-w + j dw) x + w (F - b)
+reflected  R = F - kappa x
+pickup     y = exp(j rec) x
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,50 +16,16 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 
-__all__ = [
-    "CHANNELS",
-    "Cavity",
-    "ComplexArray",
-    "FloatArray",
-    "Timing",
-    "Windows",
-    "named",
-    "split",
-    "stacked",
-]
+__all__ = ["Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
 
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
 
-CHANNELS = ("pickup", "forward", "reflected", "drive", "reference")
-PICKUP, FORWARD, REFLECTED, DRIVE, REFERENCE = range(5)
+# The rows of y, F, R and u in a pulse's samples. A station need not have u.
+PICKUP, FORWARD, REFLECTED, DRIVE = range(4)
 # Where a calibration starts. It is right for a superconducting cavity, whose
 # fit depends a little on its start. That of a copper cavity ends alike from anywhere.
 _USUAL_KAPPA = 2.0
-
-
-def split(pulse: ComplexArray) -> tuple[ComplexArray, ComplexArray | None]:
-    """The measured channels with the drive, if there is one; and the reference, or None."""
-    if len(pulse) != len(CHANNELS):
-        return pulse, None
-    drive = pulse[DRIVE]
-    # The first sample settles it for nearly every pulse that has a drive.
-    absent = np.isnan(drive[:1]).all() and np.isnan(drive).all()
-    return pulse[: DRIVE if absent else REFERENCE], pulse[REFERENCE]
-
-
-def named(pulse: ComplexArray) -> dict[str, ComplexArray]:
-    """The channels that a pulse has, by name."""
-    signals, reference = split(pulse)
-    channels = dict(zip(CHANNELS, signals, strict=False))
-    return channels if reference is None else channels | {CHANNELS[REFERENCE]: reference}
-
-
-def stacked(channels: Mapping[str, ComplexArray]) -> ComplexArray:
-    """The inverse of `named`."""
-    absent = np.full(np.shape(channels[CHANNELS[PICKUP]]), np.nan)
-    rows = CHANNELS[: 1 + max(map(CHANNELS.index, channels))]
-    return np.array([channels.get(name, absent) for name in rows], np.complex128)
 
 
 @dataclass(frozen=True)

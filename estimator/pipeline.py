@@ -10,8 +10,9 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
-from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, Timing, split
+from llrfdiag.estimator.model import Cavity, ComplexArray, Timing
 from llrfdiag.estimator.observer.run import Observer
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.report import Readings, Reporter
 from llrfdiag.estimator.result import Diagnosis
@@ -81,8 +82,9 @@ class Analyzer:
         self._swing = Swing(cavity, calibration)
         self._reporter = Reporter(cavity, calibration)
 
-    def analyze(self, pulse: ComplexArray, traces: bool = False) -> Diagnosis:
-        """Diagnose a pulse: the rows of `CHANNELS`, by samples."""
+    def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
+        """Diagnose the next pulse."""
+        pulse = Pulse.of(pulse)
         readings = self.read(pulse, traces)
         if isinstance(readings, Diagnosis):
             return readings
@@ -90,19 +92,18 @@ class Analyzer:
         if not traces:
             return diagnosis
         losses_hz = half_bandwidth_trace(self.cavity, self.calibration, readings)
-        return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.shape[1])
+        return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.length)
 
-    def read(self, pulse: ComplexArray, traces: bool = False) -> Readings | Diagnosis:
+    def read(self, pulse: Pulse, traces: bool = False) -> Readings | Diagnosis:
         """Run the stages in order, or give the verdict on a pulse that stops short of them."""
         cavity, calibration = self.cavity, self.calibration
 
         # Screen the raw channels, and take the oscillator and the receivers out of them.
-        pulse, tone = split(pulse)
         if isinstance(screened := self._screen(pulse), Diagnosis):
             return screened
         raw, bad_drive, unsupported = screened
-        raw, reference = self._reference.take_out(raw, tone)
-        channels = self._receivers(raw)
+        raw, reference = self._reference.take_out(raw, pulse.get(ReferenceReader.needs))
+        channels = self._receivers(raw.samples)
         if channels.samples.shape[1] < channels.first + self._shortest:
             return bad_input(_SHORT_FOR_DELAYS())
 
@@ -128,7 +129,7 @@ class Analyzer:
         chain = (
             unknown_chain(bad_drive)
             if bad_drive or not has_flattop
-            else self._forward_chain(raw, waves, span, coupler)
+            else self._forward_chain(raw.get(DriveChain.needs), waves, span, coupler)
         )
         parts = self._attribute(chain, reference, waves.receiver, coupler)
 
@@ -183,7 +184,7 @@ class Analyzer:
             self.decay_check.standing,
         )
 
-    def again(self, pulse: ComplexArray) -> Diagnosis:
+    def again(self, pulse: PulseLike) -> Diagnosis:
         """The last pulse's diagnosis with its traces. What is remembered stays as it is."""
         twin = copy.copy(self)
         twin._screen = Screener(self.cavity, self.calibration)
@@ -209,11 +210,11 @@ class Analyzer:
         return attribute(self.calibration, forward, receiver, coupler.apart, common)
 
     def _forward_chain(
-        self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit
+        self, drive: ComplexArray | None, waves: Waves, span: Span, coupler: CouplerFit
     ) -> ChainFit:
-        if len(raw) > DRIVE and self._chain:
-            return self._chain.fit(raw[DRIVE], waves, span, coupler)
-        if len(raw) > DRIVE and self.cavity.open_loop_s is None:
+        if drive is not None and self._chain:
+            return self._chain.fit(drive, waves, span, coupler)
+        if drive is not None and self.cavity.open_loop_s is None:
             return unknown_chain(_DRIVE_UNCALIBRATED)
         return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.ioc.pvs import HEADLINES
 
 __all__ = [

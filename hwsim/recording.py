@@ -9,10 +9,10 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.model import CHANNELS, REFERENCE
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.hwsim import pvs
-from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.hwsim.station import REFERENCE, SimulatedStation
 
 __all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
 
@@ -83,7 +83,7 @@ def record(path: Path, station: SimulatedStation, plan: Plan) -> None:
 
 
 def _arrays(station: SimulatedStation, plan: Plan) -> dict[str, Any]:
-    channels = CHANNELS if station.reference else CHANNELS[:REFERENCE]
+    channels = CHANNELS[: REFERENCE + station.reference]
     waves = np.empty((len(channels), plan.pulses, station.samples), np.complex128)
     truths = np.empty((len(pvs.TRUTHS), plan.pulses))
     time_ns, start_ns = np.empty(plan.pulses, np.int64), time.time_ns()

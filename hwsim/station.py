@@ -35,7 +35,10 @@ from llrfdiag.hwsim.program import Program, build_program
 from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Hardware, InjectedFaults, Operation
 from llrfdiag.hwsim.truth import TrueTraces, Truth
 
-__all__ = ["SimulatedStation"]
+__all__ = ["REFERENCE", "SimulatedStation"]
+
+# The row of a pulse that follows those of the model.
+REFERENCE = DRIVE + 1
 
 
 class _Breakdown(NamedTuple):
@@ -124,7 +127,7 @@ class SimulatedStation(Injectable):
         self._breakdown = _Breakdown(loaded_q_change_percent, flattop_share, growth_s, growth_power)
 
     def next_pulse(self) -> tuple[ComplexArray, Truth]:
-        """A new array with the rows of `CHANNELS`, and the truth behind it."""
+        """A new array with the first rows of `CHANNELS`, and the truth behind it."""
         faults = self._monitors.next_pulse(self._begin_pulse())
         hardware, margin = self._hardware, self._acquisition.margin
         traces = self._processes.next_pulse(self._run_samples + 1)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.stations.designs import KINDS, Design, draw_design
-from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, ComplexArray
-from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import DRIVE, ComplexArray
+from llrfdiag.hwsim.station import REFERENCE, SimulatedStation
 from llrfdiag.hwsim.truth import Truth
 
 __all__ = ["BLAMED", "HEALTHY", "Trial", "TrialTruth", "make_trial"]

@@ -3,7 +3,8 @@
 import numpy as np
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.model import REFERENCE, ComplexArray
+from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.stages.reference import ReferenceReader
 
 __all__ = ["FEWEST_PULSES", "LONGEST_S", "Batch", "ReferenceBatch"]
 
@@ -23,11 +24,11 @@ class Batch:
     most = CALIBRATION_PULSES
 
     def __init__(self) -> None:
-        self.pulses: list[ComplexArray] = []
+        self.pulses: list[Pulse] = []
         self.full = False
         self._first_ns: int | None = None
 
-    def add(self, pulse: ComplexArray, time_ns: int | None, *, usable: bool) -> None:
+    def add(self, pulse: Pulse, time_ns: int | None, *, usable: bool) -> None:
         """Offer the next pulse, its timestamp if it has one, and whether it passes screening."""
         if not self.pulses:
             if not usable:
@@ -47,7 +48,8 @@ class ReferenceBatch(Batch):
     # A steady tone needs few, and all the cavities of an IOC may be holding theirs at once.
     most = 2 * FEWEST_PULSES
 
-    def add(self, pulse: ComplexArray, time_ns: int | None, *, usable: bool) -> None:
+    def add(self, pulse: Pulse, time_ns: int | None, *, usable: bool) -> None:
         """As for any batch."""
-        if usable and len(pulse) > REFERENCE and np.any(np.abs(pulse[REFERENCE]) > 0):
+        tone = pulse.get(ReferenceReader.needs)
+        if usable and tone is not None and np.any(np.abs(tone) > 0):
             super().add(pulse, time_ns, usable=True)

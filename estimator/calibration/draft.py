@@ -40,10 +40,11 @@ class Draft:
     """Starts from the fit of the receivers. `spurs` are frequencies to take out before that."""
 
     def __init__(self, configured: Cavity, chosen: Chosen, spurs: tuple[float, ...]) -> None:
-        self._configured, self.pulses, self.spurs = configured, chosen.pulses, spurs
+        self._configured, self.batch, self.spurs = configured, chosen.batch, spurs
+        self.pulses = chosen.batch.samples
         hz = chosen.bandwidth / configured.radians_per_hz
         windows = replace(configured, half_bandwidth_hz=hz).windows
-        self._clean = np.array(list(map(Spurs(spurs).removed, chosen.pulses)))
+        self._clean = np.array(list(map(Spurs(spurs).removed, self.pulses)))
         blocks = (windows.off - windows.on) // windows.block
         self.weights = summary_weights(
             block_means(self._clean[:, FORWARD], windows.on, windows.block, blocks)

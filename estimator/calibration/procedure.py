@@ -22,8 +22,9 @@ from llrfdiag.estimator.calibration.selection import (
 )
 from llrfdiag.estimator.calibration.setup import describe_miss, timing_slack
 from llrfdiag.estimator.calibration.warnings import find_warnings
-from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
@@ -56,7 +57,7 @@ def _coupler(cavity: Cavity, chosen: Chosen) -> Draft:
         draft = Draft(cavity, chosen, spurs)
     fitting = draft.learn_coupler()
     if not fitting.all():
-        return _coupler(cavity, chosen._replace(pulses=chosen.pulses[fitting]))
+        return _coupler(cavity, chosen._replace(batch=chosen.batch.holding(draft.pulses[fitting])))
     if not draft.calibration.residual < tuning.HOPELESS_RESIDUAL:
         raise CalibrationError(describe_miss(cavity, draft.channels[0].samples))
     return draft
@@ -72,8 +73,8 @@ def _drive_chain(draft: Draft) -> None:
     pickups = np.array([each.mean_field * each.receiver * each.level for each in waves])
     setpoint = regulated_pickup(pickups, np.array([each.mean_forward for each in waves]))
     # Feedback changes the command from pulse to pulse. One that never changes is only its table.
-    if draft.pulses.shape[1] > DRIVE and not (setpoint and _is_table(draft.pulses[:, DRIVE])):
-        commands = np.ascontiguousarray(draft.pulses[:, DRIVE, : forwards.shape[1]])
+    if (drive := draft.batch.get("drive")) is not None and not (setpoint and _is_table(drive)):
+        commands = np.ascontiguousarray(drive[:, : forwards.shape[1]])
         if not commands[:, cavity.windows.flattop : cavity.windows.off].any(axis=1).all():
             raise CalibrationError(_ZERO_DRIVE("drive"))
         noise = draft.calibration.noise.coupler_noise
@@ -107,7 +108,7 @@ def _healthy_state(draft: Draft) -> None:
     )
     results = []
     jumps: list[FloatArray] = []
-    for pulse in draft.pulses:
+    for pulse in draft.batch.each():
         results.append(analyzer.read(pulse, traces=True))
         jumps += [analyzer.decay_check.last] * (analyzer.decay_check.count > len(jumps))
     read = [each for each in results if isinstance(each, Readings)]
@@ -127,12 +128,12 @@ def _healthy_state(draft: Draft) -> None:
         )
 
 
-def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
+def calibrate(cavity: Cavity, pulses: Sequence[PulseLike]) -> Calibration:
     """Calibrate from one or more pulses of a healthy station; their state is each drift's zero.
 
-    Each pulse is [channels, samples]. Raises CalibrationError, which says what was measured.
+    Raises CalibrationError, which says what was measured.
     """
-    referred = refer(cavity, pulses)
+    referred = refer(cavity, list(map(Pulse.of, pulses)))
     chosen = choose_pulses(cavity, referred.pulses)
     draft = _coupler(cavity, chosen)
     draft = fit_cavity(draft)
@@ -144,7 +145,7 @@ def calibrate(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Calibration:
     # What looks like a very long tail of the amplifier is a fault of a channel.
     free = min(draft.free, draft.span.rf_end + round(timing_slack(cavity) / 2))
     warnings = (*chosen.warnings, *find_warnings(cavity, draft.calibration, channels, free))
-    if draft.pulses.shape[1] > DRIVE and not draft.calibration.has_drive:
+    if "drive" in draft.batch and not draft.calibration.has_drive:
         warnings += (_ONLY_A_TABLE("drive"),)
     draft.change(reference=referred.zero)
     # As it would be read back from its file: with Python's numbers, which are faster than numpy's.

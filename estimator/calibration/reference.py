@@ -16,9 +16,10 @@ from llrfdiag.estimator.calibration.selection import (
     first_state,
     refuse_if_most_failed,
 )
-from llrfdiag.estimator.model import DRIVE, FORWARD, Cavity, ComplexArray, Windows, split
+from llrfdiag.estimator.model import DRIVE, Cavity, Windows
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
-from llrfdiag.estimator.stages.reference import Tone, read_tone, steadied_by_pickup
+from llrfdiag.estimator.stages.reference import ReferenceReader, Tone, read_tone, steadied_by_pickup
 
 __all__ = ["NO_ZERO_YET", "Referred", "refer", "with_reference"]
 
@@ -35,14 +36,14 @@ _SCATTERS = Code(
 
 
 class Referred(NamedTuple):
-    """Pulses [3 or 4, samples] as they would be with the reference resting at its zero."""
+    """The awaited channels of pulses, as they would be with the reference resting at its zero."""
 
-    pulses: list[ComplexArray]
+    pulses: list[Pulse]
     zero: ReferenceZero | None
     warnings: tuple[Reason, ...]
 
 
-def _is_shared(usable: Sequence[tuple[ComplexArray, Tone]], windows: Windows) -> bool:
+def _is_shared(usable: Sequence[tuple[Pulse, Tone]], windows: Windows) -> bool:
     """Whether the forward phase is more alike from pulse to pulse without the reference's.
 
     Both are taken early in the fill, where there is no beam, and on the same samples.
@@ -50,7 +51,9 @@ def _is_shared(usable: Sequence[tuple[ComplexArray, Tone]], windows: Windows) ->
     early = slice(windows.on, windows.on + 1 + (windows.flattop - windows.on) // 4)
     phases = []
     for pulse, tone in usable:
-        forward = pulse[FORWARD, early] * (pulse[DRIVE, early].conj() if len(pulse) > DRIVE else 1)
+        forward = pulse["forward"][early] * (
+            pulse["drive"][early].conj() if "drive" in pulse else 1
+        )
         back = np.exp(-1j * (tone.phase + tone.course[early]))
         phases.append(np.angle([forward.sum(), forward @ back]))
     before, after = np.abs(np.nansum(np.exp(1j * np.array(phases)), axis=0))
@@ -83,10 +86,10 @@ def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[
     return zero, tuple(warnings)
 
 
-def _referred(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
+def _referred(cavity: Cavity, pulses: Sequence[Pulse]) -> Referred:
+    waves = [(pulse.awaited, pulse.get(ReferenceReader.needs)) for pulse in pulses]
     read = [
-        (signals, _ABSENT() if wave is None else read_tone(wave, cavity.windows))
-        for signals, wave in map(split, pulses)
+        (it, _ABSENT() if wave is None else read_tone(wave, cavity.windows)) for it, wave in waves
     ]
     usable = [(signals, tone) for signals, tone in read if isinstance(tone, Tone)]
     refuse_if_most_failed(len(usable), [why for _, why in read if isinstance(why, Reason)])
@@ -94,31 +97,32 @@ def _referred(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
         raise CalibrationError(NO_PULSES())
     shared = _is_shared(usable, cavity.windows)
     zero, warnings = _zero([tone for _, tone in usable], shared=shared)
-    turned = [steadied_by_pickup(each, tone.course, cavity.windows).copy() for each, tone in usable]
-    if zero.shared:
-        for each, (_, tone) in zip(turned, usable, strict=True):
-            each[:DRIVE] *= cmath.exp(1j * (zero.phase - tone.phase))
+    turned = []
+    for pulse, tone in usable:
+        samples = steadied_by_pickup(pulse, tone.course, cavity.windows).samples.copy()
+        if zero.shared:
+            samples[:DRIVE] *= cmath.exp(1j * (zero.phase - tone.phase))
+        turned.append(pulse.holding(samples))
     return Referred(turned, zero, warnings)
 
 
-def refer(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Referred:
+def refer(cavity: Cavity, pulses: Sequence[Pulse]) -> Referred:
     """Take the reference out of a calibration's pulses. One that is unusable gives a warning."""
-    signals = [split(pulse) for pulse in pulses]
     warnings: tuple[Reason, ...] = ()
-    if any(wave is not None for _, wave in signals):
+    if any(ReferenceReader.needs in pulse for pulse in pulses):
         try:
             return _referred(cavity, pulses)
         except CalibrationError as error:
             warnings = (NO_ZERO_YET(cause=error.reason),)
-    return Referred([each for each, _ in signals], None, warnings)
+    return Referred([pulse.awaited for pulse in pulses], None, warnings)
 
 
 def with_reference(
-    cavity: Cavity, calibration: Calibration, pulses: Sequence[ComplexArray]
+    cavity: Cavity, calibration: Calibration, pulses: Sequence[PulseLike]
 ) -> Calibration:
     """The calibration with the reference of these pulses as its zero, and every other zero kept.
 
     Raises CalibrationError if the reference cannot be used.
     """
-    zero = _referred(cavity, pulses).zero
+    zero = _referred(cavity, list(map(Pulse.of, pulses))).zero
     return replace(calibration, reference=zero and replace(zero, added=True))

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.calibration.setup import WRONG_START, inspect_pulse, wrong_kind
+from llrfdiag.estimator.channels import MEASURED
 from llrfdiag.estimator.model import (
-    DRIVE,
     PICKUP,
     Cavity,
     ComplexArray,
     FloatArray,
 )
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
@@ -62,9 +63,9 @@ class CalibrationError(Refusal):
 
 
 class Chosen(NamedTuple):
-    """Pulses [pulses, channels, samples] that show one and the same station."""
+    """A batch of pulses that show one and the same station."""
 
-    pulses: ComplexArray
+    batch: Pulse
     # The first sample with data, and the one at which RF ends.
     first: int
     rf_end: int
@@ -79,19 +80,19 @@ def refuse_if_most_failed(kept: int, reasons: Sequence[Reason]) -> None:
         raise CalibrationError(Counter(reasons).most_common(1)[0][0])
 
 
-def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray, int]:
-    """The pulses that are valid and of full length, cut to one shape, and where their RF ends."""
+def _whole(cavity: Cavity, pulses: Sequence[Pulse]) -> tuple[Pulse, int]:
+    """The pulses that are valid and of full length, as a batch, and where their RF ends."""
     off, needed, slack = cavity.windows.off, 2 * tuning.FEWEST_SAMPLES, timing_slack(cavity)
     kept, ends, failed, reasons = [], [], [], []
     for pulse in pulses:
         usable = screened(cavity, pulse)
         if isinstance(usable, Diagnosis):
             failed.append(pulse)
-        elif why := wrong_kind(cavity, usable):
+        elif why := wrong_kind(cavity, usable.samples):
             reasons.append(why)
-        elif usable.shape[1] < off + needed:
+        elif usable.length < off + needed:
             reasons.append(_SHORT_DECAY(needed=needed))
-        elif abs((end := pulse_edges(usable, slack)[1]) - off) > slack:
+        elif abs((end := pulse_edges(usable.samples, slack)[1]) - off) > slack:
             failed.append(usable)
         else:
             kept.append(usable)
@@ -105,8 +106,7 @@ def _whole(cavity: Cavity, pulses: Sequence[ComplexArray]) -> tuple[ComplexArray
         others = (finding in inspect_pulse(cavity, pulse) for pulse in (kept[0], kept[-1]))
         if WRONG_START not in finding.codes and any(others):
             raise CalibrationError(finding)
-    channels, samples = np.min([pulse.shape for pulse in kept], axis=0)
-    return np.array([pulse[:channels, :samples] for pulse in kept]), round(np.median(ends))
+    return Pulse.batch(kept), round(np.median(ends))
 
 
 def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
@@ -125,9 +125,7 @@ def rough_bandwidth(pulses: ComplexArray | FloatArray, rf_end: int) -> float:
     return math.log(size[:half].mean() / size[half : 2 * half].mean()) / half
 
 
-def _states(
-    cavity: Cavity, pulses: ComplexArray, rf_end: int, bandwidth: float
-) -> dict[str, FloatArray]:
+def _states(cavity: Cavity, pulses: Pulse, rf_end: int, bandwidth: float) -> dict[str, FloatArray]:
     """Logarithms [parts, pulses] that move with a part of the station, but not with the beam.
 
         state = ln(ratio of two waves / that of the first pulse) / the least change that counts
@@ -136,9 +134,9 @@ def _states(
     """
     windows = cavity.windows
     fill = slice(windows.on, max(windows.flattop, windows.on + tuning.FEWEST_SAMPLES))
-    start = min(rf_end + 2, pulses.shape[-1] - tuning.FEWEST_SAMPLES)
-    half = min(max(2, round(1 / bandwidth)), (pulses.shape[-1] - start) // 2)
-    y, f, r = pulses.swapaxes(0, 1)[:DRIVE]
+    start = min(rf_end + 2, pulses.length - tuning.FEWEST_SAMPLES)
+    half = min(max(2, round(1 / bandwidth)), (pulses.length - start) // 2)
+    y, f, r = (pulses[name] for name in MEASURED)
 
     def ratio(wave: ComplexArray, to: ComplexArray, rows: slice) -> tuple[ComplexArray, float]:
         """For each pulse; and the sigma that noise leaves in its logarithm."""
@@ -151,8 +149,8 @@ def _states(
     ratios = {"the pickup against reflected": reflected}
     forward, sigma = ratio(y - r / reflected[0][:, None], f, fill)
     ratios["the pickup against forward"] = forward, math.hypot(sigma, reflected[1])
-    if pulses.shape[1] > DRIVE:
-        ratios["forward against its command"] = ratio(f, pulses[:, DRIVE], fill)
+    if "drive" in pulses:
+        ratios["forward against its command"] = ratio(f, pulses["drive"], fill)
     elif cavity.open_loop_s:
         ratios["forward in open_loop_s"] = ratio(
             f, np.ones(f.shape) + 0j, slice(*map(cavity.sample, cavity.open_loop_s))
@@ -194,18 +192,18 @@ def first_state(states: dict[str, FloatArray]) -> tuple[NDArray[np.bool_], Reaso
     return kept, _STATE_CHANGED(what=what, kept=kept.sum(), count=count)
 
 
-def choose_pulses(cavity: Cavity, pulses: Sequence[ComplexArray]) -> Chosen:
+def choose_pulses(cavity: Cavity, pulses: Sequence[Pulse]) -> Chosen:
     """Leave out the corrupt and the shortened pulses, and those after the station has changed."""
-    if not len(pulses):
+    if not pulses:
         raise CalibrationError(NO_PULSES())
     # A replayed pulse is one pulse, however often it comes: its noise does not average out.
     distinct = {
-        pulse[:, :: tuning.BLOCKS].tobytes() + pulse.sum().tobytes(): pulse for pulse in pulses
+        it.samples[:, :: tuning.BLOCKS].tobytes() + it.samples.sum().tobytes(): it for it in pulses
     }
     whole, rf_end = _whole(cavity, list(distinct.values()))
-    kept, warning = first_state(_states(cavity, whole, rf_end, rough_bandwidth(whole, rf_end)))
-    whole, windows = whole[kept], cavity.windows
-    first = int(np.median([first_sample(pulse, windows.on, windows.flattop) for pulse in whole]))
-    return Chosen(
-        whole, first, rf_end, rough_bandwidth(whole, rf_end), (warning,) if warning else ()
-    )
+    bandwidth = rough_bandwidth(whole.samples, rf_end)
+    kept, warning = first_state(_states(cavity, whole, rf_end, bandwidth))
+    rows, windows = whole.samples[kept], cavity.windows
+    first = int(np.median([first_sample(each, windows.on, windows.flattop) for each in rows]))
+    warnings = (warning,) if warning else ()
+    return Chosen(whole.holding(rows), first, rf_end, rough_bandwidth(rows, rf_end), warnings)

@@ -8,8 +8,8 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.balance import find_delays, misses_in_step
 from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.channels import AWAITED
 from llrfdiag.estimator.model import (
-    CHANNELS,
     DRIVE,
     FORWARD,
     PICKUP,
@@ -17,6 +17,7 @@ from llrfdiag.estimator.model import (
     Cavity,
     ComplexArray,
 )
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.screening.continuous import (
@@ -75,7 +76,7 @@ def _swaps(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     ends = forward != FORWARD and left[forward] < tuning.BETTER_READING * left[FORWARD]
     # A source that reflects leaves much of forward in the decay. But a field has no steps.
     if ends and (forward != PICKUP or _steepness(pulse[PICKUP]) > _steepness(pulse[FORWARD])):
-        return [_FORWARD_SWAPPED(CHANNELS[forward])]
+        return [_FORWARD_SWAPPED(AWAITED[forward])]
     early = size[:, on : on + max(2, min(constant // 3, 4 * block))].mean(axis=1)
     early /= size[:, on:end].max(axis=1)
     late = size[:, flattop:off].mean(axis=1) / size[:, on:end].max(axis=1)
@@ -168,7 +169,7 @@ def describe_miss(cavity: Cavity, pulse: ComplexArray) -> Reason:
     if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * share:
         during = pulse[:DRIVE, windows.on : windows.end]
         noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
-        return _NOISY_MISS(CHANNELS[noisiest], share=share)
+        return _NOISY_MISS(AWAITED[noisiest], share=share)
     driven, decay = np.split(
         missed, [windows.off - first_sample(pulse, windows.on, windows.flattop)]
     )
@@ -187,8 +188,8 @@ _MIRRORED = _mistake(
 
 def _mirrored(row: int, channels: int) -> Reason:
     """Data show only that a channel turns the other way from the rest, not which is right."""
-    name = CHANNELS[row]
-    others = ", ".join(other for other in CHANNELS[:channels] if other != name)
+    name = AWAITED[row]
+    others = ", ".join(other for other in AWAITED[:channels] if other != name)
     # The command is the controller's own number, so the remedy that leaves it alone comes first.
     first, second = (others, name) if row == DRIVE else (name, others)
     return _MIRRORED(name, others=others, first=first, second=second)
@@ -267,7 +268,7 @@ def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     if not (better and max(delays) - min(delays) > tuning.LONGEST_DELAY):
         return []
     row = int(np.abs(delays).argmax())
-    return [_FAR_DELAY(CHANNELS[row], delay=delays[row], undo=-delays[row])]
+    return [_FAR_DELAY(AWAITED[row], delay=delays[row], undo=-delays[row])]
 
 
 def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
@@ -300,18 +301,15 @@ def _looks_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool:
     return better or _echo_is_mirrored(cavity, pulse)
 
 
-def command_is_mirrored(cavity: Cavity, pulse: ComplexArray) -> bool | None:
+def command_is_mirrored(cavity: Cavity, pulse: PulseLike) -> bool | None:
     """Whether the drive's phase turns the other way from forward's; None if that does not show."""
-    usable = screened(cavity, pulse)
-    if isinstance(usable, Diagnosis) or len(usable) <= DRIVE:
+    usable = screened(cavity, Pulse.of(pulse))
+    if isinstance(usable, Diagnosis) or "drive" not in usable:
         return None
-    if _looks_mirrored(cavity, usable):
+    if _looks_mirrored(cavity, usable.samples):
         return True
-    return (
-        False
-        if _looks_mirrored(cavity, np.vstack([usable[:DRIVE], usable[DRIVE].conj()]))
-        else None
-    )
+    mirror = np.vstack([usable.measured.samples, usable["drive"].conj()])
+    return False if _looks_mirrored(cavity, mirror) else None
 
 
 def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> Reason:
@@ -324,26 +322,24 @@ def wrong_kind(cavity: Cavity, pulse: ComplexArray) -> Reason:
     return why
 
 
-def inspect_pulse(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
+def inspect_pulse(cavity: Cavity, pulse: PulseLike) -> list[Reason]:
     """What looks wrong with one raw pulse, in words for the person who set it up."""
+    pulse = Pulse.of(pulse)
     usable = screened(cavity, pulse)
     if isinstance(usable, Diagnosis):
         # RF that lies wholly outside the configured window looks like none at all.
-        finite = np.nan_to_num(pulse, posinf=0, neginf=0)
+        finite = np.nan_to_num(pulse.samples, posinf=0, neginf=0)
         size = np.abs(finite[FORWARD])
         elsewhere = size.size > cavity.windows.flattop + 1 and size.max() > 30 * np.median(size)
         return [usable.reason, *(_timing(cavity, finite) if elsewhere else [])]
-    if why := wrong_kind(cavity, usable):
+    rows = usable.samples
+    if why := wrong_kind(cavity, rows):
         return [why]
-    if (
-        findings := _misreadings(cavity, usable)
-        or _far_delays(cavity, usable)
-        or _swaps(cavity, usable)
-    ):
+    if findings := _misreadings(cavity, rows) or _far_delays(cavity, rows) or _swaps(cavity, rows):
         return findings
-    timing = _timing(cavity, usable)
+    timing = _timing(cavity, rows)
     # Channels that do not add up make the edges uncertain too.
-    if timing and _rms(_missed(cavity, usable, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
-        return [describe_miss(cavity, usable)]
-    mirrored = len(usable) > DRIVE and _looks_mirrored(cavity, usable)
-    return timing + [_mirrored(DRIVE, len(usable))] * mirrored
+    if timing and _rms(_missed(cavity, rows, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
+        return [describe_miss(cavity, rows)]
+    mirrored = "drive" in usable and _looks_mirrored(cavity, rows)
+    return timing + [_mirrored(DRIVE, len(rows))] * mirrored

@@ -7,7 +7,8 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.regression import white_noise
-from llrfdiag.estimator.model import CHANNELS, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.fits.open_loop import LOOP_CLOSED
 

@@ -18,6 +18,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import angle, power, turn
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
@@ -143,17 +144,18 @@ def _turned_back(pulse: ComplexArray, course: FloatArray) -> ComplexArray:
     return result
 
 
-def _steadied(pulse: ComplexArray, course: FloatArray, checked: slice) -> ComplexArray:
+def _steadied(pulse: Pulse, course: FloatArray, checked: slice) -> Pulse:
     """Outside the samples that can be checked, the course may go on, but not run wild."""
     low, high = course[checked].min(), course[checked].max()
-    return _turned_back(pulse, np.minimum(np.maximum(course, 2 * low - high), 2 * high - low))
+    course = np.minimum(np.maximum(course, 2 * low - high), 2 * high - low)
+    return pulse.holding(_turned_back(pulse.samples, course))
 
 
-def steadied_by_pickup(pulse: ComplexArray, course: FloatArray, windows: Windows) -> ComplexArray:
+def steadied_by_pickup(pulse: Pulse, course: FloatArray, windows: Windows) -> Pulse:
     """Without the course if the pickup then moves less on the flattop; or else the pulse itself."""
     flattop = slice(windows.flattop, windows.off)
     steadied = _steadied(pulse, course, flattop)
-    before, after = (each[PICKUP, flattop] for each in (pulse, steadied))
+    before, after = (each.samples[PICKUP, flattop] for each in (pulse, steadied))
     calmer = np.vdot(after[:-1], after[1:]).real > np.vdot(before[:-1], before[1:]).real
     return steadied if calmer else pulse
 
@@ -164,11 +166,11 @@ def read_tone(wave: ComplexArray, windows: Windows) -> Tone | Reason:
     sizes = np.sort(np.abs(wave[:: max(1, wave.size // 64)]))
     level = float(sizes[np.searchsorted(sizes, math.inf) * 15 // 16])
     if not level < 1e90:
-        return _MISSING("reference")
+        return _MISSING(ReferenceReader.needs)
     phases = np.empty(wave.size)
     phase, noise, count = _phases(wave, level, windows.flattop, windows.off, phases)
     if count < tuning.FEWEST_SAMPLES or not noise < (_STEADY - 1) / tuning.COVERAGE:
-        return _NO_TONE("reference")
+        return _NO_TONE(ReferenceReader.needs)
     return Tone(level, phase, noise / math.sqrt(count), _without_noise(phases, noise))
 
 
@@ -188,6 +190,8 @@ def _likely_flaws(calibration: Calibration) -> tuple[float, float]:
 class ReferenceReader:
     """Reads each pulse's reference, and remembers enough of the last to notice that it froze."""
 
+    needs = "reference"
+
     def __init__(
         self, calibration: Calibration, chain: DriveChain | None, windows: Windows
     ) -> None:
@@ -203,13 +207,11 @@ class ReferenceReader:
         twin._last = self._before
         return twin
 
-    def take_out(
-        self, pulse: ComplexArray, wave: ComplexArray | None
-    ) -> tuple[ComplexArray, ReferenceFit]:
-        """The pulse [3 or 4, samples] without the reference's course, and the reference's drift."""
+    def take_out(self, pulse: Pulse, wave: ComplexArray | None) -> tuple[Pulse, ReferenceFit]:
+        """A screened pulse without the course of the reference [samples], and that one's drift."""
         if wave is None:
             return pulse, _NO_REFERENCE
-        tone = read_tone(np.asarray(wave, np.complex128), self._windows)
+        tone = read_tone(wave, self._windows)
         if isinstance(tone, Reason):
             return pulse, _unknown(tone)
         if flaw := self._flaw(tone, pulse):
@@ -223,35 +225,35 @@ class ReferenceReader:
             sigma = math.sqrt(sigma**2 + own @ own / (own.size * tuning.BLOCKS))
         drift = math.remainder(tone.phase - self._zero.phase, math.tau)
         if sigma > max(tuning.CHAIN_WANDER, abs(drift) / tuning.COVERAGE):
-            return steadied, _unknown(_UNSTEADY("reference"))
+            return steadied, _unknown(_UNSTEADY(self.needs))
         # The zero holds what those flaws did to the phase there, but not once the tone has turned.
         flaws = math.hypot(self._offset * math.sin(drift / 2), self._image * math.sin(drift))
         return steadied, ReferenceFit(drift, math.hypot(sigma, math.sqrt(2) * flaws))
 
-    def _if_shared(self, pulse: ComplexArray, course: FloatArray) -> ComplexArray:
+    def _if_shared(self, pulse: Pulse, course: FloatArray) -> Pulse:
         """Without the course if forward then follows the command better; or else the pulse itself.
 
         Feedback hides a slow course from the pickup, so that is only the second-best test.
         """
-        if not (self._chain and len(pulse) > DRIVE):
+        if not (self._chain and self._chain.needs in pulse):
             return steadied_by_pickup(pulse, course, self._windows)
         driven = slice(self._windows.on, self._windows.off)
         steadied = _steadied(pulse, course, driven)
-        expected = self._chain.expect(pulse[DRIVE])[driven].conj()
+        expected = self._chain.expect(pulse[self._chain.needs])[driven].conj()
         before, after = (
-            abs(self._forward_mix @ (each[FORWARD:DRIVE, driven] @ expected))
+            abs(self._forward_mix @ (each.samples[FORWARD:DRIVE, driven] @ expected))
             for each in (pulse, steadied)
         )
         return steadied if after > before else pulse
 
-    def _flaw(self, tone: Tone, pulse: ComplexArray) -> Reason:
-        pickup = abs(pulse[PICKUP, self._windows.flattop :][: tuning.BLOCKS].sum())
+    def _flaw(self, tone: Tone, pulse: Pulse) -> Reason:
+        pickup = abs(pulse.samples[PICKUP, self._windows.flattop :][: tuning.BLOCKS].sum())
         self._before, self._last = self._last, (tone.phase + tone.sigma, pickup)
         repeated = self._last[0] == self._before[0] and pickup != self._before[1]
         if self._zero and tone.level < tuning.SILENT * self._zero.level:
-            return DEAD("reference")
+            return DEAD(self.needs)
         # A tone without noise repeats rightly.
         if tone.sigma > tuning.LEAST_NOISE:
-            return REPEATED("reference") if repeated else NO_REASON
+            return REPEATED(self.needs) if repeated else NO_REASON
         frozen = self._zero and self._zero.noisy and not np.ptp(tone.course)
-        return FROZEN("reference") if frozen else NO_REASON
+        return FROZEN(self.needs) if frozen else NO_REASON

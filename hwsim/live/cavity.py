@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.matched import MatchedTruths
 from llrfdiag.hwsim.live.replay import Replay, replay_faults
@@ -19,9 +19,9 @@ __all__ = ["ServedCavity"]
 class ServedCavity:
     """Publishes a source's pulses and truth, and hands it what clients write."""
 
-    def __init__(self, name: str, source: SimulatedStation | Replay, example: ComplexArray) -> None:
+    def __init__(self, name: str, source: SimulatedStation | Replay, example: PulseLike) -> None:
         self._prefix, self._source = f"{pvs.PREFIX}{name}:", source
-        self._waveforms = WaveformRecords(self._prefix, example)
+        self._waveforms = WaveformRecords(self._prefix, Pulse.of(example))
         self._count = Integer(self._prefix + pvs.PULSES.suffix, pvs.PULSES.description, value=0)
         self.records: list[Record] = [*self._waveforms.records, self._count]
         self._ramp = self._setting(pvs.RAMP, 0.0, lambda _: None)
@@ -57,7 +57,7 @@ class ServedCavity:
     def send_pulse(self, time_ns: int) -> None:
         """Publish the next pulse, and its truth under the same timestamp."""
         pulse, truth = self._source.next_pulse()
-        if self._waveforms.send(pulse, time_ns):
+        if self._waveforms.send(Pulse.of(pulse), time_ns):
             self._count.post_verbatim(self._count.value + 1, time_ns)
         for pv, record in self._truths.items():
             if not math.isnan(value := pv.scale * getattr(truth, pv.key)):

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from llrfdiag.config import Channel, Inputs
+from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.model import CHANNELS, REFERENCE, ComplexArray
+from llrfdiag.estimator.channels import AWAITED
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.pulses import open_pulses
 from llrfdiag.hwsim.faults import Injectable, complex_gain
 from llrfdiag.hwsim.settings import InjectedFaults
@@ -31,9 +32,9 @@ def replay_faults(channels: Collection[str]) -> set[str]:
 
 def _guessed(path: Path) -> Inputs:
     """The standard form, or else the customary names."""
-    channels = (Channel(complex=name) for name in _CUSTOMARY_NAMES)
+    channels = (ChannelInput(complex=name) for name in _CUSTOMARY_NAMES)
     mistakes = []
-    customary = dict(zip(CHANNELS[:REFERENCE], channels, strict=True))
+    customary = dict(zip(AWAITED, channels, strict=True))
     for inputs in (Inputs(), Inputs.model_validate(customary)):
         try:
             with open_pulses(path, inputs):
@@ -52,18 +53,18 @@ def _raw(inputs: Inputs) -> Inputs:
     return inputs.model_copy(update=raw)
 
 
-def _read(path: Path, inputs: Inputs) -> Iterator[ComplexArray]:
+def _read(path: Path, inputs: Inputs) -> Iterator[Pulse]:
     with open_pulses(path, inputs) as recording:
         for recorded in recording:
             yield recorded.pulse
 
 
-def endless_pulses(path: Path, inputs: Inputs | None) -> Iterator[ComplexArray]:
+def endless_pulses(path: Path, inputs: Inputs | None) -> Iterator[Pulse]:
     """A file's pulses over and over: from memory if they are few, and else streamed."""
     raw, kept, size = _raw(inputs) if inputs else _guessed(path), [], 0
     for pulse in _read(path, raw):
         kept.append(pulse)
-        size += pulse.nbytes
+        size += pulse.samples.nbytes
         if size > _MAX_KEPT_BYTES:
             return chain.from_iterable(map(_read, cycle([path]), cycle([raw])))
     if not kept:
@@ -74,11 +75,11 @@ def endless_pulses(path: Path, inputs: Inputs | None) -> Iterator[ComplexArray]:
 class Replay(Injectable):
     """One cavity's share of a replay. Drifts turn and scale the channels as they are served."""
 
-    def __init__(self, pulses: Iterator[ComplexArray], repetition_hz: float) -> None:
+    def __init__(self, pulses: Iterator[Pulse], repetition_hz: float) -> None:
         super().__init__(repetition_hz)
         self._recorded = pulses
 
-    def next_pulse(self) -> tuple[ComplexArray, None]:
+    def next_pulse(self) -> tuple[Pulse, None]:
         """The next pulse, whose truth nobody knows."""
         faults, pulse = self._begin_pulse(), next(self._recorded)
         if faults == _HEALTHY:
@@ -92,7 +93,8 @@ class Replay(Injectable):
         )
         drifts *= complex_gain(faults.forward_gain_db, faults.forward_drift_deg)
         oscillator = complex_gain(0, faults.oscillator_drift_deg)
-        pulse = pulse.copy()
-        pulse[:3] *= oscillator * drifts[:, None]
-        pulse[REFERENCE:] *= oscillator * complex_gain(0, faults.reference_cable_drift_deg)
+        pulse = pulse.holding(pulse.samples.copy())
+        pulse.samples[:3] *= oscillator * drifts[:, None]
+        if (tone := pulse.get("reference")) is not None:
+            tone *= oscillator * complex_gain(0, faults.reference_cable_drift_deg)
         return pulse, None

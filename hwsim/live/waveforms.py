@@ -3,27 +3,28 @@
 from collections.abc import Callable
 from functools import partial
 
-from llrfdiag.estimator.model import CHANNELS, ComplexArray, FloatArray, named
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.decoding import pack
 from llrfdiag.ioc.records import Waveform
 
 __all__ = ["WaveformRecords"]
 
 
-def _part(row: int, part: str, pulse: ComplexArray) -> FloatArray:
-    return (pulse.real if part == "I" else pulse.imag)[row, :]
+def _part(name: str, part: str, pulse: Pulse) -> FloatArray:
+    return pulse[name].real if part == "I" else pulse[name].imag
 
 
-def _packed(rows: int, pulse: ComplexArray) -> FloatArray:
-    return pack(pulse[:rows])
+def _packed(pulse: Pulse) -> FloatArray:
+    return pack(pulse.awaited.samples)
 
 
 class _Output:
     def __init__(
-        self, name: str, description: str, length: int, take: Callable[[ComplexArray], FloatArray]
+        self, name: str, description: str, length: int, take: Callable[[Pulse], FloatArray]
     ) -> None:
         self.record = Waveform(name, description, length=length, refresh=self.flush)
-        self.unsent: tuple[ComplexArray, int] | None = None
+        self.unsent: tuple[Pulse, int] | None = None
         self._take = take
 
     def flush(self) -> None:
@@ -35,24 +36,24 @@ class _Output:
 
 
 class WaveformRecords:
-    """I and Q of each channel, and all but the reference packed into one array."""
+    """I and Q of each channel, and all but the auxiliary ones packed into one array."""
 
-    def __init__(self, prefix: str, example: ComplexArray) -> None:
-        self.channels, samples = tuple(named(example)), example.shape[1]
+    def __init__(self, prefix: str, example: Pulse) -> None:
+        self.channels, samples = example.names, example.length
         self._stopped: set[str] = set()
         self._outputs = {
             _Output(
                 f"{prefix}{name.upper()}:{part}",
                 f"{name.capitalize()} {part}",
                 samples,
-                partial(_part, CHANNELS.index(name), part),
+                partial(_part, name, part),
             ): {name}
             for name in self.channels
             for part in "IQ"
         }
-        held = set(self.channels) - {"reference"}
-        length, take = 2 * len(held) * samples, partial(_packed, len(held))
-        self._outputs[_Output(f"{prefix}PACKED", "The whole pulse", length, take)] = held
+        held = set(example.awaited.names)
+        length = 2 * len(held) * samples
+        self._outputs[_Output(f"{prefix}PACKED", "The whole pulse", length, _packed)] = held
         self._running = list(self._outputs)
         self.records = [output.record for output in self._outputs]
 
@@ -61,7 +62,7 @@ class WaveformRecords:
         self._stopped = self._stopped | {channel} if stopped else self._stopped - {channel}
         self._running = [each for each, held in self._outputs.items() if not held & self._stopped]
 
-    def send(self, pulse: ComplexArray, time_ns: int) -> bool:
+    def send(self, pulse: Pulse, time_ns: int) -> bool:
         """Publish a pulse, and say whether any of it went out."""
         latest = pulse, time_ns
         for output in self._running:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import CHANNELS, FORWARD, Cavity, ComplexArray
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.formats.references import Reference, Sampling
 from llrfdiag.ioc.pvs import WAVEFORM_POINTS

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from llrfdiag.config.inputs import is_optional
+from llrfdiag.config.inputs import auxiliary_of
 from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Parcel, ready, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
@@ -39,7 +39,7 @@ class Feed:
         wake: Callable[[], object] | None,
     ) -> None:
         self.links = network.links(sources, self._deliver, pulsed=True, id_mask=matching.mask or 0)
-        self._required = [link for link in self.links if not is_optional(link.name)]
+        self._required = [link for link in self.links if not auxiliary_of(link.name)]
         self.room_bytes = 0
         self._search = PvSearch(self.links)
         self._matcher = Matcher(sources, matching, repetition_hz)
@@ -70,14 +70,14 @@ class Feed:
         return [link.name for link in self._required if not (link.connected or link.problem)]
 
     @property
-    def incomplete(self) -> str:
-        """Why the pulses come without their optional waveforms, or ""."""
-        if not (self._matcher.optional and self._matcher.optional.complaint):
-            return ""
-        for link in self.links[len(self._required) :]:
-            if problem := link.problem or ("" if link.connected else "is not connected"):
-                return f"{link.name} {problem}"
-        return self._matcher.optional.complaint
+    def incomplete(self) -> dict[str, str]:
+        """Each auxiliary channel that the pulses come without, and why."""
+        why = {name: it.complaint for name, it in self._matcher.optional.items() if it.complaint}
+        for link in reversed(self.links if why else ()):
+            problem = link.problem or ("" if link.connected else "is not connected")
+            if problem and (channel := auxiliary_of(link.name)) in why:
+                why[channel] = f"{link.name} {problem}"
+        return why
 
     @property
     def period_s(self) -> float:
@@ -107,8 +107,8 @@ class Feed:
             stamp_ns, invalid, samples = decode(data)
             if stored:
                 matcher.connect(index, stamp_ns, arrived_s, samples, invalid)
-                if matcher.optional and index < len(self._required):
-                    matcher.optional.restart(arrived_s)
+                for joiner in matcher.optional.values() if index < len(self._required) else ():
+                    joiner.restart(arrived_s)
             else:
                 matcher.add(index, stamp_ns, arrived_s, None if shed else samples, invalid)
             waveforms -= not shed

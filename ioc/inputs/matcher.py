@@ -1,12 +1,12 @@
 """Assembles pulses from waveforms, and accounts for every one that it cannot. No I/O, no clock."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
-from llrfdiag.config.inputs import is_optional
+from llrfdiag.config.inputs import auxiliary_of
 from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
 from llrfdiag.ioc.inputs.optional import OptionalWaveforms
@@ -42,17 +42,23 @@ class Matcher:
         self.events: list[ReceivedPulse | PulseLoss] = []
         self.timeline = Timeline(repetition_hz, matching.mask or 0, self.events.append)
         self.static = StaticValues(sources)
-        optional = list(filter(is_optional, sources))
-        self._required = len(sources) - len(optional)
+        optional = {index: name for index, name in enumerate(sources) if auxiliary_of(name)}
         # From here on, sources and indices count only those that must come with every pulse.
-        matched = [index for index in range(self._required) if index not in self.static.values]
+        required = range(len(sources) - len(optional))
+        matched = [index for index in required if index not in self.static.values]
         self._places = {index: place for place, index in enumerate(matched)}
         self._sources = sources = [sources[index] for index in matched]
         self._mask = matching.mask or 0
         self.groups = Groups(sources, matching, self.timeline.rhythm, self.events.append)
-        self.optional = (
-            OptionalWaveforms(optional, self.groups, self.events.append) if optional else None
-        )
+        # A pulse passes each auxiliary channel in turn, so that one that fails costs no other.
+        self.optional: dict[str, OptionalWaveforms] = {}
+        self._joiners: dict[int, tuple[OptionalWaveforms, int]] = {}
+        self._deliver: Callable[[ReceivedPulse, int], object] = lambda it, _: self.events.append(it)
+        for channel in reversed(dict.fromkeys(map(auxiliary_of, optional.values()))):
+            own = {index: name for index, name in optional.items() if auxiliary_of(name) == channel}
+            joiner = OptionalWaveforms(list(own.values()), self.groups, self._deliver)
+            self.optional[channel], self._deliver = joiner, joiner.join
+            self._joiners |= {index: (joiner, place) for place, index in enumerate(own)}
         self._stamps = [deque([0], maxlen=_MEMORY) for _ in sources]
         self._highest_ns = [0] * len(sources)
         self._previous: list[NDArray[Any] | None] = [None] * len(sources)
@@ -62,7 +68,7 @@ class Matcher:
     def lacking(self) -> float:
         """The fewest waveforms that could bring a pulse to `events`."""
         if self.optional:
-            return min(self.groups.lacking, self.optional.lacking)
+            return min(self.groups.lacking, *(it.lacking for it in self.optional.values()))
         return self.groups.lacking
 
     def connect(
@@ -75,8 +81,9 @@ class Matcher:
     ) -> None:
         """Take the value that a PV delivers as it connects, which may be of any age."""
         if index not in self._places:
-            if self.optional and index >= self._required:
-                self.optional.connect(index - self._required, arrived_s)
+            if index in self._joiners:
+                joiner, place = self._joiners[index]
+                joiner.connect(place, arrived_s)
             else:
                 self.static.hold(index, arrived_s, samples, invalid)
             return
@@ -98,10 +105,11 @@ class Matcher:
         """Take a waveform; `samples` is None if they were dropped for want of room."""
         key, flaw = stamp_ns % 10**9 & self._mask, None
         if index not in self._places:
-            if self.optional and index >= self._required:
+            if index in self._joiners:
+                joiner, place = self._joiners[index]
                 why = "has the severity INVALID" if invalid else "was dropped in an overload"
                 usable = why if invalid or samples is None else samples
-                self.optional.add(index - self._required, key, stamp_ns, arrived_s, usable)
+                joiner.add(place, key, stamp_ns, arrived_s, usable)
             else:
                 self.static.hold(index, arrived_s, samples, invalid)
             return
@@ -139,8 +147,8 @@ class Matcher:
         """Let time pass, once every waveform that has arrived by now has been added."""
         self.groups.expire(now_s)
         self.timeline.idle(now_s)
-        if self.optional:
-            self.optional.expire(now_s)
+        for joiner in reversed(self.optional.values()):
+            joiner.expire(now_s)
 
     def _complete(self, group: Group, arrived_s: float) -> None:
         self.groups.close(group)
@@ -151,10 +159,8 @@ class Matcher:
             arrays = [group.arrays[index] for index in range(len(self._sources))]
             if flaw := group.flaw or self.static.insert(arrays):
                 self.events.append(flaw)
-            elif self.optional:
-                self.optional.join(ReceivedPulse(arrays, group.stamp_ns, arrived_s), group.key)
             else:
-                self.events.append(ReceivedPulse(arrays, group.stamp_ns, arrived_s))
+                self._deliver(ReceivedPulse(arrays, group.stamp_ns, arrived_s), group.key)
 
     def _flaw(self, cause: Cause, index: int, complaint: str) -> PulseLoss:
         return PulseLoss(cause, f"{self._sources[index]} {complaint}", rejected=1)

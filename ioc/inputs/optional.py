@@ -1,4 +1,4 @@
-"""Joins to each whole pulse the waveforms that it can do without: those of the reference."""
+"""Joins to each whole pulse the waveforms of one auxiliary channel, which it can do without."""
 
 import math
 from collections import deque
@@ -27,14 +27,17 @@ _ABSENT = np.empty(0)
 
 
 class OptionalWaveforms:
-    """Passes every pulse on to `deliver` in its order, with an empty array for each one missing.
+    """Passes every pulse on to `deliver` with its key, in order, and an empty array for any missing.
 
     A pulse waits for them only while they keep coming, so a source that has gone costs one wait.
     `groups` has the rule by which waveforms belong together.
     """
 
     def __init__(
-        self, sources: Sequence[str], groups: Groups, deliver: Callable[[ReceivedPulse], object]
+        self,
+        sources: Sequence[str],
+        groups: Groups,
+        deliver: Callable[[ReceivedPulse, int], object],
     ) -> None:
         self._sources, self._nearest, self._deliver = sources, groups.nearest, deliver
         # Why the pulses come without them, or "".
@@ -117,9 +120,9 @@ class OptionalWaveforms:
         if not complaint:
             self._starting_until_s = -math.inf
         elif arrived_s < self._starting_until_s:
-            # Diagnosed without its reference, it could raise an alarm that the next would end.
+            # Diagnosed without the channel, it could raise an alarm that the next would end.
             return
         self._against = self._against + 1 if bool(complaint) != bool(self.complaint) else 0
         if self._against in (0, _IN_A_ROW):
             self.complaint, self._against = complaint, 0
-        self._deliver(ReceivedPulse(pulse.arrays, pulse.time_ns, arrived_s))
+        self._deliver(ReceivedPulse(pulse.arrays, pulse.time_ns, arrived_s), group.key)

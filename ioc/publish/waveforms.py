@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import Cavity, ComplexArray, named
+from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
 from llrfdiag.estimator.supervision.limits import LOCATION_OF

@@ -4,7 +4,7 @@ import enum
 import itertools
 from collections.abc import Iterable
 
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, text_pv
 from llrfdiag.ioc.pvs.values import HEADLINES, VALUE_PVS
 

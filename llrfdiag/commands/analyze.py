@@ -149,7 +149,7 @@ def main(args: argparse.Namespace) -> int:
             elif not args.summary:
                 _print_result(args, job, moment, diagnosis)
             if traces:
-                traces.add(diagnosis, recorded.pulse.shape[1])
+                traces.add(diagnosis, recorded.pulse.length)
             if plot:
                 plot.add(moment, recorded.pulse, diagnosis)
             if progress:

@@ -13,7 +13,8 @@ from llrfdiag.config.loading import misnamed
 from llrfdiag.config.names import parse_name
 from llrfdiag.config.values import seconds
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.model import CHANNELS, DRIVE, Cavity, Timing
+from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
+from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name, writing
 
@@ -25,13 +26,6 @@ __all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 _WIDTH = 79
-_WHAT = (
-    "the field probe",
-    "the forward wave",
-    "the reflected wave",
-    "the command (optional)",
-    "the phase reference (optional)",
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="CONFIG", help="the file to write")
     add("--plot", type=Path, metavar="OUT.png", help="draw a pulse with its windows")
     add("--name", default="CAV01", help="of the cavity (default: CAV01)")
-    for channel, what in zip(CHANNELS, _WHAT, strict=True):
-        add(f"--{channel}", nargs="+", metavar="NAME", help=f"one or two PVs or variables: {what}")
+    for name, channel in BY_NAME.items():
+        what = channel.description + " (optional)" * channel.optional
+        add(f"--{name}", nargs="+", metavar="NAME", help=f"one or two PVs or variables: {what}")
     add("--column", type=int, metavar="N", help="of arrays of samples by cavities, from 0")
     add("--duration", type=float, metavar="S", help="listen to PVs for up to this long")
     add("--force", action="store_true", help="overwrite CONFIG and OUT.png")
@@ -60,7 +55,7 @@ def _names(args: argparse.Namespace) -> dict[str, list[str]]:
         parse_name(name)
     if twice := [name for name in every if every.count(name) > 1]:
         raise UserError(f"{twice[0]} is given twice; each channel has its own waveforms")
-    if not args.file and (missing := [each for each in CHANNELS[:DRIVE] if each not in names]):
+    if not args.file and (missing := [each for each in MEASURED if each not in names]):
         raise UserError(f"give a FILE first, or the PVs after --{', --'.join(missing)}")
     if args.column is not None and (args.column < 0 or not args.file):
         raise UserError("--column is a number from 0, and goes with a FILE")

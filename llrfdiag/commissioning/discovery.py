@@ -18,18 +18,16 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.setup import TUNER_TEST, command_is_mirrored
+from llrfdiag.estimator.channels import AUXILIARY, MEASURED
 from llrfdiag.estimator.model import (
-    CHANNELS,
-    DRIVE,
     FORWARD,
     PICKUP,
-    REFERENCE,
     REFLECTED,
     Cavity,
     ComplexArray,
-    split,
 )
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.stages.screening.continuous import (
     CONTINUOUS,
@@ -46,6 +44,7 @@ __all__ = ["Discovery", "discover"]
 _SAMPLES_APART = 2
 # A pulse that seems to last longer suggests a sample period without its unit.
 _LONG_PULSE_S = 5.0
+_IF_MIRRORED = {"reference": "a drift of the oscillator is blamed on the forward chain too, and "}
 _NO_BANDWIDTH = (
     "The forms, and so the half-bandwidth: without a fill an amplitude may pass for a power, "
     "which decays twice as fast, and the decay after a trip may be that of a quench."
@@ -58,7 +57,7 @@ class Discovery:
 
     inputs: dict[str, dict[str, Any]]
     # A typical pulse, as `inputs` reads it.
-    pulse: ComplexArray
+    pulse: Pulse
     cavity: Cavity | None = None
     repetition_hz: float | None = None
     # The keys under `limits`.
@@ -79,8 +78,8 @@ def _hz(value: float, digits: int) -> str:
     return f"{_rounded(value, digits):.10g} Hz"
 
 
-def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> ComplexArray:
-    """The pulses that have RF, cut to one length: [pulses, channels, samples]."""
+def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> Pulse:
+    """The pulses that have RF, as a batch."""
     inputs = Inputs.model_validate(keys)
     arrays = {each.name: each.arrays for sources in sample.channels.values() for each in sources}
     decode = Decoder(inputs)
@@ -90,34 +89,31 @@ def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> ComplexArray:
         raise UserError(error.reason.with_remedy()) from None
     if decode.remark:
         raise UserError(f"{decode.remark}. Give a command that fits the pulse, or no --drive")
-    if decode.reference_remark:
-        raise UserError(
-            f"{decode.reference_remark}. Give one that fits the pulse, or no --reference"
-        )
-    pulses = [pulse for pulse in pulses if shows_rf(np.abs(pulse[FORWARD]))]
+    for name, why in decode.unused.items():
+        raise UserError(f"{why}. Give one that fits the pulse, or no --{name}")
+    pulses = [pulse for pulse in pulses if shows_rf(np.abs(pulse["forward"]))]
     if not pulses:
         raise UserError(NO_PULSE)
-    samples = min(pulse.shape[1] for pulse in pulses)
-    return np.array([pulse[:, :samples] for pulse in pulses])
+    return Pulse.batch(pulses)
 
 
-def _settle_mirrors(found: Discovery, cavity: Cavity, pulses: ComplexArray) -> None:
+def _settle_mirrors(found: Discovery, cavity: Cavity, pulses: Pulse) -> None:
     """Choose between a reading and its mirror image, which fit alike.
 
     The command is taken at its word, since it is the controller's own number. If it cannot say,
     the most channels are left as they are.
     """
-    inputs, measured = found.inputs, CHANNELS[:DRIVE]
-    votes = [command_is_mirrored(cavity, split(it)[0]) for it in pulses[: tuning.PERSISTENCE]]
+    inputs = found.inputs
+    votes = [command_is_mirrored(cavity, it) for it in pulses.each()[: tuning.PERSISTENCE]]
     against, along = votes.count(True), votes.count(False)
-    most = sum("conjugate" in inputs[name] for name in measured) > 1
+    most = sum("conjugate" in inputs[name] for name in MEASURED) > 1
     if against > along or (against == along and most):
-        pulses[:, :DRIVE] = pulses[:, :DRIVE].conj()
-        for name in measured:
+        for name in MEASURED:
+            pulses[name].imag *= -1
             if not inputs[name].pop("conjugate", False):
                 inputs[name]["conjugate"] = True
-    if "reference" in inputs:
-        _mirror_reference(found, pulses)
+    for name in filter(inputs.__contains__, AUXILIARY):
+        _mirror_auxiliary(found, name, pulses[name])
     mirrored = [name for name in inputs if "conjugate" in inputs[name]]
     others = ", ".join(name for name in inputs if name not in mirrored)
     remedy = "set `conjugate: true` on every channel"
@@ -138,18 +134,17 @@ def _settle_mirrors(found: Discovery, cavity: Cavity, pulses: ComplexArray) -> N
     )
 
 
-def _mirror_reference(found: Discovery, pulses: ComplexArray) -> None:
-    """A steady tone does not show which way it turns, so it goes with most measured channels."""
+def _mirror_auxiliary(found: Discovery, name: str, waves: ComplexArray) -> None:
+    """Nothing shows which way such a channel turns, so it goes with most measured channels."""
     inputs = found.inputs
-    mirrored = sum("conjugate" in inputs[name] for name in CHANNELS[:DRIVE]) > 1
-    if mirrored != inputs["reference"].pop("conjugate", False):
-        pulses[:, REFERENCE] = pulses[:, REFERENCE].conj()
+    mirrored = sum("conjugate" in inputs[each] for each in MEASURED) > 1
+    if mirrored != inputs[name].pop("conjugate", False):
+        waves.imag *= -1
     if mirrored:
-        inputs["reference"]["conjugate"] = True
+        inputs[name]["conjugate"] = True
     found.unsettled.append(
-        "Whether reference is mirrored against the measured channels: it was taken to turn as most "
-        "of them do. If it is, a drift of the oscillator is blamed on the forward chain too, "
-        "and reference needs its `conjugate` changed."
+        f"Whether {name} is mirrored against the measured channels: it was taken to turn as most "
+        f"of them do. If it is, {_IF_MIRRORED.get(name, '')}{name} needs its `conjugate` changed."
     )
 
 
@@ -186,7 +181,7 @@ def _delays(calibration: Calibration) -> list[float]:
 def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     late = [
         f"{name} is {abs(delay):.1f} samples {'behind' if delay > 0 else 'ahead of'} forward"
-        for name, delay in zip(CHANNELS, _delays(calibration), strict=False)
+        for name, delay in zip(MEASURED, _delays(calibration), strict=False)
         if abs(delay) >= 0.5
     ]
     found.found += [
@@ -204,11 +199,11 @@ def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     found.warnings += [f"{warning}." for warning in disagreements(checked)]
 
 
-def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexArray) -> None:
+def _propose_limits(found: Discovery, calibration: Calibration, pulses: Pulse) -> None:
     """Limits of detuning around where it stands, wide enough for its scatter and its sigma."""
     assert found.cavity
     bandwidth_hz = calibration.half_bandwidth_hz
-    results = list(map(Analyzer(found.cavity, calibration).analyze, pulses))
+    results = list(map(Analyzer(found.cavity, calibration).analyze, pulses.each()))
     known = [each for each in results if math.isfinite(each.detuning_hz)]
     if not known:
         found.unsettled.append(f"The working point: {results[-1].why_unknown('detuning_hz')}.")
@@ -235,14 +230,14 @@ def _propose_limits(found: Discovery, calibration: Calibration, pulses: ComplexA
 
 
 def _examine(
-    sample: Sample, sample_period_s: float, found: Discovery, pulses: ComplexArray
+    sample: Sample, sample_period_s: float, found: Discovery, pulses: Pulse
 ) -> Calibration:
     """Fill in all but the limits, by a trial calibration. Raises CalibrationError."""
     _describe_inputs(found, sample)
-    found.cavity = cavity = find_cavity(pulses, sample_period_s)
+    found.cavity = cavity = find_cavity(pulses.samples, sample_period_s)
     on, flattop, off, *_ = cavity.windows
     found.found.append(
-        f"Of {pulses.shape[2]} samples, RF is on from {on} to {off}, "
+        f"Of {pulses.length} samples, RF is on from {on} to {off}, "
         f"and the flattop starts at {flattop}."
     )
     if (length_s := (off - on) * sample_period_s) > _LONG_PULSE_S:
@@ -251,11 +246,11 @@ def _examine(
         )
     _settle_mirrors(found, cavity, pulses)
     _find_rate(found, sample, cavity)
-    calibration = calibrate(cavity, list(pulses))
+    calibration = calibrate(cavity, pulses.each())
     bandwidth_hz = _rounded(calibration.half_bandwidth_hz, 4)
     found.cavity = dataclasses.replace(cavity, half_bandwidth_hz=bandwidth_hz)
     # One of its warnings may be only of the first figure for the half-bandwidth.
-    return calibrate(found.cavity, list(pulses)) if calibration.warnings else calibration
+    return calibrate(found.cavity, pulses.each()) if calibration.warnings else calibration
 
 
 def _put_in_step(keys: dict[str, dict[str, Any]], calibration: Calibration) -> bool:
@@ -268,7 +263,7 @@ def _put_in_step(keys: dict[str, dict[str, Any]], calibration: Calibration) -> b
         return False
     monitor = min(delays[FORWARD], delays[REFLECTED], key=lambda each: abs(each - delays[PICKUP]))
     for row in (FORWARD, REFLECTED):
-        channel = keys[CHANNELS[row]]
+        channel = keys[MEASURED[row]]
         if delay := channel.pop("delay_samples", 0) + round(monitor - delays[row]):
             channel["delay_samples"] = delay
     return True
@@ -285,7 +280,7 @@ def _has_no_fill(record: ComplexArray) -> bool:
 
 def _as_given(sample: Sample) -> list[ComplexArray]:
     """The first array of each measured channel: its amplitude, if it is named in the usual way."""
-    firsts = (sample.channels[name][0].arrays for name in CHANNELS[:DRIVE])
+    firsts = (sample.channels[name][0].arrays for name in MEASURED)
     return [
         np.array([each[: min(map(len, arrays))] for each in arrays], np.complex128)
         for arrays in zip(*firsts, strict=True)
@@ -297,8 +292,8 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
     keys, unsettled, misreading = find_forms(sample)
     for first_try in (True, False):
         pulses = _decoded(sample, keys)
-        found = Discovery(keys, pulses[len(pulses) // 2], unsettled=list(unsettled))
-        if _most(_has_no_fill, pulses):
+        found = Discovery(keys, pulses.each()[len(pulses.samples) // 2], unsettled=list(unsettled))
+        if _most(_has_no_fill, pulses.samples):
             found.problem, found.unsettled = CONTINUOUS(), [_NO_BANDWIDTH]
             found.unsettled += [misreading] if misreading else []
             return found
@@ -309,7 +304,9 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
             if misread := _most(_has_no_fill, _as_given(sample)):
                 found = Discovery(keys, found.pulse)
             found.problem = error.reason.with_remedy()
-            if (misread or _most(is_continuous, pulses)) and CONTINUOUS not in error.reason.codes:
+            if (
+                misread or _most(is_continuous, pulses.samples)
+            ) and CONTINUOUS not in error.reason.codes:
                 found.problem = OR_CONTINUOUS(first=found.problem, continuous=CONTINUOUS())
             # The finer questions mean nothing beside this one.
             found.unsettled = [misreading] if misreading else found.unsettled

@@ -12,8 +12,8 @@ from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.setup import inspect_pulse
-from llrfdiag.estimator.model import ComplexArray, split
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.result import Status
@@ -33,7 +33,7 @@ from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
 __all__ = ["Report", "report"]
 
 _TOLERATED_LOSS = 0.1
-_MEND_REFERENCE = "Have it posted with every pulse and stamped alike, or do without reference"
+_POST_ALIKE = "Have it posted with every pulse and stamped alike, or do without"
 
 
 @dataclass
@@ -55,17 +55,18 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
     static = [name for each in channels if each.static for name in each.sources]
     required = len(heard.config.inputs.required.sources)
     found.problems += connection_problems(heard.arrivals[:required], static)
-    # These cost only the reference, so they do not keep the rest from being judged.
-    of_reference = connection_problems(heard.arrivals[required:], ())
+    # These cost only their own channel, so they do not keep the rest from being judged.
+    of_auxiliaries = connection_problems(heard.arrivals[required:], ())
     if not found.problems:
         _judge_matching(heard, found)
-        pulses, remark = _decode(heard, found)
-        if heard.incomplete and not of_reference:
-            of_reference.append(f"the reference is not used: {heard.incomplete}. {_MEND_REFERENCE}")
-        elif remark:
-            of_reference.append(remark.with_remedy())
-        if of_reference:
-            pulses = [split(pulse)[0] for pulse in pulses]
+        pulses, unused = _decode(heard, found)
+        missing = {} if of_auxiliaries else heard.incomplete
+        of_auxiliaries += [
+            f"the {name} is not used: {why}. {_POST_ALIKE} {name}" for name, why in missing.items()
+        ]
+        of_auxiliaries += [why.with_remedy() for name, why in unused.items() if name not in missing]
+        if of_auxiliaries:
+            pulses = [pulse.awaited for pulse in pulses]
         before = len(found.problems)
         _judge_pulses(heard, pulses, found)
         # One misread channel brings on many complaints, and the right reading answers them all.
@@ -75,7 +76,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
             _judge_calibration(heard, in_force, pulses, found)
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived. Listen for longer, with --duration")
-    found.problems += of_reference
+    found.problems += of_auxiliaries
     found.problems += [f"{each.name} {each.doubt}" for each in heard.arrivals if each.doubt]
     # Screening, inspection and calibration may each come upon the same thing.
     said: list[str] = []
@@ -136,8 +137,8 @@ def _judge_matching(heard: Heard, found: Report) -> None:
         )
 
 
-def _decode(heard: Heard, found: Report) -> tuple[list[ComplexArray], Reason]:
-    """The pulses, and why the arrays of their reference are of no use."""
+def _decode(heard: Heard, found: Report) -> tuple[list[Pulse], dict[str, Reason]]:
+    """The pulses, and why the arrays of an auxiliary channel are of no use."""
     decode, pulses = Decoder(heard.config.inputs), []
     try:
         if not heard.pulses:
@@ -149,10 +150,10 @@ def _decode(heard: Heard, found: Report) -> tuple[list[ComplexArray], Reason]:
         found.problems.append(error.reason.with_remedy())
     if decode.remark:
         found.problems.append(f"{decode.remark}. Give a command that fits the pulse, or no drive")
-    return pulses, decode.reference_remark
+    return pulses, decode.unused
 
 
-def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> None:
+def _judge_pulses(heard: Heard, pulses: list[Pulse], found: Report) -> None:
     if not pulses:
         return
     cavity = heard.config.cavity
@@ -187,7 +188,7 @@ def _judge_pulses(heard: Heard, pulses: list[ComplexArray], found: Report) -> No
 
 
 def _judge_calibration(
-    heard: Heard, in_force: Calibration, pulses: list[ComplexArray], found: Report
+    heard: Heard, in_force: Calibration, pulses: list[Pulse], found: Report
 ) -> None:
     analyzer = Analyzer(heard.config.cavity, in_force)
     if "reference" in heard.config.inputs.by_channel and in_force.reference is None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.commissioning.sample import NO_PULSE, Sample, Signal, shows_rf
-from llrfdiag.config import Channel, Inputs
+from llrfdiag.config import ChannelInput
 from llrfdiag.config.inputs import FORMS
 from llrfdiag.errors import UserError
 from llrfdiag.estimator import tuning
@@ -21,9 +21,10 @@ from llrfdiag.estimator.calibration.balance import (
     misses_in_step,
     unit_rows,
 )
-from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray
+from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, MEASURED
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
-from llrfdiag.formats.decoding import DecodeError, Decoder
+from llrfdiag.formats.decoding import DecodeError, decode_channel
 
 __all__ = ["Forms", "find_forms", "in_words"]
 
@@ -118,7 +119,7 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
         wave = np.nan_to_num(arrays[0].astype(np.complex128), posinf=0, neginf=0)
         zigzags = np.abs(np.diff(wave)).sum() > np.abs(wave[2:] - wave[:-2]).sum()
         # MATLAB drops an imaginary part that is all zero, as a command's may well be.
-        if real and not zigzags and channel != "drive":
+        if real and not zigzags and not BY_NAME[channel].commanded:
             raise UserError(
                 f"{name} is one real waveform, so {channel} has no phase. Give two names for "
                 f"--{channel}: I and Q, or the amplitude or power and the phase"
@@ -131,12 +132,12 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
         (each for each in FORMS if len(each) == 2), (sources, sources[::-1])
     ):
         penalty = math.prod(
-            _penalty(key, source, steady=channel == "reference")
+            _penalty(key, source, steady=BY_NAME[channel].steady)
             for key, source in zip(form, order, strict=True)
         )
         penalty *= 1.0 if order is sources else _UNUSUAL
         # Compression makes any command look a little like a power, which few are.
-        penalty *= _UNLIKELY if channel == "drive" and form[0].startswith("power") else 1.0
+        penalty *= _UNLIKELY if BY_NAME[channel].commanded and form[0].startswith("power") else 1.0
         if penalty < np.inf:
             yield {key: source.name for key, source in zip(form, order, strict=True)}, penalty
 
@@ -145,10 +146,10 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
     """With the waves cut or filled with zeros to a length, if one is given."""
     by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
     for names, penalty in _names(channel, sources):
-        inputs = Inputs.model_construct(pickup=Channel.model_validate(names))
-        decode = Decoder(inputs)
+        keys = ChannelInput.model_validate(names)
         try:
-            rows = [decode(each)[0] for each in zip(*map(by_name.get, inputs.sources), strict=True)]
+            each_pulse = zip(*map(by_name.get, keys.sources), strict=True)
+            rows = [decode_channel(keys, arrays) for arrays in each_pulse]
         except DecodeError as error:
             refusal = refusal or f"{error}. Check the names given for --{channel}"
             continue
@@ -246,7 +247,7 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
         }
         if rivals:
             unsettled.append(
-                f"The form of {CHANNELS[row]}: {' or '.join(sorted(rivals))} would fit about as "
+                f"The form of {MEASURED[row]}: {' or '.join(sorted(rivals))} would fit about as "
                 "well. Check its units at the source."
             )
     # Each monitor's mirror image is half its list further on.
@@ -254,7 +255,7 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
     other_f, other_r = (f + forwards // 2) % forwards, (r + reflecteds // 2) % reflecteds
     mirrors = missed[y, other_f, other_r], missed[y, other_f, r], missed[y, f, other_r]
     if ambiguous := [
-        n for n, miss in zip(CHANNELS, mirrors, strict=False) if miss < _UNLIKELY * missed[best]
+        n for n, miss in zip(MEASURED, mirrors, strict=False) if miss < _UNLIKELY * missed[best]
     ]:
         unsettled.append(
             f"Whether {' or '.join(ambiguous)} is mirrored against the other channels: the phases "
@@ -290,8 +291,10 @@ def _anisotropy(reading: _Reading) -> float:
     return max(along / across, math.sqrt(across / along)) if along and across else 1.0
 
 
-def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, list[str]]:
-    """The likeliest reading of the reference, and what is open. Any reading gives a tone."""
+def _auxiliary(
+    channel: str, sources: Sequence[Signal], pickup: _Reading
+) -> tuple[_Reading, list[str]]:
+    """The likeliest reading of a channel that nothing else bears out, and what is left open."""
     (name, arrays, _), samples = sources[0], pickup.waves.shape[1]
     if len(sources) == 1 and not np.iscomplexobj(arrays[0]) and len(arrays[0]) > 1.5 * samples:
         # Its I may be the same as its Q, and so only the length shows that they alternate.
@@ -300,7 +303,7 @@ def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, l
         (
             # With so little else to go by, a unit counts for more than the pickup's form.
             (each.penalty**2 * _unlike(each, pickup) * _anisotropy(each), each)
-            for each in _readings("reference", sources, None)
+            for each in _readings(channel, sources, None)
         ),
         key=lambda pair: pair[0],
     )
@@ -308,9 +311,10 @@ def _reference(sources: Sequence[Signal], pickup: _Reading) -> tuple[_Reading, l
     near = [list(it.names) for score, it in scored if score < _UNLIKELY**2 * least]
     # Only the phase is used, so it does not matter whether the size is an amplitude or a power.
     if rivals := {in_words(keys) for keys in near if keys[-1] != near[0][-1]}:
+        what = "a steady tone" if BY_NAME[channel].steady else "it"
         return best, [
-            f"The form of reference: {' or '.join(sorted(rivals))} would fit a steady tone as "
-            "well. Check its units at the source."
+            f"The form of {channel}: {' or '.join(sorted(rivals))} would fit {what} as well. "
+            "Check its units at the source."
         ]
     return best, []
 
@@ -331,7 +335,7 @@ def _misreading(chosen: Sequence[_Reading], missed: float) -> str:
 
 def _refuse_raw_if(sample: Sample) -> None:
     """One real array would otherwise be tried as interleaved I and Q."""
-    for sources in map(sample.channels.__getitem__, CHANNELS[:DRIVE]):
+    for sources in map(sample.channels.__getitem__, MEASURED):
         name, arrays, _ = sources[0]
         if len(sources) == 1 and (why := next(filter(None, (raw_if(name, a) for a in arrays)), "")):
             raise UserError(why)
@@ -341,7 +345,7 @@ def find_forms(sample: Sample) -> Forms:
     """The measured channels are mirrored into step with the pickup, and the others are not."""
     _refuse_raw_if(sample)
     channels = _first_pulses(sample)
-    options = [_readings(name, channels[name], None) for name in CHANNELS[:DRIVE]]
+    options = [_readings(name, channels[name], None) for name in MEASURED]
     samples = min(readings[0].waves.shape[1] for readings in options)
     options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
     chosen, delays, unsettled, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
@@ -353,9 +357,9 @@ def find_forms(sample: Sample) -> Forms:
         command, late = _command(_readings("drive", channels["drive"], samples), chosen[FORWARD])
         chosen.append(command)
         delays.append(late + delays[FORWARD] if abs(late + delays[FORWARD]) > near else 0)
-    if "reference" in channels:
-        reference, unsure = _reference(channels["reference"], chosen[PICKUP])
-        chosen.append(reference)
+    for name in filter(channels.__contains__, AUXILIARY):
+        reading, unsure = _auxiliary(name, channels[name], chosen[PICKUP])
+        chosen.append(reading)
         delays.append(0)
         unsettled += unsure
     keys = {

@@ -46,8 +46,8 @@ class Heard:
     pulses: deque[ReceivedPulse] = field(default_factory=lambda: deque(maxlen=_PULSES_KEPT))
     times_ns: list[int] = field(default_factory=list)
     losses: list[PulseLoss] = field(default_factory=list)
-    # Why the last pulses came without their reference, or "".
-    incomplete: str = ""
+    # By channel: why the last pulses came without it.
+    incomplete: dict[str, str] = field(default_factory=dict)
 
 
 def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) -> list[Heard]:

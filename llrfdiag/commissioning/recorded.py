@@ -8,8 +8,8 @@ from pathlib import Path
 from llrfdiag.commissioning.sample import Sample, Signal, shows_rf
 from llrfdiag.config.inputs import Source
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE
-from llrfdiag.formats.pulses import holds_reference, lacking, open_arrays
+from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS
+from llrfdiag.formats.pulses import holds_auxiliary, lacking, open_arrays
 from llrfdiag.formats.readers.arrays import ContentError, Reader
 
 __all__ = ["read_sample"]
@@ -21,11 +21,9 @@ _FEWEST_SAMPLES = 40
 def _names(reader: Reader, given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:
     """A channel without names is the variable of its own name, as in the standard form."""
     channels = {
-        channel: given.get(channel) or [channel]
-        for channel in CHANNELS
-        if channel in CHANNELS[:DRIVE]
-        or channel in given
-        or (channel in CHANNELS[:REFERENCE] and reader.has(channel))
+        name: given.get(name) or [name]
+        for name, channel in BY_NAME.items()
+        if name in given or not channel.optional or (channel.awaited and reader.has(name))
     }
     for channel, names in channels.items():
         if missing := [name for name in names if not reader.has(name)]:
@@ -40,8 +38,10 @@ def read_sample(path: Path, given: Mapping[str, Sequence[str]], column: int | No
             channel: [Source(name, column=column) for name in names]
             for channel, names in _names(reader, given).items()
         }
-        if "reference" not in channels and holds_reference(reader, channels["pickup"][0]):
-            channels["reference"] = [Source("reference", column=column)]
+        for name in AUXILIARY:
+            if name not in channels and holds_auxiliary(reader, name, channels["pickup"][0]):
+                channels[name] = [Source(name, column=column)]
+        channels = {name: channels[name] for name in CHANNELS if name in channels}
         shape = reader.shape(channels["pickup"][0])
         if shape and shape[1] < _FEWEST_SAMPLES <= shape[0]:
             raise ContentError(
@@ -64,7 +64,7 @@ def read_sample(path: Path, given: Mapping[str, Sequence[str]], column: int | No
         for channel, signals in sample.channels.items():
             sample.keys[channel] = {} if column is None else {"column": column}
             for name, arrays, _ in signals:
-                if channel == "drive" and len(arrays) == 1 < count:
+                if BY_NAME[channel].commanded and len(arrays) == 1 < count:
                     arrays *= count
                     sample.keys[channel]["static"] = True
                 if len(arrays) != count:

@@ -28,7 +28,7 @@ def reading_remedies(heard: Heard) -> list[str]:
 
     There are none unless the pulses, read in that way, can be calibrated.
     """
-    # How the channels add up says nothing of the reference.
+    # How the channels add up says nothing of an auxiliary one.
     inputs = heard.config.inputs.required
     if inputs.packed or not heard.pulses:
         return []

@@ -1,6 +1,6 @@
 """The configuration: read from YAML or built from a dict, checked, and resolved for each cavity."""
 
-from llrfdiag.config.inputs import Channel, Inputs
+from llrfdiag.config.inputs import ChannelInput, Inputs
 from llrfdiag.config.loading import config_from_dict, load_config
 from llrfdiag.config.resolved import CavityConfig, Config, Match
 from llrfdiag.config.schema import Captures
@@ -8,7 +8,7 @@ from llrfdiag.config.schema import Captures
 __all__ = [
     "Captures",
     "CavityConfig",
-    "Channel",
+    "ChannelInput",
     "Config",
     "Inputs",
     "Match",

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from llrfdiag.config.inputs import FORMS, SOURCE_KEYS
-from llrfdiag.estimator.model import CHANNELS, REFERENCE
+from llrfdiag.estimator.channels import AUXILIARY, AWAITED
 
 __all__ = ["overlay"]
 
@@ -25,15 +25,13 @@ def _displaced(base: Mapping[str, Any], own: Mapping[str, Any]) -> set[str]:
             keys |= known - {key for way in ways if given in way for key in way}
     if "by" in own and str(own["by"]).lower() != str(base.get("by", "timestamp")).lower():
         keys.update(("tolerance_s", "mask"))
-    # The reference may have arrays of its own beside a packed one, unless that holds it.
+    # An auxiliary channel may have arrays of its own beside a packed one, unless that holds it.
     listed = own.get("channels", base.get("channels"))
-    holds_reference = isinstance(listed, list | tuple) and "reference" in [
-        str(name).lower() for name in listed
-    ]
-    if own.get("packed") or (holds_reference and "channels" in own):
-        packed = CHANNELS if holds_reference else CHANNELS[:REFERENCE]
-        keys.update(name for name in packed if _names_arrays(base.get(name)))
-    elif any(_names_arrays(own.get(name)) for name in CHANNELS[:REFERENCE]):
+    names = [str(name).lower() for name in listed] if isinstance(listed, list | tuple) else []
+    held = [name for name in AUXILIARY if name in names]
+    if own.get("packed") or (held and "channels" in own):
+        keys.update(name for name in (*AWAITED, *held) if _names_arrays(base.get(name)))
+    elif any(_names_arrays(own.get(name)) for name in AWAITED):
         keys.update(("packed", "channels"))
     return keys
 

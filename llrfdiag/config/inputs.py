@@ -1,25 +1,25 @@
 """The `inputs` section: which PVs or variables hold each channel, and in what form."""
 
 import itertools
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import InputName, PvName, parse_name, with_name
 from llrfdiag.config.values import Integer, KeyMistake, Number, Section, word
-from llrfdiag.estimator.model import CHANNELS, DRIVE
+from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED, OPTIONAL
 
 __all__ = [
     "FORMS",
     "MAGNITUDES",
     "PHASES",
     "SOURCE_KEYS",
-    "Channel",
+    "ChannelInput",
     "Inputs",
     "Source",
+    "auxiliary_of",
     "column_of",
-    "is_optional",
     "is_static",
 ]
 
@@ -32,9 +32,8 @@ _CHOICES = (
     "i and q; one of amplitude, power and power_dbm with phase_deg or phase_rad; "
     "interleaved; or complex"
 )
-_ChannelName = Annotated[
-    Literal["pickup", "forward", "reflected", "drive", "reference"], BeforeValidator(word)
-]
+_COMMANDS = " and ".join(name for name, channel in BY_NAME.items() if channel.commanded)
+_OPTIONAL = f"{', '.join(OPTIONAL[:-1])} and {OPTIONAL[-1]}"
 
 
 class Source(str):
@@ -46,13 +45,13 @@ class Source(str):
 
     static: bool
     column: int | None
-    optional: bool
+    auxiliary: str
 
     def __new__(
-        cls, name: str, static: bool = False, column: int | None = None, optional: bool = False
+        cls, name: str, static: bool = False, column: int | None = None, auxiliary: str = ""
     ) -> Self:
         source = super().__new__(cls, name)
-        source.static, source.column, source.optional = static, column, optional
+        source.static, source.column, source.auxiliary = static, column, auxiliary
         return source
 
 
@@ -61,9 +60,9 @@ def is_static(name: str) -> bool:
     return isinstance(name, Source) and name.static
 
 
-def is_optional(name: str) -> bool:
-    """Whether a pulse can do without one of `Inputs.sources`."""
-    return isinstance(name, Source) and name.optional
+def auxiliary_of(name: str) -> str:
+    """The channel of one of `Inputs.sources` if a pulse can do without that array, or else ""."""
+    return name.auxiliary if isinstance(name, Source) else ""
 
 
 def column_of(name: str) -> int | None:
@@ -71,7 +70,7 @@ def column_of(name: str) -> int | None:
     return name.column if isinstance(name, Source) else None
 
 
-class Channel(Section):
+class ChannelInput(Section):
     """One channel's arrays, and what is done to them before analysis."""
 
     i: InputName | None = None
@@ -116,23 +115,31 @@ class Channel(Section):
         return self
 
 
-class Inputs(Section):
-    """Where a cavity's pulse comes from. Empty where the configuration has no `inputs`."""
+if TYPE_CHECKING:
+    _ChannelKeys = Section
+    _ChannelName = str
+else:
+    _ChannelKeys = create_model(
+        "Inputs", __base__=Section, **dict.fromkeys(CHANNELS, (ChannelInput | None, None))
+    )
+    _ChannelName = Annotated[Literal[CHANNELS], BeforeValidator(word)]
 
-    pickup: Channel | None = None
-    forward: Channel | None = None
-    reflected: Channel | None = None
-    drive: Channel | None = None
-    reference: Channel | None = None
+
+class Inputs(_ChannelKeys):
+    """Where a cavity's pulse comes from: a key for each of `CHANNELS`, and these.
+
+    It is empty where the configuration has no `inputs`.
+    """
+
     packed: InputName | None = None
     channels: tuple[_ChannelName, ...] = ()
 
     @property
-    def by_channel(self) -> dict[str, Channel]:
+    def by_channel(self) -> dict[str, ChannelInput]:
         """Each channel that is present, in the order of a pulse's rows."""
         if self.packed:
             present = (name for name in CHANNELS if name in self.channels or getattr(self, name))
-            return {name: getattr(self, name) or Channel() for name in present}
+            return {name: getattr(self, name) or ChannelInput() for name in present}
         return {name: getattr(self, name) for name in CHANNELS if getattr(self, name)}
 
     @property
@@ -141,15 +148,18 @@ class Inputs(Section):
         names = [self.packed] if self.packed else []
         for row, channel in self.by_channel.items():
             for name in channel.sources:
-                optional = row == "reference"
-                names.append(Source(name, False, channel.column, True) if optional else name)
+                names.append(Source(name, False, channel.column, row) if row in AUXILIARY else name)
         return tuple(names)
 
     @property
+    def apart(self) -> dict[str, ChannelInput]:
+        """The auxiliary channels that have arrays of their own. Those end `sources`."""
+        return {name: c for name, c in self.by_channel.items() if name in AUXILIARY and c.form}
+
+    @property
     def required(self) -> Self:
-        """These inputs without the arrays that the reference has of its own."""
-        apart = self.reference and self.reference.form
-        return self.model_copy(update={"reference": None}) if apart else self
+        """These inputs without the channels that are `apart`."""
+        return self.model_copy(update=dict.fromkeys(self.apart))
 
     def named(self, name: str) -> Self:
         """These inputs for the cavity called `name`."""
@@ -164,8 +174,10 @@ class Inputs(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for name, channel in self.by_channel.items():
-            if channel.static and name != "drive":
-                raise KeyMistake(name, "is measured anew in every pulse; only drive can be static")
+            if channel.static and not BY_NAME[name].commanded:
+                raise KeyMistake(
+                    name, f"is measured anew in every pulse; only {_COMMANDS} can be static"
+                )
         if self.packed:
             self._check_packed()
         elif self.channels:
@@ -177,25 +189,25 @@ class Inputs(Section):
 
     def _check_packed(self) -> None:
         listed = set(self.channels)
-        if len(listed) < len(self.channels) or not listed.issuperset(CHANNELS[:DRIVE]):
+        if len(listed) < len(self.channels) or not listed.issuperset(MEASURED):
             raise KeyMistake(
                 "channels",
-                "must list pickup, forward, reflected and optionally drive and reference, "
+                f"must list {', '.join(MEASURED)} and optionally {_OPTIONAL}, "
                 "each once and in the order that they are packed",
             )
         for name in CHANNELS:
             channel = getattr(self, name)
             if channel and name not in listed:
-                # The reference is often digitised by other electronics than the cavity's signals.
-                if not (name == "reference" and channel.form):
+                # An auxiliary channel is often digitised by other electronics than the rest.
+                if name not in self.apart:
                     raise KeyMistake(name, "is not listed in channels")
             elif channel and (channel.form or channel.static or channel.column is not None):
                 raise KeyMistake(name, "beside packed takes only scale, conjugate, delay_samples")
 
     def _check_separate(self) -> None:
-        for name in CHANNELS[:DRIVE]:
+        for name in MEASURED:
             if name not in self.by_channel:
-                raise ValueError(f"{name} is missing; only drive and reference are optional")
+                raise ValueError(f"{name} is missing; only {_OPTIONAL} are optional")
         for name, channel in self.by_channel.items():
             if not channel.form:
                 raise KeyMistake(name, f"needs {_CHOICES}")

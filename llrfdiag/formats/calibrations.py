@@ -16,7 +16,8 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
 from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
-from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, Timing
+from llrfdiag.estimator.channels import AUXILIARY, AWAITED
+from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.formats.versioned import Format
 
@@ -35,8 +36,6 @@ _DAMAGED_TIMING = Code("damaged_timing", "the timing in its file is damaged")
 _MAX_TIME_S = 253_402_214_400
 # A calibration measures these for itself. They are stored only to tell what was configured.
 _MEASURED = ("half_bandwidth_hz", "coupling_beta")
-# Only the reference's own zero depends on these.
-_OF_REFERENCE = ("sources.reference", "inputs.reference")
 # What a calibration must hold from version 4 on. An older one that lacks it gets the default.
 _SINCE_VERSION_4 = frozenset(
     {
@@ -70,8 +69,8 @@ def _settings(config: CavityConfig) -> dict[str, Any]:
         "open_loop_s.end": end,
     }
     inputs = config.inputs
-    # Wherever a reference is added to a packed array, the other blocks keep their numbers.
-    blocks = sorted(inputs.channels, key=lambda name: name == "reference")
+    # Wherever an auxiliary channel is packed, the other blocks keep their numbers.
+    blocks = sorted(inputs.channels, key=lambda name: name in AUXILIARY)
     for name, channel in inputs.by_channel.items():
         source = [f"{key} {bare_name(str(getattr(channel, key)))}" for key in channel.form]
         if inputs.packed and name in blocks:
@@ -106,6 +105,12 @@ def _read_otherwise(then: dict[str, Any], config: CavityConfig) -> set[str]:
     }
 
 
+def _channel_of(key: str) -> str:
+    """The channel that a setting such as inputs.forward.scale is of, or ""."""
+    section, *rest = key.split(".")
+    return rest[0] if rest and section in ("sources", "inputs") else ""
+
+
 def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
@@ -132,22 +137,23 @@ class CalibrationRecord:
     def differences(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> list[str]:
         """Each setting that is not what it was, in words, but those that start with `ignore`.
 
-        The reference's are not among them; see `for_reference_of`.
+        Only its own zero depends on an auxiliary channel's, so those are left out.
+        See `for_reference_of`.
         """
         changes = self._changes(config, ignore)
-        return [changes[key] for key in changes if not key.startswith(_OF_REFERENCE)]
+        return [changes[key] for key in changes if _channel_of(key) not in AUXILIARY]
 
     def for_reference_of(self, config: CavityConfig, ignore: tuple[str, ...] = ()) -> Self:
         """Without the reference's zero, if that was taken of another input than is configured."""
-        changed = any(key.startswith(_OF_REFERENCE) for key in self._changes(config, ignore))
+        changed = "reference" in map(_channel_of, self._changes(config, ignore))
         if not (changed and self.time_s and "reference" in config.inputs.by_channel):
             return self
         return replace(self, calibration=replace(self.calibration, reference=None))
 
     def with_reference_of(self, config: CavityConfig, source: Calibration) -> Self:
         """With the zero that `source` has of the configured reference, and otherwise as it is."""
-        kept = {k: v for k, v in self.settings.items() if not k.startswith(_OF_REFERENCE)}
-        new = {k: v for k, v in _settings(config).items() if k.startswith(_OF_REFERENCE)}
+        kept = {k: v for k, v in self.settings.items() if _channel_of(k) != "reference"}
+        new = {k: v for k, v in _settings(config).items() if _channel_of(k) == "reference"}
         warnings = tuple(it for it in self.calibration.warnings if not NO_ZERO_YET.wrote(it))
         calibration = replace(self.calibration, reference=source.reference, warnings=warnings)
         return replace(self, calibration=calibration, settings=kept | new)
@@ -184,8 +190,7 @@ class CalibrationRecord:
         if not (changes and self.time_s):
             return self
         channels = config.inputs.by_channel
-        names = CHANNELS[:REFERENCE]
-        moved = [channels[name].delay_samples if name in channels else 0.0 for name in names]
+        moved = [channels[name].delay_samples if name in channels else 0.0 for name in AWAITED]
         try:
             calibration = carried(self.calibration, self._made_for(config), config.cavity, moved)
         except CarryError as error:

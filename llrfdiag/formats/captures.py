@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE, Cavity, ComplexArray, Timing
+from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.limits import Band, Limits, symmetric_limits
 from llrfdiag.formats.atomic import replacing
@@ -90,7 +91,7 @@ def parse_capture_info(text: str, path: Path) -> CaptureInfo:
 
 
 def write_capture(
-    path: Path, info: CaptureInfo, pulses: Sequence[ComplexArray], time_ns: Sequence[int]
+    path: Path, info: CaptureInfo, pulses: Sequence[Pulse], time_ns: Sequence[int]
 ) -> None:
     """Write at least one pulse, with times since 1970, atomically. Raises OSError."""
     # Imported here so that an IOC starts without it.
@@ -104,19 +105,17 @@ def write_capture(
         "limits": {key: list(band) for key, band in info.limits.items()},
         "calibration": info.calibration.to_dict() if info.calibration else None,
     }
-    samples = [pulse.shape[1] for pulse in pulses]
+    samples = [pulse.length for pulse in pulses]
     # HDF5 does not recover from a failed write, so a full disk must meet only Python's own I/O.
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         file.attrs[CAPTURE_ATTRIBUTE] = _FORMAT.dumps(body)
         file["time_ns"] = np.array(time_ns, np.int64)
         file["samples"] = np.array(samples, np.int64)
-        for row, name in enumerate(CHANNELS[: len(pulses[0])]):
+        for name in pulses[0].names:
             block = np.full((len(pulses), max(samples)), np.nan, np.complex128)
             for index, pulse in enumerate(pulses):
-                block[index, : samples[index]] = pulse[row]
-            # Beside a reference, a command that is all NaN stands for none.
-            if not (row == DRIVE and len(pulses[0]) > REFERENCE and np.isnan(block).all()):
-                file[name] = block
+                block[index, : samples[index]] = pulse[name]
+            file[name] = block
     with replacing(path) as stream:
         stream.write(image.getbuffer())

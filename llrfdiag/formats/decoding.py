@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.bounds import MAX_SAMPLES
-from llrfdiag.config import Channel, Inputs
-from llrfdiag.estimator.model import DRIVE, REFERENCE, ComplexArray, FloatArray
+from llrfdiag.config import ChannelInput, Inputs
+from llrfdiag.estimator.channels import MEASURED
+from llrfdiag.estimator.model import DRIVE, ComplexArray, FloatArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.formats.command_table import has_rf, lay_command, other_period
 
-__all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "pack"]
+__all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "decode_channel", "pack"]
 
 _log = logging.getLogger(__name__)
 # By how much the lengths of one pulse's arrays may differ. More suggests another sample period.
@@ -57,7 +59,7 @@ class DecodeError(Refusal):
 
 
 def pack(pulse: ComplexArray) -> NDArray[np.float64]:
-    """A pulse in the packed form: for each row in turn, all I and then all Q."""
+    """Samples [channel, sample] in the packed form: for each row in turn, all I and then all Q."""
     return np.stack((pulse.real, pulse.imag), axis=1).ravel()
 
 
@@ -119,7 +121,7 @@ def _from_polar(row: ComplexArray, amplitude: NDArray[Any], key: str, angle: NDA
         np.multiply(np.sin(phase), amplitude, out=row.imag)
 
 
-def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, Channel]]) -> None:
+def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, ChannelInput]]) -> None:
     """Conjugate, scale and delay these rows, each as its channel says."""
     with np.errstate(invalid="ignore", over="ignore"):
         for index, channel in channels:
@@ -145,62 +147,61 @@ class Decoder:
 
     The number of samples follows from the arrays, so it may change from pulse to pulse. All start
     at sample 0, and the pulse ends with the shortest. Only a command may be of any length.
-    The reference's own arrays never cost a pulse: if they do not fit it, their row is NaN.
+    An auxiliary channel's own arrays never cost a pulse: if they do not fit it, their row is NaN.
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        required, channels = inputs.required, inputs.by_channel
+        required = inputs.required
         self._rows, self._required = _Rows(required), len(required.sources)
-        self._reference = None
-        if required is not inputs:
-            self._reference = _Rows(Inputs.model_construct(pickup=inputs.reference))
-        self._reference_names = " and ".join(inputs.sources[self._required :])
-        self._has_reference, self._has_drive = "reference" in channels, "drive" in channels
-        # Why the arrays that came for the last pulse's reference were of no use, or "".
-        self.reference_remark = NO_REASON
-        self._warned = False
+        self._names = tuple(inputs.by_channel)
+        self._required_rows = list(map(self._names.index, required.by_channel))
+        self._apart = {name: _Rows.of(channel) for name, channel in inputs.apart.items()}
+        # By channel: why the arrays that came for the last pulse were of no use.
+        self.unused: dict[str, Reason] = {}
+        self._warned: set[str] = set()
 
     @property
     def remark(self) -> Reason:
-        """Why the last pulse's command is NaN in whole or in part, or ""."""
+        """Why the last pulse's command is NaN in whole or in part, if it is."""
         return self._rows.remark
 
-    def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
-        if not self._has_reference:
-            return self._rows(arrays)
-        rows = self._rows(arrays[: self._required])
-        if len(rows) > REFERENCE:
-            return rows
-        pulse = np.empty((REFERENCE + 1, rows.shape[1]), np.complex128)
-        pulse[:DRIVE] = rows[:DRIVE]
-        pulse[DRIVE] = rows[DRIVE] if self._has_drive else np.nan
-        if self._reference:
-            self._lay_reference(self._reference, arrays[self._required :], pulse[REFERENCE])
-        else:
-            pulse[REFERENCE] = rows[-1]
+    def __call__(self, arrays: Sequence[NDArray[Any]]) -> Pulse:
+        if not self._apart:
+            return Pulse(self._rows(arrays), self._names)
+        first = self._required
+        rows = self._rows(arrays[:first])
+        pulse = Pulse(np.empty((len(self._names), rows.shape[1]), np.complex128), self._names)
+        pulse.samples[self._required_rows] = rows
+        self.unused = {}
+        for name, decode in self._apart.items():
+            own = arrays[first : (first := first + len(decode.sources))]
+            try:
+                _lay_auxiliary(decode, own, pulse[name])
+            except DecodeError as error:
+                pulse[name][:], self.unused[name] = np.nan, _NOT_USED(name, cause=error.reason)
+                if name not in self._warned:
+                    self._warned.add(name)
+                    _log.warning("%s", self.unused[name])
         return pulse
 
-    def _lay_reference(
-        self, decode: "_Rows", arrays: Sequence[NDArray[Any]], row: ComplexArray
-    ) -> None:
-        self.reference_remark = NO_REASON
-        if not all(map(np.size, arrays)):
-            row[:] = np.nan
-            return
-        try:
-            (reference,) = decode(arrays)
-            if abs(len(reference) - len(row)) > SPARE_SAMPLES:
-                other, count = self._reference_names, len(reference)
-                raise DecodeError(
-                    _UNEQUAL(one="the pulse", count=len(row), other=other, other_count=count)
-                )
-        except DecodeError as error:
-            row[:], self.reference_remark = np.nan, _NOT_USED("reference", cause=error.reason)
-            if not self._warned:
-                self._warned = True
-                _log.warning("%s", self.reference_remark)
-        else:
-            row[: len(reference)], row[len(reference) :] = reference[: len(row)], 0
+
+def decode_channel(channel: ChannelInput, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
+    """One channel [samples] by itself, from an array for each of its sources."""
+    (row,) = _Rows.of(channel)(arrays)
+    return np.asarray(row)
+
+
+def _lay_auxiliary(decode: "_Rows", arrays: Sequence[NDArray[Any]], row: ComplexArray) -> None:
+    if not all(map(np.size, arrays)):
+        row[:] = np.nan
+        return
+    (own,) = decode(arrays)
+    if abs(len(own) - len(row)) > SPARE_SAMPLES:
+        other = " and ".join(decode.sources)
+        raise DecodeError(
+            _UNEQUAL(one="the pulse", count=len(row), other=other, other_count=len(own))
+        )
+    row[: len(own)], row[len(own) :] = own[: len(row)], 0
 
 
 class _Rows:
@@ -210,13 +211,13 @@ class _Rows:
         channels = inputs.by_channel
         self.remark = NO_REASON
         self._warned = False
-        self._sources = inputs.sources
+        self.sources = inputs.sources
         self._rows = len(channels)
         self._adjusted = [(row, c) for row, c in enumerate(channels.values()) if c.adjusted]
         self._packed = inputs.packed is not None
         order = [inputs.channels.index(name) for name in channels] if self._packed else []
         self._order = None if order == sorted(order) else order
-        self._drive = None if self._packed else inputs.drive
+        self._drive = None if self._packed else channels.get("drive")
         self._static = bool(self._drive and self._drive.static)
         # A command as long as the rest is only checked until a pulse shows it to be in step, and
         # again when the length changes, as it may with the decimation.
@@ -227,6 +228,11 @@ class _Rows:
             first = len(self._values_per_sample)
             self._layouts.append(_Layout(form, first, first + len(form) - 1))
             self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
+
+    @staticmethod
+    def of(channel: ChannelInput) -> "_Rows":
+        """For one channel alone. It stands in the first place, which has no special rule."""
+        return _Rows(Inputs().model_copy(update={MEASURED[0]: channel}))
 
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
         self.remark = NO_REASON
@@ -278,7 +284,7 @@ class _Rows:
         return pulse
 
     def _note(self, why: Reason) -> None:
-        name = self._sources[self._layouts[DRIVE].first]
+        name = self.sources[self._layouts[DRIVE].first]
         self.remark = _UNKNOWN_COMMAND("drive", name=name, cause=why)
         if not self._warned:
             self._warned = True
@@ -297,13 +303,13 @@ class _Rows:
             elif key == "complex":
                 pulse[row] = arrays[first]
             else:
-                amplitude = _amplitude(key, self._sources[first], arrays[first])
+                amplitude = _amplitude(key, self.sources[first], arrays[first])
                 _from_polar(pulse[row], amplitude, form[1], arrays[last])
 
     def _counts(self, arrays: Sequence[NDArray[Any]]) -> list[int]:
         """The samples in each array."""
         counts = []
-        for name, array, step in zip(self._sources, arrays, self._values_per_sample, strict=True):
+        for name, array, step in zip(self.sources, arrays, self._values_per_sample, strict=True):
             if not isinstance(array, np.ndarray) or array.ndim != 1:
                 raise DecodeError(_NOT_A_WAVEFORM(name=name))
             if array.dtype.kind not in "iufc":
@@ -323,7 +329,7 @@ class _Rows:
         short, long = min(indices, key=counts.__getitem__), max(indices, key=counts.__getitem__)
         if counts[long] - counts[short] > SPARE_SAMPLES:
             (one, count), (other, more) = (
-                (self._sources[k], counts[k]) for k in sorted((short, long))
+                (self.sources[k], counts[k]) for k in sorted((short, long))
             )
             raise DecodeError(_UNEQUAL(one=one, count=count, other=other, other_count=more))
         return counts[short]

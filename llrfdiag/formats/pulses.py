@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from llrfdiag.config import Channel, Inputs
+from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.config.inputs import Source, column_of
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.model import CHANNELS, REFERENCE, Cavity, ComplexArray
+from llrfdiag.estimator.channels import AUXILIARY, AWAITED, BY_NAME, MEASURED
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.captures import CaptureInfo, parse_capture_info
 from llrfdiag.formats.decoding import SPARE_SAMPLES, DecodeError, Decoder
@@ -27,7 +29,7 @@ __all__ = [
     "PulseSource",
     "RecordedPulse",
     "Recording",
-    "holds_reference",
+    "holds_auxiliary",
     "lacking",
     "open_arrays",
     "open_pulses",
@@ -42,7 +44,7 @@ PulseSource = str | PathLike[str] | Mapping[str, ArrayLike]
 class RecordedPulse(NamedTuple):
     """A pulse that is ready for analysis, and its time since 1970 if the file has one."""
 
-    pulse: ComplexArray
+    pulse: Pulse
     time_ns: int | None
 
 
@@ -79,43 +81,43 @@ def lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError
 def _is_real_signal(array: Array, row: str) -> bool:
     """Whether an array that should be complex lacks more than an imaginary part of zero."""
     # MATLAB drops an imaginary part that is all zero, as a command's may well be.
-    if array.dtype.kind == "c" or row == "drive":
+    if array.dtype.kind == "c" or BY_NAME[row].commanded:
         return False
     signal = array[abs(array) > 0]
-    # So may a steady reference's, if it has no noise.
-    return bool(signal.size) and not (row == "reference" and signal.min() == signal.max())
+    # So may a steady tone's, if it has no noise.
+    return bool(signal.size) and not (BY_NAME[row].steady and signal.min() == signal.max())
 
 
-def holds_reference(reader: Reader, pickup: str) -> bool:
-    """Whether `reference`, which nobody has named, is that channel of the pulses in `pickup`.
+def holds_auxiliary(reader: Reader, name: str, pickup: str) -> bool:
+    """Whether the variable `name`, which nobody has named, is that channel of `pickup`'s pulses.
 
     A file may as well have a setpoint or a citation of that name, which is left out with a warning.
     """
-    own = Source("reference", column=column_of(pickup))
+    own = Source(name, column=column_of(pickup))
     try:
         if not reader.has(own):
             return False
-        for field, tone in itertools.islice(reader.pulses([pickup, own]), 1):
-            if field.dtype.kind == "c" and _is_real_signal(tone, "reference"):
-                raise ContentError("reference is not complex; name its two parts under inputs")
+        for field, wave in itertools.islice(reader.pulses([pickup, own]), 1):
+            if field.dtype.kind == "c" and _is_real_signal(wave, name):
+                raise ContentError(f"{name} is not complex; name its two parts under inputs")
     except ContentError as error:
         # If the pickup is to blame, this says so.
         next(iter(reader.pulses([pickup])), None)
-        _log.warning("going on without the reference: %s", error)
+        _log.warning("going on without the %s: %s", name, error)
         return False
     return True
 
 
 def _standard_inputs(reader: Reader, inputs: Inputs) -> Inputs:
-    if missing := [name for name in CHANNELS[:3] if not reader.has(name)]:
-        if inputs.sources and len(missing) == 3:
+    if missing := [name for name in MEASURED if not reader.has(name)]:
+        if inputs.sources and len(missing) == len(MEASURED):
             advice = "which inputs names, nor pickup, forward and reflected"
             raise lacking(reader, inputs.sources[:1], advice)
         raise lacking(reader, missing, "which the standard form has; name others under inputs")
     static = {name for name, channel in inputs.by_channel.items() if channel.static}
-    names = [name for name in CHANNELS[:REFERENCE] if reader.has(name)]
-    names += ["reference"] * holds_reference(reader, "pickup")
-    return Inputs.model_validate({n: Channel(complex=n, static=n in static) for n in names})
+    names = [name for name in AWAITED if reader.has(name)]
+    names += [name for name in AUXILIARY if holds_auxiliary(reader, name, "pickup")]
+    return Inputs.model_validate({n: ChannelInput(complex=n, static=n in static) for n in names})
 
 
 class Recording:
@@ -137,7 +139,7 @@ class Recording:
             raise lacking(reader, missing, "which inputs names")
         self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
         self._decode = Decoder(self._inputs)
-        self.has_reference = "reference" in self._inputs.by_channel
+        self.channels = tuple(self._inputs.by_channel)
 
     @functools.cached_property
     def _shape(self) -> tuple[int, int] | None:
@@ -149,7 +151,7 @@ class Recording:
         """What the file's own time column or variable shows, if it has one. Raises UserError."""
         if (first := next(iter(self), None)) is None:
             return None
-        samples = first.pulse.shape[1]
+        samples = first.pulse.length
         lengths = range(samples - SPARE_SAMPLES, samples + SPARE_SAMPLES + 1)
         with _blaming(self.label):
             return self._reader.time_step(self._shape and self._shape[0], lengths)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import CHANNELS, DRIVE, REFERENCE
+from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.versioned import Format
 
-__all__ = ["Reference", "Sampling", "load_references", "save_references"]
+__all__ = ["Reference", "Sampling", "load_references", "points_of", "save_references"]
 
 _STORED_AS = "<c8"
 
@@ -37,13 +38,25 @@ class Reference(NamedTuple):
     beam_loading: float
 
 
+def points_of(pulse: Pulse, stride: int) -> NDArray[np.complex64]:
+    """Every so manyth sample. The file has no names, so its rows are those of `CHANNELS`.
+
+    They end with the last channel that the pulse has, and any before it that it lacks is NaN.
+    """
+    rows = list(map(CHANNELS.index, pulse.names))
+    thin = pulse.samples[:, ::stride]
+    points = np.full((rows[-1] + 1, thin.shape[1]), np.nan, np.complex64)
+    points[rows] = thin
+    return points
+
+
 def _reference(keys: dict[str, Any]) -> Reference:
     raw = base64.b64decode(keys["points"], validate=True)
     points = np.frombuffer(raw, _STORED_AS).reshape(keys["channels"], -1)
     period_s, *samples = (keys[name] for name in Sampling._fields)
     sampling = Sampling(float(period_s), *map(int, samples))
     beam_loading = math.nan if keys["beam_loading"] is None else float(keys["beam_loading"])
-    if not (DRIVE <= len(points) <= len(CHANNELS) and points.size):
+    if not (len(MEASURED) <= len(points) <= len(CHANNELS) and points.size):
         raise ValueError("a pulse lacks a channel")
     if not (0 < sampling.sample_period_s < math.inf and sampling.stride > 0) or beam_loading < 0:
         raise ValueError("its settings are not those of a pulse")
@@ -72,6 +85,6 @@ def save_references(path: Path, pulses: Mapping[float, Sequence[Reference]]) -> 
         return {**pulse.sampling._asdict(), **shape, "points": points}
 
     entries = [{"time_s": time_s, "pulses": list(map(keys, its))} for time_s, its in pulses.items()]
-    # Version 2 adds only the row of the reference channel.
-    fifth = any(len(pulse.points) > REFERENCE for its in pulses.values() for pulse in its)
-    _FORMAT.save(path, {"calibrations": entries}, 2 if fifth else 1)
+    # Version 2 adds only the rows of the auxiliary channels.
+    more = any(len(pulse.points) > len(AWAITED) for its in pulses.values() for pulse in its)
+    _FORMAT.save(path, {"calibrations": entries}, 2 if more else 1)

@@ -11,7 +11,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import Batch, ReferenceBatch
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.checks import disagreements
 from llrfdiag.formats.calibrations import (
@@ -33,11 +33,11 @@ _log = logging.getLogger(__name__)
 class CannotCalibrate(UserError):
     """No calibration can be made from the recording. `pulse` is the first one that was tried."""
 
-    def __init__(self, message: str, pulse: ComplexArray) -> None:
+    def __init__(self, message: str, pulse: Pulse) -> None:
         super().__init__(message)
         self.pulse = pulse
 
-    def __reduce__(self) -> tuple[type, tuple[str, ComplexArray]]:
+    def __reduce__(self) -> tuple[type, tuple[str, Pulse]]:
         return type(self), (str(self), self.pulse)
 
 
@@ -93,7 +93,7 @@ def _from_record(job: Job, record: CalibrationRecord, origin: str) -> Calibratio
     return _with_reference_zero(job, calibration)
 
 
-def _reference_batches(job: Job) -> Iterator[list[ComplexArray]]:
+def _reference_batches(job: Job) -> Iterator[list[Pulse]]:
     batch = ReferenceBatch()
     for pulse, time_ns in job.recording:
         batch.add(pulse, time_ns, usable=screen(job.config.cavity, pulse) is None)
@@ -106,7 +106,7 @@ def _reference_batches(job: Job) -> Iterator[list[ComplexArray]]:
 
 def _with_reference_zero(job: Job, calibration: Calibration) -> Calibration:
     """As the IOC would complete it, from the first pulses in which the reference is valid."""
-    if calibration.reference or not job.recording.has_reference:
+    if calibration.reference or "reference" not in job.recording.channels:
         return calibration
     why = "no usable pulse has a reference"
     for pulses in _reference_batches(job):

@@ -1,6 +1,7 @@
 """What every figure shares: its style, its kind of file, and how a raw channel is shown."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.outputs import writing
@@ -33,7 +35,7 @@ __all__ = [
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 BLUE, GREEN, PURPLE, SKY, AMBER = "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
 GREY, RED = "#444444", "#C0392B"
-CHANNEL_COLOURS = (GREEN, BLUE, PURPLE, "#999999", AMBER)
+CHANNEL_COLOURS = dict(zip(CHANNELS, itertools.cycle((GREEN, BLUE, PURPLE, "#999999", AMBER, SKY))))
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,

@@ -118,7 +118,7 @@ def _check_against_settings(recording: Recording, config: CavityConfig) -> None:
     needed = cavity.sample(cavity.timing_s.rf_off)
     longest = 0
     for count, recorded in enumerate(recording, 1):
-        longest = max(longest, recorded.pulse.shape[1])
+        longest = max(longest, recorded.pulse.length)
         if longest > cavity.sample(cavity.timing_s.flattop):
             return
         if count >= needed:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray, named
+from llrfdiag.estimator.channels import OPTIONAL
+from llrfdiag.estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.advice import loss_words
@@ -48,10 +50,10 @@ def say_unknown(axes: Axes) -> None:
     axes.text(0.5, 0.5, "not known", transform=axes.transAxes, ha="center", va="center", c=GREY)
 
 
-def _draw_channels(amplitude: Axes, phase: Axes, time: FloatArray, pulse: ComplexArray) -> None:
-    for name, raw in named(pulse).items():
-        colour, (size, angle) = CHANNEL_COLOURS[CHANNELS.index(name)], polar(raw)
-        order = 1.9 if name in ("drive", "reference") else 2
+def _draw_channels(amplitude: Axes, phase: Axes, time: FloatArray, pulse: Pulse) -> None:
+    for name, raw in pulse.items():
+        colour, (size, angle) = CHANNEL_COLOURS[name], polar(raw)
+        order = 1.9 if name in OPTIONAL else 2
         # Raw channels have unrelated scales.
         shown = size / (np.nan_to_num(size).max() or 1)
         amplitude.plot(time, shown, color=colour, label=name, zorder=order)
@@ -111,12 +113,10 @@ def _draw_bandwidth(axes: Axes, time: FloatArray, trace: FloatArray, diagnosis: 
     axes.set_ylim(low - margin, high + margin)
 
 
-def draw_pulse(
-    panels: Sequence[Axes], cavity: Cavity, pulse: ComplexArray, diagnosis: Diagnosis
-) -> None:
+def draw_pulse(panels: Sequence[Axes], cavity: Cavity, pulse: Pulse, diagnosis: Diagnosis) -> None:
     """`PULSE_PANELS` panels against time: the channels' amplitude and phase, and the traces."""
     amplitude, phase, detuning, bandwidth, drift = panels
-    timing, samples = cavity.timing_s, pulse.shape[1]
+    timing, samples = cavity.timing_s, pulse.length
     per_second, unit = time_unit(timing.rf_off)
     time = np.arange(samples, dtype=np.float64) * cavity.sample_period_s * per_second
     flattop = slice(cavity.sample(timing.flattop), cavity.sample(timing.rf_off))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from llrfdiag.estimator.microphonics.spectrum import Spectrum
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.figures import drawing, figure_format
@@ -32,7 +32,7 @@ _TITLE_WIDTH = 80
 class _Shown(NamedTuple):
     interest: int
     moment: Moment
-    pulse: ComplexArray
+    pulse: Pulse
     diagnosis: Diagnosis
 
 
@@ -67,7 +67,7 @@ class Plot:
         self._trends = BinnedValues()
         self._shown: _Shown | None = None
 
-    def add(self, moment: Moment, pulse: ComplexArray, diagnosis: Diagnosis) -> None:
+    def add(self, moment: Moment, pulse: Pulse, diagnosis: Diagnosis) -> None:
         """Take the next pulse.
 
         The one shown is a capture's trigger, else the first with an arc or a quench, else the
@@ -85,7 +85,7 @@ class Plot:
         if self._shown is None or interest > self._shown.interest:
             self._shown = _Shown(interest, moment, pulse, diagnosis)
 
-    def save_raw(self, pulse: ComplexArray) -> None:
+    def save_raw(self, pulse: Pulse) -> None:
         """Draw a pulse as it was recorded, for want of a diagnosis."""
         save_raw_plot(self._path, pulse, self._job.config.cavity, f"{self._title}, not calibrated")
         _log.info("%s shows the raw waveforms, with the configured timing marked", self._path)

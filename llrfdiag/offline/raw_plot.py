@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from llrfdiag.estimator.model import CHANNELS, Cavity, ComplexArray, FloatArray, named
+from llrfdiag.estimator.channels import BY_NAME
+from llrfdiag.estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.offline.figures import (
     AMBER,
     CHANNEL_COLOURS,
@@ -86,17 +88,17 @@ def _shade(axes: Axes, windows: list[_Window], step: float) -> None:
                 axes.axvline(edge * step, color=colour, linestyle="--", linewidth=0.9)
 
 
-def save_raw_plot(path: Path, pulse: ComplexArray, cavity: Cavity, title: str) -> None:
-    """Draw the amplitude and phase of each channel of a pulse [channel, sample]. Raises UserError.
+def save_raw_plot(path: Path, pulse: Pulse, cavity: Cavity, title: str) -> None:
+    """Draw the amplitude and phase of each channel of a pulse. Raises UserError.
 
     Amplitudes keep the recording's own units. The name of `path` chooses the kind of picture.
     """
     per_second, unit = time_unit(cavity.timing_s.rf_off)
     step = cavity.sample_period_s * per_second
-    time = np.arange(pulse.shape[1]) * step
-    channels = {name: polar(row) for name, row in named(pulse).items()}
-    windows = _windows(cavity, pulse.shape[1])
-    view = _view([it for name, (it, _) in channels.items() if name != "reference"], windows)
+    time = np.arange(pulse.length) * step
+    channels = {name: polar(row) for name, row in pulse.items()}
+    windows = _windows(cavity, pulse.length)
+    view = _view([it for name, (it, _) in channels.items() if not BY_NAME[name].steady], windows)
     lanes = 1 + max((window.lane for window in windows), default=0)
     heights = [0.22 * lanes, *[1.35] * len(channels)]
     with drawing(path, title, (11, sum(heights) + 1.7)) as figure:
@@ -104,7 +106,7 @@ def save_raw_plot(path: Path, pulse: ComplexArray, cavity: Cavity, title: str) -
         for strip, heading in zip(strips, ("Amplitude, as recorded", "Phase (deg)"), strict=True):
             strip.set_title(heading, fontsize=11)
             _label(strip, windows, step, view)
-        colours = dict(zip(CHANNELS, CHANNEL_COLOURS, strict=True)) | {"drive": GREY}
+        colours = CHANNEL_COLOURS | {"drive": GREY}
         for (name, curves), row in zip(channels.items(), rows, strict=True):
             for axes, curve in zip(row, curves, strict=True):
                 _shade(axes, windows, step)

@@ -1,6 +1,6 @@
 """Single pulses: a recent one and the last fault's beside a reference, and the raw waveforms."""
 
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.opi.markup import Element
@@ -88,8 +88,7 @@ def waveforms(site: Site) -> str:
 
 def _channels(site: Site) -> list[str]:
     inputs = [site.config.cavities[cavity].inputs.by_channel for cavity in site.cavities]
-    optional = ("drive", "reference")
-    return [it for it in CHANNELS if it not in optional or any(it in each for each in inputs)]
+    return [it for it in CHANNELS if it in MEASURED or any(it in each for each in inputs)]
 
 
 def _single(box: Box, head: str, ending: str, about: str) -> Element:
@@ -163,7 +162,7 @@ def _compared(site: Site, frame: Box, head: str) -> list[Element]:
                 under = [least_scale(1)]
             else:
                 under = [trace(time, pv(f"{suffix}:REF"), REFERENCE, line_width=2)]
-            if (channel, part) == ("reference", "AMP"):
+            if BY_NAME[channel].steady and part == "AMP":
                 # A steady tone would fill its plot with noise, so its axis starts from zero too.
                 under.append(least_scale(0))
             widgets.append(curve(box, [*under, trace(time, pv(suffix))], title))

@@ -8,7 +8,8 @@ from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.estimator.calibration.balance import command_delay
 from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.selection import CalibrationError
-from llrfdiag.estimator.model import CHANNELS, Cavity, Timing
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.estimator.stages.screening.pulse import screen
 
 CAVITY = Cavity(1e4, None, 1e-6, Timing(5e-6, 70e-6, 110e-6))

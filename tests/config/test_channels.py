@@ -26,14 +26,14 @@ def mixed_arrays(dtype=np.int16):
 
 def adjusted(row, **keys):
     decode = Decoder(Inputs(packed="ALL", channels=ROWS[:3], forward=keys))
-    pulse = decode([pack(np.array([row] * 3, complex))])
+    pulse = decode([pack(np.array([row] * 3, complex))]).samples
     assert_array_equal(pulse[[0, 2]], [row, row])
     return pulse[1]
 
 
 @pytest.mark.parametrize("dtype", ["i2", ">i4", "f4", "f8"])
 def test_separate_arrays(dtype):
-    pulse = Decoder(MIXED)(mixed_arrays(dtype))
+    pulse = Decoder(MIXED)(mixed_arrays(dtype)).samples
     assert pulse.dtype == np.complex128
     assert pulse.flags.c_contiguous
     assert_allclose(pulse, PULSE[:3], rtol=1e-12)
@@ -41,9 +41,9 @@ def test_separate_arrays(dtype):
 
 def test_packed_is_all_i_then_all_q_in_the_listed_order_and_of_any_length():
     decode = Decoder(Inputs(packed="ALL", channels=["reflected", "pickup", "forward"]))
-    assert_array_equal(decode([np.arange(6)]), [[2 + 3j], [4 + 5j], [1j]])
-    assert_array_equal(decode([np.arange(12)])[2], [2j, 1 + 3j])
-    assert_array_equal(Decoder(Inputs(packed="ALL", channels=ROWS))([pack(PULSE)]), PULSE)
+    assert_array_equal(decode([np.arange(6)]).samples, [[2 + 3j], [4 + 5j], [1j]])
+    assert_array_equal(decode([np.arange(12)]).samples[2], [2j, 1 + 3j])
+    assert_array_equal(Decoder(Inputs(packed="ALL", channels=ROWS))([pack(PULSE)]).samples, PULSE)
 
 
 def polar(magnitude, sizes, phase, angles):
@@ -52,7 +52,7 @@ def polar(magnitude, sizes, phase, angles):
     other = np.ones(len(sizes), complex)
     # Arrays from the network cannot be written to.
     sizes.flags.writeable = angles.flags.writeable = False
-    return decode([other, sizes, angles, other])[1]
+    return decode([other, sizes, angles, other]).samples[1]
 
 
 @pytest.mark.parametrize(("phase", "turn"), [("phase_deg", 360), ("phase_rad", 2 * np.pi)])
@@ -99,7 +99,7 @@ def test_a_cavity_replaces_an_inherited_magnitude_or_phase_alone(own, expected):
 def test_lengths_may_differ_by_a_sample_or_two():
     arrays = mixed_arrays()
     arrays[1], arrays[4] = arrays[1][:5], np.r_[arrays[4], 9, 9]
-    assert_allclose(Decoder(MIXED)(arrays), PULSE[:3, :5], rtol=1e-12)
+    assert_allclose(Decoder(MIXED)(arrays).samples, PULSE[:3, :5], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,7 @@ def test_a_positive_delay_moves_a_channel_later(delay, expected):
 def test_a_nan_phase_matters_only_where_there_is_a_signal():
     arrays = mixed_arrays()
     arrays[2][0], arrays[3][:3] = 0, [np.nan, np.nan, np.inf]
-    forward = Decoder(MIXED)(arrays)[1]
+    forward = Decoder(MIXED)(arrays)["forward"]
     assert forward[0] == 0
     assert np.isnan(forward).tolist() == [False, True, True, False, False, False]
 

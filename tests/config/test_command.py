@@ -22,7 +22,7 @@ def decoded(pulse, command, **keys):
     """The command as it is analysed, and the decoder's remark."""
     channels = {name: {"complex": name} for name in ROWS}
     decode = Decoder(Inputs(**channels | {"drive": {"complex": "drive", **keys}}))
-    result = decode([*pulse[:3], command])
+    result = decode([*pulse[:3], command]).samples
     assert_array_equal(result[:3], pulse[:3])
     return result[3], decode.remark
 

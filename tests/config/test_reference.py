@@ -12,7 +12,7 @@ MEASURED = ["pickup", "forward", "reflected"]
 APART = {name: {"complex": name} for name in MEASURED}
 PULSE = np.random.default_rng(0).normal(size=(5, 8, 2)) @ [1, 1j]
 REFERENCE = PULSE[4]
-NO_DRIVE = np.where(np.arange(5)[:, None] == 3, np.nan, PULSE)
+NO_DRIVE = PULSE[[0, 1, 2, 4]]
 OWN = {"i": "I", "q": "Q"}
 
 
@@ -36,14 +36,17 @@ OWN = {"i": "I", "q": "Q"}
     ],
 )
 def test_arrays_of_its_own(keys, arrays, pulse, form, parts):
-    assert_allclose(Decoder(Inputs(**keys, reference=form))([*arrays, *parts]), pulse)
+    decoded = Decoder(Inputs(**keys, reference=form))([*arrays, *parts])
+    assert_allclose(decoded.samples, pulse)
+    assert_allclose(decoded["reference"], REFERENCE)
+    assert ("drive" in decoded) == (pulse is PULSE)
 
 
 @pytest.mark.parametrize(("order", "pulse"), [([4, 1, 0, 2], NO_DRIVE), ([0, 4, 3, 1, 2], PULSE)])
 def test_a_block_of_a_packed_array(order, pulse):
     channels = [[*MEASURED, "drive", "reference"][row] for row in order]
     decode = Decoder(Inputs(packed="P", channels=channels, reference={"scale": -1}))
-    assert_allclose(decode([pack(PULSE[order])]), pulse * np.c_[[1, 1, 1, 1, -1]])
+    assert_allclose(decode([pack(PULSE[order])]).samples, [*pulse[:-1], -REFERENCE])
 
 
 @pytest.mark.parametrize(
@@ -53,9 +56,10 @@ def test_a_block_of_a_packed_array(order, pulse):
 def test_arrays_that_do_not_fit_cost_only_the_reference(lengths, words):
     decode = Decoder(Inputs(**APART, reference=OWN))
     pulse = decode([*PULSE[:3], *map(np.ones, lengths)])
-    assert_allclose(pulse[:3], PULSE[:3])
-    assert np.isnan(pulse[3:]).all()
-    assert words in decode.reference_remark and bool(words) == bool(decode.reference_remark)
+    assert_allclose(pulse.awaited.samples, PULSE[:3])
+    assert np.isnan(pulse["reference"]).all()
+    why = decode.unused.get("reference", "")
+    assert words in why and bool(words) == bool(why)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 
 import llrfdiag
 from llrfdiag.cli import main
-from llrfdiag.estimator.model import CHANNELS, Timing
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import Timing
 from llrfdiag.hwsim.station import SimulatedStation
 from tests.config.test_loading import load
 from tests.config.test_mistakes import refusal

@@ -10,7 +10,8 @@ from benchmarks.bench import rms
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.setup import inspect_pulse
-from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from tests.estimator.support import pulses

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import HEADLINES
-from llrfdiag.config import Channel, Inputs
+from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
@@ -75,7 +75,7 @@ def test_another_length_under_a_droop(rf_off):
 def test_a_configured_delay_stays_in_samples_while_the_cable_stays_in_time():
     bench, moved = shared(), (0.0, 0.0, 2.0, 0.0)
     channels = ("pickup", "forward", "reflected", "drive")
-    decode = Decoder(Inputs(packed="P", channels=channels, reflected=Channel(delay_samples=2)))
+    decode = Decoder(Inputs(packed="P", channels=channels, reflected=ChannelInput(delay_samples=2)))
     taken = [decode([pack(pulse)]) for pulse in pulses(bench, 16)]
     now = slower(bench.cavity, 2)
     analyzer = Analyzer(now, carried(calibrate(bench.cavity, taken), bench.cavity, now, moved))

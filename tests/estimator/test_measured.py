@@ -41,7 +41,7 @@ def station(measured):
     def calibrated(name, **changes):
         config = load_config(EXAMPLES / f"{machine(name)}.yaml").select(None)
         with open_pulses(measured / name, config.inputs) as recording:
-            (pulse,) = (recorded.pulse for recorded in recording)
+            (pulse,) = (recorded.pulse.samples for recorded in recording)
         cavity = dataclasses.replace(config.cavity, **changes)
         return pulse, cavity, calibrate(cavity, [pulse]), config.limits
 

@@ -7,10 +7,11 @@ import pytest
 from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
 from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
-from llrfdiag.estimator.model import REFERENCE, REFLECTED
+from llrfdiag.estimator.model import REFLECTED
 from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS
 from llrfdiag.estimator.stages.screening.pulse import DEAD
+from llrfdiag.hwsim.station import REFERENCE
 from tests.estimator.support import pulses, shared
 
 

@@ -10,11 +10,14 @@ from benchmarks.bench import rms
 from benchmarks.campaign import REFERENCED, placed_with_reference
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
-from llrfdiag.estimator.model import DRIVE, FORWARD, REFERENCE
+from llrfdiag.estimator.channels import MEASURED
+from llrfdiag.estimator.model import DRIVE, FORWARD
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.hwsim.settings import IMPERFECT
+from llrfdiag.hwsim.station import REFERENCE
 from tests.estimator.support import build, pulses, run, shared
 
 DRIFT = "reference_drift_deg"
@@ -234,15 +237,18 @@ OWN = {
 }
 
 
+def without_drive(pulse):
+    return Pulse(np.delete(pulse, DRIVE, axis=0), (*MEASURED, "reference"))
+
+
 @pytest.mark.parametrize("commanded", [True, False])
 @pytest.mark.parametrize("how", OWN)
 def test_what_the_reference_alone_does_in_a_pulse_reaches_no_other_channel(how, commanded):
     bench = shared("reference")
     (pulse,) = pulses(bench, 1)
-    if not commanded:
-        pulse[DRIVE] = math.nan
+    pulse = Pulse.of(pulse) if commanded else without_drive(pulse)
     clean = Analyzer(bench.cavity, bench.calibration).analyze(pulse)
-    pulse[REFERENCE] *= OWN[how](np.arange(1000))
+    pulse["reference"][:] *= OWN[how](np.arange(1000))
     found = bench.analyzer.analyze(pulse)
     assert bench.faults(found) == [] and found.misfit < 1.1 * clean.misfit
     assert found.detuning_hz == pytest.approx(clean.detuning_hz, abs=3)
@@ -279,9 +285,7 @@ def test_the_cause_is_named_without_the_command(name):
     bench = shared("reference")
 
     def commandless(count):
-        some = np.array(pulses(bench, count))
-        some[:, DRIVE] = math.nan
-        return list(some)
+        return list(map(without_drive, pulses(bench, count)))
 
     analyzer = Analyzer(bench.cavity, calibrate(bench.cavity, commandless(12)))
     bench.station.inject(**{name: 4})

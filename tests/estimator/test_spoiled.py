@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from benchmarks.bench import Bench
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.model import CHANNELS, DRIVE, FORWARD, PICKUP, REFLECTED, Timing
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Timing
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.supervision.limits import judge

@@ -21,7 +21,7 @@ ARRAYS = {name: PULSES[:, row] for row, name in enumerate(ROWS)}
 
 def read(source, inputs=None):
     with open_pulses(source, inputs) as recording:
-        return np.array([each.pulse for each in recording])
+        return np.array([each.pulse.samples for each in recording])
 
 
 def write_npz(path, arrays):
@@ -67,7 +67,7 @@ def test_the_standard_form_with_its_times(saved):
     times = 1_700_000_000_123_456_789 + np.arange(5)
     with open_pulses(saved(ARRAYS | {"time_ns": times})) as recording:
         assert [each.time_ns for each in recording] == times.tolist()
-        assert_array_equal([each.pulse for each in recording], PULSES)
+        assert_array_equal([each.pulse.samples for each in recording], PULSES)
 
 
 def test_one_pulse_in_other_letter_case_with_a_real_drive(saved):

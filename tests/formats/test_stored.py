@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.calibrations import (
     CalibrationRecord,
     load_calibration,
@@ -66,7 +67,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         with pytest.raises(OSError, match="too large"):
             FORMAT.save(path, {"number": 2, "x": "x" * 200_000})
         with pytest.raises(OSError, match="too large"):
-            write_capture(tmp_path / "a.h5", info, [np.ones((4, 5000), complex)], [0])
+            write_capture(tmp_path / "a.h5", info, [Pulse.of(np.ones((4, 5000)))], [0])
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert FORMAT.load(path) == 1
@@ -147,9 +148,9 @@ def test_a_capture_gives_back_pulses_of_any_length_unadjusted(tmp_path):
     pulses = [random.normal(size=(4, samples, 2)) @ [1, 1j] for samples in (30, 50, 40)]
     times = [1_700_000_000_000_000_001 + n for n in range(3)]
     info = CaptureInfo("L1B", CONFIG.cavity, None, CONFIG.limits, "Loaded Q", 1)
-    write_capture(tmp_path / "a.h5", info, pulses, times)
+    write_capture(tmp_path / "a.h5", info, list(map(Pulse.of, pulses)), times)
     with open_pulses(tmp_path / "a.h5", CONFIG.inputs) as recording:
         assert recording.capture == info
         for recorded, pulse, time_ns in zip(recording, pulses, times, strict=True):
-            assert_array_equal(recorded.pulse, pulse)
+            assert_array_equal(recorded.pulse.samples, pulse)
             assert recorded.time_ns == time_ns

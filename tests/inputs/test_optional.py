@@ -12,7 +12,9 @@ REQUIRED, OPTIONAL = [0, 1], [2, 3]
 
 
 def bench_of(matching=BY_TIME):
-    bench = Bench(matching, ["A", "B", Source("I", optional=True), Source("Q", optional=True)])
+    bench = Bench(
+        matching, ["A", "B", Source("I", auxiliary="reference"), Source("Q", auxiliary="reference")]
+    )
     for index in OPTIONAL:
         bench.matcher.connect(index, 0, 0.0)
     return bench
@@ -53,27 +55,30 @@ def test_a_source_that_has_gone_costs_one_wait_and_is_taken_up_again():
         bench.now_s = n / 120
         bench.send(n - 6, REQUIRED)
         assert passed(bench)[-1] == (n - 6, False)
-    assert bench.matcher.optional.complaint == "I sent no waveform that is stamped as the pulse"
+    assert (
+        bench.matcher.optional["reference"].complaint
+        == "I sent no waveform that is stamped as the pulse"
+    )
     bench.now_s += 0.001
     bench.run(range(74, 80))
     assert passed(bench) == [(n, n < 5 or n > 74) for n in range(80)]
-    assert bench.matcher.optional.complaint == ""
+    assert bench.matcher.optional["reference"].complaint == ""
 
 
 @pytest.mark.parametrize(("first", "expected"), [(30, range(30, 400)), (999, range(240, 400))])
 def test_at_a_start_they_get_a_while_to_connect(first, expected):
     bench = bench_of()
-    bench.matcher.optional.restart(-0.001)
+    bench.matcher.optional["reference"].restart(-0.001)
     for n in range(400):
         bench.send(n, REQUIRED + OPTIONAL * (n >= first))
     assert passed(bench) == [(n, n >= first) for n in expected]
-    assert bool(bench.matcher.optional.complaint) == (first > 400)
+    assert bool(bench.matcher.optional["reference"].complaint) == (first > 400)
 
 
 def test_those_that_are_known_to_be_missing_cost_no_pulse_after_a_reconnection():
     bench = bench_of()
     bench.run(range(80), sources=REQUIRED)
-    bench.matcher.optional.restart(bench.now_s)
+    bench.matcher.optional["reference"].restart(bench.now_s)
     bench.run(range(80, 90), sources=REQUIRED)
     assert passed(bench) == [(n, False) for n in range(90)]
 
@@ -86,7 +91,20 @@ def test_useless_waveforms_are_complained_of_only_if_that_goes_on(spoil, words):
     for n in range(12):
         bench.send(n, REQUIRED)
         bench.send(n, OPTIONAL, **(spoil if n == 2 or n > 7 else {}))
-        assert n > 7 or not bench.matcher.optional.complaint
+        assert n > 7 or not bench.matcher.optional["reference"].complaint
     bench.matcher.idle(100.0)
     assert passed(bench) == [(n, n != 2 and n <= 7) for n in range(12)]
-    assert words in bench.matcher.optional.complaint
+    assert words in bench.matcher.optional["reference"].complaint
+
+
+@pytest.mark.parametrize("dead", ["one", "other"])
+def test_a_channel_that_has_gone_costs_no_other(dead):
+    names = ["one", "other"]
+    bench = Bench(BY_TIME, ["A", "B", *(Source(name, auxiliary=name) for name in names)])
+    alive = 3 - names.index(dead)
+    bench.matcher.connect(alive, 0, 0.0)
+    for n in range(10):
+        bench.send(n, [*REQUIRED, alive])
+    assert passed(bench) == [(n, False) for n in range(10)]
+    assert all(len(pulse.arrays[alive]) for pulse in bench.matcher.events)
+    assert [name for name, it in bench.matcher.optional.items() if it.complaint] == [dead]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
 

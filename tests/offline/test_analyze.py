@@ -13,6 +13,7 @@ import llrfdiag
 from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.formats.captures import CaptureInfo, write_capture
 from tests.offline.conftest import SITE, save
@@ -121,7 +122,7 @@ def test_a_capture_gives_the_numbers_of_the_ioc_whatever_the_configuration_says_
     analyzer = Analyzer(config.cavity, calibration)
     live = [analyzer.analyze(pulse) for pulse in pulses]
     info = CaptureInfo("OLD", config.cavity, calibration, limits, "Request", 2)
-    write_capture(site / "c.h5", info, pulses, [1, 2, 3])
+    write_capture(site / "c.h5", info, list(map(Pulse.of, pulses)), [1, 2, 3])
     (site / "now.yaml").write_text(SITE.replace("1.3", "4") + "    calibration: identity\n")
 
     rows, messages = analyze("now.yaml", "c.h5", "--traces", "t.npz")
@@ -132,7 +133,12 @@ def test_a_capture_gives_the_numbers_of_the_ioc_whatever_the_configuration_says_
     with np.load("t.npz") as traces:
         assert np.isnan(traces["detuning_hz"][1, 990:]).all()
 
-    write_capture(site / "c.h5", dataclasses.replace(info, calibration=None), pulses, [1, 2, 3])
+    write_capture(
+        site / "c.h5",
+        dataclasses.replace(info, calibration=None),
+        list(map(Pulse.of, pulses)),
+        [1, 2, 3],
+    )
     assert "made from the first" in analyze("now.yaml", "c.h5")[1]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import llrfdiag
-from llrfdiag.config import Captures, Channel, load_config
+from llrfdiag.config import Captures, ChannelInput, load_config
 from llrfdiag.config.schema import CavityKeys, TopKeys
 from tests.offline.conftest import SITE
 
@@ -33,7 +33,9 @@ def test_yaml_examples(tmp_path, page):
 
 def test_every_key_is_documented():
     page = (ROOT / "docs" / "configuration.md").read_text()
-    keys = [key for keys in (TopKeys, CavityKeys, Captures, Channel) for key in keys.model_fields]
+    keys = [
+        key for keys in (TopKeys, CavityKeys, Captures, ChannelInput) for key in keys.model_fields
+    ]
     assert [key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)] == []
 
 

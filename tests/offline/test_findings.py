@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import llrfdiag
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import SUPERCONDUCTING_CAVITY, SUPERCONDUCTING_MECHANICS
 from llrfdiag.hwsim.station import SimulatedStation

@@ -5,7 +5,8 @@ import pytest
 
 from llrfdiag.config import config_from_dict
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.model import CHANNELS, DRIVE
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import DRIVE
 from llrfdiag.formats.calibrations import CalibrationRecord
 from llrfdiag.formats.decoding import DecodeError, Decoder, pack
 from llrfdiag.offline.archive.padding import unpadded
@@ -37,7 +38,7 @@ def test_the_padding_of_a_short_command_is_no_command(recorded):
     config = configured(inputs={name: {"interleaved": name} for name in CHANNELS[:4]})
     pulse = recorded[0].copy()
     pulse[DRIVE, 700:] = 0
-    command = Decoder(config.inputs)(unpadded(config, list(pulse.view(float))))[DRIVE]
+    command = Decoder(config.inputs)(unpadded(config, list(pulse.view(float))))["drive"]
     assert np.array_equal(command[:700], pulse[DRIVE, :700])
     assert np.isnan(command[700:]).all()
 

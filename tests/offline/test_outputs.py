@@ -10,7 +10,7 @@ import pytest
 
 import llrfdiag
 from llrfdiag.config import load_config
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.offline import progress
 from llrfdiag.offline.result import result_of

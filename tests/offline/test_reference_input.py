@@ -14,7 +14,7 @@ from llrfdiag.commissioning.forms import find_forms
 from llrfdiag.commissioning.recorded import read_sample
 from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.config import config_from_dict
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IMPERFECT

@@ -63,8 +63,12 @@ def test_a_field_that_holds_the_reference_may_be_left_out_or_not_exist(port, rec
     fields = structure(("a", "ad"), ("ref", "ad"))
     pulse = Posted([("value", fields), *HEAD], value={"a": [9], "ref": [9]})
     with source({"P": pulse}, port):
-        heard = Listener(receiver, "pva://P/value/a", Name("pva://P/value/ref", optional=True))
-        typo = Listener(receiver, "pva://P/value/a", Name("pva://P/value/rev", optional=True))
+        heard = Listener(
+            receiver, "pva://P/value/a", Name("pva://P/value/ref", auxiliary="reference")
+        )
+        typo = Listener(
+            receiver, "pva://P/value/a", Name("pva://P/value/rev", auxiliary="reference")
+        )
         heard.connect()
         for value in ({"a": [1], "ref": [-1]}, {"a": [2]}, {"a": [3], "ref": [-3]}):
             pulse.post(value=value, timeStamp=heard.stamp())
@@ -75,7 +79,7 @@ def test_a_field_that_holds_the_reference_may_be_left_out_or_not_exist(port, rec
             [3, -3],
         ]
         typo.until(lambda: pulse.post(value={"a": [4]}, timeStamp=stamp()) or typo.feed.incomplete)
-        assert "pva://P/value/rev does not exist" in typo.feed.incomplete
+        assert "pva://P/value/rev does not exist" in typo.feed.incomplete["reference"]
         assert (
             any(isinstance(it, ReceivedPulse) for it in typo.events) and not typo.feed.disconnected
         )

@@ -233,6 +233,8 @@ def _compare(
 class DriveChain:
     """The healthy chain of a calibration, laid out on one cavity's samples."""
 
+    needs = "drive"
+
     def __init__(
         self, amplifier: Amplifier, windows: Windows, healthy: NoiseModel | None = None
     ) -> None:

@@ -1,21 +1,20 @@
 """Finds what corrupts a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.channels import AWAITED, BY_NAME, MEASURED
 from llrfdiag.estimator.model import (
-    CHANNELS,
-    DRIVE,
     FORWARD,
     PICKUP,
     REFLECTED,
     Cavity,
     ComplexArray,
     FloatArray,
-    split,
 )
+from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.channels import (
@@ -43,7 +42,7 @@ __all__ = [
     "screened",
 ]
 
-_NO_LEVELS = np.zeros(len(CHANNELS))
+_NO_LEVELS = np.zeros(len(AWAITED))
 
 CHECK_CABLE = "Check that channel's name, cable and receiver"
 NAME_DAC = "Name the waveform that goes to the DAC, or do without drive"
@@ -98,7 +97,7 @@ def _without_gaps(cavity: Cavity, pulse: ComplexArray) -> ComplexArray | Diagnos
     if corrupt.any():
         channel, sample = np.argwhere(corrupt)[0]
         code = _NAN if gaps[channel, sample] else _INFINITE
-        return bad_input(code(CHANNELS[channel], sample=sample))
+        return bad_input(code(AWAITED[channel], sample=sample))
     filled = np.where(gaps, 0, pulse)
     padded = np.pad(filled, ((0, 0), (1, 1)), mode="edge")
     filled[gaps] = ((padded[:, :-2] + padded[:, 2:]) / 2)[gaps]
@@ -114,22 +113,20 @@ def _without_padding(pulse: ComplexArray, off: int) -> ComplexArray:
     return np.ascontiguousarray(pulse[:, : max(length, off + 3)])
 
 
-def _verdict(conditions: Sequence[int]) -> Diagnosis:
-    quiet = [condition in (SILENT, STUCK) for condition in conditions]
-    driven = len(conditions) > DRIVE and not quiet[DRIVE]
-    if all(condition == STUCK for condition in conditions[:DRIVE]):
+def _verdict(conditions: Mapping[str, int]) -> Diagnosis:
+    quiet = {name for name, condition in conditions.items() if condition in (SILENT, STUCK)}
+    if all(conditions[name] == STUCK for name in MEASURED):
         return bad_input(_ALL_FROZEN())
-    if all(quiet[:DRIVE]) and driven:
-        return Diagnosis(Status.RF_OFF, _RF_INHIBITED())
+    if quiet.issuperset(MEASURED):
+        commanded = "drive" in conditions and "drive" not in quiet
+        return Diagnosis(Status.RF_OFF, _RF_INHIBITED() if commanded else _RF_OFF())
     # Beam alone excites a cavity, so pickup and reflected need not be quiet.
-    if all(quiet[:DRIVE]) or (quiet[FORWARD] and len(conditions) > DRIVE and not driven):
+    if quiet >= {"forward", "drive"}:
         return Diagnosis(Status.RF_OFF, _RF_OFF())
     reasons = (
-        (_DEAD_COMMAND if (row, condition) == (DRIVE, SILENT) else _CODE_OF[condition])(
-            CHANNELS[row]
-        )
-        for row, condition in enumerate(conditions)
-        if condition != LIVE
+        (_DEAD_COMMAND if found == SILENT and BY_NAME[name].commanded else _CODE_OF[found])(name)
+        for name, found in conditions.items()
+        if found != LIVE
     )
     return bad_input(Reason.joined(reasons))
 
@@ -161,42 +158,39 @@ def _with_cause(verdict: Diagnosis, cavity: Cavity, pulse: ComplexArray, pickup:
     return bad_input(Reason.joined([verdict.reason, CONTINUOUS()]))
 
 
-def screened(
-    cavity: Cavity, pulse: ComplexArray, levels: FloatArray = _NO_LEVELS
-) -> ComplexArray | Diagnosis:
-    """The pulse, free of NaN and without its reference, or the reason that it cannot be analysed.
+def screened(cavity: Cavity, pulse: Pulse, levels: FloatArray = _NO_LEVELS) -> Pulse | Diagnosis:
+    """The awaited channels of a pulse, free of NaN, or the reason that it cannot be analysed.
 
-    `levels` [4] are the channels' calibrated rms, or 0 where that is not known.
+    `levels` [4] are their calibrated rms, or 0 where that is not known.
     """
-    pulse, _ = split(np.ascontiguousarray(pulse, np.complex128))
-    if pulse.ndim != 2 or len(pulse) not in (DRIVE, DRIVE + 1):
-        raise ValueError(f"a pulse is 3 to 5 channels by its samples, not {pulse.shape}")
-    windows, samples, fewest = cavity.windows, pulse.shape[1], tuning.FEWEST_SAMPLES
+    pulse = pulse.awaited
+    rows = pulse.samples
+    windows, samples, fewest = cavity.windows, pulse.length, tuning.FEWEST_SAMPLES
     on, flattop, off = windows.on, windows.flattop, windows.off
     if samples < flattop + fewest:
-        return bad_input(raw_if_in(pulse) or _ENDS_BEFORE_FLATTOP(samples=samples, flattop=flattop))
+        return bad_input(raw_if_in(rows) or _ENDS_BEFORE_FLATTOP(samples=samples, flattop=flattop))
     if off < flattop + fewest:
         return bad_input(_SHORT_FLATTOP(fewest=fewest))
     # A record that reaches past RF off shows every live channel changing.
     end, pulsed = off + windows.tail, samples > off + 2
-    found = survey(pulse, on, end, pulsed, levels)
-    if found and found.conditions[PICKUP] == SILENT and _is_steady_field(pulse[:, on:end], levels):
-        found = survey(pulse, on, end, False, levels)
+    found = survey(rows, on, end, pulsed, levels)
+    if found and found.conditions[PICKUP] == SILENT and _is_steady_field(rows[:, on:end], levels):
+        found = survey(rows, on, end, False, levels)
     if not found:
         return pulse
     if NOT_FINITE in found.conditions:
-        mended = _without_gaps(cavity, pulse)
+        mended = _without_gaps(cavity, rows)
         if not isinstance(mended, Diagnosis):
-            return screened(cavity, mended, levels)
+            return screened(cavity, pulse.holding(mended), levels)
         verdict = mended
     elif any(found.conditions):
-        verdict = _verdict(found.conditions)
+        verdict = _verdict(dict(zip(pulse.names, found.conditions, strict=True)))
     else:
-        return _without_padding(pulse, off)
-    return _with_cause(verdict, cavity, pulse, found.conditions[PICKUP])
+        return pulse.holding(_without_padding(rows, off))
+    return _with_cause(verdict, cavity, rows, found.conditions[PICKUP])
 
 
-def screen(cavity: Cavity, pulse: ComplexArray) -> Diagnosis | None:
+def screen(cavity: Cavity, pulse: PulseLike) -> Diagnosis | None:
     """The verdict on a pulse that no calibration could make usable, or None."""
-    result = screened(cavity, pulse)
+    result = screened(cavity, Pulse.of(pulse))
     return result if isinstance(result, Diagnosis) else None

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import CHANNELS, ComplexArray
+from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import power
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
 from llrfdiag.config.inputs import column_of, is_static
-from llrfdiag.estimator.model import CHANNELS
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
 __all__ = [

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from llrfdiag.config import CavityConfig, Channel, Inputs
+from llrfdiag.config import CavityConfig, ChannelInput, Inputs
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.tuning import LONGEST_DELAY
@@ -61,17 +61,17 @@ def unpadded(config: CavityConfig, arrays: Sequence[FloatArray]) -> Sequence[Flo
     """
     required = config.inputs.required
     count = len(required.sources)
-    kept = _unpadded(config, required, arrays[:count])
-    if not (reference := config.inputs.reference) or count == len(arrays):
-        return kept
-    # A reference may end in zeros of its own, so it goes by the length of the other channels.
-    first, step = required.by_channel["pickup"], _step(reference)
-    samples = len(kept[0]) // (2 * len(required.channels) or _step(first))
-    samples = max(samples, *(_filled(values, step) for values in arrays[count:]))
-    return [*kept, *(values[: step * samples] for values in arrays[count:])]
+    kept = list(_unpadded(config, required, arrays[:count]))
+    # An auxiliary channel may end in zeros of its own, so it goes by the length of the others.
+    least = len(kept[0]) // (2 * len(required.channels) or _step(required.by_channel["pickup"]))
+    for channel in config.inputs.apart.values():
+        own, step = arrays[len(kept) :][: len(channel.form)], _step(channel)
+        samples = max(least, *(_filled(values, step) for values in own))
+        kept += [values[: step * samples] for values in own]
+    return kept
 
 
-def _step(channel: Channel) -> int:
+def _step(channel: ChannelInput) -> int:
     """The values that each of its arrays has for one sample."""
     return 2 if channel.interleaved else 1
 

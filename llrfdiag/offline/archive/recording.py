@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.config.inputs import column_of, is_optional, is_static
+from llrfdiag.config.inputs import auxiliary_of, column_of, is_static
 from llrfdiag.errors import UserError
 from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.formats.pulses import RecordedPulse
@@ -73,8 +73,9 @@ class ArchivedPulses:
         self._followed = config if timed else None
         self._matching = Matching.of(config.match)
         self._decode = Decoder(config.inputs)
-        self.has_reference = "reference" in config.inputs.by_channel
-        self._padding_checked = self._reference_missed = False
+        self.channels = tuple(config.inputs.by_channel)
+        self._padding_checked = False
+        self._missed: set[str] = set()
         self._bursts = Bursts()
         # The last pulse of the range may have waveforms that are stamped after its end.
         apart_s = _CLOCKS_APART_S if self._matching.mask else self._matching.tolerance_s
@@ -118,15 +119,15 @@ class ArchivedPulses:
             return None
 
     def _updates(self, source: int, pv: str) -> Iterator[_Update]:
-        """As `_archived`, but the range may be from before the reference was archived."""
+        """As `_archived`, but the range may be from before an auxiliary channel was archived."""
         try:
             yield from self._archived(source, pv)
         except UserError as error:
-            if not is_optional(pv):
+            if not (channel := auxiliary_of(pv)):
                 raise
-            if not self._reference_missed:
-                self._reference_missed = True
-                _log.warning("going on without the reference: %s", error)
+            if channel not in self._missed:
+                self._missed.add(channel)
+                _log.warning("going on without the %s: %s", channel, error)
 
     def _archived(self, source: int, pv: str) -> Iterator[_Update]:
         """One PV's samples. Raises UserError if it has none for the range."""
@@ -148,7 +149,7 @@ class ArchivedPulses:
             raise UserError(f"{self.label}: nothing of {pv} is archived up to the range's end")
         if pulsed and latest_ns < self.span.start_ns:
             remedy = ""
-            if (drive := self.config.inputs.drive) and pv in drive.sources:
+            if (drive := self.config.inputs.by_channel.get("drive")) and pv in drive.sources:
                 remedy = ". If it is posted only when it changes, give drive static: true"
             raise UserError(
                 f"{self.label}: {pv} has no sample in the range; "
@@ -161,13 +162,11 @@ class ArchivedPulses:
         matcher = Matcher(sources, self._matching, self.config.repetition_hz)
         waiting = matcher.groups.open
         reached_ns = start_ns
-        for source in (index for index, pv in enumerate(sources) if is_optional(pv)):
-            # The range's first pulse waits for the reference too, even if that is its first.
+        for source in (index for index, pv in enumerate(sources) if auxiliary_of(pv)):
+            # The range's first pulse waits for these too, even if that is their first.
             matcher.connect(source, start_ns, 0.0)
         for update in heapq.merge(*(self._updates(*each) for each in enumerate(sources))):
-            unfinished = itertools.chain(
-                waiting, matcher.optional.waiting if matcher.optional else ()
-            )
+            unfinished = itertools.chain(waiting, *(it.waiting for it in matcher.optional.values()))
             if update.time_ns > end_ns and all(group.stamp_ns > end_ns for group in unfinished):
                 break
             reached_ns = min(update.time_ns, end_ns)

@@ -29,7 +29,8 @@ from llrfdiag.appliance import FAILURES, RETRIEVAL, cause_of
 from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import parse_name
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.model import CHANNELS, FloatArray
+from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.offline.times import dated, iso
 
 __all__ = ["ArchivedSample", "NotArchived", "samples"]
