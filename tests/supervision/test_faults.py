@@ -94,7 +94,7 @@ def test_each_value_blames_its_own_location(name):
     *early, change = feed(faults, 6, **{name: 1.5 * LIMITS[name].low})
     assert early == [None] * 5
     assert change.raised == (LOCATION_OF[name],)
-    assert (faults.now.fault.name, faults.now.level) == (LOCATION_OF[name].name, 1)
+    assert (faults.now.fault, faults.now.level) == (LOCATION_OF[name].label, 1)
 
 
 def test_the_latch_keeps_the_first_of_several_and_a_standing_fault_survives_its_reset():
