@@ -146,14 +146,14 @@ class _Service:
                 await asyncio.sleep(0)
             now_s = time.monotonic()
             if posts.due(now_s):
-                await self._each(lambda station: station.values.post())
+                await self._each(lambda station: station.posts.values.post())
             if ticks.due(now_s):
                 self._start_queued(receiver)
                 await self._each(lambda station: station.tick(time.monotonic()))
             if plots.due(now_s):
-                await self._each(lambda station: station.waveforms.post_watched())
+                await self._each(lambda station: station.posts.waveforms.post_watched())
             if seconds.due(now_s):
-                await self._each(Station.close_second)
+                await self._each(lambda station: station.posts.close_second())
                 self._release_fitter()
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             self._shared.spare_time.work()

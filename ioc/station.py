@@ -9,34 +9,29 @@ from typing import NamedTuple
 from llrfdiag.config import CavityConfig, Config
 from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
-from llrfdiag.estimator.supervision.faults import Change, Faults
-from llrfdiag.estimator.supervision.health import Condition, Health
+from llrfdiag.estimator.supervision.events import EventKind, StatusChange
+from llrfdiag.estimator.supervision.health import PATIENCE_PERIODS, Circumstances, State
 from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.formats.decoding import DecodeError, Decoder
-from llrfdiag.ioc.calibration.calibrator import Calibrator
+from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.calibration.calibrator import CalibrationChange, Calibrator
 from llrfdiag.ioc.calibration.fitter import Fitter
-from llrfdiag.ioc.capture.capturer import Capturer
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.capture.recorder import Recorder
+from llrfdiag.ioc.clock import AwakeClock
+from llrfdiag.ioc.history.database import history_path
+from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.inputs import Feed, PulseLoss, ReceivedPulse
-from llrfdiag.ioc.inputs.following import Analysed, Follower, noted
+from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.following import Follower, noted
 from llrfdiag.ioc.inputs.scalars import Scalars
-from llrfdiag.ioc.publish.calibration_check import CalibrationCheck
-from llrfdiag.ioc.publish.counters import Counters
-from llrfdiag.ioc.publish.display import Display
 from llrfdiag.ioc.publish.limits import LimitFields
-from llrfdiag.ioc.publish.memory import Memory
-from llrfdiag.ioc.publish.microphonics import Microphonics
-from llrfdiag.ioc.publish.pulse_views import PulseViews
+from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
-from llrfdiag.ioc.publish.waveforms import Waveforms
-from llrfdiag.ioc.publish.zeroing import Zeroing
-from llrfdiag.ioc.pvs import State
 from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.saver import Saver, claim
@@ -45,10 +40,6 @@ from llrfdiag.ioc.storage.worker import Worker
 __all__ = ["Shared", "Station"]
 
 _log = logging.getLogger(__name__)
-_OK = Status.OK
-_STARTING = Condition(State.DISCONNECTED, "Starting: loading the analysis code", 2)
-_QUEUED = Condition(State.DISCONNECTED, "Starting: waiting for its turn to calibrate", 2)
-_SOUND = Condition(State.RUNNING)
 _LOG_ERRORS_EVERY_S = 60.0
 
 
@@ -74,56 +65,62 @@ class Station:
         self.records = records = cavity_records(ioc.prefix, config)
         # The worst alarm, for the IOC's summary.
         self.level = 2
-        self._claimer = Saver(disk, self._folder, self._show)
+        self._bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
         self._feed: Feed | None = None
+        self._follower: Follower | None = None
+        self._analyzer: Analyzer | None = None
         self._every_pulse = ioc.publish_hz is None
         self._decode = Decoder(config.inputs)
-        self._faults = Faults(config.limits, config.confirm_pulses)
-        self._health = Health(1 / (config.repetition_hz or 1.0), config.confirm_pulses)
-        self._counters = Counters(records, self._health)
-        self.waveforms = Waveforms(config.cavity, records)
-        self._microphonics = Microphonics(records, self._health, shared.spare_time, self.fail)
-        self._display = Display(records, self._faults, self.waveforms, self._microphonics)
-        self.values = self._display.values
-        self._memory = Memory(
+        self._state, self._error_logged_s = State.DISCONNECTED, -math.inf
+        self._unstarted = Circumstances(
+            1 / (config.repetition_hz or 1.0), "Starting: loading the analysis code"
+        )
+        self._supervisor = supervisor = Supervisor(
+            config.name,
+            config.limits,
+            config.confirm_pulses,
+            config.inputs.by_channel,
+            self._unstarted,
+        )
+        self._health = supervisor.health
+        self._claimer = Saver(disk, self._folder, self._review)
+        self._history = EventLog(
+            history_path(ioc.state_dir, config.name), bus, shared.history_files
+        )
+        self._recorder = Recorder(
+            config, ioc.captures, records, bus, clock, shared.folders, shared.capture_files
+        )
+        self._limits = LimitFields(
+            config, self._folder, records, bus, supervisor, disk, self._review
+        )
+        self._calibrator = Calibrator(
             config,
             ioc.state_dir,
             records,
-            self._faults,
-            self._health,
-            self.values,
-            shared.history_files,
+            bus,
+            clock,
+            shared.numerics,
+            shared.fitter,
+            disk,
+            lambda: self.posts.zeroing.drifts(),
         )
-        self._logbook = self._memory.logbook
-        self._recorder = Recorder(
+        self.posts: Publishers = Publishers(
             config,
-            ioc.captures,
             records,
-            shared.folders,
-            shared.capture_files,
-            self._logbook.captured,
+            bus,
+            supervisor,
+            self._history,
+            self._calibrator.pulses,
+            shared.spare_time,
+            self.fail,
         )
-        self._captures = Capturer(config, records, self._recorder, self._faults, self._logbook)
-        self._limits = LimitFields(
-            config, self._folder, records, self._faults, disk, self._memory.limit_edited, self._show
-        )
-        self._zeroing = Zeroing(
-            config.name, records, self._faults, self.values, self._memory, self._use
-        )
-        self._calibrator = Calibrator(
-            config, ioc.state_dir, records, shared.numerics, shared.fitter, disk, self._zeroing
-        )
-        self._check = CalibrationCheck(config, records)
-        self._views = PulseViews(records, self.waveforms, self._faults, self._calibrator.pulses)
-        self._follower: Follower | None = None
-        self._analyzer: Analyzer | None = None
-        self._condition = self._unstarted = _STARTING
-        self._error_logged_s = -math.inf
+        bus.subscribe(StatusChange, self._note_status)
+        bus.subscribe(CalibrationChange, self._take_calibration)
         records["FAULT:RESET"].action = self._reset
         records["CAL:START"].action = self._start_calibration
         records["CAL:UNDO"].action = lambda: self._calibrator.undo(records["CAL:UNDO"].writer)
-        self._zeroing.show(self._calibrator.store.record)
-        self._show()
+        self._review()
+        self.posts.zeroing.show(self._calibrator.store.record)
 
     def claim_folder(self) -> None:
         """Raise UserError if another IOC has the state folder. A bad disk is only reported."""
@@ -131,20 +128,22 @@ class Station:
             claim(self._folder)
         except OSError:
             self._claimer.save(lambda: claim(self._folder))
-        self._memory.open()
-        self._show()
+        self._supervisor.restore(self._history.open().state, self._now(), time.time_ns())
+        self._review()
+        self.posts.tick(time.monotonic())
+        self.posts.zeroing.ask()
 
     def queue(self) -> None:
         """Show that `start` is put off until other cavities are calibrated."""
-        self._unstarted = _QUEUED
-        self._show()
+        starting = "Starting: waiting for its turn to calibrate"
+        self._unstarted = self._unstarted._replace(starting=starting)
+        self._review()
 
     def start(self, feed: Feed, timing: Scalars) -> None:
         """Begin, once the compiled code is loaded. `timing` has the PVs that it follows, if any."""
         self._feed = feed
-        self._memory.start()
         if self.config.follows:
-            self._follower = Follower(self.config, timing, self._health)
+            self._follower = Follower(self.config, timing, self._supervisor)
         else:
             self._use()
 
@@ -168,40 +167,31 @@ class Station:
         if self._follower:
             self._follow(self._follower)
         for item in self._feed.poll(most):
-            now_s = time.monotonic()
+            now_s = self._now()
             if isinstance(item, PulseLoss):
                 self._lose(item, now_s)
                 continue
             try:
-                self._take(item, now_s)
+                self._take(item)
             except DecodeError as error:
-                self._set_aside(Diagnosis(Status.BAD_INPUT, str(error)), now_s)
+                self.posts.values.skip(Diagnosis(Status.BAD_INPUT, str(error)))
+                self._health.reject(now_s, item.time_ns, str(error))
             except Exception as error:
-                self._health.reject(now_s, self._explain(error))
+                self._health.reject(now_s, item.time_ns, self._explain(error))
         return self._feed.backlog
 
     def tick(self, now_s: float) -> None:
         """What is due ten times a second."""
-        assert self._feed is not None
-        self._health.period_s = self._feed.period_s
-        patience_s = self._health.patience_s
+        self._now()
         # The pulses of a calibration may be dropped for one lag, and then held for another.
-        late_s = 2 * self._follower.lag_s if self._follower else 0.0
-        self._calibrator.tick(now_s, patience_s + late_s)
-        self._recorder.tick(now_s, patience_s + late_s)
+        patience_s = self._health.patience_s + (2 * self._follower.lag_s if self._follower else 0)
+        self._calibrator.tick(now_s, patience_s)
+        self._recorder.tick(patience_s)
         self._limits.saver.tick(now_s)
         self._claimer.tick(now_s)
-        self._show()
-        self._logbook.tick(now_s)
-        self._views.tick(now_s)
-        self._counters.post()
-
-    def close_second(self) -> None:
-        """What is due once a second."""
-        self._memory.close_second(self._display.close_second())
-        self._microphonics.close_second()
-        self._zeroing.ask()
-        self._counters.close_second(has_input=self._condition.input_level < 2)
+        self._review()
+        self._history.tick(now_s)
+        self.posts.tick(now_s)
 
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
@@ -209,186 +199,158 @@ class Station:
         self._calibrator.store.saver.flush()
         self._calibrator.pulses.saver.flush()
         self._recorder.finish()
-        self._memory.stop()
+        self.posts.trends.keep_open_minute()
+        self._bus.publish(self._supervisor.save())
+        self._history.close()
 
     def fail(self, error: Exception) -> None:
         """One of the calls above has raised."""
         self.level = 2
-        self._display.break_down(self._explain(error))
-        self._memory.break_down()
+        self._supervisor.break_down(self._now())
+        self.posts.break_down(self._explain(error))
 
-    def _take(self, item: ReceivedPulse, now_s: float) -> None:
-        pulse = self._decode(item.arrays)
-        self._counters.received_s = item.received_s
-        if self._follower:
-            self._hold(self._follower, pulse, item)
+    def _take(self, item: ReceivedPulse) -> None:
+        pulse, follower, analyzer = self._decode(item.arrays), self._follower, self._analyzer
+        self.posts.counters.received_s = item.received_s
+        if follower and not follower.is_settled(item):
+            if follower.ever_known:
+                self.posts.waveforms.latest = Analysed(pulse, item, self.config.cavity)
             return
-        analyzer = self._analyzer
-        self._captures.record_for(self.config.cavity, analyzer)
-        self._recorder.add(item, analyzer.tracked if analyzer else None)
-        diagnosis = self._diagnose(pulse)
-        self.waveforms.latest = (pulse, item, analyzer, diagnosis)
-        self._check.take(diagnosis)
-        self._judge(pulse, item, diagnosis, diagnosis, now_s)
-
-    def _diagnose(self, pulse: ComplexArray) -> Diagnosis | None:
-        """With what is too uncertain for the present limits set aside. None if uncalibrated."""
-        analyzer = self._analyzer
-        return judge(analyzer.analyze(pulse), self._faults.limits) if analyzer else None
+        beam = diagnosis = None
+        if analyzer:
+            beam = analyzer.tracked
+            diagnosis = judge(analyzer.analyze(pulse), self._supervisor.limits)
+        if follower and diagnosis and diagnosis.status is Status.OK:
+            diagnosis = noted(diagnosis, self._calibrator.carry_note)
+        analysed = Analysed(pulse, item, self.config.cavity, analyzer, beam, diagnosis)
+        self.posts.waveforms.latest = analysed
+        if follower:
+            follower.hold(analysed)
+            self._release(follower)
+        else:
+            self._judge(analysed, diagnosis)
 
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):
             before, self.config = self._analyzer, follower.config
-            self.waveforms.cavity = self.config.cavity
             self._calibrator.retime(self.config)
             self._use(before.tracked if before and follower.undisturbed else None)
         self._release(follower)
 
-    def _hold(self, follower: Follower, pulse: ComplexArray, item: ReceivedPulse) -> None:
-        if not follower.is_settled(item):
-            self.waveforms.latest = (pulse, item, None, None)
-            return
-        analyzer = self._analyzer
-        beam = analyzer.tracked if analyzer else None
-        diagnosis = self._diagnose(pulse)
-        self.waveforms.latest = (pulse, item, analyzer, diagnosis)
-        if diagnosis and diagnosis.status is _OK:
-            diagnosis = noted(diagnosis, self._calibrator.carry_note)
-        follower.hold(Analysed(pulse, item, self.config.cavity, analyzer, beam, diagnosis))
-        self._release(follower)
-
     def _release(self, follower: Follower) -> None:
-        for it in follower.release(self._faults, calibrating=self._calibrator.gathering):
-            self._captures.record_for(it.cavity, it.analyzer)
-            self._recorder.add(it.item, it.beam)
-            if it.analyzer is self._analyzer:
-                self._check.take(it.diagnosis)
-            self._judge(it.pulse, it.item, it.diagnosis, follower.to_judge(it), time.monotonic())
+        for analysed in follower.release(calibrating=self._calibrator.gathering):
+            self._now()
+            self._judge(analysed, follower.to_judge(analysed))
 
-    def _judge(
-        self,
-        pulse: ComplexArray,
-        item: ReceivedPulse,
-        diagnosis: Diagnosis | None,
-        judged: Diagnosis | None,
-        now_s: float,
-    ) -> None:
-        """`judged` is what the alarms take of `diagnosis`. Without a calibration both are None."""
-        if self._calibrator.gathering or diagnosis is None:
+    def _judge(self, analysed: Analysed, judged: Diagnosis | None) -> None:
+        """`judged` is what the alarms take of its diagnosis, or None without a calibration."""
+        pulse, item, _, analyzer, _, diagnosis = analysed
+        posts, calibrator, now_s = self.posts, self._calibrator, self._clock.now_s
+        self._recorder.add(analysed)
+        if analyzer is self._analyzer:
+            posts.check.take(diagnosis)
+        if calibrator.gathering or not judged:
             flaw = screen(self.config.cavity, pulse)
-            if self._calibrator.gathering:
-                self._calibrator.offer(pulse, item.time_ns, flaw, now_s)
-            if diagnosis is None:
-                self._count_uncalibrated(flaw, now_s)
-                return
-        if diagnosis.status is _OK:
-            self.values.add(diagnosis, item)
-            judged = judged or diagnosis
-            change = self._faults.update(judged)
-            fell = self._memory.take(judged, item.time_ns)
-            self._microphonics.add(item.time_ns, judged.number("detuning_hz"))
-            self._health.good(now_s)
-            if self._calibrator.reference.wanted:
-                self._calibrator.reference.offer(pulse, item.time_ns)
-            if change:
-                self._announce(change, diagnosis, item.time_ns)
-            elif self._every_pulse:
-                self.values.post()
-            if raised := (change and change.raised) or (fell and (Location.LOADED_Q,)):
-                self._captures.on_fault(raised, first=bool(change and change.latched))
-                self._display.note_recent(raised, diagnosis, item.time_ns)
-                self._views.keep_fault((pulse, item, self._analyzer, diagnosis), raised)
+            if calibrator.gathering:
+                calibrator.offer(pulse, item.time_ns, flaw)
+            judged = judged or flaw
+        if not judged:
+            if obstacle := calibrator.obstacle:
+                self._health.reject(now_s, item.time_ns, obstacle)
+            else:
+                self._health.good(now_s, item.time_ns)
+            return
+        if diagnosis and judged.status is Status.OK:
+            posts.values.add(diagnosis, item)
+            posts.microphonics.add(item.time_ns, judged.number("detuning_hz"))
+            posts.views.judged = analysed
+            if calibrator.reference.wanted:
+                calibrator.reference.offer(pulse, item.time_ns)
+            if not self._bus.status.measuring:
+                self._supervisor.around = self._circumstances()
         else:
-            self._set_aside(diagnosis, now_s)
-        if (latency_s := time.monotonic() - item.received_s) > self._counters.latency_s:
-            self._counters.latency_s = latency_s
-
-    def _count_uncalibrated(self, flaw: Diagnosis | None, now_s: float) -> None:
-        if flaw:
-            self._set_aside(flaw, now_s)
-        elif obstacle := self._calibrator.obstacle:
-            self._health.reject(now_s, obstacle)
-        else:
-            self._health.good(now_s)
-
-    def _set_aside(self, diagnosis: Diagnosis, now_s: float) -> None:
-        self.values.skip(diagnosis)
-        if diagnosis.status is Status.RF_OFF:
-            self._health.rf_off(now_s, diagnosis.reason)
-        else:
-            self._health.reject(now_s, diagnosis.reason)
+            posts.values.skip(judged)
+        if events := self._supervisor.step(judged, now_s, item.time_ns):
+            self._bus.publish(events)
+        if self._every_pulse:
+            posts.values.post()
+        if (latency_s := time.monotonic() - item.received_s) > posts.counters.latency_s:
+            posts.counters.latency_s = latency_s
 
     def _lose(self, loss: PulseLoss, now_s: float) -> None:
         if loss.rejected:
-            self._health.reject(now_s, loss.reason, loss.rejected)
+            self._health.reject(now_s, None, loss.reason, loss.rejected)
         if loss.missed or not loss.rejected:
             self._health.miss(now_s, loss.reason, loss.missed)
 
-    def _announce(self, change: Change, diagnosis: Diagnosis, time_ns: int) -> None:
-        self._display.announce(change, diagnosis, time_ns)
-        self._show(time_ns)
-        self._zeroing.ask()
+    def _now(self) -> float:
+        return self._clock.advance(self._health.patience_s / PATIENCE_PERIODS)
 
-    def _show(self, time_ns: int | None = None) -> None:
-        condition, before = self._unstarted, self._condition
-        if self._feed:
-            now_s, absent = time.monotonic(), self._feed.disconnected
-            if self._follower:
-                condition = self._follower.condition(now_s, absent)
-            else:
-                condition = self._health.condition(now_s, absent)
-            if condition == _SOUND and (why := self._without_reference(self._feed)):
-                condition = Condition(State.RUNNING, why, 1)
-        problem = self._limits.problem or self._claimer.problem or self._logbook.problem
-        self._display.earlier = self._memory.earlier
-        self._condition = now = self._display.show(
-            condition, problem, calibrating=self._calibrator.busy, time_ns=time_ns
+    def _review(self) -> None:
+        """Have the supervisor take up whatever has changed, other than by a pulse."""
+        self._supervisor.around = self._circumstances()
+        self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
+
+    def _circumstances(self) -> Circumstances:
+        around = self._unstarted
+        if feed := self._feed:
+            around = Circumstances(
+                feed.period_s,
+                disconnected=feed.disconnected,
+                incomplete=feed.incomplete,
+                undecoded=self._decode.unused,
+            )
+        if self._follower:
+            around = self._follower.added_to(around, time.monotonic())
+        problem = self._limits.problem or self._claimer.problem or self._history.problem
+        unstored = problem or self._calibrator.store.saver.problem or self._recorder.failed
+        return around._replace(
+            calibrating=self._calibrator.busy, problem=problem, unstored=bool(unstored)
         )
-        bad_disk = bool(problem or self._calibrator.store.saver.problem or self._recorder.failed)
-        self._memory.follow(now, bad_disk=bad_disk, time_ns=time_ns)
-        self.level = max(self._faults.now.level, now.input_level)
-        if now.state is not before.state:
-            _log.info("%s: %s%s", self.config.name, now.state, now.reason and f": {now.reason}")
 
-    def _without_reference(self, feed: Feed) -> str:
-        """Why the reference input has failed, or "". The pulses are diagnosed all the same."""
-        if why := feed.incomplete:
-            return f"The reference is missing: {why}"
-        if Location.REFERENCE not in self.values.blind or not (shown := self.values.shown):
-            return ""
-        why = shown.unknown.get("reference_drift_deg", "")
-        # The other reasons, such as a pulse without a flattop, are no fault of this input.
-        if not why.startswith("reference is"):
-            return ""
-        return f"The {self._decode.reference_remark.removeprefix('the ') or why}"
+    def _note_status(self, change: StatusChange) -> None:
+        self.level, (state, reason, _) = change.status.level, change.status.condition
+        if state is not self._state:
+            self._state = state
+            _log.info("%s: %s%s", self.config.name, state, reason and f": {reason}")
+
+    def _take_calibration(self, change: CalibrationChange) -> None:
+        self._use()
+        if change.moves_zeros:
+            self.posts.zeroing.show(self._calibrator.store.record)
+            self._bus.publish(
+                self._supervisor.calibrated(change.text, change.zeroed, time.time_ns())
+            )
+        else:
+            self._bus.log(EventKind.REFERENCE, change.text)
 
     def _use(self, beam: TrackedPhase | None = None) -> None:
         """Take up the calibration in force, and what is known of the beam's phase."""
         if self._follower and not self._follower.ever_known:
             return
-        self.values.post()
+        self.posts.values.post()
         self._analyzer = None
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
             self._analyzer = Analyzer(self.config.cavity, known)
             self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
         record = self._calibrator.store.record
-        self._check.use(self.config.cavity, calibration, record.time_s if record else None)
+        self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)
 
     def _reset(self) -> None:
-        self._display.reset_latch()
-        self._memory.reset(self.records["FAULT:RESET"].writer)
+        who = self.records["FAULT:RESET"].writer
+        self._bus.publish(self._supervisor.reset(who, time.time_ns()))
         self._calibrator.dismiss()
         self._limits.dismiss()
         self._recorder.failed = False
-        self._show()
+        self._review()
 
     def _start_calibration(self) -> Completion:
-        state, reason, _ = self._condition
+        state, reason, _ = self._bus.status.condition
         # Bad input may be the very thing that a new calibration mends, so it is left to screening.
         hopeless = state in (State.DISCONNECTED, State.STALE, State.RF_OFF)
         done = self._calibrator.start(reason if hopeless else "", self.records["CAL:START"].writer)
-        self._show()
+        self._review()
         return done
 
     def _explain(self, error: Exception) -> str:

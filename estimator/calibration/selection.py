@@ -153,7 +153,7 @@ def _states(cavity: Cavity, pulses: Pulse, rf_end: int, bandwidth: float) -> dic
         ratios["forward against its command"] = ratio(f, pulses["drive"], fill)
     elif cavity.open_loop_s:
         ratios["forward in open_loop_s"] = ratio(
-            f, np.ones(f.shape) + 0j, slice(*map(cavity.sample, cavity.open_loop_s))
+            f, np.ones(f.shape, np.complex128), slice(*map(cavity.sample, cavity.open_loop_s))
         )
     states = {}
     for what, (each, sigma) in ratios.items():

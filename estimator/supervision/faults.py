@@ -1,24 +1,24 @@
-"""A station's alarms together: the level of each location, FAULT and the first-fault latch."""
+"""The limit alarms of all of a station's values, and the level of each part."""
 
 from collections.abc import Mapping
 from operator import attrgetter, ge, le
 from typing import NamedTuple
 
-from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band, Limits
+from llrfdiag.estimator.supervision.limits import Band, Limits
 from llrfdiag.estimator.supervision.losses import has_onset
 
-__all__ = ["Change", "Faults", "Verdict"]
+__all__ = ["LOADED_Q", "LimitAlarms", "Verdict"]
 
-# An arc spoils the decay of one pulse and is gone, so it cannot wait to be confirmed.
-_ARC = "loaded_q_change_percent"
-_limited_values = attrgetter(*LOCATION_OF)
+# An arc shows in the decay of one pulse and is gone, so it cannot wait to be confirmed.
+LOADED_Q = "loaded_q_change_percent"
+_alarmed_values = attrgetter(*(it.key for it in ALARMED))
 
 
 class Verdict(NamedTuple):
-    """The locations in alarm, with their levels."""
+    """The parts in alarm, with their levels."""
 
     levels: Mapping[Location, int]
 
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
         """The state of FAULT."""
         if len(self.levels) > 1:
             return "Multiple"
-        return next((location.label for location in self.levels), "None")
+        return next((part.label for part in self.levels), "None")
 
     @property
     def level(self) -> int:
@@ -35,70 +35,54 @@ class Verdict(NamedTuple):
         return max(self.levels.values(), default=0)
 
 
-class Change(NamedTuple):
-    """What a pulse did, when it changed the level or the side of some alarm."""
-
-    # Locations that were healthy before, or an arc on top of a lesser change of loaded Q.
-    raised: tuple[Location, ...]
-    latched: bool
-
-
-class Faults:
-    """The alarm state machine of one station."""
+class LimitAlarms:
+    """`limits`, `sides` and `verdict` are replaced and never changed, so they can be handed on."""
 
     def __init__(self, limits: Limits, confirm_pulses: int) -> None:
+        self.limits = limits
         self.alarms = {
-            name: LimitAlarm(limits[name], confirm_pulses, major_at_once=name == _ARC)
-            for name in LOCATION_OF
+            it.key: LimitAlarm(limits[it.key], confirm_pulses, major_at_once=it.key == LOADED_Q)
+            for it in ALARMED
         }
-        self.now = self.first = Verdict({})
-        self._note_steady_ranges()
+        self._take_stock()
 
-    @property
-    def limits(self) -> dict[str, Band]:
-        """The limits in force."""
-        return {name: alarm.band for name, alarm in self.alarms.items()}
-
-    def set_band(self, name: str, band: Band) -> None:
+    def set_band(self, key: str, band: Band) -> None:
         """Change one value's limits; the next pulses are judged by them."""
-        self.alarms[name].band = band
-        self._note_steady_ranges()
+        self.alarms[key].band, self.limits = band, {**self.limits, key: band}
+        self._take_stock()
 
-    def reset_latch(self) -> None:
-        """Forget the first fault. One that still stands is latched again."""
-        self.first = self.now
+    def force(self, sides: Mapping[str, int]) -> None:
+        """Put these values' alarms at these levels, which are negative below the limits."""
+        for key, side in sides.items():
+            self.alarms[key].force(side)
+        self._take_stock()
 
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether judging this pulse would count towards any change of level, or tell of a loss."""
-        values = _limited_values(diagnosis)
+        values = _alarmed_values(diagnosis)
+        # NaN compares false, and so changes nothing.
         moves = any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))
         return moves or has_onset(diagnosis)
 
-    def update(self, diagnosis: Diagnosis) -> Change | None:
-        """Judge one pulse."""
-        values = _limited_values(diagnosis)
-        # Nearly every pulse ends here, by the test of `is_news` without the cost of its call.
-        # NaN compares false, and so changes nothing.
-        if not (any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))):
-            return None
-        before = {name: alarm.shown for name, alarm in self.alarms.items()}
-        levels: dict[Location, int] = {}
-        for (name, alarm), value in zip(self.alarms.items(), values, strict=True):
-            alarm.update(value, confirmed=name == _ARC and has_onset(diagnosis))
-            if alarm.level > levels.get(LOCATION_OF[name], 0):
-                levels[LOCATION_OF[name]] = alarm.level
-        self._note_steady_ranges()
-        if all(alarm.shown == before[name] for name, alarm in self.alarms.items()):
-            return None
-        raised = [location for location in levels if location not in self.now.levels]
-        if abs(before[_ARC]) == 1 and self.alarms[_ARC].level == 2:
-            raised.append(Location.LOADED_Q)
-        self.now = Verdict(levels)
-        latched = bool(levels) and not self.first.levels
-        if latched:
-            self.first = self.now
-        return Change(tuple(raised), latched)
+    def update(self, diagnosis: Diagnosis, time_ns: int) -> list[str]:
+        """Judge one pulse, and return the keys of the values whose level or side has changed."""
+        # Nearly every pulse ends here.
+        if not self.is_news(diagnosis):
+            return []
+        before = self.sides
+        for (key, alarm), value in zip(
+            self.alarms.items(), _alarmed_values(diagnosis), strict=True
+        ):
+            alarm.update(value, time_ns, confirmed=key == LOADED_Q and has_onset(diagnosis))
+        self._take_stock()
+        return [key for key in self.alarms if self.sides.get(key) != before.get(key)]
 
-    def _note_steady_ranges(self) -> None:
+    def _take_stock(self) -> None:
         ranges = [alarm.steady_range() for alarm in self.alarms.values()]
         self._floors, self._ceilings = zip(*ranges, strict=True)
+        self.sides = {key: alarm.side for key, alarm in self.alarms.items() if alarm.level}
+        levels = dict.fromkeys(Location, 0)
+        for it in ALARMED:
+            if it.part and it.key in self.sides:
+                levels[it.part] = max(levels[it.part], abs(self.sides[it.key]))
+        self.verdict = Verdict({part: level for part, level in levels.items() if level})

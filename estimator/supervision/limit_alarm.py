@@ -27,11 +27,17 @@ class _Threshold:
 
     def __init__(self) -> None:
         self.past = False
-        # Pulses in a row that have said otherwise.
-        self.run = 0
+        # Pulses in a row that have said otherwise, and the timestamp of the first.
+        self.run = self.run_ns = 0
         self._above = False
 
-    def update(self, value: float, low: float, high: float, margin: float, confirm: int) -> None:
+    def set_past(self, time_ns: int) -> None:
+        if not self.past:
+            self.past, self.run_ns = True, self.run_ns if self.run else time_ns
+
+    def update(
+        self, value: float, time_ns: int, low: float, high: float, margin: float, confirm: int
+    ) -> None:
         if not self.past:
             margin = 0.0
         if (value <= low + margin or value >= high - margin) == self.past:
@@ -40,7 +46,7 @@ class _Threshold:
         # A drift keeps its sign. What leaps from one side to the other is spoiled input.
         if not self.past and self._above != (value >= high):
             self._above, self.run = value >= high, 0
-        self.run += 1
+        self.run, self.run_ns = self.run + 1, self.run_ns if self.run else time_ns
         if self.run >= confirm:
             self.past, self.run = not self.past, 0
 
@@ -53,34 +59,46 @@ class LimitAlarm:
         self.level = 0
         # Which side the alarm is on, for the record's status.
         self.above = False
+        # The timestamp of the first pulse of those that last changed `side`.
+        self.changed_ns = 0
         self._confirm_pulses = confirm_pulses
         self._major_at_once = major_at_once
         self._minor = _Threshold()
         self._major = _Threshold()
 
     @property
-    def shown(self) -> int:
+    def side(self) -> int:
         """The level, negative for an alarm below the limits."""
         return self.level if self.above else -self.level
 
-    def update(self, value: float, *, confirmed: bool = False) -> None:
+    def force(self, side: int) -> None:
+        """Set `side`, as if pulses had confirmed it."""
+        self.level, self.above = abs(side), side > 0
+        self._minor.past, self._major.past = self.level >= 1, self.level == 2
+
+    def update(self, value: float, time_ns: int, *, confirmed: bool = False) -> None:
         """Take one pulse's value. NaN neither counts nor breaks a run.
 
         A value that something else has `confirmed` raises the minor level by itself.
         """
         if math.isnan(value):
             return
-        lolo, low, high, hihi = self.band
+        (lolo, low, high, hihi), level, side = self.band, self.level, self.side
         if self._major_at_once and not lolo < value < hihi:
-            self._minor.past = self._major.past = True
+            self._minor.set_past(time_ns)
+            self._major.set_past(time_ns)
         elif confirmed and not low < value < high:
-            self._minor.past = True
+            self._minor.set_past(time_ns)
         margin = hysteresis(self.band)
-        self._minor.update(value, low, high, margin, self._confirm_pulses)
-        self._major.update(value, lolo, hihi, margin, self._confirm_pulses)
+        self._minor.update(value, time_ns, low, high, margin, self._confirm_pulses)
+        self._major.update(value, time_ns, lolo, hihi, margin, self._confirm_pulses)
         self.level = 2 if self._major.past else int(self._minor.past)
         if not low < value < high:
             self.above = value >= high
+        if self.side != side:
+            # The last limit that it has crossed on its way.
+            crossed = self._major if self.level + (self.level < level) == 2 else self._minor
+            self.changed_ns = crossed.run_ns if self.level != level else time_ns
 
     def steady_range(self) -> tuple[float, float]:
         """An open interval of values for which `update` would change nothing."""

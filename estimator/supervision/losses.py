@@ -1,4 +1,4 @@
-"""Follows a sudden loss of loaded Q, such as an arc or a quench, over the pulses that it spoils."""
+"""Follows a sudden loss of loaded Q, such as an arc or a quench, over the pulses that show it."""
 
 import enum
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 
-__all__ = ["Loss", "Losses", "Outcome", "has_onset", "with_onset_of"]
+__all__ = ["Losses", "Outcome", "SuddenLoss", "has_onset", "with_onset_of"]
 
 
 def has_onset(pulse: Diagnosis) -> bool:
@@ -34,7 +34,7 @@ class Outcome(enum.Enum):
     UNSEEN = enum.auto()
 
 
-class Loss(NamedTuple):
+class SuddenLoss(NamedTuple):
     """The pulse in which the loaded Q fell, with its timestamp, and what followed."""
 
     time_ns: int
@@ -72,19 +72,21 @@ class Losses:
         # Whether the alarm of loaded Q may owe its level to a loss that did not last.
         self.explain_alarm = False
         # The latest loss, whether its outcome is still open, and whether it lasts to this day.
-        self.fall, self._open, self.lasts = Loss(0, Diagnosis(Status.OK)), False, False
+        self.fall, self._open, self.lasts = SuddenLoss(0, Diagnosis(Status.OK)), False, False
         self._before = self._last = math.nan
         # The pulses since then that were still down, and those that were back.
         self._down = self._up = 0
-        # For so many more pulses without an onset, one with an onset is the loss that lasts.
+        # For so many more steady pulses, one that would start a loss is part of the one that lasts.
         self._recurring = 0
 
-    def update(self, pulse: Diagnosis, time_ns: int) -> Loss | None:
+    def update(self, pulse: Diagnosis, time_ns: int) -> SuddenLoss | None:
         """Take each pulse after the alarm has. Returns a loss once its outcome is known."""
         percent, band, last = pulse.loaded_q_change_percent, self._alarm.band, self._last
         began = pulse.loss_onset_s == pulse.loss_onset_s
         if self._recurring:
-            self._recurring = self._confirm_pulses + 1 if began else self._recurring - 1
+            # A loss that begins anew in each pulse differs in size, and may not show its onset.
+            again = began or (percent <= band.lolo and abs(percent - last) >= -band.low)
+            self._recurring = self._confirm_pulses + 1 if again else self._recurring - 1
         if percent == percent:
             self._last = percent
         elif not (began or (self.explain_alarm and has_onset(self.fall.pulse))):
@@ -92,8 +94,8 @@ class Losses:
         if percent > band.lolo and not self._recurring:
             self.lasts = False
         sudden = percent <= band.lolo and percent - last <= band.low
-        if (sudden or (began and not self._recurring)) and not self._open:
-            self.fall = Loss(time_ns, pulse, before_percent=0.0 if math.isnan(last) else last)
+        if (sudden or began) and not (self._open or self._recurring):
+            self.fall = SuddenLoss(time_ns, pulse, before_percent=0.0 if math.isnan(last) else last)
             self._open = self.explain_alarm = True
             self._before, self._up, self._down, self.lasts = last, 0, 0, False
             return None
@@ -110,13 +112,17 @@ class Losses:
         loss = self._end(Outcome.WENT_ON)
         return loss if has_onset(self.fall.pulse) else None
 
-    def close(self) -> Loss | None:
+    def close(self) -> SuddenLoss | None:
         """No more pulses come, as when an interlock trips. Returns the loss that was the last."""
         self._recurring = 0
         if self._open:
             # It may well happen again in the first pulse.
             self._last = self._before
         return self._end(Outcome.PULSES_STOPPED)
+
+    def resume(self, time_ns: int) -> None:
+        """Before the restart, the alarm was raised by a loss at that time, which was counted."""
+        self.fall, self.explain_alarm = self.fall._replace(time_ns=time_ns), True
 
     def _is_down(self, percent: float) -> bool:
         fall = self.fall
@@ -125,6 +131,6 @@ class Losses:
         halfway = (fall.before_percent + fall.pulse.loaded_q_change_percent) / 2
         return not math.isnan(fall.fall_percent) and percent < halfway
 
-    def _end(self, outcome: Outcome) -> Loss | None:
+    def _end(self, outcome: Outcome) -> SuddenLoss | None:
         was_open, self._open = self._open, False
         return self.fall._replace(outcome=outcome) if was_open else None

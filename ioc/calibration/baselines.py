@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
+from llrfdiag.estimator.model import FORWARD, Cavity
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Status
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
@@ -16,7 +17,7 @@ from llrfdiag.formats.references import Reference, load_references, save_referen
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.calibration.comparison import References, has_beam, sure_beam_loading, thinned
 from llrfdiag.ioc.calibration.store import CalibrationStore
-from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.storage.saver import Saver
 from llrfdiag.ioc.storage.worker import Worker
 
@@ -26,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 
 def typical_pulses(
-    cavity: Cavity, calibration: Calibration, pulses: Sequence[ComplexArray]
+    cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]
 ) -> list[Reference]:
     """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
     analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)

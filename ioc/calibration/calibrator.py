@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import math
-import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.errors import UserError
@@ -13,20 +14,22 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
 from llrfdiag.estimator.calibration.procedure import CalibrationError
-from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.formats.references import Reference
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses, typical_pulses
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.calibration.reference_zero import ReferenceZero
 from llrfdiag.ioc.calibration.store import CalibrationStore
-from llrfdiag.ioc.publish.status import utc
-from llrfdiag.ioc.publish.zeroing import Zeroing
+from llrfdiag.ioc.clock import AwakeClock, utc
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["AT_ONCE", "Calibrator"]
+__all__ = ["AT_ONCE", "CalibrationChange", "Calibrator"]
 
 _log = logging.getLogger(__name__)
 # For when the pulses stop. Those that have arrived may wait a second in their queue.
@@ -39,21 +42,35 @@ AT_ONCE = 6
 _Made = tuple[Calibration, list[Reference]]
 
 
+class CalibrationChange(NamedTuple):
+    """Another calibration is in force, or unless it `moves_zeros`, the reference has its zero."""
+
+    text: str
+    moves_zeros: bool = True
+    # For one that was made anew in place of another: each drift as it was before.
+    zeroed: dict[str, float] | None = None
+
+
 class Calibrator:
-    """Gathers pulses, has them fitted, and puts the result in force."""
+    """Gathers pulses, has them fitted, and puts the result in force.
+
+    `drifts` gives the values that a calibration would now make zero.
+    """
 
     def __init__(
         self,
         config: CavityConfig,
         state_dir: Path,
         records: Records,
+        bus: Bus,
+        clock: AwakeClock,
         numerics: Worker,
         fitter: Fitter,
         disk: Worker,
-        zeroing: Zeroing,
+        drifts: Callable[[], dict[str, float]],
     ) -> None:
-        self._config, self._records = config, records
-        self._numerics, self._fitter, self._zeroing = numerics, fitter, zeroing
+        self._config, self._records, self._bus, self._clock = config, records, bus, clock
+        self._numerics, self._fitter, self._drifts = numerics, fitter, drifts
         self.store = CalibrationStore(config, state_dir, disk, self._report)
         self.pulses = CalibrationPulses(self.store, disk)
         # True while it wants to be offered pulses; `busy` also covers the fit.
@@ -138,9 +155,9 @@ class Calibrator:
         except ValueError as error:
             self._no_undo = f"Undo refused: {error}"
             self._report()
-            self._zeroing.refused(f"Undo of the calibration by {who} refused: {error}")
+            self._bus.log(EventKind.REFUSED, f"Undo of the calibration by {who} refused: {error}")
             raise
-        self._changed(f"Returned to the calibration before, by {who}", anew=False)
+        self._changed(f"Returned to the calibration before, by {who}")
 
     def dismiss(self) -> None:
         """Forget a refusal that has left a calibration in force."""
@@ -148,9 +165,7 @@ class Calibrator:
             self._refusal = self._no_undo = ""
             self._report()
 
-    def offer(
-        self, pulse: ComplexArray, time_ns: int, flaw: Diagnosis | None, now_s: float
-    ) -> None:
+    def offer(self, pulse: Pulse, time_ns: int, flaw: Diagnosis | None) -> None:
         """Take a pulse while gathering, with what screening found."""
         if flaw:
             self._why_unsuitable = flaw.reason
@@ -160,7 +175,7 @@ class Calibrator:
             self._numerics.booked.add(self)
         self._batch.add(pulse, time_ns, usable=flaw is None)
         if self._batch.pulses:
-            self._since_s = now_s
+            self._since_s = self._clock.now_s
         if self._batch.full:
             self._fit()
 
@@ -168,7 +183,7 @@ class Calibrator:
         """Stop waiting for pulses that do not come."""
         self.store.saver.tick(now_s)
         self.pulses.saver.tick(now_s)
-        waited_s = now_s - self._since_s
+        waited_s = self._clock.now_s - self._since_s
         if not self.gathering:
             if self._automatic and not self.busy and waited_s > _RETRY_S:
                 self._gather()
@@ -181,17 +196,17 @@ class Calibrator:
 
     def _gather(self) -> None:
         self.gathering = self.busy = True
-        self._why_unsuitable, self._since_s = "", time.monotonic()
+        self._why_unsuitable, self._since_s = "", self._clock.now_s
 
     def _fit(self) -> None:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
-        config, zeroed = self._config, self._zeroing.drifts()
+        config, zeroed = self._config, self._drifts()
         self._numerics.submit(
             lambda: self._calibrate(config.cavity, pulses),
             lambda it: self._fitted(it, config, zeroed),
         )
 
-    def _calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> _Made:
+    def _calibrate(self, cavity: Cavity, pulses: list[Pulse]) -> _Made:
         made = self._fitter.calibrate(cavity, pulses)
         if len(pulses) < FEWEST_PULSES:
             warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
@@ -213,17 +228,17 @@ class Calibrator:
         self.pulses.keep(typical)
         warnings = "".join(f"; {warning}" for warning in made.warnings)
         by = f"by {self._who}" if self._who else "from the first pulses"
-        self._changed(f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}")
+        self._changed(f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}", zeroed)
         self._end("")
 
     def _refuse(self, reason: str) -> None:
         self._numerics.booked.discard(self)
         self.gathering = self.busy = False
-        self._since_s = time.monotonic()
+        self._since_s = self._clock.now_s
         if not (self._automatic and self._refusal):
             _log.warning("%s: calibration refused: %s", self._config.name, reason)
             by = f" by {self._who}" if self._who else ""
-            self._zeroing.refused(f"Calibration{by} refused: {reason}")
+            self._bus.log(EventKind.REFUSED, f"Calibration{by} refused: {reason}")
         self._refusal = f"Calibration refused: {reason}"
         self._report()
         self._end(reason or "it failed")
@@ -233,11 +248,12 @@ class Calibrator:
         if done and not done.done():
             done.set_result(failure)
 
-    def _changed(self, news: str, *, anew: bool = True) -> None:
+    def _changed(self, news: str, zeroed: dict[str, float] | None = None) -> None:
         _log.info("%s: %s", self._config.name, news)
         self._refusal = self._no_undo = ""
         self._carry()
-        self._zeroing.changed(self.store.record, news, anew=anew)
+        replaces = self.store.record and self.store.record.previous
+        self._bus.publish([CalibrationChange(news, zeroed=zeroed if replaces else None)])
         self._report()
 
     def _carry(self) -> None:
@@ -254,17 +270,17 @@ class Calibrator:
 
     def _reference_taken(self, source: Calibration) -> None:
         news = "The reference's drift counts from these pulses. Every other zero is as it was"
-        if (drift := self._zeroing.drifts().get("forward_drift_deg")) is not None:
+        if (drift := self._drifts().get("forward_drift_deg")) is not None:
             news += f". The forward chain's drift of {drift:+z.2f} deg may be the oscillator's"
         _log.info("%s: %s", self._config.name, news)
         self.store.add_reference(source)
         self._carry()
-        self._zeroing.extended(news)
+        self._bus.publish([CalibrationChange(news, moves_zeros=False)])
         self._report()
 
     def _reference_refused(self, reason: str) -> None:
         _log.warning("%s: the reference has no zero yet: %s", self._config.name, reason)
-        self._zeroing.refused(f"The reference has no zero yet: {reason}")
+        self._bus.log(EventKind.REFUSED, f"The reference has no zero yet: {reason}")
         self._report()
 
     def _report(self) -> None:

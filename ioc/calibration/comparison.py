@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.estimator.channels import CHANNELS
-from llrfdiag.estimator.model import FORWARD, Cavity, ComplexArray
+from llrfdiag.estimator.model import FORWARD, Cavity
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.formats.references import Reference, Sampling
+from llrfdiag.formats.references import Reference, Sampling, points_of
 from llrfdiag.ioc.pvs import WAVEFORM_POINTS
 
 __all__ = [
@@ -52,17 +53,17 @@ def has_beam(beam_loading: float) -> bool | None:
     return None if math.isnan(beam_loading) else bool(beam_loading)
 
 
-def stride_for(pulse: ComplexArray) -> int:
+def stride_for(pulse: Pulse) -> int:
     """Of so many samples, a PV has room for one."""
-    return -(-int(pulse.shape[1]) // WAVEFORM_POINTS)
+    return -(-pulse.length // WAVEFORM_POINTS)
 
 
-def thinned(pulse: ComplexArray, cavity: Cavity, beam_loading: float) -> Reference:
+def thinned(pulse: Pulse, cavity: Cavity, beam_loading: float) -> Reference:
     """A pulse with no more points than a PV holds. `beam_loading` is NaN if it is not known."""
     stride, windows = stride_for(pulse), cavity.windows
     sampling = Sampling(cavity.sample_period_s, stride, windows.on, windows.flattop, windows.off)
     with np.errstate(all="ignore"):
-        return Reference(pulse[:, ::stride].astype(np.complex64), sampling, float(beam_loading))
+        return Reference(points_of(pulse, stride), sampling, float(beam_loading))
 
 
 @np.errstate(all="ignore")

@@ -14,7 +14,8 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.pulse import Pulse
 
 __all__ = ["Fitter"]
 
@@ -53,7 +54,7 @@ class Fitter:
         if pool:
             pool.shutdown(wait=False)
 
-    def calibrate(self, cavity: Cavity, pulses: list[ComplexArray]) -> Calibration:
+    def calibrate(self, cavity: Cavity, pulses: list[Pulse]) -> Calibration:
         """As the estimator's `calibrate`."""
         try:
             if self._pool:

@@ -10,7 +10,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import ReferenceBatch
 from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.reference import with_reference
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["ReferenceZero"]
@@ -48,7 +48,7 @@ class ReferenceZero:
         self.wanted = self._task is not None
         self.refusal = self.refusal if self.wanted else ""
 
-    def offer(self, pulse: ComplexArray, time_ns: int) -> None:
+    def offer(self, pulse: Pulse, time_ns: int) -> None:
         """Take a pulse that the calibration in force could diagnose."""
         if not (task := self._task) or time.monotonic() < self._resume_s:
             return

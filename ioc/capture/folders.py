@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.captures import CaptureInfo, write_capture
 
 __all__ = ["CaptureFolders"]
@@ -23,10 +23,10 @@ class CaptureFolders:
         self._max_bytes = max_disk_mb * 1e6
 
     def write(
-        self, info: CaptureInfo, label: str, pulses: Sequence[ComplexArray], time_ns: Sequence[int]
+        self, info: CaptureInfo, label: str, pulses: Sequence[Pulse], time_ns: Sequence[int]
     ) -> Path:
         """Make room and save a capture. Raises OSError, or ValueError if it can never fit."""
-        size = len(pulses) * (max(pulse.nbytes for pulse in pulses) + 16) + _HEADER_BYTES
+        size = len(pulses) * (max(pulse.samples.nbytes for pulse in pulses) + 16) + _HEADER_BYTES
         if size > self._max_bytes:
             raise ValueError(f"its {size / 1e6:.1f} MB are more than captures.max_disk_mb")
         self._prune(self._max_bytes - size)

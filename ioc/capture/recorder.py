@@ -2,19 +2,24 @@
 
 import asyncio
 import collections
+import contextlib
 import logging
-import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NoReturn
 
 from llrfdiag.config import Captures, CavityConfig
 from llrfdiag.estimator.calibrated.record import TrackedPhase
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.supervision.events import EventKind, Trigger
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
+from llrfdiag.ioc.bus import Bus, CaptureSaved
 from llrfdiag.ioc.capture.folders import CaptureFolders
+from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
 from llrfdiag.ioc.storage.saver import cause
@@ -39,51 +44,72 @@ class _Capture:
 
 
 class Recorder:
-    """It holds the arrays as they arrived; the writer's thread decodes them again.
-
-    `on_saved` is told each file, with the timestamps of its first and last pulse.
-    """
+    """It holds the arrays as they arrived; the writer's thread decodes them again."""
 
     def __init__(
         self,
         config: CavityConfig,
         settings: Captures,
         records: Records,
+        bus: Bus,
+        clock: AwakeClock,
         folders: CaptureFolders,
         worker: Worker,
-        on_saved: Callable[[Path, int, int], object],
     ) -> None:
         self._name, self._settings, self._records = config.name, settings, records
         self._decode = Decoder(config.inputs)
-        self._folders, self._worker, self._on_saved = folders, worker, on_saved
+        self._bus, self._clock, self._folders, self._worker = bus, clock, folders, worker
         # Whether the disk has lost the last capture.
         self.failed = False
         kept = settings.pulses_before + 1 if settings.enabled else 0
         self._recent = collections.deque[tuple[ReceivedPulse, TrackedPhase | None]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting = 0
-        self._rested_s = 0.0
+        self._rested_s = self._added_s = 0.0
+        # What those pulses were analysed with.
+        self._shared: tuple[Cavity, Analyzer | None] = (config.cavity, None)
+        records["CAPTURE"].action = self._on_request
+        bus.subscribe(Trigger, self._on_fault)
         if not settings.enabled:
             self._say(_SWITCHED_OFF)
 
-    def add(self, pulse: ReceivedPulse, beam: TrackedPhase | None) -> None:
-        """Take each pulse that could be decoded, and the beam's phase as known before it."""
-        self._recent.append((pulse, beam))
+    def add(self, analysed: Analysed) -> None:
+        """Take each pulse that could be decoded."""
+        if (shared := (analysed.cavity, analysed.analyzer)) != self._shared:
+            # All the pulses of a capture share one timing and one calibration.
+            self.finish()
+            self._recent.clear()
+            self._shared = shared
+        self._recent.append((analysed.item, analysed.beam))
+        self._added_s = self._clock.now_s
         if self._open:
-            self._open.pulses.append(pulse)
+            self._open.pulses.append(analysed.item)
             if len(self._open.pulses) >= self._open.wanted:
                 self.finish()
 
-    @property
-    def latest_ns(self) -> int | None:
-        """The timestamp of the pulse last added."""
-        return self._recent[-1][0].time_ns if self._recent else None
+    def _on_fault(self, trigger: Trigger) -> None:
+        reason = ", ".join(part.label for part in trigger.parts)
+        _log.warning("%s: fault: %s", self._name, reason)
+        label = trigger.parts[0] if len(trigger.parts) == 1 else "multiple"
+        # CAPTURE:TEXT says why one is not saved.
+        with contextlib.suppress(ValueError):
+            self._capture(reason, label, rationed=not trigger.first)
 
-    def trigger(self, info: CaptureInfo, label: str, *, rationed: bool = False) -> Completion:
+    def _on_request(self) -> Completion:
+        done, who = self._capture("on request", "request"), self._records["CAPTURE"].writer
+        self._bus.log(
+            EventKind.CAPTURE, f"Capture asked for by {who}.", self._recent[-1][0].time_ns
+        )
+        return done
+
+    def _capture(self, reason: str, label: str, *, rationed: bool = False) -> Completion:
         """Capture around the pulse last added. Raises ValueError if it will not be saved."""
+        (cavity, analyzer), limits = self._shared, self._bus.status.limits
+        calibration = analyzer.calibration if analyzer else None
+        info = CaptureInfo(self._name, cavity, calibration, limits, reason)
         if not self._settings.enabled:
             raise ValueError(_SWITCHED_OFF)
-        now_s = time.monotonic()
+        now_s = self._clock.now_s
         if capture := self._open:
             if info.reason not in (reason := capture.info.reason):
                 capture.info = replace(capture.info, reason=f"{reason}; then {info.reason}")
@@ -109,15 +135,10 @@ class Recorder:
             self.finish()
         return done
 
-    def tick(self, now_s: float, patience_s: float) -> None:
+    def tick(self, patience_s: float) -> None:
         """Do without the pulses after a fault that stopped them."""
-        if self._open and now_s - self._open.pulses[-1].received_s > patience_s:
+        if self._open and self._clock.now_s - self._added_s > patience_s:
             self.finish()
-
-    def forget(self) -> None:
-        """Start afresh, since all the pulses of a capture share one calibration."""
-        self.finish()
-        self._recent.clear()
 
     def finish(self) -> None:
         """Save the open capture with the pulses that it has."""
@@ -145,7 +166,7 @@ class Recorder:
             self._say(f"Saved {len(capture.pulses)} pulses ({reason})")
             self._records["CAPTURE:FILE"].post(str(outcome))
             self.failed, stamps = False, [pulse.time_ns for pulse in capture.pulses]
-            self._on_saved(outcome, min(stamps), max(stamps))
+            self._bus.publish([CaptureSaved(outcome, min(stamps), max(stamps))])
         if not capture.done.done():
             capture.done.set_result(failure)
 

@@ -5,27 +5,24 @@ import json
 import logging
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping
-from operator import itemgetter
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.versioned import UnreadableError, keep_copy
-from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
-from llrfdiag.ioc.history.facts import check_fact
+from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.week import NAMES, WEEK
 
 __all__ = ["Database", "Stored", "history_path", "read_events"]
 
 _log = logging.getLogger(__name__)
-_VERSION = 2
-# A later version only adds these columns to the minutes. A file is raised to it by the first minute
-# that has such a value, so that an older release can use the file of a cavity that has none.
-_SINCE_VERSION = {"reference_drift_deg": 2}
+_VERSION = 3
 # "llrf" in ASCII, by which the file is told from another program's database.
 _APPLICATION = 0x6C6C7266
 _FIRST_SCHEMA = f"""
@@ -37,6 +34,12 @@ CREATE TABLE events (
 CREATE INDEX events_by_kind ON events (kind, logged_ns);
 CREATE TABLE minutes (minute INTEGER PRIMARY KEY);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+"""
+# Version 2 added a column to the minutes. From version 3 on, each value's column is added when it
+# is first needed, and a reader passes over those that it does not know.
+_THIRD_SCHEMA = """
+ALTER TABLE events ADD COLUMN severity INTEGER;
+ALTER TABLE events ADD COLUMN numbers TEXT NOT NULL DEFAULT '{}';
 """
 # Both bounds count rows and not time, so that a clock that leaps ahead deletes nothing.
 _TRIM_EVENTS = """DELETE FROM events WHERE kind = :kind AND faults = :faults AND logged_ns <= (
@@ -54,11 +57,11 @@ class _DamagedError(UnreadableError):
 class Stored(NamedTuple):
     """All that a file holds, oldest first."""
 
-    events: list[Event]
+    events: Sequence[LogEntry] = ()
     # A row for each minute: its number, and then its mean of each of `NAMES`.
-    minutes: FloatArray
+    minutes: FloatArray = np.empty((0, 1 + len(NAMES)))
     # What must outlast the events that told of it, such as the count of arcs.
-    facts: dict[str, Any]
+    state: SavedState = SavedState()
 
 
 def history_path(state_dir: Path, cavity_name: str) -> Path:
@@ -93,50 +96,59 @@ def _opened(path: Path, mode: str) -> Iterator[tuple[sqlite3.Connection, int]]:
         if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF in _DAMAGE:
             raise _DamagedError(f"{path} is damaged: {error}") from None
         raise UnreadableError(f"{path} cannot be used: {error}") from None
+    except ValidationError as error:
+        raise _DamagedError(
+            f"{path} is damaged: its fact {error.errors()[0]['loc'][0]!r}"
+        ) from None
     except (AttributeError, TypeError, ValueError) as error:
         raise _DamagedError(f"{path} is damaged: {error}") from None
 
 
-def _columns(version: int) -> list[str]:
-    """Those of `NAMES` that the minutes have in a file of that version."""
-    return [name for name in NAMES if _SINCE_VERSION.get(name, 1) <= version]
+def _columns(file: sqlite3.Connection) -> list[str]:
+    """Those that the minutes have."""
+    return [row[1] for row in file.execute("PRAGMA table_info(minutes)")]
 
 
-def _version_for(minutes: Iterable[list[float]]) -> int:
-    """The oldest version that has room for these minutes."""
-    known = {n for row in minutes for n, mean in zip(NAMES, row, strict=True) if mean == mean}
-    return max((_SINCE_VERSION.get(name, 1) for name in known), default=1)
-
-
-def _upgrade(path: Path, file: sqlite3.Connection, old: int, new: int) -> None:
+def _upgrade(path: Path, file: sqlite3.Connection, version: int) -> None:
     """Make the tables or add to them, as one step. The release that wrote them keeps a copy."""
-    if old:
-        with replacing(path.with_name(f"{path.name}.version-{old}")) as copy:
+    present = _columns(file)
+    steps = [f"ALTER TABLE minutes ADD COLUMN {key} REAL;" for key in NAMES if key not in present]
+    if version < _VERSION:
+        steps = [_FIRST_SCHEMA * (not version), _THIRD_SCHEMA, *steps]
+    if 0 < version < _VERSION:
+        with replacing(path.with_name(f"{path.name}.version-{version}")) as copy:
             copy.write(path.read_bytes())
-    added = (name for name in _columns(new) if name not in _columns(old))
-    file.executescript(f"""
-        BEGIN IMMEDIATE;
-        {"" if old else _FIRST_SCHEMA}
-        {"".join(f"ALTER TABLE minutes ADD COLUMN {name} REAL;" for name in added)}
-        PRAGMA user_version = {new};
-        COMMIT;
-    """)
+    if steps:
+        script = f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {_VERSION}; COMMIT;"
+        file.executescript(script)
 
 
-def _event(logged_ns: int, time_ns: int, *texts: str) -> Event:
-    if not all(isinstance(text, str) for text in texts):
+def _entry(
+    logged_ns: int,
+    time_ns: int,
+    kind: str,
+    faults: str,
+    text: str,
+    capture: str,
+    severity: int | None = None,
+    numbers: str = "{}",
+) -> LogEntry:
+    if not all(isinstance(each, str) for each in (kind, text, capture)):
         raise ValueError("an event has lost its text")
-    kind, faults, text, capture = texts
-    return Event(logged_ns, int(time_ns), kind, tuple(faults.split()), text, capture)
+    parts, values = tuple(faults.split()), dict(json.loads(numbers))
+    return LogEntry(logged_ns, int(time_ns), kind, parts, text, capture, severity, values)
 
 
-def _events(file: sqlite3.Connection) -> list[Event]:
-    query = f"SELECT {', '.join(Event._fields)} FROM events ORDER BY logged_ns"
-    return [_event(*row) for row in file.execute(query)]
+def _row(entry: LogEntry) -> tuple[object, ...]:
+    return (*entry[:3], " ".join(entry.faults), *entry[4:7], json.dumps(dict(entry.values)))
 
 
-def read_events(path: Path) -> list[Event]:
-    """A file's events in order, whether or not an IOC is writing to it. Raises UnreadableError."""
+def _events(file: sqlite3.Connection) -> list[LogEntry]:
+    return [_entry(*row) for row in file.execute("SELECT * FROM events ORDER BY logged_ns")]
+
+
+def read_events(path: Path) -> list[LogEntry]:
+    """A file's events as logged, whether or not an IOC is writing to it. Raises UnreadableError."""
     with _opened(path, "rw") as (file, version):
         return _events(file) if version else []
 
@@ -149,7 +161,7 @@ class Database:
         # What became of a file that was damaged, or "".
         self.note = ""
         self._lock = threading.Lock()
-        self._events: dict[int, Event] = {}
+        self._events: dict[int, LogEntry] = {}
         self._minutes: dict[int, list[float]] = {}
         # These few are written each time, so a file that has to be begun anew has them too.
         self._facts: dict[str, str] = {}
@@ -160,12 +172,12 @@ class Database:
             try:
                 with _opened(self.path, "rw") as (file, version):
                     if version:
-                        return self._read(file, version)
+                        return self._read(file)
             except _DamagedError as error:
                 self._set_aside(error)
-        return Stored([], np.empty((0, 1 + len(NAMES))), {})
+        return Stored()
 
-    def put_event(self, event: Event) -> None:
+    def put_event(self, event: LogEntry) -> None:
         """Add an event, or replace the one that was logged at the same time."""
         self._owe(self._events, event.logged_ns, event)
 
@@ -205,36 +217,28 @@ class Database:
                 if waiting.get(key) is value:
                     del waiting[key]
 
-    def _read(self, file: sqlite3.Connection, version: int) -> Stored:
-        columns = ", ".join(name if name in _columns(version) else "NULL" for name in NAMES)
+    def _read(self, file: sqlite3.Connection) -> Stored:
+        present = _columns(file)
+        columns = ", ".join(name if name in present else "NULL" for name in NAMES)
         rows = file.execute(f"SELECT minute, {columns} FROM minutes ORDER BY minute")
         minutes = np.array(rows.fetchall(), float).reshape(-1, 1 + len(NAMES))
         texts = dict(file.execute("SELECT * FROM facts"))
-        stored = Stored(_events(file), minutes, {name: json.loads(texts[name]) for name in texts})
-        for name, value in stored.facts.items():
-            check_fact(name, value)
+        state = SavedState.model_validate({name: json.loads(texts[name]) for name in texts})
+        stored = Stored(_events(file), minutes, state)
         self._facts = texts
         return stored
 
     def _store(
         self,
-        events: Mapping[int, Event],
+        events: Mapping[int, LogEntry],
         minutes: Mapping[int, list[float]],
         facts: Mapping[str, str],
     ) -> None:
         with _opened(self.path, "rwc") as (file, version):
-            if (needed := _version_for(minutes.values())) > version:
-                _upgrade(self.path, file, version, needed)
-            names = _columns(max(version, needed))
-            chosen = itemgetter(*map(NAMES.index, names))
+            _upgrade(self.path, file, version)
             with file:
-                file.executemany(
-                    "REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?)",
-                    (
-                        (e.logged_ns, e.time_ns, e.kind, " ".join(e.faults), e.text, e.capture)
-                        for e in events.values()
-                    ),
-                )
+                rows = map(_row, events.values())
+                file.executemany("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
                 kinds = {(event.kind, " ".join(event.faults)) for event in events.values()}
                 file.executemany(
                     _TRIM_EVENTS,
@@ -242,9 +246,9 @@ class Database:
                 )
                 # SQLite stores NaN as NULL.
                 file.executemany(
-                    f"REPLACE INTO minutes (minute, {', '.join(names)}) "
-                    f"VALUES (?{', ?' * len(names)})",
-                    ((minute, *chosen(means)) for minute, means in minutes.items()),
+                    f"REPLACE INTO minutes (minute, {', '.join(NAMES)}) "
+                    f"VALUES (?{', ?' * len(NAMES)})",
+                    ((minute, *means) for minute, means in minutes.items()),
                 )
                 if minutes:
                     file.execute(_TRIM_MINUTES, (WEEK,))

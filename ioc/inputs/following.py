@@ -1,4 +1,4 @@
-"""Follows a cavity's timing PVs, and keeps pulses of doubtful timing from being judged.
+"""Follows a cavity's timing PVs, and keeps pulses of uncertain timing from being judged.
 
 A PV and the waveforms do not change at the same instant. Analysed with the wrong sample period, a
 healthy pulse looks like a quench. Either may change first, by up to the configured lag:
@@ -16,58 +16,35 @@ import logging
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple, TypeGuard
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.config.timing import GATE, times_of
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.carry import same_period, same_pulse, same_start
-from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.reasons import Reason
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.supervision.faults import Faults
-from llrfdiag.estimator.supervision.health import Condition, Health
+from llrfdiag.estimator.supervision.health import Circumstances
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.inputs.scalars import Scalars
-from llrfdiag.ioc.pvs import State
 
-__all__ = ["Analysed", "Follower", "noted"]
+__all__ = ["Follower", "noted"]
 
 _log = logging.getLogger(__name__)
 _CHANGING = "The timing is changing"
 _UNSURE = "Waiting to see whether the timing has changed"
 # However slow the machine, a change may take this many periods to reach both PV and waveforms.
 _LAG_PERIODS = 1.5
-
-
-class Analysed(NamedTuple):
-    """A pulse that is not judged yet, and what it was analysed with."""
-
-    pulse: ComplexArray
-    item: ReceivedPulse
-    cavity: Cavity
-    analyzer: Analyzer | None
-    # The beam's phase as it was known before this pulse.
-    beam: TrackedPhase | None
-    diagnosis: Diagnosis | None
+_NOTED = Code("noted", "{why} ({note})")
 
 
 def _is_large_step(then: Cavity, now: Cavity) -> bool:
     """Whether the flattop's length has changed by more than a soft end of RF takes."""
     old, new = then.windows, now.windows
     return abs(new.off - old.off) > tuning.TIMING_SLACK * (old.off - old.flattop)
-
-
-def _is_sound(diagnosis: Diagnosis | None) -> TypeGuard[Diagnosis]:
-    return diagnosis is not None and diagnosis.status is not Status.BAD_INPUT
-
-
-def _is_news(diagnosis: Diagnosis | None, faults: Faults) -> bool:
-    """Whether a pulse could move an alarm, that of the input included."""
-    return not _is_sound(diagnosis) or faults.is_news(diagnosis)
 
 
 def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
@@ -77,7 +54,7 @@ def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
     unknown = {key: why for key, why in diagnosis.unknown.items() if key in LOCATION_OF}
     return diagnosis._replace(
         **{
-            key: diagnosis.estimate(key)._replace(reason=Reason(f"{why} ({note})"))
+            key: diagnosis.estimate(key)._replace(reason=_NOTED(why=why, note=note))
             for key, why in unknown.items()
         }
     )
@@ -86,9 +63,9 @@ def noted(diagnosis: Diagnosis, note: str) -> Diagnosis:
 class Follower:
     """For a cavity that follows at least one PV. `config` has the timing that was last known."""
 
-    def __init__(self, configured: CavityConfig, scalars: Scalars, health: Health) -> None:
+    def __init__(self, configured: CavityConfig, scalars: Scalars, supervisor: Supervisor) -> None:
         self.config = self._configured = configured
-        self._scalars, self._health = scalars, health
+        self._scalars, self._supervisor, self._health = scalars, supervisor, supervisor.health
         lags_s = [rule.lag_s for key, rule in configured.follows.items() if key not in GATE]
         self._lag_s = max(lags_s, default=0.0)
         self._held: deque[Analysed] = deque()
@@ -96,11 +73,8 @@ class Follower:
         self.ever_known = False
         # Why the timing is not known, and since when.
         self._problem, self._problem_s = "the timing PVs have sent no value", -math.inf
-        # Since when no pulse has been judged though some arrive, and why.
-        self._withheld_s, self._why_withheld = math.inf, ""
-        # Whether the last judged pulse was usable. One lost pulse is then no bad input.
-        self._was_sound = True
-        self._shown = Condition(State.CALIBRATING, _CHANGING)
+        # Why no pulse is being judged though some arrive, or "".
+        self._withheld = ""
 
     @property
     def lag_s(self) -> float:
@@ -150,15 +124,15 @@ class Follower:
         """Take each pulse that `is_settled`."""
         self._held.append(analysed)
 
-    def release(self, faults: Faults, *, calibrating: bool) -> Iterator[Analysed]:
+    def release(self, *, calibrating: bool) -> Iterator[Analysed]:
         """The pulses that can be judged now, in their order."""
         while self._held:
             first = self._held[0]
             young = self._lag_s and self._polled_s < first.item.received_s + self.lag_s
-            if young and (calibrating or _is_news(first.diagnosis, faults)):
-                self._withhold(_UNSURE)
+            if young and (calibrating or self._is_news(first.diagnosis)):
+                self._withheld = _UNSURE
                 return
-            self._withheld_s, self._was_sound = math.inf, _is_sound(first.diagnosis)
+            self._withheld = ""
             yield self._held.popleft()
 
     def to_judge(self, analysed: Analysed) -> Diagnosis | None:
@@ -169,25 +143,20 @@ class Follower:
             return found._replace(detuning_hz=math.nan, undecided=others)
         return found
 
-    def condition(self, now_s: float, disconnected: list[str]) -> Condition:
-        """As `Health.condition`, which by itself would take withheld pulses for none at all."""
-        condition = self._health.condition(now_s, disconnected + self._scalars.disconnected)
-        if condition.state is State.DISCONNECTED:
-            pass
-        elif self._problem and now_s > self._problem_s + self.lag_s:
-            # Until then, it may be one of several PVs that are written in turn.
-            condition = Condition(State.BAD_INPUT, self._problem[0].upper() + self._problem[1:], 2)
-        elif self._withheld_s < math.inf and (self._held or self._dropping(now_s)):
-            waiting = Condition(State.CALIBRATING, self._why_withheld)
-            if now_s > self._withheld_s + self._health.patience_s:
-                condition = waiting
-            elif condition.state is State.STALE or (condition.input_level == 2 and self._was_sound):
-                condition = waiting if self._shown.input_level == 2 else self._shown
-        self._shown = condition
-        return condition
+    def added_to(self, around: Circumstances, now_s: float) -> Circumstances:
+        """With what the timing PVs add."""
+        # Until the lag has passed, it may be one of several PVs that are written in turn.
+        unusable = self._problem if now_s > self._problem_s + self.lag_s else ""
+        dropping = self._problem or now_s < self._settled_s + self._health.patience_s
+        return around._replace(
+            disconnected=[*around.disconnected, *self._scalars.disconnected],
+            unusable=unusable[:1].upper() + unusable[1:],
+            withheld=self._withheld if self._held or dropping else "",
+        )
 
-    def _dropping(self, now_s: float) -> bool:
-        return bool(self._problem) or now_s < self._settled_s + self._health.patience_s
+    def _is_news(self, found: Diagnosis | None) -> bool:
+        """Whether a pulse could move an alarm, that of the input included."""
+        return not found or found.status is Status.BAD_INPUT or self._supervisor.is_news(found)
 
     def _unsettle(self, now_s: float) -> None:
         self._settled_s = now_s + self.lag_s
@@ -196,8 +165,5 @@ class Follower:
             self._held.clear()
 
     def _drop(self, count: int) -> None:
-        self._health.excuse(self._problem or "the timing was changing", count)
-        self._withhold(_CHANGING)
-
-    def _withhold(self, reason: str) -> None:
-        self._withheld_s, self._why_withheld = min(self._withheld_s, self._polled_s), reason
+        self._health.set_aside(self._problem or "the timing was changing", count)
+        self._withheld = _CHANGING

@@ -27,7 +27,7 @@ _ABSENT = np.empty(0)
 
 
 class OptionalWaveforms:
-    """Passes every pulse on to `deliver` with its key, in order, and an empty array for any missing.
+    """Passes each pulse on to `deliver` with its key, in order, with an empty array for a gap.
 
     A pulse waits for them only while they keep coming, so a source that has gone costs one wait.
     `groups` has the rule by which waveforms belong together.

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.faults import Faults
 from llrfdiag.estimator.supervision.limit_alarm import check_band, hysteresis
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band
+from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.formats.versioned import Format, UnreadableError
-from llrfdiag.ioc.publish.status import utc
+from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Limits, Severity
@@ -53,8 +53,7 @@ def _save(path: Path, edits: dict[str, Any]) -> None:
 class LimitFields:
     """Keeps the records' fields, the alarms and the file in step.
 
-    `on_edit` is told in words when a client has changed a limit, and of which part. `on_saved` is
-    called after each try to save.
+    `on_change` is called after each edit, and after each try to save.
     """
 
     def __init__(
@@ -62,17 +61,17 @@ class LimitFields:
         config: CavityConfig,
         folder: Path,
         records: Records,
-        faults: Faults,
+        bus: Bus,
+        supervisor: Supervisor,
         worker: Worker,
-        on_edit: Callable[[str, Location], object],
-        on_saved: Callable[[], object],
+        on_change: Callable[[], object],
     ) -> None:
-        self._config, self._records, self._faults = config, records, faults
+        self._config, self._records, self._supervisor = config, records, supervisor
         self._path = folder / "limits.json"
-        self._on_edit = on_edit
+        self._bus, self._on_change = bus, on_change
         self._unreadable = ""
         self._loaded_q: float | None = None
-        self.saver = Saver(worker, self._path, on_saved)
+        self.saver = Saver(worker, self._path, on_change)
         self._restore()
         for name, suffix in _SUFFIX_OF.items():
             records[suffix].on_limits = functools.partial(self._edit, name, suffix)
@@ -113,13 +112,13 @@ class LimitFields:
         for name, (configured, edited) in edits.items():
             about = (self._config.name, _SUFFIX_OF[name], tuple(edited))
             if configured == self._config.limits[name]:
-                self._faults.set_band(name, edited)
+                self._supervisor.set_limits(name, edited)
                 _log.info("%s: %s keeps its edited limits %s", *about)
             else:
                 _log.warning("%s: %s has new limits in the configuration, in place of %s", *about)
 
     def _show(self, name: str) -> None:
-        band = self._faults.alarms[name].band
+        band = self._supervisor.limits[name]
         self._records[_SUFFIX_OF[name]].set_limits(Limits(*band), hysteresis(band))
         if name == _Q_CHANGE and (loaded_q := self._loaded_q):
             limits = Limits(*(loaded_q * (1 + percent / 100) for percent in band))
@@ -139,19 +138,24 @@ class LimitFields:
             raise ValueError("the calibrated state must lie between LOW and HIGH")
         changes = [
             f"{_SUFFIX_OF[name]}.{field.upper()} changed from {old:g} to {new:g}"
-            for field, old, new in zip(Band._fields, self._faults.limits[name], band, strict=True)
+            for field, old, new in zip(
+                Band._fields, self._supervisor.limits[name], band, strict=True
+            )
             if not math.isclose(old, new)
         ]
         news = f"{', '.join(changes) or 'No limit changed'} by {self._records[written].writer}"
         self._records["LIMITS:TEXT"].post(f"{utc(time.time())}: {news}")
-        self._faults.set_band(name, band)
+        self._supervisor.set_limits(name, band)
         if changes:
-            self._on_edit(news, LOCATION_OF[name])
+            self._bus.publish(
+                self._supervisor.limit_edited(LOCATION_OF[name], news, time.time_ns())
+            )
         self._show(name)
         self._unreadable = ""
         edits = {
             key: {"configured": list(self._config.limits[key]), "edited": list(edited)}
-            for key, edited in self._faults.limits.items()
+            for key, edited in self._supervisor.limits.items()
             if edited != self._config.limits[key]
         }
         self.saver.save(lambda: _save(self._path, edits))
+        self._on_change()

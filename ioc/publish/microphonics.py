@@ -11,8 +11,11 @@ import numpy as np
 
 from llrfdiag.estimator.microphonics.spectrum import Spectrum, detuning_spectrum, unknown_spectrum
 from llrfdiag.estimator.microphonics.text import describe_spectrum
+from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.estimator.supervision.health import Health
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.publish.spare_time import SpareTime
+from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs.microphonics import LINE_ENDINGS, LINES, SPECTRUM_PVS
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
@@ -50,6 +53,7 @@ class Microphonics:
     def __init__(
         self,
         records: Records,
+        bus: Bus,
         health: Health,
         spare_time: SpareTime,
         on_error: Callable[[Exception], object],
@@ -65,6 +69,7 @@ class Microphonics:
         self._all = (self._text, *self._records.values())
         for record in self._all:
             record.refresh = self._on_read
+        bus.subscribe(StatusChange, self._follow)
 
     def add(self, time_ns: int, detuning_hz: float) -> None:
         """Take a pulse that is OK. Its detuning may be NaN."""
@@ -74,12 +79,11 @@ class Microphonics:
         self._times_ns.append(time_ns)
         self._detunings_hz.append(detuning_hz)
 
-    def follow(self, stopped: tuple[str, int] | None) -> None:
-        """Take the reason and the status with which all values are INVALID, or None."""
-        if stopped != self._stopped:
-            self._stopped, self._shown_ns, self._worked_s = stopped, 0, -math.inf
-            if stopped:
-                self._post(unknown_spectrum(stopped[0].rstrip(".")), stopped[1], None)
+    def stop(self, reason: str, status: int) -> None:
+        """Take the reason and the status with which all values are INVALID."""
+        if (reason, status) != self._stopped:
+            self._stopped, self._shown_ns, self._worked_s = (reason, status), 0, -math.inf
+            self._post(unknown_spectrum(reason.rstrip(".")), status, None)
 
     def close_second(self) -> None:
         """Drop the pulses that are too old, and ask for a new spectrum if a monitor is due one."""
@@ -91,6 +95,13 @@ class Microphonics:
         # The seconds do not come exactly on time.
         if time.monotonic() + 0.5 > self._worked_s + (_DISPLAY_S if soon else _ARCHIVE_S):
             self._spare_time.ask(self._renew)
+
+    def _follow(self, change: StatusChange) -> None:
+        state, reason, _ = change.status.condition
+        if change.status.measuring:
+            self._stopped = None
+        else:
+            self.stop(reason, INVALID_STATUS[state])
 
     def _renew(self) -> None:
         try:

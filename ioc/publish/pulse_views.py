@@ -6,17 +6,16 @@ A pulse costs nothing here. The arrays are worked out when a client reads or mon
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import loss_words
-from llrfdiag.estimator.supervision.faults import Faults
-from llrfdiag.estimator.supervision.losses import has_onset
+from llrfdiag.estimator.supervision.events import Trigger
+from llrfdiag.estimator.supervision.supervisor import Supervisor
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses
 from llrfdiag.ioc.calibration.comparison import (
     References,
@@ -26,9 +25,10 @@ from llrfdiag.ioc.calibration.comparison import (
     sure_beam_loading,
     thinned,
 )
-from llrfdiag.ioc.publish.status import utc
-from llrfdiag.ioc.publish.waveforms import Latest, Waveforms, is_undecided
-from llrfdiag.ioc.pvs import CAVITY_PVS, FAULT_OF, Kind
+from llrfdiag.ioc.clock import utc
+from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.publish.waveforms import Waveforms, is_undecided
+from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
@@ -42,27 +42,24 @@ _FORGOTTEN_S = 60.0
 _NOTHING = np.empty(0, np.float32)
 
 
-class _Healthy(NamedTuple):
-    pulse: ComplexArray
-    cavity: Cavity
-    beam_loading: float
-    time_ns: int
+def _beam_loading(source: Analysed) -> float:
+    return sure_beam_loading(source.diagnosis) if source.diagnosis else math.nan
 
 
-def _last_minute(healthy: Sequence[_Healthy]) -> References:
+def _last_minute(healthy: Sequence[Analysed]) -> References:
     if not healthy:
         return References("no healthy pulse came before it")
-    last_ns = max(it.time_ns for it in healthy)
-    recent = (it for it in healthy if it.time_ns > last_ns - 60e9)
+    last_ns = max(it.item.time_ns for it in healthy)
+    recent = (it for it in healthy if it.item.time_ns > last_ns - 60e9)
     return References(
         f"a pulse within all limits, from the minute up to {utc(last_ns / 1e9)}",
-        [thinned(it.pulse, it.cavity, it.beam_loading) for it in recent],
+        [thinned(it.pulse, it.cavity, _beam_loading(it)) for it in recent],
     )
 
 
-def _traces(source: Latest) -> dict[str, NDArray[Any]]:
+def _traces(source: Analysed) -> dict[str, NDArray[Any]]:
     """The values within a pulse, if it has any, by the endings of their PVs."""
-    pulse, _, analyzer, found = source
+    pulse, _, _, analyzer, _, found = source
     if not (analyzer and found and found.status is Status.OK):
         return {}
     traces, step = analyzer.again(pulse).traces, stride_for(pulse)
@@ -117,34 +114,40 @@ class PulseViews:
     """The PVs under PULSE: and FAULT:PULSE:."""
 
     def __init__(
-        self, records: Records, waveforms: Waveforms, faults: Faults, calibrated: CalibrationPulses
+        self,
+        records: Records,
+        bus: Bus,
+        waveforms: Waveforms,
+        supervisor: Supervisor,
+        calibrated: CalibrationPulses,
     ) -> None:
-        self._waveforms, self._faults, self._calibrated = waveforms, faults, calibrated
+        self._bus, self._waveforms, self._calibrated = bus, waveforms, calibrated
+        self._is_news = supervisor.is_news
+        # The station sets this for each pulse that it hands to the supervisor.
+        self.judged: Analysed | None = None
         self._shown = _View(records, SHOWN, self._renew)
         self._at_fault = _View(records, AT_FAULT, self._post_fault)
         self._state, self._frozen = records["PULSE:STATE"], False
         # The pulse on show, and whether the pulses had stopped.
-        self._source: Latest | None = None
+        self._source: Analysed | None = None
         self._stopped = False
         self._renewed_s = self._wanted_s = -math.inf
         # The last pulses that were seen within all limits, by whether they had beam.
-        self._healthy: dict[bool | None, _Healthy] = {}
+        self._healthy: dict[bool | None, Analysed] = {}
         self._owed: Callable[[], object] | None = None
         self._shown.text.post("No pulse is on show yet.")
         self._at_fault.text.post("No fault or arc since the IOC started.")
         records["PULSE:FREEZE"].action = self._freeze
         records["PULSE:RESUME"].action = self._resume
+        bus.subscribe(Trigger, self._keep_fault)
         self._post_state()
 
     def tick(self, now_s: float) -> None:
         """Note a healthy pulse, and keep up what is being watched."""
-        if (latest := self._waveforms.latest) and not self._faults.now.levels:
-            pulse, item, _, found = latest
-            if found and found.status is Status.OK and not self._faults.is_news(found):
-                healthy = _Healthy(
-                    pulse, self._waveforms.cavity, sure_beam_loading(found), item.time_ns
-                )
-                self._healthy[has_beam(sure_beam_loading(found))] = healthy
+        if (latest := self._waveforms.latest) and not self._bus.status.sides:
+            found = latest.diagnosis
+            if found and found.status is Status.OK and not self._is_news(found):
+                self._healthy[has_beam(_beam_loading(latest))] = latest
         if self._frozen and now_s > self._wanted_s + _FORGOTTEN_S:
             self._frozen = False
         if self._shown.watched:
@@ -153,24 +156,20 @@ class PulseViews:
             self._post_fault()
         self._post_state()
 
-    def keep_fault(self, source: Latest, raised: Sequence[Location]) -> None:
-        """Take the pulse that has raised a fault, or that a loss starts with."""
-        pulse, item, _, found = source
-        assert found is not None
+    def _keep_fault(self, trigger: Trigger) -> None:
+        assert self.judged is not None
+        source, time_ns, sudden = self.judged, trigger.time_ns, trigger.sudden
+        pulse, _, cavity, _, _, found = source
         # The analyzer will have moved on by the time that a client asks.
-        time_ns, traces = item.time_ns, _traces(source)
-        cavity, healthy = self._waveforms.cavity, list(self._healthy.values())
-        calibrated = self._calibrated.in_force
-        lead = f"{', '.join(FAULT_OF[at] for at in raised)}: the pulse of {utc(time_ns / 1e9)}"
-        lead += _loss(found)
-        # An arc is sudden, and spoils the estimate of the beam. A drift may have crept up to its
-        # limit, so that the pulse before it is hardly any better.
-        major = self._faults.now.levels.get(Location.LOADED_Q) == 2
-        sudden = has_onset(found) or (major and Location.LOADED_Q in raised)
+        traces, healthy = _traces(source), list(self._healthy.values())
+        calibrated, parts = self._calibrated.in_force, ", ".join(it.label for it in trigger.parts)
+        lead = f"{parts}: the pulse of {utc(time_ns / 1e9)}{_loss(found)}"
 
         def post() -> None:
+            # An arc is sudden, and corrupts the estimate of the beam. A drift may have crept up to
+            # its limit, so that the pulse before it is hardly any better.
             before = _last_minute(healthy)
-            ours = thinned(pulse, cavity, math.nan if sudden else sure_beam_loading(found))
+            ours = thinned(pulse, cavity, math.nan if sudden else _beam_loading(source))
             choices = (before, calibrated) if sudden else (calibrated, before)
             arrays, text = compare(ours, cavity, choices)
             self._at_fault.post(arrays | traces, found, lead + text, time_ns)
@@ -192,9 +191,9 @@ class PulseViews:
             self._source, self._stopped, self._renewed_s = source, stopped, now_s
             self._post_shown(source)
 
-    def _post_shown(self, source: Latest) -> None:
-        (pulse, item, _, found), cavity = source, self._waveforms.cavity
-        ours = thinned(pulse, cavity, sure_beam_loading(found) if found else math.nan)
+    def _post_shown(self, source: Analysed) -> None:
+        pulse, item, cavity, _, _, found = source
+        ours = thinned(pulse, cavity, _beam_loading(source))
         references = self._calibrated.in_force
         if found and found.status is Status.RF_OFF:
             references = References("RF is off")

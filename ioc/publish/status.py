@@ -1,16 +1,19 @@
-"""Posting what the operator reads first: STATE, FAULT and the alarms."""
+"""Posting what the operator reads first: STATE, FAULT, the alarms and the alerts."""
 
-from datetime import UTC, datetime
-from typing import NamedTuple
+import functools
 
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.faults import Verdict
-from llrfdiag.estimator.supervision.health import Condition
-from llrfdiag.ioc.pvs import ALARM_OF, FAULT_OF, Fault, State
+from llrfdiag.estimator.supervision.events import StatusChange
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.saved import Latch
+from llrfdiag.estimator.supervision.status import StationStatus
+from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.clock import utc
+from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["INVALID_STATUS", "Picture", "post_status", "utc"]
+__all__ = ["INVALID_STATUS", "StatusPvs"]
 
 # The status that goes with INVALID in each state.
 INVALID_STATUS = {
@@ -21,96 +24,110 @@ INVALID_STATUS = {
     State.RUNNING: AlarmStatus.UDF,
     State.BAD_INPUT: AlarmStatus.READ,
 }
+# An alarm server would latch an INVALID alert, and ALERT:INPUT tells of the error. The others are
+# not about the present pulses.
+_OUTLAST_AN_ERROR = ("ALERT:", "REF_INPUT", "LOSS_KIND", "FAULT:RECENT")
 
 
-def utc(time_s: float) -> str:
-    """A POSIX time for people to read."""
-    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3] + " UTC"
+def _gist_of_state(status: StationStatus) -> object:
+    state, reason, level = status.condition
+    # Only this state's reason holds no numbers, and it tells a start from a lost input.
+    return state, level, state is State.DISCONNECTED and reason, status.problem
 
 
-class Picture(NamedTuple):
-    """All that the status PVs are made from."""
-
-    condition: Condition
-    has_values: bool
-    verdict: Verdict
-    advice: str
-    # The parts that the inputs are meant to show, and those of them that they do not show now.
-    parts: frozenset[Location]
-    blind: frozenset[Location]
-    first: Verdict
-    first_advice: str
-    # Trouble that does not stop the diagnosis, such as a file that cannot be written.
-    problem: str
-    earlier: str
-
-    @property
-    def gist_of_state(self) -> object:
-        """What STATE:TEXT explains."""
-        state, reason, level = self.condition
-        # Only this state's reason holds no numbers, and it tells a start from a lost input.
-        return state, level, state is State.DISCONNECTED and reason, self.problem
-
-    @property
-    def gist_of_fault(self) -> object:
-        """What FAULT:TEXT explains."""
-        return self.condition.state, self.has_values, self.verdict
+def _gist_of_fault(status: StationStatus) -> object:
+    return status.condition.state, status.measuring, status.verdict
 
 
-def post_status(
-    records: Records, picture: Picture, before: Picture | None, time_ns: int | None
-) -> None:
-    """Post only the records that change, so that each one's timestamp says when it did."""
-    (state, reason, input_level), verdict = picture.condition, picture.verdict
-    no_data = not picture.has_values and state is not State.RF_OFF
-    invalid = (Severity.INVALID, INVALID_STATUS[state])
+def _dated(time_ns: int) -> str:
+    return utc(time_ns / 1e9) if time_ns else ""
 
-    def put(
+
+def _latch_text(latch: Latch) -> str:
+    return f"{_dated(latch.time_ns)}: {latch.advice}" if latch.time_ns else ""
+
+
+def _fault_text(status: StationStatus, no_data: bool) -> str:
+    reason = status.condition.reason
+    seen = ". ".join(filter(None, (status.earlier, status.advice)))
+    if status.measuring:
+        blind = ", ".join(part.label for part in Location if part in status.blind)
+        return seen or "No fault" + (blind and f". Not measured (see INVALID:TEXT): {blind}")
+    lead = f"No data. {reason.rstrip('.')}." if no_data else "RF is off, so nothing is measured."
+    return f"{lead} Last seen: {seen}" if seen else lead
+
+
+class StatusPvs:
+    """Posts only the records that change, so that each one's timestamp says when it did."""
+
+    def __init__(self, records: Records, bus: Bus) -> None:
+        self._records = records
+        self._posted: StationStatus | None = None
+        bus.subscribe(StatusChange, self._post)
+
+    def break_down(self, reason: str) -> None:
+        """After an error of ours: show that nothing holds, by the simplest means."""
+        self._posted = None
+        self._records["STATE:TEXT"].post(reason, Severity.MAJOR, AlarmStatus.SOFT)
+        for suffix, pv in CAVITY_PVS.items():
+            if (pv.value or pv.kind is Kind.ENUM) and not suffix.startswith(_OUTLAST_AN_ERROR):
+                self._records[suffix].post_alarm(Severity.INVALID, AlarmStatus.SOFT)
+        self._put(None, "ALERT:INPUT", 2, 2)
+
+    def _post(self, change: StatusChange) -> None:
+        status, before, self._posted = change.status, self._posted, change.status
+        (state, reason, input_level), verdict = status.condition, status.verdict
+        no_data = not status.measuring and state is not State.RF_OFF
+        invalid, put = (
+            (Severity.INVALID, INVALID_STATUS[state]),
+            functools.partial(self._put, change.time_ns),
+        )
+        # Texts go first, so that a client that sees an enum change finds its explanation there.
+        # The numbers in a text may change each second. The archiver gets it when its gist does.
+        text = ". ".join(part.rstrip(".") for part in (reason, status.problem) if part)
+        news = not before or _gist_of_state(before) != _gist_of_state(status)
+        put("STATE:TEXT", text or "Pulses are being diagnosed", int(bool(status.problem)), log=news)
+        news = not before or _gist_of_fault(before) != _gist_of_fault(status)
+        put("FAULT:TEXT", _fault_text(status, no_data), log=news)
+        put("FAULT:FIRST:TEXT", _latch_text(status.first))
+        put("FAULT:SINCE", _dated(status.fault_since_ns))
+        put("STATE:SINCE", _dated(status.state_since_ns))
+        for part in Location:
+            suffix, level = f"ALARM:{part.pv}", verdict.levels.get(part, 0)
+            if no_data and part in status.parts:
+                put(suffix, level, *invalid)
+            elif part in status.blind and not level:
+                put(suffix, level, Severity.INVALID, AlarmStatus.CALC)
+            else:
+                put(suffix, level, level)
+        put("ALARM:INPUT", input_level, input_level)
+        put("FAULT:FIRST", self._state("FAULT:FIRST", status.first.fault), status.first.level)
+        fault = self._state("FAULT", "No data" if no_data else verdict.fault)
+        put("FAULT", fault, *(invalid if no_data else (verdict.level,)))
+        put("STATE", self._state("STATE", state), input_level)
+        for ending, level in status.alerts.items():
+            self._put(None, f"ALERT:{ending}", level, level)
+        put("FAULT:RECENT:TEXT", _latch_text(status.recent))
+        if not before or status.recent != before.recent:
+            # One arc after another is posted too, for its timestamp.
+            recent = self._state("FAULT:RECENT", status.recent.fault)
+            self._records["FAULT:RECENT"].post(recent, time_ns=change.time_ns)
+
+    def _state(self, suffix: str, name: str) -> int:
+        """A latch that a later release has stored may name a state that this one lacks."""
+        states = CAVITY_PVS[suffix].states
+        return states.index(name if name in states else "Multiple")
+
+    def _put(
+        self,
+        time_ns: int | None,
         suffix: str,
         value: object,
-        severity: int,
+        severity: int = 0,
         status: int = AlarmStatus.STATE,
         *,
         log: bool = True,
     ) -> None:
-        record, status = records[suffix], status if severity else 0
+        record, status = self._records[suffix], status if severity else 0
         if (record.value, record.severity, record.status) != (value, severity, status):
             record.post(value, severity, status, time_ns, log)
-
-    # Texts go first, so that a client that sees an enum change finds its explanation there.
-    text = ". ".join(part.rstrip(".") for part in (reason, picture.problem) if part)
-    # The numbers in a text may change each second. The archiver gets it when its gist does.
-    new_state = before is None or before.gist_of_state != picture.gist_of_state
-    new_fault = before is None or before.gist_of_fault != picture.gist_of_fault
-    put(
-        "STATE:TEXT",
-        text or "Pulses are being diagnosed",
-        int(bool(picture.problem)),
-        log=new_state,
-    )
-    put("FAULT:TEXT", _fault_text(picture, no_data), 0, log=new_fault)
-    put("FAULT:FIRST:TEXT", picture.first_advice, 0)
-    for location, suffix in ALARM_OF.items():
-        level = verdict.levels.get(location, 0)
-        if no_data and location in picture.parts:
-            put(suffix, level, *invalid)
-        elif location in picture.blind and not level:
-            put(suffix, level, Severity.INVALID, AlarmStatus.CALC)
-        else:
-            put(suffix, level, level)
-    put("ALARM:INPUT", input_level, input_level)
-    put("FAULT:FIRST", list(Fault).index(Fault(picture.first.fault)), picture.first.level)
-    fault = Fault.NO_DATA if no_data else Fault(verdict.fault)
-    put("FAULT", list(Fault).index(fault), *(invalid if no_data else (verdict.level,)))
-    put("STATE", list(State).index(state), input_level)
-
-
-def _fault_text(picture: Picture, no_data: bool) -> str:
-    state, reason, _ = picture.condition
-    standing = picture.advice if picture.verdict.levels else ""
-    if not no_data and state is not State.RF_OFF:
-        blind = ", ".join(fault for at, fault in FAULT_OF.items() if at in picture.blind)
-        return standing or "No fault" + (blind and f". Not measured (see INVALID:TEXT): {blind}")
-    lead = f"No data. {reason.rstrip('.')}." if no_data else "RF is off, so nothing is measured."
-    seen = standing or picture.earlier
-    return f"{lead} Last seen: {seen}" if seen else lead

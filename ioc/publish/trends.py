@@ -5,15 +5,16 @@ import functools
 import math
 import time
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from operator import attrgetter
 
 import numpy as np
 
-from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.supervision.faults import Faults
-from llrfdiag.ioc.history.events import KEPT_OF_A_KIND
+from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
+from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.history.database import Stored
+from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND
 from llrfdiag.ioc.history.forecast import (
     Trend,
     find_trend,
@@ -22,7 +23,8 @@ from llrfdiag.ioc.history.forecast import (
     without_steps,
 )
 from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week, block_means
-from llrfdiag.ioc.publish.worst_value import Lead
+from llrfdiag.ioc.publish.values import Values
+from llrfdiag.ioc.publish.worst_value import WorstValue
 from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, WEEK_STEP, Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
@@ -46,43 +48,31 @@ class Trends:
 
     def __init__(
         self,
-        name: str,
         records: Records,
-        faults: Faults,
+        bus: Bus,
+        values: Values,
         keep: Callable[[int, list[float]], object],
     ) -> None:
-        self._records, self._faults, self._keep = records, faults, keep
-        self._week, self._lead = Week(), Lead(records, faults)
+        self._records, self._bus, self._values, self._keep = records, bus, values, keep
+        self._week, self._lead = Week(), WorstValue(records, bus)
         self._minute = int(time.time() // 60)
         self._now: Diagnosis | None = None
         # The minutes in which a calibration moved the zero of the drifts.
         self._steps = collections.deque[int](maxlen=KEPT_OF_A_KIND)
         self._trends: dict[str, Trend | str] = {}
         # Each cavity makes its forecasts at a second of its own, so that they hold up no pulse.
-        self._seconds = zlib.crc32(name.encode())
+        self._seconds = zlib.crc32(bus.station.encode())
         self._plotted: object = None
         records["TREND:HOURS"].post(_HOURS)
         records["TREND:DAYS"].post(_DAYS)
         for suffix in _PLOTS:
             records[suffix].refresh = functools.partial(self._plot, suffix)
+        bus.subscribe(Stored, self._restore)
+        bus.subscribe(Event, self._note_calibration)
+        bus.subscribe(StatusChange, self._follow)
 
-    @property
-    def is_blank(self) -> bool:
-        """Whether it shows that nothing is being measured."""
-        return self._now is None
-
-    def restore(self, minutes: FloatArray, calibrated_ns: Iterable[int]) -> None:
-        """Take up the stored minutes, and the times of the calibrations among them."""
-        self._week.restore(minutes, self._minute)
-        self._steps.extend(time_ns // (60 * 10**9) for time_ns in calibrated_ns)
-
-    def rezero(self) -> None:
-        """A calibration has just moved the zero of the drifts."""
-        self._steps.append(int(time.time() // 60))
-        self._trends.clear()
-
-    def close_second(self, means: Diagnosis | None, shown: Diagnosis | None) -> None:
-        """Take the second's means, if it had any, and the values that the station now shows."""
+    def close_second(self, means: Diagnosis | None) -> None:
+        """Take the second's means, if it had any."""
         if (minute := int(time.time() // 60)) != self._minute:
             self.keep_open_minute()
             self._minute = minute
@@ -91,15 +81,15 @@ class Trends:
         self._seconds += 1
         if self._seconds % 60 == 0:
             self._trends.clear()
-        self.show(shown, replot=self._seconds % _REPLOT_S == 0)
+        self._show(replot=self._seconds % _REPLOT_S == 0)
         for suffix in FORECAST:
             self._forecast(CAVITY_PVS[suffix])
 
-    def show(self, now: Diagnosis | None, *, replot: bool = False) -> None:
+    def _show(self, *, replot: bool = False) -> None:
         """Post the leading value, and the plots if that or the alarms have changed."""
-        self._now = now
+        self._now = now = self._values.shown
         self._lead.post(now)
-        news = (self._lead.pv, self._faults.now, now is None)
+        news = (self._lead.pv, self._bus.status.verdict, now is None)
         if replot or news != self._plotted:
             self._plotted = news
             for suffix in _PLOTS:
@@ -110,6 +100,20 @@ class Trends:
         """Have the present minute stored as far as it has come."""
         if means := self._week.row(self._minute):
             self._keep(self._minute, means)
+
+    def _restore(self, stored: Stored) -> None:
+        self._week.restore(stored.minutes, self._minute)
+        calibrations = (it for it in stored.events if it.kind == EventKind.CALIBRATION)
+        self._steps.extend(it.time_ns // (60 * 10**9) for it in calibrations)
+
+    def _note_calibration(self, event: Event) -> None:
+        if event.kind is EventKind.CALIBRATION:
+            self._steps.append(event.time_ns // (60 * 10**9))
+            self._trends.clear()
+
+    def _follow(self, change: StatusChange) -> None:
+        if change.time_ns or change.status.measuring == (self._now is None):
+            self._show()
 
     def _plot(self, suffix: str) -> None:
         head, _, span = suffix.rpartition(":")
@@ -146,7 +150,7 @@ class Trends:
             rate = hours = math.nan
             text, alarm = f"No forecast: {trend}", (Severity.INVALID, AlarmStatus.CALC)
         else:
-            rate, (limit, hours) = trend.rate, next_limit(trend, self._faults.alarms[pv.value].band)
+            rate, (limit, hours) = trend.rate, next_limit(trend, self._bus.status.limits[pv.value])
             when = (
                 f"reaches {limit:g} {pv.units} in {hours:.1f} h"
                 if hours

@@ -9,14 +9,14 @@ from operator import attrgetter
 
 import numpy as np
 
-from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
-from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
-from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.estimator.supervision.events import StatusChange
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.publish.gaps import Gaps
+from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records, source_now_ns
 from llrfdiag.ioc.records import AlarmStatus, Severity
@@ -52,16 +52,12 @@ class Values:
     A value that is undecided is posted with its number, as INVALID.
     """
 
-    def __init__(self, records: Records, alarms: Mapping[str, LimitAlarm]) -> None:
-        self._records, self._alarms = records, alarms
+    def __init__(self, records: Records, bus: Bus) -> None:
+        self._records, self._bus = records, bus
         with_reference = records["REF_INPUT"].value
         self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.channel]
-        # The parts of the station that this cavity's inputs are meant to show.
-        self.parts = frozenset(LOCATION_OF[pv.value] for pv in self._pvs if pv.has_limits)
         # The last thing posted, if it still holds.
         self.shown: Diagnosis | None = None
-        # Locations of which nothing could be measured for a whole second.
-        self.blind: frozenset[Location] = frozenset()
         self._interval: list[Diagnosis] = []
         self._second: list[Diagnosis] = []
         self._last = self._before_last = ReceivedPulse([], 0, 0.0)
@@ -83,7 +79,9 @@ class Values:
         }
         for suffix in HEADLINES:
             records[f"{suffix}:HISTORY"].refresh = functools.partial(self._post_history, suffix)
-        self.note_alarms()
+        self._sides: Mapping[str, int] = {}
+        self._note_alarms()
+        bus.subscribe(StatusChange, self._follow)
 
     def add(self, diagnosis: Diagnosis, pulse: ReceivedPulse) -> None:
         """Take a pulse that is OK."""
@@ -95,13 +93,25 @@ class Values:
         """Take a pulse that has no values, and leaves a gap in the history."""
         self._second.append(diagnosis)
 
-    def note_alarms(self) -> None:
-        """Take up a change of level, and post next the pulse that made it, undiluted."""
-        del self._interval[:-1]
+    def _follow(self, change: StatusChange) -> None:
+        status = change.status
+        if status.sides != self._sides:
+            # The pulse that changed a level is posted undiluted.
+            self._sides = status.sides
+            self._note_alarms()
+            del self._interval[:-1]
+        if not status.measuring:
+            self._invalidate(status.condition.reason, INVALID_STATUS[status.condition.state])
+        elif change.time_ns or self.shown is None:
+            self.post()
+
+    def _note_alarms(self) -> None:
         self._rows = [(self._records[p.suffix], p.value, *self._alarm(p)) for p in self._pvs]
 
     def post(self) -> None:
         """Post the means of the pulses since the last time, if there were any."""
+        if self.shown is None and not self._bus.status.measuring:
+            self._interval.clear()
         if not self._interval:
             return
         mean, time_ns = mean_diagnosis(self._interval), self._last.time_ns
@@ -122,8 +132,6 @@ class Values:
             self._records["INVALID:TEXT"].post(_explanation(mean, unknown), log=False)
             why = mean.why_unknown(_SWING) if _SWING in unknown else ""
             self._records["DETUNING:SWING:TEXT"].post(why and f"No swing: {why}")
-        if self.shown is None:
-            self._note_blind([mean])
         self.shown = mean
 
     def close_second(self) -> Diagnosis | None:
@@ -154,12 +162,11 @@ class Values:
                     self._records[f"{suffix}:{name}"].post(number, *alarm, self._last.time_ns)
         if not usable:
             return None
-        self._note_blind(pulses)
         mean = mean_diagnosis([pulse for pulse in pulses if pulse.status is Status.OK])
         self._archive(mean)
         return mean
 
-    def invalidate(self, reason: str, status: int) -> None:
+    def _invalidate(self, reason: str, status: int) -> None:
         """Mark every value as no longer known."""
         if self.shown is not None:
             # The pulses just before a trip are the ones that the archive must not lose.
@@ -199,9 +206,8 @@ class Values:
             self._archived_text.offer(text, time.time_ns())
 
     def _alarm(self, pv: Pv) -> tuple[int, int]:
-        if alarm := self._alarms.get(_ALARM_OF.get(pv.value, pv.value)):
-            return alarm.level, _LIMIT_STATUS[alarm.above != (pv.suffix == "HALF_BW")][alarm.level]
-        return Severity.NO_ALARM, AlarmStatus.NO_ALARM
+        side = self._sides.get(_ALARM_OF.get(pv.value, pv.value), 0)
+        return abs(side), _LIMIT_STATUS[(side > 0) != (pv.suffix == "HALF_BW")][abs(side)]
 
     def _post_history(self, suffix: str) -> None:
         record, history = self._records[f"{suffix}:HISTORY"], self._history[suffix]
@@ -210,10 +216,3 @@ class Values:
             alarm = (0, 0) if known else _UNKNOWN
             time_ns = self._last.time_ns if known else None
             record.post(np.fromiter(history, np.float32, len(history)), *alarm, time_ns)
-
-    def _note_blind(self, pulses: list[Diagnosis]) -> None:
-        self.blind = self.parts - {
-            location
-            for name, location in LOCATION_OF.items()
-            if any(not math.isnan(getattr(pulse, name)) for pulse in pulses)
-        }

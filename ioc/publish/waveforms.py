@@ -1,28 +1,31 @@
 """The latest pulse as waveform PVs, worked out only for a client that wants them."""
 
 import functools
-import math
 import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
+from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.comparison import stride_for
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records, source_now_ns
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
-__all__ = ["Latest", "Waveforms", "is_undecided"]
+__all__ = ["Waveforms", "is_undecided"]
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
-# A pulse, its arrival, and the analyzer with its diagnosis if there is one.
-Latest = tuple[ComplexArray, ReceivedPulse, Analyzer | None, Diagnosis | None]
+# Corrupt pulses stay on show for as long as they keep coming at this pace.
+_FRESH_S = 1.0
 
 
 def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
@@ -33,11 +36,11 @@ def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
 class Waveforms:
     """The station sets `latest` for each pulse, and that is all that a pulse costs."""
 
-    def __init__(self, cavity: Cavity, records: Records) -> None:
-        self.latest: Latest | None = None
+    def __init__(self, records: Records, bus: Bus) -> None:
+        self.latest: Analysed | None = None
         # What `latest` was when the pulses last stopped.
-        self.final: Latest | None = None
-        self.cavity = cavity
+        self.final: Analysed | None = None
+        self._bus = bus
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
         self._posted: set[str] = set()
@@ -45,24 +48,23 @@ class Waveforms:
         for record, pv in self._records:
             record.refresh = functools.partial(self._post, record, pv)
 
-    @property
-    def age_s(self) -> float:
-        """How long ago the latest pulse arrived."""
-        return time.monotonic() - self.latest[1].received_s if self.latest else math.inf
-
     def post_watched(self) -> None:
         """Bring the monitored waveforms up to date."""
         for record, pv in self._records:
             if record.monitors:
                 self._post(record, pv)
 
-    def invalidate(self, status: int) -> None:
-        """Pulses have stopped. The last one stays on show."""
-        if self.latest is not None:
-            for record, pv in self._records:
-                self._post(record, pv)
-                record.post_alarm(Severity.INVALID, status, source_now_ns(self.latest[1]))
-            self.final, self.latest = self.latest, None
+    def check_age(self) -> None:
+        """Once the pulses have stopped, the last one stays on show, as INVALID."""
+        state, _, level = self._bus.status.condition
+        if level < 2 or not (latest := self.latest):
+            return
+        if state is State.BAD_INPUT and time.monotonic() < latest.item.received_s + _FRESH_S:
+            return
+        for record, pv in self._records:
+            self._post(record, pv)
+            record.post_alarm(Severity.INVALID, INVALID_STATUS[state], source_now_ns(latest.item))
+        self.final, self.latest = latest, None
 
     def _post(self, record: Waveform, pv: Pv) -> None:
         if self.latest is None:
@@ -72,13 +74,13 @@ class Waveforms:
         if pv.suffix in self._posted:
             return
         self._posted.add(pv.suffix)
-        pulse, arrival, analyzer, diagnosis = self.latest
+        pulse, arrival, cavity, analyzer, _, diagnosis = self.latest
         if not (diagnosis and diagnosis.status is Status.OK):
             analyzer = None
         shown = slice(None, None, stride_for(pulse))
         with np.errstate(all="ignore"):
-            values = self._compute(pv, pulse, analyzer)
-            points = (np.full(pulse.shape[1], np.nan) if values is None else values)[shown]
+            values = self._compute(pv, pulse, cavity, analyzer)
+            points = (np.full(pulse.length, np.nan) if values is None else values)[shown]
             points = points.astype(np.float32)
         unknown = values is None or (pv.value and np.isnan(points).all())
         invalid = unknown or is_undecided(pv.value, diagnosis)
@@ -86,15 +88,15 @@ class Waveforms:
         record.post(points, *alarm, arrival.time_ns)
 
     def _compute(
-        self, pv: Pv, pulse: ComplexArray, analyzer: Analyzer | None
+        self, pv: Pv, pulse: Pulse, cavity: Cavity, analyzer: Analyzer | None
     ) -> NDArray[Any] | None:
         if pv.value:
             if analyzer and not self._traces:
                 self._traces = analyzer.again(pulse).traces
             return getattr(self._traces, pv.value, None)
         if pv.suffix == "WF:TIME":
-            return np.arange(pulse.shape[1]) * (1e6 * self.cavity.sample_period_s)
+            return np.arange(pulse.length) * (1e6 * cavity.sample_period_s)
         _, channel, part = pv.suffix.split(":")
-        if (samples := named(pulse).get(channel.lower())) is None:
+        if (samples := pulse.get(channel.lower())) is None:
             return None
         return np.abs(samples) if part == "AMP" else np.angle(samples, deg=True)

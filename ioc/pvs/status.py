@@ -41,6 +41,7 @@ ALERT_OF = {location: suffix.replace("ALARM", "ALERT") for location, suffix in A
 STATUS_PVS = (
     enum_pv("FAULT", "Which part is at fault", tuple(map(str, Fault))),
     text_pv("FAULT:TEXT", "What was seen and what to inspect", archived=True),
+    Pv("FAULT:SINCE", Kind.STRING, "When the standing fault began"),
     enum_pv("FAULT:FIRST", "First fault since the reset", tuple(map(str, Fault))),
     text_pv("FAULT:FIRST:TEXT", "When the first fault came, and its size", archived=True),
     enum_pv("FAULT:RECENT", "Latest fault or loss since the reset", RECENT_STATES),
@@ -51,6 +52,7 @@ STATUS_PVS = (
     Pv("REF_INPUT", Kind.ENUM, "Whether it has a reference input", states=("Not used", "Used")),
     enum_pv("STATE", "What the diagnosis is doing", tuple(map(str, State))),
     text_pv("STATE:TEXT", "Why it is in that state", archived=True),
+    Pv("STATE:SINCE", Kind.STRING, "When that state began"),
     *(enum_pv(suffix, f"{FAULT_OF[at]}, to annunciate") for at, suffix in ALERT_OF.items()),
     enum_pv("ALERT:INPUT", "Lost input, to annunciate"),
     enum_pv("ALERT:STORAGE", "A file cannot be kept, to annunciate"),

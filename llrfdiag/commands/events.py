@@ -10,7 +10,7 @@ from typing import Any
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.history.database import history_path, read_events
-from llrfdiag.ioc.history.events import Event
+from llrfdiag.ioc.history.entries import LogEntry, in_order
 from llrfdiag.offline.spreadsheet import print_row
 from llrfdiag.offline.times import iso, parse_time
 
@@ -37,7 +37,9 @@ def main(args: argparse.Namespace) -> int:
     for name, path in paths.items():
         try:
             path.stat()
-            logs.append([(name, it) for it in read_events(path) if it.time_ns >= since_ns])
+            logs.append(
+                [(name, it) for it in in_order(read_events(path)) if it.time_ns >= since_ns]
+            )
         except FileNotFoundError:
             missing.append(name)
         except OSError as error:
@@ -66,7 +68,7 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def _row(cavity: str, path: Path, event: Event) -> dict[str, Any]:
+def _row(cavity: str, path: Path, event: LogEntry) -> dict[str, Any]:
     capture = str(path.parent / "captures" / event.capture) if event.capture else None
     values = (iso(event.time_ns), cavity, event.kind, list(event.faults), event.text, capture)
     return dict(zip(_KEYS, values, strict=True))

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
 
 from llrfdiag.cli import main
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.history.database import Database, history_path, read_events
-from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
 from llrfdiag.ioc.history.week import NAMES, WEEK
 from tests.station.rig import write_config
 

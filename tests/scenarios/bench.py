@@ -9,11 +9,11 @@ from types import SimpleNamespace
 from llrfdiag.config import load_config
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
-from llrfdiag.hwsim.station import Station as Plant
+from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.history.database import history_path, read_events
-from llrfdiag.ioc.inputs import Pulse
+from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.station import Shared, Station
 from tests.station.rig import CHANNELS, write_config
@@ -72,10 +72,10 @@ class Bench:
         defaults = {"repetition_hz": rate_hz, "inputs": inputs} | defaults
         self.config_path = write_config(folder, defaults=defaults, **(keys or {}))
         self.config, self.folder = load_config(self.config_path), folder / "state" / "CAV01"
-        self.plant = Plant(amplitudes=QUIET, repetition_hz=rate_hz, reference=reference)
+        self.plant = SimulatedStation(amplitudes=QUIET, repetition_hz=rate_hz, reference=reference)
         self.plant.next_pulse()
         self._period_ns, self._ticks = round(1e9 / rate_hz), 0
-        self.feed = Queue(items=[], disconnected=[], incomplete="", backlog=False)
+        self.feed = Queue(items=[], disconnected=[], incomplete={}, backlog=False)
         self.feed.period_s = 1 / rate_hz
         self.timing = Queue(items=[], disconnected=[])
         self.start()
@@ -106,7 +106,7 @@ class Bench:
             if spoil:
                 spoil(pulse)
             self.stamps.append(time.time_ns())
-            self.feed.items.append(Pulse([pack(pulse)], self.stamps[-1], time.monotonic()))
+            self.feed.items.append(ReceivedPulse([pack(pulse)], self.stamps[-1], time.monotonic()))
             self.station.poll()
             self._advance(self._period_ns - 10**6)
 
@@ -143,10 +143,10 @@ class Bench:
         while (tick_ns := (self.clock.passed_ns // TICK_NS + 1) * TICK_NS) <= end_ns:
             self.clock.passed_ns = tick_ns
             self.station.poll()
-            self.station.values.post()
+            self.station.posts.values.post()
             self.station.tick(time.monotonic())
             if tick_ns % 10**9 == 0:
-                self.station.close_second()
+                self.station.posts.close_second()
             self._jobs.work()
         self.clock.passed_ns = end_ns
 

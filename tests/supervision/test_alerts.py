@@ -4,6 +4,7 @@ import collections
 import math
 
 import pytest
+from llrfdiag.ioc.publish.annunciator import Annunciator
 
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -11,7 +12,6 @@ from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.estimator.supervision.losses import Loss, Losses, Outcome
-from llrfdiag.ioc.publish.annunciator import Annunciator
 from llrfdiag.ioc.records import Enum
 
 

@@ -1,0 +1,62 @@
+"""What a supervisor must know again after a restart. Its fields are the history's `facts`."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+__all__ = ["Latch", "LossOnset", "SavedState", "Standing"]
+
+_Level = Literal[0, 1, 2]
+# An EPICS timestamp has 32 bits of seconds.
+_Time = Annotated[int, Field(ge=0, lt=2**32 * 10**9)]
+
+
+class _Fact(BaseModel):
+    # Strict, since SQLite does not notice damage within a row. Names that a later release has
+    # added are passed over.
+    model_config = ConfigDict(frozen=True, strict=True)
+
+
+class Latch(_Fact):
+    """A fault that is kept until the reset: its state of FAULT, and what was said of it."""
+
+    fault: str = "None"
+    level: _Level = 0
+    time_ns: _Time = 0
+    advice: str = ""
+
+
+class LossOnset(_Fact):
+    """A loss of loaded Q that began within a pulse, `onset_s` after sample 0."""
+
+    time_ns: _Time
+    onset_s: float
+    sigma_s: float
+    kind: str
+
+
+class Standing(_Fact):
+    """The alarms and the state, as in `StationStatus`. `since_ns` is by part."""
+
+    sides: dict[str, Literal[-2, -1, 1, 2]]
+    since_ns: dict[str, _Time]
+    advice: str
+    state: str
+    state_since_ns: _Time
+
+
+class SavedState(_Fact):
+    """A history of version 1 or 2 has neither `standing` nor the latches."""
+
+    # By part: the level that the log last gave, and that of the alert.
+    faults: dict[str, _Level] = {}
+    alerts: dict[str, _Level] = {}
+    # The level of the input's alert.
+    input: _Level = 0
+    arcs: int = 0
+    quenches: int = 0
+    losses: int = 0
+    onset: LossOnset | None = None
+    standing: Standing | None = None
+    first: Latch = Latch()
+    recent: Latch = Latch()

@@ -1,0 +1,387 @@
+"""The one place where a station is judged. The IOC and offline analysis share it."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from llrfdiag.estimator.quantities import QUANTITIES, Location
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.advice import describe
+from llrfdiag.estimator.supervision.alerts import Alert
+from llrfdiag.estimator.supervision.averages import mean_diagnosis
+from llrfdiag.estimator.supervision.coverage import Coverage
+from llrfdiag.estimator.supervision.events import Event, EventKind, Output, StatusChange, Trigger
+from llrfdiag.estimator.supervision.faults import LOADED_Q, LimitAlarms, Verdict
+from llrfdiag.estimator.supervision.health import Circumstances, Condition, Health, State
+from llrfdiag.estimator.supervision.input_alarm import InputAlarm
+from llrfdiag.estimator.supervision.limits import Band, Limits, faults
+from llrfdiag.estimator.supervision.losses import Losses, SuddenLoss, has_onset, with_onset_of
+from llrfdiag.estimator.supervision.parts import PartAlarm
+from llrfdiag.estimator.supervision.saved import Latch, LossOnset, SavedState, Standing
+from llrfdiag.estimator.supervision.status import StationStatus
+from llrfdiag.estimator.supervision.wording import (
+    LEVELS,
+    Worded,
+    word_loss,
+    word_part,
+    zeroed_in_words,
+)
+
+__all__ = ["Supervisor"]
+
+# How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
+# how long pulses may arrive with none diagnosed.
+_HOLD_S = 10.0
+# A first calibration may take so many of those, since it waits for its turn and its fit.
+_FIRST_CALIBRATION_HOLDS = 6
+# The sizes in a standing fault's advice are means over the last of so many parts of a second.
+_RECENT_SHARE = 10
+_NOTHING = Diagnosis(Status.BAD_INPUT)
+_Q = Location.LOADED_Q
+
+
+class Supervisor:
+    """Takes diagnoses, ticks and the operators' acts, and gives what follows from each.
+
+    It reads no clock and keeps no record or file. `now_s` is monotonic, and `time_ns` is POSIX: a
+    pulse's timestamp, or else the present time. The caller keeps `around` up to date, tells
+    `health` of pulses that have no diagnosis, and ticks several times a second.
+    """
+
+    def __init__(
+        self,
+        station: str,
+        limits: Limits,
+        confirm_pulses: int,
+        channels: Collection[str],
+        around: Circumstances,
+    ) -> None:
+        self.around, self.health = around, Health(around.period_s, confirm_pulses)
+        self._station, self._confirm_pulses = station, confirm_pulses
+        self._alarms, self._coverage = LimitAlarms(limits, confirm_pulses), Coverage(channels)
+        self._parts = {part: PartAlarm(part) for part in Location}
+        self._losses = Losses(self._alarms.alarms[LOADED_Q], confirm_pulses)
+        self._input, self._storage = InputAlarm(), Alert()
+        # The last pulse that was OK, while the pulses go on.
+        self._last: Diagnosis | None = None
+        self._measuring = False
+        # When it last saw something of the station, or knew why not.
+        self._sighted = (math.inf, 0)
+        # The advice as it stands, and as it was at the last change of an alarm.
+        self._advice = self._first_advice = ""
+        # The pulse whose loss raised the alarm of loaded Q, and the level that it raised.
+        self._lossy: tuple[Diagnosis, int] | None = None
+        self._first = self._recent = Latch()
+        self._counts = {EventKind.ARC: 0, EventKind.QUENCH: 0, EventKind.LOSS: 0}
+        self._onset: LossOnset | None = None
+        # The values whose alarm is from before the restart, and which no pulse has given since.
+        self._restored: list[str] = []
+        self._next_second_s = -math.inf
+        self._status: StationStatus | None = None
+        self._saved = SavedState()
+
+    @property
+    def limits(self) -> Limits:
+        """The limits in force."""
+        return self._alarms.limits
+
+    def is_news(self, diagnosis: Diagnosis) -> bool:
+        """Whether this pulse would count towards any change of an alarm, or tell of a loss."""
+        return self._alarms.is_news(diagnosis)
+
+    def step(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
+        """Take the next pulse, as `judge` gives it."""
+        if judged.status is not Status.OK:
+            count = self.health.rf_off if judged.status is Status.RF_OFF else self.health.reject
+            count(now_s, time_ns, judged.reason)
+            return []
+        self._last, sides, verdict = judged, self._alarms.sides, self._alarms.verdict
+        self.health.good(now_s, time_ns)
+        self._coverage.add(judged, time_ns)
+        if self._restored:
+            self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
+        changed = self._alarms.update(judged, time_ns)
+        out: list[Output] = []
+        if has_onset(judged):
+            onset_s, sigma_s, kind = (
+                judged.loss_onset_s,
+                judged.loss_onset_sigma_s,
+                judged.loss_kind,
+            )
+            self._onset = LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=kind)
+            out.append(self._onset)
+            # An arc is annunciated also if its size is within the limits, or is not known.
+            self._parts[_Q].alert.hold(1, now_s + self._hold_s)
+        if loss := self._losses.update(judged, time_ns):
+            out.append(self._count(loss))
+        fell = self._losses.fall.pulse is judged
+        if not (changed or fell) and self._measuring:
+            return out
+        # What was healthy before, or an arc on top of a lesser change of loaded Q.
+        raised = [part for part in self._alarms.verdict.levels if part not in verdict.levels]
+        raised += [_Q] * (abs(sides.get(LOADED_Q, 0)) == 1 < self._alarms.alarms[LOADED_Q].level)
+        latched = bool(changed) and self._take_change(changed, judged)
+        triggers = (
+            [self._trigger(raised or [_Q], judged, time_ns, latched)] if raised or fell else []
+        )
+        return [*out, *self._review(now_s, time_ns, by_pulse=bool(changed)), *triggers]
+
+    def tick(self, now_s: float, time_ns: int) -> list[Output]:
+        """Take the passing of time, and any change of `around`."""
+        if now_s < self._next_second_s:
+            return self._review(now_s, time_ns)
+        self._next_second_s = now_s // 1 + 1
+        pulses, self._coverage.pulses = self._coverage.pulses, []
+        if pulses and self._measuring:
+            self._coverage.note_blind(pulses)
+            if standing := self._alarms.verdict.levels:
+                recent = mean_diagnosis(pulses[-math.ceil(len(pulses) / _RECENT_SHARE) :])
+                if set(faults(recent, self.limits)) >= set(standing):
+                    self._advise(recent)
+        out = self._review(now_s, time_ns)
+        return out if self._onset is self._saved.onset else [*out, *self.save()]
+
+    def set_limits(self, key: str, band: Band) -> None:
+        """Judge one value by other limits, from the next pulse."""
+        self._alarms.set_band(key, band)
+
+    def limit_edited(self, part: Location, text: str, time_ns: int) -> list[Output]:
+        """An operator has changed a limit of that part."""
+        self._parts[part].expect_clearing("an edit of a limit")
+        return [self._event(Worded(EventKind.LIMIT, text, (part,)), time_ns)]
+
+    def calibrated(
+        self, text: str, zeroed: Mapping[str, float] | None, time_ns: int
+    ) -> list[Output]:
+        """A calibration has been put in force. `zeroed` is None unless it replaces another anew."""
+        if zeroed is not None:
+            text += f". {zeroed_in_words(zeroed, self.limits)}"
+        if earlier := self._earlier():
+            text += f". Last seen: {earlier}"
+        for part in set(Location) - {Location.DETUNING}:
+            self._parts[part].expect_clearing("a calibration")
+        return [self._event(Worded(EventKind.CALIBRATION, text, values=zeroed or {}), time_ns)]
+
+    def reset(self, who: str, time_ns: int) -> list[Output]:
+        """FAULT:RESET, which also gives up on an alarm that a restart has left out of sight."""
+        self._give_up(self._restored, "a reset", time_ns)
+        verdict = self._alarms.verdict
+        self._first = self._recent = Latch()
+        if verdict.levels:
+            self._first = self._recent = self._latch(time_ns)
+        return [
+            self._event(Worded(EventKind.RESET, f"The first fault was reset by {who}"), time_ns)
+        ]
+
+    def break_down(self, now_s: float) -> None:
+        """After an error of ours no pulse is being diagnosed, and the status is shown anew."""
+        self._input.alert.hold(2, now_s + self._hold_s)
+        self._status = self._last = None
+
+    def restore(self, saved: SavedState, now_s: float, time_ns: int) -> None:
+        """Take up what `save` gave before the restart, ahead of the first pulse."""
+        self._saved, self._onset, standing = saved, saved.onset, saved.standing
+        self._first, self._recent = saved.first, saved.recent
+        self._counts = dict(
+            zip(self._counts, (saved.arcs, saved.quenches, saved.losses), strict=True)
+        )
+        self._input.restore(saved)
+        # An older history has only each part's level, which its first value then stands for.
+        levels = saved.faults | saved.alerts
+        sides: Mapping[str, int] = {it.keys[0]: levels.get(at, 0) for at, it in self._parts.items()}
+        if standing:
+            sides, self._advice, self._first_advice = standing.sides, *[standing.advice] * 2
+        self._restored = [key for key in self._alarms.alarms if sides.get(key)]
+        self._alarms.force({key: sides[key] for key in self._restored})
+        for part, alarm in self._parts.items():
+            alarm.take(self._alarms.sides, (standing and standing.since_ns.get(part)) or time_ns)
+            alarm.restore(saved.faults.get(part, 0), exactly=bool(standing))
+            alarm.alert.hold(saved.alerts.get(part, 0), now_s + self._hold_s)
+        if self._parts[_Q].level > self._parts[_Q].logged:
+            self._losses.resume(self._parts[_Q].since_ns)
+        removed = [it for it in self._restored if QUANTITIES[it] not in self._coverage.quantities]
+        self._give_up(removed, "its input was removed", time_ns)
+
+    def save(self) -> list[Output]:
+        """What the next start must know, if that has changed. Call it once more at a stop."""
+        (state, state_since_ns), parts = self._input.to_save, self._parts.values()
+        arcs, quenches, losses = self._counts.values()
+        saved = SavedState.model_construct(
+            faults={it.part.value: it.logged for it in parts if it.logged},
+            alerts={it.part.value: it.alert.level for it in parts if it.alert.level},
+            input=self._input.alert.level,
+            arcs=arcs,
+            quenches=quenches,
+            losses=losses,
+            onset=self._onset,
+            standing=Standing.model_construct(
+                sides=self._alarms.sides,
+                since_ns={it.part.value: it.since_ns for it in parts if it.level},
+                advice=self._first_advice,
+                state=state,
+                state_since_ns=state_since_ns,
+            ),
+            first=self._first,
+            recent=self._recent,
+        )
+        before, self._saved = self._saved, saved
+        return [] if saved == before else [saved]
+
+    @property
+    def _hold_s(self) -> float:
+        # On a slow machine, a fault needs longer than that to be confirmed again.
+        return max(_HOLD_S, (self._confirm_pulses + 2) * self.health.period_s)
+
+    def _event(self, worded: Worded, time_ns: int, confirmed_ns: int = 0) -> Event:
+        kind, *rest = worded
+        return Event(self._station, kind, time_ns, *rest, confirmed_ns)  # type: ignore
+
+    def _count(self, loss: SuddenLoss) -> Event:
+        kind = EventKind(loss.kind)
+        self._counts[kind] += 1
+        return self._event(word_loss(loss, self._counts[kind], self.limits), loss.time_ns)
+
+    def _take_change(self, keys: Collection[str], pulse: Diagnosis) -> bool:
+        """These values' alarms have changed. Returns whether that has latched a first fault."""
+        for alarm in self._parts.values():
+            if times_ns := [
+                self._alarms.alarms[key].changed_ns for key in alarm.keys if key in keys
+            ]:
+                alarm.take(self._alarms.sides, min(times_ns))
+        level = self._parts[_Q].level
+        if level and has_onset(pulse):
+            self._lossy = (pulse, level)
+        elif self._lossy and level < self._lossy[1]:
+            self._lossy = None
+        self._first_advice = self._advise(pulse)
+        if latched := bool(self._alarms.verdict.levels) and not self._first.level:
+            self._first = self._latch(self._fault_since_ns())
+        return latched
+
+    def _latch(self, time_ns: int) -> Latch:
+        fault, level = self._alarms.verdict.fault, self._alarms.verdict.level
+        return Latch.model_construct(fault=fault, level=level, time_ns=time_ns, advice=self._advice)
+
+    def _fault_since_ns(self) -> int:
+        return min((it.since_ns for it in self._parts.values() if it.level), default=0)
+
+    def _advise(self, pulse: Diagnosis) -> str:
+        if self._lossy and not has_onset(pulse):
+            # The later pulses of a loss that lasts no longer show how it began.
+            pulse = with_onset_of(self._lossy[0], pulse)
+        self._advice = describe(self._alarms.verdict.levels, pulse, self.limits)
+        return self._advice
+
+    def _trigger(
+        self, parts: list[Location], pulse: Diagnosis, time_ns: int, first: bool
+    ) -> Trigger:
+        alarms = [self._parts[part] for part in parts]
+        sudden = has_onset(pulse) or (_Q in parts and self._parts[_Q].level == 2)
+        loss = pulse.loss_kind.title() if _Q in parts else ""
+        self._recent = Latch(
+            fault=loss or Verdict(dict.fromkeys(parts, 1)).fault,
+            time_ns=time_ns if sudden else min(it.changed_ns for it in alarms) or time_ns,
+            advice=describe(parts, pulse, self.limits),
+        )
+        severity = max(1, *(it.level for it in alarms))
+        return Trigger(time_ns, tuple(parts), pulse, severity, first, sudden)
+
+    def _give_up(self, keys: list[str], cause: str, time_ns: int) -> None:
+        """End these alarms from before the restart."""
+        self._alarms.force(dict.fromkeys(keys, 0))
+        for alarm in self._parts.values():
+            if set(alarm.keys).intersection(keys):
+                alarm.expect_clearing(cause)
+                alarm.take(self._alarms.sides, time_ns)
+                alarm.alert, alarm.returning = Alert(), False
+                self._first_advice = self._advise(self._last or _NOTHING)
+        self._restored = [key for key in self._restored if key not in keys]
+
+    def _earlier(self) -> str:
+        if not self._restored:
+            return ""
+        parts = [it for it in self._parts.values() if set(it.keys).intersection(self._restored)]
+        faults = ", ".join(f"{LEVELS[it.level]} {it.part.label}" for it in parts)
+        return f"{faults}, before the IOC's restart"
+
+    def _review(self, now_s: float, time_ns: int, *, by_pulse: bool = False) -> list[Output]:
+        """Bring the state, the alerts and the log up to date. `by_pulse` if one moved an alarm."""
+        hold_s, around, out = self._hold_s, self.around, list[Output]()
+        condition, first_ns = self._condition(now_s, time_ns)
+        if not self._measuring and (loss := self._losses.close()):
+            out.append(self._count(loss))
+        for alarm in self._parts.values():
+            if not alarm.at_rest:
+                out += self._review_part(alarm, now_s, time_ns if by_pulse else 0)
+        news = self._input.update(condition, first_ns, now_s, hold_s, started=not around.starting)
+        out += [self._event(worded, first_ns) for worded in news]
+        self._storage.update(int(around.unstored), now_s, hold_s)
+        alerts = {part.pv: alarm.alert.level for part, alarm in self._parts.items()}
+        status = StationStatus(
+            condition=condition,
+            state_since_ns=self._input.since_ns,
+            measuring=self._measuring,
+            parts=self._coverage.parts,
+            blind=self._coverage.blind,
+            limits=self.limits,
+            sides=self._alarms.sides,
+            verdict=self._alarms.verdict,
+            fault_since_ns=self._fault_since_ns(),
+            advice=self._advice,
+            earlier=self._earlier(),
+            first=self._first,
+            recent=self._recent,
+            alerts=alerts | {"INPUT": self._input.alert.level, "STORAGE": self._storage.level},
+            problem=around.problem,
+        )
+        if status != self._status:
+            self._status = status
+            out.insert(0, StatusChange(status, time_ns if by_pulse else None))
+        return out and [*out, *self.save()]
+
+    def _review_part(self, alarm: PartAlarm, now_s: float, confirmed_ns: int) -> list[Event]:
+        before, hold_s = alarm.alert.level, self._hold_s
+        alarm.alert.update(alarm.level, now_s, hold_s)
+        measured = self._measuring and alarm.part not in self._coverage.blind
+        alarm.age_cause(now_s, hold_s, measured=measured)
+        # A loss that does not last is logged as an arc, and not as a fault too.
+        if (alarm.part is _Q and self._losses.explain_alarm) or not alarm.is_due(before):
+            return []
+        worded, first_ns = word_part(alarm, self._last or _NOTHING, self.limits), alarm.changed_ns
+        if alarm.part is _Q and alarm.level > alarm.logged and self._losses.lasts:
+            first_ns = self._losses.fall.time_ns
+        alarm.note_logged()
+        return [self._event(worded, first_ns, confirmed_ns)]
+
+    def _condition(self, now_s: float, time_ns: int) -> tuple[Condition, int]:
+        """The condition as it is shown, and the time of its first pulse."""
+        around, coverage, health = self.around, self._coverage, self.health
+        found = health.condition(now_s, time_ns, around)
+        state, reason, level = found
+        self._last = last = self._last if state is State.RUNNING else None
+        if last and not self._measuring:
+            coverage.note_blind([last])
+        self._measuring = last is not None
+        # A state that goes on has begun anew where the input last turned for better or worse.
+        first_ns, before = health.first_pulse_ns(time_ns), self._status
+        if before and before.measuring and last:
+            first_ns = max(health.lossy_changed_ns, coverage.optional_changed_ns, first_ns)
+            first_ns = first_ns if level or before.condition.input_level else time_ns
+        if found == Condition(State.RUNNING) and (why := coverage.failed_channel(last, around)):
+            reason, level = why, 1
+            first_ns = max(coverage.optional_changed_ns, health.first_pulse_ns(time_ns))
+        if state is State.RUNNING and (around.calibrating or not last):
+            state, reason = State.CALIBRATING, reason or "Learning from the arriving pulses"
+        elif last:
+            reason = reason or last.remark
+        # However it came about, pulses that arrive and show nothing are an alarm if that lasts.
+        if level == 2 or state is State.RF_OFF or (last and coverage.blind != coverage.parts):
+            self._sighted = (now_s, time_ns)
+        holds = _FIRST_CALIBRATION_HOLDS if found.state is State.RUNNING and not last else 1
+        if now_s <= self._sighted[0] + holds * self._hold_s:
+            self._sighted = min(self._sighted, (now_s, time_ns))
+            return Condition(state, reason, level), first_ns
+        if last:
+            why = last.why_unknown(coverage.quantities[0].key)
+            return Condition(state, f"Nothing can be measured: {why}", 1), self._sighted[1]
+        first_ns = first_ns if around.withheld else self._sighted[1]
+        return Condition(State.BAD_INPUT, f"No pulse is being diagnosed. {reason}", 2), first_ns

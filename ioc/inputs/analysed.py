@@ -1,0 +1,24 @@
+"""A received pulse together with its analysis."""
+
+from typing import NamedTuple
+
+from llrfdiag.estimator.calibrated.record import TrackedPhase
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.ioc.inputs import ReceivedPulse
+
+__all__ = ["Analysed"]
+
+
+class Analysed(NamedTuple):
+    """A pulse, and what it was analysed with. The last three are None without a calibration."""
+
+    pulse: Pulse
+    item: ReceivedPulse
+    cavity: Cavity
+    analyzer: Analyzer | None = None
+    # The beam's phase as it was known before this pulse.
+    beam: TrackedPhase | None = None
+    diagnosis: Diagnosis | None = None
