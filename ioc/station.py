@@ -200,7 +200,7 @@ class Station:
         self._calibrator.pulses.saver.flush()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
-        self._bus.publish(self._supervisor.save())
+        self._bus.publish(self._supervisor.close())
         self._history.close()
 
     def fail(self, error: Exception) -> None:
@@ -299,6 +299,7 @@ class Station:
                 disconnected=feed.disconnected,
                 incomplete=feed.incomplete,
                 undecoded=self._decode.unused,
+                longest_gap_s=feed.longest_gap_s,
             )
         if self._follower:
             around = self._follower.added_to(around, time.monotonic())

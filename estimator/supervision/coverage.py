@@ -21,24 +21,24 @@ class Coverage:
         self.blind = frozenset[Location]()
         # The pulses of the present second.
         self.pulses: list[Diagnosis] = []
-        # Whether the last pulse gave each value of an optional channel, and since which pulse.
+        # Whether the last pulse gave each value of an optional channel.
         self._optional = {it: True for it in self.quantities if it.channel}
-        self.optional_changed_ns = 0
+        # The pulse that last changed that, or was the first to show anything after none did.
+        self.changed_ns, self._all_blind = 0, False
 
     def add(self, pulse: Diagnosis, time_ns: int) -> None:
         """Take a pulse that is OK."""
         self.pulses.append(pulse)
         for quantity, known in self._optional.items():
             if math.isnan(getattr(pulse, quantity.key)) == known:
-                self._optional[quantity], self.optional_changed_ns = not known, time_ns
+                self._optional[quantity], self.changed_ns = not known, time_ns
+        if self._all_blind and self._shown_by([pulse]):
+            self.changed_ns, self._all_blind = time_ns, False
 
     def note_blind(self, pulses: Collection[Diagnosis]) -> None:
         """Find the parts that none of these pulses shows."""
-        self.blind = self.parts - {
-            it.part
-            for it in self.quantities
-            if any(not math.isnan(getattr(pulse, it.key)) for pulse in pulses)
-        }
+        self.blind = self.parts - self._shown_by(pulses)
+        self._all_blind = self.blind == self.parts
 
     def failed_channel(self, last: Diagnosis | None, around: Circumstances) -> str:
         """Why an auxiliary channel fails, if one does."""
@@ -49,3 +49,10 @@ class Coverage:
             if quantity.part in self.blind and why.channel == quantity.channel:
                 return f"The {around.undecoded.get(why.channel, why).removeprefix('the ')}"
         return ""
+
+    def _shown_by(self, pulses: Collection[Diagnosis]) -> set[Location | None]:
+        return {
+            it.part
+            for it in self.quantities
+            if any(not math.isnan(getattr(pulse, it.key)) for pulse in pulses)
+        }

@@ -10,6 +10,8 @@ __all__ = ["PATIENCE_PERIODS", "Circumstances", "Condition", "Health", "State"]
 # With the time between checks, these stay inside the promised 2 s, or three periods.
 _PATIENCE_S = 1.5
 PATIENCE_PERIODS = 2.5
+# A gap that is expected, as between bursts, may be this much longer the next time.
+_PATIENCE_GAPS = 1.25
 
 
 class State(enum.StrEnum):
@@ -50,6 +52,8 @@ class Circumstances(NamedTuple):
     # For STATE:TEXT, a file that cannot be read or written; and whether any is not being stored.
     problem: str = ""
     unstored: bool = False
+    # The longest wait for a pulse that is no sign of trouble.
+    longest_gap_s: float = 0.0
 
 
 class Health:
@@ -59,7 +63,7 @@ class Health:
     """
 
     def __init__(self, period_s: float, confirm_pulses: int) -> None:
-        self.period_s = period_s
+        self.period_s, self._longest_gap_s = period_s, 0.0
         self.analysed = self.missed = self.rejected = 0
         self.why_missed = self.why_rejected = ""
         # Whether the last pulse was usable.
@@ -84,7 +88,9 @@ class Health:
     @property
     def patience_s(self) -> float:
         """How long it goes without a usable pulse before it says so."""
-        return max(_PATIENCE_S, PATIENCE_PERIODS * self.period_s)
+        return max(
+            _PATIENCE_S, PATIENCE_PERIODS * self.period_s, _PATIENCE_GAPS * self._longest_gap_s
+        )
 
     def good(self, now_s: float, time_ns: int) -> None:
         """A pulse was usable."""
@@ -126,7 +132,7 @@ class Health:
 
     def condition(self, now_s: float, time_ns: int, around: Circumstances) -> Condition:
         """The state now. Call it several times in each `patience_s`."""
-        self.period_s = around.period_s
+        self.period_s, self._longest_gap_s = around.period_s, around.longest_gap_s
         if around.starting:
             return Condition(State.DISCONNECTED, around.starting, 2)
         # Before any pulse, the first was due when the inputs were subscribed to.
@@ -144,6 +150,9 @@ class Health:
                 found = waiting if self._last.input_level == 2 else self._last
         if found.state not in (State.RUNNING, State.RF_OFF):
             self._run_ns = 0
+            if self._last.input_level == 2 and found.state is not self._last.state:
+                # No pulse marks the change from one state without usable pulses to another.
+                self._lost_ns = time_ns
         self._last = found
         return found
 

@@ -43,7 +43,7 @@ class _Threshold:
         if (value <= low + margin or value >= high - margin) == self.past:
             self.run = 0
             return
-        # A drift keeps its sign. What leaps from one side to the other is spoiled input.
+        # A drift keeps its sign. What leaps from one side to the other is corrupt input.
         if not self.past and self._above != (value >= high):
             self._above, self.run = value >= high, 0
         self.run, self.run_ns = self.run + 1, self.run_ns if self.run else time_ns

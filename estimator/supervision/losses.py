@@ -32,6 +32,8 @@ class Outcome(enum.Enum):
     WENT_ON = enum.auto()
     # The next pulse had no onset, and did not give the loaded Q.
     UNSEEN = enum.auto()
+    # The IOC stopped, or the recording ended.
+    NOT_FOLLOWED = enum.auto()
 
 
 class SuddenLoss(NamedTuple):
@@ -112,13 +114,13 @@ class Losses:
         loss = self._end(Outcome.WENT_ON)
         return loss if has_onset(self.fall.pulse) else None
 
-    def close(self) -> SuddenLoss | None:
+    def close(self, outcome: Outcome = Outcome.PULSES_STOPPED) -> SuddenLoss | None:
         """No more pulses come, as when an interlock trips. Returns the loss that was the last."""
         self._recurring = 0
         if self._open:
             # It may well happen again in the first pulse.
             self._last = self._before
-        return self._end(Outcome.PULSES_STOPPED)
+        return self._end(outcome)
 
     def resume(self, time_ns: int) -> None:
         """Before the restart, the alarm was raised by a loss at that time, which was counted."""

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from llrfdiag.estimator.result import Diagnosis
+
 __all__ = ["Latch", "LossOnset", "SavedState", "Standing"]
 
 _Level = Literal[0, 1, 2]
@@ -33,6 +35,12 @@ class LossOnset(_Fact):
     onset_s: float
     sigma_s: float
     kind: str
+
+    @staticmethod
+    def of(pulse: Diagnosis, time_ns: int) -> "LossOnset":
+        """From a pulse that has an onset."""
+        onset_s, sigma_s = pulse.loss_onset_s, pulse.loss_onset_sigma_s
+        return LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=pulse.loss_kind)
 
 
 class Standing(_Fact):

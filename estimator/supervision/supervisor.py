@@ -8,15 +8,21 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.averages import mean_diagnosis
-from llrfdiag.estimator.supervision.coverage import Coverage
 from llrfdiag.estimator.supervision.events import Event, EventKind, Output, StatusChange, Trigger
 from llrfdiag.estimator.supervision.faults import LOADED_Q, LimitAlarms, Verdict
-from llrfdiag.estimator.supervision.health import Circumstances, Condition, Health, State
+from llrfdiag.estimator.supervision.health import Circumstances
 from llrfdiag.estimator.supervision.input_alarm import InputAlarm
 from llrfdiag.estimator.supervision.limits import Band, Limits, faults
-from llrfdiag.estimator.supervision.losses import Losses, SuddenLoss, has_onset, with_onset_of
+from llrfdiag.estimator.supervision.losses import (
+    Losses,
+    Outcome,
+    SuddenLoss,
+    has_onset,
+    with_onset_of,
+)
 from llrfdiag.estimator.supervision.parts import PartAlarm
 from llrfdiag.estimator.supervision.saved import Latch, LossOnset, SavedState, Standing
+from llrfdiag.estimator.supervision.state import StateTracker
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.estimator.supervision.wording import (
     LEVELS,
@@ -31,8 +37,6 @@ __all__ = ["Supervisor"]
 # How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
 # how long pulses may arrive with none diagnosed.
 _HOLD_S = 10.0
-# A first calibration may take so many of those, since it waits for its turn and its fit.
-_FIRST_CALIBRATION_HOLDS = 6
 # The sizes in a standing fault's advice are means over the last of so many parts of a second.
 _RECENT_SHARE = 10
 _NOTHING = Diagnosis(Status.BAD_INPUT)
@@ -55,17 +59,13 @@ class Supervisor:
         channels: Collection[str],
         around: Circumstances,
     ) -> None:
-        self.around, self.health = around, Health(around.period_s, confirm_pulses)
+        self._state = state = StateTracker(around.period_s, confirm_pulses, channels)
+        self.around, self.health, self._coverage = around, state.health, state.coverage
         self._station, self._confirm_pulses = station, confirm_pulses
-        self._alarms, self._coverage = LimitAlarms(limits, confirm_pulses), Coverage(channels)
+        self._alarms = LimitAlarms(limits, confirm_pulses)
         self._parts = {part: PartAlarm(part) for part in Location}
         self._losses = Losses(self._alarms.alarms[LOADED_Q], confirm_pulses)
         self._input, self._storage = InputAlarm(), Alert()
-        # The last pulse that was OK, while the pulses go on.
-        self._last: Diagnosis | None = None
-        self._measuring = False
-        # When it last saw something of the station, or knew why not.
-        self._sighted = (math.inf, 0)
         # The advice as it stands, and as it was at the last change of an alarm.
         self._advice = self._first_advice = ""
         # The pulse whose loss raised the alarm of loaded Q, and the level that it raised.
@@ -94,27 +94,21 @@ class Supervisor:
             count = self.health.rf_off if judged.status is Status.RF_OFF else self.health.reject
             count(now_s, time_ns, judged.reason)
             return []
-        self._last, sides, verdict = judged, self._alarms.sides, self._alarms.verdict
-        self.health.good(now_s, time_ns)
-        self._coverage.add(judged, time_ns)
+        sides, verdict = self._alarms.sides, self._alarms.verdict
+        self._state.add(judged, now_s, time_ns)
         if self._restored:
             self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
         changed = self._alarms.update(judged, time_ns)
         out: list[Output] = []
         if has_onset(judged):
-            onset_s, sigma_s, kind = (
-                judged.loss_onset_s,
-                judged.loss_onset_sigma_s,
-                judged.loss_kind,
-            )
-            self._onset = LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=kind)
+            self._onset = LossOnset.of(judged, time_ns)
             out.append(self._onset)
             # An arc is annunciated also if its size is within the limits, or is not known.
             self._parts[_Q].alert.hold(1, now_s + self._hold_s)
         if loss := self._losses.update(judged, time_ns):
             out.append(self._count(loss))
         fell = self._losses.fall.pulse is judged
-        if not (changed or fell) and self._measuring:
+        if not (changed or fell) and self._state.measuring:
             return out
         # What was healthy before, or an arc on top of a lesser change of loaded Q.
         raised = [part for part in self._alarms.verdict.levels if part not in verdict.levels]
@@ -131,14 +125,14 @@ class Supervisor:
             return self._review(now_s, time_ns)
         self._next_second_s = now_s // 1 + 1
         pulses, self._coverage.pulses = self._coverage.pulses, []
-        if pulses and self._measuring:
+        if pulses and self._state.measuring:
             self._coverage.note_blind(pulses)
             if standing := self._alarms.verdict.levels:
                 recent = mean_diagnosis(pulses[-math.ceil(len(pulses) / _RECENT_SHARE) :])
                 if set(faults(recent, self.limits)) >= set(standing):
                     self._advise(recent)
         out = self._review(now_s, time_ns)
-        return out if self._onset is self._saved.onset else [*out, *self.save()]
+        return out if self._onset is self._saved.onset else [*out, *self._save()]
 
     def set_limits(self, key: str, band: Band) -> None:
         """Judge one value by other limits, from the next pulse."""
@@ -175,10 +169,10 @@ class Supervisor:
     def break_down(self, now_s: float) -> None:
         """After an error of ours no pulse is being diagnosed, and the status is shown anew."""
         self._input.alert.hold(2, now_s + self._hold_s)
-        self._status = self._last = None
+        self._status = self._state.last = None
 
     def restore(self, saved: SavedState, now_s: float, time_ns: int) -> None:
-        """Take up what `save` gave before the restart, ahead of the first pulse."""
+        """Take up what it gave before the restart, ahead of the first pulse."""
         self._saved, self._onset, standing = saved, saved.onset, saved.standing
         self._first, self._recent = saved.first, saved.recent
         self._counts = dict(
@@ -201,8 +195,13 @@ class Supervisor:
         removed = [it for it in self._restored if QUANTITIES[it] not in self._coverage.quantities]
         self._give_up(removed, "its input was removed", time_ns)
 
-    def save(self) -> list[Output]:
-        """What the next start must know, if that has changed. Call it once more at a stop."""
+    def close(self) -> list[Output]:
+        """The IOC stops, or the recording ends. A loss in the last pulses is still counted."""
+        loss = self._losses.close(Outcome.NOT_FOLLOWED)
+        return [*([self._count(loss)] if loss else []), *self._save()]
+
+    def _save(self) -> list[Output]:
+        """What the next start must know, if that has changed."""
         (state, state_since_ns), parts = self._input.to_save, self._parts.values()
         arcs, quenches, losses = self._counts.values()
         saved = SavedState.model_construct(
@@ -232,8 +231,7 @@ class Supervisor:
         return max(_HOLD_S, (self._confirm_pulses + 2) * self.health.period_s)
 
     def _event(self, worded: Worded, time_ns: int, confirmed_ns: int = 0) -> Event:
-        kind, *rest = worded
-        return Event(self._station, kind, time_ns, *rest, confirmed_ns)  # type: ignore
+        return Event(self._station, time_ns=time_ns, confirmed_ns=confirmed_ns, **worded._asdict())
 
     def _count(self, loss: SuddenLoss) -> Event:
         kind = EventKind(loss.kind)
@@ -293,7 +291,7 @@ class Supervisor:
                 alarm.expect_clearing(cause)
                 alarm.take(self._alarms.sides, time_ns)
                 alarm.alert, alarm.returning = Alert(), False
-                self._first_advice = self._advise(self._last or _NOTHING)
+                self._first_advice = self._advise(self._state.last or _NOTHING)
         self._restored = [key for key in self._restored if key not in keys]
 
     def _earlier(self) -> str:
@@ -306,8 +304,8 @@ class Supervisor:
     def _review(self, now_s: float, time_ns: int, *, by_pulse: bool = False) -> list[Output]:
         """Bring the state, the alerts and the log up to date. `by_pulse` if one moved an alarm."""
         hold_s, around, out = self._hold_s, self.around, list[Output]()
-        condition, first_ns = self._condition(now_s, time_ns)
-        if not self._measuring and (loss := self._losses.close()):
+        condition, first_ns = self._state.update(around, now_s, time_ns, hold_s)
+        if not self._state.measuring and (loss := self._losses.close()):
             out.append(self._count(loss))
         for alarm in self._parts.values():
             if not alarm.at_rest:
@@ -319,7 +317,7 @@ class Supervisor:
         status = StationStatus(
             condition=condition,
             state_since_ns=self._input.since_ns,
-            measuring=self._measuring,
+            measuring=self._state.measuring,
             parts=self._coverage.parts,
             blind=self._coverage.blind,
             limits=self.limits,
@@ -336,52 +334,21 @@ class Supervisor:
         if status != self._status:
             self._status = status
             out.insert(0, StatusChange(status, time_ns if by_pulse else None))
-        return out and [*out, *self.save()]
+        return out and [*out, *self._save()]
 
     def _review_part(self, alarm: PartAlarm, now_s: float, confirmed_ns: int) -> list[Event]:
         before, hold_s = alarm.alert.level, self._hold_s
         alarm.alert.update(alarm.level, now_s, hold_s)
-        measured = self._measuring and alarm.part not in self._coverage.blind
+        measured = self._state.measuring and alarm.part not in self._coverage.blind
         alarm.age_cause(now_s, hold_s, measured=measured)
         # A loss that does not last is logged as an arc, and not as a fault too.
         if (alarm.part is _Q and self._losses.explain_alarm) or not alarm.is_due(before):
             return []
-        worded, first_ns = word_part(alarm, self._last or _NOTHING, self.limits), alarm.changed_ns
+        worded, first_ns = (
+            word_part(alarm, self._state.last or _NOTHING, self.limits),
+            alarm.changed_ns,
+        )
         if alarm.part is _Q and alarm.level > alarm.logged and self._losses.lasts:
             first_ns = self._losses.fall.time_ns
         alarm.note_logged()
         return [self._event(worded, first_ns, confirmed_ns)]
-
-    def _condition(self, now_s: float, time_ns: int) -> tuple[Condition, int]:
-        """The condition as it is shown, and the time of its first pulse."""
-        around, coverage, health = self.around, self._coverage, self.health
-        found = health.condition(now_s, time_ns, around)
-        state, reason, level = found
-        self._last = last = self._last if state is State.RUNNING else None
-        if last and not self._measuring:
-            coverage.note_blind([last])
-        self._measuring = last is not None
-        # A state that goes on has begun anew where the input last turned for better or worse.
-        first_ns, before = health.first_pulse_ns(time_ns), self._status
-        if before and before.measuring and last:
-            first_ns = max(health.lossy_changed_ns, coverage.optional_changed_ns, first_ns)
-            first_ns = first_ns if level or before.condition.input_level else time_ns
-        if found == Condition(State.RUNNING) and (why := coverage.failed_channel(last, around)):
-            reason, level = why, 1
-            first_ns = max(coverage.optional_changed_ns, health.first_pulse_ns(time_ns))
-        if state is State.RUNNING and (around.calibrating or not last):
-            state, reason = State.CALIBRATING, reason or "Learning from the arriving pulses"
-        elif last:
-            reason = reason or last.remark
-        # However it came about, pulses that arrive and show nothing are an alarm if that lasts.
-        if level == 2 or state is State.RF_OFF or (last and coverage.blind != coverage.parts):
-            self._sighted = (now_s, time_ns)
-        holds = _FIRST_CALIBRATION_HOLDS if found.state is State.RUNNING and not last else 1
-        if now_s <= self._sighted[0] + holds * self._hold_s:
-            self._sighted = min(self._sighted, (now_s, time_ns))
-            return Condition(state, reason, level), first_ns
-        if last:
-            why = last.why_unknown(coverage.quantities[0].key)
-            return Condition(state, f"Nothing can be measured: {why}", 1), self._sighted[1]
-        first_ns = first_ns if around.withheld else self._sighted[1]
-        return Condition(State.BAD_INPUT, f"No pulse is being diagnosed. {reason}", 2), first_ns

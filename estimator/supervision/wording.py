@@ -24,6 +24,7 @@ _OUTCOMES = {
     Outcome.PULSES_STOPPED: "and then the pulses stopped",
     Outcome.WENT_ON: "and did not come back",
     Outcome.UNSEEN: "and the next pulse did not show whether it came back",
+    Outcome.NOT_FOLLOWED: "and what followed was not seen",
 }
 
 

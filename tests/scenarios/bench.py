@@ -76,7 +76,7 @@ class Bench:
         self.plant.next_pulse()
         self._period_ns, self._ticks = round(1e9 / rate_hz), 0
         self.feed = Queue(items=[], disconnected=[], incomplete={}, backlog=False)
-        self.feed.period_s = 1 / rate_hz
+        self.feed.period_s = self.feed.longest_gap_s = 1 / rate_hz
         self.timing = Queue(items=[], disconnected=[])
         self.start()
 
