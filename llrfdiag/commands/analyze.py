@@ -17,10 +17,12 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.offline import table
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration
+from llrfdiag.offline.event_rows import COLUMNS, print_events, replayed_row
 from llrfdiag.offline.job import Job, open_job
 from llrfdiag.offline.lacking import lacking_values
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
 from llrfdiag.offline.progress import Progress
+from llrfdiag.offline.replay import Replay
 from llrfdiag.offline.result import by_reason, result_of
 from llrfdiag.offline.spreadsheet import print_csv
 from llrfdiag.offline.summary import Moment, Summary
@@ -54,7 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form = parser.add_mutually_exclusive_group().add_argument
     form("--json", action="store_true", help="print one JSON object a line for each pulse")
     form("--csv", action="store_true", help="print a table with the JSON keys as its header")
-    add("--summary", action="store_true", help="print only a summary; with --json, as one object")
+    only = parser.add_mutually_exclusive_group().add_argument
+    only("--summary", action="store_true", help="print only a summary; with --json, as one object")
+    only("--events", action="store_true", help="print only what the IOC would have logged")
     add("--traces", type=Path, metavar="OUT.npz", help="save the observer's traces")
     add("--plot", type=Path, metavar="OUT.png", help="draw the pulses (.png, .pdf or .svg)")
 
@@ -106,6 +110,15 @@ def _print_result(args: argparse.Namespace, job: Job, moment: Moment, diagnosis:
         print(json.dumps(result.to_dict()))
 
 
+def _print_events(args: argparse.Namespace, job: Job, summary: Summary, replay: Replay) -> None:
+    rows = [replayed_row(*found) for found in replay.finish()]
+    print_events(rows, args, (*COLUMNS, "pulse"), 0)
+    sys.stdout.flush()
+    pulses, bad = summary.counts.total(), summary.counts["not diagnosed"]
+    _log.info("events: %d; pulses: %d, of which %d were not diagnosed", len(rows), pulses, bad)
+    job.warn_of_left_out()
+
+
 def _print_end(
     args: argparse.Namespace, job: Job, summary: Summary, lacking: Collection[str]
 ) -> None:
@@ -135,10 +148,12 @@ def main(args: argparse.Namespace) -> int:
         calibration = _calibration(job, args.calibration, plot)
         summary, said = Summary(job.config), set[str]()
         lacking = lacking_values(job, calibration)
-        tabled = not (args.json or args.csv or args.summary)
+        replay = Replay(job.config, job.recording.channels) if args.events else None
+        each_pulse = not (args.summary or args.events)
+        tabled = each_pulse and not (args.json or args.csv)
         rows = table.Table(job.config.limits, lacking) if tabled else None
         # Rows that scroll past on a screen are progress enough.
-        progress = Progress(job) if args.summary or not sys.stdout.isatty() else None
+        progress = None if each_pulse and sys.stdout.isatty() else Progress(job)
         diagnosed = job.diagnose(calibration, traces=bool(traces or plot))
         for index, (recorded, diagnosis) in enumerate(diagnosed):
             moment = Moment(index, dated(recorded.time_ns))
@@ -146,15 +161,20 @@ def main(args: argparse.Namespace) -> int:
             summary.add(moment, diagnosis)
             if rows:
                 rows.add(moment, diagnosis)
-            elif not args.summary:
+            elif each_pulse:
                 _print_result(args, job, moment, diagnosis)
+            elif replay:
+                replay.add(moment.time_ns, diagnosis)
             if traces:
                 traces.add(diagnosis, recorded.pulse.length)
             if plot:
                 plot.add(moment, recorded.pulse, diagnosis)
             if progress:
                 progress.step(index + 1, moment.time_ns)
-        _print_end(args, job, summary, lacking)
+        if replay:
+            _print_events(args, job, summary, replay)
+        else:
+            _print_end(args, job, summary, lacking)
         if traces:
             traces.save()
         if plot:

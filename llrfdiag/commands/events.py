@@ -2,21 +2,17 @@
 
 import argparse
 import heapq
-import json
 import sys
 from pathlib import Path
-from typing import Any
 
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.history.database import history_path, read_events
-from llrfdiag.ioc.history.entries import LogEntry, in_order
-from llrfdiag.offline.spreadsheet import print_row
-from llrfdiag.offline.times import iso, parse_time
+from llrfdiag.ioc.history.entries import in_order
+from llrfdiag.offline.event_rows import COLUMNS, logged_row, print_events
+from llrfdiag.offline.times import parse_time
 
 __all__ = ["add_arguments", "main"]
-
-_KEYS = ("time", "cavity", "kind", "faults", "text", "capture")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--since", metavar="TIME", help="such as '8 h ago' or 2026-12-20T04:00Z")
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="one object a line")
-    form.add_argument("--csv", action="store_true", help="a table with the same keys")
+    form.add_argument("--csv", action="store_true", help="a table for a spreadsheet")
 
 
 def main(args: argparse.Namespace) -> int:
@@ -51,29 +47,11 @@ def main(args: argparse.Namespace) -> int:
         if len(missing) == len(names):
             raise UserError(f"{note}; the IOC writes it there, on the host where it runs")
         print(f"llrfdiag: {note}", file=sys.stderr)
-    if args.csv:
-        print_row(_KEYS)
     # Each cavity's events keep their order, also where the clock was set back.
-    for name, event in heapq.merge(*logs, key=lambda it: it[1].time_ns):
-        row = _row(name, paths[name], event)
-        if args.json:
-            print(json.dumps(row))
-        elif args.csv:
-            print_row(row.values())
-        else:
-            print(_line(row, max(map(len, names))))
+    merged = heapq.merge(*logs, key=lambda it: it[1].time_ns)
+    rows = (logged_row(name, entry, paths[name].parent / "captures") for name, entry in merged)
+    print_events(rows, args, COLUMNS, max(map(len, names)))
     if failures:
         # What could be read of the other cavities has been printed.
         raise UserError("; ".join(failures))
     return 0
-
-
-def _row(cavity: str, path: Path, event: LogEntry) -> dict[str, Any]:
-    capture = str(path.parent / "captures" / event.capture) if event.capture else None
-    values = (iso(event.time_ns), cavity, event.kind, list(event.faults), event.text, capture)
-    return dict(zip(_KEYS, values, strict=True))
-
-
-def _line(row: dict[str, Any], width: int) -> str:
-    capture = f" Capture: {row['capture']}" if row["capture"] else ""
-    return f"{row['time']}  {row['cavity']:{width}}  {row['kind']:11}  {row['text']}{capture}"

@@ -41,7 +41,9 @@ from llrfdiag.config.values import (
 from llrfdiag.estimator.model import Timing
 from llrfdiag.estimator.quantities import ALARMED
 
-__all__ = ["Captures", "CavityKeys", "TopKeys"]
+__all__ = ["CONFIRM_PULSES", "Captures", "CavityKeys", "TopKeys"]
+
+CONFIRM_PULSES = 6
 
 
 class _Timing(Section):
@@ -128,7 +130,7 @@ class CavityKeys(Section):
     open_loop_s: Annotated[tuple[float, float], pair_of(TIME)] | None = None
     match: _Match = Field(default_factory=_Match)
     limits: _Limits = Field(default_factory=_Limits)
-    confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = 6
+    confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = CONFIRM_PULSES
 
     @property
     def followed(self) -> dict[str, Followed]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
+from llrfdiag.config.schema import CONFIRM_PULSES
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
@@ -99,7 +100,7 @@ def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) 
         inputs=Inputs(),
         match=Match(),
         limits={},
-        confirm_pulses=1,
+        confirm_pulses=CONFIRM_PULSES,
     )
     about = f" ({capture.reason} at pulse {capture.trigger})" if capture.reason else ""
     _log.info("a capture of %s%s: its own settings and limits apply", captured, about)

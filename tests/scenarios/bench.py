@@ -158,5 +158,6 @@ class Bench:
             self.posts.append((self.clock.passed_ns, suffix, value, *alarm, record.time_ns, events))
 
         if not record.refresh:
+            record.prepare()
             record.monitors += (SimpleNamespace(mask=7, notify=notify),)
             notify(0)
