@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from operator import attrgetter
 
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.reasons import NO_REASON
@@ -23,8 +24,9 @@ class Coverage:
         self.pulses: list[Diagnosis] = []
         # Whether the last pulse gave each value of an optional channel.
         self._optional = {it: True for it in self.quantities if it.channel}
-        # The pulse that last changed that, or was the first to show anything after none did.
-        self.changed_ns, self._all_blind = 0, False
+        # Whether it gave no value at all, and the pulse that last changed any of this.
+        self._empty, self.changed_ns = False, 0
+        self._values = attrgetter(*(it.key for it in self.quantities))
 
     def add(self, pulse: Diagnosis, time_ns: int) -> None:
         """Take a pulse that is OK."""
@@ -32,13 +34,16 @@ class Coverage:
         for quantity, known in self._optional.items():
             if math.isnan(getattr(pulse, quantity.key)) == known:
                 self._optional[quantity], self.changed_ns = not known, time_ns
-        if self._all_blind and self._shown_by([pulse]):
-            self.changed_ns, self._all_blind = time_ns, False
+        if all(map(math.isnan, self._values(pulse))) != self._empty:
+            self._empty, self.changed_ns = not self._empty, time_ns
 
     def note_blind(self, pulses: Collection[Diagnosis]) -> None:
         """Find the parts that none of these pulses shows."""
-        self.blind = self.parts - self._shown_by(pulses)
-        self._all_blind = self.blind == self.parts
+        self.blind = self.parts - {
+            it.part
+            for it in self.quantities
+            if any(not math.isnan(getattr(pulse, it.key)) for pulse in pulses)
+        }
 
     def failed_channel(self, last: Diagnosis | None, around: Circumstances) -> str:
         """Why an auxiliary channel fails, if one does."""
@@ -49,10 +54,3 @@ class Coverage:
             if quantity.part in self.blind and why.channel == quantity.channel:
                 return f"The {around.undecoded.get(why.channel, why).removeprefix('the ')}"
         return ""
-
-    def _shown_by(self, pulses: Collection[Diagnosis]) -> set[Location | None]:
-        return {
-            it.part
-            for it in self.quantities
-            if any(not math.isnan(getattr(pulse, it.key)) for pulse in pulses)
-        }

@@ -74,7 +74,8 @@ class Health:
         self._why_off = self._why_lost = ""
         # Since when, in the present window, pulses are compared; and the counts at that time.
         self._window = (-math.inf, 0, 0)
-        self._lossy = False
+        # Whether most were lost in the last window, and whether one has come after a loss in this.
+        self._lossy = self._resumed = False
         # Since when no pulse has come through, though some arrive.
         self._withheld_s = math.inf
         self._last = Condition(State.DISCONNECTED, "", 2)
@@ -166,6 +167,7 @@ class Health:
 
     def _count_usable(self, time_ns: int) -> None:
         self.analysed += 1
+        self._resumed = self._window_lost_ns > 0
         self._usable_ns, self._run_ns, self._lost_ns = time_ns, self._run_ns or time_ns, 0
         self._was_usable, self._withheld_s = True, math.inf
 
@@ -187,7 +189,8 @@ class Health:
         started_s, analysed, lost = self._window
         if started_s <= since_s:
             newly_lost = self.missed + self.rejected - lost
-            enough = newly_lost >= max(self._confirm_pulses, 2)
+            # Losses that only end the window may be the start of a whole outage.
+            enough = newly_lost >= max(self._confirm_pulses, 2) and (self._resumed or self._lossy)
             self._start_window(
                 now_s, time_ns, lossy=enough and newly_lost > self.analysed - analysed
             )
@@ -203,3 +206,4 @@ class Health:
             self.lossy_changed_ns = self._window_lost_ns if lossy else self._window_ns
         self._window = (now_s, self.analysed, self.missed + self.rejected)
         self._lossy, self._window_ns, self._window_lost_ns = lossy, time_ns, 0
+        self._resumed = False

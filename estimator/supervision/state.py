@@ -50,10 +50,11 @@ class StateTracker:
             if last:
                 why = last.why_unknown(coverage.quantities[0].key)
                 shown = Condition(shown.state, f"Nothing can be measured: {why}", 1)
+                first_ns = max(coverage.changed_ns, self.health.first_pulse_ns(time_ns))
             else:
                 why = f"No pulse is being diagnosed. {shown.reason}"
                 shown = Condition(State.BAD_INPUT, why, 2)
-            first_ns = first_ns if around.withheld and not last else self._sighted[1]
+                first_ns = first_ns if around.withheld else self._sighted[1]
         self._level = shown.input_level
         return shown, first_ns
 

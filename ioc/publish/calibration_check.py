@@ -57,7 +57,7 @@ class CalibrationCheck:
             text = " ".join(f"Warning: {warning}." for warning in warnings)
             self._record.post(text, Severity.MINOR, AlarmStatus.STATE)
         else:
-            text = agreement(found) or "only the decay can check inputs that are taken as they are"
+            text = agreement(found) or "only the decay can check `calibration: identity`"
             self._record.post(f"{text[0].upper()}{text[1:]}.")
         if len(warnings) > self._disagreeing:
             _log.warning("%s: calibration check: %s", self._config.name, "; ".join(warnings))

@@ -11,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from llrfdiag.ioc.history.events import KEPT_OF_A_KIND, Event
 
 from llrfdiag.cli import main
+from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.history.database import Database, history_path, read_events
+from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.week import NAMES, WEEK
 from tests.station.rig import write_config
 
@@ -49,7 +50,7 @@ def events(tmp_path, capsys):
 
 
 def event(number, kind="arc", text=""):
-    return Event(1_800_000_000 * 10**9 + number, 1_800_000_000 * 10**9, kind, (), text)
+    return LogEntry(1_800_000_000 * 10**9 + number, 1_800_000_000 * 10**9, kind, (), text)
 
 
 def test_version_1_opens_whole_and_unchanged(path):
@@ -61,8 +62,10 @@ def test_version_1_opens_whole_and_unchanged(path):
         ("receiver_chain",),
         "MINOR: Receiver chain +2.00 deg.",
         "20231114T221500.000Z-receiver_chain.h5",
+        None,
+        {},
     )
-    assert stored.facts == {"arcs": 1, "faults": {"receiver_chain": 1}, "alerts": {"loaded_q": 2}}
+    assert stored.state == SavedState(arcs=1, faults={"receiver_chain": 1}, alerts={"loaded_q": 2})
     assert stored.minutes[:, 0].tolist() == [28_333_334, 28_333_335]
     column = stored.minutes[:, 1 + NAMES.index("receiver_drift_deg")]
     np.testing.assert_array_equal(column, [np.nan, 2])
@@ -74,24 +77,34 @@ def version_of(path):
         return file.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_version_1_is_migrated_whole_by_the_first_reference_drift(path):
-    database = Database(path)
-    before = database.load()
-    assert NAMES[-1] == "reference_drift_deg" and np.isnan(before.minutes[:, -1]).all()
-    without, with_reference = ([*range(len(NAMES) - 1), last] for last in (np.nan, 1.5))
-    database.put_minute(28_333_336, without)
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_version_is_migrated_whole_by_the_first_write(path, version):
+    older = Path(shutil.copy(FIXTURE.with_name(f"history-{version}.sqlite"), path)).read_bytes()
+    database, means = Database(path), [*range(len(NAMES))]
+    before, new = database.load(), event(1)._replace(severity=2, values={"number": 2})
+    database.put_minute(28_333_400, means)
+    database.put_event(new)
     database.write()
-    assert version_of(path) == 1 and len(list(path.parent.iterdir())) == 1
-    older = path.read_bytes()
-    for minute, means in ((28_333_337, with_reference), (28_333_338, without)):
-        database.put_minute(minute, means)
-        database.write()
-        assert version_of(path) == 2
     after = Database(path).load()
-    assert (after.events, after.facts) == (before.events, before.facts)
-    np.testing.assert_array_equal(after.minutes[:2], before.minutes)
-    np.testing.assert_array_equal(after.minutes[2:, 1:], [without, with_reference, without])
-    assert path.with_name("history.sqlite.version-1").read_bytes() == older
+    assert (version_of(path), after.events, after.state) == (3, [*before.events, new], before.state)
+    np.testing.assert_array_equal(after.minutes, [*before.minutes, [28_333_400, *means]])
+    assert path.with_name(f"history.sqlite.version-{version}").read_bytes() == older
+
+
+def test_version_3_opens_whole_and_unchanged(path):
+    fixture = FIXTURE.with_name("history-3.sqlite")
+    stored = Database(Path(shutil.copy(fixture, path))).load()
+    assert [it.kind for it in stored.events] == ["started", "fault", "arc", "rf_off", "stopped"]
+    fault, arc, trip = stored.events[1:4]
+    assert (fault.severity, round(fault.values["receiver_drift_deg"])) == (1, 2)
+    assert (arc.severity, arc.values["number"]) == (2, 1)
+    state, standing = stored.state, stored.state.standing
+    assert (state.arcs, state.onset.time_ns, state.recent.fault) == (1, arc.time_ns, "Arc")
+    assert (state.first.fault, state.first.time_ns) == ("Receiver chain", fault.time_ns)
+    assert standing.sides == {"receiver_drift_deg": 1, "loaded_q_change_percent": -2}
+    assert standing.since_ns == {"receiver_chain": fault.time_ns, "loaded_q": arc.time_ns}
+    assert (standing.state, standing.state_since_ns) == ("RF off", trip.time_ns)
+    assert len(stored.minutes) == 1 and path.read_bytes() == fixture.read_bytes()
 
 
 def test_version_2_opens_whole_and_unchanged(path):
@@ -103,7 +116,7 @@ def test_version_2_opens_whole_and_unchanged(path):
     ]
     column = stored.minutes[:, 1 + NAMES.index("reference_drift_deg")]
     np.testing.assert_array_equal(column, [np.nan, np.nan, 1.5])
-    assert stored.facts["faults"] == {"reference": 1}
+    assert stored.state.faults == {"reference": 1}
     assert path.read_bytes() == fixture.read_bytes()
 
 
@@ -146,7 +159,7 @@ def test_a_damaged_file_is_named_and_kept(path, events, damage):
     status, _, message = events()
     assert status == 2 and f"{path} is damaged" in message
     database = Database(path)
-    assert database.load().events == [] and "history.sqlite.kept-1" in database.note
+    assert not database.load().events and "history.sqlite.kept-1" in database.note
     assert path.with_name("history.sqlite.kept-1").read_bytes() == damaged
 
 
@@ -164,15 +177,15 @@ def test_damage_within_a_row_is_damage_too(path, damage):
     with contextlib.closing(sqlite3.connect(path)) as file, file:
         file.execute(damage)
     database = Database(path)
-    assert database.load().facts == {} and "is damaged" in database.note
+    assert database.load().state == SavedState() and "is damaged" in database.note
 
 
 def test_the_counts_outlast_a_file_that_is_deleted_under_the_ioc(path):
     database = Database(path)
-    facts = database.load().facts
+    state = database.load().state
     path.unlink()
     database.write()
-    assert Database(path).load().facts == facts != {}
+    assert Database(path).load().state == state != SavedState()
 
 
 def test_events_keep_their_order_where_the_clock_was_set_back(path, events):
@@ -185,7 +198,7 @@ def test_events_keep_their_order_where_the_clock_was_set_back(path, events):
 
 def test_a_newer_file_is_left_alone(path):
     with contextlib.closing(sqlite3.connect(path)) as file:
-        file.execute("PRAGMA user_version = 3")
+        file.execute("PRAGMA user_version = 4")
     newer, database = path.read_bytes(), Database(path)
     for call in (database.load, database.write):
         with pytest.raises(UnreadableError, match="newer llrfdiag"):
@@ -195,7 +208,7 @@ def test_a_newer_file_is_left_alone(path):
 
 def test_events_are_printed_in_order_across_cavities(path, events):
     other = Database(history_path(path.parents[1], "CAV02"))
-    other.put_event(Event(1, 1_700_000_150 * 10**9, "limit", (), '=HYPERLINK("x"); -1'))
+    other.put_event(LogEntry(1, 1_700_000_150 * 10**9, "limit", (), '=HYPERLINK("x"); -1'))
     other.write()
     rows = [json.loads(line) for line in events("--json")[1].splitlines()]
     assert [row["cavity"] for row in rows] == ["CAV01", "CAV01", "CAV02", "CAV01", "CAV01"]
@@ -207,9 +220,11 @@ def test_events_are_printed_in_order_across_cavities(path, events):
         "faults": ["receiver_chain"],
         "text": "MINOR: Receiver chain +2.00 deg.",
         "capture": str(path.parent / "captures" / "20231114T221500.000Z-receiver_chain.h5"),
+        "severity": None,
+        "values": {},
     }
     header, row = csv.reader(events("--csv", "--cavity", "cav02")[1].splitlines())
-    assert header == list(rows[0]) and row[4].startswith("'=HYPERLINK")
+    assert header == list(rows[0])[:6] and row[4].startswith("'=HYPERLINK")
     lines = events("--since", "2023-11-14T22:16Z")[1].splitlines()
     assert [line.split()[1:3] for line in lines] == [["CAV01", "arc"], ["CAV01", "limit"]]
 

@@ -66,7 +66,7 @@ class Bench:
     """Use it within a running event loop. `posts` has each post that a monitor would get."""
 
     def __init__(self, folder, monkeypatch, rate_hz=10, reference=False, keys=None, **defaults):
-        self.clock, self.posts, self.stamps = Clock(monkeypatch), [], []
+        self.clock, self.posts, self.stamps, self.pulses = Clock(monkeypatch), [], [], []
         channels = CHANNELS + ["reference"] * reference
         inputs = {"packed": "SIM:{name}:PACKED", "channels": channels}
         defaults = {"repetition_hz": rate_hz, "inputs": inputs} | defaults
@@ -74,6 +74,7 @@ class Bench:
         self.config, self.folder = load_config(self.config_path), folder / "state" / "CAV01"
         self.plant = SimulatedStation(amplitudes=QUIET, repetition_hz=rate_hz, reference=reference)
         self.plant.next_pulse()
+        self._monkeypatch = monkeypatch
         self._period_ns, self._ticks = round(1e9 / rate_hz), 0
         self.feed = Queue(items=[], disconnected=[], incomplete={}, backlog=False)
         self.feed.period_s = self.feed.longest_gap_s = 1 / rate_hz
@@ -105,10 +106,20 @@ class Bench:
             pulse = self.plant.next_pulse()[0]
             if spoil:
                 spoil(pulse)
+            self.pulses.append(pulse)
             self.stamps.append(time.time_ns())
             self.feed.items.append(ReceivedPulse([pack(pulse)], self.stamps[-1], time.monotonic()))
             self.station.poll()
             self._advance(self._period_ns - 10**6)
+
+    def give(self, diagnoses):
+        """Pulses that are judged to be these."""
+        pulse = self.plant.next_pulse()[0]
+        with self._monkeypatch.context() as patch:
+            patch.setattr(self.plant, "next_pulse", lambda: [pulse])
+            for diagnosis in diagnoses:
+                patch.setattr("llrfdiag.ioc.station.judge", lambda *_, it=diagnosis: it)
+                self.play()
 
     def wait(self, seconds):
         """No pulse comes."""

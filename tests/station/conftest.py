@@ -3,7 +3,10 @@ import json
 import pytest
 
 from llrfdiag.cli import main
+from tests.scenarios.conftest import make
 from tests.station.rig import RATE_HZ, running_simulator
+
+__all__ = ["make"]
 
 
 @pytest.fixture(scope="module")

@@ -8,21 +8,22 @@ from types import SimpleNamespace
 import pytest
 
 from llrfdiag.config import load_config
-from llrfdiag.estimator.result import VALUES, Diagnosis, Estimate, Status
-from llrfdiag.estimator.supervision.faults import Faults
-from llrfdiag.estimator.supervision.health import Health
+from llrfdiag.estimator.channels import AWAITED
+from llrfdiag.estimator.result import Estimate
+from llrfdiag.estimator.supervision.health import Circumstances, Health
+from llrfdiag.estimator.supervision.supervisor import Supervisor
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish import counters
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs import SIGMA_PVS, VALUE_PVS
 from llrfdiag.ioc.pvs.records import cavity_records
-from llrfdiag.ioc.records import AlarmStatus
 from llrfdiag.ioc.records.record import ALARM, LOG, VALUE
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
 from tests.station.rig import INVALID, MAJOR, write_config
+from tests.supervision.driver import HEALTHY, OFF
 from tests.support import Reading
 
-HEALTHY = Diagnosis(Status.OK, **dict.fromkeys(VALUES, 0.0))
 SUFFIXES = [pv.suffix for pv in (*VALUE_PVS, *SIGMA_PVS)]
 # What the appliance has room for in 10 s.
 CAPACITY = round(10 / SAMPLING_PERIOD_S) + 1
@@ -40,23 +41,29 @@ class Subscriber(list):
 
 
 class Cavity:
-    """Calls `Values` as a station does, and has an archiver on every record."""
+    """Calls a supervisor and `Values` as a station does, and has an archiver on every record."""
 
     def __init__(self, folder):
-        config = load_config(write_config(folder)).select()
-        self.records, self.faults = cavity_records("T:", config), Faults(config.limits, 6)
-        self.values = Values(self.records, self.faults.alarms)
-        self.archive = {suffix: Subscriber(record) for suffix, record in self.records.items()}
+        config, self._bus = load_config(write_config(folder)).select(), Bus("CAV01")
+        self.limits, self.records = config.limits, cavity_records("T:", config)
+        self.supervisor = Supervisor("CAV01", config.limits, 6, AWAITED, Circumstances(1.0))
+        self.values = Values(self.records, self._bus)
         self.time_ns = time.time_ns() + 10**9
+        self.tick()
+        self.archive = {suffix: Subscriber(record) for suffix, record in self.records.items()}
+
+    def tick(self):
+        self._bus.publish(self.supervisor.tick(0.0, self.time_ns))
+
+    def add(self, diagnosis, after_ns=1):
+        self.time_ns += after_ns
+        self.values.add(diagnosis, ReceivedPulse([], self.time_ns, time.monotonic()))
+        self._bus.publish(self.supervisor.step(diagnosis, 0.0, self.time_ns))
 
     def play(self, diagnoses, rate_hz, pulses_a_post=1):
         for count, diagnosis in enumerate(diagnoses, 1):
-            self.time_ns += round(1e9 / rate_hz)
-            self.values.add(diagnosis, ReceivedPulse([], self.time_ns, time.monotonic()))
-            if self.faults.update(diagnosis):
-                self.values.note_alarms()
-                self.values.post()
-            if count % pulses_a_post == 0 or count == 1:
+            self.add(diagnosis, round(1e9 / rate_hz))
+            if count % pulses_a_post == 0:
                 self.values.post()
             if count % max(rate_hz, 1) == 0:
                 self.values.close_second()
@@ -153,7 +160,9 @@ def test_the_pulses_before_a_trip_are_archived_and_then_the_trip(cavity, step_s)
     cavity.play([HEALTHY] * 10, 10)
     cavity.time_ns += step_s * 10**9
     cavity.play(alternating(4, detuning_hz=(100, 300)), 10)
-    cavity.values.invalidate("RF is off", AlarmStatus.DISABLE)
+    for _ in range(6):
+        cavity.supervisor.step(OFF, 0.0, cavity.time_ns)
+    cavity.tick()
     before, trip = cavity.archive["DETUNING"][-2:]
     assert (before.value, before.severity, trip.severity) == (pytest.approx(200), 0, INVALID)
     cavity.assert_nothing_would_be_dropped()
@@ -167,9 +176,10 @@ def test_the_reason_for_invalid_is_archived_when_the_values_change_and_not_the_n
     assert "Its sigma is 4" in cavity.records["INVALID:TEXT"].value
     cavity.play([HEALTHY] * 30, 10)
     for count in range(5):
-        cavity.values.invalidate(f"{count} pulses are spoiled", AlarmStatus.READ)
+        cavity.supervisor.around = Circumstances(1.0, unusable=f"{count} pulses are corrupt")
+        cavity.tick()
     texts = [sample.value for sample in cavity.archive["INVALID:TEXT"]]
-    assert texts == ["FWD_DRIFT: Its sigma is 10 deg", "", "All values: 0 pulses are spoiled"]
+    assert texts == ["FWD_DRIFT: Its sigma is 10 deg", "", "All values: 0 pulses are corrupt"]
 
 
 def test_counts_are_archived_each_second_and_their_reasons_each_minute(cavity, monkeypatch):
@@ -179,7 +189,7 @@ def test_counts_are_archived_each_second_and_their_reasons_each_minute(cavity, m
     posted = counters.Counters(cavity.records, health)
     for tick in range(1, 901):
         clock.monotonic = lambda now_s=tick / 10: now_s
-        health.reject(tick / 10, f"Sample {tick} is not a number")
+        health.reject(tick / 10, None, f"Sample {tick} is not a number")
         posted.post()
         if tick % 10 == 0:
             posted.close_second(has_input=True)

@@ -10,13 +10,14 @@ import pytest
 from llrfdiag.config import load_config
 from llrfdiag.estimator.microphonics.spectrum import MOST_LINES, POINTS
 from llrfdiag.estimator.supervision.health import Health
+from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.publish import microphonics, spare_time
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.microphonics import LINES
 from llrfdiag.ioc.pvs.records import cavity_records
-from llrfdiag.ioc.records import AlarmStatus
 from llrfdiag.ioc.records.record import LOG, VALUE
 from tests.station.rig import INVALID, write_config
+from tests.supervision.driver import HEALTHY, OFF, Driver
 
 
 class Rig:
@@ -25,7 +26,10 @@ class Rig:
     def __init__(self, folder, monkeypatch, rate_hz):
         self.records = cavity_records("T:", load_config(write_config(folder)).select())
         self.spare, health = spare_time.SpareTime(), Health(1 / rate_hz, 6)
-        self.live = microphonics.Microphonics(self.records, health, self.spare, pytest.fail)
+        self.bus = Bus("CAV01")
+        self.live = microphonics.Microphonics(
+            self.records, self.bus, health, self.spare, pytest.fail
+        )
         self.rate_hz, self.seconds, self.spectra, self.cost_s = rate_hz, 0, 0, 0.0
         self._rng, spectrum = np.random.default_rng(1), microphonics.detuning_spectrum
 
@@ -122,10 +126,13 @@ def test_it_says_why_it_is_unknown_and_outlasts_a_step_of_the_clock(tmp_path, mo
     rig.shake(1, 7)
     assert rig.read("RMS") is None and "needs 32 pulses" in rig.read("SPECTRUM:TEXT")
     rig.shake(9, 7)
-    rig.live.follow(("RF is off", AlarmStatus.DISABLE))
+    station = Driver()
+    station.play(OFF, 6)
+    rig.bus.publish(station.outputs)
     assert rig.read("LINE1:FREQ") is rig.read("SPECTRUM") is None
     assert rig.read("SPECTRUM:TEXT") == "No spectrum: RF is off."
-    rig.live.follow(None)
+    station.play(HEALTHY)
+    rig.bus.publish(station.outputs)
     rig.seconds = -500
     rig.shake(5, 3)
     assert rig.read("LINE1:FREQ") == pytest.approx(3, abs=0.05)

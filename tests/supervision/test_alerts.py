@@ -1,18 +1,14 @@
 """Where a loss of loaded Q starts and ends, and how long an alert holds."""
 
-import collections
 import math
 
 import pytest
-from llrfdiag.ioc.publish.annunciator import Annunciator
 
-from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import Band
-from llrfdiag.estimator.supervision.losses import Loss, Losses, Outcome
-from llrfdiag.ioc.records import Enum
+from llrfdiag.estimator.supervision.losses import Losses, Outcome, SuddenLoss
 
 
 def losses_in(pulses):
@@ -77,23 +73,6 @@ def test_an_alert_rises_at_once_and_falls_level_by_level_after_its_hold():
     assert [alert.update(level, now_s, 10) for now_s, level in steps] == [0, 2, 2, 2, 1, 1, 0]
 
 
-def test_lost_pulses_are_sounded_only_if_the_loss_goes_on():
-    annunciator = Annunciator(collections.defaultdict(lambda: Enum("alert", "")))
-    steps = [(0, 1), (2, 0), (20, 1), (29, 1), (31, 1), (32, 0), (50, 0), (51, 2)]
-    levels = [annunciator.post_input(level, now_s, 10) for now_s, level in steps]
-    assert levels == [0, 0, 0, 0, 1, 1, 0, 2]
-
-
-def test_an_alert_from_before_a_restart_stands_until_its_part_is_seen_to_be_healthy():
-    records = collections.defaultdict(lambda: Enum("alert", "", states=("OK", "Minor", "Major")))
-    annunciator, part, levels = Annunciator(records), Location.FORWARD_CHAIN, []
-    annunciator.restore({part: 2})
-    for now_s, unseen in ((0, [part]), (500, [part]), (501, []), (509, []), (511, [])):
-        annunciator.post_parts({}, unseen, now_s, 10)
-        levels.append(records["ALERT:FORWARD"].severity)
-    assert levels == [2, 2, 2, 2, 0]
-
-
 @pytest.mark.parametrize(
     ("named", "outcome", "kind"),
     [
@@ -105,4 +84,4 @@ def test_an_alert_from_before_a_restart_stands_until_its_part_is_seen_to_be_heal
     ],
 )
 def test_a_loss_that_its_pulse_does_not_name_counts_as_an_arc_unless_it_lasts(named, outcome, kind):
-    assert Loss(0, Diagnosis(Status.OK, loss_kind=named), outcome).kind == kind
+    assert SuddenLoss(0, Diagnosis(Status.OK, loss_kind=named), outcome).kind == kind

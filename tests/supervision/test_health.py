@@ -1,9 +1,16 @@
+import itertools
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llrfdiag.estimator.supervision.health import Health
-from llrfdiag.ioc.pvs import State
+from llrfdiag.estimator.supervision.health import PATIENCE_PERIODS, Circumstances, Health, State
+from llrfdiag.ioc import clock
+
+
+def condition(health, now_s, *disconnected):
+    return health.condition(now_s, 1, Circumstances(health.period_s, disconnected=disconnected))
 
 
 def play(events, repetition_hz=10, health=None):
@@ -13,10 +20,12 @@ def play(events, repetition_hz=10, health=None):
     for index, event in enumerate(events):
         now_s = index / repetition_hz
         if event == "g":
-            health.good(now_s)
+            health.good(now_s, 1)
+        elif event == "m":
+            health.miss(now_s, "why m")
         elif event != ".":
-            {"o": health.rf_off, "r": health.reject, "m": health.miss}[event](now_s, f"why {event}")
-        conditions.append(health.condition(now_s, ()))
+            {"o": health.rf_off, "r": health.reject}[event](now_s, 1, f"why {event}")
+        conditions.append(condition(health, now_s))
     return conditions
 
 
@@ -36,24 +45,33 @@ def test_lost_input_alarms_within_two_seconds_or_three_periods(
 
 def test_a_slow_machine_is_not_stale_between_pulses():
     health = Health(5, 6)
-    health.good(0)
-    assert health.condition(10.5, ()).state is State.RUNNING
+    health.good(0, 1)
+    assert condition(health, 10.5).state is State.RUNNING
+
+
+def stalled(health, seconds, monkeypatch):
+    """The states after stalls of these lengths, as the IOC's clock counts them."""
+    readings = itertools.accumulate([0, *seconds])
+    monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: next(readings)))
+    awake = clock.AwakeClock()
+    for _ in seconds:
+        now_s = awake.advance(health.patience_s / PATIENCE_PERIODS)
+        health.miss(now_s, "the queue overflowed", 300)
+        yield condition(health, now_s)
 
 
 @pytest.mark.parametrize(("before", "state"), [("g", State.RUNNING), ("o" * 6, State.RF_OFF)])
-def test_a_stall_of_the_ioc_is_no_lost_input(before, state):
+def test_a_stall_of_the_ioc_is_no_lost_input(before, state, monkeypatch):
     health = Health(0.1, 6)
     play(before, health=health)
-    health.miss(35, "the queue overflowed", 300)
-    condition = health.condition(35, ())
-    assert (condition.state, condition.input_level < 2) == (state, True)
+    (found,) = stalled(health, [35], monkeypatch)
+    assert (found.state, found.input_level < 2) == (state, True)
 
 
-def test_an_ioc_that_keeps_stalling_still_sees_its_input_go_and_stay_away():
+def test_an_ioc_that_keeps_stalling_still_sees_its_input_go_and_stay_away(monkeypatch):
     health = Health(0.1, 6)
     play("g", health=health)
-    states = [health.condition(now_s, ()).state for now_s in range(5, 30, 5)]
-    assert states == [State.RUNNING] * 2 + [State.STALE] * 3
+    assert [it.input_level == 2 for it in stalled(health, [5] * 5, monkeypatch)] == [0, 0, 1, 1, 1]
 
 
 def test_rf_off_is_no_input_alarm():
@@ -62,7 +80,7 @@ def test_rf_off_is_no_input_alarm():
 
 def test_a_station_pulsed_on_every_twelfth_trigger_keeps_running():
     conditions = play(("g" + "o" * 11) * 5 + "o" * 30, 120)
-    assert {condition.state for condition in conditions[12:60]} == {State.RUNNING}
+    assert {it.state for it in conditions[12:60]} == {State.RUNNING}
     assert conditions[-1].state is State.RF_OFF
 
 
@@ -72,8 +90,8 @@ def test_losing_most_pulses_is_a_minor_alarm():
 
 def test_a_disconnection_is_named_at_once():
     health = Health(1 / 120, 6)
-    health.good(0)
-    assert health.condition(0, ["RF:A"]) == (State.DISCONNECTED, "Not connected: RF:A", 2)
+    health.good(0, 1)
+    assert condition(health, 0, "RF:A") == (State.DISCONNECTED, "Not connected: RF:A", 2)
 
 
 @settings(derandomize=True, database=None, deadline=None)
@@ -81,8 +99,8 @@ def test_a_disconnection_is_named_at_once():
 def test_every_pulse_is_counted_and_the_alarm_follows_the_last_usable_one(runs):
     events = "".join(event * count for event, count in runs)
     health = Health(1 / 8, 6)
-    for index, condition in enumerate(play(events, 8, health)):
+    for index, found in enumerate(play(events, 8, health)):
         recent = events[max(index - 11, 0) : index + 1]
-        assert (condition.input_level == 2) == ("g" not in recent and "o" not in recent)
+        assert (found.input_level == 2) == ("g" not in recent and "o" not in recent)
     counts = (events.count("g") + events.count("o"), events.count("m"), events.count("r"))
     assert (health.analysed, health.missed, health.rejected) == counts
