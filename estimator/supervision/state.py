@@ -52,8 +52,8 @@ class StateTracker:
                 shown = Condition(shown.state, f"Nothing can be measured: {why}", 1)
                 first_ns = max(coverage.changed_ns, self.health.first_pulse_ns(time_ns))
             else:
-                why = f"No pulse is being diagnosed. {shown.reason}"
-                shown = Condition(State.BAD_INPUT, why, 2)
+                text = f"No pulse is being diagnosed. {shown.reason}"
+                shown = Condition(State.BAD_INPUT, text, 2)
                 first_ns = first_ns if around.withheld else self._sighted[1]
         self._level = shown.input_level
         return shown, first_ns
