@@ -271,7 +271,7 @@ def test_a_replay_goes_round_whether_kept_or_streamed(tmp_path, monkeypatch, kep
     rows = np.arange(3)[:, None] * np.ones(50, complex)
     np.savez(tmp_path / "three.npz", pickup=rows, forward=rows, reflected=rows)
     pulses = replay.endless_pulses(tmp_path / "three.npz", None)
-    assert [next(pulses)[0, 0] for _ in range(7)] == [0, 1, 2, 0, 1, 2, 0]
+    assert [next(pulses)["pickup"][0] for _ in range(7)] == [0, 1, 2, 0, 1, 2, 0]
 
 
 @pytest.mark.parametrize(

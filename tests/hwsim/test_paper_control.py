@@ -28,7 +28,7 @@ def test_the_law_is_the_papers_in_matrices():
     gains = observer_gains("proposed", PAPER_CAVITY)
     w, detuning, drift = gains.bandwidth, 0.02, 0.3
     field, disturbance, now, after = 0.7 - 0.2j, 0.03 + 0.01j, 0.9 + 0.1j, 1 + 0.2j
-    state = observer.State(field, disturbance, detuning, drift, 0.0, 0.0, 0.0)
+    state = observer.ObserverState(field, disturbance, detuning, drift, 0.0, 0.0, 0.0)
 
     def vector(z):
         return np.array([z.real, z.imag])
