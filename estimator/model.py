@@ -16,11 +16,13 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 
-__all__ = ["Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
+__all__ = ["MAX_SAMPLES", "Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
 
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
 
+# The longest record that is taken.
+MAX_SAMPLES = 1_000_000
 # The rows of y, F, R and u in a pulse's samples. A station need not have u.
 PICKUP, FORWARD, REFLECTED, DRIVE = range(4)
 # Where a calibration starts. It is right for a superconducting cavity, whose
@@ -54,8 +56,8 @@ class Windows(NamedTuple):
 
     @property
     def end(self) -> int:
-        """Where the decay is over."""
-        return self.off + self.tail
+        """Where the decay is over, or else the longest record."""
+        return min(self.off + self.tail, MAX_SAMPLES)
 
     @property
     def gated(self) -> bool:

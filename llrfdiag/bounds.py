@@ -1,5 +1,7 @@
 """Sizes past which a file is refused. Each is far above real use."""
 
+from llrfdiag.estimator.model import MAX_SAMPLES
+
 __all__ = [
     "MAX_CAVITIES",
     "MAX_LINE_CHARACTERS",
@@ -10,7 +12,6 @@ __all__ = [
     "MAX_YAML_VALUES",
 ]
 
-MAX_SAMPLES = 1_000_000
 MAX_CAVITIES = 1000
 MAX_NESTING = 16
 MAX_SETTINGS_BYTES = 2_000_000

@@ -32,7 +32,7 @@ def _fit(
     forward: ComplexArray, field: ComplexArray, other: ComplexArray, noise: float
 ) -> tuple[float, complex, float, complex]:
     """forward = leak field + weight other, all [samples]. Each variance, then its weight."""
-    xx, oo = np.vdot(field, field).real, np.vdot(other, other).real + 1e-300
+    xx, oo = np.vdot(field, field).real, np.vdot(other, other).real + 1e-150
     xo, xf, of = np.vdot(field, other), np.vdot(field, forward), np.vdot(other, forward)
     determinant = xx * oo - abs(xo) ** 2
     if not determinant > 1e-10 * xx * oo:

@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import InputName, PvName, parse_name, with_name
-from llrfdiag.config.values import Integer, KeyMistake, Number, Section, word
+from llrfdiag.config.ranges import SCALE
+from llrfdiag.config.values import Integer, KeyMistake, Number, Section, check_key, word
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED, OPTIONAL
 
 __all__ = [
@@ -86,7 +87,7 @@ class ChannelInput(Section):
     conjugate: bool = False
     delay_samples: Annotated[Number, Field(gt=-MAX_SAMPLES, lt=MAX_SAMPLES)] = 0.0
     static: bool = False
-    column: Annotated[Integer, Field(ge=0)] | None = None
+    column: Annotated[Integer, Field(ge=0, lt=MAX_SAMPLES)] | None = None
 
     @property
     def form(self) -> tuple[str, ...]:
@@ -112,6 +113,7 @@ class ChannelInput(Section):
             raise ValueError(f"has {' and '.join(self.form)}, but needs {_CHOICES}")
         if self.scale == 0:
             raise KeyMistake("scale", "must not be 0")
+        check_key("scale", SCALE, abs(self.scale))
         return self
 
 

@@ -1,6 +1,7 @@
 """Every key of the configuration, with its type, default and range."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
@@ -9,11 +10,13 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    ValidationError,
     create_model,
     field_validator,
     model_validator,
 )
 
+from llrfdiag.config import ranges
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.names import Protocol
 from llrfdiag.config.timing import (
@@ -34,6 +37,7 @@ from llrfdiag.config.values import (
     Seconds,
     Section,
     Text,
+    check_key,
     pair_of,
     quantity,
     word,
@@ -94,9 +98,11 @@ class _Match(Section):
 def _minor_major(pair: tuple[float, float]) -> tuple[float, float]:
     if not 0 < pair[0] <= pair[1]:
         raise ValueError("must be [minor, major], both above 0 and the minor one not the larger")
-    return pair
+    return ranges.LIMIT.check(pair[0]), ranges.LIMIT.check(pair[1])
 
 
+_Rate = Annotated[Hertz, AfterValidator(ranges.RATE.check)]
+_Detuning = Annotated[float, quantity(FREQUENCY), AfterValidator(ranges.DETUNING.check)]
 _Levels = Annotated[tuple[float, float], AfterValidator(_minor_major)]
 
 
@@ -108,7 +114,7 @@ def _limit_keys() -> Iterator[tuple[str, Any]]:
         assert alarmed.limits, f"{alarmed.key} has a part, and so needs limits"
         yield alarmed.limits.name, (pairs.get(alarmed.unit, _Levels) | None, None)
         if alarmed.key == "detuning_hz":
-            yield "working_point_hz", (Annotated[float, quantity(FREQUENCY)], 0.0)
+            yield "working_point_hz", (_Detuning, 0.0)
 
 
 _Limits: Any = create_model("_Limits", __base__=Section, **dict(_limit_keys()))
@@ -117,17 +123,17 @@ _Limits: Any = create_model("_Limits", __base__=Section, **dict(_limit_keys()))
 class CavityKeys(Section):
     """One cavity, after `defaults` has been merged in."""
 
-    frequency_hz: Hertz | None = None
-    loaded_q: Positive | None = None
-    half_bandwidth_hz: Hertz | None = None
-    coupling_beta: Positive | None = None
+    frequency_hz: Annotated[Hertz, AfterValidator(ranges.RF_FREQUENCY.check)] | None = None
+    loaded_q: Annotated[Positive, AfterValidator(ranges.LOADED_Q.check)] | None = None
+    half_bandwidth_hz: Annotated[Hertz, AfterValidator(ranges.HALF_BANDWIDTH.check)] | None = None
+    coupling_beta: Annotated[Positive, AfterValidator(ranges.COUPLING.check)] | None = None
     circulator: bool | None = None
     sample_period_s: TimeOrPv
-    repetition_hz: Hertz | None = None
+    repetition_hz: _Rate | None = None
     timing_s: _Timing
     calibration: Text = "auto"
     inputs: Inputs = Field(default_factory=Inputs)
-    open_loop_s: Annotated[tuple[float, float], pair_of(TIME)] | None = None
+    open_loop_s: Annotated[tuple[Seconds, Seconds], pair_of(TIME)] | None = None
     match: _Match = Field(default_factory=_Match)
     limits: _Limits = Field(default_factory=_Limits)
     confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = CONFIRM_PULSES
@@ -143,10 +149,14 @@ class CavityKeys(Section):
         """The half-bandwidth, however it was given."""
         if self.half_bandwidth_hz and self.loaded_q:
             raise KeyMistake("half_bandwidth_hz", "and loaded_q say the same thing; give one")
-        if self.half_bandwidth_hz:
-            return self.half_bandwidth_hz
+        origin = "does not suit frequency_hz: "
+        if hz := self.half_bandwidth_hz:
+            loaded_q = (self.frequency_hz or math.nan) / (2 * hz)
+            check_key("half_bandwidth_hz", ranges.LOADED_Q, loaded_q, origin)
+            return hz
         if self.loaded_q and self.frequency_hz:
-            return self.frequency_hz / (2 * self.loaded_q)
+            hz = self.frequency_hz / (2 * self.loaded_q)
+            return check_key("loaded_q", ranges.HALF_BANDWIDTH, hz, origin)
         raise ValueError("needs half_bandwidth_hz, or both loaded_q and frequency_hz")
 
     @model_validator(mode="after")
@@ -157,11 +167,18 @@ class CavityKeys(Section):
             )
         timing = self.timing_s.offline
         _check_offset(PERIOD, self.sample_period_s, ())
-        check_samples(self.bandwidth_hz, offline_time(self.sample_period_s), timing)
+        period_s = offline_time(self.sample_period_s)
+        check_samples(self.bandwidth_hz, period_s, timing)
+        if abs(self.limits.working_point_hz) * period_s >= 0.5:
+            raise KeyMistake(
+                "limits", "working_point_hz must be under half the rate of the samples"
+            )
         if self.open_loop_s:
             start, end = self.open_loop_s
             if start < timing.rf_on or end <= start or end > timing.rf_off:
                 raise KeyMistake("open_loop_s", "must be [start, end] between rf_on and rf_off")
+            if end - start < period_s and not math.isclose(end - start, period_s):
+                raise KeyMistake("open_loop_s", "must be one sample long at least")
         if self.repetition_hz and (timing.rf_off - timing.rf_on) * self.repetition_hz > 1:
             raise KeyMistake("repetition_hz", "its period is shorter than the pulse in timing_s")
         if self.repetition_hz and (self.match.tolerance_s or 0) * self.repetition_hz >= 1:
@@ -175,7 +192,7 @@ class Captures(Section):
     enabled: bool = True
     pulses_before: Annotated[Integer, Field(ge=1, le=10_000)] = 32
     pulses_after: Annotated[Integer, Field(ge=0, le=10_000)] = 8
-    max_disk_mb: Annotated[float, Field(gt=0), quantity(DISK)] = 500.0
+    max_disk_mb: Annotated[float, Field(gt=0, le=10**12), quantity(DISK)] = 500.0
 
 
 class TopKeys(Section):
@@ -184,7 +201,7 @@ class TopKeys(Section):
     prefix: str = "LLRF:"
     protocols: tuple[Protocol, ...] = ("ca",)
     state_dir: Text = "state"
-    publish_hz: Hertz | None = 10.0
+    publish_hz: _Rate | None = 10.0
     allow_writes: bool | tuple[str, ...] = True
     captures: Captures = Field(default_factory=Captures)
     defaults: Any = None
@@ -211,8 +228,8 @@ class TopKeys(Section):
     def _check_rate(cls, value: Any, check: Any) -> Any:
         try:
             return None if word(value) == "every_pulse" else check(value)
-        except ValueError:
-            if isinstance(value, str) and split(value)[1]:
+        except ValidationError as failure:
+            if failure.errors()[0]["type"] == "value_error" or split(str(value))[1]:
                 raise
             raise ValueError(f"expected a number above 0 or every_pulse, not {value!r}") from None
 

@@ -13,7 +13,8 @@ from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter
 
 from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import InputName
-from llrfdiag.config.values import KeyMistake, Seconds, Section, word
+from llrfdiag.config.ranges import SAMPLE_PERIOD
+from llrfdiag.config.values import KeyMistake, Seconds, Section, check_key, word
 from llrfdiag.estimator.model import Cavity, Timing
 
 __all__ = [
@@ -110,6 +111,7 @@ def check_samples(bandwidth_hz: float, period_s: float, timing: Timing) -> None:
     """Raise KeyMistake for what a value in the wrong unit looks like."""
     if period_s <= 0:
         raise KeyMistake(PERIOD, f"must be greater than 0, not {period_s:g}")
+    check_key(PERIOD, SAMPLE_PERIOD, period_s)
     if bandwidth_hz * period_s <= 1e-12 or bandwidth_hz * period_s >= 0.5:
         raise KeyMistake(
             PERIOD,

@@ -40,6 +40,11 @@ class Dimension(NamedTuple):
     usual: str
     sizes: Mapping[str, float]
 
+    @property
+    def units(self) -> list[str]:
+        """The usual units, that of the keys' names first for a time or a frequency."""
+        return re.split(", | or ", self.usual)
+
     def convert(self, number: str, unit: str) -> float:
         """The value in the keys' own unit. Raises ValueError for a unit of another kind."""
         spelling, given = _spelling(unit), f"{number} {unit}"

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
+from llrfdiag.config.ranges import DURATION, SAMPLE_PERIOD, Range
 from llrfdiag.config.units import FREQUENCY, TIME, Dimension, split
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Seconds",
     "Section",
     "Text",
+    "check_key",
     "pair_of",
     "quantity",
     "seconds",
@@ -36,6 +38,14 @@ class KeyMistake(ValueError):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
+
+
+def check_key(key: str, real: Range, value: float, origin: str = "") -> float:
+    """A value that follows from a key, as `origin` says, if it is in range. Raises KeyMistake."""
+    try:
+        return real.check(value)
+    except ValueError as error:
+        raise KeyMistake(key, f"{origin}{error}") from None
 
 
 def word(value: Any) -> Any:
@@ -110,7 +120,7 @@ def pair_of(kind: Dimension) -> BeforeValidator:
 
 
 def seconds(text: str) -> float:
-    """A time above 0, such as `0.4 us` or `4e-7`, in seconds. Raises ValueError."""
+    """A sample period, such as `0.4 us` or `4e-7`, in seconds. Raises ValueError."""
     value = _in_units(TIME, text)
     try:
         time_s = float(value)
@@ -118,12 +128,12 @@ def seconds(text: str) -> float:
         time_s = math.nan
     if not 0 < time_s < math.inf:
         raise ValueError(f"expected a time above 0, such as 0.4us or 4e-7, not {text!r}")
-    return time_s
+    return SAMPLE_PERIOD.check(time_s)
 
 
 Number = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
 Integer = Annotated[int, BeforeValidator(_integer)]
 Text = Annotated[str, BeforeValidator(_text), AfterValidator(_printable)]
-Seconds = Annotated[float, quantity(TIME)]
+Seconds = Annotated[float, quantity(TIME), AfterValidator(DURATION.check)]
 Hertz = Annotated[float, Field(gt=0), quantity(FREQUENCY)]

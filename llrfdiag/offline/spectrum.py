@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from llrfdiag.config.ranges import RATE
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.microphonics.spectrum import (
     Line,
@@ -106,8 +107,10 @@ def spectrum(results: Iterable[Result], *, repetition_hz: float | None = None) -
 
     Pulses without timestamps need `repetition_hz`.
     """
-    if repetition_hz is not None and not 0 < repetition_hz < math.inf:
-        raise UserError(f"repetition_hz must be a positive number, not {repetition_hz}")
+    if repetition_hz is not None and not RATE.low <= repetition_hz <= RATE.high:
+        raise UserError(
+            f"repetition_hz must be from {RATE.low:g} to {RATE.high:g}, not {repetition_hz}"
+        )
     gathered = RecordingSpectrum(repetition_hz)
     for result in results:
         time_s = datetime.fromisoformat(result.time).timestamp() if result.time else None
