@@ -124,7 +124,7 @@ def test_the_identity_calibration_takes_any_unit(unit):
     # A command without the feedback's noise wiggles far less than the forward wave does.
     pulse[DRIVE, 400:940] = np.linspace(pulse[DRIVE, 400], pulse[DRIVE, 940], 540)
     plain, scaled = (bench.analyzer.analyze(factor * pulse) for factor in (1, unit))
-    assert scaled[2:11] == pytest.approx(plain[2:11], abs=1e-6)
+    assert scaled.values[:9] == pytest.approx(plain.values[:9], abs=1e-6)
 
 
 @pytest.mark.parametrize("length_s", [10e-6, 30e-6, 80e-6])

@@ -85,7 +85,7 @@ def test_the_pulses_before_a_change_are_used_but_not_one_odd_first_pulse(bench, 
         bench.analyzer = Analyzer(PAPER_CAVITY, calibration)
         diagnosis, truth = bench.next()
         assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)
-        assert diagnosis[3:11] == pytest.approx([0] * 8, abs=0.05)
+        assert diagnosis.values[1:9] == pytest.approx([0] * 8, abs=0.05)
 
 
 @pytest.mark.parametrize("beam_share", [0.5, 1])

@@ -7,6 +7,7 @@ from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.selection import choose_pulses
 from llrfdiag.estimator.calibration.setup import command_is_mirrored, inspect_pulse
 from llrfdiag.estimator.model import DRIVE, Cavity, Timing
+from llrfdiag.estimator.pulse import Pulse
 from tests.estimator.records import copper
 
 CAVITY = Cavity(0.05 / (2e-6 * np.pi), None, 1e-6, Timing(15e-6, 120e-6, 405e-6))
@@ -21,7 +22,7 @@ STATIONS = {"plain": {}, "kick": {"kick": 12}, "switch": {"switched": True}} | {
 def test_nothing_is_found_wrong_and_rf_ends_where_it_does(name):
     some = [copper(seed, **STATIONS[name]) for seed in range(8)]
     assert [inspect_pulse(CAVITY, pulse) for pulse in some] == [[]] * 8
-    assert choose_pulses(CAVITY, some).rf_end == pytest.approx(406, abs=3)
+    assert choose_pulses(CAVITY, list(map(Pulse.of, some))).rf_end == pytest.approx(406, abs=3)
     assert find_cavity(np.array(some), 1e-6).windows.off == pytest.approx(405, abs=3)
 
 
