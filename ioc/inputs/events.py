@@ -1,6 +1,7 @@
 """What goes into pulse matching, and what comes out."""
 
 import enum
+import time
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -44,6 +45,10 @@ class ReceivedPulse(NamedTuple):
     arrays: list[NDArray[Any]]
     time_ns: int
     received_s: float
+
+    def source_now_ns(self) -> int:
+        """The time on the source's clock, so that the stamps of later pulses come after it."""
+        return self.time_ns + int(1e9 * (time.monotonic() - self.received_s))
 
 
 class PulseLoss(NamedTuple):

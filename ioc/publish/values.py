@@ -18,7 +18,7 @@ from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.publish.gaps import Gaps
 from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
-from llrfdiag.ioc.pvs.records import Records, source_now_ns
+from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 __all__ = ["Values"]
@@ -172,7 +172,7 @@ class Values:
             # The pulses just before a trip are the ones that the archive must not lose.
             self.post()
             self.close_second()
-            time_ns = source_now_ns(self._last)
+            time_ns = self._last.source_now_ns()
             for head, history in self._history.items():
                 self._records[f"{head}:RUN_UP"].post(np.array(history, np.float32), 0, 0, time_ns)
             derived = [f"{head}:{name}" for head in HEADLINES for name in (*_STATISTICS, "HISTORY")]

@@ -18,7 +18,7 @@ from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
-from llrfdiag.ioc.pvs.records import Records, source_now_ns
+from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
 __all__ = ["Waveforms", "is_undecided"]
@@ -63,7 +63,7 @@ class Waveforms:
             return
         for record, pv in self._records:
             self._post(record, pv)
-            record.post_alarm(Severity.INVALID, INVALID_STATUS[state], source_now_ns(latest.item))
+            record.post_alarm(Severity.INVALID, INVALID_STATUS[state], latest.item.source_now_ns())
         self.final, self.latest = latest, None
 
     def _post(self, record: Waveform, pv: Pv) -> None:

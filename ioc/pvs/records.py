@@ -1,12 +1,10 @@
 """Records, made from the description of the PVs."""
 
-import time
 from typing import Any
 
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.pvs import (
     ALARM_STATES,
     CAVITY_PVS,
@@ -29,7 +27,7 @@ from llrfdiag.ioc.records import (
     Waveform,
 )
 
-__all__ = ["Records", "cavity_records", "make_record", "source_now_ns"]
+__all__ = ["Records", "cavity_records", "make_record"]
 
 # By suffix. Which class each has follows from its description.
 Records = dict[str, Any]
@@ -71,8 +69,3 @@ def cavity_records(prefix: str, config: CavityConfig) -> Records:
     return records | {
         EVENT_TABLE: StringTable(prefix + EVENT_TABLE, "The latest events", EVENT_COLUMNS)
     }
-
-
-def source_now_ns(last: ReceivedPulse) -> int:
-    """The time on the source's clock, so that the stamps of later pulses come after this one."""
-    return last.time_ns + int(1e9 * (time.monotonic() - last.received_s))
