@@ -1,7 +1,7 @@
 """The IOC through a long bad day: `python -m benchmarks.soak [--duration S]`.
 
 Four imperfect, healthy cavities send eight arrays each at 120 Hz, watched by a screen. Once a
-second each spoils a pulse, in one of the ways that the tests know. In every cycle the screen
+second each corrupts a pulse, in one of the ways that the tests know. In every cycle the screen
 freezes, twenty more open, the IOC is stopped while pulses pile up, and the source falls silent and
 is closed. It fails unless every pulse sent is counted once, nothing is blamed on a station, and
 memory is flat.
@@ -45,8 +45,8 @@ class Machine:
         ]
         self.port = free_port()
         self.sent = dict.fromkeys(NAMES, 0)
-        self.spoiled = dict.fromkeys(NAMES, 0)
-        self._spoils = itertools.cycle(SPOILS.values())
+        self.corrupt = dict.fromkeys(NAMES, 0)
+        self._flaws = itertools.cycle(SPOILS.values())
 
     @contextlib.contextmanager
     def serving(self):
@@ -62,18 +62,18 @@ class Machine:
         for sender in self.senders:
             sender.time_ns += seconds * 10**9
 
-    def pulse(self, seconds, spoiling=True):
+    def pulse(self, seconds, corrupting=True):
         for tick in range(seconds * RATE_HZ):
             time.sleep(max(self.senders[0].time_ns + PERIOD_NS - time.time_ns(), 0) * 1e-9)
-            spoil = next(self._spoils) if spoiling and tick % RATE_HZ == RATE_HZ // 2 else None
+            flaw = next(self._flaws) if corrupting and tick % RATE_HZ == RATE_HZ // 2 else None
             for sender in self.senders:
                 sender.advance()
                 sender.send()
                 self.sent[sender.name] += 1
-                if spoil:
-                    spoil.do(sender)
-                    self.sent[sender.name] += spoil.analysed + spoil.missed + spoil.rejected
-                    self.spoiled[sender.name] += spoil.missed + spoil.rejected
+                if flaw:
+                    flaw.do(sender)
+                    self.sent[sender.name] += flaw.analysed + flaw.missed + flaw.rejected
+                    self.corrupt[sender.name] += flaw.missed + flaw.rejected
 
 
 def let_counters_catch_up(machine, cavities):
@@ -93,7 +93,7 @@ def cycle(machine, ioc, cavities, screen):
             machine.pulse(2)
             crowd.begin_opening()
             wait_for(lambda: machine.pulse(2) or crowd.opened, 120, "twenty screens")
-        # Nothing is spoiled here, since the source drops what a stalled client has no room for,
+        # Nothing is corrupt here, since the source drops what a stalled client has no room for,
         # and a repeat that is dropped leaves no trace.
         ioc.send_signal(signal.SIGSTOP)
         machine.pulse(2, False)
@@ -111,11 +111,11 @@ def cycle(machine, ioc, cavities, screen):
 def judge(machine, cavities, memory_mb, log):
     """Print the results, and return what is wrong with them."""
     failures = []
-    print("cavity      sent  analysed    missed  rejected   spoiled  unaccounted  first fault")
+    print("cavity      sent  analysed    missed  rejected   corrupt  unaccounted  first fault")
     for name, pvs in cavities.items():
         counted, fault = counts(pvs), pvs.get("FAULT:FIRST")
         unaccounted = machine.sent[name] - counted.sum()
-        numbers = (machine.sent[name], *counted, machine.spoiled[name])
+        numbers = (machine.sent[name], *counted, machine.corrupt[name])
         print(name, *(f"{number:9}" for number in numbers), f"{unaccounted:13}  {fault}")
         if unaccounted:
             failures.append(f"{name}: {unaccounted} pulses are not accounted for")

@@ -48,7 +48,7 @@ COMPUTING = (
     "station/test_first_start.py",
     "estimator/test_flaws.py",
     "estimator/test_beam.py",
-    "estimator/test_spoiled.py",
+    "estimator/test_corrupt.py",
     "pva/test_both_protocols.py",
     "estimator/test_localization.py",
 )

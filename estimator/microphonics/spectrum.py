@@ -104,7 +104,7 @@ class _Mean:
         return math.sqrt(max(self._variance / self.pulses**2, scatter))
 
 
-class _Followed:
+class _TrackedLine:
     """One line, from stretch to stretch."""
 
     def __init__(self, bin_hz: float) -> None:
@@ -143,7 +143,7 @@ class _AtOneRate:
     def __init__(self) -> None:
         self.rate, self._mean_square = _Mean(), _Mean()
         self._powers, self._jumps = np.zeros(POINTS), 0
-        self._followed: list[_Followed] = []
+        self._followed: list[_TrackedLine] = []
 
     def add(self, pulses: int, rate_hz: float, found: StretchSpectrum) -> None:
         self.rate.add(pulses, rate_hz)
@@ -154,7 +154,7 @@ class _AtOneRate:
         for line in sorted(found.lines, key=lambda line: -line.seen_rms_hz):
             away = [each.distance(line, found.bin_hz) for each in free]
             known = min(away, default=math.inf) < 1
-            followed = free.pop(int(np.argmin(away))) if known else _Followed(found.bin_hz)
+            followed = free.pop(int(np.argmin(away))) if known else _TrackedLine(found.bin_hz)
             followed.add(pulses, line)
             self._followed.append(followed)
         self._followed = sorted(self._followed + free, key=lambda each: -each.energy)

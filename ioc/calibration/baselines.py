@@ -13,9 +13,9 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Status
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
-from llrfdiag.formats.references import Reference, load_references, save_references
+from llrfdiag.formats.baselines import Baseline, load_baselines, save_baselines
 from llrfdiag.formats.versioned import UnreadableError
-from llrfdiag.ioc.calibration.comparison import References, has_beam, sure_beam_loading, thinned
+from llrfdiag.ioc.calibration.comparison import Baselines, has_beam, sure_beam_loading, thinned
 from llrfdiag.ioc.calibration.store import CalibrationStore
 from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.storage.saver import Saver
@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 def typical_pulses(
     cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]
-) -> list[Reference]:
+) -> list[Baseline]:
     """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
     analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)
     alike = collections.defaultdict(list)
@@ -44,7 +44,7 @@ def typical_pulses(
     return [_middle(group) for group in groups if group]
 
 
-def _by_drive(pulses: list[Reference]) -> tuple[list[Reference], list[Reference]]:
+def _by_drive(pulses: list[Baseline]) -> tuple[list[Baseline], list[Baseline]]:
     """Where the beam could not be estimated, the forward wave still falls into two levels."""
     levels = [float(np.nansum(np.abs(it.points[FORWARD]))) for it in pulses]
     halfway = (min(levels, default=0) + max(levels, default=0)) / 2
@@ -52,7 +52,7 @@ def _by_drive(pulses: list[Reference]) -> tuple[list[Reference], list[Reference]
     return [it for it, at in pairs if at <= halfway], [it for it, at in pairs if at > halfway]
 
 
-def _middle(group: list[Reference]) -> Reference:
+def _middle(group: list[Baseline]) -> Baseline:
     """The one whose amplitudes are nearest the median. A mean would blur a phase that jitters."""
     shape = collections.Counter(it.points.shape for it in group).most_common(1)[0][0]
     group = [it for it in group if it.points.shape == shape]
@@ -69,15 +69,15 @@ class CalibrationPulses:
         self._store = store
         self._path = store.path.with_suffix(".pulses.json")
         self.saver = Saver(disk, self._path, lambda: None)
-        self._kept: dict[float, list[Reference]] = {}
+        self._kept: dict[float, list[Baseline]] = {}
         self._unreadable = ""
         try:
-            self._kept = load_references(self._path)
+            self._kept = load_baselines(self._path)
         except UnreadableError as error:
             self._unreadable = str(error)
             _log.error("The calibration's pulses are not used: %s", error)
 
-    def keep(self, pulses: list[Reference]) -> None:
+    def keep(self, pulses: list[Baseline]) -> None:
         """Take those of the calibration that has just been put in force."""
         record = self._store.record
         assert record is not None
@@ -85,20 +85,20 @@ class CalibrationPulses:
         kept = {time_s: its for time_s, its in self._kept.items() if time_s == before_s}
         self._kept = kept = kept | {record.time_s: pulses}
         self._unreadable = ""
-        self.saver.save(lambda: save_references(self._path, kept))
+        self.saver.save(lambda: save_baselines(self._path, kept))
 
     @property
-    def in_force(self) -> References:
+    def in_force(self) -> Baselines:
         """Those of the calibration in force, or why it has none."""
         record = self._store.record
         if record and (pulses := self._kept.get(record.time_s)):
             name = f"a pulse of the calibration of {utc(record.time_s)}"
             if self.saver.problem:
                 name += f" (a restart would lose it: {self.saver.problem})"
-            return References(name, pulses)
+            return Baselines(name, pulses)
         if record is None:
-            return References("there is no calibration yet")
+            return Baselines("there is no calibration yet")
         why = self._unreadable or "the calibration in force was stored without a pulse"
         if not record.time_s:
             why = "the calibration is the identity, which has no pulse"
-        return References(f"{why}. The next calibration keeps one")
+        return Baselines(f"{why}. The next calibration keeps one")

@@ -18,11 +18,11 @@ from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.events import EventKind
-from llrfdiag.formats.references import Reference
+from llrfdiag.formats.baselines import Baseline
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses, typical_pulses
 from llrfdiag.ioc.calibration.fitter import Fitter
-from llrfdiag.ioc.calibration.reference_zero import ReferenceZero
+from llrfdiag.ioc.calibration.reference_zero import ReferenceZeroing
 from llrfdiag.ioc.calibration.store import CalibrationStore
 from llrfdiag.ioc.clock import AwakeClock, utc
 from llrfdiag.ioc.pvs.records import Records
@@ -39,7 +39,7 @@ _SECOND_PULSE_S = 30.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
 AT_ONCE = 6
-_Made = tuple[Calibration, list[Reference]]
+_Made = tuple[Calibration, list[Baseline]]
 
 
 class CalibrationChange(NamedTuple):
@@ -84,7 +84,7 @@ class Calibrator:
         # The stored calibration as it holds for the present timing, or else why it does not.
         self.in_force = self.store.record.calibration if self.store.record else None
         self._uncarried = ""
-        self.reference = ReferenceZero(numerics, self._reference_taken, self._reference_refused)
+        self.reference = ReferenceZeroing(numerics, self._reference_taken, self._reference_refused)
         self._follow_reference()
         self._automatic = self.store.record is None and not self.store.unusable
         if self._automatic:

@@ -1,4 +1,4 @@
-"""One pulse against a reference, point by point, in amplitude and in phase."""
+"""One pulse against a baseline, point by point, in amplitude and in phase."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import FORWARD, Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.formats.references import Reference, Sampling, points_of
+from llrfdiag.formats.baselines import Baseline, Sampling, points_of
 from llrfdiag.ioc.pvs import WAVEFORM_POINTS
 
 __all__ = [
+    "Baselines",
     "Comparison",
-    "References",
     "compare",
     "has_beam",
     "stride_for",
@@ -29,15 +29,15 @@ _WEAK = 0.05
 _SAME_PERIOD = 1e-6
 
 
-class References(NamedTuple):
+class Baselines(NamedTuple):
     """Pulses to compare with, and what to call one. If there are none, `name` says why."""
 
     name: str
-    pulses: Sequence[Reference] = ()
+    pulses: Sequence[Baseline] = ()
 
 
 class Comparison(NamedTuple):
-    """Arrays by the ending of their PVs, and in words what the reference is or why it is none."""
+    """Arrays by the ending of their PVs, and in words what the baseline is or why it is none."""
 
     arrays: dict[str, NDArray[Any]]
     text: str
@@ -58,26 +58,26 @@ def stride_for(pulse: Pulse) -> int:
     return -(-pulse.length // WAVEFORM_POINTS)
 
 
-def thinned(pulse: Pulse, cavity: Cavity, beam_loading: float) -> Reference:
+def thinned(pulse: Pulse, cavity: Cavity, beam_loading: float) -> Baseline:
     """A pulse with no more points than a PV holds. `beam_loading` is NaN if it is not known."""
     stride, windows = stride_for(pulse), cavity.windows
     sampling = Sampling(cavity.sample_period_s, stride, windows.on, windows.flattop, windows.off)
     with np.errstate(all="ignore"):
-        return Reference(points_of(pulse, stride), sampling, float(beam_loading))
+        return Baseline(points_of(pulse, stride), sampling, float(beam_loading))
 
 
 @np.errstate(all="ignore")
-def compare(pulse: Reference, cavity: Cavity, choices: Sequence[References]) -> Comparison:
+def compare(pulse: Baseline, cavity: Cavity, choices: Sequence[Baselines]) -> Comparison:
     """Against the first of the choices that has a pulse of the same timing."""
     points, (period_s, stride, *_) = pulse.points, pulse.sampling
     rows = {"AMP": np.abs(points), "PHASE": _phase(points)}
     reasons = []
     for name, pulses in choices:
         if like := [it for it in pulses if _same_timing(it.sampling, pulse.sampling)]:
-            reference = min(like, key=lambda it: _unlikeness(pulse, it))
-            end, caveat = _comparable(pulse, reference, cavity)
-            rows |= _differences(points, reference.points, end)
-            text = f"Compared with {name}{_beam(reference)}.{caveat}"
+            baseline = min(like, key=lambda it: _unlikeness(pulse, it))
+            end, caveat = _comparable(pulse, baseline, cavity)
+            rows |= _differences(points, baseline.points, end)
+            text = f"Compared with {name}{_beam(baseline)}.{caveat}"
             break
         reasons.append(f"the timing or the record has changed since {name}" if pulses else name)
     else:
@@ -95,24 +95,24 @@ def _same_timing(then: Sampling, now: Sampling) -> bool:
     return then[1:] == now[1:] and math.isclose(then[0], now[0], rel_tol=_SAME_PERIOD)
 
 
-def _beam(pulse: Reference) -> str:
+def _beam(pulse: Baseline) -> str:
     words = {True: f", with beam loading {pulse.beam_loading:.3f}", False: ", without beam"}
     beam = has_beam(pulse.beam_loading)
     return "" if beam is None else words[beam]
 
 
-def _unlikeness(pulse: Reference, reference: Reference) -> tuple[int, float]:
+def _unlikeness(pulse: Baseline, baseline: Baseline) -> tuple[int, float]:
     """By their beam. Where that is not known, as in an arc, by the forward wave that it raises."""
-    beams = {has_beam(pulse.beam_loading), has_beam(reference.beam_loading)}
-    ours, theirs = (np.abs(it.points[FORWARD]) for it in (pulse, reference))
-    # An arc spoils the end of a pulse, so a point counts for no more than a beam would make it.
+    beams = {has_beam(pulse.beam_loading), has_beam(baseline.beam_loading)}
+    ours, theirs = (np.abs(it.points[FORWARD]) for it in (pulse, baseline))
+    # An arc corrupts the end of a pulse, so a point counts for no more than a beam would make it.
     apart = np.minimum(np.abs(ours - _fitted(theirs, ours)), _WEAK * _peak(theirs))
     return 1 if None in beams else 2 * (len(beams) - 1), float(np.nansum(apart))
 
 
-def _comparable(pulse: Reference, reference: Reference, cavity: Cavity) -> tuple[int | None, str]:
+def _comparable(pulse: Baseline, baseline: Baseline, cavity: Cavity) -> tuple[int | None, str]:
     """The point from which beam in only one of them would pass for a difference, and a note."""
-    beams = {has_beam(pulse.beam_loading), has_beam(reference.beam_loading)}
+    beams = {has_beam(pulse.beam_loading), has_beam(baseline.beam_loading)}
     if None in beams:
         return None, " Their beams may differ, which would show in the differences."
     if len(beams) == 1:
@@ -140,11 +140,11 @@ def _phase(points: NDArray[Any]) -> NDArray[Any]:
 
 
 def _differences(
-    points: NDArray[Any], reference: NDArray[Any], end: int | None
+    points: NDArray[Any], baseline: NDArray[Any], end: int | None
 ) -> dict[str, NDArray[Any]]:
-    reference = _fitted(reference, points)
-    size, phase = np.abs(reference), _phase(reference)
-    louder = 100 * (np.abs(points) - size) / _peak(reference)
+    baseline = _fitted(baseline, points)
+    size, phase = np.abs(baseline), _phase(baseline)
+    louder = 100 * (np.abs(points) - size) / _peak(baseline)
     turned = (_phase(points) - phase + 180) % 360 - 180
     if end is not None:
         louder[:, end:] = turned[:, end:] = np.nan

@@ -13,13 +13,13 @@ from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["ReferenceZero"]
+__all__ = ["ReferenceZeroing"]
 
 _log = logging.getLogger(__name__)
 _RETRY_S = 2.0
 
 
-class ReferenceZero:
+class ReferenceZeroing:
     """Keeps trying until the reference is sound.
 
     `on_taken` gets the calibration with its new zero, and `on_refused` the first reason for none.

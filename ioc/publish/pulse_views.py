@@ -1,4 +1,4 @@
-"""Posting a recent pulse, and the last fault's, each whole and beside its reference.
+"""Posting a recent pulse, and the last fault's, each whole and beside its baseline.
 
 A pulse costs nothing here. The arrays are worked out when a client reads or monitors one.
 """
@@ -18,7 +18,7 @@ from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses
 from llrfdiag.ioc.calibration.comparison import (
-    References,
+    Baselines,
     compare,
     has_beam,
     stride_for,
@@ -46,12 +46,12 @@ def _beam_loading(source: Analysed) -> float:
     return sure_beam_loading(source.diagnosis) if source.diagnosis else math.nan
 
 
-def _last_minute(healthy: Sequence[Analysed]) -> References:
+def _last_minute(healthy: Sequence[Analysed]) -> Baselines:
     if not healthy:
-        return References("no healthy pulse came before it")
+        return Baselines("no healthy pulse came before it")
     last_ns = max(it.item.time_ns for it in healthy)
     recent = (it for it in healthy if it.item.time_ns > last_ns - 60e9)
-    return References(
+    return Baselines(
         f"a pulse within all limits, from the minute up to {utc(last_ns / 1e9)}",
         [thinned(it.pulse, it.cavity, _beam_loading(it)) for it in recent],
     )
@@ -194,10 +194,10 @@ class PulseViews:
     def _post_shown(self, source: Analysed) -> None:
         pulse, item, cavity, _, _, found = source
         ours = thinned(pulse, cavity, _beam_loading(source))
-        references = self._calibrated.in_force
+        baselines = self._calibrated.in_force
         if found and found.status is Status.RF_OFF:
-            references = References("RF is off")
-        arrays, text = compare(ours, cavity, [references])
+            baselines = Baselines("RF is off")
+        arrays, text = compare(ours, cavity, [baselines])
         if found and found.status is Status.BAD_INPUT:
             text += f" It was rejected: {found.reason}."
         lead = f"The {'last ' if self._stopped else ''}pulse of {utc(item.time_ns / 1e9)}"

@@ -77,7 +77,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived. Listen for longer, with --duration")
     found.problems += of_auxiliaries
-    found.problems += [f"{each.name} {each.doubt}" for each in heard.arrivals if each.doubt]
+    found.problems += [f"{each.name} {each.ambiguity}" for each in heard.arrivals if each.ambiguity]
     # Screening, inspection and calibration may each come upon the same thing.
     said: list[str] = []
     for problem in found.problems:

@@ -62,7 +62,7 @@ _LARGEST_DBM, _LEAST_DB = 1000, 6
 _TURNS = {"phase_deg": 360.0, "phase_rad": math.tau}
 
 
-class _Reading(NamedTuple):
+class _Candidate(NamedTuple):
     names: dict[str, str]
     waves: ComplexArray
     penalty: float
@@ -142,7 +142,7 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
             yield {key: source.name for key, source in zip(form, order, strict=True)}, penalty
 
 
-def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Reading]:
+def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Candidate]:
     """With the waves cut or filled with zeros to a length, if one is given."""
     by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
     for names, penalty in _names(channel, sources):
@@ -155,7 +155,7 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
             continue
         length = samples or min(map(len, rows))
         waves = np.array([np.pad(row[:length], (0, max(0, length - len(row)))) for row in rows])
-        found.append(_Reading(names, np.nan_to_num(waves, posinf=0, neginf=0), penalty))
+        found.append(_Candidate(names, np.nan_to_num(waves, posinf=0, neginf=0), penalty))
     if not found:
         raise UserError(refusal)
     # Q and I in place of I and Q are only a mirror, which is judged by itself.
@@ -163,14 +163,14 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
     return [each for each in found if "i" not in each.names] + sorted(both, key=lambda r: r[2])[:1]
 
 
-def _with_mirrors(readings: list[_Reading]) -> list[_Reading]:
+def _with_mirrors(readings: list[_Candidate]) -> list[_Candidate]:
     return readings + [
-        _Reading(names, waves.conj(), penalty * _UNUSUAL, mirrored=True)
+        _Candidate(names, waves.conj(), penalty * _UNUSUAL, mirrored=True)
         for names, waves, penalty, _ in readings
     ]
 
 
-def _unlike(one: _Reading, other: _Reading) -> float:
+def _unlike(one: _Candidate, other: _Candidate) -> float:
     """One system publishes its channels alike, though often the monitors alone as powers."""
     first, second = list(one.names), list(other.names)
     if len(first) != len(second) or first == second:
@@ -207,7 +207,9 @@ def _first_pulses(sample: Sample) -> dict[str, list[Signal]]:
     }
 
 
-def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int], list[str], float]:
+def _measured(
+    options: list[list[_Candidate]],
+) -> tuple[list[_Candidate], list[int], list[str], float]:
     """The best reading of the pickup, forward and reflected; delays; open questions; its miss."""
     waves = [[each.waves for each in readings] for readings in options]
     penalties = np.reshape(
@@ -264,10 +266,10 @@ def _measured(options: list[list[_Reading]]) -> tuple[list[_Reading], list[int],
     return chosen, list(delays), unsettled, float(missed[best])
 
 
-def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int]:
+def _command(readings: list[_Candidate], forward: _Candidate) -> tuple[_Candidate, int]:
     """The reading of the command that the forward wave follows best, and how late it is."""
 
-    def judged(reading: _Reading) -> tuple[float, int]:
+    def judged(reading: _Candidate) -> tuple[float, int]:
         late = command_delay(reading.waves, forward.waves)
         moved = np.roll(reading.waves, -late, axis=-1)
         wave, *commands = unit_rows([forward.waves, moved, moved.conj()])
@@ -279,7 +281,7 @@ def _command(readings: list[_Reading], forward: _Reading) -> tuple[_Reading, int
     return best, late
 
 
-def _anisotropy(reading: _Reading) -> float:
+def _anisotropy(reading: _Candidate) -> float:
     """The penalty of a tone whose noise is not as large in amplitude as across it.
 
     A receiver's is, and a misread tone's seldom. Noise across counts less: it may be phase noise.
@@ -292,13 +294,13 @@ def _anisotropy(reading: _Reading) -> float:
 
 
 def _auxiliary(
-    channel: str, sources: Sequence[Signal], pickup: _Reading
-) -> tuple[_Reading, list[str]]:
+    channel: str, sources: Sequence[Signal], pickup: _Candidate
+) -> tuple[_Candidate, list[str]]:
     """The likeliest reading of a channel that nothing else bears out, and what is left open."""
     (name, arrays, _), samples = sources[0], pickup.waves.shape[1]
     if len(sources) == 1 and not np.iscomplexobj(arrays[0]) and len(arrays[0]) > 1.5 * samples:
         # Its I may be the same as its Q, and so only the length shows that they alternate.
-        return _Reading({"interleaved": name}, pickup.waves, 1.0), []
+        return _Candidate({"interleaved": name}, pickup.waves, 1.0), []
     scored = sorted(
         (
             # With so little else to go by, a unit counts for more than the pickup's form.
@@ -319,7 +321,7 @@ def _auxiliary(
     return best, []
 
 
-def _misreading(chosen: Sequence[_Reading], missed: float) -> str:
+def _misreading(chosen: Sequence[_Candidate], missed: float) -> str:
     if missed > 2 * tuning.HOPELESS_RESIDUAL:
         return (
             "The forms: in none do the channels add up. See that all three are alive and of one "

@@ -30,7 +30,7 @@ class Arrival(NamedTuple):
     updates: int
     # As a link has them.
     problem: str
-    doubt: str
+    ambiguity: str
     samples: NDArray[Any] | None = None
     stamp_ns: int = 0
     # How far that stamp was ahead of this host's clock when it arrived.

@@ -10,7 +10,7 @@ from llrfdiag.config.inputs import Source
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS
 from llrfdiag.formats.pulses import holds_auxiliary, lacking, open_arrays
-from llrfdiag.formats.readers.arrays import ContentError, Reader
+from llrfdiag.formats.readers.arrays import ContentError, PulseReader
 
 __all__ = ["read_sample"]
 
@@ -18,7 +18,7 @@ __all__ = ["read_sample"]
 _FEWEST_SAMPLES = 40
 
 
-def _names(reader: Reader, given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:
+def _names(reader: PulseReader, given: Mapping[str, Sequence[str]]) -> dict[str, Sequence[str]]:
     """A channel without names is the variable of its own name, as in the standard form."""
     channels = {
         name: given.get(name) or [name]

@@ -134,7 +134,7 @@ def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, ChannelInput]]) -
                 _delay(row, channel.delay_samples)
 
 
-class _Layout(NamedTuple):
+class _ChannelSources(NamedTuple):
     """A channel's form, and where its first and last array are among the sources."""
 
     form: tuple[str, ...]
@@ -222,11 +222,11 @@ class _Rows:
         # A command as long as the rest is only checked until a pulse shows it to be in step, and
         # again when the length changes, as it may with the decimation.
         self._proven_samples = 0
-        self._layouts: list[_Layout] = []
+        self._layouts: list[_ChannelSources] = []
         self._values_per_sample = [2 * self._rows] if self._packed else []
         for form in (channel.form for channel in channels.values() if channel.form):
             first = len(self._values_per_sample)
-            self._layouts.append(_Layout(form, first, first + len(form) - 1))
+            self._layouts.append(_ChannelSources(form, first, first + len(form) - 1))
             self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
 
     @staticmethod
@@ -291,7 +291,10 @@ class _Rows:
             _log.warning("%s", self.remark)
 
     def _gather(
-        self, pulse: ComplexArray, layouts: Sequence[_Layout], arrays: Sequence[NDArray[Any]]
+        self,
+        pulse: ComplexArray,
+        layouts: Sequence[_ChannelSources],
+        arrays: Sequence[NDArray[Any]],
     ) -> None:
         real, imag = pulse.real, pulse.imag
         for row, (form, first, last) in enumerate(layouts):

@@ -21,7 +21,7 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.captures import CaptureInfo, parse_capture_info
 from llrfdiag.formats.decoding import SPARE_SAMPLES, DecodeError, Decoder
-from llrfdiag.formats.readers.arrays import Array, ContentError, MemoryReader, Reader
+from llrfdiag.formats.readers.arrays import Array, ContentError, MemoryReader, PulseReader
 from llrfdiag.formats.readers.opening import open_reader
 from llrfdiag.formats.readers.times import TimeStep
 
@@ -67,7 +67,7 @@ def _blaming(label: str) -> Iterator[None]:
         raise UserError(f"{label}: damaged or cut short: {error}") from error
 
 
-def lacking(reader: Reader, missing: Sequence[str], advice: str) -> ContentError:
+def lacking(reader: PulseReader, missing: Sequence[str], advice: str) -> ContentError:
     """The error for names that a file does not hold, with what it does."""
     names = reader.names()
     spelling = {name.lower(): name for name in names}
@@ -88,7 +88,7 @@ def _is_real_signal(array: Array, row: str) -> bool:
     return bool(signal.size) and not (BY_NAME[row].steady and signal.min() == signal.max())
 
 
-def holds_auxiliary(reader: Reader, name: str, pickup: str) -> bool:
+def holds_auxiliary(reader: PulseReader, name: str, pickup: str) -> bool:
     """Whether the variable `name`, which nobody has named, is that channel of `pickup`'s pulses.
 
     A file may as well have a setpoint or a citation of that name, which is left out with a warning.
@@ -108,7 +108,7 @@ def holds_auxiliary(reader: Reader, name: str, pickup: str) -> bool:
     return True
 
 
-def _standard_inputs(reader: Reader, inputs: Inputs) -> Inputs:
+def _standard_inputs(reader: PulseReader, inputs: Inputs) -> Inputs:
     if missing := [name for name in MEASURED if not reader.has(name)]:
         if inputs.sources and len(missing) == len(MEASURED):
             advice = "which inputs names, nor pickup, forward and reflected"
@@ -127,7 +127,9 @@ class Recording:
     and delay applied. Otherwise the file is in the standard form, which is taken as it is.
     """
 
-    def __init__(self, label: str, reader: Reader, inputs: Inputs, capture: CaptureInfo | None):
+    def __init__(
+        self, label: str, reader: PulseReader, inputs: Inputs, capture: CaptureInfo | None
+    ):
         self.label = label
         self.capture = capture
         self._reader = reader
@@ -218,7 +220,9 @@ class Recording:
                 yield RecordedPulse(decode([array[:length] for array in arrays]), next(times))
 
 
-def _open(source: PulseSource, stack: contextlib.ExitStack) -> tuple[Reader, CaptureInfo | None]:
+def _open(
+    source: PulseSource, stack: contextlib.ExitStack
+) -> tuple[PulseReader, CaptureInfo | None]:
     if isinstance(source, Mapping):
         return MemoryReader(source), None
     reader, text = open_reader(Path(source), stack)
@@ -246,7 +250,7 @@ def open_pulses(source: PulseSource, inputs: Inputs | None = None) -> Iterator[R
 
 
 @contextlib.contextmanager
-def open_arrays(path: Path) -> Iterator[Reader]:
+def open_arrays(path: Path) -> Iterator[PulseReader]:
     """A pulse file's arrays as they are, for when their form is not known. Raises UserError."""
     with contextlib.ExitStack() as stack, _blaming(str(path)):
         yield _open(path, stack)[0]

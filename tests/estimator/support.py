@@ -120,7 +120,7 @@ def steady_record(bench, level):
     return level * pulse[:, 600:900].mean(axis=1, keepdims=True) + noise
 
 
-def spoiled(name, factor):
+def miscalibrated(name, factor):
     """A shared station whose calibration has the forward wave's scale wrong by this factor."""
     bench = shared(name)
     good = bench.calibration

@@ -28,7 +28,7 @@ def test_it_finds_the_hardware(calibrated):
     assert found.residual < 0.003 and found.warnings == ()
 
 
-def test_a_few_spoiled_pulses_are_left_out(bench):
+def test_a_few_corrupt_pulses_are_left_out(bench):
     some = pulses(bench, 12)
     some[0][PICKUP, 400] = np.nan
     some[1][REFLECTED] = np.roll(some[1][REFLECTED], 30)

@@ -11,7 +11,7 @@ from llrfdiag.estimator.calibrated.checks import checks, decay_check
 from llrfdiag.estimator.calibration import cavity_fit
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.pipeline import Analyzer
-from tests.estimator.support import pulses, run, shared, spoiled
+from tests.estimator.support import miscalibrated, pulses, run, shared
 
 
 def objections(bench):
@@ -37,8 +37,8 @@ def test_a_good_calibration_is_not_contradicted(name):
 
 @pytest.mark.parametrize("name", ["quiet", "superconducting"])
 @pytest.mark.parametrize("factor", [cmath.exp(0.08j), cmath.exp(-0.12j), cmath.exp(0.6j), 0.7])
-def test_a_spoiled_scale_is_told_by_the_decay_and_raises_no_alarm(name, factor):
-    bench = spoiled(name, factor)
+def test_a_wrong_scale_is_told_by_the_decay_and_raises_no_alarm(name, factor):
+    bench = miscalibrated(name, factor)
     bench.station.operate(beam_share=1)
     run(bench, 4)
     ran = run(bench, 20)
@@ -53,7 +53,7 @@ def test_a_spoiled_scale_is_told_by_the_decay_and_raises_no_alarm(name, factor):
     ("factor", "words"), [(cmath.exp(0.3j), "deg from its phase"), (0.3, "gives kappa 0.3")]
 )
 def test_the_couplers_sum_objects_with_no_decay_to_ask(factor, words):
-    bench = spoiled("imperfect", factor)
+    bench = miscalibrated("imperfect", factor)
     (objection,) = objections(bench)
     assert words in objection
     bench.station.operate(beam_share=1)
@@ -83,7 +83,7 @@ def test_a_fit_that_goes_wrong_is_caught_in_the_calibration(monkeypatch, factor,
 
 
 def test_a_real_detuning_still_alarms_under_a_calibration_that_is_a_little_off():
-    bench = spoiled("imperfect", cmath.exp(0.04j))
+    bench = miscalibrated("imperfect", cmath.exp(0.04j))
     run(bench, 30)
     bench.station.inject(detuning_hz=10e3)
     assert run(bench, 10).blamed == {("detuning",)}
@@ -110,6 +110,6 @@ def test_a_fault_of_the_station_is_not_laid_to_the_calibration(name, fault):
 
 
 def test_an_undercoupled_cavity_is_believed_if_it_is_configured_so():
-    bench = spoiled("imperfect", 0.3)
+    bench = miscalibrated("imperfect", 0.3)
     weak = replace(bench.cavity, coupling_beta=0.2)
     assert not any(each.disagrees for each in checks(weak, bench.analyzer.calibration))

@@ -25,7 +25,7 @@ def test_it_is_sized_and_a_standing_detuning_stays_alarmed(station, name):
     assert true.mean() > 1
     found = ran.column("forward_distortion_percent")
     if name == "compression_percent":
-        # The drive rises past the calibrated power, where the healthy curve is itself in doubt.
+        # The drive rises past the calibrated power, where the healthy curve is itself uncertain.
         # The reading is then the least that the data allow.
         assert np.nanmedian(found / true) > 0.3 and np.nanmax(found / true) < 1.25
     else:

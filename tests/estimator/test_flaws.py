@@ -85,7 +85,7 @@ def test_a_spur_is_found(spur_hz):
     assert_right(bench)
 
 
-def test_sound_receivers_get_no_flaws(calibrated):
+def test_good_receivers_get_no_flaws(calibrated):
     assert calibrated.calibration.spurs == ()
     for each in calibrated.calibration.receivers:
         assert abs(each.offset) < 3e-4 and abs(each.image) < 1e-3 and abs(each.compression) < 1e-3

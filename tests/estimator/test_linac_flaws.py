@@ -91,6 +91,6 @@ def test_cross_talk_that_creeps_in_the_decay_does_not_bend_the_couplers_mix():
     bench = shared("superconducting")
     some = np.array(pulses(bench, 24))
     since_off = np.maximum(0, np.arange(some.shape[-1]) - bench.cavity.windows.off)
-    sound = calibrate(bench.cavity, list(some)).field_mix
+    valid = calibrate(bench.cavity, list(some)).field_mix
     some[:, FORWARD] += since_off / 2000 * some[:, REFLECTED]
-    assert calibrate(bench.cavity, list(some)).field_mix == pytest.approx(sound, rel=0.002)
+    assert calibrate(bench.cavity, list(some)).field_mix == pytest.approx(valid, rel=0.002)

@@ -8,7 +8,7 @@ from llrfdiag.estimator.channels import AUXILIARY, AWAITED, CHANNELS, MEASURED
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import QUANTITIES
-from llrfdiag.formats.references import points_of
+from llrfdiag.formats.baselines import points_of
 from tests.estimator.support import pulses, shared
 
 ROWS = np.arange(24).reshape(4, 6) + 0j

@@ -93,7 +93,7 @@ def test_a_forward_drift_within_its_limits_gets_no_wrong_cause_named(name, forwa
     assert "local oscillator or the reference's cable" in text
 
 
-def test_only_a_station_without_a_reference_is_told_to_doubt_the_oscillator():
+def test_only_a_station_without_a_reference_is_told_to_suspect_the_oscillator():
     _, blamed, text = with_faults(forward_drift_deg=4)
     assert blamed == ["forward_chain"] and "oscillator" not in text
     bench = shared()
@@ -196,7 +196,7 @@ def noise(wave, _):
     return np.random.default_rng(0).normal(0, 1e-3, 2 * wave.size).view(complex)
 
 
-SPOILED = {
+CORRUPT = {
     "zeros": (lambda wave, _: 0 * wave, "dead"),
     "noise": (noise, "dead"),
     "cross-talk": (lambda wave, _: 1e-3 * wave, "dead"),
@@ -206,13 +206,13 @@ SPOILED = {
 }
 
 
-@pytest.mark.parametrize("how", SPOILED)
-def test_a_spoiled_reference_costs_its_own_value_alone_and_makes_no_new_fault(how):
-    bench, (spoil, word) = shared("reference"), SPOILED[how]
+@pytest.mark.parametrize("how", CORRUPT)
+def test_a_corrupt_reference_costs_its_own_value_alone_and_makes_no_new_fault(how):
+    bench, (flaw, word) = shared("reference"), CORRUPT[how]
     bench.station.inject(oscillator_drift_deg=4, receiver_drift_deg=2)
     before, pulse = pulses(bench, 2)
     bench.analyzer.analyze(before)
-    pulse[REFERENCE] = spoil(pulse[REFERENCE], before[REFERENCE])
+    pulse[REFERENCE] = flaw(pulse[REFERENCE], before[REFERENCE])
     found = bench.analyzer.analyze(pulse)
     assert word in found.why_unknown(DRIFT) and math.isnan(found.reference_drift_deg)
     assert bench.faults(found) == ["receiver_chain"]

@@ -32,11 +32,11 @@ from llrfdiag.hwsim.source import RfSource
 from tests.estimator.support import (
     assert_right,
     build,
+    miscalibrated,
     missing_by,
     pulses,
     run,
     shared,
-    spoiled,
     steady_record,
     with_flaws,
 )
@@ -67,7 +67,7 @@ def noise_is_no_drift_of_a_monitor():
     assert (run(shared(), 40).column("reflected_monitor_drift_deg") == 0).all()
 
 
-def a_vague_value_is_undecided():
+def an_uncertain_value_is_undecided():
     bench = shared()
     limits = bench.limits | {"detuning_hz": Band(-1, -0.5, 0.5, 1)}
     pulse, truth = bench.station.next_pulse()
@@ -245,7 +245,7 @@ def a_command_of_another_pulse_is_no_distortion():
     assert "another pulse" in bench.analyzer.analyze(pulse).why_unknown("forward_drift_deg")
 
 
-def an_arc_that_spoils_a_channel_is_not_refused():
+def an_arc_that_corrupts_a_channel_is_not_refused():
     bench = shared()
     bench.station.arc(-50, 0.4)
     (pulse,) = pulses(bench, 1)
@@ -315,7 +315,7 @@ def a_weak_channel_is_named():
     assert "reflected is weak" in "".join(calibrate(bench.cavity, [pulse]).warnings)
 
 
-def a_vague_calibration_says_so():
+def an_uncertain_calibration_says_so():
     bench = build(cavity=cavity(), noise=3e-2, operation={"beam_share": 1}, pulses=1)
     assert "detuning may be off" in "".join(bench.calibration.warnings)
 
@@ -343,7 +343,7 @@ def a_quiet_channel_on_a_coarse_adc_is_not_clipped():
     assert np.isfinite(bench.errors(40)[0]).all()
 
 
-def good_receivers_leave_little_doubt_of_their_imbalance():
+def good_receivers_leave_little_uncertainty_in_their_imbalance():
     assert build(cavity=cavity(), noise=1e-4, pulses=32).calibration.noise.image_sigma < 0.002
 
 
@@ -389,11 +389,11 @@ def a_source_that_reflects_is_named():
 
 
 def a_coupling_that_no_cavity_has_is_named():
-    assert "gives kappa" in objections(spoiled("imperfect", 0.3))
+    assert "gives kappa" in objections(miscalibrated("imperfect", 0.3))
 
 
 def the_decay_of_a_slow_cavity_tells_a_wrong_scale():
-    bench = spoiled("superconducting", np.exp(0.08j))
+    bench = miscalibrated("superconducting", np.exp(0.08j))
     bench.station.operate(beam_share=1)
     assert decay_check(run(bench, 24).found[-1].decay_jump, bench.calibration).disagrees
 
@@ -417,7 +417,7 @@ def a_beam_at_right_angles_is_found_by_its_gate():
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
-    "COVERAGE": (TINY, a_vague_value_is_undecided),
+    "COVERAGE": (TINY, an_uncertain_value_is_undecided),
     "MISFIT_SHARE": (TINY, a_misfit_is_no_drift_of_a_monitor),
     "LEAST_NOISE": (0.0, noiseless_pulses_fit),
     "BLOCKS": (20, a_fast_ripple_is_resolved),
@@ -428,7 +428,7 @@ TABLE = {
     "EDGE_SLOPE": (1 / TINY, a_slip_of_the_command_is_no_misfit),
     "EDGE_TIMING": (0.0, rounded_edges_do_not_bias_the_calibration),
     "RECEIVER_FLAW": (TINY, an_offset_is_found),
-    "GOOD_RECEIVER_FLAW": (0.0099, good_receivers_leave_little_doubt_of_their_imbalance),
+    "GOOD_RECEIVER_FLAW": (0.0099, good_receivers_leave_little_uncertainty_in_their_imbalance),
     "DIRECTIVITY": (TINY, the_sigma_allows_for_cross_talk_without_a_circulator),
     "MOST_CROSS_TALK": (math.inf, a_source_that_reflects_is_named),
     "KAPPA_RANGE": ((TINY, 1 / TINY), a_coupling_that_no_cavity_has_is_named),
@@ -454,7 +454,7 @@ TABLE = {
     "LEAST_SCALE_SIGMA": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
     "CORRUPT": (math.inf, a_spike_is_refused),
     "DISTORTED": (math.inf, a_command_of_another_pulse_is_no_distortion),
-    "SEVERE_LOSS": (1.0, an_arc_that_spoils_a_channel_is_not_refused),
+    "SEVERE_LOSS": (1.0, an_arc_that_corrupts_a_channel_is_not_refused),
     "PERSISTENCE": (10**6, a_misfit_that_persists_is_not_refused),
     "SILENT": (0.0, the_cross_talk_in_an_unplugged_channel_is_no_signal),
     "STEADY_LEVEL": (math.inf, a_steady_field_is_not_rf_off),
@@ -466,7 +466,7 @@ TABLE = {
     "TIMING_SLACK": (0.0, rf_may_end_a_little_early),
     "HOPELESS_RESIDUAL": (math.inf, a_hopeless_calibration_is_refused),
     "POOR_RESIDUAL": (math.inf, a_weak_channel_is_named),
-    "POOR_SCALE": (math.inf, a_vague_calibration_says_so),
+    "POOR_SCALE": (math.inf, an_uncertain_calibration_says_so),
     "BETTER_READING": (0.0, powers_are_named),
     "SETTLED": (-0.01, the_flattop_is_found_before_the_beam_comes),
     "LOOP_GAIN": (math.inf, feedback_in_open_loop_s_is_named),

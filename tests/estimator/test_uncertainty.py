@@ -1,4 +1,4 @@
-"""Sigmas are honest, the misfit says how well a pulse fits, and a doubt touches only its own."""
+"""Sigmas are honest, the misfit says how well a pulse fits, and each widens only for its cause."""
 
 import math
 
@@ -78,7 +78,9 @@ def test_a_value_is_undecided_when_its_sigma_is_too_wide_for_its_limits(bench):
 
 @pytest.mark.parametrize("name", LOCATION_OF)
 @pytest.mark.parametrize(("sigmas_past", "blamed"), [(2, False), (4, True)])
-def test_a_value_past_a_narrow_limit_is_a_fault_only_beyond_its_doubt(name, sigmas_past, blamed):
+def test_a_value_past_a_narrow_limit_is_a_fault_only_beyond_its_uncertainty(
+    name, sigmas_past, blamed
+):
     bench = shared("reference")
     found = bench.analyzer.analyze(*pulses(bench, 1))
     sigma = found.sigma(name)
@@ -105,21 +107,21 @@ def test_the_loaded_q_of_a_pulse_without_a_flattop_is_judged_too(bench):
     assert judged.number("loaded_q") == found.loaded_q
 
 
-def spoiled_for_good(bench, row, spoil):
-    """The first and the last of many pulses with one channel spoiled, and the last one's truth."""
+def corrupt_for_good(bench, row, flaw):
+    """The first and the last of many pulses with one channel corrupt, and the last one's truth."""
     bench.station.operate(beam_share=0)
     run(bench, 3)
     found = []
     for _ in range(20):
         pulse, truth = bench.station.next_pulse()
-        pulse[row] = spoil(pulse[row])
+        pulse[row] = flaw(pulse[row])
         found.append(bench.analyzer.analyze(pulse))
     return found[0], found[-1], truth
 
 
 def test_a_misfit_of_the_monitors_that_persists_leaves_the_loaded_q(bench):
     bench.station.inject(loaded_q_change_percent=-15)
-    first, last, _ = spoiled_for_good(bench, REFLECTED, lambda wave: np.roll(wave, 20))
+    first, last, _ = corrupt_for_good(bench, REFLECTED, lambda wave: np.roll(wave, 20))
     assert first.status is Status.BAD_INPUT and last.status is Status.OK
     assert "miss the pickup" in last.why_unknown("receiver_drift_deg")
     assert "miss the pickup" in last.why_unknown("beam_loading")
@@ -141,7 +143,7 @@ def test_a_misfit_that_persists_but_varies_does_not_hide_a_detuning(bench):
 
 def test_a_misfit_of_the_drive_that_persists_leaves_all_but_the_forward_chain(bench):
     bench.station.inject(detuning_hz=8e3, receiver_drift_deg=2)
-    first, last, truth = spoiled_for_good(bench, DRIVE, lambda wave: np.roll(wave, 20))
+    first, last, truth = corrupt_for_good(bench, DRIVE, lambda wave: np.roll(wave, 20))
     assert first.status is Status.BAD_INPUT and last.status is Status.OK
     assert "does not follow the drive" in last.why_unknown("forward_drift_deg")
     assert last.detuning_hz == pytest.approx(truth.detuning_hz, abs=75)

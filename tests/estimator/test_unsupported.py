@@ -64,7 +64,7 @@ def _shake_monitors(waves):
     waves[1:] *= 1 + hiss(np.random.default_rng(0), waves[1:].shape, 0.1)
 
 
-SPOILS = {
+FLAWS = {
     "noisy monitors": _shake_monitors,
     "clipped pickup": lambda waves: _clip(waves, PICKUP),
     "clipped forward": lambda waves: _clip(waves, FORWARD),
@@ -75,10 +75,10 @@ SPOILS = {
 
 
 @pytest.mark.parametrize("event", ["none", "trip"])
-@pytest.mark.parametrize("spoil", SPOILS)
-def test_a_flaw_does_not_hide_that_it_is_continuous(spoil, event):
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flaw_does_not_hide_that_it_is_continuous(flaw, event):
     waves = continuous(event)
-    SPOILS[spoil](waves)
+    FLAWS[flaw](waves)
     assert_refused(waves)
 
 

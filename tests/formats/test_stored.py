@@ -108,7 +108,7 @@ def test_a_calibration_comes_back_with_the_one_before(tmp_path):
 
 
 @pytest.mark.parametrize("key", ["time_s", "settings", "calibration", "previous"])
-def test_a_calibration_with_a_spoiled_part_is_damaged(tmp_path, key):
+def test_a_calibration_with_a_corrupt_part_is_damaged(tmp_path, key):
     path = tmp_path / "a.json"
     save_calibration(path, RECORD)
     path.write_text(json.dumps(json.loads(path.read_text()) | {key: ["x"]}))

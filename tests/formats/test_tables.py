@@ -100,6 +100,6 @@ _REFUSED = {
 
 
 @pytest.mark.parametrize("cause", _REFUSED)
-def test_a_doubtful_table_is_refused_with_the_cause(tmp_path, cause):
+def test_an_ambiguous_table_is_refused_with_the_cause(tmp_path, cause):
     with pytest.raises(UserError, match=cause):
         table(tmp_path, _REFUSED[cause])

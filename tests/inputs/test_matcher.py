@@ -66,7 +66,7 @@ class Bench:
 
 HOUR_NS = 3600 * 10**9
 # What is done to pulse n, between whole pulses n - 1 and n + 1; then missed, rejected and why.
-SPOILS = {
+FLAWS = {
     "absent": (lambda b, n: None, 1, 0, "never came"),
     "missing": (lambda b, n: b.send(n, [0, 2]), 1, 0, "no waveform came from B"),
     "zero": (lambda b, n: b.send(n, stamp=ZERO_NS), 0, 1, "timestamp of zero"),
@@ -91,12 +91,12 @@ SPOILS = {
 
 
 @pytest.mark.parametrize("matching", [BY_TIME, BY_ID])
-@pytest.mark.parametrize("name", SPOILS)
-def test_a_spoiled_pulse_is_counted_once_explained_and_leaves_the_next_alone(name, matching):
-    spoil, missed, rejected, reason = SPOILS[name]
+@pytest.mark.parametrize("name", FLAWS)
+def test_a_corrupt_pulse_is_counted_once_explained_and_leaves_the_next_alone(name, matching):
+    flaw, missed, rejected, reason = FLAWS[name]
     bench = Bench(matching)
     bench.run(range(10))
-    spoil(bench, 10)
+    flaw(bench, 10)
     bench.run(range(11, 20))
     assert bench.outcome()[:3] == ([n for n in range(20) if n != 10], missed, rejected)
     assert reason in bench.reasons
@@ -105,19 +105,19 @@ def test_a_spoiled_pulse_is_counted_once_explained_and_leaves_the_next_alone(nam
 @SEEDED
 @given(
     st.sampled_from([BY_TIME, BY_ID]),
-    st.lists(st.tuples(st.sampled_from(sorted(SPOILS)), st.integers(2, 5)), max_size=20),
+    st.lists(st.tuples(st.sampled_from(sorted(FLAWS)), st.integers(2, 5)), max_size=20),
     st.randoms(use_true_random=False),
 )
-def test_any_series_of_spoiled_pulses_is_accounted_for(matching, series, random):
+def test_any_series_of_corrupt_pulses_is_accounted_for(matching, series, random):
     bench, good = Bench(matching), [0]
     bench.send(0)
     for name, whole in series:
         n = good[-1] + 1
-        SPOILS[name][0](bench, n)
+        FLAWS[name][0](bench, n)
         for number in range(n + 1, n + 1 + whole):
             good.append(number)
             bench.send(number, random.sample(bench.all, 3))
-    missed, rejected = (sum(SPOILS[name][k] for name, _ in series) for k in (1, 2))
+    missed, rejected = (sum(FLAWS[name][k] for name, _ in series) for k in (1, 2))
     assert bench.outcome()[:3] == (good, missed, rejected)
 
 
@@ -147,7 +147,7 @@ def test_in_chaos_no_pulse_is_mixed_or_repeated_and_order_returns(matching, wave
 
 
 @SEEDED
-@given(st.sampled_from(sorted(SPOILS)), st.sets(st.integers(0, 30)))
+@given(st.sampled_from(sorted(FLAWS)), st.sets(st.integers(0, 30)))
 def test_overload_on_top_of_other_trouble_keeps_the_total(name, dropped):
     bench, numbers = Bench(), itertools.count()
     add = bench.matcher.add
@@ -155,7 +155,7 @@ def test_overload_on_top_of_other_trouble_keeps_the_total(name, dropped):
         index, stamp, at, None if next(numbers) in dropped else samples, **options
     )
     bench.run(range(2))
-    SPOILS[name][0](bench, 2)
+    FLAWS[name][0](bench, 2)
     bench.send(3)
     bench.send(4, [0, 1])
     bench.send(5)

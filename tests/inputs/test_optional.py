@@ -84,13 +84,13 @@ def test_those_that_are_known_to_be_missing_cost_no_pulse_after_a_reconnection()
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"), [({"invalid": True}, "INVALID"), ({"shift_ns": 4_000_000}, "stamped")]
+    ("flaw", "words"), [({"invalid": True}, "INVALID"), ({"shift_ns": 4_000_000}, "stamped")]
 )
-def test_useless_waveforms_are_complained_of_only_if_that_goes_on(spoil, words):
+def test_useless_waveforms_are_complained_of_only_if_that_goes_on(flaw, words):
     bench = bench_of()
     for n in range(12):
         bench.send(n, REQUIRED)
-        bench.send(n, OPTIONAL, **(spoil if n == 2 or n > 7 else {}))
+        bench.send(n, OPTIONAL, **(flaw if n == 2 or n > 7 else {}))
         assert n > 7 or not bench.matcher.optional["reference"].complaint
     bench.matcher.idle(100.0)
     assert passed(bench) == [(n, n != 2 and n <= 7) for n in range(12)]

@@ -10,10 +10,10 @@ import pytest
 import llrfdiag
 from llrfdiag.config import load_config
 from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.formats.baselines import load_baselines
 from llrfdiag.formats.calibrations import load_calibration, save_calibration
 from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE, parse_capture_info
 from llrfdiag.formats.pulses import read_capture_info
-from llrfdiag.formats.references import load_references
 from llrfdiag.formats.versioned import UnreadableError
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.fixtures.older import NEW_IN_VERSION_4
@@ -44,7 +44,7 @@ def test_a_capture_of_a_3_degree_drift_of_the_oscillator(analyze, version, calib
 
 
 def test_a_calibrations_pulse_with_a_reference():
-    ((pulse,),) = load_references(FIXTURES / "calibration-pulses-v2.json").values()
+    ((pulse,),) = load_baselines(FIXTURES / "calibration-pulses-v2.json").values()
     assert pulse.points.shape == (5, 20)
     assert np.ptp(np.abs(pulse.points[4])) < 0.01 < abs(pulse.points[4, 0])
 

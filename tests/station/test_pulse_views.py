@@ -9,12 +9,12 @@ import pytest
 
 from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import calibrate as fit
-from llrfdiag.formats.references import load_references, save_references
+from llrfdiag.formats.baselines import load_baselines, save_baselines
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.baselines import typical_pulses
-from llrfdiag.ioc.calibration.comparison import References, compare, thinned
+from llrfdiag.ioc.calibration.comparison import Baselines, compare, thinned
 from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.station.rig import IDENTITY, INVALID, Script, running_ioc, write_config
@@ -133,8 +133,8 @@ def test_an_older_calibration_has_no_pulse_and_says_so(tmp_path):
 
 @pytest.fixture
 def stored():
-    (pulses,) = load_references(FIXTURE).values()
-    return load_config(CONFIG).select("CAV01").cavity, References("the fixture", pulses)
+    (pulses,) = load_baselines(FIXTURE).values()
+    return load_config(CONFIG).select("CAV01").cavity, Baselines("the fixture", pulses)
 
 
 def test_version_1_opens_whole(stored, tmp_path):
@@ -142,7 +142,7 @@ def test_version_1_opens_whole(stored, tmp_path):
     assert without.sampling == (1e-6, 1, 0, 325, 950) and without.points.shape == (4, 1000)
     assert without.beam_loading == 0 < with_beam.beam_loading
     assert np.abs(with_beam.points[0, FLATTOP]).mean() == pytest.approx(1, abs=0.02)
-    save_references(tmp_path / "again.json", load_references(FIXTURE))
+    save_baselines(tmp_path / "again.json", load_baselines(FIXTURE))
     assert (tmp_path / "again.json").read_text() == FIXTURE.read_text()
 
 
@@ -159,8 +159,8 @@ def test_a_file_that_cannot_be_read_is_refused_and_kept(tmp_path, old, new, word
     path = tmp_path / "pulses.json"
     path.write_text(FIXTURE.read_text().replace(old, new))
     with pytest.raises(UnreadableError, match=words):
-        load_references(path)
-    save_references(path, {})
+        load_baselines(path)
+    save_baselines(path, {})
     assert new in (tmp_path / "pulses.json.kept-1").read_text()
 
 
@@ -177,7 +177,7 @@ def test_a_pulse_of_other_timing_has_no_difference(stored, change):
 def test_beam_in_only_one_of_the_two_is_not_shown_as_a_difference(stored):
     cavity, (name, pulses) = stored
     for pulse, other in (pulses, pulses[::-1]):
-        arrays, text = compare(pulse, cavity, [References(name, [other])])
+        arrays, text = compare(pulse, cavity, [Baselines(name, [other])])
         assert "Only one of them has beam" in text
         assert np.abs(arrays["FORWARD:AMP:DIFF"][:350]).max() < 1
         assert np.isnan(arrays["FORWARD:AMP:DIFF"][350:]).all()
@@ -206,9 +206,9 @@ def test_a_calibration_that_cannot_tell_the_beam_keeps_a_pulse_but_no_spoiled_on
     kept = typical_pulses(
         cavity, calibration, pulses + [station.next_pulse()[0] for _ in range(20)]
     )
-    save_references(tmp_path / "pulses.json", {1.0: kept})
-    kept = load_references(tmp_path / "pulses.json")[1.0]
+    save_baselines(tmp_path / "pulses.json", {1.0: kept})
+    kept = load_baselines(tmp_path / "pulses.json")[1.0]
     assert all(math.isnan(it.beam_loading) for it in kept)
-    arrays, text = compare(thinned(pulses[0], cavity, math.nan), cavity, [References("it", kept)])
+    arrays, text = compare(thinned(pulses[0], cavity, math.nan), cavity, [Baselines("it", kept)])
     assert arrays["FORWARD:AMP:DIFF"][FLATTOP].mean() == pytest.approx(0, abs=0.5)
     assert "Their beams may differ" in text

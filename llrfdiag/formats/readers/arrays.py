@@ -19,7 +19,7 @@ __all__ = [
     "ArrayReader",
     "ContentError",
     "MemoryReader",
-    "Reader",
+    "PulseReader",
     "Variable",
     "check_unstreamed",
     "find_name",
@@ -41,7 +41,7 @@ class ContentError(Exception):
         self.line = line
 
 
-class Reader(Protocol):
+class PulseReader(Protocol):
     """An open pulse file."""
 
     def names(self) -> list[str]:
@@ -146,7 +146,7 @@ def _pulse_count(name: str, variable: Variable) -> int:
 
 
 class ArrayReader:
-    """A `Reader` for any file of named arrays."""
+    """A `PulseReader` for any file of named arrays."""
 
     def variable(self, name: str) -> Variable | None:
         raise NotImplementedError

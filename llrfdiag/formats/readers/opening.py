@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE
-from llrfdiag.formats.readers.arrays import ContentError, Reader
+from llrfdiag.formats.readers.arrays import ContentError, PulseReader
 from llrfdiag.formats.readers.npz import NpzReader
 from llrfdiag.formats.readers.table import TableReader
 from llrfdiag.text import decoded
@@ -21,7 +21,7 @@ _REFUSED = {
 }
 
 
-def open_reader(path: Path, stack: ExitStack) -> tuple[Reader, str | None]:
+def open_reader(path: Path, stack: ExitStack) -> tuple[PulseReader, str | None]:
     """A reader that `stack` will close, and the attribute of a capture if it is one."""
     if path.exists() and not path.is_file():
         raise ContentError("a folder, not a file" if path.is_dir() else "not a regular file")

@@ -20,7 +20,7 @@ _PULSE_COLUMN = "pulse"
 
 
 class TableReader:
-    """A `Reader` whose names are column headers, or column numbers from 0."""
+    """A `PulseReader` whose names are column headers, or column numbers from 0."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

@@ -13,7 +13,7 @@ from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.versioned import Format
 
-__all__ = ["Reference", "Sampling", "load_references", "points_of", "save_references"]
+__all__ = ["Baseline", "Sampling", "load_baselines", "points_of", "save_baselines"]
 
 _STORED_AS = "<c8"
 
@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
     rf_off: int
 
 
-class Reference(NamedTuple):
+class Baseline(NamedTuple):
     """One pulse as it arrived, [channel, point], and the beam's share of its field, or NaN."""
 
     points: NDArray[np.complex64]
@@ -50,7 +50,7 @@ def points_of(pulse: Pulse, stride: int) -> NDArray[np.complex64]:
     return points
 
 
-def _reference(keys: dict[str, Any]) -> Reference:
+def _baseline(keys: dict[str, Any]) -> Baseline:
     raw = base64.b64decode(keys["points"], validate=True)
     points = np.frombuffer(raw, _STORED_AS).reshape(keys["channels"], -1)
     period_s, *samples = (keys[name] for name in Sampling._fields)
@@ -60,25 +60,25 @@ def _reference(keys: dict[str, Any]) -> Reference:
         raise ValueError("a pulse lacks a channel")
     if not (0 < sampling.sample_period_s < math.inf and sampling.stride > 0) or beam_loading < 0:
         raise ValueError("its settings are not those of a pulse")
-    return Reference(points, sampling, beam_loading)
+    return Baseline(points, sampling, beam_loading)
 
 
-def _parse(body: dict[str, Any]) -> dict[float, list[Reference]]:
-    return {float(it["time_s"]): list(map(_reference, it["pulses"])) for it in body["calibrations"]}
+def _parse(body: dict[str, Any]) -> dict[float, list[Baseline]]:
+    return {float(it["time_s"]): list(map(_baseline, it["pulses"])) for it in body["calibrations"]}
 
 
 _FORMAT = Format("calibration pulses", 2, _parse)
 
 
-def load_references(path: Path) -> dict[float, list[Reference]]:
+def load_baselines(path: Path) -> dict[float, list[Baseline]]:
     """The pulses by their calibration's `time_s`; none without a file. Raises UnreadableError."""
     return _FORMAT.load(path) or {}
 
 
-def save_references(path: Path, pulses: Mapping[float, Sequence[Reference]]) -> None:
+def save_baselines(path: Path, pulses: Mapping[float, Sequence[Baseline]]) -> None:
     """Replace the file atomically. Raises OSError."""
 
-    def keys(pulse: Reference) -> dict[str, Any]:
+    def keys(pulse: Baseline) -> dict[str, Any]:
         points = base64.b64encode(pulse.points.astype(_STORED_AS).tobytes()).decode()
         beam_loading = None if math.isnan(pulse.beam_loading) else pulse.beam_loading
         shape = {"beam_loading": beam_loading, "channels": len(pulse.points)}

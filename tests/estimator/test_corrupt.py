@@ -1,4 +1,4 @@
-"""A spoiled pulse is refused with a reason, is never a station fault, and leaves the next alone."""
+"""A corrupt pulse is refused with a reason, is never a station fault, and leaves the next alone."""
 
 import copy
 import dataclasses
@@ -31,7 +31,7 @@ def clipped(wave):
 
 @pytest.mark.parametrize("channel", range(3), ids=CHANNELS[:3])
 @pytest.mark.parametrize(
-    ("spoil", "words"),
+    ("flaw", "words"),
     [
         (lambda wave: 0 * wave, "{} is dead"),
         (lambda wave: 0.1 + NOISE, "{} is dead"),
@@ -45,19 +45,19 @@ def clipped(wave):
     ],
     ids=["zero", "noise", "stuck", "half", "NaN", "inf", "clipped", "spike", "shifted"],
 )
-def test_refused_with_a_reason(bench, channel, spoil, words):
+def test_refused_with_a_reason(bench, channel, flaw, words):
     bench.station.operate(beam_share=1)
     pulse, after = bench.station.next_pulse()[0], bench.station.next_pulse()[0]
-    pulse[channel] = spoil(pulse[channel])
-    unspoiled = copy.deepcopy(bench.analyzer)
+    pulse[channel] = flaw(pulse[channel])
+    untouched = copy.deepcopy(bench.analyzer)
     diagnosis = bench.analyzer.analyze(pulse)
     assert diagnosis.status is Status.BAD_INPUT
     assert words.format(CHANNELS[channel]) in diagnosis.reason
-    assert repr(bench.analyzer.analyze(after)) == repr(unspoiled.analyze(after))
+    assert repr(bench.analyzer.analyze(after)) == repr(untouched.analyze(after))
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"),
+    ("flaw", "words"),
     [
         (lambda wave: 0 * wave, "drive is dead"),
         (lambda wave: np.full_like(wave, 0.5), "drive is frozen"),
@@ -65,10 +65,10 @@ def test_refused_with_a_reason(bench, channel, spoil, words):
     ],
     ids=["zero", "stuck", "NaN"],
 )
-def test_a_spoiled_command_costs_only_the_forward_chain(bench, spoil, words):
+def test_a_corrupt_command_costs_only_the_forward_chain(bench, flaw, words):
     bench.station.inject(detuning_hz=5e3, receiver_drift_deg=3)
     pulse, truth = bench.station.next_pulse()
-    pulse[DRIVE] = spoil(pulse[DRIVE])
+    pulse[DRIVE] = flaw(pulse[DRIVE])
     diagnosis = bench.analyzer.analyze(pulse, traces=True)
     assert bench.faults(diagnosis) == ["detuning", "receiver_chain"]
     assert diagnosis.detuning_hz == pytest.approx(truth.detuning_hz, abs=100)
