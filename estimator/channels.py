@@ -21,6 +21,8 @@ class Channel:
     commanded: bool = False
     # A constant tone, which shows nothing of the pulse's shape.
     steady: bool = False
+    # For an auxiliary channel: the PV that says whether a cavity has it.
+    pv: str = ""
 
 
 # Stored baselines have their rows in this order, so a new channel goes last, as an auxiliary one.
@@ -29,7 +31,7 @@ _TABLE = (
     Channel("forward", "the forward wave", optional=False, awaited=True),
     Channel("reflected", "the reflected wave", optional=False, awaited=True),
     Channel("drive", "the command", awaited=True, commanded=True),
-    Channel("reference", "the phase reference", steady=True),
+    Channel("reference", "the phase reference", steady=True, pv="REF_INPUT"),
 )
 BY_NAME = {channel.name: channel for channel in _TABLE}
 CHANNELS = tuple(BY_NAME)

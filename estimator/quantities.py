@@ -72,7 +72,7 @@ class Location(enum.StrEnum):
 
     @property
     def channel(self) -> str:
-        """The optional channel without which none of its values is known, or ""."""
+        """The auxiliary channel without which none of its values is known, or ""."""
         first, *others = {quantity.channel for quantity in ALARMED if quantity.part is self}
         return "" if others else first
 
@@ -113,7 +113,7 @@ class Quantity:
     part: Location | None = None
     limits: LimitKey | None = None
     extras: Extra = Extra.NONE
-    # The optional channel without which a station never has it.
+    # The auxiliary channel without which a station never has it.
     channel: str = ""
     # The first version of the limits file that can hold its limits. A new value takes the next.
     since: int = 1

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.quantities import ALARMED, QUANTITIES
 from llrfdiag.estimator.supervision.limit_alarm import check_band, hysteresis
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band
 from llrfdiag.estimator.supervision.supervisor import Supervisor
@@ -40,13 +41,12 @@ def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
 
 
 # For each edited value: what the configuration said at the time, and what was put in its place.
-LIMITS_FORMAT = Format("limits", 3, _edits)
-# The later versions each only add a value. Without it, an older release can still use the edits.
-_SINCE_VERSION = {"forward_distortion_percent": 2, "reference_drift_deg": 3}
+LIMITS_FORMAT = Format("limits", max(it.since for it in ALARMED), _edits)
 
 
 def _save(path: Path, edits: dict[str, Any]) -> None:
-    version = max((_SINCE_VERSION.get(name, 1) for name in edits), default=1)
+    # Each later version only adds a value. Without it, an older release can still use the edits.
+    version = max((QUANTITIES[name].since for name in edits), default=1)
     LIMITS_FORMAT.save(path, {"limits": edits}, version)
 
 

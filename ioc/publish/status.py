@@ -9,7 +9,7 @@ from llrfdiag.estimator.supervision.saved import Latch
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import utc
-from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF, Kind
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
@@ -26,7 +26,7 @@ INVALID_STATUS = {
 }
 # An alarm server would latch an INVALID alert, and ALERT:INPUT tells of the error. The others are
 # not about the present pulses.
-_OUTLAST_AN_ERROR = ("ALERT:", "REF_INPUT", "LOSS_KIND", "FAULT:RECENT")
+_OUTLAST_AN_ERROR = ("ALERT:", *INPUT_OF.values(), "LOSS_KIND", "FAULT:RECENT")
 
 
 def _gist_of_state(status: StationStatus) -> object:

@@ -17,7 +17,15 @@ from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.publish.gaps import Gaps
 from llrfdiag.ioc.publish.status import INVALID_STATUS
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS, Pv
+from llrfdiag.ioc.pvs import (
+    CAVITY_PVS,
+    HEADLINES,
+    HISTORY_PULSES,
+    INPUT_OF,
+    SIGMA_PVS,
+    VALUE_PVS,
+    Pv,
+)
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
@@ -48,14 +56,14 @@ def _explanation(mean: Diagnosis, unknown: list[str]) -> str:
 class Values:
     """A pulse costs two appends; the work is done when it is time to post.
 
-    Without the reference input, its values stay INVALID as they began, and no text lists them.
+    Without an auxiliary input, its values stay INVALID as they began, and no text lists them.
     A value that is undecided is posted with its number, as INVALID.
     """
 
     def __init__(self, records: Records, bus: Bus) -> None:
         self._records, self._bus = records, bus
-        with_reference = records["REF_INPUT"].value
-        self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if with_reference or not pv.channel]
+        lacking = {channel for channel, suffix in INPUT_OF.items() if not records[suffix].value}
+        self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if pv.channel not in lacking]
         # The last thing posted, if it still holds.
         self.shown: Diagnosis | None = None
         self._interval: list[Diagnosis] = []

@@ -8,7 +8,7 @@ from llrfdiag.ioc.pvs.losses import LOSS_PVS
 from llrfdiag.ioc.pvs.microphonics import SPECTRUM_PVS
 from llrfdiag.ioc.pvs.process import PROCESS_PVS
 from llrfdiag.ioc.pvs.pulse import PULSE_PVS, WAVEFORM_POINTS
-from llrfdiag.ioc.pvs.status import ALARM_OF, ALERT_OF, FAULT_OF, STATUS_PVS, Fault, State
+from llrfdiag.ioc.pvs.status import ALARM_OF, ALERT_OF, INPUT_OF, STATUS_PVS, Fault, State
 from llrfdiag.ioc.pvs.values import (
     COUNTER_PVS,
     FORECAST,
@@ -27,10 +27,10 @@ __all__ = [
     "CAVITY_PVS",
     "EVENT_COLUMNS",
     "EVENT_TABLE",
-    "FAULT_OF",
     "FORECAST",
     "HEADLINES",
     "HISTORY_PULSES",
+    "INPUT_OF",
     "IOC_PVS",
     "SIGMA_PVS",
     "VALUE_PVS",

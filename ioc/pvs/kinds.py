@@ -4,17 +4,17 @@ import enum
 from dataclasses import dataclass
 from itertools import chain
 
+from llrfdiag.estimator.channels import AUXILIARY
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location, Quantity
 
 __all__ = ["ALARM_STATES", "Kind", "Pv", "button_pv", "enum_pv", "text_pv"]
 
 ALARM_STATES = ("OK", "Minor", "Major")
-# By its name in a suffix: the optional channel that a value, a part or a waveform needs.
-_CHANNEL_OF = {
-    name: it.channel
+# By its name in a suffix: the auxiliary channel that a waveform, a value or a part needs.
+_CHANNEL_OF = {name.upper(): name for name in AUXILIARY} | {
+    it.pv: it.channel
     for it in chain[Quantity | Location](QUANTITIES.values(), Location)
     if it.channel
-    for name in (it.pv, it.channel.upper())
 }
 
 
@@ -60,7 +60,7 @@ class Pv:
 
     @property
     def channel(self) -> str:
-        """The optional channel without which it has nothing to tell of a cavity, or ""."""
+        """The auxiliary channel without which it has nothing to tell of a cavity, or ""."""
         named = (it for name, it in _CHANNEL_OF.items() if f":{name}:" in f":{self.suffix}:")
         return next(named, "")
 

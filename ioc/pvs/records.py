@@ -11,6 +11,7 @@ from llrfdiag.ioc.pvs import (
     EVENT_COLUMNS,
     EVENT_TABLE,
     HEADLINES,
+    INPUT_OF,
     Kind,
     Pv,
     display_range,
@@ -65,7 +66,8 @@ def cavity_records(prefix: str, config: CavityConfig) -> Records:
     records = {
         key: make_record(prefix, pv, display_range(pv, *scales)) for key, pv in CAVITY_PVS.items()
     }
-    records["REF_INPUT"].post(int("reference" in config.inputs.by_channel))
+    for channel, suffix in INPUT_OF.items():
+        records[suffix].post(int(channel in config.inputs.by_channel))
     return records | {
         EVENT_TABLE: StringTable(prefix + EVENT_TABLE, "The latest events", EVENT_COLUMNS)
     }

@@ -2,11 +2,12 @@
 
 import enum
 
+from llrfdiag.estimator.channels import AUXILIARY, BY_NAME
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
-__all__ = ["ALARM_OF", "ALERT_OF", "FAULT_OF", "RECENT_STATES", "STATUS_PVS", "Fault", "State"]
+__all__ = ["ALARM_OF", "ALERT_OF", "INPUT_OF", "RECENT_STATES", "STATUS_PVS", "Fault", "State"]
 
 
 class Fault(enum.StrEnum):
@@ -24,36 +25,34 @@ class Fault(enum.StrEnum):
     REFERENCE = "Reference"
 
 
-RECENT_STATES = (*map(str, Fault), "Arc", "Quench")
-FAULT_OF = {location: Fault[location.name] for location in Location}
-ALARM_OF = {
-    Location.DETUNING: "ALARM:DETUNING",
-    Location.FORWARD_CHAIN: "ALARM:FORWARD",
-    Location.RECEIVER_CHAIN: "ALARM:RECEIVER",
-    Location.FORWARD_MONITOR: "ALARM:FWD_MON",
-    Location.REFLECTED_MONITOR: "ALARM:REFL_MON",
-    Location.LOADED_Q: "ALARM:QL",
-    Location.REFERENCE: "ALARM:REFERENCE",
-}
+# Clients rely on a state's number, so a part that `Fault` does not list comes last.
+_LABELS = tuple(part.label for part in Location)
+FAULT_STATES = tuple(dict.fromkeys((*map(str, Fault), *_LABELS)))
+RECENT_STATES = tuple(dict.fromkeys((*map(str, Fault), "Arc", "Quench", *_LABELS)))
+ALARM_OF = {part: f"ALARM:{part.pv}" for part in Location}
 # For an alarm server. They are never INVALID, and do not fall between a fault's returns.
-ALERT_OF = {location: suffix.replace("ALARM", "ALERT") for location, suffix in ALARM_OF.items()}
+ALERT_OF = {part: f"ALERT:{part.pv}" for part in Location}
+INPUT_OF = {name: BY_NAME[name].pv for name in AUXILIARY}
 
 STATUS_PVS = (
-    enum_pv("FAULT", "Which part is at fault", tuple(map(str, Fault))),
+    enum_pv("FAULT", "Which part is at fault", FAULT_STATES),
     text_pv("FAULT:TEXT", "What was seen and what to inspect", archived=True),
     Pv("FAULT:SINCE", Kind.STRING, "When the standing fault began"),
-    enum_pv("FAULT:FIRST", "First fault since the reset", tuple(map(str, Fault))),
+    enum_pv("FAULT:FIRST", "First fault since the reset", FAULT_STATES),
     text_pv("FAULT:FIRST:TEXT", "When the first fault came, and its size", archived=True),
     enum_pv("FAULT:RECENT", "Latest fault or loss since the reset", RECENT_STATES),
     text_pv("FAULT:RECENT:TEXT", "When that came, and what to inspect"),
     button_pv("FAULT:RESET", "Reset the first-fault latch", "Reset"),
-    *(enum_pv(suffix, f"{FAULT_OF[location]} alarm") for location, suffix in ALARM_OF.items()),
+    *(enum_pv(suffix, f"{part.label} alarm") for part, suffix in ALARM_OF.items()),
     enum_pv("ALARM:INPUT", "No pulse can be diagnosed"),
-    Pv("REF_INPUT", Kind.ENUM, "Whether it has a reference input", states=("Not used", "Used")),
+    *(
+        Pv(suffix, Kind.ENUM, f"Whether it has a {name} input", states=("Not used", "Used"))
+        for name, suffix in INPUT_OF.items()
+    ),
     enum_pv("STATE", "What the diagnosis is doing", tuple(map(str, State))),
     text_pv("STATE:TEXT", "Why it is in that state", archived=True),
     Pv("STATE:SINCE", Kind.STRING, "When that state began"),
-    *(enum_pv(suffix, f"{FAULT_OF[at]}, to annunciate") for at, suffix in ALERT_OF.items()),
+    *(enum_pv(suffix, f"{part.label}, to annunciate") for part, suffix in ALERT_OF.items()),
     enum_pv("ALERT:INPUT", "Lost input, to annunciate"),
     enum_pv("ALERT:STORAGE", "A file cannot be kept, to annunciate"),
     button_pv("CAL:START", "Calibrate anew, zeroing the drifts", "Calibrate"),

@@ -1,7 +1,7 @@
 """Single pulses: a recent one and the last fault's beside a reference, and the raw waveforms."""
 
 from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
-from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import choose, formula, measured, pv, term, while_reached
@@ -126,11 +126,11 @@ def _latest_loss() -> list[Element]:
 
 
 def _heading(box: Box, channel: str) -> Element:
-    """A column's name. Where only some cavities have a reference, it explains the empty plots."""
-    if channel != "reference":
+    """A column's name. Where only some cavities have the channel, it explains the empty plots."""
+    if channel not in INPUT_OF:
         return label(box, channel.title(), 15, True, CENTRE, DARK)
-    unused = f"{term('REF_INPUT')}==0"
-    words = choose((unused, '"No reference channel"'), otherwise='"Reference channel"')
+    unused = f"{term(INPUT_OF[channel])}==0"
+    words = choose((unused, f'"No {channel} channel"'), otherwise=f'"{channel.title()} channel"')
     return readback(
         box,
         formula(words),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, Fault, State
+from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF, Fault, State
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import (
     HERE,
@@ -34,8 +34,8 @@ def light(suffix: str, cavity: str = HERE, *cases: tuple[str, Light]) -> str:
     level = severity(term(suffix, cavity))
     unjudged = f"{is_state(State.RF_OFF, cavity)}*({level}!=1)*({level}!=2)"
     known = choose((unjudged, Light.RF_OFF), *cases, otherwise=level)
-    if CAVITY_PVS[suffix].channel == "reference":
-        known = choose((f"{term('REF_INPUT', cavity)}==0", Light.UNUSED), otherwise=known)
+    if channel := CAVITY_PVS[suffix].channel:
+        known = choose((f"{term(INPUT_OF[channel], cavity)}==0", Light.UNUSED), otherwise=known)
     return choose((reached(cavity), known), otherwise=Light.NO_IOC)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from llrfdiag.estimator.channels import AUXILIARY, AWAITED, CHANNELS, MEASURED
+from llrfdiag.estimator.channels import AUXILIARY, AWAITED, BY_NAME, CHANNELS, MEASURED
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import QUANTITIES
@@ -19,7 +19,8 @@ def test_the_table_begins_with_the_rows_of_the_model():
     rows = [CHANNELS[row] for row in (PICKUP, FORWARD, REFLECTED, DRIVE)]
     assert rows == ["pickup", "forward", "reflected", "drive"] == list(AWAITED)
     assert (*AWAITED, *AUXILIARY) == CHANNELS
-    assert {quantity.channel for quantity in QUANTITIES.values()} <= {"", *CHANNELS}
+    assert {quantity.channel for quantity in QUANTITIES.values()} <= {"", *AUXILIARY}
+    assert [name for name in CHANNELS if BY_NAME[name].pv] == list(AUXILIARY)
 
 
 def test_a_channel_that_a_station_lacks_is_absent():
