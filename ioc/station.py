@@ -175,7 +175,7 @@ class Station:
                 self._take(item)
             except DecodeError as error:
                 self.posts.values.skip(Diagnosis(Status.BAD_INPUT, str(error)))
-                self._health.reject(now_s, item.time_ns, str(error))
+                self._health.reject(now_s, None, str(error))
             except Exception as error:
                 self._health.reject(now_s, item.time_ns, self._explain(error))
         return self._feed.backlog

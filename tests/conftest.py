@@ -29,7 +29,7 @@ WAITING = (
     "hardware/test_bad_day.py",
     "station/test_diagnosis.py",
     "station/test_scripted.py",
-    "station/test_memory.py",
+    "station/test_event_log.py",
     "station/test_bad_day.py",
     "ca/test_facility.py",
     "hwsim/test_live.py",

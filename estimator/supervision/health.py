@@ -111,7 +111,10 @@ class Health:
         self._count_usable(time_ns)
 
     def reject(self, now_s: float, time_ns: int | None, reason: str, count: int = 1) -> None:
-        """Pulses arrived, and were corrupt. Those that matching has refused have no timestamp."""
+        """Pulses arrived, and were corrupt.
+
+        Those refused before analysis have no `time_ns`. They may pass pulses that are withheld.
+        """
         self.rejected += count
         self.why_rejected = reason
         if time_ns:

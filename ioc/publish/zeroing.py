@@ -1,4 +1,4 @@
-"""What a calibration takes as the new zero: the question before it, and the account after it."""
+"""What a calibration takes as the new zero: the question before it, and what it zeroed."""
 
 import math
 
@@ -21,7 +21,7 @@ class Zeroing:
 
     def __init__(self, records: Records, bus: Bus, values: Values) -> None:
         self._records, self._bus, self._values = records, bus, values
-        bus.subscribe(StatusChange, lambda change: self.ask() if change.time_ns else None)
+        bus.subscribe(StatusChange, lambda _: self.ask())
 
     def drifts(self) -> dict[str, float]:
         """Each known value that a calibration from the latest pulses would make zero."""

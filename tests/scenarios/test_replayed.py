@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
+from llrfdiag.config import load_config
+from llrfdiag.offline.replay import Replay
 from llrfdiag.offline.times import iso
 from tests.scenarios.scripts import IDENTITY, arcs_and_a_quench, dead_pickup, drifts
-from tests.station.rig import CHANNELS
+from tests.station.rig import CHANNELS, write_config
+from tests.supervision.driver import HEALTHY, START_NS
 
 OF_THE_IOC = ("started", "calibration", "reset")
 
@@ -77,3 +80,19 @@ def test_a_capture_gives_the_event_that_it_was_made_for(make, capsys):
         assert main(["analyze", str(bench.folder / "captures" / event.capture), "--events"]) == 0
         lines = capsys.readouterr().out.splitlines()
         assert any(it.startswith(iso(event.time_ns)) and event.text in it for it in lines)
+
+
+@pytest.mark.parametrize(
+    ("intervals_s", "kinds"),
+    [
+        (([1 / 120] * 9 + [1 - 9 / 120]) * 30, []),
+        ([0.25] * 40 + [2] * 30, ["input_lost", "input_back"]),
+    ],
+    ids=["bursts", "slowing"],
+)
+def test_a_new_pattern_of_pulses_is_a_lost_input_at_most_once(tmp_path, intervals_s, kinds):
+    config = load_config(write_config(tmp_path, defaults={"repetition_hz": 1 / intervals_s[0]}))
+    played = Replay(config.select(), CHANNELS)
+    for time_s in np.cumsum(intervals_s):
+        played.add(START_NS + round(1e9 * time_s), HEALTHY)
+    assert [event.kind for _, event in played.finish()] == kinds

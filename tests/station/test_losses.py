@@ -8,7 +8,7 @@ from tests.support import wait_for
 ARCHIVE = 2
 
 
-def test_an_arc_within_the_limits_is_sounded_and_captured(tmp_path, events):
+def test_an_arc_within_the_limits_is_annunciated_and_captured(tmp_path, events):
     config = write_config(tmp_path, defaults=IDENTITY, captures={"pulses_after": 2})
     with Script() as script, running_ioc(config, script.port) as (_, ioc):
         script.wait_watched(150)

@@ -9,6 +9,7 @@ import pytest
 
 from llrfdiag.config import load_config
 from llrfdiag.estimator.calibration.procedure import calibrate as fit
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.baselines import load_baselines, save_baselines
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.hwsim.processes import QUIET
@@ -190,7 +191,7 @@ def test_phases_wrap_weak_points_have_none_and_unknown_beam_finds_its_like(store
         # A shorter record, without its drive, with a spoiled sample.
         pulse = reference.points[:3, :980] * np.c_[[1.02 * np.exp(-3.1j), 1, 1]]
         pulse[0, 10] = math.inf
-        arrays, _ = compare(thinned(pulse, cavity, math.nan), cavity, [references])
+        arrays, _ = compare(thinned(Pulse.of(pulse), cavity, math.nan), cavity, [references])
         assert arrays["PICKUP:PHASE:DIFF"][FLATTOP] == pytest.approx(-177.6, abs=0.1)
         assert arrays["PICKUP:AMP:DIFF"][FLATTOP] == pytest.approx(2, abs=0.1)
         assert arrays["FORWARD:AMP:DIFF"] == pytest.approx(0, abs=1e-3)
@@ -199,12 +200,12 @@ def test_phases_wrap_weak_points_have_none_and_unknown_beam_finds_its_like(store
 
 def test_a_calibration_that_cannot_tell_the_beam_keeps_a_pulse_but_no_spoiled_one(stored, tmp_path):
     cavity, station = stored[0], SimulatedStation(amplitudes=QUIET)
-    pulses = [station.next_pulse()[0] for _ in range(12)]
+    pulses = [Pulse.of(station.next_pulse()[0]) for _ in range(12)]
     calibration = fit(cavity, pulses)
     calibration = replace(calibration, noise=replace(calibration.noise, scale_sigma=(0.2, 0.2)))
     station.inject(receiver_gain_db=2)
     kept = typical_pulses(
-        cavity, calibration, pulses + [station.next_pulse()[0] for _ in range(20)]
+        cavity, calibration, pulses + [Pulse.of(station.next_pulse()[0]) for _ in range(20)]
     )
     save_baselines(tmp_path / "pulses.json", {1.0: kept})
     kept = load_baselines(tmp_path / "pulses.json")[1.0]

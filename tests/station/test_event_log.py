@@ -1,4 +1,4 @@
-"""What is sounded and what is remembered, through dropouts, calibrations and a crash."""
+"""What is annunciated and logged, through dropouts, calibrations and a crash."""
 
 import re
 import time
@@ -29,7 +29,7 @@ def gain_in(text, words="Forward chain gain change"):
     return round(float(re.search(rf"{words} (\+[\d.]+)", text)[1]), 2)
 
 
-def test_a_fault_is_sounded_and_logged_once_until_a_calibration_owns_up_to_it(tmp_path, events):
+def test_a_fault_is_annunciated_and_logged_once_until_a_calibration_owns_up_to_it(tmp_path, events):
     config = write_config(tmp_path)
     with Script() as script:
         with running_ioc(config, script.port) as (_, ioc):
