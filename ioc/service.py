@@ -6,7 +6,7 @@ import gc
 import logging
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.ioc.station import Shared, Station
 from llrfdiag.ioc.stats import post_stats
+from llrfdiag.ioc.storage.saver import DEADLINE_S
 from llrfdiag.ioc.storage.worker import Worker
 from llrfdiag.ioc.transports.serving import serving
 
@@ -41,8 +42,11 @@ _FITS_TURN_S = 0.15
 # From so many first calibrations on, they take turns and get a process of their own.
 _MANY = 8
 _TRIM_S = 5.0
-_SHUTDOWN_S = 1.0
-_LOG_STOP_S = 0.05
+_WAITING_TICK_S = 0.5
+# The longest that a write holds up the next. A capture takes longer, and much memory meanwhile.
+_WRITE_TURN_S, _CAPTURE_TURN_S = 0.05, 0.5
+# A cavity's lock, and its files if every write hangs.
+_OPEN_FILES = 8
 
 
 class _Schedule:
@@ -67,9 +71,9 @@ class _Service:
             config,
             Worker("fits"),
             Fitter(),
-            Worker("state"),
-            Worker("captures"),
-            Worker("history"),
+            Worker("state", _WRITE_TURN_S),
+            Worker("captures", _CAPTURE_TURN_S),
+            Worker("history", _WRITE_TURN_S),
             folders,
             SpareTime(),
         )
@@ -87,10 +91,11 @@ class _Service:
         self._summarise()
 
     def claim_state(self) -> None:
-        # Each cavity keeps a file open, and the usual 1024 would leave a large IOC no sockets.
+        # Each cavity keeps files open, and the usual 1024 would leave a large IOC no sockets.
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        soft = min(soft + _OPEN_FILES * len(self.stations), hard)
         with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (soft + len(self.stations), hard))
+            resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
         for station in self.stations:
             station.claim_folder()
 
@@ -121,14 +126,27 @@ class _Service:
             gc.freeze()
             await self._cycle(receiver)
 
-    def stop(self) -> None:
-        deadline_s = time.monotonic() + _SHUTDOWN_S
+    async def tick_waiting(self) -> None:
+        """Stations that have not started yet have files and deadlines too."""
+        while waiting := [it for it in self.stations if it not in self._started]:
+            await self._each(lambda station: station.tick(time.monotonic()), waiting)
+            await asyncio.sleep(_WAITING_TICK_S)
+
+    async def stop(self) -> bool:
+        """Wait for the last writes, and return whether everything is saved."""
         for station in self.stations:
             station.stop()
-        self._shared.state_files.drain(deadline_s)
-        self._shared.capture_files.drain(deadline_s)
         # Every cavity logs its stop, each in a file of its own.
-        self._shared.history_files.drain(deadline_s + _LOG_STOP_S * len(self.stations))
+        patience_s = DEADLINE_S + _WRITE_TURN_S * len(self.stations)
+        # A second signal ends the wait.
+        with contextlib.suppress(asyncio.CancelledError):
+            for _ in range(round(patience_s / _POLL_S)):
+                if any(station.folder.busy for station in self.stations):
+                    await asyncio.sleep(_POLL_S)
+        lost = [(it.config.name, what) for it in self.stations for what in it.folder.unsaved]
+        for name, what in lost:
+            _log.error("%s: stopped without saving %s", name, what)
+        return not lost
 
     async def _cycle(self, receiver: InputReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
@@ -198,10 +216,12 @@ class _Service:
         waiting = self._queued or any(each.awaits_first_fit for each in self._started)
         return self._shared.numerics.working and bool(waiting)
 
-    async def _each(self, step: Callable[[Station], bool | None]) -> bool:
-        """Take a step for every started station, whatever happens to any of them."""
+    async def _each(
+        self, step: Callable[[Station], bool | None], stations: Iterable[Station] = ()
+    ) -> bool:
+        """Take a step for these stations or else the started ones, whatever happens to any."""
         result, turn_ends_s = False, time.monotonic() + _TURN_S
-        for station in self._started:
+        for station in stations or self._started:
             try:
                 result = bool(step(station)) or result
             except Exception as error:
@@ -218,16 +238,23 @@ class _Service:
             record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
 
 
-async def serve(config: Config, share: Share, port: int | None, path: Path) -> None:
-    """Run the IOC for a share of the cavities of the configuration at `path`, until cancelled."""
+async def serve(config: Config, share: Share, port: int | None, path: Path) -> bool:
+    """Run the IOC for a share of the cavities of the configuration at `path`, until cancelled.
+
+    Returns whether everything was saved.
+    """
     service = _Service(config, share)
     records = [record for station in service.stations for record in station.records.values()]
     async with serving([*records, *service.own.values()], config, port) as server:
         service.claim_state()
         _log.info("serving %s on port %d", ", ".join(share.cavities), server.port)
         stats = asyncio.create_task(post_stats(service.own, server, path))
+        ticks = asyncio.create_task(service.tick_waiting())
         try:
-            await service.run()
+            with contextlib.suppress(asyncio.CancelledError):
+                await service.run()
         finally:
             stats.cancel()
-            service.stop()
+            ticks.cancel()
+            saved = await service.stop()
+    return saved

@@ -23,7 +23,7 @@ from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.capture.recorder import Recorder
 from llrfdiag.ioc.clock import AwakeClock
-from llrfdiag.ioc.history.database import history_path
+from llrfdiag.ioc.history.database import Stored, history_path
 from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.inputs import Feed, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
@@ -34,7 +34,7 @@ from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.records import Completion
-from llrfdiag.ioc.storage.saver import Saver, claim
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["Shared", "Station"]
@@ -61,7 +61,7 @@ class Station:
 
     def __init__(self, config: CavityConfig, shared: Shared) -> None:
         ioc, disk = shared.config, shared.state_files
-        self.config, self._folder = config, ioc.state_dir / config.name
+        self.config = config
         self.records = records = cavity_records(ioc.prefix, config)
         # The worst alarm, for the IOC's summary.
         self.level = 2
@@ -83,19 +83,13 @@ class Station:
             self._unstarted,
         )
         self._health = supervisor.health
-        self._claimer = Saver(disk, self._folder, self._review)
-        self._history = EventLog(
-            history_path(ioc.state_dir, config.name), bus, shared.history_files
+        self.folder = folder = StateFolder(
+            ioc.state_dir / config.name, bus, clock, shared.history_files, self._review
         )
-        self._recorder = Recorder(
-            config, ioc.captures, records, bus, clock, shared.folders, shared.capture_files
-        )
-        self._limits = LimitFields(
-            config, self._folder, records, bus, supervisor, disk, self._review
-        )
+        self._limits = LimitFields(config, folder, records, bus, supervisor, disk, self._review)
         self._calibrator = Calibrator(
             config,
-            ioc.state_dir,
+            folder,
             records,
             bus,
             clock,
@@ -103,6 +97,12 @@ class Station:
             shared.fitter,
             disk,
             lambda: self.posts.zeroing.drifts(),
+        )
+        self._history = EventLog(
+            history_path(ioc.state_dir, config.name), folder, bus, shared.history_files
+        )
+        self._recorder = Recorder(
+            config, ioc.captures, records, bus, clock, folder, shared.folders, shared.capture_files
         )
         self.posts: Publishers = Publishers(
             config,
@@ -115,6 +115,7 @@ class Station:
             self.fail,
         )
         bus.subscribe(StatusChange, self._note_status)
+        bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
         bus.subscribe(CalibrationChange, self._take_calibration)
         records["FAULT:RESET"].action = self._reset
         records["CAL:START"].action = self._start_calibration
@@ -124,11 +125,8 @@ class Station:
 
     def claim_folder(self) -> None:
         """Raise UserError if another IOC has the state folder. A bad disk is only reported."""
-        try:
-            claim(self._folder)
-        except OSError:
-            self._claimer.save(lambda: claim(self._folder))
-        self._supervisor.restore(self._history.open().state, self._now(), time.time_ns())
+        self.folder.claim()
+        self._history.open()
         self._review()
         self.posts.tick(time.monotonic())
         self.posts.zeroing.ask()
@@ -185,23 +183,19 @@ class Station:
         self._now()
         # The pulses of a calibration may be dropped for one lag, and then held for another.
         patience_s = self._health.patience_s + (2 * self._follower.lag_s if self._follower else 0)
-        self._calibrator.tick(now_s, patience_s)
+        self._calibrator.tick(patience_s)
         self._recorder.tick(patience_s)
-        self._limits.saver.tick(now_s)
-        self._claimer.tick(now_s)
+        self.folder.tick()
         self._review()
-        self._history.tick(now_s)
         self.posts.tick(now_s)
 
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
-        self._limits.saver.flush()
-        self._calibrator.store.saver.flush()
-        self._calibrator.pulses.saver.flush()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
         self._bus.publish(self._supervisor.close())
-        self._history.close()
+        self._bus.log(EventKind.STOPPED, "The IOC was stopped")
+        self.folder.close()
 
     def fail(self, error: Exception) -> None:
         """One of the calls above has raised."""
@@ -303,8 +297,8 @@ class Station:
             )
         if self._follower:
             around = self._follower.added_to(around, time.monotonic())
-        problem = self._limits.problem or self._claimer.problem or self._history.problem
-        unstored = problem or self._calibrator.store.saver.problem or self._recorder.failed
+        problem = self.folder.problem or self._limits.unreadable
+        unstored = problem or self._recorder.failed
         return around._replace(
             calibrating=self._calibrator.busy, problem=problem, unstored=bool(unstored)
         )
@@ -343,6 +337,7 @@ class Station:
         self._bus.publish(self._supervisor.reset(who, time.time_ns()))
         self._calibrator.dismiss()
         self._limits.dismiss()
+        self.folder.dismiss()
         self._recorder.failed = False
         self._review()
 

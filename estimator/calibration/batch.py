@@ -17,6 +17,7 @@ FEWEST_PULSES = 8
 class Batch:
     """The first usable pulse and those that follow it, up to `CALIBRATION_PULSES` or `LONGEST_S`.
 
+    Its span is the count times the median interval, so a gap in the pulses does not cut it short.
     However slow the machine, it is not full with fewer than `FEWEST_PULSES`.
     Corrupt pulses stay in. `calibrate` chooses among them all, and refuses if most are corrupt.
     """
@@ -26,17 +27,17 @@ class Batch:
     def __init__(self) -> None:
         self.pulses: list[Pulse] = []
         self.full = False
-        self._first_ns: int | None = None
+        self._times_ns: list[int] = []
 
     def add(self, pulse: Pulse, time_ns: int | None, *, usable: bool) -> None:
         """Offer the next pulse, its timestamp if it has one, and whether it passes screening."""
-        if not self.pulses:
-            if not usable:
-                return
-            self._first_ns = time_ns
-        elif time_ns is not None and self._first_ns is not None:
-            enough = len(self.pulses) >= FEWEST_PULSES
-            self.full |= enough and time_ns - self._first_ns >= LONGEST_S * 1e9
+        if self.full or not (self.pulses or usable):
+            return
+        if time_ns is not None:
+            self._times_ns.append(time_ns)
+        if len(self._times_ns) > FEWEST_PULSES:
+            span_ns = len(self.pulses) * float(np.median(np.diff(self._times_ns)))
+            self.full = span_ns >= LONGEST_S * 1e9
         if not self.full:
             self.pulses.append(pulse)
             self.full = len(self.pulses) == self.most

@@ -18,7 +18,7 @@ from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.calibration.comparison import Baselines, has_beam, sure_beam_loading, thinned
 from llrfdiag.ioc.calibration.store import CalibrationStore
 from llrfdiag.ioc.clock import utc
-from llrfdiag.ioc.storage.saver import Saver
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["CalibrationPulses", "typical_pulses"]
@@ -65,14 +65,17 @@ def _middle(group: list[Baseline]) -> Baseline:
 class CalibrationPulses:
     """They are filed under their calibration's time, and so follow an undo or a restored file."""
 
-    def __init__(self, store: CalibrationStore, disk: Worker) -> None:
+    def __init__(self, store: CalibrationStore, folder: StateFolder, disk: Worker) -> None:
         self._store = store
-        self._path = store.path.with_suffix(".pulses.json")
-        self.saver = Saver(disk, self._path, lambda: None)
+        path = store.path.with_suffix(".pulses.json")
         self._kept: dict[float, list[Baseline]] = {}
+        self._saver = folder.add(
+            "the calibration's pulses", path, lambda: save_baselines(path, self._kept), disk
+        )
         self._unreadable = ""
         try:
-            self._kept = load_baselines(self._path)
+            self._kept = load_baselines(path)
+            self._saver.stored = bool(self._kept)
         except UnreadableError as error:
             self._unreadable = str(error)
             _log.error("The calibration's pulses are not used: %s", error)
@@ -83,9 +86,9 @@ class CalibrationPulses:
         assert record is not None
         before_s = record.previous and record.previous.time_s
         kept = {time_s: its for time_s, its in self._kept.items() if time_s == before_s}
-        self._kept = kept = kept | {record.time_s: pulses}
+        self._kept = kept | {record.time_s: pulses}
         self._unreadable = ""
-        self.saver.save(lambda: save_baselines(self._path, kept))
+        self._saver.save()
 
     @property
     def in_force(self) -> Baselines:
@@ -93,8 +96,8 @@ class CalibrationPulses:
         record = self._store.record
         if record and (pulses := self._kept.get(record.time_s)):
             name = f"a pulse of the calibration of {utc(record.time_s)}"
-            if self.saver.problem:
-                name += f" (a restart would lose it: {self.saver.problem})"
+            if self._saver.problem:
+                name += f" (a restart would lose it: {self._saver.problem})"
             return Baselines(name, pulses)
         if record is None:
             return Baselines("there is no calibration yet")

@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 from llrfdiag.config import CavityConfig
@@ -27,6 +26,7 @@ from llrfdiag.ioc.calibration.store import CalibrationStore
 from llrfdiag.ioc.clock import AwakeClock, utc
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["AT_ONCE", "CalibrationChange", "Calibrator"]
@@ -60,7 +60,7 @@ class Calibrator:
     def __init__(
         self,
         config: CavityConfig,
-        state_dir: Path,
+        folder: StateFolder,
         records: Records,
         bus: Bus,
         clock: AwakeClock,
@@ -71,8 +71,8 @@ class Calibrator:
     ) -> None:
         self._config, self._records, self._bus, self._clock = config, records, bus, clock
         self._numerics, self._fitter, self._drifts = numerics, fitter, drifts
-        self.store = CalibrationStore(config, state_dir, disk, self._report)
-        self.pulses = CalibrationPulses(self.store, disk)
+        self.store = CalibrationStore(config, folder, disk, self._report)
+        self.pulses = CalibrationPulses(self.store, folder, disk)
         # True while it wants to be offered pulses; `busy` also covers the fit.
         self.gathering = self.busy = False
         self._batch = Batch()
@@ -146,7 +146,7 @@ class Calibrator:
         self._done = self._done or asyncio.get_running_loop().create_future()
         return self._done
 
-    def undo(self, who: str) -> None:
+    def undo(self, who: str) -> Completion:
         """CAL:UNDO. Raises ValueError."""
         try:
             if self.busy:
@@ -157,7 +157,10 @@ class Calibrator:
             self._report()
             self._bus.log(EventKind.REFUSED, f"Undo of the calibration by {who} refused: {error}")
             raise
+        done: Completion = asyncio.get_running_loop().create_future()
+        self.store.saver.save(done)
         self._changed(f"Returned to the calibration before, by {who}")
+        return done
 
     def dismiss(self) -> None:
         """Forget a refusal that has left a calibration in force."""
@@ -179,10 +182,8 @@ class Calibrator:
         if self._batch.full:
             self._fit()
 
-    def tick(self, now_s: float, patience_s: float) -> None:
+    def tick(self, patience_s: float) -> None:
         """Stop waiting for pulses that do not come."""
-        self.store.saver.tick(now_s)
-        self.pulses.saver.tick(now_s)
         waited_s = self._clock.now_s - self._since_s
         if not self.gathering:
             if self._automatic and not self.busy and waited_s > _RETRY_S:
@@ -225,11 +226,12 @@ class Calibrator:
         self.busy = self._automatic = False
         made, typical = outcome
         self.store.adopt(made, config, zeroed)
+        self.store.saver.save(self._done)
         self.pulses.keep(typical)
         warnings = "".join(f"; {warning}" for warning in made.warnings)
         by = f"by {self._who}" if self._who else "from the first pulses"
         self._changed(f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}", zeroed)
-        self._end("")
+        self._done, self._who = None, ""
 
     def _refuse(self, reason: str) -> None:
         self._numerics.booked.discard(self)
@@ -241,12 +243,9 @@ class Calibrator:
             self._bus.log(EventKind.REFUSED, f"Calibration{by} refused: {reason}")
         self._refusal = f"Calibration refused: {reason}"
         self._report()
-        self._end(reason or "it failed")
-
-    def _end(self, failure: str) -> None:
-        done, self._done, self._who = self._done, None, ""
-        if done and not done.done():
-            done.set_result(failure)
+        if self._done and not self._done.done():
+            self._done.set_result(reason or "it failed")
+        self._done, self._who = None, ""
 
     def _changed(self, news: str, zeroed: dict[str, float] | None = None) -> None:
         _log.info("%s: %s", self._config.name, news)
@@ -274,6 +273,7 @@ class Calibrator:
             news += f". The forward chain's drift of {drift:+z.2f} deg may be the oscillator's"
         _log.info("%s: %s", self._config.name, news)
         self.store.add_reference(source)
+        self.store.saver.save()
         self._carry()
         self._bus.publish([CalibrationChange(news, moves_zeros=False)])
         self._report()

@@ -16,7 +16,7 @@ from llrfdiag.formats.calibrations import (
     stored_calibration_path,
 )
 from llrfdiag.formats.versioned import UnreadableError, keep_copy
-from llrfdiag.ioc.storage.saver import Saver
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["CalibrationStore"]
@@ -39,22 +39,29 @@ def _configured(config: CavityConfig) -> CalibrationRecord | None:
 
 
 class CalibrationStore:
-    """Never replaces by itself a file that it cannot use: that would hide every drift."""
+    """Never replaces by itself a file that it cannot use: that would hide every drift.
+
+    Whoever changes `record` then tells `saver`.
+    """
 
     def __init__(
-        self, config: CavityConfig, state_dir: Path, worker: Worker, on_saved: Callable[[], object]
+        self,
+        config: CavityConfig,
+        folder: StateFolder,
+        worker: Worker,
+        on_saved: Callable[[], object],
     ) -> None:
         self._config = config
         self.record = _configured(config)
         # Why the stored calibration is not used, or "".
         self.unusable = ""
         self._other_settings = False
-        self.path = stored_calibration_path(state_dir, config.name)
+        self.path = stored_calibration_path(folder.path.parent, config.name)
         if self.record:
             # One made on top of a configured calibration holds for as long as that is configured.
             base = f"{self.record.time_s:.0f}" if self.record.time_s else "identity"
             self.path = self.path.with_name(f"calibration-after-{base}.json")
-        self.saver = Saver(worker, self.path, on_saved)
+        self.saver = folder.add("the calibration", self.path, self._write, worker, on_saved)
         self._restore()
 
     def adopt(
@@ -66,7 +73,7 @@ class CalibrationStore:
     def add_reference(self, source: Calibration) -> None:
         """Give the one in force the reference's zero of `source`. An undo stays what it was."""
         assert self.record is not None
-        self._keep(self.record.with_reference_of(self._config, source))
+        self.record = self.record.with_reference_of(self._config, source)
 
     def undo(self) -> None:
         """Swap the calibration in force with the one before. Raises ValueError."""
@@ -85,7 +92,7 @@ class CalibrationStore:
                 self._other_settings = True
                 self.unusable = f"{self.path} is for other settings: {'; '.join(differences)}"
             elif stored:
-                self.record = self._renewed(stored)
+                self.record, self.saver.stored = self._renewed(stored), True
         if self.unusable:
             _log.error(
                 "%s: the stored calibration is not used: %s", self._config.name, self.unusable
@@ -100,15 +107,12 @@ class CalibrationStore:
 
     def _replace(self, record: CalibrationRecord) -> None:
         previous = self.record and replace(self.record, previous=None)
-        self._keep(replace(record, previous=previous))
+        self.record, self.unusable = replace(record, previous=previous), ""
 
-    def _keep(self, record: CalibrationRecord) -> None:
-        self.record, self.unusable = record, ""
-        self.saver.save(lambda: self._write(record))
-
-    def _write(self, record: CalibrationRecord) -> None:
+    def _write(self) -> None:
+        assert self.record is not None
         # save_calibration itself sets aside a file that it cannot read.
         if self._other_settings and self.path.exists():
             _log.warning("%s is kept as %s", self.path, keep_copy(self.path).name)
         self._other_settings = False
-        save_calibration(self.path, record)
+        save_calibration(self.path, self.record)

@@ -22,6 +22,7 @@ from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.saver import cause
 from llrfdiag.ioc.storage.worker import Worker
 
@@ -31,6 +32,7 @@ _log = logging.getLogger(__name__)
 _SWITCHED_OFF = "Captures are switched off in the configuration"
 _MAX_WAITING = 3
 # A fault that comes and goes gets this many captures at once, and then one in so many seconds.
+# Each part and severity counts by itself, and so do sudden losses.
 _BURST, _SPACING_S = 10, 10.0
 
 
@@ -41,6 +43,9 @@ class _Capture:
     pulses: list[ReceivedPulse]
     wanted: int
     done: Completion
+    # Whether it holds a first fault.
+    first: bool = False
+    outcome: Path | Exception | None = None
 
 
 class Recorder:
@@ -53,19 +58,24 @@ class Recorder:
         records: Records,
         bus: Bus,
         clock: AwakeClock,
+        folder: StateFolder,
         folders: CaptureFolders,
         worker: Worker,
     ) -> None:
         self._name, self._settings, self._records = config.name, settings, records
         self._decode = Decoder(config.inputs)
-        self._bus, self._clock, self._folders, self._worker = bus, clock, folders, worker
+        self._bus, self._clock, self._folders = bus, clock, folders
+        self._saver = folder.add(
+            "a capture", folder.path / "captures", self._write, worker, self._follow
+        )
         # Whether the disk has lost the last capture.
         self.failed = False
         kept = settings.pulses_before + 1 if settings.enabled else 0
         self._recent = collections.deque[tuple[ReceivedPulse, TrackedPhase | None]](maxlen=kept)
         self._open: _Capture | None = None
-        self._waiting = 0
-        self._rested_s = self._added_s = 0.0
+        self._waiting: list[_Capture] = []
+        self._rested_s: dict[tuple[str, int, bool], float] = {}
+        self._added_s = 0.0
         # What those pulses were analysed with.
         self._shared: tuple[Cavity, Analyzer | None] = (config.cavity, None)
         records["CAPTURE"].action = self._on_request
@@ -93,7 +103,7 @@ class Recorder:
         label = trigger.parts[0] if len(trigger.parts) == 1 else "multiple"
         # CAPTURE:TEXT says why one is not saved.
         with contextlib.suppress(ValueError):
-            self._capture(reason, label, rationed=not trigger.first)
+            self._capture(reason, label, trigger)
 
     def _on_request(self) -> Completion:
         done, who = self._capture("on request", "request"), self._records["CAPTURE"].writer
@@ -102,34 +112,39 @@ class Recorder:
         )
         return done
 
-    def _capture(self, reason: str, label: str, *, rationed: bool = False) -> Completion:
+    def _capture(self, reason: str, label: str, fault: Trigger | None = None) -> Completion:
         """Capture around the pulse last added. Raises ValueError if it will not be saved."""
         (cavity, analyzer), limits = self._shared, self._bus.status.limits
         calibration = analyzer.calibration if analyzer else None
         info = CaptureInfo(self._name, cavity, calibration, limits, reason)
         if not self._settings.enabled:
             raise ValueError(_SWITCHED_OFF)
-        now_s = self._clock.now_s
+        now_s, first = self._clock.now_s, bool(fault and fault.first)
         if capture := self._open:
             if info.reason not in (reason := capture.info.reason):
                 capture.info = replace(capture.info, reason=f"{reason}; then {info.reason}")
+            capture.label = label if fault and fault.sudden else capture.label
+            capture.first |= first
             return capture.done
         if not self._recent:
             self._refuse("Not saved: there is no pulse to save", Severity.MINOR)
-        if self._waiting >= _MAX_WAITING:
+        if len(self._waiting) >= _MAX_WAITING:
             self._refuse(f"Not saved ({info.reason}): the disk is not keeping up", Severity.MAJOR)
-        if rationed:
-            if self._rested_s - now_s > _BURST * _SPACING_S:
+        if fault and not first:
+            kind = (label, fault.severity, fault.sudden)
+            rested_s = max(self._rested_s.get(kind, now_s), now_s)
+            if rested_s - now_s > _BURST * _SPACING_S:
                 why = f"Not saved ({info.reason}): the fault keeps coming back"
                 self._refuse(why, Severity.MINOR)
-            self._rested_s = max(self._rested_s, now_s) + _SPACING_S
+            self._rested_s[kind] = rested_s + _SPACING_S
         pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
         if info.calibration:
             # Offline analysis starts at the first pulse, and the beam may have moved since.
             info = replace(info, calibration=replace(info.calibration, tracked=beam))
         wanted = len(pulses) + self._settings.pulses_after
         done: Completion = asyncio.get_running_loop().create_future()
-        self._open = _Capture(replace(info, trigger=len(pulses) - 1), label, pulses, wanted, done)
+        info = replace(info, trigger=len(pulses) - 1)
+        self._open = _Capture(info, label, pulses, wanted, done, first)
         self._say(f"Capturing ({info.reason})")
         if len(pulses) == wanted:
             self.finish()
@@ -144,18 +159,30 @@ class Recorder:
         """Save the open capture with the pulses that it has."""
         if capture := self._open:
             self._open = None
-            self._waiting += 1
-            self._worker.submit(
-                lambda: self._write(capture), lambda outcome: self._written(capture, outcome)
-            )
+            self._waiting.append(capture)
+            self._saver.save()
+            self._follow()
 
-    def _write(self, capture: _Capture) -> Path:
-        pulses = [self._decode(pulse.arrays) for pulse in capture.pulses]
-        time_ns = [pulse.time_ns for pulse in capture.pulses]
-        return self._folders.write(capture.info, capture.label, pulses, time_ns)
+    def _write(self) -> None:
+        """A capture that the disk refuses is not tried again."""
+        for it in [it for it in self._waiting.copy() if not it.outcome]:
+            try:
+                pulses = [self._decode(pulse.arrays) for pulse in it.pulses]
+                time_ns = [pulse.time_ns for pulse in it.pulses]
+                it.outcome = self._folders.write(it.info, it.label, pulses, time_ns, first=it.first)
+            except Exception as error:
+                it.outcome = error
+
+    def _follow(self) -> None:
+        while self._waiting and (outcome := self._waiting[0].outcome):
+            self._written(self._waiting.pop(0), outcome)
+        for capture in self._waiting if self._saver.problem else ():
+            if not capture.done.done():
+                failure = f"Not saved yet ({capture.info.reason}): {self._saver.problem}"
+                self._say(failure, Severity.MAJOR)
+                capture.done.set_result(failure)
 
     def _written(self, capture: _Capture, outcome: Path | Exception) -> None:
-        self._waiting -= 1
         reason, failure = capture.info.reason, ""
         if isinstance(outcome, Exception):
             _log.error("%s: a capture was not saved: %s", self._name, outcome)

@@ -47,6 +47,8 @@ _TRIM_EVENTS = """DELETE FROM events WHERE kind = :kind AND faults = :faults AND
     ORDER BY logged_ns DESC LIMIT 1 OFFSET :kept)"""
 _TRIM_MINUTES = """DELETE FROM minutes WHERE minute <= (
     SELECT minute FROM minutes ORDER BY minute DESC LIMIT 1 OFFSET ?)"""
+# The IOC gives up within a write's deadline, so that it names the lock as the cause.
+_READER_WAITS_S, _WRITER_WAITS_S = 5.0, 2.0
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -70,12 +72,15 @@ def history_path(state_dir: Path, cavity_name: str) -> Path:
 
 
 @contextlib.contextmanager
-def _opened(path: Path, mode: str) -> Iterator[tuple[sqlite3.Connection, int]]:
-    """A connection and the file's version, 0 before it has tables. Raises UnreadableError."""
+def _opened(path: Path, mode: str, wait_s: float) -> Iterator[tuple[sqlite3.Connection, int]]:
+    """A connection and the file's version, 0 before it has tables. Raises UnreadableError.
+
+    It waits for another program's lock for `wait_s`.
+    """
     try:
         # Even a reader opens it for writing where it may, to undo what a crash left half done.
         uri = f"{path.absolute().as_uri()}?mode={mode}"
-        with contextlib.closing(sqlite3.connect(uri, uri=True)) as file:
+        with contextlib.closing(sqlite3.connect(uri, wait_s, uri=True)) as file:
             application, version, pages = (
                 file.execute(f"PRAGMA {name}").fetchone()[0]
                 for name in ("application_id", "user_version", "page_count")
@@ -149,7 +154,7 @@ def _events(file: sqlite3.Connection) -> list[LogEntry]:
 
 def read_events(path: Path) -> list[LogEntry]:
     """A file's events as logged, whether or not an IOC is writing to it. Raises UnreadableError."""
-    with _opened(path, "rw") as (file, version):
+    with _opened(path, "rw", _READER_WAITS_S) as (file, version):
         return _events(file) if version else []
 
 
@@ -166,11 +171,20 @@ class Database:
         # These few are written each time, so a file that has to be begun anew has them too.
         self._facts: dict[str, str] = {}
 
+    @property
+    def unwritten(self) -> list[LogEntry]:
+        """The events that were put and are not stored yet."""
+        with self._lock:
+            return list(self._events.values())
+
     def load(self) -> Stored:
-        """What is stored. A damaged file is set aside. Raises UnreadableError and OSError."""
+        """What is stored. A damaged file is set aside.
+
+        Raises OSError, or UnreadableError, which it does at once for a file that is locked.
+        """
         if self.path.is_file():
             try:
-                with _opened(self.path, "rw") as (file, version):
+                with _opened(self.path, "rw", 0) as (file, version):
                     if version:
                         return self._read(file)
             except _DamagedError as error:
@@ -234,7 +248,7 @@ class Database:
         minutes: Mapping[int, list[float]],
         facts: Mapping[str, str],
     ) -> None:
-        with _opened(self.path, "rwc") as (file, version):
+        with _opened(self.path, "rwc", _WRITER_WAITS_S) as (file, version):
             _upgrade(self.path, file, version)
             with file:
                 rows = map(_row, events.values())

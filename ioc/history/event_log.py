@@ -1,83 +1,93 @@
 """Stores a cavity's events, minutes and standing state, and keeps its latest events at hand."""
 
-import logging
+import contextlib
 import time
 from pathlib import Path
 
-from llrfdiag.estimator.supervision.events import Event, EventKind
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.formats.versioned import UnreadableError
 from llrfdiag.ioc.bus import Bus, CaptureSaved
 from llrfdiag.ioc.history.database import Database, Stored
 from llrfdiag.ioc.history.entries import TROUBLE, LogEntry
-from llrfdiag.ioc.storage.saver import Saver, cause
+from llrfdiag.ioc.history.merging import merged
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["EventLog"]
 
-_log = logging.getLogger(__name__)
 # So many entries can wait for their capture.
 _MOST_WAITING = 200
 
 
 class EventLog:
-    """Publishes each `LogEntry`, and again once it has a capture.
+    """Publishes `Stored` once it has read the file, and each `LogEntry`, again with its capture.
 
-    It stores nothing before `open`, since the folder may be another IOC's.
+    It stores nothing before it has read the file, which it tries for as long as it takes.
     """
 
-    def __init__(self, path: Path, bus: Bus, worker: Worker) -> None:
+    def __init__(self, path: Path, folder: StateFolder, bus: Bus, worker: Worker) -> None:
         self._bus, self._database = bus, Database(path)
-        self._saver = Saver(worker, path, lambda: None)
+        self._saver = folder.add("the history", path, self._read_or_write, worker, self._follow)
         self._logged_ns = 0
         # The last capture, and the entries that have none yet, with the pulse that it must hold.
         self._capture = CaptureSaved(Path(), 0, -1)
         self._waiting: list[tuple[LogEntry, int]] = []
-        self._opened = False
-        self._unreadable = self._logged_note = ""
+        # The folder may be another IOC's until `open`.
+        self._started = self._opened = False
+        self._measured: set[Location] = set()
+        self._loaded: Stored | None = None
+        self._state, self._logged_note = SavedState(), ""
         bus.subscribe(Event, self._add)
         bus.subscribe(CaptureSaved, self._name_capture)
         bus.subscribe(SavedState, self._keep_state)
+        bus.subscribe(StatusChange, self._note_status)
 
-    @property
-    def problem(self) -> str:
-        """Why the history is not being stored, or ""."""
-        why = self._unreadable or self._saver.problem
-        return why and f"The history will not outlast a restart: {why}"
-
-    def open(self) -> Stored:
-        """Publish what is stored, and log the start. A file that cannot be read is left alone."""
-        try:
-            stored, self._opened = self._database.load(), True
-        except (UnreadableError, OSError) as error:
-            self._unreadable, stored = cause(error), Stored()
-            _log.error("%s", self.problem)
-        self._bus.publish([stored])
-        text = "The IOC started"
-        if stored.events:
-            self._logged_ns = stored.events[-1].logged_ns
-            if stored.events[-1].kind != EventKind.STOPPED:
-                text += ". No stop was logged, so it may have been killed or have crashed"
+    def open(self) -> None:
+        """Read the file if that takes no waiting, and log the start."""
+        with contextlib.suppress(UnreadableError, OSError):
+            self._read_or_write()
+        text, events = "The IOC started", self._loaded.events if self._loaded else ()
+        ends = [it.kind for it in events if it.kind in (EventKind.STARTED, EventKind.STOPPED)]
+        if events and ends[-1:] != [EventKind.STOPPED]:
+            text += ". No stop was logged, so it may have been killed or have crashed"
+        self._take_loaded()
+        self._started = True
         self._bus.log(EventKind.STARTED, text)
-        self.tick(time.monotonic())
-        return stored
 
     def keep_minute(self, minute: int, means: list[float]) -> None:
         """Store a minute of the trends."""
         self._database.put_minute(minute, means)
         self._save()
 
-    def tick(self, now_s: float) -> None:
-        """Try again after a bad disk."""
-        self._saver.tick(now_s)
-        if (note := self._database.note) != self._logged_note:
-            self._logged_note = note
-            self._bus.log(EventKind.DAMAGED, note)
+    def _read_or_write(self) -> None:
+        if self._opened:
+            self._database.write()
+        else:
+            self._loaded = self._database.load()
 
-    def close(self) -> None:
-        """Log the stop, and hand whatever is unsaved to the worker."""
-        self._bus.log(EventKind.STOPPED, "The IOC was stopped")
-        self._saver.flush()
+    def _follow(self) -> None:
+        # While the saver is busy, its thread may be setting what these read.
+        if not self._saver.busy:
+            self._take_loaded()
+            if (note := self._database.note) != self._logged_note:
+                self._logged_note = note
+                self._bus.log(EventKind.DAMAGED, note)
+
+    def _take_loaded(self) -> None:
+        if stored := self._loaded:
+            own, self._loaded = self._database.unwritten, None
+            events = [*stored.events, *own]
+            self._logged_ns = max((entry.logged_ns for entry in events), default=0)
+            state = merged(stored.state, self._state, own, self._measured)
+            self._opened = True
+            self._keep_state(state)
+            self._bus.publish([Stored(events, stored.minutes, state)])
+
+    def _note_status(self, change: StatusChange) -> None:
+        if change.status.measuring:
+            self._measured |= change.status.parts - change.status.blind
 
     def _add(self, event: Event) -> None:
         self._logged_ns = max(time.time_ns(), self._logged_ns + 1)
@@ -114,10 +124,11 @@ class EventLog:
         self._bus.publish([entry])
 
     def _keep_state(self, saved: SavedState) -> None:
+        self._state = saved
         for name, value in saved.model_dump(exclude_none=True).items():
             self._database.put_fact(name, value)
         self._save()
 
     def _save(self) -> None:
-        if self._opened:
-            self._saver.save(self._database.write)
+        if self._started:
+            self._saver.save()

@@ -43,6 +43,9 @@ class LatestEvents:
         self._stale, self._shown_minute = False, int(now_s // 60)
 
     def _restore(self, stored: Stored) -> None:
+        # A history that opens late comes with the entries since the start.
+        self._latest.clear()
+        self._times.clear()
         now_ns = time.time_ns()
         for entry in stored.events:
             self._take(entry, (now_ns - entry.time_ns) / 1e9)

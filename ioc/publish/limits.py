@@ -1,11 +1,11 @@
 """Alarm limits as record fields, and the file that keeps the edited ones."""
 
+import asyncio
 import functools
 import logging
 import math
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llrfdiag.config import CavityConfig
@@ -18,8 +18,8 @@ from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.records import AlarmStatus, Limits, Severity
-from llrfdiag.ioc.storage.saver import Saver
+from llrfdiag.ioc.records import AlarmStatus, Completion, Limits, Severity
+from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 __all__ = ["LIMITS_FORMAT", "LimitFields"]
@@ -44,22 +44,13 @@ def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
 LIMITS_FORMAT = Format("limits", max(it.since for it in ALARMED), _edits)
 
 
-def _save(path: Path, edits: dict[str, Any]) -> None:
-    # Each later version only adds a value. Without it, an older release can still use the edits.
-    version = max((QUANTITIES[name].since for name in edits), default=1)
-    LIMITS_FORMAT.save(path, {"limits": edits}, version)
-
-
 class LimitFields:
-    """Keeps the records' fields, the alarms and the file in step.
-
-    `on_change` is called after each edit, and after each try to save.
-    """
+    """Keeps the records' fields, the alarms and the file in step. `on_change` follows each edit."""
 
     def __init__(
         self,
         config: CavityConfig,
-        folder: Path,
+        folder: StateFolder,
         records: Records,
         bus: Bus,
         supervisor: Supervisor,
@@ -67,11 +58,12 @@ class LimitFields:
         on_change: Callable[[], object],
     ) -> None:
         self._config, self._records, self._supervisor = config, records, supervisor
-        self._path = folder / "limits.json"
+        self._path = folder.path / "limits.json"
         self._bus, self._on_change = bus, on_change
-        self._unreadable = ""
+        # What is wrong with the file that it found, or "".
+        self.unreadable = ""
         self._loaded_q: float | None = None
-        self.saver = Saver(worker, self._path, on_change)
+        self._saver = folder.add("the edited limits", self._path, self._write, worker)
         self._restore()
         for name, suffix in _SUFFIX_OF.items():
             records[suffix].on_limits = functools.partial(self._edit, name, suffix)
@@ -80,13 +72,6 @@ class LimitFields:
         for suffix in (*_SUFFIX_OF.values(), "QL"):
             records[suffix].on_refused = functools.partial(self._refused, suffix)
         self.refer_to(config.cavity.half_bandwidth_hz)
-
-    @property
-    def problem(self) -> str:
-        """What is wrong with the file, or ""."""
-        if self.saver.problem:
-            return f"Edited limits will not outlast a restart: {self.saver.problem}"
-        return self._unreadable
 
     def refer_to(self, half_bandwidth_hz: float) -> None:
         """Set the calibrated bandwidth, around which QL shows the limits of QL_CHANGE."""
@@ -106,9 +91,10 @@ class LimitFields:
         try:
             edits = LIMITS_FORMAT.load(self._path) or {}
         except UnreadableError as error:
-            self._unreadable = f"The configured limits are in force, since {error}"
-            _log.error("%s: %s", self._config.name, self._unreadable)
+            self.unreadable = f"The configured limits are in force, since {error}"
+            _log.error("%s: %s", self._config.name, self.unreadable)
             return
+        self._saver.stored = bool(edits)
         for name, (configured, edited) in edits.items():
             about = (self._config.name, _SUFFIX_OF[name], tuple(edited))
             if configured == self._config.limits[name]:
@@ -124,12 +110,12 @@ class LimitFields:
             limits = Limits(*(loaded_q * (1 + percent / 100) for percent in band))
             self._records["QL"].set_limits(limits, loaded_q * hysteresis(band) / 100)
 
-    def _edit_loaded_q(self, limits: Limits) -> None:
+    def _edit_loaded_q(self, limits: Limits) -> Completion:
         assert self._loaded_q is not None
         percents = (round(100 * (limit / self._loaded_q - 1), 10) for limit in limits)
-        self._edit(_Q_CHANGE, "QL", Limits(*percents))
+        return self._edit(_Q_CHANGE, "QL", Limits(*percents))
 
-    def _edit(self, name: str, written: str, limits: Limits) -> None:
+    def _edit(self, name: str, written: str, limits: Limits) -> Completion:
         """`written` is the suffix of the record that the client wrote to."""
         band = Band(*limits)
         check_band(band)
@@ -151,11 +137,17 @@ class LimitFields:
                 self._supervisor.limit_edited(LOCATION_OF[name], news, time.time_ns())
             )
         self._show(name)
-        self._unreadable = ""
+        self.unreadable, done = "", asyncio.get_running_loop().create_future()
+        self._saver.save(done)
+        self._on_change()
+        return done
+
+    def _write(self) -> None:
         edits = {
             key: {"configured": list(self._config.limits[key]), "edited": list(edited)}
             for key, edited in self._supervisor.limits.items()
             if edited != self._config.limits[key]
         }
-        self.saver.save(lambda: _save(self._path, edits))
-        self._on_change()
+        # Each later version only adds a value. Without it, an older release can use the edits.
+        version = max((QUANTITIES[name].since for name in edits), default=1)
+        LIMITS_FORMAT.save(self._path, {"limits": edits}, version)

@@ -126,10 +126,10 @@ class Analog(_Number):
         limits = before._replace(**{field.lower(): number})
         if not limits.lolo <= limits.low < limits.high <= limits.hihi:
             raise ValueError("the limits must keep the order LOLO <= LOW < HIGH <= HIHI")
-        self.on_limits(limits)
+        outcome = self.on_limits(limits)
         if self.limits is before:
             self.set_limits(limits)
-        return number, None
+        return number, outcome
 
     def fields(self) -> Mapping[str, Field]:
         output = {**RAMP, "OVAL": (self.value, elements.DOUBLE, ())} if self.on_write else {}

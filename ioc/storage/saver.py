@@ -1,21 +1,21 @@
-"""What the stored files of a cavity share: one owner, and saving that outlasts a bad disk."""
+"""Keeping one file up to date on a disk that may fail or hang."""
 
-import contextlib
-import fcntl
 import logging
-import os
-import socket
-import time
+import math
 from collections.abc import Callable
 from pathlib import Path
 
 from llrfdiag.errors import UserError
+from llrfdiag.ioc.clock import AwakeClock
+from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["Saver", "cause", "claim"]
+__all__ = ["DEADLINE_S", "RETRY_S", "Saver", "cause"]
 
 _log = logging.getLogger(__name__)
-_RETRY_S = 5.0
+# PV Access clients wait 5 s for a put by default, and should hear why it has failed.
+DEADLINE_S = 4.0
+RETRY_S = 5.0
 
 
 def cause(error: Exception) -> str:
@@ -23,65 +23,74 @@ def cause(error: Exception) -> str:
     return (isinstance(error, OSError) and error.strerror) or str(error) or type(error).__name__
 
 
-def claim(folder: Path) -> None:
-    """Hold a cavity's folder until this process ends, however it ends. Raises OSError."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        owner = os.read(lock, 200).decode(errors="replace").strip() or "unknown"
-        os.close(lock)
-        raise UserError(
-            f"{folder} is in use by another IOC ({owner}); "
-            "stop that one, or give each its own cavities or its own state_dir"
-        ) from None
-    except OSError:
-        os.close(lock)
-        raise
-    with contextlib.suppress(OSError):
-        os.ftruncate(lock, 0)
-        os.write(lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
-
-
 class Saver:
-    """Writes the newest version of one file off the loop, and tries again after a failure."""
+    """Calls `write` off the loop, one call at a time, and again after a failure.
 
-    def __init__(self, worker: Worker, path: Path, on_change: Callable[[], object]) -> None:
-        # Why the last attempt failed, or "".
+    `write` stores what is in force when it is called. `on_change` follows each call, and the
+    deadline of one that hangs.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        write: Callable[[], object],
+        worker: Worker,
+        clock: AwakeClock,
+        on_change: Callable[[], object],
+    ) -> None:
+        self.path, self._write, self._on_change = path, write, on_change
+        self._worker, self._clock = worker, clock
+        # Why the last write has failed or is overdue, or "".
         self.problem = ""
-        self.busy = False
-        self._worker = worker
-        self._path = path
-        self._on_change = on_change
-        self._owed: Callable[[], object] | None = None
-        self._retry_s = 0.0
+        # Whether the file holds what is in force, whether a write is due, and whether one runs.
+        self.stored = self.owed = self.busy = False
+        # The puts that wait for the write that runs, and for the one after it.
+        self._this_write: list[Completion] = []
+        self._next_write: list[Completion] = []
+        self._retry_s, self._deadline_s = -math.inf, math.inf
 
-    def save(self, write: Callable[[], object]) -> None:
-        """Have `write` called, unless a later one takes its place first."""
-        self._owed = write
-        if not self.busy:
-            self.flush()
+    def save(self, done: Completion | None = None) -> None:
+        """Write as soon as it can. `done` ends once that has succeeded, failed or is overdue."""
+        self._next_write += [done] if done else []
+        self.owed, self._retry_s = True, -math.inf
+        self.tick()
 
-    def tick(self, now_s: float) -> None:
-        """Try again if it is time."""
-        if self._owed and not self.busy and now_s >= self._retry_s:
-            self.flush()
+    def tick(self) -> None:
+        """Start a write that is due, or report one that is overdue."""
+        if self._clock.now_s > self._deadline_s:
+            waiting = self._this_write + self._next_write
+            self._this_write, self._next_write = [], []
+            self._report(f"{self.path} cannot be written: no answer in {DEADLINE_S:g} s", waiting)
+        elif self.owed and not self.busy and self._clock.now_s >= self._retry_s:
+            self.owed, self.busy = False, True
+            self._this_write, self._next_write = self._next_write, []
+            self._worker.submit(self._run, self._done)
 
-    def flush(self) -> None:
-        """Hand what is owed to the worker now."""
-        if write := self._owed:
-            self._owed, self.busy = None, True
-            self._worker.submit(write, lambda outcome: self._done(write, outcome))
+    def _run(self) -> None:
+        # Not from `save`, since all the cavities may be writing at once.
+        self._deadline_s = self._clock.now_s + DEADLINE_S
+        try:
+            self._write()
+            self.stored = self.path.is_file()
+        finally:
+            self._deadline_s = math.inf
 
-    def _done(self, write: Callable[[], object], outcome: object) -> None:
+    def _done(self, error: Exception | None) -> None:
         self.busy, problem = False, ""
-        if isinstance(outcome, Exception):
-            problem = f"{self._path} cannot be written: {cause(outcome)}"
-            self._owed, self._retry_s = self._owed or write, time.monotonic() + _RETRY_S
-            if problem != self.problem:
-                _log.error("%s", problem)
-        self.problem = problem
-        if not problem:
-            self.flush()
-        self._on_change()
+        if error:
+            named = isinstance(error, UserError)
+            problem = cause(error) if named else f"{self.path} cannot be written: {cause(error)}"
+            if not self.owed:
+                self.owed, self._retry_s = True, self._clock.now_s + RETRY_S
+        self._report(problem, self._this_write)
+        self.tick()
+
+    def _report(self, problem: str, waiting: list[Completion]) -> None:
+        before, self.problem = self.problem, problem
+        if problem and problem != before:
+            _log.error("%s", problem)
+        for done in waiting:
+            if not done.done():
+                done.set_result(problem and f"in force, but a restart would lose it: {problem}")
+        if problem != before or not self.busy:
+            self._on_change()

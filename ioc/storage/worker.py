@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import queue
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,16 +13,17 @@ _Result = TypeVar("_Result")
 
 
 class Worker:
-    """Runs jobs in order on one thread. Each caller limits how many it has waiting.
+    """Runs jobs in order. Each caller limits how many it has waiting.
 
-    Unlike an executor's, the thread does not keep the process alive when a disk hangs.
+    A job that takes longer than `turn_s` goes on beside the next, so one that hangs holds up no
+    other. Unlike an executor's, the threads do not keep the process alive.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, turn_s: float | None = None) -> None:
         # For callers that hold much memory for a job to come, to see how many others do.
         self.booked: set[object] = set()
         self.working = False
-        self._loop = asyncio.get_running_loop()
+        self._name, self._turn_s, self._loop = name, turn_s, asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         threading.Thread(target=self._work, name=name, daemon=True).start()
 
@@ -44,17 +44,18 @@ class Worker:
 
         self._jobs.put(run)
 
-    def drain(self, deadline_s: float) -> None:
-        """Block until the jobs so far are done, or until a monotonic time."""
-        reached = threading.Event()
-        self._jobs.put(reached.set)
-        reached.wait(max(deadline_s - time.monotonic(), 0))
-
     def _work(self) -> None:
         while True:
-            job = self._jobs.get()
-            self.working = True
+            self._take_turn(self._jobs.get())
+
+    def _take_turn(self, job: Callable[[], object]) -> None:
+        self.working = True
+        thread = threading.Thread(target=job, name=self._name, daemon=True)
+        try:
+            thread.start()
+        except RuntimeError:
+            # The process may have no more threads.
             job()
-            # The job would keep its pulses alive for as long as the thread waits.
-            del job
-            self.working = False
+        else:
+            thread.join(self._turn_s)
+        self.working = False

@@ -50,7 +50,7 @@ def main(args: argparse.Namespace) -> int:
     # Imported here so that listing the PVs, or a mistake in the file, does not wait for numba.
     from llrfdiag.ioc.service import serve
 
-    run_until_signal(serve(config, share, args.port, args.config))
-    # All is saved. Taking the interpreter apart can take a second, under threads still at work.
+    saved = run_until_signal(serve(config, share, args.port, args.config))
+    # Taking the interpreter apart can take a second, under threads still at work.
     sys.stderr.flush()
-    os._exit(0)
+    os._exit(3 if saved is False else 0)

@@ -7,7 +7,9 @@ import numpy as np
 import psutil
 import pytest
 
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.supervision.limits import symmetric_limits
+from llrfdiag.formats.calibrations import load_calibration
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.ioc.capture.folders import CaptureFolders
@@ -30,8 +32,8 @@ break_for("tick", "CAV03")
 """
 HUNG_DISK = """
 import threading
-from llrfdiag.ioc.capture import folders as capture_folder
-capture_folder.write_capture = lambda *_: threading.Event().wait()
+from llrfdiag.ioc.capture import folders
+folders.write_capture = lambda *_: threading.Event().wait()
 """
 
 
@@ -84,12 +86,13 @@ def test_a_disk_that_hangs_holds_up_neither_analysis_nor_sigterm(tmp_path, sim):
         assert "not keeping up" in ioc.get("CAPTURE:TEXT")
         sim.put("FAULT:FWD_DRIFT", 2)
         ioc.wait("FAULT", "Forward chain")
-        assert process.stop() == 0
+        assert process.stop() == 3
+        assert "CAV01: stopped without saving a capture" in process.stderr
 
 
 def test_disk_use_is_bounded_at_the_cost_of_the_noisiest_cavity(tmp_path):
     folders = CaptureFolders(tmp_path, ["QUIET", "NOISY"], max_disk_mb=1)
-    pulses = [np.ones((4, 1000), complex)] * 3
+    pulses = [Pulse.of(np.ones((4, 1000)))] * 3
 
     def write(name, count=1):
         info = CaptureInfo(name, PAPER_CAVITY, None, symmetric_limits(25e3))
@@ -116,15 +119,22 @@ def test_clients_and_sigterm_are_served_while_the_estimator_compiles(tmp_path):
         assert process.stop() == 0
 
 
-def test_pulses_dropped_while_the_ioc_gets_no_cpu_are_counted(tmp_path):
-    config = write_config(tmp_path, defaults=IDENTITY)
+def test_a_stall_counts_its_dropped_pulses_and_cuts_nothing_short(tmp_path):
+    captures = {"pulses_before": 1, "pulses_after": 58}
+    config = write_config(tmp_path, defaults=IDENTITY, captures=captures)
     with Script() as script, running_ioc(config, script.port) as (process, ioc):
         script.wait_watched(150)
         script.play_until(lambda: ioc.get("STATE") == "Running")
+        ioc.press("CAL:START")
+        ioc.press("CAPTURE")
+        script.play(10)
         process.send_signal(signal.SIGSTOP)
         script.play(120)
         process.send_signal(signal.SIGCONT)
-        script.play(20)
+        script.play_until(lambda: ioc.get("CAL:TIME") != "identity" and ioc.get("CAPTURE:FILE"))
+        assert "Saved 60 pulses" in ioc.get("CAPTURE:TEXT")
+        path = tmp_path / "state" / "CAV01" / "calibration-after-identity.json"
+        assert wait_for(lambda: load_calibration(path)).calibration.pulses > 32
         counters = ("PULSES", "MISSED", "REJECTED")
         # A late pulse of the script's own may count as one more that was missed.
         wait_for(lambda: sum(map(ioc.get, counters)) >= len(script.stamps))

@@ -15,6 +15,13 @@ def test_the_size_of_a_batch(period_s, taken):
     assert (len(batch.pulses), batch.full) == (taken, True)
 
 
+def test_a_gap_in_the_pulses_does_not_end_a_batch():
+    batch = Batch()
+    for index in range(100):
+        batch.add(np.zeros((3, 1), complex), (index + 60 * (index > 3)) * 10**8, usable=True)
+    assert len(batch.pulses) == 20
+
+
 def test_pulses_that_stop_give_a_calibration_with_a_warning(tmp_path):
     with Script() as script, running_ioc(write_config(tmp_path), script.port) as (_, ioc):
         script.wait_watched(150)

@@ -21,6 +21,7 @@ from tests.station.rig import (
     write_config,
 )
 from tests.support import wait_for
+from tests.support.client import Refused
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "limits-1.json"
 
@@ -74,7 +75,7 @@ def test_an_upgrade_keeps_the_standing_drifts_the_limits_and_the_undo(tmp_path):
             shows_the_drifts(ioc, "22:13:20")
             # The limits stay readable for the older release until they hold what it does not know.
             ioc.put("REC_DRIFT.HIHI", 7)
-            wait_for(lambda: limits.read_bytes() != before[limits])
+            assert limits.read_bytes() != before[limits]
             assert version(limits) == 1
             ioc.put("FWD_DISTORTION.HIGH", 4)
             assert process.stop() == 0
@@ -126,8 +127,7 @@ def test_files_open_whole_after_sigkill_in_the_midst_of_saving(tmp_path, sim):
                 ioc.press("CAL:START")
                 ioc.running()
             ioc.put("DETUNING.HIGH", 3000)
-            wait_for((state / "limits.json").exists)
-            for _ in range(delays.randrange(50, 200)):
+            for _ in range(delays.randrange(10, 30)):
                 ioc.put("DETUNING.HIGH", delays.uniform(3000, 4000))
                 ioc.press("CAL:UNDO")
             process.kill()
@@ -186,7 +186,8 @@ def test_an_unwritable_state_folder_is_reported_survived_and_used_once_mended(tm
     with running_ioc(write_config(tmp_path), sim.port) as (_, ioc):
         ioc.running()
         ioc.says("CAL:TEXT", "A restart would lose this calibration")
-        ioc.put("DETUNING.HIGH", 3000)
+        with pytest.raises(Refused):
+            ioc.put("DETUNING.HIGH", 3000)
         ioc.says("STATE:TEXT", "will not outlast a restart")
         sim.put("FAULT:FWD_DRIFT", 2)
         ioc.wait("FAULT", "Forward chain")

@@ -9,10 +9,13 @@ from typing import Any
 __all__ = ["run_until_signal"]
 
 
-def run_until_signal(main: Coroutine[Any, Any, object]) -> None:
-    """Run a coroutine to its end, or cancel it on a signal so that it cleans up."""
+def run_until_signal(main: Coroutine[Any, Any, object]) -> object:
+    """Run a coroutine to its end, or cancel it on a signal so that it cleans up.
 
-    async def supervise() -> None:
+    Returns its result, or None if it lets the cancellation through.
+    """
+
+    async def supervise() -> object:
         task = asyncio.ensure_future(main)
         numbers = [signal.SIGTERM, signal.SIGINT]
         # It comes when a console closes, as procServ's does. Under nohup it stays ignored.
@@ -23,6 +26,7 @@ def run_until_signal(main: Coroutine[Any, Any, object]) -> None:
         # procServ starts its child with them blocked.
         signal.pthread_sigmask(signal.SIG_UNBLOCK, numbers)
         with contextlib.suppress(asyncio.CancelledError):
-            await task
+            return await task
+        return None
 
-    asyncio.run(supervise())
+    return asyncio.run(supervise())

@@ -119,7 +119,9 @@ class Mirror:
         else:
             log.info("%s set to %r by %s", channel.name, value, who)
             # As with EPICS base, a client asks to wait for the end of what it has started.
+            # A field's write only has to be stored, and so is always waited for.
             block = operation.pvRequest().get("record._options.block", False)
+            block = block if channel.field == "VAL" else True
             if done is not None and str(block).lower() in ("true", "1"):
                 done.add_done_callback(lambda it: self._answer(operation, failure(it)))
             else:
