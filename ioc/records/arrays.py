@@ -16,18 +16,12 @@ _FTVL = (
     *("STRING", "CHAR", "UCHAR", "SHORT", "USHORT", "LONG", "ULONG"),
     *("INT64", "UINT64", "FLOAT", "DOUBLE", "ENUM"),
 )
-_FTVL_OF_KIND = {
-    elements.CHAR: 1,
-    elements.SHORT: 3,
-    elements.LONG: 5,
-    elements.FLOAT: 9,
-    elements.DOUBLE: 10,
-}
+# For each type of number: its kind of element, and its state of FTVL.
 _KINDS = {
-    "int16": elements.SHORT,
-    "int32": elements.LONG,
-    "float32": elements.FLOAT,
-    "float64": elements.DOUBLE,
+    "int16": (elements.SHORT, "SHORT"),
+    "int32": (elements.LONG, "LONG"),
+    "float32": (elements.FLOAT, "FLOAT"),
+    "float64": (elements.DOUBLE, "DOUBLE"),
 }
 
 
@@ -37,7 +31,8 @@ def characters(text: str, length: int) -> NDArray[np.uint8]:
 
 
 class _Array(Record):
-    types = ("waveform", "waveform")
+    types = ("waveform",)
+    _ftvl = "CHAR"
 
     def fields(self) -> Mapping[str, Field]:
         return {
@@ -45,7 +40,7 @@ class _Array(Record):
             **self.display_fields(),
             "NELM": (self.length, elements.LONG, ()),
             "NORD": (len(self.served()), elements.LONG, ()),
-            "FTVL": menu(_FTVL_OF_KIND[self.kind], _FTVL),
+            "FTVL": menu(_FTVL.index(self._ftvl), _FTVL),
         }
 
 
@@ -56,18 +51,15 @@ class Waveform(_Array):
         self,
         name: str,
         description: str,
-        *,
         length: int,
         dtype: DTypeLike = np.float64,
-        value: NDArray[Any] | None = None,
-        units: str = "",
         precision: int = 3,
-        display: tuple[float, float] = (0.0, 0.0),
         refresh: Callable[[], object] | None = None,
+        **more: Any,
     ) -> None:
-        properties = elements.Properties(units, precision, display)
-        super().__init__(name, description, value, np.empty(0, dtype), None, properties)
-        self.kind = _KINDS[np.dtype(dtype).name]
+        self.blank = np.empty(0, dtype)
+        super().__init__(name, description, precision=precision, **more)
+        self.kind, self._ftvl = _KINDS[np.dtype(dtype).name]
         self.refresh = refresh
         self._length = length
 
@@ -94,34 +86,22 @@ class Text(_Array):
     """A text too long for a string record, served as an array of characters."""
 
     kind = elements.CHAR
+    blank = ""
 
-    def __init__(
-        self,
-        name: str,
-        description: str,
-        *,
-        length: int = 1024,
-        value: str | None = None,
-        on_write: Callable[[str], object] | None = None,
-    ) -> None:
-        super().__init__(name, description, value, "", on_write, elements.Properties())
+    def __init__(self, name: str, description: str, length: int = 1024, **more: Any) -> None:
+        super().__init__(name, description, **more)
         self.length = length
 
     def served(self) -> NDArray[np.uint8]:
         return characters(self.value, self.length)
 
-    def parse(self, written: list[Any]) -> str:
-        if written and isinstance(written[0], str):
-            return written[0]
-        return bytes(map(int, written)).partition(b"\0")[0].decode()
-
 
 class StringTable(Record):
     """Rows of strings under named columns. Only PV Access can carry it."""
 
-    types = ("table", "table")
+    types = ("table",)
     kind = elements.STRING
 
     def __init__(self, name: str, description: str, columns: Sequence[str]) -> None:
-        super().__init__(name, description, (), (), None, elements.Properties())
+        super().__init__(name, description, value=())
         self.columns = columns

@@ -41,10 +41,15 @@ class Monitor(Protocol):
 
 
 class Record:
-    """A PV. It is read-only unless it has `on_write`, which refuses by raising ValueError."""
+    """A PV. It is read-only unless it has `on_write`, which refuses by raising ValueError.
 
-    # The record type when read-only, and when writable.
-    types: ClassVar[tuple[str, str]]
+    Without a `value` it is INVALID. Its further arguments are those of `elements.Properties`.
+    """
+
+    # The record type when read-only and, if it can be written, when writable.
+    types: ClassVar[tuple[str, ...]]
+    # What it holds until it has a value.
+    blank: Any = 0
     kind: int
     length = 1
     # The deadbands for displays and for archivers; a negative one lets every post through.
@@ -61,20 +66,19 @@ class Record:
         self,
         name: str,
         description: str,
-        value: Any,
-        blank: Any,
-        on_write: Callable[[Any], object] | None,
-        properties: elements.Properties,
+        value: Any = None,
+        on_write: Callable[[Any], object] | None = None,
+        **properties: Any,
     ) -> None:
+        self.properties = elements.Properties(**properties)
         if len(description.encode()) > 40:
             raise ValueError(f"{name}: the description {description!r} is over 40 bytes")
-        if len(properties.units.encode()) > 7:
-            raise ValueError(f"{name}: the units {properties.units!r} are over 7 bytes")
+        if len(self.properties.units.encode()) > 7:
+            raise ValueError(f"{name}: the units {self.properties.units!r} are over 7 bytes")
         self.name = name
         self.description = description
-        self.properties = properties
         self.on_write = on_write
-        self.value = blank if value is None else value
+        self.value = self.blank if value is None else value
         self.severity: int = Severity.INVALID if value is None else Severity.NO_ALARM
         self.status: int = AlarmStatus.UDF if value is None else AlarmStatus.NO_ALARM
         self.time_ns = time.time_ns()

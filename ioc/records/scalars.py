@@ -74,27 +74,14 @@ class Analog(_Number):
 
     types = ("ai", "ao")
     kind = elements.DOUBLE
+    blank = math.nan
+    on_limits: Callable[[Limits], object] | None = None
 
     def __init__(
-        self,
-        name: str,
-        description: str,
-        *,
-        value: float | None = None,
-        on_write: Callable[[float], object] | None = None,
-        units: str = "",
-        precision: int = 3,
-        display: tuple[float, float] = (0.0, 0.0),
-        limits: Limits | None = None,
-        on_limits: Callable[[Limits], object] | None = None,
-        mdel: float = 0.0,
-        adel: float = 0.0,
-        hysteresis: float = 0.0,
+        self, name: str, description: str, precision: int = 3, mdel: float = 0.0, **more: Any
     ) -> None:
-        properties = elements.Properties(units, precision, display, limits)
-        super().__init__(name, description, value, math.nan, on_write, properties)
-        self.on_limits = on_limits
-        self.mdel, self.adel, self.hysteresis = mdel, adel, hysteresis
+        super().__init__(name, description, precision=precision, **more)
+        self.mdel = mdel
 
     @property
     def limits(self) -> Limits | None:
@@ -137,33 +124,13 @@ class Analog(_Number):
 
 
 class Integer(_Number):
-    """A longin or longout. A counter that outgrows 32 bits starts again from zero."""
+    """A longin. A counter that outgrows 32 bits starts again from zero."""
 
-    types = ("longin", "longout")
+    types = ("longin",)
     kind = elements.LONG
-
-    def __init__(
-        self,
-        name: str,
-        description: str,
-        *,
-        value: int | None = None,
-        on_write: Callable[[int], object] | None = None,
-        units: str = "",
-        display: tuple[float, float] = (0, 0),
-    ) -> None:
-        super().__init__(
-            name, description, value, 0, on_write, elements.Properties(units, 0, display)
-        )
 
     def served(self) -> int:
         return int(self.value) if abs(self.value) < 2**31 else int(self.value) % 2**31
-
-    def parse(self, written: list[Any]) -> int:
-        number = _number(written)
-        if not number.is_integer() or abs(number) >= 2**31:
-            raise ValueError("it is not a whole number of 32 bits")
-        return int(number)
 
 
 class Enum(Record):
@@ -176,15 +143,13 @@ class Enum(Record):
         self,
         name: str,
         description: str,
-        *,
         states: Sequence[str] = ("Off", "On"),
         severities: Sequence[int] = (),
-        value: int | None = None,
-        on_write: Callable[[int], object] | None = None,
+        **more: Any,
     ) -> None:
         if len(states) > 16 or any(len(state.encode()) > 25 for state in states):
             raise ValueError(f"{name}: Channel Access carries at most 16 states of 25 bytes")
-        super().__init__(name, description, value, 0, on_write, elements.Properties(states=states))
+        super().__init__(name, description, states=states, **more)
         self._severities = severities
 
     def served(self) -> int:
@@ -229,22 +194,8 @@ class Binary(Enum):
 
 
 class String(Record):
-    """A stringin or stringout. Clients see 39 bytes, or more through `.VAL$`."""
+    """A stringin. Clients see 39 bytes, or more through `.VAL$`."""
 
-    types = ("stringin", "stringout")
+    types = ("stringin",)
     kind = elements.STRING
-
-    def __init__(
-        self,
-        name: str,
-        description: str,
-        *,
-        value: str | None = None,
-        on_write: Callable[[str], object] | None = None,
-    ) -> None:
-        super().__init__(name, description, value, "", on_write, elements.Properties())
-
-    def parse(self, written: list[Any]) -> str:
-        if len(written) != 1:
-            raise ValueError("it is not one string")
-        return str(written[0])
+    blank = ""

@@ -38,17 +38,12 @@ def refuse_above_50(limits):
 
 def make_records():
     limits = Limits(-4, -2, 2, 4)
+    reading = Analog("T:AI", "A reading", units="deg", precision=2, display=(-9, 9), limits=limits)
+    banded = Analog("T:BAND", "With deadbands", value=0.0, mdel=1)
+    reading.on_limits, banded.adel = refuse_above_50, 10
     return [
-        Analog(
-            "T:AI",
-            "A reading",
-            units="deg",
-            precision=2,
-            display=(-9, 9),
-            limits=limits,
-            on_limits=refuse_above_50,
-        ),
-        Analog("T:BAND", "With deadbands", value=0.0, mdel=1, adel=10),
+        reading,
+        banded,
         Analog("T:AO", "A setting", value=1.5, on_write=lambda value: 1 / value),
         Integer("T:COUNT", "A counter", value=2**31 + 5),
         Enum("T:MBBI", "A state", states=["One", "Two", "Three"], value=2),

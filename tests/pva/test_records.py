@@ -70,7 +70,9 @@ def watch(pvs, name):
 
 
 def limited():
-    return Analog("X", "A value", value=0.0, limits=Limits(-2, -1, 1, 2), on_limits=lambda _: None)
+    record = Analog("X", "A value", value=0.0, limits=Limits(-2, -1, 1, 2))
+    record.on_limits = lambda _: None
+    return record
 
 
 def test_a_limit_is_edited_through_its_field_and_shows_in_both(serve):
@@ -165,12 +167,10 @@ def test_a_deadband_holds_for_monitors_and_a_new_client_gets_the_latest(serve):
 
 
 def test_text_is_a_string_and_rows_are_a_table(serve):
-    text = Text("T", "", value="Δ" * 50, on_write=lambda _: None)
+    text = Text("T", "", value="Δ" * 50)
     table = StringTable("LOG", "Events", ["Time", "Capture file"])
     pvs = serve(text, table)
     assert get(pvs, "T").value == get(pvs, "T.VAL$").value == "Δ" * 50
-    put(pvs, "T", "written")
-    assert text.value == "written"
     rows = watch(pvs, "LOG")
     assert rows().value.todict() == {"time": [], "capture_file": []}
     pvs.call(table.post, [("noon", "a\udc80.h5"), ("one", "")])

@@ -1,30 +1,30 @@
 """What a name that a client asks for stands for: a record's value, or one of its fields."""
 
-from collections.abc import Mapping
-from typing import Any
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.arrays import characters
-from llrfdiag.ioc.records.record import Record
+from llrfdiag.ioc.records.record import Completion, Monitor, Record
 from llrfdiag.ioc.transports.ca import dbr
 
-__all__ = ["FIELDS_IN_THE_VALUES_UNITS", "CaChannel", "find_channel"]
+__all__ = ["CaChannel", "find_channel"]
+
+log = logging.getLogger(__name__)
 
 _LONG_STRING_BYTES = 256
-FIELDS_IN_THE_VALUES_UNITS = {"LOLO", "LOW", "HIGH", "HIHI", "LOPR", "HOPR", "DRVL", "DRVH"}
-FIELDS_IN_THE_VALUES_UNITS |= {"MDEL", "ADEL", "HYST", "OVAL"}
+_IN_THE_VALUES_UNITS = {"LOLO", "LOW", "HIGH", "HIHI", "LOPR", "HOPR", "DRVL", "DRVH"}
+_IN_THE_VALUES_UNITS |= {"MDEL", "ADEL", "HYST", "OVAL"}
 
 
-class CaChannel:
+class CaChannel(NamedTuple):
     """One field of a record; with `long_string`, a string field as characters (`NAME$`)."""
 
-    __slots__ = ("field", "kind", "long_string", "record")
-
-    def __init__(self, record: Record, field: str, kind: int, long_string: bool) -> None:
-        self.record = record
-        self.field = field
-        self.kind = elements.CHAR if long_string else kind
-        self.long_string = long_string
+    record: Record
+    field: str
+    kind: int
+    long_string: bool = False
 
     @property
     def name(self) -> str:
@@ -57,11 +57,22 @@ class CaChannel:
         """The present value of a field other than VAL."""
         return self.record.fields()[self.field][0]
 
-    def encode(self, dbr_type: int, count: int) -> tuple[bytes, int]:
-        """The present value as a payload, and its element count."""
+    def attach(self, monitor: Monitor) -> None:
+        """Have the record tell a monitor of its changes."""
+        if self.field == "VAL":
+            self.record.monitors += (monitor,)
+        else:
+            self.record.field_monitors += (monitor,)
+
+    def detach(self, monitor: Monitor) -> None:
+        """Have it tell that monitor no more."""
         record = self.record
-        if dbr_type == dbr.CLASS_NAME:
-            return record.record_type.encode().ljust(40, b"\0"), 1
+        record.monitors = tuple(it for it in record.monitors if it is not monitor)
+        record.field_monitors = tuple(it for it in record.field_monitors if it is not monitor)
+
+    def reading(self) -> dbr.Reading:
+        """The present value, with its alarm, time and properties."""
+        record = self.record
         if self.field == "VAL":
             value, properties = record.served(), record.properties
             severity, status = record.severity, record.status
@@ -69,18 +80,41 @@ class CaChannel:
             # A limit is as good as ever while the value is in alarm, so fields carry none.
             value, _, states = record.fields()[self.field]
             properties, severity, status = elements.Properties(states=states), 0, 0
-            if self.field in FIELDS_IN_THE_VALUES_UNITS:
+            if self.field in _IN_THE_VALUES_UNITS:
                 properties = elements.Properties(*record.properties[:2])
+        return dbr.Reading(value, self.kind, severity, status, record.time_ns, properties)
+
+    def encode(self, dbr_type: int, count: int) -> tuple[bytes, int]:
+        """The present value as a payload, and its element count."""
+        if dbr_type == dbr.CLASS_NAME:
+            return self.record.record_type.encode().ljust(40, b"\0"), 1
+        reading = self.reading()
         if self.long_string:
-            value = characters(value, _LONG_STRING_BYTES)
-        reading = dbr.Reading(value, self.kind, severity, status, record.time_ns, properties)
+            reading = reading._replace(value=characters(reading.value, _LONG_STRING_BYTES))
         return dbr.encode(reading, dbr_type, count)
+
+    def write(
+        self, written: Callable[[], list[Any]], who: str, allowed: bool
+    ) -> tuple[str, Completion | None]:
+        """Carry out and log a client's write. Gives why it failed or "", and what goes on."""
+        try:
+            if not (allowed and self.writable):
+                raise ValueError("allow_writes forbids it" if self.writable else "read-only")
+            value, done = self.record.put(self.field, written(), who)
+        except ValueError as error:
+            log.warning("refused a write to %s by %s: %s", self.name, who, error)
+            return str(error) or "refused", None
+        except Exception:
+            log.exception("a write to %s by %s failed", self.name, who)
+            return "it failed; see the IOC's log", None
+        log.info("%s set to %r by %s", self.name, value, who)
+        return "", done
 
 
 def find_channel(records: Mapping[str, Record], name: str) -> CaChannel | None:
     """The channel of that name, if it is ours."""
     if (record := records.get(name)) is not None:
-        return CaChannel(record, "VAL", record.kind, False)
+        return CaChannel(record, "VAL", record.kind)
     record_name, _, field = name.rpartition(".")
     if (record := records.get(record_name)) is None:
         return None
@@ -92,6 +126,6 @@ def find_channel(records: Mapping[str, Record], name: str) -> CaChannel | None:
         kind = found[1]
     else:
         return None
-    if long_string and kind not in (elements.STRING, elements.CHAR):
-        return None
-    return CaChannel(record, field, kind, long_string and kind == elements.STRING)
+    if long_string and kind == elements.STRING:
+        return CaChannel(record, field, elements.CHAR, long_string=True)
+    return None if long_string and kind != elements.CHAR else CaChannel(record, field, kind)

@@ -45,11 +45,6 @@ class Circuit(asyncio.BufferedProtocol):
         self._events_off: asyncio.TimerHandle | None = None
         self._reported = False
 
-    @property
-    def channel_count(self) -> int:
-        """The channels that the client has open."""
-        return self._session.channel_count
-
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         tcp = transport.get_extra_info("socket")
@@ -61,13 +56,13 @@ class Circuit(asyncio.BufferedProtocol):
         host, port = self._peer[0], transport.get_extra_info("sockname")[1]
         self._parser = ca.VirtualCircuit(ca.SERVER, self._peer, None)
         self._outbox = Outbox(self._transport)
-        self._session = Session(self._records, self._outbox, host, port, self._may_write(host))
+        self.session = Session(self._records, self._outbox, host, port, self._may_write(host))
         self._circuits.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._circuits.discard(self)
         self._requests.clear()
-        self._session.close()
+        self.session.close()
 
     def close(self) -> None:
         """Send what the socket takes at once, and hang up."""
@@ -129,4 +124,4 @@ class Circuit(asyncio.BufferedProtocol):
                 self._events_off = None
             self._outbox.release("asked")
         else:
-            self._session.handle(request)
+            self.session.handle(request)

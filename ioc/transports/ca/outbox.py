@@ -69,7 +69,7 @@ class Outbox:
 
 
 class Subscription:
-    """One monitor of one client."""
+    """One monitor of one client. `disconnect` makes the client connect to the channel anew."""
 
     def __init__(
         self,
@@ -83,15 +83,13 @@ class Subscription:
         self._channel = channel
         self._id, self._dbr_type, self._count = request
         self.mask = mask
-        self._drop_channel = disconnect
+        self.disconnect = disconnect
         channel.prepare()
         # A request that cannot be met raises here, before it is attached to the record.
         self.send()
-        if channel.field == "VAL":
-            channel.record.monitors += (self,)
-        else:
+        if channel.field != "VAL":
             self._field_value = channel.field_value()
-            channel.record.field_monitors += (self,)
+        channel.attach(self)
 
     def notify(self, events: int) -> None:
         """Send the present value if the mask asks for one of these events."""
@@ -109,13 +107,7 @@ class Subscription:
         payload, count = self._channel.encode(self._dbr_type, self._count)
         self._outbox.send(data_message(_EVENT_ADD, self._dbr_type, payload, count, self._id))
 
-    def disconnect(self) -> None:
-        """Make the client connect to the channel anew."""
-        self._drop_channel()
-
     def cancel(self) -> None:
         """Send nothing more."""
-        record = self._channel.record
-        record.monitors = tuple(other for other in record.monitors if other is not self)
-        record.field_monitors = tuple(other for other in record.field_monitors if other is not self)
+        self._channel.detach(self)
         self._outbox.owed.pop(self, None)

@@ -56,7 +56,7 @@ class Server:
     @property
     def channel_count(self) -> int:
         """The channels that all clients together have open."""
-        return sum(circuit.channel_count for circuit in self._circuits)
+        return sum(circuit.session.channel_count for circuit in self._circuits)
 
     async def __aenter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:

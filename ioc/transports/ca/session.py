@@ -148,24 +148,12 @@ class Session:
         header = request.header
         if (entry := self._open.get(header.parameter1)) is None:
             return
-        channel, status, reason = entry.channel, ca.CAStatus.ECA_PUTFAIL, ""
-        who, done = f"{self._user!r} at {self._host}", None
-        try:
-            if not (self._may_write and channel.writable):
-                status = ca.CAStatus.ECA_NOWTACCESS
-                raise ValueError("allow_writes forbids it" if channel.writable else "read-only")
-            payload = b"".join(map(bytes, request.buffers))
-            written = dbr.decode(payload, header.data_type, header.data_count)
-            value, done = channel.record.put(channel.field, written, who)
-        except ValueError as error:
-            reason = str(error) or "refused"
-            log.warning("refused a write to %s by %s: %s", channel.name, who, reason)
-        except Exception:
-            reason = "it failed; see the IOC's log"
-            log.exception("a write to %s by %s failed", channel.name, who)
-        else:
-            status = ca.CAStatus.ECA_NORMAL
-            log.info("%s set to %r by %s", channel.name, value, who)
+        channel, payload = entry.channel, b"".join(map(bytes, request.buffers))
+        written = partial(dbr.decode, payload, header.data_type, header.data_count)
+        reason, done = channel.write(written, f"{self._user!r} at {self._host}", self._may_write)
+        status = ca.CAStatus.ECA_PUTFAIL if reason else ca.CAStatus.ECA_NORMAL
+        if not (self._may_write and channel.writable):
+            status = ca.CAStatus.ECA_NOWTACCESS
         if not isinstance(request, ca.WriteNotifyRequest):
             if reason:
                 message = f"{channel.name}: {reason}"

@@ -6,7 +6,6 @@ callbacks come on that thread too, so each is handed over to the loop, where the
 
 import asyncio
 import ipaddress
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +16,6 @@ from llrfdiag.ioc.transports.ca.channel import CaChannel
 from llrfdiag.ioc.transports.pva.normative import Structure, written_in
 
 __all__ = ["Mirror", "host_of"]
-
-log = logging.getLogger(__name__)
 
 
 def host_of(peer: str) -> str:
@@ -44,7 +41,6 @@ class Mirror:
     ) -> None:
         self._channel, self._loop = channel, loop
         self._may_write, self._on_end = may_write, on_end
-        self._monitors = "monitors" if channel.field == "VAL" else "field_monitors"
         self._structure = Structure(channel)
         self._field_value: Any = None
         # The record's time when it was last posted, or None before that.
@@ -87,9 +83,8 @@ class Mirror:
 
     def end(self) -> None:
         """Leave the record alone from now on."""
-        self._left, record = True, self._channel.record
-        others = tuple(each for each in getattr(record, self._monitors) if each is not self)
-        setattr(record, self._monitors, others)
+        self._left = True
+        self._channel.detach(self)
         self._on_end(self)
 
     def _start(self) -> None:
@@ -101,31 +96,21 @@ class Mirror:
             self._field_value = channel.field_value()
         self._posted_ns = record.time_ns
         self.pv.open(self._structure.now())
-        setattr(record, self._monitors, (*getattr(record, self._monitors), self))
+        channel.attach(self)
 
     def _write(self, operation: Any) -> None:
         channel, host = self._channel, host_of(operation.peer())
         who = f"{operation.account()[:40]!r} at {host}"
-        try:
-            if not (self._may_write(host) and channel.writable):
-                raise ValueError("allow_writes forbids it" if channel.writable else "read-only")
-            value, done = channel.record.put(channel.field, written_in(operation.value()), who)
-        except ValueError as error:
-            log.warning("refused a write to %s by %s: %s", channel.name, who, error)
-            self._answer(operation, str(error) or "refused")
-        except Exception:
-            log.exception("a write to %s by %s failed", channel.name, who)
-            self._answer(operation, "it failed; see the IOC's log")
+        allowed = self._may_write(host)
+        reason, done = channel.write(lambda: written_in(operation.value()), who, allowed)
+        # As with EPICS base, a client asks to wait for the end of what it has started.
+        # A field's write only has to be stored, and so is always waited for.
+        block = operation.pvRequest().get("record._options.block", False)
+        block = block if channel.field == "VAL" else True
+        if done is not None and str(block).lower() in ("true", "1"):
+            done.add_done_callback(lambda it: self._answer(operation, failure(it)))
         else:
-            log.info("%s set to %r by %s", channel.name, value, who)
-            # As with EPICS base, a client asks to wait for the end of what it has started.
-            # A field's write only has to be stored, and so is always waited for.
-            block = operation.pvRequest().get("record._options.block", False)
-            block = block if channel.field == "VAL" else True
-            if done is not None and str(block).lower() in ("true", "1"):
-                done.add_done_callback(lambda it: self._answer(operation, failure(it)))
-            else:
-                self._answer(operation, "")
+            self._answer(operation, reason)
 
     def _answer(self, operation: Any, reason: str) -> None:
         operation.done(error=f"{self._channel.name}: {reason}" if reason else None)

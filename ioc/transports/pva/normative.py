@@ -9,7 +9,7 @@ from p4p import Type, Value
 from p4p.nt import NTEnum, NTScalar, NTTable
 
 from llrfdiag.ioc.records import AlarmStatus, Severity, StringTable, Text, Waveform, elements
-from llrfdiag.ioc.transports.ca.channel import FIELDS_IN_THE_VALUES_UNITS, CaChannel
+from llrfdiag.ioc.transports.ca.channel import CaChannel
 
 __all__ = ["Structure", "written_in"]
 
@@ -21,18 +21,16 @@ _CODES = {
     elements.DOUBLE: "d",
 }
 # PV Access has only a few kinds of alarm, and takes a record's STAT as the alarm's message.
-_DEVICE, _DRIVER, _RECORD, _DATABASE = 1, 2, 3, 4
-_ALARM_KINDS = {
-    kind: names.split()
-    for kind, names in {
-        _DEVICE: "READ WRITE HIHI HIGH LOLO LOW STATE COS HWLIMIT",
-        _DRIVER: "COMM TIMEOUT UDF",
-        _RECORD: "CALC SCAN LINK SOFT BAD_SUB",
-        _DATABASE: "DISABLE SIMM READ_ACCESS WRITE_ACCESS",
-    }.items()
-}
+_ALARM_KINDS = (
+    "READ WRITE HIHI HIGH LOLO LOW STATE COS HWLIMIT",  # Of the device,
+    "COMM TIMEOUT UDF",  # the driver,
+    "CALC SCAN LINK SOFT BAD_SUB",  # the record,
+    "DISABLE SIMM READ_ACCESS WRITE_ACCESS",  # and the database.
+)
 _ALARMS: dict[int, tuple[int, str]] = {AlarmStatus.NO_ALARM: (0, "")} | {
-    AlarmStatus[name]: (kind, name) for kind, names in _ALARM_KINDS.items() for name in names
+    AlarmStatus[it]: (kind, it)
+    for kind, names in enumerate(_ALARM_KINDS, 1)
+    for it in names.split()
 }
 _FORMS = ["Default", "String", "Binary", "Decimal", "Hex", "Exponential", "Engineering"]
 # In the order of `Limits`.
@@ -67,7 +65,7 @@ class Structure:
     """What goes out for one channel. Text is a string of any length, never an array of bytes."""
 
     def __init__(self, channel: CaChannel) -> None:
-        self._record, self._field = record, field = channel.record, channel.field
+        self._channel, record, field = channel, channel.record, channel.field
         self._columns: list[str] = []
         self._code = _CODES.get(channel.kind, "enum" if channel.kind == elements.ENUM else "s")
         if channel.long_string or (field == "VAL" and isinstance(record, Text)):
@@ -86,25 +84,17 @@ class Structure:
 
     def now(self) -> Value:
         """The present state. The first is whole; later ones mark only what may have changed."""
-        value, record = self._value, self._record
+        value = self._value
         if self._alarm is not None:
             value.unmark()
-        if self._field == "VAL":
-            held, properties = record.served(), record.properties
-            alarm = record.severity, record.status
-        else:
-            # As over Channel Access, a field carries no alarm.
-            (held, _, states), alarm = record.fields()[self._field], (0, 0)
-            properties = elements.Properties(states=states)
-            if self._field in FIELDS_IN_THE_VALUES_UNITS:
-                properties = elements.Properties(*record.properties[:2])
+        held, _, severity, status, time_ns, properties = self._channel.reading()
         self._set_value(held)
-        seconds, nanoseconds = divmod(record.time_ns, 10**9)
+        seconds, nanoseconds = divmod(time_ns, 10**9)
         value["timeStamp.secondsPastEpoch"], value["timeStamp.nanoseconds"] = seconds, nanoseconds
-        if alarm != self._alarm:
-            self._alarm = alarm
-            value["alarm.severity"] = int(alarm[0])
-            value["alarm.status"], value["alarm.message"] = _ALARMS[alarm[1]]
+        if (severity, status) != self._alarm:
+            self._alarm = severity, status
+            value["alarm.severity"] = int(severity)
+            value["alarm.status"], value["alarm.message"] = _ALARMS[status]
         if properties != self._properties:
             self._properties = properties
             self._describe(properties)
