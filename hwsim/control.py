@@ -84,7 +84,7 @@ class PIController:
     """Gains that follow from the cavity, and leave room for three samples of delay."""
 
     def __init__(self, cavity: Cavity) -> None:
-        rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
+        rate = cavity.bandwidth
         crossover = min(0.2, 20 * rate)
         self._proportional = crossover / rate
         self._integral = self._proportional * max(rate, crossover / 8)

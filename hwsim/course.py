@@ -60,7 +60,7 @@ def build_course(
 
     `losses` is the half-bandwidth as a share of the nominal one.
     """
-    rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
+    rate = cavity.bandwidth
     course = _from_traces(traces, rate, cavity.radians_per_hz, *chain_gains)
     course[POLE] -= rate * losses
     course[RF_GATE] = program.rf_gate

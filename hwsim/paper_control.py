@@ -16,17 +16,10 @@ from llrfdiag.estimator.phasor import inverse, power, turn
 from llrfdiag.hwsim.control import after_rf_off, limited
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_emitted, read_pickup
 from llrfdiag.hwsim.program import Program
-from llrfdiag.hwsim.settings import IMPERFECT, Hardware
+from llrfdiag.hwsim.settings import Hardware
 from llrfdiag.hwsim.study.observers import paper_gains, standard_gains
 
-__all__ = [
-    "OBSERVERS",
-    "TOLERATED",
-    "PaperController",
-    "control_law",
-    "observer_gains",
-    "tolerated",
-]
+__all__ = ["OBSERVERS", "PaperController", "control_law", "observer_gains", "tolerated"]
 
 OBSERVERS = ("standard", "proposed", "shipped")
 
@@ -36,15 +29,13 @@ def tolerated(hardware: Hardware) -> Hardware:
     return replace(hardware, loop_delay_samples=0, receiver_filter_samples=0.0)
 
 
-TOLERATED = tolerated(IMPERFECT)
-
 # The weights of error and of effort, from the paper's table I.
 _Q, _R = 0.1, 100.0
 
 
 def observer_gains(name: str, cavity: Cavity) -> observer.Gains:
     """One of `OBSERVERS`. The proposed one has only the corrections that it needs to converge."""
-    bandwidth = cavity.half_bandwidth_hz * cavity.radians_per_hz
+    bandwidth = cavity.bandwidth
     if name == "standard":
         return standard_gains(bandwidth)
     if name == "shipped":

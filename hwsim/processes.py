@@ -69,14 +69,10 @@ class Processes:
         self, size: Amplitudes, cavity: Cavity, period_s: float, rng: np.random.Generator
     ) -> None:
         hz, half = cavity.half_bandwidth_hz, size.disturbance / math.sqrt(2)
+        slow_detuning = size.detuning_wander, size.detuning_thermal
         bias, sines, wander, thermal = np.array(
             [
-                [
-                    hz * size.detuning_bias,
-                    hz * size.detuning_sines,
-                    hz * size.detuning_wander,
-                    hz * size.detuning_thermal,
-                ],
+                hz * np.array([size.detuning_bias, size.detuning_sines, *slow_detuning]),
                 [0.0, size.forward_sines_deg, size.forward_wander_deg, 0.0],
                 [0.0, size.receiver_sines_deg, size.receiver_wander_deg, 0.0],
                 [0.0, half, half, 0.0],

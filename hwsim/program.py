@@ -51,7 +51,7 @@ def build_program(
 
     Soft edges are raised cosines of `edge_samples`. A `flavour` replaces the operation's beam.
     """
-    timing, rate = cavity.timing_s, cavity.half_bandwidth_hz * cavity.radians_per_hz
+    timing, rate, period_s = cavity.timing_s, cavity.bandwidth, cavity.sample_period_s
     rf_on, flattop = cavity.sample(timing.rf_on), cavity.sample(timing.flattop)
     rf_off = flattop + round(operation.flattop_share * (cavity.sample(timing.rf_off) - flattop))
     fill = max(flattop - rf_on, 1)
@@ -69,12 +69,10 @@ def build_program(
         beam_off = min(beam_on + round(operation.beam_gate_share * gate), rf_off)
         passing = beam_shape[beam_on:beam_off]
         if flavour is None:
-            passing[:] = beam_envelope(_beam(operation), gate, cavity.sample_period_s)[
-                : len(passing)
-            ]
+            passing[:] = beam_envelope(_beam(operation), gate, period_s)[: len(passing)]
         else:
             beam = level
-            passing[:] = flavour_voltage(flavour, gate, cavity.sample_period_s)[: len(passing)]
+            passing[:] = flavour_voltage(flavour, gate, period_s)[: len(passing)]
 
     drive_limit = 2.5 * float(drive.max())
     rising = drive[rf_on : rf_on + edge_samples]

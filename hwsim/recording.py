@@ -8,17 +8,18 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from llrfdiag.errors import UserError
+from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.formats.atomic import replacing
-from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.station import REFERENCE, SimulatedStation
+from llrfdiag.ioc.pvs import simulator as pvs
+from llrfdiag.text import number_in
 
 __all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
 
 # A recording is made in memory, at up to 80 bytes a sample.
 MAX_PULSES = 5000
-_FAULTS = {pv.suffix.removeprefix("FAULT:"): pv for pv in pvs.FAULTS}
+_FAULTS = {pv.ending: pv for pv in pvs.FAULTS}
 _EVENTS = {"ARC": SimulatedStation.arc, "QUENCH": SimulatedStation.quench}
 
 
@@ -40,46 +41,34 @@ def parse_faults(texts: Sequence[str]) -> tuple[dict[str, float], list[str]]:
     faults: dict[str, float] = {}
     events: list[str] = []
     for text in texts:
-        name, _, value_text = (part.strip().upper() for part in text.partition("="))
-        if name in _EVENTS:
-            if value_text not in ("", "1"):
+        typed, _, number = text.partition("=")
+        if (name := typed.strip().upper()) in _EVENTS:
+            if number.strip() not in ("", "1"):
                 raise UserError(f"--fault {text}: write {name} alone, since it has no size")
             if events:
                 raise UserError(f"--fault {text}: a pulse has one arc or one quench; keep one")
             events.append(name)
             continue
-        key, value = _parse_fault(text)
-        if key in faults:
+        if not (pv := _FAULTS.get(name)):
+            choices = ", ".join([*_FAULTS, *_EVENTS])
+            raise UserError(f"--fault {text}: no such fault; choose from {choices}")
+        if not pv.low <= (value := number_in(number)) <= pv.high:
+            raise UserError(
+                f"--fault {text}: write {typed}=VALUE, "
+                f"with a plain number of {pv.units} from {pv.low:g} to {pv.high:g}"
+            )
+        if pv.key in faults:
             raise UserError(f"--fault {text}: that fault is given more than once; keep one")
-        faults[key] = value
+        faults[pv.key] = value
     return faults, events
-
-
-def _parse_fault(text: str) -> tuple[str, float]:
-    name, _, number = text.partition("=")
-    if not (pv := _FAULTS.get(name.strip().upper())):
-        choices = ", ".join([*_FAULTS, *_EVENTS])
-        raise UserError(f"--fault {text}: no such fault; choose from {choices}")
-    try:
-        if pv.low <= (value := float(number)) <= pv.high:
-            return pv.key, value
-    except ValueError:
-        pass
-    raise UserError(
-        f"--fault {text}: write {name}=VALUE, "
-        f"with a plain number of {pv.units} from {pv.low:g} to {pv.high:g}"
-    )
 
 
 def record(path: Path, station: SimulatedStation, plan: Plan) -> None:
     """Write the standard form, stamped from now on, and each pulse's truth as `true_<key>`."""
     if not (write := _WRITERS.get(path.suffix.lower())):
         raise UserError(f"{path}: a recording's name must end in {' or '.join(_WRITERS)}")
-    try:
-        with replacing(path) as stream:
-            write(stream, _arrays(station, plan))
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None
+    with writing(path), replacing(path) as stream:
+        write(stream, _arrays(station, plan))
 
 
 def _arrays(station: SimulatedStation, plan: Plan) -> dict[str, Any]:

@@ -176,11 +176,7 @@ class Hardware:
     # The drive rises over this many samples from RF on, and falls over as many from RF off.
     edge_samples: int = 0
     # Those of pickup, forward and reflected.
-    receivers: tuple[ReceiverFlaws, ReceiverFlaws, ReceiverFlaws] = (
-        ReceiverFlaws(),
-        ReceiverFlaws(),
-        ReceiverFlaws(),
-    )
+    receivers: tuple[ReceiverFlaws, ReceiverFlaws, ReceiverFlaws] = (ReceiverFlaws(),) * 3
     # How much later each of those four is recorded; any sign and fraction. Not in the loop.
     delays_samples: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
     # The rms shift of the whole record, drawn anew for each pulse.

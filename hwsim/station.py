@@ -76,7 +76,6 @@ class SimulatedStation(Injectable):
         self._hardware, self._noise, self._beam_jitter = hardware, noise, amplitudes.beam_jitter
         self._gains = np.array(hardware.gains, np.complex128)[:, None]
         self._controller = controller or PIController(cavity)
-        self._rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
         self._rng = np.random.default_rng(seed)
         self._processes = Processes(amplitudes, cavity, self._period_s, self._rng)
         # So that a calibration made soon after the start has nearly the same zero as the truth.
@@ -91,7 +90,7 @@ class SimulatedStation(Injectable):
         self._flavour = 0
         self._breakdown: _Breakdown | None = None
         # The phase of the line of microphonics at the next pulse's start, in radians.
-        self._shaking = 0.0
+        self._microphonics_phase = 0.0
         self.operation = Operation()
         self.operate()
         flattop = slice(self.program.flattop, self.program.rf_off)
@@ -137,7 +136,7 @@ class SimulatedStation(Injectable):
             [faults.receiver_drift_deg],
         ]
         if faults.microphonics_hz:
-            traces[0] += self._shake(faults)
+            traces[0] += self._microphonics(faults)
         program, has_beam, beam = self._next_beam()
         noise = self._rng.standard_normal((4, 2 * self.samples)).view(np.complex128)
         noise *= self._noise
@@ -182,7 +181,7 @@ class SimulatedStation(Injectable):
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
         loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)
         loading = beam * complex(program.beam_shape[gate].sum() / field[gate].sum()) if beam else 0j
-        losses += course[ELECTRON_LOSS].real / self._rate
+        losses += course[ELECTRON_LOSS].real / self.cavity.bandwidth
         return pulse, Truth(
             detuning_hz,
             forward_deg,
@@ -210,10 +209,10 @@ class SimulatedStation(Injectable):
             ),
         )
 
-    def _shake(self, faults: InjectedFaults) -> FloatArray:
+    def _microphonics(self, faults: InjectedFaults) -> FloatArray:
         """The detuning that the line of microphonics causes at each sample, in Hz."""
-        rate, start = math.tau * faults.microphonics_frequency_hz, self._shaking
-        self._shaking = (start + rate * self._period_s) % math.tau
+        rate, start = math.tau * faults.microphonics_frequency_hz, self._microphonics_phase
+        self._microphonics_phase = (start + rate * self._period_s) % math.tau
         times_s = self.cavity.sample_period_s * np.arange(self._run_samples + 1)
         return np.asarray(math.sqrt(2) * faults.microphonics_hz * np.sin(start + rate * times_s))
 
@@ -254,11 +253,14 @@ class SimulatedStation(Injectable):
         through = math.sqrt(coupling)
         hardware = self._hardware
         electrons = draw_electrons(
-            hardware.multipacting, hardware.field_emission, self._rate, self._electron_rng
+            hardware.multipacting,
+            hardware.field_emission,
+            self.cavity.bandwidth,
+            self._electron_rng,
         )
         return build_plant(
             hardware,
-            through * self._rate,
+            through * self.cavity.bandwidth,
             through * self.cavity.kappa,
             monitors,
             self._modes,

@@ -1,14 +1,15 @@
-"""The one place where a text file's bytes become characters."""
+"""The one place where a text file's bytes become characters, and a text a number."""
 
 import io
 import json
+import math
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from llrfdiag.bounds import MAX_SETTINGS_BYTES
 from llrfdiag.errors import UserError
 
-__all__ = ["decoded", "read_small_text"]
+__all__ = ["decoded", "number_in", "read_small_text"]
 
 
 def decoded(stream: BinaryIO) -> TextIO:
@@ -20,6 +21,14 @@ def decoded(stream: BinaryIO) -> TextIO:
     start = stream.read(4)
     stream.seek(0)
     return io.TextIOWrapper(stream, json.detect_encoding(start), errors="replace")
+
+
+def number_in(text: str | float) -> float:
+    """The number that a text spells, or else NaN, which lies in no range."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def read_small_text(path: Path) -> str:

@@ -67,10 +67,8 @@ _CONNECTION = _Alarm(
 def alarm_tree(site: Site, folder: Path) -> str:
     """alarms.xml, linking to the screens in that folder."""
     tree = _Tree(site, folder.resolve())
-    root = element("config", {"name": _TREE})
-    root.append(_component(_PROCESSES, *map(tree.process, site.processes)))
-    root.extend(map(tree.cavity, site.cavities))
-    return document(root)
+    processes = _component(_PROCESSES, *map(tree.process, site.processes))
+    return document(element("config", {"name": _TREE}, processes, *map(tree.cavity, site.cavities)))
 
 
 class _Tree(NamedTuple):
@@ -152,9 +150,7 @@ def _fault(location: Location) -> _Alarm:
 
 
 def _component(name: str, *children: Element) -> Element:
-    component = element("component", {"name": name})
-    component.extend(children)
-    return component
+    return element("component", {"name": name}, *children)
 
 
 def _connected(pv: str) -> str:

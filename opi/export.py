@@ -1,11 +1,15 @@
 """All of the control room's files, and writing them without harm to what a folder holds."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from llrfdiag.errors import UserError
 from llrfdiag.formats.atomic import replacing
+from llrfdiag.opi.alarms import alarm_tree
+from llrfdiag.opi.archiver import archive_requests
+from llrfdiag.opi.channel_finder import channel_finder_files
 from llrfdiag.opi.screens.calibrate import calibrate
 from llrfdiag.opi.screens.events import events
 from llrfdiag.opi.screens.expert import expert
@@ -18,7 +22,7 @@ from llrfdiag.opi.screens.station import station
 from llrfdiag.opi.screens.trends import trends, week
 from llrfdiag.opi.site import Site
 
-__all__ = ["LOOPBACK", "phoebus_files", "write"]
+__all__ = ["LOOPBACK", "phoebus_files", "server_files", "write"]
 
 # Where the demo and docker compose serve the IOC and the simulator.
 LOOPBACK = ("127.0.0.1:5064", "127.0.0.1:5066")
@@ -72,9 +76,18 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
         "history.plt": data_browser(site),
         "settings.ini": _SETTINGS.format(addresses=" ".join(addresses)),
     }
-    if site.simulator:
-        files["simulator.bob"] = simulator(site, site.simulator)
+    if site.simulated:
+        files["simulator.bob"] = simulator(site)
     return files
+
+
+def server_files(site: Site, folder: Path, owner: str) -> dict[str, str]:
+    """For the alarm server, the archiver and ChannelFinder. `folder` is that of the screens."""
+    return {
+        "alarms.xml": alarm_tree(site, folder),
+        "archiver.json": json.dumps(archive_requests(site), indent=1) + "\n",
+        **channel_finder_files(site, owner),
+    }
 
 
 def write(folder: Path, files: Mapping[str, str], force: bool = False) -> None:

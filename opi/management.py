@@ -2,7 +2,7 @@
 
 import json
 import urllib.request
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
@@ -32,13 +32,8 @@ class _NoRedirect(urllib.request.HTTPRedirectHandler):
         return None
 
 
-def _batches(items: Sequence[Any]) -> Iterator[Sequence[Any]]:
-    return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
-
-
 def _status(item: dict[str, Any]) -> PvStatus:
-    flags = (item.get(key) == "true" for key in ("connectionState", "isMonitored"))
-    connected, monitored = flags
+    connected, monitored = (item.get(key) == "true" for key in ("connectionState", "isMonitored"))
     return PvStatus(str(item["status"]), connected, monitored, float(item.get("samplingPeriod", 0)))
 
 
@@ -72,8 +67,8 @@ class Management:
 
     def _ask(self, action: str, items: Sequence[Any]) -> dict[str, PvStatus]:
         found: dict[str, PvStatus] = {}
-        for batch in _batches(items):
-            text = self._request(action, batch)
+        for start in range(0, len(items), _BATCH):
+            text = self._request(action, items[start : start + _BATCH])
             try:
                 found |= {item["pvName"]: _status(item) for item in json.loads(text) if item}
             except (ValueError, TypeError, KeyError, AttributeError, RecursionError):

@@ -9,9 +9,9 @@ __all__ = ["Element", "document", "element"]
 
 
 def element(
-    tag: str, attributes: Mapping[str, object] | None = None, /, **children: Any
+    tag: str, attributes: Mapping[str, object] | None = None, /, *last: Element, **children: Any
 ) -> Element:
-    """An element with a child for each keyword: a scalar, an element, a list of them or a dict."""
+    """With a child for each keyword (a scalar, an element, a list or a dict), and then `last`."""
     node = Element(tag, {name: _text(value) for name, value in (attributes or {}).items()})
     for name, value in children.items():
         if isinstance(value, dict):
@@ -24,6 +24,7 @@ def element(
             child.extend(value)
         else:
             child.text = _text(value)
+    node.extend(last)
     return node
 
 

@@ -2,48 +2,29 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from llrfdiag.config import Config
-from llrfdiag.ioc.pvs import Pv
+from llrfdiag.ioc.pvs import Pv, simulator
 from llrfdiag.ioc.sharding import Share
 
-__all__ = ["SimulatedPv", "Simulator", "Site"]
-
-
-class SimulatedPv(Protocol):
-    """What a screen needs to know of one of the simulator's PVs."""
-
-    @property
-    def suffix(self) -> str: ...
-    @property
-    def description(self) -> str: ...
-    @property
-    def states(self) -> tuple[str, ...]: ...
-
-
-@dataclass(frozen=True)
-class Simulator:
-    """The simulator's PVs, handed in because this layer does not import the simulator."""
-
-    prefix: str
-    truths: Sequence[SimulatedPv]
-    # For each of `truths`, its mean over the pulses behind one of the IOC's PVs.
-    matched: Sequence[SimulatedPv]
-    faults: Sequence[SimulatedPv]
-    ramp: SimulatedPv
-    actions: Sequence[SimulatedPv]
-    operation: Sequence[SimulatedPv]
-    stops: Sequence[SimulatedPv]
+__all__ = ["Site"]
 
 
 @dataclass(frozen=True)
 class Site:
-    """A configuration, the IOC processes that serve it, and the simulator if that feeds it."""
+    """A configuration, and the IOC processes that serve it."""
 
     config: Config
     processes: Sequence[Share]
-    simulator: Simulator | None = None
+
+    @property
+    def simulated(self) -> bool:
+        """Whether every input is the simulator's."""
+        return all(
+            cavity.inputs.sources
+            and all(it.startswith(f"{simulator.PREFIX}{name}:") for it in cavity.inputs.sources)
+            for name, cavity in self.config.cavities.items()
+        )
 
     @property
     def cavities(self) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from llrfdiag.hwsim import pvs
+from llrfdiag.ioc.pvs import simulator as pvs
 
 __all__ = ["STOPS", "Tour"]
 
@@ -45,13 +45,8 @@ class Tour:
     def __init__(self, put: Callable[[str, float], bool], prefix: str, cavity: str) -> None:
         simulator = f"{pvs.PREFIX}{cavity}:"
         self._put, self._due_s = put, 0.0
-        self._moves: list[tuple[str, dict[str, float], float]] = [
-            (
-                f"The tour of faults on {cavity} is about to begin. All is healthy now.",
-                {},
-                _OPENING_S,
-            )
-        ]
+        opening = f"The tour of faults on {cavity} is about to begin. All is healthy now."
+        self._moves: list[tuple[str, dict[str, float], float]] = [(opening, {}, _OPENING_S)]
         for number, stop in enumerate(STOPS, 1):
             caption = f"Tour {number}/{len(STOPS)}, {cavity}: "
             writes = {simulator + suffix: value for suffix, value in stop.writes.items()}

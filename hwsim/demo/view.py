@@ -33,14 +33,10 @@ Sigma is the detuning's uncertainty, most of which comes from the calibration.""
 
 def wrapped(text: str, indent: str = "") -> str:
     """Broken between words, to fit a small terminal."""
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=indent,
-        subsequent_indent=indent,
-        break_long_words=False,
-        break_on_hyphens=False,
+    lines = textwrap.fill(
+        text, _WIDTH - len(indent), break_long_words=False, break_on_hyphens=False
     )
+    return textwrap.indent(lines, indent)
 
 
 def instructions(address_list: str) -> str:

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 from llrfdiag.estimator.pulse import Pulse, PulseLike
-from llrfdiag.hwsim import pvs
-from llrfdiag.hwsim.live.matched import MatchedTruths
+from llrfdiag.hwsim.live.matched import MatchedTruths, analog
 from llrfdiag.hwsim.live.replay import Replay, replay_faults
 from llrfdiag.hwsim.live.waveforms import WaveformRecords
 from llrfdiag.hwsim.settings import InjectedFaults
 from llrfdiag.hwsim.station import SimulatedStation
-from llrfdiag.ioc.records import AlarmStatus, Analog, Binary, Button, Integer, Record, Severity
+from llrfdiag.ioc.pvs import simulator as pvs
+from llrfdiag.ioc.records import AlarmStatus, Binary, Button, Integer, Record, Severity
 
 __all__ = ["ServedCavity"]
 
@@ -35,7 +35,8 @@ class ServedCavity:
                 self._faults.append((record, healthy))
         for pv in pvs.STOPS:
             if pv.key in channels:
-                self._faults.append((self._setting(pv, 0, partial(self._stop, pv.key)), 0))
+                stop = partial(self._waveforms.stop, pv.key)
+                self._faults.append((self._setting(pv, 0, stop), 0))
         actions = {pv.key: pv for pv in pvs.ACTIONS}
         self._button(actions["clear"], self._clear)
         self._truths: dict[pvs.SimPv, Record] = {}
@@ -48,10 +49,7 @@ class ServedCavity:
             for pv in pvs.OPERATION:
                 value = getattr(source.operation, pv.key)
                 self._setting(pv, value, partial(_operate, source, pv.key))
-            for pv in pvs.TRUTHS:
-                self._truths[pv] = Analog(
-                    self._prefix + pv.suffix, pv.description, units=pv.units, precision=pv.precision
-                )
+            self._truths = {pv: analog(self._prefix, pv) for pv in pvs.TRUTHS}
             self.records += [*self._truths.values(), *self.matched.records]
 
     def send_pulse(self, time_ns: int) -> None:
@@ -73,22 +71,12 @@ class ServedCavity:
                 raise ValueError(f"it is not between {pv.low:g} and {pv.high:g}")
             apply(written)
 
-        name = self._prefix + pv.suffix
         record: Record
         if pv.states:
-            record = Binary(
-                name, pv.description, states=pv.states, value=int(value), on_write=apply
-            )
+            name = self._prefix + pv.suffix
+            record = Binary(name, pv.description, pv.states, value=int(value), on_write=apply)
         else:
-            record = Analog(
-                name,
-                pv.description,
-                value=value,
-                on_write=checked,
-                units=pv.units,
-                precision=pv.precision,
-                display=(pv.low, pv.high),
-            )
+            record = analog(self._prefix, pv, value=value, on_write=checked)
         self.records.append(record)
         return record
 
@@ -99,9 +87,6 @@ class ServedCavity:
 
     def _inject(self, key: str, target: float) -> None:
         self._source.inject(self._ramp.value, **{key: target})
-
-    def _stop(self, channel: str, state: float) -> None:
-        self._waveforms.stop(channel, bool(state))
 
     def _clear(self) -> None:
         self._source.clear()

@@ -6,21 +6,28 @@ which pulses the second one covers, and the simulator averages its truth over ju
 
 import math
 from collections import defaultdict, deque
+from typing import Any
 
 from llrfdiag.estimator.supervision.averages import statistics
-from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.truth import Truth
 from llrfdiag.ioc.inputs.link import Parcel, unpack
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
+from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.records import AlarmStatus, Analog, Record, Severity
 
-__all__ = ["IocMonitor", "MatchedTruths"]
+__all__ = ["IocMonitor", "MatchedTruths", "analog"]
 
 # Over half a minute at 120 Hz, which is more than an IOC ever lags.
 _KEPT_PULSES = 4096
 # The IOC posts this value every time, changed or not, and all but the `:MEAN`s along with it.
 _EVERY_POST = "DETUNING"
+
+
+def analog(prefix: str, pv: pvs.SimPv, **more: Any) -> Analog:
+    """The record of one of the simulator's numbers."""
+    shown: dict[str, Any] = {"units": pv.units, "display": (pv.low, pv.high)}
+    return Analog(prefix + pv.suffix, pv.description, pv.precision, **shown, **more)
 
 
 class MatchedTruths:
@@ -33,10 +40,8 @@ class MatchedTruths:
         self.following: dict[str, list[tuple[int, Record]]] = defaultdict(list)
         self._previous_ns: dict[str, int | None] = {}
         for column, pv in enumerate(pvs.MATCHED):
-            name, estimate = prefix + pv.suffix, pv.suffix.partition(":")[2]
-            record = Analog(name, pv.description, units=pv.units, precision=pv.precision)
-            self.records.append(record)
-            clock = estimate if estimate.endswith(":MEAN") else _EVERY_POST
+            self.records.append(record := analog(prefix, pv))
+            clock = pv.ending if pv.ending.endswith(":MEAN") else _EVERY_POST
             self.following[clock].append((column, record))
 
     def add(self, time_ns: int, truth: Truth) -> None:

@@ -6,10 +6,10 @@ import logging
 import time
 from collections.abc import Sequence
 
-from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.matched import IocMonitor
 from llrfdiag.ioc.inputs.network import Network
+from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.transports.ca import Server
 
 __all__ = ["cavity_names", "serve"]

@@ -57,7 +57,7 @@ class WaveformRecords:
         self._running = list(self._outputs)
         self.records = [output.record for output in self._outputs]
 
-    def stop(self, channel: str, stopped: bool) -> None:
+    def stop(self, channel: str, stopped: float) -> None:
         """Stop or resume a channel, and with it the packed array that holds it."""
         self._stopped = self._stopped | {channel} if stopped else self._stopped - {channel}
         self._running = [each for each, held in self._outputs.items() if not held & self._stopped]

@@ -1,6 +1,5 @@
 """The two observers that the paper compares, as gains for the estimator's equations."""
 
-from llrfdiag.estimator.observer import gains as observer_gains
 from llrfdiag.estimator.observer.equations import Gains
 
 __all__ = ["paper_gains", "standard_gains"]
@@ -16,12 +15,11 @@ def paper_gains(
     drift_error: bool = True,
     descend: bool = True,
     detuning_gain: float = 1.0,
-    exact_hold: bool = False,
 ) -> Gains:
     """The paper's table. With `drift_error` and `descend` off, it is the observer as printed."""
     return Gains(
         bandwidth=bandwidth,
-        hold=observer_gains.exact_hold(bandwidth) if exact_hold else _EULER,
+        hold=_EULER,
         kappa=kappa,
         field=0.1,
         disturbance=1e-4 / bandwidth,

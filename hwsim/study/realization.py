@@ -51,8 +51,7 @@ class Bench:
             beam_loading=conditions.beam_loading, beam_phase_deg=conditions.beam_phase_deg
         )
         self.program = build_program(cavity, beam, SAMPLES)
-        rate = cavity.half_bandwidth_hz * cavity.radians_per_hz
-        self._plant = build_plant(IDEAL, rate, cavity.kappa, (1 + 0j, 1 + 0j))
+        self._plant = build_plant(IDEAL, cavity.bandwidth, cavity.kappa, (1 + 0j, 1 + 0j))
         self._units = np.array([[1 / cavity.radians_per_hz], [180 / math.pi], [180 / math.pi]])
         # The shipped beam fit needs the whole pulse, so in a loop the nominal beam stands for it.
         self._controllers = {

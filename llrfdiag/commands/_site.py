@@ -3,13 +3,12 @@
 import argparse
 from collections import Counter
 
-from llrfdiag.config import Config, load_config
+from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
-from llrfdiag.hwsim import pvs
 from llrfdiag.ioc import sharding
-from llrfdiag.opi.site import Simulator, Site
+from llrfdiag.opi.site import Site
 
-__all__ = ["add_site_arguments", "site_from", "site_of"]
+__all__ = ["add_site_arguments", "site_from"]
 
 
 def add_site_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,29 +35,9 @@ def site_from(args: argparse.Namespace) -> Site:
         if args.shards < 1:
             raise UserError(f"--shards takes 1 or more, and not {args.shards}")
         count = args.shards
-        return site_of(config, [sharding.shard(names, k + 1, count) for k in range(count)])
+        return Site(config, [sharding.shard(names, k + 1, count) for k in range(count)])
     processes = [sharding.only(names, chosen) for chosen in args.only or ()]
     served = Counter(name for process in processes for name in process.cavities)
     if twice := [name for name, count in served.items() if count > 1]:
         raise UserError(f"--only gives {', '.join(twice)} to more than one process")
-    return site_of(config, processes or [sharding.whole(names)])
-
-
-def site_of(config: Config, processes: list[sharding.Share]) -> Site:
-    """A site, with the simulator's screen if every input is the simulator's."""
-    simulated = all(
-        cavity.inputs.sources
-        and all(source.startswith(f"{pvs.PREFIX}{name}:") for source in cavity.inputs.sources)
-        for name, cavity in config.cavities.items()
-    )
-    simulator = Simulator(
-        pvs.PREFIX,
-        pvs.TRUTHS,
-        pvs.MATCHED,
-        pvs.FAULTS,
-        pvs.RAMP,
-        pvs.ACTIONS,
-        pvs.OPERATION,
-        pvs.STOPS,
-    )
-    return Site(config, processes, simulator if simulated else None)
+    return Site(config, processes or [sharding.whole(names)])

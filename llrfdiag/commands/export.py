@@ -8,8 +8,7 @@ from llrfdiag.commands._site import add_site_arguments, site_from
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.names import warn_of_long_names
 from llrfdiag.opi.channel_finder import OWNER
-from llrfdiag.opi.export import LOOPBACK, phoebus_files, write
-from llrfdiag.opi.servers import server_files
+from llrfdiag.opi.export import LOOPBACK, phoebus_files, server_files, write
 
 __all__ = ["add_arguments", "main"]
 

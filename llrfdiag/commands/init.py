@@ -12,11 +12,11 @@ from llrfdiag.config import Inputs
 from llrfdiag.config.loading import misnamed
 from llrfdiag.config.names import parse_name
 from llrfdiag.config.values import seconds
-from llrfdiag.errors import UserError
+from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
 from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.formats.atomic import replacing
-from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name, writing
+from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
 
 if TYPE_CHECKING:
     from llrfdiag.commissioning.discovery import Discovery
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 __all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
-_WIDTH = 79
+_BULLET = textwrap.TextWrapper(79, "  - ", "    ", break_on_hyphens=False)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,15 +84,7 @@ def _print(found: "Discovery") -> None:
         if sentences:
             print(title)
             for text in sentences:
-                print(
-                    textwrap.fill(
-                        text,
-                        _WIDTH,
-                        initial_indent="  - ",
-                        subsequent_indent="    ",
-                        break_on_hyphens=False,
-                    )
-                )
+                print(_BULLET.fill(text))
             print()
 
 
@@ -140,7 +132,7 @@ def main(args: argparse.Namespace) -> int:
     with writing(args.output), replacing(args.output) as stream:
         stream.write(configuration_text(args.name, found, sample.match).encode())
     if found.problem:
-        print(f"Wrote {args.output}, but the problem may have spoiled its keys.")
+        print(f"Wrote {args.output}, but the problem may have corrupted its keys.")
         print("Mend the problem, and run init again with --force.")
         return 1
     step = ["analyze", args.output, args.file] if args.file else ["run", args.output]

@@ -56,17 +56,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a simulated station").add_argument
     add("--seed", type=within(int, 0, 2**63), metavar="N", help="default: 0")
     add("--noise", type=within(float, 0, 0.1), metavar="RMS", help="of the field; default: 1e-4")
-    add("--imperfect", action="store_true", default=None, help="switch on every imperfection")
+    add("--imperfect", action="store_true", help="switch on every imperfection")
     add(
         "--flawed",
         action="store_true",
-        default=None,
         help="as --imperfect, and with flawed receivers and amplifier",
     )
     add(
         "--superconducting",
         action="store_true",
-        default=None,
         help="a 1.3 GHz cavity with Lorentz detuning, in place of the paper's",
     )
     add(
@@ -104,10 +102,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--reference",
         action="store_true",
-        default=None,
         help="record the reference channel too; as PVs it is always served",
     )
-    add("--force", action="store_true", default=None, help="replace FILE if it exists")
+    add("--force", action="store_true", help="replace FILE if it exists")
     add = parser.add_argument_group("a replay").add_argument
     add("--replay", type=Path, metavar="FILE", help="serve this file's raw pulses, over and over")
     add("--config", type=Path, help="whose first cavity's inputs name the channels in that file")
@@ -115,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _refuse(args: argparse.Namespace, options: tuple[str, ...], reason: str) -> None:
     for option in options:
-        if getattr(args, option) is not None:
+        if (value := getattr(args, option)) is not None and value is not False:
             raise UserError(f"--{option.replace('_', '-')} {reason}")
 
 

@@ -66,10 +66,7 @@ def bare_name(text: str) -> str:
 
 
 def _check(text: str) -> str:
-    try:
-        parse_name(with_name(text, "name"))
-    except UserError as error:
-        raise ValueError(str(error)) from None
+    parse_name(with_name(text, "name"))
     return text
 
 

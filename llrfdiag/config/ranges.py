@@ -45,4 +45,4 @@ RATE = Range("a rate", 1e-6, 1e7, FREQUENCY)
 # The squares of the samples must neither overflow nor vanish.
 SCALE = Range("the size of a scale", 1e-20, 1e20)
 # A huge limit is a usual way to switch an alarm off.
-LIMIT = Range("a limit", 1e-6, 1e100)
+LIMIT = Range("a limit", 1e-12, 1e100)

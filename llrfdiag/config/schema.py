@@ -169,10 +169,11 @@ class CavityKeys(Section):
         _check_offset(PERIOD, self.sample_period_s, ())
         period_s = offline_time(self.sample_period_s)
         check_samples(self.bandwidth_hz, period_s, timing)
-        if abs(self.limits.working_point_hz) * period_s >= 0.5:
-            raise KeyMistake(
-                "limits", "working_point_hz must be under half the rate of the samples"
-            )
+        centre_hz, limits_hz = abs(self.limits.working_point_hz), self.limits.detuning_hz
+        if centre_hz * period_s >= 0.5:
+            raise KeyMistake("limits", "working_point_hz must be under half the sample rate")
+        if limits_hz and centre_hz + limits_hz[0] == centre_hz:
+            raise KeyMistake("limits", "detuning_hz is too narrow to tell from working_point_hz")
         if self.open_loop_s:
             start, end = self.open_loop_s
             if start < timing.rf_on or end <= start or end > timing.rf_off:

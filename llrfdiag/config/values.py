@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from llrfdiag.config.ranges import DURATION, SAMPLE_PERIOD, Range
 from llrfdiag.config.units import FREQUENCY, TIME, Dimension, split
+from llrfdiag.text import number_in
 
 __all__ = [
     "Hertz",
@@ -121,11 +122,7 @@ def pair_of(kind: Dimension) -> BeforeValidator:
 
 def seconds(text: str) -> float:
     """A sample period, such as `0.4 us` or `4e-7`, in seconds. Raises ValueError."""
-    value = _in_units(TIME, text)
-    try:
-        time_s = float(value)
-    except ValueError:
-        time_s = math.nan
+    time_s = number_in(_in_units(TIME, text))
     if not 0 < time_s < math.inf:
         raise ValueError(f"expected a time above 0, such as 0.4us or 4e-7, not {text!r}")
     return SAMPLE_PERIOD.check(time_s)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-from llrfdiag.errors import UserError
+from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import Batch, ReferenceBatch
@@ -23,7 +23,7 @@ from llrfdiag.formats.calibrations import (
     stored_calibration_path,
 )
 from llrfdiag.offline.job import Job
-from llrfdiag.offline.outputs import warn_of_misleading_name, writing
+from llrfdiag.offline.outputs import warn_of_misleading_name
 
 __all__ = ["CannotCalibrate", "choose_calibration", "make_calibration", "write_calibration"]
 

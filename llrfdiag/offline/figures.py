@@ -11,11 +11,10 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from llrfdiag.errors import UserError
+from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.formats.atomic import replacing
-from llrfdiag.offline.outputs import writing
 
 __all__ = [
     "AMBER",

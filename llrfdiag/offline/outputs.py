@@ -1,14 +1,13 @@
 """Guards for the files that a command writes."""
 
-import contextlib
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from llrfdiag.errors import UserError
 
-__all__ = ["check_outputs", "warn_of_misleading_name", "writing"]
+__all__ = ["check_outputs", "warn_of_misleading_name"]
 
 _log = logging.getLogger(__name__)
 
@@ -64,12 +63,3 @@ def warn_of_misleading_name(path: Path, suffix: str) -> None:
         promised,
         path.with_suffix(suffix).name,
     )
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write into a plain message."""
-    try:
-        yield
-    except OSError as error:
-        raise UserError(f"{path}: cannot be written: {error.strerror or error}") from None

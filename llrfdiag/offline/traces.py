@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from llrfdiag.errors import writing
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.formats.atomic import replacing
-from llrfdiag.offline.outputs import writing
 from llrfdiag.offline.result import TRACES, traces_of
 
 __all__ = ["TraceFile"]

@@ -83,7 +83,7 @@ def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]
             left, place = place.columns(2, 0)
             widgets.append(label(left, caption, 13, align=CENTRE))
         widgets += [
-            readback(cell, measured(term(suffix)), 13, align=CENTRE, border_alarm_sensitive=False)
+            readback(cell, measured(term(suffix)), 13, align=CENTRE, plain=True)
             for cell, suffix in zip(place.columns(len(row), 0), row, strict=True)
         ]
     return widgets

@@ -24,9 +24,8 @@ def gauge(box: Box, pv: str) -> list[Element]:
         (f"{value}<{low}", f"({value}-{low})/({low}-{lolo})-1"),
         otherwise=f"2*({value}-{low})/({high}-{low})-1",
     )
-    plain = {"show_units": False, "border_alarm_sensitive": False}
     edges = (
-        readback(_under(box, at), measured(limit), 12, align=CENTRE, **plain)
+        readback(_under(box, at), measured(limit), 12, align=CENTRE, show_units=False, plain=True)
         for at, limit in zip((-2, -1, 1, 2), limits, strict=True)
     )
     return [_meter(box, value, place, major=2), *edges]

@@ -5,7 +5,7 @@ from llrfdiag.opi.markup import Element, document, element
 from llrfdiag.opi.screens.formulas import pv
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import last_minute
-from llrfdiag.opi.screens.style import GAP, INK, Rgb
+from llrfdiag.opi.screens.style import GAP, INK, Rgb, colour
 from llrfdiag.opi.screens.widgets import widget
 from llrfdiag.opi.site import Site
 
@@ -31,7 +31,7 @@ def data_browser(site: Site) -> str:
     # Here colour tells the values apart, in hues that no alarm has.
     colours = (INK, (0, 94, 184), (0, 128, 112))
     units = list(dict.fromkeys(CAVITY_PVS[suffix].units for suffix in HEADLINES))
-    scale = {"min": -1, "max": 1, "autoscale": True, "color": _colour(INK)}
+    scale = {"min": -1, "max": 1, "autoscale": True, "color": colour(INK).attrib}
     naming = {"use_axis_name": True, "use_trace_names": False}
     axes = [
         element("axis", visible=True, name=name, right=index > 0, **naming, **scale)
@@ -58,20 +58,16 @@ def data_browser(site: Site) -> str:
     return document(root)
 
 
-def _colour(rgb: Rgb) -> dict[str, int]:
-    return dict(zip(("red", "green", "blue"), rgb, strict=True))
-
-
 def _item(cavity: str, suffix: str, axis: int, rgb: Rgb) -> Element:
     is_mean = suffix.endswith(":MEAN")
-    pale = {name: (level + 255) // 2 for name, level in _colour(rgb).items()}
+    pale = tuple((level + 255) // 2 for level in rgb)
     return element(
         "pv",
         display_name=CAVITY_PVS[suffix].description,
         visible=True,
         name=cavity + suffix,
         axis=axis,
-        color=_colour(rgb) if is_mean else pale,
+        color=colour(rgb if is_mean else pale).attrib,
         trace_type="AREA",
         linewidth=2 if is_mean else 1,
         request="OPTIMIZED",

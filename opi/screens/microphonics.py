@@ -16,9 +16,6 @@ from llrfdiag.opi.site import Site
 
 __all__ = ["microphonics"]
 
-# It is no alarm that a cavity has no line or no swing, so dashes alone say so.
-_PLAIN: dict[str, Any] = {"border_alarm_sensitive": False}
-
 
 def microphonics(site: Site) -> str:
     """microphonics.bob"""
@@ -68,9 +65,10 @@ def _lines(room: Box) -> list[Element]:
 
 
 def _with_sigma(box: Box, suffix: str, size: int = 15, **more: Any) -> list[Element]:
+    # It is no alarm that a cavity has no line or no swing, so dashes alone say so.
     value, sigma = box._replace(width=box.width - 104), box.part(box.width - 96, 0)
     return [
-        readback(value, measured(term(suffix)), size, True, RIGHT, **_PLAIN, **more),
+        readback(value, measured(term(suffix)), size, True, RIGHT, plain=True, **more),
         label(sigma.part(0, 0, 12), "±", 13, ink=MUTED),
-        readback(sigma.part(12, 0), measured(term(f"{suffix}:SIGMA")), 13, **_PLAIN, **more),
+        readback(sigma.part(12, 0), measured(term(f"{suffix}:SIGMA")), 13, plain=True, **more),
     ]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from llrfdiag.ioc.pvs import CAVITY_PVS, FORECAST, HEADLINES, IOC_PVS, Fault, State
 from llrfdiag.opi.markup import Element
@@ -21,7 +21,7 @@ from llrfdiag.opi.screens.formulas import (
     while_reached,
 )
 from llrfdiag.opi.screens.page import HEADER, display
-from llrfdiag.opi.screens.plots import DAY, lead_trend
+from llrfdiag.opi.screens.plots import DAY, worst_trend
 from llrfdiag.opi.screens.status import fault_light, first_fault
 from llrfdiag.opi.screens.style import GAP, MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
@@ -95,7 +95,7 @@ def _counts(box: Box, names: list[str]) -> list[Element]:
     for (words, light, each), place in zip(counted, box.columns(len(counted), 8), strict=True):
         # A sum takes on the alarm of a PV that is lost, and would not be shown. A maximum does not.
         count, about = f"max(0, {'+'.join(each)})", f"Stations {words}"
-        plain = {"precision": 0, "border_alarm_sensitive": False, "tooltip": about}
+        plain: dict[str, Any] = {"plain": True, "precision": 0, "tooltip": about}
         widgets += [
             lamp(place, choose((f"({count})>0", light), otherwise=Light.OK), about, worded=False),
             readback(place.part(4, 0, 44), formula(count), 22, True, RIGHT, **plain),
@@ -106,40 +106,32 @@ def _counts(box: Box, names: list[str]) -> list[Element]:
 
 def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
     def value(
-        shown: Callable[[str], str], align: int, **more: object
-    ) -> Callable[..., list[Element]]:
-        return lambda box, name: [readback(_line(box), shown(name), 13, False, align, **more)]
+        heading: str, width: int, align: int, shown: Callable[[str], str], **more: Any
+    ) -> _Column:
+        def fill(box: Box, name: str) -> list[Element]:
+            return [readback(_line(box), shown(name), 13, False, align, **more)]
 
-    def words(suffix: str, size: int) -> Callable[..., list[Element]]:
-        return lambda box, name: [
-            paragraph(box, while_reached(term(suffix, name), name), size, vertical_alignment=MIDDLE)
-        ]
+        return _Column(heading, width, align, fill)
 
-    def headline(heading: str, suffix: str) -> _Column:
-        return _Column(
-            heading, 92, RIGHT, value(lambda it: measured_or_undecided(suffix, it), RIGHT)
-        )
+    def words(heading: str, width: int, suffix: str, size: int) -> _Column:
+        def fill(box: Box, name: str) -> list[Element]:
+            shown = while_reached(term(suffix, name), name)
+            return [paragraph(box, shown, size, vertical_alignment=MIDDLE)]
 
-    headings = ("Detuning", "Forward drift", "Receiver drift")
+        return _Column(heading, width, LEFT, fill)
+
+    headings = zip(("Detuning", "Forward drift", "Receiver drift"), HEADLINES, strict=True)
+    main = [value(title, 92, RIGHT, partial(measured_or_undecided, it)) for title, it in headings]
     return [
         _Column("Station", name_width, CENTRE, _link),
         _Column("Fault, or state", 214, CENTRE, _fault),
-        _Column(
-            "Value at fault, or nearest to its limit",
-            350 * roomy,
-            LEFT,
-            words("LEAD:TEXT", 12 + roomy),
-        ),
+        words("Value at fault, or nearest to its limit", 350 * roomy, "LEAD:TEXT", 12 + roomy),
         _Column("Its last day", 200 if roomy else 88, CENTRE, _day),
-        *(map(headline, headings, HEADLINES) if roomy else ()),
-        _Column("h to limit", 56, RIGHT, value(partial(_hours_left, site), RIGHT, precision=1)),
-        _Column("First fault", 112, CENTRE, value(first_fault, CENTRE)),
-        _Column("Arcs/h", 42, RIGHT, value(_arcs, RIGHT)),
-        *(
-            [_Column("Last fault, arc or quench", 0, LEFT, words("FAULT:LAST:TEXT", 11))]
-            if roomy
-            else ()
-        ),
+        *(main if roomy else ()),
+        value("h to limit", 56, RIGHT, partial(_hours_left, site), precision=1),
+        value("First fault", 112, CENTRE, first_fault),
+        value("Arcs/h", 42, RIGHT, _arcs),
+        *([words("Last fault, arc or quench", 0, "FAULT:LAST:TEXT", 11)] if roomy else ()),
     ]
 
 
@@ -182,7 +174,7 @@ def _fault(box: Box, name: str) -> list[Element]:
 
 
 def _day(box: Box, name: str) -> list[Element]:
-    return [lead_trend(box, DAY, name, bare=True)]
+    return [worst_trend(box, DAY, name, bare=True)]
 
 
 def _hours_left(site: Site, name: str) -> str:

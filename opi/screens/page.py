@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from itertools import accumulate
 
+from llrfdiag.ioc.pvs import simulator
 from llrfdiag.opi.markup import Element, document, element
 from llrfdiag.opi.screens.status import banner
 from llrfdiag.opi.screens.style import DARK, GAP, PAGE, RULE, WHITE, Box, colour
@@ -38,15 +39,15 @@ def display(
     root = element(
         "display",
         {"version": "2.0.0"},
+        rectangle(Box(0, 0, width, height), PAGE),
+        rectangle(Box(0, 0, width, HEADER), DARK),
+        *widgets,
         name=title,
         macros={name: f"$({name}={value})" for name, value in defaults.items()},
         width=width,
         height=height,
         background_color=colour(PAGE),
     )
-    root.append(rectangle(Box(0, 0, width, height), PAGE))
-    root.append(rectangle(Box(0, 0, width, HEADER), DARK))
-    root.extend(widgets)
     return document(root, indent=False)
 
 
@@ -54,9 +55,9 @@ def page(site: Site, name: str, widgets: Iterable[Element]) -> str:
     """One of a cavity's screens, under the buttons that lead to the others."""
     names = list(_TABS)
     defaults = {"P": site.config.prefix, "C": site.cavities[0]}
-    if site.simulator:
+    if site.simulated:
         names.append("Simulator")
-        defaults["S"] = site.simulator.prefix
+        defaults["S"] = simulator.PREFIX
     widths = [max(80, 9 * len(each) + 4) for each in names]
     edges = list(accumulate((width + 6 for width in widths), initial=0))
     tabs = Box(WIDTH - GAP - edges[-1] + 6, 9, edges[-1] - 6, 30)

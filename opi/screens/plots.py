@@ -15,10 +15,10 @@ __all__ = [
     "curve",
     "each_pulse",
     "last_minute",
-    "lead_trend",
     "least_scale",
     "long_trend",
     "trace",
+    "worst_trend",
 ]
 
 _NONE, _LINE, _STEP = range(3)
@@ -55,10 +55,13 @@ def trace(x_pv: str, y_pv: str, rgb: Rgb = INK, **more: Any) -> Element:
     return element("trace", name="", x_pv=x_pv, y_pv=y_pv, **pen)
 
 
+def _dots(x_pv: str, y_pv: str, rgb: Rgb, size: int) -> Element:
+    return trace(x_pv, y_pv, rgb, trace_type=_NONE, point_type=_CIRCLE, point_size=size)
+
+
 def least_scale(size: float) -> Element:
     """Two unseen points that keep the axis this wide, so that noise does not fill the plot."""
-    dots: dict[str, Any] = {"trace_type": _NONE, "point_type": _CIRCLE, "point_size": 1}
-    return trace(_array(0, 1), _array(-size, size), WHITE, **dots)
+    return _dots(_array(0, 1), _array(-size, size), WHITE, 1)
 
 
 def curve(
@@ -100,17 +103,12 @@ def long_trend(
     """`<head>:DAY` or `:WEEK` between two limits, ending in a dot for the present value."""
     (low, high), start = limits, -span.length
     now = f"elementAt({term(f'{head}:DAY', cavity)}, {CAVITY_PVS[f'{head}:DAY'].length - 1})"
-    dot: dict[str, Any] = {
-        "trace_type": _NONE,
-        "point_type": _CIRCLE,
-        "point_size": 5 if bare else 8,
-    }
     # Dozens of bare plots share a screen, and must not outweigh a lamp.
     rgb, width = (MUTED, 1) if bare else (INK, 2)
     traces = [
         trace(_array(start, 0, 0, start, 0), _array(low, low, _NAN, high, high), _SPREAD),
         trace(pv(span.axis, cavity), pv(f"{head}:{span.ending}", cavity), rgb, line_width=width),
-        trace(_array(0), _array(now), **dot),
+        _dots(_array(0), _array(now), INK, 5 if bare else 8),
     ]
     end = span.length / (20 if bare else 50)
     y_title, x_title = ("", "") if bare else (units, span.title)
@@ -119,7 +117,7 @@ def long_trend(
     )
 
 
-def lead_trend(box: Box, span: TrendSpan, cavity: str = HERE, *, bare: bool = False) -> Element:
+def worst_trend(box: Box, span: TrendSpan, cavity: str = HERE, *, bare: bool = False) -> Element:
     """The trend of the value that is worst off."""
     return long_trend(box, span, "LEAD", (-100, 100), "% of minor limit", cavity, bare=bare)
 

@@ -8,7 +8,7 @@ from llrfdiag.opi.screens.formulas import choose, formula, measured, pv, term, w
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import curve, least_scale, trace
 from llrfdiag.opi.screens.status import text
-from llrfdiag.opi.screens.style import DARK, GAP, MUTED, REFERENCE, RULE, WHITE, Box, Light, colour
+from llrfdiag.opi.screens.style import DARK, GAP, MUTED, REFERENCE, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
     CENTRE,
     MIDDLE,
@@ -112,15 +112,15 @@ def _traces(head: str) -> list[Element]:
 
 def _latest_loss() -> list[Element]:
     """Until there has been one it shows plain dashes, since that is as it should be."""
-    row, plain = _LOSS.part(GAP, 8, _LOSS.width - 2 * GAP, 24), {"border_alarm_sensitive": False}
+    row = _LOSS.part(GAP, 8, _LOSS.width - 2 * GAP, 24)
     onset, sigma = (measured(term(it)) for it in ("LOSS_ONSET", "LOSS_ONSET:SIGMA"))
     return [
         rectangle(_LOSS, WHITE, RULE),
         label(row.part(0, 0, 190), "Latest loss of loaded Q", 15, True, ink=DARK),
-        readback(row.part(190, 0, 90), while_reached(term("LOSS_KIND")), 15, True, **plain),
-        readback(row.part(280, 0, 100), onset, 15, True, RIGHT, **plain),
+        readback(row.part(190, 0, 90), while_reached(term("LOSS_KIND")), 15, True, plain=True),
+        readback(row.part(280, 0, 100), onset, 15, True, RIGHT, plain=True),
         label(row.part(386, 0, 12), "±", 13, ink=MUTED),
-        readback(row.part(398, 0, 80), sigma, 13, **plain),
+        readback(row.part(398, 0, 80), sigma, 13, plain=True),
         text(row.part(490, 0), "LOSS_ONSET:TEXT", vertical_alignment=MIDDLE),
     ]
 
@@ -131,15 +131,7 @@ def _heading(box: Box, channel: str) -> Element:
         return label(box, channel.title(), 15, True, CENTRE, DARK)
     unused = f"{term(INPUT_OF[channel])}==0"
     words = choose((unused, f'"No {channel} channel"'), otherwise=f'"{channel.title()} channel"')
-    return readback(
-        box,
-        formula(words),
-        15,
-        True,
-        CENTRE,
-        foreground_color=colour(DARK),
-        border_alarm_sensitive=False,
-    )
+    return readback(box, formula(words), 15, True, CENTRE, ink=DARK, plain=True)
 
 
 def _compared(site: Site, frame: Box, head: str) -> list[Element]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
+from llrfdiag.ioc.pvs import simulator as served
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, term
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.status import text
-from llrfdiag.opi.screens.style import GAP, MUTED, Box, colour
+from llrfdiag.opi.screens.style import GAP, MUTED, Box
 from llrfdiag.opi.screens.widgets import RIGHT, choice, entry, label, press, readback
-from llrfdiag.opi.site import SimulatedPv, Simulator, Site
+from llrfdiag.opi.site import Site
 
 __all__ = ["simulator"]
 
@@ -16,73 +17,67 @@ _PITCH, _CELL = 30, 120
 _COLUMNS = {"Inject": 220, "True, last pulse": 348, "True mean": 476, "Estimated mean": 604}
 
 
-def simulator(site: Site, served: Simulator) -> str:
+def simulator(site: Site) -> str:
     """simulator.bob"""
     faults = BODY.part(0, 0, 748)
     middle, right = BODY.part(faults.width + GAP, 0).columns(2)
     operation, stops = middle._replace(height=440), middle.part(0, 440 + GAP)
     others, advice = right._replace(height=300), right.part(0, 300 + GAP)
-    estimated = set(map(_ending, served.truths))
+    estimated = {truth.ending for truth in served.TRUTHS}
     last = inside(faults).part(0, inside(faults).height - 28)
-    buttons = last.part(420, 0).columns(len(served.actions))
+    buttons = last.part(420, 0).columns(len(served.ACTIONS))
     widgets = [
         *panel(
             faults,
             "Faults. The two means are over the same pulses, if the simulator runs with --compare",
         ),
-        *_faults(inside(faults), served),
-        label(last.part(0, 2, 220, 24), served.ramp.description),
-        entry(last.part(220, 2, _CELL, 24), _name(served.ramp)),
+        *_faults(inside(faults)),
+        label(last.part(0, 2, 220, 24), served.RAMP.description),
+        entry(last.part(220, 2, _CELL, 24), _name(served.RAMP)),
         *(
             press(box, action.states[1], _name(action))
-            for action, box in zip(served.actions, buttons, strict=True)
+            for action, box in zip(served.ACTIONS, buttons, strict=True)
         ),
         *panel(operation, "Operation: none of these is a fault"),
-        *_settings(inside(operation), served.operation),
+        *_settings(inside(operation), served.OPERATION),
         *panel(stops, "Lost inputs"),
-        *_settings(inside(stops), served.stops),
+        *_settings(inside(stops), served.STOPS),
         *panel(others, "Faults that show in other values"),
-        *_settings(inside(others), [it for it in served.faults if _ending(it) not in estimated]),
+        *_settings(inside(others), [it for it in served.FAULTS if it.ending not in estimated]),
         *panel(advice, "What the IOC says"),
         text(inside(advice), "FAULT:TEXT"),
     ]
     return page(site, "Simulator", widgets)
 
 
-def _name(record: SimulatedPv) -> str:
+def _name(record: served.SimPv) -> str:
     return f"$(S)$(C):{record.suffix}"
 
 
-def _faults(room: Box, served: Simulator) -> list[Element]:
+def _faults(room: Box) -> list[Element]:
     # A fault and its truth end in the same name, and a matched truth ends as its estimate does.
-    faults = {_ending(record): record for record in served.faults}
-    truths = {_ending(record): record for record in served.truths}
-    matched = dict(zip(truths, served.matched, strict=True))
+    faults = {record.ending: record for record in served.FAULTS}
     widgets = [
         label(room.part(x, 0, _CELL, 20), heading, 13, True, RIGHT, MUTED)
         for heading, x in _COLUMNS.items()
     ]
-    for index, (name, record) in enumerate(truths.items()):
+    for index, (record, matched) in enumerate(zip(served.TRUTHS, served.MATCHED, strict=True)):
         row = room.part(0, 26 + index * _PITCH, height=24)
         inject, last, mean, estimate = (row.part(x, 0, _CELL) for x in _COLUMNS.values())
         widgets.append(label(row.part(0, 0, inject.x - row.x), record.description))
-        if name in faults:
-            widgets.append(entry(inject, _name(faults[name])))
+        if record.ending in faults:
+            widgets.append(entry(inject, _name(faults[record.ending])))
         # A truth is INVALID where there is none, as of a loss before the first.
-        true_last, true_mean = (measured(f"`{_name(it)}`") for it in (record, matched[name]))
+        true_last, true_mean = (measured(f"`{_name(it)}`") for it in (record, matched))
         widgets += [
-            readback(last, true_last, align=RIGHT, foreground_color=colour(MUTED)),
+            readback(last, true_last, align=RIGHT, ink=MUTED),
             readback(mean, true_mean, 14, True, RIGHT),
-            readback(estimate, measured(term(_ending(matched[name]))), 14, True, RIGHT),
+            readback(estimate, measured(term(matched.ending)), 14, True, RIGHT),
         ]
     return widgets
 
 
-def _ending(record: SimulatedPv) -> str:
-    return record.suffix.partition(":")[2]
-
-
-def _settings(room: Box, records: Sequence[SimulatedPv]) -> list[Element]:
+def _settings(room: Box, records: Sequence[served.SimPv]) -> list[Element]:
     widgets = []
     for index, record in enumerate(records):
         row = room.part(0, 4 + index * 30, height=26)

@@ -1,7 +1,5 @@
 """The operator's screen for one station: where the fault is, how large, and since when."""
 
-from typing import Any
-
 from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, State
 from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.diagram import diagram
@@ -18,32 +16,30 @@ from llrfdiag.opi.screens.formulas import (
 )
 from llrfdiag.opi.screens.gauges import gauge, share_gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
-from llrfdiag.opi.screens.plots import DAY, WEEK, each_pulse, lead_trend
+from llrfdiag.opi.screens.plots import DAY, WEEK, each_pulse, worst_trend
 from llrfdiag.opi.screens.status import has_cleared, text
-from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box, colour
+from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
 from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, paragraph, readback, rectangle
 from llrfdiag.opi.site import Site
 
 __all__ = ["station"]
 
 _UNREACHED = "See that the IOC runs, and that addr_list in Phoebus' settings names its host."
-_PLAIN: dict[str, Any] = {"border_alarm_sensitive": False}
-_FAINT: dict[str, Any] = _PLAIN | {"foreground_color": colour(MUTED)}
 
 
 def station(site: Site) -> str:
     """station.bob"""
-    lead = BODY.part(0, 0, 731, 324)
-    loop = BODY.part(lead.width + GAP, 0, height=lead.height)
-    advice = BODY.part(0, lead.height + GAP, lead.width, 196)
-    events = BODY.part(0, advice.bottom + GAP - BODY.y, lead.width)
-    values = BODY.part(lead.width + GAP, lead.height + GAP).columns(len(HEADLINES))
+    worst = BODY.part(0, 0, 731, 324)
+    loop = BODY.part(worst.width + GAP, 0, height=worst.height)
+    advice = BODY.part(0, worst.height + GAP, worst.width, 196)
+    events = BODY.part(0, advice.bottom + GAP - BODY.y, worst.width)
+    values = BODY.part(worst.width + GAP, worst.height + GAP).columns(len(HEADLINES))
     # With no fault now, the advice is for the latest that has been.
     seen = choose((has_cleared(), term("FAULT:RECENT:TEXT")), otherwise=term("FAULT:TEXT"))
     seen = choose((reached(), seen), otherwise=f'"{_UNREACHED}"')
     when = choose((has_cleared(), '" earlier"'), otherwise='""')
     widgets = [
-        *_lead(lead),
+        *_worst_value(worst),
         *_titled(advice, f'"What was seen"+{when}+", and what to inspect"'),
         paragraph(inside(advice), formula(seen), 14, tooltip=pv("FAULT:TEXT")),
         *panel(events, "Latest events (UTC)"),
@@ -60,12 +56,15 @@ def station(site: Site) -> str:
 
 def _titled(box: Box, title: str) -> list[Element]:
     """A panel whose title is a formula."""
-    ink: dict[str, Any] = _PLAIN | {"foreground_color": colour(DARK)}
-    place = box.part(GAP, 6, 500, 24)
-    return [rectangle(box, WHITE, RULE), readback(place, formula(title), 15, True, **ink)]
+    words = readback(box.part(GAP, 6, 500, 24), formula(title), 15, True, ink=DARK, plain=True)
+    return [rectangle(box, WHITE, RULE), words]
 
 
-def _lead(box: Box) -> list[Element]:
+def _caption(box: Box, words: str, align: int) -> Element:
+    return readback(box, while_reached(words), 12, False, align, ink=MUTED, plain=True)
+
+
+def _worst_value(box: Box) -> list[Element]:
     level, room = severity(term("LEAD")), inside(box)
     title = choose(
         (f"({level}==1)+({level}==2)", '"The value at fault"'),
@@ -75,13 +74,11 @@ def _lead(box: Box) -> list[Element]:
     day, week = room.part(0, 102, 480), room.part(492, 102)
     return [
         *_titled(box, title),
-        readback(
-            box.part(540, 8, 179, 20), while_reached(term("LEAD")), 12, False, RIGHT, **_FAINT
-        ),
+        _caption(box.part(540, 8, 179, 20), term("LEAD"), RIGHT),
         text(room.part(0, 0, height=32), "LEAD:TEXT", 24, bold=True),
         *share_gauge(room.part(0, 34, height=56), term("LEAD:SHARE")),
-        lead_trend(day, DAY),
-        lead_trend(week, WEEK),
+        worst_trend(day, DAY),
+        worst_trend(week, WEEK),
     ]
 
 
@@ -99,9 +96,9 @@ def _headline(box: Box, suffix: str) -> list[Element]:
         *panel(box, record.description),
         readback(room.part(0, -4, 146, 30), measured_or_undecided(suffix), 22, True, CENTRE),
         label(room.part(152, 2, 11, 20), "±", 13, ink=MUTED),
-        readback(room.part(163, 2, 80, 20), sigma, 13, precision=record.precision, **_PLAIN),
+        readback(room.part(163, 2, 80, 20), sigma, 13, precision=record.precision, plain=True),
         *gauge(room.part(0, 28, height=50), pv(suffix)),
-        readback(room.part(0, 84, height=16), while_reached(caption), 12, False, CENTRE, **_FAINT),
+        _caption(room.part(0, 84, height=16), caption, CENTRE),
         each_pulse(room.part(0, 104, height=128), formula(pulses), record.units),
         text(room.part(0, 236, height=52), f"{suffix}:FORECAST", 13),
     ]

@@ -1,4 +1,4 @@
-"""A cavity's status at a glance: its lamps, and the banner at the top of each of its screens."""
+"""A cavity's status: its lamps, and the banner at the top of each of its screens."""
 
 from typing import Any
 
@@ -79,12 +79,13 @@ def _headline() -> str:
 def banner(box: Box) -> list[Element]:
     """The fault or why none can be told, the state, and what happened last."""
     fault, rest = box.part(0, 0, 600), box.part(612, 0)
-    headline: dict[str, Any] = {"border_alarm_sensitive": False, "tooltip": pv("FAULT")}
     widgets = [
         lamp(fault.part(0, 0, 140), fault_light(), pv("FAULT"), size=22),
         lamp(fault.part(140, 0), fault_light(), pv("FAULT"), worded=False),
         label(fault.part(156, 6, 200, 16), "Fault", 12),
-        readback(fault.part(156, 22, 436, 38), _headline(), 28, True, **headline),
+        readback(
+            fault.part(156, 22, 436, 38), _headline(), 28, True, plain=True, tooltip=pv("FAULT")
+        ),
         rectangle(rest, WHITE, RULE),
         label(rest.part(262, 4, 440, 16), "Last fault, arc or quench", 12, ink=MUTED),
         text(rest.part(262, 20, 440, 46), "FAULT:LAST:TEXT", 12),

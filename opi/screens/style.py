@@ -96,7 +96,7 @@ class Box(NamedTuple):
         return [Box(box.y, box.x, box.height, box.width) for box in turned]
 
 
-def colour(rgb: Rgb) -> Element:
+def colour(rgb: tuple[int, ...]) -> Element:
     """A colour property's value."""
     return element("color", dict(zip(("red", "green", "blue"), rgb, strict=True)))
 

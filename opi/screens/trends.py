@@ -9,7 +9,7 @@ from llrfdiag.opi.screens.gauges import gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import DAY, WEEK, TrendSpan, long_trend
 from llrfdiag.opi.screens.status import text
-from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box, colour
+from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
 from llrfdiag.opi.screens.widgets import RIGHT, label, link, readback, rectangle
 from llrfdiag.opi.site import Site
 
@@ -63,6 +63,6 @@ def _forecasts(room: Box, records: list[Pv]) -> list[Element]:
             label(box.part(0, 0, 124, 20), record.description, 13),
             readback(box.part(124, 0, 96, 20), rate, 13, True, RIGHT),
             readback(box.part(224, 0, 70, 20), hours, 13, True, RIGHT),
-            text(box.part(0, 22), f"{record.suffix}:FORECAST", 11, foreground_color=colour(MUTED)),
+            text(box.part(0, 22), f"{record.suffix}:FORECAST", 11, ink=MUTED),
         ]
     return widgets

@@ -76,24 +76,29 @@ def label(
 
 
 def readback(
-    box: Box, pv: str, size: int = 14, bold: bool = False, align: int = LEFT, **more: Any
+    box: Box,
+    pv: str,
+    size: int = 14,
+    bold: bool = False,
+    align: int = LEFT,
+    ink: Rgb = INK,
+    plain: bool = False,
+    **more: Any,
 ) -> Element:
-    """A PV's value on one line, in a border whose pattern tells its severity."""
+    """A PV's value on one line. Unless `plain`, its border's pattern tells its severity."""
     # Of a formula, the tooltip names the PVs and spares the reader the rest.
     named = dict.fromkeys(re.findall("`(.*?)`", pv))
     properties: dict[str, Any] = {"tooltip": "\n".join(named)} if named else {}
-    properties |= _type(size, bold, align) | {"transparent": True} | more
-    return widget("textupdate", "Value", box, pv_name=pv, **properties)
+    properties |= _type(size, bold, align, ink) | {"transparent": True}
+    if plain:
+        properties["border_alarm_sensitive"] = False
+    return widget("textupdate", "Value", box, pv_name=pv, **properties | more)
 
 
 def paragraph(box: Box, pv: str, size: int = 14, **more: Any) -> Element:
     """A long text, which Channel Access carries as an array of characters."""
-    layout: dict[str, Any] = {
-        "format": _STRING_FORMAT,
-        "wrap_words": True,
-        "vertical_alignment": _TOP,
-    }
-    return readback(box, pv, size, **(layout | {"border_alarm_sensitive": False} | more))
+    more = {"format": _STRING_FORMAT, "wrap_words": True, "vertical_alignment": _TOP} | more
+    return readback(box, pv, size, plain=True, **more)
 
 
 def entry(box: Box, pv: str, show_units: bool = True) -> Element:

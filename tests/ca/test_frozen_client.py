@@ -36,8 +36,8 @@ def freeze_a_subscriber(server_kind, patience_s):
         return True, grown_mb
 
 
-@pytest.mark.parametrize(("server_kind", "sound"), [("ours", True), ("plain", False)])
-def test_a_frozen_subscriber_stops_no_other_and_grows_no_memory(server_kind, sound):
-    others_went_on, grown_mb = freeze_a_subscriber(server_kind, patience_s=30 if sound else 1.5)
-    assert others_went_on == sound
-    assert (grown_mb < 15) == sound, grown_mb
+@pytest.mark.parametrize(("server_kind", "copes"), [("ours", True), ("plain", False)])
+def test_a_frozen_subscriber_stops_no_other_and_grows_no_memory(server_kind, copes):
+    others_went_on, grown_mb = freeze_a_subscriber(server_kind, patience_s=30 if copes else 1.5)
+    assert others_went_on == copes
+    assert (grown_mb < 15) == copes, grown_mb

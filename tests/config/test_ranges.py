@@ -152,7 +152,8 @@ def test_several_numbers_at_once(changes):
         ("confirm_pulses: 3", "open_loop_s: [0, 50 ns]", "open_loop_s: must be one sample long"),
         ("every_pulse", "1e-30", "publish_hz: a rate lies from"),
         ("3.05e-5", "-1e200", "reflected.scale: the size of a scale"),
-        ("phase_drift_deg: [0.5, 2]", "working_point_hz: 805 MHz", "under half the rate"),
+        ("phase_drift_deg: [0.5, 2]", "working_point_hz: 805 MHz", "under half the sample rate"),
+        ("phase_drift_deg: [0.5, 2]", "{working_point_hz: 1e5, detuning_hz: [1e-12, 1]}", "narrow"),
     ],
 )
 def test_the_cause_is_named(tmp_path, right, wrong, cause):

@@ -15,12 +15,12 @@ from llrfdiag.estimator.notices import CANNOT_CACHE
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
-from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.demo import view
 from llrfdiag.hwsim.demo.client import Row
 from llrfdiag.hwsim.demo.tour import STOPS, Tour
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.ioc.pvs import simulator as pvs
 from tests.support import Client, free_port, llrfdiag, wait_for
 
 pytestmark = pytest.mark.slow

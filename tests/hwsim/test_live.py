@@ -11,10 +11,10 @@ import yaml
 from llrfdiag.cli import main
 from llrfdiag.config import load_config
 from llrfdiag.formats.decoding import pack
-from llrfdiag.hwsim import pvs
 from llrfdiag.hwsim.live import replay
 from llrfdiag.hwsim.settings import IMPERFECT, SUPERCONDUCTING_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.ioc.pvs import simulator as pvs
 from tests.hwsim.test_flaws import unexplained_percent
 from tests.station.rig import CHANNELS
 from tests.support import Client, forked, free_port, llrfdiag, wait_for

@@ -9,7 +9,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.observer import equations as observer
 from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.hwsim.paper_control import TOLERATED, PaperController, control_law, observer_gains
+from llrfdiag.hwsim.paper_control import PaperController, control_law, observer_gains, tolerated
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
@@ -61,7 +61,7 @@ def test_the_law_oscillates_with_the_delays_that_the_simulator_leaves_out(name):
         station.operate(beam_share=0)
         return station.next_pulse()[1].traces.field[500:950].std()
 
-    assert ripple(TOLERATED) < 0.002
+    assert ripple(tolerated(IMPERFECT)) < 0.002
     assert ripple(IMPERFECT) > 0.1
 
 
@@ -71,7 +71,7 @@ def test_the_law_oscillates_with_the_delays_that_the_simulator_leaves_out(name):
     [
         (IDEAL, 1e-4, (5, 0.005, 0.01)),
         (IDEAL, 1e-3, (20, 0.01, 0.02)),
-        (TOLERATED, 1e-3, (75, 0.03, 0.05)),
+        (tolerated(IMPERFECT), 1e-3, (75, 0.03, 0.05)),
     ],
     ids=["ideal", "noisy", "imperfect"],
 )

@@ -42,12 +42,12 @@ def test_json_on_standard_output_and_the_calibration_on_standard_error(site):
 def test_the_table_shows_each_pulse_and_what_to_inspect(site, command, analyze, recorded):
     pulses = recorded.copy()
     pulses[1, 0, 500] = np.nan
-    save("spoiled.npz", pulses)
-    lines = command("analyze", "site.yaml", "spoiled.npz")[0].splitlines()
+    save("corrupt.npz", pulses)
+    lines = command("analyze", "site.yaml", "corrupt.npz")[0].splitlines()
     assert lines[3].endswith("none")
     assert lines[4].startswith("    1  not diagnosed: ")
     assert "pickup" in lines[4]
-    row = analyze("site.yaml", "spoiled.npz")[0][7]
+    row = analyze("site.yaml", "corrupt.npz")[0][7]
     cells = [float(cell) for cell in lines[10].split()[:-1]]
     assert cells[5] == pytest.approx(2, abs=0.02)
     assert cells[2] == pytest.approx(row["detuning_sigma_hz"], abs=0.05)
@@ -80,7 +80,7 @@ def test_the_configured_limits_of_distortion_decide_the_fault(site, analyze, rec
         assert analyze("a.yaml", "droop.npz", "--calibration", "c.json")[0][-1]["faults"] == faults
 
 
-def test_a_file_of_spoiled_pulses_still_gets_a_row_for_each(site, analyze, recorded):
+def test_a_file_of_corrupt_pulses_still_gets_a_row_for_each(site, analyze, recorded):
     save("nan.npz", recorded[:2] * np.nan)
     rows, messages = analyze("site.yaml", "nan.npz", "--plot", "nan.png")
     assert [(row["valid"], row["detuning_hz"]) for row in rows] == [(False, None)] * 2

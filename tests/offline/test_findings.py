@@ -32,7 +32,7 @@ def take(station, count=1):
 
 
 @pytest.fixture(scope="module")
-def shaken():
+def microphonic():
     """200 pulses at 120 Hz, with a line of 300 Hz rms at 73 Hz."""
     station = SimulatedStation(amplitudes=QUIET)
     station.operate(beam_share=0)
@@ -47,14 +47,14 @@ def ideal(site):
 
 
 def test_the_spectrum_of_a_recording_with_missed_and_spoiled_pulses(
-    ideal, shaken, command, analyze
+    ideal, microphonic, command, analyze
 ):
     kept = np.flatnonzero(np.arange(200) % 10)
-    pulses = shaken[kept]
+    pulses = microphonic[kept]
     pulses[::17, 0, 500] = np.nan
     arrays = dict(zip(CHANNELS, np.swapaxes(pulses, 0, 1), strict=False))
-    np.savez("shaken.npz", time_ns=START_NS + kept * 10**9 // 120, **arrays)
-    [summary], _ = analyze("site.yaml", "shaken.npz", "--summary", "--plot", "p.svg")
+    np.savez("microphonic.npz", time_ns=START_NS + kept * 10**9 // 120, **arrays)
+    [summary], _ = analyze("site.yaml", "microphonic.npz", "--summary", "--plot", "p.svg")
     found = summary["spectrum"]
     [line] = found["lines"]
     assert (line["frequency_hz"], line["aliases_hz"][0]) == pytest.approx((47, 73), abs=0.05)
@@ -64,32 +64,32 @@ def test_the_spectrum_of_a_recording_with_missed_and_spoiled_pulses(
     assert found["frequencies_hz"][peak] == pytest.approx(47, abs=0.2)
     assert "47.0 Hz (or 73.0, 167.0, ... Hz)" in (ideal / "p.svg").read_text()
 
-    output = command("analyze", "site.yaml", "shaken.npz", "--summary")[0]
+    output = command("analyze", "site.yaml", "microphonic.npz", "--summary")[0]
     assert found["text"] in " ".join(output.split())
-    [same] = spectrum(llrfdiag.analyze("site.yaml", "shaken.npz"))["lines"]
+    [same] = spectrum(llrfdiag.analyze("site.yaml", "microphonic.npz"))["lines"]
     assert same["rms_hz"] == pytest.approx(line["rms_hz"])
 
 
-def test_the_spectrum_is_the_same_under_limits_that_leave_it_undecided(ideal, shaken, analyze):
-    save("shaken.npz", shaken)
+def test_the_spectrum_is_the_same_under_limits_that_leave_it_undecided(ideal, microphonic, analyze):
+    save("microphonic.npz", microphonic)
     config = SITE + IDENTITY + "    repetition_hz: 120\n"
     (ideal / "site.yaml").write_text(config)
-    [usual], _ = analyze("site.yaml", "shaken.npz", "--summary")
+    [usual], _ = analyze("site.yaml", "microphonic.npz", "--summary")
     sigma, crest = (
         usual["values"]["detuning_sigma_hz"]["min"],
         usual["values"]["detuning_hz"]["max"],
     )
     limits = f"{{detuning_hz: [{2 * sigma}, {4 * sigma}], working_point_hz: {crest}}}"
     (ideal / "narrow.yaml").write_text(f"{config}    limits: {limits}\n")
-    [narrow], _ = analyze("narrow.yaml", "shaken.npz", "--summary")
+    [narrow], _ = analyze("narrow.yaml", "microphonic.npz", "--summary")
     assert narrow["undecided"] and usual["spectrum"]["lines"]
     assert narrow["spectrum"] == usual["spectrum"]
-    results = llrfdiag.analyze("narrow.yaml", "shaken.npz")
+    results = llrfdiag.analyze("narrow.yaml", "microphonic.npz")
     assert spectrum(results, repetition_hz=120) == usual["spectrum"]
 
 
-def test_without_timestamps_the_spectrum_needs_the_configured_rate(ideal, shaken, analyze):
-    save("bare.npz", shaken)
+def test_without_timestamps_the_spectrum_needs_the_configured_rate(ideal, microphonic, analyze):
+    save("bare.npz", microphonic)
     found = analyze("site.yaml", "bare.npz", "--summary")[0][0]["spectrum"]
     assert (found["rms_hz"], found["lines"], found["amplitudes_hz"]) == (None, [], [])
     assert "repetition_hz" in found["reason"]

@@ -24,7 +24,7 @@ from tests.offline.appliance import PERIOD_NS, START_NS
 
 @pytest.fixture
 def timed(site, recorded):
-    """timed.npz has the usual pulses at 10 Hz, with pulses 1 and 2 spoiled."""
+    """timed.npz has the usual pulses at 10 Hz, with pulses 1 and 2 corrupt."""
     pulses = recorded.copy()
     pulses[1, 0, 500] = pulses[2, 0, 600] = np.nan
     arrays = dict(zip(CHANNELS, np.swapaxes(pulses, 0, 1), strict=False))

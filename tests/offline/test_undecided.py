@@ -28,14 +28,14 @@ def narrow(site):
 
 @pytest.mark.parametrize("limit", [1e-9, 1e9])
 def test_no_limit_changes_a_number_or_refuses_a_pulse(site, recorded, limit):
-    spoiled = recorded.copy()
-    spoiled[2, PICKUP, 600] += 5
-    spoiled[5, DRIVE] = 0
-    save("spoiled.npz", spoiled)
+    corrupt = recorded.copy()
+    corrupt[2, PICKUP, 600] += 5
+    corrupt[5, DRIVE] = 0
+    save("corrupt.npz", corrupt)
     calibration, config = llrfdiag.calibrate("site.yaml", "healthy.npz"), yaml.safe_load(SITE)
 
     def results():
-        found = llrfdiag.analyze(config, "spoiled.npz", calibration=calibration, traces=True)
+        found = llrfdiag.analyze(config, "corrupt.npz", calibration=calibration, traces=True)
         return [vars(result) | {"faults": None, "undecided": None} for result in found]
 
     usual = results()
@@ -47,11 +47,11 @@ def test_no_limit_changes_a_number_or_refuses_a_pulse(site, recorded, limit):
 
 
 def test_every_null_has_its_reason(site, recorded, analyze):
-    spoiled = recorded.copy()
-    spoiled[1, PICKUP, 500], spoiled[2], spoiled[3, DRIVE] = np.nan, 0, 0
-    save("spoiled.npz", spoiled)
+    corrupt = recorded.copy()
+    corrupt[1, PICKUP, 500], corrupt[2], corrupt[3, DRIVE] = np.nan, 0, 0
+    save("corrupt.npz", corrupt)
     llrfdiag.calibrate("site.yaml", "healthy.npz", output="c.json")
-    rows, _ = analyze("site.yaml", "spoiled.npz", "--calibration", "c.json")
+    rows, _ = analyze("site.yaml", "corrupt.npz", "--calibration", "c.json")
     for row in rows:
         assert row["unknown"].keys() == {key for key, value in row.items() if value is None} - {
             "time"

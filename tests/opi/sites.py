@@ -5,10 +5,10 @@ from xml.etree import ElementTree
 
 import yaml
 
-from llrfdiag.commands._site import site_of
 from llrfdiag.config import load_config
 from llrfdiag.ioc.sharding import whole
 from llrfdiag.opi.export import phoebus_files, write
+from llrfdiag.opi.site import Site
 from tests.support.processes import ROOT
 
 COMMITTED = ROOT / "opi"
@@ -26,7 +26,7 @@ FIVE_CHANNELS = FOUR_CHANNELS | {
 
 def demo_files():
     config = load_config(DEMO)
-    return phoebus_files(site_of(config, [whole(list(config.cavities))]))
+    return phoebus_files(Site(config, [whole(list(config.cavities))]))
 
 
 def write_config(folder, cavities=4, prefix="LLRF:", **defaults):

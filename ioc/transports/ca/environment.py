@@ -2,13 +2,13 @@
 
 import ipaddress
 import logging
-import math
 import os
 import socket
 from typing import NamedTuple
 
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.transports.ca.subnets import ALL_INTERFACES, broadcast_addresses
+from llrfdiag.text import number_in
 
 __all__ = ["Address", "Beacons", "beacons", "ignored_hosts", "interfaces", "site_port"]
 
@@ -88,11 +88,7 @@ def _is_port(text: str) -> bool:
 
 def _number(default: float, lowest: float, highest: float, *names: str) -> float:
     name, text = _first_set(*names)
-    try:
-        number = float(text or default)
-    except ValueError:
-        number = math.nan
-    if lowest <= number <= highest:
+    if lowest <= (number := number_in(text or default)) <= highest:
         return number
     log.warning(
         "%s is %r, not a number from %g to %g; using %g", name, text, lowest, highest, default

@@ -1,4 +1,4 @@
-"""The account of the pulses in an archive that could not be put together."""
+"""The count of the pulses in an archive that could not be put together."""
 
 import dataclasses
 import logging

@@ -58,7 +58,7 @@ def _check_inputs(config: CavityConfig) -> None:
 class ArchivedPulses:
     """It can be gone through more than once, and asks the appliance anew each time.
 
-    `losses` accounts for the latest time through. `config` has the timing of the range's start.
+    `losses` counts those of the latest time through. `config` has the timing of the range's start.
     """
 
     capture = None

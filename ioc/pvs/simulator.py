@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from llrfdiag.estimator.channels import CHANNELS
-from llrfdiag.ioc.pvs import HEADLINES
+from llrfdiag.estimator.quantities import QUANTITIES
+from llrfdiag.ioc.pvs.values import HEADLINES
 
 __all__ = [
     "ACTIONS",
@@ -37,62 +38,58 @@ class SimPv(NamedTuple):
     scale: float = 1.0
     held: bool = False
 
+    @property
+    def ending(self) -> str:
+        """Its suffix without `TRUE:`, `MATCHED:` or `FAULT:`, which is the IOC's for that value."""
+        return self.suffix.partition(":")[2]
+
+
+def _truth(key: str, description: str) -> SimPv:
+    it = QUANTITIES[key]
+    return SimPv(f"TRUE:{it.pv}", key, description, it.unit, it.precision)
+
 
 _DRIFTS = (
-    SimPv("DETUNING", "detuning_hz", "Cavity detuning", "Hz", 1, -1e5, 1e5),
-    SimPv("FWD_DRIFT", "forward_drift_deg", "Forward chain phase", "deg", 3, -180, 180),
-    SimPv("REC_DRIFT", "receiver_drift_deg", "Receiver chain phase", "deg", 3, -180, 180),
-    SimPv(
-        "FWD_MON_DRIFT", "forward_monitor_drift_deg", "Forward monitor phase", "deg", 3, -180, 180
-    ),
-    SimPv(
-        "REFL_MON_DRIFT",
-        "reflected_monitor_drift_deg",
-        "Reflected monitor phase",
-        "deg",
-        3,
-        -180,
-        180,
-    ),
-    SimPv("FWD_GAIN", "forward_gain_db", "Forward chain gain", "dB", 3, -20, 20),
-    SimPv("REC_GAIN", "receiver_gain_db", "Receiver chain gain", "dB", 3, -20, 20),
-    SimPv("FWD_MON_GAIN", "forward_monitor_gain_db", "Forward monitor gain", "dB", 3, -20, 20),
-    SimPv("REFL_MON_GAIN", "reflected_monitor_gain_db", "Reflected monitor gain", "dB", 3, -20, 20),
-    SimPv("QL_CHANGE", "loaded_q_change_percent", "Loaded Q change", "%", 1, -90, 100),
+    _truth("detuning_hz", "Cavity detuning"),
+    _truth("forward_drift_deg", "Forward chain phase"),
+    _truth("receiver_drift_deg", "Receiver chain phase"),
+    _truth("forward_monitor_drift_deg", "Forward monitor phase"),
+    _truth("reflected_monitor_drift_deg", "Reflected monitor phase"),
+    _truth("forward_gain_db", "Forward chain gain"),
+    _truth("receiver_gain_db", "Receiver chain gain"),
+    _truth("forward_monitor_gain_db", "Forward monitor gain"),
+    _truth("reflected_monitor_gain_db", "Reflected monitor gain"),
+    _truth("loaded_q_change_percent", "Loaded Q change")._replace(precision=1),
 )
-
 TRUTHS = (
-    *(pv._replace(suffix=f"TRUE:{pv.suffix}", low=0.0, high=0.0) for pv in _DRIFTS),
-    SimPv("TRUE:HALF_BW", "half_bandwidth_hz", "Half-bandwidth", "Hz", 1),
-    SimPv("TRUE:BEAM_LOADING", "beam_loading", "Beam loading", "", 3),
-    SimPv("TRUE:BEAM_PHASE", "beam_phase_deg", "Beam phase", "deg", 1),
-    SimPv("TRUE:FWD_DISTORTION", "forward_distortion_percent", "Forward chain distortion", "%", 2),
-    SimPv("TRUE:REF_DRIFT", "reference_drift_deg", "Reference phase", "deg", 3),
+    *_DRIFTS,
+    _truth("half_bandwidth_hz", "Half-bandwidth"),
+    _truth("beam_loading", "Beam loading"),
+    _truth("beam_phase_deg", "Beam phase"),
+    _truth("forward_distortion_percent", "Forward chain distortion"),
+    _truth("reference_drift_deg", "Reference phase"),
     SimPv("TRUE:LOSS_ONSET", "loss_onset_s", "Onset of a loss of Q", "us", 1, scale=1e6, held=True),
-    SimPv("TRUE:DETUNING:SWING", "detuning_swing_hz", "Detuning swing", "Hz", 1),
+    _truth("detuning_swing_hz", "Detuning swing"),
 )
-
-
-def _matched(truth: SimPv) -> SimPv:
-    name = truth.suffix.partition(":")[2]
-    return truth._replace(suffix=f"MATCHED:{name}:MEAN" if name in HEADLINES else f"MATCHED:{name}")
-
-
 # `MATCHED:<suffix>` is the truth's mean over the pulses behind the IOC's PV `<suffix>`.
-MATCHED = tuple(map(_matched, TRUTHS))
-
+MATCHED = tuple(
+    it._replace(suffix=f"MATCHED:{it.ending}{':MEAN' * (it.ending in HEADLINES)}") for it in TRUTHS
+)
+# How far a drift may be injected, by its unit.
+_REACH = {"Hz": (-1e5, 1e5), "deg": (-180, 180), "dB": (-20, 20), "%": (-90, 100)}
+_PHASE = ("deg", 3, *_REACH["deg"])
 FAULTS = (
-    *(pv._replace(suffix=f"FAULT:{pv.suffix}") for pv in _DRIFTS),
+    *(
+        it._replace(suffix=f"FAULT:{it.ending}", low=low, high=high)
+        for it in _DRIFTS
+        for low, high in [_REACH[it.units]]
+    ),
     SimPv("FAULT:COUPLER", "coupler_q_change_percent", "Coupler Q change", "%", 1, -90, 900),
     SimPv("FAULT:DROOP", "droop_deg_per_ms", "New phase droop", "deg/ms", 1, -100, 100),
     SimPv("FAULT:RIPPLE", "ripple_deg", "New phase ripple, peak", "deg", 2, 0, 30),
     SimPv("FAULT:COMPRESSION", "compression_percent", "New amplifier compression", "%", 1, 0, 50),
-    SimPv(
-        "FAULT:OSCILLATOR", "oscillator_drift_deg", "Local oscillator phase", "deg", 3, -180, 180
-    ),
-    SimPv(
-        "FAULT:REF_CABLE", "reference_cable_drift_deg", "Reference cable phase", "deg", 3, -180, 180
-    ),
+    SimPv("FAULT:OSCILLATOR", "oscillator_drift_deg", "Local oscillator phase", *_PHASE),
+    SimPv("FAULT:REF_CABLE", "reference_cable_drift_deg", "Reference cable phase", *_PHASE),
     SimPv("FAULT:MICROPHONICS", "microphonics_hz", "Microphonics line, rms", "Hz", 1, 0, 1e4),
     SimPv(
         "FAULT:MICROPHONICS:FREQ",
@@ -104,7 +101,6 @@ FAULTS = (
         1e4,
     ),
 )
-
 RAMP = SimPv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
 
 # Writing 1 acts once.
