@@ -15,6 +15,9 @@ from llrfdiag.opi.site import Site
 
 __all__ = ["trends", "week"]
 
+# No more panels have room for their titles side by side.
+_COLUMNS = 4
+
 
 def trends(site: Site) -> str:
     """trends.bob"""
@@ -28,8 +31,8 @@ def week(site: Site) -> str:
 
 def _grid(site: Site, span: TrendSpan, button: str, other: str) -> list[Element]:
     bar = BODY.part(0, BODY.height - 56)
-    rows = BODY._replace(height=bar.y - GAP - BODY.y).rows(3)
-    cells = (cell for row in rows for cell in row.columns(math.ceil(len(ALARMED_PVS) / len(rows))))
+    rows = BODY._replace(height=bar.y - GAP - BODY.y).rows(math.ceil(len(ALARMED_PVS) / _COLUMNS))
+    cells = (cell for row in rows for cell in row.columns(_COLUMNS))
     widgets = [
         rectangle(bar, WHITE, RULE),
         label(bar.part(GAP, 6, 90, 22), "Forecasts", 15, bold=True, ink=DARK),
