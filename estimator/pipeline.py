@@ -19,7 +19,7 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Parts, attribute
 from llrfdiag.estimator.stages.consistency.misfit import ConsistencyCheck
 from llrfdiag.estimator.stages.consistency.sample_period import changed_period
-from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
 from llrfdiag.estimator.stages.fits.continuity import DecayCheck
 from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
@@ -127,7 +127,7 @@ class Analyzer:
         # The forward chain, and which part has drifted.
         has_flattop = span.flattop_end >= span.flattop + self._shortest
         chain = (
-            unknown_chain(bad_drive)
+            ChainFit(why_unknown=bad_drive)
             if bad_drive or not has_flattop
             else self._forward_chain(raw.get(DriveChain.needs), waves, span, coupler)
         )
@@ -215,7 +215,7 @@ class Analyzer:
         if drive is not None and self._chain:
             return self._chain.fit(drive, waves, span, coupler)
         if drive is not None and self.cavity.open_loop_s is None:
-            return unknown_chain(_DRIVE_UNCALIBRATED)
+            return ChainFit(why_unknown=_DRIVE_UNCALIBRATED)
         return fit_open_loop(self.cavity, self.calibration, waves, span, coupler)
 
 

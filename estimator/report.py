@@ -12,7 +12,7 @@ from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
 from llrfdiag.estimator.reasons import NO_REASON, Code
-from llrfdiag.estimator.result import COLUMN, Diagnosis, Traces
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Traces
 from llrfdiag.estimator.stages.attribution import Parts, Shares
 from llrfdiag.estimator.stages.consistency.misfit import Consistency
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
@@ -22,7 +22,6 @@ from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.onset.finder import Onset
 from llrfdiag.estimator.stages.reference import ReferenceFit
-from llrfdiag.estimator.stages.swing import SwingFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 __all__ = ["Readings", "Reporter"]
@@ -96,7 +95,7 @@ class Readings(NamedTuple):
     beam: BeamFit
     observed: Observed
     reference: ReferenceFit
-    swing: SwingFit
+    swing: Estimate
     loss: CavityLoss
     onset: Onset
     # Of the `DecayCheck`: for this pulse, and what stands over the recent ones.
@@ -198,18 +197,17 @@ class Reporter:
     def report(self, readings: Readings) -> Diagnosis:
         """For a pulse that had a flattop."""
         beam, consistency, phases = readings.beam, readings.consistency, readings.parts.phases
-        onset, swing = readings.onset, readings.swing
         # What the source returns drives the cavity as strongly as the forward wave does.
         pull = self._pull * readings.loss.coupling
         loading = abs(beam.phasor) * self._bandwidth / self._own_bandwidth
         estimates: _Estimates = {
             "detuning_hz": self._detuning(readings, pull),
             **self._drifts(readings),
-            **self._of_decay(readings.decay, pull, onset),
+            **self._of_decay(readings.decay, pull, readings.onset),
             "beam_loading": (loading, _NAN, NO_REASON),
             "beam_phase_deg": (cmath.phase(beam.phasor) * _DEG, _NAN, NO_REASON),
             "misfit": (consistency.misfit, _NAN, NO_REASON),
-            "detuning_swing_hz": (swing.hz, swing.sigma_hz, swing.why_unknown),
+            "detuning_swing_hz": readings.swing,
         }
         forward_sigma = math.inf if consistency.command else estimates["forward_drift_deg"][1]
         if not beam.phasor:
@@ -227,7 +225,7 @@ class Reporter:
             open_loop=not readings.chain.ratio,
             reference_cause=cause,
             oscillator_taken_out=bool(phases.oscillator),
-            loss_kind=onset.kind,
+            loss_kind=readings.onset.kind,
             reference_added=self._reference_zero.added,
             decay_jump=readings.standing_jump,
             other_forward_drift_deg=other,

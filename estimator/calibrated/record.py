@@ -69,6 +69,11 @@ class ReceiverCorrection(StoredRecord):
     shift: Annotated[int, Field(ge=-1000, le=1000)] = 0
     taps: tuple[float, float] = (0.0, 0.0)
 
+    @property
+    def delay(self) -> float:
+        """By how many samples the channel is behind forward."""
+        return self.shift + sum(self.taps)
+
 
 @dataclass(frozen=True)
 class Amplifier(StoredRecord):

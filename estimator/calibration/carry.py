@@ -77,10 +77,6 @@ def _factor(then: Cavity, now: Cavity) -> float:
     return 1.0 if same_period(then, now) else now.sample_period_s / then.sample_period_s
 
 
-def _delay(receiver: ReceiverCorrection) -> float:
-    return receiver.shift + sum(receiver.taps)
-
-
 def _monitor_bias(calibration: Calibration, then: Cavity, now: Cavity, moved: float) -> float:
     """The most that the change moves one monitor against the other. Raises CarryError.
 
@@ -93,7 +89,7 @@ def _monitor_bias(calibration: Calibration, then: Cavity, now: Cavity, moved: fl
     resampled = not same_period(then, now)
     if resampled and coarser.bandwidth > _COARSEST:
         raise CarryError(coarse)
-    delay_s = (_delay(calibration.receivers[REFLECTED]) - moved) * then.sample_period_s
+    delay_s = (calibration.receivers[REFLECTED].delay - moved) * then.sample_period_s
     part = abs(math.remainder(delay_s / coarser.sample_period_s, 1))
     bias = coarser.bandwidth * math.hypot(min(part, _MOST_OF_A_STEP), _LEAST_OF_A_STEP)
     bias *= 1.0 if resampled else _SAME_SAMPLES
@@ -113,7 +109,7 @@ def _without_open_loop(calibration: Calibration) -> Calibration:
 
 def _receiver(receiver: ReceiverCorrection, factor: float, moved: float) -> ReceiverCorrection:
     """`moved` is the part of its delay that the configuration adds in samples, not in time."""
-    shift, taps = split_delay((_delay(receiver) - moved) / factor + moved)
+    shift, taps = split_delay((receiver.delay - moved) / factor + moved)
     return replace(receiver, shift=shift, taps=taps)
 
 

@@ -16,9 +16,9 @@ from llrfdiag.estimator.calibration.noise import learn_coupler
 from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
 from llrfdiag.estimator.calibration.regression import block_means, noise_weights, summary_weights
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
-from llrfdiag.estimator.calibration.setup import timing_slack
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.reasons import Code
+from llrfdiag.estimator.stages.screening.edges import timing_slack
 from llrfdiag.estimator.stages.screening.pulse import LENGTHEN
 from llrfdiag.estimator.stages.spurs import Spurs
 from llrfdiag.estimator.stages.waves import Channels, Receivers, Span, Waves, find_span, unmix

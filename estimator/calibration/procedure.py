@@ -20,7 +20,7 @@ from llrfdiag.estimator.calibration.selection import (
     choose_pulses,
     refuse_if_most_failed,
 )
-from llrfdiag.estimator.calibration.setup import describe_miss, timing_slack
+from llrfdiag.estimator.calibration.setup import describe_miss
 from llrfdiag.estimator.calibration.warnings import find_warnings
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pipeline import Analyzer
@@ -29,6 +29,7 @@ from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.fits.open_loop import window_mean
+from llrfdiag.estimator.stages.screening.edges import timing_slack
 from llrfdiag.estimator.stages.screening.pulse import NAME_DAC
 from llrfdiag.estimator.stages.spurs import find_spurs
 

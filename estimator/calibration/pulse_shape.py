@@ -15,7 +15,7 @@ from llrfdiag.estimator.model import (
     Timing,
 )
 from llrfdiag.estimator.reasons import Code
-from llrfdiag.estimator.stages.screening.edges import rf_edges, source_wave
+from llrfdiag.estimator.stages.screening.edges import rf_edges, source_wave, typical_size
 
 __all__ = ["find_cavity"]
 
@@ -39,20 +39,15 @@ _TWO_PULSES = Code(
 )
 
 
-def _typical(forward: FloatArray) -> float:
-    """sum(|F|^2) / sum(|F|): the size of the forward wave while it is on."""
-    return float(np.sum(forward**2) / (np.sum(forward) + 1e-300))
-
-
 def _slack(forward: FloatArray) -> float:
     """How many samples an edge may take."""
-    during = np.flatnonzero(forward >= tuning.RF_ON_SHARE * _typical(forward))
+    during = np.flatnonzero(forward >= tuning.RF_ON_SHARE * typical_size(forward))
     return float(max(tuning.FEWEST_SAMPLES, tuning.TIMING_SLACK * (during[-1] - during[0])))
 
 
 def _edges(forward: FloatArray) -> tuple[int, int]:
     """The feet of the forward wave's rise, and the shoulder of its fall."""
-    typical, slack = _typical(forward), _slack(forward)
+    typical, slack = typical_size(forward), _slack(forward)
     on, off = rf_edges(forward, slack)
     if off > forward.size - 2 * tuning.FEWEST_SAMPLES:
         raise CalibrationError(_ENDS_BEFORE_DECAY(needed=2 * tuning.FEWEST_SAMPLES))

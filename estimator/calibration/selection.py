@@ -12,12 +12,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import white_noise
 from llrfdiag.estimator.calibration.setup import WRONG_START, inspect_pulse, wrong_kind
 from llrfdiag.estimator.channels import MEASURED
-from llrfdiag.estimator.model import (
-    PICKUP,
-    Cavity,
-    ComplexArray,
-    FloatArray,
-)
+from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.estimator.result import Diagnosis

@@ -7,16 +7,9 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.balance import find_delays, misses_in_step
-from llrfdiag.estimator.calibration.regression import white_noise
+from llrfdiag.estimator.calibration.regression import rms, white_noise
 from llrfdiag.estimator.channels import AWAITED
-from llrfdiag.estimator.model import (
-    DRIVE,
-    FORWARD,
-    PICKUP,
-    REFLECTED,
-    Cavity,
-    ComplexArray,
-)
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.result import Diagnosis
@@ -36,7 +29,6 @@ __all__ = [
     "command_is_mirrored",
     "describe_miss",
     "inspect_pulse",
-    "timing_slack",
     "wrong_kind",
 ]
 
@@ -139,11 +131,7 @@ def _missed(cavity: Cavity, pulse: ComplexArray, block: int) -> ComplexArray:
     y, f, r = pulse[:DRIVE, first : first + count * block].reshape(DRIVE, count, block).sum(axis=2)
     waves = np.column_stack([f, r])
     residual = y - waves @ np.linalg.lstsq(waves, y, rcond=None)[0]
-    return np.asarray(residual / (np.sqrt(np.mean(np.abs(y) ** 2)) + 1e-300))
-
-
-def _rms(values: ComplexArray) -> float:
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+    return np.asarray(residual / (rms(y) + 1e-300))
 
 
 _MISS = "forward and reflected miss the pickup by {share:.0%}"
@@ -165,15 +153,15 @@ _UNEXPLAINED_MISS = _mistake(
 def describe_miss(cavity: Cavity, pulse: ComplexArray) -> Reason:
     """By how much forward and reflected miss the pickup, and why as far as its shape shows."""
     windows, missed = cavity.windows, _missed(cavity, pulse, 1)
-    share = _rms(missed)
-    if _rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * share:
+    share = rms(missed)
+    if rms(_missed(cavity, pulse, tuning.FEWEST_SAMPLES * 2)) < tuning.BETTER_READING * share:
         during = pulse[:DRIVE, windows.on : windows.end]
         noisiest = int(np.argmax([white_noise(wave) / np.abs(wave).max() for wave in during]))
         return _NOISY_MISS(AWAITED[noisiest], share=share)
     driven, decay = np.split(
         missed, [windows.off - first_sample(pulse, windows.on, windows.flattop)]
     )
-    if decay.size and tuning.BETTER_READING * _rms(decay) > _rms(driven):
+    if decay.size and tuning.BETTER_READING * rms(decay) > rms(driven):
         return _MISS_IN_DECAY(share=share)
     return _UNEXPLAINED_MISS(share=share)
 
@@ -237,7 +225,7 @@ _READINGS: list[tuple[Callable[[ComplexArray], ComplexArray], list[int], Reason]
 def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """A mirrored channel shows only as far as phases move within the pulse."""
     block = cavity.windows.block
-    residual, trials = _rms(_missed(cavity, pulse, block)), []
+    residual, trials = rms(_missed(cavity, pulse, block)), []
     for change, rows, finding in _READINGS:
         other = pulse.copy()
         other[rows] = change(pulse[rows])
@@ -245,7 +233,7 @@ def _misreadings(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
         size = np.abs(other[PICKUP, cavity.windows.flattop : cavity.windows.off])
         if np.median(size) > tuning.WEAK_FIELD * size.max():
             advice = finding or _mirrored(rows[0], len(pulse))
-            trials.append((_rms(_missed(cavity, other, block)), advice))
+            trials.append((rms(_missed(cavity, other, block)), advice))
     best, finding = min(trials, default=(residual, NO_REASON))
     return [finding] if tuning.LEAST_NOISE + best < tuning.BETTER_READING * residual else []
 
@@ -259,7 +247,7 @@ _FAR_DELAY = _mistake(
 
 def _far_delays(cavity: Cavity, pulse: ComplexArray) -> list[Reason]:
     """Channels that are further out of step than calibration looks."""
-    if _rms(_missed(cavity, pulse, 1)) < tuning.POOR_RESIDUAL:
+    if rms(_missed(cavity, pulse, 1)) < tuning.POOR_RESIDUAL:
         return []
     waves = pulse[:DRIVE, None]
     delays = find_delays(waves)
@@ -339,7 +327,7 @@ def inspect_pulse(cavity: Cavity, pulse: PulseLike) -> list[Reason]:
         return findings
     timing = _timing(cavity, rows)
     # Channels that do not add up make the edges uncertain too.
-    if timing and _rms(_missed(cavity, rows, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
+    if timing and rms(_missed(cavity, rows, cavity.windows.block)) > tuning.HOPELESS_RESIDUAL:
         return [describe_miss(cavity, rows)]
     mirrored = "drive" in usable and _looks_mirrored(cavity, rows)
     return timing + [_mirrored(DRIVE, len(rows))] * mirrored

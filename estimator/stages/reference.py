@@ -46,17 +46,13 @@ class Tone(NamedTuple):
 class ReferenceFit(NamedTuple):
     """The reference's phase against its zero in radians, or NaN with the reason."""
 
-    drift: float
-    sigma: float
+    drift: float = math.nan
+    sigma: float = math.nan
     why_unknown: Reason = NO_REASON
 
 
-def _unknown(why: Reason) -> ReferenceFit:
-    return ReferenceFit(math.nan, math.nan, why)
-
-
-_NO_REFERENCE = _unknown(Code("no_reference", "there is no reference input")())
-_NO_ZERO = _unknown(Code("no_zero", "the calibration has no zero for the reference yet")())
+_NO_REFERENCE = Code("no_reference", "there is no reference input")()
+_NO_ZERO = Code("no_zero", "the calibration has no zero for the reference yet")()
 _UNSTEADY = Code("unsteady", "{channel} is unsteady, and the other channels are not")
 _MISSING = Code("missing", "{channel} is missing, NaN or infinite")
 _NO_TONE = Code(
@@ -210,22 +206,22 @@ class ReferenceReader:
     def take_out(self, pulse: Pulse, wave: ComplexArray | None) -> tuple[Pulse, ReferenceFit]:
         """A screened pulse without the course of the reference [samples], and that one's drift."""
         if wave is None:
-            return pulse, _NO_REFERENCE
+            return pulse, ReferenceFit(why_unknown=_NO_REFERENCE)
         tone = read_tone(wave, self._windows)
         if isinstance(tone, Reason):
-            return pulse, _unknown(tone)
+            return pulse, ReferenceFit(why_unknown=tone)
         if flaw := self._flaw(tone, pulse):
-            return pulse, _unknown(flaw)
+            return pulse, ReferenceFit(why_unknown=flaw)
         steadied, sigma = self._if_shared(pulse, tone.course), tone.sigma
         if not self._zero:
-            return steadied, _NO_ZERO
+            return steadied, ReferenceFit(why_unknown=_NO_ZERO)
         if steadied is pulse:
             # The course is then this channel's own noise or glitch, and need not be white.
             own = tone.course[self._windows.flattop : self._windows.off]
             sigma = math.sqrt(sigma**2 + own @ own / (own.size * tuning.BLOCKS))
         drift = math.remainder(tone.phase - self._zero.phase, math.tau)
         if sigma > max(tuning.CHAIN_WANDER, abs(drift) / tuning.COVERAGE):
-            return steadied, _unknown(_UNSTEADY(self.needs))
+            return steadied, ReferenceFit(why_unknown=_UNSTEADY(self.needs))
         # The zero holds what those flaws did to the phase there, but not once the tone has turned.
         flaws = math.hypot(self._offset * math.sin(drift / 2), self._image * math.sin(drift))
         return steadied, ReferenceFit(drift, math.hypot(sigma, math.sqrt(2) * flaws))

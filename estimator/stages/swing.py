@@ -16,14 +16,15 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
+from llrfdiag.estimator.reasons import Code
+from llrfdiag.estimator.result import Estimate
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.load import gate_shares
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["NO_SWING", "Swing", "SwingFit", "is_superconducting"]
+__all__ = ["NO_SWING", "Swing", "is_superconducting"]
 
 # The highest degree follows about six cycles of a mechanical mode in the flattop.
 _MOST_TERMS = 26
@@ -41,22 +42,9 @@ _POINTS = 96
 # reaches into the fill and the decay, by this share of the flattop, or of a time constant if less.
 _MARGIN, _MARGIN_DECAY = 0.12, 0.3
 
-
-class SwingFit(NamedTuple):
-    """From the lowest detuning to the highest, and its sigma, in Hz; or NaN with the reason."""
-
-    hz: float
-    sigma_hz: float
-    why_unknown: Reason = NO_REASON
-
-
-def _unknown(name: str, words: str) -> SwingFit:
-    return SwingFit(math.nan, math.nan, Code(name, words)())
-
-
-NO_SWING = _unknown("not_superconducting", "the cavity is not superconducting")
-_TOO_SHORT = _unknown("swing_too_short", "the flattop is too short to follow the detuning in it")
-_NO_FIELD = _unknown("swing_weak_field", "the field is too weak in a part of the flattop")
+NO_SWING = Estimate(reason=Code("not_superconducting", "the cavity is not superconducting")())
+_TOO_SHORT = Code("swing_too_short", "the flattop is too short to follow the detuning in it")()
+_NO_FIELD = Code("swing_weak_field", "the field is too weak in a part of the flattop")()
 
 
 def is_superconducting(cavity: Cavity) -> bool:
@@ -169,12 +157,12 @@ class Swing:
             healthy.bandwidth_sigma, healthy.scale_sigma[0], healthy.model_error, _ROUGH_SHARE
         )
 
-    def fit(self, waves: Waves, span: Span, loss: CavityLoss, beam: BeamFit) -> SwingFit:
-        """Over the flattop that the pulse had."""
+    def fit(self, waves: Waves, span: Span, loss: CavityLoss, beam: BeamFit) -> Estimate:
+        """From the lowest detuning to the highest in Hz, over the flattop that the pulse had."""
         windows, bandwidth = self._cavity.windows, self._cavity.bandwidth
         length, block = span.flattop_end - span.flattop, windows.block
         if length < _FEWEST_STEPS * block:
-            return _TOO_SHORT
+            return Estimate(reason=_TOO_SHORT)
         margin = int(min(_MARGIN * length, _MARGIN_DECAY / bandwidth))
         start = span.flattop - min(margin, (span.flattop - span.first) // 3)
         field = waves.pickup[: span.flattop_end + margin]
@@ -195,7 +183,7 @@ class Swing:
         loaded = beam.detuning_sigma * shifted
         sigma = math.hypot(noise, swing * self._scale_sigma, loaded, _ROUGH)
         if not math.isfinite(swing + sigma):
-            return _NO_FIELD
-        return SwingFit(
+            return Estimate(reason=_NO_FIELD)
+        return Estimate(
             swing * self._cavity.half_bandwidth_hz, sigma * self._cavity.half_bandwidth_hz
         )

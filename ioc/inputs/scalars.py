@@ -35,9 +35,9 @@ class Scalars:
 
     def __init__(self, network: Network, names: Iterable[str]) -> None:
         distinct = dict.fromkeys(names)
-        self.links = network.links(list(distinct), self._deliver, pulsed=False)
+        self._updates: deque[Parcel] = deque(maxlen=_MOST_CHANGES * len(distinct))
+        self.links = network.links(list(distinct), self._updates.append, pulsed=False)
         self._search, self._searched_s = PvSearch(self.links), time.monotonic()
-        self._updates: deque[Parcel] = deque(maxlen=_MOST_CHANGES * len(self.links))
         self.readings: Readings = dict.fromkeys(distinct, "has sent no value")
 
     @property
@@ -59,9 +59,6 @@ class Scalars:
             self._searched_s = now_s
             self._search.step(now_s)
         return changes
-
-    def _deliver(self, parcel: Parcel) -> None:
-        self._updates.append(parcel)
 
     def _note(self, name: str, reading: float | str, changes: list[Readings]) -> None:
         if reading != self.readings[name]:

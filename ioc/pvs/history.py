@@ -9,23 +9,18 @@ __all__ = ["ALARMED_PVS", "EVENT_COLUMNS", "EVENT_TABLE", "HISTORY_PVS", "WEEK_S
 ALARMED_PVS = tuple(pv for pv in VALUE_PVS if pv.has_limits)
 # The minutes in one point of a week.
 WEEK_STEP = 10
+# A day ends with one more point, the last second's, so that a new fault shows at once.
+_DAY_POINTS, _WEEK_POINTS = DAY + 1, WEEK // WEEK_STEP
 # Served over PV Access alone.
 EVENT_TABLE = "EVENTS:TABLE"
 EVENT_COLUMNS = ("time", "kind", "faults", "text", "capture")
 
 
 def _plots(suffix: str, about: str, units: str, precision: int) -> list[Pv]:
-    # A day ends with one more point, the last second's, so that a new fault shows at once.
+    shown = units, precision
     return [
-        Pv(f"{suffix}:DAY", Kind.ARRAY, f"{about} over a day", units, precision, length=DAY + 1),
-        Pv(
-            f"{suffix}:WEEK",
-            Kind.ARRAY,
-            f"{about} over a week",
-            units,
-            precision,
-            length=WEEK // WEEK_STEP,
-        ),
+        Pv(f"{suffix}:DAY", Kind.ARRAY, f"{about} over a day", *shown, length=_DAY_POINTS),
+        Pv(f"{suffix}:WEEK", Kind.ARRAY, f"{about} over a week", *shown, length=_WEEK_POINTS),
     ]
 
 
@@ -53,15 +48,8 @@ HISTORY_PVS = (
     text_pv("LEAD:TEXT", "That value in words, with its sigma", length=100),
     Pv("LEAD:SHARE", Kind.FLOAT, "That value against its minor limit", "%", 0),
     *_plots("LEAD", "LEAD:SHARE", "%", 0),
-    Pv("TREND:HOURS", Kind.ARRAY, "The time of each point of a day", "h", 2, length=DAY + 1),
-    Pv(
-        "TREND:DAYS",
-        Kind.ARRAY,
-        "The time of each point of a week",
-        "d",
-        2,
-        length=WEEK // WEEK_STEP,
-    ),
+    Pv("TREND:HOURS", Kind.ARRAY, "The time of each point of a day", "h", 2, length=_DAY_POINTS),
+    Pv("TREND:DAYS", Kind.ARRAY, "The time of each point of a week", "d", 2, length=_WEEK_POINTS),
     *(plot for pv in ALARMED_PVS for plot in _plots(pv.suffix, pv.suffix, pv.units, pv.precision)),
     *(part for pv in VALUE_PVS if pv.suffix in FORECAST for part in _forecast(pv)),
 )

@@ -19,13 +19,7 @@ from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
 from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.setup import TUNER_TEST, command_is_mirrored
 from llrfdiag.estimator.channels import AUXILIARY, MEASURED
-from llrfdiag.estimator.model import (
-    FORWARD,
-    PICKUP,
-    REFLECTED,
-    Cavity,
-    ComplexArray,
-)
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import Reason
@@ -173,16 +167,11 @@ def _find_rate(found: Discovery, sample: Sample, cavity: Cavity) -> None:
         found.found.append(f"Pulses come at {found.repetition_hz:g} Hz. {sample.stamps}".strip())
 
 
-def _delays(calibration: Calibration) -> list[float]:
-    """By how many samples each measured channel is behind forward."""
-    return [each.shift + sum(each.taps) for each in calibration.receivers]
-
-
 def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
     late = [
-        f"{name} is {abs(delay):.1f} samples {'behind' if delay > 0 else 'ahead of'} forward"
-        for name, delay in zip(MEASURED, _delays(calibration), strict=False)
-        if abs(delay) >= 0.5
+        f"{name} is {abs(it.delay):.1f} samples {'behind' if it.delay > 0 else 'ahead of'} forward"
+        for name, it in zip(MEASURED, calibration.receivers, strict=True)
+        if abs(it.delay) >= 0.5
     ]
     found.found += [
         f"The half-bandwidth is {_hz(calibration.half_bandwidth_hz, 4)}.",
@@ -258,7 +247,7 @@ def _put_in_step(keys: dict[str, dict[str, Any]], calibration: Calibration) -> b
 
     Their sharp edges show that well, and they then show the timing alike.
     """
-    delays = _delays(calibration)
+    delays = [each.delay for each in calibration.receivers]
     if abs(delays[REFLECTED]) < _SAMPLES_APART:
         return False
     monitor = min(delays[FORWARD], delays[REFLECTED], key=lambda each: abs(each - delays[PICKUP]))

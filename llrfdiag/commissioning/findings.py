@@ -1,11 +1,12 @@
 """From what was heard to plain statements. A problem prevents a diagnosis; a note does not."""
 
+import time
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from llrfdiag.commissioning.listening import Arrival, Heard, connection_problems
+from llrfdiag.commissioning.listening import Heard, connection_problems
 from llrfdiag.commissioning.remedies import matching_remedy, reading_remedies
 from llrfdiag.commissioning.stamps import LOSS_ADVICE
 from llrfdiag.estimator.calibrated.checks import checks
@@ -27,6 +28,7 @@ from llrfdiag.estimator.supervision.checks import (
 from llrfdiag.estimator.supervision.limits import faults, judge
 from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.inputs import Cause
+from llrfdiag.ioc.inputs.link import Link, Update
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
 
@@ -50,13 +52,13 @@ class Report:
 
 def report(heard: Heard, in_force: Calibration | None) -> Report:
     """Judge what was heard, also by the calibration that the IOC would start with."""
-    found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.arrivals])
+    found = Report(heard.config.name, [(each.name, _describe(each)) for each in heard.links])
     channels = heard.config.inputs.by_channel.values()
     static = [name for each in channels if each.static for name in each.sources]
     required = len(heard.config.inputs.required.sources)
-    found.problems += connection_problems(heard.arrivals[:required], static)
+    found.problems += connection_problems(heard.links[:required], static)
     # These cost only their own channel, so they do not keep the rest from being judged.
-    of_auxiliaries = connection_problems(heard.arrivals[required:], ())
+    of_auxiliaries = connection_problems(heard.links[required:], ())
     if not found.problems:
         _judge_matching(heard, found)
         pulses, unused = _decode(heard, found)
@@ -77,7 +79,7 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
     if not heard.times_ns and not found.problems:
         found.problems.append("no whole pulse arrived. Listen for longer, with --duration")
     found.problems += of_auxiliaries
-    found.problems += [f"{each.name} {each.ambiguity}" for each in heard.arrivals if each.ambiguity]
+    found.problems += [f"{each.name} {each.ambiguity}" for each in heard.links if each.ambiguity]
     # Screening, inspection and calibration may each come upon the same thing.
     said: list[str] = []
     for problem in found.problems:
@@ -87,24 +89,30 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
     return found
 
 
-def _describe(arrival: Arrival) -> str:
-    if not arrival.connected:
-        return "refused" if arrival.problem else "not connected"
-    if (samples := arrival.samples) is None:
+def _ahead_s(update: Update) -> float:
+    """How far its stamp was ahead of this host's clock when it arrived."""
+    return update.stamp_ns * 1e-9 - time.time() + time.monotonic() - update.arrived_s
+
+
+def _describe(link: Link) -> str:
+    if not link.connected:
+        return "refused" if link.problem else "not connected"
+    if (latest := link.latest) is None:
         return "connected, but gave no value"
-    length = f"{len(samples)} of {arrival.capacity}" if arrival.capacity else len(samples)
-    text = f"{arrival.updates} updates, {length} {samples.dtype.name}"
+    samples = latest.samples
+    length = f"{len(samples)} of {link.length}" if link.length else len(samples)
+    text = f"{link.updates} updates, {length} {samples.dtype.name}"
     finite = samples[np.isfinite(samples)]
     if len(finite):
         text += f", {finite.min():.4g} to {finite.max():.4g}"
     if len(finite) < len(samples):
         text += f", {len(samples) - len(finite)} not finite"
-    stamp = "zero" if is_zero(arrival.stamp_ns) else f"{arrival.ahead_s:+.3f} s"
+    stamp = "zero" if is_zero(latest.stamp_ns) else f"{_ahead_s(latest):+.3f} s"
     return f"{text}, stamp {stamp}"
 
 
 def _judge_matching(heard: Heard, found: Report) -> None:
-    whole, first = len(heard.times_ns), heard.arrivals[0]
+    whole, first = len(heard.times_ns), heard.links[0]
     counts: Counter[Cause] = Counter()
     reasons = {}
     for loss in heard.losses:
@@ -130,9 +138,9 @@ def _judge_matching(heard: Heard, found: Report) -> None:
                 f"pulses come at {rate_hz:.4g} Hz, but repetition_hz is {configured_hz:g}. "
                 f"Set it to {rate_hz:.3g}"
             )
-    if whole and abs(first.ahead_s) > CLOCK_ERROR_S:
+    if whole and first.latest and abs(ahead_s := _ahead_s(first.latest)) > CLOCK_ERROR_S:
         found.notes.append(
-            f"{first.name} is stamped {first.ahead_s:+.0f} s off this host's clock, "
+            f"{first.name} is stamped {ahead_s:+.0f} s off this host's clock, "
             "so results will carry this host's time. Set the clock that is wrong"
         )
 
@@ -143,7 +151,7 @@ def _decode(heard: Heard, found: Report) -> tuple[list[Pulse], dict[str, Reason]
     try:
         if not heard.pulses:
             # Waveforms that make no pulse still have lengths to compare.
-            decode([each.samples for each in heard.arrivals if each.samples is not None])
+            decode([each.latest.samples for each in heard.links if each.latest])
         for pulse in heard.pulses:
             pulses.append(decode(pulse.arrays))
     except DecodeError as error:

@@ -1,40 +1,21 @@
 """Listens to the inputs exactly as the IOC would, and keeps what came."""
 
+import copy
 import os
 import time
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
-
-from numpy.typing import NDArray
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Link
 
-__all__ = ["DURATION_S", "Arrival", "Heard", "arrival_of", "connection_problems", "listen"]
+__all__ = ["DURATION_S", "Heard", "connection_problems", "listen"]
 
 _ENOUGH_PULSES, _PULSES_KEPT = 20, 12
 DURATION_S, _DURATION_PERIODS = 5.0, 4.5
-
-
-class Arrival(NamedTuple):
-    """What one PV sent. `samples` is its latest waveform, or None if there was none."""
-
-    name: str
-    connected: bool
-    readable: bool
-    capacity: int
-    updates: int
-    # As a link has them.
-    problem: str
-    ambiguity: str
-    samples: NDArray[Any] | None = None
-    stamp_ns: int = 0
-    # How far that stamp was ahead of this host's clock when it arrived.
-    ahead_s: float = 0.0
 
 
 @dataclass
@@ -42,7 +23,8 @@ class Heard:
     """What one cavity's inputs sent."""
 
     config: CavityConfig
-    arrivals: list[Arrival] = field(default_factory=list)
+    # Copies, since a link forgets its state as it closes.
+    links: list[Link] = field(default_factory=list)
     pulses: deque[ReceivedPulse] = field(default_factory=lambda: deque(maxlen=_PULSES_KEPT))
     times_ns: list[int] = field(default_factory=list)
     losses: list[PulseLoss] = field(default_factory=list)
@@ -72,28 +54,16 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
             if not duration_s and all(len(each.times_ns) >= _ENOUGH_PULSES for each in heard):
                 break
         for each, feed in zip(heard, feeds, strict=True):
-            each.arrivals = [arrival_of(link) for link in feed.links]
+            each.links = list(map(copy.copy, feed.links))
             each.incomplete = feed.incomplete
     return heard
 
 
-def arrival_of(link: Link) -> Arrival:
-    """What has come over a link so far."""
-    counts = link.length, link.updates
-    arrival = Arrival(
-        link.name, link.connected, link.readable, *counts, link.problem, link.ambiguity
-    )
-    if (latest := link.latest) is None:
-        return arrival
-    ahead_s = latest.stamp_ns * 1e-9 - time.time() + time.monotonic() - latest.arrived_s
-    return arrival._replace(samples=latest.samples, stamp_ns=latest.stamp_ns, ahead_s=ahead_s)
-
-
-def _not_found(arrivals: Sequence[Arrival]) -> list[str]:
+def _not_found(links: Sequence[Link]) -> list[str]:
     """Each protocol searches by its own list of addresses."""
     problems = []
     for protocol in ("ca", "pva"):
-        sought = [each for each in arrivals if parse_name(each.name).protocol == protocol]
+        sought = [each for each in links if parse_name(each.name).protocol == protocol]
         if absent := [each.name for each in sought if not (each.connected or each.problem)]:
             advice = "Check the name"
             if len(absent) == len(sought):
@@ -104,26 +74,24 @@ def _not_found(arrivals: Sequence[Arrival]) -> list[str]:
     return problems
 
 
-def connection_problems(arrivals: Sequence[Arrival], static: Collection[str]) -> list[str]:
+def connection_problems(links: Sequence[Link], static: Collection[str]) -> list[str]:
     """What keeps these PVs from making a pulse at all. The `static` ones need not update."""
-    problems = _not_found(arrivals)
-    problems += [
-        f"{each.name} {each.problem}" for each in arrivals if each.problem and each.readable
-    ]
-    connected = [each for each in arrivals if each.connected]
+    problems = _not_found(links)
+    problems += [f"{each.name} {each.problem}" for each in links if each.problem and each.readable]
+    connected = [each for each in links if each.connected]
     readable = [each for each in connected if each.readable and not each.problem]
     for complaint, names in {
         "no read access to {}. Ask for it in their IOC's access rules": [
             each.name for each in connected if not each.readable
         ],
         "not a waveform: {}. Name the record that holds the whole pulse": [
-            each.name for each in connected if each.capacity == 1
+            each.name for each in connected if each.length == 1
         ],
         "no updates from {}. Try again while the machine pulses and the records process, "
         "or with a longer --duration": [
             each.name
             for each in readable
-            if each.samples is None or not (each.updates or each.name in static)
+            if each.latest is None or not (each.updates or each.name in static)
         ],
     }.items():
         if names:

@@ -1,19 +1,20 @@
 """Takes a sample from live PVs, and finds how their timestamps tell one pulse from the next."""
 
+import copy
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from llrfdiag.commissioning.listening import DURATION_S, Arrival, arrival_of, connection_problems
+from llrfdiag.commissioning.listening import DURATION_S, connection_problems
 from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.commissioning.stamps import LOSS_ADVICE, find_match
 from llrfdiag.config import Match
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.ioc.inputs import Matching, PulseLoss, ReceivedPulse
-from llrfdiag.ioc.inputs.link import Parcel, Update, unpack
+from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
@@ -28,7 +29,7 @@ _SLOW_S, _FEW_UPDATES = 30.0, 4
 
 def _listen(
     network: Network, names: Sequence[str], duration_s: float | None
-) -> tuple[list[Arrival], list[Update]]:
+) -> tuple[list[Link], list[Update]]:
     """What each PV sent; and the latest updates of all, in their order of arrival."""
     kept = deque[Parcel](maxlen=len(names) * _UPDATES)
     links = network.links(names, kept.append, pulsed=True)
@@ -43,7 +44,7 @@ def _listen(
                 duration_s or (_SLOW_S if 0 < updates < _FEW_UPDATES else DURATION_S)
             ):
                 break
-        return list(map(arrival_of, links)), list(map(unpack, kept.copy()))
+        return list(map(copy.copy, links)), list(map(unpack, kept.copy()))
     finally:
         for link in links:
             link.close()
@@ -71,13 +72,13 @@ def tap(channels: Mapping[str, Sequence[str]], duration_s: float | None = None) 
     """Listen to the PVs of each channel, the pickup's first. Raises UserError."""
     names = [name for each in channels.values() for name in each]
     network = Network()
-    arrivals, updates = _listen(network, names, duration_s)
-    by_name = dict(zip(names, arrivals, strict=True))
+    links, updates = _listen(network, names, duration_s)
+    by_name = dict(zip(names, links, strict=True))
     # A table that is posted only when it changes is silent in most pulses.
     command = channels.get("drive", ())
-    silent = command and all(2 * by_name[name].updates < arrivals[0].updates for name in command)
+    silent = command and all(2 * by_name[name].updates < links[0].updates for name in command)
     static = command if silent else ()
-    if problems := connection_problems(arrivals, static):
+    if problems := connection_problems(links, static):
         raise UserError("\n".join(problems))
 
     pulsed = [index for index, name in enumerate(names) if name not in static]
@@ -89,8 +90,8 @@ def tap(channels: Mapping[str, Sequence[str]], duration_s: float | None = None) 
 
     def source(name: str) -> Signal:
         index = names.index(name)
-        if (table := by_name[name].samples) is not None and name in static:
-            return Signal(name, [table] * len(pulses), units[index])
+        if (table := by_name[name].latest) and name in static:
+            return Signal(name, [table.samples] * len(pulses), units[index])
         return Signal(name, [each.arrays[pulsed.index(index)] for each in pulses], units[index])
 
     return Sample(

@@ -25,11 +25,11 @@ from llrfdiag.estimator.phasor import (
     scaled,
     total,
 )
-from llrfdiag.estimator.reasons import Code, Reason
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["ChainFit", "DriveChain", "edge_weights", "unknown_chain"]
+__all__ = ["ChainFit", "DriveChain", "edge_weights"]
 
 # The rms IQ imbalance of the drive chain's modulator, which no monitor shows.
 _MODULATOR_IMAGE = 0.0015
@@ -55,10 +55,10 @@ class ChainFit(NamedTuple):
     """The drive chain in one pulse. What is not known is NaN."""
 
     # Gain in nepers (real) and phase in radians (imaginary), and the sigma of each.
-    drift: complex
-    sigma: complex
+    drift: complex = complex(math.nan, math.nan)
+    sigma: complex = complex(math.nan, math.nan)
     # The reason, if a value is NaN or its sigma proves too wide.
-    why_unknown: Reason
+    why_unknown: Reason = NO_REASON
     # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
     expected: ComplexArray = _NO_WAVE
     ratio: complex = 0j
@@ -69,12 +69,6 @@ class ChainFit(NamedTuple):
     # Its whole mean square, and that over the healthy one.
     mean_square: float = math.nan
     misfit: float = math.nan
-
-
-def unknown_chain(why: Reason) -> ChainFit:
-    """For a pulse that says nothing of the drive chain."""
-    unknown = complex(math.nan, math.nan)
-    return ChainFit(unknown, unknown, why)
 
 
 @compiled
@@ -304,7 +298,7 @@ class DriveChain:
             abs(coupler.monitors) if coupler.monitor_sigma < math.inf else math.inf,
         )
         if not 0 < abs(ratio) < math.inf:
-            return unknown_chain(_NO_COMMAND)
+            return ChainFit(why_unknown=_NO_COMMAND)
         if reflection:
             expected[: forward.size] += reflection / ratio * waves.port
         if self._amplifier.reflection_sigma:

@@ -42,16 +42,12 @@ _PICKUP_ALONE = Code(
 class DecayFit(NamedTuple):
     """w and dw in radians a sample, or NaN with the reason."""
 
-    loss: float
-    detuning: float
-    loss_sigma: float
+    loss: float = math.nan
+    detuning: float = math.nan
+    loss_sigma: float = math.nan
     # The rms distance from an exponential, in nepers.
-    bend: float
+    bend: float = math.nan
     why_unknown: Reason = NO_REASON
-
-
-def _unknown(why: Reason) -> DecayFit:
-    return DecayFit(math.nan, math.nan, math.nan, math.nan, why)
 
 
 @compiled
@@ -169,7 +165,7 @@ class Decay:
     def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """RF ended at sample `end`."""
         if end + tuning.FEWEST_SAMPLES > waves.pickup.size:
-            return _unknown(_NO_DECAY)
+            return DecayFit(why_unknown=_NO_DECAY)
         bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
         given = self._settings, waves.pickup, waves.forward, end, noise * self._share
         line = DecayFit(*_fit_line(*given, True))
@@ -189,7 +185,7 @@ class Decay:
             return line
         if on_time and (loss := _loss_before_collapse(waves, end, noise, bandwidth, windows)) > 0:
             return _collapse(loss, bandwidth, _COLLAPSED)
-        return _unknown(_POOR_DECAY)
+        return DecayFit(why_unknown=_POOR_DECAY)
 
     def at_port(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """As `fit`, for the field that the forward and reflected waves show."""
@@ -208,9 +204,9 @@ class Decay:
             return decay
         # A forward channel that fails looks like RF that ends, while the field lives on.
         if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.CORRUPT:
-            return _unknown(_FALSE_END)
+            return DecayFit(why_unknown=_FALSE_END)
         port = self.at_port(waves, end, coupler.noise)
         moved = abs(port.loss - bandwidth)
         if moved < tuning.SAME_LOSS * bandwidth and moved + port.loss_sigma < abs(change) / 2:
-            return _unknown(_PICKUP_ALONE)
+            return DecayFit(why_unknown=_PICKUP_ALONE)
         return decay

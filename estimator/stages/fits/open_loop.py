@@ -7,7 +7,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.reasons import Code
-from llrfdiag.estimator.stages.fits.amplifier import ChainFit, unknown_chain
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
@@ -53,16 +53,16 @@ def fit_open_loop(
 ) -> ChainFit:
     """drift = log(the mean forward wave in `open_loop_s` / the calibration's), in raw units."""
     if cavity.open_loop_s is None:
-        return unknown_chain(_NO_WINDOW)
+        return ChainFit(why_unknown=_NO_WINDOW)
     if calibration.loop_was_closed:
-        return unknown_chain(LOOP_CLOSED)
+        return ChainFit(why_unknown=LOOP_CLOSED)
     if calibration.open_loop_forward is None:
-        return unknown_chain(_NO_ZERO)
+        return ChainFit(why_unknown=_NO_ZERO)
     first, last = map(cavity.sample, cavity.open_loop_s)
     mean = window_mean(cavity, waves.forward, cavity.open_loop_s)
     noise = math.hypot(coupler.noise / math.sqrt(max(1, last - first)), coupler.excess)
     if last > span.rf_end or not abs(mean) > tuning.SIGNIFICANCE * noise:
-        return unknown_chain(_NO_RF)
+        return ChainFit(why_unknown=_NO_RF)
     drift, sigma = cmath.log(mean * waves.level / calibration.open_loop_forward), noise / abs(mean)
     if not calibration.pulses:
         return ChainFit(complex(math.nan, drift.imag), complex(sigma, sigma), _NO_AMPLITUDE)

@@ -5,7 +5,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
 
-__all__ = ["pulse_edges", "rf_edges", "source_wave", "timing_slack"]
+__all__ = ["pulse_edges", "rf_edges", "source_wave", "timing_slack", "typical_size"]
 
 
 def timing_slack(cavity: Cavity) -> float:
@@ -15,15 +15,20 @@ def timing_slack(cavity: Cavity) -> float:
     )
 
 
+def typical_size(size: FloatArray) -> float:
+    """sum(size^2) / sum(size), of amplitudes [samples]: that of a wave while it is on."""
+    return float(np.sum(size**2) / (np.sum(size) + 1e-300))
+
+
 def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
     """Where a raw forward wave [samples] starts, and where it ends: at its last large drop.
 
-    With typical = sum |wave|^2 / sum |wave|, it starts at RF_ON_SHARE of that, and a large drop is
-    WEAK_FIELD of it. A level would not do for the end, since cross-talk can leave half of it in
-    the decay. An edge may take `slack` samples.
+    It starts at RF_ON_SHARE of its `typical_size`, and a large drop is WEAK_FIELD of that. A level
+    would not do for the end, since cross-talk can leave half of it in the decay.
+    An edge may take `slack` samples.
     """
     size = np.abs(wave)
-    typical = np.sum(size**2) / (np.sum(size) + 1e-300)
+    typical = typical_size(size)
     start = int((np.minimum(size[:-1], size[1:]) >= tuning.RF_ON_SHARE * typical).argmax())
     sums, edge = np.r_[0, np.cumsum(size)], np.arange(1, size.size)
     reach = round(slack / 2)
@@ -47,7 +52,7 @@ def source_wave(pulse: ComplexArray, slack: float) -> ComplexArray:
     """
     field, forward = pulse[PICKUP], pulse[FORWARD]
     size = np.abs(field)
-    level = np.sum(size**2) / (np.sum(size) + 1e-300)
+    level = typical_size(size)
     start = rf_edges(forward, slack)[1]
     if start == size.size:
         # Forward has no large drop, so the decay starts where the field has left its level.

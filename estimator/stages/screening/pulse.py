@@ -6,14 +6,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.channels import AWAITED, BY_NAME, MEASURED
-from llrfdiag.estimator.model import (
-    FORWARD,
-    PICKUP,
-    REFLECTED,
-    Cavity,
-    ComplexArray,
-    FloatArray,
-)
+from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.result import Diagnosis, Status
