@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from benchmarks.stations import Design, Score, make_trial, score, summarize
-from llrfdiag.hwsim.arguments import within
+from llrfdiag.commands._arguments import within
 
 _LEGEND = """\
 Refused, false, unknown: % of the healthy pulses.

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from llrfdiag.commands._pulses import add_choice_arguments
+from llrfdiag.commands._arguments import add_choice_arguments
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration

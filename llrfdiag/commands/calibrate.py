@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from llrfdiag.commands._pulses import add_choice_arguments
+from llrfdiag.commands._arguments import add_choice_arguments
 from llrfdiag.config import load_config
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.supervision.checks import agreement

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from llrfdiag.commands._listening import check_duration
+from llrfdiag.commands._arguments import check_duration
 from llrfdiag.config import CavityConfig, load_config
 from llrfdiag.errors import UserError
 

@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from llrfdiag.hwsim.arguments import within
+from llrfdiag.commands._arguments import within
 from llrfdiag.hwsim.demo.session import run_demo
 
 __all__ = ["add_arguments", "main"]

@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from llrfdiag.commands._listening import check_duration
+from llrfdiag.commands._arguments import check_duration
 from llrfdiag.config import Inputs
 from llrfdiag.config.loading import misnamed
 from llrfdiag.config.names import parse_name

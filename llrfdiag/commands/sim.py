@@ -7,9 +7,9 @@ from itertools import tee
 from pathlib import Path
 
 from llrfdiag.bounds import MAX_CAVITIES
+from llrfdiag.commands._arguments import within
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
-from llrfdiag.hwsim.arguments import within
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.replay import Replay, endless_pulses
 from llrfdiag.hwsim.live.service import cavity_names, serve
@@ -124,6 +124,8 @@ def _stations(args: argparse.Namespace) -> tuple[Callable[[int], SimulatedStatio
     if args.superconducting:
         cavity, mechanics = SUPERCONDUCTING_CAVITY, SUPERCONDUCTING_MECHANICS
         samples, rate_hz = 2000, args.rate or 10.0
+    if rate_hz > (most_hz := int(1 / cavity.timing_s.rf_off)):
+        raise UserError(f"--rate {rate_hz:g} makes the pulses overlap; give {most_hz} at most")
     controller, hardware = None, FLAWED if args.flawed else IMPERFECT if args.imperfect else IDEAL
     if args.controller in ("proposed", "standard"):
         if args.superconducting:

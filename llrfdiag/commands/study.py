@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
+from llrfdiag.commands._arguments import within
 from llrfdiag.errors import UserError
-from llrfdiag.hwsim.arguments import within
 from llrfdiag.hwsim.study.conditions import Conditions
 from llrfdiag.hwsim.study.figures import draw_figures
 from llrfdiag.hwsim.study.report import as_json, as_text

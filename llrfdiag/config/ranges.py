@@ -33,7 +33,7 @@ class Range(NamedTuple):
 RF_FREQUENCY = Range("an RF frequency", 1e5, 1e13, FREQUENCY, (1e7, 4e10))
 # From a cavity loaded with magnetic alloy to a superconducting one on a test stand.
 LOADED_Q = Range("a loaded Q", 0.1, 1e13)
-HALF_BANDWIDTH = Range("a half-bandwidth", 1e-4, 1e10, FREQUENCY)
+HALF_BANDWIDTH = Range("a half-bandwidth", 1e-4, 5e11, FREQUENCY)
 COUPLING = Range("a coupling", 1e-6, 1e9)
 DETUNING = Range("a detuning", -1e9, 1e9, FREQUENCY)
 SAMPLE_PERIOD = Range("a sample period", 1e-12, 1, TIME, (1e-9, 1e-3))

@@ -281,6 +281,7 @@ def test_a_replay_goes_round_whether_kept_or_streamed(tmp_path, monkeypatch, kep
         (["--replay", "other.npz"], "--config"),
         (["--replay", "other.npz", "--imperfect"], "--imperfect"),
         (["--config", "site.yaml"], "--replay"),
+        (["--superconducting", "--rate", "1000"], "give 757 at most"),
         (["--superconducting", "--controller", "proposed"], "the paper's cavity"),
     ],
 )
