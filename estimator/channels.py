@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-__all__ = ["AUXILIARY", "AWAITED", "BY_NAME", "CHANNELS", "MEASURED", "OPTIONAL", "Channel"]
-
 
 @dataclass(frozen=True)
 class Channel:

@@ -14,15 +14,6 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
 
-__all__ = [
-    "Settings",
-    "compiled",
-    "compiled_without_gil",
-    "inlined",
-    "inlined_in_order",
-    "settings",
-]
-
 # One record of named numbers. Compiled code reads it as `given[0].name`.
 Settings = NDArray[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])

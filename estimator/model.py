@@ -16,8 +16,6 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 
-__all__ = ["MAX_SAMPLES", "Cavity", "ComplexArray", "FloatArray", "Timing", "Windows"]
-
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
 

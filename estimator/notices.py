@@ -1,7 +1,5 @@
 """What is logged about compiling. Apart from `jit.py`, so that reading it does not load numba."""
 
-__all__ = ["CANNOT_CACHE", "COMPILING"]
-
 COMPILING = (
     "Compiling the numerical code, which can take a minute or two. "
     "The result is kept, so the next start is quick."

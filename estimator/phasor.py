@@ -7,19 +7,6 @@ import numpy as np
 from llrfdiag.estimator.jit import inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = [
-    "angle",
-    "energy",
-    "hypot",
-    "imbalance_sigma",
-    "inverse",
-    "overlap",
-    "power",
-    "scaled",
-    "total",
-    "turn",
-]
-
 
 @inlined
 def power(z: complex) -> float:

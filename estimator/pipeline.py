@@ -35,8 +35,6 @@ from llrfdiag.estimator.stages.swing import NO_SWING, Swing
 from llrfdiag.estimator.stages.waves import Receivers, Span, Waves, find_span, unmix
 from llrfdiag.estimator.traces import half_bandwidth_trace
 
-__all__ = ["Analyzer", "warm_up"]
-
 _SHORT_FOR_DELAYS = Code(
     "short_for_delays", "the record is too short for the delays between its channels", LENGTHEN
 )

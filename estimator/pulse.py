@@ -8,8 +8,6 @@ import numpy as np
 from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
 from llrfdiag.estimator.model import DRIVE, ComplexArray
 
-__all__ = ["Pulse", "PulseLike"]
-
 
 @dataclass(slots=True, eq=False)
 class Pulse:

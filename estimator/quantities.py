@@ -9,8 +9,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-__all__ = ["ALARMED", "LOSS_ONSET", "QUANTITIES", "Extra", "LimitKey", "Location", "Quantity"]
-
 
 class Location(enum.StrEnum):
     """A part that can be blamed. Its value is its name in JSON."""

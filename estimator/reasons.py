@@ -9,8 +9,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-__all__ = ["NO_REASON", "Code", "Reason", "Refusal"]
-
 
 @dataclass(frozen=True)
 class Code:

@@ -24,8 +24,6 @@ from llrfdiag.estimator.stages.onset.finder import Onset
 from llrfdiag.estimator.stages.reference import ReferenceFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Readings", "Reporter"]
-
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
 _NAN = math.nan

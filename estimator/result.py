@@ -11,8 +11,6 @@ from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.quantities import LOSS_ONSET, QUANTITIES
 from llrfdiag.estimator.reasons import NO_REASON, Reason
 
-__all__ = ["COLUMN", "ESTIMATED", "VALUES", "Diagnosis", "Estimate", "Status", "Traces"]
-
 # What a diagnosis has an estimate of, and the place of each key in its rows.
 ESTIMATED = (*QUANTITIES.values(), LOSS_ONSET)
 COLUMN = {quantity.key: column for column, quantity in enumerate(ESTIMATED)}

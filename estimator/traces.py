@@ -9,8 +9,6 @@ from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.stages.onset.search import OnsetSearch
 from llrfdiag.estimator.stages.onset.series import LoadMeter
 
-__all__ = ["half_bandwidth_trace"]
-
 # A healthy pulse is read as finely as one with a loss of so many half-bandwidths.
 _USUAL_SIZE = 0.4
 

@@ -12,8 +12,6 @@ import numpy as np
 from llrfdiag.estimator.model import DRIVE, ComplexArray, FloatArray
 from llrfdiag.hwsim.settings import Hardware
 
-__all__ = ["Acquisition"]
-
 # Trigger jitter is Gaussian, cut off at this many times its rms.
 _JITTER_REACH = 4.0
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["BunchTrain", "Flavour", "beam_envelope", "flavour_voltage"]
-
 
 @dataclass(frozen=True)
 class BunchTrain:

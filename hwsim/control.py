@@ -10,8 +10,6 @@ from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray
 from llrfdiag.hwsim.plant import AT_REST, Plant, advance, read_pickup
 from llrfdiag.hwsim.program import Program
 
-__all__ = ["Controller", "PIController", "after_rf_off", "limited"]
-
 # The beam is announced, but never compensated exactly.
 _BEAM_FEEDFORWARD = 0.9
 

@@ -9,19 +9,6 @@ from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.program import Program
 
-__all__ = [
-    "ELECTRON_LOSS",
-    "FORWARD_CHAIN",
-    "LOAD",
-    "LORENTZ",
-    "NEW_COMPRESSION",
-    "OSCILLATOR",
-    "POLE",
-    "RECEIVER_CHAIN",
-    "RF_GATE",
-    "build_course",
-]
-
 # The rows of a course. POLE and LOAD are rates per sample, and the chains are complex gains.
 # OSCILLATOR is the phasor by which its drift and phase noise turn every measured channel.
 # RF_GATE is the program's.

@@ -12,15 +12,6 @@ import numpy as np
 
 from llrfdiag.estimator.jit import inlined
 
-__all__ = [
-    "NO_ELECTRONS",
-    "Electrons",
-    "FieldEmission",
-    "Multipacting",
-    "draw_electrons",
-    "electron_loss",
-]
-
 
 @dataclass(frozen=True)
 class Multipacting:

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 from llrfdiag.hwsim.settings import InjectedFaults
 
-__all__ = ["Injectable", "complex_gain"]
-
 
 def complex_gain(gain_db: float, phase_deg: float = 0.0) -> complex:
     """The factor by which a drift of gain and phase multiplies a signal."""

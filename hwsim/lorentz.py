@@ -17,8 +17,6 @@ import numpy as np
 
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["RIGID", "Mechanics", "Mode", "ModeStep", "ModeSteps", "mode_steps", "predetuning_hz"]
-
 # The plant's compiled loop has room for this many.
 _MAX_MODES = 3
 

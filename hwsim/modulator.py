@@ -8,8 +8,6 @@ import numpy as np
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.settings import InjectedFaults, Modulator
 
-__all__ = ["ModulatorPhase", "distortion_percent", "modulator_gain", "modulator_phase"]
-
 
 class ModulatorPhase(NamedTuple):
     """The phase that the supply adds at each sample, in degrees, in three parts."""

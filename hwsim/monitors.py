@@ -7,8 +7,6 @@ import numpy as np
 
 from llrfdiag.hwsim.settings import InjectedFaults, MonitorWander
 
-__all__ = ["Monitors"]
-
 
 class Monitors:
     """The phase and gain of both monitors: four independent Ornstein-Uhlenbeck processes.

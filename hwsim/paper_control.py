@@ -19,8 +19,6 @@ from llrfdiag.hwsim.program import Program
 from llrfdiag.hwsim.settings import Hardware
 from llrfdiag.hwsim.study.observers import paper_gains, standard_gains
 
-__all__ = ["OBSERVERS", "PaperController", "control_law", "observer_gains", "tolerated"]
-
 OBSERVERS = ("standard", "proposed", "shipped")
 
 

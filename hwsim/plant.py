@@ -26,16 +26,6 @@ from llrfdiag.hwsim.lorentz import RIGID, ModeSteps, mode_steps
 from llrfdiag.hwsim.settings import Hardware
 from llrfdiag.hwsim.source import Waveguide, build_waveguide, returning, send_back
 
-__all__ = [
-    "AT_REST",
-    "Plant",
-    "PlantState",
-    "advance",
-    "build_plant",
-    "read_emitted",
-    "read_pickup",
-]
-
 SUBSTEPS = 8
 _NO_MODES = mode_steps(RIGID, 1.0)
 

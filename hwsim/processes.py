@@ -9,8 +9,6 @@ import numpy as np
 from llrfdiag.estimator.jit import compiled_without_gil
 from llrfdiag.estimator.model import Cavity, FloatArray
 
-__all__ = ["HEALTHY", "QUIET", "Amplitudes", "Processes"]
-
 _SINES = 3
 _SINE_RANGE_HZ = (30.0, 600.0)
 # Rows: detuning, forward drift, receiver drift, disturbance I and Q. Columns: wander, thermal.

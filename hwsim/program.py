@@ -10,8 +10,6 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.hwsim.beam import BunchTrain, Flavour, beam_envelope, flavour_voltage
 from llrfdiag.hwsim.settings import Fill, Operation, RfSwitch
 
-__all__ = ["Program", "build_program"]
-
 
 class Program(NamedTuple):
     """The pulse's timing in samples, and the field to follow."""

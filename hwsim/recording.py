@@ -15,8 +15,6 @@ from llrfdiag.hwsim.station import REFERENCE, SimulatedStation
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.text import number_in
 
-__all__ = ["MAX_PULSES", "Plan", "parse_faults", "record"]
-
 # A recording is made in memory, at up to 80 bytes a sample.
 MAX_PULSES = 5000
 _FAULTS = {pv.ending: pv for pv in pvs.FAULTS}

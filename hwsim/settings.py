@@ -11,25 +11,6 @@ from llrfdiag.hwsim.electrons import FieldEmission, Multipacting
 from llrfdiag.hwsim.lorentz import Mechanics, Mode
 from llrfdiag.hwsim.source import MATCHED, RfSource
 
-__all__ = [
-    "FLAWED",
-    "IDEAL",
-    "IMPERFECT",
-    "PAPER_CAVITY",
-    "SUPERCONDUCTING_CAVITY",
-    "SUPERCONDUCTING_MECHANICS",
-    "Fill",
-    "Hardware",
-    "InjectedFaults",
-    "Modulator",
-    "MonitorWander",
-    "Operation",
-    "ReceiverFlaws",
-    "RfSwitch",
-    "with_fill",
-    "with_pretrigger",
-]
-
 # The paper's exponential setpoint, a setpoint that rises in a straight line, or a constant drive.
 Fill = Literal["exponential", "ramp", "step"]
 

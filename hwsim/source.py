@@ -18,8 +18,6 @@ import numpy as np
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["MATCHED", "RfSource", "Waveguide", "build_waveguide", "returning", "send_back"]
-
 
 @dataclass(frozen=True)
 class RfSource:

@@ -35,8 +35,6 @@ from llrfdiag.hwsim.program import Program, build_program
 from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Hardware, InjectedFaults, Operation
 from llrfdiag.hwsim.truth import TrueTraces, Truth
 
-__all__ = ["REFERENCE", "SimulatedStation"]
-
 # The row of a pulse that follows those of the model.
 REFERENCE = DRIVE + 1
 

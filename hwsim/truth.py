@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["TrueTraces", "Truth"]
-
 
 class TrueTraces(NamedTuple):
     """The truth at every sample."""

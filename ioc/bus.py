@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
 from llrfdiag.estimator.supervision.status import StationStatus
 
-__all__ = ["Bus", "CaptureSaved"]
-
 _Message = TypeVar("_Message")
 
 

@@ -3,8 +3,6 @@
 import time
 from datetime import UTC, datetime
 
-__all__ = ["AwakeClock", "utc"]
-
 
 def utc(time_s: float) -> str:
     """A POSIX time for people to read."""

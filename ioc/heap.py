@@ -4,8 +4,6 @@ import ctypes
 import functools
 from collections.abc import Callable
 
-__all__ = ["trim_heap"]
-
 
 @functools.cache
 def _malloc_trim() -> Callable[[int], int] | None:

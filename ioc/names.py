@@ -7,8 +7,6 @@ from typing import NamedTuple
 from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS, Pv
 from llrfdiag.ioc.sharding import Share
 
-__all__ = ["Served", "served_pvs", "warn_of_long_names"]
-
 log = logging.getLogger(__name__)
 
 # The longest name that a record of EPICS base can have.

@@ -29,8 +29,6 @@ from llrfdiag.ioc.storage.saver import DEADLINE_S
 from llrfdiag.ioc.storage.worker import Worker
 from llrfdiag.ioc.transports.serving import serving
 
-__all__ = ["serve"]
-
 _log = logging.getLogger(__name__)
 # Waking costs as much as a pulse does, so pulses are taken a few at a time.
 _POLL_S = 0.02

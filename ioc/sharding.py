@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from llrfdiag.errors import UserError
 
-__all__ = ["Share", "only", "parse_shard", "shard", "whole"]
-
 
 class Share(NamedTuple):
     """One process's part of a configuration."""

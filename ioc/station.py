@@ -37,8 +37,6 @@ from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["Shared", "Station"]
-
 _log = logging.getLogger(__name__)
 _LOG_ERRORS_EVERY_S = 60.0
 

@@ -15,8 +15,6 @@ import psutil
 from llrfdiag.ioc.records import AlarmStatus, Record, Severity
 from llrfdiag.ioc.transports.ca import Server
 
-__all__ = ["post_stats", "uptime_text"]
-
 _Readers = Mapping[str, Callable[[], float | str]]
 
 _TIME_FORMAT = "%m/%d/%Y %H:%M:%S"

@@ -8,8 +8,6 @@ from urllib.parse import urlsplit
 
 from llrfdiag.errors import UserError
 
-__all__ = ["FAILURES", "MANAGEMENT", "RETRIEVAL", "Application", "cause_of"]
-
 # What urllib raises for a request that fails, or a reply that breaks off.
 FAILURES = (OSError, ValueError, http.client.HTTPException)
 

@@ -10,8 +10,6 @@ from importlib.metadata import version
 
 from llrfdiag.errors import UserError
 
-__all__ = ["main"]
-
 COMMANDS = {
     "demo": "run the simulator and the IOC on loopback, with a live table",
     "init": "write a configuration from a recording or from live PVs",

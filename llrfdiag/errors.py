@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-__all__ = ["UserError", "writing"]
-
 
 class UserError(ValueError):
     """Bad input, with a message that names the cause. The command line exits 2 on it."""

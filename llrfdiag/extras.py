@@ -4,8 +4,6 @@ import importlib
 
 from llrfdiag.errors import UserError
 
-__all__ = ["require_p4p"]
-
 
 def require_p4p(purpose: str) -> None:
     """Load p4p, or raise UserError. `purpose` is what the user wrote that calls for it."""

@@ -9,8 +9,6 @@ from typing import BinaryIO, TextIO
 from llrfdiag.bounds import MAX_SETTINGS_BYTES
 from llrfdiag.errors import UserError
 
-__all__ = ["decoded", "number_in", "read_small_text"]
-
 
 def decoded(stream: BinaryIO) -> TextIO:
     """The stream as text, in UTF-8, UTF-16 or UTF-32 and with any line ends.

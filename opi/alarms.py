@@ -17,8 +17,6 @@ from llrfdiag.ioc.sharding import Share
 from llrfdiag.opi.markup import Element, document, element
 from llrfdiag.opi.site import Site
 
-__all__ = ["alarm_tree"]
-
 # An import replaces the whole tree of its name, so this must not be the site's main one.
 _TREE = "llrfdiag"
 # No cavity's name has a space, so this is not one of them.

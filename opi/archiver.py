@@ -3,8 +3,6 @@
 from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 from llrfdiag.opi.site import Site
 
-__all__ = ["SAMPLING_PERIOD_S", "archive_requests"]
-
 # For a monitored PV the period only sizes a buffer: this, the least that the appliance takes, makes
 # room for 101 samples in 10 s. However seldom a value is posted, each change of its severity is a
 # sample too. Four arcs a second make 80 of those, beside the 10 means.

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from llrfdiag.ioc.names import served_pvs
 from llrfdiag.opi.site import Site
 
-__all__ = ["OWNER", "channel_finder_files"]
-
 # The group that may write channels, unless the site has configured others.
 OWNER = "cf-channels"
 

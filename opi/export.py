@@ -22,8 +22,6 @@ from llrfdiag.opi.screens.station import station
 from llrfdiag.opi.screens.trends import trends, week
 from llrfdiag.opi.site import Site
 
-__all__ = ["LOOPBACK", "phoebus_files", "server_files", "write"]
-
 # Where the demo and docker compose serve the IOC and the simulator.
 LOOPBACK = ("127.0.0.1:5064", "127.0.0.1:5066")
 

@@ -9,8 +9,6 @@ from urllib.parse import urlencode
 from llrfdiag.appliance import FAILURES, MANAGEMENT
 from llrfdiag.errors import UserError
 
-__all__ = ["Management", "PvStatus"]
-
 _TIMEOUT_S = 30
 _BATCH = 500
 _MAX_REPLY_BYTES = 1 << 24

@@ -7,8 +7,6 @@ from llrfdiag.config import Config
 from llrfdiag.ioc.pvs import Pv, simulator
 from llrfdiag.ioc.sharding import Share
 
-__all__ = ["Site"]
-
 
 @dataclass(frozen=True)
 class Site:

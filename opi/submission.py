@@ -8,8 +8,6 @@ from typing import NamedTuple
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
 from llrfdiag.opi.management import Management, PvStatus
 
-__all__ = ["PvOutcome", "Stage", "Submission"]
-
 _ACCEPTED = {"Archive request submitted", "Already submitted"}
 # So many PVs are paused together, which keeps the gap in each one's archive short.
 _PAUSED_AT_ONCE = 50

@@ -14,8 +14,6 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity
 
-__all__ = ["DISAGREEMENT", "Check", "checks", "decay_check"]
-
 
 class Check(NamedTuple):
     """One check's finding. The sigmas that it calls for are 0 where it agrees."""

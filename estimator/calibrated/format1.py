@@ -20,8 +20,6 @@ from llrfdiag.estimator.calibrated.record import (
 )
 from llrfdiag.estimator.calibrated.stored import Complex, NonZero, Size, StoredRecord, parse
 
-__all__ = ["from_format_1"]
-
 _Positive = Annotated[float, Field(gt=0)]
 
 

@@ -11,20 +11,6 @@ from pydantic import AfterValidator, Field
 from llrfdiag.estimator.calibrated.stored import Complex, NonZero, Size, StoredRecord, dump, parse
 from llrfdiag.estimator.model import Cavity, ComplexArray
 
-__all__ = [
-    "COMPRESSION_TERMS",
-    "COUPLER_TERMS",
-    "Amplifier",
-    "BeamPhase",
-    "Calibration",
-    "MeanSigma",
-    "NoiseModel",
-    "ReceiverCorrection",
-    "ReferenceZero",
-    "TrackedPhase",
-    "padded",
-]
-
 COMPRESSION_TERMS = 4
 # The slopes of the pickup and of reflected, which stand for their delays; forward; reflected; a
 # constant; each measured channel's conjugate; and each one's cubic term.

@@ -15,8 +15,6 @@ from pydantic import (
 )
 from pydantic_core import core_schema
 
-__all__ = ["Complex", "NonZero", "Size", "StoredRecord", "dump", "parse"]
-
 
 class StoredRecord:
     """The base of a dataclass that is stored: no unknown entries, no NaN, no text for a number."""

@@ -28,8 +28,6 @@ from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain, edge_weights
 from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
 
-__all__ = ["fit_amplifier", "fit_reflection"]
-
 # What a block of the mean forward wave may miss the model by, however little noise it has. Without
 # it the curve would be fitted to wiggles of the power, and run wild beyond them.
 _LEAST_MISS = 0.001

@@ -17,8 +17,6 @@ from llrfdiag.estimator.calibration.delays import advanced, whole_delays
 from llrfdiag.estimator.calibration.regression import block_means
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["command_delay", "find_delays", "least_misses", "misses_in_step", "unit_rows"]
-
 
 def _block(samples: int) -> int:
     # RF may fill only a part of the record.

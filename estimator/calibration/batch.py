@@ -6,8 +6,6 @@ from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.reference import ReferenceReader
 
-__all__ = ["FEWEST_PULSES", "LONGEST_S", "Batch", "ReferenceBatch"]
-
 # An operator should not wait a minute for the pulses of a slow machine.
 LONGEST_S = 2.0
 # But it takes several pulses to learn how they scatter, and to tell a corrupt one from the rest.

@@ -24,8 +24,6 @@ from llrfdiag.estimator.calibration.delays import split_delay
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, FloatArray
 from llrfdiag.estimator.reasons import Code, Refusal
 
-__all__ = ["CarryError", "carried", "same_period", "same_pulse", "same_start"]
-
 # A period that a PV holds as a 32-bit float, or that is measured, differs by less than this share.
 _SAME_PERIOD = 1e-4
 # The first two `COUPLER_TERMS` are slopes, and so are per sample.

@@ -14,8 +14,6 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 
-__all__ = ["carried_shape"]
-
 # Several slices to a block, so that interpolating twice does not flatten a ripple.
 _SLICES = 4 * tuning.BLOCKS
 # A capacitor bank sags along an exponential, whose slope changes by about this share in a pulse.

@@ -29,8 +29,6 @@ from llrfdiag.estimator.stages.fits.loss import fill_before, fill_end
 from llrfdiag.estimator.stages.fits.smooth import BENDS, WALKS, smooth_fit
 from llrfdiag.estimator.stages.waves import Waves
 
-__all__ = ["fit_cavity"]
-
 
 def _measure_bandwidth(draft: Draft, waves: Sequence[Waves]) -> None:
     """The mean of the decays' rates."""

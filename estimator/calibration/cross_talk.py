@@ -15,8 +15,6 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibration.regression import correlated, white_noise
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["CrossTalk", "fit_cross_talk"]
-
 
 class CrossTalk(NamedTuple):
     """`leak` and its sigma are forward over field, and `offset` is in forward's units."""

@@ -7,8 +7,6 @@ import numpy as np
 
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray
 
-__all__ = ["advanced", "split_delay", "whole_delays"]
-
 
 def split_delay(delay: float) -> tuple[int, tuple[float, float]]:
     """`ReceiverCorrection`'s shift and taps for a delay in samples: parabolic interpolation."""

@@ -23,8 +23,6 @@ from llrfdiag.estimator.stages.screening.pulse import LENGTHEN
 from llrfdiag.estimator.stages.spurs import Spurs
 from llrfdiag.estimator.stages.waves import Channels, Receivers, Span, Waves, find_span, unmix
 
-__all__ = ["Draft"]
-
 _NOISE_FIELDS = {field.name for field in dataclasses.fields(NoiseModel)}
 _NO_TRANSIENT = Code(
     "no_transient_to_calibrate",

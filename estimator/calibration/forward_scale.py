@@ -48,8 +48,6 @@ from llrfdiag.estimator.stages.fits.smooth import (
     smooth_fit,
 )
 
-__all__ = ["Gated", "ScaleFit", "fit_forward_scale", "tan_phases"]
-
 # How far the beam's phase at one of its edges may be from its mean, in radians: for a steady beam,
 # one that slews, and two beams. The likeliest is taken.
 _PHASE_SPREADS = np.radians([0.3, 1.0, 4.0])

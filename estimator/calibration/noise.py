@@ -16,8 +16,6 @@ from llrfdiag.estimator.stages.consistency.mixed import SamePulse
 from llrfdiag.estimator.stages.fits.coupler import Coupler
 from llrfdiag.estimator.stages.waves import Channels, Span
 
-__all__ = ["learn_coupler", "learn_pulses"]
-
 
 def _mean_sigma(values: ArrayLike) -> MeanSigma:
     known = np.asarray(values, float)

@@ -9,8 +9,6 @@ from scipy.special import fdtri, ndtr, stdtrit
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import ComplexArray
 
-__all__ = ["loop_acts", "regulated_pickup"]
-
 
 def regulated_pickup(pickups: ComplexArray, forwards: ComplexArray) -> complex | None:
     """The pickup, if the flattop means [pulses] show that feedback holds it steady."""

@@ -17,8 +17,6 @@ from llrfdiag.estimator.model import (
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.screening.edges import rf_edges, source_wave, typical_size
 
-__all__ = ["find_cavity"]
-
 _ENDS_BEFORE_DECAY = Code(
     "ends_before_decay",
     "the record ends before the field has begun to decay",

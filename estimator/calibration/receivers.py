@@ -27,8 +27,6 @@ from llrfdiag.estimator.calibration.regression import (
 )
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 
-__all__ = ["ReceiverFit", "fit_receivers"]
-
 # The real weights: the two delays, then a pair for each other coupler term, then a pair for
 # cross-talk that creeps in the decay, then the pickup's curvature, and two pairs for the three
 # channels' wander in each summary but the first.

@@ -21,8 +21,6 @@ from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.reference import ReferenceReader, Tone, read_tone, steadied_by_pickup
 
-__all__ = ["NO_ZERO_YET", "Referred", "refer", "with_reference"]
-
 NO_ZERO_YET = Code("no_zero_yet", "{cause}, so it has no zero yet")
 _ABSENT = Code("reference_absent", "there is no reference")
 _ZERO_FROM_FEWER = Code("zero_from_fewer", "{changed} for its zero")

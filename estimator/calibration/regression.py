@@ -8,17 +8,6 @@ from numpy.typing import NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = [
-    "Posterior",
-    "block_means",
-    "correlated",
-    "noise_weights",
-    "posterior",
-    "rms",
-    "summary_weights",
-    "white_noise",
-]
-
 
 class Posterior(NamedTuple):
     """Fitted weights [terms] and their covariance [terms, terms]."""

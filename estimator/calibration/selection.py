@@ -20,16 +20,6 @@ from llrfdiag.estimator.stages.screening.edges import pulse_edges, timing_slack
 from llrfdiag.estimator.stages.screening.pulse import RUN_STEADILY, screened
 from llrfdiag.estimator.stages.waves import first_sample
 
-__all__ = [
-    "NO_PULSES",
-    "CalibrationError",
-    "Chosen",
-    "choose_pulses",
-    "first_state",
-    "refuse_if_most_failed",
-    "rough_bandwidth",
-]
-
 # So many pulses in a row that agree against the first show that it was the odd one.
 _AGREEING_PULSES = 8
 

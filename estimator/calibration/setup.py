@@ -23,15 +23,6 @@ from llrfdiag.estimator.stages.screening.pulse import screened
 from llrfdiag.estimator.stages.screening.unsupported import unsupported
 from llrfdiag.estimator.stages.waves import first_sample
 
-__all__ = [
-    "TUNER_TEST",
-    "WRONG_START",
-    "command_is_mirrored",
-    "describe_miss",
-    "inspect_pulse",
-    "wrong_kind",
-]
-
 TUNER_TEST = "To settle it, raise the resonance with the tuner: the detuning must rise"
 # Whoever is told of such a mistake is also told how to mend it.
 _mistake = functools.partial(Code, inline=True)

@@ -17,8 +17,6 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.loss import fill_end
 from llrfdiag.estimator.stages.waves import Waves
 
-__all__ = ["Grid", "Steps", "make_steps"]
-
 # The fill, the decay and the stretch before RF off each get about this many blocks, at the least.
 _EDGE_BLOCKS = 24
 # A load that jumps by this share of the field within a step is a beam's.

@@ -11,22 +11,6 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.steps import Steps
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = [
-    "DEGENERATE",
-    "LEAD",
-    "LOSS",
-    "LOWER",
-    "MODE",
-    "OFFSET",
-    "PHASE",
-    "SIZE",
-    "TAN_PHASE",
-    "USUAL_LEAD",
-    "Nuisance",
-    "columns_of",
-    "priors",
-]
-
 # The fields, as shares of the flattop's, between which the cavity's loss is interpolated.
 # Multipacting lives in narrow bands at low fields, and field emission near the top.
 _LEVELS = np.array([0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6, 0.75, 0.85, 0.93, 1.0])

@@ -12,8 +12,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Complex
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.fits.open_loop import LOOP_CLOSED
 
-__all__ = ["OTHER_BANDWIDTH", "find_warnings"]
-
 OTHER_BANDWIDTH = Code(
     "other_bandwidth",
     "the half-bandwidth is {ratio:.2f} times the configured one",

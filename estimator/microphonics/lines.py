@@ -12,8 +12,6 @@ from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS, Stretch
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
-__all__ = ["Line", "StretchSpectrum", "stretch_spectrum"]
-
 # A line has no size if the pulses measure one of its two phases this many times worse, in
 # variance, than evenly spread pulses would.
 _HIDDEN = 30.0

@@ -13,8 +13,6 @@ from scipy.special import fdtri
 
 from llrfdiag.estimator.microphonics.series import SeriesFit
 
-__all__ = ["AROUND", "BLOCKS", "SAME_LINE", "BroadPeak", "ResidualSpectrum"]
-
 # How often noise alone may give a stretch a line.
 _FALSE_LINES = 1e-4
 # The noise at a line is taken from this many bins to each side.

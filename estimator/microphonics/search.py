@@ -12,8 +12,6 @@ from llrfdiag.estimator.microphonics.noise import AROUND, SAME_LINE, ResidualSpe
 from llrfdiag.estimator.microphonics.series import SeriesFit
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["find_waves"]
-
 # A peak is tried if its power is this many times the median around it.
 _PROMISING = 16.0
 _MOST_WAVES = 8

@@ -14,8 +14,6 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from llrfdiag.estimator.microphonics.stretches import Slots
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["SeriesFit"]
-
 _DRIFT_TERMS = 4
 _MOST_STEPS = 4
 # A jump is a step or a wild pulse if it is this many times the size that nine in ten stay below.

@@ -13,8 +13,6 @@ from scipy.ndimage import uniform_filter1d
 
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["FEWEST_PULSES", "MOST_SLOTS", "Slots", "Stretch", "steady_stretches"]
-
 Slots = NDArray[np.int64]
 
 FEWEST_PULSES = 32

@@ -9,8 +9,6 @@ import math
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.microphonics.spectrum import Line, Spectrum
 
-__all__ = ["aliases_hz", "describe_line", "describe_spectrum"]
-
 # The longest pattern of pulses, such as beam in every tenth, that is named as a line's cause.
 _LONGEST_PATTERN = 12
 # A line that is found in less than this share of a recording comes and goes.

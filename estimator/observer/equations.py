@@ -9,8 +9,6 @@ from typing import NamedTuple
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, turn
 
-__all__ = ["AT_REST", "Gains", "ObserverState", "hold_factor", "step"]
-
 
 class Gains(NamedTuple):
     """The model and the gains of one observer."""

@@ -6,8 +6,6 @@ import math
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.observer.equations import Gains
 
-__all__ = ["exact_hold", "lags", "shipped_gains"]
-
 
 @functools.lru_cache(maxsize=1024)
 def exact_hold(bandwidth: float) -> tuple[float, float, float, float]:

@@ -14,9 +14,6 @@ from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Observed", "Observer"]
-
-
 _NO_STATES = np.zeros((2, 0), np.complex128)
 
 

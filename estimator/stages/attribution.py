@@ -15,8 +15,6 @@ from typing import NamedTuple
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 
-__all__ = ["Parts", "Shares", "attribute", "explanations"]
-
 
 class Shares(NamedTuple):
     """Each part's drift, all in phase or all in gain. The forward chain's may be NaN."""

@@ -24,8 +24,6 @@ from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
 from llrfdiag.estimator.stages.screening.repeats import REPEATED
 
-__all__ = ["ReferenceFit", "ReferenceReader", "Tone", "read_tone", "steadied_by_pickup"]
-
 # A sample carries the tone if its amplitude is within this factor of the tone's.
 _STEADY = 1.25
 # Each band of the phase is this many times slower than the one before.

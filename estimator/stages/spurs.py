@@ -14,8 +14,6 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import power, scaled
 
-__all__ = ["Spurs", "find_spurs"]
-
 
 def _segment(frequency: float) -> int:
     """The samples in two periods, which a parabola cannot follow, or enough to judge the noise."""

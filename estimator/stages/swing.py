@@ -24,8 +24,6 @@ from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["NO_SWING", "Swing", "is_superconducting"]
-
 # The highest degree follows about six cycles of a mechanical mode in the flattop.
 _MOST_TERMS = 26
 # A term has to lower chi squared by this much.

@@ -12,8 +12,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, F
 from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.stages.spurs import Spurs
 
-__all__ = ["Channels", "Receivers", "Span", "Waves", "find_span", "first_sample", "unmix"]
-
 
 class Channels(NamedTuple):
     """The three measured channels [3, samples], corrected. They hold data from sample `first`."""

@@ -8,8 +8,6 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Shares, explanations
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
 
-__all__ = ["INSPECT_CAUSE", "describe", "loss_words"]
-
 # What takes the place of `Location.inspect` once the cause is known.
 INSPECT_CAUSE = {
     "oscillator": (

@@ -2,8 +2,6 @@
 
 import math
 
-__all__ = ["Alert"]
-
 
 class Alert:
     """A level that rises at once, and falls only when it has been lower for a while.

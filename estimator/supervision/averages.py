@@ -5,8 +5,6 @@ from collections.abc import Sequence
 
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 
-__all__ = ["mean_diagnosis", "statistics"]
-
 _IS_PHASE = tuple(quantity.unit == "deg" for quantity in ESTIMATED)
 
 

@@ -6,8 +6,6 @@ from llrfdiag.estimator.calibrated.checks import DISAGREEMENT, Check, checks, de
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity
 
-__all__ = ["CLEAR_PULSES", "DecayWatch", "agreement", "disagreements", "present_checks"]
-
 # A disagreement ends after this many pulses in a row under this share of its threshold. The jump is
 # a mean over tens of pulses, so one near its noise comes and goes for hundreds.
 CLEAR_PULSES = 1000

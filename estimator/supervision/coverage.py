@@ -9,8 +9,6 @@ from llrfdiag.estimator.reasons import NO_REASON
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.health import Circumstances
 
-__all__ = ["Coverage"]
-
 
 class Coverage:
     """`channels` are the names of the station's inputs."""

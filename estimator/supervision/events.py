@@ -10,8 +10,6 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.saved import LossOnset, SavedState
 from llrfdiag.estimator.supervision.status import StationStatus
 
-__all__ = ["SUDDEN", "Event", "EventKind", "Output", "StatusChange", "Trigger"]
-
 
 class EventKind(enum.StrEnum):
     """What happened. docs/history.md explains each."""

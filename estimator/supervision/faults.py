@@ -10,8 +10,6 @@ from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import Band, Limits
 from llrfdiag.estimator.supervision.losses import has_onset
 
-__all__ = ["LOADED_Q", "LimitAlarms", "Verdict"]
-
 # An arc shows in the decay of one pulse and is gone, so it cannot wait to be confirmed.
 LOADED_Q = "loaded_q_change_percent"
 _alarmed_values = attrgetter(*(it.key for it in ALARMED))

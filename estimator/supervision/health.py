@@ -5,8 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-__all__ = ["PATIENCE_PERIODS", "Circumstances", "Condition", "Health", "State"]
-
 # With the time between checks, these stay inside the promised 2 s, or three periods.
 _PATIENCE_S = 1.5
 PATIENCE_PERIODS = 2.5

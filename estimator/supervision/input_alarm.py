@@ -8,8 +8,6 @@ from llrfdiag.estimator.supervision.health import Condition, State
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.estimator.supervision.wording import Worded
 
-__all__ = ["InputAlarm"]
-
 
 class InputAlarm:
     """Times in seconds are monotonic, and `hold_s` is how long an alert outlasts its cause."""

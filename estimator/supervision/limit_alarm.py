@@ -5,8 +5,6 @@ import math
 
 from llrfdiag.estimator.supervision.limits import Band
 
-__all__ = ["LimitAlarm", "check_band", "hysteresis"]
-
 
 def hysteresis(band: Band) -> float:
     """How far back inside a limit a value must come: a tenth of a symmetric minor limit."""

@@ -9,8 +9,6 @@ from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 
-__all__ = ["LOCATION_OF", "Band", "Limits", "faults", "judge", "symmetric_limits"]
-
 _FORWARD, _REFERENCE = "forward_drift_deg", "reference_drift_deg"
 _TOO_UNCERTAIN = Code("too_uncertain", "too uncertain for its limits: {cause}")
 _EITHER_CAUSE = Code(

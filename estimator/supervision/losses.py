@@ -7,8 +7,6 @@ from typing import NamedTuple
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 
-__all__ = ["Losses", "Outcome", "SuddenLoss", "has_onset", "with_onset_of"]
-
 
 def has_onset(pulse: Diagnosis) -> bool:
     """Whether a loss was seen to begin within this pulse."""

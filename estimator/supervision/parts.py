@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.supervision.alerts import Alert
 
-__all__ = ["PartAlarm"]
-
 
 class PartAlarm:
     """Times in seconds are monotonic, and `hold_s` is how long an alert outlasts its cause."""

@@ -6,8 +6,6 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from llrfdiag.estimator.result import Diagnosis
 
-__all__ = ["Latch", "LossOnset", "SavedState", "Standing"]
-
 _Level = Literal[0, 1, 2]
 # An EPICS timestamp has 32 bits of seconds.
 _Time = Annotated[int, Field(ge=0, lt=2**32 * 10**9)]

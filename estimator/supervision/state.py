@@ -7,8 +7,6 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.coverage import Coverage
 from llrfdiag.estimator.supervision.health import Circumstances, Condition, Health, State
 
-__all__ = ["StateTracker"]
-
 # A first calibration may take so many holds, since it waits for its turn and its fit.
 _FIRST_CALIBRATION_HOLDS = 6
 

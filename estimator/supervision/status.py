@@ -9,8 +9,6 @@ from llrfdiag.estimator.supervision.health import Condition
 from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.estimator.supervision.saved import Latch
 
-__all__ = ["StationStatus"]
-
 
 class StationStatus(NamedTuple):
     """Levels are 1 for minor and 2 for major. Times are POSIX nanoseconds, and 0 for none."""

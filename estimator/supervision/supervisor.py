@@ -32,8 +32,6 @@ from llrfdiag.estimator.supervision.wording import (
     zeroed_in_words,
 )
 
-__all__ = ["Supervisor"]
-
 # How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
 # how long pulses may arrive with none diagnosed.
 _HOLD_S = 10.0

@@ -12,8 +12,6 @@ from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.estimator.supervision.losses import Outcome, SuddenLoss, has_onset
 from llrfdiag.estimator.supervision.parts import PartAlarm
 
-__all__ = ["LEVELS", "Worded", "onset_in_words", "word_loss", "word_part", "zeroed_in_words"]
-
 LEVELS = ("", "MINOR", "MAJOR")
 _UNNAMED = (
     "The pulse does not show whether it was an arc or a quench. Inspect vacuum, arc detectors, "

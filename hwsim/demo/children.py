@@ -10,8 +10,6 @@ from pathlib import Path
 
 from llrfdiag.errors import UserError
 
-__all__ = ["Child", "loopback", "running"]
-
 _PR_SET_PDEATHSIG = 1
 _GRACE_S = 3
 

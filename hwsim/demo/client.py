@@ -9,8 +9,6 @@ from llrfdiag.ioc.pvs import HEADLINES
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.records import Severity
 
-__all__ = ["DemoClient", "Row"]
-
 _TIMEOUT_S = 1.0
 _TEXTS = ("STATE", "FAULT", "FAULT:FIRST")
 

@@ -20,8 +20,6 @@ from llrfdiag.hwsim.demo.tour import Tour
 from llrfdiag.hwsim.demo.view import display, instructions, wrapped
 from llrfdiag.ioc.pvs import State
 
-__all__ = ["run_demo"]
-
 _REFRESH_S = 0.25
 _START_TIMEOUT_S = 300
 

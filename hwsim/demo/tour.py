@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from llrfdiag.ioc.pvs import simulator as pvs
 
-__all__ = ["STOPS", "Tour"]
-
 # Time to read the caption, the table and some thirty words of advice; then to see the repair.
 _FAULT_S, _REST_S = 12.0, 3.0
 _OPENING_S = 6.0

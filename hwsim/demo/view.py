@@ -18,8 +18,6 @@ from rich.text import Text
 from llrfdiag.hwsim.demo.client import Row
 from llrfdiag.ioc.pvs import Fault
 
-__all__ = ["display", "instructions", "wrapped"]
-
 Show = Callable[[list[Row], str], None]
 
 _COLUMNS = (("Detuning", "Hz", 0), ("Forward", "deg", 2), ("Receiver", "deg", 2))

@@ -13,8 +13,6 @@ from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.records import AlarmStatus, Binary, Button, Integer, Record, Severity
 
-__all__ = ["ServedCavity"]
-
 
 class ServedCavity:
     """Publishes a source's pulses and truth, and hands it what clients write."""

@@ -16,8 +16,6 @@ from llrfdiag.ioc.inputs.search import PvSearch
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.records import AlarmStatus, Analog, Record, Severity
 
-__all__ = ["IocMonitor", "MatchedTruths", "analog"]
-
 # Over half a minute at 120 Hz, which is more than an IOC ever lags.
 _KEPT_PULSES = 4096
 # The IOC posts this value every time, changed or not, and all but the `:MEAN`s along with it.

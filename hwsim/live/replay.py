@@ -14,8 +14,6 @@ from llrfdiag.formats.pulses import open_pulses
 from llrfdiag.hwsim.faults import Injectable, complex_gain
 from llrfdiag.hwsim.settings import InjectedFaults
 
-__all__ = ["Replay", "endless_pulses", "replay_faults"]
-
 # The names in the example data of LLRFLibsPy, where the FLASH pulses come from.
 _CUSTOMARY_NAMES = ("probe", "vfor", "vref", "dac")
 _MAX_KEPT_BYTES = 64e6

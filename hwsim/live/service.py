@@ -12,8 +12,6 @@ from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.transports.ca import Server
 
-__all__ = ["cavity_names", "serve"]
-
 log = logging.getLogger(__name__)
 
 # Not the site's, so that made-up signals reach only the clients that ask for them.

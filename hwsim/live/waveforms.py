@@ -8,8 +8,6 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.decoding import pack
 from llrfdiag.ioc.records import Waveform
 
-__all__ = ["WaveformRecords"]
-
 
 def _part(name: str, part: str, pulse: Pulse) -> FloatArray:
     return pulse[name].real if part == "I" else pulse[name].imag

@@ -6,8 +6,6 @@ from llrfdiag.hwsim.study.conditions import Case
 from llrfdiag.hwsim.study.runner import Results
 from llrfdiag.hwsim.study.tally import thresholds
 
-__all__ = ["MISPLACED", "ClaimResult", "verdicts"]
-
 # The paper gives no margins. These are usual for a proton linac.
 _AMPLITUDE_PERCENT = _PHASE_DEG = 0.1
 # The error past which a channel counts as falsely localized.

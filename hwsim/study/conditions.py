@@ -8,8 +8,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.hwsim.paper_control import OBSERVERS
 from llrfdiag.hwsim.processes import Amplitudes
 
-__all__ = ["CASES", "Case", "Conditions"]
-
 
 @dataclass(frozen=True)
 class Conditions(Amplitudes):

@@ -16,8 +16,6 @@ from llrfdiag.hwsim.study.report import EXAMPLE_CASES, EXAMPLE_SAMPLES
 from llrfdiag.hwsim.study.runner import Results
 from llrfdiag.hwsim.study.tally import thresholds
 
-__all__ = ["draw_figures"]
-
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = {"standard": "#D55E00", "proposed": "#0072B2", "shipped": "#009E73"}
 _NAMES = {"standard": "Standard ESO", "proposed": "Proposed", "shipped": "Shipped"}

@@ -2,8 +2,6 @@
 
 from llrfdiag.estimator.observer.equations import Gains
 
-__all__ = ["paper_gains", "standard_gains"]
-
 _EULER = (1.0, 0.0, 0.0, 0.0)
 
 

@@ -17,8 +17,6 @@ from llrfdiag.hwsim.program import build_program
 from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Operation
 from llrfdiag.hwsim.study.conditions import Case, Conditions
 
-__all__ = ["Bench", "StudyRun"]
-
 SAMPLES = 1000
 _PERIOD_S = 1 / 120
 

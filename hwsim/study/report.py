@@ -11,8 +11,6 @@ from llrfdiag.hwsim.study.claims import MISPLACED, verdicts
 from llrfdiag.hwsim.study.conditions import Case
 from llrfdiag.hwsim.study.runner import Results
 
-__all__ = ["EXAMPLE_CASES", "EXAMPLE_SAMPLES", "as_json", "as_text"]
-
 # What the first figure shows: the fill and flattop of these cases.
 EXAMPLE_CASES = (
     Case("standard", False),

@@ -10,8 +10,6 @@ from llrfdiag.hwsim.study.conditions import CASES, Case, Conditions
 from llrfdiag.hwsim.study.realization import Bench, StudyRun
 from llrfdiag.hwsim.study.tally import ERRORS, Tally, thresholds
 
-__all__ = ["Results", "run_study"]
-
 # Sums are taken chunk by chunk in a fixed order, so they do not depend on the number of cores.
 _CHUNK = 100
 _EXAMPLES = 10

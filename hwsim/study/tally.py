@@ -12,8 +12,6 @@ from llrfdiag.estimator.phasor import angle, inverse, power
 from llrfdiag.hwsim.program import Program
 from llrfdiag.hwsim.study.realization import StudyRun
 
-__all__ = ["ERRORS", "Tally", "thresholds"]
-
 # Each error, and the power of ten of its lowest threshold.
 ERRORS = {
     "amplitude_percent": -4,

@@ -21,8 +21,6 @@ from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["CalibrationPulses", "typical_pulses"]
-
 _log = logging.getLogger(__name__)
 
 

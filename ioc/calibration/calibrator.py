@@ -29,8 +29,6 @@ from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["AT_ONCE", "CalibrationChange", "Calibrator"]
-
 _log = logging.getLogger(__name__)
 # For when the pulses stop. Those that have arrived may wait a second in their queue.
 _GATHER_S = LONGEST_S + 1.0

@@ -14,16 +14,6 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.formats.baselines import Baseline, Sampling, points_of
 from llrfdiag.ioc.pvs import WAVEFORM_POINTS
 
-__all__ = [
-    "Baselines",
-    "Comparison",
-    "compare",
-    "has_beam",
-    "stride_for",
-    "sure_beam_loading",
-    "thinned",
-]
-
 # Below this share of a channel's peak, its phase is mostly noise and is left out.
 _WEAK = 0.05
 _SAME_PERIOD = 1e-6

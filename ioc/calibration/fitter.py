@@ -17,8 +17,6 @@ from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 
-__all__ = ["Fitter"]
-
 _log = logging.getLogger(__name__)
 
 

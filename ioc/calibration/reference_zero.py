@@ -13,8 +13,6 @@ from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["ReferenceZeroing"]
-
 _log = logging.getLogger(__name__)
 _RETRY_S = 2.0
 

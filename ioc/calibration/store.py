@@ -19,8 +19,6 @@ from llrfdiag.formats.versioned import UnreadableError, keep_copy
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["CalibrationStore"]
-
 _log = logging.getLogger(__name__)
 
 

@@ -11,8 +11,6 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.captures import CaptureInfo, write_capture
 
-__all__ = ["CaptureFolders"]
-
 # Only what is named like ours is counted and deleted, so renaming a capture keeps it for good.
 _OURS = re.compile(r"\d{8}T\d{6}\.\d{3}Z-([a-z_]+)\.h5")
 _HEADER_BYTES = 32_000

@@ -26,8 +26,6 @@ from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.saver import cause
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["Recorder"]
-
 _log = logging.getLogger(__name__)
 _SWITCHED_OFF = "Captures are switched off in the configuration"
 _MAX_WAITING = 3

@@ -19,8 +19,6 @@ from llrfdiag.formats.versioned import UnreadableError, keep_copy
 from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.week import NAMES, WEEK
 
-__all__ = ["Database", "Stored", "history_path", "read_events"]
-
 _log = logging.getLogger(__name__)
 _VERSION = 3
 # "llrf" in ASCII, by which the file is told from another program's database.

@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.supervision.events import SUDDEN, EventKind
 
-__all__ = ["KEPT_OF_A_KIND", "TROUBLE", "LogEntry", "in_order"]
-
 # The bound is for each kind and part, so that a night of arcs or of a restless detuning cannot
 # push out last month's calibration or another part's fault.
 KEPT_OF_A_KIND = 2000

@@ -15,8 +15,6 @@ from llrfdiag.ioc.history.merging import merged
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["EventLog"]
-
 # So many entries can wait for their capture.
 _MOST_WAITING = 200
 

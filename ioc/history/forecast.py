@@ -10,8 +10,6 @@ from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.ioc.history.week import block_means
 
-__all__ = ["Trend", "find_trend", "next_limit", "with_whole_last_minute", "without_steps"]
-
 # How far back each fit looks, in minutes. A fit takes that time as so many means of equal blocks.
 _HORIZONS = (180, 360, 720, 1440, 2880, 5760, 10080)
 _BLOCKS = 90

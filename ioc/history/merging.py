@@ -8,8 +8,6 @@ from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.ioc.history.entries import LogEntry
 
-__all__ = ["merged"]
-
 _COUNT_OF = {"arcs": EventKind.ARC, "quenches": EventKind.QUENCH, "losses": EventKind.LOSS}
 
 

@@ -8,8 +8,6 @@ import numpy as np
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
 
-__all__ = ["DAY", "NAMES", "WEEK", "Week", "block_means"]
-
 # In minutes.
 DAY = 24 * 60
 WEEK = 7 * DAY

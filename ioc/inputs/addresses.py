@@ -12,8 +12,6 @@ import re
 import socket
 import threading
 
-__all__ = ["AddressList"]
-
 log = logging.getLogger(__name__)
 
 _HOST_AND_PORT = re.compile(r"([^:,@\[]+)(:[^:]*)?")

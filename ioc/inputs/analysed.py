@@ -9,8 +9,6 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.ioc.inputs import ReceivedPulse
 
-__all__ = ["Analysed"]
-
 
 class Analysed(NamedTuple):
     """A pulse, and what it was analysed with. The last three are None without a calibration."""

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import Match
 
-__all__ = ["Cause", "Matching", "PulseLoss", "ReceivedPulse"]
-
 
 class Matching(NamedTuple):
     """Waveforms of one pulse share `nanoseconds & mask`, or without a mask are stamped close."""

@@ -17,8 +17,6 @@ from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
 from llrfdiag.ioc.inputs.stamps import Stamper
 
-__all__ = ["Feed"]
-
 log = logging.getLogger(__name__)
 
 _QUEUE_S, _QUEUE_PULSES, _FEWEST_PULSES = 1.0, 16, 4

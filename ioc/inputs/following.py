@@ -31,8 +31,6 @@ from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.inputs.scalars import Scalars
 
-__all__ = ["Follower", "noted"]
-
 _log = logging.getLogger(__name__)
 _CHANGING = "The timing is changing"
 _UNSURE = "Waiting to see whether the timing has changed"

@@ -8,8 +8,6 @@ from typing import Any
 from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss
 from llrfdiag.ioc.inputs.rhythm import Rhythm
 
-__all__ = ["Group", "Groups"]
-
 _PATIENCE_S = 1.0
 _MOST_OPEN = 128
 # How long a late waveform is recognised as one.

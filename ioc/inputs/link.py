@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 
 from llrfdiag.config.inputs import is_static
 
-__all__ = ["Contents", "Deliver", "Link", "Parcel", "ProtocolClient", "Update", "ready", "unpack"]
-
 log = logging.getLogger(__name__)
 
 

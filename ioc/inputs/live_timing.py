@@ -7,8 +7,6 @@ from llrfdiag.config import CavityConfig, Config
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 
-__all__ = ["with_live_timing"]
-
 _WAIT_S, _POLL_S = 5.0, 0.02
 
 

@@ -14,8 +14,6 @@ from llrfdiag.ioc.inputs.stamps import EPICS_EPOCH_S
 from llrfdiag.ioc.inputs.static import StaticValues
 from llrfdiag.ioc.inputs.timeline import Timeline
 
-__all__ = ["Matcher", "is_zero"]
-
 # How many waveforms back a repeat is recognised as one.
 _MEMORY = 128
 # Keys that match no pulse ID, nor each other: of an update, and of a stored value, with no stamp.

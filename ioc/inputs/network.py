@@ -9,8 +9,6 @@ from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.inputs.ca.client import CaClient
 from llrfdiag.ioc.inputs.link import Deliver, Link, ProtocolClient
 
-__all__ = ["Network"]
-
 
 class Network:
     """Belongs to the thread that uses it. A protocol's library is loaded for its first PV."""

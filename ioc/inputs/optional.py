@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.inputs.groups import Group, Groups
 
-__all__ = ["OptionalWaveforms"]
-
 # So long a pulse waits for them. Any longer, and the wait would look like an input that is stale.
 _PATIENCE_S = 0.5
 # So long after the other sources they may take to connect.

@@ -8,8 +8,6 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-__all__ = ["JITTER", "Pattern", "PatternFinder", "alike"]
-
 # The share by which an interval may differ from the one that is due.
 JITTER = 0.25
 # The share of a period by which a pattern that could be jitter may differ from cycle to cycle.

@@ -11,8 +11,6 @@ from llrfdiag.ioc.inputs.link import Link
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.scalars import Scalars
 
-__all__ = ["InputReceiver"]
-
 _QUEUE_BYTES = 128 << 20
 
 

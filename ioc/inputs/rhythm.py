@@ -9,8 +9,6 @@ from collections import deque
 
 from llrfdiag.ioc.inputs.pattern import JITTER, Pattern, PatternFinder, alike
 
-__all__ = ["Rhythm"]
-
 # So many like intervals in a row are a new rate.
 _STEADY = 6
 _LONGEST_RUN = 16

@@ -9,8 +9,6 @@ from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
 
-__all__ = ["Readings", "Scalars"]
-
 # For each PV its value, or else why it has none, in words that follow its name.
 Readings = dict[str, float | str]
 

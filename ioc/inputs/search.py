@@ -6,8 +6,6 @@ from collections.abc import Sequence
 
 from llrfdiag.ioc.inputs.link import Link
 
-__all__ = ["PvSearch"]
-
 _RETRY_S, _LONGEST_RETRY_S = 1.0, 5.0
 
 

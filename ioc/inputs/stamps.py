@@ -1,7 +1,5 @@
 """The time that a pulse's results carry: the source's, unless that would corrupt the records'."""
 
-__all__ = ["CLOCK_ERROR_S", "EPICS_EPOCH_S", "Stamper"]
-
 # The POSIX time from which an IOC counts: the start of 1990.
 EPICS_EPOCH_S = 631_152_000
 # A record's time never runs back, so after a wrong stamp it stands still for up to this long.

@@ -9,8 +9,6 @@ from numpy.typing import NDArray
 from llrfdiag.config.inputs import is_static
 from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 
-__all__ = ["StaticValues"]
-
 
 class StaticValues:
     """Such a value holds until the next, whatever its timestamp. Indices are those of `sources`."""

@@ -4,8 +4,6 @@ import ctypes
 import itertools
 import threading
 
-__all__ = ["keep_thread_state"]
-
 _MOST_KEPT_STATES = 1000
 _kept_states = itertools.count()
 _this_thread = threading.local()

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 from llrfdiag.ioc.inputs.rhythm import Rhythm
 
-__all__ = ["Timeline"]
-
 _JUMP_S = 0.25
 _CLOCK_DRIFT = 1e-3
 # A silence longer than both of these is the machine pausing, and no loss.

@@ -9,8 +9,6 @@ from typing import Any
 
 from llrfdiag.ioc.records import Record
 
-__all__ = ["Archived"]
-
 
 class Archived:
     """What archivers get of one record, besides each change of its alarm."""

@@ -15,8 +15,6 @@ from llrfdiag.estimator.supervision.checks import (
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["CalibrationCheck"]
-
 _log = logging.getLogger(__name__)
 
 

@@ -8,8 +8,6 @@ from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["Counters"]
-
 # The least time between two archived samples. A reason may quote a new number with every pulse,
 # and takes 1 kB of an archive each time.
 _ARCHIVED_EVERY_S = {

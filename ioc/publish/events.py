@@ -13,8 +13,6 @@ from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
 from llrfdiag.ioc.pvs import EVENT_TABLE
 from llrfdiag.ioc.pvs.records import Records
 
-__all__ = ["LatestEvents"]
-
 _ROWS, _LINES = 200, 30
 
 

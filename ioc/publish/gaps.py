@@ -2,8 +2,6 @@
 
 from llrfdiag.ioc.records import Record, Severity
 
-__all__ = ["Gaps"]
-
 _PATIENCE_NS = 10**9
 _PATIENCE_PERIODS = 1.5
 

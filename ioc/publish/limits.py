@@ -22,8 +22,6 @@ from llrfdiag.ioc.records import AlarmStatus, Completion, Limits, Severity
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["LIMITS_FORMAT", "LimitFields"]
-
 _log = logging.getLogger(__name__)
 _SUFFIX_OF = {pv.value: pv.suffix for pv in CAVITY_PVS.values() if pv.has_limits}
 _Q_CHANGE = "loaded_q_change_percent"

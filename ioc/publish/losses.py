@@ -9,8 +9,6 @@ from llrfdiag.ioc.history.database import Stored
 from llrfdiag.ioc.pvs.losses import LOSS_KINDS
 from llrfdiag.ioc.pvs.records import Records
 
-__all__ = ["LatestLoss"]
-
 _WORDS = {"arc": "an arc", "quench": "a quench"}
 _COUNTER_OF = {EventKind.ARC: "ARCS", EventKind.QUENCH: "QUENCHES", EventKind.LOSS: "LOSSES"}
 # An archiver that gets over ten samples a second drops the oldest, and the first tell the most.

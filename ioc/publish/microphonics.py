@@ -20,8 +20,6 @@ from llrfdiag.ioc.pvs.microphonics import LINE_ENDINGS, LINES, SPECTRUM_PVS
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["Microphonics"]
-
 # The spectrum is of this time, or of so many pulse periods if that is longer.
 _SPAN_S, _SPAN_PERIODS = 10, 256
 # A spectrum takes as long as dozens of pulses do. It is renewed so often for a display, and for

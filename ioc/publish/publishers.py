@@ -22,8 +22,6 @@ from llrfdiag.ioc.publish.zeroing import Zeroing
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus
 
-__all__ = ["Publishers"]
-
 
 class Publishers:
     """`on_error` is told of an error of ours in work that was put off."""

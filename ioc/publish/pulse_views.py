@@ -33,8 +33,6 @@ from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["PulseViews"]
-
 # A display draws each plot in its own time. At this pace they all come to show the same pulse.
 _RENEW_S = 2.0
 # A freeze that nobody has looked at for so long ends, lest it mislead whoever comes next.

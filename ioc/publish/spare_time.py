@@ -4,8 +4,6 @@ import math
 import time
 from collections.abc import Callable
 
-__all__ = ["SpareTime"]
-
 _SHARE = 0.05
 
 

@@ -13,8 +13,6 @@ from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF, Kind
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["INVALID_STATUS", "StatusPvs"]
-
 # The status that goes with INVALID in each state.
 INVALID_STATUS = {
     State.DISCONNECTED: AlarmStatus.COMM,

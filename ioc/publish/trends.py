@@ -29,8 +29,6 @@ from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, WEEK_STEP, Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["Trends"]
-
 _alarmed = attrgetter(*NAMES)
 _HOURS = (np.append(np.arange(0.5 - DAY, 0), 0) / 60).astype(np.float32)
 _DAYS = (np.arange(WEEK_STEP / 2 - WEEK, 0, WEEK_STEP) / DAY).astype(np.float32)

@@ -29,8 +29,6 @@ from llrfdiag.ioc.pvs import (
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["Values"]
-
 _MOST_KEPT = 200
 _STATISTICS = ("MEAN", "MIN", "MAX")
 # These are the same measurement as the change of loaded Q, and so share its alarm.

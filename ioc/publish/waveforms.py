@@ -21,8 +21,6 @@ from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
-__all__ = ["Waveforms", "is_undecided"]
-
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
 # Corrupt pulses stay on show for as long as they keep coming at this pace.
 _FRESH_S = 1.0

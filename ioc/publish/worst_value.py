@@ -11,8 +11,6 @@ from llrfdiag.ioc.pvs import ALARMED_PVS, Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
-__all__ = ["WorstValue"]
-
 _Value = TypeVar("_Value", float, FloatArray)
 # In percent of a limit: the leader's advantage, so that noise does not keep changing the screen.
 _HEAD_START = 20.0

@@ -10,8 +10,6 @@ from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs.records import Records
 
-__all__ = ["Zeroing"]
-
 # A calibration leaves the detuning as it is.
 _ZEROED = [it for it in ALARMED if it.part is not Location.DETUNING]
 

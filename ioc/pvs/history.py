@@ -4,8 +4,6 @@ from llrfdiag.ioc.history.week import DAY, WEEK
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, text_pv
 from llrfdiag.ioc.pvs.values import FORECAST, VALUE_PVS
 
-__all__ = ["ALARMED_PVS", "EVENT_COLUMNS", "EVENT_TABLE", "HISTORY_PVS", "WEEK_STEP"]
-
 ALARMED_PVS = tuple(pv for pv in VALUE_PVS if pv.has_limits)
 # The minutes in one point of a week.
 WEEK_STEP = 10

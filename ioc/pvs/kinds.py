@@ -7,8 +7,6 @@ from itertools import chain
 from llrfdiag.estimator.channels import AUXILIARY
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location, Quantity
 
-__all__ = ["ALARM_STATES", "Kind", "Pv", "button_pv", "enum_pv", "text_pv"]
-
 ALARM_STATES = ("OK", "Minor", "Major")
 # By its name in a suffix: the auxiliary channel that a waveform, a value or a part needs.
 _CHANNEL_OF = {name.upper(): name for name in AUXILIARY} | {

@@ -2,8 +2,6 @@
 
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, enum_pv, text_pv
 
-__all__ = ["LOSS_KINDS", "LOSS_PVS"]
-
 # The states of LOSS_KIND.
 LOSS_KINDS = ("None", "Arc", "Quench", "Unknown")
 

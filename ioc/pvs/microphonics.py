@@ -2,8 +2,6 @@
 
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, text_pv
 
-__all__ = ["LINES", "LINE_ENDINGS", "SPECTRUM_PVS"]
-
 # As the estimator gives them. Its module is not imported for these, since that takes in SciPy.
 _POINTS, _MOST_LINES = 1025, 5
 # The prefixes of the strongest lines, and the endings of each one's PVs.

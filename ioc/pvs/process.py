@@ -2,8 +2,6 @@
 
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, enum_pv, text_pv
 
-__all__ = ["PROCESS_PVS"]
-
 # With the names, record types and units of the iocStats module, so that a site's screens fit.
 _IOC_STATS = (
     Pv("STARTTOD", Kind.STRING, "Local time at which the IOC started"),

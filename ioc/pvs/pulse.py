@@ -8,8 +8,6 @@ from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, text_pv
 from llrfdiag.ioc.pvs.values import HEADLINES, VALUE_PVS
 
-__all__ = ["AT_FAULT", "PULSE_PVS", "SHOWN", "TRACED", "WAVEFORM_POINTS", "Showing"]
-
 # As 32-bit floats they fit the 16384 bytes that every Channel Access client accepts.
 WAVEFORM_POINTS = 4000
 

@@ -28,8 +28,6 @@ from llrfdiag.ioc.records import (
     Waveform,
 )
 
-__all__ = ["Records", "cavity_records", "make_record"]
-
 # By suffix. Which class each has follows from its description.
 Records = dict[str, Any]
 

@@ -6,19 +6,6 @@ from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.ioc.pvs.values import HEADLINES
 
-__all__ = [
-    "ACTIONS",
-    "FAULTS",
-    "MATCHED",
-    "OPERATION",
-    "PREFIX",
-    "PULSES",
-    "RAMP",
-    "STOPS",
-    "TRUTHS",
-    "SimPv",
-]
-
 PREFIX = "SIM:"
 
 

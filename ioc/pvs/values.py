@@ -3,16 +3,6 @@
 from llrfdiag.estimator.quantities import QUANTITIES, Extra, Quantity
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, text_pv
 
-__all__ = [
-    "COUNTER_PVS",
-    "FORECAST",
-    "HEADLINES",
-    "HISTORY_PULSES",
-    "MEASURED_PVS",
-    "SIGMA_PVS",
-    "VALUE_PVS",
-]
-
 HEADLINES = tuple(it.pv for it in QUANTITIES.values() if Extra.HEADLINE in it.extras)
 FORECAST = tuple(it.pv for it in QUANTITIES.values() if Extra.FORECAST in it.extras)
 HISTORY_PULSES = 1200

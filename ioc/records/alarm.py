@@ -3,8 +3,6 @@
 import enum
 from typing import NamedTuple
 
-__all__ = ["AlarmStatus", "Limits", "Severity"]
-
 
 class Severity(enum.IntEnum):
     """A record's SEVR."""

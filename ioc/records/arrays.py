@@ -10,8 +10,6 @@ from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.fields import Field, menu
 from llrfdiag.ioc.records.record import Record
 
-__all__ = ["StringTable", "Text", "Waveform", "characters"]
-
 _FTVL = (
     *("STRING", "CHAR", "UCHAR", "SHORT", "USHORT", "LONG", "ULONG"),
     *("INT64", "UINT64", "FLOAT", "DOUBLE", "ENUM"),

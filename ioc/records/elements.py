@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from llrfdiag.ioc.records.alarm import Limits
 
-__all__ = ["CHAR", "DOUBLE", "ENUM", "FLOAT", "LONG", "SHORT", "STRING", "Properties", "cut"]
-
 # Numbered as EPICS numbers them.
 STRING, SHORT, FLOAT, ENUM, CHAR, LONG, DOUBLE = range(7)
 

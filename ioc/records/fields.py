@@ -8,18 +8,6 @@ from typing import Any
 from llrfdiag.ioc.records.alarm import AlarmStatus, Severity
 from llrfdiag.ioc.records.elements import CHAR, DOUBLE, ENUM, LONG, SHORT, STRING
 
-__all__ = [
-    "COMMON",
-    "CONVERSION",
-    "INPUT",
-    "OUTPUT",
-    "RAMP",
-    "SEVERITIES",
-    "STATUSES",
-    "Field",
-    "menu",
-]
-
 # A field's value, its kind of element, and the names of its states if it is a menu.
 Field = tuple[Any, int, tuple[str, ...]]
 

@@ -9,8 +9,6 @@ from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.alarm import AlarmStatus, Severity
 from llrfdiag.ioc.records.fields import COMMON, INPUT, OUTPUT, SEVERITIES, STATUSES, Field, menu
 
-__all__ = ["Completion", "Monitor", "Record", "failure"]
-
 # The events that a monitor's mask selects.
 VALUE, LOG, ALARM, PROPERTY = 1, 2, 4, 8
 

@@ -9,8 +9,6 @@ from llrfdiag.ioc.records.alarm import Limits, Severity
 from llrfdiag.ioc.records.fields import CONVERSION, RAMP, SEVERITIES, Field, menu
 from llrfdiag.ioc.records.record import PROPERTY, Record
 
-__all__ = ["Analog", "Binary", "Enum", "Integer", "String"]
-
 _LIMIT_FIELDS = ("LOLO", "LOW", "HIGH", "HIHI")
 _DEADBANDS = ("MDEL", "ADEL")
 _LIMIT_SEVERITIES = {"LLSV": 2, "LSV": 1, "HSV": 1, "HHSV": 2}

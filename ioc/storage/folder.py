@@ -16,8 +16,6 @@ from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.storage.saver import RETRY_S, Saver
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["StateFolder"]
-
 _log = logging.getLogger(__name__)
 
 

@@ -10,8 +10,6 @@ from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.worker import Worker
 
-__all__ = ["DEADLINE_S", "RETRY_S", "Saver", "cause"]
-
 _log = logging.getLogger(__name__)
 # PV Access clients wait 5 s for a put by default, and should hear why it has failed.
 DEADLINE_S = 4.0

@@ -9,8 +9,6 @@ from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.records import Record, StringTable
 from llrfdiag.ioc.transports.ca import Server
 
-__all__ = ["serving"]
-
 
 @contextlib.asynccontextmanager
 async def serving(

@@ -5,8 +5,6 @@ from collections.abc import Callable
 
 from llrfdiag.errors import UserError
 
-__all__ = ["add_choice_arguments", "check_duration", "within"]
-
 _LONGEST_S = 3600
 
 

@@ -8,8 +8,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc import sharding
 from llrfdiag.opi.site import Site
 
-__all__ = ["add_site_arguments", "site_from"]
-
 
 def add_site_arguments(parser: argparse.ArgumentParser) -> None:
     """CONFIG, and how it is split."""

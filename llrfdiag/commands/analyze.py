@@ -32,7 +32,6 @@ from llrfdiag.offline.traces import TraceFile
 if TYPE_CHECKING:
     from llrfdiag.offline.plot import Plot
 
-__all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 _MAX_REMARKS = 20

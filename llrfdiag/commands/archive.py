@@ -12,8 +12,6 @@ from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_requests
 from llrfdiag.opi.management import Management
 from llrfdiag.opi.submission import PvOutcome, Stage, Submission
 
-__all__ = ["add_arguments", "main"]
-
 # The appliance works on so many new PVs at a time, and takes about 90 s over them.
 _AT_A_TIME, _WAIT_S = 1000, 180
 _POLL_S, _PROGRESS_S = 2.0, 15.0

@@ -12,8 +12,6 @@ from llrfdiag.offline.calibrating import make_calibration, write_calibration
 from llrfdiag.offline.job import open_job
 from llrfdiag.offline.outputs import check_outputs
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument

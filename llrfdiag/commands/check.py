@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from llrfdiag.commissioning import Report
     from llrfdiag.estimator.calibrated.record import Calibration
 
-__all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 

@@ -6,8 +6,6 @@ import math
 from llrfdiag.commands._arguments import within
 from llrfdiag.hwsim.demo.session import run_demo
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""

@@ -12,8 +12,6 @@ from llrfdiag.ioc.history.entries import in_order
 from llrfdiag.offline.event_rows import COLUMNS, logged_row, print_events
 from llrfdiag.offline.times import parse_time
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the IOC's configuration")

@@ -10,8 +10,6 @@ from llrfdiag.ioc.names import warn_of_long_names
 from llrfdiag.opi.channel_finder import OWNER
 from llrfdiag.opi.export import LOOPBACK, phoebus_files, server_files, write
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_site_arguments(parser)

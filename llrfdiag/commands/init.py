@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from llrfdiag.commissioning.discovery import Discovery
     from llrfdiag.commissioning.sample import Sample
 
-__all__ = ["add_arguments", "main"]
 
 _log = logging.getLogger(__name__)
 _BULLET = textwrap.TextWrapper(79, "  - ", "    ", break_on_hyphens=False)

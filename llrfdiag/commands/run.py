@@ -11,8 +11,6 @@ from llrfdiag.ioc.names import served_pvs, warn_of_long_names
 from llrfdiag.ioc.pvs import EVENT_TABLE
 from llrfdiag.ioc.transports.ca import run_until_signal
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the YAML configuration")

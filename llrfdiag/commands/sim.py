@@ -27,8 +27,6 @@ from llrfdiag.hwsim.settings import (
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.transports.ca import run_until_signal
 
-__all__ = ["add_arguments", "main"]
-
 log = logging.getLogger(__name__)
 
 _STATION_OPTIONS = ("seed", "noise", "imperfect", "flawed", "superconducting", "controller")

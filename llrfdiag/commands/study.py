@@ -15,8 +15,6 @@ from llrfdiag.hwsim.study.figures import draw_figures
 from llrfdiag.hwsim.study.report import as_json, as_text
 from llrfdiag.hwsim.study.runner import run_study
 
-__all__ = ["add_arguments", "main"]
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""

@@ -33,8 +33,6 @@ from llrfdiag.estimator.supervision.checks import agreement, disagreements
 from llrfdiag.estimator.supervision.limits import symmetric_limits
 from llrfdiag.formats.decoding import DecodeError, Decoder
 
-__all__ = ["Discovery", "discover"]
-
 _SAMPLES_APART = 2
 # A pulse that seems to last longer suggests a sample period without its unit.
 _LONG_PULSE_S = 5.0

@@ -32,8 +32,6 @@ from llrfdiag.ioc.inputs.link import Link, Update
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
 
-__all__ = ["Report", "report"]
-
 _TOLERATED_LOSS = 0.1
 _POST_ALIKE = "Have it posted with every pulse and stamped alike, or do without"
 

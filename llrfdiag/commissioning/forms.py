@@ -26,8 +26,6 @@ from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, Float
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.decoding import DecodeError, decode_channel
 
-__all__ = ["Forms", "find_forms", "in_words"]
-
 # The words that stand for each key in a unit or a name.
 _WORDS = {
     "i": "i re real",

@@ -12,8 +12,6 @@ from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Link
 
-__all__ = ["DURATION_S", "Heard", "connection_problems", "listen"]
-
 _ENOUGH_PULSES, _PULSES_KEPT = 20, 12
 DURATION_S, _DURATION_PERIODS = 5.0, 4.5
 

@@ -12,8 +12,6 @@ from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS
 from llrfdiag.formats.pulses import holds_auxiliary, lacking, open_arrays
 from llrfdiag.formats.readers.arrays import ContentError, PulseReader
 
-__all__ = ["read_sample"]
-
 # No pulse is shorter, with its fill and decay.
 _FEWEST_SAMPLES = 40
 

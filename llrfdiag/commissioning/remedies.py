@@ -11,8 +11,6 @@ from llrfdiag.commissioning.writing import flow, match_text
 from llrfdiag.config import CavityConfig
 from llrfdiag.errors import UserError
 
-__all__ = ["matching_remedy", "reading_remedies"]
-
 
 def matching_remedy(config: CavityConfig) -> str:
     """The rule under which the PVs do make pulses, or "". This listens to them once more."""

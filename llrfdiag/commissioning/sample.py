@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import Match
 
-__all__ = ["NO_PULSE", "Sample", "Signal", "shows_rf"]
-
 NO_PULSE = (
     "forward shows no pulse: RF is off, or continuous (CW), which is not supported. "
     "Take the data while RF is pulsing, or check the names of forward"

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from llrfdiag.config import Match
 from llrfdiag.ioc.inputs import Cause
 
-__all__ = ["LOSS_ADVICE", "find_match"]
-
 _STAMPS = "Check the records' TSE, and the source's timing receiver"
 _EVERY_PULSE = "Have every record process and post at each pulse"
 LOSS_ADVICE = {

@@ -19,8 +19,6 @@ from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
 
-__all__ = ["tap"]
-
 # A few more than a calibration takes, since the first and the last may be incomplete.
 _UPDATES = CALIBRATION_PULSES + 4
 # A machine that has shown a sign of life gets this long to send a few pulses.

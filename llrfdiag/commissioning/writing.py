@@ -7,8 +7,6 @@ from typing import Any
 from llrfdiag.commissioning.discovery import Discovery
 from llrfdiag.config import Match
 
-__all__ = ["configuration_text", "flow", "match_text"]
-
 
 def flow(value: Any) -> str:
     """A value as YAML on one line. Every text is quoted, so that it stays text."""

@@ -6,8 +6,6 @@ from typing import Any
 from llrfdiag.config.inputs import FORMS, SOURCE_KEYS
 from llrfdiag.estimator.channels import AUXILIARY, AWAITED
 
-__all__ = ["overlay"]
-
 # Ways to say the same thing. A cavity that uses one does not inherit another.
 _ALTERNATIVES = (FORMS, (("loaded_q",), ("half_bandwidth_hz",)), (("tolerance_s",), ("mask",)))
 

@@ -13,8 +13,6 @@ import yaml
 from llrfdiag.bounds import MAX_NESTING, MAX_YAML_VALUES
 from llrfdiag.errors import UserError
 
-__all__ = ["KeyPath", "parse_yaml"]
-
 KeyPath = tuple[str | int, ...]
 
 _TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"

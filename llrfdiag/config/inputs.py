@@ -11,19 +11,6 @@ from llrfdiag.config.ranges import SCALE
 from llrfdiag.config.values import Integer, KeyMistake, Number, Section, check_key, word
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED, OPTIONAL
 
-__all__ = [
-    "FORMS",
-    "MAGNITUDES",
-    "PHASES",
-    "SOURCE_KEYS",
-    "ChannelInput",
-    "Inputs",
-    "Source",
-    "auxiliary_of",
-    "column_of",
-    "is_static",
-]
-
 MAGNITUDES = ("amplitude", "power", "power_dbm")
 PHASES = ("phase_deg", "phase_rad")
 FORMS = (("i", "q"), *itertools.product(MAGNITUDES, PHASES), ("interleaved",), ("complex",))

@@ -16,8 +16,6 @@ from llrfdiag.config.resolved import Config, resolve
 from llrfdiag.config.schema import TopKeys
 from llrfdiag.text import read_small_text
 
-__all__ = ["config_from_dict", "load_config", "misnamed"]
-
 # A name is part of PV names and is a folder under state_dir.
 _NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_:+-]{0,39}")
 

@@ -15,8 +15,6 @@ from llrfdiag.config.schema import TopKeys
 from llrfdiag.config.values import KeyMistake, Section
 from llrfdiag.errors import UserError
 
-__all__ = ["Mistakes", "is_known_key"]
-
 _MAX_REPORTED = 10
 _PLACES: dict[KeyPath, str] = {
     (): "at the top level",

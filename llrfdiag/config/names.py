@@ -8,8 +8,6 @@ from pydantic import AfterValidator
 from llrfdiag.config.values import Text
 from llrfdiag.errors import UserError
 
-__all__ = ["InputName", "Protocol", "PvName", "bare_name", "parse_name", "with_name"]
-
 Protocol = Literal["ca", "pva"]
 
 # With one slash too, since that is a slip and never a PV's name.

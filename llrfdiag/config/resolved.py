@@ -16,8 +16,6 @@ from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.supervision.limits import Band, symmetric_limits
 from llrfdiag.extras import require_p4p
 
-__all__ = ["CavityConfig", "Config", "Match", "resolve"]
-
 
 @dataclass(frozen=True)
 class Match:

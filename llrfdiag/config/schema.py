@@ -45,8 +45,6 @@ from llrfdiag.config.values import (
 from llrfdiag.estimator.model import Timing
 from llrfdiag.estimator.quantities import ALARMED
 
-__all__ = ["CONFIRM_PULSES", "Captures", "CavityKeys", "TopKeys"]
-
 CONFIRM_PULSES = 6
 
 

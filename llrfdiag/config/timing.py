@@ -17,20 +17,6 @@ from llrfdiag.config.ranges import SAMPLE_PERIOD
 from llrfdiag.config.values import KeyMistake, Seconds, Section, check_key, word
 from llrfdiag.estimator.model import Cavity, Timing
 
-__all__ = [
-    "GATE",
-    "PERIOD",
-    "TIMES",
-    "Followed",
-    "TimeOrPv",
-    "check_order",
-    "check_samples",
-    "full_key",
-    "offline_time",
-    "timed",
-    "times_of",
-]
-
 PERIOD = "sample_period_s"
 GATE = ("beam_on", "beam_off")
 TIMES = ("rf_on", "flattop", "rf_off", *GATE)

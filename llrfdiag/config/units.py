@@ -7,8 +7,6 @@ from collections.abc import Mapping
 from decimal import Decimal, DecimalException
 from typing import NamedTuple
 
-__all__ = ["ANGLE", "DISK", "FREQUENCY", "GAIN", "SHARE", "TIME", "Dimension", "split"]
-
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,_+-].*)")
 # Letter case is free where it cannot change the meaning. Here it can, by a factor of 10^9.
 _MILLI_OR_MEGA = {

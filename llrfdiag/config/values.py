@@ -10,22 +10,6 @@ from llrfdiag.config.ranges import DURATION, SAMPLE_PERIOD, Range
 from llrfdiag.config.units import FREQUENCY, TIME, Dimension, split
 from llrfdiag.text import number_in
 
-__all__ = [
-    "Hertz",
-    "Integer",
-    "KeyMistake",
-    "Number",
-    "Positive",
-    "Seconds",
-    "Section",
-    "Text",
-    "check_key",
-    "pair_of",
-    "quantity",
-    "seconds",
-    "word",
-]
-
 
 class Section(BaseModel):
     """A group of keys, in which an unknown key is a mistake."""

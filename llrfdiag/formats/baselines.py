@@ -13,8 +13,6 @@ from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.formats.versioned import Format
 
-__all__ = ["Baseline", "Sampling", "load_baselines", "points_of", "save_baselines"]
-
 _STORED_AS = "<c8"
 
 

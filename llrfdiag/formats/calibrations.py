@@ -21,16 +21,6 @@ from llrfdiag.estimator.model import Cavity, Timing
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.formats.versioned import Format
 
-__all__ = [
-    "CalibrationRecord",
-    "followed_settings",
-    "load_calibration",
-    "load_named_calibration",
-    "parse_calibration",
-    "save_calibration",
-    "stored_calibration_path",
-]
-
 _DAMAGED_TIMING = Code("damaged_timing", "the timing in its file is damaged")
 # The last time that a date can show.
 _MAX_TIME_S = 253_402_214_400

@@ -19,8 +19,6 @@ from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.calibrations import parse_calibration
 from llrfdiag.formats.versioned import Format
 
-__all__ = ["CAPTURE_ATTRIBUTE", "CaptureInfo", "parse_capture_info", "write_capture"]
-
 CAPTURE_ATTRIBUTE = "llrfdiag"
 # Up to this `Quantity.since`, a capture of that version must hold a value's limits. Later values
 # need no new version: an older release passes over their limits, and a newer one has defaults.

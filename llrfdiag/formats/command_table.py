@@ -14,8 +14,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray, FloatArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.tuning import LONGEST_DELAY
 
-__all__ = ["has_rf", "lay_command", "other_period"]
-
 # As shares of a wave's peak: below this a command has faded out, and above that RF is surely on.
 _FADED, _ON = 0.05, 0.25
 # In means of so many samples, a pulse's highest level is this many times its lowest. Noise and

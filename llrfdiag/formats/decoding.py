@@ -16,8 +16,6 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.formats.command_table import has_rf, lay_command, other_period
 
-__all__ = ["SPARE_SAMPLES", "DecodeError", "Decoder", "decode_channel", "pack"]
-
 _log = logging.getLogger(__name__)
 # By how much the lengths of one pulse's arrays may differ. More suggests another sample period.
 SPARE_SAMPLES = 2

@@ -25,17 +25,6 @@ from llrfdiag.formats.readers.arrays import Array, ContentError, MemoryReader, P
 from llrfdiag.formats.readers.opening import open_reader
 from llrfdiag.formats.readers.times import TimeStep
 
-__all__ = [
-    "PulseSource",
-    "RecordedPulse",
-    "Recording",
-    "holds_auxiliary",
-    "lacking",
-    "open_arrays",
-    "open_pulses",
-    "read_capture_info",
-]
-
 _log = logging.getLogger(__name__)
 
 PulseSource = str | PathLike[str] | Mapping[str, ArrayLike]

@@ -13,8 +13,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.text import read_small_text
 
-__all__ = ["Format", "UnreadableError", "keep_copy"]
-
 _log = logging.getLogger(__name__)
 _Content = TypeVar("_Content")
 

@@ -25,8 +25,6 @@ from llrfdiag.formats.calibrations import (
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.outputs import warn_of_misleading_name
 
-__all__ = ["CannotCalibrate", "choose_calibration", "make_calibration", "write_calibration"]
-
 _log = logging.getLogger(__name__)
 
 

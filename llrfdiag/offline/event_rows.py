@@ -12,8 +12,6 @@ from llrfdiag.offline.spreadsheet import print_row
 from llrfdiag.offline.summary import Moment
 from llrfdiag.offline.times import iso
 
-__all__ = ["COLUMNS", "logged_row", "print_events", "replayed_row"]
-
 COLUMNS = ("time", "cavity", "kind", "faults", "text", "capture")
 
 

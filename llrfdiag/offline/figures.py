@@ -16,21 +16,6 @@ from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.formats.atomic import replacing
 
-__all__ = [
-    "AMBER",
-    "BLUE",
-    "CHANNEL_COLOURS",
-    "GREEN",
-    "GREY",
-    "PURPLE",
-    "RED",
-    "SKY",
-    "drawing",
-    "figure_format",
-    "polar",
-    "time_unit",
-]
-
 # Okabe and Ito's colours, which stay apart for the colour-blind.
 BLUE, GREEN, PURPLE, SKY, AMBER = "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
 GREY, RED = "#444444", "#C0392B"

@@ -27,8 +27,6 @@ from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.archive.span import ArchiveSpan
 
-__all__ = ["Job", "open_job"]
-
 _log = logging.getLogger(__name__)
 _ONLY_A_CAPTURE = (
     "Only a capture can be given alone. Otherwise give a configuration and the pulses: "

@@ -6,8 +6,6 @@ from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.stages.swing import is_superconducting
 from llrfdiag.offline.job import Job
 
-__all__ = ["lacking_values"]
-
 
 def lacking_values(job: Job, calibration: Calibration | None) -> frozenset[str]:
     """Their keys."""

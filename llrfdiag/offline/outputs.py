@@ -7,8 +7,6 @@ from pathlib import Path
 
 from llrfdiag.errors import UserError
 
-__all__ = ["check_outputs", "warn_of_misleading_name"]
-
 _log = logging.getLogger(__name__)
 
 # The kinds of file that people know by their names. The first suffix of each is the usual one.

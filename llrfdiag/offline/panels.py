@@ -25,8 +25,6 @@ from llrfdiag.offline.figures import (
 )
 from llrfdiag.offline.result import traces_of
 
-__all__ = ["PARTS", "PULSE_PANELS", "add_legend", "draw_pulse", "say_unknown"]
-
 # Each part's name, colour and marker.
 PARTS = {
     Location.FORWARD_CHAIN: ("forward chain", BLUE, "o"),

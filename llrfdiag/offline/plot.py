@@ -22,8 +22,6 @@ from llrfdiag.offline.times import iso
 from llrfdiag.offline.trend_panels import draw_trends
 from llrfdiag.offline.trends import BinnedValues
 
-__all__ = ["Plot"]
-
 _log = logging.getLogger(__name__)
 # So many characters fit above the pulse's half of the figure.
 _TITLE_WIDTH = 80

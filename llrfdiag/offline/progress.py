@@ -14,8 +14,6 @@ from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.times import iso
 
-__all__ = ["Progress"]
-
 _log = logging.getLogger(__name__)
 
 _FIRST_S, _EVERY_S = 2.0, 10.0

@@ -23,8 +23,6 @@ from llrfdiag.offline.figures import (
     time_unit,
 )
 
-__all__ = ["save_raw_plot"]
-
 # A channel is in view wherever it is above this share of its peak.
 _IN_VIEW = 0.1
 # About how many letters of a label fit across a panel.

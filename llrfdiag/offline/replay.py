@@ -13,8 +13,6 @@ from llrfdiag.ioc.inputs.events import PulseLoss
 from llrfdiag.ioc.inputs.timeline import Timeline
 from llrfdiag.offline.summary import Moment
 
-__all__ = ["Replay"]
-
 # The IOC's tick. A long pause gets fewer, since all that it causes is timed by the pulses.
 _TICK_NS, _MOST_TICKS = 10**8, 100
 

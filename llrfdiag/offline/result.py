@@ -14,18 +14,6 @@ from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.times import dated, iso
 
-__all__ = [
-    "NUMBERS",
-    "TRACES",
-    "Result",
-    "by_reason",
-    "known",
-    "label_of",
-    "result_of",
-    "traces_of",
-    "undecided_keys",
-]
-
 TRACES = ("detuning_hz", "forward_drift_deg", "receiver_drift_deg", "half_bandwidth_hz")
 # `loaded_q` and `half_bandwidth_hz` stand for it.
 _LEFT_OUT = "loaded_q_change_percent"

@@ -19,8 +19,6 @@ from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS
 from llrfdiag.estimator.microphonics.text import aliases_hz, describe_spectrum
 from llrfdiag.offline.result import Result, known
 
-__all__ = ["RecordingSpectrum", "spectrum"]
-
 _NO_RATE = "the pulses have no timestamps, and repetition_hz is not given"
 
 

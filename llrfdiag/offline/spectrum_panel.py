@@ -7,8 +7,6 @@ from llrfdiag.estimator.microphonics.text import describe_line
 from llrfdiag.offline.figures import AMBER, BLUE, GREEN, GREY, PURPLE, SKY
 from llrfdiag.offline.panels import add_legend
 
-__all__ = ["draw_spectrum"]
-
 _MARKS = ((AMBER, "v"), (BLUE, "o"), (GREEN, "s"), (PURPLE, "D"), (SKY, "^"))
 
 

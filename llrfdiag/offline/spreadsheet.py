@@ -7,8 +7,6 @@ from typing import Any
 
 from llrfdiag.offline.result import Result, by_reason
 
-__all__ = ["print_csv", "print_row"]
-
 # A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@")
 

@@ -17,8 +17,6 @@ from llrfdiag.offline.result import NUMBERS, by_reason, known, undecided_keys
 from llrfdiag.offline.spectrum import RecordingSpectrum
 from llrfdiag.offline.times import iso
 
-__all__ = ["LOSS_KINDS", "LossPulse", "Moment", "Seen", "Spread", "Summary"]
-
 _MOST_REASONS = 20
 _MOST_LOSSES = 20
 # Each `Diagnosis.loss_kind`, and its key in the summary's JSON.

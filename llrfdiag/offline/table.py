@@ -17,8 +17,6 @@ from llrfdiag.offline.result import NUMBERS, label_of
 from llrfdiag.offline.summary import LOSS_KINDS, Moment, Seen, Summary
 from llrfdiag.offline.times import iso
 
-__all__ = ["Table", "print_summary", "print_totals"]
-
 _TIME_WIDTH = len(iso(0))
 # A value is named by its key, and has the decimals of its PV, but for these.
 _NAMES = {

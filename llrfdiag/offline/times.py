@@ -8,8 +8,6 @@ from typing import Literal
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.matcher import is_zero
 
-__all__ = ["dated", "iso", "parse_time"]
-
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_NS = 2**63 - 1
 _UNITS = {

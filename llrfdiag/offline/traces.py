@@ -13,8 +13,6 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.offline.result import TRACES, traces_of
 
-__all__ = ["TraceFile"]
-
 
 class TraceFile:
     """Spools each pulse's traces, since an array's header needs its shape before its rows."""

@@ -20,8 +20,6 @@ from llrfdiag.offline.result import label_of
 from llrfdiag.offline.summary import Moment
 from llrfdiag.offline.trends import BinnedValues
 
-__all__ = ["draw_trends"]
-
 _MARKED_PULSES = 100
 # No line is drawn across a silence of more than this many of the usual steps.
 _LONGEST_STEP = 5

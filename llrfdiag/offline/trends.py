@@ -5,8 +5,6 @@ import numpy as np
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import VALUES, Diagnosis
 
-__all__ = ["BinnedValues"]
-
 # Several to a pixel. It must be even.
 _MOST_BINS = 4096
 

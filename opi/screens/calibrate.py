@@ -10,8 +10,6 @@ from llrfdiag.opi.screens.style import GAP
 from llrfdiag.opi.screens.widgets import link, press
 from llrfdiag.opi.site import Site
 
-__all__ = ["calibrate"]
-
 
 def calibrate(site: Site) -> str:
     """calibrate.bob"""

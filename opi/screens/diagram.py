@@ -7,8 +7,6 @@ from llrfdiag.opi.screens.status import light
 from llrfdiag.opi.screens.style import MUTED, WHITE, Box
 from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, rectangle
 
-__all__ = ["diagram"]
-
 _HEIGHT = 76
 _ROW = 18
 # The units tell what the other values are.

@@ -9,8 +9,6 @@ from llrfdiag.opi.screens.style import GAP, RULE, WHITE
 from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, readback, rectangle
 from llrfdiag.opi.site import Site
 
-__all__ = ["events"]
-
 _COUNTS = ("ARCS:HOUR", "ARCS", "QUENCHES", "LOSSES")
 _SINCE = {"FAULT:SINCE": "The fault has stood since", "STATE:SINCE": "The state has held since"}
 

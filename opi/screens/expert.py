@@ -10,8 +10,6 @@ from llrfdiag.opi.screens.style import GAP, MUTED, Box
 from llrfdiag.opi.screens.widgets import RIGHT, entry, label, link, press, readback
 from llrfdiag.opi.site import Site
 
-__all__ = ["expert"]
-
 _PITCH = 25
 _LIMITS_HEIGHT = 300
 _HEALTH = [

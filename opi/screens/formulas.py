@@ -6,22 +6,6 @@ brackets of its own around a choice, so each function here returns a term that c
 
 from llrfdiag.ioc.pvs import CAVITY_PVS, Fault, State
 
-__all__ = [
-    "HERE",
-    "choose",
-    "formula",
-    "is_fault",
-    "is_state",
-    "is_valid",
-    "measured",
-    "measured_or_undecided",
-    "pv",
-    "reached",
-    "severity",
-    "term",
-    "while_reached",
-]
-
 HERE = "$(C)"
 
 

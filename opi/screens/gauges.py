@@ -5,8 +5,6 @@ from llrfdiag.opi.screens.formulas import choose, formula, is_valid, measured
 from llrfdiag.opi.screens.style import INK, MUTED, RULE, WELL, Box, colour
 from llrfdiag.opi.screens.widgets import CENTRE, label, readback, widget
 
-__all__ = ["LIMIT_FIELDS", "gauge", "share_gauge"]
-
 LIMIT_FIELDS = ("LOLO", "LOW", "HIGH", "HIHI")
 _NO_LIMITS_FROM_PV = 3
 

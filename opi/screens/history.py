@@ -9,8 +9,6 @@ from llrfdiag.opi.screens.style import GAP, INK, Rgb, colour
 from llrfdiag.opi.screens.widgets import widget
 from llrfdiag.opi.site import Site
 
-__all__ = ["data_browser", "history"]
-
 
 def history(site: Site) -> str:
     """history.bob"""

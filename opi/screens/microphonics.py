@@ -14,8 +14,6 @@ from llrfdiag.opi.screens.style import GAP, MUTED, Box
 from llrfdiag.opi.screens.widgets import RIGHT, label, readback
 from llrfdiag.opi.site import Site
 
-__all__ = ["microphonics"]
-
 
 def microphonics(site: Site) -> str:
     """microphonics.bob"""

@@ -38,8 +38,6 @@ from llrfdiag.opi.screens.widgets import (
 )
 from llrfdiag.opi.site import Site
 
-__all__ = ["overview"]
-
 # Two tables of this many rows fit a 1920 by 1080 monitor.
 _ROWS, _WIDTH = 24, 1880
 _LEAST_PITCH, _MOST_PITCH, _HEADINGS = 28, 60, 28

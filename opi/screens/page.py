@@ -11,8 +11,6 @@ from llrfdiag.opi.screens.style import DARK, GAP, PAGE, RULE, WHITE, Box, colour
 from llrfdiag.opi.screens.widgets import CENTRE, label, link, menu, rectangle
 from llrfdiag.opi.site import Site
 
-__all__ = ["BODY", "HEADER", "HEIGHT", "display", "inside", "page", "panel"]
-
 # What a 1920 by 1080 monitor leaves, beside a desktop's panel and Phoebus' own bars.
 WIDTH, HEIGHT = 1600, 820
 HEADER = 48

@@ -8,19 +8,6 @@ from llrfdiag.opi.screens.formulas import HERE, formula, pv, term
 from llrfdiag.opi.screens.style import INK, MUTED, WHITE, Box, Rgb, colour, font
 from llrfdiag.opi.screens.widgets import widget
 
-__all__ = [
-    "DAY",
-    "WEEK",
-    "TrendSpan",
-    "curve",
-    "each_pulse",
-    "last_minute",
-    "least_scale",
-    "long_trend",
-    "trace",
-    "worst_trend",
-]
-
 _NONE, _LINE, _STEP = range(3)
 _CIRCLE = 2
 _SPREAD = (160, 166, 173)

@@ -22,8 +22,6 @@ from llrfdiag.opi.screens.widgets import (
 )
 from llrfdiag.opi.site import Site
 
-__all__ = ["captured", "pulse", "waveforms"]
-
 _BAR = BODY.part(0, 0, height=48)
 _PLOTS = BODY.part(0, _BAR.height + GAP)
 _CHANNELS = _PLOTS.part(0, 0, 1270, _PLOTS.height - 40 - GAP)

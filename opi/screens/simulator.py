@@ -11,8 +11,6 @@ from llrfdiag.opi.screens.style import GAP, MUTED, Box
 from llrfdiag.opi.screens.widgets import RIGHT, choice, entry, label, press, readback
 from llrfdiag.opi.site import Site
 
-__all__ = ["simulator"]
-
 _PITCH, _CELL = 30, 120
 _COLUMNS = {"Inject": 220, "True, last pulse": 348, "True mean": 476, "Estimated mean": 604}
 

@@ -22,8 +22,6 @@ from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
 from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, paragraph, readback, rectangle
 from llrfdiag.opi.site import Site
 
-__all__ = ["station"]
-
 _UNREACHED = "See that the IOC runs, and that addr_list in Phoebus' settings names its host."
 
 

@@ -20,8 +20,6 @@ from llrfdiag.opi.screens.formulas import (
 from llrfdiag.opi.screens.style import MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, paragraph, press, readback, rectangle
 
-__all__ = ["banner", "fault_light", "first_fault", "has_cleared", "light", "notice", "text"]
-
 
 def has_cleared(cavity: str = HERE) -> str:
     """Whether no fault stands, but there has been one, an arc or a quench since the reset."""

@@ -6,24 +6,6 @@ from typing import NamedTuple
 
 from llrfdiag.opi.markup import Element, element
 
-__all__ = [
-    "DARK",
-    "GAP",
-    "INK",
-    "LIGHTS",
-    "MUTED",
-    "PAGE",
-    "REFERENCE",
-    "RULE",
-    "WELL",
-    "WHITE",
-    "Box",
-    "Light",
-    "Rgb",
-    "colour",
-    "font",
-]
-
 Rgb = tuple[int, int, int]
 
 WHITE = (255, 255, 255)

@@ -13,8 +13,6 @@ from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
 from llrfdiag.opi.screens.widgets import RIGHT, label, link, readback, rectangle
 from llrfdiag.opi.site import Site
 
-__all__ = ["trends", "week"]
-
 # No more panels have room for their titles side by side.
 _COLUMNS = 4
 

@@ -21,25 +21,6 @@ from llrfdiag.opi.screens.style import (
     font,
 )
 
-__all__ = [
-    "CENTRE",
-    "LEFT",
-    "MIDDLE",
-    "RIGHT",
-    "choice",
-    "entry",
-    "label",
-    "lamp",
-    "line",
-    "link",
-    "menu",
-    "paragraph",
-    "press",
-    "readback",
-    "rectangle",
-    "widget",
-]
-
 LEFT, CENTRE, RIGHT = range(3)
 _TOP, MIDDLE = range(2)
 _STRING_FORMAT = 6

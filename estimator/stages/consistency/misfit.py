@@ -14,8 +14,6 @@ from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Consistency", "ConsistencyCheck"]
-
 _MIXED = Code(
     "mixed_pulses",
     "{sign}: waveforms from different pulses, or a distorted channel",

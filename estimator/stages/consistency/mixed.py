@@ -22,8 +22,6 @@ from llrfdiag.estimator.phasor import power, scaled
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["SamePulse", "Signs"]
-
 
 class Signs(NamedTuple):
     """What the two signs read; NaN where there is no command or no decay."""

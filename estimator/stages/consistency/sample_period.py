@@ -14,8 +14,6 @@ from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.loss import fill_before
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["changed_period"]
-
 _CHANGED_PERIOD = Code(
     "changed_period",
     "the sample period looks like {factor:.2g} times sample_period_s: the fill, the decay "

@@ -29,8 +29,6 @@ from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["ChainFit", "DriveChain", "edge_weights"]
-
 # The rms IQ imbalance of the drive chain's modulator, which no monitor shows.
 _MODULATOR_IMAGE = 0.0015
 # At a drive level that no flattop of the calibration had, the curve is off by this share of itself.

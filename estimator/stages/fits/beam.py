@@ -30,8 +30,6 @@ from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.fits.tan_phase import TanPhaseFitter
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["BeamFit", "BeamFitter"]
-
 # A beam's phase that shows no change is measured in one of so many pulses.
 _MEASURED_EVERY = 16
 # A load of this share of the field must not be reported as no beam.

@@ -5,8 +5,6 @@ import math
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
 
-__all__ = ["PhaseTracker"]
-
 # The pulses over which a small jump of the phase shows as a trend.
 _TREND_PULSES = 8
 

@@ -13,8 +13,6 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.stages.waves import Waves
 
-__all__ = ["last_stretch", "sudden_loss"]
-
 
 def last_stretch(end: int, block: int) -> int:
     """The sample from which a loss is too near to the `end` of RF for the drive to show it."""

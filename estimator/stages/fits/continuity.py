@@ -22,8 +22,6 @@ from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["DecayCheck"]
-
 # The blocks on each side of RF off.
 _BLOCKS = 12
 # A wrong scale gives one jump beside polynomials of both degrees, and a fast detuning does not.

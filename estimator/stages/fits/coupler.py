@@ -19,8 +19,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, W
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.stages.waves import Channels, Span
 
-__all__ = ["Coupler", "CouplerFit"]
-
 # Which of the `COUPLER_TERMS` are of each monitor.
 _FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
 _NO_RESIDUAL = np.zeros(0, np.complex128)

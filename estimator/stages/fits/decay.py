@@ -21,8 +21,6 @@ from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, RUN_STEADILY
 from llrfdiag.estimator.stages.waves import Waves
 
-__all__ = ["Decay", "DecayFit"]
-
 _NO_DECAY = Code("no_decay", "the record holds no decay after RF off", LENGTHEN)()
 _POOR_DECAY = Code(
     "weak_decay",

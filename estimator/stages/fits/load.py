@@ -12,8 +12,6 @@ import numpy as np
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
-__all__ = ["coarse_test", "gate_shares", "largest_jump", "measure_load", "rising"]
-
 
 @compiled
 def gate_shares(steps: int, on: int, block: int, gate_on: int, gate_off: int) -> FloatArray:

@@ -13,8 +13,6 @@ from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.residual import fit_fill
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["CavityLoss", "Fill", "fill_before", "fill_end", "find_loss"]
-
 
 class CavityLoss(NamedTuple):
     """The cavity's loss and coupling in one pulse, against the calibration."""

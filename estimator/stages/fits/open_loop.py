@@ -11,8 +11,6 @@ from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["LOOP_CLOSED", "fit_open_loop", "window_mean"]
-
 LOOP_CLOSED = Code(
     "loop_closed",
     "feedback acts during open_loop_s, and hides any forward drift there: "

@@ -14,8 +14,6 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
 
-__all__ = ["cavity_residual", "fit_fill", "step_noise"]
-
 
 @compiled
 def cavity_residual(

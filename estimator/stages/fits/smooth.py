@@ -20,8 +20,6 @@ import numpy as np
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["BENDS", "NO_CURVE", "UNIT_NOISE", "WALKS", "SmoothFit", "eliminate", "smooth_fit"]
-
 # Every roughness that blocks can resolve, against the noise: from a parabola over the whole pulse
 # to a curve that follows each block.
 BENDS: FloatArray = np.logspace(-11, 3, 15, dtype=np.float64)

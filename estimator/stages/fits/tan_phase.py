@@ -19,8 +19,6 @@ from llrfdiag.estimator.stages.fits.load import gate_shares, rising
 from llrfdiag.estimator.stages.fits.loss import fill_end
 from llrfdiag.estimator.stages.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
 
-__all__ = ["TanPhaseFit", "TanPhaseFitter"]
-
 # The columns of the fit. NOISE is simulated, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
 

@@ -25,8 +25,6 @@ from llrfdiag.estimator.stages.onset.search import HEAVIEST_BEAM, Hypothesis, On
 from llrfdiag.estimator.stages.onset.series import RESOLUTION, LoadMeter, LoadSeries
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["Onset", "OnsetFinder", "without_loss"]
-
 # A quench whose shape is none of ours moves the onset by about this share of its length.
 _OTHER_SHAPES = 0.04
 # A rise that takes longer than so many blurs has a shape to fit. Fast samples show even an arc's.

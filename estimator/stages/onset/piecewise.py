@@ -14,8 +14,6 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.jit import inlined
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["ACROSS", "BEAM", "EDGE", "LOAD", "REACH", "TIME", "WEIGHT", "Cuts", "least_cost"]
-
 # The rows of a table [rows, points]. The first four are a `LoadSeries`'. `BEAM` is the load of
 # a steady beam, `WEIGHT` is 1 / sigma^2, and `EDGE` is the penalty for starting a piece at a point.
 TIME, REACH, LOAD, ACROSS, BEAM, WEIGHT, EDGE = range(7)

@@ -25,20 +25,6 @@ from llrfdiag.estimator.stages.onset.piecewise import (
     least_cost,
 )
 
-__all__ = [
-    "EARLY",
-    "END",
-    "LATE",
-    "LINE",
-    "ONSET",
-    "SIZE",
-    "costs_of",
-    "descend",
-    "fit_beam",
-    "loss_at",
-    "rise_share",
-]
-
 # The entries of a profile. Times are in samples. The size is the loss at `size_time`, in
 # half-bandwidths, where the decay shows it.
 ONSET, END, EARLY, LATE, SIZE = range(5)

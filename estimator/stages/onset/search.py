@@ -26,8 +26,6 @@ from llrfdiag.estimator.stages.onset.profile import (
 )
 from llrfdiag.estimator.stages.onset.series import LoadSeries
 
-__all__ = ["HEAVIEST_BEAM", "Hypothesis", "OnsetSearch"]
-
 # No beam loads a cavity by this many half-bandwidths once its field has gone.
 HEAVIEST_BEAM = 2.0
 # No loss follows its profile more closely than this share of its size.

@@ -17,8 +17,6 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-__all__ = ["RESOLUTION", "LoadMeter", "LoadSeries"]
-
 # Each point reads the load to this share of the loss that is looked for.
 RESOLUTION = 0.025
 # The decay is read for so many time constants, at no fewer than so many points in each.

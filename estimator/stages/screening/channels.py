@@ -10,8 +10,6 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import energy, power, scaled, total
 
-__all__ = ["CLIPPED", "HALF_STUCK", "LIVE", "NOT_FINITE", "SILENT", "STUCK", "survey"]
-
 LIVE, SILENT, STUCK, HALF_STUCK, CLIPPED, NOT_FINITE = range(6)
 _NOISE = 6
 # What single precision leaves of an amplitude.

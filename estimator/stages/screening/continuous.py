@@ -12,15 +12,6 @@ from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, F
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.screening.edges import rf_edges
 
-__all__ = [
-    "CONTINUOUS",
-    "OR_CONTINUOUS",
-    "fills_on_time",
-    "is_continuous",
-    "is_never_off",
-    "monitor_builds_up",
-]
-
 CONTINUOUS = Code(
     "continuous",
     "the pickup shows no fill, so the RF looks continuous (CW), which is not supported",

@@ -5,8 +5,6 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
 
-__all__ = ["pulse_edges", "rf_edges", "source_wave", "timing_slack", "typical_size"]
-
 
 def timing_slack(cavity: Cavity) -> float:
     """By how many samples an edge may miss its configured time."""

@@ -23,18 +23,6 @@ from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, is_contin
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
 from llrfdiag.estimator.stages.screening.repeats import REFILL
 
-__all__ = [
-    "CHECK_CABLE",
-    "DEAD",
-    "FROZEN",
-    "LENGTHEN",
-    "NAME_DAC",
-    "RUN_STEADILY",
-    "bad_input",
-    "screen",
-    "screened",
-]
-
 _NO_LEVELS = np.zeros(len(AWAITED))
 
 CHECK_CABLE = "Check that channel's name, cable and receiver"

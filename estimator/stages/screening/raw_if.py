@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
-__all__ = ["raw_if", "raw_if_in"]
-
 # How far a pulse's envelope spreads a carrier, in cycles a sample: that of 25 samples. A tone that
 # is nearer than this to 0 or to half the sample rate is an envelope, or interleaved I and Q.
 _ENVELOPE = 0.04

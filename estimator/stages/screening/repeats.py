@@ -8,8 +8,6 @@ from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import power
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
-__all__ = ["REFILL", "REPEATED", "RepeatWatch"]
-
 _SAMPLES = 32
 REFILL = "Check that the source fills that waveform anew at each pulse"
 REPEATED = Code("repeated", "{channel} is frozen: it repeats the previous pulse", REFILL)

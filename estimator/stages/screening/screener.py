@@ -14,8 +14,6 @@ from llrfdiag.estimator.stages.screening.pulse import bad_input, screened
 from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
 from llrfdiag.estimator.stages.screening.unsupported import unsupported
 
-__all__ = ["Screened", "Screener"]
-
 
 class Screened(NamedTuple):
     """The awaited channels of a pulse that can be analysed, at least in part."""

@@ -11,8 +11,6 @@ from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, fills_on_
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
 from llrfdiag.estimator.stages.waves import first_sample
 
-__all__ = ["loss_alone", "unsupported"]
-
 _OF_THE_LOSS = ("half_bandwidth_hz", "loaded_q", "loaded_q_change_percent")
 
 

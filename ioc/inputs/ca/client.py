@@ -10,8 +10,6 @@ from llrfdiag.ioc.inputs.link import Deliver, Link
 from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.transports.ca import dbr
 
-__all__ = ["CaClient"]
-
 _ANSWER_S = 2.0
 # The size of a reply with one double and its display properties, and where the unit is in it.
 _GRAPHIC_BYTES, _UNITS = 72, slice(8, 16)

@@ -13,8 +13,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 from llrfdiag.ioc.inputs.ca.messages import ON_EXCEPTION
 
-__all__ = ["CaContext"]
-
 _ADDRESS_LIST = "EPICS_CA_ADDR_LIST"
 _SAY_NOTHING = ctypes.CFUNCTYPE(ctypes.c_int)(int)
 

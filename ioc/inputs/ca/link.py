@@ -21,8 +21,6 @@ from llrfdiag.ioc.records import Severity, elements
 from llrfdiag.ioc.records.record import ALARM, VALUE
 from llrfdiag.ioc.transports.ca import dbr
 
-__all__ = ["CaLink"]
-
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
 _HEAD = struct.Struct("=hhII")
 _CONNECTION_UP = 6

@@ -5,8 +5,6 @@ import logging
 import re
 from typing import Any
 
-__all__ = ["NORMAL", "ON_EXCEPTION", "refusal", "second_server"]
-
 log = logging.getLogger(__name__)
 
 # The statuses of caerr.h.

@@ -10,8 +10,6 @@ from llrfdiag.ioc.inputs.pva.context import PvaContext
 from llrfdiag.ioc.inputs.pva.link import PvaLink, PvaSubscription
 from llrfdiag.ioc.inputs.pva.structure import find_layout, request_for
 
-__all__ = ["PvaClient"]
-
 
 class PvaClient:
     """Its names are `pva://` ones."""

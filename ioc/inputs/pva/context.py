@@ -13,8 +13,6 @@ from p4p.client import raw
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.addresses import AddressList
 
-__all__ = ["PvaContext"]
-
 _ADDRESS_LIST = "EPICS_PVA_ADDR_LIST"
 _ANSWER_S = 2.0
 

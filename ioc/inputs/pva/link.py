@@ -15,8 +15,6 @@ from llrfdiag.ioc.inputs.pva.context import PvaContext
 from llrfdiag.ioc.inputs.pva.structure import FieldLayout, find_layout, request_for, samples_of
 from llrfdiag.ioc.inputs.threads import keep_thread_state
 
-__all__ = ["PvaLink", "PvaSubscription"]
-
 _INVALID = 3
 # Its links are opened one after another, and the first does it for all.
 _JUST_OPENED_S = 0.5

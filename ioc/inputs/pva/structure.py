@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 from p4p import Value
 
-__all__ = ["FieldLayout", "find_layout", "request_for", "samples_of"]
-
 # How many updates a source may keep for us while we are busy. Its default is about four.
 _QUEUE = 16
 _MOST_LISTED = 12

@@ -9,8 +9,6 @@ from llrfdiag.ioc.records.arrays import characters
 from llrfdiag.ioc.records.record import Completion, Monitor, Record
 from llrfdiag.ioc.transports.ca import dbr
 
-__all__ = ["CaChannel", "find_channel"]
-
 log = logging.getLogger(__name__)
 
 _LONG_STRING_BYTES = 256

@@ -14,8 +14,6 @@ from llrfdiag.ioc.records.record import Record
 from llrfdiag.ioc.transports.ca.outbox import Outbox
 from llrfdiag.ioc.transports.ca.session import Session
 
-__all__ = ["Circuit"]
-
 log = logging.getLogger(__name__)
 
 # Nothing that can be written here is large.

@@ -18,8 +18,6 @@ from llrfdiag.ioc.records.elements import (
     cut,
 )
 
-__all__ = ["DTYPES", "EPICS_EPOCH_S", "Reading", "decode", "encode"]
-
 EPICS_EPOCH_S = 631_152_000
 
 # A DBR type is one of seven kinds of element plus seven times its family.

@@ -17,8 +17,6 @@ from llrfdiag.ioc.transports.ca.session import VERSION
 from llrfdiag.ioc.transports.ca.sockets import Endpoint
 from llrfdiag.ioc.transports.ca.subnets import ALL_INTERFACES
 
-__all__ = ["answer_search", "beacon_socket", "send_beacons"]
-
 log = logging.getLogger(__name__)
 
 _HEADER = struct.Struct(">HHHHII")

@@ -10,8 +10,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc.transports.ca.subnets import ALL_INTERFACES, broadcast_addresses
 from llrfdiag.text import number_in
 
-__all__ = ["Address", "Beacons", "beacons", "ignored_hosts", "interfaces", "site_port"]
-
 log = logging.getLogger(__name__)
 
 Address = tuple[str, int]

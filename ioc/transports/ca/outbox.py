@@ -7,8 +7,6 @@ from collections.abc import Callable
 from llrfdiag.ioc.records.record import LOG, VALUE
 from llrfdiag.ioc.transports.ca.channel import CaChannel
 
-__all__ = ["Outbox", "Subscription", "data_message"]
-
 BUFFER_BYTES = 2 << 20
 _BATCH_BYTES = 256 << 10
 _EVENT_ADD, _ECA_NORMAL = 1, 1

@@ -14,8 +14,6 @@ from llrfdiag.ioc.transports.ca.circuit import Circuit
 from llrfdiag.ioc.transports.ca.discovery import answer_search, beacon_socket, send_beacons
 from llrfdiag.ioc.transports.ca.sockets import Endpoint, open_endpoints
 
-__all__ = ["Server"]
-
 log = logging.getLogger(__name__)
 
 

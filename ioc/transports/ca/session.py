@@ -13,8 +13,6 @@ from llrfdiag.ioc.transports.ca import dbr
 from llrfdiag.ioc.transports.ca.channel import CaChannel, find_channel
 from llrfdiag.ioc.transports.ca.outbox import Outbox, Subscription, data_message
 
-__all__ = ["Session"]
-
 log = logging.getLogger(__name__)
 
 VERSION = ca.DEFAULT_PROTOCOL_VERSION

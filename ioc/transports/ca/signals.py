@@ -6,8 +6,6 @@ import signal
 from collections.abc import Coroutine
 from typing import Any
 
-__all__ = ["run_until_signal"]
-
 
 def run_until_signal(main: Coroutine[Any, Any, object]) -> object:
     """Run a coroutine to its end, or cancel it on a signal so that it cleans up.

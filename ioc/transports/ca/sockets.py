@@ -10,8 +10,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc.transports.ca import environment
 from llrfdiag.ioc.transports.ca.subnets import ALL_INTERFACES, broadcast_addresses
 
-__all__ = ["Endpoint", "open_endpoints"]
-
 log = logging.getLogger(__name__)
 
 # A port that is free on the first interface may be taken on another, though hardly twice running.

@@ -5,8 +5,6 @@ import socket
 
 import psutil
 
-__all__ = ["ALL_INTERFACES", "broadcast_addresses"]
-
 ALL_INTERFACES = "0.0.0.0"
 
 

@@ -15,8 +15,6 @@ from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE, failure
 from llrfdiag.ioc.transports.ca.channel import CaChannel
 from llrfdiag.ioc.transports.pva.normative import Structure, written_in
 
-__all__ = ["Mirror", "host_of"]
-
 
 def host_of(peer: str) -> str:
     """The address in p4p's `host:port`, in the IPv4 form that `allow_writes` goes by."""

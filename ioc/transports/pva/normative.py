@@ -11,8 +11,6 @@ from p4p.nt import NTEnum, NTScalar, NTTable
 from llrfdiag.ioc.records import AlarmStatus, Severity, StringTable, Text, Waveform, elements
 from llrfdiag.ioc.transports.ca.channel import CaChannel
 
-__all__ = ["Structure", "written_in"]
-
 _CODES = {
     elements.SHORT: "h",
     elements.FLOAT: "f",

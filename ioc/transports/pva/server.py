@@ -13,8 +13,6 @@ from llrfdiag.ioc.records import Record
 from llrfdiag.ioc.transports.ca.channel import find_channel
 from llrfdiag.ioc.transports.pva.mirror import Mirror
 
-__all__ = ["PvaServer"]
-
 log = logging.getLogger(__name__)
 
 

@@ -14,19 +14,6 @@ from llrfdiag.config.inputs import column_of, is_static
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
-__all__ = [
-    "Array",
-    "ArrayReader",
-    "ContentError",
-    "MemoryReader",
-    "PulseReader",
-    "Variable",
-    "check_unstreamed",
-    "find_name",
-    "in_memory",
-    "split_name",
-]
-
 Array = NDArray[Any]
 
 # A packed variable holds I and Q of every channel.

@@ -6,8 +6,6 @@ import re
 
 from llrfdiag.formats.readers.arrays import ContentError
 
-__all__ = ["SEPARATORS", "NumberReader", "is_number", "split_cells", "trimmed"]
-
 SEPARATORS = ("\t", ";", "|", ",", " ")
 
 _BLANKS = {"", "na", "n/a", "#n/a", "null"}

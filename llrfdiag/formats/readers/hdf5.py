@@ -17,8 +17,6 @@ from llrfdiag.formats.readers.arrays import (
     split_name,
 )
 
-__all__ = ["Hdf5Reader"]
-
 _BLOCK_VALUES = 250_000
 _LISTED = 200
 # HDF5 long had no complex type, so each tool names the two parts in its own way.

@@ -8,8 +8,6 @@ from typing import NamedTuple
 from llrfdiag.formats.readers.arrays import ContentError
 from llrfdiag.formats.readers.cells import SEPARATORS, is_number, split_cells, trimmed
 
-__all__ = ["HEAD_LINES", "Layout", "find_layout", "without_comment"]
-
 HEAD_LINES = 1000
 _SAMPLED_LINES = 40
 # A spreadsheet's #N/A is a value, not a comment.

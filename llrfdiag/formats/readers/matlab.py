@@ -20,8 +20,6 @@ from llrfdiag.formats.readers.arrays import (
     split_name,
 )
 
-__all__ = ["MatlabReader"]
-
 _NUMERIC = ("double", "single", "int", "uint")
 _TRIAL = (
     "import sys, scipy.io as io; io.loadmat(open(sys.argv[1], 'rb'), variable_names=sys.argv[2:])"

@@ -17,8 +17,6 @@ from llrfdiag.formats.readers.arrays import (
     find_name,
 )
 
-__all__ = ["NpzReader"]
-
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     major, _ = npy.read_magic(stream)

@@ -10,8 +10,6 @@ from llrfdiag.formats.readers.npz import NpzReader
 from llrfdiag.formats.readers.table import TableReader
 from llrfdiag.text import decoded
 
-__all__ = ["open_reader"]
-
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _REFUSED = {
     b"\x93NUMPY": "one unnamed NumPy array; save named arrays with numpy.savez",

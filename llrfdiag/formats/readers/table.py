@@ -14,8 +14,6 @@ from llrfdiag.formats.readers.cells import NumberReader, is_number, split_cells,
 from llrfdiag.formats.readers.layout import HEAD_LINES, find_layout, without_comment
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
-__all__ = ["TableReader"]
-
 _PULSE_COLUMN = "pulse"
 
 

@@ -8,8 +8,6 @@ import numpy as np
 
 from llrfdiag.estimator.model import FloatArray
 
-__all__ = ["TimeStep", "is_time", "unit_in"]
-
 _UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p", "\N{GREEK SMALL LETTER MU}": "u"}
 _UNIT = rf"(?P<prefix>[munp]|{'|'.join(_PREFIXES)})?(s|secs?|seconds?)"

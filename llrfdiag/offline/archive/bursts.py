@@ -10,8 +10,6 @@ import logging
 
 from llrfdiag.offline.times import iso
 
-__all__ = ["Bursts"]
-
 _log = logging.getLogger(__name__)
 
 # A silence is so many periods long. So many of them, evenly spaced, are no accident.

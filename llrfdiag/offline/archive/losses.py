@@ -6,8 +6,6 @@ import logging
 from llrfdiag.ioc.inputs.events import Cause, PulseLoss
 from llrfdiag.offline.times import iso
 
-__all__ = ["Lost", "LostPulses"]
-
 _log = logging.getLogger(__name__)
 
 _MOST_OUTAGES = 10

@@ -15,8 +15,6 @@ from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.tuning import LONGEST_DELAY
 from llrfdiag.formats.decoding import DecodeError
 
-__all__ = ["seems_padded", "unpadded"]
-
 _ENDS_IN_ZEROS = Code(
     "ends_in_zeros",
     "the last channel of {name} ends in zeros, which cannot be told from the appliance's "

@@ -27,8 +27,6 @@ from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.archive.timing import TimingWatch, timed_at_start
 from llrfdiag.offline.times import iso
 
-__all__ = ["ArchivedPulses"]
-
 _log = logging.getLogger(__name__)
 
 # Waveforms that are matched by pulse ID may be stamped by different clocks, this far apart.

@@ -33,8 +33,6 @@ from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.offline.times import dated, iso
 
-__all__ = ["ArchivedSample", "NotArchived", "samples"]
-
 _log = logging.getLogger(__name__)
 
 # An appliance may search its slowest store for a while before it answers.

@@ -11,8 +11,6 @@ from llrfdiag.errors import UserError
 from llrfdiag.formats.pulses import PulseSource
 from llrfdiag.offline.times import iso, parse_time
 
-__all__ = ["ArchiveSpan", "source_of"]
-
 
 class ArchiveSpan(NamedTuple):
     """The retrieval URL, and the first and last time wanted, in nanoseconds since 1970."""

@@ -16,8 +16,6 @@ from llrfdiag.offline.archive.retrieval import NotArchived, samples
 from llrfdiag.offline.archive.span import ArchiveSpan
 from llrfdiag.offline.times import iso
 
-__all__ = ["TimingWatch", "timed_at_start"]
-
 _log = logging.getLogger(__name__)
 
 
