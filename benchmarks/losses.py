@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.bench import SUPERCONDUCTING, Bench
 from benchmarks.stations.designs import KINDS, draw_design
-from llrfdiag.estimator.calibration.procedure import CalibrationError
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.hwsim.beam import BunchTrain
 from llrfdiag.hwsim.settings import IMPERFECT
 

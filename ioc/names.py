@@ -4,7 +4,8 @@ import logging
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS, Pv
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.sharding import Share
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from llrfdiag.ioc.calibration.calibrator import AT_ONCE
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.heap import trim_heap
-from llrfdiag.ioc.inputs import Matching
+from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
@@ -130,8 +130,8 @@ class _Service:
             await self._each(lambda station: station.tick(time.monotonic()), waiting)
             await asyncio.sleep(_WAITING_TICK_S)
 
-    async def stop(self) -> bool:
-        """Wait for the last writes, and return whether everything is saved."""
+    async def stop(self) -> None:
+        """Wait for the last writes, and log whatever is not saved."""
         for station in self.stations:
             station.stop()
         # Every cavity logs its stop, each in a file of its own.
@@ -141,10 +141,9 @@ class _Service:
             for _ in range(round(patience_s / _POLL_S)):
                 if any(station.folder.busy for station in self.stations):
                     await asyncio.sleep(_POLL_S)
-        lost = [(it.config.name, what) for it in self.stations for what in it.folder.unsaved]
-        for name, what in lost:
-            _log.error("%s: stopped without saving %s", name, what)
-        return not lost
+        for station in self.stations:
+            for what in station.folder.unsaved:
+                _log.error("%s: stopped without saving %s", station.config.name, what)
 
     async def _cycle(self, receiver: InputReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
@@ -236,11 +235,8 @@ class _Service:
             record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
 
 
-async def serve(config: Config, share: Share, port: int | None, path: Path) -> bool:
-    """Run the IOC for a share of the cavities of the configuration at `path`, until cancelled.
-
-    Returns whether everything was saved.
-    """
+async def serve(config: Config, share: Share, port: int | None, path: Path) -> None:
+    """Run the IOC for a share of the cavities of the configuration at `path`, until cancelled."""
     service = _Service(config, share)
     records = [record for station in service.stations for record in station.records.values()]
     async with serving([*records, *service.own.values()], config, port) as server:
@@ -249,10 +245,8 @@ async def serve(config: Config, share: Share, port: int | None, path: Path) -> b
         stats = asyncio.create_task(post_stats(service.own, server, path))
         ticks = asyncio.create_task(service.tick_waiting())
         try:
-            with contextlib.suppress(asyncio.CancelledError):
-                await service.run()
+            await service.run()
         finally:
             stats.cancel()
             ticks.cancel()
-            saved = await service.stop()
-    return saved
+            await service.stop()

@@ -25,8 +25,9 @@ from llrfdiag.ioc.capture.recorder import Recorder
 from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.history.database import Stored, history_path
 from llrfdiag.ioc.history.event_log import EventLog
-from llrfdiag.ioc.inputs import Feed, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.events import PulseLoss, ReceivedPulse
+from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.following import Follower, noted
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.publish.limits import LimitFields

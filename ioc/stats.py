@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 from llrfdiag.ioc.records import AlarmStatus, Record, Severity
-from llrfdiag.ioc.transports.ca import Server
+from llrfdiag.ioc.transports.ca.server import Server
 
 _Readers = Mapping[str, Callable[[], float | str]]
 

@@ -1,17 +1,5 @@
 """Sizes past which a file is refused. Each is far above real use."""
 
-from llrfdiag.estimator.model import MAX_SAMPLES
-
-__all__ = [
-    "MAX_CAVITIES",
-    "MAX_LINE_CHARACTERS",
-    "MAX_NESTING",
-    "MAX_SAMPLES",
-    "MAX_SETTINGS_BYTES",
-    "MAX_UNSTREAMED_BYTES",
-    "MAX_YAML_VALUES",
-]
-
 MAX_CAVITIES = 1000
 MAX_NESTING = 16
 MAX_SETTINGS_BYTES = 2_000_000

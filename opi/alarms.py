@@ -11,10 +11,11 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlencode
+from xml.etree.ElementTree import Element
 
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.ioc.sharding import Share
-from llrfdiag.opi.markup import Element, document, element
+from llrfdiag.opi.markup import document, element
 from llrfdiag.opi.site import Site
 
 # An import replaces the whole tree of its name, so this must not be the site's main one.

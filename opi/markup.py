@@ -5,8 +5,6 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-__all__ = ["Element", "document", "element"]
-
 
 def element(
     tag: str, attributes: Mapping[str, object] | None = None, /, *last: Element, **children: Any

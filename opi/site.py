@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from llrfdiag.config import Config
-from llrfdiag.ioc.pvs import Pv, simulator
+from llrfdiag.ioc.pvs import simulator
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.sharding import Share
 
 

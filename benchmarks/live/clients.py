@@ -12,7 +12,8 @@ import epicscorelibs  # noqa: F401
 from epics import ca, dbr
 
 from benchmarks.live.inputs import cavity_names, input_pvs
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HEADLINES
 
 SCREEN_MASK, ARCHIVER_MASK = dbr.DBE_VALUE | dbr.DBE_ALARM, dbr.DBE_LOG | dbr.DBE_ALARM
 OVERVIEW = (*HEADLINES, "FAULT", "STATE")

@@ -8,7 +8,8 @@ import signal
 import sys
 import time
 
-from llrfdiag.ioc.inputs import InputReceiver, Matching, ReceivedPulse
+from llrfdiag.ioc.inputs.events import Matching, ReceivedPulse
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 
 if __name__ == "__main__":
     pulses = 0

@@ -33,8 +33,6 @@ from llrfdiag.estimator.stages.screening.edges import timing_slack
 from llrfdiag.estimator.stages.screening.pulse import NAME_DAC
 from llrfdiag.estimator.stages.spurs import find_spurs
 
-__all__ = ["CALIBRATION_PULSES", "CalibrationError", "calibrate"]
-
 CALIBRATION_PULSES = 64
 # Spurs are looked for in so many pulses.
 _SPUR_PULSES = 8

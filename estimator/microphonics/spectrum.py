@@ -14,16 +14,6 @@ from llrfdiag.estimator.microphonics.stretches import FEWEST_PULSES, MOST_SLOTS,
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
-__all__ = [
-    "MOST_LINES",
-    "POINTS",
-    "Line",
-    "Spectrum",
-    "SpectrumAverage",
-    "detuning_spectrum",
-    "unknown_spectrum",
-]
-
 MOST_LINES = 5
 # The length of every known spectrum.
 POINTS = MOST_SLOTS // 2 + 1

@@ -7,7 +7,8 @@ n * rate + f. Those are its aliases.
 import math
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.microphonics.spectrum import Line, Spectrum
+from llrfdiag.estimator.microphonics.lines import Line
+from llrfdiag.estimator.microphonics.spectrum import Spectrum
 
 # The longest pattern of pulses, such as beam in every tenth, that is named as a line's cause.
 _LONGEST_PATTERN = 12

@@ -1,4 +1,4 @@
-"""What the witnesses say of one calibration, steady enough to be shown and logged."""
+"""What the independent checks say of one calibration, steady enough to be shown and logged."""
 
 from collections.abc import Sequence
 

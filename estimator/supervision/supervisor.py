@@ -170,7 +170,7 @@ class Supervisor:
         self._status = self._state.last = None
 
     def restore(self, saved: SavedState, now_s: float, time_ns: int) -> None:
-        """Take up what it gave before the restart, ahead of the first pulse."""
+        """Take up what it gave before the restart."""
         self._saved, self._onset, standing = saved, saved.onset, saved.standing
         self._first, self._recent = saved.first, saved.recent
         self._counts = dict(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from caproto import CaprotoError, ChannelType
 from caproto.threading.client import Context
 
-from llrfdiag.ioc.pvs import HEADLINES
 from llrfdiag.ioc.pvs import simulator as pvs
+from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.ioc.records import Severity
 
 _TIMEOUT_S = 1.0

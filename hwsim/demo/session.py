@@ -14,11 +14,11 @@ from pathlib import Path
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
+from llrfdiag.estimator.supervision.health import State
 from llrfdiag.hwsim.demo.children import Child, loopback, running
 from llrfdiag.hwsim.demo.client import DemoClient
 from llrfdiag.hwsim.demo.tour import Tour
 from llrfdiag.hwsim.demo.view import display, instructions, wrapped
-from llrfdiag.ioc.pvs import State
 
 _REFRESH_S = 0.25
 _START_TIMEOUT_S = 300

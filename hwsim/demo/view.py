@@ -16,7 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from llrfdiag.hwsim.demo.client import Row
-from llrfdiag.ioc.pvs import Fault
+from llrfdiag.ioc.pvs.status import Fault
 
 Show = Callable[[list[Row], str], None]
 

@@ -10,7 +10,7 @@ from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.matched import IocMonitor
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.pvs import simulator as pvs
-from llrfdiag.ioc.transports.ca import Server
+from llrfdiag.ioc.transports.ca.server import Server
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
-from llrfdiag.estimator.calibration.procedure import CalibrationError
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
@@ -106,8 +106,8 @@ class Calibrator:
         stored = self.store.record and self.store.record.calibration
         if not (self.in_force and stored) or self.in_force is stored:
             return ""
-        doubts = self.in_force.warnings[len(stored.warnings) :]
-        return "; ".join(doubts) or "the calibration was made with other timing"
+        warnings = self.in_force.warnings[len(stored.warnings) :]
+        return "; ".join(warnings) or "the calibration was made with other timing"
 
     @property
     def has_turn(self) -> bool:
@@ -305,7 +305,7 @@ class Calibrator:
             lines.append(f"The calibration of {utc(record.time_s)} is in force{carried}")
             if self.reference.wanted:
                 lines.append(
-                    "The reference gets its zero from the next pulses in which it is sound"
+                    "The reference gets its zero from the next pulses in which it is valid"
                 )
         else:
             lines.append("The inputs are taken as they are")

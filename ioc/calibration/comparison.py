@@ -12,7 +12,7 @@ from llrfdiag.estimator.model import FORWARD, Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.formats.baselines import Baseline, Sampling, points_of
-from llrfdiag.ioc.pvs import WAVEFORM_POINTS
+from llrfdiag.ioc.pvs.pulse import WAVEFORM_POINTS
 
 # Below this share of a channel's peak, its phase is mostly noise and is left out.
 _WEAK = 0.05

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import ReferenceBatch
-from llrfdiag.estimator.calibration.procedure import CalibrationError
 from llrfdiag.estimator.calibration.reference import with_reference
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.ioc.storage.worker import Worker
 
@@ -18,7 +18,7 @@ _RETRY_S = 2.0
 
 
 class ReferenceZeroing:
-    """Keeps trying until the reference is sound.
+    """Keeps trying until the reference is valid.
 
     `on_taken` gets the calibration with its new zero, and `on_refused` the first reason for none.
     """

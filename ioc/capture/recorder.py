@@ -18,8 +18,8 @@ from llrfdiag.formats.decoding import Decoder
 from llrfdiag.ioc.bus import Bus, CaptureSaved
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.clock import AwakeClock
-from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
 from llrfdiag.ioc.storage.folder import StateFolder

@@ -7,7 +7,7 @@ from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 
 
 class Analysed(NamedTuple):

@@ -27,8 +27,8 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.health import Circumstances
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.estimator.supervision.supervisor import Supervisor
-from llrfdiag.ioc.inputs import ReceivedPulse
 from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.inputs.scalars import Scalars
 
 _log = logging.getLogger(__name__)

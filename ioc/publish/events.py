@@ -10,7 +10,7 @@ from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.history.database import Stored
 from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, TROUBLE, LogEntry, in_order
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S
-from llrfdiag.ioc.pvs import EVENT_TABLE
+from llrfdiag.ioc.pvs.history import EVENT_TABLE
 from llrfdiag.ioc.pvs.records import Records
 
 _ROWS, _LINES = 200, 30

@@ -28,7 +28,8 @@ from llrfdiag.ioc.calibration.comparison import (
 from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.publish.waveforms import Waveforms, is_undecided
-from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity

@@ -9,8 +9,10 @@ from llrfdiag.estimator.supervision.saved import Latch
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import utc
-from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.pvs.status import INPUT_OF
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 # The status that goes with INVALID in each state.

@@ -25,8 +25,11 @@ from llrfdiag.ioc.history.forecast import (
 from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week, block_means
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.publish.worst_value import WorstValue
-from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, WEEK_STEP, Pv
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS, WEEK_STEP
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.pvs.values import FORECAST
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 _alarmed = attrgetter(*NAMES)

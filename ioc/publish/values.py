@@ -13,20 +13,15 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.ioc.bus import Bus
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.publish.archiving import Archived
 from llrfdiag.ioc.publish.gaps import Gaps
 from llrfdiag.ioc.publish.status import INVALID_STATUS
-from llrfdiag.ioc.pvs import (
-    CAVITY_PVS,
-    HEADLINES,
-    HISTORY_PULSES,
-    INPUT_OF,
-    SIGMA_PVS,
-    VALUE_PVS,
-    Pv,
-)
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.pvs.status import INPUT_OF
+from llrfdiag.ioc.pvs.values import HEADLINES, HISTORY_PULSES, SIGMA_PVS, VALUE_PVS
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 _MOST_KEPT = 200

@@ -17,7 +17,8 @@ from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.publish.status import INVALID_STATUS
-from llrfdiag.ioc.pvs import CAVITY_PVS, Pv
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 

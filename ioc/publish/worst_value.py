@@ -7,7 +7,8 @@ from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.ioc.bus import Bus
-from llrfdiag.ioc.pvs import ALARMED_PVS, Pv
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Severity
 

@@ -2,46 +2,14 @@
 
 from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.limits import Limits
-from llrfdiag.ioc.pvs.history import ALARMED_PVS, EVENT_COLUMNS, EVENT_TABLE, HISTORY_PVS, WEEK_STEP
-from llrfdiag.ioc.pvs.kinds import ALARM_STATES, Kind, Pv
+from llrfdiag.ioc.pvs.history import HISTORY_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.losses import LOSS_PVS
 from llrfdiag.ioc.pvs.microphonics import SPECTRUM_PVS
 from llrfdiag.ioc.pvs.process import PROCESS_PVS
-from llrfdiag.ioc.pvs.pulse import PULSE_PVS, WAVEFORM_POINTS
-from llrfdiag.ioc.pvs.status import ALARM_OF, ALERT_OF, INPUT_OF, STATUS_PVS, Fault, State
-from llrfdiag.ioc.pvs.values import (
-    COUNTER_PVS,
-    FORECAST,
-    HEADLINES,
-    HISTORY_PULSES,
-    MEASURED_PVS,
-    SIGMA_PVS,
-    VALUE_PVS,
-)
-
-__all__ = [
-    "ALARMED_PVS",
-    "ALARM_OF",
-    "ALARM_STATES",
-    "ALERT_OF",
-    "CAVITY_PVS",
-    "EVENT_COLUMNS",
-    "EVENT_TABLE",
-    "FORECAST",
-    "HEADLINES",
-    "HISTORY_PULSES",
-    "INPUT_OF",
-    "IOC_PVS",
-    "SIGMA_PVS",
-    "VALUE_PVS",
-    "WAVEFORM_POINTS",
-    "WEEK_STEP",
-    "Fault",
-    "Kind",
-    "Pv",
-    "State",
-    "display_range",
-]
+from llrfdiag.ioc.pvs.pulse import PULSE_PVS
+from llrfdiag.ioc.pvs.status import STATUS_PVS
+from llrfdiag.ioc.pvs.values import COUNTER_PVS, MEASURED_PVS
 
 # By suffix: under <prefix><cavity>: and under the IOC's own prefix.
 CAVITY_PVS = {

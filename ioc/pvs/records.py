@@ -5,17 +5,11 @@ from typing import Any
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.ioc.pvs import (
-    ALARM_STATES,
-    CAVITY_PVS,
-    EVENT_COLUMNS,
-    EVENT_TABLE,
-    HEADLINES,
-    INPUT_OF,
-    Kind,
-    Pv,
-    display_range,
-)
+from llrfdiag.ioc.pvs import CAVITY_PVS, display_range
+from llrfdiag.ioc.pvs.history import EVENT_COLUMNS, EVENT_TABLE
+from llrfdiag.ioc.pvs.kinds import ALARM_STATES, Kind, Pv
+from llrfdiag.ioc.pvs.status import INPUT_OF
+from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.ioc.records import (
     Analog,
     Button,

@@ -7,8 +7,6 @@ from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
-__all__ = ["ALARM_OF", "ALERT_OF", "INPUT_OF", "RECENT_STATES", "STATUS_PVS", "Fault", "State"]
-
 
 class Fault(enum.StrEnum):
     """The states of FAULT and FAULT:FIRST, in order."""

@@ -2,8 +2,8 @@
 
 from llrfdiag.ioc.records.alarm import AlarmStatus, Limits, Severity
 from llrfdiag.ioc.records.arrays import StringTable, Text, Waveform
-from llrfdiag.ioc.records.button import Button, Completion
-from llrfdiag.ioc.records.record import Record
+from llrfdiag.ioc.records.button import Button
+from llrfdiag.ioc.records.record import Completion, Record
 from llrfdiag.ioc.records.scalars import Analog, Binary, Enum, Integer, String
 
 __all__ = [

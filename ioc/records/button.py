@@ -9,8 +9,6 @@ from llrfdiag.ioc.records.fields import Field
 from llrfdiag.ioc.records.record import Completion, failure
 from llrfdiag.ioc.records.scalars import Binary
 
-__all__ = ["Button", "Completion"]
-
 
 class Button(Binary):
     """Each write of 1 acts once. The button springs back when the action has ended.

@@ -7,7 +7,7 @@ from llrfdiag.config import Config
 from llrfdiag.errors import UserError
 from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.records import Record, StringTable
-from llrfdiag.ioc.transports.ca import Server
+from llrfdiag.ioc.transports.ca.server import Server
 
 
 @contextlib.asynccontextmanager

@@ -22,7 +22,7 @@ from llrfdiag.offline.job import Job, open_job
 from llrfdiag.offline.lacking import lacking_values
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
 from llrfdiag.offline.progress import Progress
-from llrfdiag.offline.replay import Replay
+from llrfdiag.offline.replay import EventReplay
 from llrfdiag.offline.result import by_reason, result_of
 from llrfdiag.offline.spreadsheet import print_csv
 from llrfdiag.offline.summary import Moment, Summary
@@ -109,7 +109,9 @@ def _print_result(args: argparse.Namespace, job: Job, moment: Moment, diagnosis:
         print(json.dumps(result.to_dict()))
 
 
-def _print_events(args: argparse.Namespace, job: Job, summary: Summary, replay: Replay) -> None:
+def _print_events(
+    args: argparse.Namespace, job: Job, summary: Summary, replay: EventReplay
+) -> None:
     rows = [replayed_row(*found) for found in replay.finish()]
     print_events(rows, args, (*COLUMNS, "pulse"), 0)
     sys.stdout.flush()
@@ -147,7 +149,7 @@ def main(args: argparse.Namespace) -> int:
         calibration = _calibration(job, args.calibration, plot)
         summary, said = Summary(job.config), set[str]()
         lacking = lacking_values(job, calibration)
-        replay = Replay(job.config, job.recording.channels) if args.events else None
+        replay = EventReplay(job.config, job.recording.channels) if args.events else None
         each_pulse = not (args.summary or args.events)
         tabled = each_pulse and not (args.json or args.csv)
         rows = table.Table(job.config.limits, lacking) if tabled else None

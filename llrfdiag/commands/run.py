@@ -8,8 +8,8 @@ from pathlib import Path
 from llrfdiag.config import load_config
 from llrfdiag.ioc import sharding
 from llrfdiag.ioc.names import served_pvs, warn_of_long_names
-from llrfdiag.ioc.pvs import EVENT_TABLE
-from llrfdiag.ioc.transports.ca import run_until_signal
+from llrfdiag.ioc.pvs.history import EVENT_TABLE
+from llrfdiag.ioc.transports.ca.signals import run_until_signal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +48,7 @@ def main(args: argparse.Namespace) -> int:
     # Imported here so that listing the PVs, or a mistake in the file, does not wait for numba.
     from llrfdiag.ioc.service import serve
 
-    saved = run_until_signal(serve(config, share, args.port, args.config))
+    run_until_signal(serve(config, share, args.port, args.config))
     # Taking the interpreter apart can take a second, under threads still at work.
     sys.stderr.flush()
-    os._exit(3 if saved is False else 0)
+    os._exit(0)

@@ -25,7 +25,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_MECHANICS,
 )
 from llrfdiag.hwsim.station import SimulatedStation
-from llrfdiag.ioc.transports.ca import run_until_signal
+from llrfdiag.ioc.transports.ca.signals import run_until_signal
 
 log = logging.getLogger(__name__)
 

@@ -15,8 +15,9 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.pulse_shape import find_cavity
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import TUNER_TEST, command_is_mirrored
 from llrfdiag.estimator.channels import AUXILIARY, MEASURED
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray

@@ -11,7 +11,8 @@ from llrfdiag.commissioning.remedies import matching_remedy, reading_remedies
 from llrfdiag.commissioning.stamps import LOSS_ADVICE
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
@@ -27,7 +28,7 @@ from llrfdiag.estimator.supervision.checks import (
 )
 from llrfdiag.estimator.supervision.limits import faults, judge
 from llrfdiag.formats.decoding import DecodeError, Decoder
-from llrfdiag.ioc.inputs import Cause
+from llrfdiag.ioc.inputs.events import Cause
 from llrfdiag.ioc.inputs.link import Link, Update
 from llrfdiag.ioc.inputs.matcher import is_zero
 from llrfdiag.ioc.inputs.stamps import CLOCK_ERROR_S

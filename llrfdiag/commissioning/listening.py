@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.config.names import parse_name
-from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss, ReceivedPulse
+from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Link
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 
 _ENOUGH_PULSES, _PULSES_KEPT = 20, 12
 DURATION_S, _DURATION_PERIODS = 5.0, 4.5

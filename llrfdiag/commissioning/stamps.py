@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from llrfdiag.config import Match
-from llrfdiag.ioc.inputs import Cause
+from llrfdiag.ioc.inputs.events import Cause
 
 _STAMPS = "Check the records' TSE, and the source's timing receiver"
 _EVERY_PULSE = "Have every record process and post at each pulse"

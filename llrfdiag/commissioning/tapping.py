@@ -13,7 +13,7 @@ from llrfdiag.commissioning.stamps import LOSS_ADVICE, find_match
 from llrfdiag.config import Match
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.ioc.inputs import Matching, PulseLoss, ReceivedPulse
+from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
 from llrfdiag.ioc.inputs.network import Network

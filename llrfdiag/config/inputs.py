@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, create_model, model_validator
 
-from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import InputName, PvName, parse_name, with_name
 from llrfdiag.config.ranges import SCALE
 from llrfdiag.config.values import Integer, KeyMistake, Number, Section, check_key, word
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED, OPTIONAL
+from llrfdiag.estimator.model import MAX_SAMPLES
 
 MAGNITUDES = ("amplitude", "power", "power_dbm")
 PHASES = ("phase_deg", "phase_rad")

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.units import FREQUENCY, TIME, Dimension
+from llrfdiag.estimator.model import MAX_SAMPLES
 
 
 class Range(NamedTuple):

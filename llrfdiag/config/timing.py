@@ -11,11 +11,10 @@ from typing import Annotated, Any
 
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter
 
-from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import InputName
 from llrfdiag.config.ranges import SAMPLE_PERIOD
 from llrfdiag.config.values import KeyMistake, Seconds, Section, check_key, word
-from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.estimator.model import MAX_SAMPLES, Cavity, Timing
 
 PERIOD = "sample_period_s"
 GATE = ("beam_on", "beam_off")

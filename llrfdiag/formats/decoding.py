@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.estimator.channels import MEASURED
-from llrfdiag.estimator.model import DRIVE, ComplexArray, FloatArray
+from llrfdiag.estimator.model import DRIVE, MAX_SAMPLES, ComplexArray, FloatArray
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.formats.command_table import has_rf, lay_command, other_period

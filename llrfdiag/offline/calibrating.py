@@ -9,8 +9,9 @@ from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import Batch, ReferenceBatch
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.checks import disagreements

@@ -17,7 +17,7 @@ from llrfdiag.offline.summary import Moment
 _TICK_NS, _MOST_TICKS = 10**8, 100
 
 
-class Replay:
+class EventReplay:
     """Its clock advances by the pulses' timestamps, and by a period where they do not rise."""
 
     def __init__(self, config: CavityConfig, channels: Collection[str]) -> None:

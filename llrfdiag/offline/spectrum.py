@@ -9,12 +9,8 @@ import numpy as np
 
 from llrfdiag.config.ranges import RATE
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.microphonics.spectrum import (
-    Line,
-    Spectrum,
-    SpectrumAverage,
-    unknown_spectrum,
-)
+from llrfdiag.estimator.microphonics.lines import Line
+from llrfdiag.estimator.microphonics.spectrum import Spectrum, SpectrumAverage, unknown_spectrum
 from llrfdiag.estimator.microphonics.stretches import MOST_SLOTS
 from llrfdiag.estimator.microphonics.text import aliases_hz, describe_spectrum
 from llrfdiag.offline.result import Result, known

@@ -1,7 +1,8 @@
 """The RF loop as a block diagram, in which the faulty block lights up."""
 
+from xml.etree.ElementTree import Element
+
 from llrfdiag.estimator.quantities import ALARMED, Location
-from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, pv, term
 from llrfdiag.opi.screens.status import light
 from llrfdiag.opi.screens.style import MUTED, WHITE, Box

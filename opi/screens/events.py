@@ -1,6 +1,7 @@
 """What has happened: the log, the first fault, the losses, and the run-up to the last stop."""
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.opi.screens.formulas import measured, pv, term, while_reached
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import each_pulse

@@ -1,7 +1,11 @@
 """The engineer's screen: limits, calibration, captures and the health of the inputs."""
 
-from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, VALUE_PVS, Kind, Pv
-from llrfdiag.opi.markup import Element
+from xml.etree.ElementTree import Element
+
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
+from llrfdiag.ioc.pvs.kinds import Kind, Pv
+from llrfdiag.ioc.pvs.values import VALUE_PVS
 from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term, while_reached
 from llrfdiag.opi.screens.gauges import LIMIT_FIELDS
 from llrfdiag.opi.screens.page import BODY, inside, page, panel

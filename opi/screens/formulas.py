@@ -4,7 +4,9 @@ A PV that is not connected reads as NaN, with which every comparison is false. P
 brackets of its own around a choice, so each function here returns a term that can stand anywhere.
 """
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, Fault, State
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.status import Fault
 
 HERE = "$(C)"
 

@@ -1,6 +1,7 @@
 """A value as a needle among its limits."""
 
-from llrfdiag.opi.markup import Element
+from xml.etree.ElementTree import Element
+
 from llrfdiag.opi.screens.formulas import choose, formula, is_valid, measured
 from llrfdiag.opi.screens.style import INK, MUTED, RULE, WELL, Box, colour
 from llrfdiag.opi.screens.widgets import CENTRE, label, readback, widget

@@ -1,7 +1,10 @@
 """The Data Browser file of a cavity's archived values, and the screen that embeds it."""
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
-from llrfdiag.opi.markup import Element, document, element
+from xml.etree.ElementTree import Element
+
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HEADLINES
+from llrfdiag.opi.markup import document, element
 from llrfdiag.opi.screens.formulas import pv
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import last_minute

@@ -1,11 +1,11 @@
 """Microphonics: the detuning's spectrum with its lines, and its swing within a pulse."""
 
 from typing import Any
+from xml.etree.ElementTree import Element
 
-from llrfdiag.ioc.pvs import HISTORY_PULSES
 from llrfdiag.ioc.pvs.microphonics import LINES
 from llrfdiag.ioc.pvs.pulse import SHOWN
-from llrfdiag.opi.markup import Element
+from llrfdiag.ioc.pvs.values import HISTORY_PULSES
 from llrfdiag.opi.screens.formulas import measured, pv, term, while_reached
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import curve, each_pulse, trace

@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, FORECAST, HEADLINES, IOC_PVS, Fault, State
-from llrfdiag.opi.markup import Element
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.ioc.pvs.status import Fault
+from llrfdiag.ioc.pvs.values import FORECAST, HEADLINES
 from llrfdiag.opi.screens.formulas import (
     choose,
     formula,

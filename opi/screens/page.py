@@ -3,9 +3,10 @@
 import re
 from collections.abc import Iterable
 from itertools import accumulate
+from xml.etree.ElementTree import Element
 
 from llrfdiag.ioc.pvs import simulator
-from llrfdiag.opi.markup import Element, document, element
+from llrfdiag.opi.markup import document, element
 from llrfdiag.opi.screens.status import banner
 from llrfdiag.opi.screens.style import DARK, GAP, PAGE, RULE, WHITE, Box, colour
 from llrfdiag.opi.screens.widgets import CENTRE, label, link, menu, rectangle

@@ -1,9 +1,11 @@
 """Plots: of arrays, of a day or a week between the limits, and of the last minute."""
 
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, HISTORY_PULSES
-from llrfdiag.opi.markup import Element, element
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HISTORY_PULSES
+from llrfdiag.opi.markup import element
 from llrfdiag.opi.screens.formulas import HERE, formula, pv, term
 from llrfdiag.opi.screens.style import INK, MUTED, WHITE, Box, Rgb, colour, font
 from llrfdiag.opi.screens.widgets import widget

@@ -1,9 +1,11 @@
 """Single pulses: a recent one and the last fault's beside a reference, and the raw waveforms."""
 
+from xml.etree.ElementTree import Element
+
 from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
-from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
-from llrfdiag.opi.markup import Element
+from llrfdiag.ioc.pvs.status import INPUT_OF
 from llrfdiag.opi.screens.formulas import choose, formula, measured, pv, term, while_reached
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import curve, least_scale, trace

@@ -1,9 +1,9 @@
 """Faults to inject into the simulator, with its truth beside the IOC's estimate."""
 
 from collections.abc import Sequence
+from xml.etree.ElementTree import Element
 
 from llrfdiag.ioc.pvs import simulator as served
-from llrfdiag.opi.markup import Element
 from llrfdiag.opi.screens.formulas import measured, term
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.status import text

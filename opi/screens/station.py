@@ -1,7 +1,10 @@
 """The operator's screen for one station: where the fault is, how large, and since when."""
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, HISTORY_PULSES, State
-from llrfdiag.opi.markup import Element
+from xml.etree.ElementTree import Element
+
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HEADLINES, HISTORY_PULSES
 from llrfdiag.opi.screens.diagram import diagram
 from llrfdiag.opi.screens.formulas import (
     choose,

@@ -1,9 +1,11 @@
 """A cavity's status: its lamps, and the banner at the top of each of its screens."""
 
 from typing import Any
+from xml.etree.ElementTree import Element
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, INPUT_OF, Fault, State
-from llrfdiag.opi.markup import Element
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.status import INPUT_OF, Fault
 from llrfdiag.opi.screens.formulas import (
     HERE,
     choose,

@@ -3,8 +3,9 @@
 import enum
 from itertools import pairwise
 from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
-from llrfdiag.opi.markup import Element, element
+from llrfdiag.opi.markup import element
 
 Rgb = tuple[int, int, int]
 

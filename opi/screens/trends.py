@@ -1,9 +1,12 @@
 """Every alarmed value with its gauge and a day or a week of trend, and the forecasts."""
 
 import math
+from xml.etree.ElementTree import Element
 
-from llrfdiag.ioc.pvs import ALARMED_PVS, CAVITY_PVS, FORECAST, Pv
-from llrfdiag.opi.markup import Element
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
+from llrfdiag.ioc.pvs.kinds import Pv
+from llrfdiag.ioc.pvs.values import FORECAST
 from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term
 from llrfdiag.opi.screens.gauges import gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel

@@ -5,8 +5,9 @@ None has a rule or a script: those start Jython, and a formula PV does the same 
 
 import re
 from typing import Any
+from xml.etree.ElementTree import Element
 
-from llrfdiag.opi.markup import Element, element
+from llrfdiag.opi.markup import element
 from llrfdiag.opi.screens.formulas import formula
 from llrfdiag.opi.screens.style import (
     INK,

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
+from llrfdiag.ioc.pvs.values import HEADLINES
 from tests.station.rig import INVALID, MAJOR, RATE_HZ
 from tests.support import wait_for
 

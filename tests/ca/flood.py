@@ -11,7 +11,7 @@ LENGTH = 10_000
 
 async def ours(port):
     from llrfdiag.ioc.records import Integer, Waveform
-    from llrfdiag.ioc.transports.ca import Server
+    from llrfdiag.ioc.transports.ca.server import Server
 
     array, count = Waveform("ARRAY", "", length=LENGTH), Integer("COUNT", "")
     async with Server([array, count], port):

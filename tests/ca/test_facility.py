@@ -11,8 +11,9 @@ import psutil
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 from llrfdiag.ioc.pvs import simulator as simulated
+from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.stats import uptime_text
 from tests.station.rig import RATE_HZ, Pvs, running_ioc, running_simulator, write_config
 from tests.support import Client, Process, Refused

@@ -8,7 +8,8 @@ import pytest
 
 from benchmarks.bench import rms
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Timing

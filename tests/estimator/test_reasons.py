@@ -4,8 +4,9 @@ import pickle
 
 import pytest
 
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
 from llrfdiag.estimator.model import REFLECTED
 from llrfdiag.estimator.reasons import Reason

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import Bench
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import describe_miss
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.estimator.pipeline import Analyzer

@@ -6,12 +6,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from llrfdiag.estimator.microphonics.spectrum import (
-    MOST_LINES,
-    Line,
-    SpectrumAverage,
-    detuning_spectrum,
-)
+from llrfdiag.estimator.microphonics.lines import Line
+from llrfdiag.estimator.microphonics.spectrum import MOST_LINES, SpectrumAverage, detuning_spectrum
 from llrfdiag.estimator.microphonics.text import describe_spectrum
 
 PULSES = np.arange(1200)

@@ -16,8 +16,9 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks, decay_check
 from llrfdiag.estimator.calibrated.format1 import from_format_1
 from llrfdiag.estimator.calibrated.record import TrackedPhase
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.pulse_shape import find_cavity
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.pipeline import Analyzer

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import llrfdiag
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import FORWARD, PICKUP, Timing
 from llrfdiag.estimator.pipeline import Analyzer

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from llrfdiag.ioc.inputs import Cause, Matching, PulseLoss, ReceivedPulse
+from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.matcher import Matcher
 
 START_NS = 1_800_000_000 * 10**9

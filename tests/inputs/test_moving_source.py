@@ -10,7 +10,8 @@ from tests.support import Process, Source, free_port, wait_for
 # The name server is a file, which holds the address of the host `source`.
 RECEIVER = """
 import pathlib, socket, sys, time
-from llrfdiag.ioc.inputs import Matching, ReceivedPulse, InputReceiver
+from llrfdiag.ioc.inputs.events import Matching, ReceivedPulse
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 socket.gethostbyname = lambda host: pathlib.Path(sys.argv[1]).read_text()
 with InputReceiver() as receiver:
     feed = receiver.add(["WAVE"], Matching(), 10)

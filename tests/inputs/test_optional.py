@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from llrfdiag.config.inputs import Source
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from tests.inputs.test_matcher import BY_ID, BY_TIME, SEEDED, Bench
 
 REQUIRED, OPTIONAL = [0, 1], [2, 3]

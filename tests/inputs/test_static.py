@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from llrfdiag.config.inputs import Source as Name
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from tests.inputs.test_matcher import ZERO_NS, Bench
 from tests.support import Process, Source, free_port, wait_for
 

@@ -7,7 +7,8 @@ from xml.etree import ElementTree
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import ALERT_OF, CAVITY_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.status import ALERT_OF
 from tests.opi.sites import AWKWARD_PREFIX, FIVE_CHANNELS, write_config
 
 THREE_CHANNELS = {"packed": "RF:{name}", "channels": ["pickup", "forward", "reflected"]}

@@ -7,7 +7,8 @@ from xml.etree import ElementTree
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import CAVITY_PVS, State
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.opi.screens.formulas import measured_or_undecided
 from tests.opi.sites import (
     AWKWARD_PREFIX,

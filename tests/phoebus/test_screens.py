@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from llrfdiag.ioc.pvs import ALARMED_PVS, Fault
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.simulator import FAULTS
+from llrfdiag.ioc.pvs.status import Fault
 from llrfdiag.opi.screens.style import LIGHTS, Light
 from tests.opi.sites import COMMITTED
 from tests.phoebus.desktop import PICTURES, counts, desktop, fits, lit, says

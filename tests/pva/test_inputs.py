@@ -9,7 +9,7 @@ import pytest
 from p4p.nt import NTEnum, NTScalar
 
 from llrfdiag.config.inputs import Source as Name
-from llrfdiag.ioc.inputs import Matching, PulseLoss, ReceivedPulse
+from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 from tests.pva.support import HEAD, Posted, source, stamp, structure

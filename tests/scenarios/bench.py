@@ -13,7 +13,7 @@ from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.history.database import history_path, read_events
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.station import Shared, Station
 from tests.station.rig import CHANNELS, write_config

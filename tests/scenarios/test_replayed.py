@@ -8,7 +8,7 @@ import pytest
 
 from llrfdiag.cli import main
 from llrfdiag.config import load_config
-from llrfdiag.offline.replay import Replay
+from llrfdiag.offline.replay import EventReplay
 from llrfdiag.offline.times import iso
 from tests.scenarios.scripts import IDENTITY, arcs_and_a_quench, dead_pickup, drifts
 from tests.station.rig import CHANNELS, write_config
@@ -92,7 +92,7 @@ def test_a_capture_gives_the_event_that_it_was_made_for(make, capsys):
 )
 def test_a_new_pattern_of_pulses_is_a_lost_input_at_most_once(tmp_path, intervals_s, kinds):
     config = load_config(write_config(tmp_path, defaults={"repetition_hz": 1 / intervals_s[0]}))
-    played = Replay(config.select(), CHANNELS)
+    played = EventReplay(config.select(), CHANNELS)
     for time_s in np.cumsum(intervals_s):
         played.add(START_NS + round(1e9 * time_s), HEALTHY)
     assert [event.kind for _, event in played.finish()] == kinds

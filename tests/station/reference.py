@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
 
 PAGE = Path(__file__).parents[2] / "docs" / "pvs.md"
 

@@ -13,11 +13,11 @@ from llrfdiag.estimator.result import Estimate
 from llrfdiag.estimator.supervision.health import Circumstances, Health
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus
-from llrfdiag.ioc.inputs import ReceivedPulse
+from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.publish import counters
 from llrfdiag.ioc.publish.values import Values
-from llrfdiag.ioc.pvs import SIGMA_PVS, VALUE_PVS
 from llrfdiag.ioc.pvs.records import cavity_records
+from llrfdiag.ioc.pvs.values import SIGMA_PVS, VALUE_PVS
 from llrfdiag.ioc.records.record import ALARM, LOG, VALUE
 from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
 from tests.station.rig import INVALID, MAJOR, write_config

@@ -86,7 +86,7 @@ def test_a_disk_that_hangs_holds_up_neither_analysis_nor_sigterm(tmp_path, sim):
         assert "not keeping up" in ioc.get("CAPTURE:TEXT")
         sim.put("FAULT:FWD_DRIFT", 2)
         ioc.wait("FAULT", "Forward chain")
-        assert process.stop() == 3
+        assert process.stop() == 0
         assert "CAV01: stopped without saving a capture" in process.stderr
 
 

@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 
 from llrfdiag.cli import main
-from llrfdiag.ioc.pvs import ALARM_OF, ALERT_OF, CAVITY_PVS, HEADLINES, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
+from llrfdiag.ioc.pvs.status import ALARM_OF, ALERT_OF
+from llrfdiag.ioc.pvs.values import HEADLINES
 from tests.station.rig import EIGHT_ARRAYS, INVALID, MAJOR, MINOR, Pvs, running_ioc, write_config
 from tests.support import Process, wait_for
 from tests.support.client import Refused

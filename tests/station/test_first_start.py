@@ -8,7 +8,8 @@ import sys
 import psutil
 import pytest
 
-from llrfdiag.estimator.calibration.procedure import CalibrationError, calibrate
+from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter

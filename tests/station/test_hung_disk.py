@@ -96,7 +96,7 @@ def test_a_put_fails_in_time_also_before_the_analysis_has_started(tmp_path, sim)
         with pytest.raises(Refused):
             ioc.put("DETUNING.HIGH", 3000)
         assert "Starting" in ioc.says("STATE:TEXT", "The edited limits will not outlast a restart")
-        assert process.stop() == 3
+        assert process.stop() == 0
         assert "CAV01: stopped without saving the edited limits" in process.stderr
 
 

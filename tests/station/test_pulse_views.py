@@ -16,7 +16,8 @@ from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.baselines import typical_pulses
 from llrfdiag.ioc.calibration.comparison import Baselines, compare, thinned
-from llrfdiag.ioc.pvs import CAVITY_PVS, Kind
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.kinds import Kind
 from tests.fixtures.make import CONFIG, FIXTURES
 from tests.station.rig import IDENTITY, INVALID, Script, running_ioc, write_config
 from tests.support import wait_for

@@ -11,7 +11,8 @@ import pytest
 from llrfdiag.cli import main
 from llrfdiag.formats.pulses import read_capture_info
 from llrfdiag.hwsim.settings import Operation
-from llrfdiag.ioc.pvs import CAVITY_PVS, HEADLINES
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.values import HEADLINES
 from tests.station.rig import IDENTITY, INVALID, MAJOR, Script, running_ioc, write_config
 from tests.support import wait_for
 from tests.support.client import Refused

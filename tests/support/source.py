@@ -6,7 +6,7 @@ import threading
 import numpy as np
 
 from llrfdiag.ioc.records import Waveform
-from llrfdiag.ioc.transports.ca import Server
+from llrfdiag.ioc.transports.ca.server import Server
 from tests.support.processes import wait_for
 
 

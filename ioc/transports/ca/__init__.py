@@ -4,8 +4,3 @@ caproto's ready-made server lets one frozen client stop all others, ignores moni
 costs over 100 us a post. So caproto parses and builds the messages here, and the records and
 the flow of updates are ours. Everything runs on the thread of one asyncio loop.
 """
-
-from llrfdiag.ioc.transports.ca.server import Server
-from llrfdiag.ioc.transports.ca.signals import run_until_signal
-
-__all__ = ["Server", "run_until_signal"]

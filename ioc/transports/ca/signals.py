@@ -7,13 +7,10 @@ from collections.abc import Coroutine
 from typing import Any
 
 
-def run_until_signal(main: Coroutine[Any, Any, object]) -> object:
-    """Run a coroutine to its end, or cancel it on a signal so that it cleans up.
+def run_until_signal(main: Coroutine[Any, Any, object]) -> None:
+    """Run a coroutine to its end, or cancel it on a signal so that it cleans up."""
 
-    Returns its result, or None if it lets the cancellation through.
-    """
-
-    async def supervise() -> object:
+    async def supervise() -> None:
         task = asyncio.ensure_future(main)
         numbers = [signal.SIGTERM, signal.SIGINT]
         # It comes when a console closes, as procServ's does. Under nohup it stays ignored.
@@ -24,7 +21,6 @@ def run_until_signal(main: Coroutine[Any, Any, object]) -> object:
         # procServ starts its child with them blocked.
         signal.pthread_sigmask(signal.SIG_UNBLOCK, numbers)
         with contextlib.suppress(asyncio.CancelledError):
-            return await task
-        return None
+            await task
 
-    return asyncio.run(supervise())
+    asyncio.run(supervise())

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from llrfdiag.bounds import MAX_NESTING, MAX_SAMPLES, MAX_UNSTREAMED_BYTES
+from llrfdiag.bounds import MAX_NESTING, MAX_UNSTREAMED_BYTES
 from llrfdiag.config.inputs import column_of, is_static
 from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.model import MAX_SAMPLES
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
 Array = NDArray[Any]

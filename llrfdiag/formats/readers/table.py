@@ -7,8 +7,9 @@ from typing import TextIO
 
 import numpy as np
 
-from llrfdiag.bounds import MAX_LINE_CHARACTERS, MAX_SAMPLES
+from llrfdiag.bounds import MAX_LINE_CHARACTERS
 from llrfdiag.config.inputs import column_of, is_static
+from llrfdiag.estimator.model import MAX_SAMPLES
 from llrfdiag.formats.readers.arrays import Array, ContentError, find_name
 from llrfdiag.formats.readers.cells import NumberReader, is_number, split_cells, trimmed
 from llrfdiag.formats.readers.layout import HEAD_LINES, find_layout, without_comment

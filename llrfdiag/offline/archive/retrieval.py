@@ -26,11 +26,10 @@ from urllib.parse import urlencode
 import numpy as np
 
 from llrfdiag.appliance import FAILURES, RETRIEVAL, cause_of
-from llrfdiag.bounds import MAX_SAMPLES
 from llrfdiag.config.names import parse_name
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.channels import CHANNELS
-from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.model import MAX_SAMPLES, FloatArray
 from llrfdiag.offline.times import dated, iso
 
 _log = logging.getLogger(__name__)
