@@ -27,7 +27,8 @@ RECEIVER = """
 import time
 from caproto.sync.client import write
 from llrfdiag.config.inputs import Source
-from llrfdiag.ioc.inputs import InputReceiver, Matching
+from llrfdiag.ioc.inputs.events import Matching
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 from tests.support import wait_for
 with InputReceiver() as receiver:
     schemes = "ca://", "pva://"

@@ -14,7 +14,8 @@ from tests.support import Process, Source, free_port, wait_for
 RECEIVER = """
 import time
 from llrfdiag.config.inputs import Source
-from llrfdiag.ioc.inputs import InputReceiver, Matching, PulseLoss
+from llrfdiag.ioc.inputs.events import Matching, PulseLoss
+from llrfdiag.ioc.inputs.receiver import InputReceiver
 with InputReceiver() as receiver:
     feed = receiver.add(["WAVE", Source("TABLE", static=True)], Matching(), 10)
     for _ in range(10_000):
