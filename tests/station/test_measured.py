@@ -106,7 +106,9 @@ def test_default_limits_leave_the_flash_pulse_its_detuning_and_sigma(tmp_path, m
             set_limits(
                 ("LOW", -200), ("HIGH", detuning.value + width), ("LOW", detuning.value - width)
             )
-            wait_for(lambda severity=severity: ioc.read("ALARM:DETUNING").severity == severity)
+            # A pulse between two of the edits may be decided, and then stands for a second.
+            for suffix in ("DETUNING", "ALARM:DETUNING"):
+                wait_for(lambda it=(suffix, severity): ioc.read(it[0]).severity == it[1])
             now = read()
             assert [each.severity for each in now] == [severity] * 3
             numbers = [detuning.value, sigma.value]
