@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.settings import (
     IDEAL,

@@ -2,8 +2,8 @@
 
 import importlib
 
+from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import warm_up
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +21,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # All of fast-math but the flags that assume there is no NaN or infinity.
 _OPTIONS = {"fastmath": {"nsz", "arcp", "contract", "reassoc"}, "error_model": "numpy"}
+
+_IMPORT = re.compile(r"^from llrfdiag\.estimator([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 _log = logging.getLogger(__name__)
 
@@ -50,25 +53,29 @@ event.register("numba:compile", _announcer)
 
 
 @functools.cache
-def _inlined_digest(folder: Path) -> int:
-    """Of this file, and of those in the estimator and in that folder with an @inlined function."""
-    paths = {
-        path.resolve() for path in (*Path(__file__).parent.rglob("*.py"), *folder.glob("*.py"))
-    }
-    sources = [path.read_bytes() for path in paths]
-    return sum(zlib.crc32(source) for source in sources if b"@inlined" in source) % 2**32
+def _sources(path: Path) -> dict[Path, int]:
+    """The checksum of this file, and of each that it imports from the estimator, however deeply."""
+    source = path.read_bytes()
+    found = {path: zlib.crc32(source)}
+    for module, names in _IMPORT.findall(source.decode()):
+        for name in (module, *(f"{module}.{it}" for it in re.findall(r"\w+", names))):
+            imported = Path(__file__).parent.joinpath(*name.split(".")).with_suffix(".py")
+            found |= _sources(imported.resolve()) if imported.is_file() else {}
+    return found
 
 
-def compiled(function: _Function, *, nogil: bool = False) -> _Function:
+def compiled(function: _Function, **options: object) -> _Function:
     """Compile on first use, and keep the code on disk."""
     # numba notices edits only to a function's own file. The name is its cache key, so this makes
-    # it notice edits to what it inlines from other files, and to these options.
-    function.__qualname__ += f"_{_inlined_digest(Path(function.__code__.co_filename).parent):08x}"
+    # it notice edits to the constants and functions of other files, and to these options.
+    checksums = _sources(Path(function.__code__.co_filename).resolve()).values()
+    function.__qualname__ += f"_{sum(checksums) % 2**32:08x}"
+    options = _OPTIONS | options
     try:
-        dispatcher = numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # No writable place for the cache, as for a service account without a home.
-        dispatcher = numba.njit(nogil=nogil, **_OPTIONS)(function)
+        dispatcher = numba.njit(**options)(function)
     _announcer.ours.add(dispatcher)
     return cast(_Function, dispatcher)
 
@@ -76,6 +83,11 @@ def compiled(function: _Function, *, nogil: bool = False) -> _Function:
 def compiled_without_gil(function: _Function) -> _Function:
     """As `compiled`, and other threads run meanwhile. For a short call that costs too much."""
     return compiled(function, nogil=True)
+
+
+def compiled_exactly(function: _Function) -> _Function:
+    """As `compiled`, and it rounds as the interpreter does."""
+    return compiled(function, fastmath=False)
 
 
 def inlined(function: _Function) -> _Function:

@@ -18,6 +18,8 @@ from llrfdiag.estimator import tuning
 
 ComplexArray = NDArray[np.complex128]
 FloatArray = NDArray[np.float64]
+BoolArray = NDArray[np.bool_]
+IntArray = NDArray[np.int64]
 
 # The longest record that is taken.
 MAX_SAMPLES = 1_000_000

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from llrfdiag.estimator.jit import inlined, inlined_in_order
+from llrfdiag.estimator.compilable import compilable
+from llrfdiag.estimator.jit import compiled, inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
 
 
@@ -85,3 +86,32 @@ def overlap(wave: ComplexArray, reference: ComplexArray) -> complex:
         real += wave[k].real * reference[k].real + wave[k].imag * reference[k].imag
         imag += wave[k].imag * reference[k].real - wave[k].real * reference[k].imag
     return complex(real, imag)
+
+
+@compilable
+def root_sum_square(*sigmas: float) -> float:
+    """Sigmas added in quadrature. All must be floats."""
+    total = 0.0
+    for sigma in sigmas:
+        total += sigma * sigma
+    return math.sqrt(total)
+
+
+@compilable
+def wrapped(value: float, period: float) -> float:
+    """Within half a `period` of 0. The period may be infinite."""
+    if not period / 2 < abs(value) < math.inf:
+        return value
+    return value - period * math.floor(value / period + 0.5)
+
+
+@compilable
+def log(z: complex) -> complex:
+    """The logarithm of a ratio: its size in nepers, and its phase in radians."""
+    return complex(math.log(abs(z)), math.atan2(z.imag, z.real))
+
+
+@compiled
+def wave_sum(wave: ComplexArray) -> complex:
+    """The sum of all its samples, the same from Python and from compiled code."""
+    return total(wave, 0, wave.size)

@@ -1,12 +1,13 @@
 """A raw pulse, or a batch of them: its channels by name, in one block of samples."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
-from llrfdiag.estimator.model import DRIVE, ComplexArray
+from llrfdiag.estimator.model import DRIVE, ComplexArray, IntArray
 
 
 @dataclass(slots=True, eq=False)
@@ -81,3 +82,9 @@ class Pulse:
 
 
 PulseLike = Pulse | ComplexArray
+
+
+@functools.cache
+def rows_of(names: tuple[str, ...]) -> IntArray:
+    """For compiled code: the row of each of `CHANNELS` in a pulse of these names, or -1."""
+    return np.array([names.index(name) if name in names else -1 for name in CHANNELS])

@@ -5,6 +5,7 @@ A stage declares its codes beside the test that gives them. Programs compare cod
 
 import re
 import string
+import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +30,8 @@ class Code:
         words, remedy = (it.format(channel=channel, **details) for it in (self.words, self.remedy))
         own = Reason(words, (self,), (channel,), (remedy,) if remedy else ())
         parts = [own, *(it for it in details.values() if isinstance(it, Reason))]
-        return _combined(f"{words}. {remedy}" if self.inline else words, parts)
+        reason = _combined(f"{words}. {remedy}" if self.inline else words, parts)
+        return reason if details else FIXED_REASONS.setdefault(reason.key, reason)
 
     def wrote(self, text: str) -> bool:
         """Whether a text from a file, which keeps no codes, begins with this code's words."""
@@ -72,6 +74,11 @@ class Reason(str):
         """The first input that is at fault, or ""."""
         return next(filter(None, self.channels), "")
 
+    @property
+    def key(self) -> int:
+        """A number that stands for it in every process, and is 0 for none."""
+        return zlib.crc32("".join([self, *(code.name for code in self.codes)]).encode())
+
     def with_remedy(self) -> str:
         """The words, and then what to do."""
         said = any(code.inline for code in self.codes)
@@ -88,6 +95,8 @@ def _combined(words: str, parts: list[Reason]) -> Reason:
 
 
 NO_REASON = Reason()
+# Those without details, by their key.
+FIXED_REASONS = {NO_REASON.key: NO_REASON}
 
 
 class Refusal(ValueError):

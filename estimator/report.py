@@ -2,17 +2,30 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
+from llrfdiag.estimator.calibrated.record import Calibration, NoiseModel, ReferenceZero
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
-from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
-from llrfdiag.estimator.reasons import NO_REASON, Code
-from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Traces
+from llrfdiag.estimator.phasor import root_sum_square, wave_sum, wrapped
+from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
+from llrfdiag.estimator.result import (
+    ALL_DECIDED,
+    CAUSES,
+    COLUMN,
+    Diagnosis,
+    Estimate,
+    Estimates,
+    Notes,
+    Report,
+    Status,
+    Traces,
+)
 from llrfdiag.estimator.stages.attribution import Parts, Shares
 from llrfdiag.estimator.stages.consistency.misfit import Consistency
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
@@ -27,19 +40,9 @@ from llrfdiag.estimator.stages.waves import Span, Waves
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
 _NAN = math.nan
+_UNNAMED, _OSCILLATOR, _CABLE = map(CAUSES.index, ("", "oscillator", "cable"))
 # In operation, monitors wander this many times as far as in the few seconds of a calibration.
 _WANDER_GROWTH = 2.0
-# The fields of each key's `Estimate`, as plain tuples, which are several times faster to make.
-_Estimates = dict[str, tuple[float, float, str]]
-# What is unknown whenever a value with limits is.
-_UNKNOWN_WITH = {
-    lead.key: (lead.key, *(key for key, it in QUANTITIES.items() if it.judged_with == lead.key))
-    for lead in ALARMED
-}
-_BEAM = ("beam_loading", "beam_phase_deg")
-_UNKNOWN_WITH["detuning_hz"] += (*_BEAM, "detuning_swing_hz")
-# The parts that are judged by how the three measured channels agree.
-_BY_COUPLER = (Location.RECEIVER_CHAIN, Location.FORWARD_MONITOR, Location.REFLECTED_MONITOR)
 
 _NO_FLATTOP = Code("no_flattop", "no flattop: {why}", "Try again while the station runs steadily")
 _NO_FREQUENCY = Code("no_frequency", "frequency_hz is not configured")()
@@ -101,32 +104,50 @@ class Readings(NamedTuple):
     standing_jump: float
 
 
-def _withhold(estimates: _Estimates, keys: tuple[str, ...], reason: str) -> None:
-    for key in keys:
-        estimates[key] = _NAN, _NAN, reason
+class _OfDecay(NamedTuple):
+    half_bandwidth_hz: Estimate
+    loaded_q: Estimate
+    loaded_q_change_percent: Estimate
+    decay_detuning_hz: Estimate
+    loss_onset_s: Estimate
 
 
-def _withhold_infinite(estimates: _Estimates) -> None:
-    """Make unknown each value with limits that has no finite number or sigma."""
-    for key, keys in _UNKNOWN_WITH.items():
-        value, sigma, reason = estimates[key]
-        if not math.isfinite(value + sigma):
-            _withhold(estimates, keys, reason)
+class _Drifts(NamedTuple):
+    forward: Estimate
+    forward_gain: Estimate
+    distortion: Estimate
+    receiver: Estimate
+    receiver_gain: Estimate
+    forward_monitor: Estimate
+    forward_monitor_gain: Estimate
+    reflected_monitor: Estimate
+    reflected_monitor_gain: Estimate
+    reference: Estimate
 
 
-def _withhold_inconsistent(estimates: _Estimates, consistency: Consistency) -> None:
-    """Make unknown the values that rest on channels which contradict each other."""
-    vetoes = dict.fromkeys(_BY_COUPLER, consistency.measured) | {
-        Location.FORWARD_CHAIN: consistency.command
-    }
-    for quantity in ALARMED:
-        if quantity.part and (veto := vetoes.get(quantity.part)):
-            _withhold(estimates, _UNKNOWN_WITH[quantity.key], veto)
-    if consistency.measured:
-        # They have no sigma that the misfit could widen.
-        _withhold(estimates, _BEAM, consistency.measured)
+@compilable
+def _plain(value: float) -> Estimate:
+    """A value without a sigma."""
+    return Estimate(value, _NAN, NO_REASON)
 
 
+@compilable
+def _judged(value: float, sigma: float, cause: Reason, veto: Reason = NO_REASON) -> Estimate:
+    """A value with limits. It is unknown with a `veto`, or without a finite number and sigma."""
+    if veto or not math.isfinite(value + sigma):
+        return Estimate(_NAN, _NAN, veto or cause)
+    return Estimate(value, sigma, cause)
+
+
+@compilable
+def _beside(lead: Estimate, estimate: Estimate, veto: Reason = NO_REASON) -> Estimate:
+    """A value that is unknown whenever `lead` is, or with a `veto`."""
+    if math.isnan(lead.value):
+        return lead
+    return Estimate(_NAN, _NAN, veto) if veto else estimate
+
+
+@compilable
 def _common_sigma(apart: float) -> float:
     """The sigma that the two monitors leave in a chain's drift, in radians or nepers.
 
@@ -137,13 +158,14 @@ def _common_sigma(apart: float) -> float:
     moved is plain only once d is well beyond a chain's own wander.
     """
     which = tuning.MISFIT_SHARE * apart / (1 + (apart / tuning.DRIFTED) ** 2)
-    return math.hypot(tuning.MONITOR_DEAD_ZONE / tuning.COVERAGE, which)
+    return root_sum_square(tuning.MONITOR_DEAD_ZONE / tuning.COVERAGE, which)
 
 
+@compilable
 def _reference_cause(
     phases: Shares, drift: float, sigma: float, forward_sigma: float
-) -> tuple[str, float | None]:
-    """`Diagnosis.reference_cause` and `other_forward_drift_deg`.
+) -> tuple[int, float]:
+    """`Notes.reference_cause` and `other_forward_drift_deg`.
 
     The cause is named if it leaves the forward chain at rest, and the other would not. If the two
     are about as likely, the forward drift of the other is given: forward + oscillator - cable.
@@ -154,23 +176,36 @@ def _reference_cause(
         forward_sigma: of the forward drift, in degrees.
     """
     if math.isnan(drift):
-        return "", None
+        return _UNNAMED, _NAN
     forward = phases.forward_chain * _DEG
-    other = math.remainder(forward + (phases.oscillator - phases.reference_cable) * _DEG, 360)
+    other = wrapped(forward + (phases.oscillator - phases.reference_cable) * _DEG, 360.0)
     if not abs(other) > tuning.COVERAGE * (abs(forward) + forward_sigma):
-        return "", None if math.isnan(other) else other
+        return _UNNAMED, other
     least = abs(forward) - tuning.COVERAGE * forward_sigma
     if least < tuning.DRIFTED * _DEG <= abs(other) and abs(drift) > tuning.COVERAGE * sigma:
-        return "oscillator" if phases.oscillator else "cable", None
-    return "", None
+        return _OSCILLATOR if phases.oscillator else _CABLE, _NAN
+    return _UNNAMED, _NAN
 
 
+@mirrored
 class Reporter:
     """For one cavity, which has the calibrated half-bandwidth.
 
     The stages give rates in radians a sample, phases in radians and gains in nepers. Below, w is
     that half-bandwidth as a rate, and sigmas that are joined by (+) add in squares.
     """
+
+    _cavity: Cavity
+    _healthy: NoiseModel
+    _bandwidth: float
+    _hz: float
+    _scale_sigma: float
+    _pull: complex
+    _own_bandwidth: float
+    _pull_sigma: float
+    _period_s: float
+    _frequency_hz: float
+    _reference_zero: ReferenceZero
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._cavity, self._healthy = cavity, calibration.noise
@@ -189,64 +224,113 @@ class Reporter:
             / math.sqrt(2)
         )
         self._period_s = cavity.sample_period_s
-        self._why_no_q = NO_REASON if cavity.frequency_hz else _NO_FREQUENCY
+        self._frequency_hz = cavity.frequency_hz or _NAN
         self._reference_zero = calibration.reference or ReferenceZero()
 
-    def report(self, readings: Readings) -> Diagnosis:
+    @compilable
+    def report(self, readings: Readings) -> Report:
         """For a pulse that had a flattop."""
         beam, consistency, phases = readings.beam, readings.consistency, readings.parts.phases
         # What the source returns drives the cavity as strongly as the forward wave does.
         pull = self._pull * readings.loss.coupling
-        loading = abs(beam.phasor) * self._bandwidth / self._own_bandwidth
-        estimates: _Estimates = {
-            "detuning_hz": self._detuning(readings, pull),
-            **self._drifts(readings),
-            **self._of_decay(readings.decay, pull, readings.onset),
-            "beam_loading": (loading, _NAN, NO_REASON),
-            "beam_phase_deg": (cmath.phase(beam.phasor) * _DEG, _NAN, NO_REASON),
-            "misfit": (consistency.misfit, _NAN, NO_REASON),
-            "detuning_swing_hz": readings.swing,
-        }
-        forward_sigma = math.inf if consistency.command else estimates["forward_drift_deg"][1]
-        if not beam.phasor:
-            _withhold(estimates, ("beam_phase_deg",), _NO_BEAM)
-        if consistency.command:
-            _withhold_inconsistent(estimates, consistency)
-        _withhold_infinite(estimates)
-        if beam.hidden:
-            _withhold(estimates, _BEAM, _HIDDEN_BEAM)
-        drift, sigma, _ = estimates["reference_drift_deg"]
-        cause, other = _reference_cause(phases, drift, sigma, forward_sigma)
-        return Diagnosis.of(
-            estimates,
-            remark=self._remark(readings.span, readings.waves),
-            open_loop=not readings.chain.ratio,
-            reference_cause=cause,
-            oscillator_taken_out=bool(phases.oscillator),
-            loss_kind=readings.onset.kind,
-            reference_added=self._reference_zero.added,
-            decay_jump=readings.standing_jump,
-            other_forward_drift_deg=other,
+        detuning = self._detuning(readings, pull)
+        drifts, forward_sigma = self._drifts(readings)
+        decay = self._of_decay(readings.decay, pull, readings.onset)
+        loading, beam_phase = self._beam(beam, detuning, consistency.measured)
+        estimates = Estimates(
+            detuning_hz=detuning,
+            forward_drift_deg=drifts.forward,
+            receiver_drift_deg=drifts.receiver,
+            forward_monitor_drift_deg=drifts.forward_monitor,
+            reflected_monitor_drift_deg=drifts.reflected_monitor,
+            forward_gain_db=drifts.forward_gain,
+            receiver_gain_db=drifts.receiver_gain,
+            forward_monitor_gain_db=drifts.forward_monitor_gain,
+            reflected_monitor_gain_db=drifts.reflected_monitor_gain,
+            half_bandwidth_hz=decay.half_bandwidth_hz,
+            loaded_q=decay.loaded_q,
+            loaded_q_change_percent=decay.loaded_q_change_percent,
+            decay_detuning_hz=decay.decay_detuning_hz,
+            beam_loading=loading,
+            beam_phase_deg=beam_phase,
+            forward_distortion_percent=drifts.distortion,
+            misfit=_plain(consistency.misfit),
+            reference_drift_deg=drifts.reference,
+            detuning_swing_hz=_beside(detuning, readings.swing),
+            loss_onset_s=decay.loss_onset_s,
         )
+        drift, sigma, _ = drifts.reference
+        cause, other = _reference_cause(phases, drift, sigma, forward_sigma)
+        notes = Notes(
+            float(self._ended_early(readings.span, readings.waves)),
+            0.0 if readings.chain.ratio else 1.0,
+            float(cause),
+            1.0 if phases.oscillator else 0.0,
+            readings.standing_jump,
+            other,
+        )
+        return Report(estimates, notes)
+
+    def diagnosis(
+        self,
+        values: tuple[float, ...],
+        sigmas: tuple[float, ...],
+        reasons: tuple[Reason, ...],
+        notes: Sequence[float],
+        loss_kind: str = "",
+    ) -> Diagnosis:
+        """From the rows of a `Report`'s estimates, and its notes."""
+        end, open_loop, cause, taken_out, jump, other = notes
+        # By position, which is several times faster than by name.
+        fields = (
+            Status.OK,
+            NO_REASON,
+            values,
+            sigmas,
+            reasons,
+            ALL_DECIDED,
+            self._remark(int(end)) if end else "",
+            None,
+            bool(open_loop),
+            CAUSES[int(cause)],
+            bool(taken_out),
+            loss_kind,
+            self._reference_zero.added,
+            jump,
+            other if other == other else None,
+        )
+        return tuple.__new__(Diagnosis, fields)
 
     def report_decay(
         self, decay: DecayFit, span: Span, waves: Waves, misfit: float, onset: Onset
     ) -> Diagnosis:
         """For a pulse that ended before its flattop. An arc does that, and shows in the decay."""
-        why = _NO_FLATTOP(why=self._remark(span, waves) or "the record ends where it begins")
-        estimates: _Estimates = dict.fromkeys(COLUMN, (_NAN, _NAN, why))
-        estimates |= self._of_decay(decay, self._pull, onset)
-        estimates["misfit"] = misfit, _NAN, NO_REASON
-        _withhold_infinite(estimates)
-        return Diagnosis.of(estimates, remark=why, loss_kind=onset.kind)
+        end = self._ended_early(span, waves)
+        why = _NO_FLATTOP(why=self._remark(end) if end else "the record ends where it begins")
+        estimates = dict.fromkeys(COLUMN, Estimate(reason=why)) | {"misfit": Estimate(misfit)}
+        estimates |= self._of_decay(decay, self._pull, onset)._asdict()
+        return Diagnosis(Status.OK, remark=why, loss_kind=onset.kind, **estimates)
 
-    def _remark(self, span: Span, waves: Waves) -> str:
+    @compilable
+    def _ended_early(self, span: Span, waves: Waves) -> int:
         windows = self._cavity.windows
-        if span.rf_end < windows.off - windows.block and span.rf_end < waves.pickup.size:
-            return f"RF ended early, at sample {span.rf_end} of {windows.off}"
-        return ""
+        return span.rf_end * (span.rf_end < min(windows.off - windows.block, waves.pickup.size))
 
-    def _of_decay(self, decay: DecayFit, pull: complex, onset: Onset) -> _Estimates:
+    def _remark(self, end: int) -> str:
+        return f"RF ended early, at sample {end} of {self._cavity.windows.off}"
+
+    @compilable
+    def _beam(self, beam: BeamFit, detuning: Estimate, veto: Reason) -> tuple[Estimate, Estimate]:
+        """Its loading and phase. They have no sigma that a misfit could widen."""
+        if beam.hidden:
+            return Estimate(_NAN, _NAN, _HIDDEN_BEAM), Estimate(_NAN, _NAN, _HIDDEN_BEAM)
+        loading = _plain(abs(beam.phasor) * self._bandwidth / self._own_bandwidth)
+        phase = _plain(cmath.phase(beam.phasor) * _DEG)
+        no_phase = veto or (NO_REASON if beam.phasor else _NO_BEAM)
+        return _beside(detuning, loading, veto), _beside(detuning, phase, no_phase)
+
+    @compilable
+    def _of_decay(self, decay: DecayFit, pull: complex, onset: Onset) -> _OfDecay:
         """What the decay gives, and the onset of a loss. `pull` is the source's, as a rate.
 
         With the cavity's own rates, loss = decay.loss + Re pull and w0 = w + Re pull:
@@ -257,14 +341,17 @@ class Reporter:
         hz, period_s = loss * self._hz, self._period_s
         percent = 100 * (self._own_bandwidth / loss - 1)
         why = decay.why_unknown
-        return {
-            "half_bandwidth_hz": (hz, _NAN, NO_REASON),
-            "loaded_q": ((self._cavity.frequency_hz or _NAN) / (2 * hz), _NAN, self._why_no_q),
-            "loaded_q_change_percent": (percent, self._q_sigma(decay), why or _NOISY_DECAY),
-            "decay_detuning_hz": (detuning * self._hz, _NAN, why),
-            "loss_onset_s": (onset.time * period_s, onset.sigma * period_s, onset.why_unknown),
-        }
+        change = _judged(percent, self._q_sigma(decay), why or _NOISY_DECAY)
+        no_frequency = _NO_FREQUENCY if math.isnan(self._frequency_hz) else NO_REASON
+        return _OfDecay(
+            _beside(change, _plain(hz)),
+            _beside(change, _plain(self._frequency_hz / (2 * hz)), no_frequency),
+            change,
+            _beside(change, Estimate(detuning * self._hz, _NAN, why)),
+            Estimate(onset.time * period_s, onset.sigma * period_s, onset.why_unknown),
+        )
 
+    @compilable
     def _q_sigma(self, decay: DecayFit) -> float:
         """The sigma of the change of Q, in percent: 100 w0 sigma(loss) / (loss nearer).
 
@@ -278,7 +365,8 @@ class Reporter:
             100 * usual * decay.loss_sigma / (loss * nearer) if min(loss, nearer) > 0 else math.inf
         )
 
-    def _detuning(self, readings: Readings, pull: complex) -> tuple[float, float, str]:
+    @compilable
+    def _detuning(self, readings: Readings, pull: complex) -> Estimate:
         """The observer's detuning less Im `pull`, in Hz.
 
             sigma = w max(beam (+) turned (+) misfit, |jump|) (+) sigma(pull) (+) scale detuning
@@ -292,11 +380,12 @@ class Reporter:
         )
         # Any one of the channels may be wrong by the whole misfit, and by what the fit hid.
         misfit = readings.coupler.excess / tuning.MISFIT_SHARE if consistency.measured else 0.0
-        share = max(math.hypot(beam.detuning_sigma, consistency.turned, misfit), abs(readings.jump))
-        sigma = math.hypot(self._bandwidth * share, self._pull_sigma)
-        sigma = math.hypot(sigma, observed * self._scale_sigma)
+        share = max(
+            root_sum_square(beam.detuning_sigma, consistency.turned, misfit), abs(readings.jump)
+        )
+        sigma = root_sum_square(self._bandwidth * share, self._pull_sigma)
+        sigma = root_sum_square(sigma, observed * self._scale_sigma)
         onset = readings.onset
-        reason: str
         if math.isnan(observed):
             reason = _UNSETTLED
         elif onset.time < readings.span.flattop_end and onset.extra_loss_sigma == math.inf:
@@ -309,8 +398,9 @@ class Reporter:
             reason = _NO_CIRCULATOR
         else:
             reason = consistency.measured or beam.why_uncertain
-        return (observed - pull.imag) * self._hz, sigma * self._hz, reason
+        return _judged((observed - pull.imag) * self._hz, sigma * self._hz, reason)
 
+    @compilable
     def _diverged(self, readings: Readings) -> bool:
         """The observer may, if a load is taken for beam at right angles to the field.
 
@@ -322,19 +412,21 @@ class Reporter:
         observed = readings.observed.detuning / self._bandwidth
         if not (abs(observed) > 1 and beam.tan_phase):
             return False
-        flattop = span.flattop, span.flattop_end
-        first, stop = ((at - windows.on) // windows.block for at in flattop)
+        first = (span.flattop - windows.on) // windows.block
+        stop = (span.flattop_end - windows.on) // windows.block
         # Step j is centred on the start of block j + 1.
         steps = beam.steps[0, max(0, first - 1) : max(first, stop - 1)]
-        mean = complex(steps.sum()) / max(1, steps.size)
+        mean = wave_sum(steps) / max(1, steps.size)
         direct = mean.imag - beam.tan_phase * (mean.real + readings.loss.extra)
         return not abs(observed - direct) <= max(1.0, abs(direct))
 
-    def _drifts(self, readings: Readings) -> _Estimates:
+    @compilable
+    def _drifts(self, readings: Readings) -> tuple[_Drifts, float]:
         """Of both chains, both monitors and the reference, in degrees, dB and percent.
 
         A chain's sigma is its fit's (+) its zero's (+) what the monitors leave in it. The
         receiver's fit has noise / sqrt(samples of the flattop) (+) misfit (+) sigma of the field.
+        Also returns the sigma of the forward drift, even if that is unknown.
         """
         span, coupler, chain = readings.span, readings.coupler, readings.chain
         (gains, phases), reference = readings.parts, readings.reference
@@ -344,8 +436,8 @@ class Reporter:
         apart = coupler.monitor_sigma if coupler.apart else 0.0
         monitors = apart or coupler.dead_zone / tuning.COVERAGE
         wander = _WANDER_GROWTH * healthy.monitor_wander
-        gain = math.hypot(apart, _common_sigma(coupler.monitors.real), wander)
-        phase = math.hypot(apart, _common_sigma(coupler.monitors.imag), wander)
+        gain = root_sum_square(apart, _common_sigma(coupler.monitors.real), wander)
+        phase = root_sum_square(apart, _common_sigma(coupler.monitors.imag), wander)
 
         # Where the oscillator is not taken out, its scatter stays in the forward drift.
         oscillator = zero.oscillator_scatter
@@ -355,49 +447,60 @@ class Reporter:
 
         noise = coupler.noise / math.sqrt(span.flattop_end - span.flattop)
         misfit = tuning.MISFIT_SHARE * coupler.excess
-        receiver = math.hypot(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
+        receiver = root_sum_square(noise, misfit, coupler.field_sigma, healthy.receiver_zero_sigma)
         turned = tuning.MISFIT_SHARE * readings.consistency.turned
         by_coupler = self._coupler_gain(readings.decay)
         coupling = tuning.MISFIT_SHARE * min(abs(gains.receiver_chain), by_coupler)
-        in_degrees, in_db = (monitors * _DEG, _NO_TRANSIENT), (monitors * _DB, _NO_TRANSIENT)
-        return {
-            "forward_drift_deg": (
+        # Values that rest on channels which contradict each other are unknown.
+        measured, command = readings.consistency.measured, readings.consistency.command
+        forward_sigma = root_sum_square(
+            chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator
+        )
+        observed = 0.0 if coupler.apart else readings.observed.receiver
+        drifts = _Drifts(
+            _judged(
                 phases.forward_chain * _DEG,
-                math.hypot(chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator) * _DEG,
+                forward_sigma * _DEG,
                 self._forward_reason(readings),
+                command,
             ),
-            "forward_gain_db": (
+            _judged(
                 gains.forward_chain * _DB,
-                math.hypot(chain.sigma.real, gain) * _DB,
+                root_sum_square(chain.sigma.real, gain) * _DB,
                 chain.why_unknown,
+                command,
             ),
-            "forward_distortion_percent": (
+            _judged(
                 100 * chain.distortion,
                 100 * chain.distortion_sigma,
                 chain.why_unknown if chain.ratio else _NO_DRIVE,
+                command,
             ),
-            "receiver_drift_deg": (
-                (phases.receiver_chain + (0 if coupler.apart else readings.observed.receiver))
-                * _DEG,
-                math.hypot(receiver, phase, turned) * _DEG,
+            _judged(
+                (phases.receiver_chain + observed) * _DEG,
+                root_sum_square(receiver, phase, turned) * _DEG,
                 _NOISY_RECEIVER,
+                measured,
             ),
-            "receiver_gain_db": (
+            _judged(
                 gains.receiver_chain * _DB,
-                math.hypot(receiver, gain, coupling) * _DB,
+                root_sum_square(receiver, gain, coupling) * _DB,
                 _COUPLER_ALIKE if by_coupler else _NOISY_RECEIVER,
+                measured,
             ),
-            "forward_monitor_drift_deg": (phases.forward_monitor * _DEG, *in_degrees),
-            "reflected_monitor_drift_deg": (phases.reflected_monitor * _DEG, *in_degrees),
-            "forward_monitor_gain_db": (gains.forward_monitor * _DB, *in_db),
-            "reflected_monitor_gain_db": (gains.reflected_monitor * _DB, *in_db),
-            "reference_drift_deg": (
+            _judged(phases.forward_monitor * _DEG, monitors * _DEG, _NO_TRANSIENT, measured),
+            _judged(gains.forward_monitor * _DB, monitors * _DB, _NO_TRANSIENT, measured),
+            _judged(phases.reflected_monitor * _DEG, monitors * _DEG, _NO_TRANSIENT, measured),
+            _judged(gains.reflected_monitor * _DB, monitors * _DB, _NO_TRANSIENT, measured),
+            _judged(
                 reference.drift * _DEG,
-                math.hypot(reference.sigma, zero.sigma) * _DEG,
+                root_sum_square(reference.sigma, zero.sigma) * _DEG,
                 reference.why_unknown or _NOISY_REFERENCE,
             ),
-        }
+        )
+        return drifts, math.inf if command else forward_sigma * _DEG
 
+    @compilable
     def _coupler_gain(self, decay: DecayFit) -> float:
         """The receiver gain that a coupler fault would feign, in nepers; 0 if Q has not changed.
 
@@ -411,7 +514,8 @@ class Reporter:
         coupling = 1 + extra / self._bandwidth * 2 / self._cavity.kappa
         return abs(math.log(coupling)) / 2 if coupling > 0 else math.inf
 
-    def _forward_reason(self, readings: Readings) -> str:
+    @compilable
+    def _forward_reason(self, readings: Readings) -> Reason:
         chain = readings.chain
         taken_out = readings.reference.sigma if readings.parts.phases.oscillator else 0.0
         if taken_out > abs(chain.sigma):

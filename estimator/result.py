@@ -2,10 +2,10 @@
 
 import enum
 import math
+from collections import namedtuple
 from collections.abc import Mapping
-from operator import itemgetter
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.quantities import LOSS_ONSET, QUANTITIES
@@ -17,7 +17,9 @@ COLUMN = {quantity.key: column for column, quantity in enumerate(ESTIMATED)}
 # The keys of its numbers: each value, and after it its sigma if that is published.
 VALUES = tuple(key for quantity in ESTIMATED for key in quantity.keys)
 _VALUE_OF = {key: quantity.key for quantity in ESTIMATED for key in quantity.keys}
-_in_columns = itemgetter(*COLUMN)
+# What may have moved the reference, or "" if that cannot be told.
+CAUSES = ("", "oscillator", "cable")
+ALL_DECIDED: Mapping[str, float] = MappingProxyType({})
 
 
 class Status(enum.Enum):
@@ -50,6 +52,31 @@ class Estimate(NamedTuple):
     reason: Reason = NO_REASON
 
 
+# An `Estimate` for each key of `COLUMN`.
+Estimates: Any = cast(Any, namedtuple)("Estimates", COLUMN)
+
+
+class Notes(NamedTuple):
+    """The rest of a diagnosis as numbers, for compiled code. `Diagnosis` explains them."""
+
+    # The sample at which RF ended, if that was early, or else 0.
+    early_end: float
+    open_loop: float
+    # An index of `CAUSES`.
+    reference_cause: float
+    oscillator_taken_out: float
+    decay_jump: float
+    # NaN for None.
+    other_forward_drift_deg: float
+
+
+class Report(NamedTuple):
+    """All that is found of a pulse with a flattop."""
+
+    estimates: Estimates
+    notes: Notes
+
+
 class _Fields(NamedTuple):
     status: Status
     # Why the status is not OK, and otherwise empty.
@@ -59,13 +86,13 @@ class _Fields(NamedTuple):
     sigmas: tuple[float, ...] = (math.nan,) * len(COLUMN)
     reasons: tuple[Reason, ...] = (NO_REASON,) * len(COLUMN)
     # The numbers that `judge` has taken out of `values`, by key.
-    undecided: Mapping[str, float] = MappingProxyType({})
+    undecided: Mapping[str, float] = ALL_DECIDED
     # Something worth saying about a pulse that is OK, such as that it ended early.
     remark: str = ""
     traces: Traces | None = None
     # The forward chain was judged by `open_loop_s`, for want of the drive waveform.
     open_loop: bool = False
-    # What moved the reference: "oscillator" or "cable"; or "" if that cannot be told.
+    # What moved the reference: one of `CAUSES`.
     reference_cause: str = ""
     # The reference's drift was laid to the oscillator, and so taken out of the forward drift.
     oscillator_taken_out: bool = False
@@ -95,12 +122,6 @@ class Diagnosis(_Fields):
     def __new__(cls, *fields: Any, **changes: Any) -> Self:
         diagnosis = super().__new__(cls, *fields)
         return diagnosis._replace(**changes) if changes else diagnosis
-
-    @classmethod
-    def of(cls, estimates: Mapping[str, tuple[float, float, str]], **fields: Any) -> Self:
-        """For a pulse that is OK, from the value, sigma and reason of every key of `COLUMN`."""
-        values, sigmas, reasons = zip(*_in_columns(estimates), strict=True)
-        return super().__new__(cls, Status.OK, NO_REASON, values, sigmas, reasons, **fields)
 
     def _replace(self, **changes: Any) -> Self:
         numbers = {key: changes.pop(key) for key in tuple(changes) if key in _VALUE_OF}

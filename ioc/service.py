@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from llrfdiag.config import Config
-from llrfdiag.estimator.pipeline import warm_up
+from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.ioc.calibration.calibrator import AT_ONCE
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders

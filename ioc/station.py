@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from llrfdiag.config import CavityConfig, Config
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.events import EventKind, StatusChange

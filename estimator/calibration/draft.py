@@ -93,7 +93,9 @@ class Draft:
             coupler_covariance=covariance,
             image_sigma=coupler.image_sigma,
         )
-        self.channels = list(map(Receivers(self.calibration, self.cavity.windows), self._clean))
+        self.channels = list(
+            map(Receivers(self.calibration, self.cavity.windows).correct, self._clean)
+        )
         self.span = self.span._replace(first=max(each.first for each in self.channels))
 
     def delay_pickup(self, delay: float) -> None:
@@ -168,7 +170,7 @@ class Draft:
 
     def with_spurs_in(self, most: int) -> ComplexArray:
         """The coupler's residuals [pulses, samples] of the first few pulses, spurs and all."""
-        correct = Receivers(self.calibration, self.cavity.windows)
+        correct = Receivers(self.calibration, self.cavity.windows).correct
         waves = (unmix(correct(p), self.calibration, self.span, 1 + 0j) for p in self.pulses[:most])
         return np.array([each.pickup - each.port for each in waves])
 

@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration, MeanSigma
 from llrfdiag.estimator.calibration.regression import rms, white_noise
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, Windows
+from llrfdiag.estimator.model import (
+    FORWARD,
+    PICKUP,
+    REFLECTED,
+    Cavity,
+    ComplexArray,
+    FloatArray,
+    Windows,
+)
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.stages.consistency.mixed import SamePulse
 from llrfdiag.estimator.stages.fits.coupler import Coupler
@@ -101,12 +109,16 @@ def _echo(values: Sequence[float]) -> MeanSigma:
     return echo if steady and 1 / 2 < echo.mean < 2 else MeanSigma()
 
 
-def _beam(fitted: BeamPhase | None, measured: Sequence[BeamPhase]) -> BeamPhase | None:
-    """With the scatter that the pulses' own measurements show beyond their sigmas."""
-    if fitted is None or len(measured) < 2:
+def _beam(fitted: BeamPhase | None, measured: FloatArray) -> BeamPhase | None:
+    """With the scatter that the pulses' own measurements show beyond their sigmas.
+
+    `measured` [pulses, 2] has each `BeamFit.measured`.
+    """
+    phases, sigmas = measured[~np.isnan(measured[:, 0])].T
+    if fitted is None or len(phases) < 2:
         return fitted
-    offsets = np.array([math.remainder(each.phase - fitted.phase, math.pi) for each in measured])
-    noise, count = float(np.median([each.sigma**2 for each in measured])), len(measured)
+    offsets = np.array([math.remainder(phase - fitted.phase, math.pi) for phase in phases])
+    noise, count = float(np.median(sigmas**2)), len(phases)
     extra = offsets.var(ddof=1) - noise * (1 + tuning.COVERAGE * math.sqrt(2 / count))
     scatter = math.sqrt(max(0.0, extra))
     return replace(fitted, scatter=scatter)
@@ -140,7 +152,7 @@ def learn_pulses(cavity: Cavity, calibration: Calibration, read: Sequence[Readin
     return replace(
         calibration,
         noise=healthy,
-        beam=_beam(calibration.beam, [it.beam.measured for it in read if it.beam.measured]),
+        beam=_beam(calibration.beam, np.array([it.beam.measured for it in read])),
         forward_zero=complex(forward.mean()),
         receiver_zero=complex(receiver.mean()),
     )

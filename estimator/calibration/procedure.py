@@ -22,9 +22,9 @@ from llrfdiag.estimator.calibration.selection import (
 )
 from llrfdiag.estimator.calibration.setup import describe_miss
 from llrfdiag.estimator.calibration.warnings import find_warnings
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.pipeline import Analyzer
-from llrfdiag.estimator.pulse import Pulse, PulseLike
+from llrfdiag.estimator.model import Cavity, ComplexArray
+from llrfdiag.estimator.pipeline import Stages
+from llrfdiag.estimator.pulse import Pulse, PulseLike, rows_of
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.result import Diagnosis
@@ -102,21 +102,21 @@ def _healthy_state(draft: Draft) -> None:
     draft.change(turning=MeanSigma(0.0, math.pi))
     # So that every pulse measures the beam's phase for itself.
     beam = draft.calibration.beam
-    analyzer = Analyzer(
+    stages = Stages(
         cavity, replace(draft.calibration, beam=beam and replace(beam, scatter=math.pi))
     )
     results = []
-    jumps: list[FloatArray] = []
+    jumps: list[tuple[float, float]] = []
     for pulse in draft.batch.each():
-        results.append(analyzer.read(pulse, traces=True))
-        jumps += [analyzer.decay_check.last] * (analyzer.decay_check.count > len(jumps))
+        results.append(stages.read(pulse.samples, rows_of(pulse.names), traces=True))
+        jumps += [stages.decay_check.last] * (stages.decay_check.count > len(jumps))
     read = [each for each in results if isinstance(each, Readings)]
     refused = [each.reason or each.remark for each in results if isinstance(each, Diagnosis)]
     refuse_if_most_failed(len(read), list(map(Reason.of, refused)))
     draft.calibration = learn_pulses(cavity, draft.calibration, read)
     if jumps:
         draft.change(
-            jump=analyzer.decay_check.standing, jump_sigma=tuple(np.std(jumps, axis=0).tolist())
+            jump=stages.decay_check.standing, jump_sigma=tuple(np.std(jumps, axis=0).tolist())
         )
     if window := cavity.open_loop_s:
         means = np.array([window_mean(cavity, each.waves.forward, window) for each in read])

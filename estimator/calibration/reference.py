@@ -86,18 +86,17 @@ def _zero(tones: Sequence[Tone], *, shared: bool) -> tuple[ReferenceZero, tuple[
 
 def _referred(cavity: Cavity, pulses: Sequence[Pulse]) -> Referred:
     waves = [(pulse.awaited, pulse.get(ReferenceReader.needs)) for pulse in pulses]
-    read = [
-        (it, _ABSENT() if wave is None else read_tone(wave, cavity.windows)) for it, wave in waves
-    ]
-    usable = [(signals, tone) for signals, tone in read if isinstance(tone, Tone)]
-    refuse_if_most_failed(len(usable), [why for _, why in read if isinstance(why, Reason)])
+    absent = Tone(math.nan, math.nan, math.nan, np.zeros(0), _ABSENT())
+    read = [(it, absent if wave is None else read_tone(wave, cavity.windows)) for it, wave in waves]
+    usable = [(signals, tone) for signals, tone in read if not tone.flaw]
+    refuse_if_most_failed(len(usable), [tone.flaw for _, tone in read if tone.flaw])
     if not usable:
         raise CalibrationError(NO_PULSES())
     shared = _is_shared(usable, cavity.windows)
     zero, warnings = _zero([tone for _, tone in usable], shared=shared)
     turned = []
     for pulse, tone in usable:
-        samples = steadied_by_pickup(pulse, tone.course, cavity.windows).samples.copy()
+        samples = steadied_by_pickup(pulse.samples, tone.course, cavity.windows)[0].copy()
         if zero.shared:
             samples[:DRIVE] *= cmath.exp(1j * (zero.phase - tone.phase))
         turned.append(pulse.holding(samples))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains, ObserverState, step
@@ -13,8 +14,6 @@ from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.waves import Span, Waves
-
-_NO_STATES = np.zeros((2, 0), np.complex128)
 
 
 class Observed(NamedTuple):
@@ -129,8 +128,13 @@ def _run(
     )
 
 
+@mirrored
 class Observer:
     """The shipped observer for one cavity. `lead` and `beam_rise_s` are a `Calibration`'s."""
+
+    _numbers: FloatArray
+    _timing: tuple[int, int, int, int]
+    _lead: float
 
     def __init__(self, cavity: Cavity, lead: float, beam_rise_s: float = 0.0) -> None:
         windows = cavity.windows
@@ -144,13 +148,14 @@ class Observer:
         self._timing = (*lags(cavity.bandwidth, samples), beam_on, windows.beam_off)
         self._lead = lead
 
+    @compilable
     def run(
         self, waves: Waves, span: Span, chain: ChainFit, loss: CavityLoss, beam: BeamFit, keep: bool
     ) -> Observed:
         """Step over the pulse with what the fits found. `keep` asks for the traces too."""
         samples = waves.pickup.size
         traces = np.empty((3, samples))
-        states = np.zeros((2, samples), np.complex128) if keep else _NO_STATES
+        states = np.zeros((2, samples * keep), np.complex128)
         found = _run(
             self._numbers,
             self._timing,

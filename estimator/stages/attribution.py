@@ -7,13 +7,16 @@ A reference channel adds one number and two parts. The oscillator turns all four
 reference's cable turns it alone.
 """
 
-import cmath
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
+from llrfdiag.estimator.compilable import compilable, mirrored
+from llrfdiag.estimator.phasor import log, wrapped
+
+# The parts of `Shares` that may be at rest: the two monitors, the receiver and the forward chain.
+_RESTING = (2, 3, 1, 0)
 
 
 class Shares(NamedTuple):
@@ -35,71 +38,94 @@ class Parts(NamedTuple):
     phases: Shares
 
 
+@compilable
 def _with_oscillator(shares: Shares, oscillator: float) -> Shares:
     """The same data, if the oscillator has drifted so far."""
-    more = oscillator - shares.oscillator
-    return Shares(shares[0] - more, *shares[1:4], oscillator, shares.reference_cable - more)
+    chain, receiver, forward, reflected, before, cable = shares
+    more = oscillator - before
+    return Shares(chain - more, receiver, forward, reflected, oscillator, cable - more)
 
 
-def _reference_readings(shares: Shares) -> list[Shares]:
-    """With the reference's drift laid to the oscillator, and with it laid to the cable."""
-    drift = shares.oscillator + shares.reference_cable
-    return [_with_oscillator(shares, drift), _with_oscillator(shares, 0.0)] if drift else [shares]
+@compilable
+def _at_rest(shares: Shares, part: int) -> Shares:
+    """The same data, if that one of the first four parts has not drifted."""
+    chain, receiver, forward, reflected, oscillator, cable = shares
+    m = shares[part] if part else -chain
+    return Shares(chain + m, receiver - m, forward - m, reflected - m, oscillator, cable)
 
 
-def _monitor_readings(shares: Shares) -> list[Shares]:
-    """With each in turn at rest: the two monitors, the receiver and the forward chain."""
-    chain, receiver, forward, reflected, *rest = shares
-    moves = [forward, reflected, receiver] + ([] if math.isnan(chain) else [-chain])
-    return [Shares(chain + m, receiver - m, forward - m, reflected - m, *rest) for m in moves]
-
-
-def _wrapped(readings: Iterable[Shares], period: float) -> list[Shares]:
-    return [Shares(*(math.remainder(share, period) for share in each)) for each in readings]
+@compilable
+def _wrapped(shares: Shares, period: float) -> Shares:
+    a, b, c, d, e, f = shares
+    first = wrapped(a, period), wrapped(b, period), wrapped(c, period)
+    return Shares(*first, wrapped(d, period), wrapped(e, period), wrapped(f, period))
 
 
 def explanations(shares: Shares, period: float = math.inf) -> list[Shares]:
     """Every way to explain the same data with as many parts at rest as it allows. Phases wrap."""
-    found = [each for it in _reference_readings(shares) for each in _monitor_readings(it)]
-    if (shares.oscillator or shares.reference_cable) and not math.isnan(shares.forward_chain):
+    drift, known = shares.oscillator + shares.reference_cable, not math.isnan(shares.forward_chain)
+    causes = [_with_oscillator(shares, it) for it in (drift, 0.0)] if drift else [shares]
+    found = [_at_rest(it, part) for it in causes for part in _RESTING if part or known]
+    if (shares.oscillator or shares.reference_cable) and known:
         found += [_with_oscillator(it, it.oscillator + it.forward_chain) for it in found]
-    return _wrapped(found, period)
+    return [_wrapped(each, period) for each in found]
 
 
-def _cost(shares: Shares, zero: ReferenceZero | None) -> float:
+@compilable
+def _cost(shares: Shares, usual: Shares) -> float:
     """Minus the log likelihood, sum log(1 + (drift / usual wander)^2): a Cauchy law for each."""
-    chain, monitor = tuning.CHAIN_WANDER, tuning.MONITOR_WANDER
-    oscillator, cable = chain, tuning.REFERENCE_WANDER
-    if zero:
-        oscillator += zero.oscillator_scatter
-        cable += zero.scatter - zero.oscillator_scatter
-    pairs = zip(shares, Shares(chain, chain, monitor, monitor, oscillator, cable), strict=True)
-    return sum(math.log1p((share / usual) ** 2) for share, usual in pairs if share == share)
+    cost = 0.0
+    for part in range(len(shares)):
+        ratio = shares[part] / usual[part]
+        cost += math.log1p(ratio * ratio) if ratio == ratio else 0.0
+    return cost
 
 
-def _place(direct: Shares, period: float, zero: ReferenceZero | None) -> Shares:
+@compilable
+def _place(direct: Shares, period: float, usual: Shares) -> Shares:
     """The likeliest reading, from the one with the forward monitor and the oscillator at rest."""
-    readings = _reference_readings(direct)
-    if direct.reflected_monitor:
-        readings = [each for it in readings for each in _monitor_readings(it)]
-    if len(readings) == 1:
+    drift, best, least = direct.reference_cable, direct, math.inf
+    if not (drift or direct.reflected_monitor):
         return direct
-    return min(_wrapped(readings, period), key=lambda each: _cost(each, zero))
+    for oscillator in (drift, 0.0):
+        for part in _RESTING:
+            if part == _RESTING[0] or (direct.reflected_monitor and not math.isnan(direct[part])):
+                reading = _wrapped(_at_rest(_with_oscillator(direct, oscillator), part), period)
+                cost = _cost(reading, usual)
+                if cost < least:
+                    best, least = reading, cost
+    return best
 
 
-def attribute(
-    calibration: Calibration, forward: complex, receiver: complex, apart: complex, reference: float
-) -> Parts:
-    """Share out a pulse's drifts, from the calibration's zeros.
+@mirrored
+class Attribution:
+    """Shares out each pulse's drifts, from the calibration's zeros."""
 
-    forward: against the command, or NaN; and apart: the reflected monitor against the forward one;
-    both in nepers and radians. receiver: the pickup over the field at the coupler, as a ratio.
-    reference: against its zero in radians, or 0 without one.
-    """
-    forward -= calibration.forward_zero
-    pickup = cmath.log(receiver) - calibration.receiver_zero
-    gains = Shares(forward.real, pickup.real, 0.0, apart.real, 0.0, 0.0)
-    phases = Shares(forward.imag, pickup.imag, 0.0, apart.imag, 0.0, reference)
-    if not (apart or reference):
-        return Parts(gains, phases)
-    return Parts(_place(gains, math.inf, None), _place(phases, math.tau, calibration.reference))
+    _forward_zero: complex
+    _receiver_zero: complex
+    # How far each part wanders when it is healthy.
+    _usual: Shares
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._forward_zero, self._receiver_zero = (
+            calibration.forward_zero,
+            calibration.receiver_zero,
+        )
+        chain, monitor = tuning.CHAIN_WANDER, tuning.MONITOR_WANDER
+        zero = calibration.reference or ReferenceZero()
+        cable = tuning.REFERENCE_WANDER + zero.scatter - zero.oscillator_scatter
+        self._usual = Shares(chain, chain, monitor, monitor, chain + zero.oscillator_scatter, cable)
+
+    @compilable
+    def share(self, forward: complex, receiver: complex, apart: complex, reference: float) -> Parts:
+        """Of the drifts that the channels show.
+
+        forward: against the command, or NaN; and apart: the reflected monitor against the forward
+        one; both in nepers and radians. receiver: the pickup over the field at the coupler, as a
+        ratio. reference: against its zero in radians, or 0 without one.
+        """
+        forward -= self._forward_zero
+        pickup = log(receiver) - self._receiver_zero
+        gains = Shares(forward.real, pickup.real, 0.0, apart.real, 0.0, 0.0)
+        phases = Shares(forward.imag, pickup.imag, 0.0, apart.imag, 0.0, reference)
+        return Parts(_place(gains, math.inf, self._usual), _place(phases, math.tau, self._usual))

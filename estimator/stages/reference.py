@@ -7,18 +7,25 @@ taken out here, sample by sample, if they show it too. The flattop's mean may be
 cable, and so is left to `stages.attribution`.
 """
 
-import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.phasor import angle, power, turn
-from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.model import (
+    DRIVE,
+    FORWARD,
+    PICKUP,
+    REFLECTED,
+    ComplexArray,
+    FloatArray,
+    Windows,
+)
+from llrfdiag.estimator.phasor import angle, overlap, power, root_sum_square, turn, wrapped
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
@@ -31,7 +38,7 @@ _BAND = 5
 
 
 class Tone(NamedTuple):
-    """The reference in one pulse. Phases are in radians."""
+    """The reference in one pulse, unless there is a `flaw`. Phases are in radians."""
 
     level: float
     # The mean on the flattop, or wherever else the tone is, and the sigma of that.
@@ -39,23 +46,26 @@ class Tone(NamedTuple):
     sigma: float
     # The phase about that mean [samples], without the channel's own noise.
     course: FloatArray
+    flaw: Reason
 
 
 class ReferenceFit(NamedTuple):
     """The reference's phase against its zero in radians, or NaN with the reason."""
 
-    drift: float = math.nan
-    sigma: float = math.nan
-    why_unknown: Reason = NO_REASON
+    drift: float
+    sigma: float
+    why_unknown: Reason
 
 
+_NAME = "reference"
 _NO_REFERENCE = Code("no_reference", "there is no reference input")()
 _NO_ZERO = Code("no_zero", "the calibration has no zero for the reference yet")()
-_UNSTEADY = Code("unsteady", "{channel} is unsteady, and the other channels are not")
-_MISSING = Code("missing", "{channel} is missing, NaN or infinite")
+_UNSTEADY = Code("unsteady", "{channel} is unsteady, and the other channels are not")(_NAME)
+_MISSING = Code("missing", "{channel} is missing, NaN or infinite")(_NAME)
 _NO_TONE = Code(
     "no_tone", "{channel} is dead, or too weak for its noise: it holds no steady tone", CHECK_CABLE
-)
+)(_NAME)
+_DEAD, _FROZEN, _REPEATED = DEAD(_NAME), FROZEN(_NAME), REPEATED(_NAME)
 
 
 @compiled
@@ -115,12 +125,12 @@ def _without_noise(phases: FloatArray, noise: float) -> FloatArray:
     kept, faster, slower = phases.copy(), phases.copy(), np.empty(samples)
     width = 1
     while _BAND * _BAND * width < samples:
-        half, energy = _BAND * width // 2, 1e-300
+        half, band = _BAND * width // 2, 1e-300
         for k in range(samples):
             first, last = max(0, k - half), min(samples, k + half + 1)
             slower[k] = (sums[last] - sums[first]) / (last - first)
-            energy += (faster[k] - slower[k]) ** 2
-        dropped = min(1.0, samples * noise**2 * (1 - 1 / _BAND) / width / energy)
+            band += (faster[k] - slower[k]) ** 2
+        dropped = min(1.0, samples * noise**2 * (1 - 1 / _BAND) / width / band)
         for k in range(samples):
             kept[k] -= dropped * (faster[k] - slower[k])
         faster, slower, width = slower, faster, _BAND * width
@@ -128,44 +138,78 @@ def _without_noise(phases: FloatArray, noise: float) -> FloatArray:
 
 
 @compiled
-def _turned_back(pulse: ComplexArray, course: FloatArray) -> ComplexArray:
-    """A copy of a pulse [3 or 4, samples], its measured rows times exp(-j course [samples])."""
-    result = pulse.copy()
+def _level(wave: ComplexArray) -> float:
+    """The amplitude that a sixteenth of a few dozen samples reach; NaN if none is finite.
+
+    Some systems send the tone in only a part of the record, and a spike must not set its level.
+    """
+    step = max(1, wave.size // 64)
+    powers, count = np.empty(wave.size // step + 1), 0
+    for k in range(0, wave.size, step):
+        powers[count] = power(wave[k])
+        count += powers[count] < math.inf
+    largest = math.nan
+    for _ in range(count - count * 15 // 16):
+        top = 0
+        for k in range(count):
+            top = k if powers[k] > powers[top] else top
+        largest, powers[top] = powers[top], -1.0
+    return math.sqrt(largest)
+
+
+@compiled
+def _extremes(course: FloatArray) -> tuple[float, float, float]:
+    """The least and the greatest of a course [samples], and its sum of squares."""
+    low, high, square = math.inf, -math.inf, 0.0
+    for k in range(course.size):
+        low, high, square = min(low, course[k]), max(high, course[k]), square + course[k] ** 2
+    return low, high, square
+
+
+@compiled
+def _steadied(pulse: ComplexArray, course: FloatArray, start: int, stop: int) -> ComplexArray:
+    """A copy of a pulse [3 or 4, samples], its measured rows times exp(-j course [samples]).
+
+    Outside the samples from `start` to `stop`, the course may go on, but not run wild.
+    """
+    (low, high, _), result = _extremes(course[start:stop]), pulse.copy()
     for k in range(pulse.shape[1]):
-        back = turn(-course[k])
+        back = turn(-min(max(course[k], 2 * low - high), 2 * high - low))
         for channel in range(DRIVE):
             result[channel, k] *= back
     return result
 
 
-def _steadied(pulse: Pulse, course: FloatArray, checked: slice) -> Pulse:
-    """Outside the samples that can be checked, the course may go on, but not run wild."""
-    low, high = course[checked].min(), course[checked].max()
-    course = np.minimum(np.maximum(course, 2 * low - high), 2 * high - low)
-    return pulse.holding(_turned_back(pulse.samples, course))
+@compiled
+def _overlap(wave: ComplexArray, other: ComplexArray) -> complex:
+    return overlap(wave, other)
 
 
-def steadied_by_pickup(pulse: Pulse, course: FloatArray, windows: Windows) -> Pulse:
-    """Without the course if the pickup then moves less on the flattop; or else the pulse itself."""
+@compilable
+def steadied_by_pickup(
+    pulse: ComplexArray, course: FloatArray, windows: Windows
+) -> tuple[ComplexArray, bool]:
+    """A pulse [3 or 4, samples], without the course if the pickup then moves less on the flattop.
+
+    Also returns whether that is so.
+    """
+    steadied = _steadied(pulse, course, windows.flattop, windows.off)
     flattop = slice(windows.flattop, windows.off)
-    steadied = _steadied(pulse, course, flattop)
-    before, after = (each.samples[PICKUP, flattop] for each in (pulse, steadied))
-    calmer = np.vdot(after[:-1], after[1:]).real > np.vdot(before[:-1], before[1:]).real
-    return steadied if calmer else pulse
+    before, after = pulse[PICKUP][flattop], steadied[PICKUP][flattop]
+    calmer = _overlap(after[1:], after).real > _overlap(before[1:], before).real
+    return steadied if calmer else pulse, calmer
 
 
-def read_tone(wave: ComplexArray, windows: Windows) -> Tone | Reason:
-    """From the raw reference [samples]; or why it cannot be used."""
-    # Some systems send the tone in only a part of the record, and a spike must not set its level.
-    sizes = np.sort(np.abs(wave[:: max(1, wave.size // 64)]))
-    level = float(sizes[np.searchsorted(sizes, math.inf) * 15 // 16])
+@compilable
+def read_tone(wave: ComplexArray, windows: Windows) -> Tone:
+    """From the raw reference [samples]."""
+    level, phases = _level(wave), np.empty(wave.size)
     if not level < 1e90:
-        return _MISSING(ReferenceReader.needs)
-    phases = np.empty(wave.size)
+        return Tone(level, math.nan, math.nan, phases, _MISSING)
     phase, noise, count = _phases(wave, level, windows.flattop, windows.off, phases)
     if count < tuning.FEWEST_SAMPLES or not noise < (_STEADY - 1) / tuning.COVERAGE:
-        return _NO_TONE(ReferenceReader.needs)
-    return Tone(level, phase, noise / math.sqrt(count), _without_noise(phases, noise))
+        return Tone(level, math.nan, math.nan, phases, _NO_TONE)
+    return Tone(level, phase, noise / math.sqrt(count), _without_noise(phases, noise), NO_REASON)
 
 
 def _likely_flaws(calibration: Calibration) -> tuple[float, float]:
@@ -181,73 +225,93 @@ def _likely_flaws(calibration: Calibration) -> tuple[float, float]:
     return offset / count, math.hypot(image / count, calibration.noise.image_sigma)
 
 
+@mirrored
 class ReferenceReader:
     """Reads each pulse's reference, and remembers enough of the last to notice that it froze."""
 
-    needs = "reference"
+    needs = _NAME
+    _has_zero: bool
+    _zero: ReferenceZero
+    _forward_mix: tuple[complex, complex]
+    _has_chain: bool
+    _chain: DriveChain
+    _windows: Windows
+    _flaws: tuple[float, float]
+    # What tells the last pulse's reference and its pickup from any other's.
+    _last: tuple[float, float]
+    remembers = ("_last",)
 
-    def __init__(
-        self, calibration: Calibration, chain: DriveChain | None, windows: Windows
-    ) -> None:
-        self._zero, self._forward_mix = calibration.reference, np.array(calibration.forward_mix)
-        self._chain, self._windows = chain, windows
-        self._offset, self._image = _likely_flaws(calibration)
-        # What tells a pulse's reference and its pickup from any other's, for the last two pulses.
-        self._before = self._last = (math.nan, math.nan)
+    def __init__(self, calibration: Calibration, chain: DriveChain, windows: Windows) -> None:
+        zero = calibration.reference
+        self._has_zero, self._zero = zero is not None, zero or ReferenceZero()
+        self._forward_mix, self._flaws = calibration.forward_mix, _likely_flaws(calibration)
+        self._has_chain, self._chain, self._windows = calibration.has_drive, chain, windows
+        self._last = (math.nan, math.nan)
 
-    def before_last_pulse(self) -> "ReferenceReader":
-        """A copy that judges the last pulse as this one did."""
-        twin = copy.copy(self)
-        twin._last = self._before
-        return twin
+    @compilable
+    def take_out(
+        self, pulse: ComplexArray, wave: ComplexArray
+    ) -> tuple[ComplexArray, ReferenceFit]:
+        """A screened pulse [3 or 4, samples] without the course of the reference, and its drift.
 
-    def take_out(self, pulse: Pulse, wave: ComplexArray | None) -> tuple[Pulse, ReferenceFit]:
-        """A screened pulse without the course of the reference [samples], and that one's drift."""
-        if wave is None:
-            return pulse, ReferenceFit(why_unknown=_NO_REFERENCE)
+        `wave` [samples] is the reference, and is empty if there is none.
+        """
+        if not wave.size:
+            return pulse, ReferenceFit(math.nan, math.nan, _NO_REFERENCE)
         tone = read_tone(wave, self._windows)
-        if isinstance(tone, Reason):
-            return pulse, ReferenceFit(why_unknown=tone)
-        if flaw := self._flaw(tone, pulse):
-            return pulse, ReferenceFit(why_unknown=flaw)
-        steadied, sigma = self._if_shared(pulse, tone.course), tone.sigma
-        if not self._zero:
-            return steadied, ReferenceFit(why_unknown=_NO_ZERO)
-        if steadied is pulse:
+        flaw = tone.flaw or self._flaw(tone, pulse)
+        if flaw:
+            return pulse, ReferenceFit(math.nan, math.nan, flaw)
+        (steadied, shared), sigma = self._if_shared(pulse, tone.course), tone.sigma
+        if not self._has_zero:
+            return steadied, ReferenceFit(math.nan, math.nan, _NO_ZERO)
+        if not shared:
             # The course is then this channel's own noise or glitch, and need not be white.
             own = tone.course[self._windows.flattop : self._windows.off]
-            sigma = math.sqrt(sigma**2 + own @ own / (own.size * tuning.BLOCKS))
-        drift = math.remainder(tone.phase - self._zero.phase, math.tau)
+            sigma = math.sqrt(sigma**2 + _extremes(own)[2] / (own.size * tuning.BLOCKS))
+        drift = wrapped(tone.phase - self._zero.phase, math.tau)
         if sigma > max(tuning.CHAIN_WANDER, abs(drift) / tuning.COVERAGE):
-            return steadied, ReferenceFit(why_unknown=_UNSTEADY(self.needs))
+            return steadied, ReferenceFit(math.nan, math.nan, _UNSTEADY)
         # The zero holds what those flaws did to the phase there, but not once the tone has turned.
-        flaws = math.hypot(self._offset * math.sin(drift / 2), self._image * math.sin(drift))
-        return steadied, ReferenceFit(drift, math.hypot(sigma, math.sqrt(2) * flaws))
+        offset, image = self._flaws
+        flaws = root_sum_square(offset * math.sin(drift / 2), image * math.sin(drift))
+        return steadied, ReferenceFit(
+            drift, root_sum_square(sigma, math.sqrt(2) * flaws), NO_REASON
+        )
 
-    def _if_shared(self, pulse: Pulse, course: FloatArray) -> Pulse:
-        """Without the course if forward then follows the command better; or else the pulse itself.
+    @compilable
+    def _if_shared(self, pulse: ComplexArray, course: FloatArray) -> tuple[ComplexArray, bool]:
+        """As `steadied_by_pickup`, if forward then follows the command better.
 
         Feedback hides a slow course from the pickup, so that is only the second-best test.
         """
-        if not (self._chain and self._chain.needs in pulse):
+        if not (self._has_chain and len(pulse) > DRIVE):
             return steadied_by_pickup(pulse, course, self._windows)
-        driven = slice(self._windows.on, self._windows.off)
-        steadied = _steadied(pulse, course, driven)
-        expected = self._chain.expect(pulse[self._chain.needs])[driven].conj()
-        before, after = (
-            abs(self._forward_mix @ (each.samples[FORWARD:DRIVE, driven] @ expected))
-            for each in (pulse, steadied)
-        )
-        return steadied if after > before else pulse
+        steadied = _steadied(pulse, course, self._windows.on, self._windows.off)
+        expected = self._chain.expect(pulse[DRIVE])
+        shared = self._following(steadied, expected) > self._following(pulse, expected)
+        return steadied if shared else pulse, shared
 
-    def _flaw(self, tone: Tone, pulse: Pulse) -> Reason:
-        pickup = abs(pulse.samples[PICKUP, self._windows.flattop :][: tuning.BLOCKS].sum())
-        self._before, self._last = self._last, (tone.phase + tone.sigma, pickup)
-        repeated = self._last[0] == self._before[0] and pickup != self._before[1]
-        if self._zero and tone.level < tuning.SILENT * self._zero.level:
-            return DEAD(self.needs)
+    @compilable
+    def _following(self, pulse: ComplexArray, expected: ComplexArray) -> float:
+        driven, (a, b) = slice(self._windows.on, self._windows.off), self._forward_mix
+        forward, reflected, expected = (
+            pulse[FORWARD][driven],
+            pulse[REFLECTED][driven],
+            expected[driven],
+        )
+        return abs(a * _overlap(forward, expected) + b * _overlap(reflected, expected))
+
+    @compilable
+    def _flaw(self, tone: Tone, pulse: ComplexArray) -> Reason:
+        stretch = pulse[PICKUP][self._windows.flattop :][: tuning.BLOCKS]
+        pickup = _overlap(stretch, stretch).real
+        before, self._last = self._last, (tone.phase + tone.sigma, pickup)
+        repeated = self._last[0] == before[0] and pickup != before[1]
+        if tone.level < tuning.SILENT * self._zero.level:
+            return _DEAD
         # A tone without noise repeats rightly.
         if tone.sigma > tuning.LEAST_NOISE:
-            return REPEATED(self.needs) if repeated else NO_REASON
-        frozen = self._zero and self._zero.noisy and not np.ptp(tone.course)
-        return FROZEN(self.needs) if frozen else NO_REASON
+            return _REPEATED if repeated else NO_REASON
+        low, high, _ = _extremes(tone.course)
+        return _FROZEN if self._zero.noisy and low == high else NO_REASON

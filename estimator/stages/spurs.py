@@ -10,8 +10,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.jit import compiled
-from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.model import ComplexArray, FloatArray, IntArray
 from llrfdiag.estimator.phasor import power, scaled
 
 
@@ -81,29 +82,47 @@ def _remove(
             wave[k] -= phasor * tone[k]
 
 
+@mirrored
 class Spurs:
     """Removes tones of these frequencies, in cycles a sample."""
 
-    def __init__(self, frequencies: Sequence[float]) -> None:
-        self._frequencies = frequencies
-        self._tables: list[tuple[ComplexArray, ComplexArray, FloatArray]] = []
-        self._samples = 0
+    _sizes: IntArray
+    _tones: ComplexArray
+    _probes: ComplexArray
+    _smooth: FloatArray
+    renews = ("_tones", "_probes", "_smooth")
 
+    def __init__(self, frequencies: Sequence[float]) -> None:
+        self._frequencies, self._sizes = (
+            frequencies,
+            np.array(list(map(_segment, frequencies)), int),
+        )
+        self._lay_out(0)
+
+    @compilable
     def removed(self, pulse: ComplexArray) -> ComplexArray:
         """The three measured channels of a pulse [3 or 4, samples], without the tones."""
-        if not self._frequencies:
+        if not self._sizes.size:
             return pulse[:3]
-        if pulse.shape[1] > self._samples:
-            self._samples = pulse.shape[1]
-            self._tables = [self._table(frequency) for frequency in self._frequencies]
+        if pulse.shape[1] > self._tones.shape[1] and not self._lay_out(pulse.shape[1]):
+            return pulse[:3]
         clean = pulse[:3].copy()
-        for table in self._tables:
-            for wave in clean:
-                _remove(wave, *table)
+        for spur in range(self._sizes.size):
+            probe = self._probes[spur, : self._sizes[spur]]
+            for channel in range(3):
+                _remove(clean[channel], self._tones[spur], probe, self._smooth[spur])
         return clean
 
-    def _table(self, frequency: float) -> tuple[ComplexArray, ComplexArray, FloatArray]:
-        size = _segment(frequency)
-        tone = np.exp(2j * np.pi * frequency * np.arange(max(size, self._samples)))
-        smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, size), 3))[0].T.copy()
-        return tone, tone[:size] - smooth.T @ (smooth @ tone[:size]), smooth
+    @interpreted(False)
+    def _lay_out(self, samples: int) -> bool:
+        """Make the tables of `_remove` for so many samples."""
+        count, longest = self._sizes.size, self._sizes.max(initial=0)
+        self._tones = np.exp(2j * np.pi * np.outer(self._frequencies, np.arange(samples)))
+        self._probes = np.zeros((count, longest), np.complex128)
+        self._smooth = np.zeros((count, 3, longest))
+        for spur, size in enumerate(self._sizes):
+            tone = np.exp(2j * np.pi * self._frequencies[spur] * np.arange(size))
+            smooth = np.linalg.qr(np.vander(np.linspace(-1, 1, size), 3))[0].T
+            self._smooth[spur, :, :size] = smooth
+            self._probes[spur, :size] = tone - smooth.T @ (smooth @ tone)
+        return True

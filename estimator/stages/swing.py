@@ -14,9 +14,11 @@ from numpy.polynomial.legendre import legvander
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.reasons import Code
+from llrfdiag.estimator.phasor import root_sum_square
+from llrfdiag.estimator.reasons import NO_REASON, Code
 from llrfdiag.estimator.result import Estimate
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.load import gate_shares
@@ -63,6 +65,9 @@ class _Basis(NamedTuple):
     gate: FloatArray
 
 
+_NO_BASIS = _Basis._make([*np.zeros((3, 0, 0)), np.zeros(0)])
+
+
 @functools.lru_cache(maxsize=128)
 def _basis(windows: Windows, start: int, steps: int, end: int, white: float, walk: float) -> _Basis:
     """For so many steps from sample `start`, and a flattop up to sample `end`.
@@ -80,7 +85,7 @@ def _basis(windows: Windows, start: int, steps: int, end: int, white: float, wal
     q, r = np.linalg.qr(np.linalg.solve(factor, at_steps))
     return _Basis(
         weights=np.linalg.solve(factor.T, q).T.copy(),
-        curves=np.linalg.solve(r.T, at_flattop.T),
+        curves=np.ascontiguousarray(np.linalg.solve(r.T, at_flattop.T)),
         whitening=np.array([1 / factor.diagonal(), np.append(0, factor.diagonal(-1))]),
         gate=gate_shares(steps, start, windows.block, windows.beam_on, windows.beam_off),
     )
@@ -89,6 +94,7 @@ def _basis(windows: Windows, start: int, steps: int, end: int, white: float, wal
 @compiled
 def _swing(
     steps: ComplexArray,
+    extra_loss: float,
     beam: complex,
     across: float,
     weights: FloatArray,
@@ -99,7 +105,7 @@ def _swing(
 ) -> tuple[float, float, float, float]:
     """The swing, its sigma from noise, and the load's range and largest size; in half-bandwidths.
 
-        dw / w = Im(r) - tan(p) Re(r) + across gate
+        dw / w = Im(r) - tan(p) (Re(r) + extra loss) + across gate
 
     `steps` is the `cavity_residual`, `beam` a phasor along the beam or 0, and `across` a beam at
     90 degrees, over the field. Then come the fields of `_Basis`.
@@ -109,7 +115,8 @@ def _swing(
     for j in range(count):
         relative = beam * steps[1, j]
         tan_phase = relative.imag / relative.real if relative.real > 0.1 else 0.0
-        detunings[j] = steps[0, j].imag - tan_phase * steps[0, j].real + across * gate[j]
+        along = steps[0, j].real + extra_loss
+        detunings[j] = steps[0, j].imag - tan_phase * along + across * gate[j]
     left = whitened = 0.0
     for j in range(count):
         whitened = (detunings[j] - whitening[1, j] * whitened) * whitening[0, j]
@@ -139,49 +146,70 @@ def _swing(
     least, most = math.inf, -math.inf
     for j in range(count - 3):
         load = -(steps[0, j] + steps[0, j + 1] + steps[0, j + 2] + steps[0, j + 3]).real / 4
-        least, most = min(least, load), max(most, load)
+        least, most = min(least, load - extra_loss), max(most, load - extra_loss)
     return curve[high] - curve[low], math.sqrt(variance * spread), most - least, max(most, -least)
 
 
+@mirrored
 class Swing:
-    """For a cavity that has the calibrated half-bandwidth. Only where it `applies` is it fitted."""
+    """For a cavity that has the calibrated half-bandwidth."""
+
+    _applies: bool
+    _cavity: Cavity
+    _lead: float
+    _scale_sigma: float
+    # The start, steps and end that the basis is for.
+    _laid_out: tuple[int, int, int]
+    _basis: _Basis
+    renews = ("_laid_out", "_basis")
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
-        self.applies = is_superconducting(cavity)
+        self._applies = is_superconducting(cavity)
         self._cavity, self._lead, healthy = cavity, calibration.lead_samples, calibration.noise
         white, walk = step_noise(1.0, healthy.pickup_share, cavity.bandwidth, cavity.windows.block)
         self._noise = white, walk * healthy.walk
         self._scale_sigma = math.hypot(
             healthy.bandwidth_sigma, healthy.scale_sigma[0], healthy.model_error, _ROUGH_SHARE
         )
+        self._laid_out, self._basis = (0, 0, 0), _NO_BASIS
 
+    @interpreted(False)
+    def _lay_out(self, start: int, steps: int, end: int) -> bool:
+        self._laid_out = start, steps, end
+        self._basis = _basis(self._cavity.windows, start, steps, end, *self._noise)
+        return True
+
+    @compilable
     def fit(self, waves: Waves, span: Span, loss: CavityLoss, beam: BeamFit) -> Estimate:
         """From the lowest detuning to the highest in Hz, over the flattop that the pulse had."""
+        if not self._applies:
+            return NO_SWING
         windows, bandwidth = self._cavity.windows, self._cavity.bandwidth
         length, block = span.flattop_end - span.flattop, windows.block
         if length < _FEWEST_STEPS * block:
-            return Estimate(reason=_TOO_SHORT)
+            return Estimate(math.nan, math.nan, _TOO_SHORT)
         margin = int(min(_MARGIN * length, _MARGIN_DECAY / bandwidth))
         start = span.flattop - min(margin, (span.flattop - span.first) // 3)
         field = waves.pickup[: span.flattop_end + margin]
         steps = cavity_residual(
             field, waves.forward, bandwidth, self._lead, loss.coupling, start, block
         )
-        if loss.extra:
-            # What is then left along the field is the beam's alone.
-            steps[0] += loss.extra
-        basis = _basis(windows, start, steps.shape[1], span.flattop_end, *self._noise)
+        needed = start, steps.shape[1], span.flattop_end
+        if needed != self._laid_out and not self._lay_out(*needed):
+            return NO_SWING
         along = waves.mean_field * complex(1, beam.tan_phase) if beam.tan_phase else 0j
         swing, noise, change, load = _swing(
-            steps, along, beam.quadrature, *basis, tuning.LEAST_NOISE
+            steps, loss.extra, along, beam.quadrature, *self._basis[:], tuning.LEAST_NOISE
         )
         # What makes the mean detuning uncertain is mostly the beam's phase and the forward wave's.
         # That shifts the curve too, where the load changes and where forward steps at the two ends.
-        shifted = math.hypot(change / max(load, _LARGE_LOAD), tuning.MISFIT_SHARE)
+        shifted = root_sum_square(change / max(load, _LARGE_LOAD), tuning.MISFIT_SHARE)
         loaded = beam.detuning_sigma * shifted
-        sigma = math.hypot(noise, swing * self._scale_sigma, loaded, _ROUGH)
+        sigma = root_sum_square(noise, swing * self._scale_sigma, loaded, _ROUGH)
         if not math.isfinite(swing + sigma):
-            return Estimate(reason=_NO_FIELD)
+            return Estimate(math.nan, math.nan, _NO_FIELD)
         return Estimate(
-            swing * self._cavity.half_bandwidth_hz, sigma * self._cavity.half_bandwidth_hz
+            swing * self._cavity.half_bandwidth_hz,
+            sigma * self._cavity.half_bandwidth_hz,
+            NO_REASON,
         )

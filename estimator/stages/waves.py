@@ -7,6 +7,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReceiverCorrection
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import inverse, power, scaled
@@ -104,8 +105,17 @@ def _correct(
     return corrected
 
 
+@mirrored
 class Receivers:
     """Undoes the spurs, offset, IQ imbalance, compression and delay of each measured channel."""
+
+    _windows: Windows
+    _spurs: Spurs
+    _ideal: bool
+    _flaws: ComplexArray
+    _timing: FloatArray
+    _early: int
+    _late: int
 
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
         receivers = calibration.receivers
@@ -117,7 +127,8 @@ class Receivers:
         self._early = max(bool(r.taps[0]) - r.shift for r in receivers)
         self._late = max(bool(r.taps[1]) + r.shift for r in receivers)
 
-    def __call__(self, pulse: ComplexArray) -> Channels:
+    @compilable
+    def correct(self, pulse: ComplexArray) -> Channels:
         """From a raw pulse [3 or 4, samples]."""
         on, flattop = self._windows.on, self._windows.flattop
         first = first_sample(pulse, on, flattop)
@@ -152,12 +163,12 @@ def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, s
     return int(end)
 
 
+@compilable
 def find_span(channels: Channels, calibration: Calibration, windows: Windows) -> Span:
     """Where RF ended, by the forward wave, and so how much of the configured flattop there is."""
     samples, off = channels.samples.shape[1], windows.off
-    rf_end = _rf_end(
-        channels.samples, *calibration.forward_mix, channels.first, off, tuning.RF_ON_SHARE
-    )
+    a, b = calibration.forward_mix
+    rf_end = _rf_end(channels.samples, a, b, channels.first, off, tuning.RF_ON_SHARE)
     end = off if off < rf_end else rf_end
     if rf_end < off - windows.block and rf_end < samples:
         end -= windows.block
@@ -206,6 +217,7 @@ def _unmix(
     )
 
 
+@compilable
 def unmix(channels: Channels, calibration: Calibration, span: Span, undo: complex) -> Waves:
     """The waves of the model. `undo` is the factor that takes out the reflected monitor's drift."""
     (x0, x1), (f0, f1) = calibration.field_mix, calibration.forward_mix

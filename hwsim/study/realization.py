@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import ComplexArray, FloatArray
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.course import build_course
 from llrfdiag.hwsim.paper_control import OBSERVERS, PaperController, observer_gains
 from llrfdiag.hwsim.plant import build_plant
@@ -56,7 +56,7 @@ class Bench:
             name: PaperController(observer_gains(name, cavity), beam_announced=name == "shipped")
             for name in OBSERVERS
         }
-        self._analyzer = Analyzer(cavity, Calibration.identity(cavity))
+        self._analyzer = Analyzer(cavity, Calibration.identity(cavity), compiled=False)
 
     def draw(self, seed: int, index: int) -> Realization:
         """A realization that depends on nothing but the conditions and these two numbers."""

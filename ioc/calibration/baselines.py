@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import FORWARD, Cavity
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Status
@@ -28,7 +28,8 @@ def typical_pulses(
     cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]
 ) -> list[Baseline]:
     """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
-    analyzer, limits = Analyzer(cavity, calibration), symmetric_limits(cavity.half_bandwidth_hz)
+    analyzer = Analyzer(cavity, calibration, compiled=False)
+    limits = symmetric_limits(cavity.half_bandwidth_hz)
     alike = collections.defaultdict(list)
     for pulse in pulses:
         found = judge(analyzer.analyze(pulse), limits)

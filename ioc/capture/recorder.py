@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from llrfdiag.config import Captures, CavityConfig
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.supervision.events import EventKind, Trigger
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.ioc.inputs.events import ReceivedPulse

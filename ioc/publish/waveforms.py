@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
 from llrfdiag.estimator.supervision.health import State

@@ -13,6 +13,7 @@ from llrfdiag.commissioning.sample import NO_PULSE, Sample, shows_rf
 from llrfdiag.config import Inputs
 from llrfdiag.errors import UserError
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
@@ -21,7 +22,6 @@ from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import TUNER_TEST, command_is_mirrored
 from llrfdiag.estimator.channels import AUXILIARY, MEASURED
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import Reason
 from llrfdiag.estimator.stages.screening.continuous import (
@@ -191,7 +191,7 @@ def _propose_limits(found: Discovery, calibration: Calibration, pulses: Pulse) -
     """Limits of detuning around where it stands, wide enough for its scatter and its sigma."""
     assert found.cavity
     bandwidth_hz = calibration.half_bandwidth_hz
-    results = list(map(Analyzer(found.cavity, calibration).analyze, pulses.each()))
+    results = list(map(Analyzer(found.cavity, calibration, compiled=False).analyze, pulses.each()))
     known = [each for each in results if math.isfinite(each.detuning_hz)]
     if not known:
         found.unsettled.append(f"The working point: {results[-1].why_unknown('detuning_hz')}.")

@@ -9,12 +9,12 @@ import numpy as np
 from llrfdiag.commissioning.listening import Heard, connection_problems
 from llrfdiag.commissioning.remedies import matching_remedy, reading_remedies
 from llrfdiag.commissioning.stamps import LOSS_ADVICE
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.reasons import Reason
@@ -197,7 +197,7 @@ def _judge_pulses(heard: Heard, pulses: list[Pulse], found: Report) -> None:
 def _judge_calibration(
     heard: Heard, in_force: Calibration, pulses: list[Pulse], found: Report
 ) -> None:
-    analyzer = Analyzer(heard.config.cavity, in_force)
+    analyzer = Analyzer(heard.config.cavity, in_force, compiled=False)
     if "reference" in heard.config.inputs.by_channel and in_force.reference is None:
         found.notes.append(
             "the calibration in force has no zero for this reference. The IOC will take one from "

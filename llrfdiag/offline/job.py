@@ -9,9 +9,9 @@ from pathlib import Path
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.config.schema import CONFIRM_PULSES
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import judge

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.bench import HEADLINES, SUPERCONDUCTING, Bench, rms
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import PICKUP, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.hwsim.settings import (

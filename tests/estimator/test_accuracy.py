@@ -7,9 +7,9 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.bench import Bench, rms
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.model import DRIVE, PICKUP, Cavity, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.processes import HEALTHY
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from tests.estimator.support import pulses
 

@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks.bench import HEADLINES
 from llrfdiag.config import ChannelInput, Inputs
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.carry import CarryError, carried
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.formats.decoding import Decoder, pack
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import SimulatedStation

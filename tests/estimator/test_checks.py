@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import rms
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.checks import checks, decay_check
 from llrfdiag.estimator.calibration import cavity_fit
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import Analyzer
 from tests.estimator.support import miscalibrated, pulses, run, shared
 
 

@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.bench import Bench
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.hwsim.processes import QUIET

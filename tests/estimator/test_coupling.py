@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.station import SimulatedStation
 
 

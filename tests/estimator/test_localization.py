@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.bench import HEADLINES, Bench, rms
 from benchmarks.campaign import PART_OF, SINGLES, draw
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe

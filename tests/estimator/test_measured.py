@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from llrfdiag.config import load_config
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, faults, judge
 from llrfdiag.formats.pulses import open_pulses
 

@@ -8,11 +8,11 @@ import pytest
 
 from benchmarks.bench import rms
 from benchmarks.campaign import REFERENCED, placed_with_reference
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.channels import MEASURED
 from llrfdiag.estimator.model import DRIVE, FORWARD
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.limits import judge

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import Bench
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import describe_miss
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY

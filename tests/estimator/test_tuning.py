@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 from benchmarks.bench import Bench, rms
 from benchmarks.stations import make_trial, score
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.checks import checks, decay_check
 from llrfdiag.estimator.calibrated.format1 import from_format_1
 from llrfdiag.estimator.calibrated.record import TrackedPhase
@@ -21,7 +22,6 @@ from llrfdiag.estimator.calibration.pulse_shape import find_cavity
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, Cavity, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import VALUES, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
@@ -481,6 +481,8 @@ def test_the_table_covers_every_number():
 @pytest.mark.parametrize("name", TABLE)
 def test_each_number_is_needed(monkeypatch, name):
     off, check = TABLE[name]
+    # Compiled stages hold the numbers as they were shipped.
+    monkeypatch.setitem(Analyzer.__init__.__kwdefaults__, "compiled", False)
     # This also calibrates any shared station that the check needs, with the numbers as shipped.
     check()
     monkeypatch.setattr(tuning, name, off)

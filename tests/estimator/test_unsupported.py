@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import llrfdiag
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import FORWARD, PICKUP, Timing
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.result import VALUES
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.stages.screening.raw_if import raw_if

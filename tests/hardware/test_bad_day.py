@@ -21,7 +21,7 @@ from tests.support import (
 
 SLOW_ANALYSIS = """
 import time
-from llrfdiag.estimator.pipeline import Analyzer
+from llrfdiag.estimator.analyzer import Analyzer
 analyze = Analyzer.analyze
 Analyzer.analyze = lambda *given, **named: time.sleep(0.02) or analyze(*given, **named)
 """

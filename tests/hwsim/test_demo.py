@@ -10,9 +10,9 @@ import psutil
 import pytest
 from rich.console import Console
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.notices import CANNOT_CACHE
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.demo import view

@@ -5,10 +5,10 @@ import cmath
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.observer import equations as observer
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.hwsim.paper_control import PaperController, control_law, observer_gains, tolerated
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.settings import IDEAL, IMPERFECT, PAPER_CAVITY

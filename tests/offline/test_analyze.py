@@ -11,8 +11,8 @@ import pytest
 
 import llrfdiag
 from llrfdiag.config import load_config
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.formats.captures import CaptureInfo, write_capture

@@ -7,8 +7,8 @@ import contextlib
 import gc
 import importlib
 
+from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.pipeline import warm_up
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 

@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
+from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma, NoiseModel
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.phasor import power, scaled
+from llrfdiag.estimator.phasor import power, root_sum_square, scaled
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
@@ -97,20 +98,28 @@ def _turning(pickup: ComplexArray, port: ComplexArray) -> tuple[float, float]:
     return (cross_moment - cross * moment / weight) / spread, 1 / math.sqrt(abs(spread))
 
 
+@compilable
 def _lacks(echo: float, sigma: float, usual: MeanSigma) -> bool:
     """Whether no echo is far likelier than the usual one. Saturation alone can halve it."""
-    bar = tuning.SIGNIFICANCE * math.hypot(sigma, usual.sigma)
+    bar = tuning.SIGNIFICANCE * root_sum_square(sigma, usual.sigma)
     return usual.mean > 0 and echo < usual.mean / 3 and usual.mean - echo > bar
 
 
+@mirrored
 class SamePulse:
     """Reads the two signs, and judges them by the noise model."""
+
+    _healthy: NoiseModel
+    _bandwidth: float
+    _tail: int
+    _share: float
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._healthy, self._bandwidth = calibration.noise, cavity.bandwidth
         self._tail = cavity.windows.tail
         self._share = abs(calibration.field_mix[0] / calibration.forward_mix[0])
 
+    @compilable
     def read(self, waves: Waves, span: Span, chain: ChainFit, noise: float) -> Signs:
         """`noise` is the coupler's, in each of I and Q of one sample."""
         echo = (math.nan, math.nan, math.nan, False)
@@ -122,6 +131,7 @@ class SamePulse:
         rate, sigma = _turning(waves.pickup[decay], waves.port[decay])
         return Signs(*echo, rate / self._bandwidth, noise * sigma / self._bandwidth)
 
+    @compilable
     def silent(self, signs: Signs) -> tuple[bool, bool]:
         """Whether forward, and whether reflected, lacks the command's noise."""
         if not signs.noisy:
@@ -131,6 +141,7 @@ class SamePulse:
             _lacks(signs.reflected_echo, signs.echo_sigma, self._healthy.reflected_echo),
         )
 
+    @compilable
     def turned(self, signs: Signs) -> float:
         """The significant part of the turning. A late wave fakes a drift of about that size."""
         usual = self._healthy.turning

@@ -8,13 +8,14 @@ import math
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
+from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.loss import fill_before
 from llrfdiag.estimator.stages.waves import Span, Waves
 
-_CHANGED_PERIOD = Code(
+CHANGED_PERIOD = Code(
     "changed_period",
     "the sample period looks like {factor:.2g} times sample_period_s: the fill, the decay "
     "and the end of RF have all changed pace",
@@ -23,15 +24,17 @@ _CHANGED_PERIOD = Code(
 )
 
 
+@compilable
 def _agrees(rate: float, factor: float) -> bool:
     """Whether a rate, against the calibration's, is nearer to `factor` than to no change."""
     return rate > 0 and abs(math.log(rate / factor)) < abs(math.log(factor)) / 2
 
 
+@compilable
 def changed_period(
     cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, decay: DecayFit
-) -> Reason:
-    """Whether the sample period looks changed, by one factor in
+) -> float:
+    """The factor by which the sample period looks changed, or 0 if there is none in
 
         factor = configured end of RF / its end = fill's coupling = decay.loss / w
 
@@ -40,18 +43,18 @@ def changed_period(
     windows, samples = cavity.windows, waves.pickup.size
     factor, ended = windows.off / span.rf_end, span.rf_end < samples
     if ended and abs(factor - 1) < tuning.TIMING_SLACK:
-        return NO_REASON
-    first, stop = round(span.first / max(1, factor)), round(windows.flattop / max(1, factor))
+        return 0.0
+    first, stop = round(span.first / max(1.0, factor)), round(windows.flattop / max(1.0, factor))
     fill = fill_before(waves, first, stop, cavity.bandwidth, calibration.lead_samples)
     if not ended:
         # Only the fill can tell, and it must explain why RF outlasts the record.
         gain = abs(math.log(abs(waves.receiver)) - calibration.receiver_zero.real)
         if not 0 < fill.coupling < factor * (1 + tuning.TIMING_SLACK):
-            return NO_REASON
+            return 0.0
         factor = fill.coupling
         if abs(factor - 1) < 2 * tuning.TIMING_SLACK or gain > abs(math.log(factor)) / 4:
-            return NO_REASON
+            return 0.0
     loss = decay.loss / cavity.bandwidth if decay.loss > 0 else fill.loss
     if not (_agrees(fill.coupling, factor) and _agrees(loss, factor)):
-        return NO_REASON
-    return _CHANGED_PERIOD(factor=factor)
+        return 0.0
+    return factor

@@ -4,7 +4,6 @@ ratio = sum(F conj(e)) / sum(|e|^2)    over the flattop; its logarithm gives the
 distortion = rms(F / ratio - e) / rms(e)    over the pulse's blocks, less the healthy part
 """
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel, padded
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import (
@@ -20,12 +20,14 @@ from llrfdiag.estimator.phasor import (
     hypot,
     imbalance_sigma,
     inverse,
+    log,
     overlap,
     power,
+    root_sum_square,
     scaled,
     total,
 )
-from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
+from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
@@ -33,7 +35,6 @@ from llrfdiag.estimator.stages.waves import Span, Waves
 _MODULATOR_IMAGE = 0.0015
 # At a drive level that no flattop of the calibration had, the curve is off by this share of itself.
 _UNSEEN_DRIVE = 0.06
-_NO_WAVE = np.zeros(0, np.complex128)
 # The reason that goes with each cause of a sigma.
 _WHY_UNCERTAIN = (
     Code("noisy_forward", "the forward wave is too noisy, or fits too poorly")(),
@@ -53,20 +54,34 @@ class ChainFit(NamedTuple):
     """The drive chain in one pulse. What is not known is NaN."""
 
     # Gain in nepers (real) and phase in radians (imaginary), and the sigma of each.
-    drift: complex = complex(math.nan, math.nan)
-    sigma: complex = complex(math.nan, math.nan)
+    drift: complex
+    sigma: complex
     # The reason, if a value is NaN or its sigma proves too wide.
-    why_unknown: Reason = NO_REASON
+    why_unknown: Reason
     # The expected wave [samples] and the factor that turns it onto the measured one, or 0.
-    expected: ComplexArray = _NO_WAVE
-    ratio: complex = 0j
+    expected: ComplexArray
+    ratio: complex
     # The rms change of shape beyond the healthy one, as a share of the wave. It is the least
     # that the data allow, and the sigma says how much more it may be.
-    distortion: float = math.nan
-    distortion_sigma: float = math.nan
+    distortion: float
+    distortion_sigma: float
     # Its whole mean square, and that over the healthy one.
-    mean_square: float = math.nan
-    misfit: float = math.nan
+    mean_square: float
+    misfit: float
+
+
+@compilable
+def without_command(drift: complex, sigma: complex, why: Reason) -> ChainFit:
+    """A fit that has no expected wave."""
+    return ChainFit(
+        drift, sigma, why, np.empty(0, np.complex128), 0j, math.nan, math.nan, math.nan, math.nan
+    )
+
+
+@compilable
+def unknown_chain(why: Reason) -> ChainFit:
+    """A fit that has nothing."""
+    return without_command(complex(math.nan, math.nan), complex(math.nan, math.nan), why)
 
 
 @compiled
@@ -101,6 +116,14 @@ def _expect(
         filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
         expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
     return expected
+
+
+@compiled
+def _with_share(wave: ComplexArray, share: complex, other: ComplexArray) -> ComplexArray:
+    """wave += share other, in place, over the samples of `other`."""
+    for k in range(other.size):
+        wave[k] += share * other[k]
+    return wave
 
 
 @inlined
@@ -222,10 +245,19 @@ def _compare(
     return ratio, phase / max(1.0, flat), sigma, cause, distortion, its_sigma, square, misfit
 
 
+@mirrored
 class DriveChain:
     """The healthy chain of a calibration, laid out on one cavity's samples."""
 
     needs = "drive"
+
+    _amplifier: Amplifier
+    _usual_drive: complex
+    _settings: Settings
+    _curve: ComplexArray
+    _covariance: ComplexArray
+    _shape: ComplexArray
+    _power: FloatArray
 
     def __init__(
         self, amplifier: Amplifier, windows: Windows, healthy: NoiseModel | None = None
@@ -246,8 +278,8 @@ class DriveChain:
             good_image=tuning.GOOD_RECEIVER_FLAW,
             monitor_sigma=healthy.monitor_sigma,
             usual_forward=complex(healthy.usual_forward),
-            lowest_power=lowest,
-            highest_power=highest,
+            lowest_power=float(lowest),
+            highest_power=float(highest),
             unseen_sigma=math.hypot(
                 tuning.COVERAGE * healthy.model_error,
                 _UNSEEN_DRIVE * abs(sum(amplifier.compression[:1])),
@@ -270,18 +302,21 @@ class DriveChain:
         middles = on + (np.arange((off - on) // block + 1) + 0.5) * block - 0.5
         self._power = at(middles, amplifier.power or (1,)).real.copy()
 
+    @compilable
     def expect(self, command: ComplexArray) -> ComplexArray:
         """The forward wave [samples] that a command should give, over the chain's gain."""
         it = self._amplifier
         timing = it.delay_samples, it.lag_samples
         return _expect(command, it.level, self._curve, it.top_power, *timing, self._shape)
 
+    @compilable
     def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
         """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
         expected, forward = self.expect(command), waves.forward
-        if reflection := self._amplifier.reflection:
-            forward = forward - reflection * waves.port
-        ratio, phase, sigma, cause, *shape = _compare(
+        reflection = self._amplifier.reflection
+        if reflection:
+            forward = _with_share(forward.copy(), -reflection, waves.port)
+        found = _compare(
             self._settings,
             self._power,
             self._covariance,
@@ -295,15 +330,18 @@ class DriveChain:
             coupler.excess,
             abs(coupler.monitors) if coupler.monitor_sigma < math.inf else math.inf,
         )
+        ratio, phase, sigma, cause = found[:4]
         if not 0 < abs(ratio) < math.inf:
-            return ChainFit(why_unknown=_NO_COMMAND)
+            return unknown_chain(_NO_COMMAND)
         if reflection:
-            expected[: forward.size] += reflection / ratio * waves.port
+            _with_share(expected, reflection / ratio, waves.port)
         if self._amplifier.reflection_sigma:
             # What the source returns counts as far as field and forward have moved apart.
             moved = abs(waves.mean_field / waves.mean_forward - 1 / self._usual_drive)
             returned = self._amplifier.reflection_sigma * moved
             cause = len(_WHY_UNCERTAIN) - 1 if returned > abs(sigma) else cause
-            sigma = complex(math.hypot(sigma.real, returned), math.hypot(sigma.imag, returned))
-        drift = cmath.log(ratio * waves.level / self._amplifier.gain) + 1j * phase
-        return ChainFit(drift, sigma, _WHY_UNCERTAIN[cause], expected, ratio, *shape)
+            sigma = complex(
+                root_sum_square(sigma.real, returned), root_sum_square(sigma.imag, returned)
+            )
+        drift = log(ratio * waves.level / self._amplifier.gain) + 1j * phase
+        return ChainFit(drift, sigma, _WHY_UNCERTAIN[cause], expected, ratio, *found[4:])

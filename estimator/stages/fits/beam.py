@@ -17,10 +17,11 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import Check
-from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration
+from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, settings
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
-from llrfdiag.estimator.phasor import hypot, imbalance_sigma, inverse, power
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import hypot, imbalance_sigma, inverse, power, root_sum_square
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -57,21 +58,22 @@ class BeamFit(NamedTuple):
     quadrature: float
     # b / x while the beam lasts, or 0.
     phasor: complex
-    # The sigma of the flattop's mean detuning, in half-bandwidths, and the part of it
-    # that each of `_WHY_UNCERTAIN` brings.
+    # The sigma of the flattop's mean detuning, in half-bandwidths, and its largest cause.
     detuning_sigma: float
-    causes: tuple[float, ...]
-    # This pulse's own measurement of the phase against the reference, if it made one.
-    measured: BeamPhase | None
+    why_uncertain: Reason
+    # This pulse's own measurement of the phase against the reference, and its sigma; or NaN.
+    measured: tuple[float, float]
     # The `cavity_residual` that all this was read from.
     steps: ComplexArray
     # No beam stands out, but the load is large enough to be one.
     hidden: bool
 
-    @property
-    def why_uncertain(self) -> Reason:
-        """The largest cause of the sigma."""
-        return _WHY_UNCERTAIN[self.causes.index(max(self.causes))]
+
+@compiled
+def _take_out(steps: ComplexArray, usual_load: FloatArray) -> None:
+    """Take the load that every pulse has out of the `cavity_residual`, in place."""
+    for j in range(min(usual_load.size, steps.shape[1])):
+        steps[0, j] -= usual_load[j]
 
 
 @compiled
@@ -147,8 +149,18 @@ def _load(
     return loaded, due or changed, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
+@mirrored
 class BeamFitter:
     """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
+
+    tracker: PhaseTracker
+    _windows: Windows
+    _bandwidth: float
+    _lead: float
+    _unit_noise: tuple[float, float]
+    _phase_fit: TanPhaseFitter
+    _usual_load: FloatArray
+    _settings: Settings
 
     def __init__(self, cavity: Cavity, calibration: Calibration, checks: Sequence[Check]) -> None:
         self._windows = windows = cavity.windows
@@ -159,7 +171,7 @@ class BeamFitter:
             1.0, healthy.pickup_share, cavity.bandwidth, windows.block
         )
         self._phase_fit = TanPhaseFitter(cavity, calibration)
-        self._usual_load = np.array(healthy.load_pattern)
+        self._usual_load = np.array(healthy.load_pattern, float)
         self.tracker = PhaseTracker(calibration)
         self._settings = settings(
             on=windows.on,
@@ -184,6 +196,7 @@ class BeamFitter:
             every=_MEASURED_EVERY,
         )
 
+    @compilable
     def fit(
         self,
         waves: Waves,
@@ -202,9 +215,8 @@ class BeamFitter:
         steps = cavity_residual(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
         )
-        if known := min(self._usual_load.size, steps.shape[1]):
-            steps[0, :known] -= self._usual_load[:known]
-        angle, quadrature, measured = cmath.phase(field) - turn, 0.0, None
+        _take_out(steps, self._usual_load)
+        angle, quadrature, measured = cmath.phase(field) - turn, 0.0, (math.nan, math.nan)
         tan_phase, variance = self.tracker.expect(angle)
         monitor_sigma = coupler.monitor_sigma if coupler.apart else 0.0
         loaded, measure, mean, level, noise, along, across, jump = _load(
@@ -216,7 +228,7 @@ class BeamFitter:
             field,
             waves.mean_forward,
             coupler.noise,
-            math.hypot(coupler.field_sigma, monitor_sigma),
+            root_sum_square(coupler.field_sigma, monitor_sigma),
             coupler.excess,
             loss.extra,
             loss.sigma,
@@ -224,7 +236,8 @@ class BeamFitter:
             variance,
         )
         if measure:
-            white, walk = (each * coupler.noise**2 for each in self._unit_noise)
+            white, walk = self._unit_noise
+            white, walk = white * coupler.noise**2, walk * coupler.noise**2
             found = self._phase_fit.fit(
                 steps, -((on - span.first) // block), loss.extra, field, tan_phase, (white, walk)
             )
@@ -236,14 +249,14 @@ class BeamFitter:
             if found.gate_gain > z * z and abs(found.gated) > least:
                 quadrature, loaded, tan_phase, variance = found.gated, False, 0.0, 0.0
                 timing = block / (span.flattop_end - span.flattop)
-                rise = _UNSEEN_RISE * bool(self._usual_load.size)
-                noise = math.hypot(noise, gate_sigma, quadrature * timing, quadrature * rise)
+                rise = _UNSEEN_RISE * (self._usual_load.size > 0)
+                noise = root_sum_square(noise, gate_sigma, quadrature * timing, quadrature * rise)
             elif loaded and level and found.variance < math.inf and not (loss.varied or suspect):
                 secant2 = 1 + found.tan_phase**2
                 spread = found.variance + (along / level) ** 2 * secant2
                 tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread)
                 phase = angle + math.atan(found.tan_phase)
-                measured = BeamPhase(phase, math.sqrt(found.variance) / secant2)
+                measured = phase, math.sqrt(found.variance) / secant2
             jump = _jump_sigma(
                 self._settings, steps, self._phase_fit.pattern, span.flattop_end, tan_phase * loaded
             )
@@ -252,7 +265,7 @@ class BeamFitter:
         if loss.varied or not loaded:
             variance += tan_phase * tan_phase
         tan_phase *= loaded
-        beam = math.hypot(mean * math.sqrt(variance), tan_phase * noise, tan_phase * along)
+        beam = root_sum_square(mean * math.sqrt(variance), tan_phase * noise, tan_phase * along)
         causes = (
             noise,
             across,
@@ -264,5 +277,8 @@ class BeamFitter:
         phasor = complex(level, quadrature + level * tan_phase) / loss.coupling
         phasor = phasor if loaded or quadrature else 0j
         hidden = not phasor and abs(mean) > _PLAIN_BEAM
-        sigma = math.hypot(*causes)
-        return BeamFit(tan_phase, quadrature, phasor, sigma, causes, measured, steps, hidden)
+        sigma, largest = root_sum_square(*causes), 0
+        for cause in range(len(causes)):
+            largest = cause if causes[cause] > causes[largest] else largest
+        why = _WHY_UNCERTAIN[largest]
+        return BeamFit(tan_phase, quadrature, phasor, sigma, why, measured, steps, hidden)

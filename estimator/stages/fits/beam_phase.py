@@ -1,14 +1,24 @@
 """Follows the beam's phase from pulse to pulse, with a Kalman filter that allows for jumps."""
 
 import math
+from collections.abc import Sequence
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
+from llrfdiag.estimator.compilable import compilable, mirrored
+from llrfdiag.estimator.phasor import wrapped
 
 # The pulses over which a small jump of the phase shows as a trend.
 _TREND_PULSES = 8
+_UNSEEN = (math.nan,) * 4
 
 
+def tracked_phase(known: Sequence[float]) -> TrackedPhase | None:
+    """What `PhaseTracker.known` gave, as a calibration holds it."""
+    return None if math.isnan(known[0]) else TrackedPhase(*known)
+
+
+@mirrored
 class PhaseTracker:
     """The phase is kept against the RF reference, and is handed over as tan(p).
 
@@ -17,29 +27,44 @@ class PhaseTracker:
     In every method `field` is the field's phase against that reference. Both are in radians.
     """
 
-    def __init__(self, calibration: Calibration) -> None:
-        self._calibrated = beam = calibration.beam
-        self._wander = math.hypot(tuning.BEAM_PHASE_WANDER, beam.scatter if beam else 0.0) ** 2
-        # What is known at present; None until beam has been seen.
-        self.now = calibration.tracked or (
-            TrackedPhase(beam.phase, beam.sigma**2) if beam else None
-        )
+    _calibrated: tuple[float, float]
+    _wander: float
+    # The fields of `TrackedPhase`. Its phase is NaN until beam has been seen.
+    _now: tuple[float, float, float, float]
+    remembers = ("_now",)
 
+    def __init__(self, calibration: Calibration) -> None:
+        beam = calibration.beam
+        self._calibrated = (beam.phase, beam.sigma) if beam else (math.nan, math.nan)
+        self._wander = math.hypot(tuning.BEAM_PHASE_WANDER, beam.scatter if beam else 0.0) ** 2
+        now = calibration.tracked or (beam and TrackedPhase(beam.phase, beam.sigma**2))
+        self._now = (now.phase, now.variance, now.shared, now.trend) if now else _UNSEEN
+
+    @compilable
+    def known(self) -> tuple[float, float, float, float]:
+        """What is known at present, for `tracked_phase`."""
+        return self._now
+
+    @compilable
     def expect(self, field: float) -> tuple[float, float]:
         """tan(p) and its variance, before this pulse is looked at."""
-        if (now := self.now) is None:
+        phase, variance, shared, _ = self._now
+        if math.isnan(phase):
             return 0.0, tuning.UNKNOWN_BEAM_PHASE**2
-        tan = math.tan(now.phase - field)
-        return tan, (now.variance + now.shared + self._wander) * (1 + tan * tan) ** 2
+        tan = math.tan(phase - field)
+        return tan, (variance + shared + self._wander) * (1 + tan * tan) ** 2
 
+    @compilable
     def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
         """tan(p) and its variance, given this pulse's own measurement of both."""
         z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
-        now = self.now or TrackedPhase(field, unknown)
-        tan = math.tan(now.phase - field)
-        prior = (now.variance + self._wander) * (1 + tan * tan) ** 2
+        phase, before, _, trend = (
+            (field, unknown, 0.0, 0.0) if math.isnan(self._now[0]) else self._now
+        )
+        tan = math.tan(phase - field)
+        prior = (before + self._wander) * (1 + tan * tan) ** 2
         innovation = (measured - tan) / math.sqrt(prior + variance)
-        trend = now.trend + (innovation - now.trend) / memory
+        trend += (innovation - trend) / memory
         # A jump shows at once if it is large, and in the trend if it is small.
         if abs(innovation) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
             prior, trend = prior + (z * (measured - tan)) ** 2, 0.0
@@ -50,8 +75,9 @@ class PhaseTracker:
         # more than they have moved the phase. They are measured beside the calibration's detuning,
         # and so share its error too.
         shared = min(variance / to_tan, unknown)
-        if calibrated := self._calibrated:
-            moved = math.remainder(phase - calibrated.phase, math.pi)
-            shared = min(shared, moved * moved) + calibrated.sigma**2
-        self.now = TrackedPhase(phase, gain * variance / to_tan, shared, trend)
+        calibrated, sigma = self._calibrated
+        if not math.isnan(calibrated):
+            moved = wrapped(phase - calibrated, math.pi)
+            shared = min(shared, moved * moved) + sigma**2
+        self._now = (phase, gain * variance / to_tan, shared, trend)
         return tan, gain * variance + shared * to_tan

@@ -11,12 +11,29 @@ import math
 import numpy as np
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.compilable import compilable
+from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.stages.waves import Waves
 
 
+@compilable
 def last_stretch(end: int, block: int) -> int:
     """The sample from which a loss is too near to the `end` of RF for the drive to show it."""
     return end - tuning.FEWEST_SAMPLES // 2 - max(block, tuning.FEWEST_SAMPLES)
+
+
+@compilable
+def vanishing(
+    field: ComplexArray, first: int, end: int, noise: float, bandwidth: float
+) -> tuple[int, float]:
+    """The sample by which the field [samples] is under a floor, and that floor; 0 if it is not.
+
+    The arguments are those of `sudden_loss`.
+    """
+    stop = min(field.size, end + max(tuning.FEWEST_SAMPLES // 2, round(1 / bandwidth)))
+    held = abs(field[first])
+    floor = max(tuning.FREE_DECAY * held, tuning.COVERAGE * noise)
+    return stop if abs(field[stop - 1]) < floor < tuning.WEAK_FIELD * held else 0, floor
 
 
 def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: float) -> float:
@@ -26,12 +43,9 @@ def sudden_loss(waves: Waves, first: int, end: int, noise: float, bandwidth: flo
 
     The fall may begin at sample `first`. It is over a time constant after `end`, where RF ended.
     """
-    field = waves.pickup
-    stop = min(field.size, end + max(tuning.FEWEST_SAMPLES // 2, round(1 / bandwidth)))
-    held = abs(field[first])
-    floor = max(tuning.FREE_DECAY * held, tuning.COVERAGE * noise)
-    # Nearly every pulse leaves here.
-    if not abs(field[stop - 1]) < floor < tuning.WEAK_FIELD * held:
+    field, held = waves.pickup, abs(waves.pickup[first])
+    stop, floor = vanishing(field, first, end, noise, bandwidth)
+    if not stop:
         return math.nan
     size, samples = np.abs(field[first:stop]), np.arange(first, stop)
     healthy = held * np.exp(-bandwidth * np.maximum(samples - end, 0))

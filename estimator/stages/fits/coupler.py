@@ -14,6 +14,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration, padded
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
@@ -21,7 +22,6 @@ from llrfdiag.estimator.stages.waves import Channels, Span
 
 # Which of the `COUPLER_TERMS` are of each monitor.
 _FORWARD_TERMS, _REFLECTED_TERMS = (2, 6, 9), (1, 3, 7, 10)
-_NO_RESIDUAL = np.zeros(0, np.complex128)
 
 
 class CouplerFit(NamedTuple):
@@ -252,8 +252,12 @@ def _fit(
     )
 
 
+@mirrored
 class Coupler:
     """Fits the relation to a pulse, and judges the result by the noise model."""
+
+    _tables: tuple[Settings, ComplexArray, ComplexArray, ComplexArray]
+    _terms: ComplexArray
 
     def __init__(self, calibration: Calibration, windows: Windows) -> None:
         healthy, (a, b) = calibration.noise, calibration.field_mix
@@ -283,10 +287,11 @@ class Coupler:
         )
         self._tables = given, pattern, usual, covariance
 
+    @compilable
     def fit(self, channels: Channels, span: Span) -> CouplerFit:
         """Over the RF pulse and its decay."""
-        found = _fit(*self._tables, channels.samples, *span, self._terms, _NO_RESIDUAL)
-        return CouplerFit._make(found)
+        found = _fit(*self._tables, channels.samples, *span[:], self._terms, self._terms[:0])
+        return CouplerFit(*found)
 
     def in_detail(
         self, channels: Channels, span: Span

@@ -12,11 +12,12 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, settings
 from llrfdiag.estimator.model import PICKUP, Cavity, ComplexArray, Windows
 from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
-from llrfdiag.estimator.stages.fits.collapse import last_stretch, sudden_loss
+from llrfdiag.estimator.stages.fits.collapse import last_stretch, sudden_loss, vanishing
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.screening.pulse import LENGTHEN, RUN_STEADILY
 from llrfdiag.estimator.stages.waves import Waves
@@ -46,6 +47,9 @@ class DecayFit(NamedTuple):
     # The rms distance from an exponential, in nepers.
     bend: float = math.nan
     why_unknown: Reason = NO_REASON
+
+
+_NO_DECAY_FIT, _POOR_DECAY_FIT = DecayFit(why_unknown=_NO_DECAY), DecayFit(why_unknown=_POOR_DECAY)
 
 
 @compiled
@@ -140,8 +144,13 @@ def _collapse(loss: float, bandwidth: float, why: Reason) -> DecayFit:
     return DecayFit(loss, math.nan, bandwidth / tuning.COVERAGE, math.nan, why)
 
 
+@mirrored
 class Decay:
     """For a cavity that has the calibrated half-bandwidth."""
+
+    _cavity: Cavity
+    _share: float
+    _settings: Settings
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._cavity, healthy, points = cavity, calibration.noise, tuning.BLOCKS // 4
@@ -160,35 +169,47 @@ class Decay:
             misfit_share=tuning.MISFIT_SHARE,
         )
 
+    @compilable
     def fit(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """RF ended at sample `end`."""
         if end + tuning.FEWEST_SAMPLES > waves.pickup.size:
-            return DecayFit(why_unknown=_NO_DECAY)
+            return _NO_DECAY_FIT
         bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
         given = self._settings, waves.pickup, waves.forward, end, noise * self._share
-        line = DecayFit(*_fit_line(*given, True))
+        line = DecayFit(*_fit_line(*given, True), NO_REASON)
         # A very low Q leaves little to fit after the amplifier's tail, and more within it.
         if not line.loss_sigma < tuning.SAME_LOSS * bandwidth:
-            early = DecayFit(*_fit_line(*given, False))
+            early = DecayFit(*_fit_line(*given, False), NO_REASON)
             if early.loss > 0 and not early.loss_sigma >= line.loss_sigma:
                 line = early
         # A field that is gone by the end of a forward wave that is late has merely decayed on time.
-        on_time = end <= windows.off + windows.block
+        if end <= windows.off + windows.block:
+            first = last_stretch(end, windows.block)
+            gone = first >= windows.on and vanishing(waves.pickup, first, end, noise, bandwidth)[0]
+            if gone or not line.loss > 0:
+                return self._after_collapse(line, waves, end, noise)
+        return line if line.loss > 0 else _POOR_DECAY_FIT
+
+    @interpreted(DecayFit())
+    def _after_collapse(self, line: DecayFit, waves: Waves, end: int, noise: float) -> DecayFit:
+        """For a field that may have collapsed."""
+        bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
         # A line through the few samples before a collapse, or across it, does not show it.
-        if on_time and (first := last_stretch(end, windows.block)) >= windows.on:
+        if (first := last_stretch(end, windows.block)) >= windows.on:
             loss = sudden_loss(waves, first, end, noise, bandwidth)
             if loss > 0 and not line.loss - tuning.COVERAGE * line.loss_sigma > loss / 2:
                 return _collapse(loss, bandwidth, _COLLAPSED_LATE)
         if line.loss > 0:
             return line
-        if on_time and (loss := _loss_before_collapse(waves, end, noise, bandwidth, windows)) > 0:
+        if (loss := _loss_before_collapse(waves, end, noise, bandwidth, windows)) > 0:
             return _collapse(loss, bandwidth, _COLLAPSED)
-        return DecayFit(why_unknown=_POOR_DECAY)
+        return _POOR_DECAY_FIT
 
     def at_port(self, waves: Waves, end: int, noise: float) -> DecayFit:
         """As `fit`, for the field that the forward and reflected waves show."""
         return self.fit(waves._replace(pickup=waves.port), end, noise)
 
+    @compilable
     def cross_checked(
         self, decay: DecayFit, waves: Waves, end: int, coupler: CouplerFit
     ) -> DecayFit:
@@ -196,10 +217,16 @@ class Decay:
 
         An arc may itself overdrive a receiver, so the disagreement alone does not undo it.
         """
+        bandwidth = self._cavity.bandwidth
+        changed = abs(decay.loss - bandwidth) > tuning.SAME_LOSS * bandwidth
+        return self._checked_change(decay, waves, end, coupler) if changed else decay
+
+    @interpreted(DecayFit())
+    def _checked_change(
+        self, decay: DecayFit, waves: Waves, end: int, coupler: CouplerFit
+    ) -> DecayFit:
         bandwidth, windows = self._cavity.bandwidth, self._cavity.windows
         change = decay.loss - bandwidth
-        if not abs(change) > tuning.SAME_LOSS * bandwidth:
-            return decay
         # A forward channel that fails looks like RF that ends, while the field lives on.
         if change < 0 and end < windows.off - windows.block and coupler.excess >= tuning.CORRUPT:
             return DecayFit(why_unknown=_FALSE_END)

@@ -1,13 +1,14 @@
 """Forward drift without the command, from a stretch in which the command repeats."""
 
-import cmath
 import math
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.model import Cavity, ComplexArray
-from llrfdiag.estimator.reasons import Code
-from llrfdiag.estimator.stages.fits.amplifier import ChainFit
+from llrfdiag.estimator.phasor import log, root_sum_square, wave_sum, wrapped
+from llrfdiag.estimator.reasons import NO_REASON, Code
+from llrfdiag.estimator.stages.fits.amplifier import ChainFit, unknown_chain, without_command
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
 from llrfdiag.estimator.stages.waves import Span, Waves
 
@@ -28,6 +29,7 @@ _NEW_SETPOINT = Code(
     "new_setpoint",
     "the setpoint has changed since the calibration, and so may the open-loop command",
 )()
+_OBSTACLES = (_NO_WINDOW, LOOP_CLOSED, _NO_ZERO, NO_REASON)
 
 
 def window_mean(cavity: Cavity, wave: ComplexArray, window_s: tuple[float, float]) -> complex:
@@ -36,42 +38,63 @@ def window_mean(cavity: Cavity, wave: ComplexArray, window_s: tuple[float, float
     return complex(wave[first:last].sum()) / max(1, last - first)
 
 
+@compilable
 def _beside_setpoint(drift: float, setpoint: float, period: float) -> tuple[float, float]:
     """The smaller of drift and drift - setpoint, in nepers or radians, and how wrong it may be.
 
     Under feedback only a new setpoint moves the pickup, and no drift in any chain does. The
     open-loop command may or may not have followed that setpoint.
     """
-    least = min(drift, math.remainder(drift - setpoint, period), key=abs)
+    other = wrapped(drift - setpoint, period)
+    least = other if abs(other) < abs(drift) else drift
     return least, min(abs(least), abs(setpoint))
 
 
-def fit_open_loop(
-    cavity: Cavity, calibration: Calibration, waves: Waves, span: Span, coupler: CouplerFit
-) -> ChainFit:
-    """drift = log(the mean forward wave in `open_loop_s` / the calibration's), in raw units."""
-    if cavity.open_loop_s is None:
-        return ChainFit(why_unknown=_NO_WINDOW)
-    if calibration.loop_was_closed:
-        return ChainFit(why_unknown=LOOP_CLOSED)
-    if calibration.open_loop_forward is None:
-        return ChainFit(why_unknown=_NO_ZERO)
-    first, last = map(cavity.sample, cavity.open_loop_s)
-    mean = window_mean(cavity, waves.forward, cavity.open_loop_s)
-    noise = math.hypot(coupler.noise / math.sqrt(max(1, last - first)), coupler.excess)
-    if last > span.rf_end or not abs(mean) > tuning.SIGNIFICANCE * noise:
-        return ChainFit(why_unknown=_NO_RF)
-    drift, sigma = cmath.log(mean * waves.level / calibration.open_loop_forward), noise / abs(mean)
-    if not calibration.pulses:
-        return ChainFit(complex(math.nan, drift.imag), complex(sigma, sigma), _NO_AMPLITUDE)
-    if calibration.setpoint is None:
-        return ChainFit(drift, complex(sigma, sigma), _NOISY)
+@mirrored
+class OpenLoop:
+    """Compares the forward wave in `open_loop_s` with the calibration's."""
 
-    ratio = waves.mean_field * waves.receiver * waves.level / calibration.setpoint or 1
-    setpoint = cmath.log(ratio)
-    gain, gain_range = _beside_setpoint(drift.real, setpoint.real, math.inf)
-    phase, phase_range = _beside_setpoint(drift.imag, setpoint.imag, math.tau)
-    # At another level the amplifier also has another phase.
-    phase_range += min(abs(phase), tuning.COMPRESSION * abs(abs(ratio) ** 2 - 1))
-    sigmas = (math.hypot(sigma, each / 2) for each in (gain_range, phase_range))
-    return ChainFit(complex(gain, phase), complex(*sigmas), _NEW_SETPOINT)
+    # Whether there is such a window, and the index of what keeps it from being used.
+    configured: bool
+    _obstacle: int
+    _window: tuple[int, int]
+    # The calibration's, in raw units; the setpoint is 0 if it is not known.
+    _forward: complex
+    _setpoint: complex
+    _is_identity: bool
+
+    def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
+        self.configured, forward = cavity.open_loop_s is not None, calibration.open_loop_forward
+        obstacles = (not self.configured, calibration.loop_was_closed, forward is None, True)
+        first, last = map(cavity.sample, cavity.open_loop_s or (0.0, 0.0))
+        self._obstacle, self._window = obstacles.index(True), (first, last)
+        self._forward, self._setpoint = forward or 0j, calibration.setpoint or 0j
+        self._is_identity = not calibration.pulses
+
+    @compilable
+    def fit(self, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
+        """drift = log(the mean forward wave in the window / the calibration's), in raw units."""
+        obstacle = _OBSTACLES[self._obstacle]
+        if obstacle:
+            return unknown_chain(obstacle)
+        first, last = self._window
+        count = max(1, last - first)
+        mean = wave_sum(waves.forward[first:last]) / count
+        noise = root_sum_square(coupler.noise / math.sqrt(count), coupler.excess)
+        if last > span.rf_end or not abs(mean) > tuning.SIGNIFICANCE * noise:
+            return unknown_chain(_NO_RF)
+        drift, sigma = log(mean * waves.level / self._forward), noise / abs(mean)
+        if self._is_identity:
+            phase_alone = complex(math.nan, drift.imag)
+            return without_command(phase_alone, complex(sigma, sigma), _NO_AMPLITUDE)
+        if not self._setpoint:
+            return without_command(drift, complex(sigma, sigma), _NOISY)
+
+        ratio = waves.mean_field * waves.receiver * waves.level / self._setpoint or 1 + 0j
+        setpoint = log(ratio)
+        gain, gain_range = _beside_setpoint(drift.real, setpoint.real, math.inf)
+        phase, phase_range = _beside_setpoint(drift.imag, setpoint.imag, math.tau)
+        # At another level the amplifier also has another phase.
+        phase_range += min(abs(phase), tuning.COMPRESSION * abs(abs(ratio) ** 2 - 1))
+        sigmas = root_sum_square(sigma, gain_range / 2), root_sum_square(sigma, phase_range / 2)
+        return without_command(complex(gain, phase), complex(*sigmas), _NEW_SETPOINT)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import inverse, power, scaled
@@ -56,6 +57,7 @@ def cavity_residual(
     return result
 
 
+@compilable
 def step_noise(
     noise: float, pickup_share: float, bandwidth: float, block: int
 ) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled, inlined
 from llrfdiag.estimator.model import FloatArray
 
@@ -193,3 +194,11 @@ def smooth_fit(
     widths = np.ones(white.size) if widths is None else widths
     kinks = np.zeros(white.size) if kinks is None else kinks
     return SmoothFit(*_best(series, white, walk, walks, bends, widths, kinks))
+
+
+@compilable
+def evenly_spaced_gram(
+    series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
+) -> FloatArray:
+    """The `gram` of `smooth_fit`, with its defaults."""
+    return _best(series, white, walk, walks, bends, np.ones(white.size), np.zeros(white.size))[0]

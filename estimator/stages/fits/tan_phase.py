@@ -12,12 +12,18 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import power
 from llrfdiag.estimator.stages.fits.load import gate_shares, rising
 from llrfdiag.estimator.stages.fits.loss import fill_end
-from llrfdiag.estimator.stages.fits.smooth import BENDS, UNIT_NOISE, eliminate, smooth_fit
+from llrfdiag.estimator.stages.fits.smooth import (
+    BENDS,
+    UNIT_NOISE,
+    eliminate,
+    evenly_spaced_gram,
+)
 
 # The columns of the fit. NOISE is simulated, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
@@ -33,6 +39,9 @@ class TanPhaseFit(NamedTuple):
     gated_variance: float
     # By how much that lowers chi squared, against the fit of tan(p).
     gate_gain: float
+
+
+_NOTHING = TanPhaseFit(0.0, math.inf, 0.0, math.inf, 0.0)
 
 
 @compiled
@@ -109,8 +118,17 @@ def _solve(gram: FloatArray) -> tuple[float, float, float, float, float]:
     return found, variance, gated, 1 / gram[_GATE, _GATE], gain
 
 
+@mirrored
 class TanPhaseFitter:
     """`pattern` [steps] is the usual dw / w, and `gate` [steps] a beam of 1 within its gate."""
+
+    pattern: FloatArray
+    gate: FloatArray
+    _fixed: tuple[int, float, bool, float]
+    _unit_noise: FloatArray
+    _inflation: float
+    _walks: FloatArray
+    _bends: FloatArray
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         windows, healthy = cavity.windows, calibration.noise
@@ -124,8 +142,8 @@ class TanPhaseFitter:
         by_gate = calibration.beam is None
         # A load early in the fill is no beam, but a loss such as multipacting.
         earliest = (fill_end(windows) - windows.on) // windows.block - 3
-        tables = self.pattern, self.gate, UNIT_NOISE
-        self._fixed = earliest, tuning.BEAM_FIELD, by_gate, tuning.WEAK_FIELD, *tables
+        self._fixed = earliest, tuning.BEAM_FIELD, by_gate, tuning.WEAK_FIELD
+        self._unit_noise = UNIT_NOISE
         # A roughness that is judged from the very pulse that it is fitted to comes out too low.
         self._inflation = tuning.COVERAGE**2 if healthy.bend is None else 1.0
         self._walks = np.array([healthy.walk])
@@ -135,6 +153,7 @@ class TanPhaseFitter:
             else healthy.bend * np.logspace(0, 8, 5, dtype=np.float64)
         )
 
+    @compilable
     def fit(
         self,
         steps: ComplexArray,
@@ -150,17 +169,18 @@ class TanPhaseFitter:
         says how p follows the field's phase; noise, of `step_noise`.
         """
         # The fit rests a little on the expected tan(p), so it is repeated if that was far off.
+        found, tables = _NOTHING, (self.pattern, self.gate, self._unit_noise)
         for _ in range(2):
             beam = field * complex(1, tan_phase)
             series, white, walk = _series(
-                *self._fixed, steps, first, extra_loss, beam, tan_phase, *noise
+                *self._fixed, *tables, steps, first, extra_loss, beam, tan_phase, *noise
             )
             if white.size <= 2 * tuning.FEWEST_SAMPLES:
-                return TanPhaseFit(0.0, math.inf, 0.0, math.inf, 0.0)
+                return _NOTHING
             found = TanPhaseFit(
-                *_solve(smooth_fit(series, white, walk, self._walks, self._bends).gram)
+                *_solve(evenly_spaced_gram(series, white, walk, self._walks, self._bends))
             )
             if not (found.tan_phase - tan_phase) ** 2 > tuning.SIGNIFICANCE**2 * found.variance:
                 break
             tan_phase = found.tan_phase
-        return found._replace(variance=found.variance * self._inflation)
+        return TanPhaseFit(found.tan_phase, found.variance * self._inflation, *found[2:])

@@ -12,6 +12,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
@@ -115,8 +116,12 @@ def _loss_all_along(series: LoadSeries, rf_end: int) -> float:
     return float(min(stretches.min(), at_first))
 
 
+@mirrored
 class OnsetFinder:
     """For a cavity that has the calibrated half-bandwidth."""
+
+    _bandwidth: float
+    _least: float
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._windows, self._bandwidth = cavity.windows, cavity.bandwidth
@@ -124,6 +129,7 @@ class OnsetFinder:
         self._sudden = tuning.SUDDEN_S / cavity.sample_period_s
         self._least = max(tuning.SAME_LOSS, tuning.SIGNIFICANCE * calibration.noise.loss_sigma)
 
+    @compilable
     def find(
         self,
         waves: Waves,
@@ -142,6 +148,19 @@ class OnsetFinder:
         # A changed coupler puts a load there that follows the drive, and so steps with the beam.
         if loss.coupling != 1 and 2 * loss.sigma < self._least:
             return _ALL_ALONG
+        return self._search(waves, span, coupler, decay, beam, turn)
+
+    @interpreted(_NO_LOSS)
+    def _search(
+        self,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+        decay: DecayFit,
+        beam: PhaseTracker,
+        turn: float,
+    ) -> Onset:
+        size = decay.loss / self._bandwidth - 1
         if coupler.excess:
             at_port = self._decay.at_port(waves, span.rf_end, coupler.noise)
             if not at_port.loss / self._bandwidth - 1 > min(size, HEAVIEST_BEAM) / 2:

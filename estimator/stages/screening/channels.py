@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import energy, power, scaled, total
@@ -199,6 +200,15 @@ class Survey(NamedTuple):
     padded: bool
 
 
+@compilable
+def survey_digits(
+    pulse: ComplexArray, start: int, stop: int, pulsed: bool, levels: FloatArray
+) -> int:
+    """As `survey`, and 0 for None."""
+    z, rail, chance = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
+    return _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail, chance)
+
+
 def survey(
     pulse: ComplexArray, start: int, stop: int, pulsed: bool, levels: FloatArray
 ) -> Survey | None:
@@ -207,8 +217,7 @@ def survey(
     `pulsed` says that every live channel changes there, and `levels` [4] are the channels'
     calibrated rms, or 0.
     """
-    z, rail, chance = tuning.SIGNIFICANCE, tuning.RAIL_SAMPLES, tuning.CLIPPING_CHANCE
-    if digits := _survey(pulse, start, stop, pulsed, levels, tuning.SILENT, z, rail, chance):
+    if digits := survey_digits(pulse, start, stop, pulsed, levels):
         return Survey(
             tuple(digits >> 3 * (row + 1) & 7 for row in range(len(pulse))), bool(digits & 1)
         )

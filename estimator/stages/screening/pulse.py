@@ -6,7 +6,16 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.channels import AWAITED, BY_NAME, MEASURED
-from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.compilable import compilable
+from llrfdiag.estimator.model import (
+    FORWARD,
+    PICKUP,
+    REFLECTED,
+    Cavity,
+    ComplexArray,
+    FloatArray,
+    Windows,
+)
 from llrfdiag.estimator.pulse import Pulse, PulseLike
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -18,6 +27,7 @@ from llrfdiag.estimator.stages.screening.channels import (
     SILENT,
     STUCK,
     survey,
+    survey_digits,
 )
 from llrfdiag.estimator.stages.screening.continuous import CONTINUOUS, is_continuous, is_never_off
 from llrfdiag.estimator.stages.screening.raw_if import raw_if_in
@@ -137,6 +147,15 @@ def _with_cause(verdict: Diagnosis, cavity: Cavity, pulse: ComplexArray, pickup:
     if pickup in (SILENT, STUCK) and not is_never_off(pulse[FORWARD]):
         return verdict
     return bad_input(Reason.joined([verdict.reason, CONTINUOUS()]))
+
+
+@compilable
+def is_clean(rows: ComplexArray, windows: Windows, levels: FloatArray) -> bool:
+    """Whether `screened` would give these awaited channels [channels, samples] as they are."""
+    samples, off = rows.shape[1], windows.off
+    if min(samples, off) < windows.flattop + tuning.FEWEST_SAMPLES:
+        return False
+    return not survey_digits(rows, windows.on, off + windows.tail, samples > off + 2, levels)
 
 
 def screened(cavity: Cavity, pulse: Pulse, levels: FloatArray = _NO_LEVELS) -> Pulse | Diagnosis:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.channels import MEASURED
+from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import power
@@ -11,13 +12,14 @@ from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 _SAMPLES = 32
 REFILL = "Check that the source fills that waveform anew at each pulse"
 REPEATED = Code("repeated", "{channel} is frozen: it repeats the previous pulse", REFILL)
+_REPEATED = tuple(map(REPEATED, MEASURED))
 
 
 @compiled
-def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
+def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray, kept: ComplexArray) -> int:
     """The one measured row of a pulse [3 or 4, samples] that repeats `previous`, or -1.
 
-    `previous` [3, _SAMPLES] holds the last pulse from sample `start` on, and then gets this one.
+    `previous` [3, _SAMPLES] holds the last pulse from sample `start` on, and `kept` gets this one.
     """
     fresh, frozen = 0, -1
     for channel in range(3):
@@ -32,7 +34,7 @@ def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
             cross += now[k] * before[k].conjugate()
             energy += power(now[k])
             old_energy += power(before[k])
-            before[k] = now[k]
+            kept[channel, k] = now[k]
             if k >= 2:
                 change, last = now[k] - now[k - 1], now[k - 1] - now[k - 2]
                 turns_i += change.real * last.real < 0
@@ -47,14 +49,23 @@ def _repeated(pulse: ComplexArray, start: int, previous: ComplexArray) -> int:
     return frozen if fresh == 2 else -1
 
 
+@mirrored
 class RepeatWatch:
     """Remembers a stretch of each measured channel from one pulse to the next."""
 
-    def __init__(self, start: int) -> None:
-        self._start = start
-        self._previous = np.zeros((3, _SAMPLES), np.complex128)
+    _start: int
+    _stretches: ComplexArray
+    _last: int
+    remembers = ("_last",)
 
+    def __init__(self, start: int) -> None:
+        # Two stretches take turns, so that a pulse can be taken again after it was deferred.
+        self._start, self._stretches = start, np.zeros((2, 3, _SAMPLES), np.complex128)
+        self._last = 0
+
+    @compilable
     def frozen(self, pulse: ComplexArray) -> Reason:
         """The refusal of a pulse in which one channel's I or Q alone is as in the pulse before."""
-        row = _repeated(pulse, self._start, self._previous)
-        return REPEATED(CHANNELS[row]) if row >= 0 else NO_REASON
+        previous, self._last = self._stretches[self._last], 1 - self._last
+        row = _repeated(pulse, self._start, previous, self._stretches[self._last])
+        return _REPEATED[row] if row >= 0 else NO_REASON

@@ -6,44 +6,81 @@ import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.channels import AWAITED
-from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.compilable import DEFERRED, compilable, interpreted, mirrored
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Reason
-from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.stages.screening.pulse import bad_input, screened
+from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.stages.screening.pulse import is_clean, screened
 from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
-from llrfdiag.estimator.stages.screening.unsupported import unsupported
+from llrfdiag.estimator.stages.screening.unsupported import is_plainly_a_pulse, unsupported
 
 
 class Screened(NamedTuple):
-    """The awaited channels of a pulse that can be analysed, at least in part."""
+    """The awaited channels of a pulse [3 or 4, samples], as far as they can be analysed."""
 
-    pulse: Pulse
-    # Why the drive was left out of it.
-    bad_drive: Reason
-    # Why only its decay can be used.
-    unsupported: Reason
+    samples: ComplexArray
+    # Why nothing can be, and whether that is for want of RF.
+    refusal: Reason = NO_REASON
+    rf_off: bool = False
+    # Why the drive was left out.
+    bad_drive: Reason = NO_REASON
+    # Why only the decay can be used.
+    unsupported: Reason = NO_REASON
 
 
+@compilable
+def _refused(samples: ComplexArray, why: Reason) -> Screened:
+    return Screened(samples, why, False, NO_REASON, NO_REASON)
+
+
+@compilable
+def _set_aside(samples: ComplexArray) -> Screened:
+    return _refused(samples, DEFERRED)
+
+
+@mirrored
 class Screener:
     """Remembers enough of each pulse to notice that a channel repeats it."""
 
+    _windows: Windows
+    _levels: FloatArray
+    _repeats: RepeatWatch
+
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
-        self._cavity, self._calibration = cavity, calibration
+        self._cavity, self._windows, self._calibration = cavity, cavity.windows, calibration
         self._levels = np.array([*calibration.levels, 0, 0, 0, 0][: len(AWAITED)], float)
         self._repeats = RepeatWatch(cavity.windows.flattop)
 
-    def __call__(self, pulse: Pulse) -> Screened | Diagnosis:
-        """What can be used of the next pulse, or the verdict on it."""
-        raw, bad_drive = screened(self._cavity, pulse, self._levels), NO_REASON
-        if isinstance(raw, Diagnosis) and raw.status is Status.BAD_INPUT and "drive" in pulse:
+    @compilable
+    def screen(self, samples: ComplexArray) -> Screened:
+        """Take the next pulse's awaited channels."""
+        bad_drive = NO_REASON
+        if not is_clean(samples, self._windows, self._levels):
+            found = self._mended(samples)
+            if found.refusal:
+                return found
+            samples, bad_drive = found.samples, found.bad_drive
+        frozen = self._repeats.frozen(samples)
+        if frozen:
+            return _refused(samples, frozen)
+        plain = is_plainly_a_pulse(samples, self._windows)
+        why = NO_REASON if plain else self._unsupported(samples)
+        return Screened(samples, NO_REASON, False, bad_drive, why)
+
+    @interpreted(_set_aside)
+    def _mended(self, samples: ComplexArray) -> Screened:
+        pulse = Pulse.of(samples)
+        raw = screened(self._cavity, pulse, self._levels)
+        if isinstance(raw, Pulse):
+            return Screened(raw.samples)
+        if raw.status is Status.BAD_INPUT and "drive" in pulse:
             # Only the forward chain is judged by the command, so the rest can do without it.
             measured = screened(self._cavity, pulse.measured, self._levels)
-            if not isinstance(measured, Diagnosis):
-                bad_drive, raw = raw.reason, measured
-        if isinstance(raw, Diagnosis):
-            return raw
-        if frozen := self._repeats.frozen(raw.samples):
-            return bad_input(frozen)
-        why = unsupported(raw.samples, self._cavity.windows, self._calibration)
-        return Screened(raw, bad_drive, why)
+            if isinstance(measured, Pulse):
+                return Screened(measured.samples, bad_drive=raw.reason)
+        return Screened(samples, raw.reason, raw.status is Status.RF_OFF)
+
+    @interpreted(DEFERRED)
+    def _unsupported(self, samples: ComplexArray) -> Reason:
+        return unsupported(samples, self._windows, self._calibration)

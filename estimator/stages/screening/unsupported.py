@@ -4,6 +4,7 @@ import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
 from llrfdiag.estimator.reasons import NO_REASON, Reason
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Status
@@ -14,7 +15,8 @@ from llrfdiag.estimator.stages.waves import first_sample
 _OF_THE_LOSS = ("half_bandwidth_hz", "loaded_q", "loaded_q_change_percent")
 
 
-def _is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
+@compilable
+def is_plainly_a_pulse(pulse: ComplexArray, windows: Windows) -> bool:
     """A coarse test on a few samples, which spares nearly every pulse the others."""
     pickup, top = pulse[PICKUP], windows.flattop
     start = first_sample(pulse, windows.on, top) + 1
@@ -39,7 +41,7 @@ def unsupported(pulse: ComplexArray, windows: Windows, calibration: Calibration 
     need show no more fill than `timing_s` gives it, which may be none. Under the identity, only a
     record that is configured as flattop from end to end may lack one.
     """
-    if _is_plainly_a_pulse(pulse, windows):
+    if is_plainly_a_pulse(pulse, windows):
         return NO_REASON
     if why := raw_if_in(pulse):
         return why

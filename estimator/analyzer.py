@@ -1,0 +1,153 @@
+"""Diagnoses pulses, with the same call live and offline."""
+
+import dataclasses
+import functools
+import struct
+from typing import Any
+
+import numpy as np
+
+from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
+from llrfdiag.estimator.compilable import key_of
+from llrfdiag.estimator.jit import compiled_exactly
+from llrfdiag.estimator.mirror import Mirror
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, IntArray, Timing
+from llrfdiag.estimator.pipeline import Stages
+from llrfdiag.estimator.pulse import Pulse, PulseLike, rows_of
+from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes
+from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
+from llrfdiag.estimator.stages.screening.screener import Screener
+from llrfdiag.estimator.traces import half_bandwidth_trace
+
+# What compiled code writes: the values, sigmas and notes, the tracked phase, and the reasons' keys.
+_COLUMNS = len(COLUMN)
+_NOTES = 2 * _COLUMNS
+_TRACKED = _NOTES + len(Notes._fields)
+_KEYS = _TRACKED + len(dataclasses.fields(TrackedPhase))
+_ROW = struct.Struct(f"{_KEYS}d{8 * _COLUMNS}s")
+
+
+@compiled_exactly
+def _analyze(
+    stages: Any,
+    words: IntArray,
+    before: IntArray,
+    samples: ComplexArray,
+    rows: IntArray,
+    row: FloatArray,
+) -> bool:
+    """Fill `row`, as `_ROW` reads it. For a pulse that is deferred, change nothing and say so.
+
+    `stages` is a `Mirror` of the `Stages`, with these `words`. `before` gets them as they were.
+    """
+    for k in range(words.size):
+        before[k] = words[k]
+    readings = stages.read(samples, rows, False)
+    if words[0]:
+        for k in range(words.size):
+            words[k] = before[k]
+        return False
+    estimates, notes = stages.reporter.report(readings)
+    for column in range(_COLUMNS):
+        row[column], row[_COLUMNS + column], reason = estimates[column]
+        row[_KEYS + column] = key_of(reason)
+    for k in range(len(notes)):
+        row[_NOTES + k] = notes[k]
+    for k, number in enumerate(stages.beam.tracker.known()):
+        row[_TRACKED + k] = number
+    return True
+
+
+@functools.lru_cache(maxsize=1024)
+def _reasons(keys: bytes) -> tuple[Reason, ...]:
+    return tuple(FIXED_REASONS[int(key)] for key in np.frombuffer(keys))
+
+
+class Analyzer:
+    """Diagnoses one cavity's pulses in their order, for one thread at a time.
+
+    An ordinary pulse takes one compiled call. Without `compiled`, the interpreter runs the stages
+    of every pulse. That is several times slower, and spares a few pulses the wait for the compiler.
+    """
+
+    def __init__(self, cavity: Cavity, calibration: Calibration, *, compiled: bool = True) -> None:
+        self.calibration, self._stages = calibration, Stages(cavity, calibration)
+        self.cavity, self._reporter = self._stages.cavity, self._stages.reporter
+        self._compiled, self._mirror = compiled, Mirror(self._stages)
+        # The mirror's words before the last pulse.
+        self._before = self._mirror.words.copy()
+        self._row = np.zeros(_KEYS + _COLUMNS)
+        self._known: tuple[float, ...] = self._stages.beam.tracker.known()
+
+    @property
+    def tracked(self) -> TrackedPhase | None:
+        """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
+        return tracked_phase(self._known)
+
+    def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
+        """Diagnose the next pulse."""
+        pulse, mirror = Pulse.of(pulse), self._mirror
+        rows, row, words = rows_of(pulse.names), self._row, mirror.words
+        if self._compiled and _analyze(mirror, words, self._before, pulse.samples, rows, row):
+            it = _ROW.unpack(row.data)
+            self._known = it[_TRACKED:_KEYS]
+            found = self._reporter.diagnosis(
+                it[:_COLUMNS], it[_COLUMNS:_NOTES], _reasons(it[_KEYS]), it[_NOTES:_TRACKED]
+            )
+            return found._replace(traces=self.again(pulse).traces) if traces else found
+        self._before[:] = mirror.words
+        mirror.load(mirror.words)
+        found = self._interpret(pulse, traces)
+        mirror.store()
+        self._known = self._stages.beam.tracker.known()
+        return found
+
+    def again(self, pulse: PulseLike) -> Diagnosis:
+        """A recent pulse's diagnosis with its traces. What is remembered stays as it is."""
+        stages, mirror, screener = self._stages, self._mirror, self._stages.screener
+        mirror.load(self._before)
+        stages.screener = Screener(self.cavity, self.calibration)
+        try:
+            return self._interpret(Pulse.of(pulse), traces=True)
+        finally:
+            stages.screener = screener
+            mirror.load(mirror.words)
+            mirror.store()
+
+    def _interpret(self, pulse: Pulse, traces: bool) -> Diagnosis:
+        readings = self._stages.read(pulse.samples, rows_of(pulse.names), traces)
+        if isinstance(readings, Diagnosis):
+            return readings
+        estimates, notes = self._reporter.report(readings)
+        values, sigmas, reasons = zip(*estimates, strict=True)
+        diagnosis = self._reporter.diagnosis(values, sigmas, reasons, notes, readings.onset.kind)
+        if not traces:
+            return diagnosis
+        losses_hz = half_bandwidth_trace(self.cavity, self.calibration, readings)
+        return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.length)
+
+
+def warm_up() -> None:
+    """Load or compile the machine code, so that no real pulse has to wait for it."""
+    cavity = Cavity(8e3, 1.0, 1e-6, Timing(0, 100e-6, 300e-6, 150e-6, 300e-6))
+    sample = np.arange(400)
+    forward = np.where(sample < 300, 1 + 0j, 0)
+    # The wrong bandwidth and a flawed receiver reach the code that a healthy pulse may not need.
+    field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
+    identity = Calibration.identity(cavity)
+    flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)
+    calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed), spurs=(0.3,))
+    pulse = np.array([field, forward, forward - field, forward, np.ones(400)])
+    for compiled in (False, True):
+        Analyzer(cavity, calibration, compiled=compiled).analyze(pulse * np.c_[[1.1j, 1, 1, 1, 1]])
+    # And this one arcs: the drive steps up to hold the field, which then decays twice as fast.
+    forward = forward * (1 + (sample >= 200))
+    field = np.minimum(
+        1 - np.exp(-cavity.bandwidth * sample), np.exp(2 * cavity.bandwidth * (300 - sample))
+    )
+    Analyzer(cavity, identity).analyze(np.array([field, forward, forward - field]), traces=True)
+    # Only a superconducting cavity has a swing.
+    cold = dataclasses.replace(cavity, coupling_beta=1e3)
+    pulse = np.array([field, forward, forward - cold.kappa * field])
+    Analyzer(cold, Calibration.identity(cold)).analyze(pulse)
