@@ -6,7 +6,6 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.saved import LossOnset, SavedState
 from llrfdiag.estimator.supervision.status import StationStatus
 
@@ -61,7 +60,6 @@ class Trigger(NamedTuple):
 
     time_ns: int
     parts: tuple[Location, ...]
-    diagnosis: Diagnosis
     severity: int
     # Whether it is the first fault since the reset, and whether it came within a pulse or two.
     first: bool

@@ -160,7 +160,9 @@ class Health:
 
     def first_pulse_ns(self, time_ns: int) -> int:
         """The first pulse of the last `condition`, or the first that it lacks."""
-        return self._run_ns or min(self._lost_ns or self._next_ns or time_ns, time_ns)
+        lacking_ns = min(self._lost_ns or self._next_ns or time_ns, time_ns)
+        # The source's clock may be ahead of ours.
+        return self._run_ns or max(lacking_ns, self._usable_ns)
 
     @property
     def _next_ns(self) -> int:

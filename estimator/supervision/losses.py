@@ -87,6 +87,8 @@ class Losses:
             # A loss that begins anew in each pulse differs in size, and may not show its onset.
             again = began or (percent <= band.lolo and abs(percent - last) >= -band.low)
             self._recurring = self._confirm_pulses + 1 if again else self._recurring - 1
+            if not (began or math.isnan(percent) or self._is_down(percent)):
+                self._recurring = 0
         if percent == percent:
             self._last = percent
         elif not (began or (self.explain_alarm and has_onset(self.fall.pulse))):
@@ -105,6 +107,8 @@ class Losses:
             self._up += 1
             self.explain_alarm = self._up < self._confirm_pulses
             return self._end(Outcome.UNSEEN if math.isnan(percent) else Outcome.CAME_BACK)
+        if began and not has_onset(self.fall.pulse):
+            self.fall = self.fall._replace(pulse=with_onset_of(pulse, self.fall.pulse))
         self._down += 1
         if self._down < self._confirm_pulses:
             return None

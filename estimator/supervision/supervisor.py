@@ -182,7 +182,9 @@ class Supervisor:
         sides: Mapping[str, int] = {it.keys[0]: levels.get(at, 0) for at, it in self._parts.items()}
         if standing:
             sides, self._advice, self._first_advice = standing.sides, *[standing.advice] * 2
-        self._restored = [key for key in self._alarms.alarms if sides.get(key)]
+        # A history that was locked opens late, when this run may have alarms of its own.
+        own = self._alarms.sides
+        self._restored = [key for key in self._alarms.alarms if sides.get(key) and key not in own]
         self._alarms.force({key: sides[key] for key in self._restored})
         for part, alarm in self._parts.items():
             alarm.take(self._alarms.sides, (standing and standing.since_ns.get(part)) or time_ns)
@@ -192,6 +194,8 @@ class Supervisor:
             self._losses.resume(self._parts[_Q].since_ns)
         removed = [it for it in self._restored if QUANTITIES[it] not in self._coverage.quantities]
         self._give_up(removed, "its input was removed", time_ns)
+        if self._alarms.verdict.levels and not self._first.level:
+            self._first = self._recent = self._latch(self._fault_since_ns())
 
     def close(self) -> list[Output]:
         """The IOC stops, or the recording ends. A loss in the last pulses is still counted."""
@@ -255,7 +259,8 @@ class Supervisor:
 
     def _latch(self, time_ns: int) -> Latch:
         fault, level = self._alarms.verdict.fault, self._alarms.verdict.level
-        return Latch.model_construct(fault=fault, level=level, time_ns=time_ns, advice=self._advice)
+        advice = self._advice or self._earlier()
+        return Latch.model_construct(fault=fault, level=level, time_ns=time_ns, advice=advice)
 
     def _fault_since_ns(self) -> int:
         return min((it.since_ns for it in self._parts.values() if it.level), default=0)
@@ -279,7 +284,7 @@ class Supervisor:
             advice=describe(parts, pulse, self.limits),
         )
         severity = max(1, *(it.level for it in alarms))
-        return Trigger(time_ns, tuple(parts), pulse, severity, first, sudden)
+        return Trigger(time_ns, tuple(parts), severity, first, sudden)
 
     def _give_up(self, keys: list[str], cause: str, time_ns: int) -> None:
         """End these alarms from before the restart."""
@@ -347,6 +352,6 @@ class Supervisor:
             alarm.changed_ns,
         )
         if alarm.part is _Q and alarm.level > alarm.logged and self._losses.lasts:
-            first_ns = self._losses.fall.time_ns
+            first_ns = max(self._losses.fall.time_ns, alarm.since_ns)
         alarm.note_logged()
         return [self._event(worded, first_ns, confirmed_ns)]

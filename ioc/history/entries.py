@@ -21,6 +21,7 @@ _OF_PULSES = (
     EventKind.RF_ON,
     EventKind.INPUT_LOST,
     EventKind.INPUT_BACK,
+    EventKind.CAPTURE,
 )
 
 

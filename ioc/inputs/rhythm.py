@@ -14,9 +14,12 @@ _STEADY = 6
 _LONGEST_RUN = 16
 # A gap of more periods than this may be the one between two bursts.
 _BURST_GAP_PERIODS = 3.5
-# A gap is expected again until pulses have come for so long, or for as long as it last took to
-# recur. One that is longer than the limit, or recurs more slowly, is the machine pausing.
-_EXPECTED_FOR_S, _LONGEST_EXPECTED_S = 2.0, 60.0
+# A gap that has recurred is expected again for as long as that took. One that is longer than this,
+# or recurs more slowly, is the machine pausing.
+_LONGEST_EXPECTED_S = 60.0
+# A gap that was seen once may be a new rate's first, or an outage that must not hide the next. So
+# only a short one is expected, and only as the next interval.
+_LONGEST_SEEN_ONCE_S = 3.0
 
 
 class Rhythm:
@@ -163,7 +166,10 @@ class Rhythm:
         self._run.clear()
 
     def _expect_again(self, gap_s: float) -> None:
-        recurs_s = self._finder.recurred_s
-        for_s = (1 + JITTER) * recurs_s if recurs_s < _LONGEST_EXPECTED_S else 0.0
-        self._recent_gap_s, self._recent_pulses = gap_s, _STEADY
-        self._recent_until_s = self._finder.time_s + max(for_s, _EXPECTED_FOR_S)
+        in_a_row = self._irregular and alike(gap_s, self._irregular[-1])
+        recurs_s = gap_s if in_a_row else self._finder.recurred_s
+        if recurs_s < _LONGEST_EXPECTED_S:
+            self._recent_gap_s, self._recent_pulses = gap_s, _STEADY
+            self._recent_until_s = self._finder.time_s + (1 + JITTER) * recurs_s
+        elif gap_s < _LONGEST_SEEN_ONCE_S:
+            self._recent_gap_s, self._recent_pulses, self._recent_until_s = gap_s, 1, 0.0

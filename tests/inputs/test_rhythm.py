@@ -63,14 +63,15 @@ def test_a_whole_burst_is_missed_but_a_pause_or_a_late_timestamp_is_not():
     due = times(PATTERNS["ten in 5 s"] * 50)
     due[103] += 0.007
     missed, stale = play(due[:150] + due[160:200] + due[403:])
-    assert len(missed) == 10 and len(stale) == 3
+    # Twice until the gap between bursts has recurred, and once for each of the two silences.
+    assert len(missed) == 10 and len(stale) == 4
 
 
-@pytest.mark.parametrize("after", [[2.0], [20.0], PATTERNS["ten in 5 s"]])
+@pytest.mark.parametrize(("after", "often"), [([2.0], 1), ([20.0], 2), (PATTERNS["ten in 5 s"], 2)])
 @pytest.mark.parametrize("repetition_hz", [None, 4])
-def test_a_slowdown_is_stale_once(after, repetition_hz):
+def test_a_slowdown_is_stale_once_or_until_its_long_gap_has_recurred(after, often, repetition_hz):
     missed, stale = play(times([0.25] * 40 + after * 20), repetition_hz)
-    assert (missed, len(stale)) == ([], 1)
+    assert (missed, len(stale)) == ([], often)
 
 
 @pytest.mark.parametrize("after", [[1 / 30], [2.0], burst(5, 1 / 30, 1), burst(10, 1 / 30, 2)])
@@ -81,8 +82,9 @@ def test_leaving_a_pattern_misses_none(after):
     assert len(play(due)[0]) == 1
 
 
-def test_an_outage_is_soon_not_expected_again():
-    assert len(play(times(([0.1] * 30 + [8.0]) + ([0.1] * 30 + [4.0])))[1]) == 2
+@pytest.mark.parametrize(("outage_s", "pulses"), [(8, 30), (20, 10), (20, 0), (2.5, 1)])
+def test_an_outage_does_not_hide_the_next(outage_s, pulses):
+    assert len(play(times([*[0.1] * 30, outage_s, *[0.1] * pulses, 1.6]))[1]) == 2
 
 
 @pytest.mark.parametrize("share", [0.02, 0.2])

@@ -8,6 +8,7 @@ import pytest
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.supervision.events import Event, StatusChange
 from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.saved import SavedState
 from tests.supervision.driver import CORRUPT, HEALTHY, LIMITS, OFF, Driver, arc, pulse
 
 BLIND = pulse(**{it.key: math.nan for it in ALARMED})
@@ -87,6 +88,56 @@ def test_adjacent_arcing_pulses_are_one_arc(rate_hz, seed):
     later_ns = station.play(arc())
     station.play(HEALTHY, 2)
     assert [time_ns for kind, time_ns in station.log if kind == "arc"] == [stamps[0], later_ns]
+
+
+@pytest.mark.parametrize("lasting", [arc(), pulse(loaded_q_change_percent=-40)])
+@pytest.mark.parametrize("apart", [1, 5])
+def test_arcs_that_follow_a_lasting_loss_count_one_by_one(station, lasting, apart):
+    station.play(lasting, 8)
+    stamps = [station.play(HEALTHY, apart) and station.play(arc()) for _ in range(20)]
+    station.play(OFF, 10)
+    assert [time_ns for kind, time_ns in station.log if kind == "arc"][-20:] == stamps
+
+
+def test_a_storm_is_an_arc_also_if_its_first_pulse_shows_no_onset(station):
+    first_ns = station.play(pulse(loaded_q_change_percent=-60))
+    station.play(arc(), 30)
+    assert sorted(station.log) == [("arc", first_ns), ("fault", first_ns)]
+
+
+def test_a_fault_of_loaded_q_is_not_dated_at_a_loss_whose_alarm_has_ended(station):
+    station.play(arc())
+    station.play(OFF, 20)
+    station.restart()
+    station.reset()
+    station.play(HEALTHY, 3)
+    first_ns = station.play(pulse(loaded_q_change_percent=-15), 30)
+    assert station.log[-1] == ("fault", first_ns)
+
+
+def test_a_fault_that_an_older_history_holds_is_the_first_fault():
+    station = Driver()
+    station.outputs.append(SavedState(faults={"forward_chain": 1}))
+    station.restart()
+    station.play(pulse(forward_drift_deg=2), 10)
+    station.play(pulse(forward_drift_deg=2, detuning_hz=6000), 10)
+    first = station.status.first
+    assert (first.fault, first.level) == ("Forward chain", 1) and "Forward chain" in first.advice
+
+
+def test_a_history_that_opens_late_leaves_this_run_its_own_alarm(station):
+    station.play(arc())
+    station.play(OFF, 10)
+    station.supervisor.restore(station.of(SavedState)[-1], 3.1, station.now_ns)
+    station.reset()
+    assert (station.status.level, station.status.earlier) == (2, "")
+
+
+def test_a_silence_is_not_dated_before_the_last_pulse_of_a_clock_that_is_ahead(station):
+    ahead_ns = station.now_ns + 3 * 10**9
+    station.supervisor.step(arc(), 2.0, ahead_ns)
+    station.wait(2)
+    assert station.log == [("arc", ahead_ns), ("input_lost", ahead_ns)]
 
 
 def test_an_arc_in_the_last_pulse_before_a_stop_is_counted(station):
