@@ -30,7 +30,7 @@ _Marked = TypeVar("_Marked", bound=Callable[..., Any])
 # A stand-in for a reason. No pulse that has it keeps its result.
 DEFERRED = Code("deferred", "it is left to the interpreter")()
 # Without fast-math, so that both ways round alike.
-_OPTIONS = {"error_model": "numpy"}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compilable(function: _Marked) -> _Marked:

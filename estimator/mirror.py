@@ -110,6 +110,7 @@ def defer(typing: Any, instance: Any) -> Any:
     return types.none(instance), write
 
 
+@functools.cache
 def _parts(hint: Any) -> tuple[Any, ...]:
     """The annotations of a tuple's items, if it is one of a fixed length."""
     if hasattr(hint, "_fields"):

@@ -131,12 +131,16 @@ def _best(
     bends: FloatArray,
     widths: FloatArray,
     kinks: FloatArray,
+    noise: float,
 ) -> tuple[FloatArray, float, float, float, float]:
-    """The fields of a `SmoothFit`, at the walk and bend of the highest likelihood."""
+    """The fields of a `SmoothFit`, at the walk and bend of the highest likelihood.
+
+    `noise` is the variance of a typical row. The other arguments are those of `smooth_fit`.
+    """
     columns, rows = series.shape
     innovations = np.empty((columns, rows))
-    gram, rest, best = np.zeros((3, columns, columns))
-    noise = np.median(white + walk) if walks.size > 1 else white[rows // 2] + walk[rows // 2]
+    square = columns, columns
+    gram, rest, best = np.empty(square), np.empty(square), np.zeros(square)
     freedom = max(1, rows - 3 - columns)
     lowest, found = math.inf, (1.0, 1.0, 0.0)
     for factor in walks:
@@ -193,12 +197,17 @@ def smooth_fit(
     """
     widths = np.ones(white.size) if widths is None else widths
     kinks = np.zeros(white.size) if kinks is None else kinks
-    return SmoothFit(*_best(series, white, walk, walks, bends, widths, kinks))
+    noise = np.median(white + walk) if walks.size > 1 else (white + walk)[white.size // 2]
+    # Any other order in memory would be compiled apart.
+    series = np.ascontiguousarray(series)
+    return SmoothFit(*_best(series, white, walk, walks, bends, widths, kinks, float(noise)))
 
 
 @compilable
 def evenly_spaced_gram(
     series: FloatArray, white: FloatArray, walk: FloatArray, walks: FloatArray, bends: FloatArray
 ) -> FloatArray:
-    """The `gram` of `smooth_fit`, with its defaults."""
-    return _best(series, white, walk, walks, bends, np.ones(white.size), np.zeros(white.size))[0]
+    """The `gram` of `smooth_fit`, with its defaults, for a single one of `walks`."""
+    rows = white.size
+    noise = white[rows // 2] + walk[rows // 2]
+    return _best(series, white, walk, walks, bends, np.ones(rows), np.zeros(rows), noise)[0]

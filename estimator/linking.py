@@ -1,0 +1,62 @@
+"""Has LLVM optimise and emit machine code only for the functions that Python calls.
+
+numba does both for every function, with all that it calls linked in. So a loop that lies four calls
+deep would be optimised and emitted five times, and only the last is ever run.
+"""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import binding
+from numba.core.codegen import JITCodeLibrary
+
+# How numba's names begin: of the wrapper that Python calls, and of a function's pointer to its
+# Python objects.
+_WRAPPER, _ENVIRONMENT = "_ZN7cpython", "_ZN08NumbaEnv"
+# numba makes millions of objects, and collecting after every 700 takes a tenth of its time.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
+
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    """The code of one function. Without a wrapper, it is only kept for its callers to link."""
+
+    _final_module: Any
+
+    @property
+    def _called_by_python(self) -> bool:
+        return any(each.name.startswith(_WRAPPER) for each in self._final_module.functions)
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        if self._called_by_python:
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        if self._shared_module is None and not self._called_by_python:
+            self._finalized = True
+            whole = self._get_module_for_linking()
+            # numba sets these pointers next, so they alone need an address.
+            pointers = self._codegen._create_empty_module(self.name)
+            names = (each.name for each in whole.global_variables)
+            lines = [
+                f'@"{it}" = common global i8* null' for it in names if it.startswith(_ENVIRONMENT)
+            ]
+            self._final_module = binding.parse_assembly("\n".join([str(pointers), *lines]))
+        super()._finalize_final_module()
+
+
+@contextlib.contextmanager
+def linking_only(codegen: Any) -> Iterator[None]:
+    """Compile in this way meanwhile. The caller holds numba's lock."""
+    before, thresholds = codegen._library_class, gc.get_threshold()
+    codegen._library_class = _Library
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        codegen._library_class = before
+        gc.set_threshold(*thresholds)
