@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, IntArray,
 from llrfdiag.estimator.pipeline import Stages
 from llrfdiag.estimator.pulse import Pulse, PulseLike, rows_of
 from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
-from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes, Status
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.stages.screening.screener import Screener
 from llrfdiag.estimator.traces import half_bandwidth_trace
@@ -69,10 +70,19 @@ class Analyzer:
 
     An ordinary pulse takes one compiled call. Without `compiled`, the interpreter runs the stages
     of every pulse. That is several times slower, and spares a few pulses the wait for the compiler.
+    Unless it `searches`, the onset of a loss is left to `again`, and its reason says so.
     """
 
-    def __init__(self, cavity: Cavity, calibration: Calibration, *, compiled: bool = True) -> None:
+    def __init__(
+        self,
+        cavity: Cavity,
+        calibration: Calibration,
+        *,
+        compiled: bool = True,
+        searches: bool = True,
+    ) -> None:
         self.calibration, self._stages = calibration, Stages(cavity, calibration)
+        self._stages.onsets.searches, self._refused = searches, False
         self.cavity, self._reporter = self._stages.cavity, self._stages.reporter
         self._compiled, self._mirror = compiled, Mirror(self._stages)
         # The mirror's words before the last pulse.
@@ -88,6 +98,10 @@ class Analyzer:
     def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
         """Diagnose the next pulse."""
         pulse, mirror = Pulse.of(pulse), self._mirror
+        # A refusal is most often followed by another, which needs no other stage.
+        if self._refused and (refusal := self._stages.screener.refusal(pulse)):
+            return refusal
+        self._refused = False
         rows, row, words = rows_of(pulse.names), self._row, mirror.words
         if self._compiled and _analyze(mirror, words, self._before, pulse.samples, rows, row):
             it = _ROW.unpack(row.data)
@@ -101,17 +115,26 @@ class Analyzer:
         found = self._interpret(pulse, traces)
         mirror.store()
         self._known = self._stages.beam.tracker.known()
+        self._refused = found.status is not Status.OK
         return found
 
-    def again(self, pulse: PulseLike) -> Diagnosis:
-        """A recent pulse's diagnosis with its traces. What is remembered stays as it is."""
+    def again(self, pulse: PulseLike, traces: bool = True) -> Diagnosis:
+        """A recent pulse's diagnosis with its onset. What is remembered stays as it is."""
+        return self.later(pulse, traces)()
+
+    def later(self, pulse: PulseLike, traces: bool = True) -> Callable[[], Diagnosis]:
+        """What `again` would give now, to be worked out after any number of other pulses."""
+        return functools.partial(self._again, Pulse.of(pulse), traces, self._before.copy())
+
+    def _again(self, pulse: Pulse, traces: bool, before: IntArray) -> Diagnosis:
         stages, mirror, screener = self._stages, self._mirror, self._stages.screener
-        mirror.load(self._before)
+        mirror.load(before)
         stages.screener = Screener(self.cavity, self.calibration)
+        searches, stages.onsets.searches = stages.onsets.searches, True
         try:
-            return self._interpret(Pulse.of(pulse), traces=True)
+            return self._interpret(pulse, traces)
         finally:
-            stages.screener = screener
+            stages.screener, stages.onsets.searches = screener, searches
             mirror.load(mirror.words)
             mirror.store()
 
@@ -141,6 +164,7 @@ def warm_up() -> None:
     pulse = np.array([field, forward, forward - field, forward, np.ones(400)])
     for compiled in (False, True):
         Analyzer(cavity, calibration, compiled=compiled).analyze(pulse * np.c_[[1.1j, 1, 1, 1, 1]])
+    Analyzer(cavity, identity, compiled=False).analyze(np.zeros_like(pulse))
     # And this one arcs: the drive steps up to hold the field, which then decays twice as fast.
     forward = forward * (1 + (sample >= 200))
     field = np.minimum(

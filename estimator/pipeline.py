@@ -85,7 +85,7 @@ class Stages:
     _oscillator: float
     _consistency: ConsistencyCheck
     _losses: LossFinder
-    _onsets: OnsetFinder
+    onsets: OnsetFinder
     beam: BeamFitter
     decay_check: DecayCheck
     _observer: Observer
@@ -109,7 +109,7 @@ class Stages:
         self._attribution, self._oscillator = Attribution(calibration), 0.0
         self._consistency = ConsistencyCheck(cavity, calibration)
         self._losses = LossFinder(cavity, calibration)
-        self._onsets = OnsetFinder(cavity, calibration)
+        self.onsets = OnsetFinder(cavity, calibration)
         self.beam = BeamFitter(cavity, calibration, found)
         self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
@@ -171,7 +171,7 @@ class Stages:
         # A loss of Q, and when it began.
         loss = self._losses.find(waves, span, decay)
         turn = parts.phases.forward_monitor + self._oscillator
-        onset = self._onsets.find(waves, span, coupler, decay, loss, self.beam.tracker, turn)
+        onset = self.onsets.find(waves, span, coupler, decay, loss, self.beam.tracker, turn)
         driven, commanded, placed = waves, chain, not onset.why_unknown
         if placed or onset.corrupt_from is not None:
             driven, commanded, loss, decay = self._without_loss(waves, chain, loss, decay, onset)
@@ -179,7 +179,7 @@ class Stages:
             return self._decay_alone(decay, span, waves, misfit, onset)
 
         # The beam, and whether the detuning agrees with the decay's.
-        disturbed = placed or bool(measured)
+        disturbed = placed or onset.presumed or bool(measured)
         beam = self.beam.fit(driven, span, coupler, loss, turn, disturbed)
         jump = self.decay_check.standing
         if not (disturbed or loss.varied or decay.why_unknown):

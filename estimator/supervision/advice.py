@@ -7,6 +7,7 @@ from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Shares, explanations
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
+from llrfdiag.estimator.supervision.losses import is_presumed
 
 # What takes the place of `Location.inspect` once the cause is known.
 INSPECT_CAUSE = {
@@ -120,6 +121,8 @@ def _advice(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
         how = {"arc": ": the loss came at once", "quench": ": the loss grew"}
         seen = f"The pulse shows {words}{how.get(diagnosis.loss_kind, '')}."
         return f"{seen} {INSPECT_CAUSE.get(diagnosis.loss_kind, usual)}"
+    if location is Location.LOADED_Q and is_presumed(diagnosis):
+        return f"The pulse shows a loss, whose onset has not been searched for. {usual}"
     if location is Location.REFERENCE:
         either = f"It may be the local oscillator or the reference's cable. {usual}"
         advice = INSPECT_CAUSE.get(diagnosis.reference_cause, either)

@@ -8,7 +8,7 @@ from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import Band, Limits
-from llrfdiag.estimator.supervision.losses import has_onset
+from llrfdiag.estimator.supervision.losses import loss_began
 
 # An arc shows in the decay of one pulse and is gone, so it cannot wait to be confirmed.
 LOADED_Q = "loaded_q_change_percent"
@@ -60,7 +60,7 @@ class LimitAlarms:
         values = _alarmed_values(diagnosis)
         # NaN compares false, and so changes nothing.
         moves = any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))
-        return moves or has_onset(diagnosis)
+        return moves or loss_began(diagnosis)
 
     def update(self, diagnosis: Diagnosis, time_ns: int) -> list[str]:
         """Judge one pulse, and return the keys of the values whose level or side has changed."""
@@ -71,7 +71,7 @@ class LimitAlarms:
         for (key, alarm), value in zip(
             self.alarms.items(), _alarmed_values(diagnosis), strict=True
         ):
-            alarm.update(value, time_ns, confirmed=key == LOADED_Q and has_onset(diagnosis))
+            alarm.update(value, time_ns, confirmed=key == LOADED_Q and loss_began(diagnosis))
         self._take_stock()
         return [key for key in self.alarms if self.sides.get(key) != before.get(key)]
 

@@ -4,8 +4,11 @@ import enum
 import math
 from typing import NamedTuple
 
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Status
+from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
+
+_ONSET = COLUMN["loss_onset_s"]
 
 
 def has_onset(pulse: Diagnosis) -> bool:
@@ -13,11 +16,25 @@ def has_onset(pulse: Diagnosis) -> bool:
     return not math.isnan(pulse.loss_onset_s)
 
 
+def is_unsearched(pulse: Diagnosis) -> bool:
+    """Whether its decay shows a loss, whose onset has not been looked for."""
+    return pulse.reasons[_ONSET] in (PRESUMED, NOT_SEARCHED)
+
+
+def is_presumed(pulse: Diagnosis) -> bool:
+    """Whether a loss seems to have begun within this pulse, which has not been searched."""
+    return pulse.reasons[_ONSET] is PRESUMED
+
+
+def loss_began(pulse: Diagnosis) -> bool:
+    """Whether alarms and counts take a loss to have begun within this pulse."""
+    return pulse.values[_ONSET] == pulse.values[_ONSET] or pulse.reasons[_ONSET] is PRESUMED
+
+
 def with_onset_of(lossy: Diagnosis, other: Diagnosis) -> Diagnosis:
     """`other`, with when and how the loss began in the pulse `lossy`."""
     return other._replace(
-        loss_onset_s=lossy.loss_onset_s,
-        loss_onset_sigma_s=lossy.loss_onset_sigma_s,
+        loss_onset_s=lossy.estimate("loss_onset_s"),
         loss_kind=lossy.loss_kind,
     )
 
@@ -42,6 +59,8 @@ class SuddenLoss(NamedTuple):
     outcome: Outcome = Outcome.WENT_ON
     # The change of loaded Q before it. Before the very first pulse, that of the calibration.
     before_percent: float = 0.0
+    # Whether the fall would be a loss even without an onset.
+    sudden: bool = False
 
     @property
     def fall_percent(self) -> float:
@@ -64,7 +83,7 @@ class Losses:
     A fall is sudden if it is by the minor limit or more, to past the major one. The loaded Q is
     back in a pulse that has no onset, is within the minor limit of where it was, and has made up
     half of the fall. A loss lasts if that takes over `confirm_pulses` pulses. One that lasts and
-    had no onset is only a fault.
+    had no onset is only a fault. An onset that is presumed counts until a search denies it.
     """
 
     def __init__(self, alarm: LimitAlarm, confirm_pulses: int) -> None:
@@ -78,11 +97,14 @@ class Losses:
         self._down = self._up = 0
         # For so many more steady pulses, one that would start a loss is part of the one that lasts.
         self._recurring = 0
+        # The timestamp of a pulse that is yet to be searched, and its loss if that has ended.
+        self.awaited_ns: int | None = None
+        self._held: SuddenLoss | None = None
 
     def update(self, pulse: Diagnosis, time_ns: int) -> SuddenLoss | None:
         """Take each pulse after the alarm has. Returns a loss once its outcome is known."""
         percent, band, last = pulse.loaded_q_change_percent, self._alarm.band, self._last
-        began = pulse.loss_onset_s == pulse.loss_onset_s
+        began = loss_began(pulse)
         if self._recurring:
             # A loss that begins anew in each pulse differs in size, and may not show its onset.
             again = began or (percent <= band.lolo and abs(percent - last) >= -band.low)
@@ -91,13 +113,14 @@ class Losses:
                 self._recurring = 0
         if percent == percent:
             self._last = percent
-        elif not (began or (self.explain_alarm and has_onset(self.fall.pulse))):
+        elif not (began or (self.explain_alarm and loss_began(self.fall.pulse))):
             return None
         if percent > band.lolo and not self._recurring:
             self.lasts = False
         sudden = percent <= band.lolo and percent - last <= band.low
         if (sudden or began) and not (self._open or self._recurring):
-            self.fall = SuddenLoss(time_ns, pulse, before_percent=0.0 if math.isnan(last) else last)
+            before = 0.0 if math.isnan(last) else last
+            self.fall = SuddenLoss(time_ns, pulse, before_percent=before, sudden=sudden)
             self._open = self.explain_alarm = True
             self._before, self._up, self._down, self.lasts = last, 0, 0, False
             return None
@@ -113,8 +136,14 @@ class Losses:
         if self._down < self._confirm_pulses:
             return None
         self.explain_alarm, self.lasts, self._recurring = False, True, self._confirm_pulses + 1
-        loss = self._end(Outcome.WENT_ON)
-        return loss if has_onset(self.fall.pulse) else None
+        return self._end(Outcome.WENT_ON)
+
+    def searched(self, found: Diagnosis) -> SuddenLoss | None:
+        """Take the awaited pulse as its search has left it. Returns its loss, if that has ended."""
+        if self.fall.time_ns == self.awaited_ns:
+            self.fall = self.fall._replace(pulse=found)
+        held, self._held, self.awaited_ns = self._held, None, None
+        return held and self._to_count(held._replace(pulse=found))
 
     def close(self, outcome: Outcome = Outcome.PULSES_STOPPED) -> SuddenLoss | None:
         """No more pulses come, as when an interlock trips. Returns the loss that was the last."""
@@ -137,4 +166,11 @@ class Losses:
 
     def _end(self, outcome: Outcome) -> SuddenLoss | None:
         was_open, self._open = self._open, False
-        return self.fall._replace(outcome=outcome) if was_open else None
+        return self._to_count(self.fall._replace(outcome=outcome)) if was_open else None
+
+    def _to_count(self, loss: SuddenLoss) -> SuddenLoss | None:
+        if loss.time_ns == self.awaited_ns and not self._held:
+            self._held = loss
+            return None
+        brief = loss.sudden and loss.outcome is not Outcome.WENT_ON
+        return loss if brief or loss_began(loss.pulse) else None

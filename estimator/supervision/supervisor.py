@@ -18,6 +18,7 @@ from llrfdiag.estimator.supervision.losses import (
     Outcome,
     SuddenLoss,
     has_onset,
+    loss_began,
     with_onset_of,
 )
 from llrfdiag.estimator.supervision.parts import PartAlarm
@@ -98,9 +99,8 @@ class Supervisor:
             self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
         changed = self._alarms.update(judged, time_ns)
         out: list[Output] = []
-        if has_onset(judged):
-            self._onset = LossOnset.of(judged, time_ns)
-            out.append(self._onset)
+        if loss_began(judged):
+            out += self._keep_onset(judged, time_ns)
             # An arc is annunciated also if its size is within the limits, or is not known.
             self._parts[_Q].alert.hold(1, now_s + self._hold_s)
         if loss := self._losses.update(judged, time_ns):
@@ -116,6 +116,32 @@ class Supervisor:
             [self._trigger(raised or [_Q], judged, time_ns, latched)] if raised or fell else []
         )
         return [*out, *self._review(now_s, time_ns, by_pulse=bool(changed)), *triggers]
+
+    def await_search(self, time_ns: int) -> None:
+        """The next pulse will be `searched` later. Only the count of its loss waits for that."""
+        self._losses.awaited_ns = time_ns
+
+    def searched(self, before: Diagnosis, found: Diagnosis, now_s: float) -> list[Output]:
+        """The awaited pulse, as `step` took it and as `judge` gives it after its search."""
+        time_ns = self._losses.awaited_ns or 0
+        loss, advice = self._losses.searched(found), describe([_Q], found, self.limits)
+        if self._lossy and self._lossy[0] is before:
+            self._lossy = (found, self._lossy[1])
+            self._first_advice = self._advise(found)
+        if has_onset(found) and math.isnan(before.loaded_q_change_percent):
+            # A quench bends the decay, whose loaded Q is then decided only once the onset is known.
+            alone = Diagnosis(Status.OK, loaded_q_change_percent=found.loaded_q_change_percent)
+            if changed := self._alarms.update(with_onset_of(found, alone), time_ns):
+                self._take_change(changed, found)
+        if (self._first.time_ns, self._first.fault) == (time_ns, _Q.label):
+            self._first = self._first.model_copy(update={"advice": advice})
+        if (self._recent.time_ns, self._recent.fault) == (time_ns, _Q.label):
+            fault = found.loss_kind.title() or _Q.label
+            self._recent = Latch(fault=fault, time_ns=time_ns, advice=advice)
+        latest = not self._onset or self._onset.time_ns < time_ns
+        out = self._keep_onset(found, time_ns) if latest else []
+        out += [self._count(loss)] if loss else []
+        return [*out, *self._review(now_s, time_ns, by_pulse=True), *self._save()]
 
     def tick(self, now_s: float, time_ns: int) -> list[Output]:
         """Take the passing of time, and any change of `around`."""
@@ -235,6 +261,12 @@ class Supervisor:
     def _event(self, worded: Worded, time_ns: int, confirmed_ns: int = 0) -> Event:
         return Event(self._station, time_ns=time_ns, confirmed_ns=confirmed_ns, **worded._asdict())
 
+    def _keep_onset(self, pulse: Diagnosis, time_ns: int) -> list[Output]:
+        if not has_onset(pulse):
+            return []
+        self._onset = LossOnset.of(pulse, time_ns)
+        return [self._onset]
+
     def _count(self, loss: SuddenLoss) -> Event:
         kind = EventKind(loss.kind)
         self._counts[kind] += 1
@@ -248,7 +280,7 @@ class Supervisor:
             ]:
                 alarm.take(self._alarms.sides, min(times_ns))
         level = self._parts[_Q].level
-        if level and has_onset(pulse):
+        if level and loss_began(pulse):
             self._lossy = (pulse, level)
         elif self._lossy and level < self._lossy[1]:
             self._lossy = None
@@ -276,7 +308,7 @@ class Supervisor:
         self, parts: list[Location], pulse: Diagnosis, time_ns: int, first: bool
     ) -> Trigger:
         alarms = [self._parts[part] for part in parts]
-        sudden = has_onset(pulse) or (_Q in parts and self._parts[_Q].level == 2)
+        sudden = loss_began(pulse) or (_Q in parts and self._parts[_Q].level == 2)
         loss = pulse.loss_kind.title() if _Q in parts else ""
         self._recent = Latch(
             fault=loss or Verdict(dict.fromkeys(parts, 1)).fault,

@@ -9,14 +9,13 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.advice import INSPECT_CAUSE, describe
 from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.estimator.supervision.limits import Limits
-from llrfdiag.estimator.supervision.losses import Outcome, SuddenLoss, has_onset
+from llrfdiag.estimator.supervision.losses import Outcome, SuddenLoss, has_onset, is_unsearched
 from llrfdiag.estimator.supervision.parts import PartAlarm
 
 LEVELS = ("", "MINOR", "MAJOR")
-_UNNAMED = (
-    "The pulse does not show whether it was an arc or a quench. Inspect vacuum, arc detectors, "
-    "cooling and the input coupler."
-)
+_INSPECT = "Inspect vacuum, arc detectors, cooling and the input coupler."
+_UNNAMED = f"The pulse does not show whether it was an arc or a quench. {_INSPECT}"
+_UNSEARCHED = f"There was no time to search the pulse, so it may be an arc or a quench. {_INSPECT}"
 _OUTCOMES = {
     Outcome.CAME_BACK: "and came back",
     Outcome.PULSES_STOPPED: "and then the pulses stopped",
@@ -78,7 +77,7 @@ def word_loss(loss: SuddenLoss, number: int, limits: Limits) -> Worded:
     pulse, kind, key = loss.pulse, EventKind(loss.kind), "loaded_q_change_percent"
     guessed = kind is EventKind.ARC and not pulse.loss_kind
     title = "Possible arc" if guessed else kind.capitalize()
-    advice = INSPECT_CAUSE.get(pulse.loss_kind, _UNNAMED)
+    advice = INSPECT_CAUSE.get(pulse.loss_kind, _UNSEARCHED if is_unsearched(pulse) else _UNNAMED)
     size = "" if math.isnan(loss.fall_percent) else f" by {loss.fall_percent:.0f} %"
     onset = onset_in_words(pulse.loss_onset_s, pulse.loss_onset_sigma_s)
     when = f" from {onset} in the pulse" if has_onset(pulse) else ""

@@ -53,6 +53,8 @@ class Onset(NamedTuple):
     coupling: float = 1.0
     # The sample from which a loss that is not in `extra_loss` may have begun as RF ended, or None.
     corrupt_from: int | None = None
+    # The pulse was not searched, and its fill did not have the loss that its decay shows.
+    presumed: bool = False
 
     def confirm(self, decay: DecayFit, bandwidth: float) -> DecayFit:
         """A loss that was placed explains any bend in the decay, which then widens no sigma."""
@@ -76,6 +78,15 @@ _UNPLACED = _no_onset("loss_or_beam", "the loss cannot be told from the beam's o
 _TOO_SHORT = _no_onset(
     "onset_too_noisy", "the pulse is too short or too noisy to show where the loss began"
 )
+
+
+# An analyzer that leaves the search to its caller gives these two.
+NOT_SEARCHED = Code("not_searched", "there was no time to search this pulse")()
+PRESUMED = Code(
+    "presumed_loss", "a loss seems to have begun in this pulse, but there was no time to search it"
+)()
+_NOT_SEARCHED, _PRESUMED = Onset(NOT_SEARCHED, True), Onset(PRESUMED, True, presumed=True)
+UNPLACED = _UNPLACED.why_unknown
 
 
 def without_loss(
@@ -122,9 +133,10 @@ class OnsetFinder:
 
     _bandwidth: float
     _least: float
+    searches: bool
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
-        self._windows, self._bandwidth = cavity.windows, cavity.bandwidth
+        self._windows, self._bandwidth, self.searches = cavity.windows, cavity.bandwidth, True
         self._meter, self._decay = LoadMeter(cavity, calibration), Decay(cavity, calibration)
         self._sudden = tuning.SUDDEN_S / cavity.sample_period_s
         self._least = max(tuning.SAME_LOSS, tuning.SIGNIFICANCE * calibration.noise.loss_sigma)
@@ -148,6 +160,8 @@ class OnsetFinder:
         # A changed coupler puts a load there that follows the drive, and so steps with the beam.
         if loss.coupling != 1 and 2 * loss.sigma < self._least:
             return _ALL_ALONG
+        if not self.searches:
+            return _NOT_SEARCHED if loss.extra else _PRESUMED
         return self._search(waves, span, coupler, decay, beam, turn)
 
     @interpreted(_NO_LOSS)

@@ -18,6 +18,7 @@ from llrfdiag.estimator.stages.onset.profile import (
     LATE,
     LINE,
     ONSET,
+    SIZE,
     costs_of,
     descend,
     fit_beam,
@@ -219,9 +220,11 @@ class OnsetSearch:
 
     def jump(self, time: float) -> float:
         """By how much the load steps up at this time."""
-        across = time + (self.blur + self.block) / 2 * np.array([-1, 1])
-        before, after = np.interp(across, self._table[TIME], self._table[LOAD])
-        return float(after - before)
+        return float(self._jumps(np.array([time]))[0])
+
+    def _jumps(self, times: FloatArray) -> FloatArray:
+        time, load, half = self._table[TIME], self._table[LOAD], (self.blur + self.block) / 2
+        return np.interp(times + half, time, load) - np.interp(times - half, time, load)
 
     def unsteady(self, least: float) -> list[Hypothesis]:
         """A loss that comes at once, and then flickers, grows or fades; if any.
@@ -230,8 +233,10 @@ class OnsetSearch:
         """
         _, table, cuts = self._problem
         time, changes = table[TIME], self._changes[self._changes < self._driven - 2]
+        around = self.block * np.linspace(-1, 1, 9)
         for point in changes[table[EDGE, changes] > 0]:
-            onset = max(time[point] + self.block * np.linspace(-1, 1, 9), key=self.jump)
+            near = time[point] + around
+            onset = near[self._jumps(near).argmax()]
             noise = tuning.SIGNIFICANCE * math.sqrt(2 / table[WEIGHT, point])
             if self.jump(onset) > max(least, noise) and self._stays(onset):
                 break
@@ -255,7 +260,7 @@ class OnsetSearch:
         margin = tuning.COVERAGE / np.sqrt(weight[later])
         if not later.any() or (load[later] + margin).min() < half:
             return False
-        drops = -np.array([self.jump(each) for each in time[later]])
+        drops = -self._jumps(time[later])
         steepest = (drops > np.roll(drops, 1)) & (drops >= np.roll(drops, -1))
         dropped = drops[steepest & (drops > np.maximum(half, 2 * margin))].sum()
         return bool(dropped <= np.interp(onset - reach, time, load) + half)
@@ -340,16 +345,12 @@ class OnsetSearch:
             return np.array([(onset, onset, *LINE, self._size) for onset in onsets])
         onsets = onsets[:: -(-onsets.size // _MOST_TIMES)]
         # It may stop growing at any of those, or in the decay, which may be the longer part.
-        ends = (*onsets, *(self._rf_end + (time[-1] - self._rf_end) * np.array([0, 1 / 6, 1])))
-        return np.array(
-            [
-                (onset, max(end, onset + shortest), *shape, self._size)
-                for onset in onsets
-                for end in ends
-                for shape in _SHAPES
-                if end > onset
-            ]
-        )
+        ends = np.append(onsets, self._rf_end + (time[-1] - self._rf_end) * np.array([0, 1 / 6, 1]))
+        starts = np.full((onsets.size, ends.size, len(_SHAPES), SIZE + 1), self._size)
+        starts[..., ONSET] = onsets[:, None, None]
+        starts[..., END] = np.maximum(ends, onsets[:, None] + shortest)[..., None]
+        starts[..., EARLY : LATE + 1] = _SHAPES
+        return starts[ends > onsets[:, None]].reshape(-1, SIZE + 1)
 
     def _bounds(self, shortest: float, longest: float) -> FloatArray:
         small, large = sorted((self._size / 2, 2 * self._size))

@@ -1,6 +1,6 @@
 """Finds what corrupts a pulse before any fit: no RF, NaN, and dead, stuck or clipped channels."""
 
-from collections.abc import Mapping
+import functools
 
 import numpy as np
 
@@ -104,7 +104,9 @@ def _without_padding(pulse: ComplexArray, off: int) -> ComplexArray:
     return np.ascontiguousarray(pulse[:, : max(length, off + 3)])
 
 
-def _verdict(conditions: Mapping[str, int]) -> Diagnosis:
+@functools.cache
+def _verdict(names: tuple[str, ...], each: tuple[int, ...]) -> Diagnosis:
+    conditions = dict(zip(names, each, strict=True))
     quiet = {name for name, condition in conditions.items() if condition in (SILENT, STUCK)}
     if all(conditions[name] == STUCK for name in MEASURED):
         return bad_input(_ALL_FROZEN())
@@ -124,6 +126,8 @@ def _verdict(conditions: Mapping[str, int]) -> Diagnosis:
 
 def _is_steady_field(pulse: ComplexArray, levels: FloatArray) -> bool:
     """Whether channels that never change hold a field, and not just their receivers' offsets."""
+    if not abs(pulse[PICKUP].sum()) > tuning.STEADY_LEVEL * levels[PICKUP] * pulse.shape[1]:
+        return False
     waves = pulse[[PICKUP, FORWARD]]
     if not (np.abs(waves) < 1e90).all():
         return False
@@ -184,7 +188,7 @@ def screened(cavity: Cavity, pulse: Pulse, levels: FloatArray = _NO_LEVELS) -> P
             return screened(cavity, pulse.holding(mended), levels)
         verdict = mended
     elif any(found.conditions):
-        verdict = _verdict(dict(zip(pulse.names, found.conditions, strict=True)))
+        verdict = _verdict(pulse.names, found.conditions)
     else:
         return pulse.holding(_without_padding(rows, off))
     return _with_cause(verdict, cavity, rows, found.conditions[PICKUP])

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray
+from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.model import FORWARD, PICKUP, ComplexArray, FloatArray
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 
 # How far a pulse's envelope spreads a carrier, in cycles a sample: that of 25 samples. A tone that
@@ -37,10 +38,49 @@ def raw_if(name: str, values: NDArray[Any]) -> Reason:
     return _RAW_IF(name=name, samples=1 / carrier)
 
 
+@compiled
+def _has_no_carrier(parts: FloatArray) -> bool:
+    """A coarse test of a wave's interleaved I and Q, which spares noise and pulses the spectrum.
+
+    With the power as weight, let c be the cosine of the phase step from one part to the next. Its
+    mean is the circular correlation r1, and its mean square is (1 + r2) / 2. A carrier with the
+    share s of the power keeps c within 2 pi `_ENVELOPE` = d of its own, so that
+
+        (1 + r2) / 2 <= (|r1| + 1 - s)^2 / s + s d^2 + 1 - s
+
+    Nor is there one if more than 1 - s lies at half the rate, where the offsets of I and Q differ.
+    """
+    count, i, q, moved_i, moved_q = parts.size, 0.0, 0.0, 0.0, 0.0
+    for k in range(count // 2):
+        i, moved_i = i + parts[2 * k], moved_i + abs(parts[2 * k] - parts[0])
+        q, moved_q = q + parts[2 * k + 1], moved_q + abs(parts[2 * k + 1] - parts[1])
+    if not (moved_i and moved_q):
+        # Then the other is taken by itself, unless it is as still.
+        return moved_i == moved_q
+    mean, s, d = (i + q) / count, _CARRIER_SHARE, 2 * np.pi * _ENVELOPE
+    first, second, before, last = (
+        parts[0] - mean,
+        parts[1] - mean,
+        parts[-2] - mean,
+        parts[-1] - mean,
+    )
+    r0, r1 = first * first + second * second, first * (last + second)
+    r2 = first * before + second * last
+    for k in range(count - 2):
+        here = parts[k + 2] - mean
+        r0 += here * here
+        r1 += here * (parts[k + 1] - mean)
+        r2 += here * (parts[k] - mean)
+    spread = (1 + r2 / r0) / 2 > (abs(r1 / r0) + 1 - s) ** 2 / s + s * d * d + 1 - s
+    return bool(r0 < 1e180 and (spread or (i - q) ** 2 > (1 - s) * count * r0))
+
+
 def raw_if_in(pulse: ComplexArray) -> Reason:
     """The same for a record [channels, samples] that took them as interleaved, or as I or Q."""
     for name, wave in (("pickup", pulse[PICKUP]), ("forward", pulse[FORWARD])):
         samples = np.ascontiguousarray(wave).view(np.float64)
+        if not samples.size or _has_no_carrier(samples):
+            continue
         for part, other in ((wave.real, wave.imag), (wave.imag, wave.real)):
             if (other == other[:1]).all():
                 samples = part

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.channels import AWAITED
+from llrfdiag.estimator.channels import AWAITED, MEASURED
 from llrfdiag.estimator.compilable import DEFERRED, compilable, interpreted, mirrored
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Reason
-from llrfdiag.estimator.result import Status
+from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import is_clean, screened
 from llrfdiag.estimator.stages.screening.repeats import RepeatWatch
 from llrfdiag.estimator.stages.screening.unsupported import is_plainly_a_pulse, unsupported
@@ -68,18 +68,32 @@ class Screener:
         why = NO_REASON if plain else self._unsupported(samples)
         return Screened(samples, NO_REASON, False, bad_drive, why)
 
+    def refusal(self, pulse: Pulse) -> Diagnosis | None:
+        """The verdict, if `screen` would refuse this pulse without regard to those before it."""
+        found = self._usable(pulse)
+        return found if isinstance(found, Diagnosis) else None
+
     @interpreted(_set_aside)
     def _mended(self, samples: ComplexArray) -> Screened:
-        pulse = Pulse.of(samples)
+        found = self._usable(Pulse.of(samples))
+        if isinstance(found, Diagnosis):
+            return Screened(samples, found.reason, found.status is Status.RF_OFF)
+        return found
+
+    def _usable(self, pulse: Pulse) -> Screened | Diagnosis:
         raw = screened(self._cavity, pulse, self._levels)
         if isinstance(raw, Pulse):
             return Screened(raw.samples)
-        if raw.status is Status.BAD_INPUT and "drive" in pulse:
+        if (
+            raw.status is Status.BAD_INPUT
+            and "drive" in pulse
+            and raw.reason.channel not in MEASURED
+        ):
             # Only the forward chain is judged by the command, so the rest can do without it.
             measured = screened(self._cavity, pulse.measured, self._levels)
             if isinstance(measured, Pulse):
                 return Screened(measured.samples, bad_drive=raw.reason)
-        return Screened(samples, raw.reason, raw.status is Status.RF_OFF)
+        return raw
 
     @interpreted(DEFERRED)
     def _unsupported(self, samples: ComplexArray) -> Reason:

@@ -1,0 +1,115 @@
+"""Decides which of a cavity's pulses are searched for the onset of a loss, and when."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.result import Diagnosis, Estimate, Status
+from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED, UNPLACED
+from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.supervision.losses import has_onset, is_presumed, is_unsearched
+from llrfdiag.estimator.supervision.supervisor import Supervisor
+from llrfdiag.ioc.bus import Bus, Searched
+from llrfdiag.ioc.clock import AwakeClock
+from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.ration import Ration
+
+# A loss that is still in the pulse passes for beam, and so corrupts these.
+_WITHOUT_SEARCH = dict.fromkeys(
+    ("detuning_hz", "detuning_swing_hz", "beam_loading", "beam_phase_deg", "loss_onset_s"),
+    Estimate(reason=PRESUMED),
+)
+_NO_ONSET = Estimate(reason=NOT_SEARCHED)
+# What a search has denied is forgotten when no such pulse has come for so long.
+_DENIED_S = 5.0
+
+
+class _Waiting(NamedTuple):
+    judged: Diagnosis
+    time_ns: int
+    search: Callable[[], Diagnosis]
+
+
+def _extra_loss(pulse: Diagnosis) -> float:
+    """That of the decay, in half-bandwidths, or NaN."""
+    return 100 / (100 + pulse.number("loaded_q_change_percent")) - 1
+
+
+class Onsets:
+    """For an analyzer that leaves the search to its caller.
+
+    A pulse is searched at once if the ration allows. Otherwise a loss is presumed to have begun in
+    it if its decay has lost more than its fill, or than the pulse before. Alarms take that as they
+    would an onset. One such pulse at a time waits for its search, if the cavity has time left.
+    """
+
+    def __init__(
+        self,
+        supervisor: Supervisor,
+        bus: Bus,
+        clock: AwakeClock,
+        ration: Ration,
+        on_error: Callable[[Exception], object],
+    ) -> None:
+        self._supervisor, self._bus, self._clock = supervisor, bus, clock
+        self._ration, self._on_error = ration, on_error
+        self._last = Diagnosis(Status.OK)
+        self._waiting: _Waiting | None = None
+        # The size of a presumed loss that its search denied, as it does for beam that outlasts the
+        # RF, and until when no pulse like it is presumed to have one.
+        self._denied, self._denied_until_s = 0.0, -math.inf
+
+    def complete(self, found: Diagnosis, analyzer: Analyzer, pulse: Pulse) -> Diagnosis:
+        """Take what `analyzer` has just found, and give it with its search or with what is presumed."""
+        if found.status is not Status.OK:
+            return found
+        last, self._last = self._last, found
+        if not is_unsearched(found):
+            return found
+        size, ration = _extra_loss(found), self._ration
+        # A loss that lasts comes here in every pulse, and must leave time for an arc on top of it.
+        is_new = is_presumed(found) or size - _extra_loss(last) > tuning.SAME_LOSS
+        if ration.allows(self, ahead=is_new) and ration.is_free(self):
+            searched = ration.do(self, analyzer.later(pulse, traces=False))
+            if is_new:
+                self._note_search(searched)
+            return searched
+        if not is_new:
+            return found
+        if self._clock.now_s < self._denied_until_s and size - self._denied < tuning.SAME_LOSS:
+            self._denied_until_s = self._clock.now_s + _DENIED_S
+            return found._replace(loss_onset_s=_NO_ONSET)
+        return found._replace(**_WITHOUT_SEARCH)
+
+    def offer(self, analysed: Analysed, judged: Diagnosis) -> None:
+        """Take a pulse with a presumed loss, just before the supervisor does."""
+        pulse, item, _, analyzer, _, _ = analysed
+        if analyzer and not self._waiting and self._ration.allows(self):
+            self._waiting = _Waiting(judged, item.time_ns, analyzer.later(pulse, traces=False))
+            self._supervisor.await_search(item.time_ns)
+            self._ration.ask(self, self.finish)
+
+    def finish(self) -> None:
+        """Search the pulse that waits, if one does."""
+        if not self._waiting:
+            return
+        (before, time_ns, search), self._waiting, supervisor = self._waiting, None, self._supervisor
+        found = before
+        try:
+            try:
+                found = judge(search(), supervisor.limits)
+                self._note_search(found)
+            finally:
+                # The loss is counted even if its search has failed.
+                outputs = supervisor.searched(before, found, self._clock.now_s)
+                self._bus.publish([Searched(time_ns, found), *outputs])
+        except Exception as error:
+            self._on_error(error)
+
+    def _note_search(self, found: Diagnosis) -> None:
+        denied = not (has_onset(found) or found.why_unknown("loss_onset_s") == UNPLACED)
+        self._denied = _extra_loss(found)
+        self._denied_until_s = self._clock.now_s + _DENIED_S if denied else -math.inf

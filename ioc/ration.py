@@ -1,0 +1,63 @@
+"""Holds the searches for the onsets of losses to a share of the event loop's time."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
+# The share of the time for each owner, and the CPU time that it may take ahead of that.
+_OWN_SHARE, _BURST_S = 0.03, 0.1
+# The share for all owners together, not counting time in which no pulse waits.
+_SHARE = 0.1
+
+
+class Ration:
+    """One for all the cavities of a process. An owner is any object whose work counts together."""
+
+    def __init__(self) -> None:
+        # The CPU time of all jobs so far.
+        self.spent_s = 0.0
+        self._waiting: dict[Callable[[], object], object] = {}
+        # When each owner's jobs, and the last job of any, have been made up for.
+        self._even_s: dict[object, float] = {}
+        self._next_s = -math.inf
+        self._last_owner: object = None
+
+    def allows(self, owner: object, *, ahead: bool = True) -> bool:
+        """Whether an owner has time left, with or without what it may take `ahead`."""
+        lead_s = _BURST_S / _OWN_SHARE if ahead else 0.0
+        return time.monotonic() + lead_s >= self._even_s.get(owner, -math.inf)
+
+    def is_free(self, owner: object) -> bool:
+        """Whether its job can be done at once, so that no pulse waits for those of many owners."""
+        return not self._waiting and (owner is self._last_owner or time.monotonic() >= self._next_s)
+
+    def do(self, owner: object, job: Callable[[], _Result]) -> _Result:
+        """Do a job while pulses may be waiting."""
+        before_s = self.spent_s
+        try:
+            return self.charge(owner, job)
+        finally:
+            self._last_owner = owner
+            self._next_s = time.monotonic() + (self.spent_s - before_s) / _SHARE
+
+    def charge(self, owner: object, job: Callable[[], _Result]) -> _Result:
+        """Do a job that only its owner makes up for."""
+        now_s, before_s = time.monotonic(), time.thread_time()
+        try:
+            return job()
+        finally:
+            cost_s = time.thread_time() - before_s
+            self.spent_s += cost_s
+            self._even_s[owner] = max(now_s, self._even_s.get(owner, now_s)) + cost_s / _OWN_SHARE
+
+    def ask(self, owner: object, job: Callable[[], object]) -> None:
+        """Have a job done by `work`. One that is waiting keeps its place. It must not raise."""
+        self._waiting[job] = owner
+
+    def work(self, *, idle: bool) -> None:
+        """Do the job that has waited longest, if no pulse waits or the last is made up for."""
+        if self._waiting and (idle or time.monotonic() >= self._next_s):
+            job = next(iter(self._waiting))
+            (self.charge if idle else self.do)(self._waiting.pop(job), job)
