@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
 from llrfdiag.estimator.supervision.status import StationStatus
 
@@ -18,6 +19,13 @@ class CaptureSaved(NamedTuple):
     path: Path
     first_ns: int
     last_ns: int
+
+
+class Searched(NamedTuple):
+    """A pulse has been searched for the onset of its loss, some time after it was judged."""
+
+    time_ns: int
+    diagnosis: Diagnosis
 
 
 class Bus:

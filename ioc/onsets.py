@@ -63,7 +63,7 @@ class Onsets:
         self._denied, self._denied_until_s = 0.0, -math.inf
 
     def complete(self, found: Diagnosis, analyzer: Analyzer, pulse: Pulse) -> Diagnosis:
-        """Take what `analyzer` has just found, and give it with its search or with what is presumed."""
+        """What `analyzer` has just found, with its search or else with what is presumed."""
         if found.status is not Status.OK:
             return found
         last, self._last = self._last, found

@@ -18,7 +18,8 @@ class Ration:
     def __init__(self) -> None:
         # The CPU time of all jobs so far.
         self.spent_s = 0.0
-        self._waiting: dict[Callable[[], object], object] = {}
+        # Each job that has been asked for, with its owner.
+        self.waiting: dict[Callable[[], object], object] = {}
         # When each owner's jobs, and the last job of any, have been made up for.
         self._even_s: dict[object, float] = {}
         self._next_s = -math.inf
@@ -31,7 +32,7 @@ class Ration:
 
     def is_free(self, owner: object) -> bool:
         """Whether its job can be done at once, so that no pulse waits for those of many owners."""
-        return not self._waiting and (owner is self._last_owner or time.monotonic() >= self._next_s)
+        return not self.waiting and (owner is self._last_owner or time.monotonic() >= self._next_s)
 
     def do(self, owner: object, job: Callable[[], _Result]) -> _Result:
         """Do a job while pulses may be waiting."""
@@ -54,10 +55,10 @@ class Ration:
 
     def ask(self, owner: object, job: Callable[[], object]) -> None:
         """Have a job done by `work`. One that is waiting keeps its place. It must not raise."""
-        self._waiting[job] = owner
+        self.waiting[job] = owner
 
     def work(self, *, idle: bool) -> None:
         """Do the job that has waited longest, if no pulse waits or the last is made up for."""
-        if self._waiting and (idle or time.monotonic() >= self._next_s):
-            job = next(iter(self._waiting))
-            (self.charge if idle else self.do)(self._waiting.pop(job), job)
+        if self.waiting and (idle or time.monotonic() >= self._next_s):
+            job = next(iter(self.waiting))
+            (self.charge if idle else self.do)(self.waiting.pop(job), job)

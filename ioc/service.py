@@ -15,12 +15,14 @@ from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.ioc.calibration.calibrator import AT_ONCE
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
+from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.heap import trim_heap
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.pvs.records import make_record
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.ioc.station import Shared, Station
@@ -74,6 +76,7 @@ class _Service:
             Worker("history", _WRITE_TURN_S),
             folders,
             SpareTime(),
+            Ration(),
         )
         self.stations = [Station(config.cavities[name], self._shared) for name in share.cavities]
         self.own = {
@@ -150,11 +153,12 @@ class _Service:
         posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
         ticks, seconds, trims = _Schedule(_TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
-        backlog = False
+        backlog, fair_share = False, FairShare(self._shared.ration)
         while True:
             self._woken.clear()
             fits_first = backlog and self._first_fits_running()
-            backlog = await self._each(Station.poll_briefly if fits_first else Station.poll)
+            poll = fair_share.turn if backlog else Station.poll
+            backlog = await self._each(Station.poll_briefly if fits_first else poll)
             self._summarise()
             if not publish_hz:
                 # The values go out now, ahead of the periodic work.
@@ -172,6 +176,10 @@ class _Service:
                 self._release_fitter()
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             self._shared.spare_time.work()
+            if self._shared.ration.waiting:
+                # The alarms go out ahead of the searches.
+                await asyncio.sleep(0)
+                self._shared.ration.work(idle=not backlog)
             if backlog:
                 await asyncio.sleep(_FITS_TURN_S if fits_first else 0)
                 continue

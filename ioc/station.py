@@ -15,6 +15,7 @@ from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.events import EventKind, StatusChange
 from llrfdiag.estimator.supervision.health import PATIENCE_PERIODS, Circumstances, State
 from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.supervision.losses import is_presumed
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.bus import Bus
@@ -30,10 +31,12 @@ from llrfdiag.ioc.inputs.events import PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.following import Follower, noted
 from llrfdiag.ioc.inputs.scalars import Scalars
+from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.publish.limits import LimitFields
 from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs.records import cavity_records
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
@@ -53,6 +56,7 @@ class Shared(NamedTuple):
     history_files: Worker
     folders: CaptureFolders
     spare_time: SpareTime
+    ration: Ration
 
 
 class Station:
@@ -111,8 +115,10 @@ class Station:
             self._history,
             self._calibrator.pulses,
             shared.spare_time,
+            shared.ration,
             self.fail,
         )
+        self._onsets = Onsets(supervisor, bus, clock, shared.ration, self.fail)
         bus.subscribe(StatusChange, self._note_status)
         bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
         bus.subscribe(CalibrationChange, self._take_calibration)
@@ -190,6 +196,7 @@ class Station:
 
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
+        self._onsets.finish()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
         self._bus.publish(self._supervisor.close())
@@ -212,7 +219,8 @@ class Station:
         beam = diagnosis = None
         if analyzer:
             beam = analyzer.tracked
-            diagnosis = judge(analyzer.analyze(pulse), self._supervisor.limits)
+            found = self._onsets.complete(analyzer.analyze(pulse), analyzer, pulse)
+            diagnosis = judge(found, self._supervisor.limits)
         if follower and diagnosis and diagnosis.status is Status.OK:
             diagnosis = noted(diagnosis, self._calibrator.carry_note)
         analysed = Analysed(pulse, item, self.config.cavity, analyzer, beam, diagnosis)
@@ -257,6 +265,8 @@ class Station:
             posts.values.add(diagnosis, item)
             posts.microphonics.add(item.time_ns, judged.number("detuning_hz"))
             posts.views.judged = analysed
+            if is_presumed(judged):
+                self._onsets.offer(analysed, judged)
             if calibrator.reference.wanted:
                 calibrator.reference.offer(pulse, item.time_ns)
             if not self._bus.status.measuring:
@@ -326,7 +336,7 @@ class Station:
         self._analyzer = None
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
-            self._analyzer = Analyzer(self.config.cavity, known)
+            self._analyzer = Analyzer(self.config.cavity, known, searches=False)
             self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
         record = self._calibrator.store.record
         self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)

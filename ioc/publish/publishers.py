@@ -20,6 +20,7 @@ from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.publish.waveforms import Waveforms
 from llrfdiag.ioc.publish.zeroing import Zeroing
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus
 
 
@@ -35,20 +36,23 @@ class Publishers:
         log: EventLog,
         baselines: CalibrationPulses,
         spare_time: SpareTime,
+        ration: Ration,
         on_error: Callable[[Exception], object],
     ) -> None:
         self._bus, health = bus, supervisor.health
         # The values come first, so that a client that sees an alarm change finds its cause.
         self.values = Values(records, bus)
         self.microphonics = Microphonics(records, bus, health, spare_time, on_error)
-        self.waveforms = Waveforms(records, bus)
+        self.waveforms = Waveforms(records, bus, ration)
         self._status = StatusPvs(records, bus)
         self._losses, self._events = LatestLoss(records, bus), LatestEvents(records, bus)
         self.trends = Trends(records, bus, self.values, log.keep_minute)
         self.zeroing = Zeroing(records, bus, self.values)
         self.counters = Counters(records, health)
         self.check = CalibrationCheck(config, records)
-        self.views = PulseViews(records, bus, self.waveforms, supervisor, baselines)
+        self.views = PulseViews(
+            records, bus, self.waveforms, supervisor, baselines, ration, on_error
+        )
 
     def tick(self, now_s: float) -> None:
         """What is due ten times a second."""

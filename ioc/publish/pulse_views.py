@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import loss_words
 from llrfdiag.estimator.supervision.events import Trigger
+from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.supervision.losses import is_unsearched
 from llrfdiag.estimator.supervision.supervisor import Supervisor
-from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.bus import Bus, Searched
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses
 from llrfdiag.ioc.calibration.comparison import (
     Baselines,
@@ -32,6 +34,7 @@ from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 # A display draws each plot in its own time. At this pace they all come to show the same pulse.
@@ -56,12 +59,17 @@ def _last_minute(healthy: Sequence[Analysed]) -> Baselines:
     )
 
 
-def _traces(source: Analysed) -> dict[str, NDArray[Any]]:
-    """The values within a pulse, if it has any, by the endings of their PVs."""
+def _tracer(source: Analysed) -> Callable[[], Diagnosis | None]:
+    """Gives the pulse's diagnosis with its onset and traces, however far the analyzer has moved."""
     pulse, _, _, analyzer, _, found = source
-    if not (analyzer and found and found.status is Status.OK):
-        return {}
-    traces, step = analyzer.again(pulse).traces, stride_for(pulse)
+    if analyzer and found and found.status is Status.OK:
+        return analyzer.later(pulse)
+    return lambda: None
+
+
+def _traces(source: Analysed, traced: Diagnosis | None) -> dict[str, NDArray[Any]]:
+    """The values within a pulse, if it has any, by the endings of their PVs."""
+    traces, step = traced and traced.traces, stride_for(source.pulse)
     return {it: getattr(traces, CAVITY_PVS[it].value, _NOTHING)[::step] for it in TRACED}
 
 
@@ -119,9 +127,12 @@ class PulseViews:
         waveforms: Waveforms,
         supervisor: Supervisor,
         calibrated: CalibrationPulses,
+        ration: Ration,
+        on_error: Callable[[Exception], object],
     ) -> None:
+        self._ration, self._on_error = ration, on_error
         self._bus, self._waveforms, self._calibrated = bus, waveforms, calibrated
-        self._is_news = supervisor.is_news
+        self._supervisor = supervisor
         # The station sets this for each pulse that it hands to the supervisor.
         self.judged: Analysed | None = None
         self._shown = _View(records, SHOWN, self._renew)
@@ -133,36 +144,39 @@ class PulseViews:
         self._renewed_s = self._wanted_s = -math.inf
         # The last pulses that were seen within all limits, by whether they had beam.
         self._healthy: dict[bool | None, Analysed] = {}
+        # What posts the last fault's arrays, if that is still to do, and how its text begins.
         self._owed: Callable[[], object] | None = None
+        self._fault_ns, self._lead = 0, ""
         self._shown.text.post("No pulse is on show yet.")
         self._at_fault.text.post("No fault or arc since the IOC started.")
         records["PULSE:FREEZE"].action = self._freeze
         records["PULSE:RESUME"].action = self._resume
         bus.subscribe(Trigger, self._keep_fault)
+        bus.subscribe(Searched, self._name_loss)
         self._post_state()
 
     def tick(self, now_s: float) -> None:
         """Note a healthy pulse, and keep up what is being watched."""
         if (latest := self._waveforms.latest) and not self._bus.status.sides:
             found = latest.diagnosis
-            if found and found.status is Status.OK and not self._is_news(found):
+            if found and found.status is Status.OK and not self._supervisor.is_news(found):
                 self._healthy[has_beam(_beam_loading(latest))] = latest
         if self._frozen and now_s > self._wanted_s + _FORGOTTEN_S:
             self._frozen = False
         if self._shown.watched:
             self._renew()
-        if self._owed and self._at_fault.watched:
-            self._post_fault()
+        if self._owed and self._at_fault.watched and self._ration.allows(self):
+            self._ration.ask(self, self._post_watched_fault)
         self._post_state()
 
     def _keep_fault(self, trigger: Trigger) -> None:
         assert self.judged is not None
         source, time_ns, sudden = self.judged, trigger.time_ns, trigger.sudden
         pulse, _, cavity, _, _, found = source
-        # The analyzer will have moved on by the time that a client asks.
-        traces, healthy = _traces(source), list(self._healthy.values())
+        assert found is not None
+        trace, healthy = _tracer(source), list(self._healthy.values())
         calibrated, parts = self._calibrated.in_force, ", ".join(it.label for it in trigger.parts)
-        lead = f"{parts}: the pulse of {utc(time_ns / 1e9)}{_loss(found)}"
+        self._fault_ns, self._lead = time_ns, f"{parts}: the pulse of {utc(time_ns / 1e9)}"
 
         def post() -> None:
             # An arc is sudden, and corrupts the estimate of the beam. A drift may have crept up to
@@ -171,10 +185,21 @@ class PulseViews:
             ours = thinned(pulse, cavity, math.nan if sudden else _beam_loading(source))
             choices = (before, calibrated) if sudden else (calibrated, before)
             arrays, text = compare(ours, cavity, choices)
-            self._at_fault.post(arrays | traces, found, lead + text, time_ns)
+            self._post(self._at_fault, source, trace(), arrays, self._lead, text)
 
         self._owed = post
-        self._at_fault.text.post_verbatim(f"{lead}.", time_ns)
+        self._name_loss(Searched(time_ns, found))
+
+    def _name_loss(self, pulse: Searched) -> None:
+        if self._owed and pulse.time_ns == self._fault_ns:
+            text = f"{self._lead}{_loss(pulse.diagnosis)}."
+            self._at_fault.text.post_verbatim(text, pulse.time_ns)
+
+    def _post_watched_fault(self) -> None:
+        try:
+            self._post_fault()
+        except Exception as error:
+            self._on_error(error)
 
     def _post_fault(self) -> None:
         owed, self._owed = self._owed, None
@@ -200,13 +225,23 @@ class PulseViews:
         if found and found.status is Status.BAD_INPUT:
             text += f" It was rejected: {found.reason}."
         lead = f"The {'last ' if self._stopped else ''}pulse of {utc(item.time_ns / 1e9)}"
-        self._shown.post(
-            arrays | _traces(source),
-            found,
-            lead + _loss(found) + text,
-            item.time_ns,
-            stale=self._stopped,
-        )
+        self._post(self._shown, source, _tracer(source)(), arrays, lead, text, self._stopped)
+
+    def _post(
+        self,
+        view: _View,
+        source: Analysed,
+        traced: Diagnosis | None,
+        arrays: dict[str, NDArray[Any]],
+        lead: str,
+        text: str,
+        stale: bool = False,
+    ) -> None:
+        found = source.diagnosis
+        if found and traced and is_unsearched(found):
+            found = judge(traced, self._supervisor.limits)
+        arrays, text = arrays | _traces(source, traced), lead + _loss(found) + text
+        view.post(arrays, found, text, source.item.time_ns, stale=stale)
 
     def _freeze(self) -> None:
         # Whoever is watching means the pulse that they see.

@@ -13,6 +13,7 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
+from llrfdiag.estimator.supervision.losses import loss_began
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.ioc.inputs.analysed import Analysed
@@ -20,6 +21,7 @@ from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
@@ -35,11 +37,11 @@ def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
 class Waveforms:
     """The station sets `latest` for each pulse, and that is all that a pulse costs."""
 
-    def __init__(self, records: Records, bus: Bus) -> None:
+    def __init__(self, records: Records, bus: Bus, ration: Ration) -> None:
         self.latest: Analysed | None = None
         # What `latest` was when the pulses last stopped.
         self.final: Analysed | None = None
-        self._bus = bus
+        self._bus, self._ration = bus, ration
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
         self._posted: set[str] = set()
@@ -48,7 +50,14 @@ class Waveforms:
             record.refresh = functools.partial(self._post, record, pv)
 
     def post_watched(self) -> None:
-        """Bring the monitored waveforms up to date."""
+        """Bring the monitored waveforms up to date. The traces of a loss take a search."""
+        found = self.latest.diagnosis if self.latest else None
+        if not (found and loss_began(found)):
+            self._post_monitored()
+        elif self._ration.allows(self):
+            self._ration.charge(self, self._post_monitored)
+
+    def _post_monitored(self) -> None:
         for record, pv in self._records:
             if record.monitors:
                 self._post(record, pv)

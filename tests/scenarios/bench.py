@@ -15,6 +15,7 @@ from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.history.database import history_path, read_events
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.publish.spare_time import SpareTime
+from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.station import Shared, Station
 from tests.station.rig import CHANNELS, write_config
 
@@ -28,6 +29,9 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.passed_ns = self.error_ns = 0
+        # Work takes no CPU time, unless a test adds some.
+        self.cpu_s = 0.0
+        monkeypatch.setattr(time, "thread_time", lambda: self.cpu_s)
         monkeypatch.setattr(time, "monotonic", lambda: 1000 + self.passed_ns / 1e9)
         monkeypatch.setattr(time, "time", lambda: time.time_ns() / 1e9)
         monkeypatch.setattr(time, "time_ns", lambda: START_NS + self.passed_ns + self.error_ns)
@@ -74,7 +78,8 @@ class Bench:
         self.config, self.folder = load_config(self.config_path), folder / "state" / "CAV01"
         self.plant = SimulatedStation(amplitudes=QUIET, repetition_hz=rate_hz, reference=reference)
         self.plant.next_pulse()
-        self._monkeypatch = monkeypatch
+        # `idle` is whether the event loop has time to spare.
+        self._monkeypatch, self.idle = monkeypatch, True
         self._period_ns, self._ticks = round(1e9 / rate_hz), 0
         self.feed = Queue(items=[], disconnected=[], incomplete={}, backlog=False)
         self.feed.period_s = self.feed.longest_gap_s = 1 / rate_hz
@@ -86,7 +91,9 @@ class Bench:
         self._jobs = jobs = Jobs()
         folders = CaptureFolders(self.config.state_dir, ["CAV01"], self.config.captures.max_disk_mb)
         (self.folder / "lock").unlink(missing_ok=True)
-        shared = Shared(self.config, jobs, Fitter(), jobs, jobs, jobs, folders, SpareTime())
+        self.ration = Ration()
+        workers = (jobs, Fitter(), jobs, jobs, jobs)
+        shared = Shared(self.config, *workers, folders, SpareTime(), self.ration)
         self.station = Station(self.config.select(), shared)
         self.records = self.station.records
         self.station.claim_folder()
@@ -158,6 +165,7 @@ class Bench:
             self.station.tick(time.monotonic())
             if tick_ns % 10**9 == 0:
                 self.station.posts.close_second()
+            self.ration.work(idle=self.idle)
             self._jobs.work()
         self.clock.passed_ns = end_ns
 

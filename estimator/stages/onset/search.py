@@ -224,7 +224,8 @@ class OnsetSearch:
 
     def _jumps(self, times: FloatArray) -> FloatArray:
         time, load, half = self._table[TIME], self._table[LOAD], (self.blur + self.block) / 2
-        return np.interp(times + half, time, load) - np.interp(times - half, time, load)
+        before, after = (np.interp(times + it, time, load) for it in (-half, half))
+        return np.asarray(after - before)
 
     def unsteady(self, least: float) -> list[Hypothesis]:
         """A loss that comes at once, and then flickers, grows or fades; if any.
@@ -350,7 +351,7 @@ class OnsetSearch:
         starts[..., ONSET] = onsets[:, None, None]
         starts[..., END] = np.maximum(ends, onsets[:, None] + shortest)[..., None]
         starts[..., EARLY : LATE + 1] = _SHAPES
-        return starts[ends > onsets[:, None]].reshape(-1, SIZE + 1)
+        return np.reshape(starts[ends > onsets[:, None]], (-1, SIZE + 1))
 
     def _bounds(self, shortest: float, longest: float) -> FloatArray:
         small, large = sorted((self._size / 2, 2 * self._size))
