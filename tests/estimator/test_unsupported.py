@@ -14,7 +14,7 @@ from llrfdiag.estimator.calibration.setup import inspect_pulse
 from llrfdiag.estimator.model import FORWARD, PICKUP, Timing
 from llrfdiag.estimator.result import VALUES
 from llrfdiag.estimator.stages.screening.pulse import screen
-from llrfdiag.estimator.stages.screening.raw_if import raw_if
+from llrfdiag.estimator.stages.screening.raw_if import raw_if, raw_if_in
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from tests.estimator.records import EVENTS, at_if, continuous, hiss, named, pulsed, settings
@@ -170,3 +170,15 @@ def test_raw_if_samples_are_named(one_pulse, samples_a_cycle):
 def test_interleaved_i_and_q_are_not_raw_if_however_their_phase_runs(one_pulse, cycles):
     for wave in one_pulse * np.exp(2j * np.pi * cycles * np.arange(1000)):
         assert raw_if("it", wave.view(float)) == ""
+
+
+def test_the_coarse_test_for_raw_if_hides_no_carrier():
+    rng, named_ones = np.random.default_rng(0), 0
+    for _ in range(500):
+        tones = np.cos(np.outer(np.arange(400), rng.uniform(0, np.pi, 2))) @ rng.normal(size=2)
+        offsets = np.tile(rng.normal(0, 0.2, 2), 200)
+        parts = tones + offsets + rng.normal(0, rng.uniform(0, 0.5), 400)
+        why = raw_if("pickup", parts)
+        assert raw_if_in(np.array([parts.view(complex)] * 3)) == why
+        named_ones += bool(why)
+    assert 50 < named_ones < 450

@@ -3,7 +3,8 @@
 import math
 
 from llrfdiag.estimator.channels import CHANNELS
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.result import VALUES, Diagnosis, Estimate, Status
+from llrfdiag.estimator.stages.onset.finder import PRESUMED
 from llrfdiag.estimator.supervision.events import Event, StatusChange, Trigger
 from llrfdiag.estimator.supervision.health import Circumstances
 from llrfdiag.estimator.supervision.limits import symmetric_limits
@@ -25,6 +26,10 @@ def arc(percent=-60):
     return pulse(
         loaded_q_change_percent=percent, loss_onset_s=6e-4, loss_onset_sigma_s=3e-6, loss_kind="arc"
     )
+
+
+def presumed(percent=-60):
+    return pulse(loaded_q_change_percent=percent, loss_onset_s=Estimate(reason=PRESUMED))
 
 
 class Driver:
@@ -56,6 +61,9 @@ class Driver:
             self.now_ns = tick_ns
             self.outputs += self.supervisor.tick(*self._now())
         self.now_ns = end_ns
+
+    def searched(self, before, found):
+        self.outputs += self.supervisor.searched(before, found, self._now()[0])
 
     def reset(self):
         self.outputs += self.supervisor.reset("a test", self.now_ns)
