@@ -62,6 +62,11 @@ class Onsets:
         # RF, and until when no pulse like it is presumed to have one.
         self._denied, self._denied_until_s = 0.0, -math.inf
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether no pulse waits for its search."""
+        return self._waiting is None
+
     def complete(self, found: Diagnosis, analyzer: Analyzer, pulse: Pulse) -> Diagnosis:
         """What `analyzer` has just found, with its search or else with what is presumed."""
         if found.status is not Status.OK:

@@ -25,7 +25,7 @@ from llrfdiag.ioc.pvs.records import make_record
 from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
-from llrfdiag.ioc.station import Shared, Station
+from llrfdiag.ioc.station import TICK_S, Shared, Station
 from llrfdiag.ioc.stats import post_stats
 from llrfdiag.ioc.storage.saver import DEADLINE_S
 from llrfdiag.ioc.storage.worker import Worker
@@ -34,7 +34,6 @@ from llrfdiag.ioc.transports.serving import serving
 _log = logging.getLogger(__name__)
 # Waking costs as much as a pulse does, so pulses are taken a few at a time.
 _POLL_S = 0.02
-_TICK_S = 0.1
 # The longest that clients wait while the stations are busy.
 _TURN_S = 0.01
 # What the fits get between two rounds of the stations, when there is not time for both.
@@ -89,6 +88,8 @@ class _Service:
         # Those that are subscribed to their inputs, and those that wait for their turn.
         self._started: list[Station] = []
         self._queued: list[Station] = []
+        # Those of the started ones that are not resting.
+        self._awake: list[Station] = []
         self._summarise()
 
     def claim_state(self) -> None:
@@ -129,7 +130,7 @@ class _Service:
 
     async def tick_waiting(self) -> None:
         """Stations that have not started yet have files and deadlines too."""
-        while waiting := [it for it in self.stations if it not in self._started]:
+        while waiting := [it for it in self.stations if not it.started]:
             await self._each(lambda station: station.tick(time.monotonic()), waiting)
             await asyncio.sleep(_WAITING_TICK_S)
 
@@ -150,12 +151,14 @@ class _Service:
 
     async def _cycle(self, receiver: InputReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
-        posts = _Schedule(1 / publish_hz if publish_hz else _TICK_S)
-        plots = _Schedule(max(1 / (publish_hz or 1 / _TICK_S), _TICK_S))
-        ticks, seconds, trims = _Schedule(_TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
+        posts = _Schedule(1 / publish_hz if publish_hz else TICK_S)
+        plots = _Schedule(max(1 / (publish_hz or 1 / TICK_S), TICK_S))
+        ticks, seconds, trims = _Schedule(TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
         backlog, fair_share = False, FairShare(self._shared.ration)
         while True:
             self._woken.clear()
+            if receiver.activity.take():
+                await self._attend_resting()
             fits_first = backlog and self._first_fits_running()
             poll = fair_share.turn if backlog else Station.poll
             backlog = await self._each(Station.poll_briefly if fits_first else poll)
@@ -168,11 +171,13 @@ class _Service:
                 await self._each(lambda station: station.posts.values.post())
             if ticks.due(now_s):
                 self._start_queued(receiver)
+                await self._attend_resting()
                 await self._each(lambda station: station.tick(time.monotonic()))
             if plots.due(now_s):
                 await self._each(lambda station: station.posts.waveforms.post_watched())
             if seconds.due(now_s):
-                await self._each(lambda station: station.posts.close_second())
+                await self._each(Station.close_second)
+                self._awake = [it for it in self._awake if not it.resting]
                 self._release_fitter()
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             self._shared.spare_time.work()
@@ -193,11 +198,18 @@ class _Service:
             await self._woken.wait()
             timer.cancel()
 
+    async def _attend_resting(self) -> None:
+        now_s = time.monotonic()
+        if due := [it for it in self._started if it.resting and it.is_due(now_s)]:
+            await self._each(Station.attend, due)
+        self._awake = [it for it in self._started if not it.resting]
+
     def _start(self, station: Station, receiver: InputReceiver) -> None:
         config, matching = station.config, Matching.of(station.config.match)
         feed = receiver.add(config.inputs.sources, matching, config.repetition_hz)
         station.start(feed, receiver.add_scalars(config.timing_pvs))
         self._started.append(station)
+        self._awake.append(station)
 
     def _start_queued(self, receiver: InputReceiver) -> None:
         """A cavity without pulses books no turn, and so holds up no other."""
@@ -224,9 +236,9 @@ class _Service:
     async def _each(
         self, step: Callable[[Station], bool | None], stations: Iterable[Station] = ()
     ) -> bool:
-        """Take a step for these stations or else the started ones, whatever happens to any."""
+        """Take a step for these stations or else those awake, whatever happens to any."""
         result, turn_ends_s = False, time.monotonic() + _TURN_S
-        for station in stations or self._started:
+        for station in stations or self._awake:
             try:
                 result = bool(step(station)) or result
             except Exception as error:
@@ -238,7 +250,9 @@ class _Service:
         return result
 
     def _summarise(self) -> None:
-        level, record = max(station.level for station in self.stations), self.own["ALARM"]
+        # A station that rests or has not started has no input.
+        all_awake, record = len(self._awake) == len(self.stations), self.own["ALARM"]
+        level = max([station.level for station in self._awake]) if all_awake else 2
         if level != record.value or record.severity == Severity.INVALID:
             record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
 

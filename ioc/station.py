@@ -12,7 +12,7 @@ from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
-from llrfdiag.estimator.supervision.events import EventKind, StatusChange
+from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
 from llrfdiag.estimator.supervision.health import PATIENCE_PERIODS, Circumstances, State
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.estimator.supervision.losses import is_presumed
@@ -35,6 +35,7 @@ from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.publish.limits import LimitFields
 from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
+from llrfdiag.ioc.publish.trends import REPLOT_S
 from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import Completion
@@ -43,6 +44,9 @@ from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
 _LOG_ERRORS_EVERY_S = 60.0
+TICK_S = 0.1
+# After so many seconds in which nothing happened, the rate and the statistics are all posted.
+_QUIET_SECONDS = 3
 
 
 class Shared(NamedTuple):
@@ -60,7 +64,11 @@ class Shared(NamedTuple):
 
 
 class Station:
-    """One cavity. All of it runs on the event loop."""
+    """One cavity. All of it runs on the event loop.
+
+    A station that has no pulses and no deadline is `resting`. It then needs no `poll`, `tick` or
+    `close_second`, but only `attend` whenever it `is_due`.
+    """
 
     def __init__(self, config: CavityConfig, shared: Shared) -> None:
         ioc, disk = shared.config, shared.state_files
@@ -69,6 +77,15 @@ class Station:
         # The worst alarm, for the IOC's summary.
         self.level = 2
         self._bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
+        self.resting, self._quiet_seconds = False, 0
+        # While it rests: for how long it is left alone, until when, and its next periodic work.
+        self._rest_s = self._due_s = self._round_s = 0.0
+        # This comes before any subscriber that saves the event, and reads the clock for that.
+        bus.subscribe(Event, lambda _: self._disturb())
+        disturb = self._disturb
+        for record in records.values():
+            record.before_put = disturb
+        self._inputs: tuple[Feed | Scalars, ...] = ()
         self._feed: Feed | None = None
         self._follower: Follower | None = None
         self._analyzer: Analyzer | None = None
@@ -145,10 +162,16 @@ class Station:
     def start(self, feed: Feed, timing: Scalars) -> None:
         """Begin, once the compiled code is loaded. `timing` has the PVs that it follows, if any."""
         self._feed = feed
+        self._inputs = (feed, timing) if self.config.follows else (feed,)
         if self.config.follows:
             self._follower = Follower(self.config, timing, self._supervisor)
         else:
             self._use()
+
+    @property
+    def started(self) -> bool:
+        """Whether it is subscribed to its inputs."""
+        return self._feed is not None
 
     @property
     def is_new(self) -> bool:
@@ -194,8 +217,40 @@ class Station:
         self._review()
         self.posts.tick(now_s)
 
+    def close_second(self) -> None:
+        """What is due once a second. It may then rest."""
+        self.posts.close_second()
+        self._quiet_seconds += 1
+        for each in self._inputs:
+            if each.activity.take():
+                self._quiet_seconds = 0
+        if self._quiet_seconds >= _QUIET_SECONDS and self._is_at_rest():
+            self.resting, self._round_s = True, time.monotonic() + REPLOT_S
+            self._plan_rest()
+
+    def is_due(self, now_s: float) -> bool:
+        """Whether a station that is resting needs `attend`."""
+        return now_s >= self._due_s or self._has_news()
+
+    def attend(self) -> None:
+        """End the rest if the inputs have news, and otherwise do what is due in it."""
+        now_s = time.monotonic()
+        if self._has_news():
+            self._disturb()
+        elif now_s >= self._round_s:
+            self.tick(now_s)
+            self.close_second()
+        else:
+            self._now()
+            self.folder.tick()
+            for each in self._inputs:
+                each.search.step(now_s)
+            if self.resting:
+                self._plan_rest()
+
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
+        self._now()
         self._onsets.finish()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
@@ -205,7 +260,7 @@ class Station:
 
     def fail(self, error: Exception) -> None:
         """One of the calls above has raised."""
-        self.level = 2
+        self.level, self.resting, self._quiet_seconds = 2, False, 0
         self._supervisor.break_down(self._now())
         self.posts.break_down(self._explain(error))
 
@@ -281,16 +336,43 @@ class Station:
             posts.counters.latency_s = latency_s
 
     def _lose(self, loss: PulseLoss, now_s: float) -> None:
+        self._quiet_seconds = 0
         if loss.rejected:
             self._health.reject(now_s, None, loss.reason, loss.rejected)
         if loss.missed or not loss.rejected:
             self._health.miss(now_s, loss.reason, loss.missed)
 
     def _now(self) -> float:
-        return self._clock.advance(self._health.patience_s / PATIENCE_PERIODS)
+        rest_s, self._rest_s = self._rest_s, 0.0
+        return self._clock.advance(rest_s + self._health.patience_s / PATIENCE_PERIODS)
+
+    def _is_at_rest(self) -> bool:
+        inputs = (self._feed, self._follower)
+        parts = (*inputs, self._supervisor, self._onsets, self._calibrator, self._recorder)
+        return all(part.at_rest for part in parts if part)
+
+    def _has_news(self) -> bool:
+        return self._inputs[0].activity.seen or self._inputs[-1].activity.seen
+
+    def _plan_rest(self) -> None:
+        now_s = time.monotonic()
+        due_s = min(self._round_s, *(each.search.due_s for each in self._inputs))
+        self._rest_s = max(min(due_s - now_s, self.folder.wait_s), TICK_S)
+        self._due_s = now_s + self._rest_s
+
+    def _disturb(self) -> None:
+        self._quiet_seconds = 0
+        self._wake()
+
+    def _wake(self) -> None:
+        if self.resting:
+            self.resting = False
+            # An alert is held from the last tick that saw its cause.
+            self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
 
     def _review(self) -> None:
         """Have the supervisor take up whatever has changed, other than by a pulse."""
+        self._wake()
         self._supervisor.around = self._circumstances()
         self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
 
@@ -314,6 +396,7 @@ class Station:
 
     def _note_status(self, change: StatusChange) -> None:
         self.level, (state, reason, _) = change.status.level, change.status.condition
+        self._quiet_seconds = 0
         if state is not self._state:
             self._state = state
             _log.info("%s: %s%s", self.config.name, state, reason and f": {reason}")

@@ -13,6 +13,7 @@ from benchmarks.live import rig, side_by_side
 from benchmarks.live.inputs import FORMS, input_pvs
 from benchmarks.live.side_by_side import Entrant, race
 from tests.station.rig import running_ioc, running_simulator
+from tests.support import free_port
 
 NO_CAPTURES = {"captures": {"enabled": False}}
 
@@ -40,6 +41,18 @@ def packed(args):
     """CPU and loss with one packed PV a cavity, beside a bare subscriber"""
     for cavities in args.cavities or (32, 48):
         compare(cavities, "packed", args)
+
+
+def idle(args):
+    """CPU of cavities whose inputs are not found, and of those whose inputs send nothing"""
+    (cavities,) = args.cavities or (480,)
+    for form in FORMS[:2]:
+        cores = rig.idle_cores(free_port(), cavities, form, "Disconnected", args.seconds)
+        print(f"{form} x {cavities}, Disconnected: {cores:.1%} of a core", flush=True)
+    with rig.source(cavities, "packed", args.dtype, rate_hz=1) as feed:
+        feed.put("SIM:PAUSED", 1)
+        cores = rig.idle_cores(feed.port, cavities, "packed", "Stale", args.seconds)
+    print(f"packed x {cavities}, Stale: {cores:.1%} of a core")
 
 
 def races(start, lineups, args):
@@ -148,7 +161,7 @@ def start(args):
 
 
 def main():
-    every = (eight, packed, receive, pva, growth, memory, latency, fault, start)
+    every = (eight, packed, idle, receive, pva, growth, memory, latency, fault, start)
     runs = {run.__name__: run for run in every}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.live",

@@ -136,6 +136,22 @@ def ioc_load(feed, cavities, form, seconds, rate_hz=RATE_HZ, **keys):
         return measure(ioc, lambda: ioc.total("PULSES"), feed, cavities, seconds)
 
 
+def idle_cores(source_port, cavities, form, state, seconds):
+    """The share of a core that an IOC takes, once every cavity's input alert has risen."""
+    with (
+        configuration(cavities, form) as config,
+        running_ioc(config, source_port) as (process, pvs),
+    ):
+        for name in cavity_names(cavities):
+            pvs.client.wait(f"T:{name}:ALERT:INPUT", "Major", timeout=150)
+            pvs.client.wait(f"T:{name}:STATE", state)
+        # The log of the lost input is written meanwhile.
+        time.sleep(10)
+        before_s = cpu_time_s(process)
+        time.sleep(seconds)
+        return (cpu_time_s(process) - before_s) / seconds
+
+
 def subscriber_load(feed, cavities, form, seconds):
     with client_process([feed.port], "subscriber", cavities, form) as subscriber:
         return measure(subscriber, subscriber.report, feed, cavities, seconds)

@@ -34,6 +34,11 @@ class InputAlarm:
         return (self._state.value, self.since_ns) if self._settled else self._state_before
 
     @property
+    def at_rest(self) -> bool:
+        """Whether time alone changes nothing, while the input is lost."""
+        return self._settled and self.alert.level == 2
+
+    @property
     def _settled(self) -> bool:
         return self._grace_until_s == -math.inf
 

@@ -10,7 +10,7 @@ from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.averages import mean_diagnosis
 from llrfdiag.estimator.supervision.events import Event, EventKind, Output, StatusChange, Trigger
 from llrfdiag.estimator.supervision.faults import LOADED_Q, LimitAlarms, Verdict
-from llrfdiag.estimator.supervision.health import Circumstances
+from llrfdiag.estimator.supervision.health import Circumstances, State
 from llrfdiag.estimator.supervision.input_alarm import InputAlarm
 from llrfdiag.estimator.supervision.limits import Band, Limits, faults
 from llrfdiag.estimator.supervision.losses import (
@@ -82,6 +82,21 @@ class Supervisor:
     def limits(self) -> Limits:
         """The limits in force."""
         return self._alarms.limits
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether no pulse arrives, and ticks would change nothing.
+
+        They can then be left out, but for one before anything else happens.
+        """
+        status = self._status
+        return (
+            status is not None
+            and status.condition.state in (State.DISCONNECTED, State.STALE)
+            and self._input.at_rest
+            and self._storage.level == self.around.unstored
+            and all(it.alert.level == it.level for it in self._parts.values())
+        )
 
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether this pulse would count towards any change of an alarm, or tell of a loss."""

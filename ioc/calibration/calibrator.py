@@ -120,6 +120,11 @@ class Calibrator:
         waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
         return self.gathering and (bool(self._batch.pulses) or not waits)
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether `tick` has no deadline to keep. A first calibration waits for ever."""
+        return not self._batch.pulses and self.gathering == self._automatic
+
     def retime(self, config: CavityConfig) -> None:
         """Go on with the timing that the cavity's PVs now give."""
         if self._batch.pulses and not same_pulse(self._config.cavity, config.cavity):

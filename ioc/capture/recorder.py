@@ -81,6 +81,11 @@ class Recorder:
         if not settings.enabled:
             self._say(_SWITCHED_OFF)
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether `tick` has no deadline to keep."""
+        return self._open is None
+
     def add(self, analysed: Analysed) -> None:
         """Take each pulse that could be decoded."""
         if (shared := (analysed.cavity, analysed.analyzer)) != self._shared:

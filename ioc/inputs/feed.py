@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from llrfdiag.config.inputs import auxiliary_of
+from llrfdiag.ioc.inputs.activity import Activity
 from llrfdiag.ioc.inputs.events import Cause, Matching, PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.link import Parcel, ready, unpack
 from llrfdiag.ioc.inputs.matcher import Matcher
@@ -35,11 +36,15 @@ class Feed:
         matching: Matching,
         repetition_hz: float | None,
         wake: Callable[[], object] | None,
+        activity: Activity,
     ) -> None:
         self.links = network.links(sources, self._deliver, pulsed=True, id_mask=matching.mask or 0)
+        self.activity = activity
+        for link in self.links:
+            link.on_change = activity.note
         self._required = [link for link in self.links if not auxiliary_of(link.name)]
         self.room_bytes = 0
-        self._search = PvSearch(self.links)
+        self.search = PvSearch(self.links)
         self._matcher = Matcher(sources, matching, repetition_hz)
         self._queue: deque[Parcel] = deque()
         # What overflows keeps its timestamp, so that the pulses dropped are counted exactly.
@@ -61,6 +66,11 @@ class Feed:
     def backlog(self) -> bool:
         """Whether another poll has something to do."""
         return bool(self._queue)
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether `search` is all that needs attention, until there is `activity`."""
+        return not (self._queue or self._problem) and self._matcher.at_rest
 
     @property
     def disconnected(self) -> list[str]:
@@ -114,7 +124,7 @@ class Feed:
             self._housekeeping_s = now_s + _HOUSEKEEPING_S
             if waveforms:
                 matcher.idle(now_s)
-            self._search.step(now_s)
+            self.search.step(now_s)
             self._note_problem()
         if self._wake:
             self._wake_at = matcher.lacking
@@ -139,6 +149,7 @@ class Feed:
     def _deliver(self, parcel: Parcel) -> None:
         queue = self._queue
         queue.append(parcel)
+        self.activity.note()
         size = len(queue)
         if size > self._fewest and (size > self._most or size * parcel[3] > self.room_bytes):
             with contextlib.suppress(IndexError):

@@ -84,6 +84,12 @@ class Follower:
         """Whether every pulse so far was analysed with timing that was near enough."""
         return self._polled_s > self._settled_s
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether time alone changes nothing."""
+        ends_s = max(self._problem_s + self.lag_s, self._settled_s + self._health.patience_s)
+        return not self._held and self._polled_s > ends_s
+
     def poll(self, now_s: float, *, calibrating: bool) -> bool:
         """Take up what the PVs say, and return whether `config` is new."""
         self._polled_s, before = now_s, self.config

@@ -62,7 +62,9 @@ class Link(abc.ABC):
         self.pulsed = pulsed
         # Whether it is posted only when it changes, so that silence is no fault.
         self.static = is_static(name)
-        self.connected = False
+        # It is called on any thread, after a change of `connected` and after a complaint.
+        self.on_change: Callable[[], object] = lambda: None
+        self._connected = False
         # Whether it has been connected since it was last opened.
         self.subscribed = False
         # The most samples that it can hold, or 0 if the source does not say.
@@ -76,6 +78,17 @@ class Link(abc.ABC):
         self.updates = 0
         self._latest: Parcel | None = None
         self._logged = ""
+
+    @property
+    def connected(self) -> bool:
+        """Whether the source answers."""
+        return self._connected
+
+    @connected.setter
+    def connected(self, connected: bool) -> None:
+        if connected != self._connected:
+            self._connected = connected
+            self.on_change()
 
     @property
     def latest(self) -> Update | None:
@@ -102,6 +115,7 @@ class Link(abc.ABC):
     def complain(self, problem: str) -> None:
         """Set `problem`, and log it unless it was also the last one."""
         self.problem = problem
+        self.on_change()
         if problem != self._logged:
             self._logged = problem
             log.warning("%s %s", self.name, problem)

@@ -69,6 +69,12 @@ class Matcher:
             return min(self.groups.lacking, *(it.lacking for it in self.optional.values()))
         return self.groups.lacking
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether `idle` would report nothing, however much time had passed."""
+        waiting = self.groups.open or any(it.waiting for it in self.optional.values())
+        return not waiting and self.timeline.rhythm.settled
+
     def connect(
         self,
         index: int,

@@ -5,6 +5,7 @@ from typing import Self
 
 from llrfdiag.config.inputs import column_of
 from llrfdiag.errors import UserError
+from llrfdiag.ioc.inputs.activity import Activity
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.link import Link
@@ -18,12 +19,15 @@ class InputReceiver:
     """Use it in `with`, on the thread that polls the feeds.
 
     `wake` is called on a protocol's thread when a feed may hold a whole pulse, and not again for
-    that feed until it has been polled. Feeds need polling ten times a second regardless.
+    that feed until it has been polled. A feed that is not at rest needs polling ten times a second
+    regardless.
     """
 
     def __init__(self, wake: Callable[[], object] | None = None) -> None:
         self._network = Network()
         self._wake = wake
+        # That of any feed or scalars.
+        self.activity = Activity()
         self._feeds: list[Feed] = []
         self._links: list[Link] = []
 
@@ -41,7 +45,8 @@ class InputReceiver:
                 raise UserError(
                     f"{name} is read as a PV, which has no columns; column is for files"
                 )
-        feed = Feed(self._network, sources, matching, repetition_hz, self._wake)
+        activity = Activity(self.activity)
+        feed = Feed(self._network, sources, matching, repetition_hz, self._wake, activity)
         self._feeds.append(feed)
         for each in self._feeds:
             each.room_bytes = _QUEUE_BYTES // len(self._feeds)
@@ -50,7 +55,7 @@ class InputReceiver:
 
     def add_scalars(self, names: Iterable[str]) -> Scalars:
         """Subscribe to one cavity's scalars."""
-        scalars = Scalars(self._network, names)
+        scalars = Scalars(self._network, names, Activity(self.activity))
         self._open(scalars.links)
         return scalars
 

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 
+from llrfdiag.ioc.inputs.activity import Activity
 from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.search import PvSearch
@@ -31,11 +32,14 @@ def _reading(link: Link, update: Update) -> float | str:
 class Scalars:
     """Made by `InputReceiver.add_scalars`. It misses no change between two polls."""
 
-    def __init__(self, network: Network, names: Iterable[str]) -> None:
+    def __init__(self, network: Network, names: Iterable[str], activity: Activity) -> None:
         distinct = dict.fromkeys(names)
         self._updates: deque[Parcel] = deque(maxlen=_MOST_CHANGES * len(distinct))
-        self.links = network.links(list(distinct), self._updates.append, pulsed=False)
-        self._search, self._searched_s = PvSearch(self.links), time.monotonic()
+        self.links = network.links(list(distinct), self._deliver, pulsed=False)
+        self.activity = activity
+        for link in self.links:
+            link.on_change = activity.note
+        self.search, self._searched_s = PvSearch(self.links), time.monotonic()
         self.readings: Readings = dict.fromkeys(distinct, "has sent no value")
 
     @property
@@ -55,8 +59,12 @@ class Scalars:
                 self._note(link.name, link.problem or "is not connected", changes)
         if now_s > self._searched_s + _SEARCH_S:
             self._searched_s = now_s
-            self._search.step(now_s)
+            self.search.step(now_s)
         return changes
+
+    def _deliver(self, parcel: Parcel) -> None:
+        self._updates.append(parcel)
+        self.activity.note()
 
     def _note(self, name: str, reading: float | str, changes: list[Readings]) -> None:
         if reading != self.readings[name]:

@@ -41,7 +41,7 @@ _PLOTS = [
     for span in ("DAY", "WEEK")
 ]
 # A plot of a day gains little from being sent each second.
-_REPLOT_S = 10
+REPLOT_S = 10
 
 
 class Trends:
@@ -62,7 +62,8 @@ class Trends:
         self._steps = collections.deque[int](maxlen=KEPT_OF_A_KIND)
         self._trends: dict[str, Trend | str] = {}
         # Each cavity makes its forecasts at a second of its own, so that they hold up no pulse.
-        self._seconds = zlib.crc32(bus.station.encode())
+        self._offset_s = zlib.crc32(bus.station.encode())
+        self._closed_s = time.monotonic() + self._offset_s
         self._plotted: object = None
         records["TREND:HOURS"].post(_HOURS)
         records["TREND:DAYS"].post(_DAYS)
@@ -79,10 +80,10 @@ class Trends:
             self._minute = minute
         if means:
             self._week.add(minute, _alarmed(means))
-        self._seconds += 1
-        if self._seconds % 60 == 0:
+        before_s, self._closed_s = self._closed_s, time.monotonic() + self._offset_s
+        if self._closed_s // 60 != before_s // 60:
             self._trends.clear()
-        self._show(replot=self._seconds % _REPLOT_S == 0)
+        self._show(replot=self._closed_s // REPLOT_S != before_s // REPLOT_S)
         for suffix in FORECAST:
             self._forecast(CAVITY_PVS[suffix])
 

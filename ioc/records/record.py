@@ -54,6 +54,8 @@ class Record:
     mdel = adel = 0.0
     # Who made the latest write, as "user at host".
     writer = ""
+    # Called before each write of a client's.
+    before_put: Callable[[], object] | None = None
     # Told the field and the reason when a client's write is refused.
     on_refused: Callable[[str, str], object] | None = None
     # It lets the owner skip posts while the record is not `displayed`: it is called, and may post,
@@ -190,6 +192,8 @@ class Record:
         Returns the value accepted, and a completion if what the write has started goes on.
         """
         self.writer = writer
+        if self.before_put:
+            self.before_put()
         try:
             value, outcome = self.write(field, written)
         except ValueError as error:

@@ -69,6 +69,12 @@ class StateFolder:
         return any(saver.busy for saver in (*self._files, self._checker))
 
     @property
+    def wait_s(self) -> float:
+        """For how long `tick` has nothing to do, unless something is saved."""
+        pending = any(saver.busy or saver.owed for saver in (*self._files, self._checker))
+        return 0.0 if pending else self._check_s - self._clock.now_s
+
+    @property
     def unsaved(self) -> list[str]:
         """What the end of the process would lose, and why."""
         return [

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import queue
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -23,7 +24,8 @@ class Worker:
         self.working = False
         self._name, self._turn_s, self._loop = name, turn_s, asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        threading.Thread(target=self._work, name=name, daemon=True).start()
+        self._mutex, self._began_s, self._watching = threading.Lock(), 0.0, False
+        self._start_thread()
 
     def submit(
         self, job: Callable[[], _Result], done: Callable[[_Result | Exception], object]
@@ -41,19 +43,35 @@ class Worker:
                 self._loop.call_soon_threadsafe(done, outcome)
 
         self._jobs.put(run)
+        if self._turn_s and not self._watching:
+            self._watching = True
+            self._loop.call_later(self._turn_s, self._watch, self._turn_s)
+
+    def _start_thread(self) -> None:
+        thread = threading.Thread(target=self._work, name=self._name, daemon=True)
+        thread.start()
+        self._thread, self.working = thread, False
 
     def _work(self) -> None:
         while True:
-            self._take_turn(self._jobs.get())
-
-    def _take_turn(self, job: Callable[[], object]) -> None:
-        self.working = True
-        thread = threading.Thread(target=job, name=self._name, daemon=True)
-        try:
-            thread.start()
-        except RuntimeError:
-            # The process may have no more threads.
+            job = self._jobs.get()
+            with self._mutex:
+                self._began_s, self.working = time.monotonic(), True
             job()
-        else:
-            thread.join(self._turn_s)
-        self.working = False
+            # The job may hold much memory.
+            del job
+            with self._mutex:
+                if self._thread is not threading.current_thread():
+                    return
+                self.working = False
+
+    def _watch(self, turn_s: float) -> None:
+        """While jobs wait, leave a thread whose turn is over to its job, and start another."""
+        self._watching = not self._jobs.empty()
+        if self._watching:
+            # The process may have no more threads.
+            with self._mutex, contextlib.suppress(RuntimeError):
+                if self.working and time.monotonic() >= self._began_s + turn_s:
+                    self._start_thread()
+            left_s = self._began_s + turn_s - time.monotonic()
+            self._loop.call_later(left_s if left_s > 0 else turn_s, self._watch, turn_s)

@@ -1,6 +1,7 @@
 """One whole station in simulated time, with no process, thread or socket."""
 
 import json
+import math
 import sqlite3
 import time
 from contextlib import closing
@@ -61,8 +62,22 @@ class Jobs:
 class Queue(SimpleNamespace):
     """Stands in for a feed, or for the timing PVs."""
 
+    at_rest = True
+    search = SimpleNamespace(due_s=math.inf, step=lambda _: None)
+    activity = property(lambda self: self)
+    _known, _polled = None, False
+
+    @property
+    def seen(self):
+        return bool(self.items) or self._polled or self._known != self.disconnected
+
+    def take(self):
+        seen, self._known, self._polled = self.seen, list(self.disconnected), False
+        return seen
+
     def poll(self, _):
         items, self.items = self.items, []
+        self._polled |= bool(items)
         return items
 
 
@@ -116,7 +131,7 @@ class Bench:
             self.pulses.append(pulse)
             self.stamps.append(time.time_ns())
             self.feed.items.append(ReceivedPulse([pack(pulse)], self.stamps[-1], time.monotonic()))
-            self.station.poll()
+            self._poll()
             self._advance(self._period_ns - 10**6)
 
     def give(self, diagnoses):
@@ -156,15 +171,23 @@ class Bench:
         with closing(sqlite3.connect(self.folder / "history.sqlite")) as file:
             return {name: json.loads(text) for name, text in file.execute("SELECT * FROM facts")}
 
+    def _poll(self):
+        """As the service does. Returns whether the station is awake."""
+        if self.station.resting and self.station.is_due(time.monotonic()):
+            self.station.attend()
+        if awake := not self.station.resting:
+            self.station.poll()
+        return awake
+
     def _advance(self, span_ns):
         end_ns = self.clock.passed_ns + span_ns
         while (tick_ns := (self.clock.passed_ns // TICK_NS + 1) * TICK_NS) <= end_ns:
             self.clock.passed_ns = tick_ns
-            self.station.poll()
-            self.station.posts.values.post()
-            self.station.tick(time.monotonic())
-            if tick_ns % 10**9 == 0:
-                self.station.posts.close_second()
+            if self._poll():
+                self.station.posts.values.post()
+                self.station.tick(time.monotonic())
+                if tick_ns % 10**9 == 0:
+                    self.station.close_second()
             self.ration.work(idle=self.idle)
             self._jobs.work()
         self.clock.passed_ns = end_ns
