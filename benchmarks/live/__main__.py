@@ -12,6 +12,7 @@ import psutil
 from benchmarks.live import rig, side_by_side
 from benchmarks.live.inputs import FORMS, input_pvs
 from benchmarks.live.side_by_side import Entrant, race
+from benchmarks.live.storm import storm
 from tests.station.rig import running_ioc, running_simulator
 from tests.support import free_port
 
@@ -161,7 +162,7 @@ def start(args):
 
 
 def main():
-    every = (eight, packed, idle, receive, pva, growth, memory, latency, fault, start)
+    every = (eight, packed, idle, receive, pva, growth, memory, latency, fault, storm, start)
     runs = {run.__name__: run for run in every}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.live",

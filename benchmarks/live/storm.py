@@ -124,10 +124,10 @@ class Linac:
         self.client.put("SIM:PAUSED", 1)
         time.sleep(1)
         counts = {
-            suffix: np.array([self.client.get(f"T:{name}:{suffix}") for name in self.names])
+            suffix: np.array([self.client.get(f"T:{name}:{suffix}") for name in self.names], int)
             for suffix in ("PULSES", "REJECTED", "ARCS", "QUENCHES")
         }
-        counts["sent"] = self.client.get("SIM:TRIGGER")
+        counts["sent"] = int(self.client.get("SIM:TRIGGER"))
         self.client.put("SIM:PAUSED", 0)
         return counts
 
