@@ -95,6 +95,11 @@ class Analyzer:
         """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
         return tracked_phase(self._known)
 
+    @property
+    def tracked_numbers(self) -> tuple[float, ...]:
+        """What `tracked_phase` makes `tracked` of. They cost nothing to keep for each pulse."""
+        return self._known
+
     def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
         """Diagnose the next pulse."""
         pulse, mirror = Pulse.of(pulse), self._mirror

@@ -41,6 +41,8 @@ _FITS_TURN_S = 0.15
 # From so many first calibrations on, they take turns and get a process of their own.
 _MANY = 8
 _TRIM_S = 5.0
+# A pulse's objects are freed without a collection. This is more than come and go in a second.
+_GC_OBJECTS = 20_000
 _WAITING_TICK_S = 0.5
 # The longest that a write holds up the next. A capture takes longer, and much memory meanwhile.
 _WRITE_TURN_S, _CAPTURE_TURN_S = 0.05, 0.5
@@ -126,6 +128,7 @@ class _Service:
                     self._start(station, receiver)
             # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
             gc.freeze()
+            gc.set_threshold(_GC_OBJECTS)
             await self._cycle(receiver)
 
     async def tick_waiting(self) -> None:

@@ -192,15 +192,17 @@ class Station:
         assert self._feed is not None
         if self._follower:
             self._follow(self._follower)
-        for item in self._feed.poll(most):
-            now_s = self._now()
+        if not (items := self._feed.poll(most)):
+            return self._feed.backlog
+        now_s = self._now()
+        for item in items:
             if isinstance(item, PulseLoss):
                 self._lose(item, now_s)
                 continue
             try:
                 self._take(item)
             except DecodeError as error:
-                self.posts.values.skip(Diagnosis(Status.BAD_INPUT, str(error)))
+                self.posts.values.skip()
                 self._health.reject(now_s, None, str(error))
             except Exception as error:
                 self._health.reject(now_s, item.time_ns, self._explain(error))
@@ -273,7 +275,7 @@ class Station:
             return
         beam = diagnosis = None
         if analyzer:
-            beam = analyzer.tracked
+            beam = analyzer.tracked_numbers
             found = self._onsets.complete(analyzer.analyze(pulse), analyzer, pulse)
             diagnosis = judge(found, self._supervisor.limits)
         if follower and diagnosis and diagnosis.status is Status.OK:
@@ -327,7 +329,7 @@ class Station:
             if not self._bus.status.measuring:
                 self._supervisor.around = self._circumstances()
         else:
-            posts.values.skip(judged)
+            posts.values.skip()
         if events := self._supervisor.step(judged, now_s, item.time_ns):
             self._bus.publish(events)
         if self._every_pulse:
@@ -377,22 +379,21 @@ class Station:
         self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
 
     def _circumstances(self) -> Circumstances:
-        around = self._unstarted
-        if feed := self._feed:
-            around = Circumstances(
-                feed.period_s,
-                disconnected=feed.disconnected,
-                incomplete=feed.incomplete,
-                undecoded=self._decode.unused,
-                longest_gap_s=feed.longest_gap_s,
-            )
-        if self._follower:
-            around = self._follower.added_to(around, time.monotonic())
-        problem = self.folder.problem or self._limits.unreadable
-        unstored = problem or self._recorder.failed
-        return around._replace(
-            calibrating=self._calibrator.busy, problem=problem, unstored=bool(unstored)
+        busy, problem = self._calibrator.busy, self.folder.problem or self._limits.unreadable
+        unstored = bool(problem or self._recorder.failed)
+        if not (feed := self._feed):
+            return self._unstarted._replace(calibrating=busy, problem=problem, unstored=unstored)
+        around = Circumstances(
+            feed.period_s,
+            disconnected=feed.disconnected,
+            incomplete=feed.incomplete,
+            undecoded=self._decode.unused,
+            calibrating=busy,
+            problem=problem,
+            unstored=unstored,
+            longest_gap_s=feed.longest_gap_s,
         )
+        return self._follower.added_to(around, time.monotonic()) if self._follower else around
 
     def _note_status(self, change: StatusChange) -> None:
         self.level, (state, reason, _) = change.status.level, change.status.condition

@@ -1,11 +1,18 @@
-"""Means and extremes over a few pulses. Plain Python beats numpy at these sizes."""
+"""Means and extremes over a few pulses."""
 
 import math
-from collections.abc import Sequence
+import struct
+from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 
-_IS_PHASE = tuple(quantity.unit == "deg" for quantity in ESTIMATED)
+_COLUMNS, _ONSET = len(COLUMN), COLUMN["loss_onset_s"]
+_PHASES = [column for column, quantity in enumerate(ESTIMATED) if quantity.unit == "deg"]
+_ROW = struct.Struct(f"{2 * _COLUMNS}d")
+_NO_VALUES = _ROW.pack(*[math.nan] * 2 * _COLUMNS)
 
 
 def _wrapped(angle_deg: float) -> float:
@@ -25,30 +32,100 @@ def _mean(values: Sequence[float], is_phase: bool = False) -> float:
     return total / len(values)
 
 
-def mean_diagnosis(diagnoses: Sequence[Diagnosis]) -> Diagnosis:
-    """The last diagnosis, with each value replaced by its mean over the pulses that know it.
+def _column_means(rows: FloatArray) -> list[float]:
+    """The mean of the known numbers in each column of [pulse, column]."""
+    means, greatest = np.add.reduce(rows) / len(rows), np.fmax.reduce(rows)
+    if np.isnan(means).tobytes() != np.isnan(greatest).tobytes():
+        known = rows == rows
+        counts = np.add.reduce(known)
+        means = np.add.reduce(np.where(known, rows, 0.0)) / np.where(counts, counts, np.nan)
+    found: list[float] = means.tolist()
+    spreads = (greatest[:_COLUMNS] - np.fmin.reduce(rows[:, :_COLUMNS])).tolist()
+    for column in _PHASES:
+        if spreads[column] > 180.0:
+            found[column] = _mean(rows[:, column].tolist(), is_phase=True)
+    return found
 
-    So is each sigma. Most of it is common to the pulses, and averaging does not make that smaller.
-    The onset of a loss belongs to one pulse, so it is that of the last pulse with one.
-    Undecided numbers are averaged apart, and only stand in for a value that no pulse decided.
-    """
-    last = diagnoses[-1]
-    if len(diagnoses) == 1:
-        return last
-    values = list(map(_mean, zip(*(each.values for each in diagnoses), strict=True), _IS_PHASE))
-    sigmas = list(map(_mean, zip(*(each.sigmas for each in diagnoses), strict=True)))
-    undecided = {}
-    for key in set[str]().union(*(each.undecided for each in diagnoses)):
-        column = COLUMN[key]
-        if math.isnan(values[column]):
-            undecided[key] = _mean([each.number(key) for each in diagnoses], _IS_PHASE[column])
-        else:
-            sigmas[column] = _mean([it.sigma(key) for it in diagnoses if key not in it.undecided])
-    mean = last._replace(values=tuple(values), sigmas=tuple(sigmas), undecided=undecided)
-    if math.isnan(mean.loss_onset_s):
-        return mean
-    lossy = next(each for each in reversed(diagnoses) if not math.isnan(each.loss_onset_s))
-    return mean._replace(loss_onset_s=lossy.estimate("loss_onset_s"), loss_kind=lossy.loss_kind)
+
+def row_of(diagnosis: Diagnosis) -> bytes:
+    """Its values and then its sigmas, for `Pulses.add`."""
+    return _ROW.pack(*diagnosis.values, *diagnosis.sigmas)
+
+
+class Pulses:
+    """The numbers of a run of pulses. As bytes they take little room, and are averaged at once."""
+
+    def __init__(self) -> None:
+        self._rows: list[bytes] = []
+        # The last pulse that was OK, and the last with an onset.
+        self.last: Diagnosis | None = None
+        self._lossy: Diagnosis | None = None
+        # By the number of the row.
+        self._undecided: dict[int, Mapping[str, float]] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, diagnosis: Diagnosis, row: bytes) -> None:
+        """Take a pulse that is OK, with its `row_of`."""
+        self.last = diagnosis
+        if diagnosis.undecided:
+            self._undecided[len(self._rows)] = diagnosis.undecided
+        if (onset_s := diagnosis.values[_ONSET]) == onset_s:
+            self._lossy = diagnosis
+        self._rows.append(row)
+
+    def skip(self) -> None:
+        """Take a pulse that has no values."""
+        self._rows.append(_NO_VALUES)
+
+    def values(self, key: str) -> list[float]:
+        """A quantity in each pulse, which is NaN where it is unknown or undecided."""
+        found: list[float] = self._array()[:, COLUMN[key]].tolist()
+        return found
+
+    def undecided(self, key: str) -> list[float]:
+        """A quantity's number in each pulse that left it undecided."""
+        return [numbers[key] for numbers in self._undecided.values() if key in numbers]
+
+    def mean(self) -> Diagnosis:
+        """The last diagnosis, with each value replaced by its mean over the pulses that know it.
+
+        So is each sigma. Most of it is common to the pulses, and averaging does not make that
+        smaller. The onset of a loss belongs to one pulse, so it is that of the last pulse with one.
+        Undecided numbers are averaged apart, and only stand in for a value that no pulse decided.
+        """
+        last, lossy = self.last, self._lossy
+        assert last is not None
+        if len(self._rows) == 1:
+            return last
+        rows = self._array()
+        means, undecided = _column_means(rows), {}
+        for key in set[str]().union(*self._undecided.values()):
+            column = COLUMN[key]
+            if math.isnan(means[column]):
+                undecided[key] = _mean(self.undecided(key), column in _PHASES)
+            else:
+                others = [row for row, numbers in self._undecided.items() if key in numbers]
+                sigmas = np.delete(rows[:, _COLUMNS + column], others)
+                means[_COLUMNS + column] = _mean(sigmas.tolist())
+        mean = last._replace(
+            values=tuple(means[:_COLUMNS]), sigmas=tuple(means[_COLUMNS:]), undecided=undecided
+        )
+        if lossy is None:
+            return mean
+        return mean._replace(loss_onset_s=lossy.estimate("loss_onset_s"), loss_kind=lossy.loss_kind)
+
+    def _array(self) -> FloatArray:
+        return np.ndarray((len(self._rows), 2 * _COLUMNS), float, b"".join(self._rows))
+
+
+def mean_diagnosis(diagnoses: Iterable[Diagnosis]) -> Diagnosis:
+    """As `Pulses.mean`."""
+    pulses = Pulses()
+    for diagnosis in diagnoses:
+        pulses.add(diagnosis, row_of(diagnosis))
+    return pulses.mean()
 
 
 def statistics(values: Sequence[float], *, is_phase: bool) -> tuple[float, float, float]:

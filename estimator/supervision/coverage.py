@@ -1,13 +1,17 @@
 """Which parts of a station the pulses show."""
 
 import math
+from collections import deque
 from collections.abc import Collection
-from operator import attrgetter
+from operator import itemgetter
 
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.reasons import NO_REASON
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.estimator.supervision.health import Circumstances
+
+# The pulses that are kept whole are those of the last of so many parts of a second.
+_RECENT_SHARE = 10
 
 
 class Coverage:
@@ -18,29 +22,46 @@ class Coverage:
         # The parts that the inputs are meant to show, and those that a whole second did not.
         self.parts = frozenset(it.part for it in self.quantities if it.part)
         self.blind = frozenset[Location]()
-        # The pulses of the present second.
-        self.pulses: list[Diagnosis] = []
+        # Of the present second's pulses: their number, the last ones, and one for each set of
+        # values that some lack.
+        self._count, self._recent = 0, deque[Diagnosis]()
+        self._kinds: dict[tuple[bool, ...], Diagnosis] = {}
+        self._lacking: tuple[bool, ...] = ()
         # Whether the last pulse gave each value of an optional channel.
         self._optional = {it: True for it in self.quantities if it.channel}
         # Whether it gave no value at all, and the pulse that last changed any of this.
         self._empty, self.changed_ns = False, 0
-        self._values = attrgetter(*(it.key for it in self.quantities))
+        self._values = itemgetter(*(COLUMN[it.key] for it in self.quantities))
 
     def add(self, pulse: Diagnosis, time_ns: int) -> None:
         """Take a pulse that is OK."""
-        self.pulses.append(pulse)
+        self._recent.append(pulse)
+        if self._count % _RECENT_SHARE:
+            self._recent.popleft()
+        self._count += 1
+        if (lacking := tuple(map(math.isnan, self._values(pulse.values)))) == self._lacking:
+            return
+        self._lacking, self._kinds[lacking] = lacking, pulse
         for quantity, known in self._optional.items():
             if math.isnan(getattr(pulse, quantity.key)) == known:
                 self._optional[quantity], self.changed_ns = not known, time_ns
-        if all(map(math.isnan, self._values(pulse))) != self._empty:
+        if all(lacking) != self._empty:
             self._empty, self.changed_ns = not self._empty, time_ns
+
+    def close_second(self) -> tuple[list[Diagnosis], list[Diagnosis]]:
+        """Pulses that show all that the second's pulses showed, and the last tenth of those."""
+        kinds, recent = list(self._kinds.values()), list(self._recent)
+        self._count, self._kinds, self._lacking = 0, {}, ()
+        self._recent.clear()
+        return kinds, recent
 
     def note_blind(self, pulses: Collection[Diagnosis]) -> None:
         """Find the parts that none of these pulses shows."""
         self.blind = self.parts - {
             it.part
             for it in self.quantities
-            if any(not math.isnan(getattr(pulse, it.key)) for pulse in pulses)
+            for pulse in pulses
+            if not math.isnan(pulse.values[COLUMN[it.key]])
         }
 
     def failed_channel(self, last: Diagnosis | None, around: Circumstances) -> str:

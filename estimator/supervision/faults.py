@@ -1,18 +1,18 @@
 """The limit alarms of all of a station's values, and the level of each part."""
 
 from collections.abc import Mapping
-from operator import attrgetter, ge, le
+from operator import ge, itemgetter, le
 from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import ALARMED, Location
-from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 from llrfdiag.estimator.supervision.limits import Band, Limits
 from llrfdiag.estimator.supervision.losses import loss_began
 
 # An arc shows in the decay of one pulse and is gone, so it cannot wait to be confirmed.
 LOADED_Q = "loaded_q_change_percent"
-_alarmed_values = attrgetter(*(it.key for it in ALARMED))
+_alarmed_values = itemgetter(*(COLUMN[it.key] for it in ALARMED))
 
 
 class Verdict(NamedTuple):
@@ -57,7 +57,7 @@ class LimitAlarms:
 
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether judging this pulse would count towards any change of level, or tell of a loss."""
-        values = _alarmed_values(diagnosis)
+        values = _alarmed_values(diagnosis.values)
         # NaN compares false, and so changes nothing.
         moves = any(map(le, values, self._floors)) or any(map(ge, values, self._ceilings))
         return moves or loss_began(diagnosis)
@@ -69,7 +69,7 @@ class LimitAlarms:
             return []
         before = self.sides
         for (key, alarm), value in zip(
-            self.alarms.items(), _alarmed_values(diagnosis), strict=True
+            self.alarms.items(), _alarmed_values(diagnosis.values), strict=True
         ):
             alarm.update(value, time_ns, confirmed=key == LOADED_Q and loss_began(diagnosis))
         self._take_stock()

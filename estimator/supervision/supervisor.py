@@ -36,10 +36,8 @@ from llrfdiag.estimator.supervision.wording import (
 # How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
 # how long pulses may arrive with none diagnosed.
 _HOLD_S = 10.0
-# The sizes in a standing fault's advice are means over the last of so many parts of a second.
-_RECENT_SHARE = 10
 _NOTHING = Diagnosis(Status.BAD_INPUT)
-_Q = Location.LOADED_Q
+_Q, _OK = Location.LOADED_Q, Status.OK
 
 
 class Supervisor:
@@ -104,7 +102,7 @@ class Supervisor:
 
     def step(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         """Take the next pulse, as `judge` gives it."""
-        if judged.status is not Status.OK:
+        if judged.status is not _OK:
             count = self.health.rf_off if judged.status is Status.RF_OFF else self.health.reject
             count(now_s, time_ns, judged.reason)
             return []
@@ -163,11 +161,11 @@ class Supervisor:
         if now_s < self._next_second_s:
             return self._review(now_s, time_ns)
         self._next_second_s = now_s // 1 + 1
-        pulses, self._coverage.pulses = self._coverage.pulses, []
+        pulses, latest = self._coverage.close_second()
         if pulses and self._state.measuring:
             self._coverage.note_blind(pulses)
             if standing := self._alarms.verdict.levels:
-                recent = mean_diagnosis(pulses[-math.ceil(len(pulses) / _RECENT_SHARE) :])
+                recent = mean_diagnosis(latest)
                 if set(faults(recent, self.limits)) >= set(standing):
                     self._advise(recent)
         out = self._review(now_s, time_ns)

@@ -10,8 +10,8 @@ from typing import NoReturn
 
 from llrfdiag.config import Captures, CavityConfig
 from llrfdiag.estimator.analyzer import Analyzer
-from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.supervision.events import EventKind, Trigger
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
@@ -69,7 +69,9 @@ class Recorder:
         # Whether the disk has lost the last capture.
         self.failed = False
         kept = settings.pulses_before + 1 if settings.enabled else 0
-        self._recent = collections.deque[tuple[ReceivedPulse, TrackedPhase | None]](maxlen=kept)
+        self._recent = collections.deque[tuple[ReceivedPulse, tuple[float, ...] | None]](
+            maxlen=kept
+        )
         self._open: _Capture | None = None
         self._waiting: list[_Capture] = []
         self._rested_s: dict[tuple[str, int, bool], float] = {}
@@ -143,7 +145,8 @@ class Recorder:
         pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
         if info.calibration:
             # Offline analysis starts at the first pulse, and the beam may have moved since.
-            info = replace(info, calibration=replace(info.calibration, tracked=beam))
+            tracked = tracked_phase(beam) if beam else None
+            info = replace(info, calibration=replace(info.calibration, tracked=tracked))
         wanted = len(pulses) + self._settings.pulses_after
         done: Completion = asyncio.get_running_loop().create_future()
         info = replace(info, trigger=len(pulses) - 1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from llrfdiag.estimator.analyzer import Analyzer
-from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
@@ -17,6 +16,6 @@ class Analysed(NamedTuple):
     item: ReceivedPulse
     cavity: Cavity
     analyzer: Analyzer | None = None
-    # The beam's phase as it was known before this pulse.
-    beam: TrackedPhase | None = None
+    # The beam's phase as it was known before this pulse, as `Analyzer.tracked_numbers`.
+    beam: tuple[float, ...] | None = None
     diagnosis: Diagnosis | None = None

@@ -130,8 +130,13 @@ class Feed:
             self._wake_at = matcher.lacking
         if not matcher.events:
             return []
-        events = [self._restamp(e) if isinstance(e, ReceivedPulse) else e for e in matcher.events]
+        events, epoch_ns = matcher.events.copy(), time.time_ns() - time.monotonic_ns()
         matcher.events.clear()
+        for place, event in enumerate(events):
+            if isinstance(event, ReceivedPulse):
+                arrived_ns = epoch_ns + int(event.received_s * 1e9)
+                if self._stamper.stamp(event.time_ns, arrived_ns) != event.time_ns:
+                    events[place] = self._restamp(event, arrived_ns)
         return list(map(self._explain, events)) if self._problem else events
 
     def _note_problem(self) -> None:
@@ -149,7 +154,8 @@ class Feed:
     def _deliver(self, parcel: Parcel) -> None:
         queue = self._queue
         queue.append(parcel)
-        self.activity.note()
+        if not self.activity.seen:
+            self.activity.note()
         size = len(queue)
         if size > self._fewest and (size > self._most or size * parcel[3] > self.room_bytes):
             with contextlib.suppress(IndexError):
@@ -165,13 +171,9 @@ class Feed:
         else:
             self._shed.append(ready(index, (stamp_ns, invalid, _NO_SAMPLES), arrived_s, stored))
 
-    def _restamp(self, pulse: ReceivedPulse) -> ReceivedPulse:
-        arrived_ns = time.time_ns() - int((time.monotonic() - pulse.received_s) * 1e9)
-        time_ns = self._stamper.stamp(pulse.time_ns, arrived_ns)
-        if time_ns == pulse.time_ns:
-            return pulse
+    def _restamp(self, pulse: ReceivedPulse, arrived_ns: int) -> ReceivedPulse:
         if not self._clock_reported:
             self._clock_reported = True
             name, error_s = self.links[0].name, (pulse.time_ns - arrived_ns) * 1e-9
             log.warning("%s is stamped %+.0f s off this host's time, used instead", name, error_s)
-        return pulse._replace(time_ns=time_ns)
+        return pulse._replace(time_ns=arrived_ns)

@@ -48,6 +48,8 @@ class Groups:
         self.open: list[Group] = []
         self._abandoned: deque[Group] = deque(maxlen=_MOST_OPEN)
         self._stored: deque[Group] = deque(maxlen=len(sources))
+        # Whether a waveform has to be placed. That of a lone source is a whole pulse.
+        self.needed = len(sources) > 1
 
     @property
     def lacking(self) -> int:
@@ -59,6 +61,7 @@ class Groups:
         """Start after the pulse that a PV held as it connected; none up to it is ours to miss."""
         self.open.clear()
         self._stored.append(stored)
+        self.needed = True
 
     def nearest(self, groups: Iterable[Group], index: int, key: int, stamp_ns: int) -> Group | None:
         """Of these groups, the one that a waveform belongs to."""
@@ -99,6 +102,7 @@ class Groups:
                 del overtaken[: self._abandon_first(overtaken)]
         self.open.remove(complete)
         self._stored.clear()
+        self.needed = len(self._sources) > 1
 
     def expire(self, now_s: float) -> None:
         """Give up the pulses that have waited too long."""

@@ -136,6 +136,10 @@ class Matcher:
         self._stamps[index].append(stamp_ns)
         self._previous[index] = samples
 
+        if not (flaw or samples is None or self.groups.needed):
+            if self.timeline.accept(stamp_ns, arrived_s):
+                self._pass([samples], key, stamp_ns, arrived_s)
+            return
         group = self.groups.place(index, key, stamp_ns, arrived_s)
         if group is None:
             return
@@ -160,11 +164,17 @@ class Matcher:
             self.timeline.rhythm.note_loss()
             self.events.append(group.flaw)
         elif self.timeline.accept(group.stamp_ns, arrived_s):
-            arrays = [group.arrays[index] for index in range(len(self._sources))]
-            if flaw := group.flaw or self.static.insert(arrays):
-                self.events.append(flaw)
+            if group.flaw:
+                self.events.append(group.flaw)
             else:
-                self._deliver(ReceivedPulse(arrays, group.stamp_ns, arrived_s), group.key)
+                arrays = [group.arrays[index] for index in range(len(self._sources))]
+                self._pass(arrays, group.key, group.stamp_ns, arrived_s)
+
+    def _pass(self, arrays: list[NDArray[Any]], key: int, stamp_ns: int, arrived_s: float) -> None:
+        if self.static.values and (flaw := self.static.insert(arrays)):
+            self.events.append(flaw)
+        else:
+            self._deliver(ReceivedPulse(arrays, stamp_ns, arrived_s), key)
 
     def _flaw(self, cause: Cause, index: int, complaint: str) -> PulseLoss:
         return PulseLoss(cause, f"{self._sources[index]} {complaint}", rejected=1)

@@ -5,12 +5,11 @@ import functools
 import math
 import time
 from collections.abc import Mapping
-from operator import attrgetter
 
 import numpy as np
 
-from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.supervision.averages import mean_diagnosis, statistics
+from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
+from llrfdiag.estimator.supervision.averages import Pulses, mean_diagnosis, row_of, statistics
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.inputs.events import ReceivedPulse
@@ -34,6 +33,8 @@ _LIMIT_STATUS = {
 }
 # Most cavities never have this one, so its reason has a text of its own.
 _SWING = "detuning_swing_hz"
+# For the key of each value and sigma: the column of the value, and whether it is the sigma.
+_PLACES = {key: (COLUMN[it.key], key != it.key) for it in ESTIMATED for key in it.keys}
 _UNKNOWN = (Severity.INVALID, AlarmStatus.CALC)
 
 
@@ -47,7 +48,7 @@ def _explanation(mean: Diagnosis, unknown: list[str]) -> str:
 
 
 class Values:
-    """A pulse costs two appends; the work is done when it is time to post.
+    """A pulse is only kept; the work is done when it is time to post.
 
     Without an auxiliary input, its values stay INVALID as they began, and no text lists them.
     A value that is undecided is posted with its number, as INVALID.
@@ -59,10 +60,10 @@ class Values:
         self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if pv.channel not in lacking]
         # The last thing posted, if it still holds.
         self.shown: Diagnosis | None = None
-        self._interval: list[Diagnosis] = []
-        self._second: list[Diagnosis] = []
+        self._interval, self._second = Pulses(), Pulses()
         self._last = self._before_last = ReceivedPulse([], 0, 0.0)
-        self._folded = 0
+        # The earlier pulses of a long interval, each replaced by the mean of some.
+        self._folded: list[Diagnosis] = []
         # The values that INVALID:TEXT explains. None has it written anew.
         self._unknown: list[str] | None = None
         # Those that the last post left standing, though its pulses did not give them.
@@ -86,13 +87,14 @@ class Values:
 
     def add(self, diagnosis: Diagnosis, pulse: ReceivedPulse) -> None:
         """Take a pulse that is OK."""
-        self._interval.append(diagnosis)
-        self._second.append(diagnosis)
+        row = row_of(diagnosis)
+        self._interval.add(diagnosis, row)
+        self._second.add(diagnosis, row)
         self._before_last, self._last = self._last, pulse
 
-    def skip(self, diagnosis: Diagnosis) -> None:
+    def skip(self) -> None:
         """Take a pulse that has no values, and leaves a gap in the history."""
-        self._second.append(diagnosis)
+        self._second.skip()
 
     def _follow(self, change: StatusChange) -> None:
         status = change.status
@@ -100,26 +102,40 @@ class Values:
             # The pulse that changed a level is posted undiluted.
             self._sides = status.sides
             self._note_alarms()
-            del self._interval[:-1]
+            last = self._interval.last
+            self._begin_interval()
+            if last:
+                self._interval.add(last, row_of(last))
         if not status.measuring:
             self._invalidate(status.condition.reason, INVALID_STATUS[status.condition.state])
         elif change.time_ns or self.shown is None:
             self.post()
 
     def _note_alarms(self) -> None:
-        self._rows = [(self._records[p.suffix], p.value, *self._alarm(p)) for p in self._pvs]
+        self._rows = [
+            (self._records[pv.suffix], pv.value, *_PLACES[pv.value], *self._alarm(pv))
+            for pv in self._pvs
+        ]
+
+    def _begin_interval(self) -> None:
+        self._interval, self._folded = Pulses(), []
 
     def post(self) -> None:
         """Post the means of the pulses since the last time, if there were any."""
         if self.shown is None and not self._bus.status.measuring:
-            self._interval.clear()
-        if not self._interval:
+            self._begin_interval()
+        if not self._interval.last:
             return
-        mean, time_ns = mean_diagnosis(self._interval), self._last.time_ns
-        self._interval, self._folded = [], 0
+        mean, time_ns = self._interval.mean(), self._last.time_ns
+        if self._folded:
+            mean = mean_diagnosis(self._folded + [mean] * len(self._interval))
+        self._begin_interval()
         unknown, self._standing = [], []
-        for record, name, severity, status in self._rows:
-            value = getattr(mean, name)
+        values, sigmas = mean.values, mean.sigmas
+        for record, name, column, is_sigma, severity, status in self._rows:
+            value = values[column]
+            if is_sigma and value == value:
+                value = sigmas[column]
             if value == value:
                 record.post(value, severity, status, time_ns, False)
                 continue
@@ -140,30 +156,31 @@ class Values:
 
         Returns the second's means, if it had a pulse with values.
         """
-        pulses, self._second, self._unknown = self._second, [], None
+        pulses, self._second, self._unknown = self._second, Pulses(), None
         if not pulses:
             return None
-        if len(fresh := self._interval[self._folded :]) > _MOST_KEPT:
+        if (count := len(self._interval)) > _MOST_KEPT:
             # With a long posting interval, pulses give way to their mean, which takes no room.
-            self._interval[self._folded :] = [mean_diagnosis(fresh)] * len(fresh)
-            self._folded = len(self._interval)
-        usable = self.shown is not None and any(pulse.status is Status.OK for pulse in pulses)
+            mean, self._interval = self._interval.mean(), Pulses()
+            self._folded += [mean] * (count - 1)
+            self._interval.add(mean, row_of(mean))
+        usable = self.shown is not None and pulses.last is not None
         for suffix in HEADLINES:
             pv = CAVITY_PVS[suffix]
-            column = list(map(attrgetter(pv.value), pulses))
+            column = pulses.values(pv.value)
             self._history[suffix].extend(column)
             if self._records[f"{suffix}:HISTORY"].watched:
                 self._post_history(suffix)
             if usable:
                 alarm = self._alarm(pv)
                 if all(map(math.isnan, column)):
-                    column, alarm = [pulse.number(pv.value) for pulse in pulses], _UNKNOWN
+                    column, alarm = pulses.undecided(pv.value), _UNKNOWN
                 numbers = statistics(column, is_phase=pv.units == "deg")
                 for name, number in zip(_STATISTICS, numbers, strict=True):
                     self._records[f"{suffix}:{name}"].post(number, *alarm, self._last.time_ns)
         if not usable:
             return None
-        mean = mean_diagnosis([pulse for pulse in pulses if pulse.status is Status.OK])
+        mean = pulses.mean()
         self._archive(mean)
         return mean
 
@@ -181,7 +198,7 @@ class Values:
                 self._records[suffix].post_alarm(Severity.INVALID, status, time_ns)
             for archived in self._archived:
                 archived.forget()
-        self._interval, self._folded = [], 0
+        self._begin_interval()
         self.shown = self._unknown = None
         if self._records["INVALID:TEXT"].value != (text := f"All values: {reason}"):
             self._records["INVALID:TEXT"].post(text, log=False)
@@ -190,7 +207,9 @@ class Values:
 
     def _archive(self, mean: Diagnosis) -> None:
         unknown, time_ns = [], self._last.time_ns
-        for (_, name, severity, status), archived in zip(self._rows, self._archived, strict=True):
+        for (_, name, _, _, severity, status), archived in zip(
+            self._rows, self._archived, strict=True
+        ):
             value = getattr(mean, name)
             if value == value:
                 archived.offer(value, time_ns, severity, status)
@@ -198,7 +217,8 @@ class Values:
                 archived.offer(mean.number(name), time_ns, *_UNKNOWN)
                 unknown.append(name)
         topic = [name for name in unknown if not name.startswith("detuning_swing")]
-        self._archive_text(topic, _explanation(mean, unknown))
+        if topic != self._archived_topic:
+            self._archive_text(topic, _explanation(mean, unknown))
 
     def _archive_text(self, topic: list[str] | int, text: str) -> None:
         """A text takes 1 kB of an archive, so a new number in its reason does not earn a sample."""

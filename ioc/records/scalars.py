@@ -34,7 +34,7 @@ class _Number(Record):
         return self.on_write is not None
 
     def differ(self, value: float, last: float, deadband: float) -> bool:
-        if math.isnan(value) and math.isnan(last):
+        if value != value and last != last:
             return deadband < 0
         return not abs(value - last) <= deadband
 

@@ -23,10 +23,26 @@ from llrfdiag.ioc.transports.ca import dbr
 
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
 _HEAD = struct.Struct("=hhII")
-_CONNECTION_UP = 6
+_CONNECTION_UP, _INVALID = 6, int(Severity.INVALID)
 # The kinds that the source is asked to convert. Numbers may be kept as strings. A byte may be
 # signed or not, and only the source knows: Channel Access has one type for both.
 _CONVERTED = {elements.STRING: elements.DOUBLE, elements.CHAR: elements.SHORT}
+
+
+class _Event(ctypes.Structure):
+    """libca's event_handler_args."""
+
+    _fields_ = (
+        ("user", ctypes.c_void_p),
+        ("channel", ctypes.c_void_p),
+        ("type", ctypes.c_long),
+        ("count", ctypes.c_long),
+        ("data", ctypes.POINTER(ctypes.c_char)),
+        ("status", ctypes.c_int),
+    )
+
+
+_ON_UPDATE = ctypes.CFUNCTYPE(None, _Event)
 
 
 class _UpdateLayout:
@@ -41,7 +57,7 @@ class _UpdateLayout:
         stamp_ns = (seconds + dbr.EPICS_EPOCH_S) * 10**9 + nanoseconds
         return (
             stamp_ns,
-            severity == Severity.INVALID,
+            severity == _INVALID,
             np.frombuffer(data, self._dtype, -1, self.offset),
         )
 
@@ -62,7 +78,7 @@ class CaLink(Link):
         self._expect(elements.DOUBLE)
         self._first = True
         self._on_connection = structures.make_callback(self._connection, structures.connection_args)
-        self._on_update = structures.make_callback(self._update, structures.event_handler_args)
+        self._on_update = _ON_UPDATE(self._update)
 
     @property
     def ambiguity(self) -> str:
@@ -106,12 +122,12 @@ class CaLink(Link):
                 self._refused(status)
             libca.ca_flush_io()
 
-    def _update(self, event: Any) -> None:
+    def _update(self, event: _Event) -> None:
         if event.status != NORMAL:
             self._refused(event.status)
             return
         size = self._offset + event.count * self._itemsize
-        data = ctypes.string_at(event.raw_dbr, size)
+        data = event.data[:size]
         now_s = time.monotonic()
         if first := self._first:
             self._first = False

@@ -19,6 +19,7 @@ from llrfdiag.ioc.records.elements import (
 )
 
 EPICS_EPOCH_S = 631_152_000
+_EPOCH_NS = EPICS_EPOCH_S * 10**9
 
 # A DBR type is one of seven kinds of element plus seven times its family.
 PLAIN, STATUS, TIME, GRAPHIC, CONTROL = range(5)
@@ -55,11 +56,9 @@ def encode(reading: Reading, dbr_type: int, count: int) -> tuple[bytes, int]:
     value, native, severity, status, time_ns, properties = reading
     family, kind = divmod(dbr_type, 7)
     if family == TIME:
-        seconds, nanoseconds = divmod(max(time_ns - EPICS_EPOCH_S * 10**9, 0), 10**9)
-        seconds &= 0xFFFFFFFF
-        if kind == native and dbr_type in _TIME_SCALARS and not isinstance(value, np.ndarray):
-            return _TIME_SCALARS[dbr_type].pack(status, severity, seconds, nanoseconds, value), 1
-        head = _TIME_HEADS[kind].pack(status, severity, seconds, nanoseconds)
+        if is_timed_scalar(reading, dbr_type):
+            return encode_timed_scalar(dbr_type, value, severity, status, time_ns), 1
+        head = _TIME_HEADS[kind].pack(status, severity, *_stamp(time_ns))
     elif family == PLAIN:
         head = b""
     elif dbr_type == STSACK_STRING:
@@ -72,6 +71,25 @@ def encode(reading: Reading, dbr_type: int, count: int) -> tuple[bytes, int]:
     count = count or len(elements)
     # A client that asks for more than there is gets zeros, as from a C IOC.
     return head + elements[:count].tobytes().ljust(max(count, 1) * elements.itemsize, b"\0"), count
+
+
+def is_timed_scalar(reading: Reading, dbr_type: int) -> bool:
+    """Whether this is the usual request: one number as it is, with its alarm and time."""
+    native = dbr_type == 7 * TIME + reading.kind
+    return native and dbr_type in _TIME_SCALARS and not isinstance(reading.value, np.ndarray)
+
+
+def encode_timed_scalar(
+    dbr_type: int, value: float, severity: int, status: int, time_ns: int
+) -> bytes:
+    """The payload for such a request."""
+    seconds, nanoseconds = _stamp(time_ns)
+    return _TIME_SCALARS[dbr_type].pack(status, severity, seconds, nanoseconds, value)
+
+
+def _stamp(time_ns: int) -> tuple[int, int]:
+    since_ns = time_ns - _EPOCH_NS if time_ns > _EPOCH_NS else 0
+    return since_ns // 10**9 & 0xFFFFFFFF, since_ns % 10**9
 
 
 def decode(payload: bytes, dbr_type: int, count: int) -> list[Any]:

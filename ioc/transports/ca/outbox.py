@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from llrfdiag.ioc.records.record import LOG, VALUE
 from llrfdiag.ioc.transports.ca.channel import CaChannel
+from llrfdiag.ioc.transports.ca.dbr import encode_timed_scalar, is_timed_scalar
 
 BUFFER_BYTES = 2 << 20
 _BATCH_BYTES = 256 << 10
@@ -83,15 +84,21 @@ class Subscription:
         self.mask = mask
         self.disconnect = disconnect
         channel.prepare()
+        self._of_field = channel.field != "VAL"
+        # What comes before the payload, if that is the same in every update.
+        self._header = b""
+        if not self._of_field and is_timed_scalar(channel.reading(), self._dbr_type):
+            size = len(channel.encode(self._dbr_type, 1)[0])
+            self._header = _HEADER.pack(_EVENT_ADD, size, self._dbr_type, 1, _ECA_NORMAL, self._id)
         # A request that cannot be met raises here, before it is attached to the record.
         self.send()
-        if channel.field != "VAL":
+        if self._of_field:
             self._field_value = channel.field_value()
         channel.attach(self)
 
     def notify(self, events: int) -> None:
         """Send the present value if the mask asks for one of these events."""
-        if self._channel.field != "VAL":
+        if self._of_field:
             last, self._field_value = self._field_value, self._channel.field_value()
             events = 0 if last is self._field_value or last == self._field_value else VALUE | LOG
         if events & self.mask:
@@ -102,6 +109,13 @@ class Subscription:
 
     def send(self) -> None:
         """Send the present value."""
+        if self._header:
+            it = self._channel.record
+            payload = encode_timed_scalar(
+                self._dbr_type, it.served(), it.severity, it.status, it.time_ns
+            )
+            self._outbox.send(self._header + payload)
+            return
         payload, count = self._channel.encode(self._dbr_type, self._count)
         self._outbox.send(data_message(_EVENT_ADD, self._dbr_type, payload, count, self._id))
 
