@@ -1,67 +1,85 @@
-"""The CPU time of one pulse's analysis, beside llrflibs: `python -m benchmarks.analysis_speed`."""
+"""A pulse's CPU time in `llrfdiag.analyze`, beside llrflibs: `python -m benchmarks.analysis_speed`.
 
+Each run is a whole call, with opening the recording and making every result.
+"""
+
+import collections
 import dataclasses
+import logging
 import math
 import statistics
+import tempfile
 import time
-import tracemalloc
 import warnings
+from pathlib import Path
 
+import h5py
+import numpy as np
 from llrflibs.rf_sysid import cav_par_pulse_obs
 
-from benchmarks.bench import Bench
-from llrfdiag.estimator.result import Status
+import llrfdiag
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
+from llrfdiag.hwsim.station import SimulatedStation
 
-ROUNDS = 30
+ROUNDS, PULSES, DIFFERENT = 9, 2048, 64
 
 
-def prepared(samples):
-    """An analyzer, and 64 different pulses with beam, sampled this finely."""
-    period_s = PAPER_CAVITY.sample_period_s * 1000 / samples
-    cavity = dataclasses.replace(PAPER_CAVITY, sample_period_s=period_s)
-    bench = Bench(cavity, samples=samples, hardware=IMPERFECT, noise=1e-3)
-    bench.station.operate(beam_share=1)
-    pulses = [bench.station.next_pulse()[0] for _ in range(64)]
-    if any(bench.analyzer.analyze(pulse).status is not Status.OK for pulse in pulses):
+def recording(samples=1000, reference=False, pulses=PULSES):
+    """A configuration, pulses with beam at 120 Hz that are sampled this finely, a calibration."""
+    cavity = dataclasses.replace(PAPER_CAVITY, sample_period_s=1e-3 / samples)
+    station = SimulatedStation(
+        cavity, samples=samples, hardware=IMPERFECT, noise=1e-3, reference=reference
+    )
+    station.operate(beam_share=1)
+    taken = np.array([station.next_pulse()[0] for _ in range(DIFFERENT)])
+    rows = np.tile(taken.swapaxes(0, 1), (1, pulses // DIFFERENT, 1))
+    arrays = dict(zip(CHANNELS, rows, strict=False))
+    arrays["time_ns"] = 1_800_000_000 * 10**9 + np.arange(pulses) * 10**9 // 120
+    keys = {key: it for key, it in dataclasses.asdict(cavity).items() if it is not None}
+    config = {"cavities": {"CAV01": keys}}
+    calibration = llrfdiag.calibrate(config, arrays)
+    if not all(it.valid for it in llrfdiag.analyze(config, arrays, calibration=calibration)):
         raise SystemExit("a pulse was rejected, which would flatter the time")
-    return bench.analyzer.analyze, pulses
+    return config, arrays, calibration
 
 
-def cpu_us(function, pulses):
+def ours_us(config, pulses, calibration):
     start = time.process_time()
-    for pulse in pulses:
-        function(pulse)
-    return (time.process_time() - start) / len(pulses) * 1e6
+    (last,) = collections.deque(llrfdiag.analyze(config, pulses, calibration=calibration), 1)
+    return (time.process_time() - start) / (last.pulse + 1) * 1e6
 
 
-def peak_kb(function, pulse):
-    tracemalloc.start()
-    function(pulse)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e3
-
-
-def reference(pulse):
-    half_bandwidth = 2 * math.pi * PAPER_CAVITY.half_bandwidth_hz
-    return cav_par_pulse_obs(pulse[0], pulse[1], half_bandwidth, 1e-6, beta=1.3)
+def theirs_us(arrays, count=8):
+    half_bandwidth, start = 2 * math.pi * PAPER_CAVITY.half_bandwidth_hz, time.process_time()
+    for pickup, forward in zip(arrays["pickup"][:count], arrays["forward"], strict=False):
+        cav_par_pulse_obs(pickup, forward, half_bandwidth, 1e-6, beta=1.3)
+    return (time.process_time() - start) / count * 1e6
 
 
 def main():
     warnings.filterwarnings("ignore", module="llrflibs")
-    (short, pulses), (long, long_pulses) = prepared(1000), prepared(10_000)
-    # Taking turns makes a noisy neighbour slow all three alike.
-    rounds = [
-        (cpu_us(short, pulses * 5), cpu_us(reference, pulses[:4]), cpu_us(long, long_pulses[:32]))
-        for _ in range(ROUNDS)
-    ]
-    ours, theirs, longer = (statistics.median(column) for column in zip(*rounds, strict=True))
-    ratio = statistics.median(b / a for a, b, _ in rounds)
-    print(f"llrflibs, 1000 samples: {theirs:.0f} us")
-    print(f"llrfdiag, 1000 samples: {ours:.1f} us, {peak_kb(short, pulses[0]):.0f} kB")
-    print(f"llrfdiag, 10000 samples: {longer:.0f} us, {peak_kb(long, long_pulses[0]):.0f} kB")
-    print(f"{ratio:.0f} times faster; ten times the samples take {longer / ours:.1f} times as long")
+    logging.disable(logging.WARNING)
+    config, arrays, calibration = usual = recording()
+    with tempfile.TemporaryDirectory() as folder:
+        npz, hdf5 = Path(folder, "pulses.npz"), Path(folder, "pulses.h5")
+        np.savez(npz, **arrays)
+        with h5py.File(hdf5, "w") as file:
+            file.update(arrays)
+        cases = {
+            "arrays in memory": usual,
+            "an HDF5 file": (config, hdf5, calibration),
+            "an npz file": (config, npz, calibration),
+            "with a reference channel": recording(reference=True),
+            "10,000 samples": recording(10_000, pulses=PULSES // 8),
+        }
+        for name, case in cases.items():
+            # Taking turns makes a noisy neighbour slow both alike.
+            same = case[1] if isinstance(case[1], dict) else arrays
+            rounds = [(ours_us(*case), theirs_us(same)) for _ in range(ROUNDS)]
+            ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+            ratio = statistics.median(b / a for a, b in rounds)
+            print(f"{name}: {ours:.0f} us, llrflibs {theirs:.0f} us, {ratio:.0f} times faster")
 
 
 if __name__ == "__main__":

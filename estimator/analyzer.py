@@ -148,7 +148,8 @@ class Analyzer:
         if isinstance(readings, Diagnosis):
             return readings
         estimates, notes = self._reporter.report(readings)
-        values, sigmas, reasons = zip(*estimates, strict=True)
+        *numbers, reasons = zip(*estimates, strict=True)
+        values, sigmas = (tuple(map(float, row)) for row in numbers)
         diagnosis = self._reporter.diagnosis(values, sigmas, reasons, notes, readings.onset.kind)
         if not traces:
             return diagnosis

@@ -85,6 +85,11 @@ def compiled_exactly(function: _Function) -> _Function:
     return compiled(function, fastmath=False)
 
 
+def compiled_in_order(function: _Function) -> _Function:
+    """As `compiled`, with sums kept in order, for a loop whose speed hangs on that."""
+    return compiled(function, fastmath={"nsz", "contract"})
+
+
 def inlined(function: _Function, **options: object) -> _Function:
     """Compile into each caller, for the small steps of a per-sample loop.
 

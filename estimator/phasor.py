@@ -8,6 +8,8 @@ from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled, inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
 
+SMALL_TAN = 0.12
+
 
 @inlined
 def power(z: complex) -> float:
@@ -41,21 +43,27 @@ def imbalance_sigma(wave: complex, usual: complex, image_sigma: float) -> float:
 
 
 @inlined
+def small_angle(tan: float) -> float:
+    """atan(tan), to 1e-9 rad below SMALL_TAN."""
+    s = tan * tan
+    return tan * (1.0 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7))))
+
+
+@inlined
 def angle(z: complex) -> float:
     """The phase of z, to 1e-9 rad."""
-    if abs(z.imag) < 0.12 * z.real:
-        t = z.imag / z.real
-        s = t * t
-        return t * (1.0 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7))))
+    if abs(z.imag) < SMALL_TAN * z.real:
+        return small_angle(z.imag / z.real)
     return math.atan2(z.imag, z.real)
 
 
 @inlined
 def turn(phase: float) -> complex:
     """exp(j phase), to 1e-8."""
-    if abs(phase) < 0.12:
+    if abs(phase) < SMALL_TAN:
         s = phase * phase
-        return complex(1.0 - s * (1 / 2 - s * (1 / 24)), phase * (1.0 - s * (1 / 6 - s / 120)))
+        cos = 1.0 - s * (1 / 2 - s * (1 / 24))
+        return complex(cos, phase * (1.0 - s * (1 / 6 - s * (1 / 120))))
     return complex(math.cos(phase), math.sin(phase))
 
 

@@ -16,6 +16,8 @@ ESTIMATED = (*QUANTITIES.values(), LOSS_ONSET)
 COLUMN = {quantity.key: column for column, quantity in enumerate(ESTIMATED)}
 # The keys of its numbers: each value, and after it its sigma if that is published.
 VALUES = tuple(key for quantity in ESTIMATED for key in quantity.keys)
+# The place of each of those among a diagnosis' values followed by its sigmas.
+PLACE = {key: COLUMN[it.key] + len(COLUMN) * (key != it.key) for it in ESTIMATED for key in it.keys}
 _VALUE_OF = {key: quantity.key for quantity in ESTIMATED for key in quantity.keys}
 # What may have moved the reference, or "" if that cannot be told.
 CAUSES = ("", "oscillator", "cable")

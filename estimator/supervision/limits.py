@@ -1,5 +1,6 @@
 """Which part of the station a deviation belongs to, and when it counts as a fault."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 
 _FORWARD, _REFERENCE = "forward_drift_deg", "reference_drift_deg"
-_TOO_UNCERTAIN = Code("too_uncertain", "too uncertain for its limits: {cause}")
+_TOO_UNCERTAIN = functools.lru_cache(Code("too_uncertain", "too uncertain for its limits: {cause}"))
 _EITHER_CAUSE = Code(
     "either_cause",
     "the reference has moved too, and it may be the oscillator or its cable that did",
@@ -25,6 +26,7 @@ LOCATION_OF = {
     for quantity in ALARMED
     if quantity.since == since and quantity.part is part
 }
+_COLUMNS = tuple((key, COLUMN[key]) for key in LOCATION_OF)
 
 
 class Band(NamedTuple):
@@ -40,14 +42,6 @@ class Band(NamedTuple):
         if value >= self.high or value <= self.low:
             return 2 if value >= self.hihi or value <= self.lolo else 1
         return 0
-
-    def resolves(self, value: float, margin: float) -> bool:
-        """Whether a value that may be off by `margin` is worth judging.
-
-        It is unless the margin is wide against the band; and then if it is outside even so.
-        """
-        wide = 2 * margin > self.high - self.low
-        return not wide or value - margin >= self.high or value + margin <= self.low
 
 
 Limits = Mapping[str, Band]
@@ -73,13 +67,15 @@ def symmetric_limits(
 
 def _undecided(diagnosis: Diagnosis, limits: Limits) -> dict[str, str]:
     """Each value that has a number and may yet be on either side of its limit, with the cause."""
-    values, sigmas = diagnosis.values, diagnosis.sigmas
-    causes: dict[str, str] = {
-        key: diagnosis.reasons[column]
-        for key in LOCATION_OF
-        if (value := values[column := COLUMN[key]]) == value
-        and not limits[key].resolves(value, tuning.COVERAGE * sigmas[column])
-    }
+    values, sigmas, coverage = diagnosis.values, diagnosis.sigmas, tuning.COVERAGE
+    causes: dict[str, str] = {}
+    for key, column in _COLUMNS:
+        band, margin = limits[key], coverage * sigmas[column]
+        # A margin that is wide against the band matters, unless the value is outside even so.
+        if 2 * margin > band.high - band.low and (
+            band.low - margin < values[column] < band.high + margin
+        ):
+            causes[key] = diagnosis.reasons[column]
     # A reference that is itself undecided cannot make the forward drift so.
     if (other := diagnosis.other_forward_drift_deg) is not None and _REFERENCE not in causes:
         band, forward = limits[_FORWARD], diagnosis.forward_drift_deg
@@ -108,5 +104,9 @@ def judge(diagnosis: Diagnosis, limits: Limits) -> Diagnosis:
 
 def faults(judged: Diagnosis, limits: Limits) -> list[Location]:
     """The parts that are past a minor limit, in a diagnosis that `judge` gave for these limits."""
-    past = (key for key in LOCATION_OF if limits[key].level(getattr(judged, key)))
-    return list(dict.fromkeys(LOCATION_OF[key] for key in past))
+    values, found = judged.values, []
+    for key, column in _COLUMNS:
+        band, value = limits[key], values[column]
+        if (value >= band.high or value <= band.low) and LOCATION_OF[key] not in found:
+            found.append(LOCATION_OF[key])
+    return found

@@ -219,6 +219,7 @@ class _Rows:
         # A command as long as the rest is only checked until a pulse shows it to be in step, and
         # again when the length changes, as it may with the decimation.
         self._proven_samples = 0
+        self._checked: tuple[object, list[int]] = (None, [])
         self._layouts: list[_ChannelSources] = []
         self._values_per_sample = [2 * self._rows] if self._packed else []
         for form in (channel.form for channel in channels.values() if channel.form):
@@ -233,7 +234,11 @@ class _Rows:
 
     def __call__(self, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
         self.remark = NO_REASON
-        counts = self._counts(arrays)
+        # Nearly every pulse has the arrays of the one before, which have passed the checks.
+        forms = [(it.shape, it.dtype) if isinstance(it, np.ndarray) else None for it in arrays]
+        if forms != self._checked[0]:
+            self._checked = forms, self._counts(arrays)
+        counts = self._checked[1]
         samples = counts[0]
         if self._static or counts.count(samples) < len(counts):
             samples = min(counts)
@@ -293,11 +298,11 @@ class _Rows:
         layouts: Sequence[_ChannelSources],
         arrays: Sequence[NDArray[Any]],
     ) -> None:
-        real, imag = pulse.real, pulse.imag
         for row, (form, first, last) in enumerate(layouts):
             key = form[0]
             if key == "i":
-                real[row], imag[row] = arrays[first], arrays[last]
+                wave = pulse[row]
+                wave.real, wave.imag = arrays[first], arrays[last]
             elif key == "interleaved":
                 pulse[row].view(np.float64)[:] = arrays[first]
             elif key == "complex":

@@ -170,7 +170,8 @@ class Recording:
             raise UserError(text)
         _log.warning("%s. If it counts a clock's ticks, all is well", text)
 
-    def _check_kinds(self, arrays: Sequence[Array]) -> None:
+    def _check_kinds(self, arrays: Sequence[Array]) -> list[tuple[int, str]]:
+        """Returns the place and channel of each real array that stands for a complex one."""
         channels = self._inputs.by_channel.items()
         rows: list[str | None] = [None] if self._inputs.packed else []
         rows += [row if c.complex else None for row, c in channels for _ in c.form]
@@ -179,10 +180,14 @@ class Recording:
                 raise ContentError(
                     f"{name} is complex; name it under inputs as {{complex: {name}}}"
                 )
-            if row and _is_real_signal(array, row):
-                raise ContentError(
-                    raw_if(name, array) or f"{name} is not complex; name its two parts under inputs"
-                )
+        return [(k, row) for k, row in enumerate(rows) if row and arrays[k].dtype.kind != "c"]
+
+    def _check_real(self, place: int, array: Array, row: str) -> None:
+        if _is_real_signal(array, row):
+            name = self._inputs.sources[place]
+            raise ContentError(
+                raw_if(name, array) or f"{name} is not complex; name its two parts under inputs"
+            )
 
     def _check_demodulated(self, arrays: Sequence[Array]) -> None:
         """Raw IF samples that are read as interleaved would make a record of half the length."""
@@ -197,16 +202,21 @@ class Recording:
         raise ContentError(f"{name} has fewer values than there are pulses")
 
     def __iter__(self) -> Iterator[RecordedPulse]:
-        decode = self._decode
+        decode, dtypes = self._decode, list[object]()
         with _blaming(self.label):
             times = self._for_each_pulse("time_ns")
             lengths = self._for_each_pulse("samples", self.capture is not None)
             for index, arrays in enumerate(self._reader.pulses(self._inputs.sources)):
-                self._check_kinds(arrays)
+                before, dtypes = dtypes, [array.dtype for array in arrays]
+                if dtypes != before:
+                    real = self._check_kinds(arrays)
+                for place, row in real:
+                    self._check_real(place, arrays[place], row)
                 if not index:
                     self._check_demodulated(arrays)
-                length = next(lengths)
-                yield RecordedPulse(decode([array[:length] for array in arrays]), next(times))
+                if (length := next(lengths)) is not None:
+                    arrays = [array[:length] for array in arrays]
+                yield RecordedPulse(decode(arrays), next(times))
 
 
 def _open(

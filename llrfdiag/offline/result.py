@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from itertools import compress
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.reasons import Code
-from llrfdiag.estimator.result import VALUES, Diagnosis, Status
+from llrfdiag.estimator.result import COLUMN, PLACE, VALUES, Diagnosis, Status
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.times import dated, iso
 
@@ -124,29 +126,62 @@ def _why_none(key: str, diagnosis: Diagnosis) -> str:
     return diagnosis.why_unknown(key)
 
 
-def result_of(
-    index: int, time_ns: int | None, diagnosis: Diagnosis, config: CavityConfig
-) -> Result:
-    """The public form of a judged diagnosis."""
-    traces = None
-    if diagnosis.traces:
-        samples = len(diagnosis.traces.detuning_hz)
-        time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
-        traces = {"time_s": time_s, **traces_of(diagnosis, samples)}
-    time_ns = dated(time_ns)
+class _Kind(NamedTuple):
+    """What the results of diagnoses have in common that differ only in their numbers."""
+
+    fields: dict[str, Any]
+    # The keys of the numbers that are known, and for each of `NUMBERS` whether it is.
+    keys: list[str]
+    present: list[bool]
+
+
+def _kind_of(diagnosis: Diagnosis) -> _Kind:
     measured: dict[str, Any] = {
         **{name: known(diagnosis.number(name)) for name in NUMBERS},
         "reference_cause": diagnosis.reference_cause or None,
         "loss_kind": diagnosis.loss_kind or None,
     }
-    return Result(
-        pulse=index,
-        time=iso(time_ns, "microseconds") if time_ns else None,
-        valid=diagnosis.status is Status.OK,
-        reason=diagnosis.reason,
-        faults=[location.value for location in faults(diagnosis, config.limits)],
-        undecided=undecided_keys(diagnosis),
-        unknown={key: _why_none(key, diagnosis) for key in measured if measured[key] is None},
-        traces=traces,
-        **measured,
-    )
+    fields = dict.fromkeys(Result.__annotations__) | measured
+    fields |= {
+        "valid": diagnosis.status is Status.OK,
+        "reason": diagnosis.reason,
+        "undecided": undecided_keys(diagnosis),
+        "unknown": {key: _why_none(key, diagnosis) for key in measured if measured[key] is None},
+    }
+    present = [measured[name] is not None for name in NUMBERS]
+    return _Kind(fields, list(compress(NUMBERS, present)), present)
+
+
+_kinds: dict[object, _Kind] = {}
+_MOST_KINDS = 256
+_numbers_in = itemgetter(*map(PLACE.get, NUMBERS))
+
+
+def result_of(
+    index: int, time_ns: int | None, diagnosis: Diagnosis, config: CavityConfig
+) -> Result:
+    """The public form of a judged diagnosis."""
+    values, undecided = diagnosis.values, diagnosis.undecided
+    if undecided:
+        values = tuple(map(undecided.get, COLUMN, values))
+    numbers = _numbers_in(values + diagnosis.sigmas)
+    causes = diagnosis.reason, diagnosis.reasons, diagnosis.reference_cause, diagnosis.loss_kind
+    key = (diagnosis.status is Status.OK, causes, *undecided, bytes(map(math.isfinite, numbers)))
+    if (kind := _kinds.get(key)) is None:
+        if len(_kinds) >= _MOST_KINDS:
+            _kinds.clear()
+        kind = _kinds[key] = _kind_of(diagnosis)
+    fields = kind.fields.copy()
+    fields.update(zip(kind.keys, compress(numbers, kind.present), strict=False))
+    time_ns = dated(time_ns)
+    fields["pulse"], fields["time"] = index, iso(time_ns, "microseconds") if time_ns else None
+    fields["faults"] = [location.value for location in faults(diagnosis, config.limits)]
+    fields["undecided"], fields["unknown"] = fields["undecided"].copy(), fields["unknown"].copy()
+    if diagnosis.traces:
+        samples = len(diagnosis.traces.detuning_hz)
+        time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
+        fields["traces"] = {"time_s": time_s, **traces_of(diagnosis, samples)}
+    # A frozen dataclass would set its fields one by one.
+    result = object.__new__(Result)
+    object.__setattr__(result, "__dict__", fields)
+    return result

@@ -1,5 +1,6 @@
 """Times as people type them and as results show them. Inside, a time is nanoseconds since 1970."""
 
+import functools
 import re
 import time
 from datetime import UTC, datetime, timedelta
@@ -30,10 +31,15 @@ def dated(time_ns: int | None) -> int | None:
     return None if time_ns is None or is_zero(time_ns) or time_ns > _LAST_NS else time_ns
 
 
+@functools.lru_cache(maxsize=1)
+def _second(time_s: int) -> str:
+    return (_EPOCH + timedelta(seconds=time_s)).isoformat().removesuffix("+00:00")
+
+
 def iso(time_ns: int, unit: Literal["milliseconds", "microseconds"] = "milliseconds") -> str:
     """ISO 8601 in UTC, as in 2026-12-20T04:14:02.495Z."""
-    moment = _EPOCH + timedelta(microseconds=time_ns // 1000)
-    return moment.isoformat(timespec=unit).replace("+00:00", "Z")
+    time_s, part_ns = divmod(time_ns, 10**9)
+    return f"{_second(time_s)}.{str(10**9 + part_ns)[1 : 4 if unit == 'milliseconds' else 7]}Z"
 
 
 def _absolute(moment: datetime) -> int:

@@ -99,22 +99,32 @@ def _expect(
     `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
     """
     samples, whole = command.size, math.floor(delay)
-    expected = np.empty_like(command)
+    expected = np.zeros_like(command)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
     keep = lag / (1 + lag)
     late = (delay - whole) * (1 - keep)
     prompt = 1 - keep - late
-    filtered = before = 0j
-    last, shaped = np.uint64(samples - 1), np.uint64(shape.size - 1)
-    expected[: max(0, whole)] = 0
-    for k in range(max(0, whole), samples):
-        v = scaled(command[min(np.uint64(k - whole), last)], shrink)
+    # The curve comes first, in a loop that vector code can do.
+    late_by, early_by = max(0, whole), max(0, -whole)
+    source, curved = command[early_by:], expected[late_by:]
+    soft = complex(min(c1.real, 0.0), c1.imag)
+    count = min(source.size, curved.size)
+    for k in range(count):
+        v = scaled(source[k], shrink)
         q = min(power(v), top_power) - 1
         now = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
-        if power(v) > top_power:
-            now *= inverse(1 - scaled(complex(min(c1.real, 0.0), c1.imag), power(v) - top_power))
-        filtered = scaled(filtered, keep) + (scaled(now, prompt) + scaled(before, late))
-        expected[np.uint64(k)], before = filtered * shape[min(np.uint64(k), shaped)], now
+        curved[k] = now * inverse(1 - scaled(soft, max(0.0, power(v) - top_power)))
+    for k in range(count, curved.size):
+        curved[k] = curved[k - 1] if k else 0j
+    filtered = before = 0j
+    for k in range(curved.size):
+        filtered = scaled(filtered, keep) + (scaled(curved[k], prompt) + scaled(before, late))
+        curved[k], before = filtered, curved[k]
+    shaped = min(samples, shape.size)
+    for k in range(shaped):
+        expected[k] *= shape[k]
+    for k in range(shaped, samples):
+        expected[k] *= shape[-1]
     return expected
 
 

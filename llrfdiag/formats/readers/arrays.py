@@ -193,11 +193,11 @@ class ArrayReader:
         count = max(variable.shape, default=1)
         if variable.dtype.kind not in "iuf" or np.prod(variable.shape) != count or not count:
             raise ContentError(f"{name} must be one number for each pulse")
-        return (_integer(name, row[0]) for row in variable.rows(count))
+        return (_integer(name, row.item()) for row in variable.rows(count))
 
 
 def _integer(name: str, value: Any) -> int:
-    if not abs(float(value)) < 2**63:
+    if not abs(value) < 2**63:
         raise ContentError(f"{name} holds {value}")
     return int(value)
 
