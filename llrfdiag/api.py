@@ -1,5 +1,6 @@
 """The Python API: the commands `analyze` and `calibrate` as functions."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from os import PathLike
@@ -44,9 +45,12 @@ def analyze(
     settings, pulses = (None, config) if pulses is None else (_config(config), pulses)
     with open_job(settings, source_of(pulses, start, end), cavity) as job:
         named = Path(calibration) if isinstance(calibration, str | PathLike) else calibration
-        diagnosed = job.diagnose(choose_calibration(job, named), traces)
-        for index, (recorded, diagnosis) in enumerate(diagnosed):
-            yield result_of(index, recorded.time_ns, diagnosis, job.config)
+        indices = itertools.count()
+        for batch in job.diagnose(choose_calibration(job, named), traces):
+            yield from [
+                result_of(next(indices), recorded.time_ns, diagnosis, job.config)
+                for recorded, diagnosis in batch
+            ]
         job.warn_of_left_out()
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import json
 import logging
 import sys
@@ -155,10 +156,12 @@ def main(args: argparse.Namespace) -> int:
         rows = table.Table(job.config.limits, lacking) if tabled else None
         # Rows that scroll past on a screen are progress enough.
         progress = None if each_pulse and sys.stdout.isatty() else Progress(job)
-        diagnosed = job.diagnose(calibration, traces=bool(traces or plot))
-        for index, (recorded, diagnosis) in enumerate(diagnosed):
+        batches, before = job.diagnose(calibration, traces=bool(traces or plot)), None
+        for index, (recorded, diagnosis) in enumerate(itertools.chain.from_iterable(batches)):
             moment = Moment(index, dated(recorded.time_ns))
-            _remark(index, diagnosis, said, lacking)
+            if (remarkable := (diagnosis.unknown, diagnosis.remark)) != before:
+                _remark(index, diagnosis, said, lacking)
+            before = remarkable
             summary.add(moment, diagnosis)
             if rows:
                 rows.add(moment, diagnosis)

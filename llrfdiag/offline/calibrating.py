@@ -60,7 +60,7 @@ def make_calibration(job: Job) -> CalibrationRecord:
         if batch.full:
             break
     if not batch.pulses:
-        first, refused = next(job.diagnose(None, traces=False))
+        ((first, refused),) = next(job.diagnose(None, traces=False))
         message = f"{label}: no pulse is usable for a calibration: {refused.reason}"
         raise _NoUsablePulse(message, first.pulse)
     try:

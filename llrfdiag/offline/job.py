@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
@@ -28,6 +28,8 @@ from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.archive.span import ArchiveSpan
 
 _log = logging.getLogger(__name__)
+Diagnosed = tuple[RecordedPulse, Diagnosis]
+_BATCH_SAMPLES = 32_000
 _ONLY_A_CAPTURE = (
     "Only a capture can be given alone. Otherwise give a configuration and the pulses: "
     "llrfdiag analyze CONFIG FILE"
@@ -63,26 +65,44 @@ class Job:
         for lost in self.left_out:
             _log.warning("%s", lost.total)
 
-    def diagnose(
-        self, calibration: Calibration | None, traces: bool
-    ) -> Iterator[tuple[RecordedPulse, Diagnosis]]:
-        """Each pulse with its judged diagnosis. Uncalibrated, it is only screened."""
+    def diagnose(self, calibration: Calibration | None, traces: bool) -> Iterator[list[Diagnosed]]:
+        """Batches of pulses with their judged diagnoses. Uncalibrated, they are only screened."""
         cavity, limits = self.config.cavity, self.config.limits
         if calibration is None:
             uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
             for recorded in self.recording:
-                yield recorded, screen(cavity, recorded.pulse) or uncalibrated
+                yield [(recorded, screen(cavity, recorded.pulse) or uncalibrated)]
             return
-        analyzer = Analyzer(cavity, calibration)
+        analyze, count = Analyzer(cavity, calibration).analyze, 0
         # A disagreement that the calibration itself holds was told with its other checks.
         told = decay_check(calibration.noise.jump or 0.0, calibration).disagrees
-        for index, recorded in enumerate(self.recording):
-            diagnosis = analyzer.analyze(recorded.pulse, traces=traces)
-            if not told and (jump := diagnosis.decay_jump):
-                check = decay_check(jump, calibration)
-                if told := check.disagrees:
-                    _log.warning("calibration: at pulse %d, %s", index, check.text)
-            yield recorded, judge(diagnosis, limits)
+        for batch in _batches(self.recording):
+            found = [analyze(recorded.pulse, traces) for recorded in batch]
+            for index, diagnosis in enumerate(found, count):
+                if not told and (jump := diagnosis.decay_jump):
+                    check = decay_check(jump, calibration)
+                    if told := check.disagrees:
+                        _log.warning("calibration: at pulse %d, %s", index, check.text)
+            count += len(batch)
+            yield [
+                (it, judge(diagnosis, limits)) for it, diagnosis in zip(batch, found, strict=True)
+            ]
+
+
+def _batches(recording: Iterable[RecordedPulse]) -> Iterator[list[RecordedPulse]]:
+    """Each step is faster for a batch than by turns. An error comes after the pulses before it."""
+    batch, samples = [], 0
+    try:
+        for recorded in recording:
+            batch.append(recorded)
+            samples += recorded.pulse.length
+            if samples >= _BATCH_SAMPLES:
+                yield batch
+                batch, samples = [], 0
+    except UserError:
+        yield batch
+        raise
+    yield batch
 
 
 def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) -> CavityConfig:

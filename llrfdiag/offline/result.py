@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from itertools import compress
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -115,7 +115,7 @@ NUMBERS = [field.name for field in dataclasses.fields(Result) if field.name in V
 
 def undecided_keys(diagnosis: Diagnosis) -> list[str]:
     """Those of a result whose sigma is too wide for their limit."""
-    return [key for key in NUMBERS if key in diagnosis.undecided]
+    return [key for key in NUMBERS if key in diagnosis.undecided] if diagnosis.undecided else []
 
 
 def _why_none(key: str, diagnosis: Diagnosis) -> str:
@@ -157,14 +157,19 @@ _MOST_KINDS = 256
 _numbers_in = itemgetter(*map(PLACE.get, NUMBERS))
 
 
+def numbers_of(diagnosis: Diagnosis) -> tuple[float, ...]:
+    """`Diagnosis.number` of each of `NUMBERS`. An unknown value has no sigma either."""
+    values = diagnosis.values
+    if diagnosis.undecided:
+        values = tuple(map(diagnosis.undecided.get, COLUMN, values))
+    return cast("tuple[float, ...]", _numbers_in(values + diagnosis.sigmas))
+
+
 def result_of(
     index: int, time_ns: int | None, diagnosis: Diagnosis, config: CavityConfig
 ) -> Result:
     """The public form of a judged diagnosis."""
-    values, undecided = diagnosis.values, diagnosis.undecided
-    if undecided:
-        values = tuple(map(undecided.get, COLUMN, values))
-    numbers = _numbers_in(values + diagnosis.sigmas)
+    numbers, undecided = numbers_of(diagnosis), diagnosis.undecided
     causes = diagnosis.reason, diagnosis.reasons, diagnosis.reference_cause, diagnosis.loss_kind
     key = (diagnosis.status is Status.OK, causes, *undecided, bytes(map(math.isfinite, numbers)))
     if (kind := _kinds.get(key)) is None:

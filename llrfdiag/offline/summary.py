@@ -7,18 +7,22 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe, loss_words
 from llrfdiag.estimator.supervision.limits import faults
 from llrfdiag.offline.archive.losses import Lost
-from llrfdiag.offline.result import NUMBERS, by_reason, known, undecided_keys
+from llrfdiag.offline.result import NUMBERS, by_reason, known, numbers_of, undecided_keys
 from llrfdiag.offline.spectrum import RecordingSpectrum
 from llrfdiag.offline.times import iso
 
 _MOST_REASONS = 20
 _MOST_LOSSES = 20
+_BLOCK_PULSES = 256
 # Each `Diagnosis.loss_kind`, and its key in the summary's JSON.
 LOSS_KINDS = {"arc": "arcs", "quench": "quenches", "": "unclear"}
 _PHASES = {key for key, quantity in QUANTITIES.items() if quantity.unit == "deg"}
@@ -81,7 +85,7 @@ class LossPulse:
 
 
 class Spread:
-    """The mean, standard deviation and extremes of one value, by Welford's running sums.
+    """The mean, standard deviation and extremes of one value, gathered block by block.
 
     A phase is taken within 180 degrees of the mean so far, so 179 and -179 have the mean 180.
     """
@@ -92,17 +96,20 @@ class Spread:
         self._mean = self._squares = 0.0
         self._least, self._most = math.inf, -math.inf
 
-    def add(self, value: float) -> None:
-        """Take a pulse's value, unless it is unknown."""
-        if not math.isfinite(value):
+    def add(self, values: FloatArray) -> None:
+        """Take the next pulses' values [pulses], but for those that are unknown."""
+        if not (values := values[np.isfinite(values)]).size:
             return
-        if self._phase and abs(value - self._mean) > 180:
-            value = self._mean + math.remainder(value - self._mean, 360)
-        self.known += 1
-        step = value - self._mean
-        self._mean += step / self.known
-        self._squares += step * (value - self._mean)
-        self._least, self._most = min(self._least, value), max(self._most, value)
+        if self._phase:
+            centre = self._mean if self.known else values[0]
+            values = values - 360 * np.round((values - centre) / 360)
+        mean, before = float(values.mean()), self.known
+        self.known += values.size
+        step, share = mean - self._mean, values.size / self.known
+        self._mean += step * share
+        self._squares += float(np.sum((values - mean) ** 2)) + step * step * before * share
+        self._least = min(self._least, float(values.min()))
+        self._most = max(self._most, float(values.max()))
 
     def to_dict(self) -> dict[str, Any]:
         """With None for what too few pulses cannot give."""
@@ -127,11 +134,23 @@ class Summary:
         self.faults: dict[tuple[tuple[Location, ...], str], Seen] = {}
         self.reasons: dict[str, Seen] = {}
         self.undecided: dict[tuple[str, ...], Seen] = {}
-        self.values = {name: Spread(name in _PHASES) for name in NUMBERS}
+        self._values = {name: Spread(name in _PHASES) for name in NUMBERS}
+        self._block: list[tuple[float, ...]] = []
         # All losses by their kind, and the first few in full.
         self.loss_counts: Counter[str] = Counter()
         self.losses: list[LossPulse] = []
         self.microphonics = RecordingSpectrum(config.repetition_hz)
+
+    @property
+    def values(self) -> dict[str, Spread]:
+        """By key, over all pulses so far."""
+        self._close_block()
+        return self._values
+
+    def _close_block(self) -> None:
+        columns, self._block = np.reshape(self._block, (-1, len(NUMBERS))).T, []
+        for spread, column in zip(self._values.values(), columns, strict=True):
+            spread.add(column)
 
     def add(self, moment: Moment, diagnosis: Diagnosis) -> None:
         """Take the next pulse."""
@@ -145,8 +164,9 @@ class Summary:
             self.counts["not diagnosed"] += 1
             self._add_reason(moment, diagnosis.reason)
             return
-        for name, spread in self.values.items():
-            spread.add(diagnosis.number(name))
+        self._block.append(numbers_of(diagnosis))
+        if len(self._block) == _BLOCK_PULSES:
+            self._close_block()
         reasons = {key: diagnosis.why_unknown(key) for key in undecided_keys(diagnosis)}
         for reason, keys in by_reason(reasons).items():
             self.undecided.setdefault(tuple(keys), Seen(reason, moment, moment)).add(moment)

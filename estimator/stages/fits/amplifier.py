@@ -12,7 +12,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel, padded
 from llrfdiag.estimator.compilable import compilable, mirrored
-from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
+from llrfdiag.estimator.jit import Settings, compiled, compiled_in_order, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import (
     angle,
@@ -84,7 +84,7 @@ def unknown_chain(why: Reason) -> ChainFit:
     return without_command(complex(math.nan, math.nan), complex(math.nan, math.nan), why)
 
 
-@compiled
+@compiled_in_order
 def _expect(
     command: ComplexArray,
     level: float,
@@ -99,32 +99,36 @@ def _expect(
     `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
     """
     samples, whole = command.size, math.floor(delay)
-    expected = np.zeros_like(command)
+    expected = np.empty_like(command)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
     keep = lag / (1 + lag)
     late = (delay - whole) * (1 - keep)
     prompt = 1 - keep - late
-    # The curve comes first, in a loop that vector code can do.
-    late_by, early_by = max(0, whole), max(0, -whole)
-    source, curved = command[early_by:], expected[late_by:]
-    soft = complex(min(c1.real, 0.0), c1.imag)
+    # The polynomial comes first, in a loop that vector code can do.
+    source, curved = (
+        command[max(0, -whole) :],
+        np.empty(max(0, samples - max(0, whole)), np.complex128),
+    )
     count = min(source.size, curved.size)
     for k in range(count):
         v = scaled(source[k], shrink)
         q = min(power(v), top_power) - 1
-        now = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
-        curved[k] = now * inverse(1 - scaled(soft, max(0.0, power(v) - top_power)))
-    for k in range(count, curved.size):
-        curved[k] = curved[k - 1] if k else 0j
-    filtered = before = 0j
+        curved[k] = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
+    filtered = before = now = 0j
+    soft, top, first = (
+        complex(min(c1.real, 0.0), c1.imag),
+        top_power * level**2,
+        samples - curved.size,
+    )
+    expected[:first] = 0
     for k in range(curved.size):
-        filtered = scaled(filtered, keep) + (scaled(curved[k], prompt) + scaled(before, late))
-        curved[k], before = filtered, curved[k]
-    shaped = min(samples, shape.size)
-    for k in range(shaped):
-        expected[k] *= shape[k]
-    for k in range(shaped, samples):
-        expected[k] *= shape[-1]
+        if k < count:
+            now = curved[k]
+            if power(source[k]) > top:
+                now *= inverse(1 - scaled(soft, (power(source[k]) - top) * shrink**2))
+        filtered = (scaled(now, prompt) + scaled(before, late)) + scaled(filtered, keep)
+        at = np.uint64(first + k)
+        expected[at], before = filtered * shape[min(at, np.uint64(shape.size - 1))], now
     return expected
 
 
