@@ -26,7 +26,7 @@ class Pulse:
         """A pulse as it is, or an array with the first of `CHANNELS`, as the simulator gives."""
         if isinstance(pulse, Pulse):
             return pulse
-        samples = np.require(pulse, np.complex128, "CW")
+        samples = np.require(pulse, np.complex128, ("C", "W"))
         if samples.ndim != 2 or not len(MEASURED) <= len(samples) <= len(CHANNELS):
             counts = f"{len(MEASURED)} to {len(CHANNELS)}"
             raise ValueError(f"a pulse is {counts} channels by its samples, not {samples.shape}")

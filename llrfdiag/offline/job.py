@@ -29,7 +29,7 @@ from llrfdiag.offline.archive.span import ArchiveSpan
 
 _log = logging.getLogger(__name__)
 Diagnosed = tuple[RecordedPulse, Diagnosis]
-_BATCH_SAMPLES = 32_000
+_BATCH_SAMPLES = 8000
 _ONLY_A_CAPTURE = (
     "Only a capture can be given alone. Otherwise give a configuration and the pulses: "
     "llrfdiag analyze CONFIG FILE"

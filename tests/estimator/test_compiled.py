@@ -6,6 +6,9 @@ import pytest
 from llrfdiag.estimator import analyzer
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import PICKUP, REFLECTED
+from llrfdiag.estimator.observer.equations import AT_REST, step
+from llrfdiag.estimator.observer.gains import shipped_gains
+from llrfdiag.estimator.observer.shipped import observe, packed
 from tests.estimator.support import pulses, shared
 
 STATIONS = ["imperfect", "flawed", "beamless", "open loop", "reference", "superconducting"]
@@ -75,3 +78,25 @@ def test_traces_change_no_number_of_this_pulse_or_a_later_one(name):
         if index % 5 == 0:
             assert_alike(traced.again(pulse), plain)
             traced.again(some[0])
+
+
+@pytest.mark.parametrize("samples", [3, 257, 700])
+@pytest.mark.parametrize("turn_rad", [0.01, 2.0])
+def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(samples, turn_rad):
+    """With a changed coupling and loss, both kinds of beam, and a field that comes and goes."""
+    rng, gains = np.random.default_rng(samples), shipped_gains(0.05, 1.0, samples)
+    noise = rng.normal(0, 0.01, (3, 2 * samples)).view(complex)
+    field = np.sin(np.arange(samples) / 90) ** 2 * np.exp(0.002j * np.arange(samples))
+    pickup, port, forward = field * np.c_[[np.exp(1j * turn_rad), 1, 1.3]] + noise
+    traces, states = np.empty((3, samples)), np.zeros((2, samples), complex)
+    given, beam = packed(gains, 0.4, (100, 300)), 1 + 0.3j
+    observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, beam, 500, traces, states)
+    state = AT_REST._replace(field=pickup[0])
+    for k in range(samples - 1):
+        drive = 1.1 * (0.6 * forward[k] + 0.4 * forward[k + 1]) - 0.1 * (pickup[k] + pickup[k + 1])
+        waves = drive, 0.05j * (100 <= k < 300), pickup[k + 1], port[k + 1]
+        state = step(gains, state, 0j, *waves, beam * (k < 500))
+        assert states[:, k + 1] == pytest.approx([state.field, state.disturbance], abs=1e-9)
+        seen = min(abs(pickup[k + 1]), abs(port[k + 1])) ** 2 > gains.floor
+        expected = [state.detuning, state.receiver] if seen else [np.nan] * 2
+        assert traces[::2, k + 1] == pytest.approx(expected, abs=1e-9, nan_ok=True)

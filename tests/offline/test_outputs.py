@@ -92,8 +92,8 @@ def test_the_summary_agrees_with_the_rows(timed, command, analyze):
 
 def test_the_mean_of_a_phase_that_wraps():
     spread = Spread(phase=True)
-    for value in (179, -179, 178, -178):
-        spread.add(value)
+    for values in ((179, -179), (-178, np.nan, 178)):
+        spread.add(np.array(values))
     assert abs(spread.to_dict()["mean"]) == pytest.approx(180)
     assert spread.to_dict()["std"] < 2
 
