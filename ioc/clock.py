@@ -1,9 +1,12 @@
 """The IOC's times: how they are written, and how long it has been listening."""
 
+import functools
 import time
 from datetime import UTC, datetime
 
 
+# The table of events asks for the same times at each new entry.
+@functools.lru_cache(maxsize=1024)
 def utc(time_s: float) -> str:
     """A POSIX time for people to read."""
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3] + " UTC"

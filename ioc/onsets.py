@@ -15,7 +15,7 @@ from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus, Searched
 from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.inputs.analysed import Analysed
-from llrfdiag.ioc.ration import Ration
+from llrfdiag.ioc.ration import OnError, Ration
 
 # A loss that is still in the pulse passes for beam, and so corrupts these.
 _WITHOUT_SEARCH = dict.fromkeys(
@@ -52,7 +52,7 @@ class Onsets:
         bus: Bus,
         clock: AwakeClock,
         ration: Ration,
-        on_error: Callable[[Exception], object],
+        on_error: OnError,
     ) -> None:
         self._supervisor, self._bus, self._clock = supervisor, bus, clock
         self._ration, self._on_error = ration, on_error
@@ -95,24 +95,27 @@ class Onsets:
         if analyzer and not self._waiting and self._ration.allows(self):
             self._waiting = _Waiting(judged, item.time_ns, analyzer.later(pulse, traces=False))
             self._supervisor.await_search(item.time_ns)
-            self._ration.ask(self, self.finish)
+            self._ration.ask(self, self._search, self._on_error)
 
     def finish(self) -> None:
-        """Search the pulse that waits, if one does."""
+        """Search the pulse that waits, if one does, without regard to the ration."""
+        try:
+            self._search()
+        except Exception as error:
+            self._on_error(error)
+
+    def _search(self) -> None:
         if not self._waiting:
             return
         (before, time_ns, search), self._waiting, supervisor = self._waiting, None, self._supervisor
         found = before
         try:
-            try:
-                found = judge(search(), supervisor.limits)
-                self._note_search(found)
-            finally:
-                # The loss is counted even if its search has failed.
-                outputs = supervisor.searched(before, found, self._clock.now_s)
-                self._bus.publish([Searched(time_ns, found), *outputs])
-        except Exception as error:
-            self._on_error(error)
+            found = judge(search(), supervisor.limits)
+            self._note_search(found)
+        finally:
+            # The loss is counted even if its search has failed.
+            outputs = supervisor.searched(before, found, self._clock.now_s)
+            self._bus.publish([Searched(time_ns, found), *outputs])
 
     def _note_search(self, found: Diagnosis) -> None:
         denied = not (has_onset(found) or found.why_unknown("loss_onset_s") == UNPLACED)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 _Result = TypeVar("_Result")
+OnError = Callable[[Exception], object]
 # The share of the time for each owner, and the CPU time that it may take ahead of that.
 _OWN_SHARE, _BURST_S = 0.03, 0.1
 # The share for all owners together, not counting time in which no pulse waits.
@@ -18,8 +19,8 @@ class Ration:
     def __init__(self) -> None:
         # The CPU time of all jobs so far.
         self.spent_s = 0.0
-        # Each job that has been asked for, with its owner.
-        self.waiting: dict[Callable[[], object], object] = {}
+        # Each job that has been asked for, with its owner and who is told of its error.
+        self.waiting: dict[Callable[[], object], tuple[object, OnError]] = {}
         # When each owner's jobs, and the last job of any, have been made up for.
         self._even_s: dict[object, float] = {}
         self._next_s = -math.inf
@@ -53,12 +54,16 @@ class Ration:
             self.spent_s += cost_s
             self._even_s[owner] = max(now_s, self._even_s.get(owner, now_s)) + cost_s / _OWN_SHARE
 
-    def ask(self, owner: object, job: Callable[[], object]) -> None:
-        """Have a job done by `work`. One that is waiting keeps its place. It must not raise."""
-        self.waiting[job] = owner
+    def ask(self, owner: object, job: Callable[[], object], on_error: OnError) -> None:
+        """Have a job done by `work`. One that is waiting keeps its place."""
+        self.waiting[job] = owner, on_error
 
     def work(self, *, idle: bool) -> None:
         """Do the job that has waited longest, if no pulse waits or the last is made up for."""
         if self.waiting and (idle or time.monotonic() >= self._next_s):
             job = next(iter(self.waiting))
-            (self.charge if idle else self.do)(self.waiting.pop(job), job)
+            owner, on_error = self.waiting.pop(job)
+            try:
+                (self.charge if idle else self.do)(owner, job)
+            except Exception as error:
+                on_error(error)

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import logging
 import resource
+import threading
 import time
 from collections.abc import Callable, Iterable
 from importlib.metadata import version
@@ -68,13 +69,16 @@ class _Service:
     def __init__(self, config: Config, share: Share) -> None:
         self._config = config
         folders = CaptureFolders(config.state_dir, share.cavities, config.captures.max_disk_mb)
+        # It is clear while the last round of the stations has left pulses waiting.
+        self._caught_up = threading.Event()
+        self._caught_up.set()
         self._shared = Shared(
             config,
             Worker("fits"),
             Fitter(),
             Worker("state", _WRITE_TURN_S),
-            Worker("captures", _CAPTURE_TURN_S),
-            Worker("history", _WRITE_TURN_S),
+            Worker("captures", _CAPTURE_TURN_S, self._caught_up),
+            Worker("history", _WRITE_TURN_S, self._caught_up),
             folders,
             SpareTime(),
             Ration(),
@@ -139,6 +143,7 @@ class _Service:
 
     async def stop(self) -> None:
         """Wait for the last writes, and log whatever is not saved."""
+        self._caught_up.set()
         for station in self.stations:
             station.stop()
         # Every cavity logs its stop, each in a file of its own.
@@ -165,6 +170,7 @@ class _Service:
             fits_first = backlog and self._first_fits_running()
             poll = fair_share.turn if backlog else Station.poll
             backlog = await self._each(Station.poll_briefly if fits_first else poll)
+            (self._caught_up.clear if backlog else self._caught_up.set)()
             self._summarise()
             if not publish_hz:
                 # The values go out now, ahead of the periodic work.

@@ -80,7 +80,7 @@ def _other_readings(
         return {part: _size(name, size) for part, name, size in each if limits[name].level(size)}
 
     blamed, found = past(chosen), dict[frozenset[str], str]()
-    for other in map(past, explanations(chosen, period)):
+    for other in map(past, explanations(chosen, period) if blamed else ()):
         if other and len(other) <= len(blamed) and other.keys() != blamed.keys():
             found.setdefault(frozenset(other), " with ".join(map(" ".join, other.items())))
     return found

@@ -104,17 +104,19 @@ class EventLog:
         )
         self._put(entry)
         if event.kind in (*TROUBLE, EventKind.CAPTURE):
-            self._waiting.append((entry, event.confirmed_ns or event.time_ns))
+            self._give_capture(entry, event.confirmed_ns or event.time_ns)
             del self._waiting[:-_MOST_WAITING]
-            self._name_capture(self._capture)
 
     def _name_capture(self, capture: CaptureSaved) -> None:
         self._capture, waiting, self._waiting = capture, self._waiting, []
         for entry, pulse_ns in waiting:
-            if capture.first_ns <= pulse_ns <= capture.last_ns:
-                self._put(entry._replace(capture=capture.path.name))
-            else:
-                self._waiting.append((entry, pulse_ns))
+            self._give_capture(entry, pulse_ns)
+
+    def _give_capture(self, entry: LogEntry, pulse_ns: int) -> None:
+        if self._capture.first_ns <= pulse_ns <= self._capture.last_ns:
+            self._put(entry._replace(capture=self._capture.path.name))
+        else:
+            self._waiting.append((entry, pulse_ns))
 
     def _put(self, entry: LogEntry) -> None:
         self._database.put_event(entry)

@@ -43,7 +43,7 @@ class Publishers:
         # The values come first, so that a client that sees an alarm change finds its cause.
         self.values = Values(records, bus)
         self.microphonics = Microphonics(records, bus, health, spare_time, on_error)
-        self.waveforms = Waveforms(records, bus, ration)
+        self.waveforms = Waveforms(records, bus, ration, on_error)
         self._status = StatusPvs(records, bus)
         self._losses, self._events = LatestLoss(records, bus), LatestEvents(records, bus)
         self.trends = Trends(records, bus, self.values, log.keep_minute)

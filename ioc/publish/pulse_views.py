@@ -34,7 +34,7 @@ from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.ration import Ration
+from llrfdiag.ioc.ration import OnError, Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 # A display draws each plot in its own time. At this pace they all come to show the same pulse.
@@ -128,7 +128,7 @@ class PulseViews:
         supervisor: Supervisor,
         calibrated: CalibrationPulses,
         ration: Ration,
-        on_error: Callable[[Exception], object],
+        on_error: OnError,
     ) -> None:
         self._ration, self._on_error = ration, on_error
         self._bus, self._waveforms, self._calibrated = bus, waveforms, calibrated
@@ -166,7 +166,7 @@ class PulseViews:
         if self._shown.watched:
             self._renew()
         if self._owed and self._at_fault.watched and self._ration.allows(self):
-            self._ration.ask(self, self._post_watched_fault)
+            self._ration.ask(self, self._post_fault, self._on_error)
         self._post_state()
 
     def _keep_fault(self, trigger: Trigger) -> None:
@@ -194,12 +194,6 @@ class PulseViews:
         if self._owed and pulse.time_ns == self._fault_ns:
             text = f"{self._lead}{_loss(pulse.diagnosis)}."
             self._at_fault.text.post_verbatim(text, pulse.time_ns)
-
-    def _post_watched_fault(self) -> None:
-        try:
-            self._post_fault()
-        except Exception as error:
-            self._on_error(error)
 
     def _post_fault(self) -> None:
         owed, self._owed = self._owed, None

@@ -21,7 +21,7 @@ from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.ration import Ration
+from llrfdiag.ioc.ration import OnError, Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
@@ -37,11 +37,11 @@ def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
 class Waveforms:
     """The station sets `latest` for each pulse, and that is all that a pulse costs."""
 
-    def __init__(self, records: Records, bus: Bus, ration: Ration) -> None:
+    def __init__(self, records: Records, bus: Bus, ration: Ration, on_error: OnError) -> None:
         self.latest: Analysed | None = None
         # What `latest` was when the pulses last stopped.
         self.final: Analysed | None = None
-        self._bus, self._ration = bus, ration
+        self._bus, self._ration, self._on_error = bus, ration, on_error
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
         self._posted: set[str] = set()
@@ -50,12 +50,16 @@ class Waveforms:
             record.refresh = functools.partial(self._post, record, pv)
 
     def post_watched(self) -> None:
-        """Bring the monitored waveforms up to date. The traces of a loss take a search."""
-        found = self.latest.diagnosis if self.latest else None
-        if not (found and loss_began(found)):
+        """Bring the monitored waveforms up to date."""
+        if not self._takes_search():
             self._post_monitored()
         elif self._ration.allows(self):
             self._ration.charge(self, self._post_monitored)
+
+    def _takes_search(self) -> bool:
+        """Whether the traces of the latest pulse do."""
+        found = self.latest.diagnosis if self.latest else None
+        return found is not None and loss_began(found)
 
     def _post_monitored(self) -> None:
         for record, pv in self._records:
@@ -64,6 +68,12 @@ class Waveforms:
 
     def check_age(self) -> None:
         """Once the pulses have stopped, the last one stays on show, as INVALID."""
+        if self._bus.status.condition.input_level == 2 and self._takes_search():
+            self._ration.ask(self, self._keep_last, self._on_error)
+        else:
+            self._keep_last()
+
+    def _keep_last(self) -> None:
         state, _, level = self._bus.status.condition
         if level < 2 or not (latest := self.latest):
             return

@@ -9,16 +9,22 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+# The share of the CPU's time that a worker takes while it gives way to the pulses.
+_SHARE = 0.1
 
 
 class Worker:
     """Runs jobs in order. Each caller limits how many it has waiting.
 
     A job that takes longer than `turn_s` goes on beside the next, so one that hangs holds up no
-    other. Unlike an executor's, the threads do not keep the process alive.
+    other. Unlike an executor's, the threads do not keep the process alive. While `caught_up` is
+    clear, it rests between jobs, so that many cavities' files at once cost no pulse.
     """
 
-    def __init__(self, name: str, turn_s: float | None = None) -> None:
+    def __init__(
+        self, name: str, turn_s: float | None = None, caught_up: threading.Event | None = None
+    ) -> None:
+        self._caught_up, self._rested_s = caught_up, 0.0
         # For callers that hold much memory for a job to come, to see how many others do.
         self.booked: set[object] = set()
         self.working = False
@@ -55,11 +61,15 @@ class Worker:
     def _work(self) -> None:
         while True:
             job = self._jobs.get()
+            if self._caught_up:
+                self._caught_up.wait(max(0.0, self._rested_s - time.monotonic()))
+            before_s = time.thread_time()
             with self._mutex:
                 self._began_s, self.working = time.monotonic(), True
             job()
             # The job may hold much memory.
             del job
+            self._rested_s = time.monotonic() + (time.thread_time() - before_s) / _SHARE
             with self._mutex:
                 if self._thread is not threading.current_thread():
                     return

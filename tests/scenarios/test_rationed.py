@@ -1,12 +1,13 @@
 """A station whose searches for onsets take CPU time, and one that shares the loop with others."""
 
+import numpy as np
 import pytest
 
 from llrfdiag.estimator.stages.onset.finder import OnsetFinder
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.ration import Ration
 from tests.scenarios.bench import Clock
-from tests.station.rig import IDENTITY
+from tests.station.rig import IDENTITY, INVALID
 
 SEARCH_S = 0.01
 
@@ -107,6 +108,29 @@ def test_a_lasting_loss_is_no_arc_and_leaves_time_for_one(bench):
     bench.plant.arc(-40, 0.2)
     bench.play(30)
     assert (bench.get("ARCS"), bench.get("LOSS_KIND")) == (1, "Arc")
+
+
+def test_what_a_search_has_denied_is_not_presumed_of_like_pulses(bench):
+    def spoil(pulse):
+        # A loss that shows only in the decay has no onset.
+        pulse[:3, 950:] *= np.exp(-0.04 * np.arange(50))
+
+    bench.play(100, spoil)
+    assert 0 < bench.searches < 30 and not bench.events("arc", "quench", "loss")
+    assert not bench.records["DETUNING"].severity
+
+
+def test_the_last_pulse_before_a_stop_keeps_its_traces_without_holding_up_the_loop(bench):
+    search_elsewhere(bench)
+    bench.plant.arc(-40, 0.2)
+    bench.play(1)
+    bench.wait(3)
+    assert (bench.get("STATE"), bench.searches) == ("Stale", 0)
+    bench.idle = True
+    bench.wait(1)
+    trace = bench.get("WF:HALF_BW")
+    assert trace[800] / trace[400] == pytest.approx(1 / 0.6, rel=0.05)
+    assert bench.records["WF:HALF_BW"].severity == INVALID
 
 
 def test_a_loss_is_counted_though_its_search_fails(bench, monkeypatch):

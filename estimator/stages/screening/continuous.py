@@ -5,6 +5,8 @@ the scale and phase of the forward wave cannot be told from beam and detuning, e
 the record a decay. Only the pickup's amplitude is asked, so a running phase makes no difference.
 """
 
+import math
+
 import numpy as np
 
 from llrfdiag.estimator import tuning
@@ -33,9 +35,16 @@ def _amplitude(wave: ComplexArray | FloatArray) -> FloatArray:
     return np.asarray(np.clip(here, np.minimum(before, after), np.maximum(before, after)))
 
 
+def _quantile(values: FloatArray, share: float = 0.5) -> float:
+    """As `np.quantile`, which takes ten times as long for a record. By default the median."""
+    ordered, place = np.sort(values), share * (values.size - 1)
+    below, above = float(ordered[math.floor(place)]), float(ordered[math.ceil(place)])
+    return below + (above - below) * (place % 1)
+
+
 def _spread(values: FloatArray) -> float:
     """A robust sigma: the median distance from the centre is two thirds of a Gaussian's."""
-    return 1.5 * float(np.median(np.abs(values - np.median(values))))
+    return 1.5 * _quantile(np.abs(values - _quantile(values)))
 
 
 def _builds_up(wave: ComplexArray | FloatArray, on: int = 0) -> bool:
@@ -47,13 +56,13 @@ def _builds_up(wave: ComplexArray | FloatArray, on: int = 0) -> bool:
     size = _amplitude(wave)
     if size.size < tuning.FEWEST_SAMPLES:
         return False
-    start = min(size[0], size[np.clip(on - (wave.size - 2 - size.size), 0, size.size - 1)])
+    start = min(size[0], size[min(max(on - (wave.size - 2 - size.size), 0), size.size - 1)])
     if start < tuning.WEAK_FIELD * size.max():
         return True
     # What follows an arc or a quench says nothing of the level before it.
     size = size[: np.flatnonzero(size >= size.max() / 2)[-1] + 1]
-    level = float(np.median(size))
-    later = np.quantile(size[int((size >= level).argmax()) :], tuning.WEAK_FIELD)
+    level = _quantile(size)
+    later = _quantile(size[int((size >= level).argmax()) :], tuning.WEAK_FIELD)
     wander = max(tuning.SETTLED * level, tuning.SIGNIFICANCE * _spread(size))
     return bool(level - start > wander or start < (1 - tuning.WEAK_FIELD) * later)
 
@@ -61,7 +70,7 @@ def _builds_up(wave: ComplexArray | FloatArray, on: int = 0) -> bool:
 def _stands_out_of_noise(size: FloatArray, wave: ComplexArray) -> bool:
     """Whether the amplitude at the start is a field's. That of noise changes by its own size."""
     first = np.abs(wave[np.isfinite(wave) & (wave != 0)][: tuning.BLOCKS])
-    return bool(np.median(size[: tuning.BLOCKS]) > tuning.COVERAGE * _spread(np.diff(first)))
+    return bool(_quantile(size[: tuning.BLOCKS]) > tuning.COVERAGE * _spread(np.diff(first)))
 
 
 def is_continuous(pulse: ComplexArray, on: int = 0) -> bool:
@@ -93,7 +102,7 @@ def monitor_builds_up(pulse: ComplexArray, on: int = 0) -> bool:
     for size in map(_amplitude, pulse[[FORWARD, REFLECTED]]):
         # A trip gives reflected a peak, so the start is held against the usual level instead.
         early = size[: on + (size.size - on) // 2]
-        if early.size > on and min(size[0], size[on]) < tuning.WEAK_FIELD * np.median(early[on:]):
+        if early.size > on and min(size[0], size[on]) < tuning.WEAK_FIELD * _quantile(early[on:]):
             return True
     return False
 
