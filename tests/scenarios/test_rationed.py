@@ -121,6 +121,8 @@ def test_what_a_search_has_denied_is_not_presumed_of_like_pulses(bench):
 
 
 def test_the_last_pulse_before_a_stop_keeps_its_traces_without_holding_up_the_loop(bench):
+    # A pulse that is watched would be searched for its view.
+    bench.records["PULSE:TEXT"].monitors = ()
     search_elsewhere(bench)
     bench.plant.arc(-40, 0.2)
     bench.play(1)
