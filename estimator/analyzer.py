@@ -95,10 +95,16 @@ class Analyzer:
         """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
         return tracked_phase(self._known)
 
-    @property
-    def tracked_numbers(self) -> tuple[float, ...]:
-        """What `tracked_phase` makes `tracked` of. They cost nothing to keep for each pulse."""
-        return self._known
+    def memory(self) -> bytes:
+        """All that it remembers of the pulses so far, for `tracked_in` and `later`."""
+        return self._mirror.words.tobytes()
+
+    def tracked_in(self, memory: bytes) -> TrackedPhase | None:
+        """What `tracked` was at the time of that `memory`."""
+        self._mirror.load(np.frombuffer(memory, self._before.dtype))
+        known = self._stages.beam.tracker.known()
+        self._mirror.load(self._mirror.words)
+        return tracked_phase(known)
 
     def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
         """Diagnose the next pulse."""
@@ -125,11 +131,12 @@ class Analyzer:
 
     def again(self, pulse: PulseLike, traces: bool = True) -> Diagnosis:
         """A recent pulse's diagnosis with its onset. What is remembered stays as it is."""
-        return self.later(pulse, traces)()
+        return self._again(Pulse.of(pulse), traces, self._before)
 
-    def later(self, pulse: PulseLike, traces: bool = True) -> Callable[[], Diagnosis]:
-        """What `again` would give now, to be worked out after any number of other pulses."""
-        return functools.partial(self._again, Pulse.of(pulse), traces, self._before.copy())
+    def later(self, pulse: Pulse, memory: bytes, traces: bool = True) -> Callable[[], Diagnosis]:
+        """As `again`, after any number of other pulses. `memory` is from just before this one."""
+        before = np.frombuffer(memory, self._before.dtype)
+        return functools.partial(self._again, pulse, traces, before)
 
     def _again(self, pulse: Pulse, traces: bool, before: IntArray) -> Diagnosis:
         stages, mirror, screener = self._stages, self._mirror, self._stages.screener

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.analyzer import Analyzer
-from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED, UNPLACED
 from llrfdiag.estimator.supervision.limits import judge
@@ -67,8 +65,10 @@ class Onsets:
         """Whether no pulse waits for its search."""
         return self._waiting is None
 
-    def complete(self, found: Diagnosis, analyzer: Analyzer, pulse: Pulse) -> Diagnosis:
-        """What `analyzer` has just found, with its search or else with what is presumed."""
+    def complete(self, analysed: Analysed) -> Diagnosis:
+        """What the analyzer has found, with its search or else with what is presumed."""
+        pulse, _, _, analyzer, memory, found = analysed
+        assert analyzer and found
         if found.status is not Status.OK:
             return found
         last, self._last = self._last, found
@@ -78,7 +78,7 @@ class Onsets:
         # A loss that lasts comes here in every pulse, and must leave time for an arc on top of it.
         is_new = is_presumed(found) or size - _extra_loss(last) > tuning.SAME_LOSS
         if ration.allows(self, ahead=is_new) and ration.is_free(self):
-            searched = ration.do(self, analyzer.later(pulse, traces=False))
+            searched = ration.do(self, analyzer.later(pulse, memory, traces=False))
             if is_new:
                 self._note_search(searched)
             return searched
@@ -91,9 +91,10 @@ class Onsets:
 
     def offer(self, analysed: Analysed, judged: Diagnosis) -> None:
         """Take a pulse with a presumed loss, just before the supervisor does."""
-        pulse, item, _, analyzer, _, _ = analysed
+        pulse, item, _, analyzer, memory, _ = analysed
         if analyzer and not self._waiting and self._ration.allows(self):
-            self._waiting = _Waiting(judged, item.time_ns, analyzer.later(pulse, traces=False))
+            search = analyzer.later(pulse, memory, traces=False)
+            self._waiting = _Waiting(judged, item.time_ns, search)
             self._supervisor.await_search(item.time_ns)
             self._ration.ask(self, self._search, self._on_error)
 

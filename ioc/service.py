@@ -1,6 +1,7 @@
 """The diagnostics IOC: stations, their inputs and the server, on one event loop."""
 
 import asyncio
+import collections
 import contextlib
 import gc
 import logging
@@ -63,6 +64,14 @@ class _Schedule:
             return False
         self.next_s += self._period_s * (1 + (now_s - self.next_s) // self._period_s)
         return True
+
+
+def _take_step(step: Callable[[Station], bool | None], station: Station) -> bool:
+    try:
+        return bool(step(station))
+    except Exception as error:
+        station.fail(error)
+        return False
 
 
 class _Service:
@@ -168,8 +177,8 @@ class _Service:
             if receiver.activity.take():
                 await self._attend_resting()
             fits_first = backlog and self._first_fits_running()
-            poll = fair_share.turn if backlog else Station.poll
-            backlog = await self._each(Station.poll_briefly if fits_first else poll)
+            poll = Station.poll_briefly if fits_first else fair_share.turn
+            backlog = await (self._each(poll) if backlog else self._poll_in_steps())
             (self._caught_up.clear if backlog else self._caught_up.set)()
             self._summarise()
             if not publish_hz:
@@ -206,6 +215,23 @@ class _Service:
             timer = loop.call_at(wake_s, self._woken.set)
             await self._woken.wait()
             timer.cancel()
+
+    async def _poll_in_steps(self) -> bool:
+        """As `Station.poll` for each, but a step at a time for many.
+
+        The analysis drives the other steps' code out of the CPU's caches.
+        """
+        backlog, waiting = await self._each(Station.receive), collections.deque(self._awake)
+        while waiting:
+            batch, ends_s = [], time.monotonic() + _TURN_S / 2
+            while waiting and time.monotonic() < ends_s:
+                batch.append(waiting.popleft())
+                _take_step(Station.analyse, batch[-1])
+            for station in batch:
+                _take_step(Station.supervise, station)
+            if waiting:
+                await self._end_turn()
+        return backlog
 
     async def _attend_resting(self) -> None:
         now_s = time.monotonic()
@@ -248,15 +274,15 @@ class _Service:
         """Take a step for these stations or else those awake, whatever happens to any."""
         result, turn_ends_s = False, time.monotonic() + _TURN_S
         for station in stations or self._awake:
-            try:
-                result = bool(step(station)) or result
-            except Exception as error:
-                station.fail(error)
+            result = _take_step(step, station) or result
             if time.monotonic() > turn_ends_s:
-                # A fit gives up the GIL so often that a busy loop would never let it finish.
-                await asyncio.sleep(_TURN_S if self._shared.numerics.working else 0)
+                await self._end_turn()
                 turn_ends_s = time.monotonic() + _TURN_S
         return result
+
+    async def _end_turn(self) -> None:
+        # A fit gives up the GIL so often that a busy loop would never let it finish.
+        await asyncio.sleep(_TURN_S if self._shared.numerics.working else 0)
 
     def _summarise(self) -> None:
         # A station that rests or has not started has no input.

@@ -45,6 +45,7 @@ from llrfdiag.ioc.storage.worker import Worker
 _log = logging.getLogger(__name__)
 _LOG_ERRORS_EVERY_S = 60.0
 TICK_S = 0.1
+_MOST_PULSES = 8
 # After so many seconds in which nothing happened, the rate and the statistics are all posted.
 _QUIET_SECONDS = 3
 
@@ -61,6 +62,11 @@ class Shared(NamedTuple):
     folders: CaptureFolders
     spare_time: SpareTime
     ration: Ration
+
+
+class _Failure(NamedTuple):
+    item: ReceivedPulse
+    error: Exception
 
 
 class Station:
@@ -88,6 +94,9 @@ class Station:
         self._inputs: tuple[Feed | Scalars, ...] = ()
         self._feed: Feed | None = None
         self._follower: Follower | None = None
+        # What waits for `analyse`, and for `supervise`.
+        self._received: list[ReceivedPulse | PulseLoss] = []
+        self._analysed: list[Analysed | PulseLoss | _Failure] = []
         self._analyzer: Analyzer | None = None
         self._every_pulse = ioc.publish_hz is None
         self._decode = Decoder(config.inputs)
@@ -187,26 +196,46 @@ class Station:
         """As `poll`, but take only what a calibration needs, or enough to keep the state alive."""
         return self.poll(CALIBRATION_PULSES if self._calibrator.takes_pulses else 1)
 
-    def poll(self, most: int = 8) -> bool:
+    def poll(self, most: int = _MOST_PULSES) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
+        backlog = self.receive(most)
+        self.analyse()
+        self.supervise()
+        return backlog
+
+    def receive(self, most: int = _MOST_PULSES) -> bool:
+        """The first step of `poll`: match the waveforms."""
         assert self._feed is not None
         if self._follower:
             self._follow(self._follower)
-        if not (items := self._feed.poll(most)):
-            return self._feed.backlog
-        now_s = self._now()
-        for item in items:
-            if isinstance(item, PulseLoss):
-                self._lose(item, now_s)
-                continue
-            try:
-                self._take(item)
-            except DecodeError as error:
-                self.posts.values.skip()
-                self._health.reject(now_s, None, str(error))
-            except Exception as error:
-                self._health.reject(now_s, item.time_ns, self._explain(error))
+        self._received += self._feed.poll(most)
         return self._feed.backlog
+
+    def analyse(self) -> None:
+        """The second step, which reads nothing that the third changes."""
+        received, self._received = self._received, []
+        for item in received:
+            if outcome := item if isinstance(item, PulseLoss) else self._analyse(item):
+                self._analysed.append(outcome)
+            if self._follower:
+                # It drops pulses at either step, and must do so in their order.
+                self.supervise()
+
+    def supervise(self) -> None:
+        """The third step: judge and publish."""
+        if not self._analysed:
+            return
+        analysed, self._analysed, now_s = self._analysed, [], self._now()
+        for outcome in analysed:
+            if isinstance(outcome, Analysed):
+                try:
+                    self._take(outcome)
+                except Exception as error:
+                    self._reject(_Failure(outcome.item, error), now_s)
+            elif isinstance(outcome, PulseLoss):
+                self._lose(outcome, now_s)
+            else:
+                self._reject(outcome, now_s)
 
     def tick(self, now_s: float) -> None:
         """What is due ten times a second."""
@@ -266,27 +295,44 @@ class Station:
         self._supervisor.break_down(self._now())
         self.posts.break_down(self._explain(error))
 
-    def _take(self, item: ReceivedPulse) -> None:
-        pulse, follower, analyzer = self._decode(item.arrays), self._follower, self._analyzer
-        self.posts.counters.received_s = item.received_s
-        if follower and not follower.is_settled(item):
-            if follower.ever_known:
-                self.posts.waveforms.latest = Analysed(pulse, item, self.config.cavity)
-            return
-        beam = diagnosis = None
-        if analyzer:
-            beam = analyzer.tracked_numbers
-            found = self._onsets.complete(analyzer.analyze(pulse), analyzer, pulse)
-            diagnosis = judge(found, self._supervisor.limits)
-        if follower and diagnosis and diagnosis.status is Status.OK:
-            diagnosis = noted(diagnosis, self._calibrator.carry_note)
-        analysed = Analysed(pulse, item, self.config.cavity, analyzer, beam, diagnosis)
+    def _analyse(self, item: ReceivedPulse) -> Analysed | _Failure | None:
+        follower, analyzer, cavity = self._follower, self._analyzer, self.config.cavity
+        try:
+            pulse = self._decode(item.arrays)
+            self.posts.counters.received_s = item.received_s
+            if follower and not follower.is_settled(item):
+                if follower.ever_known:
+                    self.posts.waveforms.latest = Analysed(pulse, item, cavity)
+                return None
+            if not analyzer:
+                return Analysed(pulse, item, cavity)
+            memory = analyzer.memory()
+            return Analysed(pulse, item, cavity, analyzer, memory, analyzer.analyze(pulse))
+        except Exception as error:
+            return _Failure(item, error)
+
+    def _take(self, analysed: Analysed) -> None:
+        follower, diagnosis = self._follower, analysed.diagnosis
+        if diagnosis:
+            diagnosis = judge(self._onsets.complete(analysed), self._supervisor.limits)
+            if follower and diagnosis.status is Status.OK:
+                diagnosis = noted(diagnosis, self._calibrator.carry_note)
+            if diagnosis is not analysed.diagnosis:
+                analysed = Analysed(*analysed[:-1], diagnosis)
         self.posts.waveforms.latest = analysed
         if follower:
             follower.hold(analysed)
             self._release(follower)
         else:
             self._judge(analysed, diagnosis)
+
+    def _reject(self, failure: _Failure, now_s: float) -> None:
+        item, error = failure
+        if isinstance(error, DecodeError):
+            self.posts.values.skip()
+            self._health.reject(now_s, None, str(error))
+        else:
+            self._health.reject(now_s, item.time_ns, self._explain(error))
 
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):

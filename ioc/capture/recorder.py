@@ -11,7 +11,6 @@ from typing import NoReturn
 from llrfdiag.config import Captures, CavityConfig
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.supervision.events import EventKind, Trigger
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
@@ -69,9 +68,7 @@ class Recorder:
         # Whether the disk has lost the last capture.
         self.failed = False
         kept = settings.pulses_before + 1 if settings.enabled else 0
-        self._recent = collections.deque[tuple[ReceivedPulse, tuple[float, ...] | None]](
-            maxlen=kept
-        )
+        self._recent = collections.deque[tuple[ReceivedPulse, bytes]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting: list[_Capture] = []
         self._rested_s: dict[tuple[str, int, bool], float] = {}
@@ -95,7 +92,7 @@ class Recorder:
             self.finish()
             self._recent.clear()
             self._shared = shared
-        self._recent.append((analysed.item, analysed.beam))
+        self._recent.append((analysed.item, analysed.memory))
         self._added_s = self._clock.now_s
         if self._open:
             self._open.pulses.append(analysed.item)
@@ -142,11 +139,11 @@ class Recorder:
                 why = f"Not saved ({info.reason}): the fault keeps coming back"
                 self._refuse(why, Severity.MINOR)
             self._rested_s[kind] = rested_s + _SPACING_S
-        pulses, (_, beam) = [pulse for pulse, _ in self._recent], self._recent[0]
-        if info.calibration:
+        pulses, (_, memory) = [pulse for pulse, _ in self._recent], self._recent[0]
+        if analyzer:
             # Offline analysis starts at the first pulse, and the beam may have moved since.
-            tracked = tracked_phase(beam) if beam else None
-            info = replace(info, calibration=replace(info.calibration, tracked=tracked))
+            tracked = analyzer.tracked_in(memory)
+            info = replace(info, calibration=replace(analyzer.calibration, tracked=tracked))
         wanted = len(pulses) + self._settings.pulses_after
         done: Completion = asyncio.get_running_loop().create_future()
         info = replace(info, trigger=len(pulses) - 1)

@@ -10,12 +10,12 @@ from llrfdiag.ioc.inputs.events import ReceivedPulse
 
 
 class Analysed(NamedTuple):
-    """A pulse, and what it was analysed with. The last three are None without a calibration."""
+    """A pulse, and what it was analysed with. Without a calibration it has only the first three."""
 
     pulse: Pulse
     item: ReceivedPulse
     cavity: Cavity
     analyzer: Analyzer | None = None
-    # The beam's phase as it was known before this pulse, as `Analyzer.tracked_numbers`.
-    beam: tuple[float, ...] | None = None
+    # The analyzer's from before this pulse.
+    memory: bytes = b""
     diagnosis: Diagnosis | None = None

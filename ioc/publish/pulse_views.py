@@ -61,9 +61,9 @@ def _last_minute(healthy: Sequence[Analysed]) -> Baselines:
 
 def _tracer(source: Analysed) -> Callable[[], Diagnosis | None]:
     """Gives the pulse's diagnosis with its onset and traces, however far the analyzer has moved."""
-    pulse, _, _, analyzer, _, found = source
+    pulse, _, _, analyzer, memory, found = source
     if analyzer and found and found.status is Status.OK:
-        return analyzer.later(pulse)
+        return analyzer.later(pulse, memory)
     return lambda: None
 
 
