@@ -124,7 +124,8 @@ def test_a_stall_counts_its_dropped_pulses_and_cuts_nothing_short(tmp_path):
     config = write_config(tmp_path, defaults=IDENTITY, captures=captures)
     with Script() as script, running_ioc(config, script.port) as (process, ioc):
         script.wait_watched(150)
-        script.play_until(lambda: ioc.get("STATE") == "Running")
+        # The capture needs a pulse before its own.
+        script.play_until(lambda: ioc.get("STATE") == "Running" and ioc.get("PULSES") > 1)
         ioc.press("CAL:START")
         ioc.press("CAPTURE")
         script.play(10)
