@@ -1,4 +1,4 @@
-"""Holds the searches for the onsets of losses to a share of the event loop's time."""
+"""Holds the searches for onsets, and the traces, to a share of the event loop's time."""
 
 import math
 import time

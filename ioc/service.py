@@ -192,7 +192,7 @@ class _Service:
                 await self._attend_resting()
                 await self._each(lambda station: station.tick(time.monotonic()))
             if plots.due(now_s):
-                await self._each(lambda station: station.posts.waveforms.post_watched())
+                await self._each(self._post_plots)
             if seconds.due(now_s):
                 await self._each(Station.close_second)
                 self._awake = [it for it in self._awake if not it.resting]
@@ -238,6 +238,9 @@ class _Service:
         if due := [it for it in self._started if it.resting and it.is_due(now_s)]:
             await self._each(Station.attend, due)
         self._awake = [it for it in self._started if not it.resting]
+
+    def _post_plots(self, station: Station) -> None:
+        station.posts.waveforms.post_watched(behind=not self._caught_up.is_set())
 
     def _start(self, station: Station, receiver: InputReceiver) -> None:
         config, matching = station.config, Matching.of(station.config.match)

@@ -49,9 +49,9 @@ class Waveforms:
         for record, pv in self._records:
             record.refresh = functools.partial(self._post, record, pv)
 
-    def post_watched(self) -> None:
-        """Bring the monitored waveforms up to date."""
-        if not self._takes_search():
+    def post_watched(self, *, behind: bool = False) -> None:
+        """Bring the monitored waveforms up to date. `behind` is whether pulses are waiting."""
+        if not (behind or self._takes_search()):
             self._post_monitored()
         elif self._ration.allows(self):
             self._ration.charge(self, self._post_monitored)
