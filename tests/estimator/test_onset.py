@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.losses import BEAMS, FLAVOURS, losses, onsets_without_a_loss
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, Cavity, Timing
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.advice import describe
@@ -128,11 +129,16 @@ def test_an_unsteady_arc_is_no_quench_and_is_not_placed_late(course):
     assert placed or course == "flickers"
 
 
+def expect_the_beam_turned(bench, deg):
+    known = bench.analyzer.tracked
+    turned = replace(known, phase=known.phase - math.radians(deg))
+    bench.analyzer = Analyzer(bench.cavity, replace(bench.calibration, tracked=turned))
+
+
 def test_a_loss_is_named_though_the_field_has_turned_at_right_angles_to_the_beam():
     bench = shared()
     bench.station.operate(beam_share=0)
-    tracker = bench.analyzer._beam.tracker
-    tracker.now = replace(tracker.now, phase=tracker.now.phase - math.radians(58))
+    expect_the_beam_turned(bench, 58)
     for kind in ("arc", "quench"):
         assert set(losses(bench, kind, 4).kinds) == {kind}
 
@@ -141,8 +147,7 @@ def test_a_loss_is_named_though_the_field_has_turned_at_right_angles_to_the_beam
 def test_an_observer_that_runs_away_gives_no_detuning(name, turn_deg):
     bench = shared(name)
     bench.station.operate(beam_share=0)
-    tracker = bench.analyzer._beam.tracker
-    tracker.now = replace(tracker.now, phase=tracker.now.phase - math.radians(turn_deg))
+    expect_the_beam_turned(bench, turn_deg)
     onset = bench.cavity.windows.flattop + 50
     since = np.maximum(0, np.arange(bench.station.samples) - onset)
     widths = 1 + 0.43 * (since > 0) * UNSTEADY["flickers"](since)
