@@ -2,6 +2,7 @@
 
 import importlib
 
+from llrfdiag.compiling import use_second_core
 from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.hwsim.settings import PAPER_CAVITY
@@ -13,6 +14,7 @@ for module in ("caproto.sync.client", "epics", "epicscorelibs.path", "h5py", "ll
     importlib.import_module(module)
 for module in ("ioc.service", "offline.plot"):
     importlib.import_module(f"llrfdiag.{module}")
+use_second_core()
 warm_up()
 station = SimulatedStation()
 calibrate(PAPER_CAVITY, [station.next_pulse()[0] for _ in range(4)])

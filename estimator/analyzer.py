@@ -13,6 +13,7 @@ from llrfdiag.estimator.compilable import key_of
 from llrfdiag.estimator.jit import compiled_exactly
 from llrfdiag.estimator.mirror import Mirror
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, IntArray, Timing
+from llrfdiag.estimator.phasor import wave_sum
 from llrfdiag.estimator.pipeline import Stages
 from llrfdiag.estimator.pulse import Pulse, PulseLike, rows_of
 from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
@@ -164,27 +165,34 @@ class Analyzer:
         return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.length)
 
 
-def warm_up() -> None:
-    """Load or compile the machine code, so that no real pulse has to wait for it."""
+def warm_up(compiled: bool = True) -> None:
+    """Load or compile what an `Analyzer` may need, so that no real pulse has to wait for it."""
     cavity = Cavity(8e3, 1.0, 1e-6, Timing(0, 100e-6, 300e-6, 150e-6, 300e-6))
     sample = np.arange(400)
     forward = np.where(sample < 300, 1 + 0j, 0)
+    identity = Calibration.identity(cavity)
+    kept = np.exp(-cavity.bandwidth)
+    field = np.convolve(forward, (1 - kept) * kept**sample)[:400]
+    healthy = np.array([field, forward, forward - field, forward])
+    Analyzer(cavity, identity, compiled=False).analyze(healthy)
+    # Only a station without a drive channel has its open loop summed.
+    wave_sum(field)
     # The wrong bandwidth and a flawed receiver reach the code that a healthy pulse may not need.
     field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
-    identity = Calibration.identity(cavity)
     flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)
     calibration = dataclasses.replace(identity, receivers=(flawed, flawed, flawed), spurs=(0.3,))
     pulse = np.array([field, forward, forward - field, forward, np.ones(400)])
-    for compiled in (False, True):
-        Analyzer(cavity, calibration, compiled=compiled).analyze(pulse * np.c_[[1.1j, 1, 1, 1, 1]])
+    for way in (False, compiled):
+        Analyzer(cavity, calibration, compiled=way).analyze(pulse * np.c_[[1.1j, 1, 1, 1, 1]])
     Analyzer(cavity, identity, compiled=False).analyze(np.zeros_like(pulse))
     # And this one arcs: the drive steps up to hold the field, which then decays twice as fast.
     forward = forward * (1 + (sample >= 200))
     field = np.minimum(
         1 - np.exp(-cavity.bandwidth * sample), np.exp(2 * cavity.bandwidth * (300 - sample))
     )
-    Analyzer(cavity, identity).analyze(np.array([field, forward, forward - field]), traces=True)
+    pulse = np.array([field, forward, forward - field])
+    Analyzer(cavity, identity, compiled=False).analyze(pulse, traces=True)
     # Only a superconducting cavity has a swing.
     cold = dataclasses.replace(cavity, coupling_beta=1e3)
     pulse = np.array([field, forward, forward - cold.kappa * field])
-    Analyzer(cold, Calibration.identity(cold)).analyze(pulse)
+    Analyzer(cold, Calibration.identity(cold), compiled=False).analyze(pulse)

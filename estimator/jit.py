@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,7 +14,7 @@ from numba.core import event
 from numpy.typing import NDArray
 
 from llrfdiag.estimator.linking import linking_only
-from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING
+from llrfdiag.estimator.notices import CANNOT_CACHE, COMPILING, before_compiling
 from llrfdiag.estimator.sources import checksum, remove_outdated
 
 # One record of named numbers. Compiled code reads it as `given[0].name`.
@@ -47,6 +48,8 @@ class _Compiling(event.Listener):  # type: ignore[misc]
         self._open[-1].enter_context(linking_only(function.targetctx.codegen()))
         if cache := function.stats.cache_path:
             remove_outdated(Path(cache), Path(function.__code__.co_filename), function.__module__)
+            while before_compiling:
+                before_compiling.pop()()
         level, notice = (logging.INFO, COMPILING) if cache else (logging.WARNING, CANNOT_CACHE)
         if level > self._said:
             self._said = level
@@ -75,6 +78,31 @@ def compiled(function: _Function, **options: object) -> _Function:
     return cast(_Function, dispatcher)
 
 
+def _either(from_python: Callable[..., Any], from_compiled: Any) -> Callable[..., Any]:
+    both = functools.update_wrapper(functools.partial(from_python), from_compiled.py_func)
+    # numba's type holds the function only weakly.
+    vars(both).update(_numba_type_=numba.typeof(from_compiled), from_compiled=from_compiled)
+    return both
+
+
+def interpret(modules: tuple[str, ...]) -> None:
+    """Have Python run the source of `inlined` steps, and of all that these modules compile."""
+    chosen = {id(it) for it in _compiling.ours if it.__module__.startswith(modules)}
+    for module in [it for name, it in sys.modules.items() if name.startswith("llrfdiag.")]:
+        for name, value in vars(module).items():
+            if function := value if id(value) in chosen else getattr(value, "from_compiled", None):
+                setattr(module, name, _either(functools.partial(_run_source, function), function))
+
+
+def _run_source(function: Any, *arguments: Any) -> Any:
+    # Of numpy's arrays, only this kind lets `Settings` be read as compiled code reads them.
+    named = (
+        it.view(np.recarray) if isinstance(it, np.ndarray) and it.dtype.names else it
+        for it in arguments
+    )
+    return function.py_func(*named)
+
+
 def compiled_without_gil(function: _Function) -> _Function:
     """As `compiled`, and other threads run meanwhile. For a short call that costs too much."""
     return compiled(function, nogil=True)
@@ -96,10 +124,7 @@ def inlined(function: _Function, **options: object) -> _Function:
     A call from Python gets a `compiled` copy.
     """
     step = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS | options)(function)
-    alone = functools.partial(compiled(function, **options))
-    # What compiled callers take it for. That type holds `step` only weakly.
-    vars(alone).update(_numba_type_=numba.typeof(step), step=step)
-    return cast(_Function, functools.update_wrapper(alone, function))
+    return cast(_Function, _either(compiled(function, **options), step))
 
 
 def inlined_in_order(function: _Function) -> _Function:

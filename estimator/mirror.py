@@ -118,6 +118,7 @@ def _parts(hint: Any) -> tuple[Any, ...]:
     return get_args(hint) if get_origin(hint) is tuple and ... not in get_args(hint) else ()
 
 
+@functools.cache
 def _is_object(hint: Any) -> bool:
     return dataclasses.is_dataclass(hint) or hasattr(hint, "_numba_class")
 
@@ -168,11 +169,26 @@ def _type(value: Any, hint: Any) -> Any:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("a mirrored array must be contiguous")
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C")
+        return _array_type(value.dtype, value.ndim)
     if hint in _SCALARS:
         return _SCALARS[hint]
-    items = list(map(_type, value, _parts(hint)))
+    return _tuple_type(hint, *map(_type, value, _parts(hint)))
+
+
+# Making numba's types is slow, and each calibration needs a mirror with the same ones.
+@functools.cache
+def _array_type(dtype: np.dtype[Any], dimensions: int) -> Any:
+    return types.Array(numba.from_dtype(dtype), dimensions, "C")
+
+
+@functools.cache
+def _tuple_type(hint: Any, *items: Any) -> Any:
     return types.BaseTuple.from_types(items, hint if hasattr(hint, "_fields") else None)
+
+
+@functools.cache
+def _instance_type(cls: Any, *fields: tuple[str, tuple[int, Any]]) -> Any:
+    return getattr(cls, "_numba_class", _Instance)(cls.__name__, dict(fields))
 
 
 class _Changing(NamedTuple):
@@ -217,4 +233,4 @@ class Mirror:
             for names, kept in (("remembers", self._remembered), ("renews", self._renewed)):
                 if name in getattr(cls, names, ()):
                     kept.append(_Changing(owner, name, hint, slice(first, len(words))))
-        return getattr(cls, "_numba_class", _Instance)(cls.__name__, fields)
+        return _instance_type(cls, *fields.items())

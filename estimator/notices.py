@@ -1,4 +1,9 @@
-"""What is logged about compiling. Apart from `jit.py`, so that reading it does not load numba."""
+"""Notices of compiling. They are apart from `jit.py`, so that reading them does not load numba."""
+
+from collections.abc import Callable
+
+# Each is called once, when something is about to be compiled whose code will be kept on disk.
+before_compiling: list[Callable[[], object]] = []
 
 COMPILING = (
     "Compiling the numerical code, which can take a minute or two. "

@@ -32,15 +32,14 @@ from llrfdiag.ioc.stats import post_stats
 from llrfdiag.ioc.storage.saver import DEADLINE_S
 from llrfdiag.ioc.storage.worker import Worker
 from llrfdiag.ioc.transports.serving import serving
+from llrfdiag.processes import usable_cores
 
 _log = logging.getLogger(__name__)
 # Waking costs as much as a pulse does, so pulses are taken a few at a time.
 _POLL_S = 0.02
 # The longest that clients wait while the stations are busy.
 _TURN_S = 0.01
-# What the fits get between two rounds of the stations, when there is not time for both.
-_FITS_TURN_S = 0.15
-# From so many first calibrations on, they take turns and get a process of their own.
+# From so many first calibrations on, they take turns, and get a process for each core.
 _MANY = 8
 _TRIM_S = 5.0
 # A pulse's objects are freed without a collection. This is more than come and go in a second.
@@ -48,6 +47,8 @@ _GC_OBJECTS = 20_000
 _WAITING_TICK_S = 0.5
 # The longest that a write holds up the next. A capture takes longer, and much memory meanwhile.
 _WRITE_TURN_S, _CAPTURE_TURN_S = 0.05, 0.5
+# A fit's thread only waits for a process, so the next need not wait for it.
+_FIT_TURN_S = 0.01
 # A cavity's lock, and its files if every write hangs.
 _OPEN_FILES = 8
 
@@ -83,7 +84,7 @@ class _Service:
         self._caught_up.set()
         self._shared = Shared(
             config,
-            Worker("fits"),
+            Worker("fits", _FIT_TURN_S),
             Fitter(),
             Worker("state", _WRITE_TURN_S),
             Worker("captures", _CAPTURE_TURN_S, self._caught_up),
@@ -120,12 +121,14 @@ class _Service:
         # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
         loop = asyncio.get_running_loop()
         self._many_fits = sum(station.is_new for station in self.stations) >= _MANY
-        if self._many_fits:
-            self._shared.fitter.start_process()
         loaded: asyncio.Queue[Exception | None] = asyncio.Queue()
         self._shared.numerics.submit(warm_up, loaded.put_nowait)
         if error := await loaded.get():
             raise error
+        # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
+        gc.freeze()
+        # The fits have no pulses for more processes than these.
+        self._shared.fitter.start(min(usable_cores(), AT_ONCE // 4) if self._many_fits else 1)
         every_pulse = self._config.publish_hz is None
 
         def wake() -> None:
@@ -139,7 +142,6 @@ class _Service:
                     self._queued.append(station)
                 else:
                     self._start(station, receiver)
-            # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
             gc.freeze()
             gc.set_threshold(_GC_OBJECTS)
             await self._cycle(receiver)
@@ -176,9 +178,7 @@ class _Service:
             self._woken.clear()
             if receiver.activity.take():
                 await self._attend_resting()
-            fits_first = backlog and self._first_fits_running()
-            poll = Station.poll_briefly if fits_first else fair_share.turn
-            backlog = await (self._each(poll) if backlog else self._poll_in_steps())
+            backlog = await (self._each(fair_share.turn) if backlog else self._poll_in_steps())
             (self._caught_up.clear if backlog else self._caught_up.set)()
             self._summarise()
             if not publish_hz:
@@ -204,7 +204,7 @@ class _Service:
                 await asyncio.sleep(0)
                 self._shared.ration.work(idle=not backlog)
             if backlog:
-                await asyncio.sleep(_FITS_TURN_S if fits_first else 0)
+                await asyncio.sleep(0)
                 continue
             if trims.due(now_s):
                 trim_heap()
@@ -255,21 +255,13 @@ class _Service:
             self._start(self._queued.pop(0), receiver)
 
     def _release_fitter(self) -> None:
-        """End the fits' process when none is due. A few cavities may never send a pulse."""
+        """End all but one of the fits' processes when none is due."""
         if not self._many_fits or self._queued or self._shared.numerics.booked:
             return
+        # A few cavities may never send a pulse.
         if sum(station.is_new for station in self.stations) < _MANY:
             self._many_fits = False
-            self._shared.numerics.submit(self._shared.fitter.stop_process, lambda _: None)
-
-    def _first_fits_running(self) -> bool:
-        """Whether a cavity has no diagnosis at all until the fits are done.
-
-        An IOC that is behind has no time for both fits and pulses. A cavity that is running loses
-        little if some of its pulses are dropped for a few seconds.
-        """
-        waiting = self._queued or any(each.awaits_first_fit for each in self._started)
-        return self._shared.numerics.working and bool(waiting)
+            self._shared.numerics.submit(lambda: self._shared.fitter.keep(1), lambda _: None)
 
     async def _each(
         self, step: Callable[[Station], bool | None], stations: Iterable[Station] = ()
@@ -285,7 +277,7 @@ class _Service:
 
     async def _end_turn(self) -> None:
         # A fit gives up the GIL so often that a busy loop would never let it finish.
-        await asyncio.sleep(_TURN_S if self._shared.numerics.working else 0)
+        await asyncio.sleep(_TURN_S if self._shared.fitter.on_thread else 0)
 
     def _summarise(self) -> None:
         # A station that rests or has not started has no input.

@@ -9,7 +9,6 @@ from typing import NamedTuple
 from llrfdiag.config import CavityConfig, Config
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
-from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
@@ -187,15 +186,6 @@ class Station:
         """Whether it waits for its first calibration, and nothing is known to prevent that."""
         return self._calibrator.store.record is None and not self._calibrator.obstacle
 
-    @property
-    def awaits_first_fit(self) -> bool:
-        """Whether it is new and has pulses to calibrate from."""
-        return self.is_new and self._calibrator.has_turn
-
-    def poll_briefly(self) -> bool:
-        """As `poll`, but take only what a calibration needs, or enough to keep the state alive."""
-        return self.poll(CALIBRATION_PULSES if self._calibrator.takes_pulses else 1)
-
     def poll(self, most: int = _MOST_PULSES) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
         backlog = self.receive(most)
@@ -354,7 +344,8 @@ class Station:
         if analyzer is self._analyzer:
             posts.check.take(diagnosis)
         if calibrator.gathering or not judged:
-            flaw = screen(self.config.cavity, pulse)
+            # Once a calibration has its first pulse, it takes those that follow as they are.
+            flaw = None if judged and calibrator.has_begun else screen(self.config.cavity, pulse)
             if calibrator.gathering:
                 calibrator.offer(pulse, item.time_ns, flaw)
             judged = judged or flaw

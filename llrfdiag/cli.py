@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from llrfdiag.compiling import use_second_core
 from llrfdiag.errors import UserError
 
 COMMANDS = {
@@ -23,6 +24,7 @@ COMMANDS = {
     "archive": "submit the PVs to an Archiver Appliance",
     "study": "run the paper's Monte Carlo study",
 }
+_ANALYSING = ("init", "run", "check", "analyze", "calibrate")
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
@@ -51,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("llrfdiag").setLevel(logging.INFO)
     try:
         args = _parser(arguments).parse_args(arguments)
+        if args.command in _ANALYSING:
+            use_second_core()
         status: int = args.handler(args)
         sys.stdout.flush()
     except UserError as error:

@@ -161,8 +161,52 @@ def start(args):
                 print(f"{cavities} running after {taken_s:.2f} s, calibration {calibration}")
 
 
+def recalibrate(args):
+    """CAL:START at all cavities at once, and the pulses that it costs"""
+    for cavities in args.cavities or (48,):
+        names = rig.cavity_names(cavities)
+        with (
+            rig.source(cavities, "packed", args.dtype) as feed,
+            rig.configuration(cavities, "packed") as config,
+            running_ioc(config, feed.port) as (_, ioc),
+        ):
+            client = ioc.client
+
+            def missed(client=client, names=names):
+                time.sleep(2)
+                return sum(client.get(f"T:{name}:MISSED") for name in names)
+
+            for name in names:
+                client.wait(f"T:{name}:STATE", "Running", timeout=150)
+            first, before = missed(), missed()
+            times = {name: client.get(f"T:{name}:CAL:TIME") for name in names}
+            started_s = time.monotonic()
+            for name in names:
+                client.press(f"T:{name}:CAL:START")
+            for name in names:
+                client.wait(f"T:{name}:CAL:TIME", times[name].__ne__, timeout=150)
+            taken_s = time.monotonic() - started_s
+            print(
+                f"{cavities} calibrated in {taken_s:.1f} s. Pulses missed: {first} in the first "
+                f"calibrations, {before - first} in the next 2 s, and {missed() - before} in these"
+            )
+
+
 def main():
-    every = (eight, packed, idle, receive, pva, growth, memory, latency, fault, storm, start)
+    every = (
+        eight,
+        packed,
+        idle,
+        receive,
+        pva,
+        growth,
+        memory,
+        latency,
+        fault,
+        storm,
+        start,
+        recalibrate,
+    )
     runs = {run.__name__: run for run in every}
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.live",

@@ -1,5 +1,7 @@
 """Which stretch of pulses a calibration is handed, by one rule for the IOC and for recordings."""
 
+import bisect
+
 import numpy as np
 
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
@@ -25,17 +27,21 @@ class Batch:
     def __init__(self) -> None:
         self.pulses: list[Pulse] = []
         self.full = False
-        self._times_ns: list[int] = []
+        self._last_ns: int | None = None
+        # Between the timestamps, from the shortest.
+        self._intervals_ns: list[int] = []
 
     def add(self, pulse: Pulse, time_ns: int | None, *, usable: bool) -> None:
         """Offer the next pulse, its timestamp if it has one, and whether it passes screening."""
         if self.full or not (self.pulses or usable):
             return
         if time_ns is not None:
-            self._times_ns.append(time_ns)
-        if len(self._times_ns) > FEWEST_PULSES:
-            span_ns = len(self.pulses) * float(np.median(np.diff(self._times_ns)))
-            self.full = span_ns >= LONGEST_S * 1e9
+            if self._last_ns is not None:
+                bisect.insort(self._intervals_ns, time_ns - self._last_ns)
+            self._last_ns = time_ns
+        if (count := len(self._intervals_ns)) >= FEWEST_PULSES:
+            median_ns = (self._intervals_ns[count // 2] + self._intervals_ns[(count - 1) // 2]) / 2
+            self.full = len(self.pulses) * median_ns >= LONGEST_S * 1e9
         if not self.full:
             self.pulses.append(pulse)
             self.full = len(self.pulses) == self.most

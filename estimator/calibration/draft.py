@@ -14,7 +14,12 @@ from llrfdiag.estimator.calibrated.record import Calibration, NoiseModel
 from llrfdiag.estimator.calibration.cross_talk import fit_cross_talk
 from llrfdiag.estimator.calibration.noise import learn_coupler
 from llrfdiag.estimator.calibration.receivers import ReceiverFit, fit_receivers
-from llrfdiag.estimator.calibration.regression import block_means, noise_weights, summary_weights
+from llrfdiag.estimator.calibration.regression import (
+    block_means,
+    noise_weights,
+    summary_weights,
+    weighted_sums,
+)
 from llrfdiag.estimator.calibration.selection import CalibrationError, Chosen
 from llrfdiag.estimator.model import FORWARD, PICKUP, Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.reasons import Code
@@ -161,7 +166,7 @@ class Draft:
         few, others = copy.copy(self), np.vstack([self.weights[1:], noise_weights(self.weights)])
         scores = others.T * math.sqrt(len(self.pulses))
         mix = np.vstack([np.ones(len(scores)), 1 + scores.T]) / len(scores)
-        few._clean = np.tensordot(mix, self._clean, 1)
+        few._clean = weighted_sums(mix, self._clean)
         return few, np.column_stack([1 - scores.sum(axis=1), scores])
 
     def waves(self, most: int | None = None) -> list[Waves]:

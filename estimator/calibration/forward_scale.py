@@ -267,9 +267,11 @@ def fit_forward_scale(
         prior[TAN_PHASE], centre[TAN_PHASE] = math.tan(tuning.UNKNOWN_BEAM_PHASE), -tan_phase
     elif not gated:
         losses = _losses(steps, columns.real, np.ones_like(steps.beam)).gram
-    across = sized @ np.mean(
-        each.imag - loaded * tan_phases(steps, field, tan_phase) * each.real, axis=1
-    )
+    across = columns.imag
+    if loaded:
+        tans = tan_phases(steps, field, tan_phase)
+        across = across - np.einsum("ps,cps->cs", tans, each.real) / len(tans)
+    across = sized @ across
     across[TAN_PHASE] = loaded * load * steps.beam
     if gated:
         across[TAN_PHASE] = gated.across * rising(steps.gate, steps.widths, gated.rise)

@@ -11,7 +11,6 @@ prior, and are corrected only if one of them stands out. The covariance always a
 import dataclasses
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
@@ -23,6 +22,7 @@ from llrfdiag.estimator.calibration.regression import (
     correlated,
     noise_weights,
     posterior,
+    weighted_sums,
     white_noise,
 )
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
@@ -98,7 +98,9 @@ class ReceiverFit:
 
     def raw_covariance(self) -> ComplexArray:
         """That of the `COUPLER_TERMS`, in raw units."""
-        to_raw = block_diag(-1, self.field_mix[1], np.kron(np.diag(self._units), [1, 1j]))
+        to_raw = np.zeros((COUPLER_TERMS, _TERMS.stop), np.complex128)
+        to_raw[0, 0], to_raw[1, 1] = -1, self.field_mix[1]
+        to_raw[2:, _TERMS] = np.kron(np.diag(self._units), [1, 1j])
         return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
 
     def degeneracies(self, bandwidth: float) -> FloatArray:
@@ -146,7 +148,7 @@ class _Problem:
         self.knows_noise = bool(noise_weights(weights).any())
         power = pulses.real**2 + pulses.imag**2
         # [channel, linear or cubic, summary, sample]
-        sums = np.stack([np.tensordot(weights, each, 1) for each in (pulses, pulses * power)])
+        sums = np.stack([weighted_sums(weights, each) for each in (pulses, pulses * power)])
         self._waves = sums.transpose(2, 0, 1, 3)
         self._constant = np.repeat(weights.sum(axis=1)[:, None], grid[2], axis=1) + 0j
         self._power = block_means(power.mean(axis=0) + 0j, *grid).real
@@ -269,9 +271,10 @@ def _solve(
         wandered = posterior(gram, prior, centre)
         for pair in monitors:
             prior[pair] = wandered.significance(list(pair)) > tuning.COVERAGE
-        found = posterior(gram, prior * free, centre).weights
+        whole = posterior(gram, prior, centre)
+        found = (posterior(gram, prior * free, centre) if any(prior[free == 0]) else whole).weights
         found[:2] = delays + found[:2].clip(-1, 1)
-        return Posterior(found, posterior(gram, prior, centre).covariance)
+        return Posterior(found, whole.covariance)
 
     # A few pulses cannot tell a small flaw from their own noise and misfit.
     free = np.ones(weights.size)
@@ -332,7 +335,7 @@ def fit_receivers(
     stop = min(samples - reach, pulses.shape[-1] - reach)
     blocks = (stop - start) // block
     start = stop - blocks * block
-    summaries = np.asarray(np.tensordot(weights, pulses, 1), np.complex128).swapaxes(0, 1)
+    summaries = weighted_sums(weights, pulses).swapaxes(0, 1)
     whole = np.array(whole_delays(summaries, start, stop, block, reach), np.float64)
     if pickup_delay is not None:
         whole[0] = pickup_delay

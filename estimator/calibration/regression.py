@@ -51,14 +51,17 @@ def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = N
     return Posterior(centre + covariance @ (gram[:-1, -1] - gram[:-1, :-1] @ centre), covariance)
 
 
+def _energy(waves: NDArray[np.inexact]) -> float:
+    return float(np.vdot(waves, waves).real)
+
+
 def correlated(residual: NDArray[np.inexact]) -> float:
     """How many neighbouring entries of a residual [..., rows] count as one independent entry.
 
     That is (1 + r) / (1 - r) for a correlation r between neighbours, and 1 for white noise.
     """
-    whole = float(np.sum(np.abs(residual) ** 2))
-    rough = float(np.sum(np.abs(np.diff(residual)) ** 2))
-    return float(np.clip(4 * whole / (rough + 1e-300) - 1, 1, residual.shape[-1]))
+    whole, rough = _energy(residual), _energy(residual[..., 1:] - residual[..., :-1])
+    return float(min(max(4 * whole / (rough + 1e-300) - 1, 1), residual.shape[-1]))
 
 
 def block_means(waves: ComplexArray, start: int, block: int, blocks: int) -> ComplexArray:
@@ -67,9 +70,15 @@ def block_means(waves: ComplexArray, start: int, block: int, blocks: int) -> Com
     return np.asarray(cut.reshape(*cut.shape[:-1], blocks, block) @ np.full(block, 1 / block))
 
 
+def weighted_sums(weights: FloatArray, pulses: ComplexArray) -> ComplexArray:
+    """From real weights [sums, pulses] and pulses [pulses, ...] to [sums, ...]."""
+    parts = np.ascontiguousarray(pulses, np.complex128).view(np.float64)
+    return np.tensordot(weights, parts, 1).view(np.complex128)
+
+
 def rms(waves: NDArray[np.inexact]) -> float:
     """Over all axes."""
-    return float(np.sqrt(np.mean(np.abs(waves) ** 2)))
+    return float(np.sqrt(np.divide(_energy(waves), waves.size)))
 
 
 def white_noise(waves: ComplexArray) -> float:

@@ -13,7 +13,9 @@ from scipy.ndimage import median_filter, uniform_filter1d
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.phasor import scaled
 from llrfdiag.estimator.stages.fits.loss import fill_end
 from llrfdiag.estimator.stages.waves import Waves
 
@@ -21,6 +23,27 @@ from llrfdiag.estimator.stages.waves import Waves
 _EDGE_BLOCKS = 24
 # A load that jumps by this share of the field within a step is a beam's.
 _LEAST_JUMP = 0.02
+
+
+@compiled
+def _over_steps(waves: ComplexArray, edges: NDArray[np.int_], out: ComplexArray) -> None:
+    """Fill `out` [2, waves, steps] with how two block means of waves [waves, samples] change.
+
+    They are that of the wave, and that of its running sum.
+    """
+    for row in range(len(waves)):
+        running = mean = mean_sum = 0j
+        for block in range(edges.size - 1):
+            plain = summed = 0j
+            for k in range(edges[block], edges[block + 1]):
+                running += waves[row, k]
+                plain += waves[row, k]
+                summed += running
+            each = 1 / (edges[block + 1] - edges[block])
+            plain, summed = scaled(plain, each), scaled(summed, each)
+            if block:
+                out[0, row, block - 1], out[1, row, block - 1] = plain - mean, summed - mean_sum
+            mean, mean_sum = plain, summed
 
 
 class Grid(NamedTuple):
@@ -55,18 +78,22 @@ class Grid(NamedTuple):
         """Of each block, in samples."""
         return np.asarray((self.edges[:-1] + self.edges[1:] - 1) / 2)
 
-    def changes(self, waves: NDArray[np.inexact]) -> ComplexArray:
-        """By how much the block means of waves [..., samples] change in each step."""
-        sums = np.add.reduceat(waves[..., : self.edges[-1]], self.edges[:-1], axis=-1)
-        return np.diff(sums / np.diff(self.edges))
+    def over_steps(self, waves: NDArray[np.inexact], lead: float = 0.5) -> ComplexArray:
+        """[2, ..., steps]: how the block means of waves [..., samples] change, and their integrals.
 
-    def integrals(self, waves: NDArray[np.inexact], lead: float = 0.5) -> ComplexArray:
-        """Of waves [..., samples] over each step, with the waves moved earlier by `lead`."""
-        return self.changes(np.cumsum(waves, axis=-1) + (lead - 1) * waves)
+        For the integrals, the waves are moved earlier by `lead`.
+        """
+        rows = np.ascontiguousarray(waves, np.complex128).reshape(-1, waves.shape[-1])
+        if rows.shape[1] < self.edges[-1]:
+            raise ValueError("the waves end before the grid does")
+        out = np.empty((2, len(rows), self.edges.size - 2), np.complex128)
+        _over_steps(rows, self.edges, out)
+        out[1] += (lead - 1) * out[0]
+        return out.reshape(2, *waves.shape[:-1], -1)
 
     def means(self, waves: NDArray[np.inexact]) -> ComplexArray:
         """Of waves [..., samples] over each step, with `cavity_residual`'s triangular weights."""
-        return np.asarray(self.integrals(waves) / np.diff(self.centres))
+        return np.asarray(self.over_steps(waves)[1] / np.diff(self.centres))
 
     def terms(self, waves: Sequence[Waves], bandwidth: float, lead: float) -> ComplexArray:
         """r, F / x, its change for one sample more of `lead`, and 1 / x: [4, pulses, steps].
@@ -75,12 +102,12 @@ class Grid(NamedTuple):
         """
         field = np.array([each.pickup for each in waves])
         forward = np.array([each.forward for each in waves])
-        stored, drive = self.integrals(field), self.integrals(forward, lead)
-        rest = self.changes(field) * 0.5 / np.tanh(bandwidth / 2) + stored - drive
+        (change, stored), (slope, drive) = self.over_steps(field), self.over_steps(forward, lead)
+        rest = change * 0.5 / np.tanh(bandwidth / 2) + stored - drive
         ones = np.broadcast_to(np.diff(self.centres), rest.shape)
         # A record may be padded with zeros.
         stored = np.where(stored == 0, tuning.LEAST_NOISE**2, stored)
-        return np.asarray(np.array([rest, drive, self.changes(forward), ones]) / stored)
+        return np.asarray(np.array([rest, drive, slope, ones]) * (1 / stored))
 
 
 class Steps(NamedTuple):

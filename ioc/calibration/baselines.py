@@ -28,7 +28,7 @@ def typical_pulses(
     cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]
 ) -> list[Baseline]:
     """Of the pulses that a calibration finds healthy, a typical one with beam and one without."""
-    analyzer = Analyzer(cavity, calibration, compiled=False)
+    analyzer = Analyzer(cavity, calibration)
     limits = symmetric_limits(cavity.half_bandwidth_hz)
     alike = collections.defaultdict(list)
     for pulse in pulses:
@@ -36,9 +36,8 @@ def typical_pulses(
         # A calibration does not zero the detuning, so that may be anywhere.
         healthy = set(faults(found, limits)) <= {Location.DETUNING}
         if found.status is Status.OK and healthy:
-            alike[has_beam(sure_beam_loading(found))].append(
-                thinned(pulse, cavity, sure_beam_loading(found))
-            )
+            beam_loading = sure_beam_loading(found)
+            alike[has_beam(beam_loading)].append(thinned(pulse, cavity, beam_loading))
     groups = (alike[False], alike[True], *_by_drive(alike[None]))
     return [_middle(group) for group in groups if group]
 
@@ -55,8 +54,11 @@ def _middle(group: list[Baseline]) -> Baseline:
     """The one whose amplitudes are nearest the median. A mean would blur a phase that jitters."""
     shape = collections.Counter(it.points.shape for it in group).most_common(1)[0][0]
     group = [it for it in group if it.points.shape == shape]
-    sizes = np.nan_to_num(np.abs([it.points for it in group]))
-    usual = np.median(sizes, axis=0)
+    sizes = np.abs([it.points for it in group])
+    sizes[~np.isfinite(sizes)] = 0
+    # This is several times faster than np.median.
+    ordered = np.sort(sizes, axis=0)
+    usual = (ordered[len(group) // 2] + ordered[(len(group) - 1) // 2]) / 2
     away = np.abs(sizes - usual).sum(axis=2) / np.maximum(usual.sum(axis=1), 1e-30)
     return group[int(away.sum(axis=1).argmin())]
 

@@ -12,6 +12,7 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
+from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
@@ -36,7 +37,7 @@ _GATHER_S = LONGEST_S + 1.0
 _SECOND_PULSE_S = 30.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
-AT_ONCE = 6
+AT_ONCE = 16
 _Made = tuple[Calibration, list[Baseline]]
 
 
@@ -47,6 +48,14 @@ class CalibrationChange(NamedTuple):
     moves_zeros: bool = True
     # For one that was made anew in place of another: each drift as it was before.
     zeroed: dict[str, float] | None = None
+
+
+def _calibrate(cavity: Cavity, pulses: list[Pulse]) -> _Made:
+    made = calibrate(cavity, pulses)
+    if len(pulses) < FEWEST_PULSES:
+        warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
+        made = replace(made, warnings=(*made.warnings, warning))
+    return made, typical_pulses(cavity, made, pulses)
 
 
 class Calibrator:
@@ -82,7 +91,9 @@ class Calibrator:
         # The stored calibration as it holds for the present timing, or else why it does not.
         self.in_force = self.store.record.calibration if self.store.record else None
         self._uncarried = ""
-        self.reference = ReferenceZeroing(numerics, self._reference_taken, self._reference_refused)
+        self.reference = ReferenceZeroing(
+            numerics, fitter, self._reference_taken, self._reference_refused
+        )
         self._follow_reference()
         self._automatic = self.store.record is None and not self.store.unusable
         if self._automatic:
@@ -110,15 +121,15 @@ class Calibrator:
         return "; ".join(warnings) or "the calibration was made with other timing"
 
     @property
-    def has_turn(self) -> bool:
-        """Whether it has begun to gather pulses, and their fit is not done yet."""
-        return self in self._numerics.booked
+    def has_begun(self) -> bool:
+        """Whether it is gathering, and has a pulse."""
+        return bool(self._batch.pulses)
 
     @property
     def takes_pulses(self) -> bool:
         """Whether it is gathering, and does not have to wait for its turn."""
         waits = self._automatic and len(self._numerics.booked) >= AT_ONCE
-        return self.gathering and (bool(self._batch.pulses) or not waits)
+        return self.gathering and (self.has_begun or not waits)
 
     @property
     def at_rest(self) -> bool:
@@ -206,16 +217,9 @@ class Calibrator:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
         config, zeroed = self._config, self._drifts()
         self._numerics.submit(
-            lambda: self._calibrate(config.cavity, pulses),
+            lambda: self._fitter.run(_calibrate, config.cavity, pulses),
             lambda it: self._fitted(it, config, zeroed),
         )
-
-    def _calibrate(self, cavity: Cavity, pulses: list[Pulse]) -> _Made:
-        made = self._fitter.calibrate(cavity, pulses)
-        if len(pulses) < FEWEST_PULSES:
-            warning = f"the pulses stopped after {len(pulses)}: calibrate again once they are back"
-            made = replace(made, warnings=(*made.warnings, warning))
-        return made, typical_pulses(cavity, made, pulses)
 
     def _fitted(
         self, outcome: _Made | Exception, config: CavityConfig, zeroed: dict[str, float]

@@ -1,73 +1,100 @@
-"""Runs `calibrate` for the stations, in a process of its own when there are many to do.
+"""Runs the stations' fits in processes of their own, so that they cost no cavity a pulse.
 
-A fit gives up the GIL at every step of numpy, and in a large IOC libca's threads take it thousands
-of times a second. On a thread, it then spends most of its time waiting to get the GIL back.
+On a thread, a fit and the event loop would spend their time waiting for each other's GIL. The
+processes are forks of the IOC, and so have its compiled code and share most of its memory.
 """
 
-import gc
+import importlib
 import logging
-import multiprocessing
-import os
-import signal
 import threading
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import TypeVar, cast
 
-from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.procedure import calibrate
-from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.ioc.heap import trim_heap
+from llrfdiag.processes import Fork
 
 _log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+# A process gives its memory back when it has had no fit for so long.
+_IDLE_S = 1.0
 
 
 class Fitter:
-    """For one thread, which does the fit itself if there is no process or that has failed."""
+    """Any thread may ask for a fit, and does it itself if no process is left."""
 
     def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
+        self._idle: list[Fork] = []
+        self._count = 0
+        self._freed, self._here = threading.Condition(), threading.Lock()
 
-    def start_process(self) -> None:
-        """It is given this process's `sys.path`, and so runs the same code."""
-        # Before it has that path, a file in the working folder must not shadow a module.
-        os.environ["PYTHONSAFEPATH"] = "1"
-        # multiprocessing tidies up after an IOC that stops during the fits, and need not say so.
-        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+    @property
+    def on_thread(self) -> bool:
+        """Whether a fit is running in this process."""
+        return self._here.locked()
+
+    def start(self, processes: int) -> None:
+        """Call it while no other thread is in the estimator."""
         try:
-            # A fork would inherit the IOC's sockets and locks, but not the threads that hold them.
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin)
-            # Ctrl-C is for the IOC. The process inherits the mask as its first task starts it.
-            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            # Otherwise each full collection walks all of numba's objects.
-            self._pool.submit(gc.freeze)
-        except (OSError, NotImplementedError) as error:
-            _log.warning("calibrating without a process for it, which is slower: %s", error)
-            self.stop_process()
-        finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            for _ in range(processes):
+                self._idle.append(Fork(_serve))
+                self._count += 1
+        except OSError as error:
+            _log.warning("cannot start a process for calibrations: %s", error)
 
-    def stop_process(self) -> None:
-        """Give its memory back."""
-        pool, self._pool = self._pool, None
-        if pool:
-            pool.shutdown(wait=False)
+    def keep(self, processes: int) -> None:
+        """End all but so many, each when its fit is done."""
+        while self._count > processes and (process := self._take()):
+            self._drop(process)
 
-    def calibrate(self, cavity: Cavity, pulses: list[Pulse]) -> Calibration:
-        """As the estimator's `calibrate`."""
-        try:
-            if self._pool:
-                return self._pool.submit(calibrate, cavity, pulses).result()
-        except BrokenExecutor:
-            _log.warning("the calibrating process has ended, so the IOC does its work")
-            self.stop_process()
-        return calibrate(cavity, pulses)
+    def run(self, fit: Callable[..., _Result], *arguments: object) -> _Result:
+        """What a module's function returns or raises for these arguments."""
+        while process := self._take():
+            try:
+                process.pipe.send((fit, arguments))
+                outcome = process.pipe.recv()
+            except (EOFError, OSError):
+                _log.warning("a calibrating process has ended")
+                self._drop(process)
+                continue
+            except Exception as error:
+                outcome = error
+            with self._freed:
+                self._idle.append(process)
+                self._freed.notify()
+            if isinstance(outcome, Exception):
+                raise outcome
+            return cast(_Result, outcome)
+        with self._here:
+            return fit(*arguments)
+
+    def _take(self) -> Fork | None:
+        with self._freed:
+            self._freed.wait_for(lambda: self._idle or not self._count)
+            return self._idle.pop() if self._idle else None
+
+    def _drop(self, process: Fork) -> None:
+        with self._freed:
+            self._count -= 1
+            self._freed.notify_all()
+        process.pipe.close()
+        process.wait()
 
 
-def _begin() -> None:
-    threading.Thread(target=_end_with_the_ioc, daemon=True).start()
+def _serve(pipe: Connection) -> None:
+    # A first fit would wait for this, and its pulses are still being gathered.
+    importlib.import_module("scipy.optimize")
+    while True:
+        if not pipe.poll(_IDLE_S):
+            trim_heap()
+        pipe.send(_outcome(*pipe.recv()))
 
 
-def _end_with_the_ioc() -> None:
-    if ioc := multiprocessing.parent_process():
-        ioc.join()
-        os._exit(0)
+def _outcome(fit: Callable[..., object], arguments: tuple[object, ...]) -> object:
+    try:
+        return fit(*arguments)
+    except Exception as error:
+        # The traceback itself does not pass through the pipe.
+        error.add_note(traceback.format_exc())
+        return error

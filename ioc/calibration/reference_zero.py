@@ -11,6 +11,7 @@ from llrfdiag.estimator.calibration.batch import ReferenceBatch
 from llrfdiag.estimator.calibration.reference import with_reference
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
@@ -26,10 +27,12 @@ class ReferenceZeroing:
     def __init__(
         self,
         numerics: Worker,
+        fitter: Fitter,
         on_taken: Callable[[Calibration], object],
         on_refused: Callable[[str], object],
     ) -> None:
-        self._numerics, self._on_taken, self._on_refused = numerics, on_taken, on_refused
+        self._numerics, self._fitter = numerics, fitter
+        self._on_taken, self._on_refused = on_taken, on_refused
         # Whether it is to be offered pulses.
         self.wanted = False
         # Why the last attempt failed, or "".
@@ -55,7 +58,7 @@ class ReferenceZeroing:
             (config, calibration), pulses = task, self._batch.pulses
             self._batch, self._resume_s = ReferenceBatch(), math.inf
             self._numerics.submit(
-                lambda: with_reference(config.cavity, calibration, pulses),
+                lambda: self._fitter.run(with_reference, config.cavity, calibration, pulses),
                 lambda outcome: self._measured(outcome, task),
             )
 

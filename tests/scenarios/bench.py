@@ -41,8 +41,6 @@ class Clock:
 class Jobs:
     """A worker whose jobs are done when the bench says so."""
 
-    working = False
-
     def __init__(self):
         self.booked, self._jobs = set(), []
 

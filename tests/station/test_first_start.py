@@ -1,9 +1,7 @@
-"""A first start of many cavities, whose fits run in a process of their own."""
+"""A first start of many cavities, and the processes in which fits run."""
 
-import multiprocessing
 import os
 import signal
-import sys
 
 import psutil
 import pytest
@@ -14,7 +12,14 @@ from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from tests.station.rig import Pvs, running_ioc, write_config
-from tests.support import Process, wait_for
+from tests.support import wait_for
+
+
+def runs(child):
+    try:
+        return child.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
@@ -26,50 +31,37 @@ def test_absent_and_refused_cavities_hold_up_no_other(tmp_path, sim):
         ioc.running()
         assert "timing_s.rf_off" in Pvs(ioc.client, "T:WRONG:").says("CAL:TEXT", "refused")
         Pvs(ioc.client, "T:ABSENT6:").says("STATE:TEXT", "Not connected")
-        assert "WARNING the calibrating process" not in process.stderr
-        # The fits' process ends without them. libca's try at starting caRepeater leaves a zombie.
+        assert "calibrating process" not in process.stderr
+        # All but one process end without them. libca's try at starting caRepeater leaves a zombie.
         children = psutil.Process(process.pid).children
-        wait_for(lambda: all(child.status() == psutil.STATUS_ZOMBIE for child in children()))
+        wait_for(lambda: sum(map(runs, children())) == 1)
+        (fitter,) = filter(runs, children())
+        assert fitter.num_fds() == 4
 
 
-def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog, monkeypatch):
-    for name in ("PYTHONSAFEPATH", "PYTHONWARNINGS"):
-        monkeypatch.setenv(name, "")
-    station, fitter, before = SimulatedStation(), Fitter(), multiprocessing.active_children()
+def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog):
+    station, fitter, before = SimulatedStation(), Fitter(), psutil.Process().children()
     pulses = [station.next_pulse()[0] for _ in range(4)]
     expected = calibrate(PAPER_CAVITY, pulses)
-    fitter.start_process()
+    fitter.start(1)
     try:
-        (child,) = set(multiprocessing.active_children()) - set(before)
-        os.kill(child.pid, signal.SIGINT)
+        (child,) = set(psutil.Process().children()) - set(before)
+        child.send_signal(signal.SIGINT)
         with pytest.raises(CalibrationError):
-            fitter.calibrate(PAPER_CAVITY, [0 * pulse for pulse in pulses])
-        assert (fitter.calibrate(PAPER_CAVITY, pulses), caplog.text) == (expected, "")
+            fitter.run(calibrate, PAPER_CAVITY, [0 * pulse for pulse in pulses])
+        assert (fitter.run(calibrate, PAPER_CAVITY, pulses), caplog.text) == (expected, "")
+        assert fitter.run(os.getpid) == child.pid
         child.kill()
-        assert fitter.calibrate(PAPER_CAVITY, pulses) == expected
+        assert fitter.run(calibrate, PAPER_CAVITY, pulses) == expected
         assert "has ended" in caplog.text
     finally:
-        fitter.stop_process()
+        fitter.keep(0)
 
 
-def test_the_process_ends_with_an_ioc_that_is_killed_and_reads_no_file_of_the_users(tmp_path):
-    (tmp_path / "signal.py").write_text("raise SystemExit('shadowed')")
-    script = (
-        "import os, time; from llrfdiag.ioc.calibration.fitter import Fitter; "
-        f"os.chdir({str(tmp_path)!r}); fitter = Fitter(); fitter.start_process(); "
-        "print('started', flush=True); time.sleep(300)"
-    )
-    with Process([sys.executable, "-c", script]) as ioc:
-        wait_for(lambda: "started" in ioc.stdout, 90)
-        parent = psutil.Process(ioc.pid)
-        children = parent.children()
-        parent.kill()
-
-        def runs(child):
-            try:
-                return child.status() != psutil.STATUS_ZOMBIE
-            except psutil.NoSuchProcess:
-                return False
-
-        wait_for(lambda: not any(map(runs, children)), 90)
-        assert children and not ioc.stderr
+def test_the_process_ends_with_an_ioc_that_is_killed(tmp_path, sim):
+    with running_ioc(write_config(tmp_path), sim.port) as (process, ioc):
+        ioc.running()
+        children = psutil.Process(process.pid).children()
+        assert any(map(runs, children))
+        process.send_signal(signal.SIGKILL)
+        wait_for(lambda: not any(map(runs, children)))

@@ -25,7 +25,7 @@ def _run(patch, arguments, stdout, stderr, cwd, env):
         with open(path, "wb") as file:
             os.dup2(file.fileno(), stream.fileno())
         stream.reconfigure(line_buffering=True)
-    # The IOC may start a process for its fits, which a daemon may not.
+    # A command may start processes, which a daemon may not.
     multiprocessing.current_process().daemon = False
     exec(patch, {})
     from llrfdiag.cli import main

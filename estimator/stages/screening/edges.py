@@ -15,7 +15,7 @@ def timing_slack(cavity: Cavity) -> float:
 
 def typical_size(size: FloatArray) -> float:
     """sum(size^2) / sum(size), of amplitudes [samples]: that of a wave while it is on."""
-    return float(np.sum(size**2) / (np.sum(size) + 1e-300))
+    return float(size @ size / (size.sum() + 1e-300))
 
 
 def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
@@ -28,7 +28,7 @@ def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
     size = np.abs(wave)
     typical = typical_size(size)
     start = int((np.minimum(size[:-1], size[1:]) >= tuning.RF_ON_SHARE * typical).argmax())
-    sums, edge = np.r_[0, np.cumsum(size)], np.arange(1, size.size)
+    sums, edge = np.concatenate(([0], size.cumsum())), np.arange(1, size.size)
     reach = round(slack / 2)
     low, high = np.maximum(edge - reach, 0), np.minimum(edge + reach, size.size)
     drops = (sums[edge] - sums[low]) / (edge - low) - (sums[high] - sums[edge]) / (high - edge)
@@ -39,7 +39,7 @@ def rf_edges(wave: ComplexArray | FloatArray, slack: float) -> tuple[int, int]:
     return start, int(edge[near + drops[near : large[-1] + 1].argmax()])
 
 
-def source_wave(pulse: ComplexArray, slack: float) -> ComplexArray:
+def source_wave(pulse: ComplexArray, slack: float, rf_end: int | None = None) -> ComplexArray:
     """The forward wave of a raw pulse [channels, samples], less what follows the field.
 
         F = source + c x
@@ -47,11 +47,12 @@ def source_wave(pulse: ComplexArray, slack: float) -> ComplexArray:
     A source that is no matched load returns a part of what the cavity emits. Forward then decays
     with the field after RF off, and may even rise there. The decay gives c, and what is left ends
     with the RF. Forward stays as it is if that part is weak, or if the decay does not show it.
+    `rf_end` is that of forward's `rf_edges`, if it is already known.
     """
     field, forward = pulse[PICKUP], pulse[FORWARD]
     size = np.abs(field)
     level = typical_size(size)
-    start = rf_edges(forward, slack)[1]
+    start = rf_edges(forward, slack)[1] if rf_end is None else rf_end
     if start == size.size:
         # Forward has no large drop, so the decay starts where the field has left its level.
         start = int(np.flatnonzero(size >= (1 - tuning.WEAK_FIELD) * level).max(initial=start))
@@ -69,4 +70,6 @@ def source_wave(pulse: ComplexArray, slack: float) -> ComplexArray:
 
 def pulse_edges(pulse: ComplexArray, slack: float) -> tuple[int, int]:
     """As `rf_edges`, for a raw pulse [channels, samples] whose source may reflect."""
-    return rf_edges(source_wave(pulse, slack), slack)
+    edges = rf_edges(pulse[FORWARD], slack)
+    source = source_wave(pulse, slack, edges[1])
+    return edges if np.may_share_memory(source, pulse) else rf_edges(source, slack)
