@@ -122,6 +122,15 @@ class Record:
             time_ns = time.time_ns()
         if time_ns <= self.time_ns:
             time_ns = self.time_ns + 1
+        if not (log or self.field_monitors) and severity == self.severity and status == self.status:
+            for monitor in self.monitors:
+                if monitor.mask & VALUE:
+                    break
+            else:
+                # As with most values, no client is to hear of it.
+                self.value = self._monitored = value
+                self.time_ns = time_ns
+                return
         self.post_verbatim(value, time_ns, severity, status, log)
 
     def post_alarm(self, severity: int, status: int, time_ns: int | None = None) -> None:

@@ -31,11 +31,11 @@ CAPACITY = round(10 / SAMPLING_PERIOD_S) + 1
 
 class Subscriber(list):
     def __init__(self, record, mask=LOG | ALARM):
-        self._record, self._mask = record, mask
+        self._record, self.mask = record, mask
         record.monitors += (self,)
 
     def notify(self, events):
-        if events & self._mask:
+        if events & self.mask:
             it = self._record
             self.append(Reading(it.value, it.severity, it.status, it.time_ns))
 
