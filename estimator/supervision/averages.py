@@ -11,6 +11,8 @@ from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 
 _COLUMNS, _ONSET = len(COLUMN), COLUMN["loss_onset_s"]
 _PHASES = [column for column, quantity in enumerate(ESTIMATED) if quantity.unit == "deg"]
+# Within 90 degrees of 0, phases are averaged as any other numbers are.
+_PLAIN_UP_TO = np.array([90.0 if it in _PHASES else np.inf for it in range(2 * _COLUMNS)])
 _ROW = struct.Struct(f"{2 * _COLUMNS}d")
 _NO_VALUES = _ROW.pack(*[math.nan] * 2 * _COLUMNS)
 
@@ -34,15 +36,14 @@ def _mean(values: Sequence[float], is_phase: bool = False) -> float:
 
 def _column_means(rows: FloatArray) -> list[float]:
     """The mean of the known numbers in each column of [pulse, column]."""
-    means, greatest = np.add.reduce(rows) / len(rows), np.fmax.reduce(rows)
-    if np.isnan(means).tobytes() != np.isnan(greatest).tobytes():
-        known = rows == rows
-        counts = np.add.reduce(known)
-        means = np.add.reduce(np.where(known, rows, 0.0)) / np.where(counts, counts, np.nan)
+    means, unknown = np.add.reduce(rows) / len(rows), np.isnan(rows)
+    # Most often all the pulses lack the same values.
+    if np.count_nonzero(unknown) != len(rows) * np.count_nonzero(np.isnan(means)):
+        counts = np.add.reduce(~unknown)
+        means = np.add.reduce(np.where(unknown, 0.0, rows)) / np.where(counts, counts, np.nan)
     found: list[float] = means.tolist()
-    spreads = (greatest[:_COLUMNS] - np.fmin.reduce(rows[:, :_COLUMNS])).tolist()
-    for column in _PHASES:
-        if spreads[column] > 180.0:
+    if np.count_nonzero(np.abs(rows) > _PLAIN_UP_TO):
+        for column in _PHASES:
             found[column] = _mean(rows[:, column].tolist(), is_phase=True)
     return found
 
