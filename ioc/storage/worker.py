@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
 # The share of the CPU's time that a worker takes while it gives way to the pulses.
-_SHARE = 0.1
+_SHARE = 0.05
 
 
 class Worker:
