@@ -217,7 +217,7 @@ def main():
     parser.add_argument("--cavities", type=int, nargs="+")
     parser.add_argument("--seconds", type=float, default=10, help="of each measurement")
     parser.add_argument("--dtype", choices=("float64", "float32"), default="float64")
-    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="for receive and pva")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="for receive, pva, storm")
     args = parser.parse_args()
     runs[args.run](args)
 

@@ -152,18 +152,20 @@ def linac(cavities, args, first_samples=1000):
     source_port, port, pulses = free_port(), free_port(), round(args.seconds * rig.RATE_HZ)
     each = {name: {} for name in names} | {names[0]: {"sample_period_s": 1e-3 / first_samples}}
     source = [sys.executable, "-m", "benchmarks.live.storm", cavities, pulses, first_samples]
-    options = {"sources": [source_port], "cwd": checkout, "env": {"PYTHONPATH": str(checkout)}}
+    options = {"cwd": checkout, "env": {"PYTHONPATH": str(checkout)}}
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         config = write_config(folder, each, {"repetition_hz": rig.RATE_HZ})
         stack.enter_context(Process(source, env={"EPICS_CA_SERVER_PORT": str(source_port)}))
         command = [sys.executable, "-m", "llrfdiag", "run", config, "--port", port]
-        process = stack.enter_context(Process(command, **options))
+        process = stack.enter_context(Process(command, sources=[source_port], **options))
         client = stack.enter_context(Client(source_port, port))
         for name in names:
             client.wait(f"T:{name}:STATE", "Running", timeout=900)
         for role in ("screen", "archiver"):
-            stack.enter_context(rig.client_process([port], "watcher", cavities, role))
+            # Each checkout's watcher knows its own PVs.
+            watcher = [sys.executable, "-m", "benchmarks.live.clients", "watcher", cavities, role]
+            rig.reporter(stack.enter_context(Process(watcher, sources=[port], **options)))
         rig.confine(process)
         process.port = port
         yield Linac(client, process, cavities, pulses)
