@@ -8,9 +8,6 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-# On a core that they share, this process gets three times a fork's time.
-_NICENESS = 5
-
 
 def usable_cores() -> int:
     """Those of the computer's cores that this process may run on."""
@@ -48,7 +45,6 @@ def _run(work: Callable[[Connection], object], pipe: Connection) -> NoReturn:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)
         signal.pthread_sigmask(signal.SIG_SETMASK, [])
-        os.nice(_NICENESS)
         work(pipe)
     finally:
         os._exit(0)

@@ -172,13 +172,19 @@ def recalibrate(args):
         ):
             client = ioc.client
 
-            def missed(client=client, names=names):
+            def unanalysed(feed=feed, client=client, names=names):
+                # With the source at rest the counts are exact, whether or not it was ever late.
+                feed.put("SIM:PAUSED", 1)
+                time.sleep(1)
+                sent = feed.get("SIM:TRIGGER")
+                lacking = sum(sent - client.get(f"T:{name}:PULSES") for name in names)
+                feed.put("SIM:PAUSED", 0)
                 time.sleep(2)
-                return sum(client.get(f"T:{name}:MISSED") for name in names)
+                return lacking
 
             for name in names:
                 client.wait(f"T:{name}:STATE", "Running", timeout=150)
-            first, before = missed(), missed()
+            first, before = unanalysed(), unanalysed()
             times = {name: client.get(f"T:{name}:CAL:TIME") for name in names}
             started_s = time.monotonic()
             for name in names:
@@ -187,8 +193,8 @@ def recalibrate(args):
                 client.wait(f"T:{name}:CAL:TIME", times[name].__ne__, timeout=150)
             taken_s = time.monotonic() - started_s
             print(
-                f"{cavities} calibrated in {taken_s:.1f} s. Pulses missed: {first} in the first "
-                f"calibrations, {before - first} in the next 2 s, and {missed() - before} in these"
+                f"{cavities} calibrated in {taken_s:.1f} s, and lost {unanalysed() - before:.0f} "
+                f"pulses. In 2 s without a calibration they lost {before - first:.0f}"
             )
 
 

@@ -6,6 +6,7 @@ processes are forks of the IOC, and so have its compiled code and share most of 
 
 import importlib
 import logging
+import os
 import threading
 import traceback
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from llrfdiag.processes import Fork
 
 _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
+# On a core that they share, the IOC gets three times a fit's time.
+_NICENESS = 5
 # A process gives its memory back when it has had no fit for so long.
 _IDLE_S = 1.0
 
@@ -83,6 +86,7 @@ class Fitter:
 
 
 def _serve(pipe: Connection) -> None:
+    os.nice(_NICENESS)
     # A first fit would wait for this, and its pulses are still being gathered.
     importlib.import_module("scipy.optimize")
     while True:
