@@ -85,7 +85,7 @@ class _Service:
         self._shared = Shared(
             config,
             Worker("fits", _FIT_TURN_S),
-            Fitter(),
+            Fitter(self._caught_up),
             Worker("state", _WRITE_TURN_S),
             Worker("captures", _CAPTURE_TURN_S, self._caught_up),
             Worker("history", _WRITE_TURN_S, self._caught_up),

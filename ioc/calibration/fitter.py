@@ -20,14 +20,20 @@ _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 # On a core that they share, the IOC gets three times a fit's time.
 _NICENESS = 5
+# An IOC that never catches up must still calibrate.
+_PATIENCE_S = 2.0
 # A process gives its memory back when it has had no fit for so long.
 _IDLE_S = 1.0
 
 
 class Fitter:
-    """Any thread may ask for a fit, and does it itself if no process is left."""
+    """Any thread may ask for a fit, and does it itself if no process is left.
 
-    def __init__(self) -> None:
+    A fit begins when `caught_up` is set, which says that no pulses are waiting.
+    """
+
+    def __init__(self, caught_up: threading.Event | None = None) -> None:
+        self._caught_up = caught_up
         self._idle: list[Fork] = []
         self._count = 0
         self._freed, self._here = threading.Condition(), threading.Lock()
@@ -54,6 +60,8 @@ class Fitter:
     def run(self, fit: Callable[..., _Result], *arguments: object) -> _Result:
         """What a module's function returns or raises for these arguments."""
         while process := self._take():
+            if self._caught_up:
+                self._caught_up.wait(_PATIENCE_S)
             try:
                 process.pipe.send((fit, arguments))
                 outcome = process.pipe.recv()

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 
 import psutil
 import pytest
@@ -54,6 +55,19 @@ def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog)
         child.kill()
         assert fitter.run(calibrate, PAPER_CAVITY, pulses) == expected
         assert "has ended" in caplog.text
+    finally:
+        fitter.keep(0)
+
+
+def test_a_fit_waits_until_the_ioc_has_caught_up():
+    class Behind(threading.Event):
+        def wait(self, timeout):
+            self.set()
+
+    fitter = Fitter(caught_up := Behind())
+    fitter.start(1)
+    try:
+        assert fitter.run(os.getpid) != os.getpid() and caught_up.is_set()
     finally:
         fitter.keep(0)
 
