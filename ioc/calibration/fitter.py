@@ -20,8 +20,8 @@ _log = logging.getLogger(__name__)
 _Result = TypeVar("_Result")
 # On a core that they share, the IOC gets three times a fit's time.
 _NICENESS = 5
-# An IOC that never catches up must still calibrate.
-_PATIENCE_S = 2.0
+# An IOC that does not catch up in this time is behind without the fits too, so they stop waiting.
+_PATIENCE_S = 1.0
 # A process gives its memory back when it has had no fit for so long.
 _IDLE_S = 1.0
 
@@ -33,7 +33,7 @@ class Fitter:
     """
 
     def __init__(self, caught_up: threading.Event | None = None) -> None:
-        self._caught_up = caught_up
+        self._caught_up, self._waiting_helps = caught_up, True
         self._idle: list[Fork] = []
         self._count = 0
         self._freed, self._here = threading.Condition(), threading.Lock()
@@ -61,7 +61,7 @@ class Fitter:
         """What a module's function returns or raises for these arguments."""
         while process := self._take():
             if self._caught_up:
-                self._caught_up.wait(_PATIENCE_S)
+                self._waiting_helps = self._caught_up.wait(_PATIENCE_S * self._waiting_helps)
             try:
                 process.pipe.send((fit, arguments))
                 outcome = process.pipe.recv()

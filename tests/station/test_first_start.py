@@ -2,7 +2,7 @@
 
 import os
 import signal
-import threading
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -59,15 +59,13 @@ def test_the_process_gives_the_same_calibration_and_its_death_costs_none(caplog)
         fitter.keep(0)
 
 
-def test_a_fit_waits_until_the_ioc_has_caught_up():
-    class Behind(threading.Event):
-        def wait(self, timeout):
-            self.set()
-
-    fitter = Fitter(caught_up := Behind())
+def test_fits_wait_for_the_ioc_to_catch_up_as_long_as_that_helps():
+    answers, waits = iter([True, False, False, True, True]), []
+    fitter = Fitter(SimpleNamespace(wait=lambda limit: waits.append(limit > 0) or next(answers)))
     fitter.start(1)
     try:
-        assert fitter.run(os.getpid) != os.getpid() and caught_up.is_set()
+        assert [fitter.run(abs, -k) for k in range(5)] == list(range(5))
+        assert waits == [True, True, False, False, True]
     finally:
         fitter.keep(0)
 
