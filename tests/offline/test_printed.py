@@ -31,7 +31,7 @@ def pulses():
         {},
     ):
         station.clear()
-        station.arc() if faults is None else station.inject(**faults)
+        station.arc(-60, 0.4) if faults is None else station.inject(**faults)
         made.append(station.next_pulse()[0])
     made[-1][0, 400] = np.nan
     return np.array(made)
