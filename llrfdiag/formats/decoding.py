@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.estimator.channels import MEASURED
+from llrfdiag.estimator.interleaving import unpack
 from llrfdiag.estimator.model import DRIVE, MAX_SAMPLES, ComplexArray, FloatArray
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
@@ -213,7 +214,7 @@ class _Rows:
         self._adjusted = [(row, c) for row, c in enumerate(channels.values()) if c.adjusted]
         self._packed = inputs.packed is not None
         order = [inputs.channels.index(name) for name in channels] if self._packed else []
-        self._order = None if order == sorted(order) else order
+        self._order = np.array(order, np.int64)
         self._drive = None if self._packed else channels.get("drive")
         self._static = bool(self._drive and self._drive.static)
         # A command as long as the rest is only checked until a pulse shows it to be in step, and
@@ -247,10 +248,7 @@ class _Rows:
             arrays = self._cut(arrays, [samples] * len(counts))
         pulse = np.empty((self._rows, samples), np.complex128)
         if self._packed:
-            blocks = arrays[0].reshape(self._rows, 2, samples)
-            if self._order:
-                blocks = blocks[self._order]
-            pulse.real, pulse.imag = blocks[:, 0], blocks[:, 1]
+            unpack(arrays[0], self._order, pulse)
         else:
             self._gather(pulse, self._layouts, arrays)
         if self._adjusted:
