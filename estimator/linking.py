@@ -12,9 +12,9 @@ from typing import Any
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 
-# How numba's names begin: of the wrapper that Python calls, and of a function's pointer to its
-# Python objects.
-_WRAPPER, _ENVIRONMENT = "_ZN7cpython", "_ZN08NumbaEnv"
+# How numba's names begin: of any function, of the wrapper that Python calls, and of a function's
+# pointer to its Python objects.
+_MANGLED, _WRAPPER, _ENVIRONMENT = "_ZN", "_ZN7cpython", "_ZN08NumbaEnv"
 # numba makes millions of objects, and collecting after every 700 takes a tenth of its time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -32,8 +32,13 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        if self._called_by_python:
-            super()._optimize_final_module()
+        if not self._called_by_python:
+            return
+        super()._optimize_final_module()
+        # Copies of a function round differently. Shared, the one loaded first would serve all.
+        for each in self._final_module.functions:
+            if each.linkage == binding.Linkage.linkonce_odr and each.name.startswith(_MANGLED):
+                each.linkage = "internal"
 
     def _finalize_final_module(self) -> None:
         if self._shared_module is None and not self._called_by_python:

@@ -1,5 +1,9 @@
 """The stages in one compiled call, against the same stages in the interpreter."""
 
+import pickle
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -100,3 +104,22 @@ def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(samples, t
         seen = min(abs(pickup[k + 1]), abs(port[k + 1])) ** 2 > gains.floor
         expected = [state.detuning, state.receiver] if seen else [np.nan] * 2
         assert traces[::2, k + 1] == pytest.approx(expected, abs=1e-9, nan_ok=True)
+
+
+REPLAY = """
+import pickle, sys
+from llrfdiag.estimator.analyzer import Analyzer, warm_up
+cavity, calibration, pulses = pickle.load(open(sys.argv[1], "rb"))
+if sys.argv[2] == "ioc":
+    warm_up()
+print([it.values for it in map(Analyzer(cavity, calibration).analyze, pulses)])
+"""
+
+
+def test_no_digit_depends_on_which_code_a_process_has_loaded_first(tmp_path):
+    bench, path = shared(), tmp_path / "pulses"
+    path.write_bytes(pickle.dumps((bench.cavity, bench.calibration, pulses(bench, 20))))
+    live, offline = (
+        subprocess.check_output([sys.executable, "-c", REPLAY, path, way]) for way in ("ioc", "")
+    )
+    assert live == offline != b""

@@ -107,6 +107,7 @@ def test_default_limits_leave_the_flash_pulse_its_detuning_and_sigma(tmp_path, m
                 ("LOW", -200), ("HIGH", detuning.value + width), ("LOW", detuning.value - width)
             )
             # A pulse between two of the edits may be decided, and then stands for a second.
+            ioc.pass_pulses(3)
             for suffix in ("DETUNING", "ALARM:DETUNING"):
                 wait_for(lambda it=(suffix, severity): ioc.read(it[0]).severity == it[1])
             now = read()
