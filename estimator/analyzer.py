@@ -125,8 +125,11 @@ class Analyzer:
             return found._replace(traces=self.again(pulse).traces) if traces else found
         self._before[:] = mirror.words
         mirror.load(mirror.words)
-        found = self._interpret(pulse, traces)
-        mirror.store()
+        try:
+            found = self._interpret(pulse, traces)
+        finally:
+            # The mirror must not keep the address of a table that has been replaced.
+            mirror.store()
         self._known = self._stages.beam.tracker.known()
         self._refused = found.status is not Status.OK
         return found

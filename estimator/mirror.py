@@ -12,7 +12,7 @@ import functools
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, NoReturn, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
@@ -209,6 +209,9 @@ class Mirror:
         self._numba_type_ = self._add(root, words)
         self.words = np.array(words, np.int64)
         self.address = self.words[1:].ctypes.data
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Mirror holds addresses, and cannot be copied")
 
     def store(self) -> None:
         """Give compiled code what has changed in the objects."""

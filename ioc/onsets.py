@@ -84,10 +84,15 @@ class Onsets:
             return searched
         if not is_new:
             return found
-        if self._clock.now_s < self._denied_until_s and size - self._denied < tuning.SAME_LOSS:
+        if self._clock.now_s < self._denied_until_s and abs(size - self._denied) < tuning.SAME_LOSS:
             self._denied_until_s = self._clock.now_s + _DENIED_S
             return found._replace(loss_onset_s=_NO_ONSET)
-        return found._replace(**_WITHOUT_SEARCH)
+        # As an onset would, the presumed one explains the bend of a quench's decay.
+        change = found.estimate("loaded_q_change_percent")
+        sigma = min(change.sigma, tuning.SAME_LOSS * abs(change.value))
+        return found._replace(
+            loaded_q_change_percent=change._replace(sigma=sigma), **_WITHOUT_SEARCH
+        )
 
     def offer(self, analysed: Analysed, judged: Diagnosis) -> None:
         """Take a pulse with a presumed loss, just before the supervisor does."""

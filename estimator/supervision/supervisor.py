@@ -63,6 +63,8 @@ class Supervisor:
         self._parts = {part: PartAlarm(part) for part in Location}
         self._losses = Losses(self._alarms.alarms[LOADED_Q], confirm_pulses)
         self._input, self._storage = InputAlarm(), Alert()
+        # The last pulse that was OK, also once the pulses have stopped.
+        self._latest = _NOTHING
         # The advice as it stands, and as it was at the last change of an alarm.
         self._advice = self._first_advice = ""
         # The pulse whose loss raised the alarm of loaded Q, and the level that it raised.
@@ -108,6 +110,7 @@ class Supervisor:
             return []
         sides, verdict = self._alarms.sides, self._alarms.verdict
         self._state.add(judged, now_s, time_ns)
+        self._latest = judged
         if self._restored:
             self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
         changed = self._alarms.update(judged, time_ns)
@@ -141,7 +144,8 @@ class Supervisor:
         if self._lossy and self._lossy[0] is before:
             self._lossy = (found, self._lossy[1])
             self._first_advice = self._advise(found)
-        if has_onset(found) and math.isnan(before.loaded_q_change_percent):
+        is_latest = before is self._latest
+        if is_latest and has_onset(found) and math.isnan(before.loaded_q_change_percent):
             # A quench bends the decay, whose loaded Q is then decided only once the onset is known.
             alone = Diagnosis(Status.OK, loaded_q_change_percent=found.loaded_q_change_percent)
             if changed := self._alarms.update(with_onset_of(found, alone), time_ns):

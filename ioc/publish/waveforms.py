@@ -13,7 +13,7 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
-from llrfdiag.estimator.supervision.losses import loss_began
+from llrfdiag.estimator.supervision.losses import is_unsearched, loss_began
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.comparison import stride_for
 from llrfdiag.ioc.inputs.analysed import Analysed
@@ -59,7 +59,7 @@ class Waveforms:
     def _takes_search(self) -> bool:
         """Whether the traces of the latest pulse do."""
         found = self.latest.diagnosis if self.latest else None
-        return found is not None and loss_began(found)
+        return found is not None and (loss_began(found) or is_unsearched(found))
 
     def _post_monitored(self) -> None:
         for record, pv in self._records:

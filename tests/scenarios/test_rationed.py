@@ -1,11 +1,19 @@
 """A station whose searches for onsets take CPU time, and one that shares the loop with others."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.onset.finder import OnsetFinder
+from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.ioc.fair_share import FairShare
+from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.ration import Ration
+from tests.estimator.support import shared
 from tests.scenarios.bench import Clock
 from tests.station.rig import IDENTITY, INVALID
 
@@ -172,3 +180,23 @@ def test_only_the_cavities_that_take_most_lose_pulses(monkeypatch, costs_s):
     assert [it.taken for it in dear] == pytest.approx(
         [left_s / len(dear) / cost_s for cost_s in costs_s], rel=0.25
     )
+
+
+def test_a_denied_search_does_not_hide_arcs_of_another_size(bench):
+    for index in range(60):
+        bench.plant.arc(*((-15, 0.4) if index % 3 else (-60, 0.995)))
+        bench.play(2)
+    catch_up(bench)
+    assert bench.get("ARCS") == 60
+
+
+def test_a_quench_that_bends_its_decay_is_decided_without_its_search():
+    station, ration = shared("superconducting"), SimpleNamespace(allows=lambda *_, **__: False)
+    analyzer = Analyzer(station.cavity, station.calibration, searches=False)
+    station.station.quench(-80, 0.9, 6e-4)
+    pulse = Pulse.of(station.station.next_pulse()[0])
+    found = analyzer.analyze(pulse)
+    assert "loaded_q_change_percent" in judge(found, station.limits).undecided
+    onsets = Onsets(None, None, SimpleNamespace(now_s=0.0), ration, pytest.fail)
+    presumed = onsets.complete(Analysed(pulse, None, station.cavity, analyzer, b"", found))
+    assert station.faults(presumed) == ["loaded_q"]

@@ -46,6 +46,14 @@ def test_a_loaded_q_that_only_the_search_decides_raises_its_alarm():
     assert (driver.status.first.level, driver.status.first.time_ns) == (2, time_ns)
 
 
+def test_a_late_search_raises_no_alarm_once_the_loaded_q_is_back():
+    driver, _ = awaiting(before := presumed(math.nan))
+    driver.play(HEALTHY, 8)
+    driver.searched(before, arc())
+    driver.play(HEALTHY, 20)
+    assert [kind for kind, _ in driver.log] == ["arc"] and not driver.status.first.level
+
+
 def test_later_losses_do_not_wait_and_keep_their_onset():
     driver, first_ns = awaiting(before := presumed())
     driver.play(HEALTHY)
