@@ -23,7 +23,7 @@ from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
 from llrfdiag.estimator.stages.fits.decay import Decay, DecayFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss, LossFinder
 from llrfdiag.estimator.stages.fits.open_loop import OpenLoop
-from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, without_loss
+from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, bounded, without_loss
 from llrfdiag.estimator.stages.reference import ReferenceFit, ReferenceReader
 from llrfdiag.estimator.stages.screening.pulse import LENGTHEN
 from llrfdiag.estimator.stages.screening.screener import Screener
@@ -175,6 +175,8 @@ class Stages:
         driven, commanded, placed = waves, chain, not onset.why_unknown
         if placed or onset.corrupt_from is not None:
             driven, commanded, loss, decay = self._without_loss(waves, chain, loss, decay, onset)
+        if onset.presumed:
+            decay = bounded(decay)
         if not has_flattop:
             return self._decay_alone(decay, span, waves, misfit, onset)
 

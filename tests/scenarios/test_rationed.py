@@ -190,10 +190,11 @@ def test_a_denied_search_does_not_hide_arcs_of_another_size(bench):
     assert bench.get("ARCS") == 60
 
 
-def test_a_quench_that_bends_its_decay_is_decided_without_its_search():
+@pytest.mark.parametrize("quench", [(-80, 0.9, 6e-4), (-40, 0.9, 15e-4)])
+def test_a_quench_that_bends_its_decay_is_decided_without_its_search(quench):
     station, ration = shared("superconducting"), SimpleNamespace(allows=lambda *_, **__: False)
     analyzer = Analyzer(station.cavity, station.calibration, searches=False)
-    station.station.quench(-80, 0.9, 6e-4)
+    station.station.quench(*quench)
     pulse = Pulse.of(station.station.next_pulse()[0])
     found = analyzer.analyze(pulse)
     assert "loaded_q_change_percent" in judge(found, station.limits).undecided

@@ -89,6 +89,13 @@ _NOT_SEARCHED, _PRESUMED = Onset(NOT_SEARCHED, True), Onset(PRESUMED, True, pres
 UNPLACED = _UNPLACED.why_unknown
 
 
+@compilable
+def bounded(decay: DecayFit) -> DecayFit:
+    """The decay of a presumed loss. However bent, it keeps a loaded Q for an alarm to take."""
+    sigma = min(decay.loss_sigma, decay.loss / (tuning.COVERAGE + 1))
+    return DecayFit(decay.loss, decay.detuning, sigma, decay.bend, decay.why_unknown)
+
+
 def without_loss(
     waves: Waves, chain: ChainFit, loss: CavityLoss, onset: Onset, lead: float
 ) -> tuple[Waves, ChainFit, CavityLoss]:
