@@ -7,6 +7,7 @@ A class names the attributes that change. Those in `remembers` are real numbers 
 which either side may set. Those in `renews` are tables, which only the interpreter replaces.
 """
 
+import copy
 import dataclasses
 import functools
 import struct
@@ -199,9 +200,10 @@ class _Changing(NamedTuple):
 
 
 class Mirror:
-    """Pass it to a compiled function in place of `root`, which must outlive it."""
+    """Pass it to a compiled function in place of `root`."""
 
     def __init__(self, root: object) -> None:
+        self._root = root
         self._remembered: list[_Changing] = []
         self._renewed: list[_Changing] = []
         # Whether `defer` was called, and then the objects.
@@ -211,7 +213,13 @@ class Mirror:
         self.address = self.words[1:].ctypes.data
 
     def __reduce__(self) -> NoReturn:
-        raise TypeError("a Mirror holds addresses, and cannot be copied")
+        raise TypeError("a Mirror holds addresses, which no copy may share")
+
+    def __deepcopy__(self, copied: dict[int, Any]) -> "Mirror":
+        twin = Mirror(copy.deepcopy(self._root, copied))
+        twin.load(self.words)
+        twin.store()
+        return twin
 
     def store(self) -> None:
         """Give compiled code what has changed in the objects."""
