@@ -28,6 +28,12 @@ class Searched(NamedTuple):
     diagnosis: Diagnosis
 
 
+class LinacAdvice(NamedTuple):
+    """What the linac's findings add to this station's advice. It is "" once there is nothing."""
+
+    text: str
+
+
 class Bus:
     """Subscribers are called on the event loop, in the order in which they subscribed."""
 

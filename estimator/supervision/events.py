@@ -8,6 +8,7 @@ from typing import NamedTuple
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.saved import LossOnset, SavedState
 from llrfdiag.estimator.supervision.status import StationStatus
+from llrfdiag.estimator.trips import Trip
 
 
 class EventKind(enum.StrEnum):
@@ -32,6 +33,10 @@ class EventKind(enum.StrEnum):
     STOPPED = "stopped"
     REFERENCE = "reference"
     DAMAGED = "damaged"
+    TRIP = "trip"
+    LINAC_TRIP = "linac_trip"
+    COMMON = "common"
+    BEAM_ORIGIN = "beam_origin"
 
 
 # The kinds of a sudden loss of loaded Q. The last is for one that may have been either.
@@ -53,6 +58,8 @@ class Event(NamedTuple):
     values: Mapping[str, float] = MappingProxyType({})
     # The pulse that confirmed it, if that was a later one. A capture is made around that.
     confirmed_ns: int = 0
+    # For an event of the linac: the stations that it is about.
+    cavities: tuple[str, ...] = ()
 
 
 class Trigger(NamedTuple):
@@ -73,4 +80,4 @@ class StatusChange(NamedTuple):
     time_ns: int | None
 
 
-Output = Event | Trigger | StatusChange | LossOnset | SavedState
+Output = Event | Trigger | StatusChange | LossOnset | SavedState | Trip
