@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from typing import Protocol
 
-from llrfdiag.ioc.ration import Ration
+from llrfdiag.ioc.cpu_budget import CpuBudget
 
 # Each cavity's CPU time in a round, and the most pulses that it takes between two looks at that.
 _TURN_S, _MOST_PULSES = 0.002, 8
@@ -28,12 +28,12 @@ class _Account:
 class FairShare:
     """Deficit round robin. So the pulses that are dropped are those of the cavities that take most.
 
-    A cavity whose pulse takes several turns sits out as many rounds. The searches of `ration` have
+    A cavity whose pulse takes several turns sits out as many rounds. The searches of `budget` have
     their own bound, and do not count.
     """
 
-    def __init__(self, ration: Ration) -> None:
-        self._ration = ration
+    def __init__(self, budget: CpuBudget) -> None:
+        self._budget = budget
         self._accounts = collections.defaultdict[Polled, _Account](_Account)
 
     def turn(self, station: Polled) -> bool:
@@ -50,4 +50,4 @@ class FairShare:
         return waiting
 
     def _clock_s(self) -> float:
-        return time.thread_time() - self._ration.spent_s
+        return time.thread_time() - self._budget.spent_s

@@ -12,8 +12,8 @@ from llrfdiag.estimator.supervision.losses import has_onset, is_presumed, is_uns
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus, Searched
 from llrfdiag.ioc.clock import AwakeClock
+from llrfdiag.ioc.cpu_budget import CpuBudget, OnError
 from llrfdiag.ioc.inputs.analysed import Analysed
-from llrfdiag.ioc.ration import OnError, Ration
 
 # A loss that is still in the pulse passes for beam, and so corrupts these.
 _WITHOUT_SEARCH = dict.fromkeys(
@@ -39,7 +39,7 @@ def _extra_loss(pulse: Diagnosis) -> float:
 class Onsets:
     """For an analyzer that leaves the search to its caller.
 
-    A pulse is searched at once if the ration allows. Otherwise a loss is presumed to have begun in
+    A pulse is searched at once if the budget allows. Otherwise a loss is presumed to have begun in
     it if its decay has lost more than its fill, or than the pulse before. Alarms take that as they
     would an onset. One such pulse at a time waits for its search, if the cavity has time left.
     """
@@ -49,11 +49,11 @@ class Onsets:
         supervisor: Supervisor,
         bus: Bus,
         clock: AwakeClock,
-        ration: Ration,
+        budget: CpuBudget,
         on_error: OnError,
     ) -> None:
         self._supervisor, self._bus, self._clock = supervisor, bus, clock
-        self._ration, self._on_error = ration, on_error
+        self._budget, self._on_error = budget, on_error
         self._last = Diagnosis(Status.OK)
         self._waiting: _Waiting | None = None
         # The size of a presumed loss that its search denied, as it does for beam that outlasts the
@@ -74,11 +74,11 @@ class Onsets:
         last, self._last = self._last, found
         if not is_unsearched(found):
             return found
-        size, ration = _extra_loss(found), self._ration
+        size, budget = _extra_loss(found), self._budget
         # A loss that lasts comes here in every pulse, and must leave time for an arc on top of it.
         is_new = is_presumed(found) or size - _extra_loss(last) > tuning.SAME_LOSS
-        if ration.allows(self, ahead=is_new) and ration.is_free(self):
-            searched = ration.do(self, analyzer.later(pulse, memory, traces=False))
+        if budget.allows(self, ahead=is_new) and budget.is_free(self):
+            searched = budget.run(self, analyzer.later(pulse, memory, traces=False))
             if is_new:
                 self._note_search(searched)
             return searched
@@ -97,14 +97,14 @@ class Onsets:
     def offer(self, analysed: Analysed, judged: Diagnosis) -> None:
         """Take a pulse with a presumed loss, just before the supervisor does."""
         pulse, item, _, analyzer, memory, _ = analysed
-        if analyzer and not self._waiting and self._ration.allows(self):
+        if analyzer and not self._waiting and self._budget.allows(self):
             search = analyzer.later(pulse, memory, traces=False)
             self._waiting = _Waiting(judged, item.time_ns, search)
             self._supervisor.await_search(item.time_ns)
-            self._ration.ask(self, self._search, self._on_error)
+            self._budget.queue(self, self._search, self._on_error)
 
     def finish(self) -> None:
-        """Search the pulse that waits, if one does, without regard to the ration."""
+        """Search the pulse that waits, if one does, without regard to the budget."""
         try:
             self._search()
         except Exception as error:

@@ -17,6 +17,7 @@ from llrfdiag.estimator.analyzer import warm_up
 from llrfdiag.ioc.calibration.calibrator import AT_ONCE
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
+from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.heap import trim_heap
 from llrfdiag.ioc.inputs.events import Matching
@@ -24,7 +25,6 @@ from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.pvs.records import make_record
-from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.ioc.station import TICK_S, Shared, Station
@@ -91,7 +91,7 @@ class _Service:
             Worker("history", _WRITE_TURN_S, self._caught_up),
             folders,
             SpareTime(),
-            Ration(),
+            CpuBudget(),
         )
         self.stations = [Station(config.cavities[name], self._shared) for name in share.cavities]
         self.own = {
@@ -173,7 +173,7 @@ class _Service:
         posts = _Schedule(1 / publish_hz if publish_hz else TICK_S)
         plots = _Schedule(max(1 / (publish_hz or 1 / TICK_S), TICK_S))
         ticks, seconds, trims = _Schedule(TICK_S), _Schedule(1.0), _Schedule(_TRIM_S)
-        backlog, fair_share = False, FairShare(self._shared.ration)
+        backlog, fair_share = False, FairShare(self._shared.budget)
         while True:
             self._woken.clear()
             if receiver.activity.take():
@@ -199,10 +199,10 @@ class _Service:
                 self._release_fitter()
                 self.own["HEARTBEAT"].post(int(now_s - self._started_s))
             self._shared.spare_time.work()
-            if self._shared.ration.waiting:
+            if self._shared.budget.waiting:
                 # The alarms go out ahead of the searches.
                 await asyncio.sleep(0)
-                self._shared.ration.work(idle=not backlog)
+                self._shared.budget.run_queued(idle=not backlog)
             if backlog:
                 await asyncio.sleep(0)
                 continue

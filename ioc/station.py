@@ -23,6 +23,7 @@ from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.capture.recorder import Recorder
 from llrfdiag.ioc.clock import AwakeClock
+from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.history.database import Stored, history_path
 from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.inputs.analysed import Analysed
@@ -36,7 +37,6 @@ from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.publish.trends import REPLOT_S
 from llrfdiag.ioc.pvs.records import cavity_records
-from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
@@ -60,7 +60,7 @@ class Shared(NamedTuple):
     history_files: Worker
     folders: CaptureFolders
     spare_time: SpareTime
-    ration: Ration
+    budget: CpuBudget
 
 
 class _Failure(NamedTuple):
@@ -140,10 +140,10 @@ class Station:
             self._history,
             self._calibrator.pulses,
             shared.spare_time,
-            shared.ration,
+            shared.budget,
             self.fail,
         )
-        self._onsets = Onsets(supervisor, bus, clock, shared.ration, self.fail)
+        self._onsets = Onsets(supervisor, bus, clock, shared.budget, self.fail)
         bus.subscribe(StatusChange, self._note_status)
         bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
         bus.subscribe(CalibrationChange, self._take_calibration)

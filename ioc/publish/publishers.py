@@ -6,6 +6,7 @@ from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses
+from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.publish.calibration_check import CalibrationCheck
 from llrfdiag.ioc.publish.counters import Counters
@@ -20,7 +21,6 @@ from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.publish.waveforms import Waveforms
 from llrfdiag.ioc.publish.zeroing import Zeroing
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.records import AlarmStatus
 
 
@@ -36,14 +36,14 @@ class Publishers:
         log: EventLog,
         baselines: CalibrationPulses,
         spare_time: SpareTime,
-        ration: Ration,
+        budget: CpuBudget,
         on_error: Callable[[Exception], object],
     ) -> None:
         self._bus, health = bus, supervisor.health
         # The values come first, so that a client that sees an alarm change finds its cause.
         self.values = Values(records, bus)
         self.microphonics = Microphonics(records, bus, health, spare_time, on_error)
-        self.waveforms = Waveforms(records, bus, ration, on_error)
+        self.waveforms = Waveforms(records, bus, budget, on_error)
         self._status = StatusPvs(records, bus)
         self._losses, self._events = LatestLoss(records, bus), LatestEvents(records, bus)
         self.trends = Trends(records, bus, self.values, log.keep_minute)
@@ -51,7 +51,7 @@ class Publishers:
         self.counters = Counters(records, health)
         self.check = CalibrationCheck(config, records)
         self.views = PulseViews(
-            records, bus, self.waveforms, supervisor, baselines, ration, on_error
+            records, bus, self.waveforms, supervisor, baselines, budget, on_error
         )
 
     def tick(self, now_s: float) -> None:

@@ -28,13 +28,13 @@ from llrfdiag.ioc.calibration.comparison import (
     thinned,
 )
 from llrfdiag.ioc.clock import utc
+from llrfdiag.ioc.cpu_budget import CpuBudget, OnError
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.publish.waveforms import Waveforms, is_undecided
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.ration import OnError, Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity
 
 # A display draws each plot in its own time. At this pace they all come to show the same pulse.
@@ -127,10 +127,10 @@ class PulseViews:
         waveforms: Waveforms,
         supervisor: Supervisor,
         calibrated: CalibrationPulses,
-        ration: Ration,
+        budget: CpuBudget,
         on_error: OnError,
     ) -> None:
-        self._ration, self._on_error = ration, on_error
+        self._budget, self._on_error = budget, on_error
         self._bus, self._waveforms, self._calibrated = bus, waveforms, calibrated
         self._supervisor = supervisor
         # The station sets this for each pulse that it hands to the supervisor.
@@ -165,8 +165,8 @@ class PulseViews:
             self._frozen = False
         if self._shown.watched:
             self._renew()
-        if self._owed and self._at_fault.watched and self._ration.allows(self):
-            self._ration.ask(self, self._post_fault, self._on_error)
+        if self._owed and self._at_fault.watched and self._budget.allows(self):
+            self._budget.queue(self, self._post_fault, self._on_error)
         self._post_state()
 
     def _keep_fault(self, trigger: Trigger) -> None:

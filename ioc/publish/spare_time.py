@@ -19,7 +19,7 @@ class SpareTime:
         self._jobs[job] = None
 
     def work(self) -> None:
-        """Do the next job, if the last one has been made up for."""
+        """Do the next job, if the pause after the last one is over."""
         if self._jobs and time.monotonic() >= self._next_s:
             self.do(next(iter(self._jobs)))
 

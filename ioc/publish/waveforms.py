@@ -16,12 +16,12 @@ from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.estimator.supervision.losses import is_unsearched, loss_began
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.comparison import stride_for
+from llrfdiag.ioc.cpu_budget import CpuBudget, OnError
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.publish.status import INVALID_STATUS
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.ration import OnError, Ration
 from llrfdiag.ioc.records import AlarmStatus, Severity, Waveform
 
 _WAVEFORMS = [pv for suffix, pv in CAVITY_PVS.items() if suffix.startswith("WF:")]
@@ -37,11 +37,11 @@ def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
 class Waveforms:
     """The station sets `latest` for each pulse, and that is all that a pulse costs."""
 
-    def __init__(self, records: Records, bus: Bus, ration: Ration, on_error: OnError) -> None:
+    def __init__(self, records: Records, bus: Bus, budget: CpuBudget, on_error: OnError) -> None:
         self.latest: Analysed | None = None
         # What `latest` was when the pulses last stopped.
         self.final: Analysed | None = None
-        self._bus, self._ration, self._on_error = bus, ration, on_error
+        self._bus, self._budget, self._on_error = bus, budget, on_error
         self._records = [(records[pv.suffix], pv) for pv in _WAVEFORMS]
         self._current: object = None
         self._posted: set[str] = set()
@@ -53,8 +53,8 @@ class Waveforms:
         """Bring the monitored waveforms up to date. `behind` is whether pulses are waiting."""
         if not (behind or self._takes_search()):
             self._post_monitored()
-        elif self._ration.allows(self):
-            self._ration.charge(self, self._post_monitored)
+        elif self._budget.allows(self):
+            self._budget.charge(self, self._post_monitored)
 
     def _takes_search(self) -> bool:
         """Whether the traces of the latest pulse do."""
@@ -69,7 +69,7 @@ class Waveforms:
     def check_age(self) -> None:
         """Once the pulses have stopped, the last one stays on show, as INVALID."""
         if self._bus.status.condition.input_level == 2 and self._takes_search():
-            self._ration.ask(self, self._keep_last, self._on_error)
+            self._budget.queue(self, self._keep_last, self._on_error)
         else:
             self._keep_last()
 

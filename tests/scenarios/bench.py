@@ -13,10 +13,10 @@ from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
+from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.history.database import history_path, read_events
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.publish.spare_time import SpareTime
-from llrfdiag.ioc.ration import Ration
 from llrfdiag.ioc.station import Shared, Station
 from tests.station.rig import CHANNELS, write_config
 
@@ -104,9 +104,9 @@ class Bench:
         self._jobs = jobs = Jobs()
         folders = CaptureFolders(self.config.state_dir, ["CAV01"], self.config.captures.max_disk_mb)
         (self.folder / "lock").unlink(missing_ok=True)
-        self.ration = Ration()
+        self.budget = CpuBudget()
         workers = (jobs, Fitter(), jobs, jobs, jobs)
-        shared = Shared(self.config, *workers, folders, SpareTime(), self.ration)
+        shared = Shared(self.config, *workers, folders, SpareTime(), self.budget)
         self.station = Station(self.config.select(), shared)
         self.records = self.station.records
         self.station.claim_folder()
@@ -186,7 +186,7 @@ class Bench:
                 self.station.tick(time.monotonic())
                 if tick_ns % 10**9 == 0:
                     self.station.close_second()
-            self.ration.work(idle=self.idle)
+            self.budget.run_queued(idle=self.idle)
             self._jobs.work()
         self.clock.passed_ns = end_ns
 

@@ -9,10 +9,10 @@ from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.onset.finder import OnsetFinder
 from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.onsets import Onsets
-from llrfdiag.ioc.ration import Ration
 from tests.estimator.support import shared
 from tests.scenarios.bench import Clock
 from tests.station.rig import IDENTITY, INVALID
@@ -39,7 +39,7 @@ def bench(make, monkeypatch):
 def search_elsewhere(bench):
     """Another cavity is searched, and the loop has no time to spare."""
     bench.idle = False
-    bench.ration.do("another", lambda: setattr(bench.clock, "cpu_s", bench.clock.cpu_s + 1))
+    bench.budget.run("another", lambda: setattr(bench.clock, "cpu_s", bench.clock.cpu_s + 1))
 
 
 def catch_up(bench):
@@ -169,7 +169,7 @@ class Costly:
 
 @pytest.mark.parametrize("costs_s", [[0.1], [0.02], [0.003] * 3, [0.0005] * 12])
 def test_only_the_cavities_that_take_most_lose_pulses(monkeypatch, costs_s):
-    clock, share = Clock(monkeypatch), FairShare(Ration())
+    clock, share = Clock(monkeypatch), FairShare(CpuBudget())
     dear = [Costly(clock, cost_s) for cost_s in costs_s]
     cheap = [Costly(clock, 150e-6) for _ in range(40)]
     while clock.cpu_s < 5:
@@ -192,12 +192,12 @@ def test_a_denied_search_does_not_hide_arcs_of_another_size(bench):
 
 @pytest.mark.parametrize("quench", [(-80, 0.9, 6e-4), (-40, 0.9, 15e-4)])
 def test_a_quench_that_bends_its_decay_is_decided_without_its_search(quench):
-    station, ration = shared("superconducting"), SimpleNamespace(allows=lambda *_, **__: False)
+    station, budget = shared("superconducting"), SimpleNamespace(allows=lambda *_, **__: False)
     analyzer = Analyzer(station.cavity, station.calibration, searches=False)
     station.station.quench(*quench)
     pulse = Pulse.of(station.station.next_pulse()[0])
     found = analyzer.analyze(pulse)
     assert "loaded_q_change_percent" in judge(found, station.limits).undecided
-    onsets = Onsets(None, None, SimpleNamespace(now_s=0.0), ration, pytest.fail)
+    onsets = Onsets(None, None, SimpleNamespace(now_s=0.0), budget, pytest.fail)
     presumed = onsets.complete(Analysed(pulse, None, station.cavity, analyzer, b"", found))
     assert station.faults(presumed) == ["loaded_q"]
