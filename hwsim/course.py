@@ -11,12 +11,13 @@ from llrfdiag.hwsim.program import Program
 
 # The rows of a course. POLE and LOAD are rates per sample, and the chains are complex gains.
 # OSCILLATOR is the phasor by which its drift and phase noise turn every measured channel.
-# RF_GATE is the program's.
-POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR, RF_GATE = range(6)
+# RF_GATE is the program's. UNCUT is the share of the sample that passes before an interlock's cut
+# reaches the amplifier.
+POLE, FORWARD_CHAIN, RECEIVER_CHAIN, LOAD, OSCILLATOR, RF_GATE, UNCUT = range(7)
 # These depend on how the pulse goes, so the plant fills them in, for the truth: the Lorentz
 # detuning and the electrons' loss, in radians a sample, and the gain that the compression fault
 # leaves.
-LORENTZ, ELECTRON_LOSS, NEW_COMPRESSION = range(6, 9)
+LORENTZ, ELECTRON_LOSS, NEW_COMPRESSION = range(7, 10)
 
 
 @compiled_without_gil
@@ -30,7 +31,7 @@ def _from_traces(
         course[FORWARD_CHAIN, k] = forward * cmath.rect(1.0, math.radians(traces[1, k]))
         course[RECEIVER_CHAIN, k] = receiver * cmath.rect(1.0, math.radians(traces[2, k]))
         course[LOAD, k] = rate * complex(traces[3, k], traces[4, k])
-        course[OSCILLATOR, k] = course[NEW_COMPRESSION, k] = 1
+        course[OSCILLATOR, k] = course[UNCUT, k] = course[NEW_COMPRESSION, k] = 1
         course[LORENTZ, k] = course[ELECTRON_LOSS, k] = 0
     return course
 

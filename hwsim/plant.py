@@ -20,6 +20,7 @@ from llrfdiag.hwsim.course import (
     POLE,
     RECEIVER_CHAIN,
     RF_GATE,
+    UNCUT,
 )
 from llrfdiag.hwsim.electrons import NO_ELECTRONS, Electrons, electron_loss
 from llrfdiag.hwsim.lorentz import RIGID, ModeSteps, mode_steps
@@ -284,6 +285,9 @@ def advance(
     if linac is not None:
         gate = course[RF_GATE, k - plant.delay].real if k >= plant.delay else 0.0
         arriving *= gate if linac.switched else 1.0
+    uncut = course[UNCUT, k].real
+    if uncut == 0:
+        arriving = 0j
     output = _saturated(plant, _amplified(plant, arriving))
     if plant.new_compression:
         left = 1 / math.sqrt(1 + plant.new_compression * (output.real**2 + output.imag**2))
@@ -298,6 +302,9 @@ def advance(
     pulse[FORWARD, k], pulse[REFLECTED, k] = _ports(
         plant, seen, filtered_field, course[OSCILLATOR, k], pulse, k
     )
+    # A cut between two samples: this one still shows the RF, and the cavity gets its share of it.
+    if uncut < 1:
+        target *= uncut
 
     pole = course[POLE, k]
     if plant.modes[0].turn != 0:

@@ -238,6 +238,11 @@ class InjectedFaults:
     # A line of microphonics: the rms of the detuning that it causes, and its frequency.
     microphonics_hz: float = 0.0
     microphonics_frequency_hz: float = 47.0
+    # The station's tap of the reference line. Drive, receivers and reference all follow it, so the
+    # real field turns by this, and the station sees only the beam turn the other way.
+    reference_tap_drift_deg: float = 0.0
+    # The beam itself turns against the reference line. Feedforward knows of neither.
+    beam_arrival_deg: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,14 @@
 
 import cmath
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, FloatArray
+from llrfdiag.estimator.trips import TripCause
 from llrfdiag.hwsim.acquisition import Acquisition
 from llrfdiag.hwsim.control import Controller, PIController
 from llrfdiag.hwsim.course import (
@@ -17,10 +18,19 @@ from llrfdiag.hwsim.course import (
     LORENTZ,
     NEW_COMPRESSION,
     OSCILLATOR,
+    UNCUT,
     build_course,
 )
 from llrfdiag.hwsim.electrons import draw_electrons
 from llrfdiag.hwsim.faults import Injectable, complex_gain
+from llrfdiag.hwsim.interlock import (
+    LATCHING,
+    Failure,
+    Interlock,
+    cut_short,
+    in_samples,
+    share_before,
+)
 from llrfdiag.hwsim.lorentz import RIGID, Mechanics, mode_steps, predetuning_hz
 from llrfdiag.hwsim.modulator import (
     ModulatorPhase,
@@ -32,8 +42,15 @@ from llrfdiag.hwsim.monitors import Monitors
 from llrfdiag.hwsim.plant import Plant, build_plant
 from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
 from llrfdiag.hwsim.program import Program, build_program
-from llrfdiag.hwsim.settings import IDEAL, PAPER_CAVITY, Hardware, InjectedFaults, Operation
-from llrfdiag.hwsim.truth import TrueTraces, Truth
+from llrfdiag.hwsim.settings import (
+    IDEAL,
+    PAPER_CAVITY,
+    Hardware,
+    InjectedFaults,
+    Operation,
+    RfSwitch,
+)
+from llrfdiag.hwsim.truth import TrueTraces, TrueTrip, Truth
 
 # The row of a pulse that follows those of the model.
 REFERENCE = DRIVE + 1
@@ -46,6 +63,36 @@ class _Breakdown(NamedTuple):
     flattop_share: float
     growth_s: float
     growth_power: float
+    at_s: float | None
+
+
+class _Detuning(NamedTuple):
+    """The arguments of `SimulatedStation.detune`."""
+
+    size_hz: float
+    at_s: float
+    growth_s: float
+
+
+@dataclass
+class _Mishaps:
+    """What is to go wrong in the next pulse alone. Times are from its sample 0."""
+
+    breakdown: _Breakdown | None = None
+    detuning: _Detuning | None = None
+    beam_lost_s: float = math.inf
+    cut_s: float = math.inf
+
+
+class Surroundings(NamedTuple):
+    """What a linac decides for one pulse of a station, in place of the station's own draws."""
+
+    has_beam: bool
+    # The index in the operation's flavours, and the beam's jitter as a factor.
+    flavour: int
+    current: complex
+    # Fields of `InjectedFaults`, to add to the station's own.
+    faults: Mapping[str, float]
 
 
 class SimulatedStation(Injectable):
@@ -86,7 +133,9 @@ class SimulatedStation(Injectable):
         self._run_samples = samples + self._acquisition.margin
         self._mechanics, self._modes = mechanics, mode_steps(mechanics, cavity.sample_period_s)
         self._flavour = 0
-        self._breakdown: _Breakdown | None = None
+        self._mishaps = _Mishaps()
+        # That of the latest cut, and the pulses for which it still keeps the RF off.
+        self._interlock, self._off_pulses = LATCHING, 0.0
         # The phase of the line of microphonics at the next pulse's start, in radians.
         self._microphonics_phase = 0.0
         self.operation = Operation()
@@ -106,9 +155,18 @@ class SimulatedStation(Injectable):
         ]
         self.program: Program = self._programs[0]
 
-    def arc(self, loaded_q_change_percent: float = -60.0, flattop_share: float = 0.5) -> None:
-        """In the next pulse only, lose loaded Q from part of the way through the flattop."""
-        self.quench(loaded_q_change_percent, flattop_share, 0.0)
+    def arc(
+        self,
+        loaded_q_change_percent: float = -60.0,
+        flattop_share: float = 0.5,
+        *,
+        at_s: float | None = None,
+    ) -> None:
+        """In the next pulse only, lose loaded Q from part of the way through the flattop.
+
+        `at_s` gives the start in place of `flattop_share`: from sample 0, and also between samples.
+        """
+        self.quench(loaded_q_change_percent, flattop_share, 0.0, at_s=at_s)
 
     def quench(
         self,
@@ -116,16 +174,70 @@ class SimulatedStation(Injectable):
         flattop_share: float = 0.5,
         growth_s: float = 200e-6,
         growth_power: float = 1.0,
+        *,
+        at_s: float | None = None,
     ) -> None:
         """As `arc`, but the loss grows for `growth_s`, as that power of the time.
 
         A negative `flattop_share` puts the start in the fill.
         """
-        self._breakdown = _Breakdown(loaded_q_change_percent, flattop_share, growth_s, growth_power)
+        self._mishaps.breakdown = _Breakdown(
+            loaded_q_change_percent, flattop_share, growth_s, growth_power, at_s
+        )
 
-    def next_pulse(self) -> tuple[ComplexArray, Truth]:
+    def detune(self, size_hz: float, at_s: float, growth_s: float = 200e-6) -> None:
+        """In the next pulse only, add a detuning that grows in a straight line from `at_s`."""
+        self._mishaps.detuning = _Detuning(size_hz, at_s, growth_s)
+
+    def lose_beam(self, at_s: float) -> None:
+        """Give the next pulse beam, and lose it at `at_s`. Feedforward goes on making up for it."""
+        self._mishaps.beam_lost_s = min(at_s, self._mishaps.beam_lost_s)
+
+    def trip(self, at_s: float, interlock: Interlock = LATCHING) -> None:
+        """Cut the next pulse's RF at `at_s` from its sample 0. Of two cuts, the earlier acts.
+
+        A cut outside the RF pulse shortens no pulse, and still keeps the following ones off.
+        """
+        if at_s < self._mishaps.cut_s and not self.tripped:
+            self._mishaps.cut_s, self._interlock = at_s, interlock
+
+    def fail(self, failure: Failure) -> None:
+        """Make the next pulse go wrong: one of the above, and then the cut."""
+        at_s, delay_s, interlock = failure.at_s, failure.delay_s, failure.interlock
+        match failure.cause:
+            case TripCause.ARC:
+                self.arc(failure.loaded_q_change_percent, at_s=at_s)
+            case TripCause.QUENCH:
+                self.quench(failure.loaded_q_change_percent, growth_s=failure.growth_s, at_s=at_s)
+            case TripCause.DETUNING:
+                size_hz = failure.detuning * self.cavity.half_bandwidth_hz
+                self.detune(size_hz, at_s, failure.growth_s)
+            case TripCause.BEAM_LOST:
+                self.lose_beam(at_s)
+            case TripCause.COMMAND if interlock:
+                delay_s, interlock = 0.0, replace(interlock, switch=None)
+            case TripCause.FORWARD if interlock:
+                switch = interlock.switch or RfSwitch(windup=True)
+                delay_s, interlock = 0.0, replace(interlock, switch=switch)
+        if interlock:
+            self.trip(at_s + delay_s, interlock)
+
+    @property
+    def tripped(self) -> bool:
+        """Whether the interlock keeps the next pulse's RF off."""
+        return self._off_pulses > 0
+
+    def reset(self) -> None:
+        """Reset the interlock, so that the RF comes back."""
+        self._off_pulses = 0
+
+    def next_pulse(self, around: Surroundings | None = None) -> tuple[ComplexArray, Truth]:
         """A new array with the first rows of `CHANNELS`, and the truth behind it."""
         faults = self._monitors.next_pulse(self._begin_pulse())
+        if around and around.faults:
+            sums = {key: getattr(faults, key) + more for key, more in around.faults.items()}
+            faults = replace(faults, **sums)
+        mishaps, period_s = self._mishaps, self.cavity.sample_period_s
         hardware, margin = self._hardware, self._acquisition.margin
         traces = self._processes.next_pulse(self._run_samples + 1)
         traces[:3] += [
@@ -135,7 +247,19 @@ class SimulatedStation(Injectable):
         ]
         if faults.microphonics_hz:
             traces[0] += self._microphonics(faults)
-        program, has_beam, beam = self._next_beam()
+        if mishaps.detuning:
+            traces[0] += self._sudden_detuning(mishaps.detuning)
+        planned, has_beam, beam = self._next_beam(around)
+        if turn_deg := faults.beam_arrival_deg - faults.reference_tap_drift_deg:
+            beam *= complex_gain(0, turn_deg)
+        rf_end, beam_end = self._next_ends()
+        is_cut = rf_end < planned.rf_off
+        program = cut_short(planned, rf_end, self._interlock.switch) if is_cut else planned
+        # The controller runs the program. The cavity gets the beam that is left of it.
+        passing, is_lost = program, has_beam and beam_end < program.beam_off
+        if is_lost:
+            shape = program.beam_shape * share_before(beam_end, self._run_samples)
+            passing = program._replace(beam_shape=shape)
         noise = self._rng.standard_normal((4, 2 * self.samples)).view(np.complex128)
         noise *= self._noise
         background = self._acquisition.background(noise)
@@ -144,7 +268,10 @@ class SimulatedStation(Injectable):
         chains = complex_gain(faults.forward_gain_db), complex_gain(faults.receiver_gain_db)
         coupling = 1 / (1 + faults.coupler_q_change_percent / 100)
         losses, onset_s = self._losses(faults, coupling)
-        course = build_course(self.cavity, program, traces, beam, losses, chains)
+        self._mishaps = _Mishaps()
+        course = build_course(self.cavity, passing, traces, beam, losses, chains)
+        if is_cut:
+            course[UNCUT] = share_before(rf_end + hardware.loop_delay_samples, self._run_samples)
         if hardware.phase_noise_deg:
             course[OSCILLATOR] = self._acquisition.oscillator(self._run_samples)
         if faults.oscillator_drift_deg:
@@ -177,8 +304,11 @@ class SimulatedStation(Injectable):
             )
             distortion = distortion_percent(change, np.abs(pulse[DRIVE, rf]) ** 2)
         detuning_hz, forward_deg, receiver_deg = traces[:3, flattop].mean(axis=1).tolist()
-        loss, gate = float(losses[-1]), slice(program.beam_on, program.beam_off)
-        loading = beam * complex(program.beam_shape[gate].sum() / field[gate].sum()) if beam else 0j
+        loss, (loading, beam_drift_deg) = float(losses[-1]), _beam_truth(passing, beam, field)
+        has_rf = min(rf_end, program.rf_off) > program.rf_on
+        rf_end_s = min(rf_end, program.rf_off) * period_s if has_rf else math.nan
+        beam_lost_s = beam_end * period_s if is_lost else math.nan
+        trip = self._true_trip(mishaps, onset_s, beam_lost_s) if is_cut and has_rf else None
         losses += course[ELECTRON_LOSS].real / self.cavity.bandwidth
         return pulse, Truth(
             detuning_hz,
@@ -198,6 +328,11 @@ class SimulatedStation(Injectable):
             faults.oscillator_drift_deg + faults.reference_cable_drift_deg,
             onset_s,
             float(traces[0, flattop].max() - traces[0, flattop].min()),
+            beam_drift_deg,
+            faults.reference_tap_drift_deg,
+            rf_end_s,
+            beam_lost_s,
+            trip,
             TrueTraces(
                 traces[0, kept],
                 traces[1, kept],
@@ -214,11 +349,49 @@ class SimulatedStation(Injectable):
         times_s = self.cavity.sample_period_s * np.arange(self._run_samples + 1)
         return np.asarray(math.sqrt(2) * faults.microphonics_hz * np.sin(start + rate * times_s))
 
-    def _next_beam(self) -> tuple[Program, bool, complex]:
+    def _sudden_detuning(self, detuning: _Detuning) -> FloatArray:
+        """size (t - at) / growth at each sample, kept between 0 and the size, in Hz."""
+        period_s = self.cavity.sample_period_s
+        elapsed_s = period_s * np.arange(self._run_samples + 1) - detuning.at_s
+        grown = np.clip(elapsed_s / max(detuning.growth_s, period_s), 0.0, 1.0)
+        return np.asarray(detuning.size_hz * grown, np.float64)
+
+    def _next_ends(self) -> tuple[float, float]:
+        """Where this pulse's RF is cut and where its beam is lost, in samples, or infinity."""
+        mishaps, interlock, period_s = self._mishaps, self._interlock, self.cavity.sample_period_s
+        if self.tripped:
+            self._off_pulses -= 1
+            return 0.0, math.inf
+        if math.isfinite(mishaps.cut_s):
+            self._off_pulses = math.inf if interlock.off_pulses is None else interlock.off_pulses
+        beam_end_s = min(mishaps.beam_lost_s, mishaps.cut_s + interlock.beam_delay_s)
+        return in_samples(mishaps.cut_s, period_s), in_samples(beam_end_s, period_s)
+
+    def _true_trip(self, mishaps: _Mishaps, onset_s: float, beam_lost_s: float) -> TrueTrip:
+        began = [
+            (mishaps.cut_s, TripCause.FORWARD if self._interlock.switch else TripCause.COMMAND)
+        ]
+        if breakdown := mishaps.breakdown:
+            began.append((onset_s, TripCause.QUENCH if breakdown.growth_s else TripCause.ARC))
+        if mishaps.detuning:
+            began.append((mishaps.detuning.at_s, TripCause.DETUNING))
+        if not math.isnan(beam_lost_s):
+            # A beam that is stopped before its gate opens is missed only from then on.
+            opens_s = self.program.beam_on * self.cavity.sample_period_s
+            began.append((max(mishaps.beam_lost_s, opens_s), TripCause.BEAM_LOST))
+        began_s, cause = min(began, key=lambda each: each[0])
+        return TrueTrip(cause, began_s, mishaps.cut_s)
+
+    def _next_beam(self, around: Surroundings | None) -> tuple[Program, bool, complex]:
         """This pulse's program, whether it has beam, and the true value of its `beam`."""
         operation, program = self.operation, self.program
-        has_beam = self._rng.random() < operation.beam_share and program.beam_off > program.beam_on
+        has_beam = self._rng.random() < operation.beam_share
         current: complex = 1 + self._beam_jitter * self._rng.standard_normal()
+        has_beam = around.has_beam if around else has_beam or self._mishaps.beam_lost_s < math.inf
+        has_beam = has_beam and program.beam_off > program.beam_on and not self.tripped
+        if around:
+            program = self._programs[around.flavour % len(self._programs)]
+            return program, has_beam, program.beam * around.current * has_beam
         if has_beam and operation.flavours:
             if operation.flavours_at_random:
                 self._flavour = int(self._beam_rng.integers(len(self._programs)))
@@ -271,12 +444,26 @@ class SimulatedStation(Injectable):
         coupler = self.cavity.kappa / 2
         walls = max(1 / (1 + faults.loaded_q_change_percent / 100) - coupler, 0.0)
         losses = np.full(self._run_samples, walls + coupler * coupling)
-        breakdown, self._breakdown = self._breakdown, None
-        if breakdown is None:
+        if (breakdown := self._mishaps.breakdown) is None:
             return losses, math.nan
         period_s, flattop = self.cavity.sample_period_s, self.program.flattop
-        onset = max(0, flattop + round(breakdown.flattop_share * (self.program.rf_off - flattop)))
-        elapsed_s = period_s * (np.arange(len(losses[onset:])) + 0.5)
+        onset: float = flattop + round(breakdown.flattop_share * (self.program.rf_off - flattop))
+        onset = max(0, onset if breakdown.at_s is None else in_samples(breakdown.at_s, period_s))
+        # Of each sample from the first that the loss touches: the share after the onset, and the
+        # time from the onset to the middle of that share.
+        since = np.arange(first := math.floor(onset), len(losses)) + 1 - onset
+        share = np.minimum(since, 1)
+        elapsed_s = period_s * (since - share / 2)
         grown = (elapsed_s / np.maximum(elapsed_s, breakdown.growth_s)) ** breakdown.growth_power
-        losses[onset:] *= 1 + grown * (1 / (1 + breakdown.change_percent / 100) - 1)
+        losses[first:] *= 1 + share * grown * (1 / (1 + breakdown.change_percent / 100) - 1)
         return losses, onset * period_s
+
+
+def _beam_truth(program: Program, beam: complex, field: ComplexArray) -> tuple[complex, float]:
+    """The beam's mean voltage over the field's, and its phase against the one set, in degrees."""
+    gate = slice(program.beam_on, min(program.beam_off, program.rf_off))
+    if not beam or not (current := program.beam_shape[gate].sum()):
+        return 0j, math.nan
+    loading = beam * complex(current / field[gate].sum())
+    planned = program.beam * complex(current / program.setpoint[gate].sum())
+    return loading, math.degrees(cmath.phase(loading / planned))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.trips import TripCause
 
 
 class TrueTraces(NamedTuple):
@@ -14,6 +15,15 @@ class TrueTraces(NamedTuple):
     field: ComplexArray
     # With multipacting and field emission, as a mean from this sample to the next.
     half_bandwidth_hz: FloatArray
+
+
+class TrueTrip(NamedTuple):
+    """An interlock's cut, and the first thing that went wrong in that pulse before it."""
+
+    cause: TripCause
+    # From sample 0. They are equal if nothing came before the cut.
+    began_s: float
+    rf_end_s: float
 
 
 class Truth(NamedTuple):
@@ -49,4 +59,15 @@ class Truth(NamedTuple):
     loss_onset_s: float
     # From the lowest detuning on the flattop to the highest.
     detuning_swing_hz: float
+    # The beam's phase against the true field, less what operators have set; NaN without beam.
+    # It is the beam's arrival and the receiver's drift, less the drift of the reference's tap.
+    beam_phase_drift_deg: float
+    reference_tap_drift_deg: float
+    # From sample 0 to the end of the RF, whether cut or as set; NaN without RF. The forward wave
+    # ends the loop's delay later.
+    rf_end_s: float
+    # From sample 0 to where the beam was lost or stopped before its gate's end, or NaN.
+    beam_lost_s: float
+    # None unless an interlock cut this pulse short.
+    trip: TrueTrip | None
     traces: TrueTraces
