@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
+from llrfdiag.ioc.pvs.linac import LINAC_PVS, linac_infix
 from llrfdiag.ioc.sharding import Share
 
 log = logging.getLogger(__name__)
@@ -15,7 +16,7 @@ _LONGEST_NAME = 60
 
 
 class Served(NamedTuple):
-    """A PV under its whole name. `cavity` is "" for one of the process's own."""
+    """A PV under its whole name. `cavity` is "" for one of the linac's or the process's own."""
 
     name: str
     cavity: str
@@ -23,10 +24,14 @@ class Served(NamedTuple):
 
 
 def served_pvs(prefix: str, share: Share) -> Iterator[Served]:
-    """Those of each cavity, and then the process's own."""
+    """Those of each cavity, the linac's if it has them, and then the process's own."""
     for cavity in share.cavities:
         for suffix, pv in CAVITY_PVS.items():
             yield Served(f"{prefix}{cavity}:{suffix}", cavity, pv)
+    if share.linac:
+        infix = linac_infix(share.linac)
+        for suffix, pv in LINAC_PVS.items():
+            yield Served(f"{prefix}{infix}{suffix}", "", pv)
     for suffix, pv in IOC_PVS.items():
         yield Served(f"{prefix}{share.infix}{suffix}", "", pv)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.linac.layout import LINAC
 
 
 class Share(NamedTuple):
@@ -13,17 +14,32 @@ class Share(NamedTuple):
     cavities: tuple[str, ...]
     # Goes between the prefix and HEARTBEAT, VERSION and ALARM, so that no two processes clash.
     infix: str
+    # If it serves the linac's PVs: every cavity of the configuration.
+    linac: tuple[str, ...] = ()
+
+
+def _share(names: Sequence[str], cavities: Sequence[str], infix: str) -> Share:
+    return Share(tuple(cavities), infix, tuple(names) if len(cavities) == len(names) else ())
 
 
 def whole(names: Sequence[str]) -> Share:
     """Every cavity."""
-    return Share(tuple(names), "")
+    return _share(names, names, "")
+
+
+def linac_alone(names: Sequence[str]) -> Share:
+    """No cavity, and only the linac's PVs."""
+    head = LINAC
+    # A cavity of that name has this infix for itself, with --only.
+    while head in names:
+        head += ":ALL"
+    return Share((), f"{head}:IOC:", tuple(names))
 
 
 def only(names: Sequence[str], chosen: Sequence[str]) -> Share:
     """The chosen cavities, with the IOC's own PVs under the first of them in the file."""
     cavities = tuple(name for name in names if name in chosen)
-    return Share(cavities, f"{cavities[0]}:IOC:")
+    return _share(names, cavities, f"{cavities[0]}:IOC:")
 
 
 def shard(names: Sequence[str], index: int, count: int) -> Share:
@@ -33,7 +49,7 @@ def shard(names: Sequence[str], index: int, count: int) -> Share:
     if count > len(names):
         raise UserError(f"{count} shards are more than the {len(names)} cavities configured")
     # Dealt in turn, so that a cavity added at the end moves no other away from its stored state.
-    return Share(tuple(names[index - 1 :: count]), f"SHARD{index}:")
+    return _share(names, names[index - 1 :: count], f"SHARD{index}:")
 
 
 def parse_shard(text: str) -> tuple[int, int]:

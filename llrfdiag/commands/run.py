@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--only", nargs="+", action="extend", metavar="NAME", help="serve only these cavities"
     )
     split.add_argument("--shard", metavar="K/N", help="serve every Nth cavity, from the Kth")
+    split.add_argument(
+        "--linac", action="store_true", help="serve only the linac's PVs, beside the shards"
+    )
     parser.add_argument("--list-pvs", action="store_true", help="print one name a line and exit")
 
 
@@ -35,6 +38,8 @@ def main(args: argparse.Namespace) -> int:
         share = sharding.only(names, [config.select(name).name for name in args.only])
     elif args.shard is not None:
         share = sharding.shard(names, *sharding.parse_shard(args.shard))
+    elif args.linac:
+        share = sharding.linac_alone(names)
     else:
         share = sharding.whole(names)
     warn_of_long_names(config.prefix, [share])

@@ -14,6 +14,8 @@ from llrfdiag.bounds import MAX_NESTING, MAX_YAML_VALUES
 from llrfdiag.errors import UserError
 
 KeyPath = tuple[str | int, ...]
+# The sections whose keys are the user's own names, which keep their letter case.
+NAMED: tuple[KeyPath, ...] = (("cavities",), ("linac", "groups"))
 
 _TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
 _NULLS = ("", "~", "null")
@@ -71,8 +73,7 @@ class _Reader:
                 first = seen[key.lower()]
                 raise self.mistake(key_node, f"{key!r} is repeated; it is also on line {first}")
             seen[key.lower()] = line
-            # Cavity names become PV names, in which letter case matters.
-            key = key if where == ("cavities",) else key.lower()
+            key = key if where in NAMED else key.lower()
             self.lines[(*where, key)] = line
             result[key] = self.value(value_node, (*where, key), depth + 1)
         return result

@@ -62,10 +62,16 @@ def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
     merged = {**data, "captures": _without_empty(data.get("captures") or {})}
     if "cavities" in data:
         merged["cavities"] = _cavities(data, mistakes)
+    if "linac" in data:
+        # Even with nothing under it, it asks for the linac's alarm.
+        merged["linac"] = {} if data["linac"] is None else data["linac"]
     try:
-        return resolve(TopKeys.model_validate(merged), folder)
+        keys = TopKeys.model_validate(merged)
     except ValidationError as failure:
         raise mistakes.of(failure) from None
+    for where, message in keys.linac.mistakes(list(keys.cavities)) if keys.linac else ():
+        raise mistakes.at(("linac", *where), message)
+    return resolve(keys, folder)
 
 
 def config_from_dict(data: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Config:

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from llrfdiag.config.document import KeyPath
+from llrfdiag.config.document import NAMED, KeyPath
 from llrfdiag.config.schema import TopKeys
 from llrfdiag.config.values import KeyMistake, Section
 from llrfdiag.errors import UserError
@@ -19,6 +19,7 @@ _MAX_REPORTED = 10
 _PLACES: dict[KeyPath, str] = {
     (): "at the top level",
     ("cavities", "*"): "in a cavity or in defaults",
+    ("linac", "groups", "*"): "in one of linac.groups",
 }
 _KINDS: dict[type, str] = {dict: "a group of keys", list: "a list"}
 _EXPECTED = {
@@ -34,12 +35,13 @@ _EXPECTED = {
 
 
 def _sections(section: type[Section], where: KeyPath) -> Iterator[tuple[KeyPath, list[str]]]:
-    """Each group of keys in the schema, with "*" in place of a cavity's name."""
+    """Each group of keys in the schema, with "*" in place of a cavity's or a group's name."""
     yield where, list(section.model_fields)
     for key, field in section.model_fields.items():
         for kind in typing.get_args(field.annotation) or (field.annotation,):
             if isinstance(kind, type) and issubclass(kind, Section):
-                yield from _sections(kind, (key, "*") if key == "cavities" else (*where, key))
+                inner = (*where, key)
+                yield from _sections(kind, (*inner, "*") if inner in NAMED else inner)
 
 
 @functools.cache
@@ -51,7 +53,7 @@ def is_known_key(key: str) -> bool:
 def _unknown_key(where: KeyPath) -> str:
     key = str(where[-1])
     sections = dict(_sections(TopKeys, ()))
-    parent = ("cavities", "*", *where[2:-1]) if where[0] == "cavities" else where[:-1]
+    parent = tuple("*" if where[:depth] in NAMED else it for depth, it in enumerate(where[:-1]))
     if re.fullmatch(r"\d+(e[-+]?\d+)?", key):
         return "unknown key; write numbers with a decimal point, not a comma"
     if ":" in key:

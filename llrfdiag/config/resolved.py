@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal, Self
 
 from llrfdiag.config.inputs import Inputs
+from llrfdiag.config.linac import Linac, resolve_linac
 from llrfdiag.config.names import Protocol, parse_name, with_name
 from llrfdiag.config.schema import Captures, CavityKeys, TopKeys
 from llrfdiag.config.timing import Followed, full_key, offline_time, timed, times_of
@@ -82,6 +83,7 @@ class Config:
     allow_writes: bool | tuple[str, ...]
     captures: Captures
     cavities: dict[str, CavityConfig]
+    linac: Linac
     # Those on which the PVs are served.
     protocols: tuple[Protocol, ...] = ("ca",)
 
@@ -104,6 +106,8 @@ class Config:
         """Refuse a configuration that cannot run as an IOC here."""
         if "pva" in self.protocols:
             require_p4p("pva under protocols")
+        if (trip_pv := self.linac.trip_pv) and parse_name(trip_pv).protocol == "pva":
+            require_p4p(f"the trip PV {trip_pv}")
         for name, cavity in self.cavities.items():
             if not cavity.inputs.sources:
                 raise UserError(f"cavity {name} has no inputs, so there are no PVs to read")
@@ -173,5 +177,6 @@ def resolve(keys: TopKeys, folder: Path) -> Config:
         allow_writes=keys.allow_writes,
         captures=keys.captures,
         cavities={name: _cavity(name, each, folder) for name, each in keys.cavities.items()},
+        linac=resolve_linac(keys.linac, tuple(keys.cavities)),
         protocols=keys.protocols,
     )

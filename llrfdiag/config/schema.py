@@ -18,6 +18,7 @@ from pydantic import (
 
 from llrfdiag.config import ranges
 from llrfdiag.config.inputs import Inputs
+from llrfdiag.config.linac import LinacKeys
 from llrfdiag.config.names import Protocol
 from llrfdiag.config.timing import (
     PERIOD,
@@ -203,6 +204,7 @@ class TopKeys(Section):
     publish_hz: _Rate | None = 10.0
     allow_writes: bool | tuple[str, ...] = True
     captures: Captures = Field(default_factory=Captures)
+    linac: LinacKeys | None = None
     defaults: Any = None
     cavities: dict[str, CavityKeys]
 
