@@ -88,10 +88,13 @@ def parse_capture_info(text: str, path: Path) -> CaptureInfo:
     return _FORMAT.loads(text, path)
 
 
-def write_capture(
-    path: Path, info: CaptureInfo, pulses: Sequence[Pulse], time_ns: Sequence[int]
-) -> None:
-    """Write at least one pulse, with times since 1970, atomically. Raises OSError."""
+def capture_image(
+    info: CaptureInfo,
+    pulses: Sequence[Pulse],
+    time_ns: Sequence[int],
+    dtype: type[np.complexfloating[Any, Any]] = np.complex128,
+) -> memoryview:
+    """The bytes of a capture of at least one pulse, with times since 1970."""
     # Imported here so that an IOC starts without it.
     import h5py
 
@@ -111,9 +114,17 @@ def write_capture(
         file["time_ns"] = np.array(time_ns, np.int64)
         file["samples"] = np.array(samples, np.int64)
         for name in pulses[0].names:
-            block = np.full((len(pulses), max(samples)), np.nan, np.complex128)
+            block = np.full((len(pulses), max(samples)), np.nan, dtype)
             for index, pulse in enumerate(pulses):
                 block[index, : samples[index]] = pulse[name]
             file[name] = block
+    return image.getbuffer()
+
+
+def write_capture(
+    path: Path, info: CaptureInfo, pulses: Sequence[Pulse], time_ns: Sequence[int]
+) -> None:
+    """Write at least one pulse, with times since 1970, atomically. Raises OSError."""
+    image = capture_image(info, pulses, time_ns)
     with replacing(path) as stream:
-        stream.write(image.getbuffer())
+        stream.write(image)

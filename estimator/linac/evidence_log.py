@@ -1,0 +1,141 @@
+"""Gathers a station's evidence from its pulses and its supervisor's outputs."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+from llrfdiag.estimator.linac.evidence import (
+    LOSSES,
+    MOST_SIGNS,
+    STATES_EACH_SIDE,
+    Evidence,
+    Occasion,
+    PulseState,
+    Shown,
+    Sign,
+    pulse_of,
+)
+from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange, Trigger
+from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.saved import LossOnset
+from llrfdiag.estimator.trips import Trip
+
+# Eight seconds at 120 Hz, which is longer than the linac waits for a station.
+_KEPT_PULSES = 1024
+# The types of output that `EvidenceLog.take` reads.
+TAKEN = (Trip, LossOnset, Trigger, Event, StatusChange)
+_Pulses = Sequence[tuple[int, PulseState]]
+
+
+def _state(judged: Diagnosis | None) -> PulseState:
+    if judged is None or judged.status is Status.BAD_INPUT:
+        return PulseState.NOT_DIAGNOSED
+    if judged.status is Status.RF_OFF:
+        return PulseState.NO_RF
+    if (loading := judged.beam_loading) > 0:
+        return PulseState.BEAM
+    return PulseState.NO_BEAM if loading == 0 else PulseState.RF
+
+
+def _ends(pulses: _Pulses, present: set[PulseState], absent: PulseState) -> list[tuple[int, int]]:
+    """The last pulse that had something and the first without it, wherever it ended.
+
+    RF or beam may be on only some triggers, so a gap must be over twice the usual.
+    """
+    known = [it for it in pulses if it[1] in present or it[1] is absent]
+    runs = [list(run) for _, run in itertools.groupby(known, lambda it: it[1] is absent)]
+    gaps = [(before[-1][0], run) for before, run in itertools.pairwise(runs) if run[0][1] is absent]
+    # Up to two gaps are no pattern: a station may trip again soon after it came back.
+    usual = sorted(len(run) for _, run in gaps)[-3] if len(gaps) > 2 else 0
+    return [(after_ns, run[0][0]) for after_ns, run in gaps if len(run) > 2 * usual]
+
+
+class EvidenceLog:
+    """Give it each pulse and each of the supervisor's outputs. Times are POSIX nanoseconds."""
+
+    def __init__(self, id_mask: int = 0) -> None:
+        self._id_mask = id_mask
+        # Each pulse's timestamp, state, and time on the way.
+        self._pulses = collections.deque[tuple[int, PulseState, float]](maxlen=_KEPT_PULSES)
+        # The trips and losses by their pulse, and the faults and stops.
+        self._within: dict[int, Sign] = {}
+        self._others = collections.deque[Sign](maxlen=MOST_SIGNS)
+        self._stale = False
+
+    def pulse(self, time_ns: int, arrived_ns: int | None, judged: Diagnosis | None) -> None:
+        """Take a pulse. `judged` is None for one that was not analysed."""
+        delay_s = math.nan if arrived_ns is None else (arrived_ns - time_ns) * 1e-9
+        self._pulses.append((time_ns, _state(judged), delay_s))
+
+    def take(self, output: object) -> None:
+        """Take any output of the supervisor."""
+        match output:
+            case Trip(time_ns=time_ns, cut=cut):
+                began, end = (cut.began_s, cut.began_sigma_s), (cut.rf_end_s, cut.rf_end_sigma_s)
+                self._merge(Sign(Shown(cut.cause), time_ns, *began, *end))
+            case LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=kind):
+                self._merge(Sign(Shown(kind or Shown.LOSS), time_ns, onset_s, sigma_s))
+            case Trigger(time_ns=time_ns, parts=parts, sudden=True) if Location.LOADED_Q in parts:
+                self._merge(Sign(Shown.LOSS, time_ns))
+            case Event(kind=EventKind.FAULT, time_ns=time_ns, parts=(part, *_)):
+                self._others.append(Sign(Shown.FAULT, time_ns, part=part))
+            case StatusChange(status=status):
+                stale = status.condition.state is State.STALE
+                if stale and not self._stale and self._pulses:
+                    last_ns, state, _ = self._pulses[-1]
+                    if state > PulseState.NO_RF:
+                        missing_ns = max(status.state_since_ns, last_ns + 1)
+                        self._others.append(Sign(Shown.STOPPED, missing_ns, after_ns=last_ns))
+                self._stale = stale
+
+    def evidence(self, cavity: Cavity, occasion: Occasion) -> Evidence:
+        """The pulses around the occasion, and the signs that are nearest to it."""
+        timing, pulses = cavity.timing_s, [(time_ns, state) for time_ns, state, _ in self._pulses]
+        beam_on_s = math.nan if timing.beam_on is None else timing.beam_on
+        settings = (cavity.sample_period_s, timing.rf_on, timing.rf_off, beam_on_s, self._id_mask)
+        if not pulses:
+            return Evidence(*settings, math.nan)
+        centre = pulse_of(occasion, [time_ns for time_ns, _ in pulses], self._id_mask)
+        near = slice(max(0, centre - STATES_EACH_SIDE), centre + STATES_EACH_SIDE + 1)
+        # The least delay is that of a pulse which waited in no queue.
+        delay_s = min(it[2] for it in itertools.islice(self._pulses, near.start, near.stop))
+        signs = [*self._runs(pulses), *self._between(pulses), *self._others]
+        signs.sort(key=lambda it: abs(it.time_ns - pulses[centre][0]))
+        signs = sorted(signs[:MOST_SIGNS], key=lambda it: it.time_ns)
+        return Evidence(*settings, delay_s, tuple(pulses[near]), tuple(signs))
+
+    def _merge(self, new: Sign) -> None:
+        """One sign a pulse. A search may place its loss before or after its trip is told."""
+        old = self._within.get(new.time_ns, new)
+        cut = new if new.is_cut else old
+        placed = [it for it in (new, old) if it.shown in LOSSES and it.began_sigma_s >= 0]
+        # A trip that places no onset gives the end of the RF in its stead.
+        placed = [it for it in placed if not it.began_s >= cut.rf_end_s]
+        self._within[new.time_ns] = (placed[0] if placed else cut)._replace(
+            rf_end_s=cut.rf_end_s, rf_end_sigma_s=cut.rf_end_sigma_s
+        )
+        if len(self._within) > _KEPT_PULSES:
+            del self._within[next(iter(self._within))]
+
+    def _runs(self, pulses: _Pulses) -> Iterator[Sign]:
+        """Trips, or losses, in pulse after pulse are one sign."""
+        signs = (self._within.get(time_ns) for time_ns, _ in pulses)
+        for _, run in itertools.groupby(signs, lambda it: it and it.is_cut):
+            first, *later = run
+            if first:
+                yield first._replace(until_ns=later[-1].time_ns if later and later[-1] else 0)
+
+    def _between(self, pulses: _Pulses) -> Iterable[Sign]:
+        """What ended between two pulses. A pulse that was cut speaks for itself."""
+        cut = {it.time_ns for it in self._within.values() if it.is_cut}
+        with_rf = {PulseState.RF, PulseState.BEAM, PulseState.NO_BEAM}
+        states = [(time_ns, PulseState.RF if time_ns in cut else it) for time_ns, it in pulses]
+        for after_ns, time_ns in _ends(states, with_rf, PulseState.NO_RF):
+            if after_ns not in cut:
+                yield Sign(Shown.RF_OFF, time_ns, after_ns=after_ns)
+        for after_ns, time_ns in _ends(states, {PulseState.BEAM}, PulseState.NO_BEAM):
+            yield Sign(Shown.BEAM_LOST, time_ns, after_ns=after_ns)
