@@ -64,6 +64,12 @@ class Failure:
         if not (self.at_s >= 0 and self.delay_s >= 0 and self.growth_s >= 0):
             raise ValueError("a failure's at_s, delay_s and growth_s must be 0 or more")
 
+    @property
+    def cut_s(self) -> float:
+        """When the interlock acts, or would."""
+        is_cut = self.cause in (TripCause.COMMAND, TripCause.FORWARD)
+        return self.at_s if is_cut else self.at_s + self.delay_s
+
 
 def in_samples(time_s: float, sample_period_s: float) -> float:
     """A time as a number of samples, with its fraction."""

@@ -129,6 +129,16 @@ class MonitorWander:
         if not self.correlation_s > 0:
             raise ValueError("the monitors' wander needs a correlation time above 0")
 
+    @property
+    def rms(self) -> dict[str, float]:
+        """The sizes, by field of `InjectedFaults`."""
+        return {
+            "forward_monitor_drift_deg": self.phase_deg,
+            "forward_monitor_gain_db": self.gain_db,
+            "reflected_monitor_drift_deg": self.phase_deg,
+            "reflected_monitor_gain_db": self.gain_db,
+        }
+
 
 @dataclass(frozen=True)
 class Hardware:

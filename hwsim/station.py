@@ -22,7 +22,7 @@ from llrfdiag.hwsim.course import (
     build_course,
 )
 from llrfdiag.hwsim.electrons import draw_electrons
-from llrfdiag.hwsim.faults import Injectable, complex_gain
+from llrfdiag.hwsim.faults import Injectable, added, complex_gain
 from llrfdiag.hwsim.interlock import (
     LATCHING,
     Failure,
@@ -38,7 +38,6 @@ from llrfdiag.hwsim.modulator import (
     modulator_gain,
     modulator_phase,
 )
-from llrfdiag.hwsim.monitors import Monitors
 from llrfdiag.hwsim.plant import Plant, build_plant
 from llrfdiag.hwsim.processes import HEALTHY, Amplitudes, Processes
 from llrfdiag.hwsim.program import Program, build_program
@@ -51,9 +50,15 @@ from llrfdiag.hwsim.settings import (
     RfSwitch,
 )
 from llrfdiag.hwsim.truth import TrueTraces, TrueTrip, Truth
+from llrfdiag.hwsim.wander import Wander
 
 # The row of a pulse that follows those of the model.
 REFERENCE = DRIVE + 1
+
+
+def cavity_names(count: int) -> list[str]:
+    """CAV01, CAV02 and so on."""
+    return [f"CAV{number:02}" for number in range(1, count + 1)]
 
 
 class _Breakdown(NamedTuple):
@@ -84,15 +89,25 @@ class _Mishaps:
     cut_s: float = math.inf
 
 
-class Surroundings(NamedTuple):
-    """What a linac decides for one pulse of a station, in place of the station's own draws."""
+class BeamPulse(NamedTuple):
+    """The beam that a linac sends in one pulse."""
 
-    has_beam: bool
+    present: bool
     # The index in the operation's flavours, and the beam's jitter as a factor.
-    flavour: int
-    current: complex
+    flavour: int = 0
+    current: complex = 1
+
+
+class Surroundings(NamedTuple):
+    """What a linac does to one pulse of a station."""
+
+    # None lets the station draw its own.
+    beam: BeamPulse | None
     # Fields of `InjectedFaults`, to add to the station's own.
     faults: Mapping[str, float]
+
+
+ALONE = Surroundings(None, {})
 
 
 class SimulatedStation(Injectable):
@@ -118,17 +133,18 @@ class SimulatedStation(Injectable):
         """
         super().__init__(repetition_hz)
         self.cavity, self.samples, self.reference = cavity, samples, reference
-        self._hardware, self._noise, self._beam_jitter = hardware, noise, amplitudes.beam_jitter
+        self.hardware, self._noise, self._beam_jitter = hardware, noise, amplitudes.beam_jitter
         self._gains = np.array(hardware.gains, np.complex128)[:, None]
         self._controller = controller or PIController(cavity)
         self._rng = np.random.default_rng(seed)
-        self._processes = Processes(amplitudes, cavity, self._period_s, self._rng)
+        self._processes = Processes(amplitudes, cavity, self.period_s, self._rng)
         # So that a calibration made soon after the start has nearly the same zero as the truth.
         self._processes.zero_drifts()
         # The flaws draw from streams of their own, so that they do not disturb the one above.
         receiver_rng, self._supply_rng, self._beam_rng = self._rng.spawn(3)
         self._electron_rng, monitor_rng = self._rng.spawn(2)
-        self._monitors = Monitors(hardware.monitor_wander, self._period_s, monitor_rng)
+        wander = hardware.monitor_wander
+        self._monitors = Wander(wander.rms, wander.correlation_s, self.period_s, monitor_rng)
         self._acquisition = Acquisition(hardware, cavity.sample_period_s, noise, receiver_rng)
         self._run_samples = samples + self._acquisition.margin
         self._mechanics, self._modes = mechanics, mode_steps(mechanics, cavity.sample_period_s)
@@ -148,7 +164,7 @@ class SimulatedStation(Injectable):
     def operate(self, **changes: Any) -> None:
         """Change fields of `Operation`, from the next pulse."""
         self.operation = replace(self.operation, **changes)
-        edge, switch = self._hardware.edge_samples, self._hardware.rf_switch
+        edge, switch = self.hardware.edge_samples, self.hardware.rf_switch
         self._programs = [
             build_program(self.cavity, self.operation, self._run_samples, edge, flavour, switch)
             for flavour in self.operation.flavours or [None]
@@ -203,7 +219,7 @@ class SimulatedStation(Injectable):
 
     def fail(self, failure: Failure) -> None:
         """Make the next pulse go wrong: one of the above, and then the cut."""
-        at_s, delay_s, interlock = failure.at_s, failure.delay_s, failure.interlock
+        at_s, interlock = failure.at_s, failure.interlock
         match failure.cause:
             case TripCause.ARC:
                 self.arc(failure.loaded_q_change_percent, at_s=at_s)
@@ -215,12 +231,11 @@ class SimulatedStation(Injectable):
             case TripCause.BEAM_LOST:
                 self.lose_beam(at_s)
             case TripCause.COMMAND if interlock:
-                delay_s, interlock = 0.0, replace(interlock, switch=None)
+                interlock = replace(interlock, switch=None)
             case TripCause.FORWARD if interlock:
-                switch = interlock.switch or RfSwitch(windup=True)
-                delay_s, interlock = 0.0, replace(interlock, switch=switch)
+                interlock = replace(interlock, switch=interlock.switch or RfSwitch(windup=True))
         if interlock:
-            self.trip(at_s + delay_s, interlock)
+            self.trip(failure.cut_s, interlock)
 
     @property
     def tripped(self) -> bool:
@@ -231,14 +246,11 @@ class SimulatedStation(Injectable):
         """Reset the interlock, so that the RF comes back."""
         self._off_pulses = 0
 
-    def next_pulse(self, around: Surroundings | None = None) -> tuple[ComplexArray, Truth]:
+    def next_pulse(self, around: Surroundings = ALONE) -> tuple[ComplexArray, Truth]:
         """A new array with the first rows of `CHANNELS`, and the truth behind it."""
-        faults = self._monitors.next_pulse(self._begin_pulse())
-        if around and around.faults:
-            sums = {key: getattr(faults, key) + more for key, more in around.faults.items()}
-            faults = replace(faults, **sums)
+        faults = added(added(self._begin_pulse(), self._monitors.next_pulse()), around.faults)
         mishaps, period_s = self._mishaps, self.cavity.sample_period_s
-        hardware, margin = self._hardware, self._acquisition.margin
+        hardware, margin = self.hardware, self._acquisition.margin
         traces = self._processes.next_pulse(self._run_samples + 1)
         traces[:3] += [
             [faults.detuning_hz + self.predetuning_hz],
@@ -249,7 +261,7 @@ class SimulatedStation(Injectable):
             traces[0] += self._microphonics(faults)
         if mishaps.detuning:
             traces[0] += self._sudden_detuning(mishaps.detuning)
-        planned, has_beam, beam = self._next_beam(around)
+        planned, has_beam, beam = self._next_beam(around.beam)
         if turn_deg := faults.beam_arrival_deg - faults.reference_tap_drift_deg:
             beam *= complex_gain(0, turn_deg)
         rf_end, beam_end = self._next_ends()
@@ -345,7 +357,7 @@ class SimulatedStation(Injectable):
     def _microphonics(self, faults: InjectedFaults) -> FloatArray:
         """The detuning that the line of microphonics causes at each sample, in Hz."""
         rate, start = math.tau * faults.microphonics_frequency_hz, self._microphonics_phase
-        self._microphonics_phase = (start + rate * self._period_s) % math.tau
+        self._microphonics_phase = (start + rate * self.period_s) % math.tau
         times_s = self.cavity.sample_period_s * np.arange(self._run_samples + 1)
         return np.asarray(math.sqrt(2) * faults.microphonics_hz * np.sin(start + rate * times_s))
 
@@ -382,16 +394,16 @@ class SimulatedStation(Injectable):
         began_s, cause = min(began, key=lambda each: each[0])
         return TrueTrip(cause, began_s, mishaps.cut_s)
 
-    def _next_beam(self, around: Surroundings | None) -> tuple[Program, bool, complex]:
+    def _next_beam(self, sent: BeamPulse | None) -> tuple[Program, bool, complex]:
         """This pulse's program, whether it has beam, and the true value of its `beam`."""
         operation, program = self.operation, self.program
         has_beam = self._rng.random() < operation.beam_share
         current: complex = 1 + self._beam_jitter * self._rng.standard_normal()
-        has_beam = around.has_beam if around else has_beam or self._mishaps.beam_lost_s < math.inf
+        has_beam = (sent.present if sent else has_beam) or self._mishaps.beam_lost_s < math.inf
         has_beam = has_beam and program.beam_off > program.beam_on and not self.tripped
-        if around:
-            program = self._programs[around.flavour % len(self._programs)]
-            return program, has_beam, program.beam * around.current * has_beam
+        if sent:
+            program = self._programs[sent.flavour % len(self._programs)]
+            return program, has_beam, program.beam * sent.current * has_beam
         if has_beam and operation.flavours:
             if operation.flavours_at_random:
                 self._flavour = int(self._beam_rng.integers(len(self._programs)))
@@ -403,7 +415,7 @@ class SimulatedStation(Injectable):
 
     def _modulate(self, faults: InjectedFaults, course: ComplexArray) -> ModulatorPhase | None:
         """Put the high-voltage supply into the course. None if the chain's gain is flat."""
-        modulator = self._hardware.modulator
+        modulator = self.hardware.modulator
         healthy = modulator.jitter_deg, modulator.droop_deg_per_ms, modulator.ripple_deg
         if not any(
             (*healthy, faults.droop_deg_per_ms, faults.ripple_deg, faults.compression_percent)
@@ -422,7 +434,7 @@ class SimulatedStation(Injectable):
         )
         # Waves pass the coupler in proportion to the square root of the power that it couples.
         through = math.sqrt(coupling)
-        hardware = self._hardware
+        hardware = self.hardware
         electrons = draw_electrons(
             hardware.multipacting,
             hardware.field_emission,

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.matched import IocMonitor
+from llrfdiag.hwsim.station import cavity_names
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.transports.ca.server import Server
@@ -20,11 +21,6 @@ _USUAL_PORT = 5066
 _MAX_LATE_NS = 500_000_000
 _WARNING_PERIOD_S = 60
 _FOLLOW_S = 0.02
-
-
-def cavity_names(count: int) -> list[str]:
-    """CAV01, CAV02 and so on."""
-    return [f"CAV{number:02}" for number in range(1, count + 1)]
 
 
 async def serve(

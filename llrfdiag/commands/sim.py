@@ -12,7 +12,7 @@ from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
 from llrfdiag.hwsim.live.cavity import ServedCavity
 from llrfdiag.hwsim.live.replay import Replay, endless_pulses
-from llrfdiag.hwsim.live.service import cavity_names, serve
+from llrfdiag.hwsim.live.service import serve
 from llrfdiag.hwsim.lorentz import RIGID
 from llrfdiag.hwsim.paper_control import PaperController, observer_gains, tolerated
 from llrfdiag.hwsim.recording import MAX_PULSES, Plan, parse_faults, record
@@ -24,7 +24,7 @@ from llrfdiag.hwsim.settings import (
     SUPERCONDUCTING_CAVITY,
     SUPERCONDUCTING_MECHANICS,
 )
-from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.hwsim.station import SimulatedStation, cavity_names
 from llrfdiag.ioc.transports.ca.signals import run_until_signal
 
 log = logging.getLogger(__name__)
