@@ -1,6 +1,7 @@
 """Post-mortems: the same pulses of every station, each as a capture in a group of one HDF5 file."""
 
 import contextlib
+import functools
 import io
 import json
 import math
@@ -12,12 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.evidence import Evidence, Occasion, PulseState, Shown, Sign, Why
 from llrfdiag.estimator.linac.layout import Group, Layout, Shares
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE, CaptureInfo, capture_image
+from llrfdiag.formats.readers.arrays import PulseReader, find_name
 from llrfdiag.formats.versioned import Format
 
 # The most that a station's part has: 48 of them are 50 MB.
@@ -27,6 +30,11 @@ _SPARE_BYTES = 2**16
 # No part unpacks to more, whatever its PV holds.
 _MOST_UNPACKED_BYTES = 2**28
 _KIND = "post-mortem"
+_PARTS = {None: None, **{part.value: part for part in Location}}
+
+
+class WhichStation(UserError):
+    """One station of a post-mortem is wanted, and none is named that it has."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ def _unpacked(part: bytes) -> io.BytesIO:
     return io.BytesIO(image)
 
 
-def group_of(station: str, layout: Layout) -> str:
+def _group_of(station: str, layout: Layout) -> str:
     """Where a station's pulses are in the file. A name may hold what a group's cannot."""
     return f"stations/{layout.cavities.index(station) + 1}"
 
@@ -92,7 +100,7 @@ def _copy(part: bytes, station: str, file: Any, layout: Layout) -> None:
         if (name := json.loads(text)["cavity"]) != station:
             raise ValueError(f"they are those of {name}")
         arrays = {name: dataset[()] for name, dataset in capture.items()}
-    group = file.create_group(group_of(station, layout))
+    group = file.create_group(_group_of(station, layout))
     group.attrs[CAPTURE_ATTRIBUTE] = text
     for name, array in arrays.items():
         group.create_dataset(name, data=array, chunks=array.shape, fletcher32=True)
@@ -130,9 +138,7 @@ def _times(keys: dict[str, Any], fields: Sequence[str]) -> dict[str, Any]:
 
 def _evidence(keys: dict[str, Any]) -> Evidence:
     signs = (
-        Sign(
-            Shown(it["shown"]), part=it["part"] and Location(it["part"]), **_times(it, Sign._fields)
-        )
+        Sign(Shown(it["shown"]), part=_PARTS[it["part"]], **_times(it, Sign._fields))
         for it in keys["signs"]
     )
     return Evidence(
@@ -172,9 +178,35 @@ def is_postmortem(attribute: str) -> bool:
     return False
 
 
+# Each of its stations is opened by itself.
+@functools.lru_cache(maxsize=1)
 def parse_postmortem(attribute: str, path: Path) -> PostMortem:
     """Read the attribute that makes a file a post-mortem. Raises UnreadableError."""
     return _FORMAT.loads(attribute, path)
+
+
+def open_station(
+    path: Path, content: PostMortem, name: str | None, stack: contextlib.ExitStack
+) -> tuple[PulseReader, str]:
+    """A station's pulses, which `stack` will close, and their attribute as a capture."""
+    import h5py
+
+    from llrfdiag.formats.readers.hdf5 import Hdf5Reader
+
+    names = content.layout.cavities
+    listed = ", ".join(names) if len(names) < 7 else f"{names[0]}, {names[1]}, ... {names[-1]}"
+    if name is None:
+        raise WhichStation(
+            f"{path} is a post-mortem of {listed}. `llrfdiag analyze {path}` tells what happened. "
+            "For one station's pulses, give analyze or calibrate its name as --cavity, or as "
+            "cavity= in Python"
+        )
+    if (station := find_name(name, names)) is None:
+        raise WhichStation(f"{path} has no cavity {name}. It is a post-mortem of {listed}")
+    if station not in content.saved:
+        raise WhichStation(f"{path} has no pulses of {station}: {content.missing.get(station)}")
+    group = stack.enter_context(h5py.File(path, "r"))[_group_of(station, content.layout)]
+    return Hdf5Reader(group, matlab=False), str(group.attrs[CAPTURE_ATTRIBUTE])
 
 
 def write_postmortem(path: Path, content: PostMortem, parts: Mapping[str, bytes]) -> PostMortem:
