@@ -7,6 +7,7 @@ import sqlite3
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.week import NAMES, WEEK
 
 _log = logging.getLogger(__name__)
+# Beside the cavities' folders. No cavity's name has a dot.
+LINAC_FOLDER = "linac.d"
 _VERSION = 3
 # "llrf" in ASCII, by which the file is told from another program's database.
 _APPLICATION = 0x6C6C7266
@@ -62,6 +65,8 @@ class Stored(NamedTuple):
     minutes: FloatArray = np.empty((0, 1 + len(NAMES)))
     # What must outlast the events that told of it, such as the count of arcs.
     state: SavedState = SavedState()
+    # All the facts by name, also those that are no part of `state`.
+    facts: Mapping[str, Any] = MappingProxyType({})
 
 
 def history_path(state_dir: Path, cavity_name: str) -> Path:
@@ -139,11 +144,14 @@ def _entry(
     if not all(isinstance(each, str) for each in (kind, text, capture)):
         raise ValueError("an event has lost its text")
     parts, values = tuple(faults.split()), dict(json.loads(numbers))
-    return LogEntry(logged_ns, int(time_ns), kind, parts, text, capture, severity, values)
+    cavities = tuple(values.pop("cavities", ()))
+    return LogEntry(logged_ns, int(time_ns), kind, parts, text, capture, severity, values, cavities)
 
 
 def _row(entry: LogEntry) -> tuple[object, ...]:
-    return (*entry[:3], " ".join(entry.faults), *entry[4:7], json.dumps(dict(entry.values)))
+    # Only the linac's history has cavities, so the cavities' own keep their version.
+    numbers = {**entry.values, **({"cavities": entry.cavities} if entry.cavities else {})}
+    return (*entry[:3], " ".join(entry.faults), *entry[4:7], json.dumps(numbers))
 
 
 def _events(file: sqlite3.Connection) -> list[LogEntry]:
@@ -235,9 +243,9 @@ class Database:
         rows = file.execute(f"SELECT minute, {columns} FROM minutes ORDER BY minute")
         minutes = np.array(rows.fetchall(), float).reshape(-1, 1 + len(NAMES))
         texts = dict(file.execute("SELECT * FROM facts"))
-        state = SavedState.model_validate({name: json.loads(texts[name]) for name in texts})
-        stored = Stored(_events(file), minutes, state)
-        self._facts = texts
+        facts = {name: json.loads(text) for name, text in texts.items()}
+        stored = Stored(_events(file), minutes, SavedState.model_validate(facts), facts)
+        self._facts = texts | self._facts
         return stored
 
     def _store(

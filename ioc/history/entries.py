@@ -42,6 +42,8 @@ class LogEntry(NamedTuple):
     # None in what a history of version 1 or 2 held.
     severity: int | None = None
     values: Mapping[str, float] = MappingProxyType({})
+    # For an event of the linac: the stations that it is about.
+    cavities: tuple[str, ...] = ()
 
 
 def in_order(logged: Iterable[LogEntry]) -> list[LogEntry]:

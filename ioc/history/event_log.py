@@ -37,12 +37,12 @@ class EventLog:
         self._measured: set[Location] = set()
         self._loaded: Stored | None = None
         self._state, self._logged_note = SavedState(), ""
-        bus.subscribe(Event, self._add)
+        bus.subscribe(Event, self.add)
         bus.subscribe(CaptureSaved, self._name_capture)
         bus.subscribe(SavedState, self._keep_state)
         bus.subscribe(StatusChange, self._note_status)
 
-    def open(self) -> None:
+    def open(self, *, log_start: bool = True) -> None:
         """Read the file if that takes no waiting, and log the start."""
         with contextlib.suppress(UnreadableError, OSError):
             self._read_or_write()
@@ -52,7 +52,19 @@ class EventLog:
             text += ". No stop was logged, so it may have been killed or have crashed"
         self._take_loaded()
         self._started = True
-        self._bus.log(EventKind.STARTED, text)
+        if log_start:
+            self._bus.log(EventKind.STARTED, text)
+        elif not self._opened:
+            self._save()
+
+    def keep_fact(self, name: str, value: object) -> None:
+        """Store anything that JSON can hold. It comes back in `Stored.facts`."""
+        self._database.put_fact(name, value)
+        self._save()
+
+    def revise(self, entry: LogEntry) -> None:
+        """Store and publish an entry in place of the one that has its `logged_ns`."""
+        self._put(entry)
 
     def keep_minute(self, minute: int, means: list[float]) -> None:
         """Store a minute of the trends."""
@@ -81,13 +93,14 @@ class EventLog:
             state = merged(stored.state, self._state, own, self._measured)
             self._opened = True
             self._keep_state(state)
-            self._bus.publish([Stored(events, stored.minutes, state)])
+            self._bus.publish([Stored(events, stored.minutes, state, stored.facts)])
 
     def _note_status(self, change: StatusChange) -> None:
         if change.status.measuring:
             self._measured |= change.status.parts - change.status.blind
 
-    def _add(self, event: Event) -> None:
+    def add(self, event: Event) -> LogEntry:
+        """Log an event, as publishing it on the bus does."""
         self._logged_ns = max(time.time_ns(), self._logged_ns + 1)
         # Clients choose their own names, which may hold line ends or the controls of a terminal.
         text = "".join(c if c.isprintable() else " " for c in event.text)
@@ -101,11 +114,13 @@ class EventLog:
             "",
             event.severity,
             event.values,
+            event.cavities,
         )
         self._put(entry)
         if event.kind in (*TROUBLE, EventKind.CAPTURE):
             self._give_capture(entry, event.confirmed_ns or event.time_ns)
             del self._waiting[:-_MOST_WAITING]
+        return entry
 
     def _name_capture(self, capture: CaptureSaved) -> None:
         self._capture, waiting, self._waiting = capture, self._waiting, []

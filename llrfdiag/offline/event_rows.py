@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Iterable
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,13 @@ from llrfdiag.offline.times import iso
 COLUMNS = ("time", "cavity", "kind", "faults", "text", "capture")
 
 
-def logged_row(cavity: str, entry: LogEntry, captures: Path) -> dict[str, Any]:
-    """An entry of a cavity's history, as `--json` gives it."""
+def logged_row(cavity: str, entry: LogEntry, captures: Path, local: bool = False) -> dict[str, Any]:
+    """An entry of a cavity's history, as `--json` gives it. Its time is in UTC unless `local`."""
+    time = iso(entry.time_ns)
+    if local:
+        time = datetime.fromisoformat(time).astimezone().isoformat(timespec="milliseconds")
     capture = str(captures / entry.capture) if entry.capture else None
-    cells = (iso(entry.time_ns), cavity, entry.kind, list(entry.faults), entry.text, capture)
+    cells = (time, cavity, entry.kind, list(entry.faults), entry.text, capture)
     return dict(zip(COLUMNS, cells, strict=True), severity=entry.severity, values={**entry.values})
 
 
