@@ -26,7 +26,8 @@ DISTORTIONS = {
     "compression_percent": 2.0,
 }
 # Each fault that the simulator injects, and the part to blame for it.
-PART_OF = {name: part for name, part in LOCATION_OF.items() if name not in (DISTORTION, REFERENCE)}
+_APART = (DISTORTION, REFERENCE, "beam_phase_drift_deg")
+PART_OF = {name: part for name, part in LOCATION_OF.items() if name not in _APART}
 PHASES = [name for name in PART_OF if not name.endswith("_db")]
 PART_OF |= dict.fromkeys(DISTORTIONS, LOCATION_OF[DISTORTION])
 SINGLES = [(name,) for name in PART_OF]
@@ -101,7 +102,7 @@ def main():
     parser.add_argument("--healthy", type=int, default=432_000, help="pulses without a fault")
     args = parser.parse_args()
 
-    parts = [location for location in Location if location is not Location.REFERENCE]
+    parts = [location for location in Location if location in PART_OF.values()]
     heads = [f"`{location}`" for location in parts]
     print("| Injected | Exact |", " | ".join(heads), "| Rejected |")
     print("|---" * (len(heads) + 3) + "|")

@@ -18,6 +18,7 @@ from llrfdiag.estimator.stages.consistency.misfit import Consistency, Consistenc
 from llrfdiag.estimator.stages.consistency.sample_period import CHANGED_PERIOD, changed_period
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
+from llrfdiag.estimator.stages.fits.beam_drift import BeamDrift
 from llrfdiag.estimator.stages.fits.continuity import DecayCheck
 from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
 from llrfdiag.estimator.stages.fits.decay import Decay, DecayFit
@@ -66,9 +67,9 @@ def _unchanged(
 class Stages:
     """The stages of one cavity's analysis.
 
-    They remember five things from pulse to pulse: the beam's phase, the oscillator's, whether a
-    misfit persists, how the detuning agrees with the decay's, and enough of each channel to notice
-    that it is frozen.
+    They remember these from pulse to pulse: the beam's phase and its drift, the oscillator's phase,
+    whether a misfit persists, how the detuning agrees with the decay's, and enough of each channel
+    to notice that it is frozen.
     """
 
     cavity: Cavity
@@ -87,6 +88,7 @@ class Stages:
     _losses: LossFinder
     onsets: OnsetFinder
     beam: BeamFitter
+    _beam_drift: BeamDrift
     decay_check: DecayCheck
     _observer: Observer
     _swing: Swing
@@ -111,6 +113,7 @@ class Stages:
         self._losses = LossFinder(cavity, calibration)
         self.onsets = OnsetFinder(cavity, calibration)
         self.beam = BeamFitter(cavity, calibration, found)
+        self._beam_drift = BeamDrift(calibration)
         self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._swing = Swing(cavity, calibration)
@@ -183,6 +186,7 @@ class Stages:
         # The beam, and whether the detuning agrees with the decay's.
         disturbed = placed or onset.presumed or bool(measured)
         beam = self.beam.fit(driven, span, coupler, loss, turn, disturbed)
+        beam_drift = self._beam_drift.update(beam.phasor, beam.phase_sigma)
         jump = self.decay_check.standing
         if not (disturbed or loss.varied or decay.why_unknown):
             jump = self.decay_check.update(driven, span, coupler.noise, loss, beam)
@@ -203,6 +207,7 @@ class Stages:
             consistency,
             parts,
             beam,
+            beam_drift,
             observed,
             reference,
             swing,

@@ -67,6 +67,13 @@ class Location(enum.StrEnum):
         "REFERENCE",
         "Inspect the local oscillator, and the reference's cable and ADC channel.",
     )
+    BEAM_PHASE = (
+        "beam_phase",
+        "Beam phase",
+        "BEAM",
+        "Inspect the reference tap and the phase setpoint of the first station along the linac"
+        " that shows it. Those after it only follow the beam.",
+    )
 
     @property
     def channel(self) -> str:
@@ -118,6 +125,8 @@ class Quantity:
     # The key of an alarmed value from the same fit, with which it is unknown or undecided.
     judged_with: str = ""
     signed: bool = True
+    # Only a pulse with beam has it, so it is often unknown at a healthy station.
+    needs_beam: bool = False
 
     @property
     def sigma_key(self) -> str:
@@ -148,6 +157,9 @@ _LOADED_Q = LimitKey("loaded_q_percent", (10.0, 25.0), "{:+.1f} %")
 _DISTORTION = LimitKey(
     "distortion_percent", (1.0, 3.0), "distortion {:.1f} % (new droop, ripple or compression)"
 )
+# No phase reaches this limit, so a value that has it raises no alarm.
+NO_LIMIT_DEG = 360.0
+_BEAM_PHASE = LimitKey("beam_phase_deg", (NO_LIMIT_DEG, NO_LIMIT_DEG), "{:+.2f} deg")
 _Q_CHANGE = "loaded_q_change_percent"
 
 # fmt: off
@@ -178,7 +190,8 @@ _TABLE = (
     Quantity("decay_detuning_hz", "DECAY_DETUNING", "Hz", 1, "Detuning from the decay",
              judged_with=_Q_CHANGE),
     Quantity("beam_loading", "BEAM_LOADING", "", 3, "Beam voltage as a share of the field"),
-    Quantity("beam_phase_deg", "BEAM_PHASE", "deg", 1, "Beam phase against the field"),
+    Quantity("beam_phase_deg", "BEAM_PHASE", "deg", 1, "Beam phase against the field",
+             needs_beam=True),
     Quantity("forward_distortion_percent", "FWD_DISTORTION", "%", 2, "Forward chain distortion",
              Location.FORWARD_CHAIN, _DISTORTION, since=2, signed=False),
     Quantity("misfit", "MISFIT", "", 2, "Misfit to the model, 1 when healthy", signed=False),
@@ -186,6 +199,8 @@ _TABLE = (
              Location.REFERENCE, _PHASE, Extra.SIGMA | Extra.FORECAST, "reference", since=3),
     Quantity("detuning_swing_hz", "DETUNING:SWING", "Hz", 1, "Swing on the flattop",
              extras=Extra.SIGMA, signed=False),
+    Quantity("beam_phase_drift_deg", "BEAM_PHASE_DRIFT", "deg", 2, "Beam phase drift",
+             Location.BEAM_PHASE, _BEAM_PHASE, Extra.SIGMA, since=4, needs_beam=True),
 )
 # fmt: on
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}

@@ -94,6 +94,8 @@ class Readings(NamedTuple):
     consistency: Consistency
     parts: Parts
     beam: BeamFit
+    # In radians.
+    beam_drift: Estimate
     observed: Observed
     reference: ReferenceFit
     swing: Estimate
@@ -257,6 +259,7 @@ class Reporter:
             misfit=_plain(consistency.misfit),
             reference_drift_deg=drifts.reference,
             detuning_swing_hz=_beside(detuning, readings.swing),
+            beam_phase_drift_deg=_beside(beam_phase, self._beam_drift(readings)),
             loss_onset_s=decay.loss_onset_s,
         )
         drift, sigma, _ = drifts.reference
@@ -328,6 +331,15 @@ class Reporter:
         phase = _plain(cmath.phase(beam.phasor) * _DEG)
         no_phase = veto or (NO_REASON if beam.phasor else _NO_BEAM)
         return _beside(detuning, loading, veto), _beside(detuning, phase, no_phase)
+
+    @compilable
+    def _beam_drift(self, readings: Readings) -> Estimate:
+        """In degrees. The field that it is measured against is the monitors', with their sigma."""
+        drift, sigma, reason = readings.beam_drift
+        coupler = readings.coupler
+        apart = coupler.monitor_sigma if coupler.apart else 0.0
+        sigma = root_sum_square(sigma, apart, _common_sigma(coupler.monitors.imag))
+        return _judged(drift * _DEG, sigma * _DEG, reason)
 
     @compilable
     def _of_decay(self, decay: DecayFit, pull: complex, onset: Onset) -> _OfDecay:

@@ -17,7 +17,14 @@ from llrfdiag.ioc.inputs.analysed import Analysed
 
 # A loss that is still in the pulse passes for beam, and so corrupts these.
 _WITHOUT_SEARCH = dict.fromkeys(
-    ("detuning_hz", "detuning_swing_hz", "beam_loading", "beam_phase_deg", "loss_onset_s"),
+    (
+        "detuning_hz",
+        "detuning_swing_hz",
+        "beam_loading",
+        "beam_phase_deg",
+        "beam_phase_drift_deg",
+        "loss_onset_s",
+    ),
     Estimate(reason=PRESUMED),
 )
 _NO_ONSET = Estimate(reason=NOT_SEARCHED)

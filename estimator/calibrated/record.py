@@ -15,6 +15,8 @@ COMPRESSION_TERMS = 4
 # The slopes of the pickup and of reflected, which stand for their delays; forward; reflected; a
 # constant; each measured channel's conjugate; and each one's cubic term.
 COUPLER_TERMS = 11
+# Interleaved beams that each get a zero of their own.
+MOST_BEAMS = 6
 _Curve = Annotated[tuple[Complex, ...], Field(max_length=COMPRESSION_TERMS)]
 
 
@@ -97,7 +99,7 @@ class Amplifier(StoredRecord):
 
 @dataclass(frozen=True)
 class BeamPhase(StoredRecord):
-    """The beam's phase against the RF reference, as the forward monitor sees it, in radians."""
+    """A beam's phase in the calibration's pulses, in radians."""
 
     phase: float
     sigma: Size
@@ -223,7 +225,10 @@ class Calibration(StoredRecord):
     # How far forward must be moved earlier to be the wave that acts between two samples.
     lead_samples: float = 0.0
     amplifier: Amplifier | None = None
+    # Against the RF reference, as the forward monitor sees it.
     beam: BeamPhase | None = None
+    # Against the field, for each beam that it could tell apart.
+    beam_zeros: Annotated[tuple[BeamPhase, ...], Field(max_length=MOST_BEAMS)] = ()
     # The time constant with which a beam near 90 degrees rises, once its gate has opened.
     beam_rise_s: Size = 0.0
     # Only in a capture, which starts from what the IOC knew at its first pulse.

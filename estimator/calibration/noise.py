@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import BeamPhase, Calibration, MeanSigma
+from llrfdiag.estimator.calibration.beam_zeros import beam_zeros
 from llrfdiag.estimator.calibration.regression import rms, white_noise
 from llrfdiag.estimator.model import (
     FORWARD,
@@ -153,6 +154,7 @@ def learn_pulses(cavity: Cavity, calibration: Calibration, read: Sequence[Readin
         calibration,
         noise=healthy,
         beam=_beam(calibration.beam, np.array([it.beam.measured for it in read])),
+        beam_zeros=beam_zeros([it.beam for it in read]),
         forward_zero=complex(forward.mean()),
         receiver_zero=complex(receiver.mean()),
     )

@@ -25,6 +25,9 @@ INSPECT_CAUSE = {
 _COMMON = "A drift common to all three monitors (local oscillator, reference) looks the same."
 _EARLIER = "A drift of the local oscillator from before the reference was added looks the same."
 _RETURNED = "So does the end of an oscillator's drift from before the reference was added."
+_BY_RECEIVER = (
+    "This station's receiver drift explains the beam's phase: feedback has turned the real field."
+)
 
 _LONGEST = 1000
 _PHASES = (
@@ -128,6 +131,11 @@ def _advice(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
         advice = INSPECT_CAUSE.get(diagnosis.reference_cause, either)
         returned = diagnosis.reference_added and diagnosis.reference_cause == "cable"
         return f"{advice} {_RETURNED}" if returned else advice
+    if location is Location.BEAM_PHASE:
+        # Feedback turns the real field back by the receiver's drift, so the beam leads it by that.
+        band, drift = limits["beam_phase_drift_deg"], diagnosis.beam_phase_drift_deg
+        left = drift - diagnosis.receiver_drift_deg
+        return _BY_RECEIVER if abs(left) < abs(drift) / 2 and not band.level(left) else usual
     if location is Location.FORWARD_CHAIN:
         # The reference vouches for the oscillator's phase, but not for its level.
         gain = limits["forward_gain_db"].level(diagnosis.forward_gain_db)

@@ -9,6 +9,7 @@ from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.reasons import NO_REASON
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.estimator.supervision.health import Circumstances
+from llrfdiag.estimator.supervision.limits import Limits, can_alarm
 
 # The pulses that are kept whole are those of the last of so many parts of a second.
 _RECENT_SHARE = 10
@@ -32,6 +33,13 @@ class Coverage:
         # Whether it gave no value at all, and the pulse that last changed any of this.
         self._empty, self.changed_ns = False, 0
         self._values = itemgetter(*(COLUMN[it.key] for it in self.quantities))
+
+    def follow(self, limits: Limits) -> None:
+        """A part that can raise no alarm under these limits need not be shown."""
+        self.parts = frozenset(
+            it.part for it in self.quantities if it.part and can_alarm(it.key, limits[it.key])
+        )
+        self.blind &= self.parts
 
     def add(self, pulse: Diagnosis, time_ns: int) -> None:
         """Take a pulse that is OK."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location
+from llrfdiag.estimator.quantities import ALARMED, NO_LIMIT_DEG, QUANTITIES, Location
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 
@@ -45,6 +45,11 @@ class Band(NamedTuple):
 
 
 Limits = Mapping[str, Band]
+
+
+def can_alarm(key: str, band: Band) -> bool:
+    """False for a phase whose limits it can never reach, as the beam's are until they are set."""
+    return QUANTITIES[key].unit != "deg" or min(-band.low, band.high) < NO_LIMIT_DEG
 
 
 def symmetric_limits(

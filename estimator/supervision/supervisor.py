@@ -60,6 +60,7 @@ class Supervisor:
         self.around, self.health, self._coverage = around, state.health, state.coverage
         self._station, self._confirm_pulses = station, confirm_pulses
         self._alarms = LimitAlarms(limits, confirm_pulses)
+        self._coverage.follow(limits)
         self._parts = {part: PartAlarm(part) for part in Location}
         self._losses = Losses(self._alarms.alarms[LOADED_Q], confirm_pulses)
         self._input, self._storage = InputAlarm(), Alert()
@@ -178,6 +179,7 @@ class Supervisor:
     def set_limits(self, key: str, band: Band) -> None:
         """Judge one value by other limits, from the next pulse."""
         self._alarms.set_band(key, band)
+        self._coverage.follow(self.limits)
 
     def limit_edited(self, part: Location, text: str, time_ns: int) -> list[Output]:
         """An operator has changed a limit of that part."""

@@ -69,7 +69,7 @@ class Values:
         # Those that the last post left standing, though its pulses did not give them.
         self._standing: list[str] = []
         self._gaps = {
-            pv.value: Gaps(records[pv.suffix], expected=pv.suffix == "BEAM_PHASE")
+            pv.value: Gaps(records[pv.suffix], expected=ESTIMATED[_PLACES[pv.value][0]].needs_beam)
             for pv in self._pvs
         }
         self._archived = [Archived(records[pv.suffix]) for pv in self._pvs]

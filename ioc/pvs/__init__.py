@@ -1,7 +1,7 @@
 """Every PV as plain data, from which records, screens and docs/pvs.md are made."""
 
 from llrfdiag.estimator.quantities import ALARMED
-from llrfdiag.estimator.supervision.limits import Limits
+from llrfdiag.estimator.supervision.limits import Limits, can_alarm
 from llrfdiag.ioc.pvs.history import HISTORY_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.losses import LOSS_PVS
@@ -34,6 +34,8 @@ def display_range(
     name = "detuning_hz" if pv.value == "decay_detuning_hz" else pv.value
     for quantity in ALARMED:
         band = limits[quantity.key]
+        if name in quantity.keys and not can_alarm(quantity.key, band):
+            return 0.0, 0.0
         if name == quantity.key:
             return 1.5 * band.lolo if quantity.signed else 0.0, 1.5 * band.hihi
         if name in quantity.keys:

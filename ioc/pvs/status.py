@@ -26,7 +26,8 @@ class Fault(enum.StrEnum):
 # Clients rely on a state's number, so a part that `Fault` does not list comes last.
 _LABELS = tuple(part.label for part in Location)
 FAULT_STATES = tuple(dict.fromkeys((*map(str, Fault), *_LABELS)))
-RECENT_STATES = tuple(dict.fromkeys((*map(str, Fault), "Arc", "Quench", *_LABELS)))
+FIRST_STATES = tuple(dict.fromkeys((*map(str, Fault), "Beam phase", "Trip", *_LABELS)))
+RECENT_STATES = tuple(dict.fromkeys((*map(str, Fault), "Arc", "Quench", *FIRST_STATES)))
 ALARM_OF = {part: f"ALARM:{part.pv}" for part in Location}
 # For an alarm server. They are never INVALID, and do not fall between a fault's returns.
 ALERT_OF = {part: f"ALERT:{part.pv}" for part in Location}
@@ -36,7 +37,7 @@ STATUS_PVS = (
     enum_pv("FAULT", "Which part is at fault", FAULT_STATES),
     text_pv("FAULT:TEXT", "What was seen and what to inspect", archived=True),
     Pv("FAULT:SINCE", Kind.STRING, "When the standing fault began"),
-    enum_pv("FAULT:FIRST", "First fault since the reset", FAULT_STATES),
+    enum_pv("FAULT:FIRST", "First fault since the reset", FIRST_STATES),
     text_pv("FAULT:FIRST:TEXT", "When the first fault came, and its size", archived=True),
     enum_pv("FAULT:RECENT", "Latest fault or loss since the reset", RECENT_STATES),
     text_pv("FAULT:RECENT:TEXT", "When that came, and what to inspect"),

@@ -1,5 +1,6 @@
 """Calibration files: a calibration, when it was made, and the settings that it was made for."""
 
+import cmath
 import math
 import time
 from dataclasses import dataclass, field, replace
@@ -216,11 +217,24 @@ def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
     }
 
 
+def _with_beam_zero(older: Calibration) -> Calibration:
+    """Before version 5, the beam's phase was kept only against the RF reference."""
+    beam, healthy = older.beam, older.noise
+    if not (beam and healthy.usual_drive):
+        return older
+    field_phase = cmath.phase(healthy.usual_forward / healthy.usual_drive)
+    zero = replace(beam, phase=math.remainder(beam.phase - field_phase, math.tau))
+    return replace(older, beam_zeros=(zero,))
+
+
 def parse_calibration(stored: dict[str, Any], version: int) -> Calibration:
     """The calibration inside a calibration file or a capture of that version."""
     if version == 1:
         return from_format_1(stored)
-    return Calibration.from_dict(stored, _SINCE_VERSION_4 if version < 4 else frozenset())
+    if version >= 5:
+        return Calibration.from_dict(stored)
+    absent = _SINCE_VERSION_4 if version < 4 else frozenset()
+    return _with_beam_zero(Calibration.from_dict(stored, absent | {"beam_zeros"}))
 
 
 def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
@@ -236,7 +250,7 @@ def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
     )
 
 
-_FORMAT = Format("calibration", 4, lambda document: _from_dict(document, document["version"]))
+_FORMAT = Format("calibration", 5, lambda document: _from_dict(document, document["version"]))
 
 
 def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:

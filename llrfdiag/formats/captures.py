@@ -80,7 +80,7 @@ def _info(body: dict[str, Any]) -> CaptureInfo:
     )
 
 
-_FORMAT = Format("capture", 4, _info)
+_FORMAT = Format("capture", 5, _info)
 
 
 def parse_capture_info(text: str, path: Path) -> CaptureInfo:

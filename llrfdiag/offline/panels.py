@@ -32,6 +32,7 @@ PARTS = {
     Location.FORWARD_MONITOR: ("forward monitor", SKY, "^"),
     Location.REFLECTED_MONITOR: ("reflected monitor", PURPLE, "v"),
     Location.REFERENCE: ("reference", "#000000", "D"),
+    Location.BEAM_PHASE: ("beam", "#7f7f7f", "x"),
 }
 PULSE_PANELS = 5
 

@@ -36,6 +36,8 @@ _SUMMARY_ONLY = {
     "loaded_q",
     "decay_detuning_hz",
     "beam_phase_deg",
+    "beam_phase_drift_deg",
+    "beam_phase_drift_sigma_deg",
 }
 _FIGURES = ("mean", "std", "min", "max")
 # It stands before a number that is undecided.

@@ -31,8 +31,8 @@ def test_a_capture_of_a_2_degree_receiver_drift(analyze, version, calibration):
     assert all(0 < row["receiver_drift_sigma_deg"] < 0.05 for row in rows)
 
 
-@pytest.mark.parametrize("version", [3, 4])
-@pytest.mark.parametrize("calibration", [None, "calibration-v3.json", "calibration-v4.json"])
+@pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.parametrize("calibration", [None, *(f"calibration-v{n}.json" for n in (3, 4, 5))])
 def test_a_capture_of_a_3_degree_drift_of_the_oscillator(analyze, version, calibration):
     capture = FIXTURES / f"capture-v{version}.h5"
     options = ("--calibration", FIXTURES / calibration) if calibration else ()

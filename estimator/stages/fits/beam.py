@@ -58,6 +58,8 @@ class BeamFit(NamedTuple):
     quadrature: float
     # b / x while the beam lasts, or 0.
     phasor: complex
+    # The sigma of a change of its phase, or NaN if this pulse cannot show one.
+    phase_sigma: float
     # The sigma of the flattop's mean detuning, in half-bandwidths, and its largest cause.
     detuning_sigma: float
     why_uncertain: Reason
@@ -210,7 +212,7 @@ class BeamFitter:
 
         A pulse that is `suspect` does not update the tracker.
         """
-        on, _, _, _, _, tail, block = self._windows
+        on, flattop, _, _, _, tail, block = self._windows
         pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
         steps = cavity_residual(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
@@ -218,6 +220,7 @@ class BeamFitter:
         _take_out(steps, self._usual_load)
         angle, quadrature, measured = cmath.phase(field) - turn, 0.0, (math.nan, math.nan)
         tan_phase, variance = self.tracker.expect(angle)
+        phase_sigma = math.nan if loss.varied or suspect else self.tracker.drift_sigma()
         monitor_sigma = coupler.monitor_sigma if coupler.apart else 0.0
         loaded, measure, mean, level, noise, along, across, jump = _load(
             self._settings,
@@ -248,6 +251,14 @@ class BeamFitter:
             )
             if found.gate_gain > z * z and abs(found.gated) > least:
                 quadrature, loaded, tan_phase, variance = found.gated, False, 0.0, 0.0
+                # So small a load shows no edges of its own, and is spread over the gate.
+                gate = self._phase_fit.gate[
+                    (flattop - on) // block : (span.flattop_end - on) // block
+                ]
+                share = max(gate.sum(), 1.0) / max(gate.size, 1)
+                level = mean / share
+                own = root_sum_square(noise, along) / (share * abs(quadrature))
+                phase_sigma = math.nan if loss.varied or suspect else own
                 timing = block / (span.flattop_end - span.flattop)
                 rise = _UNSEEN_RISE * (self._usual_load.size > 0)
                 noise = root_sum_square(noise, gate_sigma, quadrature * timing, quadrature * rise)
@@ -257,6 +268,9 @@ class BeamFitter:
                 tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread)
                 phase = angle + math.atan(found.tan_phase)
                 measured = phase, math.sqrt(found.variance) / secant2
+                phase_sigma = self.tracker.drift_sigma()
+            else:
+                phase_sigma = math.nan
             jump = _jump_sigma(
                 self._settings, steps, self._phase_fit.pattern, span.flattop_end, tan_phase * loaded
             )
@@ -281,4 +295,6 @@ class BeamFitter:
         for cause in range(len(causes)):
             largest = cause if causes[cause] > causes[largest] else largest
         why = _WHY_UNCERTAIN[largest]
-        return BeamFit(tan_phase, quadrature, phasor, sigma, why, measured, steps, hidden)
+        return BeamFit(
+            tan_phase, quadrature, phasor, phase_sigma, sigma, why, measured, steps, hidden
+        )

@@ -46,6 +46,11 @@ class PhaseTracker:
         return self._now
 
     @compilable
+    def drift_sigma(self) -> float:
+        """The sigma of a change of the phase, in which the errors that all pulses share cancel."""
+        return math.sqrt(self._now[1])
+
+    @compilable
     def expect(self, field: float) -> tuple[float, float]:
         """tan(p) and its variance, before this pulse is looked at."""
         phase, variance, shared, _ = self._now
