@@ -1,0 +1,1 @@
+"""Benchmarks of what is said of many stations together."""

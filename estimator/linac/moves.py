@@ -1,0 +1,176 @@
+"""How far each value has moved over seconds to hours, and how far it usually does."""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import numpy.typing as npt
+
+from llrfdiag.estimator.linac.readings import KEYS, Snapshot
+from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.quantities import QUANTITIES
+
+Mask = npt.NDArray[np.bool_]
+Places = npt.NDArray[np.intp]
+
+# Each time scale has bins this much longer than the last, from 1 s to 68 min.
+_RATIO, _SCALES = 4, 7
+# A move is the mean of a window's last bins less that of its first. It needs two bins of each.
+BINS, BEFORE, AFTER, _FEWEST = 12, 6, 3, 2
+# A move of less than this share of the minor limit is worth nobody's time.
+SMALLEST = 0.25
+# A move of this many sigmas is no wander.
+CLEAR = 4.0
+# Until it is learned, a move's sigma is this share of the limit, besides the noise of a pulse.
+_PRIOR_WANDER = 0.03
+# From one time scale to the next, a move's variance grows by 4 for a random walk, and not at all
+# once the wander has reached its rms. The prior is between the two.
+_PRIOR_GROWTH = 2.0
+# The prior's degrees of freedom. So few give tails that allow for a prior 3 times too small.
+_PRIOR_DOF = 4.0
+# Successive windows overlap, so each adds only a part of a degree of freedom.
+_DOF_PER_BIN = 0.25
+# The bins over which wander is remembered, and those over which clear moves are counted.
+_WANDER_BINS, _COUNT_BINS = 400, 20_000
+# A move is learned this many bins late, so that it does not hide itself.
+_DELAY_BINS = 8
+# The bins in which one fault and its repair show. They do not yet make a station restless.
+_ONE_FAULT_BINS = 20
+
+
+def mean_of_known(bins: FloatArray, fewest: int = 1) -> FloatArray:
+    """The mean along the first axis of what is not NaN, or NaN if that is fewer than `fewest`."""
+    known = bins == bins
+    count = known.sum(axis=0)
+    total = np.where(known, bins, 0.0).sum(axis=0)
+    return np.asarray(total / np.where(count >= fewest, count, math.nan))
+
+
+class Scale:
+    """The last `BINS` means over `bin_s` seconds. Arrays end in (stations, values)."""
+
+    def __init__(self, bin_s: int, shape: tuple[int, int]) -> None:
+        self.bin_s = bin_s
+        self.bins = np.full((BINS, *shape), math.nan)
+        # When each bin ended.
+        self.times_ns = [0] * BINS
+        self.before, self.move = np.full((2, *shape), math.nan)
+        # Of a move by wander and noise alone.
+        self.variance = np.full(shape, math.nan)
+        # For how many bins on end each has moved by `SMALLEST` or more.
+        self.moving_bins = np.zeros(shape)
+        # The peak of the last clear move, and the second at which it last showed.
+        self.clear_move, self.clear_s = np.zeros(shape), np.full(shape, -math.inf)
+        self._waiting = np.full((_DELAY_BINS, *shape), math.nan)
+        self._squares, self._wander_bins, self._clear_bins, self._seen_bins = np.zeros((4, *shape))
+
+    @property
+    def dof(self) -> FloatArray:
+        """The degrees of freedom of `variance`."""
+        return np.asarray(_PRIOR_DOF + _DOF_PER_BIN * self._wander_bins)
+
+    @property
+    def restlessness(self) -> FloatArray:
+        """The share of the time in which each has had a clear move of its own."""
+        return np.asarray(np.maximum(self._clear_bins - _ONE_FAULT_BINS, 0) / (self._seen_bins + 1))
+
+    def forget(self, stations: Sequence[int]) -> None:
+        """Drop their values, and keep what was learned of their wander."""
+        self.bins[:, stations] = self.before[stations] = self.move[stations] = math.nan
+
+    def add(self, means: FloatArray, prior: FloatArray, moves: "Moves", time_ns: int) -> None:
+        """Take the next bin. With n moves d that were not clear, each worth w = `_DOF_PER_BIN`,
+
+        variance = (`_PRIOR_DOF` prior + w sum d^2) / (`_PRIOR_DOF` + w n).
+        """
+        self.bins[:-1] = self.bins[1:]
+        self.bins[-1] = means
+        self.times_ns = [*self.times_ns[1:], time_ns]
+        self.before = mean_of_known(self.bins[:BEFORE], _FEWEST)
+        self.move = mean_of_known(self.bins[-AFTER:], _FEWEST) - self.before
+        self.variance = (_PRIOR_DOF * prior + _DOF_PER_BIN * self._squares) / self.dof
+        square, smallest = self.move**2, (SMALLEST * moves.limits) ** 2
+        least_clear = np.maximum(CLEAR**2 * self.variance, smallest)
+        self.moving_bins = (self.moving_bins + 1) * (square >= smallest)
+        if (clear := square >= least_clear).any():
+            ended = self.clear_s < moves.now_s - self.bin_s
+            peak = clear & (ended | (square > self.clear_move**2))
+            self.clear_move[peak], self.clear_s[clear] = self.move[peak], moves.now_s
+        waiting = self._waiting[moves.now_s // self.bin_s % _DELAY_BINS]
+        own = moves.shared_s < moves.now_s - (BINS + _DELAY_BINS) * self.bin_s
+        self._learn(waiting, own & (waiting < least_clear), own & (waiting >= least_clear))
+        waiting[:] = square
+
+    def _learn(self, square: FloatArray, wander: Mask, clear: Mask) -> None:
+        keep = 1 - wander / _WANDER_BINS
+        self._squares = keep * self._squares + np.where(wander, square, 0.0)
+        self._wander_bins = keep * self._wander_bins + wander
+        seen = wander | clear
+        keep = 1 - seen / _COUNT_BINS
+        self._clear_bins = keep * self._clear_bins + clear
+        self._seen_bins = keep * self._seen_bins + seen
+
+
+class Moves:
+    """The moves of the values `keys` on each time scale. Arrays are (stations, keys)."""
+
+    def __init__(self, stations: int, keys: Sequence[str]) -> None:
+        shape = stations, len(keys)
+        self._columns = np.array([KEYS.index(key) for key in keys])
+        self.scales = [Scale(_RATIO**power, shape) for power in range(_SCALES)]
+        # The number of snapshots so far.
+        self.now_s = 0
+        # Each as last reported. `limits` has a usual one in place of an infinite one.
+        self.centres, self.limits, self.sigmas = np.full((3, *shape), math.nan)
+        self._usual = np.array([_usual_limit(key) for key in keys])
+        # The second of each one's last reading, and the last in which it moved with others.
+        # Such a move is not learned as its own.
+        self.read_s, self.shared_s = np.full((2, *shape), -math.inf)
+        # The stations whose zeros the last snapshot changed.
+        self.recalibrated: list[int] = []
+        self._calibrations: dict[int, Hashable] = {}
+        self._last = np.full((3, *shape), math.nan)
+
+    @property
+    def latest(self) -> FloatArray:
+        """The median of each one's last three readings, however old."""
+        a, b, c = self._last
+        return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
+
+    def add(self, snapshot: Snapshot) -> list[Scale]:
+        """Take the next second, and return the scales that have a new bin."""
+        self.now_s += 1
+        values = snapshot.values[:, self._columns]
+        self._follow_calibrations(snapshot, values)
+        known, limits = values == values, snapshot.limits[:, self._columns]
+        np.copyto(self.limits, np.where(limits < math.inf, limits, self._usual), where=known)
+        np.copyto(self.centres, snapshot.centres[:, self._columns], where=known)
+        np.copyto(self.sigmas, np.fmax(snapshot.sigmas[:, self._columns], 0), where=known)
+        np.copyto(self.read_s, self.now_s, where=known)
+        np.copyto(self._last[:-1], self._last[1:], where=known)
+        np.copyto(self._last[-1], values, where=known)
+
+        wander = (_PRIOR_WANDER * self.limits) ** 2
+        prior = wander + self.sigmas**2 * (1 / BEFORE + 1 / AFTER)
+        due = [scale for scale in self.scales if self.now_s % scale.bin_s == 0]
+        for scale in due:
+            scale.add(values, prior, self, snapshot.time_ns)
+            if self.now_s % (_RATIO * scale.bin_s) == 0:
+                values = mean_of_known(scale.bins[-_RATIO:])
+                prior = np.maximum(wander, _PRIOR_GROWTH * scale.variance)
+        return due
+
+    def _follow_calibrations(self, snapshot: Snapshot, values: FloatArray) -> None:
+        known, given = self._calibrations, snapshot.calibrations
+        self.recalibrated = [at for at, new in given.items() if known.get(at, new) != new]
+        known.update(given)
+        if self.recalibrated:
+            # This second's pulses may be from either side of the change.
+            values[self.recalibrated] = self._last[:, self.recalibrated] = math.nan
+            for scale in self.scales:
+                scale.forget(self.recalibrated)
+
+
+def _usual_limit(key: str) -> float:
+    """The scale of a value without limits: a degree for a phase. Others are then not followed."""
+    return 1.0 if QUANTITIES[key].unit == "deg" else math.nan
