@@ -30,7 +30,7 @@ _SPARE_BYTES = 2**16
 # No part unpacks to more, whatever its PV holds.
 _MOST_UNPACKED_BYTES = 2**28
 _KIND = "post-mortem"
-_PARTS = {None: None, **{part.value: part for part in Location}}
+_PARTS: dict[str | None, Location | None] = {None: None, **{part.value: part for part in Location}}
 
 
 class WhichStation(UserError):
