@@ -1,9 +1,12 @@
-"""The simulator's PVs, under `SIM:<cavity>:`. Plain data, for its records and its screen."""
+"""The simulator's PVs, under `SIM:<cavity>:` and `SIM:LINAC:`. Plain data."""
 
 from typing import NamedTuple
 
+from llrfdiag.bounds import MAX_CAVITIES
 from llrfdiag.estimator.channels import CHANNELS
+from llrfdiag.estimator.linac.layout import LINAC
 from llrfdiag.estimator.quantities import QUANTITIES
+from llrfdiag.estimator.trips import TripCause
 from llrfdiag.ioc.pvs.values import HEADLINES
 
 PREFIX = "SIM:"
@@ -87,6 +90,7 @@ FAULTS = (
         0,
         1e4,
     ),
+    SimPv("FAULT:REF_TAP", "reference_tap_drift_deg", "Reference tap phase", *_PHASE),
 )
 RAMP = SimPv("FAULT:RAMP", "ramp_s", "Ramp time of later faults; 0 steps", "s", 1, 0, 86400)
 
@@ -118,3 +122,44 @@ STOPS = tuple(
 )
 
 PULSES = SimPv("PULSES", "pulses", "Pulses sent", precision=0)
+
+# These have no mean to match.
+PULSE_TRUTHS = (
+    SimPv("TRUE:RF_END", "rf_end_s", "End of the RF", "us", 2, scale=1e6),
+    SimPv("TRUE:BEAM_PHASE_DRIFT", "beam_phase_drift_deg", "Beam phase drift", "deg", held=True),
+)
+
+TRIP = SimPv("FAULT:TRIP", "trip", "Trip in the next pulse", states=("Idle", "Trip"))
+# The states of a PV that chooses why a station trips.
+CAUSES = {
+    "Command": TripCause.COMMAND,
+    "Forward": TripCause.FORWARD,
+    "Beam lost": TripCause.BEAM_LOST,
+    "Arc": TripCause.ARC,
+    "Quench": TripCause.QUENCH,
+    "Detuning": TripCause.DETUNING,
+}
+TRIP_CAUSE = SimPv("FAULT:TRIP:CAUSE", "cause", "Cause of a trip", states=tuple(CAUSES))
+TRIP_TIME = SimPv("FAULT:TRIP:TIME", "at_s", "When that cause begins", "us", 2, 0, 2000)
+TRIP_DELAY = SimPv("FAULT:TRIP:DELAY", "delay_s", "From the cause to the cut", "us", 2, 0, 2000)
+TRIP_OFF = SimPv("FAULT:TRIP:OFF", "off_pulses", "Pulses off; -1 until cleared", "", 0, -1, 1e6)
+TRIP_SETTINGS = (TRIP_CAUSE, TRIP_TIME, TRIP_DELAY, TRIP_OFF)
+
+# The linac's PVs follow this.
+LINAC_PREFIX = f"{PREFIX}{LINAC}:"
+LINAC_TRIP = SimPv("TRIP", "tripped", "Machine protection", states=("Permit", "Tripped"))
+LINAC_CLEAR = SimPv("CLEAR", "clear", "Reset; remove shifts and steps", states=("Idle", "Clear"))
+LINAC_RAMP = RAMP._replace(suffix="RAMP")
+FOLLOWERS = SimPv("FOLLOWERS", "followers", "Stations that trip in turn", "", 0, 0, MAX_CAVITIES)
+FOLLOWERS_LATE = FOLLOWERS._replace(
+    suffix="FOLLOWERS:LATE", key="late", description="Of those, in the next pulse"
+)
+FOLLOWERS_CAUSE = SimPv("FOLLOWERS:CAUSE", "cause", "Why they trip", states=tuple(CAUSES)[:3])
+FOLLOWERS_DELAY = SimPv("FOLLOWERS:DELAY", "delay_s", "From one to the next", "us", 2, 0, 2000)
+PHASE_ADVANCE = SimPv(
+    "PHASE_ADVANCE", "phase_advance_deg", "Beam's oscillation, per station", "deg", 1, 0, 90
+)
+# The name of a group follows the first of these, and that of a cavity the others.
+SHIFT = SimPv("SHIFT:", "shift", "Shared cause, in minor limits", "", 2, -20, 20)
+BEAM_STEP = SimPv("BEAM_STEP:", "turn_beam", "Beam phase from this station on", *_PHASE)
+CASCADE = SimPv("CASCADE:", "cascade", "Trip, and let others follow", states=("Idle", "Trip"))

@@ -10,7 +10,10 @@ from llrfdiag.bounds import MAX_CAVITIES
 from llrfdiag.commands._arguments import within
 from llrfdiag.config import load_config
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.linac.layout import Layout
+from llrfdiag.hwsim.linac import SimulatedLinac
 from llrfdiag.hwsim.live.cavity import ServedCavity
+from llrfdiag.hwsim.live.linac import ServedLinac
 from llrfdiag.hwsim.live.replay import Replay, endless_pulses
 from llrfdiag.hwsim.live.service import serve
 from llrfdiag.hwsim.lorentz import RIGID
@@ -31,7 +34,10 @@ log = logging.getLogger(__name__)
 
 _STATION_OPTIONS = ("seed", "noise", "imperfect", "flawed", "superconducting", "controller")
 _RECORDING_OPTIONS = ("pulses", "fault", "fault_at", "fault_ramp", "reference", "force")
-_SERVING_OPTIONS = ("port", "cavities", "compare", "replay")
+_SERVING_OPTIONS = ("port", "cavities", "linac", "compare", "replay")
+
+# Each cavity by its name, the linac unless it is a replay, and the rate of the pulses.
+_Served = tuple[dict[str, ServedCavity], ServedLinac | None, float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +50,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a port of its own; default: share 5066",
     )
     add("--cavities", type=within(int, 1, MAX_CAVITIES), metavar="N", help="default: 1")
+    add(
+        "--linac",
+        type=Path,
+        metavar="CONFIG",
+        help="take the cavities' names and their groups from this configuration",
+    )
     add(
         "--rate",
         type=within(float, 0.01, 1000),
@@ -154,18 +166,26 @@ def _stations(args: argparse.Namespace) -> tuple[Callable[[int], SimulatedStatio
     return station, rate_hz
 
 
-def _simulated(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
-    station, rate_hz = _stations(args)
+def _layout(args: argparse.Namespace) -> Layout:
+    if not args.linac:
+        return Layout(tuple(cavity_names(args.cavities or 1)))
+    _refuse(args, ("cavities",), "does not go with --linac, whose configuration names them")
+    return load_config(args.linac).linac.layout
+
+
+def _simulated(args: argparse.Namespace) -> _Served:
+    layout, (station, rate_hz) = _layout(args), _stations(args)
     # This also compiles, before any client can be kept waiting.
     example = station(0).next_pulse()[0]
-    names = cavity_names(args.cavities or 1)
-    return [ServedCavity(name, station(n), example) for n, name in enumerate(names)], rate_hz
+    stations = {name: station(number) for number, name in enumerate(layout.cavities)}
+    cavities = {name: ServedCavity(name, it, example) for name, it in stations.items()}
+    return cavities, ServedLinac(SimulatedLinac(stations, layout.groups), cavities), rate_hz
 
 
-def _replayed(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
+def _replayed(args: argparse.Namespace) -> _Served:
     _refuse(
         args,
-        (*_STATION_OPTIONS, "compare"),
+        (*_STATION_OPTIONS, "compare", "linac"),
         "is for a simulated station and does nothing to a replay",
     )
     names = cavity_names(args.cavities or 1)
@@ -176,7 +196,8 @@ def _replayed(args: argparse.Namespace) -> tuple[list[ServedCavity], float]:
     )
     example = next(first)
     sources = zip(names, copies, strict=True)
-    return [ServedCavity(name, Replay(copy, rate_hz), example) for name, copy in sources], rate_hz
+    cavities = {name: ServedCavity(name, Replay(it, rate_hz), example) for name, it in sources}
+    return cavities, None, rate_hz
 
 
 def _record(args: argparse.Namespace) -> None:
@@ -214,6 +235,6 @@ def main(args: argparse.Namespace) -> int:
         _record(args)
         return 0
     _refuse(args, _RECORDING_OPTIONS, "needs --record FILE")
-    cavities, rate_hz = _replayed(args) if args.replay else _simulated(args)
-    run_until_signal(serve(cavities, args.port, rate_hz, args.compare))
+    cavities, linac, rate_hz = _replayed(args) if args.replay else _simulated(args)
+    run_until_signal(serve(cavities, linac, args.port, rate_hz, args.compare))
     return 0

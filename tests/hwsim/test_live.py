@@ -75,11 +75,12 @@ def errors_of(estimates, truths, count):
 
 
 def test_serves_every_pv_that_it_describes(client):
-    described = (*pvs.TRUTHS, *pvs.FAULTS, pvs.RAMP, *pvs.ACTIONS, *pvs.OPERATION, *pvs.STOPS)
-    for pv in (*described, *pvs.MATCHED, pvs.PULSES):
+    described = (*pvs.FAULTS, pvs.RAMP, *pvs.ACTIONS, *pvs.OPERATION, *pvs.STOPS)
+    read_only = (*pvs.TRUTHS, *pvs.PULSE_TRUTHS, *pvs.MATCHED, pvs.PULSES)
+    for pv in (*described, pvs.TRIP, *pvs.TRIP_SETTINGS, *read_only):
         name = f"SIM:CAV02:{pv.suffix}"
         assert client.get(f"{name}.DESC") == pv.description
-        assert client.writable(name) == (pv not in (*pvs.TRUTHS, *pvs.MATCHED, pvs.PULSES))
+        assert client.writable(name) == (pv not in read_only)
 
 
 def test_sends_the_seeded_station_with_its_truth_under_one_timestamp(client):
@@ -281,6 +282,8 @@ def test_a_replay_goes_round_whether_kept_or_streamed(tmp_path, monkeypatch, kep
         (["--replay", "other.npz"], "--config"),
         (["--replay", "other.npz", "--imperfect"], "--imperfect"),
         (["--config", "site.yaml"], "--replay"),
+        (["--linac", "site.yaml", "--cavities", "2"], "--cavities does not go with --linac"),
+        (["--linac", "site.yaml", "--replay", "other.npz"], "--linac is for a simulated"),
         (["--superconducting", "--rate", "1000"], "give 757 at most"),
         (["--superconducting", "--controller", "proposed"], "the paper's cavity"),
     ],
