@@ -91,9 +91,11 @@ class Seconds:
         self._changes.append((start_s, start_s + over_s, list(stations), KEYS.index(key), step))
 
     def calibrate(self, stations):
+        """Their present values become their zeros, and the changes to come are called off."""
         for at in stations:
-            self.offsets[at] = 0
+            self.offsets[at] = -self._block[-1][at] if self._block else -self._state[at]
             self.calibrations[at] += 1
+        self._changes = [each for each in self._changes if not set(each[2]) <= set(stations)]
 
     def next(self):
         self._changes = [each for each in self._changes if each[1] > self.now_s]

@@ -1,7 +1,7 @@
 """Which stations have moved together, and what they share. docs/common-causes.md explains it."""
 
 import statistics
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple
@@ -14,13 +14,15 @@ from llrfdiag.estimator.linac.layout import LINAC, Layout, Shares
 from llrfdiag.estimator.linac.listing import in_words, joined
 from llrfdiag.estimator.linac.moves import BINS, CLEAR, Moves, Scale
 from llrfdiag.estimator.linac.readings import BEAM, KEYS, Snapshot
-from llrfdiag.estimator.quantities import QUANTITIES
+from llrfdiag.estimator.quantities import QUANTITIES, Location, Quantity
 from llrfdiag.estimator.supervision.events import Event, EventKind
 
 # The stations downstream of a change of the beam's phase all follow it, and share no fault.
 _KEYS = tuple(key for key in KEYS if key != BEAM)
 # A finding waits this long for the stations of a late shard, before it is told.
 _GATHER_S = 2
+# It is logged again when it has another cause, or this many times as many stations.
+_GROWTH = 1.2
 # A station is back when it has undone all but this share of its largest move, and is within this
 # share of its limit of where it was. That must hold for so many readings.
 _BACK_SHARE, _BACK_LIMITS, _BACK_READINGS = 1 / 3, 0.4, 3
@@ -70,9 +72,28 @@ class _Finding:
     # Every station that it has had.
     stations: set[int] = field(default_factory=set)
     cause: Cause = field(default_factory=lambda: Cause((), False))
-    # The cause that its last event gave.
+    # The cause that its last event gave, and its number of stations then.
     told: Cause | None = None
+    told_stations: int = 0
     recalibrated: bool = False
+
+    @property
+    def quantity(self) -> Quantity:
+        return QUANTITIES[_KEYS[self.column]]
+
+    @property
+    def size(self) -> float:
+        return self.sign * statistics.median(each.move for each in self.members.values())
+
+    @property
+    def size_words(self) -> str:
+        quantity = self.quantity
+        decimals = 0 if abs(self.size) >= 100 else min(quantity.precision, 2)
+        return f"{self.size:+.{decimals}f} {quantity.unit}"
+
+    @property
+    def is_news(self) -> bool:
+        return self.told != self.cause or len(self.stations) >= _GROWTH * self.told_stations
 
 
 class CommonCauses:
@@ -85,29 +106,40 @@ class CommonCauses:
         self._findings: list[_Finding] = []
 
     def step(self, snapshot: Snapshot) -> CommonStatus:
-        moves, events = self._moves, []
+        moves, time_ns = self._moves, snapshot.time_ns
         for scale in moves.add(snapshot):
             for shared in shared_moves(moves, scale, self._groups):
                 self._take(shared, scale)
         if not self._findings:
             return CommonStatus()
-        for finding in list(self._findings):
+        for finding in self._findings:
             self._follow(finding)
-            if len(finding.members) < 2:
-                self._findings.remove(finding)
-                if finding.told:
-                    events.append(self._ending(finding, snapshot.time_ns))
-            elif finding.told != finding.cause and moves.now_s >= finding.found_s + _GATHER_S:
-                events.append(self._beginning(finding, snapshot.time_ns))
-                finding.told = finding.cause
-        standing = [finding for finding in reversed(self._findings) if finding.told]
-        advice: dict[str, str] = {}
-        for finding in standing:
-            sentence = self._advice(finding)
-            for at in finding.members:
-                advice.setdefault(self._layout.cavities[at], sentence)
-        text = joined(map(self._text, standing))
+        ended = [each for each in self._findings if each.told and len(each.members) < 2]
+        self._findings = [each for each in self._findings if len(each.members) >= 2]
+        standing = [each for each in self._findings if moves.now_s >= each.found_s + _GATHER_S]
+        news = [each for each in standing if each.is_news]
+        events = [self._ending(each, time_ns) for each in self._by_stations(ended)]
+        events += [self._beginning(each, time_ns) for each in self._by_stations(news)]
+        for finding in news:
+            finding.told, finding.told_stations = finding.cause, len(finding.stations)
+        causes, advice = self._by_stations(standing), {}
+        for findings in causes:
+            stations = {at for each in findings for at in each.members}
+            advice.update(dict.fromkeys(self._names(stations), self._advice(findings[0])))
+        text = joined(map(self._text, reversed(causes)))
         return CommonStatus(int(bool(standing)), text, advice, tuple(events))
+
+    def _by_stations(self, findings: Iterable[_Finding]) -> list[list[_Finding]]:
+        """One cause can move several values of the same stations. The largest move comes first."""
+
+        def limits(finding: _Finding) -> float:
+            limit = self._moves.limits[:, finding.column]
+            return sum(member.peak / limit[at] for at, member in finding.members.items())
+
+        together: dict[frozenset[int], list[_Finding]] = {}
+        for finding in findings:
+            together.setdefault(frozenset(finding.stations), []).append(finding)
+        return [sorted(each, key=limits, reverse=True) for each in together.values()]
 
     def _take(self, shared: SharedMove, scale: Scale) -> None:
         """Add it to the finding that it continues, or begin one."""
@@ -134,8 +166,8 @@ class CommonCauses:
         if not stations <= finding.stations:
             finding.stations |= stations
             moved = set(self._names(finding.stations))
-            measured = moved.union(self._names(set(np.flatnonzero(shared.measured).tolist())))
-            finding.cause = explain(self._layout.groups, _KEYS[shared.column], moved, measured)
+            measured = moved.union(self._names(np.flatnonzero(shared.measured).tolist()))
+            finding.cause = explain(self._layout.groups, finding.quantity, moved, measured)
 
     def _follow(self, finding: _Finding) -> None:
         """Drop the stations that are back or recalibrated. One without a reading stays as it is."""
@@ -157,16 +189,17 @@ class CommonCauses:
                 moves.shared_s[at, column] = moves.now_s
                 del finding.members[at]
 
-    def _names(self, stations: set[int]) -> tuple[str, ...]:
+    def _names(self, stations: Iterable[int]) -> tuple[str, ...]:
         return tuple(self._layout.cavities[at] for at in sorted(stations))
 
-    def _size(self, finding: _Finding) -> float:
-        return finding.sign * statistics.median(each.move for each in finding.members.values())
-
-    def _text(self, finding: _Finding) -> str:
-        quantity, names = QUANTITIES[_KEYS[finding.column]], self._names(set(finding.members))
-        size = f"{self._size(finding):+.{min(quantity.precision, 2)}f} {quantity.unit}"
-        text = f"{quantity.description} moved together by about {size} in {in_words(names)}."
+    def _text(self, findings: Sequence[_Finding]) -> str:
+        finding, *others = findings
+        text = (
+            f"{finding.quantity.description} moved together by about {finding.size_words}"
+            f" in {in_words(self._names(finding.members))}"
+        )
+        also = [f"{each.quantity.description.lower()} by {each.size_words}" for each in others]
+        text += f", and so did {in_words(also)}." if also else "."
         since_s = self._moves.now_s - _SILENT_S
         silent = {at for at in finding.members if self._moves.read_s[at, finding.column] < since_s}
         note = f" No value now from {in_words(self._names(silent))}." if silent else ""
@@ -192,35 +225,35 @@ class CommonCauses:
         return f"Inspect {' or '.join(choices)}{equally}."
 
     def _advice(self, finding: _Finding) -> str:
-        what, others = QUANTITIES[_KEYS[finding.column]].description, len(finding.members) - 1
+        what, others = finding.quantity.description, len(finding.members) - 1
         stations = f"{others} other stations" if others > 1 else "another station"
         return (
             f"{what} moved together with {stations}, which points to a common cause."
             f" {self._cause(finding)}"
         )
 
-    def _beginning(self, finding: _Finding, time_ns: int) -> Event:
-        """Also for a finding that more stations have given another cause."""
-        key = _KEYS[finding.column]
-        part = QUANTITIES[key].part
-        assert part
+    def _beginning(self, findings: Sequence[_Finding], time_ns: int) -> Event:
+        """Also for a finding that has grown."""
         return Event(
             LINAC,
             EventKind.COMMON,
-            time_ns if finding.told else finding.began_ns,
-            self._text(finding),
-            (part,),
+            time_ns if findings[0].told else findings[0].began_ns,
+            self._text(findings),
+            _parts(findings),
             severity=1,
-            values={key: self._size(finding)},
+            values={each.quantity.key: each.size for each in findings},
             confirmed_ns=time_ns,
-            cavities=self._names(set(finding.members)),
+            cavities=self._names(findings[0].members),
         )
 
-    def _ending(self, finding: _Finding, time_ns: int) -> Event:
-        quantity, names = QUANTITIES[_KEYS[finding.column]], self._names(finding.stations)
-        assert quantity.part
+    def _ending(self, findings: Sequence[_Finding], time_ns: int) -> Event:
+        finding, names = findings[0], self._names(findings[0].stations)
+        what = in_words([each.quantity.description.lower() for each in findings])
         how = "recalibrated" if finding.recalibrated else "back"
-        left = self._names(set(finding.members))
-        but = f", except {left[0]}" if left and finding.recalibrated else ""
-        text = f"{quantity.description} has no common cause now: {in_words(names)} are {how}{but}."
-        return Event(LINAC, EventKind.COMMON, time_ns, text, (quantity.part,), cavities=names)
+        but = "".join(f", except {name}" for name in self._names(finding.members))
+        text = f"The common move of {what} has ended: {in_words(names)} are {how}{but}."
+        return Event(LINAC, EventKind.COMMON, time_ns, text, _parts(findings), cavities=names)
+
+
+def _parts(findings: Iterable[_Finding]) -> tuple[Location, ...]:
+    return tuple({part: None for each in findings if (part := each.quantity.part)})

@@ -5,7 +5,7 @@ from collections.abc import Sequence, Set
 from typing import NamedTuple
 
 from llrfdiag.estimator.linac.layout import Group, Shares
-from llrfdiag.estimator.quantities import QUANTITIES, Location, Quantity
+from llrfdiag.estimator.quantities import Location, Quantity
 
 # Costs are minus the log of a chance. A group costs this if what it shares does not usually move
 # that value, and each group after the first costs this.
@@ -38,8 +38,10 @@ def _can_move(shares: Shares, quantity: Quantity) -> bool:
             return part not in (Location.DETUNING, Location.LOADED_Q)
 
 
-def explain(groups: Sequence[Group], key: str, moved: Set[str], measured: Set[str]) -> Cause:
-    """The likeliest cause of a move of `key` in the stations `moved`, out of those `measured`.
+def explain(
+    groups: Sequence[Group], quantity: Quantity, moved: Set[str], measured: Set[str]
+) -> Cause:
+    """The likeliest cause of a move of `quantity` in the stations `moved`, out of those `measured`.
 
     If m of a group's n measured stations moved, and s of the N others, its cost is
     log C(n, m) + log C(N, s) + s log N / 2: a station outside needs a cause of its own.
@@ -51,7 +53,7 @@ def explain(groups: Sequence[Group], key: str, moved: Set[str], measured: Set[st
         total = math.log(math.comb(len(inside), len(moved & inside)))
         total += math.log(math.comb(len(measured - inside), strays))
         total += strays * math.log(len(measured)) / 2 + _ANOTHER * (len(choice) - 1)
-        return total + _UNUSUAL * (not _can_move(choice[0].shares, QUANTITIES[key]))
+        return total + _UNUSUAL * (not _can_move(choice[0].shares, quantity))
 
     touched = [group for group in groups if len(moved & set(group.cavities)) > 1]
     choices: list[tuple[Group, ...]] = [(group,) for group in touched]

@@ -37,7 +37,7 @@ _LAG_S, _DURATION_SHARE, _TIMING_SIGMAS = 1.5, 0.25, 2.0
 # A move was sudden if this share of it showed on a scale at least so many times shorter.
 _SUDDEN_SHARE, _SUDDEN_RATIO = 0.6, 16
 # Once a cause is found, the chance of listing some station that only wandered along.
-_STRAY_CHANCE = 0.02
+_STRAY_CHANCE = 0.1
 # The median of |z| for a normal z, and how many stations' worth of belief that it holds.
 _MEDIAN_SIGMAS, _MEDIAN_WEIGHT = 0.674, 5
 
@@ -107,14 +107,21 @@ def _search(
     away = (latest - sign * moves.centres[:, column])[at] / limits[at]
     for together in times:
         found = [each[0] for each in sets if expected(together, *each) < _FALSE_PER_WEEK]
+        if not found:
+            continue
         listed = np.zeros_like(together)
         for stations in found:
             listed |= stations[at] & (by_wander * (stations & measured).sum() < _STRAY_CHANCE)
+        listed &= together & large
+        if not listed.any():
+            continue
+        # A station that moved about as far as these needs less evidence, least of all in a group
+        # that has mostly moved.
+        alike = together & (move[at] / limits[at] > np.median((move / limits)[at[listed]]) / 2)
+        listed |= alike & (by_wander * measured.sum() < _STRAY_CHANCE)
         for group in groups:
-            # The rest of a group that has mostly moved needs less evidence.
-            if 2 * (together & listed & group[at]).sum() >= (group & measured).sum():
-                listed |= group[at]
-        listed &= together
+            if 2 * (listed & group[at]).sum() > (group & measured).sum():
+                listed |= alike & group[at]
         if listed.sum() >= _FEWEST_DECLARED and np.median(away[listed]) >= SMALLEST:
             began_ns = _began_ns(mean_of_known(course[:, listed].T), scale)
             return SharedMove(column, sign, at[listed], before[at[listed]], measured, began_ns)
