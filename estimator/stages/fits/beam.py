@@ -238,7 +238,7 @@ class BeamFitter:
             tan_phase,
             variance,
         )
-        if measure:
+        if measure or (loaded and self.tracker.may_have_jumped()):
             white, walk = self._unit_noise
             white, walk = white * coupler.noise**2, walk * coupler.noise**2
             found = self._phase_fit.fit(

@@ -10,6 +10,8 @@ from llrfdiag.estimator.phasor import wrapped
 
 # The pulses over which a small jump of the phase shows as a trend.
 _TREND_PULSES = 8
+# The trend, in its own sigmas, after one measurement that was off by three.
+_TREND_HINT = 1.5
 _UNSEEN = (math.nan,) * 4
 
 
@@ -44,6 +46,11 @@ class PhaseTracker:
     def known(self) -> tuple[float, float, float, float]:
         """What is known at present, for `tracked_phase`."""
         return self._now
+
+    @compilable
+    def may_have_jumped(self) -> bool:
+        """Whether the trend is so far on its way to a jump that the next pulses should tell."""
+        return abs(self._now[3]) * math.sqrt(2 * _TREND_PULSES - 1) > _TREND_HINT
 
     @compilable
     def drift_sigma(self) -> float:
