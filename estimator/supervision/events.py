@@ -37,6 +37,8 @@ class EventKind(enum.StrEnum):
     LINAC_TRIP = "linac_trip"
     COMMON = "common"
     BEAM_ORIGIN = "beam_origin"
+    SHARD_LOST = "shard_lost"
+    SHARD_BACK = "shard_back"
 
 
 # The kinds of a sudden loss of loaded Q. The last is for one that may have been either.

@@ -39,9 +39,15 @@ class CaptureFolders:
         Raises OSError, or ValueError if it can never fit.
         """
         size = len(pulses) * (max(pulse.samples.nbytes for pulse in pulses) + 16) + _HEADER_BYTES
+        path = self.make_room(info.cavity_name, label, size, first=first)
+        write_capture(path, info, pulses, time_ns)
+        return path
+
+    def make_room(self, cavity: str, label: str, size: int, *, first: bool = False) -> Path:
+        """The path for a new file of so many bytes. It raises as `write` does."""
         if size > self._max_bytes:
             raise ValueError(f"its {size / 1e6:.1f} MB are more than captures.max_disk_mb")
-        folder = self._folders[info.cavity_name]
+        folder = self._folders[cavity]
         for left_by_a_crash in folder.glob(".*.h5.partial"):
             left_by_a_crash.unlink()
         self._prune(self._max_bytes - size)
@@ -51,7 +57,6 @@ class CaptureFolders:
         if first:
             with replacing(folder.with_name(_FIRST_FAULT)) as stream:
                 stream.write(path.name.encode())
-        write_capture(path, info, pulses, time_ns)
         return path
 
     def _prune(self, allowed_bytes: float) -> None:

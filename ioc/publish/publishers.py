@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.baselines import CalibrationPulses
@@ -61,13 +62,14 @@ class Publishers:
         self.views.tick(now_s)
         self.counters.post()
 
-    def close_second(self) -> None:
-        """What is due once a second."""
-        self.trends.close_second(self.values.close_second())
+    def close_second(self) -> Diagnosis | None:
+        """What is due once a second. Returns the second's means, if it had a pulse with values."""
+        self.trends.close_second(means := self.values.close_second())
         self._losses.close_second()
         self.microphonics.close_second()
         self.zeroing.ask()
         self.counters.close_second(has_input=self._bus.status.condition.input_level < 2)
+        return means
 
     def break_down(self, reason: str) -> None:
         """After an error of ours, nothing that is on show holds."""
