@@ -209,8 +209,10 @@ def open_station(
     return Hdf5Reader(group, matlab=False), str(group.attrs[CAPTURE_ATTRIBUTE])
 
 
-def write_postmortem(path: Path, content: PostMortem, parts: Mapping[str, bytes]) -> PostMortem:
-    """Write the parts, by station, atomically. Returns what was written. Raises OSError.
+def postmortem_image(
+    content: PostMortem, parts: Mapping[str, bytes]
+) -> tuple[PostMortem, memoryview]:
+    """What a file of these parts, by station, holds; and its bytes.
 
     A part that is damaged is left out, and `missing` then says so.
     """
@@ -233,6 +235,12 @@ def write_postmortem(path: Path, content: PostMortem, parts: Mapping[str, bytes]
                 missing[station] = f"its pulses arrived damaged: {error}"
         content = replace(content, missing=missing, saved=tuple(saved))
         file.attrs[CAPTURE_ATTRIBUTE] = _FORMAT.dumps(_body(content))
+    return content, image.getbuffer()
+
+
+def write_postmortem(path: Path, content: PostMortem, parts: Mapping[str, bytes]) -> PostMortem:
+    """Write `postmortem_image` atomically. Returns what was written. Raises OSError."""
+    content, image = postmortem_image(content, parts)
     with replacing(path) as stream:
-        stream.write(image.getbuffer())
+        stream.write(image)
     return content
