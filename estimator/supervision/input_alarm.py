@@ -73,7 +73,7 @@ class InputAlarm:
     def _news(self, condition: Condition) -> list[Worded]:
         (state, reason, level), news = condition, []
         if level > self._level:
-            text = reason if level < 2 else f"{state}. {reason}"
+            text = reason if level < 2 or state is State.STALE else f"{state}. {reason}"
             news.append(Worded(EventKind.INPUT_LOST, text, severity=level))
         elif self._level and not level:
             news.append(Worded(EventKind.INPUT_BACK, "The inputs are back"))

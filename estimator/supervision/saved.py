@@ -24,6 +24,8 @@ class Latch(_Fact):
     level: _Level = 0
     time_ns: _Time = 0
     advice: str = ""
+    # As in `StationStatus`. Without them, `fault` is its only name.
+    names: list[str] = []
 
 
 class LossOnset(_Fact):
@@ -49,6 +51,8 @@ class Standing(_Fact):
     advice: str
     state: str
     state_since_ns: _Time
+    # The name of the loss that raised the alarm of loaded Q, if one did.
+    loss: str = ""
 
 
 class SavedState(_Fact):

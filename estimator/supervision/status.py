@@ -24,6 +24,8 @@ class StationStatus(NamedTuple):
     # The level of each value that is in alarm, negative if it is below its limits.
     sides: Mapping[str, int]
     verdict: Verdict
+    # What an operator calls each part in alarm, the worst first. An arc is not "Loaded Q".
+    names: list[str]
     fault_since_ns: int
     advice: str
     # The faults from before the restart that no pulse has spoken to yet, in words.

@@ -28,6 +28,8 @@ from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.estimator.supervision.wording import (
     LEVELS,
     Worded,
+    loss_name,
+    part_names,
     word_loss,
     word_part,
     zeroed_in_words,
@@ -151,11 +153,12 @@ class Supervisor:
             alone = Diagnosis(Status.OK, loaded_q_change_percent=found.loaded_q_change_percent)
             if changed := self._alarms.update(with_onset_of(found, alone), time_ns):
                 self._take_change(changed, found)
+        names = part_names({_Q: 1}, loss_name(found))
         if (self._first.time_ns, self._first.fault) == (time_ns, _Q.label):
-            self._first = self._first.model_copy(update={"advice": advice})
+            self._first = self._first.model_copy(update={"advice": advice, "names": names})
         if (self._recent.time_ns, self._recent.fault) == (time_ns, _Q.label):
             fault = found.loss_kind.title() or _Q.label
-            self._recent = Latch(fault=fault, time_ns=time_ns, advice=advice)
+            self._recent = Latch(fault=fault, time_ns=time_ns, advice=advice, names=names)
         latest = not self._onset or self._onset.time_ns < time_ns
         out = self._keep_onset(found, time_ns) if latest else []
         out += [self._count(loss)] if loss else []
@@ -265,6 +268,7 @@ class Supervisor:
                 advice=self._first_advice,
                 state=state,
                 state_since_ns=state_since_ns,
+                loss=self._standing_loss(),
             ),
             first=self._first,
             recent=self._recent,
@@ -311,7 +315,17 @@ class Supervisor:
     def _latch(self, time_ns: int) -> Latch:
         fault, level = self._alarms.verdict.fault, self._alarms.verdict.level
         advice = self._advice or self._earlier()
-        return Latch.model_construct(fault=fault, level=level, time_ns=time_ns, advice=advice)
+        return Latch.model_construct(
+            fault=fault, level=level, time_ns=time_ns, advice=advice, names=self._names()
+        )
+
+    def _names(self) -> list[str]:
+        return part_names(self._alarms.verdict.levels, self._standing_loss())
+
+    def _standing_loss(self) -> str:
+        if LOADED_Q in self._restored and self._saved.standing:
+            return self._saved.standing.loss
+        return loss_name(self._lossy[0]) if self._lossy else ""
 
     def _fault_since_ns(self) -> int:
         return min((it.since_ns for it in self._parts.values() if it.level), default=0)
@@ -333,6 +347,7 @@ class Supervisor:
             fault=loss or Verdict(dict.fromkeys(parts, 1)).fault,
             time_ns=time_ns if sudden else min(it.changed_ns for it in alarms) or time_ns,
             advice=describe(parts, pulse, self.limits),
+            names=part_names({it.part: it.level for it in alarms}, loss_name(pulse)),
         )
         severity = max(1, *(it.level for it in alarms))
         return Trigger(time_ns, tuple(parts), severity, first, sudden)
@@ -377,6 +392,7 @@ class Supervisor:
             limits=self.limits,
             sides=self._alarms.sides,
             verdict=self._alarms.verdict,
+            names=self._names(),
             fault_since_ns=self._fault_since_ns(),
             advice=self._advice,
             earlier=self._earlier(),

@@ -9,10 +9,17 @@ from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.advice import INSPECT_CAUSE, describe
 from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.estimator.supervision.limits import Limits
-from llrfdiag.estimator.supervision.losses import Outcome, SuddenLoss, has_onset, is_unsearched
+from llrfdiag.estimator.supervision.losses import (
+    Outcome,
+    SuddenLoss,
+    has_onset,
+    is_unsearched,
+    loss_began,
+)
 from llrfdiag.estimator.supervision.parts import PartAlarm
 
 LEVELS = ("", "MINOR", "MAJOR")
+ARC_OR_QUENCH = "Arc/quench"
 _INSPECT = "Inspect vacuum, arc detectors, cooling and the input coupler."
 _UNNAMED = f"The pulse does not show whether it was an arc or a quench. {_INSPECT}"
 _UNSEARCHED = f"There was no time to search the pulse, so it may be an arc or a quench. {_INSPECT}"
@@ -37,6 +44,17 @@ class Worded(NamedTuple):
 
 def _known(pulse: Diagnosis, *keys: str) -> dict[str, float]:
     return {key: float(getattr(pulse, key)) for key in keys if math.isfinite(getattr(pulse, key))}
+
+
+def loss_name(pulse: Diagnosis) -> str:
+    """What an operator calls the loss that began in this pulse; empty if none did."""
+    return pulse.loss_kind.title() or ARC_OR_QUENCH * loss_began(pulse)
+
+
+def part_names(levels: Mapping[Location, int], loss: str) -> list[str]:
+    """The parts' labels, the worst first. A loss that has a name stands for loaded Q."""
+    parts = sorted(levels, key=lambda part: -levels[part])
+    return [loss if loss and part is Location.LOADED_Q else part.label for part in parts]
 
 
 def onset_in_words(onset_s: float, sigma_s: float) -> str:
