@@ -40,7 +40,7 @@ def display_range(
             return 1.5 * band.lolo if quantity.signed else 0.0, 1.5 * band.hihi
         if name in quantity.keys:
             return 0.0, band.high
-    if pv.suffix.startswith("LEAD:"):
+    if pv.suffix.startswith("LEAD:") and pv.units:
         return -400.0, 400.0
     if pv.suffix.endswith((":DAY", ":WEEK")):
         return 0.0, 0.0
