@@ -36,6 +36,9 @@ def write_config(folder, cavities=4, prefix="LLRF:", **defaults):
     if not isinstance(cavities, dict):
         cavities = {name: {} for name in cavities}
     config = yaml.safe_load(DEMO.read_text())
+    # Its groups name the demo's cavities, and most sites have no limit on the beam's phase.
+    config.pop("linac", None)
+    config["defaults"].pop("limits", None)
     config.update(prefix=prefix, cavities=cavities)
     config["defaults"].update(defaults)
     path = folder / "config.yaml"
