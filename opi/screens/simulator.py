@@ -20,7 +20,7 @@ def simulator(site: Site) -> str:
     faults = BODY.part(0, 0, 748)
     middle, right = BODY.part(faults.width + GAP, 0).columns(2)
     operation, stops = middle._replace(height=440), middle.part(0, 440 + GAP)
-    others, advice = right._replace(height=300), right.part(0, 300 + GAP)
+    others, advice = right._replace(height=330), right.part(0, 330 + GAP)
     estimated = {truth.ending for truth in served.TRUTHS}
     last = inside(faults).part(0, inside(faults).height - 28)
     buttons = last.part(420, 0).columns(len(served.ACTIONS))
