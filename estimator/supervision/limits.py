@@ -5,7 +5,11 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import ALARMED, NO_LIMIT_DEG, QUANTITIES, Location
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.estimator.result import COLUMN, Diagnosis
@@ -115,3 +119,18 @@ def faults(judged: Diagnosis, limits: Limits) -> list[Location]:
         if (value >= band.high or value <= band.low) and LOCATION_OF[key] not in found:
             found.append(LOCATION_OF[key])
     return found
+
+
+def comparisons(numbers: FloatArray, other_deg: FloatArray, limits: Limits) -> NDArray[np.bool_]:
+    """How each comparison of `judge` and `faults` comes out [pulse, comparison], for many pulses.
+
+    Two pulses with the same row, the same reasons and the same unknown values are judged alike.
+    `numbers` [pulse, ...] has the values and then their sigmas, and `other_deg` [pulse] is
+    `other_forward_drift_deg`, or NaN.
+    """
+    columns = np.array([column for _, column in _COLUMNS])
+    _, low, high, _ = np.array([limits[key] for key in LOCATION_OF]).T
+    values, margins = numbers[:, columns], tuning.COVERAGE * numbers[:, len(COLUMN) + columns]
+    near = (2 * margins > high - low) & (low - margins < values) & (values < high + margins)
+    other = (other_deg >= limits[_FORWARD].high) | (other_deg <= limits[_FORWARD].low)
+    return np.column_stack([near, (values >= high) | (values <= low), other])
