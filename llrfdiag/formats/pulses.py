@@ -21,6 +21,7 @@ from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.captures import CaptureInfo, parse_capture_info
 from llrfdiag.formats.decoding import SPARE_SAMPLES, DecodeError, Decoder
+from llrfdiag.formats.postmortems import PostMortem, is_postmortem, open_station, parse_postmortem
 from llrfdiag.formats.readers.arrays import Array, ContentError, MemoryReader, PulseReader
 from llrfdiag.formats.readers.opening import open_reader
 from llrfdiag.formats.readers.times import TimeStep
@@ -220,30 +221,45 @@ class Recording:
 
 
 def _open(
-    source: PulseSource, stack: contextlib.ExitStack
+    source: PulseSource, stack: contextlib.ExitStack, station: str | None = None
 ) -> tuple[PulseReader, CaptureInfo | None]:
     if isinstance(source, Mapping):
         return MemoryReader(source), None
-    reader, text = open_reader(Path(source), stack)
-    return reader, None if text is None else parse_capture_info(text, Path(source))
+    path = Path(source)
+    reader, text = open_reader(path, stack)
+    if text and is_postmortem(text):
+        reader, text = open_station(path, parse_postmortem(text, path), station, stack)
+    return reader, None if text is None else parse_capture_info(text, path)
 
 
 def _label(source: PulseSource) -> str:
     return "the arrays" if isinstance(source, Mapping) else str(source)
 
 
-def read_capture_info(source: PulseSource) -> CaptureInfo | None:
+def read_postmortem(path: Path) -> PostMortem | None:
+    """What a post-mortem says of itself, or None for other pulses. Raises UserError."""
+    with contextlib.ExitStack() as stack, _blaming(str(path)):
+        text = open_reader(path, stack)[1]
+        return parse_postmortem(text, path) if text and is_postmortem(text) else None
+
+
+def read_capture_info(source: PulseSource, station: str | None = None) -> CaptureInfo | None:
     """What a capture says of itself, or None for other pulses. Raises UserError."""
     with contextlib.ExitStack() as stack, _blaming(_label(source)):
-        return _open(source, stack)[1]
+        return _open(source, stack, station)[1]
 
 
 @contextlib.contextmanager
-def open_pulses(source: PulseSource, inputs: Inputs | None = None) -> Iterator[Recording]:
-    """Open a file, or arrays by name as a file would hold them. Raises UserError."""
+def open_pulses(
+    source: PulseSource, inputs: Inputs | None = None, station: str | None = None
+) -> Iterator[Recording]:
+    """Open a file, or arrays by name as a file would hold them. Raises UserError.
+
+    Of a post-mortem, it opens that `station` as a capture.
+    """
     with contextlib.ExitStack() as stack:
         with _blaming(_label(source)):
-            reader, capture = _open(source, stack)
+            reader, capture = _open(source, stack, station)
             recording = Recording(_label(source), reader, inputs or Inputs(), capture)
         yield recording
 

@@ -16,6 +16,7 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.formats.captures import CaptureInfo
+from llrfdiag.formats.postmortems import WhichStation
 from llrfdiag.formats.pulses import (
     PulseSource,
     RecordedPulse,
@@ -31,8 +32,8 @@ _log = logging.getLogger(__name__)
 Diagnosed = tuple[RecordedPulse, Diagnosis]
 _BATCH_SAMPLES = 8000
 _ONLY_A_CAPTURE = (
-    "Only a capture can be given alone. Otherwise give a configuration and the pulses: "
-    "llrfdiag analyze CONFIG FILE"
+    "Only a capture can be given alone, or a post-mortem. Otherwise give a configuration and the "
+    "pulses: llrfdiag analyze CONFIG FILE"
 )
 
 
@@ -147,11 +148,11 @@ def _check_against_settings(recording: Recording, config: CavityConfig) -> None:
             )
 
 
-def _capture_info(source: PulseSource, alone: bool) -> CaptureInfo | None:
+def _capture_info(source: PulseSource, name: str | None, alone: bool) -> CaptureInfo | None:
     try:
-        return read_capture_info(source)
+        return read_capture_info(source, name)
     except UserError as error:
-        if not alone:
+        if not alone or isinstance(error, WhichStation):
             raise
         # A lone file that holds no pulses is most likely the configuration.
         raise UserError(f"{error}\n{_ONLY_A_CAPTURE}") from None
@@ -179,12 +180,12 @@ def open_job(
         archived = ArchivedPulses(source, cavity)
         yield Job(archived.config, state_dir, archived)
         return
-    capture = _capture_info(source, alone=config is None)
+    capture = _capture_info(source, name, alone=config is None)
     if capture:
         cavity = _as_captured(config, name, capture)
     else:
         cavity = _configured(config, name, source).for_recordings()
-    with open_pulses(source, cavity.inputs) as recording:
+    with open_pulses(source, cavity.inputs, name) as recording:
         if not capture:
             recording.check_against(cavity.cavity)
             _check_against_settings(recording, cavity)
