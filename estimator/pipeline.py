@@ -3,6 +3,8 @@
 import cmath
 import math
 
+import numpy as np
+
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.checks import checks
 from llrfdiag.estimator.calibrated.record import Amplifier, Calibration
@@ -12,10 +14,11 @@ from llrfdiag.estimator.model import DRIVE, Cavity, ComplexArray, IntArray
 from llrfdiag.estimator.observer.run import Observer
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.report import Readings, Reporter
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.attribution import Attribution, Parts
 from llrfdiag.estimator.stages.consistency.misfit import Consistency, ConsistencyCheck
 from llrfdiag.estimator.stages.consistency.sample_period import CHANGED_PERIOD, changed_period
+from llrfdiag.estimator.stages.cut import NO_SIGN, CutReader, Shown, Sign
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
 from llrfdiag.estimator.stages.fits.beam_drift import BeamDrift
@@ -26,7 +29,8 @@ from llrfdiag.estimator.stages.fits.loss import CavityLoss, LossFinder
 from llrfdiag.estimator.stages.fits.open_loop import OpenLoop
 from llrfdiag.estimator.stages.onset.finder import Onset, OnsetFinder, bounded, without_loss
 from llrfdiag.estimator.stages.reference import ReferenceFit, ReferenceReader
-from llrfdiag.estimator.stages.screening.pulse import LENGTHEN
+from llrfdiag.estimator.stages.rf_end import time_rf_end
+from llrfdiag.estimator.stages.screening.pulse import DEAD, LENGTHEN
 from llrfdiag.estimator.stages.screening.screener import Screener
 from llrfdiag.estimator.stages.screening.unsupported import loss_alone
 from llrfdiag.estimator.stages.swing import Swing
@@ -92,6 +96,7 @@ class Stages:
     decay_check: DecayCheck
     _observer: Observer
     _swing: Swing
+    _cuts: CutReader
     reporter: Reporter
     remembers = ("_oscillator",)
 
@@ -117,6 +122,7 @@ class Stages:
         self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._swing = Swing(cavity, calibration)
+        self._cuts = CutReader(cavity, calibration)
         self.reporter = Reporter(cavity, calibration)
 
     @compilable
@@ -131,7 +137,7 @@ class Stages:
         awaited = samples[: _AWAITED - (rows[DRIVE] < 0)]
         raw, refusal, rf_off, bad_drive, unsupported = self.screener.screen(awaited)
         if refusal:
-            return self._refuse(refusal, rf_off)
+            return self._refuse_or_cut(awaited, refusal, rf_off)
         raw, reference = self._reference.take_out(raw, _wave(samples, rows, _REFERENCE))
         channels = self._receivers.correct(raw)
         if channels.samples.shape[1] < channels.first + self._shortest:
@@ -142,17 +148,23 @@ class Stages:
         coupler = self._coupler.fit(channels, span)
         waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
-            return self._refuse(unsupported or _NO_FIELD)
+            return self._refuse_or_cut(awaited, unsupported or _NO_FIELD, False)
 
         # The decay gives the loaded Q, and shows a changed sample period.
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
             decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
+        end = time_rf_end(waves.forward, span.first, span.rf_end)
         if unsupported:
-            return self._loss_alone(unsupported, decay, span, waves)
+            return self._loss_alone(awaited, unsupported, decay, span, waves)
         factor = changed_period(cavity, calibration, waves, span, decay)
         if factor:
             return self._refuse_period(factor)
+
+        # Whether the RF was cut. Beam may then go on in the decay, and would pass for a loss.
+        cut, waves_of_cut = self._cuts.is_new(end, decay), waves
+        if cut:
+            waves_of_cut, decay, cut = self._cuts.confirm(waves, end, coupler.noise, decay)
 
         # The forward chain, and which part has drifted.
         has_flattop = span.flattop_end >= span.flattop + self._shortest
@@ -166,22 +178,27 @@ class Stages:
         consistency = self._consistency.judge(waves, span, coupler, chain, decay, parts)
         misfit, refusal, measured, command, turned = consistency
         if refusal:
-            return self._refuse(refusal)
+            return self._refuse_or_cut(awaited, refusal, False)
         consistency = Consistency(misfit, refusal, measured, bad_drive or command, turned)
         if not reference.why_unknown:
             self._oscillator = parts.phases.oscillator
 
         # A loss of Q, and when it began.
-        loss = self._losses.find(waves, span, decay)
+        waves, loss = waves_of_cut, self._losses.find(waves, span, decay)
         turn = parts.phases.forward_monitor + self._oscillator
         onset = self.onsets.find(waves, span, coupler, decay, loss, self.beam.tracker, turn)
+        if cut:
+            decay, onset = self._cuts.checked_loss(waves, end, decay, onset)
         driven, commanded, placed = waves, chain, not onset.why_unknown
         if placed or onset.corrupt_from is not None:
             driven, commanded, loss, decay = self._without_loss(waves, chain, loss, decay, onset)
         if onset.presumed:
             decay = bounded(decay)
+        drive = raw[DRIVE] if len(raw) > DRIVE else raw[0, :0]
+        shown = Shown(waves, span, end, coupler.noise, drive, decay, onset, turn)
         if not has_flattop:
-            return self._decay_alone(decay, span, waves, misfit, onset)
+            sign = self._cuts.sign(shown, self.beam.tracker, 0j) if cut else NO_SIGN
+            return self._without_flattop(shown, misfit, sign)
 
         # The beam, and whether the detuning agrees with the decay's.
         disturbed = placed or onset.presumed or bool(measured)
@@ -198,6 +215,11 @@ class Stages:
             receiver = waves.receiver * cmath.exp(complex(0.0, observed.receiver))
             parts = self._attribute(chain.drift, reference, receiver, coupler)
         swing = self._swing.fit(driven, span, loss, beam)
+
+        # What came before a cut, against what the other pulses show.
+        sign = self._cuts.sign(shown, self.beam.tracker, beam.phasor) if cut else NO_SIGN
+        if not (cut or disturbed):
+            self._cuts.learn(span, loss, beam, observed.detuning, swing.value)
         return Readings(
             span,
             waves,
@@ -215,6 +237,8 @@ class Stages:
             onset,
             jump,
             self.decay_check.standing,
+            end,
+            sign,
         )
 
     @compilable
@@ -246,17 +270,59 @@ class Stages:
         return *without_loss(waves, chain, loss, onset, self._calibration.lead_samples), decay
 
     @interpreted(None)
-    def _refuse(self, why: Reason, rf_off: bool = False) -> Diagnosis:
-        return Diagnosis(Status.RF_OFF if rf_off else Status.BAD_INPUT, why)
+    def _refuse(self, why: Reason) -> Diagnosis:
+        return Diagnosis(Status.BAD_INPUT, why)
+
+    @interpreted(None)
+    def _refuse_or_cut(self, raw: ComplexArray, why: Reason, rf_off: bool) -> Diagnosis:
+        """A cut is kept whatever else is wrong. What trips a station may overdrive a receiver."""
+        refusal = Diagnosis(Status.RF_OFF if rf_off else Status.BAD_INPUT, why)
+        if not self.screener.may_be_cut(raw):
+            return refusal
+        raw = np.where(np.abs(raw) < math.inf, raw, 0)
+        channels = self._receivers.correct(raw)
+        span = find_span(channels, self._calibration, self.cavity.windows)
+        waves = unmix(channels, self._calibration, span, 1 + 0j)
+        end = time_rf_end(waves.forward, span.first, span.rf_end)
+        if not (waves.level > 0 and 0 < abs(waves.receiver) < math.inf):
+            return refusal
+        noise = self._coupler.fit(channels, span).noise
+        if not (self._cuts.is_early(end) and self._cuts.field_follows(waves, end, noise)):
+            return refusal
+        # The channels of a pulse that has hardly begun are as weak as dead ones.
+        weak = span.rf_end < span.flattop and (rf_off or set(why.codes) == {DEAD})
+        if weak and self._cuts.has_field(waves, end, noise):
+            why, drive = self.reporter.no_flattop(span, waves), raw[DRIVE:].ravel()
+            refusal = Diagnosis(
+                Status.OK, remark=why, **dict.fromkeys(COLUMN, Estimate(reason=why))
+            )
+            return self.reporter.with_end(refusal, end, self._cuts.by_command(end, drive))
+        if rf_off:
+            return refusal
+        decay = self._decay.fit(waves, span.rf_end, noise)
+        return self.reporter.with_end(refusal, end, self._cuts.by_decay(waves, end, noise, decay))
+
+    @interpreted(None)
+    def _without_flattop(self, shown: Shown, misfit: float, sign: Sign) -> Diagnosis:
+        found = self._decay_alone(shown.decay, shown.span, shown.waves, misfit, shown.onset)
+        return self.reporter.with_end(found, shown.end, sign)
 
     @interpreted(None)
     def _refuse_period(self, factor: float) -> Diagnosis:
         return self._refuse(CHANGED_PERIOD(factor=factor))
 
     @interpreted(None)
-    def _loss_alone(self, why: Reason, decay: DecayFit, span: Span, waves: Waves) -> Diagnosis:
+    def _loss_alone(
+        self, raw: ComplexArray, why: Reason, decay: DecayFit, span: Span, waves: Waves
+    ) -> Diagnosis:
         of_decay = self._decay_alone(decay, span, waves, math.nan, Onset(why))
-        return loss_alone(why, of_decay, self._calibration)
+        found = loss_alone(why, of_decay, self._calibration)
+        refused = self._refuse_or_cut(raw, why, False)
+        return (
+            found._replace(rf_end_s=refused.estimate("rf_end_s"), cut=refused.cut)
+            if refused.cut
+            else found
+        )
 
     @interpreted(None)
     def _decay_alone(

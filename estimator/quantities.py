@@ -206,7 +206,8 @@ _TABLE = (
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 # Those that have limits.
 ALARMED = tuple(quantity for quantity in _TABLE if quantity.part)
-# It belongs to one pulse, so it is never averaged or posted as the table's values are.
+# These belong to one pulse, so they are not posted as the table's values are.
 LOSS_ONSET = Quantity(
     "loss_onset_s", "LOSS_ONSET", "s", 7, "When the loaded Q began to fall", extras=Extra.SIGMA
 )
+RF_END = Quantity("rf_end_s", "RF_END", "s", 7, "When the RF ended", extras=Extra.SIGMA)

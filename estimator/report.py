@@ -28,6 +28,7 @@ from llrfdiag.estimator.result import (
 )
 from llrfdiag.estimator.stages.attribution import Parts, Shares
 from llrfdiag.estimator.stages.consistency.misfit import Consistency
+from llrfdiag.estimator.stages.cut import Sign
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -35,16 +36,20 @@ from llrfdiag.estimator.stages.fits.decay import DecayFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.onset.finder import Onset
 from llrfdiag.estimator.stages.reference import ReferenceFit
+from llrfdiag.estimator.stages.rf_end import RfEnd
 from llrfdiag.estimator.stages.waves import Span, Waves
+from llrfdiag.estimator.trips import Cut, TripCause
 
 _DEG = 180 / math.pi
 _DB = 20 / math.log(10)
 _NAN = math.nan
 _UNNAMED, _OSCILLATOR, _CABLE = map(CAUSES.index, ("", "oscillator", "cable"))
+_RF_END = COLUMN["rf_end_s"]
 # In operation, monitors wander this many times as far as in the few seconds of a calibration.
 _WANDER_GROWTH = 2.0
 
 _NO_FLATTOP = Code("no_flattop", "no flattop: {why}", "Try again while the station runs steadily")
+_NO_END = Code("no_rf_end", "the RF does not end within the record")()
 _NO_FREQUENCY = Code("no_frequency", "frequency_hz is not configured")()
 _NO_BEAM = Code("no_beam", "no beam in this pulse")()
 _HIDDEN_BEAM = Code(
@@ -66,6 +71,7 @@ _NO_DRIVE = Code(
 )()
 _UNSETTLED = Code("observer_unsettled", "the flattop ends before the observer has settled")()
 _COLLAPSED = Code("flattop_collapsed", "the field collapsed on the flattop")()
+_CUT_FLATTOP = Code("cut_flattop", "the flattop was cut, and the detuning varies along it")()
 _DIVERGED = Code(
     "observer_diverged", "the load cannot be told from a beam at right angles to the field"
 )()
@@ -104,6 +110,8 @@ class Readings(NamedTuple):
     # Of the `DecayCheck`: for this pulse, and what stands over the recent ones.
     jump: float
     standing_jump: float
+    end: RfEnd
+    sign: Sign
 
 
 class _OfDecay(NamedTuple):
@@ -189,6 +197,11 @@ def _reference_cause(
     return _UNNAMED, _NAN
 
 
+def _cut(sign: Sequence[float], end_s: float, sigma_s: float) -> Cut:
+    """From the last four of the `Notes`."""
+    return Cut(list(TripCause)[int(sign[0]) - 1], end_s, sigma_s, *map(float, sign[1:]))
+
+
 @mirrored
 class Reporter:
     """For one cavity, which has the calibrated half-bandwidth.
@@ -261,9 +274,11 @@ class Reporter:
             detuning_swing_hz=_beside(detuning, readings.swing),
             beam_phase_drift_deg=_beside(beam_phase, self._beam_drift(readings)),
             loss_onset_s=decay.loss_onset_s,
+            rf_end_s=self._rf_end(readings.end),
         )
         drift, sigma, _ = drifts.reference
         cause, other = _reference_cause(phases, drift, sigma, forward_sigma)
+        cut = self._in_units(readings.sign)
         notes = Notes(
             float(self._ended_early(readings.span, readings.waves)),
             0.0 if readings.chain.ratio else 1.0,
@@ -271,6 +286,7 @@ class Reporter:
             1.0 if phases.oscillator else 0.0,
             readings.standing_jump,
             other,
+            *cut,
         )
         return Report(estimates, notes)
 
@@ -283,7 +299,7 @@ class Reporter:
         loss_kind: str = "",
     ) -> Diagnosis:
         """From the rows of a `Report`'s estimates, and its notes."""
-        end, open_loop, cause, taken_out, jump, other = notes
+        end, open_loop, cause, taken_out, jump, other, cut, _, _, _ = notes
         # By position, which is several times faster than by name.
         fields = (
             Status.OK,
@@ -301,6 +317,7 @@ class Reporter:
             self._reference_zero.added,
             jump,
             other if other == other else None,
+            _cut(notes[-4:], values[_RF_END], sigmas[_RF_END]) if cut else None,
         )
         return tuple.__new__(Diagnosis, fields)
 
@@ -308,11 +325,32 @@ class Reporter:
         self, decay: DecayFit, span: Span, waves: Waves, misfit: float, onset: Onset
     ) -> Diagnosis:
         """For a pulse that ended before its flattop. An arc does that, and shows in the decay."""
-        end = self._ended_early(span, waves)
-        why = _NO_FLATTOP(why=self._remark(end) if end else "the record ends where it begins")
+        why = self.no_flattop(span, waves)
         estimates = dict.fromkeys(COLUMN, Estimate(reason=why)) | {"misfit": Estimate(misfit)}
         estimates |= self._of_decay(decay, self._pull, onset)._asdict()
         return Diagnosis(Status.OK, remark=why, loss_kind=onset.kind, **estimates)
+
+    def no_flattop(self, span: Span, waves: Waves) -> Reason:
+        """Why a pulse has none."""
+        end = self._ended_early(span, waves)
+        return _NO_FLATTOP(why=self._remark(end) if end else "the record ends where it begins")
+
+    def with_end(self, diagnosis: Diagnosis, end: RfEnd, sign: Sign) -> Diagnosis:
+        """For a pulse that has no `report`."""
+        rf_end = self._rf_end(end)
+        cut = _cut(self._in_units(sign), *rf_end[:2]) if sign.cause else None
+        return diagnosis._replace(rf_end_s=rf_end, cut=cut)
+
+    @compilable
+    def _rf_end(self, end: RfEnd) -> Estimate:
+        why = _NO_END if math.isnan(end.time) else NO_REASON
+        return Estimate(end.time * self._period_s, end.sigma * self._period_s, why)
+
+    @compilable
+    def _in_units(self, sign: Sign) -> tuple[float, float, float, float]:
+        period_s, detuning = self._period_s, sign.detuning * self._bandwidth - self._pull.imag
+        began_s, sigma_s = sign.began * period_s, sign.began_sigma * period_s
+        return float(sign.cause), began_s, sigma_s, detuning * self._hz
 
     @compilable
     def _ended_early(self, span: Span, waves: Waves) -> int:
@@ -396,7 +434,8 @@ class Reporter:
             root_sum_square(beam.detuning_sigma, consistency.turned, misfit), abs(readings.jump)
         )
         sigma = root_sum_square(self._bandwidth * share, self._pull_sigma)
-        sigma = root_sum_square(sigma, observed * self._scale_sigma)
+        partial = self._bandwidth * readings.sign.partial_sigma
+        sigma = root_sum_square(sigma, observed * self._scale_sigma, partial)
         onset = readings.onset
         if math.isnan(observed):
             reason = _UNSETTLED
@@ -404,6 +443,8 @@ class Reporter:
             sigma, reason = math.inf, _COLLAPSED
         elif self._diverged(readings):
             sigma, reason = math.inf, _DIVERGED
+        elif readings.sign.partial_sigma > share:
+            reason = _CUT_FLATTOP
         elif abs(readings.jump) > beam.detuning_sigma:
             reason = _JUMP
         elif self._pull_sigma > self._bandwidth * beam.detuning_sigma:

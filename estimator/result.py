@@ -8,11 +8,12 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from llrfdiag.estimator.model import ComplexArray, FloatArray
-from llrfdiag.estimator.quantities import LOSS_ONSET, QUANTITIES
+from llrfdiag.estimator.quantities import LOSS_ONSET, QUANTITIES, RF_END
 from llrfdiag.estimator.reasons import NO_REASON, Reason
+from llrfdiag.estimator.trips import Cut
 
 # What a diagnosis has an estimate of, and the place of each key in its rows.
-ESTIMATED = (*QUANTITIES.values(), LOSS_ONSET)
+ESTIMATED = (*QUANTITIES.values(), LOSS_ONSET, RF_END)
 COLUMN = {quantity.key: column for column, quantity in enumerate(ESTIMATED)}
 # The keys of its numbers: each value, and after it its sigma if that is published.
 VALUES = tuple(key for quantity in ESTIMATED for key in quantity.keys)
@@ -70,6 +71,11 @@ class Notes(NamedTuple):
     decay_jump: float
     # NaN for None.
     other_forward_drift_deg: float
+    # Of the `Cut`. Its cause is a `CAUSE_NUMBER`, or 0 if there is none.
+    cut_cause: float
+    cut_began_s: float
+    cut_began_sigma_s: float
+    cut_detuning_hz: float
 
 
 class Report(NamedTuple):
@@ -107,6 +113,9 @@ class _Fields(NamedTuple):
     decay_jump: float | None = None
     # The forward drift if the reference's drift had the other cause, unless that is ruled out.
     other_forward_drift_deg: float | None = None
+    # What a pulse that ended early shows, also if it is refused. Only later pulses tell whether it
+    # was a trip. A length that keeps coming is taken as set, and has none.
+    cut: Cut | None = None
 
 
 class Diagnosis(_Fields):

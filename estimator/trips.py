@@ -1,6 +1,7 @@
 """A pulse whose RF was cut short, and what its waveforms showed before that."""
 
 import enum
+import math
 from typing import NamedTuple
 
 
@@ -20,6 +21,11 @@ class TripCause(enum.StrEnum):
     UNKNOWN = "unknown"
 
 
+# Each cause as a number: in an event's `values`, and as a state of TRIPS:CAUSE. 0 stands for none.
+CAUSE_NUMBER = {cause: number for number, cause in enumerate(TripCause, 1)}
+LOSSES = (TripCause.ARC, TripCause.QUENCH, TripCause.LOSS)
+
+
 class Cut(NamedTuple):
     """What one short pulse shows. Times are from its sample 0."""
 
@@ -29,6 +35,8 @@ class Cut(NamedTuple):
     # When the cause first showed. It is the end of the RF if nothing earlier could be placed.
     began_s: float
     began_sigma_s: float
+    # Just before the end of the RF, if it is the cause.
+    detuning_hz: float = math.nan
 
 
 class Trip(NamedTuple):

@@ -106,6 +106,12 @@ LEAST_SCALE_SIGMA = 0.002
 # three times as long has grown, as heat spreads in a quench.
 SUDDEN_S = 20e-6
 
+# --- Trips
+
+# Pulse lengths that take turns come round within so many pulses. So a short pulse that is followed
+# by full ones is known to be a trip only then, while the other stations still hold that pulse.
+LENGTH_CYCLE = 8
+
 # --- Corrupt pulses
 
 # Forward and reflected that miss the pickup by this share of the field, beyond what is healthy,

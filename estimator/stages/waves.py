@@ -140,19 +140,34 @@ class Receivers:
 
 
 @compiled
-def _rf_end(channels: ComplexArray, a: complex, b: complex, on: int, off: int, share: float) -> int:
+def _rf_end(
+    channels: ComplexArray,
+    a: complex,
+    b: complex,
+    on: int,
+    off: int,
+    share: float,
+    least_share: float,
+    floor: float,
+) -> int:
     """The sample after the last at which |a forward + b reflected| reaches `share` of its rms.
 
-    `channels` is [3, samples], and the rms is taken between the samples `on` and `off`.
+    `channels` is [3, samples], and the rms is taken between the samples `on` and `off`. That of a
+    pulse which was cut early is small, so the bar is no less than `least_share` of the wave's peak,
+    nor than the `floor` in raw units.
     """
     f, r, off = channels[FORWARD], channels[REFLECTED], min(off, channels.shape[1])
     # A few dozen samples give the two levels well enough.
     step, drive, field = max(1, (off - on) // 32), 0.0, 0.0
+    peak = 0.0
+    for k in range(on, min(off, on + step)):
+        peak = max(peak, power(f[k]))
     for k in range(on, off, step):
-        drive += power(f[k])
+        drive, peak = drive + power(f[k]), max(peak, power(f[k]))
         field += power(channels[PICKUP, k])
     # The fill may take several times the flattop's drive, which is about as large as the field.
     bar = share**2 * min(power(a) * drive, 2 * field) * step / (off - on)
+    bar = max(bar, least_share**2 * power(a) * peak, floor**2)
     end = f.size
     while end > on + 2:
         # Two samples, so that a spike of noise is not taken for RF.
@@ -168,7 +183,9 @@ def find_span(channels: Channels, calibration: Calibration, windows: Windows) ->
     """Where RF ended, by the forward wave, and so how much of the configured flattop there is."""
     samples, off = channels.samples.shape[1], windows.off
     a, b = calibration.forward_mix
-    rf_end = _rf_end(channels.samples, a, b, channels.first, off, tuning.RF_ON_SHARE)
+    floor = tuning.SIGNIFICANCE * calibration.noise.coupler_noise
+    shares = tuning.RF_ON_SHARE, tuning.FREE_DECAY
+    rf_end = _rf_end(channels.samples, a, b, channels.first, off, *shares, floor)
     end = off if off < rf_end else rf_end
     if rf_end < off - windows.block and rf_end < samples:
         end -= windows.block

@@ -6,7 +6,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.supervision.saved import LossOnset, SavedState
+from llrfdiag.estimator.supervision.saved import LastTrip, LossOnset, SavedState
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.estimator.trips import Trip
 
@@ -73,6 +73,16 @@ class Trigger(NamedTuple):
     # Whether it is the first fault since the reset, and whether it came within a pulse or two.
     first: bool
     sudden: bool
+    # The pulse tripped. It may then be one of the last `LENGTH_CYCLE` before the one just judged.
+    trip: bool = False
+
+
+class RfEnded(NamedTuple):
+    """When the RF ends in the pulses as they now run, or ended in one that tripped."""
+
+    time_ns: int
+    end_s: float
+    sigma_s: float
 
 
 class StatusChange(NamedTuple):
@@ -82,4 +92,4 @@ class StatusChange(NamedTuple):
     time_ns: int | None
 
 
-Output = Event | Trigger | StatusChange | LossOnset | SavedState | Trip
+Output = Event | Trigger | StatusChange | LossOnset | SavedState | Trip | LastTrip | RfEnded

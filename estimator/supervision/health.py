@@ -91,6 +91,11 @@ class Health:
             _PATIENCE_S, PATIENCE_PERIODS * self.period_s, _PATIENCE_GAPS * self._longest_gap_s
         )
 
+    @property
+    def latest_ns(self) -> int:
+        """The timestamp of the last usable pulse."""
+        return self._usable_ns
+
     def good(self, now_s: float, time_ns: int) -> None:
         """A pulse was usable."""
         if self._off_run:

@@ -49,9 +49,19 @@ class InputAlarm:
             self._state_before = (it.state, it.state_since_ns)
 
     def update(
-        self, condition: Condition, first_ns: int, now_s: float, hold_s: float, *, started: bool
+        self,
+        condition: Condition,
+        first_ns: int,
+        now_s: float,
+        hold_s: float,
+        *,
+        started: bool,
+        tripped: bool = False,
     ) -> list[Worded]:
-        """Take the condition, and the time of its first pulse. Returns what to log at that time."""
+        """Take the condition, and the time of its first pulse. Returns what to log at that time.
+
+        `tripped` says that the last pulse with RF was a trip.
+        """
         state, _, level = condition
         if state is not self._state or not self._since_ns:
             self._state, self._since_ns = state, first_ns
@@ -68,9 +78,9 @@ class InputAlarm:
         self._lossy_s = min(self._lossy_s, now_s) if level else math.inf
         brief = level == 1 and now_s < self._lossy_s + hold_s
         self.alert.update(0 if brief else level, now_s, hold_s)
-        return self._news(condition)
+        return self._news(condition, tripped)
 
-    def _news(self, condition: Condition) -> list[Worded]:
+    def _news(self, condition: Condition, tripped: bool) -> list[Worded]:
         (state, reason, level), news = condition, []
         if level > self._level:
             text = reason if level < 2 or state is State.STALE else f"{state}. {reason}"
@@ -79,7 +89,9 @@ class InputAlarm:
             news.append(Worded(EventKind.INPUT_BACK, "The inputs are back"))
         self._level = level
         if state is State.RF_OFF and not self._rf_off:
-            self._rf_off, how = True, "tripped or was switched off" if self._had_rf else "is off"
+            # An interlock that acts between two pulses leaves the same waveforms as a switch.
+            how = "tripped or was switched off between pulses" if self._had_rf else "is off"
+            self._rf_off, how = True, "is off after a trip" if tripped else how
             news.append(Worded(EventKind.RF_OFF, f"RF {how}"))
         elif state is State.RUNNING:
             if self._rf_off:

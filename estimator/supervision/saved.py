@@ -43,6 +43,15 @@ class LossOnset(_Fact):
         return LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=pulse.loss_kind)
 
 
+class LastTrip(_Fact):
+    """The latest trip: its number, its `TripCause`, and the text of its event."""
+
+    time_ns: _Time
+    number: int
+    cause: str
+    text: str
+
+
 class Standing(_Fact):
     """The alarms and the state, as in `StationStatus`. `since_ns` is by part."""
 
@@ -66,6 +75,8 @@ class SavedState(_Fact):
     arcs: int = 0
     quenches: int = 0
     losses: int = 0
+    trips: int = 0
+    trip: LastTrip | None = None
     onset: LossOnset | None = None
     standing: Standing | None = None
     first: Latch = Latch()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 
 from llrfdiag.estimator.quantities import QUANTITIES, Location
-from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.result import COLUMN, Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.averages import mean_diagnosis
@@ -12,6 +12,7 @@ from llrfdiag.estimator.supervision.events import Event, EventKind, Output, Stat
 from llrfdiag.estimator.supervision.faults import LOADED_Q, LimitAlarms, Verdict
 from llrfdiag.estimator.supervision.health import Circumstances, State
 from llrfdiag.estimator.supervision.input_alarm import InputAlarm
+from llrfdiag.estimator.supervision.lengths import PulseLengths
 from llrfdiag.estimator.supervision.limits import Band, Limits, faults
 from llrfdiag.estimator.supervision.losses import (
     Losses,
@@ -22,9 +23,10 @@ from llrfdiag.estimator.supervision.losses import (
     with_onset_of,
 )
 from llrfdiag.estimator.supervision.parts import PartAlarm
-from llrfdiag.estimator.supervision.saved import Latch, LossOnset, SavedState, Standing
+from llrfdiag.estimator.supervision.saved import LastTrip, Latch, LossOnset, SavedState, Standing
 from llrfdiag.estimator.supervision.state import StateTracker
 from llrfdiag.estimator.supervision.status import StationStatus
+from llrfdiag.estimator.supervision.trip_log import TRIP_LEVEL, ShownEnd, cut_in_words, word_trip
 from llrfdiag.estimator.supervision.wording import (
     LEVELS,
     Worded,
@@ -34,12 +36,14 @@ from llrfdiag.estimator.supervision.wording import (
     word_part,
     zeroed_in_words,
 )
+from llrfdiag.estimator.trips import Trip
 
 # How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
 # how long pulses may arrive with none diagnosed.
 _HOLD_S = 10.0
 _NOTHING = Diagnosis(Status.BAD_INPUT)
 _Q, _OK = Location.LOADED_Q, Status.OK
+_RF_END, _TRIP = COLUMN["rf_end_s"], "Trip"
 
 
 class Supervisor:
@@ -75,6 +79,12 @@ class Supervisor:
         self._first = self._recent = Latch()
         self._counts = {EventKind.ARC: 0, EventKind.QUENCH: 0, EventKind.LOSS: 0}
         self._onset: LossOnset | None = None
+        self._lengths, self._shown_end = PulseLengths(), ShownEnd()
+        self._trips = 0
+        self._last_trip: LastTrip | None = None
+        # A trip whose cause waits for its pulse's search, and the pulse of the last trigger.
+        self._unsearched: Trip | None = None
+        self._triggered_ns = 0
         # The values whose alarm is from before the restart, and which no pulse has given since.
         self._restored: list[str] = []
         self._next_second_s = -math.inf
@@ -97,6 +107,7 @@ class Supervisor:
             status is not None
             and status.condition.state in (State.DISCONNECTED, State.STALE)
             and self._input.at_rest
+            and not self._lengths.waiting
             and self._storage.level == self.around.unstored
             and all(it.alert.level == it.level for it in self._parts.values())
         )
@@ -107,10 +118,19 @@ class Supervisor:
 
     def step(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         """Take the next pulse, as `judge` gives it."""
-        if judged.status is not _OK:
-            count = self.health.rf_off if judged.status is Status.RF_OFF else self.health.reject
-            count(now_s, time_ns, judged.reason)
-            return []
+        out: list[Output] = []
+        if judged.status is _OK:
+            out = self._judge(judged, now_s, time_ns)
+        elif judged.status is Status.RF_OFF:
+            self.health.rf_off(now_s, time_ns, judged.reason)
+            return self._take_trips(self._lengths.rf_off(), now_s, time_ns)
+        else:
+            self.health.reject(now_s, time_ns, judged.reason)
+        if trips := self._lengths.add(judged, judged.values[_RF_END], now_s, time_ns):
+            out += self._take_trips(trips, now_s, time_ns)
+        return out
+
+    def _judge(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         sides, verdict = self._alarms.sides, self._alarms.verdict
         self._state.add(judged, now_s, time_ns)
         self._latest = judged
@@ -137,7 +157,7 @@ class Supervisor:
         return [*out, *self._review(now_s, time_ns, by_pulse=bool(changed)), *triggers]
 
     def await_search(self, time_ns: int) -> None:
-        """The next pulse will be `searched` later. Only the count of its loss waits for that."""
+        """The next pulse will be `searched` later. Only the events of its loss and trip wait."""
         self._losses.awaited_ns = time_ns
 
     def searched(self, before: Diagnosis, found: Diagnosis, now_s: float) -> list[Output]:
@@ -162,12 +182,20 @@ class Supervisor:
         latest = not self._onset or self._onset.time_ns < time_ns
         out = self._keep_onset(found, time_ns) if latest else []
         out += [self._count(loss)] if loss else []
+        if trip := self._unsearched:
+            self._unsearched = None
+            out += self._log_trip(trip._replace(cut=found.cut or trip.cut))
         return [*out, *self._review(now_s, time_ns, by_pulse=True), *self._save()]
 
     def tick(self, now_s: float, time_ns: int) -> list[Output]:
         """Take the passing of time, and any change of `around`."""
+        lengths, around, out = self._lengths, self.around, list[Output]()
+        if not around.withheld and lengths.is_overdue(now_s, around.period_s, around.longest_gap_s):
+            out += self._take_trips(lengths.stop(), now_s, time_ns)
+        if self._state.measuring and not (lengths.waiting or lengths.ends_in_trip):
+            out += self._shown_end.update(self._latest, now_s, self.health.latest_ns)
         if now_s < self._next_second_s:
-            return self._review(now_s, time_ns)
+            return out + self._review(now_s, time_ns)
         self._next_second_s = now_s // 1 + 1
         pulses, latest = self._coverage.close_second()
         if pulses and self._state.measuring:
@@ -176,7 +204,7 @@ class Supervisor:
                 recent = mean_diagnosis(latest)
                 if set(faults(recent, self.limits)) >= set(standing):
                     self._advise(recent)
-        out = self._review(now_s, time_ns)
+        out += self._review(now_s, time_ns)
         return out if self._onset is self._saved.onset else [*out, *self._save()]
 
     def set_limits(self, key: str, band: Band) -> None:
@@ -224,6 +252,7 @@ class Supervisor:
         self._counts = dict(
             zip(self._counts, (saved.arcs, saved.quenches, saved.losses), strict=True)
         )
+        self._trips, self._last_trip = saved.trips, saved.trip
         self._input.restore(saved)
         # An older history has only each part's level, which its first value then stands for.
         levels = saved.faults | saved.alerts
@@ -246,9 +275,10 @@ class Supervisor:
             self._first = self._recent = self._latch(self._fault_since_ns())
 
     def close(self) -> list[Output]:
-        """The IOC stops, or the recording ends. A loss in the last pulses is still counted."""
+        """The IOC stops, or the recording ends. A last loss or trip is still counted."""
         loss = self._losses.close(Outcome.NOT_FOLLOWED)
-        return [*([self._count(loss)] if loss else []), *self._save()]
+        trips = [it for trip in self._lengths.stop() for it in self._log_trip(trip)]
+        return [*([self._count(loss)] if loss else []), *trips, *self._save()]
 
     def _save(self) -> list[Output]:
         """What the next start must know, if that has changed."""
@@ -261,6 +291,8 @@ class Supervisor:
             arcs=arcs,
             quenches=quenches,
             losses=losses,
+            trips=self._trips,
+            trip=self._last_trip,
             onset=self._onset,
             standing=Standing.model_construct(
                 sides=self._alarms.sides,
@@ -294,6 +326,43 @@ class Supervisor:
         kind = EventKind(loss.kind)
         self._counts[kind] += 1
         return self._event(word_loss(loss, self._counts[kind], self.limits), loss.time_ns)
+
+    def _take_trips(self, trips: list[Trip], now_s: float, time_ns: int) -> list[Output]:
+        if not trips:
+            return []
+        out: list[Output] = []
+        for trip in trips:
+            out += [trip, self._shown_end.trip(trip.cut, trip.time_ns, now_s + self._hold_s)]
+            first = self._latch_trip(trip)
+            if first or trip.time_ns != self._triggered_ns:
+                out.append(Trigger(trip.time_ns, (), TRIP_LEVEL, first, sudden=True, trip=True))
+            if trip.time_ns == self._losses.awaited_ns:
+                self._unsearched = trip
+            else:
+                out += self._log_trip(trip)
+        return [*out, *self._review(now_s, time_ns), *self._save()]
+
+    def _latch_trip(self, trip: Trip) -> bool:
+        """Unless its own loss is latched. Returns whether it is the first fault."""
+        advice = f"Trip: {cut_in_words(trip.cut)}"
+        latch = Latch(fault=_TRIP, level=TRIP_LEVEL, time_ns=trip.time_ns, advice=advice)
+        if self._recent.time_ns <= trip.time_ns != self._triggered_ns:
+            self._recent = latch
+        if first := not self._first.level or trip.time_ns < self._first.time_ns:
+            self._first = latch
+        return first
+
+    def _log_trip(self, trip: Trip) -> list[Output]:
+        self._trips += 1
+        worded, time_ns = word_trip(trip.cut, self._trips), trip.time_ns
+        self._last_trip = LastTrip(
+            time_ns=time_ns, number=self._trips, cause=trip.cut.cause.value, text=worded.text
+        )
+        if (self._first.time_ns, self._first.fault) == (time_ns, _TRIP):
+            self._first = self._first.model_copy(update={"advice": worded.text})
+        if (self._recent.time_ns, self._recent.fault) == (time_ns, _TRIP):
+            self._recent = self._recent.model_copy(update={"advice": worded.text})
+        return [self._last_trip, self._event(worded, time_ns)]
 
     def _take_change(self, keys: Collection[str], pulse: Diagnosis) -> bool:
         """These values' alarms have changed. Returns whether that has latched a first fault."""
@@ -349,7 +418,7 @@ class Supervisor:
             advice=describe(parts, pulse, self.limits),
             names=part_names({it.part: it.level for it in alarms}, loss_name(pulse)),
         )
-        severity = max(1, *(it.level for it in alarms))
+        severity, self._triggered_ns = max(1, *(it.level for it in alarms)), time_ns
         return Trigger(time_ns, tuple(parts), severity, first, sudden)
 
     def _give_up(self, keys: list[str], cause: str, time_ns: int) -> None:
@@ -379,7 +448,10 @@ class Supervisor:
         for alarm in self._parts.values():
             if not alarm.at_rest:
                 out += self._review_part(alarm, now_s, time_ns if by_pulse else 0)
-        news = self._input.update(condition, first_ns, now_s, hold_s, started=not around.starting)
+        started, tripped = not around.starting, self._lengths.ends_in_trip
+        news = self._input.update(
+            condition, first_ns, now_s, hold_s, started=started, tripped=tripped
+        )
         out += [self._event(worded, first_ns) for worded in news]
         self._storage.update(int(around.unstored), now_s, hold_s)
         alerts = {part.pv: alarm.alert.level for part, alarm in self._parts.items()}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from llrfdiag.config import Captures, CavityConfig
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.supervision.events import EventKind, Trigger
@@ -67,7 +68,8 @@ class Recorder:
         )
         # Whether the disk has lost the last capture.
         self.failed = False
-        kept = settings.pulses_before + 1 if settings.enabled else 0
+        # A trip is known only some pulses after its own.
+        kept = settings.pulses_before + 1 + tuning.LENGTH_CYCLE if settings.enabled else 0
         self._recent = collections.deque[tuple[ReceivedPulse, bytes]](maxlen=kept)
         self._open: _Capture | None = None
         self._waiting: list[_Capture] = []
@@ -100,9 +102,10 @@ class Recorder:
                 self.finish()
 
     def _on_fault(self, trigger: Trigger) -> None:
-        reason = ", ".join(part.label for part in trigger.parts)
+        reason = "Trip" if trigger.trip else ", ".join(part.label for part in trigger.parts)
         _log.warning("%s: fault: %s", self._name, reason)
         label = trigger.parts[0] if len(trigger.parts) == 1 else "multiple"
+        label = "trip" if trigger.trip else label
         # CAPTURE:TEXT says why one is not saved.
         with contextlib.suppress(ValueError):
             self._capture(reason, label, trigger)
@@ -115,7 +118,7 @@ class Recorder:
         return done
 
     def _capture(self, reason: str, label: str, fault: Trigger | None = None) -> Completion:
-        """Capture around the pulse last added. Raises ValueError if it will not be saved."""
+        """Capture around the fault's pulse, or the last. Raises ValueError if none is saved."""
         (cavity, analyzer), limits = self._shared, self._bus.status.limits
         calibration = analyzer.calibration if analyzer else None
         info = CaptureInfo(self._name, cavity, calibration, limits, reason)
@@ -139,14 +142,20 @@ class Recorder:
                 why = f"Not saved ({info.reason}): the fault keeps coming back"
                 self._refuse(why, Severity.MINOR)
             self._rested_s[kind] = rested_s + _SPACING_S
-        pulses, (_, memory) = [pulse for pulse, _ in self._recent], self._recent[0]
+        stamps_ns = [pulse.time_ns for pulse, _ in self._recent]
+        at = len(stamps_ns) - 1
+        if fault and fault.trip and fault.time_ns in stamps_ns:
+            at -= stamps_ns[::-1].index(fault.time_ns)
+        before, after = min(at, self._settings.pulses_before), self._settings.pulses_after
+        recent = list(self._recent)[at - before : at + 1 + after]
+        pulses, (_, memory) = [pulse for pulse, _ in recent], recent[0]
         if analyzer:
             # Offline analysis starts at the first pulse, and the beam may have moved since.
             tracked = analyzer.tracked_in(memory)
             info = replace(info, calibration=replace(analyzer.calibration, tracked=tracked))
-        wanted = len(pulses) + self._settings.pulses_after
+        wanted = before + 1 + after
         done: Completion = asyncio.get_running_loop().create_future()
-        info = replace(info, trigger=len(pulses) - 1)
+        info = replace(info, trigger=before)
         self._open = _Capture(info, label, pulses, wanted, done, first)
         self._say(f"Capturing ({info.reason})")
         if len(pulses) == wanted:

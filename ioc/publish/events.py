@@ -88,7 +88,7 @@ class LatestEvents:
         lines = []
         for entry, later in zip(newest_first, [None, *newest_first], strict=False):
             # Of a run of like losses the last will do, since its text counts them.
-            if not (later and entry.kind == later.kind and entry.kind in SUDDEN):
+            if not (later and entry.kind == later.kind and entry.kind in (*SUDDEN, EventKind.TRIP)):
                 lines.append(f"{_clock(entry)}  {_headline(entry)}")
         self._records["EVENTS"].post("\n".join(lines[:_LINES]))
 

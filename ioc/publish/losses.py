@@ -1,8 +1,9 @@
-"""Posting the counts of sudden losses, and the latest one that began within a pulse."""
+"""Posting the counts of sudden losses, the latest that began within a pulse, and trips."""
 
-from llrfdiag.estimator.supervision.events import Event, EventKind
-from llrfdiag.estimator.supervision.saved import LossOnset
+from llrfdiag.estimator.supervision.events import Event, EventKind, RfEnded
+from llrfdiag.estimator.supervision.saved import LastTrip, LossOnset
 from llrfdiag.estimator.supervision.wording import onset_in_words
+from llrfdiag.estimator.trips import CAUSE_NUMBER, TripCause
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.history.database import Stored
@@ -25,6 +26,10 @@ class LatestLoss:
             records[suffix].mdel = records[suffix].adel = -1.0
         records["LOSS_KIND"].post(0)
         records["LOSS_ONSET:TEXT"].post("No loss has been seen to begin within a pulse.")
+        records["TRIPS:CAUSE"].post(0)
+        records["TRIPS:TEXT"].post("No trip has been seen.")
+        bus.subscribe(LastTrip, self._post_trip)
+        bus.subscribe(RfEnded, self._post_end)
         bus.subscribe(LossOnset, self._post)
         bus.subscribe(Event, self._count)
         bus.subscribe(Stored, self._restore)
@@ -38,6 +43,22 @@ class LatestLoss:
             self._records[suffix].post(getattr(stored.state, suffix.lower()))
         if stored.state.onset:
             self._post(stored.state.onset)
+        if trip := stored.state.trip:
+            self._post_trip(trip.model_copy(update={"number": stored.state.trips}))
+        else:
+            self._records["TRIPS"].post(stored.state.trips)
+
+    def _post_trip(self, trip: LastTrip) -> None:
+        # A later release may have stored a cause that this one lacks.
+        cause = next((it for it in TripCause if it == trip.cause), TripCause.UNKNOWN)
+        text, records = f"{utc(trip.time_ns / 1e9)}: {trip.text}", self._records
+        records["TRIPS:TEXT"].post(text, time_ns=trip.time_ns)
+        records["TRIPS:CAUSE"].post(CAUSE_NUMBER[cause], time_ns=trip.time_ns)
+        records["TRIPS"].post(trip.number, time_ns=trip.time_ns)
+
+    def _post_end(self, end: RfEnded) -> None:
+        self._records["RF_END:SIGMA"].post(1e6 * end.sigma_s, time_ns=end.time_ns)
+        self._records["RF_END"].post(1e6 * end.end_s, time_ns=end.time_ns)
 
     def _count(self, event: Event) -> None:
         if suffix := _COUNTER_OF.get(event.kind):

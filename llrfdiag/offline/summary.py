@@ -14,7 +14,10 @@ from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe, loss_words
+from llrfdiag.estimator.supervision.lengths import PulseLengths
 from llrfdiag.estimator.supervision.limits import faults
+from llrfdiag.estimator.supervision.trip_log import cut_in_words
+from llrfdiag.estimator.trips import Cut, Trip, TripCause
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.result import NUMBERS, by_reason, known, numbers_of, undecided_keys
 from llrfdiag.offline.spectrum import RecordingSpectrum
@@ -84,6 +87,58 @@ class LossPulse:
         }
 
 
+@dataclasses.dataclass(frozen=True)
+class TripPulse:
+    """A pulse that tripped."""
+
+    moment: Moment
+    cut: Cut
+
+    def __str__(self) -> str:
+        return f"{self.moment}: {cut_in_words(self.cut)}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """As the summary's JSON gives it."""
+        cause, *numbers = self.cut
+        values = dict(zip(Cut._fields[1:], map(known, numbers), strict=True))
+        return {**self.moment.to_dict(), "cause": cause.value, **values}
+
+
+class Trips:
+    """All trips by their cause, and the first few in full."""
+
+    def __init__(self) -> None:
+        self._lengths = PulseLengths()
+        # The pulses that may yet prove to be trips, by their index.
+        self._short: dict[int, Moment] = {}
+        self.counts: Counter[TripCause] = Counter()
+        self.first: list[TripPulse] = []
+
+    def add(self, moment: Moment, diagnosis: Diagnosis) -> None:
+        """Take the next pulse."""
+        if diagnosis.cut:
+            self._short[moment.pulse] = moment
+        if diagnosis.status is Status.RF_OFF:
+            self._take(self._lengths.rf_off())
+        else:
+            self._take(self._lengths.add(diagnosis, diagnosis.rf_end_s, 0.0, moment.pulse))
+
+    def close(self) -> "Trips":
+        """The recording has ended."""
+        self._take(self._lengths.stop())
+        return self
+
+    def _take(self, trips: list[Trip]) -> None:
+        for pulse, cut in trips:
+            self.counts[cut.cause] += 1
+            if len(self.first) < _MOST_LOSSES:
+                self.first.append(TripPulse(self._short[pulse], cut))
+        if self._short:
+            self._short = {
+                it.trip.time_ns: self._short[it.trip.time_ns] for it in self._lengths.waiting
+            }
+
+
 class Spread:
     """The mean, standard deviation and extremes of one value, gathered block by block.
 
@@ -139,6 +194,7 @@ class Summary:
         # All losses by their kind, and the first few in full.
         self.loss_counts: Counter[str] = Counter()
         self.losses: list[LossPulse] = []
+        self.trips = Trips()
         self.microphonics = RecordingSpectrum(config.repetition_hz)
 
     @property
@@ -160,6 +216,7 @@ class Summary:
         self.microphonics.add(
             moment.pulse, time_ns and time_ns * 1e-9, diagnosis.number("detuning_hz")
         )
+        self.trips.add(moment, diagnosis)
         if diagnosis.status is not Status.OK:
             self.counts["not diagnosed"] += 1
             self._add_reason(moment, diagnosis.reason)
@@ -214,4 +271,9 @@ class Summary:
             "undecided": [
                 {"keys": list(keys), **seen.to_dict()} for keys, seen in self.undecided.items()
             ],
+            "trips": {
+                "count": self.trips.close().counts.total(),
+                "causes": {cause.value: count for cause, count in self.trips.counts.items()},
+                "first": [trip.to_dict() for trip in self.trips.first],
+            },
         }

@@ -12,6 +12,7 @@ from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import loss_words
 from llrfdiag.estimator.supervision.limits import Limits, faults
+from llrfdiag.estimator.supervision.trip_log import cause_in_words
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.result import NUMBERS, label_of
 from llrfdiag.offline.summary import LOSS_KINDS, Moment, Seen, Summary
@@ -76,6 +77,11 @@ def _cell(value: float | None, decimals: int, undecided: bool) -> str:
     return f"{_MARK * undecided}{value:z.{decimals}f}"
 
 
+def _cut_note(diagnosis: Diagnosis) -> str:
+    cut = diagnosis.cut
+    return f"; RF ended at {1e6 * cut.rf_end_s:.4g} us, {cause_in_words(cut)}" if cut else ""
+
+
 def _pulses(count: int) -> str:
     return f"{count} pulse{'s' * (count != 1)}"
 
@@ -110,14 +116,14 @@ class Table:
             self._print(self._start("", "UTC"), (column.unit for column in self._columns))
         start = self._start(moment.pulse, iso(moment.time_ns) if moment.time_ns else "-")
         if diagnosis.status is not Status.OK:
-            print(f"{start}  not diagnosed: {diagnosis.reason}")
+            print(f"{start}  not diagnosed: {diagnosis.reason}{_cut_note(diagnosis)}")
             return
         cells = [
             _cell(diagnosis.number(name), decimals, name in diagnosis.undecided)
             for name, *_, decimals in self._columns
         ]
         found, loss = ", ".join(faults(diagnosis, self._limits)) or "none", loss_words(diagnosis)
-        self._print(start, cells, f"{found} ({loss})" if loss else found)
+        self._print(start, cells, (f"{found} ({loss})" if loss else found) + _cut_note(diagnosis))
 
 
 def _print_counts(summary: Summary, left_out: Sequence[Lost]) -> None:
@@ -136,6 +142,7 @@ def print_totals(summary: Summary, left_out: Sequence[Lost]) -> None:
     for seen in summary.faults.values():
         _print_wrapped(f"First at {seen.first}: {seen.text}")
     _print_undecided(summary)
+    _print_trips(summary)
 
 
 def _print_losses(summary: Summary) -> None:
@@ -146,6 +153,17 @@ def _print_losses(summary: Summary) -> None:
         _print_wrapped(f"  At {loss}.")
     if more := counts.total() - len(summary.losses):
         print(f"  And {more} more, which --csv lists.")
+
+
+def _print_trips(summary: Summary) -> None:
+    if not (counts := summary.trips.close().counts):
+        return
+    causes = ", ".join(f"{cause}: {count}" for cause, count in counts.items())
+    print(f"\nThe RF tripped in {_pulses(counts.total())} ({causes})")
+    for trip in summary.trips.first:
+        _print_wrapped(f"  At {trip}")
+    if more := counts.total() - len(summary.trips.first):
+        print(f"  And {more} more, which --events lists.")
 
 
 def _print_seen(what: str, seen: Seen) -> None:
@@ -178,6 +196,7 @@ def print_summary(summary: Summary, left_out: Sequence[Lost], lacking: Collectio
     _print_undecided(summary)
     if summary.losses:
         _print_losses(summary)
+    _print_trips(summary)
     for seen in summary.reasons.values():
         _print_seen("Not diagnosed", seen)
     if summary.values["detuning_hz"].known >= FEWEST_PULSES:

@@ -86,7 +86,9 @@ PRESUMED = Code(
     "presumed_loss", "a loss seems to have begun in this pulse, but there was no time to search it"
 )()
 _NOT_SEARCHED, _PRESUMED = Onset(NOT_SEARCHED, True), Onset(PRESUMED, True, presumed=True)
-UNPLACED = _UNPLACED.why_unknown
+UNPLACED, ALL_ALONG = _UNPLACED.why_unknown, _ALL_ALONG.why_unknown
+# With these there is no onset, and yet a loss began in the pulse.
+LOST_IN_PULSE = (UNPLACED, _IN_THE_DECAY.why_unknown, PRESUMED)
 
 
 @compilable

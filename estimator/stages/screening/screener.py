@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.channels import AWAITED, MEASURED
 from llrfdiag.estimator.compilable import DEFERRED, compilable, interpreted, mirrored
-from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.model import FORWARD, REFLECTED, Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.reasons import NO_REASON, Reason
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -71,7 +72,23 @@ class Screener:
     def refusal(self, pulse: Pulse) -> Diagnosis | None:
         """The verdict, if `screen` would refuse this pulse without regard to those before it."""
         found = self._usable(pulse)
-        return found if isinstance(found, Diagnosis) else None
+        if isinstance(found, Diagnosis) and not self.may_be_cut(pulse.samples):
+            return found
+        return None
+
+    def may_be_cut(self, samples: ComplexArray) -> bool:
+        """Whether the raw forward wave had RF, and has lost it before its time."""
+        on, _, off, _, _, _, block = self._windows
+        stop = off - block // 2
+        if not on + tuning.FEWEST_SAMPLES < stop <= samples.shape[1]:
+            return False
+        # The source's own wave, which ends with the RF even if it returns some of the cavity's.
+        a, b = self._calibration.forward_mix
+        size = np.abs(samples[FORWARD, on:stop] + b / a * samples[REFLECTED, on:stop])
+        peak = np.fmax.reduce(np.minimum(size[1:], size[:-1]))
+        left = size[-tuning.FEWEST_SAMPLES // 2 :].min()
+        floor = max(tuning.SILENT * self._levels[FORWARD], left / tuning.WEAK_FIELD)
+        return bool(peak > floor)
 
     @interpreted(_set_aside)
     def _mended(self, samples: ComplexArray) -> Screened:
