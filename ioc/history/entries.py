@@ -11,7 +11,7 @@ from llrfdiag.estimator.supervision.events import SUDDEN, EventKind
 # The bound is for each kind and part, so that a night of arcs or of a restless detuning cannot
 # push out last month's calibration or another part's fault.
 KEPT_OF_A_KIND = 2000
-TROUBLE = (EventKind.FAULT, *SUDDEN)
+TROUBLE = (EventKind.FAULT, *SUDDEN, EventKind.TRIP)
 # These have the time of their first pulse, and are logged once later ones have confirmed them.
 _OF_PULSES = (
     *TROUBLE,

@@ -8,7 +8,12 @@ from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.ioc.history.entries import LogEntry
 
-_COUNT_OF = {"arcs": EventKind.ARC, "quenches": EventKind.QUENCH, "losses": EventKind.LOSS}
+_COUNT_OF = {
+    "arcs": EventKind.ARC,
+    "quenches": EventKind.QUENCH,
+    "losses": EventKind.LOSS,
+    "trips": EventKind.TRIP,
+}
 
 
 def merged(
@@ -48,6 +53,7 @@ def merged(
             | own.alerts,
             "input": own.input if measured else max(stored.input, own.input),
             "onset": own.onset or stored.onset,
+            "trip": own.trip or stored.trip,
             "standing": standing,
             "first": stored.first if stored.first.level else own.first,
             "recent": own.recent if own.recent.time_ns else stored.recent,
