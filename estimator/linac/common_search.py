@@ -37,7 +37,7 @@ _LAG_S, _DURATION_SHARE, _TIMING_SIGMAS = 1.5, 0.25, 2.0
 # A move was sudden if this share of it showed on a scale at least so many times shorter.
 _SUDDEN_SHARE, _SUDDEN_RATIO = 0.6, 16
 # Once a cause is found, the chance of listing some station that only wandered along.
-_STRAY_CHANCE = 0.1
+_STRAY_CHANCE = 0.02
 # The median of |z| for a normal z, and how many stations' worth of belief that it holds.
 _MEDIAN_SIGMAS, _MEDIAN_WEIGHT = 0.674, 5
 
@@ -93,36 +93,30 @@ def _search(
     sets.append((measured, _FEWEST_UNDECLARED, trials))
     sets = [each for each in sets if np.count_nonzero(each[0][at] & large) >= each[1]]
 
-    def expected(among: Mask, stations: Mask, fewest: int, trials: float) -> float:
-        counted = chance[among & large & stations[at]]
-        return trials * _coincidence(counted, int((stations & measured).sum()), fewest)
+    def too_many(among: Mask, stations: Mask, fewest: int, trials: float) -> Mask:
+        among = among & large & stations[at]
+        least, worst = _coincidence(chance[among], int((stations & measured).sum()), fewest)
+        return among & (chance <= worst) & (trials * least < _FALSE_PER_WEEK)
 
     # Asking for one time can only remove stations, so most sets end here.
-    sets = [each for each in sets if expected(large, *each) < _FALSE_PER_WEEK]
-    if not sets:
+    if not (sets := [each for each in sets if too_many(large, *each).any()]):
         return None
-    course = rise[:, at] / move[at]
-    times = _simultaneous(course, sigma[at] / move[at], scale.bin_s)
-    # A return towards the middle of the limits is a repair, not a fault.
+    course, size = rise[:, at] / move[at], move[at] / limits[at]
     away = (latest - sign * moves.centres[:, column])[at] / limits[at]
-    for together in times:
-        found = [each[0] for each in sets if expected(together, *each) < _FALSE_PER_WEEK]
-        if not found:
+    for together in _simultaneous(course, sigma[at] / move[at], scale.bin_s):
+        found = [(each[0], too_many(together, *each)) for each in sets]
+        if not (found := [(stations, these) for stations, these in found if these.any()]):
             continue
-        listed = np.zeros_like(together)
-        for stations in found:
-            listed |= stations[at] & (by_wander * (stations & measured).sum() < _STRAY_CHANCE)
-        listed &= together & large
-        if not listed.any():
-            continue
-        # A station that moved about as far as these needs less evidence, least of all in a group
-        # that has mostly moved.
-        alike = together & (move[at] / limits[at] > np.median((move / limits)[at[listed]]) / 2)
-        listed |= alike & (by_wander * measured.sum() < _STRAY_CHANCE)
+        # The smallest set that holds too many has the fewest that only wandered along.
+        listed = min(found, key=lambda each: int(each[0].sum()))[1]
+        alike = together & (size > np.median(size[listed]) / 2)
+        listed |= (alike | together & large) & (by_wander * measured.sum() < _STRAY_CHANCE)
         for group in groups:
+            # The rest of a group that has mostly moved needs less evidence.
             if 2 * (listed & group[at]).sum() > (group & measured).sum():
                 listed |= alike & group[at]
-        if listed.sum() >= _FEWEST_DECLARED and np.median(away[listed]) >= SMALLEST:
+        # A return towards the middle of the limits is a repair, not a fault.
+        if np.median(away[listed]) >= SMALLEST:
             began_ns = _began_ns(mean_of_known(course[:, listed].T), scale)
             return SharedMove(column, sign, at[listed], before[at[listed]], measured, began_ns)
     return None
@@ -151,15 +145,17 @@ def _sudden(moves: Moves, scale: Scale, column: int, sign: int) -> Mask:
     return sudden
 
 
-def _coincidence(chances: FloatArray, stations: int, fewest: int) -> float:
-    """The chance that independent stations move so, from each move's own chance.
+def _coincidence(chances: FloatArray, stations: int, fewest: int) -> tuple[float, float]:
+    """The chance that independent stations move so, and the largest own chance that it counts.
 
-    With p[m] the m-th smallest, it is the least over m >= `fewest` of
+    With p[m] the m-th smallest of `chances`, it is the least over m >= `fewest` of
     P(Binomial(stations, p[m]) >= m). So no station can make up for another by moving further.
     """
-    counts = np.arange(fewest, len(chances) + 1)
-    tails = special.bdtrc(counts - 1, stations, np.sort(chances)[fewest - 1 :])
-    return float(tails.min(initial=1.0))
+    if len(chances) < fewest:
+        return 1.0, 0.0
+    ranked = np.sort(chances)[fewest - 1 :]
+    tails = special.bdtrc(np.arange(fewest, len(chances) + 1) - 1, stations, ranked)
+    return float(tails.min()), float(ranked[tails.argmin()])
 
 
 def _simultaneous(course: FloatArray, sigma: FloatArray, bin_s: int) -> list[Mask]:

@@ -62,12 +62,20 @@ class Scale:
         # The peak of the last clear move, and the second at which it last showed.
         self.clear_move, self.clear_s = np.zeros(shape), np.full(shape, -math.inf)
         self._waiting = np.full((_DELAY_BINS, *shape), math.nan)
-        self._squares, self._wander_bins, self._clear_bins, self._seen_bins = np.zeros((4, *shape))
+        # Sums over the moves that were wander: of their squares, the same without the trend, and 1.
+        self._squares, self._detrended, self._wander_bins = np.zeros((3, *shape))
+        self._clear_bins, self._seen_bins = np.zeros((2, *shape))
+        self._prior = np.full(shape, math.nan)
 
     @property
     def dof(self) -> FloatArray:
         """The degrees of freedom of `variance`."""
         return np.asarray(_PRIOR_DOF + _DOF_PER_BIN * self._wander_bins)
+
+    @property
+    def detrended_variance(self) -> FloatArray:
+        """As `variance`, from half the squared changes of the move, which a steady ramp lacks."""
+        return np.asarray((_PRIOR_DOF * self._prior + _DOF_PER_BIN * self._detrended) / self.dof)
 
     @property
     def restlessness(self) -> FloatArray:
@@ -88,6 +96,7 @@ class Scale:
         self.times_ns = [*self.times_ns[1:], time_ns]
         self.before = mean_of_known(self.bins[:BEFORE], _FEWEST)
         self.move = mean_of_known(self.bins[-AFTER:], _FEWEST) - self.before
+        self._prior = prior
         self.variance = (_PRIOR_DOF * prior + _DOF_PER_BIN * self._squares) / self.dof
         square, smallest = self.move**2, (SMALLEST * moves.limits) ** 2
         least_clear = np.maximum(CLEAR**2 * self.variance, smallest)
@@ -98,12 +107,18 @@ class Scale:
             self.clear_move[peak], self.clear_s[clear] = self.move[peak], moves.now_s
         waiting = self._waiting[moves.now_s // self.bin_s % _DELAY_BINS]
         own = moves.shared_s < moves.now_s - (BINS + _DELAY_BINS) * self.bin_s
-        self._learn(waiting, own & (waiting < least_clear), own & (waiting >= least_clear))
-        waiting[:] = square
+        self._learn(np.where(own, waiting, math.nan), least_clear)
+        waiting[:] = self.move
 
-    def _learn(self, square: FloatArray, wander: Mask, clear: Mask) -> None:
-        keep = 1 - wander / _WANDER_BINS
-        self._squares = keep * self._squares + np.where(wander, square, 0.0)
+    def _learn(self, earlier: FloatArray, least_clear: FloatArray) -> None:
+        square = earlier**2
+        wander, clear = square < least_clear, square >= least_clear
+        keep, square = 1 - wander / _WANDER_BINS, np.where(wander, square, 0.0)
+        # A change that is unknown, or no wander, is replaced by the move itself.
+        change = (self.move - earlier) ** 2 / 2
+        change = np.where(wander & (change < least_clear), change, square)
+        self._squares = keep * self._squares + square
+        self._detrended = keep * self._detrended + change
         self._wander_bins = keep * self._wander_bins + wander
         seen = wander | clear
         keep = 1 - seen / _COUNT_BINS
@@ -157,7 +172,7 @@ class Moves:
             scale.add(values, prior, self, snapshot.time_ns)
             if self.now_s % (_RATIO * scale.bin_s) == 0:
                 values = mean_of_known(scale.bins[-_RATIO:])
-                prior = np.maximum(wander, _PRIOR_GROWTH * scale.variance)
+                prior = np.maximum(wander, _PRIOR_GROWTH * scale.detrended_variance)
         return due
 
     def _follow_calibrations(self, snapshot: Snapshot, values: FloatArray) -> None:
