@@ -31,7 +31,7 @@ services:
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.14-slim}
     pull_policy: build
-    command: [sim, --cavities, "4", --compare, "LLRF:"]
+    command: [sim, --linac, config.yaml, --compare, "LLRF:"]
     environment:
       <<: *environment
       EPICS_CA_ADDR_LIST: ioc:5064

@@ -1,5 +1,5 @@
 # The four cavities of the simulator. In two terminals:
-#     llrfdiag sim --cavities 4
+#     llrfdiag sim --linac examples/simulator.yaml
 #     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO \
 #         EPICS_CAS_INTF_ADDR_LIST=127.0.0.1 llrfdiag run examples/simulator.yaml
 # Every key is described in docs/configuration.md.
@@ -26,9 +26,16 @@ defaults:                     # what the cavities have in common
     detuning_hz: [2500, 5000]
     phase_drift_deg: [1, 3]
     distortion_percent: [1, 3]
+    beam_phase_deg: [5, 10]   # without this key, the beam's phase raises no alarm
 
-cavities:
+cavities:                     # in the beam's order
   CAV01: {}
   CAV02: {}
   CAV03: {}
   CAV04: {}
+
+linac:                        # optional
+  trip_pv: "SIM:LINAC:TRIP"   # saves a post-mortem when it turns non-zero
+  groups:                     # what can move several stations together
+    water: {shares: cooling, cavities: [CAV01, CAV02, CAV03]}
+    east: {shares: rack, cavities: [CAV02, CAV03, CAV04]}

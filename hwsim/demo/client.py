@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 from caproto import CaprotoError, ChannelType
 from caproto.threading.client import Context
 
+from llrfdiag.estimator.linac.layout import LINAC
 from llrfdiag.ioc.pvs import simulator as pvs
 from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.ioc.records import Severity
 
 _TIMEOUT_S = 1.0
 _TEXTS = ("STATE", "FAULT", "FAULT:FIRST")
+_LINAC_TEXTS = {"Common cause": "COMMON:TEXT", "Beam phase": "BEAM:TEXT", "Last trip": "TRIP:TEXT"}
 
 
 class Row(NamedTuple):
@@ -46,6 +48,15 @@ class DemoClient:
         except CaprotoError:
             return None
 
+    def linac(self) -> dict[str, str]:
+        """What the IOC says of the linac, by heading. It is empty while the IOC does not answer."""
+        prefix = f"{self._prefix}{LINAC}:"
+        try:
+            texts = {title: self._text(prefix + suffix) for title, suffix in _LINAC_TEXTS.items()}
+        except CaprotoError:
+            return {}
+        return {title: text for title, text in texts.items() if text}
+
     def put(self, name: str, value: float) -> bool:
         """Write, and say whether the server answered."""
         try:
@@ -60,6 +71,9 @@ class DemoClient:
 
     def _read(self, name: str, form: Any = "time") -> Any:
         return self._context.get_pvs(name)[0].read(data_type=form)
+
+    def _text(self, name: str) -> str:
+        return bytes(self._read(name).data).partition(b"\0")[0].decode(errors="replace")
 
     def _pair(self, cavity: str, suffix: str) -> tuple[float | None, float | None]:
         """An estimate and the truth of the same pulses, which has the same timestamp."""
@@ -88,7 +102,7 @@ class DemoClient:
             fault.data[0].decode(),
             first.data[0].decode(),
             int(fault.metadata.severity),
-            bytes(self._read(ioc + about).data).partition(b"\0")[0].decode(errors="replace"),
+            self._text(ioc + about),
             int(self._read(ioc + "PULSES").data[0]),
             [value for value, _ in pairs],
             [truth for _, truth in pairs],

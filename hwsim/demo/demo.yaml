@@ -1,5 +1,10 @@
 prefix: "LLRF:"
 state_dir: state
+linac:
+  trip_pv: "SIM:LINAC:TRIP"
+  groups:
+    water: {shares: cooling, cavities: [CAV01, CAV02, CAV03]}
+    east: {shares: rack, cavities: [CAV02, CAV03, CAV04]}
 defaults:
   frequency_hz: 805e6
   loaded_q: 1.61e4
@@ -11,6 +16,8 @@ defaults:
     packed: "SIM:{name}:PACKED"
     channels: [pickup, forward, reflected, drive]
     reference: {i: "SIM:{name}:REFERENCE:I", q: "SIM:{name}:REFERENCE:Q"}
+  limits:
+    beam_phase_deg: [5, 10]
 cavities:
   CAV01: {}
   CAV02: {}

@@ -67,7 +67,7 @@ def _watch(
                 started, end_s = True, time.monotonic() + duration_s
             if started and tour:
                 tour.advance(time.monotonic())
-            show(rows, tour.caption if tour else "")
+            show(rows, client.linac(), tour.caption if tour else "")
     if not started and not signals:
         raise UserError(f"the cavities were not all diagnosed within {_START_TIMEOUT_S} s")
 
@@ -88,7 +88,7 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
         path.write_bytes(files("llrfdiag.hwsim.demo").joinpath(path.name).read_bytes())
         config = load_config(path)
         cavities = list(config.cavities)
-        stations = f"--cavities {len(cavities)} --imperfect --noise 1e-3"
+        stations = f"--linac {path.name} --imperfect --noise 1e-3"
         commands = {
             "simulator": f"sim --port {port + 2} {stations} --compare {config.prefix}",
             "diagnostics IOC": f"run {path.name} --port {port}",
@@ -101,5 +101,5 @@ def run_demo(port: int, duration_s: float = math.inf, tour: bool = False) -> Non
             wrapped(f"Until the demo ends, its logs and captures are in {folder}"), file=sys.stderr
         )
         client = cleanup.enter_context(contextlib.closing(DemoClient(config.prefix, cavities)))
-        guide = Tour(client.put, config.prefix, cavities[0]) if tour else None
+        guide = Tour(client.put, config.prefix, cavities) if tour else None
         _watch(client, children, guide, duration_s, signals)

@@ -1,6 +1,6 @@
-"""A short tour of the faults, played on one cavity through its PVs."""
+"""A short tour of the faults, played through the simulator's PVs: on one cavity, then the linac."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from llrfdiag.ioc.pvs import simulator as pvs
@@ -8,6 +8,8 @@ from llrfdiag.ioc.pvs import simulator as pvs
 # Time to read the caption, the table and some thirty words of advice; then to see the repair.
 _FAULT_S, _REST_S = 12.0, 3.0
 _OPENING_S = 6.0
+# The IOC needs some seconds to be sure of what several stations do, and to see it end.
+_LINAC_S, _LINAC_REST_S = 22.0, 8.0
 
 
 class Stop(NamedTuple):
@@ -36,23 +38,45 @@ STOPS = (
     Stop("the pickup stops arriving", {"FAULT:STOP:PICKUP": 1}),
 )
 
+# Their writes follow `SIM:`.
+LINAC_STOPS = (
+    Stop(
+        "a rack turns three receivers by less than their limit",
+        {"LINAC:SHIFT:east": 0.7},
+        _LINAC_S,
+    ),
+    Stop("the reference line slips by 6 degrees at CAV03", {"LINAC:BEAM_STEP:CAV03": 6}, _LINAC_S),
+    Stop(
+        "CAV03 arcs and trips, the beam stops, and the others trip",
+        {"CAV03:FAULT:TRIP:CAUSE": list(pvs.CAUSES).index("Arc"), "LINAC:CASCADE:CAV03": 1},
+        _LINAC_S,
+    ),
+)
+
 
 class Tour:
     """Call `advance` often. A write that goes unanswered is tried again."""
 
-    def __init__(self, put: Callable[[str, float], bool], prefix: str, cavity: str) -> None:
-        simulator = f"{pvs.PREFIX}{cavity}:"
+    def __init__(
+        self, put: Callable[[str, float], bool], prefix: str, cavities: Sequence[str]
+    ) -> None:
         self._put, self._due_s = put, 0.0
+        cavity, count = cavities[0], len(STOPS) + len(LINAC_STOPS)
+        resets = {f"{prefix}{name}:FAULT:RESET": 1.0 for name in cavities}
         opening = f"The tour of faults on {cavity} is about to begin. All is healthy now."
         self._moves: list[tuple[str, dict[str, float], float]] = [(opening, {}, _OPENING_S)]
-        for number, stop in enumerate(STOPS, 1):
-            caption = f"Tour {number}/{len(STOPS)}, {cavity}: "
-            writes = {simulator + suffix: value for suffix, value in stop.writes.items()}
+        station = f"{pvs.PREFIX}{cavity}:"
+        legs = [(cavity, station, f"{station}FAULT:CLEAR", _REST_S, stop) for stop in STOPS]
+        clear = pvs.LINAC_PREFIX + pvs.LINAC_CLEAR.suffix
+        legs += [("linac", pvs.PREFIX, clear, _LINAC_REST_S, stop) for stop in LINAC_STOPS]
+        for number, (where, start, repair, rest_s, stop) in enumerate(legs, 1):
+            caption = f"Tour {number}/{count}, {where}: "
+            writes = {start + suffix: value for suffix, value in stop.writes.items()}
             self._moves += [
-                (caption + stop.title, {f"{prefix}{cavity}:FAULT:RESET": 1, **writes}, stop.hold_s),
-                (caption + "repaired", {f"{simulator}FAULT:CLEAR": 1}, _REST_S),
+                (caption + stop.title, resets | writes, stop.hold_s),
+                (caption + "repaired", {repair: 1}, rest_s),
             ]
-        self._moves.append(("The tour is over.", {f"{prefix}{cavity}:FAULT:RESET": 1}, 0))
+        self._moves.append(("The tour is over.", resets, 0))
         self.caption = ""
 
     def advance(self, time_s: float) -> None:

@@ -1,6 +1,7 @@
 """What the demo shows: a live table on a terminal, and plain lines elsewhere."""
 
 import contextlib
+import re
 import shlex
 import shutil
 import sys
@@ -18,7 +19,7 @@ from rich.text import Text
 from llrfdiag.hwsim.demo.client import Row
 from llrfdiag.ioc.pvs.status import Fault
 
-Show = Callable[[list[Row], str], None]
+Show = Callable[[list[Row], dict[str, str], str], None]
 
 _COLUMNS = (("Detuning", "Hz", 0), ("Forward", "deg", 2), ("Receiver", "deg", 2))
 _STYLES = ("", "bold yellow", "bold red", "bold magenta")
@@ -67,7 +68,7 @@ def _sigma(row: Row) -> str:
     return "-" if row.detuning_sigma_hz is None else f"{row.detuning_sigma_hz:.0f}"
 
 
-def _table(rows: list[Row], caption: str) -> Group:
+def _table(rows: list[Row], linac: dict[str, str], caption: str) -> Group:
     table = Table(box=box.SIMPLE_HEAD, padding=0)
     table.add_column("Cavity")
     table.add_column("State\npulses", min_width=12)
@@ -75,6 +76,7 @@ def _table(rows: list[Row], caption: str) -> Group:
         table.add_column(f"{title}\n{units}", justify="right", no_wrap=True)
     table.add_column("Fault", min_width=24)
     notes = [Text(caption, "bold")] if caption else []
+    notes += [Text.assemble((f"{title}: ", "bold"), text) for title, text in linac.items()]
     for row in rows:
         fault = Text(row.fault, _STYLES[row.severity])
         detuning, *drifts = _numbers(row.values)
@@ -93,8 +95,9 @@ class _Lines:
     def __init__(self) -> None:
         self._caption, self._due_s = "", 0.0
         self._shown: dict[str, tuple[str, ...]] = {}
+        self._wording: dict[str, str] = {}
 
-    def __call__(self, rows: list[Row], caption: str) -> None:
+    def __call__(self, rows: list[Row], linac: dict[str, str], caption: str) -> None:
         if due := time.monotonic() >= self._due_s:
             self._due_s = time.monotonic() + _PLAIN_PERIOD_S
         for row in rows:
@@ -112,6 +115,12 @@ class _Lines:
                 print(f"  sigma    detuning {_sigma(row):>7} Hz")
             if changed and row.fault != Fault.NONE:
                 print(wrapped(row.text, "  "))
+        # A drift's size changes every second, which is no news.
+        wording = {title: re.sub(r"[-+][\d.]+", "", text) for title, text in linac.items()}
+        for title, text in linac.items():
+            if self._wording.get(title) != wording[title]:
+                print(wrapped(f"{title}: {text}"))
+        self._wording = wording
         if caption != self._caption:
             self._caption = caption
             print(wrapped(caption))
@@ -126,10 +135,10 @@ def _means(kind: str, values: list[float | None]) -> str:
 
 @contextlib.contextmanager
 def display() -> Iterator[Show]:
-    """A function that shows the rows, with a caption, on standard output."""
+    """A function that shows the rows, the linac's texts and a caption on standard output."""
     console = Console()
     if not console.is_terminal or console.is_dumb_terminal:
         yield _Lines()
         return
     with Live(console=console, auto_refresh=False) as live:
-        yield lambda rows, caption: live.update(_table(rows, caption), refresh=True)
+        yield lambda *shown: live.update(_table(*shown), refresh=True)

@@ -23,7 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="end so many seconds after the first diagnosis; default: at Ctrl-C",
     )
-    parser.add_argument("--tour", action="store_true", help="play each fault in turn on CAV01")
+    parser.add_argument(
+        "--tour",
+        action="store_true",
+        help="play each fault in turn on CAV01, and then those of the linac",
+    )
 
 
 def main(args: argparse.Namespace) -> int:

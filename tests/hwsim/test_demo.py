@@ -17,7 +17,7 @@ from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.limits import faults, judge, symmetric_limits
 from llrfdiag.hwsim.demo import view
 from llrfdiag.hwsim.demo.client import Row
-from llrfdiag.hwsim.demo.tour import STOPS, Tour
+from llrfdiag.hwsim.demo.tour import LINAC_STOPS, STOPS, Tour
 from llrfdiag.hwsim.settings import IMPERFECT, PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
 from llrfdiag.ioc.pvs import simulator as pvs
@@ -166,17 +166,39 @@ def test_the_tour_shows_every_location_and_leaves_the_station_healthy():
             assert suffix in ("LLRF:CAV01:FAULT:RESET", "FAULT:STOP:PICKUP")
         return True
 
-    tour, seen = Tour(put, "LLRF:", "CAV01"), []
+    tour, seen = Tour(put, "LLRF:", ["CAV01"]), []
     tour.advance(0.0)
-    for move in range(2 * len(STOPS) + 1):
+    for move in range(2 * len(STOPS)):
         tour.advance(100.0 * (move + 1))
         assert len(tour.caption) <= 80
         limits = symmetric_limits(25e3)
         seen.append(faults(judge(analyzer.analyze(station.next_pulse()[0]), limits), limits))
-    singles = [[location] for location in (*Location, Location.LOADED_Q)]
-    assert seen[::2] == [*singles, list(Location)[:3], [], []]
+    singles = [[it] for it in (*Location, Location.LOADED_Q) if it is not Location.BEAM_PHASE]
+    assert seen[::2] == [*singles, list(Location)[:3], []]
     assert not any(seen[1::2])
-    assert tour.caption == "The tour is over."
+
+
+@pytest.mark.timeout(900)
+def test_the_tour_ends_with_what_the_ioc_says_of_the_linac(tmp_path):
+    port = free_pair()
+    with demo(tmp_path, port, "--tour") as process, Client(port, port + 2) as client:
+        wait_for(lambda: "The tour is over." in process.stdout, 800)
+        captions = re.findall("^Tour .*", process.stdout, re.MULTILINE)
+        assert all(any(it.endswith(stop.title) for it in captions) for stop in LINAC_STOPS)
+        shown = " ".join(process.stdout.split())
+        before, rack, _, step, _, cascade, _ = re.split(r"Tour \d+/\d+, linac", shown)
+        assert "Common cause" not in before + step + cascade
+        assert "Last trip" not in before.partition("one pulse arcs")[0]
+        assert re.search("Common cause: Receiver .* CAV02.* the rack of group east", rack)
+        assert not re.search("fault: (?!None)", rack)
+        assert re.search("Beam phase: .* deg at CAV03, and downstream at CAV04", step)
+        assert re.search("CAV04 Running, \\d+ pulses, fault: Beam phase", step)
+        assert "Last trip: CAV03 went first: arc" in cascade
+        assert client.get("LLRF:LINAC:TRIP:FIRST") == "CAV03"
+        for name in ("CAV01", "CAV02", "CAV03", "CAV04"):
+            assert client.get(f"LLRF:{name}:TRIPS") == 1
+            client.wait(f"LLRF:{name}:STATE", "Running")
+            client.wait(f"LLRF:{name}:FAULT", "None")
 
 
 def test_the_table_fits_a_small_terminal():
@@ -195,9 +217,10 @@ def test_the_table_fits_a_small_terminal():
     )
     console = Console(width=80)
     with console.capture() as capture:
-        console.print(view._table([row], ""))
+        console.print(view._table([row], {"Last trip": "[/y]"}, ""))
     assert re.search(
         r"CAV01 +Disconnected +-12346 +1234 +- +-123.46 +Reflected monitor", capture.get()
     )
     assert "first: Reflected monitor" in capture.get()
     assert "CAV01: [/x]" in capture.get()
+    assert "Last trip: [/y]" in capture.get()

@@ -306,6 +306,7 @@ def test_numbers_out_of_range_are_refused(capsys, options):
 def test_the_live_ioc_keeps_its_accuracy_under_the_papers_law(tmp_path, controller, pickup_deg):
     sim_port, ioc_port = free_port(), free_port()
     config = yaml.safe_load((ROOT / "hwsim" / "demo" / "demo.yaml").read_text())
+    del config["linac"], config["defaults"]["limits"]
     config["cavities"] = {"CAV01": {"calibration": "identity", "repetition_hz": RATE_HZ}}
     (tmp_path / "ioc.yaml").write_text(yaml.safe_dump({**config, "publish_hz": "every_pulse"}))
     targets = {"DETUNING": (-4500, 5), "FWD_DRIFT": (-5, 0.005), "REC_DRIFT": (4, 0.01)}
