@@ -3,8 +3,9 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.linac.evidence import (
     LOSSES,
     MOST_SIGNS,
@@ -22,10 +23,11 @@ from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange, Trigger
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.saved import LossOnset
-from llrfdiag.estimator.trips import Trip
+from llrfdiag.estimator.trips import Cut, Trip
 
 # Eight seconds at 120 Hz, which is longer than the linac waits for a station.
 _KEPT_PULSES = 1024
+_KEPT_SHORT = 64
 # The types of output that `EvidenceLog.take` reads.
 TAKEN = (Trip, LossOnset, Trigger, Event, StatusChange)
 _Pulses = Sequence[tuple[int, PulseState]]
@@ -41,6 +43,32 @@ def _state(judged: Diagnosis | None) -> PulseState:
     return PulseState.NO_BEAM if loading == 0 else PulseState.RF
 
 
+def _sign_of(time_ns: int, cut: Cut) -> Sign:
+    began, end = (cut.began_s, cut.began_sigma_s), (cut.rf_end_s, cut.rf_end_sigma_s)
+    return Sign(Shown(cut.cause), time_ns, *began, *end)
+
+
+def _merged(old: Sign | None, new: Sign) -> Sign:
+    """One sign a pulse. A search may place its loss before or after its trip is told."""
+    old = old or new
+    cut = new if new.is_cut else old
+    placed = [it for it in (new, old) if it.shown in LOSSES and it.began_sigma_s >= 0]
+    # A trip that places no onset gives the end of the RF in its stead.
+    placed = [it for it in placed if not it.began_s >= cut.rf_end_s]
+    return (placed[0] if placed else cut)._replace(
+        rf_end_s=cut.rf_end_s, rf_end_sigma_s=cut.rf_end_sigma_s
+    )
+
+
+def _runs(pulses: _Pulses, within: Mapping[int, Sign]) -> Iterator[Sign]:
+    """Trips, or losses, in pulse after pulse are one sign."""
+    signs = (within.get(time_ns) for time_ns, _ in pulses)
+    for _, run in itertools.groupby(signs, lambda it: it and it.is_cut):
+        first, *later = run
+        if first:
+            yield first._replace(until_ns=later[-1].time_ns if later and later[-1] else 0)
+
+
 def _ends(pulses: _Pulses, present: set[PulseState], absent: PulseState) -> list[tuple[int, int]]:
     """The last pulse that had something and the first without it, wherever it ended.
 
@@ -54,6 +82,18 @@ def _ends(pulses: _Pulses, present: set[PulseState], absent: PulseState) -> list
     return [(after_ns, run[0][0]) for after_ns, run in gaps if len(run) > 2 * usual]
 
 
+def _between(pulses: _Pulses, within: Mapping[int, Sign]) -> Iterator[Sign]:
+    """What ended between two pulses. A pulse that was cut speaks for itself."""
+    cut = {it.time_ns for it in within.values() if it.is_cut}
+    with_rf = {PulseState.RF, PulseState.BEAM, PulseState.NO_BEAM}
+    states = [(time_ns, PulseState.RF if time_ns in cut else it) for time_ns, it in pulses]
+    for after_ns, time_ns in _ends(states, with_rf, PulseState.NO_RF):
+        if after_ns not in cut:
+            yield Sign(Shown.RF_OFF, time_ns, after_ns=after_ns)
+    for after_ns, time_ns in _ends(states, {PulseState.BEAM}, PulseState.NO_BEAM):
+        yield Sign(Shown.BEAM_LOST, time_ns, after_ns=after_ns)
+
+
 class EvidenceLog:
     """Give it each pulse and each of the supervisor's outputs. Times are POSIX nanoseconds."""
 
@@ -64,19 +104,22 @@ class EvidenceLog:
         # The trips and losses by their pulse, and the faults and stops.
         self._within: dict[int, Sign] = {}
         self._others = collections.deque[Sign](maxlen=MOST_SIGNS)
+        # The latest pulses that ended early, whether or not they were trips.
+        self._short = collections.deque[Sign](maxlen=_KEPT_SHORT)
         self._stale = False
 
     def pulse(self, time_ns: int, arrived_ns: int | None, judged: Diagnosis | None) -> None:
         """Take a pulse. `judged` is None for one that was not analysed."""
         delay_s = math.nan if arrived_ns is None else (arrived_ns - time_ns) * 1e-9
         self._pulses.append((time_ns, _state(judged), delay_s))
+        if judged and judged.cut:
+            self._short.append(_sign_of(time_ns, judged.cut))
 
     def take(self, output: object) -> None:
         """Take any output of the supervisor."""
         match output:
             case Trip(time_ns=time_ns, cut=cut):
-                began, end = (cut.began_s, cut.began_sigma_s), (cut.rf_end_s, cut.rf_end_sigma_s)
-                self._merge(Sign(Shown(cut.cause), time_ns, *began, *end))
+                self._merge(_sign_of(time_ns, cut))
             case LossOnset(time_ns=time_ns, onset_s=onset_s, sigma_s=sigma_s, kind=kind):
                 self._merge(Sign(Shown(kind or Shown.LOSS), time_ns, onset_s, sigma_s))
             case Trigger(time_ns=time_ns, parts=parts, sudden=True) if Location.LOADED_Q in parts:
@@ -103,39 +146,28 @@ class EvidenceLog:
         near = slice(max(0, centre - STATES_EACH_SIDE), centre + STATES_EACH_SIDE + 1)
         # The least delay is that of a pulse which waited in no queue.
         delay_s = min(it[2] for it in itertools.islice(self._pulses, near.start, near.stop))
-        signs = [*self._runs(pulses), *self._between(pulses), *self._others]
+        within = dict(self._within)
+        for it in self._undecided(pulses):
+            within[it.time_ns] = _merged(within.get(it.time_ns), it)
+        signs = [*_runs(pulses, within), *_between(pulses, within), *self._others]
         signs.sort(key=lambda it: abs(it.time_ns - pulses[centre][0]))
         signs = sorted(signs[:MOST_SIGNS], key=lambda it: it.time_ns)
         return Evidence(*settings, delay_s, tuple(pulses[near]), tuple(signs))
 
-    def _merge(self, new: Sign) -> None:
-        """One sign a pulse. A search may place its loss before or after its trip is told."""
-        old = self._within.get(new.time_ns, new)
-        cut = new if new.is_cut else old
-        placed = [it for it in (new, old) if it.shown in LOSSES and it.began_sigma_s >= 0]
-        # A trip that places no onset gives the end of the RF in its stead.
-        placed = [it for it in placed if not it.began_s >= cut.rf_end_s]
-        self._within[new.time_ns] = (placed[0] if placed else cut)._replace(
-            rf_end_s=cut.rf_end_s, rf_end_sigma_s=cut.rf_end_sigma_s
-        )
+    def _merge(self, sign: Sign) -> None:
+        self._within[sign.time_ns] = _merged(self._within.get(sign.time_ns), sign)
         if len(self._within) > _KEPT_PULSES:
             del self._within[next(iter(self._within))]
 
-    def _runs(self, pulses: _Pulses) -> Iterator[Sign]:
-        """Trips, or losses, in pulse after pulse are one sign."""
-        signs = (self._within.get(time_ns) for time_ns, _ in pulses)
-        for _, run in itertools.groupby(signs, lambda it: it and it.is_cut):
-            first, *later = run
-            if first:
-                yield first._replace(until_ns=later[-1].time_ns if later and later[-1] else 0)
-
-    def _between(self, pulses: _Pulses) -> Iterable[Sign]:
-        """What ended between two pulses. A pulse that was cut speaks for itself."""
-        cut = {it.time_ns for it in self._within.values() if it.is_cut}
-        with_rf = {PulseState.RF, PulseState.BEAM, PulseState.NO_BEAM}
-        states = [(time_ns, PulseState.RF if time_ns in cut else it) for time_ns, it in pulses]
-        for after_ns, time_ns in _ends(states, with_rf, PulseState.NO_RF):
-            if after_ns not in cut:
-                yield Sign(Shown.RF_OFF, time_ns, after_ns=after_ns)
-        for after_ns, time_ns in _ends(states, {PulseState.BEAM}, PulseState.NO_BEAM):
-            yield Sign(Shown.BEAM_LOST, time_ns, after_ns=after_ns)
+    def _undecided(self, pulses: _Pulses) -> Iterator[Sign]:
+        """The supervisor takes a cycle of pulses to call a short one a trip, and the linac may ask
+        sooner. Until then it counts as one, unless another pulse has had its length.
+        """
+        with_rf = [time_ns for time_ns, state in pulses if state is not PulseState.NO_RF]
+        tripped = {it.time_ns for it in self._within.values() if it.is_cut}
+        others = [it for it in self._short if it.time_ns not in tripped]
+        for it in others:
+            alike_s = math.sqrt(2) * tuning.COVERAGE * it.rf_end_sigma_s
+            alike = sum(abs(other.rf_end_s - it.rf_end_s) <= alike_s for other in others)
+            if alike == 1 and it.time_ns in with_rf[-tuning.LENGTH_CYCLE :]:
+                yield it

@@ -102,7 +102,7 @@ class Order(NamedTuple):
     finding: Finding
     # The first failure of each station. Those of one step cannot be told apart in time.
     steps: tuple[tuple[Placed, ...], ...]
-    # Each station's loss of the beam, earliest first.
+    # The stations that show when the beam was lost, earliest first.
     beam: tuple[Placed, ...]
     # Faults, and whatever else came shortly before but is no part of the trip; latest first.
     earlier: tuple[Placed, ...]
@@ -145,7 +145,9 @@ def _placed(station: str, sign: Sign, evidence: Evidence, clock: Clock) -> Itera
         elif sign.shown is Shown.RF_OFF:
             latest = earliest
         if sign.after_ns:
-            earliest = Instant(min(clock.pulse(sign.after_ns), pulse - 1), evidence.rf_off_s)
+            # A pulse that had beam may have lost it on the way.
+            from_s = evidence.rf_on_s if of_beam else evidence.rf_off_s
+            earliest = Instant(min(clock.pulse(sign.after_ns), pulse - 1), from_s)
         yield Placed(station, sign, pulse, earliest, latest, 0.0, evidence, clock, of_beam)
     if of_beam and sign.is_cut:
         yield at(sign.rf_end_s, sign.rf_end_sigma_s, False)
@@ -174,12 +176,34 @@ def _leaders(signs: Sequence[Placed]) -> list[Placed]:
     return found or list(signs)
 
 
-def _steps(signs: Sequence[Placed]) -> tuple[tuple[Placed, ...], ...]:
+def _steps(signs: Sequence[Placed], layout: Layout) -> tuple[tuple[Placed, ...], ...]:
     steps, rest = [], _first_of_each(signs)
     while rest:
-        steps.append(tuple(_leaders(rest)))
+        steps.append(
+            tuple(sorted(_leaders(rest), key=lambda it: layout.cavities.index(it.station)))
+        )
         rest = [it for it in rest if all(it is not leader for leader in steps[-1])]
     return tuple(steps)
+
+
+def _loss_of_beam(signs: Sequence[Placed], layout: Layout) -> list[Placed]:
+    """The stations that show best when the beam was first lost.
+
+    Beam that was still seen further on had passed here too, so those stations may outvote a sign.
+    """
+    signs = _first_of_each(signs)
+    place = {name: index for index, name in enumerate(layout.cavities)}
+
+    def holds(it: Placed) -> bool:
+        later = [other for other in signs if it.before(other)]
+        against = sum(place[other.station] > place[it.station] for other in later)
+        return against <= sum(other.pulse <= it.pulse and other not in later for other in signs)
+
+    held = list(filter(holds, signs))
+    # Where clocks disagree, the pulse is that of the stations whose clocks are trusted.
+    first = min((it.pulse + it.clock.later for it in held), default=0)
+    held = [it for it in held if it.pulse - it.clock.earlier <= first]
+    return [it for it in held if math.isfinite(it.time_s)] or held
 
 
 def _finding(steps: Sequence[Sequence[Placed]], beam: Sequence[Placed]) -> Finding:
@@ -237,7 +261,7 @@ def put_in_order(
         return it.pulse + it.clock.later >= -pulses
 
     recent = [it for it in signs if within(it, _REACH_S)]
-    beam = _first_of_each([it for it in recent if it.of_beam])
+    beam = _loss_of_beam([it for it in recent if it.of_beam], layout)
     faults = [it for it in recent if it.sign.shown is Shown.FAULT]
     losses = [it for it in recent if it.sign.shown in LOSSES and not it.sign.is_cut]
     failures = [it for it in recent if not (it.of_beam or it in faults or it in losses)]
@@ -246,13 +270,13 @@ def put_in_order(
         last = it.clock.pulse(it.sign.until_ns or it.sign.time_ns) + it.clock.later
         if start is None or last >= min(start, 0) - it.clock.every:
             failures.append(it)
-    steps = _steps(failures)
+    steps = _steps(failures, layout)
     finding = _finding(steps, beam)
     has_cause = finding is Finding.STATION or any(it.sign.shown not in ENDS for it in failures)
     if occasion.why is not Why.BUTTON and not has_cause:
         ahead = [it for it in faults if all(it.before(other) for other in (*failures, *beam))]
         if ahead := [it for it in ahead if it.pulse <= 0]:
-            steps = _steps([*ahead, *failures])
+            steps = _steps([*ahead, *failures], layout)
             finding = _finding(steps, beam)
     order = Order(occasion, finding, steps, tuple(beam), (), {}, clocks)
     told = {(it.station, it.sign.time_ns): it for step in (*steps, beam) for it in step}

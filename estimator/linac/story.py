@@ -18,8 +18,8 @@ WORDS = {
     Shown.ARC: "arc",
     Shown.QUENCH: "quench",
     Shown.LOSS: "arc or quench",
-    Shown.DETUNING: "trip while detuned",
-    Shown.BEAM_LOST: "RF ended after the beam was lost",
+    Shown.DETUNING: "detuning",
+    Shown.BEAM_LOST: "RF ended without beam",
     Shown.COMMAND: "command withdrawn",
     Shown.FORWARD: "forward wave ended under a standing command",
     Shown.UNKNOWN: "RF ended",
@@ -66,6 +66,12 @@ def _names(names: Collection[str], layout: Layout) -> str:
     texts = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs]
     more = sum(map(len, runs[_MOST_RUNS:]))
     return ", ".join(texts[:_MOST_RUNS]) + (f" and {more} more" if more else "")
+
+
+def by_reason(reasons: Mapping[str, str], layout: Layout) -> str:
+    """As in "CAV25 to CAV48 (shard 2 is down)"."""
+    groups = _grouped(reasons, reasons.__getitem__).items()
+    return "; ".join(f"{_names(names, layout)} ({why})" for why, names in groups)
 
 
 def what(it: Placed) -> str:
@@ -140,6 +146,9 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
     if order.beam and order.finding is not Finding.BEAM:
         middle = order.beam[len(order.beam) // 2]
         steps.insert(sum(step[0].latest < middle.latest for step in steps), order.beam)
+    # Steps of one kind in one pulse are told as one, with the range of their times.
+    runs = itertools.groupby(steps, lambda step: {(what(it), it.pulse) for it in step})
+    steps = [tuple(itertools.chain(*run)) for _, run in runs]
     for step in steps[:_MOST_STEPS]:
         yield f"Then {_step(step, layout, order.first_pulse)}."
     if rest := {it.station for step in steps[_MOST_STEPS:] for it in step if not it.of_beam}:
@@ -151,10 +160,8 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
 
 def _doubts(order: Order, layout: Layout) -> Iterator[str]:
     if order.unseen:
-        groups = _grouped(order.unseen, order.unseen.__getitem__).items()
-        listed = "; ".join(f"{_names(names, layout)} ({why})" for why, names in groups)
         which = "One of them" if len(order.unseen) > 1 else "It"
-        yield f"Not seen: {listed}. {which} may have been first."
+        yield f"Not seen: {by_reason(order.unseen, layout)}. {which} may have been first."
     if offsets := {name: it.offset_s for name, it in order.clocks.items() if it.disagrees}:
         worst_s = max(offsets.values(), key=abs)
         size = f"{abs(worst_s):.3g} s" if abs(worst_s) >= 1 else f"{1e3 * abs(worst_s):.3g} ms"

@@ -11,17 +11,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from llrfdiag.commands._arguments import add_choice_arguments
-from llrfdiag.config import load_config
+from llrfdiag.config import Config, load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.formats.postmortems import PostMortem
+from llrfdiag.formats.pulses import PulseSource, read_postmortem
 from llrfdiag.offline import table
-from llrfdiag.offline.archive.span import source_of
+from llrfdiag.offline.archive.span import ArchiveSpan, source_of
 from llrfdiag.offline.calibrating import CannotCalibrate, choose_calibration
 from llrfdiag.offline.event_rows import COLUMNS, print_events, replayed_row
 from llrfdiag.offline.job import Job, open_job
 from llrfdiag.offline.lacking import lacking_values
 from llrfdiag.offline.outputs import check_outputs, warn_of_misleading_name
+from llrfdiag.offline.postmortem import printing
+from llrfdiag.offline.postmortem.analysis import Analysis, analyse
 from llrfdiag.offline.progress import Progress
 from llrfdiag.offline.replay import EventReplay
 from llrfdiag.offline.result import by_reason, result_of
@@ -41,13 +45,18 @@ _UNSAID = {"beam_phase_deg", "beam_phase_drift_deg", "loss_onset_s"}
 _USAGE = """\
 %(prog)s CONFIG FILE [options]
        %(prog)s CAPTURE [options]
+       %(prog)s POSTMORTEM [options]
        %(prog)s CONFIG URL --from TIME [--to TIME] [options]"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = _USAGE
     add = parser.add_argument
-    add("config", metavar="CONFIG", help="the YAML configuration, which a capture does not need")
+    add(
+        "config",
+        metavar="CONFIG",
+        help="the YAML configuration; a capture or post-mortem needs none",
+    )
     pulses = "pulses: a capture, HDF5, npz, .mat or text table, or an Archiver Appliance's URL"
     # With nargs="?", no option could stand between the two.
     add("file", metavar="FILE", help=pulses).required = False
@@ -81,7 +90,7 @@ def _remark(index: int, diagnosis: Diagnosis, said: set[str], lacking: Collectio
             )
 
 
-def _open(args: argparse.Namespace) -> contextlib.AbstractContextManager[Job]:
+def _checked(args: argparse.Namespace) -> tuple[Config | None, PulseSource | ArchiveSpan]:
     if args.csv and args.summary:
         raise UserError("a summary is not one table; give --summary alone or with --json")
     config, pulses = (None, args.config) if args.file is None else (Path(args.config), args.file)
@@ -89,7 +98,7 @@ def _open(args: argparse.Namespace) -> contextlib.AbstractContextManager[Job]:
     if args.traces:
         warn_of_misleading_name(args.traces, ".npz")
     source = source_of(pulses, args.start, args.end)
-    return open_job(load_config(config) if config else None, source, args.cavity)
+    return load_config(config) if config else None, source
 
 
 def _calibration(job: Job, named: Path | None, plot: "Plot | None") -> Calibration | None:
@@ -135,9 +144,62 @@ def _print_end(
         job.warn_of_left_out()
 
 
+def _print_linac_events(args: argparse.Namespace, analysis: Analysis) -> None:
+    """Each has the number of its pulse from the first of the trip."""
+    order, rows = analysis.story.order, []
+    for event in analysis.events:
+        clock = order.clocks.get(event.station)
+        pulse = clock.pulse(event.time_ns) - order.first_pulse if clock else 0
+        rows.append(replayed_row(Moment(pulse, event.time_ns), event))
+    rows[analysis.events.index(analysis.story.event)]["cavities"] = list(
+        analysis.story.event.cavities
+    )
+    print_events(rows, args, (*COLUMNS, "pulse"), max(len(row["cavity"]) for row in rows))
+
+
+def _tell(args: argparse.Namespace, path: Path, content: PostMortem) -> None:
+    """What happened across the stations of a post-mortem."""
+    for flag, given in (("--traces", args.traces), ("--calibration", args.calibration)):
+        if given:
+            raise UserError(f"{flag} is for one station of a post-mortem; add --cavity NAME")
+    if args.file:
+        _log.info("a post-mortem: its own stations, settings and limits apply")
+    if args.plot:
+        from llrfdiag.offline.figures import figure_format
+
+        figure_format(args.plot)
+    analysis = analyse(path, content)
+    if args.events:
+        _print_linac_events(args, analysis)
+    elif args.json:
+        print(json.dumps(printing.to_dict(analysis)))
+    elif args.csv:
+        printing.print_sequence_csv(analysis)
+    else:
+        printing.print_story(analysis, table=not args.summary)
+    if args.plot:
+        from llrfdiag.offline.postmortem.plot import save_plot
+
+        save_plot(args.plot, analysis)
+    if analysis.damaged:
+        raise UserError("\n".join(f"{name}: {error}" for name, error in analysis.damaged.items()))
+
+
+def _postmortem(source: PulseSource | ArchiveSpan) -> tuple[Path, PostMortem] | None:
+    # `open_job` says why a file cannot be read, and what may be given in its place.
+    with contextlib.suppress(UserError):
+        if isinstance(source, str | Path) and (content := read_postmortem(Path(source))):
+            return Path(source), content
+    return None
+
+
 def main(args: argparse.Namespace) -> int:
+    config, source = _checked(args)
+    if args.cavity is None and (found := _postmortem(source)):
+        _tell(args, *found)
+        return 0
     with contextlib.ExitStack() as stack:
-        job = stack.enter_context(_open(args))
+        job = stack.enter_context(open_job(config, source, args.cavity))
         traces = plot = None
         if args.traces:
             traces = TraceFile(args.traces, job.config.cavity.sample_period_s)

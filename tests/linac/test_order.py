@@ -125,10 +125,21 @@ def test_lost_beam_is_an_effect_unless_it_came_before_any_failure():
     others = station({0: cut("beam_lost", 500, 560)})
     told = story(others, D=station({0: cut("forward", 490)}))
     assert told.first == "D"
-    assert told.text.index("beam lost at 500 us") < told.text.index("RF ended after")
+    assert told.text.index("beam lost at 500 us") < told.text.index("RF ended without")
     for told in (story(others), story(others, D=station({0: cut("arc", 530, 560)}))):
         assert told.order.first == ()
         assert told.text.startswith("No station went first: the beam was lost before any RF")
+
+
+def test_stations_that_miss_the_beam_only_in_the_next_pulse_say_nothing_of_the_order():
+    others = station(states=lambda pulse: NO_BEAM if pulse > 0 else BEAM)
+    told = story(others, A=station({0: cut("beam_lost", 500, 560)}))
+    assert told.text.endswith(
+        "A: beam lost at 500.0 +/- 0.5 us. Then A: RF ended without beam at 560.0 +/- 0.3 us."
+    )
+    assert told.order.first == ()
+    blind = station(states=lambda pulse: NO_BEAM if pulse > -3 else BEAM)
+    assert story(others, A=blind, B=station({0: cut("arc", 500, 560)})).first == "B"
 
 
 def test_one_station_that_sees_the_beam_go_early_does_not_acquit_the_first():
@@ -174,6 +185,15 @@ def test_a_search_that_ends_late_places_the_trip():
         cavity = Cavity(1e4, None, 1e-6, Timing(0, 2e-4, 1e-3))
         (sign,) = log.evidence(cavity, Occasion(Why.TRIP, ZERO_NS)).signs
         assert (sign.shown, sign.began_s, sign.rf_end_s) == ("arc", 1e-6 * 612, 1e-6 * 640)
+
+
+@pytest.mark.parametrize(
+    ("short", "last", "first"), [([0], 2, "A"), ([0], 20, "B"), ([-6, 0], 2, "B"), ([0, 1], 2, "B")]
+)
+def test_a_short_pulse_counts_until_it_is_known_to_be_no_trip(short, last, first):
+    pulse = BEAM._replace(cut=cut("forward", 400)(0).cut)
+    waiting = station(states=lambda it: pulse if it in short else BEAM, last=last)
+    assert story(A=waiting, B=station({0: cut("arc", 500, 510)})).first == first
 
 
 def test_rf_that_went_off_between_two_pulses():
