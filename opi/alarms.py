@@ -13,15 +13,17 @@ from typing import NamedTuple
 from urllib.parse import urlencode
 from xml.etree.ElementTree import Element
 
-from llrfdiag.estimator.quantities import Location
+from llrfdiag.estimator.quantities import ALARMED, Location
+from llrfdiag.estimator.supervision.limits import can_alarm
+from llrfdiag.ioc.pvs.status import INSPECT_INPUT
 from llrfdiag.ioc.sharding import Share
 from llrfdiag.opi.markup import document, element
 from llrfdiag.opi.site import Site
 
 # An import replaces the whole tree of its name, so this must not be the site's main one.
 _TREE = "llrfdiag"
-# No cavity's name has a space, so this is not one of them.
-_PROCESSES = "Diagnostics IOC"
+# No cavity's name has a space, so neither of these is one.
+_PROCESSES, _LINAC = "Diagnostics IOC", "Whole linac"
 # The PVs of one IOC do not all connect at the same moment.
 _CONNECTING_S = 60
 
@@ -43,7 +45,7 @@ _INPUT = _Alarm(
     "a waveform input is lost or unusable",
     "MINOR: some pulses are lost or the reference is missing, and the rest is diagnosed. MAJOR: no "
     "pulse can be diagnosed, so nothing new is known about this station. The expert screen says "
-    "why. Inspect the IOC that serves the waveforms, and run llrfdiag check.",
+    f"why. {INSPECT_INPUT}",
     "expert",
 )
 _STORAGE = _Alarm(
@@ -53,13 +55,29 @@ _STORAGE = _Alarm(
     "give the reason. Inspect the disk that holds state_dir: it may be full or read-only.",
     "expert",
 )
+_COMMON = _Alarm(
+    "Common cause",
+    "several RF stations have moved together",
+    "The linac's screen names the stations, and the group that they belong to. Inspect what they "
+    "share before any one station: the reference line, the cooling, the modulator or the rack. "
+    "Their own alarms may be raised too, or they may all be within their limits.",
+    "linac",
+)
 _CONNECTION = _Alarm(
     "Connection",
     "alarms cannot be read",
-    "The diagnostics IOC runs, but the alarm server does not find this cavity's ALERT PVs, so none "
-    "of its alarms can annunciate. If the cavity was renamed or removed, export the alarm tree "
+    "The diagnostics IOC runs, but the alarm server does not find these ALERT PVs, so none "
+    "of their alarms can annunciate. If a cavity was renamed or removed, export the alarm tree "
     "again and import it. If the IOC is older than the tree, upgrade it.",
     "overview",
+)
+_LINAC_IS_DOWN = _Alarm(
+    _PROCESSES,
+    "RF diagnostics IOC of the linac is down",
+    "The process that runs with --linac has stopped, or the alarm server cannot reach it. Until it "
+    "is back, no common cause can annunciate and no post-mortem is saved. Each station's own "
+    "alarms still work. Read the process's log, and start it again.",
+    "linac",
 )
 
 
@@ -67,7 +85,8 @@ def alarm_tree(site: Site, folder: Path) -> str:
     """alarms.xml, linking to the screens in that folder."""
     tree = _Tree(site, folder.resolve())
     processes = _component(_PROCESSES, *map(tree.process, site.processes))
-    return document(element("config", {"name": _TREE}, processes, *map(tree.cavity, site.cavities)))
+    parts = [processes, *tree.linac(), *map(tree.cavity, site.cavities)]
+    return document(element("config", {"name": _TREE}, *parts))
 
 
 class _Tree(NamedTuple):
@@ -76,6 +95,8 @@ class _Tree(NamedTuple):
 
     def process(self, process: Share) -> Element:
         """The one alarm of a dead IOC."""
+        if not process.cavities:
+            return self._leaf(self._heartbeat(process), _LINAC_IS_DOWN)
         which = f" of {process.cavities[0]}" if process.infix else ""
         guidance = (
             "The IOC has stopped, or the alarm server cannot reach it. Until it is back, no new "
@@ -86,25 +107,35 @@ class _Tree(NamedTuple):
         alarm = _Alarm(_PROCESSES, f"RF diagnostics IOC{which} is down", guidance, "overview")
         return self._leaf(self._heartbeat(process), alarm)
 
+    def linac(self) -> list[Element]:
+        """The linac's alarms. A configuration without the key `linac` has none."""
+        if not (self.site.config.linac.declared and (process := self.site.linac_process)):
+            return []
+        pv = f"{self.site.config.prefix}{self.site.linac_infix}ALERT:COMMON"
+        unread = _CONNECTION._replace(spoken="alarms of the linac cannot be read")
+        return [_component(_LINAC, self._alert(pv, _COMMON), self._connection(pv, process, unread))]
+
     def cavity(self, name: str) -> Element:
         """A cavity's alarms, each in a component that gives it a readable name."""
-        cavity = self.site.config.cavities[name].cavity
-        parts = [at for at in Location if self.site.has(name, at.channel)]
-        if not (self.site.has(name, "drive") or cavity.open_loop_s):
+        config, head = self.site.config.cavities[name], f"{self.site.config.prefix}{name}:"
+        limited = {it.part for it in ALARMED if can_alarm(it.key, config.limits[it.key])}
+        parts = [at for at in Location if at in limited and self.site.has(name, at.channel)]
+        if not (self.site.has(name, "drive") or config.cavity.open_loop_s):
             parts.remove(Location.FORWARD_CHAIN)
         alarms = {f"ALERT:{at.pv}": _fault(at) for at in parts}
         alarms |= {"ALERT:INPUT": _INPUT, "ALERT:STORAGE": _STORAGE}
-        alerts = (self._alert(name, suffix, alarm) for suffix, alarm in alarms.items())
-        return _component(name, *alerts, self._connection(name))
+        alerts = (self._alert(head + suffix, alarm, name) for suffix, alarm in alarms.items())
+        process = next(each for each in self.site.processes if name in each.cavities)
+        connection = self._connection(f"{head}ALERT:INPUT", process, _CONNECTION, name)
+        return _component(name, *alerts, connection)
 
-    def _alert(self, cavity: str, suffix: str, alarm: _Alarm) -> Element:
+    def _alert(self, pv: str, alarm: _Alarm, cavity: str = "") -> Element:
         """Follows the PV while it is connected, and otherwise holds the alarm where it is.
 
         Reading OK meanwhile would clear an acknowledged alarm, which would annunciate again when
         the IOC is back. So the component copies its alarm's state into a variable of the server,
         and the formula repeats that severity.
         """
-        pv = f"{self.site.config.prefix}{cavity}:{suffix}"
         state = _variable(pv)
         # A state is 0 for OK, 1 and 2 for an acknowledged MINOR and MAJOR, and else 5 and 6.
         held = f'abs(`{state}`-4)==2 ? majorAlarm(1,"No IOC") : minorAlarm(`{state}`>0,"No IOC")'
@@ -114,13 +145,12 @@ class _Tree(NamedTuple):
         )
         return _component(alarm.title, copy, leaf)
 
-    def _connection(self, cavity: str) -> Element:
-        """Without this, a cavity that its IOC does not serve would look healthy for good."""
-        process = next(each for each in self.site.processes if cavity in each.cavities)
-        served = _connected(f"{self.site.config.prefix}{cavity}:ALERT:INPUT")
+    def _connection(self, pv: str, process: Share, alarm: _Alarm, cavity: str = "") -> Element:
+        """Without this, an alert that its process does not serve would look healthy for good."""
+        served = _connected(pv)
         formula = f'=majorAlarm(!({served}) & {_connected(self._heartbeat(process))},"Not found")'
-        leaf = self._leaf(formula, _CONNECTION, cavity, delay=_CONNECTING_S)
-        return _component(_CONNECTION.title, leaf)
+        leaf = self._leaf(formula, alarm, cavity, delay=_CONNECTING_S)
+        return _component(alarm.title, leaf)
 
     def _heartbeat(self, process: Share) -> str:
         return f"{self.site.config.prefix}{process.infix}HEARTBEAT"

@@ -14,10 +14,11 @@ from llrfdiag.opi.screens.calibrate import calibrate
 from llrfdiag.opi.screens.events import events
 from llrfdiag.opi.screens.expert import expert
 from llrfdiag.opi.screens.history import data_browser, history
+from llrfdiag.opi.screens.linac import along, linac
 from llrfdiag.opi.screens.microphonics import microphonics
 from llrfdiag.opi.screens.overview import overview
 from llrfdiag.opi.screens.pulse import captured, pulse, waveforms
-from llrfdiag.opi.screens.simulator import simulator
+from llrfdiag.opi.screens.simulator import simulated_linac, simulator
 from llrfdiag.opi.screens.station import station
 from llrfdiag.opi.screens.trends import trends, week
 from llrfdiag.opi.site import Site
@@ -60,6 +61,8 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
     _check_braces(site.config.prefix)
     files = {
         "overview.bob": overview(site),
+        "linac.bob": linac(site),
+        "along.bob": along(site),
         "station.bob": station(site),
         "trends.bob": trends(site),
         "week.bob": week(site),
@@ -76,6 +79,7 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
     }
     if site.simulated:
         files["simulator.bob"] = simulator(site)
+        files["simulated_linac.bob"] = simulated_linac(site)
     return files
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from llrfdiag.config import Config
 from llrfdiag.ioc.pvs import simulator
 from llrfdiag.ioc.pvs.kinds import Pv
+from llrfdiag.ioc.pvs.linac import linac_infix
 from llrfdiag.ioc.sharding import Share
 
 
@@ -30,6 +31,16 @@ class Site:
         """The cavities of all the processes, in the configuration's order."""
         served = {name for process in self.processes for name in process.cavities}
         return [name for name in self.config.cavities if name in served]
+
+    @property
+    def linac_process(self) -> Share | None:
+        """The process that serves the linac's PVs, if one is meant to run."""
+        return next((process for process in self.processes if process.linac), None)
+
+    @property
+    def linac_infix(self) -> str:
+        """What stands between the prefix and the suffix of a linac's PV."""
+        return linac_infix(self.config.cavities)
 
     def has(self, cavity: str, channel: str) -> bool:
         """Whether that cavity's inputs include this channel. Every cavity has "", which is none."""

@@ -65,6 +65,7 @@ class Publishers:
     def close_second(self) -> Diagnosis | None:
         """What is due once a second. Returns the second's means, if it had a pulse with values."""
         self.trends.close_second(means := self.values.close_second())
+        self._status.post_ages()
         self._losses.close_second()
         self.microphonics.close_second()
         self.zeroing.ask()

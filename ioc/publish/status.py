@@ -1,14 +1,22 @@
 """Posting what the operator reads first: STATE, FAULT, the alarms and the alerts."""
 
 import functools
+import time
 
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.estimator.supervision.health import State
-from llrfdiag.estimator.supervision.saved import Latch
 from llrfdiag.estimator.supervision.status import StationStatus
-from llrfdiag.ioc.bus import Bus
-from llrfdiag.ioc.clock import utc
+from llrfdiag.ioc.bus import Bus, LinacAdvice
+from llrfdiag.ioc.publish.summary import (
+    age_in_words,
+    dated,
+    earlier_text,
+    fault_text,
+    latch_name,
+    latch_text,
+    summarise,
+)
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.records import Records
@@ -26,7 +34,15 @@ INVALID_STATUS = {
 }
 # An alarm server would latch an INVALID alert, and ALERT:INPUT tells of the error. The others are
 # not about the present pulses.
-_OUTLAST_AN_ERROR = ("ALERT:", *INPUT_OF.values(), "LOSS_KIND", "FAULT:RECENT")
+_OUTLAST_AN_ERROR = (
+    "ALERT:",
+    *INPUT_OF.values(),
+    "LOSS_KIND",
+    "TRIPS:",
+    "FAULT:RECENT",
+    "FAULT:SUDDEN",
+    "FAULT:LEVEL",
+)
 
 
 def _gist_of_state(status: StationStatus) -> object:
@@ -36,25 +52,8 @@ def _gist_of_state(status: StationStatus) -> object:
 
 
 def _gist_of_fault(status: StationStatus) -> object:
-    return status.condition.state, status.measuring, status.verdict
-
-
-def _dated(time_ns: int) -> str:
-    return utc(time_ns / 1e9) if time_ns else ""
-
-
-def _latch_text(latch: Latch) -> str:
-    return f"{_dated(latch.time_ns)}: {latch.advice}" if latch.time_ns else ""
-
-
-def _fault_text(status: StationStatus, no_data: bool) -> str:
-    reason = status.condition.reason
-    seen = ". ".join(filter(None, (status.earlier, status.advice)))
-    if status.measuring:
-        blind = ", ".join(part.label for part in Location if part in status.blind)
-        return seen or "No fault" + (blind and f". Not measured (see INVALID:TEXT): {blind}")
-    lead = f"No data. {reason.rstrip('.')}." if no_data else "RF is off, so nothing is measured."
-    return f"{lead} Last seen: {seen}" if seen else lead
+    state, _, input_level = status.condition
+    return state, input_level, status.measuring, status.verdict
 
 
 class StatusPvs:
@@ -63,7 +62,17 @@ class StatusPvs:
     def __init__(self, records: Records, bus: Bus) -> None:
         self._records = records
         self._posted: StationStatus | None = None
+        self._from_linac = ""
+        # By the suffix of each age: the time that it counts from, or 0.
+        self._since_ns: dict[str, int] = {}
         bus.subscribe(StatusChange, self._post)
+        bus.subscribe(LinacAdvice, self._take_advice)
+
+    def post_ages(self) -> None:
+        """Call it several times a minute."""
+        for suffix, since_ns in self._since_ns.items():
+            age = age_in_words(time.time() - since_ns / 1e9) if since_ns else ""
+            self._put(None, suffix, age)
 
     def break_down(self, reason: str) -> None:
         """After an error of ours: show that nothing holds, by the simplest means."""
@@ -88,10 +97,11 @@ class StatusPvs:
         news = not before or _gist_of_state(before) != _gist_of_state(status)
         put("STATE:TEXT", text or "Pulses are being diagnosed", int(bool(status.problem)), log=news)
         news = not before or _gist_of_fault(before) != _gist_of_fault(status)
-        put("FAULT:TEXT", _fault_text(status, no_data), log=news)
-        put("FAULT:FIRST:TEXT", _latch_text(status.first))
-        put("FAULT:SINCE", _dated(status.fault_since_ns))
-        put("STATE:SINCE", _dated(status.state_since_ns))
+        self._post_advice(status, change.time_ns, log=news)
+        self._post_summary(status, change.time_ns)
+        put("FAULT:FIRST:TEXT", latch_text(status.first))
+        put("FAULT:SINCE", dated(status.fault_since_ns))
+        put("STATE:SINCE", dated(status.state_since_ns))
         for part in Location:
             suffix, level = f"ALARM:{part.pv}", verdict.levels.get(part, 0)
             if no_data and part in status.parts:
@@ -107,11 +117,33 @@ class StatusPvs:
         put("STATE", self._state("STATE", state), input_level)
         for ending, level in status.alerts.items():
             self._put(None, f"ALERT:{ending}", level, level)
-        put("FAULT:RECENT:TEXT", _latch_text(status.recent))
+        put("FAULT:RECENT:TEXT", latch_text(status.recent))
         if not before or status.recent != before.recent:
             # One arc after another is posted too, for its timestamp.
             recent = self._state("FAULT:RECENT", status.recent.fault)
             self._records["FAULT:RECENT"].post(recent, time_ns=change.time_ns)
+
+    def _take_advice(self, advice: LinacAdvice) -> None:
+        news = bool(advice.text) != bool(self._from_linac)
+        self._from_linac = advice.text
+        if self._posted:
+            self._post_advice(self._posted, None, log=news)
+
+    def _post_advice(self, status: StationStatus, time_ns: int | None, *, log: bool) -> None:
+        text = fault_text(status, self._from_linac)
+        self._put(time_ns, "FAULT:TEXT", text, log=log)
+        if status.recent.time_ns and not status.verdict.levels:
+            text = earlier_text(status, self._from_linac)
+        self._put(time_ns, "SUMMARY:TEXT", text, log=False)
+
+    def _post_summary(self, status: StationStatus, time_ns: int | None) -> None:
+        summary, level = summarise(status), status.verdict.level
+        self._since_ns = {"SUMMARY:AGE": summary.since_ns, "STATE:AGE": status.state_since_ns}
+        self.post_ages()
+        self._put(time_ns, "SUMMARY", summary.words)
+        self._put(time_ns, "FAULT:FIRST:NAME", latch_name(status.first))
+        self._put(time_ns, "FAULT:SUDDEN", self._state("FAULT:SUDDEN", summary.sudden))
+        self._put(time_ns, "FAULT:LEVEL", level, level)
 
     def _state(self, suffix: str, name: str) -> int:
         """A latch that a later release has stored may name a state that this one lacks."""

@@ -6,6 +6,7 @@ from typing import TypeVar
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.supervision.limits import can_alarm
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
@@ -37,6 +38,8 @@ class WorstValue:
 
         def rank(pv: Pv) -> tuple[int, float]:
             size = abs(self.share(pv.value, getattr(now, pv.value, math.nan)))
+            if not can_alarm(pv.value, status.limits[pv.value]):
+                size = math.nan
             start = _HEAD_START * (pv is self.pv)
             return status.level_of(pv.value), start + (-math.inf if math.isnan(size) else size)
 
@@ -61,4 +64,10 @@ class WorstValue:
             text = "Nothing is measured now"
         self._records["LEAD"].post(ALARMED_PVS.index(pv), *alarm)
         self._records["LEAD:TEXT"].post(text, *alarm)
-        self._records["LEAD:SHARE"].post(self.share(key, value), *alarm)
+        self._records["LEAD:NAME"].post(pv.description)
+        self._records["LEAD:VALUE"].post(value, *alarm)
+        self._records["LEAD:SIGMA"].post(now.sigma(key) if now else math.nan, *alarm)
+        band, share = status.limits[key], self.share(key, value)
+        major = self.share(key, band.lolo if share < 0 else band.hihi)
+        self._records["LEAD:MAJOR"].post(abs(major))
+        self._records["LEAD:SHARE"].post(share, *alarm)

@@ -5,6 +5,7 @@ import enum
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.wording import ARC_OR_QUENCH
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
 
@@ -28,19 +29,27 @@ _LABELS = tuple(part.label for part in Location)
 FAULT_STATES = tuple(dict.fromkeys((*map(str, Fault), *_LABELS)))
 FIRST_STATES = tuple(dict.fromkeys((*map(str, Fault), "Beam phase", "Trip", *_LABELS)))
 RECENT_STATES = tuple(dict.fromkeys((*map(str, Fault), "Arc", "Quench", *FIRST_STATES)))
+SUDDEN_STATES = ("None", "Arc", "Quench", ARC_OR_QUENCH, "Trip")
 ALARM_OF = {part: f"ALARM:{part.pv}" for part in Location}
 # For an alarm server. They are never INVALID, and do not fall between a fault's returns.
 ALERT_OF = {part: f"ALERT:{part.pv}" for part in Location}
 INPUT_OF = {name: BY_NAME[name].pv for name in AUXILIARY}
+INSPECT_INPUT = "Inspect the IOC that serves the waveforms, and run llrfdiag check."
 
 STATUS_PVS = (
+    Pv("SUMMARY", Kind.STRING, "The standing or latest fault, by name"),
+    Pv("SUMMARY:AGE", Kind.STRING, "How long ago that began"),
+    text_pv("SUMMARY:TEXT", "The advice for it"),
     enum_pv("FAULT", "Which part is at fault", FAULT_STATES),
     text_pv("FAULT:TEXT", "What was seen and what to inspect", archived=True),
     Pv("FAULT:SINCE", Kind.STRING, "When the standing fault began"),
+    enum_pv("FAULT:LEVEL", "Its level, kept also without data"),
     enum_pv("FAULT:FIRST", "First fault since the reset", FIRST_STATES),
+    Pv("FAULT:FIRST:NAME", Kind.STRING, "The first fault, by name"),
     text_pv("FAULT:FIRST:TEXT", "When the first fault came, and its size", archived=True),
     enum_pv("FAULT:RECENT", "Latest fault or loss since the reset", RECENT_STATES),
     text_pv("FAULT:RECENT:TEXT", "When that came, and what to inspect"),
+    enum_pv("FAULT:SUDDEN", "Arc, quench or trip since the reset", SUDDEN_STATES),
     button_pv("FAULT:RESET", "Reset the first-fault latch", "Reset"),
     *(enum_pv(suffix, f"{part.label} alarm") for part, suffix in ALARM_OF.items()),
     enum_pv("ALARM:INPUT", "No pulse can be diagnosed"),
@@ -51,6 +60,7 @@ STATUS_PVS = (
     enum_pv("STATE", "What the diagnosis is doing", tuple(map(str, State))),
     text_pv("STATE:TEXT", "Why it is in that state", archived=True),
     Pv("STATE:SINCE", Kind.STRING, "When that state began"),
+    Pv("STATE:AGE", Kind.STRING, "How long ago that was"),
     *(enum_pv(suffix, f"{part.label}, to annunciate") for part, suffix in ALERT_OF.items()),
     enum_pv("ALERT:INPUT", "Lost input, to annunciate"),
     enum_pv("ALERT:STORAGE", "A file cannot be kept, to annunciate"),

@@ -26,16 +26,25 @@ def add_site_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def site_from(args: argparse.Namespace) -> Site:
-    """The site that the arguments describe."""
+    """The site that the arguments describe.
+
+    With the key `linac`, a split IOC is taken to have one more process, which runs with --linac.
+    """
     config = load_config(args.config)
     names = list(config.cavities)
+    processes = _processes(args, names)
+    if config.linac.declared and not any(process.linac for process in processes):
+        processes.append(sharding.linac_alone(names))
+    return Site(config, processes)
+
+
+def _processes(args: argparse.Namespace, names: list[str]) -> list[sharding.Share]:
     if args.shards is not None:
         if args.shards < 1:
             raise UserError(f"--shards takes 1 or more, and not {args.shards}")
-        count = args.shards
-        return Site(config, [sharding.shard(names, k + 1, count) for k in range(count)])
+        return [sharding.shard(names, k + 1, args.shards) for k in range(args.shards)]
     processes = [sharding.only(names, chosen) for chosen in args.only or ()]
     served = Counter(name for process in processes for name in process.cavities)
     if twice := [name for name, count in served.items() if count > 1]:
         raise UserError(f"--only gives {', '.join(twice)} to more than one process")
-    return Site(config, processes or [sharding.whole(names)])
+    return processes or [sharding.whole(names)]

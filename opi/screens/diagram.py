@@ -3,6 +3,7 @@
 from xml.etree.ElementTree import Element
 
 from llrfdiag.estimator.quantities import ALARMED, Location
+from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.opi.screens.formulas import measured, pv, term
 from llrfdiag.opi.screens.status import light
 from llrfdiag.opi.screens.style import MUTED, WHITE, Box
@@ -11,7 +12,7 @@ from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, re
 _HEIGHT = 76
 _ROW = 18
 # The units tell what the other values are.
-_CAPTIONS = {"FWD_DISTORTION": "distortion"}
+_CAPTIONS = {"FWD_GAIN": "gain", "REC_GAIN": "gain", "FWD_DISTORTION": "distortion"}
 
 
 def diagram(area: Box, *, with_reference: bool) -> list[Element]:
@@ -22,8 +23,9 @@ def diagram(area: Box, *, with_reference: bool) -> list[Element]:
     forward = area.part(190, middle - 18, 180, _HEIGHT + 36)
     coupler = area.part(410, middle, 160, _HEIGHT)
     cavity = area.part(613, middle - 12, 196, area.height - middle + 12)
-    forward_monitor = area.part(300, 0, 180, _HEIGHT)
-    reflected_monitor = area.part(500, 0, 180, _HEIGHT)
+    forward_monitor = area.part(290, 0, 170, _HEIGHT)
+    reflected_monitor = area.part(472, 0, 170, _HEIGHT)
+    beam = area.part(669, 0, 140, _HEIGHT)
     receiver = area.part(300, 2 * middle, 180, _HEIGHT)
     out, back = controller.y + _HEIGHT // 2, receiver.y + _HEIGHT // 2
     centre = controller.x + controller.width // 2
@@ -38,6 +40,8 @@ def diagram(area: Box, *, with_reference: bool) -> list[Element]:
         line((receiver.x, back), (returns, back), (returns, controller.bottom)),
         line((centre, controller.y), (centre, inputs.bottom)),
         label(Box(receiver.right + 20, back - 22, 100, 18), "pickup", 12, align=CENTRE, ink=MUTED),
+        line((beam.x + beam.width // 2, beam.bottom), (beam.x + beam.width // 2, cavity.y)),
+        *_part(beam, Location.BEAM_PHASE),
         *_unjudged(controller, "Controller"),
         *_unjudged(coupler, "Coupler"),
         rectangle(cavity, WHITE, MUTED),
@@ -64,7 +68,8 @@ def _unjudged(box: Box, title: str) -> list[Element]:
 
 
 def _part(box: Box, location: Location) -> list[Element]:
-    values = [quantity.pv for quantity in ALARMED if quantity.part is location]
+    # The main values have panels of their own, and a second number would differ from the first.
+    values = [it.pv for it in ALARMED if it.part is location and it.pv not in HEADLINES]
     return _block(box, location.label, f"ALARM:{location.pv}", values)
 
 
@@ -75,7 +80,7 @@ def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]
     ]
     # Two values fit side by side, or one and its caption.
     plain = [suffix for suffix in values if suffix not in _CAPTIONS]
-    rows = [plain, *([suffix] for suffix in values if suffix in _CAPTIONS)]
+    rows = [it for it in (plain, *([it] for it in values if it in _CAPTIONS)) if it]
     for index, row in enumerate(rows):
         place = box.part(4, box.height - 4 - _ROW * (len(rows) - index), box.width - 8, _ROW)
         if caption := _CAPTIONS.get(row[0]):

@@ -17,7 +17,6 @@ from llrfdiag.opi.site import Site
 _PITCH = 25
 _LIMITS_HEIGHT = 300
 _HEALTH = [
-    "STATE",
     "STATE:TEXT",
     "PULSES",
     "LATENCY",
@@ -31,16 +30,17 @@ _UNDO = "Return $(C) to the calibration before this one?"
 
 def expert(site: Site) -> str:
     """expert.bob"""
-    limits = BODY.part(0, 0, 748, 418)
+    limits = BODY.part(0, 0, 748, 414)
     others, invalid = BODY.part(0, limits.height + GAP, limits.width).columns(2)
     middle, right = BODY.part(limits.width + GAP, 0).columns(2)
-    health, alerts = middle._replace(height=384), middle.part(0, 384 + GAP)
+    health, alerts = middle._replace(height=358), middle.part(0, 358 + GAP)
     captures = right.part(0, 480)
     # The swing is on the screen of microphonics.
     unlimited = [
         it.suffix for it in VALUE_PVS if not it.has_limits and it.suffix != "DETUNING:SWING"
     ]
-    unlimited += [it.suffix for it in site.used([CAVITY_PVS["REF_DRIFT:SIGMA"]])]
+    sigmas = (CAVITY_PVS[f"{it}:SIGMA"] for it in ("REF_DRIFT", "BEAM_PHASE_DRIFT"))
+    unlimited += [it.suffix for it in site.used(sigmas)]
     annunciated = site.used(it for it in CAVITY_PVS.values() if it.suffix.startswith("ALERT:"))
     widgets = [
         *_limits(limits, site.used(ALARMED_PVS)),

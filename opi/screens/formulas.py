@@ -4,11 +4,16 @@ A PV that is not connected reads as NaN, with which every comparison is false. P
 brackets of its own around a choice, so each function here returns a term that can stand anywhere.
 """
 
+from llrfdiag.estimator.quantities import NO_LIMIT_DEG
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.status import Fault
 
 HERE = "$(C)"
+NAN = "0/0"
+# Phoebus takes a text with more macros than this for one that is recursive.
+MOST_MACROS = 100
 
 
 def pv(suffix: str, cavity: str = HERE) -> str:
@@ -53,6 +58,19 @@ def is_fault(fault: Fault, cavity: str = HERE) -> str:
     return f"({term('FAULT', cavity)}=={list(Fault).index(fault)})"
 
 
+def is_lead(suffix: str, cavity: str = HERE) -> str:
+    """Whether that value is the one in LEAD:TEXT."""
+    return f"({term('LEAD', cavity)}=={ALARMED_PVS.index(CAVITY_PVS[suffix])})"
+
+
+def limit(suffix: str, field: str) -> str:
+    """A limit of a value, such as HIGH. It is NaN while a phase has none."""
+    given = f"`{pv(suffix)}.{field}`"
+    if CAVITY_PVS[suffix].units != "deg":
+        return given
+    return choose((f"abs({given})<{NO_LIMIT_DEG:g}", given), otherwise=NAN)
+
+
 def reached(cavity: str = HERE) -> str:
     """Whether the cavity's IOC is connected."""
     return f"({term('STATE', cavity)}>=0)"
@@ -77,3 +95,15 @@ def measured_or_undecided(suffix: str, cavity: str = HERE) -> str:
     running = f"{is_state(State.RUNNING, cavity)}*({severity(term('STATE', cavity))}<3)"
     holds = f"({value}=={value})*(({severity(value)}<3)+{running})"
     return formula(choose((holds, value), otherwise='"---"'))
+
+
+def as_in_lead(suffix: str, cavity: str = HERE, *, sigma: bool = False) -> str:
+    """As `measured_or_undecided`, for a value or its sigma on a screen that shows LEAD:TEXT too.
+
+    That text is posted once a second. While it is about this value, both give the same number.
+    Such a number has no units or precision of its own.
+    """
+    own, lead = (f"{suffix}:SIGMA", "LEAD:SIGMA") if sigma else (suffix, "LEAD:VALUE")
+    leads = f"{is_lead(suffix, cavity)}*{is_valid(term('LEAD:VALUE', cavity))}"
+    otherwise = measured_or_undecided(own, cavity).removeprefix("=")
+    return formula(choose((leads, term(lead, cavity)), otherwise=otherwise))

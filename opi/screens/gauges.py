@@ -1,40 +1,56 @@
 """A value as a needle among its limits."""
 
+from typing import Any
 from xml.etree.ElementTree import Element
 
-from llrfdiag.opi.screens.formulas import choose, formula, is_valid, measured
+from llrfdiag.ioc.pvs.kinds import Pv
+from llrfdiag.opi.screens.formulas import (
+    NAN,
+    choose,
+    formula,
+    is_lead,
+    is_valid,
+    limit,
+    measured,
+    pv,
+    term,
+)
 from llrfdiag.opi.screens.style import INK, MUTED, RULE, WELL, Box, colour
-from llrfdiag.opi.screens.widgets import CENTRE, label, readback, widget
+from llrfdiag.opi.screens.widgets import CENTRE, readback, widget
 
 LIMIT_FIELDS = ("LOLO", "LOW", "HIGH", "HIHI")
 _NO_LIMITS_FROM_PV = 3
 
 
-def gauge(box: Box, pv: str) -> list[Element]:
+def gauge(box: Box, suffix: str) -> list[Element]:
     """A needle over five zones, with each limit written under its edge.
 
     Phoebus reads a PV's limits once, as it connects. So the zones are fixed, at -2, -1, 1 and 2,
     and a formula places the needle among them from the limit fields, which do follow an edit.
     """
-    value = f"`{pv}`"
-    lolo, low, high, hihi = limits = [f"`{pv}.{field}`" for field in LIMIT_FIELDS]
-    place = choose(
-        (f"{value}>{high}", f"1+({value}-{high})/({hihi}-{high})"),
-        (f"{value}<{low}", f"({value}-{low})/({low}-{lolo})-1"),
-        otherwise=f"2*({value}-{low})/({high}-{low})-1",
-    )
-    edges = (
-        readback(_under(box, at), measured(limit), 12, align=CENTRE, show_units=False, plain=True)
-        for at, limit in zip((-2, -1, 1, 2), limits, strict=True)
-    )
-    return [_meter(box, value, place, major=2), *edges]
+    limits = [limit(suffix, field) for field in LIMIT_FIELDS]
+    edges = _edges(box, list(map(measured, limits)), show_units=False)
+    return [_meter(box, term(suffix), limits), *edges]
 
 
-def share_gauge(box: Box, share: str) -> list[Element]:
-    """The needle of a value in percent of its minor limits."""
-    words = {-2: "twice that", -1: "minor limit", 1: "minor limit", 2: "twice that"}
-    edges = (label(_under(box, at), word, 12, False, CENTRE, MUTED) for at, word in words.items())
-    return [_meter(box, share, f"{share}/100", major=3), *edges]
+def lead_gauge(box: Box, among: list[Pv]) -> list[Element]:
+    """The gauge of whichever of these values is worst off."""
+
+    def edge(field: str) -> str:
+        cases = ((is_lead(it.suffix), f"`{pv(it.suffix)}.{field}`") for it in among)
+        return formula(choose(*cases, otherwise='"---"'))
+
+    major = term("LEAD:MAJOR")
+    meter = _meter(box, term("LEAD:SHARE"), [f"(0-{major})", "(0-100)", "100", major])
+    return [meter, *_edges(box, list(map(edge, LIMIT_FIELDS)), show_units=True)]
+
+
+def _edges(box: Box, limits: list[str], *, show_units: bool) -> list[Element]:
+    look: dict[str, Any] = {"show_units": show_units, "plain": True}
+    return [
+        readback(_under(box, at), edge, 12, align=CENTRE, tooltip=field, **look)
+        for at, edge, field in zip((-2, -1, 1, 2), limits, LIMIT_FIELDS, strict=True)
+    ]
 
 
 def _under(box: Box, place: int) -> Box:
@@ -45,9 +61,16 @@ def _under(box: Box, place: int) -> Box:
     return box.part((place + 3) * sixth - sixth // 2 - lean, box.height - 18, width)
 
 
-def _meter(box: Box, value: str, place: str, major: int) -> Element:
-    # An INVALID value has no needle.
-    needle = choose((is_valid(value), f"max(-2.9, min(2.9, {place}))"), otherwise="0/0")
+def _meter(box: Box, value: str, limits: list[str]) -> Element:
+    lolo, low, high, hihi = limits
+    place = choose(
+        (f"{value}>{high}", f"1+({value}-{high})/({hihi}-{high})"),
+        (f"{value}<{low}", f"({value}-{low})/({low}-{lolo})-1"),
+        otherwise=f"2*({value}-{low})/({high}-{low})-1",
+    )
+    # A value that is INVALID, or has no limits, has no needle.
+    shown = f"{is_valid(value)}*({high}>{low})"
+    needle = choose((shown, f"max(-2.9, min(2.9, {place}))"), otherwise=NAN)
     return widget(
         "linearmeter",
         "Gauge",
@@ -56,10 +79,10 @@ def _meter(box: Box, value: str, place: str, major: int) -> Element:
         limits_from_pv=_NO_LIMITS_FROM_PV,
         minimum=-3,
         maximum=3,
-        level_lolo=-major,
+        level_lolo=-2,
         level_low=-1,
         level_high=1,
-        level_hihi=major,
+        level_hihi=2,
         scale_visible=False,
         show_units=False,
         show_warnings=False,

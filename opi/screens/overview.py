@@ -8,24 +8,24 @@ from xml.etree.ElementTree import Element
 
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
-from llrfdiag.ioc.pvs.status import Fault
 from llrfdiag.ioc.pvs.values import FORECAST, HEADLINES
 from llrfdiag.opi.screens.formulas import (
+    MOST_MACROS,
+    as_in_lead,
     choose,
     formula,
-    is_fault,
     is_state,
     is_valid,
     measured,
-    measured_or_undecided,
     pv,
     severity,
     term,
     while_reached,
 )
-from llrfdiag.opi.screens.page import HEADER, display
+from llrfdiag.opi.screens.linac import linac_headlines, linac_tabs
+from llrfdiag.opi.screens.page import HEADER, WIDE, display, tabs
 from llrfdiag.opi.screens.plots import DAY, worst_trend
-from llrfdiag.opi.screens.status import fault_light, first_fault
+from llrfdiag.opi.screens.status import fault_light, has_cleared, state_light, state_words
 from llrfdiag.opi.screens.style import GAP, MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
     CENTRE,
@@ -38,13 +38,14 @@ from llrfdiag.opi.screens.widgets import (
     paragraph,
     readback,
     rectangle,
+    veil,
 )
 from llrfdiag.opi.site import Site
 
 # Two tables of this many rows fit a 1920 by 1080 monitor.
-_ROWS, _WIDTH = 24, 1880
-_LEAST_PITCH, _MOST_PITCH, _HEADINGS = 28, 60, 28
-_PROCESS_WIDTH = 309
+_ROWS = 24
+_LEAST_PITCH, _MOST_PITCH, _HEADINGS = 28, 60, 24
+_PROCESS_WIDTH, _AGE = 309, 46
 # A forecast that is farther off than this is no news.
 _HORIZON_H = 168
 
@@ -64,38 +65,48 @@ def overview(site: Site) -> str:
     halves = 1 if len(names) <= _ROWS else 2
     rows = math.ceil(len(names) / halves)
     pitch = max(_LEAST_PITCH, min(_MOST_PITCH, _LEAST_PITCH * _ROWS // rows))
-    tables = Box(GAP, HEADER + GAP, _WIDTH - 2 * GAP, _HEADINGS + rows * pitch + 4)
+    linac = Box(GAP, HEADER + 4, WIDE - 2 * GAP, 34)
+    tables = Box(GAP, linac.bottom + 4, WIDE - 2 * GAP, _HEADINGS + rows * pitch + 4)
     columns = _columns(
         site, min(max(66, 18 + 9 * max(map(len, names))), 420 // halves), halves == 1
     )
     widgets = [
         label(Box(GAP, 0, 400, HEADER), "RF station diagnostics", 22, bold=True, ink=WHITE),
-        *_counts(Box(_WIDTH - GAP - 640, 7, 640, 34), names),
+        *_counts(site, Box(420, 7, 1000, 34)),
+        *tabs(WIDE, "Overview", linac_tabs(site)),
+        *linac_headlines(site, linac),
     ]
     for index, table in enumerate(tables.columns(halves)):
-        widgets += _table(table, names[index * rows : (index + 1) * rows], columns, pitch)
+        widgets += _table(site, table, names[index * rows : (index + 1) * rows], columns, pitch)
     across = tables.width // _PROCESS_WIDTH
     for index, process in enumerate(site.processes):
         row, column = divmod(index, across)
-        place = Box(GAP + column * _PROCESS_WIDTH, tables.bottom + 6 + 22 * row, _PROCESS_WIDTH, 20)
+        place = Box(GAP + column * _PROCESS_WIDTH, tables.bottom + 4 + 22 * row, _PROCESS_WIDTH, 20)
         widgets += _process(place, process.infix)
-    height = tables.bottom + 10 + 22 * math.ceil(len(site.processes) / across)
-    return display("RF stations", _WIDTH, height, {"P": site.config.prefix}, widgets)
+    height = tables.bottom + 4 + 22 * math.ceil(len(site.processes) / across)
+    return display("RF stations", WIDE, height, {"P": site.config.prefix}, widgets)
 
 
-def _counts(box: Box, names: list[str]) -> list[Element]:
-    """How many cavities are in each condition, so that none hides another."""
-    levels = [severity(term("FAULT", name)) for name in names]
+def _counts(site: Site, box: Box) -> list[Element]:
+    """How many cavities are in each condition. One may be in several, so that none is hidden."""
+    names = site.cavities
+
+    def each(suffix: str) -> list[str]:
+        return [term(suffix, name) for name in names]
+
     counted = (
-        ("major", Light.MAJOR, [f"({level}==2)" for level in levels]),
-        ("minor", Light.MINOR, [f"({level}==1)" for level in levels]),
-        ("without data", Light.INVALID, [f"({level}>2)" for level in levels]),
+        ("major", Light.MAJOR, [f"({level}==2)" for level in each("FAULT:LEVEL")]),
+        ("minor", Light.MINOR, [f"({level}==1)" for level in each("FAULT:LEVEL")]),
+        ("arc, quench or trip", Light.CLEARED, [f"({it}>0)" for it in each("FAULT:SUDDEN")]),
+        ("without data", Light.INVALID, [f"({severity(it)}>2)" for it in each("FAULT")]),
         ("with RF off", Light.RF_OFF, [is_state(State.RF_OFF, name) for name in names]),
     )
     widgets = []
-    for (words, light, each), place in zip(counted, box.columns(len(counted), 8), strict=True):
+    for (words, light, terms), place in zip(counted, box.columns(len(counted), 8), strict=True):
         # A sum takes on the alarm of a PV that is lost, and would not be shown. A maximum does not.
-        count, about = f"max(0, {'+'.join(each)})", f"Stations {words}"
+        count, about = f"max(0, {'+'.join(terms)})", f"Stations: {words}"
+        if len(names) > MOST_MACROS:
+            count = count.replace("$(P)", site.config.prefix)
         plain: dict[str, Any] = {"plain": True, "precision": 0, "tooltip": about}
         widgets += [
             lamp(place, choose((f"({count})>0", light), otherwise=Light.OK), about, worded=False),
@@ -106,52 +117,64 @@ def _counts(box: Box, names: list[str]) -> list[Element]:
 
 
 def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
-    def value(
-        heading: str, width: int, align: int, shown: Callable[[str], str], **more: Any
-    ) -> _Column:
+    def words(heading: str, width: int, shown: Callable[[str], str], size: int) -> _Column:
         def fill(box: Box, name: str) -> list[Element]:
-            return [readback(_line(box), shown(name), 13, False, align, **more)]
-
-        return _Column(heading, width, align, fill)
-
-    def words(heading: str, width: int, suffix: str, size: int) -> _Column:
-        def fill(box: Box, name: str) -> list[Element]:
-            shown = while_reached(term(suffix, name), name)
-            return [paragraph(box, shown, size, vertical_alignment=MIDDLE)]
+            text = while_reached(shown(name), name)
+            return [paragraph(box, text, size, vertical_alignment=MIDDLE)]
 
         return _Column(heading, width, LEFT, fill)
 
-    headings = zip(("Detuning", "Forward drift", "Receiver drift"), HEADLINES, strict=True)
-    main = [value(title, 92, RIGHT, partial(measured_or_undecided, it)) for title, it in headings]
+    def main(heading: str, suffix: str) -> _Column:
+        record = CAVITY_PVS[suffix]
+        bare: dict[str, Any] = {"precision": record.precision, "show_units": False}
+
+        def fill(box: Box, name: str) -> list[Element]:
+            return [readback(_line(box), as_in_lead(suffix, name), 13, False, RIGHT, **bare)]
+
+        return _Column(f"{heading} ({record.units})", 92, RIGHT, fill)
+
+    headings = zip(("Detuning", "Forward", "Receiver"), HEADLINES, strict=True)
+    value = partial(_value, site)
     return [
         _Column("Station", name_width, CENTRE, _link),
-        _Column("Fault, or state", 214, CENTRE, _fault),
-        words("Value at fault, or nearest to its limit", 350 * roomy, "LEAD:TEXT", 12 + roomy),
-        _Column("Its last day", 200 if roomy else 88, CENTRE, _day),
-        *(main if roomy else ()),
-        value("h to limit", 56, RIGHT, partial(_hours_left, site), precision=1),
-        value("First fault", 112, CENTRE, first_fault),
-        value("Arcs/h", 42, RIGHT, _arcs),
-        *([words("Last fault, arc or quench", 0, "FAULT:LAST:TEXT", 11)] if roomy else ()),
+        _Column("Fault, and its age", 336, CENTRE, _fault),
+        _Column("State, or forecast", 138, CENTRE, partial(_state, site)),
+        words("Value at fault, or nearest to its limit", 330 * roomy, value, 12 + roomy),
+        _Column("Its day", 150 if roomy else 52, CENTRE, _day),
+        *([main(*it) for it in headings] if roomy else ()),
+        *([words("First fault", 116, partial(term, "FAULT:FIRST:NAME"), 11)] if roomy else ()),
+        _Column("Arcs/h", 40, RIGHT, _arcs),
+        *([words("Last fault", 0, partial(term, "FAULT:LAST:TEXT"), 11)] if roomy else ()),
     ]
 
 
-def _table(table: Box, names: list[str], columns: list[_Column], pitch: int) -> list[Element]:
-    gap = 4 if table.width < _WIDTH // 2 else 10
+def _table(
+    site: Site, table: Box, names: list[str], columns: list[_Column], pitch: int
+) -> list[Element]:
+    gap = 3 if table.width < WIDE // 2 else 8
     spare = table.width - 12 - sum(column.width + gap for column in columns) + gap
+    rows = [table.part(0, _HEADINGS + row * pitch, height=pitch) for row in range(len(names))]
     widgets, x = [rectangle(table, WHITE, RULE)], 6
     for heading, width, align, fill in columns:
-        strip = table.part(x, 0, width or spare)
-        widgets.append(label(strip.part(0, 4, height=22), heading, 12, True, align, MUTED))
-        for row, name in enumerate(names):
-            widgets += fill(strip.part(0, _HEADINGS + row * pitch, height=pitch - 2), name)
-        x += strip.width + gap
+        widgets.append(label(table.part(x, 2, width or spare, 20), heading, 12, True, align, MUTED))
+        for row, name in zip(rows, names, strict=True):
+            widgets += fill(row.part(x, 0, width or spare), name)
+        x += (width or spare) + gap
+    # The button stays clear of it, and can be pressed.
+    left = 6 + columns[0].width + 1
+    for row, name in zip(rows, names, strict=True):
+        widgets.append(veil(row.part(left, 0, row.width - left - 2), _is_quiet(site, name)))
     return widgets
+
+
+def _is_quiet(site: Site, name: str) -> str:
+    ok = f"({fault_light(name)}=={Light.OK})*({state_light(name)}=={Light.OK})"
+    return f"{ok}*!{_is_forecast(site, name)}"
 
 
 def _line(box: Box) -> Box:
     """The middle of a cell, however tall that is."""
-    height = min(box.height - 2, 30)
+    height = min(box.height - 4, 30)
     return box.part(0, (box.height - height) // 2, height=height)
 
 
@@ -159,35 +182,64 @@ def _link(box: Box, name: str) -> list[Element]:
     return [link(_line(box), name, "station.bob", C=name)]
 
 
-def _fault(box: Box, name: str) -> list[Element]:
-    box, about, off = _line(box), pv("FAULT", name), is_state(State.RF_OFF, name)
-    # A trip must show beside the fault that caused it, which the next column names.
-    stated = f"{is_fault(Fault.NONE, name)}+{is_fault(Fault.NO_DATA, name)}+{off}"
-    shown = choose((stated, term("STATE", name)), otherwise=term("FAULT", name))
-    behind = choose((off, Light.RF_OFF), otherwise=fault_light(name))
+def _aged(box: Box, light: str, words: str, age: str, name: str) -> list[Element]:
+    """Some words and a time, on the colour of a light."""
+    left, right = box.part(5, 0, box.width - _AGE - 9), box.part(box.width - _AGE - 4, 0, _AGE)
     return [
-        lamp(box.part(0, 0, 76), fault_light(name), about, size=13),
-        lamp(box.part(76, 0), behind, about, worded=False),
-        readback(
-            box.part(78, 2, 134, box.height - 4), while_reached(shown, name), 14, True, CENTRE
-        ),
+        lamp(box, light, "", worded=False),
+        readback(left, while_reached(words, name), 12, True, plain=True),
+        readback(right, while_reached(age, name), 12, align=RIGHT, plain=True),
     ]
 
 
+def _fault(box: Box, name: str) -> list[Element]:
+    box, light = _line(box), fault_light(name)
+    words, age = term("SUMMARY", name), term("SUMMARY:AGE", name)
+    return [
+        lamp(box.part(0, 0, 62), light, pv("FAULT", name), size=12),
+        *_aged(box.part(62, 0), light, words, age, name),
+    ]
+
+
+def _state(site: Site, box: Box, name: str) -> list[Element]:
+    # Only a station that is running has a forecast.
+    forecast, hours = _is_forecast(site, name), f"round(10*{_hours_left(site, name)})/10"
+    words = choose((forecast, '"At its limit in"'), otherwise=state_words(name))
+    age = choose((forecast, f'{hours}+" h"'), otherwise=term("STATE:AGE", name))
+    return _aged(_line(box), state_light(name), words, age, name)
+
+
+def _value(site: Site, name: str) -> str:
+    """A healthy row names the value of its plot, and has no number to keep changing."""
+    news = f"({severity(term('LEAD', name))}>0)+{_is_forecast(site, name)}"
+    return choose(
+        (news, term("LEAD:TEXT", name)),
+        # Beside a fault that has gone, another value's name would pass for its cause.
+        (has_cleared(name), '""'),
+        otherwise=term("LEAD:NAME", name),
+    )
+
+
 def _day(box: Box, name: str) -> list[Element]:
-    return [worst_trend(box, DAY, name, bare=True)]
+    return [worst_trend(box.part(0, 1, height=box.height - 2), DAY, name, bare=True)]
 
 
 def _hours_left(site: Site, name: str) -> str:
     forecast = site.used((CAVITY_PVS[f"{suffix}:TIME_TO_LIMIT"] for suffix in FORECAST), name)
     times = (term(record.suffix, name) for record in forecast)
-    least = f"min({', '.join(choose((is_valid(it), it), otherwise=_HORIZON_H) for it in times)})"
-    return formula(choose((f"{least}<{_HORIZON_H}", least), otherwise='""'))
+    # A value that is past its major limit has 0 hours left.
+    left = (choose((f"{is_valid(it)}*({it}>0)", it), otherwise=_HORIZON_H) for it in times)
+    return f"min({', '.join(left)})"
 
 
-def _arcs(name: str) -> str:
+def _is_forecast(site: Site, name: str) -> str:
+    return f"({_hours_left(site, name)}<{_HORIZON_H})"
+
+
+def _arcs(box: Box, name: str) -> list[Element]:
     arcs = term("ARCS:HOUR", name)
-    return formula(choose((f"{arcs}>0", arcs), otherwise='""'))
+    shown = formula(choose((f"{arcs}>0", arcs), otherwise='""'))
+    return [readback(_line(box), shown, 13, align=RIGHT)]
 
 
 def _process(box: Box, infix: str) -> list[Element]:

@@ -1,7 +1,7 @@
 """What the screens have in common: their size, macros, the header and panels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from xml.etree.ElementTree import Element
 
@@ -14,11 +14,14 @@ from llrfdiag.opi.site import Site
 
 # What a 1920 by 1080 monitor leaves, beside a desktop's panel and Phoebus' own bars.
 WIDTH, HEIGHT = 1600, 820
+# Of a screen that shows every station.
+WIDE = 1880
 HEADER = 48
 _BANNER = Box(GAP, HEADER + GAP, WIDTH - 2 * GAP, 68)
 BODY = Box(GAP, _BANNER.bottom + GAP, _BANNER.width, HEIGHT - _BANNER.bottom - 2 * GAP)
 _TABS = (
     "Overview",
+    "Linac",
     "Station",
     "Trends",
     "Events",
@@ -57,18 +60,29 @@ def page(site: Site, name: str, widgets: Iterable[Element]) -> str:
     if site.simulated:
         names.append("Simulator")
         defaults["S"] = simulator.PREFIX
-    widths = [max(80, 9 * len(each) + 4) for each in names]
-    edges = list(accumulate((width + 6 for width in widths), initial=0))
-    tabs = Box(WIDTH - GAP - edges[-1] + 6, 9, edges[-1] - 6, 30)
-    title, steps = f"$(C) {name.lower()}", Box(tabs.x - 210, 9, 174, 30)
+    files = {other: f"{other.lower()}.bob" for other in names}
+    title, steps = f"$(C) {name.lower()}", Box(_tab_boxes(WIDTH, files)[0].x - 198, 9, 174, 30)
     header = [label(Box(GAP, 0, steps.x - 2 * GAP, HEADER), title, 22, bold=True, ink=WHITE)]
     neighbours, buttons = _steps(steps, site.cavities, f"{name.lower()}.bob")
-    for other, x, width in zip(names, edges, widths, strict=False):
-        box = tabs.part(x, 0, width)
-        here = label(box, other, bold=True, align=CENTRE, ink=WHITE)
-        header.append(here if other == name else link(box, other, f"{other.lower()}.bob"))
-    widgets = [*header, *buttons, *banner(_BANNER), *widgets]
+    widgets = [*header, *tabs(WIDTH, name, files), *buttons, *banner(_BANNER), *widgets]
     return display(title, WIDTH, HEIGHT, defaults | neighbours, widgets)
+
+
+def tabs(right: int, here: str, files: Mapping[str, str]) -> list[Element]:
+    """A button for each screen but this one, in the header up to that edge."""
+    return [
+        label(box, name, bold=True, align=CENTRE, ink=WHITE)
+        if name == here
+        else link(box, name, files[name])
+        for name, box in zip(files, _tab_boxes(right, files), strict=True)
+    ]
+
+
+def _tab_boxes(right: int, names: Iterable[str]) -> list[Box]:
+    widths = [max(76, 9 * len(name) + 4) for name in names]
+    edges = accumulate((width + 6 for width in widths), initial=0)
+    left = right - GAP - sum(widths) - 6 * (len(widths) - 1)
+    return [Box(left + x, 9, width, 30) for x, width in zip(edges, widths, strict=False)]
 
 
 def _steps(box: Box, cavities: list[str], file: str) -> tuple[dict[str, str], list[Element]]:

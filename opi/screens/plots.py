@@ -1,19 +1,23 @@
 """Plots: of arrays, of a day or a week between the limits, and of the last minute."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.values import HISTORY_PULSES
 from llrfdiag.opi.markup import element
-from llrfdiag.opi.screens.formulas import HERE, formula, pv, term
-from llrfdiag.opi.screens.style import INK, MUTED, WHITE, Box, Rgb, colour, font
+from llrfdiag.opi.screens.formulas import HERE, NAN, formula, pv, term
+from llrfdiag.opi.screens.style import DARK, INK, MUTED, WHITE, Box, Rgb, colour, font
 from llrfdiag.opi.screens.widgets import widget
 
-_NONE, _LINE, _STEP = range(3)
+_NONE, _LINE, _STEP, _BARS = 0, 1, 2, 5
+# The pixels that a plot of `bars` leaves at its left, for its axis, and at its right.
+AXIS_MARGINS = (39, 1)
+# An axis that follows its traces reaches this much farther than they do.
+_AUTOSCALE = 1.1
 _CIRCLE = 2
 _SPREAD = (160, 166, 173)
-_NAN = "0/0"
 
 
 class TrendSpan(NamedTuple):
@@ -68,10 +72,24 @@ def curve(
         "Plot",
         box,
         show_legend=False,
-        x_axis=_axis(x_title, visible=not bare, **x_axis),
+        x_axis=_axis(x_title, **{"visible": not bare} | x_axis),
         y_axes=element("y_axis", **_axis(y_title, visible=not bare)),
         traces=traces,
     )
+
+
+def bars(
+    box: Box, x_pv: str, y_pv: str, count: int, least: float, lines: Sequence[float]
+) -> Element:
+    """A bar at each place from 1 to `count`, which share the width, and level lines."""
+    ends = (0.5, count + 0.5)
+    width = max(1, min(40, (box.width - sum(AXIS_MARGINS)) * 2 // (3 * count)))
+    traces = [
+        least_scale(least / _AUTOSCALE),
+        *(trace(_array(*ends), _array(level, level), _SPREAD) for level in (0, *lines)),
+        trace(x_pv, y_pv, DARK, trace_type=_BARS, line_width=width),
+    ]
+    return curve(box, traces, autoscale=False, minimum=ends[0], maximum=ends[1], visible=False)
 
 
 def each_pulse(box: Box, name: str, y_title: str) -> Element:
@@ -95,7 +113,7 @@ def long_trend(
     # Dozens of bare plots share a screen, and must not outweigh a lamp.
     rgb, width = (MUTED, 1) if bare else (INK, 2)
     traces = [
-        trace(_array(start, 0, 0, start, 0), _array(low, low, _NAN, high, high), _SPREAD),
+        trace(_array(start, 0, 0, start, 0), _array(low, low, NAN, high, high), _SPREAD),
         trace(pv(span.axis, cavity), pv(f"{head}:{span.ending}", cavity), rgb, line_width=width),
         _dots(_array(0), _array(now), INK, 5 if bare else 8),
     ]

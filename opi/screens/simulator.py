@@ -1,9 +1,10 @@
 """Faults to inject into the simulator, with its truth beside the IOC's estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from xml.etree.ElementTree import Element
 
 from llrfdiag.ioc.pvs import simulator as served
+from llrfdiag.opi.screens import linac
 from llrfdiag.opi.screens.formulas import measured, term
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.status import text
@@ -13,6 +14,14 @@ from llrfdiag.opi.site import Site
 
 _PITCH, _CELL = 30, 120
 _COLUMNS = {"Inject": 220, "True, last pulse": 348, "True mean": 476, "Estimated mean": 604}
+_OF_THE_LINAC = (
+    served.FOLLOWERS,
+    served.FOLLOWERS_LATE,
+    served.FOLLOWERS_CAUSE,
+    served.FOLLOWERS_DELAY,
+    served.PHASE_ADVANCE,
+    served.LINAC_RAMP,
+)
 
 
 def simulator(site: Site) -> str:
@@ -20,8 +29,11 @@ def simulator(site: Site) -> str:
     faults = BODY.part(0, 0, 748)
     middle, right = BODY.part(faults.width + GAP, 0).columns(2)
     operation, stops = middle._replace(height=440), middle.part(0, 440 + GAP)
-    others, advice = right._replace(height=330), right.part(0, 330 + GAP)
     estimated = {truth.ending for truth in served.TRUTHS}
+    unmatched = [it for it in served.FAULTS if it.ending not in estimated]
+    others = right._replace(height=48 + _PITCH * len(unmatched))
+    trip = right.part(0, others.height + GAP, height=48 + _PITCH * len(served.TRIP_SETTINGS))
+    advice = right.part(0, trip.bottom + GAP - right.y)
     last = inside(faults).part(0, inside(faults).height - 28)
     buttons = last.part(420, 0).columns(len(served.ACTIONS))
     widgets = [
@@ -41,11 +53,61 @@ def simulator(site: Site) -> str:
         *panel(stops, "Lost inputs"),
         *_settings(inside(stops), served.STOPS),
         *panel(others, "Faults that show in other values"),
-        *_settings(inside(others), [it for it in served.FAULTS if it.ending not in estimated]),
+        *_settings(inside(others), unmatched),
+        *panel(trip, "A trip of this station", title_width=200),
+        press(trip.part(trip.width - 122, 6, 110, 26), "Trip", _name(served.TRIP)),
+        *_settings(inside(trip), served.TRIP_SETTINGS),
         *panel(advice, "What the IOC says"),
-        text(inside(advice), "FAULT:TEXT"),
+        text(inside(advice), "FAULT:TEXT", 13, interactive=True),
     ]
     return page(site, "Simulator", widgets)
+
+
+def simulated_linac(site: Site) -> str:
+    """simulated_linac.bob"""
+    left = linac.BODY.part(0, 0, 440)
+    cascade = left._replace(height=48 + _PITCH * (len(_OF_THE_LINAC) + 1))
+    shared = left.part(0, cascade.height + GAP)
+    stations = linac.BODY.part(left.width + GAP, 0)
+    permit = inside(cascade).part(0, 4 + _PITCH * len(_OF_THE_LINAC), height=26)
+    groups = [it.name for it in site.config.linac.layout.groups]
+    shifts = [
+        served.SHIFT._replace(suffix=served.SHIFT.suffix + it, description=it) for it in groups
+    ]
+    widgets = [
+        *panel(cascade, "Cascades and ramps", title_width=200),
+        press(
+            cascade.part(cascade.width - 122, 6, 110, 26), "Clear", _of_linac(served.LINAC_CLEAR)
+        ),
+        *_settings(inside(cascade), _OF_THE_LINAC, _of_linac),
+        label(permit.part(0, 0, 200), served.LINAC_TRIP.description),
+        readback(permit.part(permit.width - 110, 0), _of_linac(served.LINAC_TRIP), 14, True, RIGHT),
+        *panel(shared, f"{served.SHIFT.description}, of each group"),
+        *_settings(inside(shared), shifts[: inside(shared).height // _PITCH], _of_linac),
+        *panel(stations, "Turn the beam's phase from a station on, or let it trip first"),
+        *_stations(inside(stations), site.cavities),
+    ]
+    return linac.linac_page(site, "Simulated linac", widgets, S=served.PREFIX)
+
+
+def _stations(room: Box, names: Sequence[str]) -> list[Element]:
+    """As many as there is room for."""
+    rows, widgets = room.height // _PITCH, []
+    name_width = 12 + 9 * max(map(len, names))
+    columns = room.columns(room.width // (name_width + 220), 32)
+    for index, name in enumerate(names[: rows * len(columns)]):
+        row = columns[index // rows].part(0, 4 + index % rows * _PITCH, height=26)
+        step, trip = (_of_linac(it) + name for it in (served.BEAM_STEP, served.CASCADE))
+        widgets += [
+            label(row.part(0, 0, name_width), name),
+            entry(row.part(name_width, 0, 100), step),
+            press(row.part(name_width + 106, 0, 80), "Trip first", trip),
+        ]
+    return widgets
+
+
+def _of_linac(record: served.SimPv) -> str:
+    return f"$(S){served.LINAC_PREFIX.removeprefix(served.PREFIX)}{record.suffix}"
 
 
 def _name(record: served.SimPv) -> str:
@@ -75,11 +137,13 @@ def _faults(room: Box) -> list[Element]:
     return widgets
 
 
-def _settings(room: Box, records: Sequence[served.SimPv]) -> list[Element]:
+def _settings(
+    room: Box, records: Sequence[served.SimPv], name: Callable[[served.SimPv], str] = _name
+) -> list[Element]:
     widgets = []
     for index, record in enumerate(records):
-        row = room.part(0, 4 + index * 30, height=26)
+        row = room.part(0, 4 + index * _PITCH, height=26)
         control = choice if record.states else entry
         widgets.append(label(row.part(0, 0, row.width - 116), record.description))
-        widgets.append(control(row.part(row.width - 110, 0), _name(record)))
+        widgets.append(control(row.part(row.width - 110, 0), name(record)))
     return widgets

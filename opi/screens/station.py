@@ -1,23 +1,25 @@
 """The operator's screen for one station: where the fault is, how large, and since when."""
 
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.values import HEADLINES, HISTORY_PULSES
 from llrfdiag.opi.screens.diagram import diagram
 from llrfdiag.opi.screens.formulas import (
+    as_in_lead,
     choose,
     formula,
     is_state,
-    measured_or_undecided,
     pv,
     reached,
     severity,
     term,
     while_reached,
 )
-from llrfdiag.opi.screens.gauges import gauge, share_gauge
+from llrfdiag.opi.screens.gauges import gauge, lead_gauge
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import DAY, WEEK, each_pulse, worst_trend
 from llrfdiag.opi.screens.status import has_cleared, text
@@ -35,14 +37,12 @@ def station(site: Site) -> str:
     advice = BODY.part(0, worst.height + GAP, worst.width, 196)
     events = BODY.part(0, advice.bottom + GAP - BODY.y, worst.width)
     values = BODY.part(worst.width + GAP, worst.height + GAP).columns(len(HEADLINES))
-    # With no fault now, the advice is for the latest that has been.
-    seen = choose((has_cleared(), term("FAULT:RECENT:TEXT")), otherwise=term("FAULT:TEXT"))
-    seen = choose((reached(), seen), otherwise=f'"{_UNREACHED}"')
+    seen = choose((reached(), term("SUMMARY:TEXT")), otherwise=f'"{_UNREACHED}"')
     when = choose((has_cleared(), '" earlier"'), otherwise='""')
     widgets = [
-        *_worst_value(worst),
+        *_worst_value(worst, site),
         *_titled(advice, f'"What was seen"+{when}+", and what to inspect"'),
-        paragraph(inside(advice), formula(seen), 14, tooltip=pv("FAULT:TEXT")),
+        paragraph(inside(advice), formula(seen), 14, tooltip=pv("SUMMARY:TEXT")),
         *panel(events, "Latest events (UTC)"),
         text(events.part(GAP, 32, events.width - 2 * GAP, 86), "EVENTS", 12, interactive=True),
         *panel(loop, "RF loop"),
@@ -65,7 +65,7 @@ def _caption(box: Box, words: str, align: int) -> Element:
     return readback(box, while_reached(words), 12, False, align, ink=MUTED, plain=True)
 
 
-def _worst_value(box: Box) -> list[Element]:
+def _worst_value(box: Box, site: Site) -> list[Element]:
     level, room = severity(term("LEAD")), inside(box)
     title = choose(
         (f"({level}==1)+({level}==2)", '"The value at fault"'),
@@ -77,7 +77,7 @@ def _worst_value(box: Box) -> list[Element]:
         *_titled(box, title),
         _caption(box.part(540, 8, 179, 20), term("LEAD"), RIGHT),
         text(room.part(0, 0, height=32), "LEAD:TEXT", 24, bold=True),
-        *share_gauge(room.part(0, 34, height=56), term("LEAD:SHARE")),
+        *lead_gauge(room.part(0, 34, height=56), site.used(ALARMED_PVS)),
         worst_trend(day, DAY),
         worst_trend(week, WEEK),
     ]
@@ -92,13 +92,14 @@ def _headline(box: Box, suffix: str) -> list[Element]:
         (flowing, f'"Each of the last {HISTORY_PULSES} pulses"'),
         otherwise='"The pulses before they stopped"',
     )
-    sigma = measured_or_undecided(f"{suffix}:SIGMA")
+    value, sigma = as_in_lead(suffix), as_in_lead(suffix, sigma=True)
+    bare: dict[str, Any] = {"precision": record.precision, "show_units": False}
     return [
-        *panel(box, record.description),
-        readback(room.part(0, -4, 146, 30), measured_or_undecided(suffix), 22, True, CENTRE),
+        *panel(box, f"{record.description} ({record.units})"),
+        readback(room.part(0, -4, 146, 30), value, 22, True, CENTRE, **bare),
         label(room.part(152, 2, 11, 20), "±", 13, ink=MUTED),
-        readback(room.part(163, 2, 80, 20), sigma, 13, precision=record.precision, plain=True),
-        *gauge(room.part(0, 28, height=50), pv(suffix)),
+        readback(room.part(163, 2, 80, 20), sigma, 13, plain=True, **bare),
+        *gauge(room.part(0, 28, height=50), suffix),
         _caption(room.part(0, 84, height=16), caption, CENTRE),
         each_pulse(room.part(0, 104, height=128), formula(pulses), record.units),
         text(room.part(0, 236, height=52), f"{suffix}:FORECAST", 13),

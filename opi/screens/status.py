@@ -3,15 +3,16 @@
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs import CAVITY_PVS
-from llrfdiag.ioc.pvs.status import INPUT_OF, Fault
+from llrfdiag.ioc.pvs.status import ALARM_OF, INPUT_OF
 from llrfdiag.opi.screens.formulas import (
     HERE,
     choose,
     formula,
-    is_fault,
     is_state,
+    limit,
     measured,
     pv,
     reached,
@@ -20,34 +21,75 @@ from llrfdiag.opi.screens.formulas import (
     while_reached,
 )
 from llrfdiag.opi.screens.style import MUTED, RULE, WHITE, Box, Light
-from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, paragraph, press, readback, rectangle
+from llrfdiag.opi.screens.widgets import (
+    CENTRE,
+    MIDDLE,
+    RIGHT,
+    label,
+    lamp,
+    paragraph,
+    press,
+    readback,
+    rectangle,
+)
+
+# Where a state's own name would be jargon.
+_STATE_WORDS = {State.STALE: "No pulses"}
+
+
+def stands(cavity: str = HERE) -> str:
+    """Whether a fault stands, though there may be no pulses now to show it."""
+    return f"({term('FAULT:LEVEL', cavity)}>0)"
 
 
 def has_cleared(cavity: str = HERE) -> str:
-    """Whether no fault stands, but there has been one, an arc or a quench since the reset."""
-    healthy = f"{is_fault(Fault.NONE, cavity)}*({severity(term('FAULT', cavity))}==0)"
-    return f"({healthy}*({term('FAULT:RECENT', cavity)}>0))"
+    """Whether no fault stands, but there has been one, an arc, quench or trip since the reset."""
+    return f"(({term('FAULT:LEVEL', cavity)}==0)*({term('FAULT:RECENT', cavity)}>0))"
 
 
-def light(suffix: str, cavity: str = HERE, *cases: tuple[str, Light]) -> str:
-    """The `Light` of an alarm. With the RF off nothing is OK, though a standing fault stays lit."""
-    level = severity(term(suffix, cavity))
-    unjudged = f"{is_state(State.RF_OFF, cavity)}*({level}!=1)*({level}!=2)"
-    known = choose((unjudged, Light.RF_OFF), *cases, otherwise=level)
-    if channel := CAVITY_PVS[suffix].channel:
-        known = choose((f"{term(INPUT_OF[channel], cavity)}==0", Light.UNUSED), otherwise=known)
+def _light(level: str, cavity: str, *cases: tuple[str, Light], otherwise: str) -> str:
+    """With the RF off nothing is OK. A standing fault stays lit, also without data."""
+    # A bare index, without the alarm of the PV that it comes from.
+    standing = (f"{level}>0", f"max(0, {level})")
+    off = (is_state(State.RF_OFF, cavity), Light.RF_OFF)
+    known = choose(standing, *cases, off, otherwise=otherwise)
     return choose((reached(cavity), known), otherwise=Light.NO_IOC)
+
+
+def light(suffix: str) -> str:
+    """The `Light` of one of the ALARM PVs."""
+    alarm, cases = term(suffix), []
+    if channel := CAVITY_PVS[suffix].channel:
+        cases.append((f"{term(INPUT_OF[channel])}==0", Light.UNUSED))
+    for quantity in ALARMED:
+        if quantity.needs_beam and quantity.part and ALARM_OF[quantity.part] == suffix:
+            high, value = limit(quantity.pv, "HIGH"), term(quantity.pv)
+            cases.append((f"!({high}=={high})", Light.NO_LIMIT))
+            running = f"{is_state(State.RUNNING)}*({severity(term('STATE'))}<3)"
+            cases.append((f"{running}*!({value}=={value})", Light.NO_BEAM))
+    return _light(alarm, HERE, *cases, otherwise=severity(alarm))
 
 
 def fault_light(cavity: str = HERE) -> str:
     """The `Light` of a whole cavity."""
-    return light("FAULT", cavity, (has_cleared(cavity), Light.CLEARED))
+    level, unknown = term("FAULT:LEVEL", cavity), severity(term("FAULT", cavity))
+    return _light(level, cavity, (has_cleared(cavity), Light.CLEARED), otherwise=unknown)
 
 
-def first_fault(cavity: str = HERE) -> str:
-    """FAULT:FIRST, or a blank while there is none. It is the past, so it has no alarm's border."""
-    first = term("FAULT:FIRST", cavity)
-    return formula(choose((f"{first}>0", f'concat(""+{first})'), otherwise='""'))
+def state_light(cavity: str = HERE) -> str:
+    """The `Light` of its state. MINOR is for pulses that are lost, or a lost reference."""
+    return choose(
+        (f"!{reached(cavity)}", Light.NO_IOC),
+        (f"{severity(term('FAULT', cavity))}>2", Light.INVALID),
+        (is_state(State.RF_OFF, cavity), Light.RF_OFF),
+        otherwise=severity(term("STATE", cavity)),
+    )
+
+
+def state_words(cavity: str = HERE) -> str:
+    """STATE, in an operator's words."""
+    cases = [(is_state(state, cavity), f'"{words}"') for state, words in _STATE_WORDS.items()]
+    return choose(*cases, otherwise=term("STATE", cavity))
 
 
 def text(box: Box, suffix: str, size: int = 14, **more: Any) -> Element:
@@ -64,38 +106,61 @@ def notice(box: Box, suffix: str) -> list[Element]:
 
 
 def _headline() -> str:
-    fault, off = term("FAULT"), is_state(State.RF_OFF)
     words = choose(
-        # After an error in the IOC, FAULT is INVALID and keeps its last state.
-        (f"{severity(fault)}>2", f'"No data: "+{term("STATE")}'),
-        (has_cleared(), f'"Earlier: "+{term("FAULT:RECENT")}'),
-        (is_fault(Fault.NONE), choose((off, '"Nothing is measured"'), otherwise='"No fault"')),
-        (off, f'"Last seen: "+{fault}'),
-        otherwise=fault,
+        (f"{stands()}+{has_cleared()}", term("SUMMARY")),
+        # So it is after an error in the IOC too, when FAULT keeps its last state.
+        (f"{severity(term('FAULT'))}>2", '"No data"'),
+        (is_state(State.RF_OFF), '"Nothing is measured"'),
+        otherwise='"No fault"',
     )
     return formula(choose((reached(), words), otherwise='"The IOC does not answer"'))
 
 
+def _when() -> str:
+    age = term("SUMMARY:AGE")
+    unseen = f"{is_state(State.RF_OFF)}+({severity(term('FAULT'))}>2)"
+    return choose(
+        (f"{stands()}*({unseen})", f'"Began "+{age}+" ago. It is not measured now"'),
+        (stands(), f'"Has stood for "+{age}'),
+        (has_cleared(), f'{age}+" ago"'),
+        otherwise='""',
+    )
+
+
 def banner(box: Box) -> list[Element]:
-    """The fault or why none can be told, the state, and what happened last."""
-    fault, rest = box.part(0, 0, 600), box.part(612, 0)
-    widgets = [
-        lamp(fault.part(0, 0, 140), fault_light(), pv("FAULT"), size=22),
-        lamp(fault.part(140, 0), fault_light(), pv("FAULT"), worded=False),
-        label(fault.part(156, 6, 200, 16), "Fault", 12),
+    """The fault or why none can be told, the state, their ages, and what happened last."""
+    fault, state, rest = box.part(0, 0, 600), box.part(612, 0, 130), box.part(754, 0)
+    last = rest.part(116, 4, 440)
+    first = rest.part(last.right + 6 - rest.x, 4, 170)
+    named = while_reached(term("FAULT:FIRST:NAME"))
+    held = while_reached(f'"for "+{term("STATE:AGE")}')
+    return [
+        lamp(fault.part(0, 0, 124), fault_light(), pv("FAULT"), size=22),
+        lamp(fault.part(124, 0), fault_light(), pv("FAULT"), worded=False),
+        label(fault.part(136, 6, 60, 18), "Fault", 12),
+        readback(fault.part(200, 6, 390, 18), while_reached(_when()), 14, False, RIGHT, plain=True),
         readback(
-            fault.part(156, 22, 436, 38), _headline(), 28, True, plain=True, tooltip=pv("FAULT")
+            fault.part(136, 26, 458, 34), _headline(), 23, True, plain=True, tooltip=pv("SUMMARY")
         ),
+        lamp(state, state_light(), pv("STATE"), worded=False),
+        label(state.part(0, 4, height=16), "State", 12, align=CENTRE),
+        readback(
+            state.part(4, 20, 122, 24), while_reached(state_words()), 16, True, CENTRE, plain=True
+        ),
+        readback(state.part(4, 44, 122, 18), held, 13, align=CENTRE, plain=True),
         rectangle(rest, WHITE, RULE),
-        label(rest.part(262, 4, 440, 16), "Last fault, arc or quench", 12, ink=MUTED),
-        text(rest.part(262, 20, 440, 46), "FAULT:LAST:TEXT", 12),
+        label(rest.part(4, 4, 104, 16), "Pulses analysed", 12, False, CENTRE, MUTED),
+        readback(rest.part(4, 28, 104, 28), measured(term("RATE")), 16, True, CENTRE),
+        label(last.part(0, 0, height=16), "Last fault, arc or quench", 12, ink=MUTED),
+        text(last.part(0, 16, height=46), "FAULT:LAST:TEXT", 12),
+        label(first.part(0, 0, height=16), "First fault since reset", 12, False, CENTRE, MUTED),
+        paragraph(
+            first.part(0, 20, height=36),
+            named,
+            14,
+            bold=True,
+            align=CENTRE,
+            vertical_alignment=MIDDLE,
+        ),
         press(rest.part(rest.width - 82, 28, 72, 28), "Reset", pv("FAULT:RESET")),
     ]
-    for x, width, caption, shown in (
-        (10, 130, "State", while_reached(term("STATE"))),
-        (146, 104, "Pulses analysed", measured(term("RATE"))),
-        (710, 164, "First fault since reset", first_fault()),
-    ):
-        widgets.append(label(rest.part(x, 4, width, 16), caption, 12, False, CENTRE, MUTED))
-        widgets.append(readback(rest.part(x, 28, width, 28), shown, 16, True, CENTRE))
-    return widgets

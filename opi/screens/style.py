@@ -31,6 +31,8 @@ class Light(enum.IntEnum):
     RF_OFF = 5
     CLEARED = 6
     UNUSED = 7
+    NO_LIMIT = 8
+    NO_BEAM = 9
 
 
 # Each is light enough to carry black text.
@@ -41,8 +43,10 @@ LIGHTS = {
     Light.INVALID: ("INVALID", (238, 176, 238)),
     Light.NO_IOC: ("NO IOC", (238, 176, 238)),
     Light.RF_OFF: ("RF OFF", (188, 208, 230)),
-    Light.CLEARED: ("OK NOW", (255, 238, 194)),
+    Light.CLEARED: ("EARLIER", (255, 238, 194)),
     Light.UNUSED: ("NOT USED", WHITE),
+    Light.NO_LIMIT: ("NO LIMIT", WHITE),
+    Light.NO_BEAM: ("NO BEAM", WHITE),
 }
 
 GAP = 12
@@ -80,8 +84,8 @@ class Box(NamedTuple):
 
 
 def colour(rgb: tuple[int, ...]) -> Element:
-    """A colour property's value."""
-    return element("color", dict(zip(("red", "green", "blue"), rgb, strict=True)))
+    """A colour property's value. A fourth number is its opacity."""
+    return element("color", dict(zip(("red", "green", "blue", "alpha"), rgb, strict=False)))
 
 
 def font(size: int = 14, bold: bool = False) -> Element:

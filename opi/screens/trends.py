@@ -7,9 +7,9 @@ from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.values import FORECAST
-from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term
+from llrfdiag.opi.screens.formulas import limit, measured, measured_or_undecided, term
 from llrfdiag.opi.screens.gauges import gauge
-from llrfdiag.opi.screens.page import BODY, inside, page, panel
+from llrfdiag.opi.screens.page import BODY, inside, page
 from llrfdiag.opi.screens.plots import DAY, WEEK, TrendSpan, long_trend
 from llrfdiag.opi.screens.status import text
 from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
@@ -17,7 +17,7 @@ from llrfdiag.opi.screens.widgets import RIGHT, label, link, readback, rectangle
 from llrfdiag.opi.site import Site
 
 # No more panels have room for their titles side by side.
-_COLUMNS = 4
+_COLUMNS = 5
 
 
 def trends(site: Site) -> str:
@@ -46,12 +46,16 @@ def _grid(site: Site, span: TrendSpan, button: str, other: str) -> list[Element]
 
 
 def _value(box: Box, record: Pv, span: TrendSpan) -> list[Element]:
-    room, name, now = inside(box), pv(record.suffix), measured_or_undecided(record.suffix)
-    limits = (f"`{name}.LOW`", f"`{name}.HIGH`")
+    room, now = inside(box), measured_or_undecided(record.suffix)
+    limits = (limit(record.suffix, "LOW"), limit(record.suffix, "HIGH"))
+    title = box.part(GAP, 6, min(7 * len(record.description) + 6, 220), 24)
     return [
-        *panel(box, record.description, title_width=250),
-        readback(box.part(box.width - 120, 6, 108, 24), now, 16, True, RIGHT),
-        *gauge(room.part(0, -6, height=46), name),
+        rectangle(box, WHITE, RULE),
+        label(title, record.description, 13, bold=True, ink=DARK),
+        readback(
+            title._replace(x=title.right, width=room.right + 6 - title.right), now, 14, True, RIGHT
+        ),
+        *gauge(room.part(0, -6, height=46), record.suffix),
         long_trend(
             room.part(0, 40, height=room.height - 32), span, record.suffix, limits, record.units
         ),

@@ -25,6 +25,8 @@ from llrfdiag.opi.screens.style import (
 LEFT, CENTRE, RIGHT = range(3)
 _TOP, MIDDLE = range(2)
 _STRING_FORMAT = 6
+# Of 255. Black text under it is a grey that can still be read.
+_VEIL_OPACITY = 125
 _VERSIONS = {
     "action_button": "3.0.0",
     "linearmeter": "3.0.0",
@@ -51,10 +53,18 @@ def _type(size: int, bold: bool, align: int, ink: Rgb = INK) -> dict[str, Any]:
 
 
 def label(
-    box: Box, text: str, size: int = 14, bold: bool = False, align: int = LEFT, ink: Rgb = INK
+    box: Box,
+    text: str,
+    size: int = 14,
+    bold: bool = False,
+    align: int = LEFT,
+    ink: Rgb = INK,
+    *,
+    wrap: bool = False,
 ) -> Element:
     """Fixed text."""
-    return widget("label", "Label", box, text=text, **_type(size, bold, align, ink))
+    look = _type(size, bold, align, ink) | {"wrap_words": wrap}
+    return widget("label", "Label", box, text=text, **look)
 
 
 def readback(
@@ -119,6 +129,29 @@ def lamp(box: Box, light: str, tooltip: str, size: int = 14, worded: bool = True
     )
 
 
+def veil(box: Box, condition: str) -> Element:
+    """While the condition holds, it makes pale whatever was drawn there before it."""
+    clear, pale = (*WHITE, 0), (*WHITE, _VEIL_OPACITY)
+    states = [
+        element("state", value=value, label="", color=colour(rgba))
+        for value, rgba in enumerate((clear, pale))
+    ]
+    return widget(
+        "multi_state_led",
+        "Veil",
+        box,
+        # A maximum has no alarm of its own.
+        pv_name=formula(f"max(0, ({condition})>0)"),
+        states=states,
+        fallback_label="",
+        fallback_color=colour(clear),
+        line_color=colour(clear),
+        square=True,
+        border_alarm_sensitive=False,
+        tooltip="",
+    )
+
+
 def rectangle(box: Box, fill: Rgb, outline: Rgb | None = None) -> Element:
     """A filled box."""
     edge = {"line_width": int(outline is not None), "line_color": colour(outline or fill)}
@@ -143,6 +176,13 @@ def link(box: Box, text: str, file: str, **macros: str) -> Element:
     """A button that replaces this screen with another, which inherits its macros."""
     action = _opening(f"Open {text}", file, macros)
     return widget("action_button", "Link", box, text=text, actions=action, tooltip="$(actions)")
+
+
+def upright_link(box: Box, text: str, file: str, **macros: str) -> Element:
+    """As `link`, with a small text that reads upwards."""
+    button = link(box, text, file, **macros)
+    button.extend(element("widget", rotation_step=1, font=font(12)))
+    return button
 
 
 def menu(box: Box, text: str, file: str, choices: dict[str, dict[str, str]]) -> Element:

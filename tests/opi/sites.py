@@ -15,6 +15,7 @@ COMMITTED = ROOT / "opi"
 DEMO = ROOT / "hwsim" / "demo" / "demo.yaml"
 # Legal in a PV name, and special in XML, URLs, macros or formulas.
 AWKWARD_PREFIX = "SR{RF}<A+B>[1];:"
+BEAM_LIMITS = {"beam_phase_deg": [2, 5]}
 FOUR_CHANNELS = {
     "packed": "SIM:{name}:PACKED",
     "channels": ["pickup", "forward", "reflected", "drive"],
@@ -29,7 +30,7 @@ def demo_files():
     return phoebus_files(Site(config, [whole(list(config.cavities))]))
 
 
-def write_config(folder, cavities=4, prefix="LLRF:", **defaults):
+def write_config(folder, cavities=4, prefix="LLRF:", linac=None, **defaults):
     """The demo's configuration, with a number, list or section of cavities and other defaults."""
     if isinstance(cavities, int):
         cavities = [f"CAV{index + 1:02}" for index in range(cavities)]
@@ -40,6 +41,7 @@ def write_config(folder, cavities=4, prefix="LLRF:", **defaults):
     config.pop("linac", None)
     config["defaults"].pop("limits", None)
     config.update(prefix=prefix, cavities=cavities)
+    config.update({} if linac is None else {"linac": linac})
     config["defaults"].update(defaults)
     path = folder / "config.yaml"
     path.write_text(yaml.safe_dump(config, sort_keys=False))

@@ -9,13 +9,13 @@ import pytest
 from llrfdiag.cli import main
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.status import ALERT_OF
-from tests.opi.sites import AWKWARD_PREFIX, FIVE_CHANNELS, write_config
+from tests.opi.sites import AWKWARD_PREFIX, BEAM_LIMITS, FIVE_CHANNELS, write_config
 
 THREE_CHANNELS = {"packed": "RF:{name}", "channels": ["pickup", "forward", "reflected"]}
 
 
 def export(folder, *flags, out="out", **config):
-    config = {"inputs": FIVE_CHANNELS} | config
+    config = {"inputs": FIVE_CHANNELS, "limits": BEAM_LIMITS} | config
     assert main(["export", str(write_config(folder, **config)), str(folder / out), *flags]) == 0
     return ElementTree.parse(folder / out / "alarms.xml").getroot()
 
@@ -99,3 +99,21 @@ def test_only_a_cavity_with_the_input_has_an_alarm_of_the_reference(tmp_path):
     tree = export(tmp_path, cavities={"A": {}, "B": {"inputs": {"reference": None}}})
     assert watched(alarm(tree, "A", "Reference")) == {"LLRF:A:ALERT:REFERENCE"}
     assert alarm(tree, "B", "Reference") is None
+
+
+def test_only_a_cavity_with_limits_has_an_alarm_of_the_beam(tmp_path):
+    tree = export(tmp_path, cavities={"A": {"limits": BEAM_LIMITS}, "B": {}}, limits={})
+    assert watched(alarm(tree, "A", "Beam phase")) == {"LLRF:A:ALERT:BEAM"}
+    assert alarm(tree, "B", "Beam phase") is None
+
+
+@pytest.mark.parametrize(("flags", "infix"), [([], ""), (["--shards", "2"], "LINAC:IOC:")])
+def test_only_the_key_linac_brings_its_alarms(tmp_path, flags, infix):
+    without = export(tmp_path, *flags, out="without")
+    assert not [leaf for leaf in without.iter("pv") if "LINAC" in leaf.get("name")]
+    tree = export(tmp_path, *flags, linac={})
+    leaf, heartbeat = alarm(tree, "Whole linac", "Common cause"), f"LLRF:{infix}HEARTBEAT"
+    assert watched(leaf) == {"LLRF:LINAC:ALERT:COMMON"} and leaf.findtext("guidance/details")
+    assert urlsplit(leaf.findtext("display/details")).path.endswith("/linac.bob")
+    assert watched(alarm(tree, "Whole linac", "Connection")) == watched(leaf) | {heartbeat}
+    assert len(tree.findall(f"component[@name='Diagnostics IOC']/pv[@name='{heartbeat}']")) == 1

@@ -9,7 +9,8 @@ import pytest
 from llrfdiag.cli import main
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.ioc.pvs import CAVITY_PVS
-from llrfdiag.opi.screens.formulas import measured_or_undecided
+from llrfdiag.ioc.pvs.linac import LINAC_PVS
+from llrfdiag.opi.screens.formulas import MOST_MACROS, as_in_lead, measured_or_undecided
 from tests.opi.sites import (
     AWKWARD_PREFIX,
     COMMITTED,
@@ -39,6 +40,34 @@ def test_committed_files_are_what_the_code_writes():
 def test_every_pv_of_a_cavity_is_on_a_screen(tmp_path):
     shown = set().union(*map(pvs_of, export(tmp_path, inputs=FIVE_CHANNELS).glob("*.bob")))
     assert {f"LLRF:CAV01:{suffix}" for suffix in CAVITY_PVS} <= shown
+
+
+def test_no_text_has_more_macros_than_phoebus_expands(tmp_path):
+    for screen in export(tmp_path, cavities=MOST_MACROS + 1).glob("*.bob"):
+        texts = ElementTree.parse(screen).getroot().itertext()
+        assert max(text.count("$(") for text in texts) <= MOST_MACROS, screen.name
+
+
+@pytest.mark.parametrize(
+    ("flags", "linac", "cavities", "infix"),
+    [
+        ([], None, 3, "LINAC:"),
+        ([], None, ["LINAC", "B"], "LINAC:ALL:"),
+        (["--shards", "2"], {}, 3, "LINAC:"),
+        (["--shards", "2"], None, 3, None),
+    ],
+)
+def test_the_linac_is_listed_where_a_process_serves_it(tmp_path, flags, linac, cavities, infix):
+    folder = export(tmp_path, *flags, linac=linac, cavities=cavities)
+    found = [it["name"] for it in json.loads((folder / "channelfinder.json").read_text())]
+    for names in (archived(folder), found):
+        first = [name for name in names if name.endswith(":TRIP:FIRST")]
+        assert first == ([f"LLRF:{infix}TRIP:FIRST"] if infix else [])
+    if infix:
+        shown = set().union(*(pvs_of(folder / f"{it}.bob") for it in ("linac", "along")))
+        assert shown <= set(found)
+        for_people = (it for it in LINAC_PVS if not it.startswith("TO_SHARDS:"))
+        assert {f"LLRF:{infix}{it}" for it in for_people} <= shown
 
 
 @pytest.mark.parametrize("cavities", [1, 25, 48, ["L" * 40, "B"]])
@@ -170,9 +199,10 @@ def test_an_undecided_number_is_shown_and_an_old_one_is_not(
     value, severity, state, state_severity, shown
 ):
     formula = measured_or_undecided("DETUNING")
-    for screen in ("station", "expert"):
+    for screen, name in (("station", as_in_lead("DETUNING")), ("expert", formula)):
         root = ElementTree.parse(COMMITTED / f"{screen}.bob").getroot()
-        [widget] = [it for it in root.iter("widget") if it.findtext("pv_name") == formula]
+        [widget] = [it for it in root.iter("widget") if it.findtext("pv_name") == name]
+        assert formula[1:] in name
         assert widget.findtext("border_alarm_sensitive") in (None, "true")
     pvs = {"DETUNING": (value, severity), "STATE": (list(State).index(state), state_severity)}
     # The formula in Python's words.

@@ -21,7 +21,7 @@ handlers=java.util.logging.ConsoleHandler
 .level=WARNING
 java.util.logging.SimpleFormatter.format=LOG %4$s [%3$s] %5$s%6$s%n
 """
-_ALARMS = ("MINOR", "MAJOR", "INVALID", "NO IOC", "RF OFF", "OK NOW")
+_ALARMS = ("MINOR", "MAJOR", "INVALID", "NO IOC", "RF OFF", "EARLIER")
 # What Phoebus says with any display: on a first start, without its other applications, or on a
 # busy machine. Every other warning is taken to be ours.
 _NOT_OURS = (
@@ -60,9 +60,16 @@ def says(seen, words):
 
 
 def counts(seen):
-    """The overview's header: how many are major, minor, without data and with RF off."""
+    """The numbers in the overview's header, from the left."""
     before = {title: number for number, title in pairwise(seen["text"])}
-    return [before.get(it) for it in ("major", "minor", "without data", "with RF off")]
+    titles = ("major", "minor", "arc, quench or trip", "without data", "with RF off")
+    return " ".join(before.get(it, "?") for it in titles)
+
+
+def row(seen, *words):
+    """Whether these texts follow one another, as those of one cell of the overview do."""
+    texts = seen["text"]
+    return any(tuple(texts[at : at + len(words)]) == words for at in range(len(texts)))
 
 
 def fits(seen, screen):

@@ -6,12 +6,13 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+import yaml
 
 from benchmarks.forecast import wander
 from llrfdiag.cli import main
 from llrfdiag.ioc.history.database import Database, history_path
 from llrfdiag.ioc.history.week import NAMES, WEEK
-from tests.opi.sites import FOUR_CHANNELS, write_config
+from tests.opi.sites import BEAM_LIMITS, DEMO, FOUR_CHANNELS, write_config
 from tests.support import Client, free_port, llrfdiag
 from tests.support.processes import ROOT
 
@@ -19,6 +20,7 @@ from tests.support.processes import ROOT
 _LINAC_HZ = 5
 _FOUR_HZ = 20
 CREEP_DEG = 0.6
+EAST = [f"CAV{number}" for number in range(19, 25)]
 
 
 class Live(NamedTuple):
@@ -58,21 +60,23 @@ def remember_a_week(state_dir, cavity, creep_deg=0.0, reference=False):
 def four_stations(folder):
     """The demo's cavities, slower and a week old, and the IOC's process.
 
-    CAV03 has no reference input, and CAV04 has crept.
+    CAV03 has no reference input, and limits for a beam that it lacks. CAV04 has crept.
     """
     source, port = ports = [free_port(), free_port()]
     names = [f"CAV{index + 1:02}" for index in range(4)]
     for name in names:
         remember_a_week(folder / "state", name, CREEP_DEG * (name == "CAV04"), name != "CAV03")
     cavities = {name: {} for name in names} | {"CAV03": {"inputs": {"reference": None}}}
-    config = write_config(folder, cavities, repetition_hz=_FOUR_HZ)
-    options = ("--cavities", 4, "--rate", _FOUR_HZ, "--imperfect", "--noise", 1e-3)
+    cavities["CAV03"]["limits"] = BEAM_LIMITS
+    groups = yaml.safe_load(DEMO.read_text()).get("linac")
+    config = write_config(folder, cavities, linac=groups, repetition_hz=_FOUR_HZ)
+    options = ("--linac", config, "--rate", _FOUR_HZ, "--imperfect", "--noise", 1e-3)
     with (
         llrfdiag("sim", "--port", source, *options, "--compare", "LLRF:", sources=[port]),
         Client(*ports) as client,
     ):
         for name in names:
-            client.put(f"SIM:{name}:BEAM:SHARE", 0.5)
+            client.put(f"SIM:{name}:BEAM:SHARE", 0.5 * (name != "CAV03"))
         with llrfdiag("run", config, "--port", port, sources=[source]) as ioc:
             for name in names:
                 client.wait(f"LLRF:{name}:STATE", "Running", timeout=300)
@@ -98,21 +102,28 @@ def superconducting(folder):
 
 @contextlib.contextmanager
 def linac(folder, prefix, aged=False):
-    """48 cavities in two shards, exported to folder/screens. Also gives the shards' processes."""
+    """48 cavities in two shards, exported to folder/screens. Also gives the processes.
+
+    The third of them is the linac's own.
+    """
     keys = {"repetition_hz": _LINAC_HZ, "confirm_pulses": 2, "inputs": FOUR_CHANNELS}
-    config = write_config(folder, 48, prefix, **keys)
+    groups = {"east": {"shares": "rack", "cavities": EAST}}
+    config = write_config(folder, 48, prefix, {"groups": groups}, limits=BEAM_LIMITS, **keys)
     assert main(["export", str(config), str(folder / "screens"), "--shards", "2"]) == 0
     for index in range(48 * aged):
         remember_a_week(folder / "state", f"CAV{index + 1:02}", CREEP_DEG * (index == 29))
-    source, *ports = (free_port() for _ in range(3))
+    source, *ports, own = (free_port() for _ in range(4))
     with contextlib.ExitStack() as stack:
         start = stack.enter_context
-        start(llrfdiag("sim", "--port", source, "--cavities", 48, "--rate", _LINAC_HZ))
+        start(llrfdiag("sim", "--port", source, "--linac", config, "--rate", _LINAC_HZ))
         shards = [
-            start(llrfdiag("run", config, "--port", port, "--shard", f"{k}/2", sources=[source]))
+            start(
+                llrfdiag("run", config, "--port", port, "--shard", f"{k}/2", sources=[source, own])
+            )
             for k, port in enumerate(ports, 1)
         ]
-        client = start(Client(source, *ports))
+        shards.append(start(llrfdiag("run", config, "--port", own, "--linac", sources=ports)))
+        client = start(Client(source, *ports, own))
         for index in range(48):
             client.wait(f"{prefix}CAV{index + 1:02}:STATE", "Running", timeout=300)
-        yield Live(client, [source, *ports]), shards
+        yield Live(client, [source, *ports, own]), shards

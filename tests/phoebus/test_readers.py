@@ -5,7 +5,7 @@ from collections import defaultdict
 import pytest
 
 from llrfdiag.cli import main
-from tests.opi.sites import AWKWARD_PREFIX, COMMITTED, write_config
+from tests.opi.sites import AWKWARD_PREFIX, BEAM_LIMITS, COMMITTED, write_config
 from tests.phoebus.java import Java
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(600)]
@@ -45,13 +45,13 @@ def assert_read_whole(said, folder):
 
 def test_committed_files(phoebus_jars, tmp_path):
     said = read(phoebus_jars, tmp_path, COMMITTED)
-    assert len(said) == 15
+    assert len(said) == 18
     assert_read_whole(said, COMMITTED)
 
 
 def test_exported_linac_with_awkward_names(phoebus_jars, tmp_path):
     folder = tmp_path / "control room & more"
-    config = write_config(tmp_path, 48, AWKWARD_PREFIX)
+    config = write_config(tmp_path, 48, AWKWARD_PREFIX, linac={}, limits=BEAM_LIMITS)
     assert main(["export", str(config), str(folder), "--shards", "2"]) == 0
     said = read(phoebus_jars, tmp_path, folder)
     assert_read_whole(said, folder)

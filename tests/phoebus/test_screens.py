@@ -1,23 +1,25 @@
 """The committed screens in the real Phoebus, against an IOC and the simulator."""
 
+import re
 import time
-from itertools import pairwise
 from pathlib import Path
 
 import pytest
 from PIL import Image
 
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.simulator import FAULTS
 from llrfdiag.ioc.pvs.status import Fault
 from llrfdiag.opi.screens.style import LIGHTS, Light
 from tests.opi.sites import COMMITTED
-from tests.phoebus.desktop import PICTURES, counts, desktop, fits, lit, says
+from tests.phoebus.desktop import PICTURES, counts, desktop, fits, lit, row, says
 from tests.phoebus.live import four_stations
 
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(900)]
 
 SCREENS = sorted(COMMITTED.glob("*.bob"))
+OF_THE_LINAC = ("linac", "along", "simulated_linac")
 # The lamps', and those of Phoebus' own borders for MAJOR, INVALID and a lost PV.
 ALARM_COLOURS = {LIGHTS[it][1] for it in (Light.MAJOR, Light.INVALID)}
 ALARM_COLOURS |= {(255, 0, 0), (255, 0, 255), (200, 0, 200)}
@@ -86,7 +88,8 @@ def go(phoebus, button, title):
 def check_every_screen(phoebus, cavity, words, name):
     for screen in SCREENS:
         phoebus.open(screen, C=cavity)
-        phoebus.see(lambda seen: says(seen, words) and not seen["unfilled"])
+        shown = words if screen.stem not in OF_THE_LINAC else "All stations answer"
+        phoebus.see(lambda seen, shown=shown: says(seen, shown) and not seen["unfilled"])
         picture(phoebus, f"{screen.stem}-{name}")
         seen = phoebus.ask("look")
         assert seen["clipped"] == [] and fits(seen, screen), screen.name
@@ -98,7 +101,7 @@ def test_healthy(phoebus):
     phoebus.see(lambda seen: "LLRF:CAV02:DETUNING:MAX" in seen["connected"])
 
 
-def test_a_cavity_without_the_reference_shows_no_alarm_colour(phoebus, live):
+def test_a_cavity_without_the_reference_or_beam_shows_no_alarm_colour(phoebus, live):
     mend(live, "CAV03")
     check_every_screen(phoebus, "CAV03", "Running", "no-reference")
     for screen in SCREENS:
@@ -106,7 +109,11 @@ def test_a_cavity_without_the_reference_shows_no_alarm_colour(phoebus, live):
             # An icon of the Data Browser has a few red pixels.
             colours = {rgb for count, rgb in image.convert("RGB").getcolors(2**24) if count > 30}
         assert not colours & ALARM_COLOURS, screen.name
-    for screen, words in (("station", "NOT USED"), ("pulse", "No reference channel")):
+    for screen, words in (
+        ("station", "NOT USED"),
+        ("station", "NO BEAM"),
+        ("pulse", "No reference channel"),
+    ):
         phoebus.open(COMMITTED / f"{screen}.bob", C="CAV03")
         phoebus.see(lambda seen, words=words: words in seen["text"])
 
@@ -154,7 +161,7 @@ def test_a_quench_is_timed_and_its_half_bandwidth_is_plotted(phoebus, live):
     )
     picture(phoebus, "captured-quench")
     go(phoebus, "Station", "CAV02 station")
-    phoebus.see(lambda seen: lit(seen) == {"Fault": "OK NOW"} and says(seen, "shows a quench"))
+    phoebus.see(lambda seen: lit(seen) == {"Fault": "EARLIER"} and says(seen, "shows a quench"))
     picture(phoebus, "station-quench")
     mend(live, "CAV02")
 
@@ -184,6 +191,11 @@ def test_the_station_leads_with_each_value_that_is_at_fault(phoebus, live):
             return with_sigma and titled and lit(seen) == {"Fault": "MAJOR", block: "MAJOR"}
 
         phoebus.see(leads)
+        units = CAVITY_PVS[live.client.get("LLRF:CAV02:LEAD")].units
+        major = live.client.get(f"LLRF:CAV02:{live.client.get('LLRF:CAV02:LEAD')}.HIHI")
+        # The gauge has the major limit, in the value's units.
+        edge = re.compile(rf"{major:g}(\.?0*)? {units}")
+        phoebus.see(lambda seen, edge=edge: any(map(edge.fullmatch, seen["text"])))
         phoebus.plots(lambda it: abs(it["LLRF:CAV02:LEAD:DAY"].last) > 200)
         phoebus.do("picture", PICTURES / f"station-{suffix}.png")
         mend(live, "CAV02")
@@ -196,22 +208,25 @@ def test_every_part_at_fault_at_once(phoebus, live):
         factor = {"FWD_MON": -1, "REFL_MON": 2}.get(fault.suffix[6:].rpartition("_")[0], 1)
         live.client.put(f"SIM:CAV02:{fault.suffix}", factor * sizes[fault.units])
     live.client.put("SIM:CAV02:FAULT:REF_CABLE", -20)
-    check_every_screen(phoebus, "CAV02", Fault.MULTIPLE, "faulted")
+    check_every_screen(phoebus, "CAV02", "Cavity detuning, Forward chain +", "faulted")
     mend(live, "CAV02")
 
 
 def test_a_cavity_without_data_hides_no_fault_in_the_header(phoebus, live):
+    live.client.put("SIM:CAV03:FAULT:FWD_MON_DRIFT", 4)
+    live.client.wait("LLRF:CAV03:ALARM:FWD_MON", "Major")
     live.client.put("SIM:CAV03:FAULT:STOP:PICKUP", 1)
     live.client.put("SIM:CAV01:FAULT:FWD_GAIN", 0.8)
     live.client.put("SIM:CAV02:FAULT:REC_DRIFT", 4)
     phoebus.open(COMMITTED / "overview.bob")
-    phoebus.see(lambda seen: counts(seen) == ["2", "0", "1", "0"])
+    phoebus.see(lambda seen: counts(seen) == "3 0 0 1 0")
     phoebus.see(lambda seen: says(seen, "Forward chain gain change +0."))
     phoebus.plots(lambda it: it["LLRF:CAV01:LEAD:DAY"].last > 300)
     picture(phoebus, "overview-no-data")
     go(phoebus, "CAV03", "CAV03 station")
-    seen = phoebus.see(lambda seen: sorted(lit(seen).values()) == ["INVALID"] * 7 + ["MAJOR"])
-    assert "No data: Stale" in seen["text"] and seen["clipped"] == []
+    seen = phoebus.see(lambda seen: sorted(lit(seen).values()) == ["INVALID"] * 6 + ["MAJOR"] * 3)
+    assert "No pulses" in seen["text"] and says(seen, "the IOC that serves the waveforms")
+    assert not says(seen, "Stale") and seen["clipped"] == []
     picture(phoebus, "station-no-data")
     live.client.put("SIM:CAV03:FAULT:STOP:PICKUP", 0)
     for cavity in ("CAV01", "CAV02", "CAV03"):
@@ -225,8 +240,9 @@ def test_with_rf_off_nothing_is_ok_and_the_run_up_stays(phoebus, live):
 
     phoebus.open(COMMITTED / "station.bob", C="CAV03")
     live.client.put("SIM:CAV03:RF", 0)
-    phoebus.see(lambda seen: list(lit(seen).values()) == ["RF OFF"] * 8)
-    seen = phoebus.see(lambda seen: not any(it.endswith((" deg", " dB")) for it in seen["text"]))
+    phoebus.see(lambda seen: list(lit(seen).values()) == ["RF OFF"] * 9)
+    # The three main values and their sigmas, two gains, a distortion, and six more in the loop.
+    seen = phoebus.see(lambda seen: seen["text"].count("---") >= 15)
     assert "OK" not in seen["text"] and says(seen, "RF tripped or was switched off")
     before = run_up(phoebus.plots(lambda it: True))
     picture(phoebus, "station-rf-off")
@@ -249,7 +265,8 @@ def test_a_trip_shows_beside_the_fault_that_stood(phoebus, live):
     live.client.put("SIM:CAV01:RF", 0)
     size = "Last seen: Forward chain gain change +0."
     phoebus.open(COMMITTED / "overview.bob")
-    phoebus.see(lambda seen: ("MAJOR", "RF off") in pairwise(seen["text"]))
+    phoebus.see(lambda seen: row(seen, "MAJOR", "Forward chain", "<1 min"))
+    phoebus.see(lambda seen: row(seen, "RF off", "<1 min") and counts(seen) == "1 0 0 0 1")
     assert phoebus.see(lambda seen: says(seen, size))["clipped"] == []
     picture(phoebus, "overview-trip")
     go(phoebus, "CAV01", "CAV01 station")
@@ -259,19 +276,47 @@ def test_a_trip_shows_beside_the_fault_that_stood(phoebus, live):
     mend(live, "CAV01")
 
 
+def test_a_cut_pulse_is_called_a_trip_and_counted(phoebus, live):
+    phoebus.open(COMMITTED / "simulator.bob", C="CAV01")
+    phoebus.do("press", "Trip")
+    go(phoebus, "Events", "CAV01 events")
+    seen = phoebus.see(lambda seen: "Cause: Command" in seen["text"] and "RF off" in seen["text"])
+    assert seen["clipped"] == []
+    picture(phoebus, "events-trip")
+    phoebus.open(COMMITTED / "overview.bob")
+    phoebus.see(lambda seen: row(seen, "EARLIER", "Trip") and counts(seen) == "0 0 1 0 1")
+    phoebus.see(lambda seen: says(seen, "First: CAV01"))
+    mend(live, "CAV01")
+
+
+def test_a_screen_gives_one_number_for_the_detuning(phoebus, live):
+    def numbers(seen):
+        # The texts of advice and events are of earlier pulses, and end otherwise.
+        found = (
+            re.fullmatch(r"(?:Cavity detuning )?(-\d{4}\.\d)( .*Hz)?", it) for it in seen["text"]
+        )
+        return [it[1] for it in found if it and float(it[1]) < -6000]
+
+    live.client.put("SIM:CAV02:FAULT:DETUNING", -7000)
+    for screen in ("overview", "station"):
+        phoebus.open(COMMITTED / f"{screen}.bob", C="CAV02")
+        phoebus.see(lambda seen: len(it := numbers(seen)) == 2 and it[0] == it[1])
+    mend(live, "CAV02")
+
+
 def test_the_latest_trouble_is_told_and_not_the_first_also_after_a_trip(phoebus, live):
     def tells_of_the_quench(seen):
-        return says(seen, "Earlier: Quench") and says(seen, "field emission")
+        return row(seen, "<1 min ago", "Quench") and says(seen, "field emission")
 
     phoebus.open(COMMITTED / "station.bob", C="CAV01")
     live.client.put("SIM:CAV01:FAULT:DETUNING", -7000)
     live.client.wait("LLRF:CAV01:FAULT", Fault.DETUNING)
     live.client.put("SIM:CAV01:FAULT:DETUNING", 0)
-    phoebus.see(lambda seen: says(seen, "Earlier: Cavity detuning") and says(seen, "the tuner"))
+    phoebus.see(lambda seen: lit(seen) == {"Fault": "EARLIER"} and says(seen, "the tuner"))
     live.client.put("SIM:CAV01:FAULT:QUENCH", 1)
     phoebus.see(lambda seen: tells_of_the_quench(seen) and not says(seen, "the tuner"))
     live.client.put("SIM:CAV01:RF", 0)
-    phoebus.see(lambda seen: tells_of_the_quench(seen) and lit(seen)["Fault"] == "RF OFF")
+    phoebus.see(lambda seen: tells_of_the_quench(seen) and "RF off" in seen["text"])
     picture(phoebus, "station-quench-then-off")
     mend(live, "CAV01")
     phoebus.see(lambda seen: "No fault" in seen["text"] and lit(seen) == {})
@@ -282,10 +327,14 @@ def test_an_arc_is_told_and_its_pulse_stands_beside_a_healthy_one(phoebus, live)
     for count in (1, 2):
         live.client.put("SIM:CAV03:FAULT:ARC", 1)
         phoebus.see(lambda seen, count=count: says(seen, f"came back ({count} in the last hour"))
-        phoebus.see(lambda seen: lit(seen) == {"Fault": "OK NOW"})
-    seen = phoebus.see(lambda seen: says(seen, "Earlier: Arc") and says(seen, "arc detectors"))
+        phoebus.see(lambda seen: lit(seen) == {"Fault": "EARLIER"})
+    seen = phoebus.see(lambda seen: row(seen, "<1 min ago", "Arc") and says(seen, "arc detectors"))
     assert not says(seen, "No fault")
     picture(phoebus, "station-arc")
+    phoebus.open(COMMITTED / "overview.bob")
+    phoebus.see(lambda seen: row(seen, "EARLIER", "Arc", "<1 min") and counts(seen) == "0 0 1 0 0")
+    picture(phoebus, "overview-arc")
+    go(phoebus, "CAV03", "CAV03 station")
     go(phoebus, "Captured", "CAV03 captured")
     name = "LLRF:CAV03:FAULT:PULSE:REFLECTED:AMP"
     phoebus.plots(lambda it: it[name].points == it[f"{name}:REF"].points == 1000)
@@ -398,9 +447,9 @@ def test_these_checks_can_fail(phoebus, tmp_path):
 def test_last_of_all_the_ioc_is_gone(phoebus, stations):
     phoebus.open(COMMITTED / "station.bob")
     stations[1].kill()
-    phoebus.see(lambda seen: list(lit(seen).values()) == ["NO IOC"] * 9)
+    phoebus.see(lambda seen: list(lit(seen).values()) == ["NO IOC"] * 10)
     phoebus.see(lambda seen: not any(it.endswith((" deg", " Hz")) for it in seen["text"]))
     picture(phoebus, "station-gone")
     phoebus.do("press", "Overview")
-    phoebus.see(lambda seen: counts(seen) == ["0", "0", "4", "0"] and not seen["unfilled"])
+    phoebus.see(lambda seen: counts(seen) == "0 0 0 4 0" and not seen["unfilled"])
     picture(phoebus, "overview-gone")
