@@ -73,9 +73,7 @@ class Placed(NamedTuple):
 
     def before(self, other: "Placed") -> bool:
         """Whether it surely began first."""
-        slack = 0 if other.station == self.station else 1
-        apart = other.earliest.pulse - self.latest.pulse
-        if apart := apart - slack * (self.clock.later + other.clock.earlier):
+        if apart := other.earliest.pulse - self.latest.pulse - self.clock.slack(other.clock):
             return apart > 0
         own, theirs, end_s = self.evidence, other.evidence, self.sign.rf_end_s
         sample_s = max(own.sample_period_s, theirs.sample_period_s)
@@ -210,13 +208,12 @@ def _finding(steps: Sequence[Sequence[Placed]], beam: Sequence[Placed]) -> Findi
     leaders = steps[0] if steps else ()
     # Of many stations that saw the beam go, one will have seen it early by chance.
     early = [it for it in beam if all(it.before(leader) for leader in leaders)]
-    if 2 * len(early) > len(beam):
+    had_no_beam = leaders and all(it.sign.shown is Shown.BEAM_LOST for it in leaders)
+    if 2 * len(early) > len(beam) or (beam and had_no_beam):
         return Finding.BEAM
     if len(leaders) < 2:
         return Finding.STATION if leaders else Finding.NOTHING
-    clocks_matter = any(it.clock.disagrees for it in leaders) and (
-        len({it.clock.offset_s for it in leaders}) > 1
-    )
+    clocks_matter = any(it.clock.slack(other.clock) for it in leaders for other in leaders)
     return Finding.UNDECIDED if clocks_matter else Finding.TIE
 
 

@@ -112,7 +112,7 @@ def _shared(leaders: Sequence[Placed], layout: Layout) -> str:
     """What a tie points to."""
     names = {it.station for it in leaders}
     for group in layout.groups:
-        if names == set(group.cavities):
+        if names == set(group.cavities) != set(layout.cavities):
             return f" They are the group {group.name}, and share their {group.shares}."
     if all(it.sign.shown in ENDS for it in leaders):
         return " None shows a cause of its own, so look at the interlock or what else they share."
@@ -122,20 +122,18 @@ def _shared(leaders: Sequence[Placed], layout: Layout) -> str:
 def _verdict(order: Order, layout: Layout) -> str:
     pulse, leaders = order.first_pulse, order.steps[0] if order.steps else ()
     seen = " of those seen" * bool(order.unseen)
+    step = _step(order.leaders, layout, pulse)
+    step = f"A{step[1:]}" if step.startswith("all ") else step
     match order.finding:
         case Finding.STATION:
             (it,) = leaders
             return f"{it.station} went first{seen}: {what(it)}{_when(leaders, pulse)}."
         case Finding.TIE:
-            return f"A tie for first{seen}. {_step(leaders, layout, pulse)}." + _shared(
-                leaders, layout
-            )
+            return f"A tie for first{seen}. {step}." + _shared(leaders, layout)
         case Finding.UNDECIDED:
-            step = _step(leaders, layout, pulse)
             return f"The clocks disagree too much to tell which went first. {step}."
         case Finding.BEAM:
             how = "before any RF failed" if leaders else "and no RF failed"
-            step = _step(order.beam, layout, pulse)
             return f"No station{seen} went first: the beam was lost {how}. {step}."
         case Finding.NOTHING:
             return f"No station{seen} failed in these pulses."
@@ -143,7 +141,8 @@ def _verdict(order: Order, layout: Layout) -> str:
 
 def _sequence(order: Order, layout: Layout) -> Iterator[str]:
     steps = list(order.steps if order.finding is Finding.BEAM else order.steps[1:])
-    if order.beam and order.finding is not Finding.BEAM:
+    beam = () if order.finding is Finding.BEAM else order.beam
+    if timed := beam and math.isfinite(beam[0].time_s):
         middle = order.beam[len(order.beam) // 2]
         steps.insert(sum(step[0].latest < middle.latest for step in steps), order.beam)
     # Steps of one kind in one pulse are told as one, with the range of their times.
@@ -153,6 +152,9 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
         yield f"Then {_step(step, layout, order.first_pulse)}."
     if rest := {it.station for step in steps[_MOST_STEPS:] for it in step if not it.of_beam}:
         yield f"Then {_names(rest, layout)}."
+    if beam and not timed:
+        when = _pulses_from(beam[0].pulse, order.first_pulse) or "in that pulse"
+        yield f"The beam was gone {when}."
     if earlier := [_step([it], layout, order.first_pulse) for it in order.earlier]:
         more = f"; and {len(earlier) - _MOST_EARLIER} more" * (len(earlier) > _MOST_EARLIER)
         yield f"Before that, {'; '.join(earlier[:_MOST_EARLIER])}{more}."

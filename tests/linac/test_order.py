@@ -118,7 +118,7 @@ def test_a_tie_is_within_the_sigmas_a_sample_or_the_beam_gates(other, first):
 def test_an_interlock_alone_blames_no_station():
     told = story(station({0: cut("command", 640)}))
     assert told.first == "Tie"
-    assert "all 6 stations: command withdrawn at 640 us. None shows a cause" in told.text
+    assert "All 6 stations: command withdrawn at 640 us. None shows a cause" in told.text
 
 
 def test_lost_beam_is_an_effect_unless_it_came_before_any_failure():
@@ -262,6 +262,27 @@ def test_a_clock_that_is_off_never_gives_the_wrong_station(offset_s, sign):
         told = story(A=station(own, offset_s=sign * offset_s), B=station(other))
         assert told.first == right if offset_s < 0.025 else right in told.order.first
         assert ("The timestamps of A seem" in told.text) == (offset_s > 0.025)
+
+
+def test_stations_whose_clocks_are_off_alike_are_ordered_among_themselves():
+    early, late = {0: cut("arc", 400, 410)}, {0: cut("arc", 500, 510)}
+    assert story(E=station(late, offset_s=0.04), F=station(early, offset_s=0.04)).first == "F"
+
+
+def test_scattered_clocks_never_give_the_wrong_station():
+    dice = random.Random(2)
+    for _ in range(60):
+        first, *others = dice.sample(NAMES, 3)
+        signs = {first: {0: cut("arc", 400, 410)}} | {it: {0: cut("command", 450)} for it in others}
+        stations = {
+            it: station(signs.get(it, ()), offset_s=dice.uniform(-0.1, 0.1)) for it in NAMES
+        }
+        assert first in story(**stations).order.first
+
+
+def test_beam_that_is_lost_on_the_way_blames_no_station():
+    others = station({0: cut("beam_lost", 530, 560)})
+    assert story(others, F=station({0: cut("beam_lost", 500, 520)})).order.first == ()
 
 
 def test_pulse_ids_settle_what_clocks_cannot():
