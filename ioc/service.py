@@ -5,7 +5,9 @@ import collections
 import contextlib
 import gc
 import logging
+import math
 import resource
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -14,20 +16,24 @@ from pathlib import Path
 
 from llrfdiag.config import Config
 from llrfdiag.estimator.analyzer import warm_up
+from llrfdiag.estimator.linac.layout import LINAC
 from llrfdiag.ioc.calibration.calibrator import AT_ONCE
 from llrfdiag.ioc.calibration.fitter import Fitter
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.heap import trim_heap
+from llrfdiag.ioc.history.database import LINAC_FOLDER
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.receiver import InputReceiver
+from llrfdiag.ioc.linac.linac import Linac
+from llrfdiag.ioc.linac.shard import Shard
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.pvs import IOC_PVS
 from llrfdiag.ioc.pvs.records import make_record
 from llrfdiag.ioc.records import AlarmStatus, Severity
 from llrfdiag.ioc.sharding import Share
-from llrfdiag.ioc.station import TICK_S, Shared, Station
+from llrfdiag.ioc.station import LOG_ERRORS_EVERY_S, TICK_S, Shared, Station
 from llrfdiag.ioc.stats import post_stats
 from llrfdiag.ioc.storage.saver import DEADLINE_S
 from llrfdiag.ioc.storage.worker import Worker
@@ -78,7 +84,8 @@ def _take_step(step: Callable[[Station], bool | None], station: Station) -> bool
 class _Service:
     def __init__(self, config: Config, share: Share) -> None:
         self._config = config
-        folders = CaptureFolders(config.state_dir, share.cavities, config.captures.max_disk_mb)
+        holders = (*share.cavities, *[LINAC_FOLDER] * bool(share.linac))
+        folders = CaptureFolders(config.state_dir, holders, config.captures.max_disk_mb)
         # It is clear while the last round of the stations has left pulses waiting.
         self._caught_up = threading.Event()
         self._caught_up.set()
@@ -99,7 +106,18 @@ class _Service:
         }
         self.own["VERSION"].post(version("llrfdiag"))
         self._started_s = time.monotonic()
-        self._woken = asyncio.Event()
+        self._woken, loop = asyncio.Event(), asyncio.get_running_loop()
+
+        def wake() -> None:
+            loop.call_soon_threadsafe(self._woken.set)
+
+        self.receiver = InputReceiver(wake if config.publish_hz is None else None)
+        process = f"{share.infix.rstrip(':') or 'the IOC'} on {socket.gethostname()}"
+        packer = Worker("post-mortems", None, self._caught_up)
+        parts = (self._shared, self.stations, process, self.receiver, packer)
+        # The linac's own part, or else what tells that of these stations.
+        self.linac = Linac(*parts) if share.linac else None
+        self._linac_side = self.linac or Shard(*parts)
         self._many_fits = False
         # Those that are subscribed to their inputs, and those that wait for their turn.
         self._started: list[Station] = []
@@ -116,11 +134,27 @@ class _Service:
             resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
         for station in self.stations:
             station.claim_folder()
+        if self.linac:
+            self.linac.claim_folder()
+            self.linac.start()
 
     async def run(self) -> None:
-        # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
-        loop = asyncio.get_running_loop()
         self._many_fits = sum(station.is_new for station in self.stations) >= _MANY
+        if self.stations:
+            await self._load_analysis()
+        for station in self.stations:
+            if self._many_fits and station.is_new:
+                # Receiving pulses that it cannot use yet would only hold up the fits.
+                station.queue()
+                self._queued.append(station)
+            else:
+                self._start(station, self.receiver)
+        gc.freeze()
+        gc.set_threshold(_GC_OBJECTS)
+        await self._cycle(self.receiver)
+
+    async def _load_analysis(self) -> None:
+        # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
         loaded: asyncio.Queue[Exception | None] = asyncio.Queue()
         self._shared.numerics.submit(warm_up, loaded.put_nowait)
         if error := await loaded.get():
@@ -129,22 +163,21 @@ class _Service:
         gc.freeze()
         # The fits have no pulses for more processes than these.
         self._shared.fitter.start(min(usable_cores(), AT_ONCE // 4) if self._many_fits else 1)
-        every_pulse = self._config.publish_hz is None
 
-        def wake() -> None:
-            loop.call_soon_threadsafe(self._woken.set)
-
-        with InputReceiver(wake if every_pulse else None) as receiver:
-            for station in self.stations:
-                if self._many_fits and station.is_new:
-                    # Receiving pulses that it cannot use yet would only hold up the fits.
-                    station.queue()
-                    self._queued.append(station)
-                else:
-                    self._start(station, receiver)
-            gc.freeze()
-            gc.set_threshold(_GC_OBJECTS)
-            await self._cycle(receiver)
+    async def tick_linac(self) -> None:
+        """It runs from the start, and an error in it stops no station."""
+        seconds, logged_s = _Schedule(1.0), -math.inf
+        while True:
+            await asyncio.sleep(TICK_S)
+            now_s = time.monotonic()
+            try:
+                self._linac_side.tick(now_s)
+                if seconds.due(now_s):
+                    self._linac_side.close_second()
+            except Exception:
+                if now_s > logged_s + LOG_ERRORS_EVERY_S:
+                    logged_s = now_s
+                    _log.exception("%s: internal error", LINAC)
 
     async def tick_waiting(self) -> None:
         """Stations that have not started yet have files and deadlines too."""
@@ -157,16 +190,20 @@ class _Service:
         self._caught_up.set()
         for station in self.stations:
             station.stop()
+        folders = {station.config.name: station.folder for station in self.stations}
+        if self.linac:
+            self.linac.stop()
+            folders[LINAC_FOLDER] = self.linac.folder
         # Every cavity logs its stop, each in a file of its own.
         patience_s = DEADLINE_S + _WRITE_TURN_S * len(self.stations)
         # A second signal ends the wait.
         with contextlib.suppress(asyncio.CancelledError):
             for _ in range(round(patience_s / _POLL_S)):
-                if any(station.folder.busy for station in self.stations):
+                if any(folder.busy for folder in folders.values()):
                     await asyncio.sleep(_POLL_S)
-        for station in self.stations:
-            for what in station.folder.unsaved:
-                _log.error("%s: stopped without saving %s", station.config.name, what)
+        for name, folder in folders.items():
+            for what in folder.unsaved:
+                _log.error("%s: stopped without saving %s", name, what)
 
     async def _cycle(self, receiver: InputReceiver) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
@@ -282,7 +319,7 @@ class _Service:
     def _summarise(self) -> None:
         # A station that rests or has not started has no input.
         all_awake, record = len(self._awake) == len(self.stations), self.own["ALARM"]
-        level = max([station.level for station in self._awake]) if all_awake else 2
+        level = max([station.level for station in self._awake], default=0) if all_awake else 2
         if level != record.value or record.severity == Severity.INVALID:
             record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
 
@@ -291,14 +328,20 @@ async def serve(config: Config, share: Share, port: int | None, path: Path) -> N
     """Run the IOC for a share of the cavities of the configuration at `path`, until cancelled."""
     service = _Service(config, share)
     records = [record for station in service.stations for record in station.records.values()]
+    records += service.linac.records.values() if service.linac else ()
     async with serving([*records, *service.own.values()], config, port) as server:
         service.claim_state()
-        _log.info("serving %s on port %d", ", ".join(share.cavities), server.port)
-        stats = asyncio.create_task(post_stats(service.own, server, path))
-        ticks = asyncio.create_task(service.tick_waiting())
+        _log.info("serving %s on port %d", ", ".join(share.cavities) or "the linac", server.port)
+        others = (
+            post_stats(service.own, server, path),
+            service.tick_waiting(),
+            service.tick_linac(),
+        )
+        tasks = list(map(asyncio.create_task, others))
         try:
-            await service.run()
+            with service.receiver:
+                await service.run()
         finally:
-            stats.cancel()
-            ticks.cancel()
+            for task in tasks:
+                task.cancel()
             await service.stop()

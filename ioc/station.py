@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
-_LOG_ERRORS_EVERY_S = 60.0
+LOG_ERRORS_EVERY_S = 60.0
 TICK_S = 0.1
 _MOST_PULSES = 8
 # After so many seconds in which nothing happened, the rate and the statistics are all posted.
@@ -81,7 +82,11 @@ class Station:
         self.records = records = cavity_records(ioc.prefix, config)
         # The worst alarm, for the IOC's summary.
         self.level = 2
-        self._bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
+        self.bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
+        # For the linac: it is told each pulse with what the alarms took of it, and takes `means`,
+        # which are those of the last second that had values.
+        self.on_pulse: Callable[[Analysed, Diagnosis | None], object] = lambda *_: None
+        self.means: Diagnosis | None = None
         self.resting, self._quiet_seconds = False, 0
         # While it rests: for how long it is left alone, until when, and its next periodic work.
         self._rest_s = self._due_s = self._round_s = 0.0
@@ -186,6 +191,16 @@ class Station:
         """Whether it waits for its first calibration, and nothing is known to prevent that."""
         return self._calibrator.store.record is None and not self._calibrator.obstacle
 
+    @property
+    def calibrated_s(self) -> float | None:
+        """The POSIX time of the calibration in force, if there is one."""
+        return record.time_s if (record := self._calibrator.store.record) else None
+
+    @property
+    def period_s(self) -> float:
+        """The time from pulse to pulse, as far as it is known."""
+        return self._health.period_s
+
     def poll(self, most: int = _MOST_PULSES) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
         backlog = self.receive(most)
@@ -240,7 +255,7 @@ class Station:
 
     def close_second(self) -> None:
         """What is due once a second. It may then rest."""
-        self.posts.close_second()
+        self.means = self.posts.close_second() or self.means
         self._quiet_seconds += 1
         for each in self._inputs:
             if each.activity.take():
@@ -275,8 +290,8 @@ class Station:
         self._onsets.finish()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
-        self._bus.publish(self._supervisor.close())
-        self._bus.log(EventKind.STOPPED, "The IOC was stopped")
+        self.bus.publish(self._supervisor.close())
+        self.bus.log(EventKind.STOPPED, "The IOC was stopped")
         self.folder.close()
 
     def fail(self, error: Exception) -> None:
@@ -349,6 +364,7 @@ class Station:
             if calibrator.gathering:
                 calibrator.offer(pulse, item.time_ns, flaw)
             judged = judged or flaw
+        self.on_pulse(analysed, judged)
         if not judged:
             if obstacle := calibrator.obstacle:
                 self._health.reject(now_s, item.time_ns, obstacle)
@@ -363,12 +379,12 @@ class Station:
                 self._onsets.offer(analysed, judged)
             if calibrator.reference.wanted:
                 calibrator.reference.offer(pulse, item.time_ns)
-            if not self._bus.status.measuring:
+            if not self.bus.status.measuring:
                 self._supervisor.around = self._circumstances()
         else:
             posts.values.skip()
         if events := self._supervisor.step(judged, now_s, item.time_ns):
-            self._bus.publish(events)
+            self.bus.publish(events)
         if self._every_pulse:
             posts.values.post()
         if (latency_s := time.monotonic() - item.received_s) > posts.counters.latency_s:
@@ -407,13 +423,13 @@ class Station:
         if self.resting:
             self.resting = False
             # An alert is held from the last tick that saw its cause.
-            self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
+            self.bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
 
     def _review(self) -> None:
         """Have the supervisor take up whatever has changed, other than by a pulse."""
         self._wake()
         self._supervisor.around = self._circumstances()
-        self._bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
+        self.bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
 
     def _circumstances(self) -> Circumstances:
         busy, problem = self._calibrator.busy, self.folder.problem or self._limits.unreadable
@@ -443,11 +459,11 @@ class Station:
         self._use()
         if change.moves_zeros:
             self.posts.zeroing.show(self._calibrator.store.record)
-            self._bus.publish(
+            self.bus.publish(
                 self._supervisor.calibrated(change.text, change.zeroed, time.time_ns())
             )
         else:
-            self._bus.log(EventKind.REFERENCE, change.text)
+            self.bus.log(EventKind.REFERENCE, change.text)
 
     def _use(self, beam: TrackedPhase | None = None) -> None:
         """Take up the calibration in force, and what is known of the beam's phase."""
@@ -459,12 +475,11 @@ class Station:
             known = replace(calibration, tracked=beam) if beam else calibration
             self._analyzer = Analyzer(self.config.cavity, known, searches=False)
             self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
-        record = self._calibrator.store.record
-        self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)
+        self.posts.check.use(self.config.cavity, calibration, self.calibrated_s)
 
     def _reset(self) -> None:
         who = self.records["FAULT:RESET"].writer
-        self._bus.publish(self._supervisor.reset(who, time.time_ns()))
+        self.bus.publish(self._supervisor.reset(who, time.time_ns()))
         self._calibrator.dismiss()
         self._limits.dismiss()
         self.folder.dismiss()
@@ -472,7 +487,7 @@ class Station:
         self._review()
 
     def _start_calibration(self) -> Completion:
-        state, reason, _ = self._bus.status.condition
+        state, reason, _ = self.bus.status.condition
         # Bad input may be the very thing that a new calibration mends, so it is left to screening.
         hopeless = state in (State.DISCONNECTED, State.STALE, State.RF_OFF)
         done = self._calibrator.start(reason if hopeless else "", self.records["CAL:START"].writer)
@@ -480,7 +495,7 @@ class Station:
         return done
 
     def _explain(self, error: Exception) -> str:
-        if time.monotonic() - self._error_logged_s > _LOG_ERRORS_EVERY_S:
+        if time.monotonic() - self._error_logged_s > LOG_ERRORS_EVERY_S:
             self._error_logged_s = time.monotonic()
             _log.error("%s: internal error", self.config.name, exc_info=error)
         return f"Internal error, see the IOC's log: {error!r}"

@@ -72,6 +72,8 @@ class Link(abc.ABC):
         self.readable = True
         # Whether its number is the place of a state.
         self.enumerated = False
+        # Whether a long text is wanted as its bytes, as Channel Access always gives it.
+        self.textual = False
         # Why a PV that was found is of no use, with the remedy, in words that follow its name.
         self.problem = ""
         # For `llrfdiag check`.

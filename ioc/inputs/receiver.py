@@ -9,6 +9,7 @@ from llrfdiag.ioc.inputs.activity import Activity
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.link import Link
+from llrfdiag.ioc.inputs.monitors import Monitors
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.scalars import Scalars
 
@@ -58,6 +59,14 @@ class InputReceiver:
         scalars = Scalars(self._network, names, Activity(self.activity))
         self._open(scalars.links)
         return scalars
+
+    def add_monitors(self, names: Sequence[str], *, texts: bool = False) -> Monitors:
+        """Subscribe to PVs that are no cavity's. With `texts`, a text comes as its bytes."""
+        monitors = Monitors(self._network, names, Activity())
+        for link in monitors.links:
+            link.textual = texts
+        self._open(monitors.links)
+        return monitors
 
     def _open(self, links: list[Link]) -> None:
         self._links += links

@@ -1,20 +1,15 @@
 """PVs that hold one number, such as those that a cavity's timing follows."""
 
 import math
-import time
-from collections import deque
 from collections.abc import Iterable
 
 from llrfdiag.ioc.inputs.activity import Activity
-from llrfdiag.ioc.inputs.link import Link, Parcel, Update, unpack
+from llrfdiag.ioc.inputs.link import Link, Update
+from llrfdiag.ioc.inputs.monitors import Monitors
 from llrfdiag.ioc.inputs.network import Network
-from llrfdiag.ioc.inputs.search import PvSearch
 
 # For each PV its value, or else why it has none, in words that follow its name.
 Readings = dict[str, float | str]
-
-_MOST_CHANGES = 64
-_SEARCH_S = 0.1
 
 
 def _reading(link: Link, update: Update) -> float | str:
@@ -29,17 +24,12 @@ def _reading(link: Link, update: Update) -> float | str:
     return float(values[0]) if math.isfinite(values[0]) else f"is {values[0]}"
 
 
-class Scalars:
-    """Made by `InputReceiver.add_scalars`. It misses no change between two polls."""
+class Scalars(Monitors):
+    """Made by `InputReceiver.add_scalars`."""
 
     def __init__(self, network: Network, names: Iterable[str], activity: Activity) -> None:
-        distinct = dict.fromkeys(names)
-        self._updates: deque[Parcel] = deque(maxlen=_MOST_CHANGES * len(distinct))
-        self.links = network.links(list(distinct), self._deliver, pulsed=False)
-        self.activity = activity
-        for link in self.links:
-            link.on_change = activity.note
-        self.search, self._searched_s = PvSearch(self.links), time.monotonic()
+        distinct = list(dict.fromkeys(names))
+        super().__init__(network, distinct, activity)
         self.readings: Readings = dict.fromkeys(distinct, "has sent no value")
 
     @property
@@ -50,21 +40,13 @@ class Scalars:
     def poll(self, now_s: float) -> list[Readings]:
         """All the readings after each change since the last poll. Call it ten times a second."""
         changes: list[Readings] = []
-        while self._updates:
-            update = unpack(self._updates.popleft())
+        for update in self.updates(now_s):
             link = self.links[update.source]
             self._note(link.name, _reading(link, update), changes)
         for link in self.links:
             if link.problem or not link.connected:
                 self._note(link.name, link.problem or "is not connected", changes)
-        if now_s > self._searched_s + _SEARCH_S:
-            self._searched_s = now_s
-            self.search.step(now_s)
         return changes
-
-    def _deliver(self, parcel: Parcel) -> None:
-        self._updates.append(parcel)
-        self.activity.note()
 
     def _note(self, name: str, reading: float | str, changes: list[Readings]) -> None:
         if reading != self.readings[name]:

@@ -9,6 +9,7 @@ from llrfdiag.ioc.pvs.microphonics import SPECTRUM_PVS
 from llrfdiag.ioc.pvs.process import PROCESS_PVS
 from llrfdiag.ioc.pvs.pulse import PULSE_PVS
 from llrfdiag.ioc.pvs.status import STATUS_PVS
+from llrfdiag.ioc.pvs.to_linac import TO_LINAC_PVS
 from llrfdiag.ioc.pvs.values import COUNTER_PVS, MEASURED_PVS
 
 # By suffix: under <prefix><cavity>: and under the IOC's own prefix.
@@ -22,6 +23,7 @@ CAVITY_PVS = {
         *HISTORY_PVS,
         *LOSS_PVS,
         *SPECTRUM_PVS,
+        *TO_LINAC_PVS,
     )
 }
 IOC_PVS = {pv.suffix: pv for pv in PROCESS_PVS}

@@ -26,6 +26,7 @@ class Kind(enum.Enum):
     STRING = "stringin"
     TEXT = "waveform of char"
     ARRAY = "waveform of float"
+    INTEGERS = "waveform of long"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,10 @@ from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
 # The values that are shown along the linac, each as its mean over the last second.
 ALONG = (*ALARMED, QUANTITIES["beam_phase_deg"])
+REQUESTS, ADVICE = "TO_SHARDS:REQUESTS", "TO_SHARDS:ADVICE"
 _STORY_LENGTH = 8192
+# Room for a sentence of its own for every cavity.
+_LONGEST_TO_SHARDS = 512 * MAX_CAVITIES
 
 
 def _along(suffix: str, description: str, units: str = "", precision: int = 0) -> Pv:
@@ -37,6 +40,8 @@ _PVS = (
     _along("LEAD", "Worst value against its minor limit", "%"),
     _along("TRIP:PULSE", "Last trip: pulses after the first"),
     _along("TRIP:TIME", "Last trip: time within that pulse", "us", 1),
+    text_pv(REQUESTS, "For shards: the pulses that are wanted", length=_LONGEST_TO_SHARDS),
+    text_pv(ADVICE, "For shards: what to add to the advice", length=_LONGEST_TO_SHARDS),
 )
 LINAC_PVS = {pv.suffix: pv for pv in _PVS}
 

@@ -47,6 +47,8 @@ def make_record(prefix: str, pv: Pv, display: tuple[float, float] = (0.0, 0.0)) 
             return Text(name, about, length=pv.length, value="")
         case Kind.ARRAY:
             return Waveform(name, about, length=pv.length, dtype=np.float32, **shown)
+        case Kind.INTEGERS:
+            return Waveform(name, about, length=pv.length, dtype=np.int32, **shown)
 
 
 def cavity_records(prefix: str, config: CavityConfig) -> Records:

@@ -220,6 +220,8 @@ class PvaLink(Link):
                 return
             self.updates += 1
         samples = value[layout.samples]
+        if self.textual and isinstance(samples, str):
+            samples = np.frombuffer(samples.encode(), np.uint8)
         if type(samples) is not np.ndarray or samples.dtype.kind == "b":
             try:
                 samples = samples_of(samples)
