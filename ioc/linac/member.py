@@ -48,6 +48,8 @@ _COLUMNS = tuple((it.key, COLUMN[it.key]) for it in ALONG)
 _Kept = tuple[ReceivedPulse, Cavity, Analyzer | None, bytes]
 # However fast the pulses come, a station keeps no more of them.
 _MOST_KEPT = 1000
+# A station without pulses reports once in so many seconds.
+_RESTING_S = 10
 # A station whose pulses are all further than this from the occasion has none for it.
 _REACH_NS = 10**10
 
@@ -76,6 +78,8 @@ class _Member:
         self._wall_ns = _wall_ns()
         self.open: dict[int, _Open] = {}
         self._noticed_ns, self.advice = 0, ""
+        # The seconds that are left until its next report.
+        self.promised_s = 0
         station.on_pulse = self._add
         for kind in TAKEN:
             station.bus.subscribe(kind, self._log.take)
@@ -83,6 +87,7 @@ class _Member:
 
     def report(self, process: str, hears: bool, keep_s: float) -> None:
         station, self._wall_ns = self.station, _wall_ns()
+        self.promised_s = _RESTING_S if station.resting else 1
         wanted = PULSES_BEFORE + SETTLING_PULSES + math.ceil(keep_s / station.period_s)
         wanted = min(wanted, _MOST_KEPT) if keep_s else 1
         if wanted != self._recent.maxlen:
@@ -98,6 +103,7 @@ class _Member:
         report = Report(
             process=process,
             sent_ns=time.time_ns(),
+            next_s=self.promised_s,
             hears=hears,
             measuring=status.measuring,
             period_s=station.period_s,
@@ -211,15 +217,18 @@ class Members:
         self, stations: Sequence[Station], process: str, send: Send, worker: Worker
     ) -> None:
         self._members = [_Member(station, send, worker) for station in stations]
-        self._process = process
+        self._process, self._hears = process, False
         # The requests that were last seen, and the stations that still have one open.
         self._known: set[int] = set()
         self._busy: list[_Member] = []
 
     def report(self, *, hears: bool, keep_s: float) -> None:
         """Call it once a second. The pulses of `keep_s` are kept for a request that comes late."""
+        changed, self._hears = hears != self._hears, hears
         for member in self._members:
-            member.report(self._process, hears, keep_s)
+            member.promised_s -= 1
+            if changed or member.promised_s <= 0 or not member.station.resting:
+                member.report(self._process, hears, keep_s)
 
     def take(self, message: ToStations) -> None:
         """Take what the linac has to say. It replaces what it said before."""

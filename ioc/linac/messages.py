@@ -33,11 +33,13 @@ class Message(BaseModel):
 
 
 class Report(Message):
-    """A station's last second. It comes each second, also while there are no pulses."""
+    """A station's last second. It comes also while there are no pulses."""
 
     # As in "SHARD2 on rf-host1", and the time there.
     process: str
     sent_ns: int
+    # The time until the next report, which is longer while the station rests.
+    next_s: Annotated[int, Field(gt=0)]
     # Whether that process has found the linac's PVs.
     hears: bool
     measuring: bool

@@ -1,6 +1,7 @@
 """Which stations answer, what each last reported, and how their clocks compare."""
 
 import collections
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -25,8 +26,8 @@ _DEAF = "cannot find the linac's PVs: check its address list"
 class _Entry:
     def __init__(self, now_s: float) -> None:
         self.report: Report | None = None
-        # When it last reported, and since when it has done so without a break.
-        self.reported_s = self.since_s = now_s
+        # When it will be late, and when it last was as it should be or began to report.
+        self.late_s, self.since_s = math.inf, now_s
         # From its host's time to this one's, and from its timestamps to its host's time.
         self.host_ns = collections.deque[int](maxlen=_REPORTS)
         self.delays_ns = collections.deque[int](maxlen=_REPORTS)
@@ -47,9 +48,9 @@ class Roster:
     def take(self, name: str, report: Report, arrived_s: float | None) -> None:
         """`arrived_s` is monotonic, or None for a report of unknown age."""
         entry, now_s = self._entries[name], self._clock.now_s
-        if not entry.report or now_s > entry.reported_s + LATE_S or report.hears:
+        if not entry.report or now_s > entry.late_s or report.hears:
             entry.since_s = now_s
-        entry.report, entry.reported_s = report, now_s
+        entry.report, entry.late_s = report, now_s + report.next_s + LATE_S
         if arrived_s is not None:
             arrived_ns = time.time_ns() - int(1e9 * (time.monotonic() - arrived_s))
             entry.host_ns.append(arrived_ns - report.sent_ns)
@@ -115,7 +116,7 @@ class Roster:
         entry = self._entries[name]
         if problem := self._problem(name):
             return problem
-        return "is late" if self._clock.now_s > entry.reported_s + LATE_S else ""
+        return "is late" if self._clock.now_s > entry.late_s else ""
 
     def _why_missing(self, name: str) -> str:
         report, silence = self._entries[name].report, self._silence(name)

@@ -4,8 +4,8 @@ from llrfdiag.estimator.linac.evidence import PULSES_AFTER
 
 # So many pulses after an occasion, a station knows whether the last one that counts was a trip.
 SETTLING_PULSES = PULSES_AFTER + 8 + 1
-# A station whose report is overdue by two of its seconds is late.
-LATE_S = 3.0
+# A station is late when its report is overdue by this much.
+LATE_S = 2.0
 # For how long a request may be on its way: within one process, and to a shard.
 KEEP_NEAR_S, KEEP_FAR_S = 0.25, 1.0
 _GAP_S = 1.0

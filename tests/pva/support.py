@@ -10,7 +10,7 @@ from p4p.server import Server
 from p4p.server.raw import SharedPV
 
 from tests.support import free_port
-from tests.support.processes import LOOPBACK
+from tests.support.processes import LOOPBACK, address_list
 
 TIMEOUT_S = 30
 HEAD = [("alarm", alarm), ("timeStamp", timeStamp)]
@@ -21,9 +21,9 @@ def server_settings(port):
     return {"EPICS_PVAS_SERVER_PORT": str(port), "EPICS_PVAS_BROADCAST_PORT": str(port)}
 
 
-def client(port):
+def client(*ports):
     """It gives plain structures, for use in `with`."""
-    settings = {"EPICS_PVA_ADDR_LIST": f"127.0.0.1:{port}", "EPICS_PVA_AUTO_ADDR_LIST": "NO"}
+    settings = {"EPICS_PVA_ADDR_LIST": address_list(ports), "EPICS_PVA_AUTO_ADDR_LIST": "NO"}
     settings["EPICS_PVA_BROADCAST_PORT"] = str(free_port())
     return Context("pva", conf=settings, useenv=False, nt=False)
 
