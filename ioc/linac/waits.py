@@ -1,9 +1,10 @@
 """How long the linac and its stations wait for each other."""
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.linac.evidence import PULSES_AFTER
 
 # So many pulses after an occasion, a station knows whether the last one that counts was a trip.
-SETTLING_PULSES = PULSES_AFTER + 8 + 1
+SETTLING_PULSES = PULSES_AFTER + tuning.LENGTH_CYCLE + 1
 # A station is late when its report is overdue by this much.
 LATE_S = 2.0
 # For how long a request may be on its way: within one process, and to a shard.
