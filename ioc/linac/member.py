@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.linac.evidence import (
-    PULSES_AFTER,
     PULSES_BEFORE,
     Occasion,
     Why,
@@ -36,7 +35,7 @@ from llrfdiag.ioc.linac.messages import (
     ToStations,
     TripNotice,
 )
-from llrfdiag.ioc.linac.waits import SETTLING_PULSES, cascade_gap_s
+from llrfdiag.ioc.linac.waits import KEPT_PULSES, SETTLING_PULSES, cascade_gap_s
 from llrfdiag.ioc.pvs.linac import ALONG
 from llrfdiag.ioc.station import Station
 from llrfdiag.ioc.storage.worker import Worker
@@ -88,7 +87,7 @@ class _Member:
     def report(self, process: str, hears: bool, keep_s: float) -> None:
         station, self._wall_ns = self.station, _wall_ns()
         self.promised_s = _RESTING_S if station.resting else 1
-        wanted = PULSES_BEFORE + SETTLING_PULSES + math.ceil(keep_s / station.period_s)
+        wanted = KEPT_PULSES + math.ceil(keep_s / station.period_s)
         wanted = min(wanted, _MOST_KEPT) if keep_s else 1
         if wanted != self._recent.maxlen:
             self._recent = collections.deque(self._recent, wanted)
@@ -140,7 +139,7 @@ class _Member:
         for it in self.open.values() if self.open else ():
             # It is counted by arrival once that is past, so that a clock that steps ends the wait.
             it.later += it.later > 0 or item.time_ns > it.request.occasion_of(self.name).time_ns
-            if it.later <= PULSES_AFTER + 1 and len(it.held) < 2 * _MOST_KEPT:
+            if it.later <= SETTLING_PULSES and len(it.held) < 2 * _MOST_KEPT:
                 it.held.append(kept)
 
     def _notice(self, trip: Trip) -> None:

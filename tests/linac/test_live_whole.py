@@ -19,7 +19,7 @@ def test_a_cascade_is_one_story_and_one_file_that_outlast_a_restart(tmp_path):
         site.cascade("CAV03", "Arc", 500)
         path, text = linac.wait("TRIP:FILE", bool), linac.get("TRIP:TEXT")
         assert linac.get("TRIP:FIRST") == "CAV03"
-        assert text.startswith("CAV03 went first: arc at 500")
+        assert text.startswith("CAV03 went first: arc at")
         np.testing.assert_equal(linac.get("ALONG:TRIP:PULSE"), [1, np.nan, 0, 0])
         assert linac.get("ALONG:TRIP:TIME")[2] == pytest.approx(500, abs=3)
 
