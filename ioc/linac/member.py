@@ -16,8 +16,10 @@ from llrfdiag.estimator.linac.evidence import (
 )
 from llrfdiag.estimator.linac.evidence_log import TAKEN, EvidenceLog
 from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.quantities import NO_LIMIT_DEG, QUANTITIES
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.estimator.trips import Trip
 from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
@@ -97,7 +99,7 @@ class _Member:
         if means := station.means:
             station.means = None
             for key, column in _COLUMNS:
-                limits = status.limits[key][1:3] if key in status.limits else (-math.inf, math.inf)
+                limits = _minor_limits(key, status.limits)
                 values[key] = (means.values[column], means.sigmas[column], *limits)
         report = Report(
             process=process,
@@ -202,6 +204,14 @@ class _Member:
             return pack_part(info, pulses, [item.time_ns for item in items], most_bytes)
 
         return pack
+
+
+def _minor_limits(key: str, limits: Limits) -> tuple[float, float]:
+    """They are infinite for a value that raises no alarm."""
+    band = limits.get(key)
+    if band and not (QUANTITIES[key].unit == "deg" and band.high - band.low >= 2 * NO_LIMIT_DEG):
+        return band.low, band.high
+    return -math.inf, math.inf
 
 
 def _wall_ns() -> int:

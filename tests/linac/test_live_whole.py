@@ -53,6 +53,8 @@ def test_without_the_key_a_common_cause_is_told_and_raises_no_alert(tmp_path):
             site.sim.put(f"{name}:FAULT:REC_DRIFT", 0.7)
         site.linac.says("COMMON:TEXT", "CAV02, CAV03, CAV04 and CAV05")
         site.wait_event("common")
+        site.sim.put("LINAC:BEAM_STEP:CAV06", 2)
+        site.linac.wait("BEAM:FIRST", "CAV06")
         assert site.linac.get("ALERT:COMMON") == "OK"
 
         site.cascade("CAV02")
