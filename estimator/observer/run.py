@@ -9,7 +9,7 @@ from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.jit import Settings, compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
-from llrfdiag.estimator.observer.shipped import observe, packed
+from llrfdiag.estimator.observer.shipped import observe, observer_settings
 from llrfdiag.estimator.phasor import angle, power
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
@@ -92,7 +92,7 @@ class Observer:
         self._lags = lags(cavity.bandwidth, samples)
         # A beam that rises slowly brings as much as one that starts a time constant late.
         gate = windows.beam_on + cavity.sample(beam_rise_s), windows.beam_off
-        self._gains = packed(shipped_gains(cavity.bandwidth, 1.0, samples), lead, gate)
+        self._gains = observer_settings(shipped_gains(cavity.bandwidth, 1.0, samples), lead, gate)
 
     @compilable
     def run(

@@ -23,7 +23,7 @@ _DRIVE_I, _DRIVE_Q, _DETUNING_I, _DETUNING_Q, _LOAD_I, _LOAD_Q, _PHASE, _CASE = 
 _NO_FIELD, _FIELD, _BEAM = 0.0, 1.0, 2.0
 
 
-def packed(gains: Gains, lead: float, gate: tuple[int, int]) -> Settings:
+def observer_settings(gains: Gains, lead: float, gate: tuple[int, int]) -> Settings:
     """For `observe`. Forward is moved earlier by `lead`, and `gate` is the beam's; in samples."""
     numbers = {name: it for name, it in gains._asdict().items() if isinstance(it, float)}
     hold = {f"hold{order}": term for order, term in enumerate(gains.hold)}

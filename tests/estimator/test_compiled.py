@@ -12,7 +12,7 @@ from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import PICKUP, REFLECTED
 from llrfdiag.estimator.observer.equations import AT_REST, step
 from llrfdiag.estimator.observer.gains import shipped_gains
-from llrfdiag.estimator.observer.shipped import observe, packed
+from llrfdiag.estimator.observer.shipped import observe, observer_settings
 from tests.estimator.support import pulses, shared
 
 STATIONS = ["imperfect", "flawed", "beamless", "open loop", "reference", "superconducting"]
@@ -93,7 +93,7 @@ def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(samples, t
     field = np.sin(np.arange(samples) / 90) ** 2 * np.exp(0.002j * np.arange(samples))
     pickup, port, forward = field * np.c_[[np.exp(1j * turn_rad), 1, 1.3]] + noise
     traces, states = np.empty((3, samples)), np.zeros((2, samples), complex)
-    given, beam = packed(gains, 0.4, (100, 300)), 1 + 0.3j
+    given, beam = observer_settings(gains, 0.4, (100, 300)), 1 + 0.3j
     observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, beam, 500, traces, states)
     state = AT_REST._replace(field=pickup[0])
     for k in range(samples - 1):
