@@ -6,6 +6,7 @@ import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -85,9 +86,10 @@ def _either(from_python: Callable[..., Any], from_compiled: Any) -> Callable[...
     return both
 
 
-def interpret(modules: tuple[str, ...]) -> None:
+def interpret(*modules: ModuleType) -> None:
     """Have Python run the source of `inlined` steps, and of all that these modules compile."""
-    chosen = {id(it) for it in _compiling.ours if it.__module__.startswith(modules)}
+    names = tuple(f"{module.__name__}." for module in modules)
+    chosen = {id(it) for it in _compiling.ours if f"{it.__module__}.".startswith(names)}
     for module in [it for name, it in sys.modules.items() if name.startswith("llrfdiag.")]:
         for name, value in vars(module).items():
             if function := value if id(value) in chosen else getattr(value, "from_compiled", None):

@@ -12,20 +12,6 @@ from multiprocessing.connection import Connection
 from llrfdiag.estimator import notices
 from llrfdiag.processes import Fork, usable_cores
 
-# What every command needs first. It is about half of what a calibration needs.
-_EARLY = tuple(
-    f"llrfdiag.estimator.stages.{name}"
-    for name in (
-        "screening",
-        "reference",
-        "spurs",
-        "waves",
-        "fits.coupler",
-        "fits.decay",
-        "fits.smooth",
-    )
-)
-
 
 def use_second_core() -> None:
     """From the moment that anything has to be compiled, if there is such a core."""
@@ -37,8 +23,11 @@ def compile_later_stages() -> None:
     """The early stages stay interpreted in this process, which is then of no other use."""
     from llrfdiag.estimator.analyzer import warm_up
     from llrfdiag.estimator.jit import interpret
+    from llrfdiag.estimator.stages import reference, screening, spurs, waves
+    from llrfdiag.estimator.stages.fits import coupler, decay, smooth
 
-    interpret(_EARLY)
+    # What every command needs first. It is about half of what a calibration needs.
+    interpret(screening, reference, spurs, waves, coupler, decay, smooth)
     warm_up(compiled=False)
 
 
