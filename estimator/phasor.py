@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
 from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled, inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
+from llrfdiag.estimator.pairs import no_pair, pair, squares, summed
 
 SMALL_TAN = 0.12
 
@@ -70,11 +69,20 @@ def turn(phase: float) -> complex:
 @inlined_in_order
 def total(wave: ComplexArray, start: int, count: int) -> complex:
     """The sum of a few samples."""
-    result = 0j
-    for k in range(start, start + count):
-        # An unsigned index spares the check for a negative one.
-        result += wave[np.uint64(k)]
-    return result
+    sums, k, last = no_pair(), start, start + count - 1
+    while k < last:
+        sums, k = sums + pair(wave, k), k + 2
+    return summed(sums) + wave[k] if k == last else summed(sums)
+
+
+@inlined_in_order
+def total_power(wave: ComplexArray, start: int, count: int) -> float:
+    """The sum of |wave| squared over a few samples."""
+    sums, k, last = no_pair(), start, start + count - 1
+    while k < last:
+        sums, k = sums + squares(pair(wave, k)), k + 2
+    parts = summed(sums)
+    return parts.real + parts.imag + (power(wave[k]) if k == last else 0.0)
 
 
 @inlined

@@ -10,6 +10,7 @@ from llrfdiag.estimator.calibrated.record import Calibration, ReceiverCorrection
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.pairs import pair, put
 from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.stages.spurs import Spurs
 
@@ -223,7 +224,12 @@ def _unmix(
         scaled(mix[2], shrink),
         scaled(mix[3], shrink),
     )
-    for k in range(y.size):
+    for k in range(0, y.size - 1, 2):
+        fs, rs = pair(f, k), pair(r, k)
+        put(pickup, k, pair(y, k) * to_field)
+        put(port, k, fs * a + rs * b)
+        put(forward, k, fs * c + rs * d)
+    for k in range(y.size - y.size % 2, y.size):
         pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
     each = 1 / (stop - start)
     return (

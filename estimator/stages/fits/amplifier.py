@@ -14,6 +14,7 @@ from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, N
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, compiled_in_order, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
+from llrfdiag.estimator.pairs import no_pair, pair, put
 from llrfdiag.estimator.phasor import (
     angle,
     energy,
@@ -26,6 +27,7 @@ from llrfdiag.estimator.phasor import (
     root_sum_square,
     scaled,
     total,
+    total_power,
 )
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -99,37 +101,40 @@ def _expect(
     `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
     """
     samples, whole = command.size, math.floor(delay)
-    expected = np.empty_like(command)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
-    keep = lag / (1 + lag)
-    late = (delay - whole) * (1 - keep)
-    prompt = 1 - keep - late
-    # The polynomial comes first, in a loop that vector code can do.
-    source, curved = (
-        command[max(0, -whole) :],
-        np.empty(max(0, samples - max(0, whole)), np.complex128),
-    )
-    count = min(source.size, curved.size)
+    source, first = command[max(0, -whole) :], min(samples, max(0, whole))
+    count = min(source.size, samples - first)
+    # With two zeros before it for the filter's taps, and room for a last whole pair.
+    padded = np.empty(samples + 3, np.complex128)
+    curved, saturated = padded[2 + first :], False
     for k in range(count):
         v = scaled(source[k], shrink)
         q = min(power(v), top_power) - 1
         curved[k] = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
-    filtered = before = now = 0j
-    soft, top, first = (
-        complex(min(c1.real, 0.0), c1.imag),
-        top_power * level**2,
-        samples - curved.size,
-    )
-    expected[:first] = 0
-    for k in range(curved.size):
-        if k < count:
-            now = curved[k]
-            if power(source[k]) > top:
-                now *= inverse(1 - scaled(soft, (power(source[k]) - top) * shrink**2))
-        filtered = (scaled(now, prompt) + scaled(before, late)) + scaled(filtered, keep)
-        at = np.uint64(first + k)
-        expected[at], before = filtered * shape[min(at, np.uint64(shape.size - 1))], now
-    return expected
+        saturated |= power(v) > top_power
+    soft = complex(min(c1.real, 0.0), c1.imag)
+    for k in range(count * saturated):
+        beyond = power(source[k]) * shrink**2 - top_power
+        if beyond > 0:
+            curved[k] *= inverse(1 - scaled(soft, beyond))
+    padded[: 2 + first] = 0
+    curved[count:] = curved[count - 1] if count else 0j
+
+    # y[k] = prompt u[k] + late u[k - 1] + keep y[k - 1], with y[k - 1] put in by the same rule, so
+    # that the two samples of a pair do not wait for each other.
+    keep = lag / (1 + lag)
+    late = (delay - whole) * (1 - keep)
+    prompt = 1 - keep - late
+    filtered, expected = no_pair(), np.empty(samples + 1, np.complex128)
+    for k in range(0, samples, 2):
+        taps = pair(padded, k + 2) * prompt + pair(padded, k + 1) * (late + keep * prompt)
+        filtered = filtered * (keep * keep) + (taps + pair(padded, k) * (keep * late))
+        put(expected, k, filtered)
+    for k in range(min(samples, shape.size)):
+        expected[k] *= shape[k]
+    for k in range(shape.size, samples):
+        expected[k] *= shape[-1]
+    return expected[:samples]
 
 
 @compiled
@@ -211,9 +216,7 @@ def _compare(
         dd += weight * power(d)
         de += scaled(d * e.conjugate(), weight)
         # The shape was measured at one power, so the curve's errors count from there.
-        q, usual = -1.0, known_power[j] - 1
-        for k in range(start, start + block):
-            q += power(command[np.uint64(k)]) * per_power
+        q, usual = total_power(command, start, block) * per_power - 1, known_power[j] - 1
         terms = (q - usual, q**2 - usual**2, q**3 - usual**3, q**4 - usual**4)
         # That changes slowly, so a few blocks can stand for all.
         if j % 4 == 0:

@@ -40,10 +40,11 @@ def cavity_residual(
     slope = 0.5 / math.tanh(bandwidth / 2)
     stored = fed = last_stored = last_rest = 0j
     for j in range(steps + 1 if steps else 0):
-        x = f = stored_sum = fed_sum = 0j
+        x = f = 0j
+        stored_sum, fed_sum = scaled(stored, block), scaled(fed, block)
         for k in range(on + j * block, on + (j + 1) * block):
-            stored_sum += stored + x
-            fed_sum += fed + f
+            stored_sum += x
+            fed_sum += f
             x += field[np.uint64(k)]
             f += forward[np.uint64(k)]
         stored, fed = stored + x, fed + f
