@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.compilable import key_of
 from llrfdiag.estimator.interleaving import unpack
 from llrfdiag.estimator.jit import compiled_exactly
@@ -16,8 +18,9 @@ from llrfdiag.estimator.mirror import Mirror
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, IntArray, Timing
 from llrfdiag.estimator.phasor import wave_sum
 from llrfdiag.estimator.pipeline import Stages
-from llrfdiag.estimator.pulse import Pulse, PulseLike, rows_of
+from llrfdiag.estimator.pulse import Pulse, PulseLike, Series, rows_of
 from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
+from llrfdiag.estimator.report import Reporter
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes, Status
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.stages.screening.screener import Screener
@@ -31,40 +34,89 @@ _KEYS = _TRACKED + len(dataclasses.fields(TrackedPhase))
 _ROW = struct.Struct(f"{_KEYS}d{8 * _COLUMNS}s")
 
 
+def _waves(given: Sequence[NDArray[Any]]) -> tuple[ComplexArray, ...]:
+    """A `Series`' waves, as the one type that is compiled: read-only, and as many as `CHANNELS`."""
+    views = [np.require(wave, np.complex128, ("C", "A")).view() for wave in given]
+    for view in views:
+        view.flags.writeable = False
+    return (*views, *views[:1] * (len(CHANNELS) - len(views)))
+
+
+_NO_WAVES = _waves([np.empty((0, 0))])
+
+
 @compiled_exactly
 def _analyze(
     stages: Any,
     words: IntArray,
     before: IntArray,
+    waves: tuple[ComplexArray, ...],
     samples: ComplexArray,
     rows: IntArray,
-    row: FloatArray,
-) -> bool:
-    """Fill `row`, as `_ROW` reads it. For a pulse that is deferred, change nothing and say so.
+    table: FloatArray,
+    first: int,
+) -> int:
+    """Fill each row of `table` from the `first`, as `_ROW` reads it, for that pulse of `waves`.
 
-    `stages` is a `Mirror` of the `Stages`, with these `words`. `before` gets them as they were.
+    Each is copied to `samples` [channel, sample], which stays in the core's cache. With `_NO_WAVES`
+    the one pulse is there already. Returns the row at which it stopped: the table's length, or that
+    of a pulse that is deferred, which changes nothing.
+
+    `stages` is a `Mirror` of the `Stages`, with these `words`. `before` gets them as they were
+    before the last pulse that it tried.
     """
-    for k in range(words.size):
-        before[k] = words[k]
-    readings = stages.read(samples, rows, False)
-    if words[0]:
+    for pulse in range(first, len(table)):
+        for channel in range(len(samples) if waves[0].size else 0):
+            source, target = waves[channel][pulse], samples[channel]
+            for k in range(target.size):
+                target[k] = source[k]
         for k in range(words.size):
-            words[k] = before[k]
-        return False
-    estimates, notes = stages.reporter.report(readings)
-    for column in range(_COLUMNS):
-        row[column], row[_COLUMNS + column], reason = estimates[column]
-        row[_KEYS + column] = key_of(reason)
-    for k in range(len(notes)):
-        row[_NOTES + k] = notes[k]
-    for k, number in enumerate(stages.beam.tracker.known()):
-        row[_TRACKED + k] = number
-    return True
+            before[k] = words[k]
+        readings = stages.read(samples, rows, False)
+        if words[0]:
+            for k in range(words.size):
+                words[k] = before[k]
+            return pulse
+        (estimates, notes), row = stages.reporter.report(readings), table[pulse]
+        for column in range(_COLUMNS):
+            row[column], row[_COLUMNS + column], reason = estimates[column]
+            row[_KEYS + column] = key_of(reason)
+        for k in range(len(notes)):
+            row[_NOTES + k] = notes[k]
+        for k, number in enumerate(stages.beam.tracker.known()):
+            row[_TRACKED + k] = number
+    return len(table)
 
 
 @functools.lru_cache(maxsize=1024)
 def _reasons(keys: bytes) -> tuple[Reason, ...]:
     return tuple(FIXED_REASONS[int(key)] for key in np.frombuffer(keys))
+
+
+def _diagnosis(reporter: Reporter, row: tuple[Any, ...]) -> Diagnosis:
+    return reporter.diagnosis(
+        row[:_COLUMNS], row[_COLUMNS:_NOTES], _reasons(row[_KEYS]), row[_NOTES:_TRACKED]
+    )
+
+
+class Diagnoses:
+    """Those of consecutive pulses, as arrays [pulse, ...]. Indexing makes one `Diagnosis`.
+
+    The arrays say nothing of a pulse that is in `apart`, which was not analysed with the others.
+    """
+
+    def __init__(self, reporter: Reporter, count: int) -> None:
+        self._reporter, self.table = reporter, np.zeros((count, _KEYS + _COLUMNS))
+        self.apart: dict[int, Diagnosis] = {}
+        # The values followed by their sigmas, each `Reason.key`, and the fields of `Notes`.
+        self.numbers, self.reasons = self.table[:, :_NOTES], self.table[:, _KEYS:]
+        self.notes = dict(zip(Notes._fields, self.table.T[_NOTES:_TRACKED], strict=True))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, pulse: int) -> Diagnosis:
+        return self.apart.get(pulse) or _diagnosis(self._reporter, _ROW.unpack(self.table[pulse]))
 
 
 class Analyzer:
@@ -89,7 +141,7 @@ class Analyzer:
         self._compiled, self._mirror = compiled, Mirror(self._stages)
         # The mirror's words before the last pulse.
         self._before = self._mirror.words.copy()
-        self._row = np.zeros(_KEYS + _COLUMNS)
+        self._row = np.zeros((1, _KEYS + _COLUMNS))
         self._known: tuple[float, ...] = self._stages.beam.tracker.known()
 
     @property
@@ -116,12 +168,12 @@ class Analyzer:
             return refusal
         self._refused = False
         rows, row, words = rows_of(pulse.names), self._row, mirror.words
-        if self._compiled and _analyze(mirror, words, self._before, pulse.samples, rows, row):
+        if self._compiled and _analyze(
+            mirror, words, self._before, _NO_WAVES, pulse.samples, rows, row, 0
+        ):
             it = _ROW.unpack(row.data)
             self._known = it[_TRACKED:_KEYS]
-            found = self._reporter.diagnosis(
-                it[:_COLUMNS], it[_COLUMNS:_NOTES], _reasons(it[_KEYS]), it[_NOTES:_TRACKED]
-            )
+            found = _diagnosis(self._reporter, it)
             return found._replace(traces=self.again(pulse).traces) if traces else found
         self._before[:] = mirror.words
         mirror.load(mirror.words)
@@ -133,6 +185,35 @@ class Analyzer:
         self._known = self._stages.beam.tracker.known()
         self._refused = found.status is not Status.OK
         return found
+
+    def analyze_all(self, recorded: Sequence[Series], traces: bool = False) -> Diagnoses:
+        """As `analyze` for each pulse, with one compiled call for a run of ordinary ones."""
+        found = Diagnoses(self._reporter, sum(len(series.waves[0]) for series in recorded))
+        first = 0
+        for series in recorded:
+            done, table = 0, found.table[first : first + len(series.waves[0])]
+            run = self._runner(series, table)
+            while done < len(table):
+                if self._compiled and not (traces or self._refused):
+                    done = run(done)
+                if done < len(table):
+                    found.apart[first + done] = self.analyze(series.pulse(done), traces)
+                    done += 1
+            first += done
+        return found
+
+    def _runner(self, series: Series, table: FloatArray) -> Callable[[int], int]:
+        """From one pulse to the next that is deferred, as `_analyze`."""
+        mirror, waves, rows = self._mirror, _waves(series.waves), rows_of(series.names)
+        samples = np.empty((len(series.names), waves[0].shape[1]), np.complex128)
+
+        def run(first: int) -> int:
+            stop = _analyze(mirror, mirror.words, self._before, waves, samples, rows, table, first)
+            if stop > first:
+                self._known = tuple(table[stop - 1, _TRACKED:_KEYS].tolist())
+            return stop
+
+        return run
 
     def again(self, pulse: PulseLike, traces: bool = True) -> Diagnosis:
         """A recent pulse's diagnosis with its onset. What is remembered stays as it is."""

@@ -3,8 +3,10 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from llrfdiag.estimator.channels import AWAITED, CHANNELS, MEASURED
 from llrfdiag.estimator.model import DRIVE, ComplexArray, IntArray
@@ -79,6 +81,25 @@ class Pulse:
         if len(names) == len(self.names):
             return self
         return Pulse(np.ascontiguousarray(self.samples[..., : len(names), :]), names)
+
+
+class Series(NamedTuple):
+    """Consecutive pulses of one length, as a recording holds them: by channel.
+
+    Each of `waves` is [pulse, sample], and may be a view of the recording's own array.
+    """
+
+    waves: Sequence[NDArray[Any]]
+    names: tuple[str, ...]
+
+    @staticmethod
+    def of(pulse: Pulse) -> "Series":
+        """One pulse alone."""
+        return Series(list(pulse.samples[:, None]), pulse.names)
+
+    def pulse(self, index: int) -> Pulse:
+        """A copy of one of them."""
+        return Pulse(np.array([wave[index] for wave in self.waves], np.complex128), self.names)
 
 
 PulseLike = Pulse | ComplexArray

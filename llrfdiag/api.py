@@ -1,6 +1,5 @@
 """The Python API: the commands `analyze` and `calibrate` as functions."""
 
-import itertools
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from os import PathLike
@@ -13,7 +12,8 @@ from llrfdiag.formats.pulses import PulseSource
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import choose_calibration, make_calibration, write_calibration
 from llrfdiag.offline.job import open_job
-from llrfdiag.offline.result import Result, result_of
+from llrfdiag.offline.result import Result
+from llrfdiag.offline.results import results_of
 from llrfdiag.offline.spectrum import spectrum
 
 __all__ = ["Result", "analyze", "calibrate", "spectrum"]
@@ -45,12 +45,7 @@ def analyze(
     settings, pulses = (None, config) if pulses is None else (_config(config), pulses)
     with open_job(settings, source_of(pulses, start, end), cavity) as job:
         named = Path(calibration) if isinstance(calibration, str | PathLike) else calibration
-        indices = itertools.count()
-        for batch in job.diagnose(choose_calibration(job, named), traces):
-            yield from [
-                result_of(next(indices), recorded.time_ns, diagnosis, job.config)
-                for recorded, diagnosis in batch
-            ]
+        yield from results_of(job, choose_calibration(job, named), traces)
         job.warn_of_left_out()
 
 

@@ -12,7 +12,7 @@ from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.estimator.channels import MEASURED
 from llrfdiag.estimator.interleaving import unpack
 from llrfdiag.estimator.model import DRIVE, MAX_SAMPLES, ComplexArray, FloatArray
-from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.pulse import Pulse, Series
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
 from llrfdiag.formats.command_table import has_rf, lay_command, other_period
 
@@ -72,7 +72,7 @@ def _shifted(row: ComplexArray, samples: int) -> ComplexArray:
 
 
 def _delay(row: ComplexArray, delay_samples: float) -> None:
-    """Move a row later, linearly between samples. What the record does not hold becomes zero."""
+    """Move [samples, ...] later, linearly between samples. What the record lacks becomes zero."""
     whole = math.floor(delay_samples)
     share = delay_samples - whole
     moved = _shifted(row, whole)
@@ -129,7 +129,7 @@ def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, ChannelInput]]) -
             if channel.scale != 1:
                 row *= channel.scale
             if channel.delay_samples:
-                _delay(row, channel.delay_samples)
+                _delay(row.T, channel.delay_samples)
 
 
 class _ChannelSources(NamedTuple):
@@ -181,6 +181,26 @@ class Decoder:
                     self._warned.add(name)
                     _log.warning("%s", self.unused[name])
         return pulse
+
+    def series(self, blocks: Sequence[NDArray[Any]]) -> Series | None:
+        """From arrays [pulses, values], or None if each pulse needs a call of its own.
+
+        That is so unless they are like the last call's, and nothing in them has to be examined.
+        """
+        first = self._required
+        parts = [(self._rows, blocks[:first], self._required_rows)]
+        for name, decode in self._apart.items():
+            own = blocks[first : (first := first + len(decode.sources))]
+            parts.append((decode, own, [self._names.index(name)]))
+        samples, *others = {decode.plain_samples(own) for decode, own, _ in parts}
+        if others or not samples:
+            return None
+        waves = {
+            row: wave
+            for decode, own, rows in parts
+            for row, wave in zip(rows, decode.waves(own, samples), strict=True)
+        }
+        return Series([waves[row] for row in range(len(waves))], self._names)
 
 
 def decode_channel(channel: ChannelInput, arrays: Sequence[NDArray[Any]]) -> ComplexArray:
@@ -260,6 +280,31 @@ class _Rows:
             else:
                 self._proven_samples = samples
         return pulse
+
+    def plain_samples(self, blocks: Sequence[NDArray[Any]]) -> int:
+        """The length of the pulses in arrays [pulses, values] if `waves` can take them, or 0."""
+        forms, counts = self._checked
+        if forms != [(it.shape[1:], it.dtype) for it in blocks] or len(set(counts)) > 1:
+            return 0
+        unproven = self._drive and (self._static or counts[0] != self._proven_samples)
+        # A power may have its pulse refused.
+        return 0 if unproven or any("power" in it.form for it in self._layouts) else counts[0]
+
+    def waves(self, blocks: Sequence[NDArray[Any]], samples: int) -> Sequence[NDArray[Any]]:
+        """Each channel [pulses, samples]. Arrays that need no decoding are not copied."""
+        if not (self._packed or self._adjusted) and all(
+            it.form == ("complex",) for it in self._layouts
+        ):
+            return blocks
+        waves = np.empty((self._rows, len(blocks[0]), samples), np.complex128)
+        if self._packed:
+            parts = blocks[0].reshape(-1, self._rows, 2, samples)
+            for wave, place in zip(waves, self._order, strict=True):
+                wave.real, wave.imag = parts[:, place, 0], parts[:, place, 1]
+        else:
+            self._gather(waves, self._layouts, blocks)
+        _adjust(waves, self._adjusted)
+        return list(waves)
 
     def _cut(self, arrays: Sequence[NDArray[Any]], counts: list[int]) -> list[NDArray[Any]]:
         each = zip(arrays, counts, self._values_per_sample, strict=True)

@@ -17,7 +17,7 @@ from llrfdiag.config.inputs import Source, column_of
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.channels import AUXILIARY, AWAITED, BY_NAME, MEASURED
 from llrfdiag.estimator.model import Cavity
-from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.pulse import Pulse, Series
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.captures import CaptureInfo, parse_capture_info
 from llrfdiag.formats.decoding import SPARE_SAMPLES, DecodeError, Decoder
@@ -36,6 +36,22 @@ class RecordedPulse(NamedTuple):
 
     pulse: Pulse
     time_ns: int | None
+
+
+class RecordedSeries(NamedTuple):
+    """Consecutive `RecordedPulse`s of one length, and the time of each."""
+
+    pulses: Series
+    times_ns: list[int | None]
+
+    @staticmethod
+    def of(recorded: RecordedPulse) -> "RecordedSeries":
+        """One pulse alone."""
+        return RecordedSeries(Series.of(recorded.pulse), [recorded.time_ns])
+
+    def each(self) -> Iterator[RecordedPulse]:
+        """Each has its own copy of the samples."""
+        return (RecordedPulse(self.pulses.pulse(k), it) for k, it in enumerate(self.times_ns))
 
 
 @contextlib.contextmanager
@@ -203,21 +219,40 @@ class Recording:
         raise ContentError(f"{name} has fewer values than there are pulses")
 
     def __iter__(self) -> Iterator[RecordedPulse]:
-        decode, dtypes = self._decode, list[object]()
+        return (recorded for series in self.series() for recorded in series.each())
+
+    def series(self) -> Iterator[RecordedSeries]:
+        """The same pulses, several at a time. An error comes after all the pulses before it."""
+        dtypes = list[object]()
         with _blaming(self.label):
             times = self._for_each_pulse("time_ns")
             lengths = self._for_each_pulse("samples", self.capture is not None)
-            for index, arrays in enumerate(self._reader.pulses(self._inputs.sources)):
-                before, dtypes = dtypes, [array.dtype for array in arrays]
+            for index, blocks in enumerate(self._reader.blocks(self._inputs.sources)):
+                before, dtypes = dtypes, [block.dtype for block in blocks]
                 if dtypes != before:
-                    real = self._check_kinds(arrays)
-                for place, row in real:
-                    self._check_real(place, arrays[place], row)
-                if not index:
-                    self._check_demodulated(arrays)
-                if (length := next(lengths)) is not None:
-                    arrays = [array[:length] for array in arrays]
-                yield RecordedPulse(decode(arrays), next(times))
+                    real = self._check_kinds(blocks)
+                elif not (real or self.capture) and (series := self._decode.series(blocks)):
+                    yield from _timed(series, times)
+                    continue
+                for arrays in zip(*blocks, strict=True):
+                    for place, row in real:
+                        self._check_real(place, arrays[place], row)
+                    if not index:
+                        self._check_demodulated(arrays)
+                    length = next(lengths)
+                    pulse = self._decode([array[:length] for array in arrays])
+                    yield RecordedSeries.of(RecordedPulse(pulse, next(times)))
+
+
+def _timed(series: Series, times: Iterator[int | None]) -> Iterator[RecordedSeries]:
+    """If `times` raises, the pulses that have one come first."""
+    times_ns: list[int | None] = []
+    try:
+        times_ns.extend(itertools.islice(times, len(series.waves[0])))
+    finally:
+        if times_ns:
+            waves = [wave[: len(times_ns)] for wave in series.waves]
+            yield RecordedSeries(Series(waves, series.names), times_ns)
 
 
 def _open(

@@ -9,7 +9,7 @@ from pathlib import Path
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.config.schema import CONFIRM_PULSES
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.analyzer import Analyzer, Diagnoses
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.result import Diagnosis, Status
@@ -20,6 +20,7 @@ from llrfdiag.formats.postmortems import WhichStation
 from llrfdiag.formats.pulses import (
     PulseSource,
     RecordedPulse,
+    RecordedSeries,
     Recording,
     open_pulses,
     read_capture_info,
@@ -30,7 +31,8 @@ from llrfdiag.offline.archive.span import ArchiveSpan
 
 _log = logging.getLogger(__name__)
 Diagnosed = tuple[RecordedPulse, Diagnosis]
-_BATCH_SAMPLES = 8000
+# Pulses are analysed in groups of about so many samples a channel.
+_GROUP_SAMPLES = 120_000
 _ONLY_A_CAPTURE = (
     "Only a capture can be given alone, or a post-mortem. Otherwise give a configuration and the "
     "pulses: llrfdiag analyze CONFIG FILE"
@@ -74,36 +76,55 @@ class Job:
             for recorded in self.recording:
                 yield [(recorded, screen(cavity, recorded.pulse) or uncalibrated)]
             return
-        analyze, count = Analyzer(cavity, calibration).analyze, 0
+        for group, found in self.analyze(calibration, traces):
+            each = (recorded for series in group for recorded in series.each())
+            yield [(recorded, judge(found[k], limits)) for k, recorded in enumerate(each)]
+
+    def analyze(
+        self, calibration: Calibration, traces: bool
+    ) -> Iterator[tuple[list[RecordedSeries], Diagnoses]]:
+        """Groups of pulses with their diagnoses, which are not yet judged."""
+        analyzer, count = Analyzer(self.config.cavity, calibration), 0
         # A disagreement that the calibration itself holds was told with its other checks.
         told = decay_check(calibration.noise.jump or 0.0, calibration).disagrees
-        for batch in _batches(self.recording):
-            found = [analyze(recorded.pulse, traces) for recorded in batch]
-            for index, diagnosis in enumerate(found, count):
-                if not told and (jump := diagnosis.decay_jump):
-                    check = decay_check(jump, calibration)
-                    if told := check.disagrees:
-                        _log.warning("calibration: at pulse %d, %s", index, check.text)
-            count += len(batch)
-            yield [
-                (it, judge(diagnosis, limits)) for it, diagnosis in zip(batch, found, strict=True)
-            ]
+        for group in _groups(self._series()):
+            found = analyzer.analyze_all([series.pulses for series in group], traces)
+            told = told or _tell_of_jump(found, count, calibration)
+            count += len(found)
+            yield group, found
+
+    def _series(self) -> Iterator[RecordedSeries]:
+        if isinstance(self.recording, ArchivedPulses):
+            return map(RecordedSeries.of, self.recording)
+        return self.recording.series()
 
 
-def _batches(recording: Iterable[RecordedPulse]) -> Iterator[list[RecordedPulse]]:
-    """Each step is faster for a batch than by turns. An error comes after the pulses before it."""
-    batch, samples = [], 0
+def _tell_of_jump(found: Diagnoses, first: int, calibration: Calibration) -> bool:
+    """Warn of the first pulse whose decay disagrees, if there is one."""
+    jumps = found.notes["decay_jump"].tolist()
+    for index, diagnosis in found.apart.items():
+        jumps[index] = diagnosis.decay_jump
+    for index, jump in enumerate(jumps, first):
+        if jump and (check := decay_check(jump, calibration)).disagrees:
+            _log.warning("calibration: at pulse %d, %s", index, check.text)
+            return True
+    return False
+
+
+def _groups(recorded: Iterable[RecordedSeries]) -> Iterator[list[RecordedSeries]]:
+    """Each step is faster for a group than by turns. An error comes after the pulses before it."""
+    group, samples = [], 0
     try:
-        for recorded in recording:
-            batch.append(recorded)
-            samples += recorded.pulse.length
-            if samples >= _BATCH_SAMPLES:
-                yield batch
-                batch, samples = [], 0
+        for series in recorded:
+            group.append(series)
+            samples += series.pulses.waves[0].size
+            if samples >= _GROUP_SAMPLES:
+                yield group
+                group, samples = [], 0
     except UserError:
-        yield batch
+        yield group
         raise
-    yield batch
+    yield group
 
 
 def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) -> CavityConfig:

@@ -126,7 +126,7 @@ def _why_none(key: str, diagnosis: Diagnosis) -> str:
     return diagnosis.why_unknown(key)
 
 
-class _Kind(NamedTuple):
+class Kind(NamedTuple):
     """What the results of diagnoses have in common that differ only in their numbers."""
 
     fields: dict[str, Any]
@@ -135,7 +135,7 @@ class _Kind(NamedTuple):
     present: list[bool]
 
 
-def _kind_of(diagnosis: Diagnosis) -> _Kind:
+def _kind_of(diagnosis: Diagnosis) -> Kind:
     measured: dict[str, Any] = {
         **{name: known(diagnosis.number(name)) for name in NUMBERS},
         "reference_cause": diagnosis.reference_cause or None,
@@ -149,11 +149,11 @@ def _kind_of(diagnosis: Diagnosis) -> _Kind:
         "unknown": {key: _why_none(key, diagnosis) for key in measured if measured[key] is None},
     }
     present = [measured[name] is not None for name in NUMBERS]
-    return _Kind(fields, list(compress(NUMBERS, present)), present)
+    return Kind(fields, list(compress(NUMBERS, present)), present)
 
 
-_kinds: dict[object, _Kind] = {}
-_MOST_KINDS = 256
+_kinds: dict[object, Kind] = {}
+MOST_KINDS = 256
 _numbers_in = itemgetter(*map(PLACE.get, NUMBERS))
 
 
@@ -173,19 +173,25 @@ def result_of(
     causes = diagnosis.reason, diagnosis.reasons, diagnosis.reference_cause, diagnosis.loss_kind
     key = (diagnosis.status is Status.OK, causes, *undecided, bytes(map(math.isfinite, numbers)))
     if (kind := _kinds.get(key)) is None:
-        if len(_kinds) >= _MOST_KINDS:
+        if len(_kinds) >= MOST_KINDS:
             _kinds.clear()
         kind = _kinds[key] = _kind_of(diagnosis)
     fields = kind.fields.copy()
     fields.update(zip(kind.keys, compress(numbers, kind.present), strict=False))
-    time_ns = dated(time_ns)
-    fields["pulse"], fields["time"] = index, iso(time_ns, "microseconds") if time_ns else None
     fields["faults"] = [location.value for location in faults(diagnosis, config.limits)]
-    fields["undecided"], fields["unknown"] = fields["undecided"].copy(), fields["unknown"].copy()
     if diagnosis.traces:
         samples = len(diagnosis.traces.detuning_hz)
         time_s = np.arange(samples, dtype=np.float64) * config.cavity.sample_period_s
         fields["traces"] = {"time_s": time_s, **traces_of(diagnosis, samples)}
+    return completed(fields, index, time_ns)
+
+
+def completed(fields: dict[str, Any], index: int, time_ns: int | None) -> Result:
+    """The result that takes over these fields. It gets lists and a dict that no other shares."""
+    time_ns = dated(time_ns)
+    fields["pulse"], fields["time"] = index, iso(time_ns, "microseconds") if time_ns else None
+    for key in ("faults", "undecided", "unknown"):
+        fields[key] = fields[key].copy()
     # A frozen dataclass would set its fields one by one.
     result = object.__new__(Result)
     object.__setattr__(result, "__dict__", fields)

@@ -19,6 +19,8 @@ Array = NDArray[Any]
 
 # A packed variable holds I and Q of every channel.
 _MAX_VALUES = 2 * len(CHANNELS) * MAX_SAMPLES
+# So many values of a variable are read at once.
+_BLOCK_VALUES = 250_000
 
 
 class ContentError(Exception):
@@ -41,6 +43,9 @@ class PulseReader(Protocol):
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         """For each pulse, one waveform for each name, which may be a marked `Source`."""
 
+    def blocks(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        """As `pulses`, but several at a time: for each name, an array [pulses, values]."""
+
     def integers(self, name: str) -> Iterator[int] | None:
         """A variable that has one number for each pulse, if it is there."""
 
@@ -52,16 +57,40 @@ class PulseReader(Protocol):
 
 
 class Variable(NamedTuple):
-    """An array that is not read yet. `rows(n)` reads it in order, as n rows of equal length."""
+    """An array that is not read yet.
+
+    `read(n, spans)` takes it as n rows of equal length, and gives each span of them [rows, values].
+    The spans follow each other from the first row. `at_once` values are a good amount for one.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    rows: Callable[[int], Iterator[Array]]
+    read: Callable[[int, Iterable[slice]], Iterator[Array]]
+    at_once: int = _BLOCK_VALUES
+
+    def most_rows(self, count: int) -> int:
+        """For one span, if it is taken as `count` rows."""
+        return max(1, self.at_once * count // math.prod(self.shape))
+
+    def blocks(self, count: int) -> Iterator[Array]:
+        """All of it, taken as `count` rows."""
+        return self.read(count, _spans(count, self.most_rows(count)))
+
+
+def _spans(count: int, most: int) -> Iterator[slice]:
+    """They start with one row and double, since many a caller wants only the first pulse."""
+    start = 0
+    while start < count:
+        yield slice(start, start := min(count, start + min(most, start + 1)))
 
 
 def in_memory(array: Array) -> Variable:
     """The variable for an array that is already read."""
-    return Variable(array.shape, array.dtype, lambda count: iter(array.reshape(count, -1)))
+    return Variable(
+        array.shape,
+        array.dtype,
+        lambda count, spans: map(array.reshape(count, -1).__getitem__, spans),
+    )
 
 
 def check_unstreamed(name: str, size_bytes: int, remedy: str) -> None:
@@ -109,7 +138,8 @@ def _column(name: str, variable: Variable, column: int) -> Variable:
     return Variable(
         (math.prod(shape[:-2]), samples),
         variable.dtype,
-        lambda count: (row[column::columns] for row in variable.rows(count)),
+        lambda count, spans: (block[:, column::columns] for block in variable.read(count, spans)),
+        variable.at_once // columns,
     )
 
 
@@ -146,20 +176,29 @@ class ArrayReader:
         return self.variable(name) is not None
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        return (pulse for block in self.blocks(names) for pulse in zip(*block, strict=True))
+
+    def blocks(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         variables = [self._selected(name) for name in names]
         counts = [_pulse_count(*each) for each in zip(names, variables, strict=True)]
         streams, most = [], max(counts)
+        rows = min(
+            variable.most_rows(most)
+            for variable, count in zip(variables, counts, strict=True)
+            if count == most
+        )
         for name, variable, count in zip(names, variables, counts, strict=True):
             if count == most:
-                streams.append(variable.rows(count))
+                streams.append(variable.read(most, _spans(most, rows)))
             elif count == 1 and is_static(name):
-                (row,) = variable.rows(1)
-                streams.append(itertools.repeat(row, most))
+                (row,) = variable.blocks(1)
+                repeated = np.broadcast_to(row, (most, row.size))
+                streams.append(map(repeated.__getitem__, _spans(most, rows)))
             else:
                 listed = ", ".join(f"{n} {c}" for n, c in zip(names, counts, strict=True))
                 hint = "; if one drive serves them all, name it under inputs with static: true"
                 raise ContentError(f"unequal numbers of pulses: {listed}{hint * (count == 1)}")
-        return zip(*streams, strict=True)
+        return map(_complete, zip(*streams, strict=True))
 
     def shape(self, name: str) -> tuple[int, int]:
         variable = self._selected(name)
@@ -176,7 +215,7 @@ class ArrayReader:
                 rows, length = self.shape(name)
                 # One time for each pulse is no axis.
                 if length in samples and rows * length != pulses:
-                    times = next(variable.rows(rows))
+                    times = next(variable.blocks(rows))[0]
                     return TimeStep.of(name, unit_in(own), times.astype(np.float64))
         return None
 
@@ -193,7 +232,15 @@ class ArrayReader:
         count = max(variable.shape, default=1)
         if variable.dtype.kind not in "iuf" or np.prod(variable.shape) != count or not count:
             raise ContentError(f"{name} must be one number for each pulse")
-        return (_integer(name, row.item()) for row in variable.rows(count))
+        blocks = (block.ravel().tolist() for block in variable.blocks(count))
+        values = itertools.chain.from_iterable(blocks)
+        return values if variable.dtype.kind == "i" else (_integer(name, it) for it in values)
+
+
+def _complete(blocks: Sequence[Array]) -> list[Array]:
+    """A variable that is cut short gives the rows that it has, before its error."""
+    count = min(map(len, blocks))
+    return [block[:count] for block in blocks]
 
 
 def _integer(name: str, value: Any) -> int:

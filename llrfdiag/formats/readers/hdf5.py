@@ -1,8 +1,9 @@
 """HDF5, and MATLAB 7.3 files, which are HDF5 with their dimensions reversed."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import h5py
@@ -17,7 +18,6 @@ from llrfdiag.formats.readers.arrays import (
     split_name,
 )
 
-_BLOCK_VALUES = 250_000
 _LISTED = 200
 # HDF5 long had no complex type, so each tool names the two parts in its own way.
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -28,25 +28,28 @@ def _complex_parts(dtype: np.dtype[Any]) -> list[str]:
     return next(([fields[p] for p in parts] for parts in _PARTS if set(parts) == set(fields)), [])
 
 
-def _rows(dataset: Any, count: int, reversed_axes: bool) -> Iterator[Array]:
+def _read(dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice]) -> Iterator[Array]:
     parts = _complex_parts(dataset.dtype)
-    size = math.prod(dataset.shape)
-    length, step = size // count, max(1, _BLOCK_VALUES * count // size)
-    for start in range(0, count, step):
+    length = math.prod(dataset.shape) // count
+    for span in spans:
         if count == 1:
             block = np.asarray(dataset[()])
             block = block.T if reversed_axes else block
         elif dataset.ndim == 3 and reversed_axes:
-            block = dataset[:, :, start : start + step].T
+            block = dataset[:, :, span].T
         elif dataset.ndim == 2 and (reversed_axes if length > 1 else dataset.shape[0] == 1):
-            block = dataset[:, start : start + step].T
+            block = dataset[:, span].T
+        elif dataset.id.get_offset():
+            # All of it is in the file, so the block need not be filled with zeros first.
+            block = np.empty((span.stop - span.start, *dataset.shape[1:]), dataset.dtype)
+            dataset.read_direct(block, span)
         else:
-            block = dataset[start : start + step]
+            block = dataset[span]
         if parts:
             joined = np.empty(block.shape, np.complex128)
             joined.real, joined.imag = block[parts[0]], block[parts[1]]
             block = joined
-        yield from block.reshape(-1, length)
+        yield block.reshape(-1, length)
 
 
 class Hdf5Reader(ArrayReader):
@@ -95,4 +98,4 @@ class Hdf5Reader(ArrayReader):
         if self._matlab:
             shape = (0,) if node.attrs.get("MATLAB_empty") else shape[::-1]
             dtype = np.dtype(str) if node.attrs.get("MATLAB_class") == b"char" else dtype
-        return Variable(shape, dtype, lambda count: _rows(node, count, self._matlab))
+        return Variable(shape, dtype, functools.partial(_read, node, self._matlab))

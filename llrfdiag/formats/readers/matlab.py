@@ -64,9 +64,9 @@ class MatlabReader(ArrayReader):
     def has(self, name: str) -> bool:
         return (self.variable(name) if "." in name else self._outermost(name)) is not None
 
-    def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+    def blocks(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         self._load(names)
-        return super().pulses(names)
+        return super().blocks(names)
 
     def variable(self, name: str) -> Variable | None:
         found = self._outermost(name)

@@ -1,8 +1,9 @@
-"""NumPy's .npz, read row by row. Only plain numbers are ever read, so nothing is unpickled."""
+"""NumPy's .npz, read in blocks. Only plain numbers are ever read, so nothing is unpickled."""
 
+import functools
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from llrfdiag.formats.readers.arrays import (
     Variable,
     check_unstreamed,
     find_name,
+    in_memory,
 )
 
 
@@ -43,21 +45,24 @@ class NpzReader(ArrayReader):
             shape, _, dtype = _header(stream)
         if dtype.hasobject:
             raise ContentError(f"{found} holds pickled objects, which are never loaded")
-        return Variable(shape, dtype, lambda count: self._rows(found, count))
+        return Variable(shape, dtype, functools.partial(self._read, found))
 
-    def _rows(self, name: str, count: int) -> Iterator[Array]:
+    def _read(self, name: str, count: int, spans: Iterable[slice]) -> Iterator[Array]:
         with self._archive.open(self._members[name]) as stream:
             shape, by_columns, dtype = _header(stream)
 
-            def read(values: int) -> Array:
-                content = stream.read(values * dtype.itemsize)
-                if len(content) < values * dtype.itemsize:
+            def read(rows: int, length: int) -> Iterator[Array]:
+                content = stream.read(rows * length * dtype.itemsize)
+                if whole := len(content) // (length * dtype.itemsize):
+                    yield np.frombuffer(content, dtype, whole * length).reshape(whole, length)
+                if whole < rows:
                     raise ContentError(f"{name} ends early; the file is cut short")
-                return np.frombuffer(content, dtype)
 
             size = math.prod(shape)
             if by_columns:
                 check_unstreamed(name, size * dtype.itemsize, "save it in C order")
-                yield from read(size).reshape(shape, order="F").reshape(count, -1)
+                (values,) = read(1, size)
+                yield from in_memory(values.reshape(shape, order="F")).read(count, spans)
             else:
-                yield from (read(size // count) for _ in range(count))
+                for span in spans:
+                    yield from read(span.stop - span.start, size // count)

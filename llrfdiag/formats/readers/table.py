@@ -121,6 +121,9 @@ class TableReader:
             else:
                 yield number, cells + [""] * (most - len(cells))
 
+    def blocks(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
+        return ([wave[None] for wave in pulse] for pulse in self.pulses(names))
+
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         if any(column_of(name) is not None for name in names):
             raise ContentError(
