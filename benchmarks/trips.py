@@ -67,7 +67,7 @@ class Supervised:
 class Scored(NamedTuple):
     """One trip. Errors are in samples, and in sigmas."""
 
-    # "right", "vague" for `unknown` or a loss without its kind, "wrong" or "missed".
+    # "right"; "vague" for `unknown` or a loss without its kind; "unseen", "wrong" or "missed".
     verdict: str
     named: str = ""
     end_error: float = math.nan
@@ -95,12 +95,14 @@ def score(watched, failure, lag_s):
         return Scored("missed")
     cut, cause = trips[0].cut, truth.trip.cause
     vague = cut.cause is TripCause.UNKNOWN or (cut.cause is TripCause.LOSS and cause in LOSSES)
+    # It then says only how the RF ended, which is true.
+    unseen = cut.cause is TripCause.COMMAND and cause is not TripCause.FORWARD
     due = {Location.LOADED_Q} if cause in LOSSES else set()
     due |= {Location.DETUNING} if cause is TripCause.DETUNING else set()
     error_s = cut.rf_end_s - truth.trip.rf_end_s - lag_s
     placed = cut.began_s < cut.rf_end_s
     return Scored(
-        "right" if cut.cause is cause else "vague" if vague else "wrong",
+        "right" if cut.cause is cause else "vague" if vague else "unseen" if unseen else "wrong",
         cut.cause.value,
         error_s / bench.cavity.sample_period_s,
         error_s / cut.rf_end_sigma_s,
@@ -151,7 +153,7 @@ def trial(bench, hardware, each, rng):
 
 def row(title, case, scores):
     verdicts, _, errors, end_z, began_z, false = map(np.array, zip(*scores, strict=True))
-    shares = [verdicts == it for it in ("right", "vague", "wrong", "missed")]
+    shares = [verdicts == it for it in ("right", "vague", "unseen", "wrong", "missed")]
     shares += [false, (abs(end_z) > 3) | (abs(began_z) > 3)]
     cells = " | ".join(f"{100 * share.mean():.1f}" for share in shares)
     print(f"| {title} | {case} | {cells} | {np.sqrt(np.nanmean(errors**2)):.2f} |", flush=True)
@@ -165,9 +167,9 @@ def main():
     args = parser.parse_args()
     rng, false = np.random.default_rng(args.seed), 0
 
-    shares = "Named | Vague | Misnamed | Missed | False fault | Past 3 sigmas"
+    shares = "Named | Vague | Not seen | Misnamed | Missed | False fault | Past 3 sigmas"
     print(f"| Stations | Cause | {shares} | Rms error, samples |")
-    print("|---" * 9 + "|")
+    print("|---" * 10 + "|")
     groups = {name: ([(station(name, args.seed), IMPERFECT)], args.trips) for name in CAVITIES}
     groups["random"] = random_stations(args.stations, args.seed), 3
     for title, (benches, each) in groups.items():

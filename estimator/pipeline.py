@@ -18,7 +18,10 @@ from llrfdiag.estimator.result import COLUMN, Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.attribution import Attribution, Parts
 from llrfdiag.estimator.stages.consistency.misfit import Consistency, ConsistencyCheck
 from llrfdiag.estimator.stages.consistency.sample_period import CHANGED_PERIOD, changed_period
-from llrfdiag.estimator.stages.cut import NO_SIGN, CutReader, Shown, Sign
+from llrfdiag.estimator.stages.cut.causes import Causes
+from llrfdiag.estimator.stages.cut.reader import CutReader
+from llrfdiag.estimator.stages.cut.sign import NO_SIGN, Shown, Sign
+from llrfdiag.estimator.stages.cut.usual import Usual
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
 from llrfdiag.estimator.stages.fits.beam_drift import BeamDrift
@@ -72,8 +75,8 @@ class Stages:
     """The stages of one cavity's analysis.
 
     They remember these from pulse to pulse: the beam's phase and its drift, the oscillator's phase,
-    whether a misfit persists, how the detuning agrees with the decay's, and enough of each channel
-    to notice that it is frozen.
+    whether a misfit persists, how the detuning agrees with the decay's, enough of each channel to
+    notice that it is frozen, and what is usual in pulses that are not cut.
     """
 
     cavity: Cavity
@@ -96,7 +99,9 @@ class Stages:
     decay_check: DecayCheck
     _observer: Observer
     _swing: Swing
+    _usual: Usual
     _cuts: CutReader
+    _causes: Causes
     reporter: Reporter
     remembers = ("_oscillator",)
 
@@ -122,7 +127,9 @@ class Stages:
         self.decay_check = DecayCheck(cavity, calibration)
         self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._swing = Swing(cavity, calibration)
-        self._cuts = CutReader(cavity, calibration)
+        self._usual = Usual(cavity, calibration)
+        self._cuts = CutReader(cavity, calibration, self._usual)
+        self._causes = Causes(cavity, calibration, self._usual)
         self.reporter = Reporter(cavity, calibration)
 
     @compilable
@@ -197,11 +204,11 @@ class Stages:
         drive = raw[DRIVE] if len(raw) > DRIVE else raw[0, :0]
         shown = Shown(waves, span, end, coupler.noise, drive, decay, onset, turn)
         if not has_flattop:
-            sign = self._cuts.sign(shown, self.beam.tracker, 0j) if cut else NO_SIGN
+            sign = self._causes.sign(shown, self.beam.tracker, 0j) if cut else NO_SIGN
             return self._without_flattop(shown, misfit, sign)
 
         # The beam, and whether the detuning agrees with the decay's.
-        disturbed = placed or onset.presumed or bool(measured)
+        disturbed = cut or placed or onset.presumed or bool(measured)
         beam = self.beam.fit(driven, span, coupler, loss, turn, disturbed)
         beam_drift = self._beam_drift.update(beam.phasor, beam.phase_sigma)
         jump = self.decay_check.standing
@@ -217,9 +224,13 @@ class Stages:
         swing = self._swing.fit(driven, span, loss, beam)
 
         # What came before a cut, against what the other pulses show.
-        sign = self._cuts.sign(shown, self.beam.tracker, beam.phasor) if cut else NO_SIGN
-        if not (cut or disturbed):
-            self._cuts.learn(span, loss, beam, observed.detuning, swing.value)
+        sign = NO_SIGN
+        if cut:
+            sign = self._causes.sign(
+                shown, self.beam.tracker, self._usual.beam_of(span, loss, beam)
+            )
+        elif not disturbed:
+            self._usual.learn(span, loss, beam, observed.detuning, swing.value)
         return Readings(
             span,
             waves,
@@ -296,11 +307,12 @@ class Stages:
             refusal = Diagnosis(
                 Status.OK, remark=why, **dict.fromkeys(COLUMN, Estimate(reason=why))
             )
-            return self.reporter.with_end(refusal, end, self._cuts.by_command(end, drive))
+            return self.reporter.with_end(refusal, end, self._causes.by_command(end, drive))
         if rf_off:
             return refusal
         decay = self._decay.fit(waves, span.rf_end, noise)
-        return self.reporter.with_end(refusal, end, self._cuts.by_decay(waves, end, noise, decay))
+        decay = self._cuts.confirm(waves, end, noise, decay)[1]
+        return self.reporter.with_end(refusal, end, self._causes.by_decay(end, decay))
 
     @interpreted(None)
     def _without_flattop(self, shown: Shown, misfit: float, sign: Sign) -> Diagnosis:

@@ -28,7 +28,7 @@ from llrfdiag.estimator.result import (
 )
 from llrfdiag.estimator.stages.attribution import Parts, Shares
 from llrfdiag.estimator.stages.consistency.misfit import Consistency
-from llrfdiag.estimator.stages.cut import Sign
+from llrfdiag.estimator.stages.cut.sign import DISTURBED_DRIVE, Sign, moves_drive
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -506,6 +506,8 @@ class Reporter:
         coupling = tuning.MISFIT_SHARE * min(abs(gains.receiver_chain), by_coupler)
         # Values that rest on channels which contradict each other are unknown.
         measured, command = readings.consistency.measured, readings.consistency.command
+        if moves_drive(readings.sign):
+            command = DISTURBED_DRIVE
         forward_sigma = root_sum_square(
             chain.sigma.imag, healthy.forward_zero_sigma, phase, oscillator
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from benchmarks.bench import Bench, rms
+from benchmarks.bench import SUPERCONDUCTING, Bench, rms
 from benchmarks.stations import make_trial, score
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.analyzer import Analyzer
@@ -108,6 +108,12 @@ def an_early_end_of_rf_is_seen():
     bench = shared()
     bench.station.operate(flattop_share=0.5)
     assert "ended early" in bench.next()[0].remark
+    # An uncalibrated coupler leaks into the decay, for longer than a slow cavity's record.
+    slow = Bench(**SUPERCONDUCTING)
+    slow.station.operate(flattop_share=0.5)
+    pulse = slow.station.next_pulse()[0]
+    pulse[1] += 0.1 * pulse[2]
+    assert slow.analyzer.analyze(pulse).rf_end_s == pytest.approx(920e-6, abs=2e-6)
 
 
 def the_noise_after_the_decay_stays_out_of_the_loaded_q():
@@ -415,6 +421,14 @@ def a_beam_at_right_angles_is_found_by_its_gate():
     assert_right(with_flaws(cavity(), {"beam_share": 1, "beam_phase_deg": -90}), 0.01)
 
 
+def lengths_that_take_turns_are_not_examined_for_ever():
+    bench = Bench()
+    for share in (0.5, 1.0) * 6 + (0.5,):
+        bench.station.operate(flattop_share=share)
+        found = bench.next()[0]
+    assert found.cut is None
+
+
 # Each number, the value that switches its purpose off, and the behaviour that is then lost.
 TABLE = {
     "SIGNIFICANCE": (0.0, noise_is_no_drift_of_a_monitor),
@@ -451,6 +465,7 @@ TABLE = {
     "DRIFTED": (math.inf, a_drift_of_the_oscillator_is_named),
     "PENALTY": (0.0, an_arc_is_placed_beside_beam),
     "SUDDEN_S": (TINY, a_loss_that_takes_ten_microseconds_is_an_arc),
+    "LENGTH_CYCLE": (0, lengths_that_take_turns_are_not_examined_for_ever),
     "MONITOR_DEAD_ZONE": (0.0, monitors_that_all_but_agree_read_zero),
     "LEAST_SCALE_SIGMA": (0.0, sigmas_cover_the_errors_of_a_format_1_calibration),
     "CORRUPT": (math.inf, a_spike_is_refused),

@@ -45,6 +45,9 @@ def changed_period(
     if ended and abs(factor - 1) < tuning.TIMING_SLACK:
         return 0.0
     first, stop = round(span.first / max(1.0, factor)), round(windows.flattop / max(1.0, factor))
+    # A pulse that was cut has its fill at the usual place, and there is little of it before this.
+    if factor > 1 and abs(waves.pickup[min(stop, samples - 1)]) < 2 * tuning.WEAK_FIELD:
+        return 0.0
     fill = fill_before(waves, first, stop, cavity.bandwidth, calibration.lead_samples)
     if not ended:
         # Only the fill can tell, and it must explain why RF outlasts the record.

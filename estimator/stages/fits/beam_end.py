@@ -32,6 +32,19 @@ def beam_ends(steps: ComplexArray, extra_loss: float, level: float, stop: int, b
     return ends
 
 
+@compiled
+def typical_load(steps: ComplexArray, extra_loss: float, start: int, stop: int) -> float:
+    """<load^2> / <load> between two steps: its level while it lasts, in half-bandwidths.
+
+    The square is the product of loads that are three steps apart, which share no noise.
+    """
+    square = total = 0.0
+    for j in range(start + 3, min(stop, steps.shape[1])):
+        load = -steps[0, j].real - extra_loss
+        square, total = square - load * (steps[0, j - 3].real + extra_loss), total + load
+    return square / total if square > 0 and total else 0.0
+
+
 def charge(field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: float) -> FloatArray:
     """q [samples]: what the beam has taken from the field before each sample, in field x samples.
 

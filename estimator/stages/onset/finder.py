@@ -87,6 +87,7 @@ PRESUMED = Code(
 )()
 _NOT_SEARCHED, _PRESUMED = Onset(NOT_SEARCHED, True), Onset(PRESUMED, True, presumed=True)
 UNPLACED, ALL_ALONG = _UNPLACED.why_unknown, _ALL_ALONG.why_unknown
+MAY_BE_BEAM = _MAY_BE_BEAM.why_unknown
 # With these there is no onset, and yet a loss began in the pulse.
 LOST_IN_PULSE = (UNPLACED, _IN_THE_DECAY.why_unknown, PRESUMED)
 
