@@ -74,11 +74,10 @@ def _trial(wander, seed, healthy_s, over_s):
 def seconds(seeds):
     cases = {"a step after 8 s": (8, 1), "a step after 5 min": (300, 1), "a ramp": (300, 300)}
     for number, (name, wander) in enumerate(WANDERS.items()):
-        cells = [
-            f"{np.mean([_trial(wander, [seed, number, *times_s], *times_s) for seed in seeds]):4.0%}"
-            f" of {words}"
-            for words, times_s in cases.items()
-        ]
+        cells = []
+        for words, times_s in cases.items():
+            right = [_trial(wander, [seed, number, *times_s], *times_s) for seed in seeds]
+            cells.append(f"{np.mean(right):4.0%} of {words}")
         print(f"{name:12} {len(seeds)} linacs:", ", ".join(cells), flush=True)
 
 

@@ -80,7 +80,7 @@ def ramps(seeds):
 
 
 def unshared(seed, duration_s, faults_per_day=48):
-    """The common causes found in wander, single faults, outages and calibrations.
+    """Each second's new common causes, in wander, single faults, outages and calibrations.
 
     The values take the kinds of wander in turn. A fault is a step, or a ramp of up to 4 hours, of
     0.3 to 5 limits. Within 8 hours it is repaired.
@@ -105,15 +105,18 @@ def unshared(seed, duration_s, faults_per_day=48):
             seconds.silent[:] = False
         if now_s % _DAY_S == _DAY_S // 2:
             seconds.calibrate(6 * rng.integers(8) + np.arange(6))
-        yield from (event for event in finder.step(seconds.next()).events if event.severity)
+        yield [event for event in finder.step(seconds.next()).events if event.severity]
 
 
 def week(seeds):
     for seed in seeds:
         count = 0
-        for count, event in enumerate(unshared(seed, 7 * _DAY_S), 1):
-            print(f"  {count}. at {event.confirmed_ns // 10**9} s: {event.text}", flush=True)
-        print(f"Seed {seed}: {count} common causes in a week", flush=True)
+        for now_s, events in enumerate(unshared(seed, 7 * _DAY_S), 1):
+            count += len(events)
+            for event in events:
+                print(f"  at {now_s} s: {event.text}", flush=True)
+            if now_s % _DAY_S == 0:
+                print(f"Seed {seed}: {count} common causes by day {now_s // _DAY_S}", flush=True)
 
 
 def waveforms(seeds):

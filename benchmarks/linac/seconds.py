@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator.linac.layout import Group, Layout, Shares
-from llrfdiag.estimator.linac.readings import KEYS, Snapshot
+from llrfdiag.estimator.linac.readings import BEAM, KEYS, Snapshot
 from llrfdiag.estimator.supervision.limits import symmetric_limits
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 
 _BANDS = symmetric_limits(PAPER_CAVITY.half_bandwidth_hz)
-# The default minor limits, and the unit of sizes: that limit, or 1 for a value without.
+# The default minor limits, and the unit of sizes: that limit, or a degree for the beam.
 LIMITS = np.array([_BANDS[key].high for key in KEYS])
-UNITS = np.where(np.isfinite(LIMITS), LIMITS, 1.0)
+UNITS = np.where(np.array(KEYS) == BEAM, 1.0, LIMITS)
 _BLOCK_S = 256
 
 

@@ -60,7 +60,7 @@ class BeamOrigin:
 
     def __init__(self, layout: Layout) -> None:
         self._names = layout.cavities
-        self._moves = Moves(len(layout.cavities), _KEYS)
+        self._moves = Moves(len(layout.cavities), _KEYS, widest=_DRIFT_DEG)
         # Each station's drift when it was last given an origin, and how long it has had more.
         self._explained, self._unexplained_s = np.zeros((2, len(layout.cavities)))
         # By first station, the newest last.
@@ -70,6 +70,8 @@ class BeamOrigin:
         moves = self._moves
         moves.add(snapshot)
         latest, events = moves.latest, []
+        # A value that has stopped while the beam's phase goes on explains nothing.
+        latest[moves.read_s < moves.read_s[:, :1] - _GATHER_S] = math.nan
         for drift in list(self._drifts.values()):
             if how := self._ended(drift, latest):
                 del self._drifts[drift.first]
@@ -81,6 +83,8 @@ class BeamOrigin:
             if standing := self._drifts.get(drift.first):
                 standing.stations |= drift.stations
             else:
+                # A drift that now shows further upstream did not begin where it first seemed to.
+                self._drifts = {at: it for at, it in self._drifts.items() if not drift.stations[at]}
                 self._drifts[drift.first] = drift
                 events.append(self._beginning(drift, latest, snapshot.time_ns))
         if not self._drifts:
@@ -97,7 +101,7 @@ class BeamOrigin:
         return BeamStatus(self._names[drifts[-1].first], text, advice, tuple(events))
 
     def _least_deg(self) -> FloatArray:
-        return np.asarray(np.minimum(self._moves.limits[:, 0], _DRIFT_DEG))
+        return np.asarray(self._moves.limits[:, 0])
 
     def _new_drift(self, drift_deg: FloatArray) -> int | None:
         """The station with the most drift that has no origin yet, once that has lasted."""
@@ -173,8 +177,8 @@ class BeamOrigin:
 
         The beam's phase against the real field then moves by +r. The oscillator does the same.
         """
-        name, (beam, receiver, reference) = self._names[drift.first], latest[drift.first]
-        beam, receiver, reference = np.array([beam, receiver, reference]) - drift.before
+        name = self._names[drift.first]
+        beam, receiver, reference = latest[drift.first] - drift.before
         slack = _MATCH_SHARE * abs(beam) + 2 * np.hypot(drift.sigmas[0], drift.sigmas)
         slack = np.minimum(slack, abs(beam) / 2)
         own = f"{name}'s receiver drift of {receiver:+.1f} deg"
@@ -187,7 +191,7 @@ class BeamOrigin:
             )
         if math.isnan(receiver):
             text = f"{name}'s receiver drift is not known: inspect that and its reference tap."
-        elif receiver / beam > _MATCH_SHARE:
+        elif receiver * beam > _MATCH_SHARE * beam**2:
             text = f"{own} explains only a part: inspect that and its reference tap."
         else:
             text = f"{name}'s receiver drift does not explain it: inspect its reference tap."

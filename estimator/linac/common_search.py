@@ -34,8 +34,9 @@ _FEWEST_DECLARED, _FEWEST_UNDECLARED = 2, 3
 # Moves are at one time if their middles differ by no more than the sum of these: what shards may
 # lag each other, a share of the move's duration, and so many sigmas.
 _LAG_S, _DURATION_SHARE, _TIMING_SIGMAS = 1.5, 0.25, 2.0
-# A move was sudden if this share of it showed on a scale at least so many times shorter.
-_SUDDEN_SHARE, _SUDDEN_RATIO = 0.6, 16
+# A move was sudden if this share of it showed clearly on a shorter time scale. On the next shorter
+# one more is asked, since the other stations of a shared move may only just have failed to show.
+_SUDDEN_SHARE, _NEXT_SHARE, _NEXT_SIGMAS = 0.6, 0.9, 10.0
 # Once a cause is found, the chance of listing some station that only wandered along.
 _STRAY_CHANCE = 0.02
 # The median of |z| for a normal z, and how many stations' worth of belief that it holds.
@@ -78,6 +79,8 @@ def _search(
     # A move must last through the window's end, and to this moment.
     least = np.fmin(np.fmin.reduce(rise[-AFTER:]), latest - sign * before)
     moved = (move > _LEAST_SIGMAS * sigma) & (move > SMALLEST / 2 * limits) & (least > move / 3)
+    # One that was nearly over within the window's first bins has no time that could be compared.
+    moved &= ~(rise[BEFORE - 1] > 2 / 3 * move)
     moved &= ~_sudden(moves, scale, column, sign)
     if np.count_nonzero(moved) < _FEWEST_DECLARED:
         return None
@@ -96,19 +99,19 @@ def _search(
     def too_many(among: Mask, stations: Mask, fewest: int, trials: float) -> Mask:
         among = among & large & stations[at]
         least, worst = _coincidence(chance[among], int((stations & measured).sum()), fewest)
-        return among & (chance <= worst) & (trials * least < _FALSE_PER_WEEK)
+        return np.asarray(among & (chance <= worst) & (trials * least < _FALSE_PER_WEEK))
 
     # Asking for one time can only remove stations, so most sets end here.
     if not (sets := [each for each in sets if too_many(large, *each).any()]):
         return None
     course, size = rise[:, at] / move[at], move[at] / limits[at]
     away = (latest - sign * moves.centres[:, column])[at] / limits[at]
-    for together in _simultaneous(course, sigma[at] / move[at], scale.bin_s):
-        found = [(each[0], too_many(together, *each)) for each in sets]
-        if not (found := [(stations, these) for stations, these in found if these.any()]):
+    # Not `sigma`, which the start of the move itself may have raised.
+    wander = np.sqrt(scale.variance[at, column]) / move[at]
+    for together in _simultaneous(course, wander, scale.bin_s):
+        listed = np.any([too_many(together, *each) for each in sets], axis=0)
+        if not listed.any():
             continue
-        # The smallest set that holds too many has the fewest that only wandered along.
-        listed = min(found, key=lambda each: int(each[0].sum()))[1]
         alike = together & (size > np.median(size[listed]) / 2)
         listed |= (alike | together & large) & (by_wander * measured.sum() < _STRAY_CHANCE)
         for group in groups:
@@ -135,13 +138,17 @@ def _sigma(rise: FloatArray, move: FloatArray, learned: FloatArray) -> FloatArra
 
 
 def _sudden(moves: Moves, scale: Scale, column: int, sign: int) -> Mask:
-    """The moves that a much shorter time scale has judged, where their times were known better."""
-    least, since_s = _SUDDEN_SHARE * sign * scale.move[:, column], moves.now_s - BINS * scale.bin_s
-    sudden = np.zeros(len(least), bool)
-    for finer in moves.scales:
-        if finer.bin_s * _SUDDEN_RATIO <= scale.bin_s:
-            recent = finer.clear_s[:, column] > since_s
-            sudden |= recent & (sign * finer.clear_move[:, column] > least)
+    """The moves that a shorter time scale has judged, where their times were known better."""
+    move, since_s = sign * scale.move[:, column], moves.now_s - BINS * scale.bin_s
+    sudden = np.zeros(len(move), bool)
+    shorter = moves.scales[: moves.scales.index(scale)]
+    for finer in shorter:
+        least = _SUDDEN_SHARE * move
+        if finer is shorter[-1]:
+            sigma = np.sqrt(finer.variance[:, column])
+            least = np.maximum(_NEXT_SHARE * move, _NEXT_SIGMAS * sigma)
+        recent = finer.clear_s[:, column] > since_s
+        sudden |= recent & (sign * finer.clear_move[:, column] > least)
     return sudden
 
 

@@ -8,7 +8,6 @@ import numpy.typing as npt
 
 from llrfdiag.estimator.linac.readings import KEYS, Snapshot
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.quantities import QUANTITIES
 
 Mask = npt.NDArray[np.bool_]
 Places = npt.NDArray[np.intp]
@@ -129,15 +128,16 @@ class Scale:
 class Moves:
     """The moves of the values `keys` on each time scale. Arrays are (stations, keys)."""
 
-    def __init__(self, stations: int, keys: Sequence[str]) -> None:
+    def __init__(self, stations: int, keys: Sequence[str], widest: float = math.inf) -> None:
+        """A limit of more than `widest` is taken to be that."""
         shape = stations, len(keys)
         self._columns = np.array([KEYS.index(key) for key in keys])
         self.scales = [Scale(_RATIO**power, shape) for power in range(_SCALES)]
         # The number of snapshots so far.
         self.now_s = 0
-        # Each as last reported. `limits` has a usual one in place of an infinite one.
+        # Each as last reported.
         self.centres, self.limits, self.sigmas = np.full((3, *shape), math.nan)
-        self._usual = np.array([_usual_limit(key) for key in keys])
+        self._widest = widest
         # The second of each one's last reading, and the last in which it moved with others.
         # Such a move is not learned as its own.
         self.read_s, self.shared_s = np.full((2, *shape), -math.inf)
@@ -158,7 +158,7 @@ class Moves:
         values = snapshot.values[:, self._columns]
         self._follow_calibrations(snapshot, values)
         known, limits = values == values, snapshot.limits[:, self._columns]
-        np.copyto(self.limits, np.where(limits < math.inf, limits, self._usual), where=known)
+        np.copyto(self.limits, np.minimum(limits, self._widest), where=known)
         np.copyto(self.centres, snapshot.centres[:, self._columns], where=known)
         np.copyto(self.sigmas, np.fmax(snapshot.sigmas[:, self._columns], 0), where=known)
         np.copyto(self.read_s, self.now_s, where=known)
@@ -184,8 +184,3 @@ class Moves:
             values[self.recalibrated] = self._last[:, self.recalibrated] = math.nan
             for scale in self.scales:
                 scale.forget(self.recalibrated)
-
-
-def _usual_limit(key: str) -> float:
-    """The scale of a value without limits: a degree for a phase. Others are then not followed."""
-    return 1.0 if QUANTITIES[key].unit == "deg" else math.nan
