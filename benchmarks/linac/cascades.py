@@ -7,6 +7,7 @@ The order comes from the waveforms alone, as `analyze` takes it from a post-mort
 import argparse
 import collections
 import math
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -156,7 +157,7 @@ def run(seed, cascades, stations, tally, verbose):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--linacs", type=int, default=8)
+    parser.add_argument("--linacs", type=int, default=6)
     parser.add_argument("--cascades", type=int, default=100, help="in each linac")
     parser.add_argument("--stations", type=int, default=48)
     parser.add_argument("--seed", type=int, default=1000, help="of the first linac")
@@ -166,6 +167,7 @@ def main():
     tally = new_tally()
     for seed in range(args.seed, args.seed + args.linacs):
         run(seed, args.cascades, args.stations, tally, args.verbose)
+        print(f"linac {seed} is done", file=sys.stderr, flush=True)
     print("| Cascades | Number |", " | ".join(f"{it.capitalize()}, %" for it in OUTCOMES), "|")
     print("|---" * (2 + len(OUTCOMES)) + "|")
     for label, counts in sorted(tally.items()):

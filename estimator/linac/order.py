@@ -88,7 +88,8 @@ class Placed(NamedTuple):
         if then_s - self.latest.time_s > tie_s(self.sigma_s):
             return True
         # However uncertain its onset, a sign came before the end of its own pulse's RF.
-        if self.sign.shown in LOSSES and other.sign.shown in ENDS:
+        has_onset = self.sign.shown in LOSSES or (self.time_s < end_s and not self.of_beam)
+        if has_onset and other.sign.shown in (*ENDS, Shown.FORWARD):
             return then_s - end_s >= -tie_s(self.sign.rf_end_sigma_s)
         return then_s - end_s > tie_s(self.sign.rf_end_sigma_s)
 
@@ -208,8 +209,11 @@ def _finding(steps: Sequence[Sequence[Placed]], beam: Sequence[Placed]) -> Findi
     leaders = steps[0] if steps else ()
     # Of many stations that saw the beam go, one will have seen it early by chance.
     early = [it for it in beam if all(it.before(leader) for leader in leaders)]
-    had_no_beam = leaders and all(it.sign.shown is Shown.BEAM_LOST for it in leaders)
-    if 2 * len(early) > len(beam) or (beam and had_no_beam):
+    outvoted = 2 * len(early) > len(beam)
+    # A station that lost its beam before its RF ended cannot be where it began.
+    without = [it.station for it in leaders if it.sign.shown is Shown.BEAM_LOST]
+    none_had_beam = beam and len(without) == len(leaders)
+    if outvoted or none_had_beam or any(it.station in without for it in early):
         return Finding.BEAM
     if len(leaders) < 2:
         return Finding.STATION if leaders else Finding.NOTHING

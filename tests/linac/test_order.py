@@ -283,6 +283,8 @@ def test_scattered_clocks_never_give_the_wrong_station():
 def test_beam_that_is_lost_on_the_way_blames_no_station():
     others = station({0: cut("beam_lost", 530, 560)})
     assert story(others, F=station({0: cut("beam_lost", 500, 520)})).order.first == ()
+    tied = {"A": station({0: cut("command", 520)}), "F": station({0: cut("beam_lost", 500, 520)})}
+    assert story(others, **tied).order.first == ()
 
 
 def test_pulse_ids_settle_what_clocks_cannot():
