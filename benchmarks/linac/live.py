@@ -39,7 +39,7 @@ def _after(site, suffix, wanted):
 
 
 def _cascade(site, rng, first, served):
-    """Whether the story is right, and whether the file has the same pulses of all that are served."""
+    """Whether the story is right, and whether the file has the same pulses of all `served`."""
     site.sim.put("LINAC:FOLLOWERS", int(rng.integers(2, 6)))
     site.sim.put("LINAC:FOLLOWERS:LATE", int(rng.integers(2)))
     site.sim.put("LINAC:FOLLOWERS:CAUSE", int(rng.integers(3)))

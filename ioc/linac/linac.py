@@ -107,8 +107,8 @@ class Linac:
         for name, message, arrived_s in self._remote.messages(now_s) if self._remote else ():
             self._take(name, message, arrived_s)
         if trip_pv := self._trip_pv:
-            for arrived_s in trip_pv.poll(now_s):
-                self._trips.signal(trip_pv.name, arrived_s)
+            for update in trip_pv.poll(now_s):
+                self._trips.signal(trip_pv.name, update.stamp_ns, update.arrived_s)
         self._say(REQUESTS, self._trips.requests)
         if self._members:
             self._members.tick()

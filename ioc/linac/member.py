@@ -116,7 +116,9 @@ class _Member:
 
     def follow(self, request: Request) -> None:
         """Take a new request, or the next stage of one."""
-        if not (it := self.open.get(request.id)):
+        it = self.open.get(request.id)
+        # What is held serves an earlier occasion too, and not a later one.
+        if not it or request.occasion.time_ns > it.request.occasion.time_ns:
             dropped = len(self._recent) == self._recent.maxlen
             it = self.open[request.id] = _Open(request, list(self._recent), dropped)
             occasion_ns = request.occasion_of(self.name).time_ns

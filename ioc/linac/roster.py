@@ -77,7 +77,10 @@ class Roster:
         return evidence._replace(delay_s=evidence.delay_s + 1e-9 * host_ns)
 
     def clocks(self) -> tuple[int, dict[str, int]]:
-        """The usual delay from a timestamp to this host's time; and whose are ahead, by how far."""
+        """How far most timestamps are ahead of this host's clock, and each station's of those.
+
+        What a delay on the way can explain is taken as none.
+        """
         delays_ns = {
             name: min(entry.delays_ns) + min(entry.host_ns, default=0)
             for name, entry in self._entries.items()
@@ -85,7 +88,8 @@ class Roster:
         }
         usual_ns = statistics.median_low(delays_ns.values()) if delays_ns else 0
         ahead_ns = {name: usual_ns - delay_ns for name, delay_ns in delays_ns.items()}
-        return usual_ns, {name: it for name, it in ahead_ns.items() if abs(it) > _OFF_NS}
+        most_ns = 0 if 0 <= usual_ns <= _OFF_NS else -usual_ns
+        return most_ns, {name: it for name, it in ahead_ns.items() if abs(it) > _OFF_NS}
 
     def events(self, missing: Mapping[str, str]) -> list[Event]:
         """Call it once a second. A change waits for one, so that a shard is one event."""

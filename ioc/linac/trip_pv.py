@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from llrfdiag.ioc.inputs.link import Update
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 
 
@@ -19,15 +20,15 @@ class TripPv:
         why = link.problem or ("" if link.connected else "is not connected")
         return why and f"The trip PV {self.name} {why}."
 
-    def poll(self, now_s: float) -> list[float]:
-        """When it has turned non-zero since the last poll, in monotonic time.
+    def poll(self, now_s: float) -> list[Update]:
+        """The updates since the last poll in which it turned non-zero.
 
         What it holds as it connects may be of any age, and so is no news.
         """
-        times_s = []
+        trips = []
         for update in self._monitors.updates(now_s):
             raised = bool(np.nan_to_num(update.samples).any())
             if raised and not (self._raised or update.stored):
-                times_s.append(update.arrived_s)
+                trips.append(update)
             self._raised = raised
-        return times_s
+        return trips

@@ -35,6 +35,13 @@ _REVISED_S = 60.0
 _MOST_GAPS = 5
 # So many occasions are followed at once.
 _MOST_CASES = 8
+# The trip PV's time tells its pulse only to within this.
+_PV_NS = 400_000_000
+
+
+def _rank(occasion: Occasion) -> int:
+    """A cascade is about its earliest occasion. A station's trip has the surer time."""
+    return occasion.time_ns + _PV_NS * (occasion.why is Why.TRIP_PV)
 
 
 @dataclass(eq=False)
@@ -111,15 +118,17 @@ class Trips:
         if name not in case.evidence:
             case.evidence[name], case.news = evidence, True
 
-    def signal(self, pv: str, arrived_s: float) -> None:
-        """The trip PV has turned non-zero, at this monotonic time."""
+    def signal(self, pv: str, stamp_ns: int, arrived_s: float) -> None:
+        """The trip PV has turned non-zero. Its stamp counts if it suits its monotonic arrival."""
         at_ns = time.time_ns() - round(1e9 * (time.monotonic() - arrived_s))
-        self._trip(Occasion(Why.TRIP_PV, at_ns - self._roster.clocks()[0], pv), at_ns, "")
+        time_ns = at_ns + self._roster.clocks()[0]
+        time_ns = stamp_ns if 0 <= time_ns - stamp_ns <= _PV_NS else time_ns
+        self._trip(Occasion(Why.TRIP_PV, time_ns, pv), at_ns, "")
 
     def press(self, who: str) -> Completion:
         """Save a post-mortem now. Raises ValueError if it will not be saved."""
         file, at_ns = self._files.reserve(Why.BUTTON), time.time_ns()
-        occasion = Occasion(Why.BUTTON, at_ns - self._roster.clocks()[0], who)
+        occasion = Occasion(Why.BUTTON, at_ns + self._roster.clocks()[0], who)
         self._ask(self._open(occasion, at_ns, 0.0, file))
         return file.done
 
@@ -192,7 +201,7 @@ class Trips:
             if at_ns <= case.first_ns + 1e9 * _MOST_GAPS * case.gap_s:
                 case.last_ns, case.due_s = max(case.last_ns, at_ns), self._clock.now_s + case.gap_s
             case.first_ns = min(case.first_ns, at_ns)
-            if occasion.time_ns < case.request.occasion.time_ns:
+            if _rank(occasion) < _rank(case.request.occasion):
                 case.change(occasion=occasion)
         return case
 

@@ -5,6 +5,7 @@ import json
 
 import h5py
 
+from llrfdiag.estimator.linac.evidence import PULSES_BEFORE
 from llrfdiag.estimator.linac.moves import BINS
 from llrfdiag.formats.postmortems import parse_postmortem
 from llrfdiag.hwsim.station import cavity_names
@@ -65,10 +66,13 @@ class Site(contextlib.ExitStack):
             self.simulator = self.enter_context(forked("sim", *options))
             self.sim = Pvs(self.enter_context(Client(self._ports["sim"])), "SIM:")
             self._client = self._connect([self._ports[role] for role in self._roles])
-            self.linac = Pvs(self._client, f"T:{linac_infix(self.names)}")
+            # One of its own, which a shard that is stopped does not hold up.
+            self.linac = Pvs(self._connect([self._ports["linac"]]), f"T:{linac_infix(self.names)}")
             for role in self._roles:
                 self.start(role)
             self.wait_running()
+            # A post-mortem has no pulses from before a station's calibration.
+            self.station(self.names[-1]).pass_pulses(2 * PULSES_BEFORE)
             failing.pop_all()
         return self
 

@@ -66,7 +66,7 @@ def test_without_the_key_a_common_cause_is_told_and_raises_no_alert(tmp_path):
 
 @pytest.mark.slow
 def test_a_storm_keeps_its_first_file_within_the_disks_bound(tmp_path):
-    with Site(tmp_path, WHOLE, count=2, captures={"max_disk_mb": 3, "pulses_before": 1}) as site:
+    with Site(tmp_path, WHOLE, count=2, captures={"max_disk_mb": 5, "pulses_before": 1}) as site:
         site.sim.put("CAV01:FAULT:TRIP:OFF", 1)
         site.cascade("CAV01")
         first = Path(site.linac.wait("TRIP:FILE", bool))
@@ -77,7 +77,7 @@ def test_a_storm_keeps_its_first_file_within_the_disks_bound(tmp_path):
         wait_for(lambda: len(site.events("linac_trip")) == 13)
         assert 10 <= sum(bool(it["capture"]) for it in site.events("linac_trip")) < 13
         assert first.exists() and 2 <= len(list(first.parent.glob("*.h5"))) < 10
-        assert sum(it.stat().st_size for it in tmp_path.rglob("*.h5")) <= 3e6
+        assert sum(it.stat().st_size for it in tmp_path.rglob("*.h5")) <= 5e6
 
 
 @pytest.mark.slow
