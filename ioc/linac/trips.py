@@ -138,11 +138,14 @@ class Trips:
         if case and isinstance(message, Pulses) and case.file:
             case.parts[name] = message.part
         elif case and isinstance(message, Answer):
-            pulses, time_ns = message.evidence.pulses, case.request.occasion_of(name).time_ns
             if message.no_pulses:
                 case.no_pulses[name] = message.no_pulses
-            # A shard that has started anew knows nothing of it, and so has nothing to add.
-            if not case.story or (pulses and pulses[0][0] <= time_ns and name not in case.answered):
+            # A shard that lost the trip's pulse while it stood still, or that has started anew, has
+            # nothing to add to "is late".
+            time_ns = case.request.occasion_of(name).time_ns
+            apart_s = (1e-9 * abs(it - time_ns) for it, _ in message.evidence.pulses)
+            saw_it = min(apart_s, default=math.inf) <= self._roster.period_s(name) / 2
+            if name not in case.answered and (saw_it or not case.story):
                 case.evidence[name] = self._roster.on_own_clock(name, message.evidence)
                 case.news = True
                 case.answered.add(name)

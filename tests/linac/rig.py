@@ -50,7 +50,8 @@ class Site(contextlib.ExitStack):
         self.names, self._roles = list(names or cavity_names(count)), roles
         self._sim, self._over_pva = ("--rate", rate_hz, *sim), keys.get("protocols") == ["pva"]
         self._ports = {role: free_port() for role in ("sim", *roles)}
-        self.configs, self.processes = {}, {}
+        # Code that each IOC runs first.
+        self.configs, self.processes, self.patch = {}, {}, ""
         defaults = {"repetition_hz": rate_hz, **dict(defaults)}
         for role in roles:
             (folder / role).mkdir(exist_ok=True)
@@ -92,7 +93,8 @@ class Site(contextlib.ExitStack):
 
             options, env = (), server_settings(port)
         arguments = ("run", self.configs[role], *options, *self._roles[role])
-        self.processes[role] = self.enter_context(forked(*arguments, sources=sources, env=env))
+        process = forked(*arguments, sources=sources, env=env, patch=self.patch)
+        self.processes[role] = self.enter_context(process)
 
     def station(self, name):
         return Pvs(self._client, f"T:{name}:")

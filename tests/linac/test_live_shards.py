@@ -1,6 +1,8 @@
 """Two shards that share no disk and allow no writes, and the linac's process beside them."""
 
+import contextlib
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -58,28 +60,70 @@ def test_a_killed_shard_is_named_and_the_other_still_tells(tmp_path):
         site.station("CAV05").wait("FAULT:TEXT", lambda text: "upstream" not in text)
 
 
-def test_a_late_shard_is_named_and_then_adds_what_it_saw(tmp_path):
+@contextlib.contextmanager
+def stopped(process):
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
+def test_a_shard_that_stands_still_through_a_trip_is_named(tmp_path):
     with Site(tmp_path, SHARDED, count=4) as site:
-        linac, late = site.linac, site.processes["two"]
-        site.sim.put("LINAC:FOLLOWERS", 1)
-        late.send_signal(signal.SIGSTOP)
-        try:
+        linac = site.linac
+        with stopped(site.processes["two"]):
             site.cascade("CAV02")
             assert list(saved_pulses(linac.wait("TRIP:FILE", bool))) == ["CAV01", "CAV03"]
-            assert linac.get("TRIP:FIRST") != "CAV02"
-            assert "SHARD2" in linac.get("TRIP:TEXT") and "is late" in linac.get("TRIP:TEXT")
-            path = linac.get("TRIP:FILE")
-        finally:
-            late.send_signal(signal.SIGCONT)
+            text = linac.get("TRIP:TEXT")
+            assert "Not seen: CAV02, CAV04 (SHARD2" in text and "may have been first" in text
+            assert site.wait_event("shard_lost")["cavities"] == ["CAV02", "CAV04"]
+            assert "is late" in text
+        site.wait_event("shard_back")
+        assert len(site.events("linac_trip")) == 1 and quiet(site)
+
+
+def test_a_late_shard_adds_what_it_saw(tmp_path):
+    site = Site(tmp_path, SHARDED, count=4)
+    # So that the test has time to stop the shard between the trip and the linac's question.
+    site.patch = "from llrfdiag.ioc.linac import waits; waits._GAP_S = 6.0"
+    with site:
+        linac = site.linac
+        site.sim.put("LINAC:CASCADE:CAV01", 1)
+        site.station("CAV04").wait("STATE", "RF off")
+        site.station("CAV02").wait("STATE", "RF off")
+        with stopped(site.processes["two"]):
+            path = linac.wait("TRIP:FILE", bool)
+            assert "is late" in linac.get("CAPTURE:TEXT")
+            # Their notices of their own trips had come before.
+            assert site.wait_event("linac_trip")["cavities"] == site.names
         linac.wait("MISSING", 0)
-        linac.wait("TRIP:TEXT", lambda text: "is late" not in text)
-        # It has judged the pulse of the trip, unless its queue has overflowed by now.
-        seen = site.station("CAV02").get("TRIPS")
-        assert (linac.get("TRIP:FIRST") == "CAV02") == bool(seen)
-        assert seen or "Not seen: CAV02" in linac.get("TRIP:TEXT")
-        site.wait_event("linac_trip", lambda it: it["text"] == linac.get("TRIP:TEXT"))
-        assert len(site.events("linac_trip")) == 1 and linac.get("TRIP:FILE") == path
+        site.clear()
+
+        site.sim.put("LINAC:FOLLOWERS", 0)
+        site.sim.put("LINAC:CASCADE:CAV03", 1)
+        site.station("CAV03").wait("STATE", "RF off")
+        site.station("CAV02").pass_pulses(3)
+        with stopped(site.processes["two"]):
+            path = linac.wait("TRIP:FILE", lambda it: it not in ("", path))
+            assert linac.get("TRIP:TEXT").startswith("CAV03 went first of those seen")
+        text = linac.says("TRIP:TEXT", "CAV03 went first:")
+        assert site.wait_event("linac_trip", lambda it: it["text"] == text)["capture"] == path
+        assert len(site.events("linac_trip")) == 2 and linac.get("TRIP:FILE") == path
         assert quiet(site)
+
+
+def test_pulses_are_still_there_for_a_request_that_is_late(tmp_path):
+    with Site(tmp_path, SHARDED, count=2, rate_hz=40) as site:
+        site.station("CAV02").pass_pulses(80)
+        with stopped(site.processes["linac"]):
+            site.sim.put("LINAC:CASCADE:CAV01", 1)
+            site.station("CAV01").wait("TRIPS", 1)
+            time.sleep(0.5)
+        outcome = site.linac.says("CAPTURE:TEXT", "aved")
+        # On a busy computer it can be later than a second, and must then say so.
+        assert outcome == "Saved 2 of 2 stations." or "too late" in outcome
+        assert site.linac.get("TRIP:FIRST") == "CAV01"
 
 
 def test_a_restarted_linac_keeps_its_last_trip_and_tells_one_that_it_missed(tmp_path):
