@@ -136,11 +136,12 @@ class _Member:
         return self._wall_ns + int(1e9 * item.received_s)
 
     def _add(self, analysed: Analysed, judged: Diagnosis | None) -> None:
-        kept = analysed[1:5]
-        self._recent.append(kept)
-        item = kept[0]
+        item = analysed.item
+        self._recent.append(kept := (item, analysed.cavity, analysed.analyzer, analysed.memory))
         self._log.pulse(item.time_ns, self._wall_ns + int(1e9 * item.received_s), judged)
-        for it in self.open.values() if self.open else ():
+        if not self.open:
+            return
+        for it in self.open.values():
             # It is counted by arrival once that is past, so that a clock that steps ends the wait.
             it.later += it.later > 0 or item.time_ns > it.request.occasion_of(self.name).time_ns
             if it.later <= SETTLING_PULSES and len(it.held) < 2 * _MOST_KEPT:
