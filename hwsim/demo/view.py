@@ -25,6 +25,7 @@ _COLUMNS = (("Detuning", "Hz", 0), ("Forward", "deg", 2), ("Receiver", "deg", 2)
 _STYLES = ("", "bold yellow", "bold red", "bold magenta")
 _PLAIN_PERIOD_S = 5.0
 _WIDTH = 80
+_SIZE = re.compile(r"[-+][\d.]+")
 _LEGEND = """\
 Each estimate is a mean over 1 s, above the true mean of the same pulses.
 Sigma is the detuning's uncertainty, most of which comes from the calibration."""
@@ -95,7 +96,7 @@ class _Lines:
     def __init__(self) -> None:
         self._caption, self._due_s = "", 0.0
         self._shown: dict[str, tuple[str, ...]] = {}
-        self._wording: dict[str, str] = {}
+        self._texts: dict[str, str] = {}
 
     def __call__(self, rows: list[Row], linac: dict[str, str], caption: str) -> None:
         if due := time.monotonic() >= self._due_s:
@@ -115,12 +116,13 @@ class _Lines:
                 print(f"  sigma    detuning {_sigma(row):>7} Hz")
             if changed and row.fault != Fault.NONE:
                 print(wrapped(row.text, "  "))
-        # A drift's size changes every second, which is no news.
-        wording = {title: re.sub(r"[-+][\d.]+", "", text) for title, text in linac.items()}
+        self._texts = {title: text for title, text in self._texts.items() if title in linac}
         for title, text in linac.items():
-            if self._wording.get(title) != wording[title]:
+            # A drift's size changes every second, so a new size alone waits for the means.
+            before = self._texts.get(title, "")
+            if text != before and (due or _SIZE.sub("", text) != _SIZE.sub("", before)):
+                self._texts[title] = text
                 print(wrapped(f"{title}: {text}"))
-        self._wording = wording
         if caption != self._caption:
             self._caption = caption
             print(wrapped(caption))
