@@ -126,7 +126,7 @@ def _why_none(key: str, diagnosis: Diagnosis) -> str:
     return diagnosis.why_unknown(key)
 
 
-class Kind(NamedTuple):
+class _Kind(NamedTuple):
     """What the results of diagnoses have in common that differ only in their numbers."""
 
     fields: dict[str, Any]
@@ -135,7 +135,7 @@ class Kind(NamedTuple):
     present: list[bool]
 
 
-def _kind_of(diagnosis: Diagnosis) -> Kind:
+def _kind_of(diagnosis: Diagnosis) -> _Kind:
     measured: dict[str, Any] = {
         **{name: known(diagnosis.number(name)) for name in NUMBERS},
         "reference_cause": diagnosis.reference_cause or None,
@@ -149,10 +149,10 @@ def _kind_of(diagnosis: Diagnosis) -> Kind:
         "unknown": {key: _why_none(key, diagnosis) for key in measured if measured[key] is None},
     }
     present = [measured[name] is not None for name in NUMBERS]
-    return Kind(fields, list(compress(NUMBERS, present)), present)
+    return _Kind(fields, list(compress(NUMBERS, present)), present)
 
 
-_kinds: dict[object, Kind] = {}
+_kinds: dict[object, _Kind] = {}
 MOST_KINDS = 256
 _numbers_in = itemgetter(*map(PLACE.get, NUMBERS))
 
@@ -190,8 +190,8 @@ def completed(fields: dict[str, Any], index: int, time_ns: int | None) -> Result
     """The result that takes over these fields. It gets lists and a dict that no other shares."""
     time_ns = dated(time_ns)
     fields["pulse"], fields["time"] = index, iso(time_ns, "microseconds") if time_ns else None
-    for key in ("faults", "undecided", "unknown"):
-        fields[key] = fields[key].copy()
+    fields["faults"], fields["undecided"] = [*fields["faults"]], [*fields["undecided"]]
+    fields["unknown"] = fields["unknown"].copy()
     # A frozen dataclass would set its fields one by one.
     result = object.__new__(Result)
     object.__setattr__(result, "__dict__", fields)

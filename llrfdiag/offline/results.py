@@ -5,27 +5,37 @@ of a kind is judged and put into words, and the others get a copy with their own
 """
 
 import itertools
+import struct
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.analyzer import Diagnoses
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.result import PLACE, Diagnosis
+from llrfdiag.estimator.result import COLUMN, PLACE, Diagnosis
 from llrfdiag.estimator.supervision.limits import Limits, comparisons, judge
 from llrfdiag.offline.job import Job
-from llrfdiag.offline.result import MOST_KINDS, NUMBERS, Kind, Result, completed, result_of
+from llrfdiag.offline.result import MOST_KINDS, NUMBERS, Result, completed, result_of
 
-_PLACES = np.array([PLACE[key] for key in NUMBERS])
 # The notes that change with every pulse, and that no result shows.
 _UNSHOWN = ("decay_jump", "other_forward_drift_deg")
 
 
-def _kind_of(diagnosis: Diagnosis, config: CavityConfig) -> Kind:
+class _Pattern(NamedTuple):
+    """A result's fields, the keys of its known numbers, and what reads those from a pulse's row."""
+
+    fields: dict[str, Any]
+    keys: list[str]
+    reader: struct.Struct
+
+
+def _pattern_of(diagnosis: Diagnosis, config: CavityConfig) -> _Pattern:
     fields = vars(result_of(0, None, judge(diagnosis, config.limits), config))
-    present = [fields[key] is not None for key in NUMBERS]
-    return Kind(fields, list(itertools.compress(NUMBERS, present)), present)
+    known = {PLACE[key]: key for key in NUMBERS if fields[key] is not None}
+    layout = ("d" if place in known else "8x" for place in range(2 * len(COLUMN)))
+    return _Pattern(fields, [known[it] for it in sorted(known)], struct.Struct("".join(layout)))
 
 
 def _signatures(found: Diagnoses, limits: Limits) -> list[bytes]:
@@ -49,18 +59,18 @@ def results_of(job: Job, calibration: Calibration | None, traces: bool) -> Itera
         for recorded, diagnosis in itertools.chain.from_iterable(job.diagnose(None, traces)):
             yield result_of(next(indices), recorded.time_ns, diagnosis, config)
         return
-    kinds: dict[bytes, Kind] = {}
+    patterns: dict[bytes, _Pattern] = {}
     for group, found in job.analyze(calibration, traces):
-        if len(kinds) >= MOST_KINDS:
-            kinds.clear()
-        times_ns = (time_ns for series in group for time_ns in series.times_ns)
-        rows = _signatures(found, config.limits), found.numbers[:, _PLACES].tolist(), times_ns
-        for k, (signature, numbers, time_ns) in enumerate(zip(*rows, strict=True)):
+        if len(patterns) >= MOST_KINDS:
+            patterns.clear()
+        times_ns = [time_ns for series in group for time_ns in series.times_ns]
+        rows = zip(_signatures(found, config.limits), found.numbers, times_ns, strict=True)
+        for k, (signature, numbers, time_ns) in enumerate(rows):
             if k in found.apart:
                 yield result_of(next(indices), time_ns, judge(found[k], config.limits), config)
                 continue
-            if (kind := kinds.get(signature)) is None:
-                kind = kinds[signature] = _kind_of(found[k], config)
-            fields = kind.fields.copy()
-            fields.update(zip(kind.keys, itertools.compress(numbers, kind.present), strict=False))
+            if (pattern := patterns.get(signature)) is None:
+                pattern = patterns[signature] = _pattern_of(found[k], config)
+            fields = pattern.fields.copy()
+            fields.update(zip(pattern.keys, pattern.reader.unpack(numbers), strict=False))
             yield completed(fields, next(indices), time_ns)

@@ -58,6 +58,7 @@ class Hdf5Reader(ArrayReader):
     def __init__(self, file: Any, matlab: bool) -> None:
         self._file = file
         self._matlab = matlab
+        self._variables: dict[str, Variable | None] = {}
 
     def attribute(self, name: str) -> str | None:
         """A text attribute of the file."""
@@ -81,6 +82,11 @@ class Hdf5Reader(ArrayReader):
         return names
 
     def variable(self, name: str) -> Variable | None:
+        if name not in self._variables:
+            self._variables[name] = self._find(name)
+        return self._variables[name]
+
+    def _find(self, name: str) -> Variable | None:
         node = self._file
         for step in split_name(name, "." if self._matlab else "/"):
             key = find_name(step, node) if isinstance(node, h5py.Group) else None
