@@ -1,8 +1,8 @@
 """Two complex samples in one vector register, for the loops that LLVM would leave scalar.
 
 It does so with short sums, and with a loop that writes several waves. In Python a pair is an array
-[2], so the same source runs either way. Pairs add and subtract, and multiply by a real or complex
-number on their right. No index is checked.
+[2], so the same source runs either way. Pairs add, subtract and multiply, and take a real
+factor on their right. No index is checked.
 """
 
 import operator
@@ -20,9 +20,9 @@ from llrfdiag.estimator.model import ComplexArray
 Pair = ComplexArray
 
 
-def no_pair() -> Pair:
-    """Two zeros."""
-    return np.zeros(2, np.complex128)
+def twice(z: complex) -> Pair:
+    """Two equal samples."""
+    return np.full(2, z, np.complex128)
 
 
 def pair(wave: ComplexArray, k: int) -> Pair:
@@ -83,10 +83,15 @@ def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), 4)(order))
 
 
-_lowers(no_pair, _PAIR())(lambda *_: _LANES(None))
 _lowers(squares, _PAIR(_PAIR))(lambda _, builder, one: builder.fmul(one, one))
 _lowers(operator.add, _PAIR(_PAIR, _PAIR))(lambda _, builder, *both: builder.fadd(*both))
 _lowers(operator.sub, _PAIR(_PAIR, _PAIR))(lambda _, builder, *both: builder.fsub(*both))
+
+
+@_lowers(twice, _PAIR(types.complex128))
+def _twice(context: Any, builder: Any, number: Any) -> Any:
+    z = context.make_complex(builder, types.complex128, number)
+    return _lanes(builder, *[z.real, z.imag] * 2)
 
 
 @_lowers(pair, _PAIR(_WAVE, types.intp))
@@ -113,10 +118,9 @@ def _scaled(context: Any, builder: Any, samples: Any, factor: Any) -> Any:
     return builder.fmul(samples, _lanes(builder, *[factor] * 4))
 
 
-@_lowers(operator.mul, _PAIR(_PAIR, types.complex128))
-def _product(context: Any, builder: Any, samples: Any, factor: Any) -> Any:
-    """(I, Q) Re z + (Q, I) (-Im z, Im z)."""
-    z = context.make_complex(builder, types.complex128, factor)
-    turning = _lanes(builder, *[builder.fneg(z.imag), z.imag] * 2)
-    crossed = builder.fmul(_shuffled(builder, samples, [1, 0, 3, 2]), turning)
-    return builder.fadd(builder.fmul(samples, _lanes(builder, *[z.real] * 4)), crossed)
+@_lowers(operator.mul, _PAIR(_PAIR, _PAIR))
+def _product(context: Any, builder: Any, one: Any, other: Any) -> Any:
+    """(I, Q) Re other + (Q, I) (-Im other, Im other)."""
+    turning = builder.fmul(_shuffled(builder, other, [1, 1, 3, 3]), _LANES([-1.0, 1.0] * 2))
+    crossed = builder.fmul(_shuffled(builder, one, [1, 0, 3, 2]), turning)
+    return builder.fadd(builder.fmul(one, _shuffled(builder, other, [0, 0, 2, 2])), crossed)

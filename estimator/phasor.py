@@ -5,7 +5,7 @@ import math
 from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled, inlined, inlined_in_order
 from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.pairs import no_pair, pair, squares, summed
+from llrfdiag.estimator.pairs import pair, squares, summed, twice
 
 SMALL_TAN = 0.12
 
@@ -69,7 +69,7 @@ def turn(phase: float) -> complex:
 @inlined_in_order
 def total(wave: ComplexArray, start: int, count: int) -> complex:
     """The sum of a few samples."""
-    sums, k, last = no_pair(), start, start + count - 1
+    sums, k, last = twice(0j), start, start + count - 1
     while k < last:
         sums, k = sums + pair(wave, k), k + 2
     return summed(sums) + wave[k] if k == last else summed(sums)
@@ -78,7 +78,7 @@ def total(wave: ComplexArray, start: int, count: int) -> complex:
 @inlined_in_order
 def total_power(wave: ComplexArray, start: int, count: int) -> float:
     """The sum of |wave| squared over a few samples."""
-    sums, k, last = no_pair(), start, start + count - 1
+    sums, k, last = twice(0j), start, start + count - 1
     while k < last:
         sums, k = sums + squares(pair(wave, k)), k + 2
     parts = summed(sums)

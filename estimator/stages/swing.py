@@ -139,7 +139,10 @@ def _swing(
     for k in range(used):
         for j in range(curve.size):
             curve[j] += fitted[k] * curves[k, j]
-    high, low = curve.argmax(), curve.argmin()
+    high = low = 0
+    for j in range(curve.size):
+        high = j if curve[j] > curve[high] else high
+        low = j if curve[j] < curve[low] else low
     spread = 0.0
     for k in range(min(used + _UNSEEN, terms)):
         spread += (curves[k, high] - curves[k, low]) ** 2

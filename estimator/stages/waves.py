@@ -10,7 +10,7 @@ from llrfdiag.estimator.calibrated.record import Calibration, ReceiverCorrection
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.pairs import pair, put
+from llrfdiag.estimator.pairs import pair, put, twice
 from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.stages.spurs import Spurs
 
@@ -86,8 +86,10 @@ def _correct(
         offset, image, compression = flaws[channel, 0], flaws[channel, 1], flaws[channel, 2]
         shift, before, after = int(timing[channel, 0]), timing[channel, 1], timing[channel, 2]
         if not (image or compression or shift or before or after):
-            for k in range(samples - lost):
-                corrected[channel, k] = pulse[channel, k] - offset
+            for k in range(0, samples - lost - 1, 2):
+                put(corrected[channel], k, pair(pulse[channel], k) - twice(offset))
+            if samples > lost:
+                corrected[channel, -1] = pulse[channel, samples - lost - 1] - offset
             continue
         # The first and last samples are repeated, so that every tap finds one.
         margin = abs(shift) + 1
@@ -226,10 +228,11 @@ def _unmix(
     )
     for k in range(0, y.size - 1, 2):
         fs, rs = pair(f, k), pair(r, k)
-        put(pickup, k, pair(y, k) * to_field)
-        put(port, k, fs * a + rs * b)
-        put(forward, k, fs * c + rs * d)
-    for k in range(y.size - y.size % 2, y.size):
+        put(pickup, k, pair(y, k) * twice(to_field))
+        put(port, k, fs * twice(a) + rs * twice(b))
+        put(forward, k, fs * twice(c) + rs * twice(d))
+    if y.size % 2:
+        k = y.size - 1
         pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
     each = 1 / (stop - start)
     return (

@@ -41,5 +41,5 @@ def test_the_expected_forward_wave(samples, delay):
     moved = np.where(taken < 0, 0, curved.take(taken, mode="clip")) * (-whole < samples)
     expected = lfilter([1 - share, share], [1, -keep], moved * (1 - keep))
     expected *= shape.take(np.arange(samples), mode="clip")
-    found = _expect(command, 1.3, curve, 1.5, delay, 0.7, shape)
+    found = _expect(command, 1.3, curve, 1.5, delay, 0.7, np.append(shape, shape[-1]))
     np.testing.assert_allclose(found, expected, atol=1e-12)

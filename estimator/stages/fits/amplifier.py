@@ -14,7 +14,7 @@ from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, N
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, compiled_in_order, inlined, settings
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.pairs import no_pair, pair, put
+from llrfdiag.estimator.pairs import pair, put, twice
 from llrfdiag.estimator.phasor import (
     angle,
     energy,
@@ -98,7 +98,8 @@ def _expect(
 ) -> ComplexArray:
     """e [samples] from the command [samples], by the equation of `Amplifier` without its gain.
 
-    `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
+    `curve` is c1 to c4, and `delay` and `lag` are in samples. `shape` ends in two equal values,
+    which are held.
     """
     samples, whole = command.size, math.floor(delay)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
@@ -117,24 +118,23 @@ def _expect(
         beyond = power(source[k]) * shrink**2 - top_power
         if beyond > 0:
             curved[k] *= inverse(1 - scaled(soft, beyond))
-    padded[: 2 + first] = 0
-    curved[count:] = curved[count - 1] if count else 0j
+    for k in range(2 + first):
+        padded[k] = 0
+    for k in range(2 + first + count, padded.size):
+        padded[k] = padded[k - 1]
 
     # y[k] = prompt u[k] + late u[k - 1] + keep y[k - 1], with y[k - 1] put in by the same rule, so
     # that the two samples of a pair do not wait for each other.
     keep = lag / (1 + lag)
     late = (delay - whole) * (1 - keep)
     prompt = 1 - keep - late
-    filtered, expected = no_pair(), np.empty(samples + 1, np.complex128)
+    filtered = twice(0j)
     for k in range(0, samples, 2):
         taps = pair(padded, k + 2) * prompt + pair(padded, k + 1) * (late + keep * prompt)
         filtered = filtered * (keep * keep) + (taps + pair(padded, k) * (keep * late))
-        put(expected, k, filtered)
-    for k in range(min(samples, shape.size)):
-        expected[k] *= shape[k]
-    for k in range(shape.size, samples):
-        expected[k] *= shape[-1]
-    return expected[:samples]
+        # No later tap reads this place.
+        put(padded, k, filtered * pair(shape, min(k, shape.size - 2)))
+    return padded[:samples]
 
 
 @compiled
@@ -315,7 +315,7 @@ class DriveChain:
             middles = on + (np.arange(len(values)) + 0.5) * width - 0.5
             return np.asarray(np.interp(samples, middles, values), np.complex128)
 
-        self._shape = at(np.arange(off, dtype=float), amplifier.shape or (1,))
+        self._shape = at(np.minimum(np.arange(off + 1.0), off - 1), amplifier.shape or (1,))
         middles = on + (np.arange((off - on) // block + 1) + 0.5) * block - 0.5
         self._power = at(middles, amplifier.power or (1,)).real.copy()
 

@@ -79,16 +79,6 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
 
 
 @inlined
-def _cubes(wave: ComplexArray) -> complex:
-    """The sum of wave |wave|^2."""
-    real = imag = 0.0
-    for k in range(wave.size):
-        real += wave[k].real * power(wave[k])
-        imag += wave[k].imag * power(wave[k])
-    return complex(real, imag)
-
-
-@inlined
 def _terms(
     y: ComplexArray, f: ComplexArray, r: ComplexArray, block: int, sums: ComplexArray
 ) -> None:
@@ -97,7 +87,12 @@ def _terms(
     sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
     sums[2], sums[3] = total(f, 0, y.size), total(r, 0, y.size)
     sums[5] = total(y, 0, y.size).conjugate()
-    sums[8], sums[9], sums[10] = _cubes(y), _cubes(f), _cubes(r)
+    yyy = fff = rrr = 0j
+    for j in range(y.size):
+        yyy += scaled(y[j], power(y[j]))
+        fff += scaled(f[j], power(f[j]))
+        rrr += scaled(r[j], power(r[j]))
+    sums[8], sums[9], sums[10] = yyy, fff, rrr
     sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
     per_pickup = inverse(sums[5].conjugate())
     for i in range(COUPLER_TERMS):
