@@ -155,24 +155,37 @@ def run(seed, cascades, stations, tally, verbose):
             tally[f"5 {apart}, clocks off {label}"][outcome(order, cascade)] += 1
 
 
+def print_table(tally, stream):
+    print(
+        "| Cascades | Number |",
+        " | ".join(f"{it.capitalize()}, %" for it in OUTCOMES),
+        "|",
+        file=stream,
+    )
+    print("|---" * (2 + len(OUTCOMES)) + "|", file=stream)
+    for label, counts in sorted(tally.items()):
+        shares = (f"{100 * counts[it] / counts.total():.1f}" for it in OUTCOMES)
+        print(f"| {label[2:]} | {counts.total()} |", " | ".join(shares), "|", file=stream)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--linacs", type=int, default=6)
     parser.add_argument("--cascades", type=int, default=100, help="in each linac")
     parser.add_argument("--stations", type=int, default=48)
     parser.add_argument("--seed", type=int, default=1000, help="of the first linac")
-    parser.add_argument("--verbose", action="store_true", help="print each miss")
+    parser.add_argument(
+        "--verbose", action="store_true", help="print each miss, and the table so far"
+    )
     args = parser.parse_args()
 
     tally = new_tally()
     for seed in range(args.seed, args.seed + args.linacs):
         run(seed, args.cascades, args.stations, tally, args.verbose)
-        print(f"linac {seed} is done", file=sys.stderr, flush=True)
-    print("| Cascades | Number |", " | ".join(f"{it.capitalize()}, %" for it in OUTCOMES), "|")
-    print("|---" * (2 + len(OUTCOMES)) + "|")
-    for label, counts in sorted(tally.items()):
-        shares = (f"{100 * counts[it] / counts.total():.1f}" for it in OUTCOMES)
-        print(f"| {label[2:]} | {counts.total()} |", " | ".join(shares), "|")
+        if args.verbose:
+            print(f"Up to linac {seed}:", file=sys.stderr)
+            print_table(tally, sys.stderr)
+    print_table(tally, sys.stdout)
 
 
 if __name__ == "__main__":

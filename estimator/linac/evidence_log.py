@@ -28,6 +28,8 @@ from llrfdiag.estimator.trips import Cut, Trip
 # Eight seconds at 120 Hz, which is longer than the linac waits for a station.
 _KEPT_PULSES = 1024
 _KEPT_SHORT = 64
+# Beam that is on every other pulse at random is on for so many in a row once in 65,000 times.
+_STEADY_BEAM = 16
 # The types of output that `EvidenceLog.take` reads.
 TAKEN = (Trip, LossOnset, Trigger, Event, StatusChange)
 _Pulses = Sequence[tuple[int, PulseState]]
@@ -69,17 +71,24 @@ def _runs(pulses: _Pulses, within: Mapping[int, Sign]) -> Iterator[Sign]:
             yield first._replace(until_ns=later[-1].time_ns if later and later[-1] else 0)
 
 
-def _ends(pulses: _Pulses, present: set[PulseState], absent: PulseState) -> list[tuple[int, int]]:
+def _ends(
+    pulses: _Pulses, present: set[PulseState], absent: PulseState, steady: int = 1
+) -> list[tuple[int, int]]:
     """The last pulse that had something and the first without it, wherever it ended.
 
-    RF or beam may be on only some triggers, so a gap must be over twice the usual.
+    RF or beam may be on only some triggers, so a gap must be over twice the usual. Until that is
+    known, it must follow `steady` pulses without one.
     """
     known = [it for it in pulses if it[1] in present or it[1] is absent]
     runs = [list(run) for _, run in itertools.groupby(known, lambda it: it[1] is absent)]
-    gaps = [(before[-1][0], run) for before, run in itertools.pairwise(runs) if run[0][1] is absent]
+    gaps = [(before, gap) for before, gap in itertools.pairwise(runs) if gap[0][1] is absent]
     # Up to two gaps are no pattern: a station may trip again soon after it came back.
-    usual = sorted(len(run) for _, run in gaps)[-3] if len(gaps) > 2 else 0
-    return [(after_ns, run[0][0]) for after_ns, run in gaps if len(run) > 2 * usual]
+    usual = sorted(len(gap) for _, gap in gaps)[-3] if len(gaps) > 2 else 0
+    return [
+        (before[-1][0], gap[0][0])
+        for before, gap in gaps
+        if (len(gap) > 2 * usual if usual else len(before) >= steady)
+    ]
 
 
 def _between(pulses: _Pulses, within: Mapping[int, Sign]) -> Iterator[Sign]:
@@ -90,7 +99,7 @@ def _between(pulses: _Pulses, within: Mapping[int, Sign]) -> Iterator[Sign]:
     for after_ns, time_ns in _ends(states, with_rf, PulseState.NO_RF):
         if after_ns not in cut:
             yield Sign(Shown.RF_OFF, time_ns, after_ns=after_ns)
-    for after_ns, time_ns in _ends(states, {PulseState.BEAM}, PulseState.NO_BEAM):
+    for after_ns, time_ns in _ends(states, {PulseState.BEAM}, PulseState.NO_BEAM, _STEADY_BEAM):
         yield Sign(Shown.BEAM_LOST, time_ns, after_ns=after_ns)
 
 

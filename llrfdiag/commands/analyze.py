@@ -145,15 +145,11 @@ def _print_end(
 
 
 def _print_linac_events(args: argparse.Namespace, analysis: Analysis) -> None:
-    """Each has the number of its pulse from the first of the trip."""
-    order, rows = analysis.story.order, []
-    for event in analysis.events:
-        clock = order.clocks.get(event.station)
-        pulse = clock.pulse(event.time_ns) - order.first_pulse if clock else 0
-        rows.append(replayed_row(Moment(pulse, event.time_ns), event))
-    rows[analysis.events.index(analysis.story.event)]["cavities"] = list(
-        analysis.story.event.cavities
-    )
+    rows = [
+        replayed_row(Moment(pulse, it.time_ns), it)
+        | ({"cavities": list(it.cavities)} if it is analysis.story.event else {})
+        for pulse, it in analysis.events
+    ]
     print_events(rows, args, (*COLUMNS, "pulse"), max(len(row["cavity"]) for row in rows))
 
 

@@ -62,7 +62,7 @@ def test_the_fixture_tells_its_story(command, analyze):
 
 def test_its_events(analyze):
     rows, _ = analyze(FIXTURE, "--events")
-    assert {it["cavity"] for it in rows if it["kind"] == "trip"} == {"CAV01", "CAV02", "CAV03"}
+    assert [it["cavity"] for it in rows if it["kind"] == "trip"] == ["CAV02", "CAV03", "CAV01"]
     (linac,) = (it for it in rows if it["kind"] == "linac_trip")
     assert (linac["cavity"], linac["cavities"]) == ("LINAC", ["CAV02", "CAV03", "CAV01"])
 
@@ -198,4 +198,5 @@ def test_random_cascades_blame_no_wrong_station():
     tally = cascades.new_tally()
     cascades.run(1, 30, 12, tally, verbose=True)
     assert not any(counts["wrong"] for counts in tally.values())
-    assert sum(counts["right"] for label, counts in tally.items() if label[0] == "1") >= 15
+    apart = tally["1 First two 10 us or more apart"]
+    assert apart["right"] == apart.total() > 10

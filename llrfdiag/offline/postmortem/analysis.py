@@ -34,8 +34,8 @@ class Analysis(NamedTuple):
     content: PostMortem
     stations: dict[str, SavedStation]
     story: Story
-    # Those of the stations and that of the linac, in the order of their times.
-    events: list[Event]
+    # The stations' and the linac's, in order, each with its pulse from the first of the trip.
+    events: list[tuple[int, Event]]
     damaged: dict[str, UserError]
 
 
@@ -110,6 +110,9 @@ def analyse(path: Path, content: PostMortem) -> Analysis:
         events += own
     missing = {**content.missing, **dict.fromkeys(damaged, "its pulses are damaged in the file")}
     story = tell(content.layout, evidence, content.occasion, missing)
-    events = sorted([*events, story.event], key=lambda it: it.time_ns)
+    ranks = {name: rank for rank, name in enumerate(story.event.cavities)}
+    pulses = [(story.order.clocks[it.station].pulse(it.time_ns), it) for it in events]
+    numbered = [(pulse - story.order.first_pulse, it) for pulse, it in pulses] + [(0, story.event)]
+    numbered.sort(key=lambda pair: (pair[0], ranks.get(pair[1].station, len(ranks))))
     content = dataclasses.replace(content, missing=missing)
-    return Analysis(content, stations, story, events, damaged)
+    return Analysis(content, stations, story, numbered, damaged)
