@@ -166,7 +166,7 @@ def main():
     parts = {part.__name__: part for part in (steps, ramps, week, waveforms, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--seed", type=int, default=1000, help="the first linac's")
+    parser.add_argument("--seed", type=int, default=2000, help="the first linac's")
     parser.add_argument("--linacs", type=int, default=1)
     options = parser.parse_args()
     parts[options.part](range(options.seed, options.seed + options.linacs))

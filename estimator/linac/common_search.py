@@ -41,6 +41,8 @@ _SUDDEN_SHARE, _NEXT_SHARE, _NEXT_SIGMAS = 0.6, 0.9, 10.0
 _STRAY_CHANCE = 0.02
 # The median of |z| for a normal z, and how many stations' worth of belief that it holds.
 _MEDIAN_SIGMAS, _MEDIAN_WEIGHT = 0.674, 5
+# A count of a few stations may be this many times less than is to be expected.
+_OTHER_WAY_MARGIN = 3
 
 
 class SharedMove(NamedTuple):
@@ -88,6 +90,7 @@ def _search(
     at = np.flatnonzero(moved)
     by_wander = special.stdtr(scale.dof[at, column], -move[at] / sigma[at])
     by_fault = _OWN_FAULTS_PER_S * scale.bin_s * np.maximum(scale.moving_bins[at, column], 1)
+    by_wander += _other_way(move / limits, move / sigma, at) * scale.prior_share[at, column]
     chance = np.minimum(by_wander + by_fault + scale.restlessness[at, column] / 2, 1)
     large = move[at] >= SMALLEST * limits[at]
     trials = min(moves.now_s, _WEEK_S) / scale.bin_s
@@ -135,6 +138,16 @@ def _sigma(rise: FloatArray, move: FloatArray, learned: FloatArray) -> FloatArra
     sigma = np.sqrt(np.fmax(learned, noise * (1 / BEFORE + 1 / AFTER)))
     other_way = np.sort([*(-move / sigma)[move < 0], *[_MEDIAN_SIGMAS] * _MEDIAN_WEIGHT])
     return np.asarray(sigma * max(1, other_way[len(other_way) // 2] / _MEDIAN_SIGMAS))
+
+
+def _other_way(size: FloatArray, sigmas: FloatArray, at: Places) -> FloatArray:
+    """For each of `at`, the share of the stations that went at least half as far the other way.
+
+    That is how often wander does so, whatever its tails. One of them may be a single fault.
+    """
+    opposite = np.sort(-size[sigmas < -_LEAST_SIGMAS])
+    further = len(opposite) - np.searchsorted(opposite, size[at] / 2)
+    return np.asarray(_OTHER_WAY_MARGIN * np.maximum(further - 1, 0) / np.isfinite(size).sum())
 
 
 def _sudden(moves: Moves, scale: Scale, column: int, sign: int) -> Mask:

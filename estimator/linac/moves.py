@@ -72,6 +72,11 @@ class Scale:
         return np.asarray(_PRIOR_DOF + _DOF_PER_BIN * self._wander_bins)
 
     @property
+    def prior_share(self) -> FloatArray:
+        """How much of `variance` is not learned yet."""
+        return np.asarray(_PRIOR_DOF / self.dof)
+
+    @property
     def detrended_variance(self) -> FloatArray:
         """As `variance`, from half the squared changes of the move, which a steady ramp lacks."""
         return np.asarray((_PRIOR_DOF * self._prior + _DOF_PER_BIN * self._detrended) / self.dof)

@@ -189,5 +189,11 @@ def test_steps_are_named_in_any_wander(wander):
 
 
 @pytest.mark.slow
+def test_slow_swings_that_are_not_learned_yet_have_no_common_cause():
+    linac, finder = Seconds(48, [WANDERS["swinging"]], 1), CommonCauses(layout())
+    assert not any(finder.step(linac.next()).level for _ in range(4 * 3600))
+
+
+@pytest.mark.slow
 def test_hours_of_wander_and_many_faults_have_no_common_cause():
     assert not any(unshared(0, 3 * 3600, faults_per_day=200))
