@@ -7,6 +7,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import pytest
 from llrfdiag.cli import main
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.formats.versioned import UnreadableError
-from llrfdiag.ioc.history.database import Database, history_path, read_events
+from llrfdiag.ioc.history.database import LINAC_FOLDER, Database, history_path, read_events
 from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.week import NAMES, WEEK
 from tests.station.rig import write_config
@@ -64,6 +65,7 @@ def test_version_1_opens_whole_and_unchanged(path):
         "20231114T221500.000Z-receiver_chain.h5",
         None,
         {},
+        (),
     )
     assert stored.state == SavedState(arcs=1, faults={"receiver_chain": 1}, alerts={"loaded_q": 2})
     assert stored.minutes[:, 0].tolist() == [28_333_334, 28_333_335]
@@ -240,3 +242,32 @@ def test_events_are_printed_in_order_across_cavities(path, events):
 def test_a_mistake_is_explained(path, events, options, words):
     status, output, message = events(*options)
     assert (status, output) == (2, "") and words in message
+
+
+def test_events_are_chosen_by_time_and_kind_and_shown_in_local_time(path, events, monkeypatch):
+    def chosen(*options):
+        return [json.loads(line) for line in events("--json", *options)[1].splitlines()]
+
+    assert [it["kind"] for it in chosen("--kind", "ARC", "fault")] == ["fault", "arc"]
+    (fault,) = chosen("--since", "2023-11-14T22:14:59Z", "--until", "+1s")
+    assert fault["time"] == "2023-11-14T22:15:00.000Z" and "cavities" not in fault
+    assert "comes before" in events("--since", "1 h ago", "--until", "2 h ago")[2]
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "CET-1")
+        time.tzset()
+        local = chosen("--kind", "fault", "--local")
+    time.tzset()
+    assert local == [fault | {"time": "2023-11-14T23:15:00.000+01:00"}]
+
+
+def test_the_linacs_events_stand_among_the_cavities(path, events):
+    linac = Database(history_path(path.parents[1], LINAC_FOLDER))
+    entry = event(1, "linac_trip", "CAV02 went first")._replace(cavities=("CAV02", "CAV01"))
+    linac.put_event(entry._replace(values={"stations": 2}))
+    linac.write()
+    last = json.loads(events("--json")[1].splitlines()[-1])
+    assert (last["cavity"], last["cavities"]) == ("LINAC", ["CAV02", "CAV01"])
+    assert last["values"] == {"stations": 2}
+    (row,) = csv.DictReader(events("--csv", "--cavity", "linac")[1].splitlines())
+    assert (row["cavity"], row["kind"], row["text"]) == ("LINAC", "linac_trip", entry.text)
+    assert "LINAC" not in events("--cavity", "CAV01")[1]

@@ -46,7 +46,7 @@ def test_the_reference_page_is_current():
 )
 def test_a_split_serves_each_cavity_pv_once_and_no_name_twice(tmp_path, listed, splits):
     config = write_config(tmp_path, FIVE)
-    parts = [listed(config, *options) for options in splits]
+    parts = [listed(config, *options) for options in (*splits, ["--linac"])]
     names = [name for part in parts for name in part]
     assert len(names) == len(set(names))
     own = -len(IOC_PVS)
