@@ -117,12 +117,14 @@ def _counts(site: Site, box: Box) -> list[Element]:
 
 
 def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
-    def words(heading: str, width: int, shown: Callable[[str], str], size: int) -> _Column:
+    def words(
+        heading: str, width: int, shown: Callable[[str], str], size: int, align: int = LEFT
+    ) -> _Column:
         def fill(box: Box, name: str) -> list[Element]:
             text = while_reached(shown(name), name)
-            return [paragraph(box, text, size, vertical_alignment=MIDDLE)]
+            return [paragraph(box, text, size, align=align, vertical_alignment=MIDDLE)]
 
-        return _Column(heading, width, LEFT, fill)
+        return _Column(heading, width, align, fill)
 
     def main(heading: str, suffix: str) -> _Column:
         record = CAVITY_PVS[suffix]
@@ -142,7 +144,11 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
         words("Value at fault, or nearest to its limit", 330 * roomy, value, 12 + roomy),
         _Column("Its day", 150 if roomy else 52, CENTRE, _day),
         *([main(*it) for it in headings] if roomy else ()),
-        *([words("First fault", 116, partial(term, "FAULT:FIRST:NAME"), 11)] if roomy else ()),
+        *(
+            [words("First fault", 116, partial(term, "FAULT:FIRST:NAME"), 11, CENTRE)]
+            if roomy
+            else ()
+        ),
         _Column("Arcs/h", 40, RIGHT, _arcs),
         *([words("Last fault", 0, partial(term, "FAULT:LAST:TEXT"), 11)] if roomy else ()),
     ]
@@ -196,7 +202,7 @@ def _fault(box: Box, name: str) -> list[Element]:
     box, light = _line(box), fault_light(name)
     words, age = term("SUMMARY", name), term("SUMMARY:AGE", name)
     return [
-        lamp(box.part(0, 0, 62), light, pv("FAULT", name), size=12),
+        lamp(box.part(0, 0, 62), light, pv("FAULT", name), size=11),
         *_aged(box.part(62, 0), light, words, age, name),
     ]
 

@@ -70,7 +70,8 @@ def simulated_linac(site: Site) -> str:
     shared = left.part(0, cascade.height + GAP)
     stations = linac.BODY.part(left.width + GAP, 0)
     permit = inside(cascade).part(0, 4 + _PITCH * len(_OF_THE_LINAC), height=26)
-    groups = [it.name for it in site.config.linac.layout.groups]
+    # So Phoebus takes no part of a group's name for a macro.
+    groups = [it.name.replace("$", r"\$") for it in site.config.linac.layout.groups]
     shifts = [
         served.SHIFT._replace(suffix=served.SHIFT.suffix + it, description=it) for it in groups
     ]

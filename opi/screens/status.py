@@ -151,7 +151,7 @@ def banner(box: Box) -> list[Element]:
         rectangle(rest, WHITE, RULE),
         label(rest.part(4, 4, 104, 16), "Pulses analysed", 12, False, CENTRE, MUTED),
         readback(rest.part(4, 28, 104, 28), measured(term("RATE")), 16, True, CENTRE),
-        label(last.part(0, 0, height=16), "Last fault, arc or quench", 12, ink=MUTED),
+        label(last.part(0, 0, height=16), "Last fault, arc, quench or trip", 12, ink=MUTED),
         text(last.part(0, 16, height=46), "FAULT:LAST:TEXT", 12),
         label(first.part(0, 0, height=16), "First fault since reset", 12, False, CENTRE, MUTED),
         paragraph(

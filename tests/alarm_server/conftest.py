@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from tests.alarm_server.room import IOC, Room
-from tests.alarm_server.servers import START_S, AlarmServer, kafka
+from tests.alarm_server.servers import START_S
 
 
 class Moment(NamedTuple):
@@ -23,15 +23,15 @@ def _home(variable, jars):
 
 
 @pytest.fixture(scope="session")
-def first_start(tmp_path_factory):
+def homes():
+    return _home("ALARM_SERVER_HOME", "lib"), _home("KAFKA_HOME", "libs")
+
+
+@pytest.fixture(scope="module")
+def first_start(homes, tmp_path_factory):
     """The room, and how things stood before shard 1 first started and once it had calibrated."""
-    server_home, kafka_home = _home("ALARM_SERVER_HOME", "lib"), _home("KAFKA_HOME", "libs")
-    folder = tmp_path_factory.mktemp("room")
-    with Room(folder) as room:
-        address = room.enter_context(kafka(kafka_home, folder))
-        room.server = AlarmServer(server_home, address, room.exported)
-        room.server.import_tree(room.exported / "alarms.xml")
-        room.console = room.enter_context(room.server.console())
+    with Room(tmp_path_factory.mktemp("room")) as room:
+        room.open_console(*homes)
         room.start_simulator()
         room.start_shard(2)
         room.start_server()

@@ -4,7 +4,7 @@ import contextlib
 import time
 
 from llrfdiag.cli import main
-from tests.alarm_server.servers import START_S
+from tests.alarm_server.servers import START_S, AlarmServer, kafka
 from tests.opi.sites import AWKWARD_PREFIX
 from tests.station.rig import CHANNELS, Pvs, write_config
 from tests.support import Client, forked, free_port
@@ -22,28 +22,31 @@ IOC_IS_DOWN = "UNDEFINED Alarm: RF diagnostics IOC of CAV01 is down"
 SETTLE_S = 3
 
 
-def _configure(folder, cavities):
+def _configure(folder, cavities, defaults, **keys):
     folder.mkdir()
     inputs = {
         name: {"inputs": {"packed": f"SIM:{source}:PACKED", "channels": CHANNELS}}
         for name, source in cavities.items()
     }
-    return write_config(folder, inputs, {"repetition_hz": RATE_HZ}, prefix=AWKWARD_PREFIX)
+    return write_config(
+        folder, inputs, {"repetition_hz": RATE_HZ} | defaults, prefix=AWKWARD_PREFIX, **keys
+    )
 
 
 class Room(contextlib.ExitStack):
     """Exports the tree at once. What it starts later ends on leaving `with`."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, missing=(MISSING,), defaults=None, **keys):
         super().__init__()
-        self.config = _configure(folder / "ioc", CAVITIES)
+        self.config = _configure(folder / "ioc", CAVITIES, defaults or {}, **keys)
         self.exported = folder / "control room & more"
-        self._source, *self._ports = (free_port() for _ in range(3))
+        self._source, *self._ports = (free_port() for _ in range(4))
         self._client = self.enter_context(Client(self._source, *self._ports))
         self._heard = 0
         self.shards = {}
-        self._simulator = self.server = self.server_process = self.console = None
-        config = _configure(folder / "tree", CAVITIES | {MISSING: MISSING})
+        self._simulator = self.server = self.server_process = self.console = self.linac = None
+        in_tree = CAVITIES | {name: name for name in missing}
+        config = _configure(folder / "tree", in_tree, defaults or {}, **keys)
         addresses = [f"--address=127.0.0.1:{port}" for port in self._ports]
         assert main(["export", str(config), str(self.exported), "--shards=2", *addresses]) == 0
 
@@ -60,11 +63,22 @@ class Room(contextlib.ExitStack):
     def start_shard(self, number, but=None):
         """Returns when all its cavities are diagnosed, `but` for that one."""
         options = ("--port", self._ports[number - 1], "--shard", f"{number}/2")
-        process = forked("run", self.config, *options, sources=[self._source])
+        process = forked("run", self.config, *options, sources=[self._source, self._ports[2]])
         self.shards[number] = self.enter_context(process)
         for cavity in list(CAVITIES)[number - 1 :: 2]:
             if cavity != but:
                 self.ioc(cavity).running()
+
+    def start_linac(self):
+        options = ("--port", self._ports[2], "--linac")
+        self.linac = self.enter_context(forked("run", self.config, *options, sources=self._ports))
+
+    def open_console(self, server_home, kafka_home):
+        """Start Kafka, import the tree and listen."""
+        address = self.enter_context(kafka(kafka_home, self.exported.parent))
+        self.server = AlarmServer(server_home, address, self.exported)
+        self.server.import_tree(self.exported / "alarms.xml")
+        self.console = self.enter_context(self.server.console())
 
     def start_server(self, *options):
         self.server_process = self.enter_context(self.server.start(*options))

@@ -7,7 +7,7 @@ from pathlib import Path
 from PIL import Image
 
 from tests.opi.sites import COMMITTED
-from tests.phoebus.desktop import desktop
+from tests.phoebus.desktop import desktop, says
 from tests.phoebus.java import phoebus_class_path
 from tests.phoebus.live import CREEP_DEG, four_stations, linac, superconducting
 from tests.support import wait_for
@@ -78,20 +78,30 @@ def wait_for_calm(client):
 def overview(jars, folder):
     faults = {
         "07:FAULT:REC_DRIFT": 3.6,
-        "12:FAULT:ARC": 1,
         "18:FAULT:FWD_GAIN": -0.3,
         "30:FAULT:FWD_DRIFT": CREEP_DEG,
-        "35:RF": 0,
+        "35:FAULT:QUENCH": 1,
         "41:FAULT:STOP:PICKUP": 1,
     }
     with linac(folder, "LLRF:", aged=True) as (live, _):
         for name, value in faults.items():
             live.client.put(f"SIM:CAV{name}", value)
-        with desktop(jars, folder, folder / "screens", live.ports) as phoebus:
-            phoebus.open(folder / "screens" / "overview.bob", 180)
-            time.sleep(30)
-            wait_for_calm(live.client)
-            take(phoebus, "overview")
+        with desktop(jars, folder, folder / "screens", live.ports, "linac.bob") as phoebus:
+            live.client.put("SIM:LINAC:SHIFT:east", 0.7)
+            phoebus.see(lambda seen: says(seen, "east"), 180)
+            live.client.put("SIM:LINAC:BEAM_STEP:CAV45", 3)
+            phoebus.see(lambda seen: says(seen, "drifts from CAV45"), 180)
+            # The beam comes back after the trip, and shows its phase again.
+            live.client.put("SIM:CAV12:FAULT:TRIP:CAUSE", "Arc")
+            live.client.put("SIM:CAV12:FAULT:TRIP:OFF", 25)
+            live.client.put("SIM:LINAC:CASCADE:CAV12", 1)
+            phoebus.see(lambda seen: "First: CAV12" in seen["text"], 180)
+            live.client.put("SIM:CAV28:RF", 0)
+            for name in ("linac", "overview"):
+                phoebus.open(folder / "screens" / f"{name}.bob", 180)
+                time.sleep(30)
+                wait_for_calm(live.client)
+                take(phoebus, name)
 
 
 if __name__ == "__main__":
