@@ -9,6 +9,8 @@ from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.stages.onset.finder import OnsetFinder
 from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.trips import TripCause
+from llrfdiag.hwsim.interlock import Failure
 from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.inputs.analysed import Analysed
@@ -201,3 +203,13 @@ def test_a_quench_that_bends_its_decay_is_decided_without_its_search(quench):
     onsets = Onsets(None, None, SimpleNamespace(now_s=0.0), budget, pytest.fail)
     presumed = onsets.complete(Analysed(pulse, None, station.cavity, analyzer, b"", found))
     assert station.faults(presumed) == ["loaded_q"]
+
+
+def test_a_trip_whose_search_waits_is_latched_at_once_and_named_later(bench):
+    search_elsewhere(bench)
+    bench.plant.fail(Failure(TripCause.ARC, 600e-6))
+    bench.play(2)
+    assert bench.get("FAULT:FIRST") == "Loaded Q" and not bench.events("trip")
+    catch_up(bench)
+    (trip,) = bench.events("trip")
+    assert "after an arc at 60" in trip.text and (bench.get("ARCS"), bench.get("TRIPS")) == (1, 1)
