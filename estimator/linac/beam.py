@@ -90,11 +90,13 @@ class BeamOrigin:
         if not self._drifts:
             return BeamStatus(events=tuple(events))
         advice, drifts = {}, list(self._drifts.values())
-        for drift in drifts:
+        # A move that is gone has no cause to name, while it waits for its end to be confirmed.
+        showing = [drift for drift in drifts if not drift.back_s]
+        for drift in showing:
             where = f"{self._names[drift.first]}{' or before it' if drift.blind else ''}"
             follows = f"The beam's phase drift begins upstream, at {where}: look there first."
             advice.update(dict.fromkeys(self._stations(drift), follows))
-        for drift in drifts:
+        for drift in showing:
             begins = f"The beam's phase drift begins here. {self._cause(drift, latest)}"
             advice[self._names[drift.first]] = begins
         text = joined(self._text(drift, latest) for drift in reversed(drifts))
@@ -167,6 +169,8 @@ class BeamOrigin:
         return tuple(self._names[at] for at in np.flatnonzero(drift.stations))
 
     def _text(self, drift: _Drift, latest: FloatArray) -> str:
+        if drift.back_s:
+            return f"The beam's phase is coming back at {self._names[drift.first]}."
         size, others = latest[drift.first, 0] - drift.before[0], self._stations(drift)[1:]
         text = f"The beam's phase has drifted by {size:+.1f} deg at {self._names[drift.first]}"
         text += f", and downstream at {in_words(others)}." if others else " alone."
