@@ -157,21 +157,22 @@ class Stages:
         if not (waves.level > 0 and abs(waves.receiver) > 0 and coupler.noise < math.inf):
             return self._refuse_or_cut(awaited, unsupported or _NO_FIELD, False)
 
-        # The decay gives the loaded Q, and shows a changed sample period.
+        # The decay gives the loaded Q.
         decay = self._decay.fit(waves, span.rf_end, coupler.noise)
         if coupler.excess:
             decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
         end = time_rf_end(waves.forward, span.first, span.rf_end)
         if unsupported:
             return self._loss_alone(awaited, unsupported, decay, span, waves)
-        factor = changed_period(cavity, calibration, waves, span, decay)
-        if factor:
-            return self._refuse_period(factor)
 
-        # Whether the RF was cut. Beam may then go on in the decay, and would pass for a loss.
+        # Whether the RF was cut. Beam may then go on in the decay, and would pass for a loss,
+        # or with the early end for a changed sample period.
         cut, waves_of_cut = self._cuts.is_new(end, decay), waves
         if cut:
             waves_of_cut, decay, cut = self._cuts.confirm(waves, end, coupler.noise, decay)
+        factor = changed_period(cavity, calibration, waves, span, decay)
+        if factor:
+            return self._refuse_period(factor)
 
         # The forward chain, and which part has drifted.
         has_flattop = span.flattop_end >= span.flattop + self._shortest

@@ -42,9 +42,9 @@ def cause_in_words(cut: Cut) -> str:
     """As in "after an arc at 592 +/- 1 us"."""
     words = _WORDS[cut.cause][0]
     if cut.cause is TripCause.DETUNING:
-        return f"{words} by {cut.detuning_hz:+.0f} Hz"
+        words += f" by {cut.detuning_hz:+.0f} Hz"
     if cut.began_s < cut.rf_end_s:
-        since = "from" if cut.cause in (TripCause.QUENCH, TripCause.LOSS) else "at"
+        since = "at" if cut.cause in (TripCause.ARC, TripCause.BEAM_LOST) else "from"
         return f"{words} {since} {onset_in_words(cut.began_s, cut.began_sigma_s)}"
     return words
 

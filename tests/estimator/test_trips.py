@@ -60,8 +60,7 @@ def test_a_trip_is_timed_and_named(calibrated, cause):
     watched.run(10)
     assert watched.trips == [Trip(stamp_ns, found.cut)] and found.cut.cause == cause
     assert found.rf_end_s == pytest.approx(truth.trip.rf_end_s + LAG_S, abs=1e-6)
-    began_s = truth.trip.rf_end_s if cause == "detuning" else truth.trip.began_s
-    assert abs(found.cut.began_s - began_s) < 3 * found.cut.began_sigma_s + LAG_S
+    assert abs(found.cut.began_s - truth.trip.began_s) < 3 * found.cut.began_sigma_s + LAG_S
     (event,) = events(watched, "trip")
     assert event.time_ns == stamp_ns and event.values["cause"] == CAUSE_NUMBER[cause]
     assert len(events(watched, "arc", "quench")) == (cause in ("arc", "quench"))

@@ -10,6 +10,7 @@ from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.compilable import interpreted, mirrored
 from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.stages.cut.before import ResidualMeter
+from llrfdiag.estimator.stages.cut.departure import Departures
 from llrfdiag.estimator.stages.cut.lost_beam import LostBeam
 from llrfdiag.estimator.stages.cut.sign import CUT_DECAY, NO_SIGN, TOGETHER, Shown, Sign, sign_of
 from llrfdiag.estimator.stages.cut.usual import BEAM_FACTOR, BEAM_MARGIN, Usual
@@ -23,7 +24,7 @@ from llrfdiag.estimator.stages.onset.finder import (
 )
 from llrfdiag.estimator.stages.onset.search import HEAVIEST_BEAM
 from llrfdiag.estimator.stages.rf_end import RfEnd, time_rf_end
-from llrfdiag.estimator.trips import TripCause
+from llrfdiag.estimator.trips import CAUSE_NUMBER, TripCause
 
 # A detuning is a cause from the default major limit on, if it has grown by the second number and is
 # about as large as any that the station has lately run with.
@@ -41,6 +42,7 @@ class Causes:
         self._calibration, self._usual = calibration, usual
         self._meter = ResidualMeter(cavity, calibration)
         self._lost_beam = LostBeam(cavity, calibration, usual)
+        self._departures = Departures(cavity, calibration)
 
     @interpreted(NO_SIGN)
     def sign(self, shown: Shown, tracker: PhaseTracker, beam: complex) -> Sign:
@@ -50,11 +52,17 @@ class Causes:
         """
         waves, span, end, noise, command, decay, onset, _ = shown
         residual, sigma = self._meter.before(waves, end, noise)
+        found = self._loss(end, decay, onset) or self._lost_beam.find(
+            waves, span, end, noise, beam.real
+        )
+        placed = found and found.began < end.time
+        grown = None if placed else self._departures.find(shown, tracker, beam)
+        if grown and grown.cause == CAUSE_NUMBER[TripCause.LOSS]:
+            found, grown = grown, None
         found = (
-            self._loss(end, decay, onset)
-            or self._lost_beam.find(waves, span, end, noise, beam.real)
+            found
             or self._heavy_load(shown, -residual.real - tuning.COVERAGE * sigma)
-            or self._detuning(shown, residual, sigma, tracker, beam)
+            or self._detuning(shown, residual, sigma, tracker, beam, grown)
         )
         if not found:
             # A loss may be hidden in a decay that could not be read.
@@ -104,9 +112,18 @@ class Causes:
         return sign_of(TripCause.UNKNOWN, shown.end) if heavy else None
 
     def _detuning(
-        self, shown: Shown, residual: complex, sigma: float, tracker: PhaseTracker, beam: complex
+        self,
+        shown: Shown,
+        residual: complex,
+        sigma: float,
+        tracker: PhaseTracker,
+        beam: complex,
+        grown: Sign | None,
     ) -> Sign | None:
-        """dw / w = Im r - tan(beam phase) Re r, from the `residual` r before the cut."""
+        """dw / w = Im r - tan(beam phase) Re r, from the `residual` r before the cut.
+
+        One that has `grown` within the pulse is a cause at any size.
+        """
         end, load, detuning = shown.end, -residual.real, residual.imag
         usual = self._usual.detuning(end.start - 2 * self._windows.block, end.start)
         margin = tuning.COVERAGE * sigma
@@ -114,7 +131,7 @@ class Causes:
             # The model fits the fill less well, as its load shows. So the decay must agree.
             margin += abs(load)
             if not (shown.decay.detuning / self._bandwidth - usual) / (detuning - usual) > 0.5:
-                return None
+                return grown and grown._replace(detuning=detuning)
         elif abs(beam.imag) > tuning.STEEP_TAN_PHASE * abs(beam.real):
             margin += abs(beam.imag)
         else:
@@ -123,6 +140,6 @@ class Causes:
             detuning += tan_phase * load
             margin += abs(load) * tuning.COVERAGE * math.sqrt(variance) + abs(tan_phase) * margin
         size, (mean, largest) = abs(detuning - usual), self._usual.detuned
-        if size > max(_DETUNED, _ABOUT * largest, mean + _GROWN + margin):
-            return sign_of(TripCause.DETUNING, end)._replace(detuning=detuning)
+        if grown or size > max(_DETUNED, _ABOUT * largest, mean + _GROWN + margin):
+            return (grown or sign_of(TripCause.DETUNING, end))._replace(detuning=detuning)
         return None

@@ -73,8 +73,11 @@ class LostBeam:
             return None
         # Beam that has been chopped for as long as this may yet have come back.
         passing = np.flatnonzero(share[with_beam[0] : with_beam[-1] + 1] > 0.5)
-        if np.diff(passing).max(initial=0) > max(gap - margin, reach / 2):
+        chopped = int(np.diff(passing).max(initial=0))
+        if chopped > max(gap - margin, reach / 2):
             return None
         if self._usual.beam_ends_between(time - margin - block, time + margin + block):
             return None
+        # It may have been lost within a gap, and its shape before that need not be the fit's.
+        sigma = math.hypot(sigma, reach / 2, chopped / 2)
         return sign_of(TripCause.BEAM_LOST, end)._replace(began=time, began_sigma=sigma)
