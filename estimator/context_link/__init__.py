@@ -1,0 +1,5 @@
+"""Whether a value follows a context PV, such as a temperature. docs/context.md explains it."""
+
+from llrfdiag.estimator.context_link.links import Link, find_links
+
+__all__ = ["Link", "find_links"]
