@@ -1,6 +1,7 @@
 """The file that holds a cavity's history: an SQLite database, described in docs/history.md."""
 
 import contextlib
+import itertools
 import json
 import logging
 import sqlite3
@@ -17,13 +18,16 @@ from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.versioned import UnreadableError, keep_copy
+from llrfdiag.ioc.history import tables
 from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
+from llrfdiag.ioc.history.periods import Periods
+from llrfdiag.ioc.history.totals import Zero, zero_of
 from llrfdiag.ioc.history.week import NAMES, WEEK
 
 _log = logging.getLogger(__name__)
 # Beside the cavities' folders. No cavity's name has a dot.
 LINAC_FOLDER = "linac.d"
-_VERSION = 3
+VERSION = 4
 # "llrf" in ASCII, by which the file is told from another program's database.
 _APPLICATION = 0x6C6C7266
 _FIRST_SCHEMA = f"""
@@ -48,8 +52,9 @@ _TRIM_EVENTS = """DELETE FROM events WHERE kind = :kind AND faults = :faults AND
     ORDER BY logged_ns DESC LIMIT 1 OFFSET :kept)"""
 _TRIM_MINUTES = """DELETE FROM minutes WHERE minute <= (
     SELECT minute FROM minutes ORDER BY minute DESC LIMIT 1 OFFSET ?)"""
+_HAS = "SELECT 1 FROM events WHERE logged_ns = ?"
 # The IOC gives up within a write's deadline, so that it names the lock as the cause.
-_READER_WAITS_S, _WRITER_WAITS_S = 5.0, 2.0
+READER_WAITS_S, _WRITER_WAITS_S = 5.0, 2.0
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -69,6 +74,16 @@ class Stored(NamedTuple):
     facts: Mapping[str, Any] = MappingProxyType({})
 
 
+class _Changes(NamedTuple):
+    """What waits to be written."""
+
+    events: dict[int, LogEntry]
+    minutes: dict[int, list[float]]
+    context_minutes: dict[int, Mapping[tuple[str, str], float]]
+    periods: dict[int, Periods]
+    zeros: dict[int, Zero]
+
+
 def history_path(state_dir: Path, cavity_name: str) -> Path:
     """Where the IOC keeps a cavity's history."""
     return state_dir / cavity_name / "history.sqlite"
@@ -80,24 +95,38 @@ def _opened(path: Path, mode: str, wait_s: float) -> Iterator[tuple[sqlite3.Conn
 
     It waits for another program's lock for `wait_s`.
     """
+    with errors_named(path), contextlib.closing(connect(path, mode, wait_s)) as file:
+        yield file, version_of(path, file)
+
+
+def connect(path: Path, mode: str, wait_s: float) -> sqlite3.Connection:
+    """Even a reader opens it for writing where it may, to undo what a crash left half done."""
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode={mode}", wait_s, uri=True)
+
+
+def version_of(path: Path, file: sqlite3.Connection) -> int:
+    """It is 0 before the file has tables. Raises UnreadableError for one that is not for us."""
+    # As one query, since an IOC may be making the tables.
+    application, version, pages = file.execute(
+        "SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count"
+    ).fetchall()[0]
+    if pages and application != _APPLICATION:
+        raise _DamagedError(f"{path} is not an llrfdiag history")
+    if version > VERSION:
+        raise UnreadableError(
+            f"{path} is from a newer llrfdiag: its format is version {version}, "
+            f"and this one reads up to {VERSION}"
+        )
+    if pages and version < 1:
+        raise _DamagedError(f"{path} is damaged: its version is {version}")
+    return int(version)
+
+
+@contextlib.contextmanager
+def errors_named(path: Path) -> Iterator[None]:
+    """Turns what reading or writing this file raises into UnreadableError."""
     try:
-        # Even a reader opens it for writing where it may, to undo what a crash left half done.
-        uri = f"{path.absolute().as_uri()}?mode={mode}"
-        with contextlib.closing(sqlite3.connect(uri, wait_s, uri=True)) as file:
-            application, version, pages = (
-                file.execute(f"PRAGMA {name}").fetchone()[0]
-                for name in ("application_id", "user_version", "page_count")
-            )
-            if pages and application != _APPLICATION:
-                raise _DamagedError(f"{path} is not an llrfdiag history")
-            if version > _VERSION:
-                raise UnreadableError(
-                    f"{path} is from a newer llrfdiag: its format is version {version}, "
-                    f"and this one reads up to {_VERSION}"
-                )
-            if pages and version < 1:
-                raise _DamagedError(f"{path} is damaged: its version is {version}")
-            yield file, version
+        yield
     except UnreadableError:
         raise
     except sqlite3.Error as error:
@@ -112,26 +141,25 @@ def _opened(path: Path, mode: str, wait_s: float) -> Iterator[tuple[sqlite3.Conn
         raise _DamagedError(f"{path} is damaged: {error}") from None
 
 
-def _columns(file: sqlite3.Connection) -> list[str]:
-    """Those that the minutes have."""
-    return [row[1] for row in file.execute("PRAGMA table_info(minutes)")]
+def upgrade(file: sqlite3.Connection, version: int) -> None:
+    """Make the tables or add to them, as one step."""
+    with file:
+        file.execute("BEGIN IMMEDIATE")
+        for since, schema in ((1, _FIRST_SCHEMA), (3, _THIRD_SCHEMA), (4, tables.FOURTH_SCHEMA)):
+            for statement in schema.split(";") if version < since else ():
+                file.execute(statement)
+        for table, wanted in (("minutes", NAMES), ("hours", tables.HOUR_COLUMNS)):
+            for column in itertools.filterfalse(
+                tables.columns_of(file, table).__contains__, wanted
+            ):
+                file.execute(f"ALTER TABLE {table} ADD COLUMN {column} REAL")
+        if 0 < version < 4:
+            tables.fill_from_older(file, _events(file))
+        if version < VERSION:
+            file.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def _upgrade(path: Path, file: sqlite3.Connection, version: int) -> None:
-    """Make the tables or add to them, as one step. The release that wrote them keeps a copy."""
-    present = _columns(file)
-    steps = [f"ALTER TABLE minutes ADD COLUMN {key} REAL;" for key in NAMES if key not in present]
-    if version < _VERSION:
-        steps = [_FIRST_SCHEMA * (not version), _THIRD_SCHEMA, *steps]
-    if 0 < version < _VERSION:
-        with replacing(path.with_name(f"{path.name}.version-{version}")) as copy:
-            copy.write(path.read_bytes())
-    if steps:
-        script = f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {_VERSION}; COMMIT;"
-        file.executescript(script)
-
-
-def _entry(
+def entry_of(
     logged_ns: int,
     time_ns: int,
     kind: str,
@@ -155,12 +183,12 @@ def _row(entry: LogEntry) -> tuple[object, ...]:
 
 
 def _events(file: sqlite3.Connection) -> list[LogEntry]:
-    return [_entry(*row) for row in file.execute("SELECT * FROM events ORDER BY logged_ns")]
+    return [entry_of(*row) for row in file.execute("SELECT * FROM events ORDER BY logged_ns")]
 
 
 def read_events(path: Path) -> list[LogEntry]:
     """A file's events as logged, whether or not an IOC is writing to it. Raises UnreadableError."""
-    with _opened(path, "rw", _READER_WAITS_S) as (file, version):
+    with _opened(path, "rw", READER_WAITS_S) as (file, version):
         return _events(file) if version else []
 
 
@@ -172,8 +200,7 @@ class Database:
         # What became of a file that was damaged, or "".
         self.note = ""
         self._lock = threading.Lock()
-        self._events: dict[int, LogEntry] = {}
-        self._minutes: dict[int, list[float]] = {}
+        self._owed, self._numbers = _Changes({}, {}, {}, {}, {}), itertools.count()
         # These few are written each time, so a file that has to be begun anew has them too.
         self._facts: dict[str, str] = {}
 
@@ -181,7 +208,7 @@ class Database:
     def unwritten(self) -> list[LogEntry]:
         """The events that were put and are not stored yet."""
         with self._lock:
-            return list(self._events.values())
+            return list(self._owed.events.values())
 
     def load(self) -> Stored:
         """What is stored. A damaged file is set aside.
@@ -199,11 +226,25 @@ class Database:
 
     def put_event(self, event: LogEntry) -> None:
         """Add an event, or replace the one that was logged at the same time."""
-        self._owe(self._events, event.logged_ns, event)
+        if zero := zero_of(event):
+            self.put_zero(zero)
+        self._owe(self._owed.events, event.logged_ns, event)
+
+    def put_zero(self, zero: Zero) -> None:
+        """Add a new zero that no event tells of."""
+        self._owe(self._owed.zeros, zero.logged_ns, zero)
+
+    def put_periods(self, periods: Periods) -> None:
+        """Add to the hours. The zeros that came before these periods must have been put."""
+        self._owe(self._owed.periods, next(self._numbers), periods)
+
+    def put_context_minute(self, minute: int, means: Mapping[tuple[str, str], float]) -> None:
+        """Add the means of a minute, by each context PV's name and unit."""
+        self._owe(self._owed.context_minutes, minute, means)
 
     def put_minute(self, minute: int, means: list[float]) -> None:
         """Add the means of a minute, in the order of `NAMES`."""
-        self._owe(self._minutes, minute, means)
+        self._owe(self._owed.minutes, minute, means)
 
     def put_fact(self, name: str, value: object) -> None:
         """Set a fact to anything that JSON can hold."""
@@ -213,15 +254,15 @@ class Database:
     def write(self) -> None:
         """Store what was put, as one step. If it raises, that is left for the next call."""
         with self._lock:
-            events, minutes, facts = dict(self._events), dict(self._minutes), dict(self._facts)
+            changes, facts = _Changes._make(map(dict, self._owed)), dict(self._facts)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            self._store(events, minutes, facts)
+            self._store(changes, facts)
         except _DamagedError as error:
             self._set_aside(error)
-            self._store(events, minutes, facts)
-        self._settle(self._events, events)
-        self._settle(self._minutes, minutes)
+            self._store(changes, facts)
+        for waiting, written in zip(self._owed, changes, strict=True):
+            self._settle(waiting, written)
 
     def _owe(self, waiting: dict[Any, Any], key: object, value: object) -> None:
         with self._lock:
@@ -238,25 +279,27 @@ class Database:
                     del waiting[key]
 
     def _read(self, file: sqlite3.Connection) -> Stored:
-        present = _columns(file)
-        columns = ", ".join(name if name in present else "NULL" for name in NAMES)
-        rows = file.execute(f"SELECT minute, {columns} FROM minutes ORDER BY minute")
-        minutes = np.array(rows.fetchall(), float).reshape(-1, 1 + len(NAMES))
+        minutes = tables.select(file, "minutes", ("minute", *NAMES))
         texts = dict(file.execute("SELECT * FROM facts"))
         facts = {name: json.loads(text) for name, text in texts.items()}
         stored = Stored(_events(file), minutes, SavedState.model_validate(facts), facts)
         self._facts = texts | self._facts
         return stored
 
-    def _store(
-        self,
-        events: Mapping[int, LogEntry],
-        minutes: Mapping[int, list[float]],
-        facts: Mapping[str, str],
-    ) -> None:
+    def _store(self, changes: _Changes, facts: Mapping[str, str]) -> None:
+        events, minutes = changes.events, changes.minutes
         with _opened(self.path, "rwc", _WRITER_WAITS_S) as (file, version):
-            _upgrade(self.path, file, version)
+            if 0 < version < VERSION:
+                # The release that wrote it keeps a copy.
+                with replacing(self.path.with_name(f"{self.path.name}.version-{version}")) as copy:
+                    copy.write(self.path.read_bytes())
+            upgrade(file, version)
             with file:
+                tables.add_zeros(file, changes.zeros.values())
+                tables.add_context_minutes(file, changes.context_minutes)
+                # An event that is put again, as with its capture, has been counted.
+                new = (it for at, it in events.items() if not file.execute(_HAS, (at,)).fetchone())
+                tables.add_periods(file, [*changes.periods.values(), *tables.counted(new)])
                 rows = map(_row, events.values())
                 file.executemany("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
                 kinds = {(event.kind, " ".join(event.faults)) for event in events.values()}

@@ -7,13 +7,7 @@ from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.ioc.history.entries import LogEntry
-
-_COUNT_OF = {
-    "arcs": EventKind.ARC,
-    "quenches": EventKind.QUENCH,
-    "losses": EventKind.LOSS,
-    "trips": EventKind.TRIP,
-}
+from llrfdiag.ioc.history.periods import COUNT_OF
 
 
 def merged(
@@ -43,7 +37,7 @@ def merged(
     counts = {
         name: getattr(stored, name)
         + max((int(it.values["number"]) for it in logged if it.kind == kind), default=0)
-        for name, kind in _COUNT_OF.items()
+        for name, kind in COUNT_OF.items()
     }
     return own.model_copy(
         update={

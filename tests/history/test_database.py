@@ -88,7 +88,7 @@ def test_an_older_version_is_migrated_whole_by_the_first_write(path, version):
     database.put_event(new)
     database.write()
     after = Database(path).load()
-    assert (version_of(path), after.events, after.state) == (3, [*before.events, new], before.state)
+    assert (version_of(path), after.events, after.state) == (4, [*before.events, new], before.state)
     np.testing.assert_array_equal(after.minutes, [*before.minutes, [28_333_400, *means]])
     assert path.with_name(f"history.sqlite.version-{version}").read_bytes() == older
 
@@ -200,7 +200,7 @@ def test_events_keep_their_order_where_the_clock_was_set_back(path, events):
 
 def test_a_newer_file_is_left_alone(path):
     with contextlib.closing(sqlite3.connect(path)) as file:
-        file.execute("PRAGMA user_version = 4")
+        file.execute("PRAGMA user_version = 5")
     newer, database = path.read_bytes(), Database(path)
     for call in (database.load, database.write):
         with pytest.raises(UnreadableError, match="newer llrfdiag"):
