@@ -15,19 +15,15 @@ from llrfdiag.estimator.context_link.screening import Indices
 from llrfdiag.estimator.model import FloatArray
 
 _DAY_S = 86400.0
-_WEEK_DAYS = 7
-# Enough to draw a shift's start and end within an hour, and a weekend.
-_DAILY_HARMONICS, _WEEKLY_HARMONICS = 24, 8
+_WEEK_S = 7 * _DAY_S
 # In a shorter span a weekly cycle is one more slow wander.
-_WEEKLY_FROM_DAYS = 13
+_WEEKLY_FROM_S = 13 * _DAY_S
 # A spectrum counts as flat within a band, whose edges have this ratio.
 _BAND_RATIO = 1.3
 # The spectra that are tried: see `Modes._spectra`.
 _CORRELATIONS = (0.0, 0.2, 0.4, 0.6, 0.8, 0.93)
 _SLOPES = (1, 2, 4)
 _KNEE_RATIO = 2.0
-# Of a Gram matrix's largest eigenvalue: what is smaller is rounding.
-_RANK_TOLERANCE = 1e-9
 
 
 class Modes:
@@ -39,10 +35,8 @@ class Modes:
         angles = np.pi * np.arange(1, points.size) / points.size
         # The cycles are fitted to the changes from point to point, where slow wander is small.
         self._differencing = 2 * np.sin(angles / 2)
-        cycles = self._transform(_cycles(points * step_s / _DAY_S, step_s)) * self._differencing
-        sizes, axes = np.linalg.eigh(cycles @ cycles.T)
-        kept = sizes > _RANK_TOLERANCE * sizes[-1]
-        self._cycles = (axes[:, kept] / np.sqrt(sizes[kept])).T @ cycles
+        cycles = self._transform(_cycles(points, step_s)) * self._differencing
+        self._cycles = np.linalg.inv(np.linalg.cholesky(cycles @ cycles.T)) @ cycles
         powers = np.arange(math.ceil(math.log(angles.size, _BAND_RATIO)))
         starts = np.unique((_BAND_RATIO**powers).astype(int)) - 1
         self.bands = [slice(*ends) for ends in itertools.pairwise([*starts, angles.size])]
@@ -79,10 +73,11 @@ class Modes:
         return (slow[:, None] / fast).reshape(-1, angles.size)
 
 
-def _cycles(days: FloatArray, step_s: float) -> FloatArray:
-    harmonics = min(_DAILY_HARMONICS, max(1, int(_DAY_S / step_s / 2)))
-    per_day = np.arange(1.0, harmonics + 1)
-    if days[-1] - days[0] >= _WEEKLY_FROM_DAYS:
-        per_day = np.union1d(per_day, np.arange(1, _WEEKLY_HARMONICS + 1) / _WEEK_DAYS)
-    phases = 2 * np.pi * per_day[:, None] * days
-    return np.concatenate([np.cos(phases), np.sin(phases)])
+def _cycles(points: Indices, step_s: float) -> FloatArray:
+    """A row for each time of the week, or of the day, that is 1 at its points.
+
+    The first is left out, as the mean stands for it.
+    """
+    weekly = (points[-1] - points[0]) * step_s >= _WEEKLY_FROM_S
+    slots = (points * step_s % (_WEEK_S if weekly else _DAY_S)) // step_s
+    return 1.0 * (slots == np.unique(slots)[1:, None])

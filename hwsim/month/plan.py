@@ -22,7 +22,7 @@ _APART = 10
 TIME_SIGMA_S = 1e-6
 # How soon the interlock ends the RF after an arc, and machine protection that of the others.
 _INTERLOCK_S, _PROTECTION_S = 8e-6, 25e-6
-_RECOVERY_MINUTES = (2, 15)
+_RECOVERY_MINUTES = (4, 15)
 
 
 class Move(NamedTuple):
