@@ -172,9 +172,9 @@ class Diagnosis(_Fields):
     def why_unknown(self, key: str) -> Reason:
         """The reason that one of `VALUES` is NaN, which is empty if it is known."""
         column = COLUMN[_VALUE_OF[key]]
-        return self.reason or (
-            self.reasons[column] if math.isnan(self.values[column]) else NO_REASON
-        )
+        if not math.isnan(self.values[column]):
+            return NO_REASON
+        return self.reason or self.reasons[column]
 
     @property
     def unknown(self) -> dict[str, Reason]:

@@ -18,7 +18,10 @@ from llrfdiag.formats.pulses import open_pulses
 EXAMPLES = Path(__file__).parents[2] / "examples"
 FLASH, GUN, BEDROCK = "flash-cavity-1.npz", "gun.mat", "bedrock-pulse.dat"
 # None of them recorded a reference.
-DRIFTS = [name for name in LOCATION_OF if name.endswith("_deg") and "reference" not in name]
+# These pulses have neither a reference nor beam.
+DRIFTS = [
+    name for name in LOCATION_OF if name.startswith(("forward", "rec", "refl")) and "deg" in name
+]
 
 
 # How well the references themselves are known.

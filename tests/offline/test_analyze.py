@@ -24,7 +24,8 @@ half_bandwidth_hz loaded_q decay_detuning_hz beam_loading beam_phase_deg faults
 forward_monitor_gain_db reflected_monitor_gain_db detuning_sigma_hz forward_drift_sigma_deg
 receiver_drift_sigma_deg misfit forward_distortion_percent reference_drift_deg
 reference_drift_sigma_deg reference_cause loss_onset_s loss_onset_sigma_s loss_kind
-detuning_swing_hz detuning_swing_sigma_hz undecided unknown"""
+detuning_swing_hz detuning_swing_sigma_hz undecided unknown
+beam_phase_drift_deg beam_phase_drift_sigma_deg rf_end_s rf_end_sigma_s"""
 
 
 def test_json_on_standard_output_and_the_calibration_on_standard_error(site):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 
 import h5py
 import numpy as np
@@ -63,21 +64,21 @@ def test_a_calibration_still_fits_the_settings_that_it_was_made_for(version):
     assert record.calibration.pulses == record.previous.calibration.pulses == 16
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_an_older_calibration_is_saved_whole_as_version_4_and_is_kept(tmp_path, version):
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_an_older_calibration_is_saved_whole_as_version_5_and_is_kept(tmp_path, version):
     path, old = tmp_path / "a.json", (FIXTURES / f"calibration-v{version}.json").read_bytes()
     path.write_bytes(old)
     record = load_calibration(path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], old)
     for _ in range(2):
         save_calibration(path, record)
-    assert (json.loads(path.read_text())["version"], load_calibration(path)) == (4, record)
+    assert (json.loads(path.read_text())["version"], load_calibration(path)) == (5, record)
     copies = {copy.name: copy.read_bytes() for copy in tmp_path.glob("a.json.*")}
     assert copies == {f"a.json.version-{version}": old}
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_an_older_calibration_gains_only_the_defaults_of_version_4(version):
+def test_an_older_calibration_gains_only_defaults_and_its_beams_zero(version):
     path = FIXTURES / f"calibration-v{version}.json"
     expected = {"reference": None, "beam_rise_s": 0} | json.loads(path.read_text())["calibration"]
     expected["amplifier"] |= {"reflection": [0, 0], "reflection_sigma": 0, "flattop_powers": None}
@@ -89,7 +90,10 @@ def test_an_older_calibration_gains_only_the_defaults_of_version_4(version):
         "jump": None,
         "jump_sigma": [0, 0],
     }
-    assert load_calibration(path).calibration.to_dict() == expected
+    loaded = load_calibration(path).calibration.to_dict()
+    (zero,) = loaded.pop("beam_zeros")
+    assert zero["phase"] == pytest.approx(math.radians(-30), abs=0.01)
+    assert loaded == expected
 
 
 @pytest.mark.parametrize(
@@ -98,6 +102,7 @@ def test_an_older_calibration_gains_only_the_defaults_of_version_4(version):
         *((4, f"{part}.{key}") for part, keys in NEW_IN_VERSION_4.items() for key in keys),
         (4, "reference"),
         (4, "beam_rise_s"),
+        (5, "beam_zeros"),
         *itertools.product([2, 3, 4], ["forward_zero", "noise.walk", "receivers.1.offset"]),
     ],
 )

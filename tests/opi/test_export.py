@@ -39,7 +39,8 @@ def test_committed_files_are_what_the_code_writes():
 
 def test_every_pv_of_a_cavity_is_on_a_screen(tmp_path):
     shown = set().union(*map(pvs_of, export(tmp_path, inputs=FIVE_CHANNELS).glob("*.bob")))
-    assert {f"LLRF:CAV01:{suffix}" for suffix in CAVITY_PVS} <= shown
+    for_people = [suffix for suffix in CAVITY_PVS if not suffix.startswith("TO_LINAC:")]
+    assert {f"LLRF:CAV01:{suffix}" for suffix in for_people} <= shown
 
 
 def test_no_text_has_more_macros_than_phoebus_expands(tmp_path):

@@ -24,7 +24,7 @@ def summary(bench):
 
 
 def tell(bench, text):
-    bench.station._bus.publish([LinacAdvice(text)])
+    bench.station.bus.publish([LinacAdvice(text)])
 
 
 def test_a_lost_input_leaves_the_fault_standing_and_both_grow_old(bench):

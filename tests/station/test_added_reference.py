@@ -80,6 +80,7 @@ def test_adding_it_rezeroes_no_drift_and_losing_it_loses_no_pulse(tmp_path, sim,
     then, now = json.loads(before), json.loads(stored.read_text())
     assert now["calibration"].pop("reference")
     assert now["calibration"].pop("beam_rise_s") == 0
+    assert now["calibration"].pop("beam_zeros")
     for part, keys in NEW_IN_VERSION_4.items():
         for key in keys:
             del now["calibration"][part][key]

@@ -81,7 +81,7 @@ def test_a_fault_is_annunciated_and_logged_once_until_a_calibration_owns_up_to_i
     assert "cleared after a calibration" in cleared["text"]
     assert "killed" in events("started")[1]["text"]
     assert "'tester' at 127.0.0.1" in events("refused")[0]["text"]
-    assert "Stale" in events("input_lost")[0]["text"]
+    assert "no pulse arrives" in events("input_lost")[0]["text"]
     first, second = (event["text"] for event in events("calibration"))
     assert "from the first pulses" in first
     assert "by 'tester'" in second and gain_in(second) == 1 and "(MAJOR)" in second

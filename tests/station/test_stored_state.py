@@ -79,7 +79,7 @@ def test_an_upgrade_keeps_the_standing_drifts_the_limits_and_the_undo(tmp_path):
             assert version(limits) == 1
             ioc.put("FWD_DISTORTION.HIGH", 4)
             assert process.stop() == 0
-        assert (version(calibration), version(limits)) == (4, 2)
+        assert (version(calibration), version(limits)) == (5, 2)
         assert (state / "calibration.json.version-1").read_bytes() == before[calibration]
         with running_ioc(config, sim.port) as (_, ioc):
             ioc.running()

@@ -11,7 +11,7 @@ from llrfdiag.estimator.supervision.limits import symmetric_limits
 from llrfdiag.estimator.supervision.saved import SavedState
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 
-LIMITS = symmetric_limits(25e3)
+LIMITS = symmetric_limits(25e3, beam_phase_deg=(2, 5))
 HEALTHY = Diagnosis(Status.OK, **dict.fromkeys(VALUES, 0.0))._replace(loss_onset_s=math.nan)
 OFF = Diagnosis(Status.RF_OFF, "RF is off")
 CORRUPT = Diagnosis(Status.BAD_INPUT, "pickup is dead")
