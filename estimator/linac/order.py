@@ -16,6 +16,7 @@ from llrfdiag.estimator.linac.evidence import (
     PULSES_BEFORE,
     Evidence,
     Occasion,
+    PulseState,
     Shown,
     Sign,
     Why,
@@ -26,7 +27,7 @@ from llrfdiag.estimator.linac.layout import Layout
 _TIE_SIGMAS = 3.0
 # A trip PV may come this long after its cause. What began earlier is no part of the trip.
 _REACH_S = 0.5
-# What came up to this long before is still worth a mention.
+# What came up to this long before or after is still worth a mention.
 _MENTION_S = 10.0
 # These say that the RF ended, and give no cause in the station itself.
 ENDS = (Shown.COMMAND, Shown.UNKNOWN, Shown.RF_OFF, Shown.STOPPED, Shown.BEAM_LOST)
@@ -108,6 +109,8 @@ class Order(NamedTuple):
     # The stations that did not show the first pulse, and why. One of them may have been first.
     unseen: Mapping[str, str]
     clocks: Mapping[str, Clock]
+    # The steps of further stations, which tripped after the pulses of a post-mortem.
+    later: tuple[tuple[Placed, ...], ...] = ()
 
     @property
     def leaders(self) -> tuple[Placed, ...]:
@@ -185,6 +188,14 @@ def _steps(signs: Sequence[Placed], layout: Layout) -> tuple[tuple[Placed, ...],
     return tuple(steps)
 
 
+def _is_back(lost: Placed, by_pulse: float) -> bool:
+    """Whether a station that lost its beam had it again by that pulse."""
+    return any(
+        state is PulseState.BEAM and lost.pulse < lost.clock.pulse(time_ns) <= by_pulse
+        for time_ns, state in lost.evidence.pulses
+    )
+
+
 def _loss_of_beam(signs: Sequence[Placed], layout: Layout) -> list[Placed]:
     """The stations that show best when the beam was first lost.
 
@@ -249,23 +260,25 @@ def put_in_order(
     """
     stations = {name: stations[name] for name in layout.cavities if name in stations}
     clocks = compare_clocks(stations, occasion)
-    signs = [
-        placed
-        for name, clock in clocks.items()
-        for sign in stations[name].signs
-        for placed in _placed(name, sign, stations[name], clock)
-        if placed.earliest.pulse - clock.earlier <= PULSES_AFTER * clock.every
-    ]
+    signs, later = list[Placed](), list[Placed]()
+    for name, clock in clocks.items():
+        for sign in stations[name].signs:
+            for it in _placed(name, sign, stations[name], clock):
+                if it.earliest.pulse - clock.earlier <= PULSES_AFTER * clock.every:
+                    signs.append(it)
+                elif sign.is_cut and it.pulse * clock.period_ns <= 1e9 * _MENTION_S:
+                    later.append(it)
 
     def within(it: Placed, span_s: float) -> bool:
         pulses = max(PULSES_BEFORE * it.clock.every, 1e9 * span_s / it.clock.period_ns)
         return it.pulse + it.clock.later >= -pulses
 
     recent = [it for it in signs if within(it, _REACH_S)]
-    beam = _loss_of_beam([it for it in recent if it.of_beam], layout)
     faults = [it for it in recent if it.sign.shown is Shown.FAULT]
     losses = [it for it in recent if it.sign.shown in LOSSES and not it.sign.is_cut]
     failures = [it for it in recent if not (it.of_beam or it in faults or it in losses)]
+    cut = min((it.pulse for it in failures), default=-math.inf)
+    beam = _loss_of_beam([it for it in recent if it.of_beam and not _is_back(it, cut)], layout)
     start = min((it.earliest.pulse for it in (*failures, *beam)), default=None)
     for it in losses:
         last = it.clock.pulse(it.sign.until_ns or it.sign.time_ns) + it.clock.later
@@ -284,6 +297,7 @@ def put_in_order(
     earlier = [it for it in signs if it.pulse <= order.first_pulse and within(it, _MENTION_S)]
     earlier = [it for it in earlier if not it.of_beam and (it.station, it.sign.time_ns) not in told]
     placed = {it.station for step in steps for it in step if it.earliest.pulse <= order.first_pulse}
+    failed = {it.station for step in steps for it in step}
     unseen = {
         name: _why_unseen(stations[name], clocks.get(name), order.first_pulse)
         if name in stations
@@ -294,4 +308,5 @@ def put_in_order(
     return order._replace(
         earlier=tuple(sorted(earlier, key=_by_time, reverse=True)),
         unseen={name: why for name, why in unseen.items() if why},
+        later=_steps([it for it in later if not (it.of_beam or it.station in failed)], layout),
     )

@@ -47,8 +47,8 @@ class Story(NamedTuple):
     @property
     def along(self) -> dict[str, tuple[int, float]]:
         """By station that failed: how many pulses after the first, and when in that or NaN."""
-        first = self.order.first_pulse
-        return {it.station: (it.pulse - first, it.time_s) for s in self.order.steps for it in s}
+        first, steps = self.order.first_pulse, (*self.order.steps, *self.order.later)
+        return {it.station: (it.pulse - first, it.time_s) for s in steps for it in s}
 
 
 def _grouped(items: Iterable[_Item], key: Callable[[_Item], str]) -> dict[str, list[_Item]]:
@@ -145,6 +145,7 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
     if timed := beam and math.isfinite(beam[0].time_s):
         middle = order.beam[len(order.beam) // 2]
         steps.insert(sum(step[0].latest < middle.latest for step in steps), order.beam)
+    steps += order.later
     # Steps of one kind in one pulse are told as one, with the range of their times.
     runs = itertools.groupby(steps, lambda step: {(what(it), it.pulse) for it in step})
     steps = [tuple(itertools.chain(*run)) for _, run in runs]
@@ -175,7 +176,7 @@ def _doubts(order: Order, layout: Layout) -> Iterator[str]:
 
 def _event(order: Order, text: str) -> Event:
     leaders = order.leaders
-    failed = tuple(it.station for step in order.steps for it in step)
+    failed = tuple(it.station for step in (*order.steps, *order.later) for it in step)
     values: dict[str, float] = {"stations": len(failed), "unseen": len(order.unseen)}
     if order.finding is Finding.STATION:
         (it,) = leaders
@@ -199,10 +200,12 @@ def tell(
     """
     order = put_in_order(layout, stations, occasion, missing)
     sentences = (_verdict(order, layout), *_sequence(order, layout), *_doubts(order, layout))
+    # One that was not seen may have stopped the beam.
+    none = "None of those seen" * bool(order.unseen)
     first = {
         Finding.TIE: "Tie",
         Finding.UNDECIDED: "Clocks disagree",
-        Finding.BEAM: "None: beam lost first",
-        Finding.NOTHING: "None",
+        Finding.BEAM: none or "None: beam lost first",
+        Finding.NOTHING: none or "None",
     }.get(order.finding) or order.first[0]
     return Story(order, first, sentences, _event(order, " ".join(sentences)))

@@ -87,6 +87,16 @@ def test_an_arc_goes_first_though_the_interlock_cuts_all_at_once():
     assert told.along["C"] == (0, pytest.approx(612e-6))
 
 
+def test_beam_that_came_back_before_the_trip_did_not_go_first():
+    def states(pulse):
+        return NO_BEAM if pulse in (-4, -3) else BEAM
+
+    others = station(states=states)
+    assert story(others, C=station({0: cut("arc", 612, 640)}, states=states)).first == "C"
+    assert story(others, Why.TRIP_PV).first == "None: beam lost first"
+    assert story(others, Why.TRIP_PV, {"A": "down"}).first == "None of those seen"
+
+
 def test_a_loss_came_before_its_own_end_however_wide_its_sigma():
     quench = station({0: cut("quench", 630, 640, sigma_us=20)})
     assert story(station({0: cut("command", 640)}), E=quench).first == "E"
@@ -251,7 +261,7 @@ def test_stations_that_were_not_seen_are_named():
         "Not seen: A (pulse did not arrive); C (pulse not diagnosed); E, F (shard 2 is down)."
         " One of them may have been first."
     )
-    assert story(missing=dict.fromkeys(NAMES, "down")).first == "None"
+    assert story(missing=dict.fromkeys(NAMES, "down")).first == "None of those seen"
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -327,3 +337,10 @@ def test_the_pulses_to_save():
     times_ns = [ZERO_NS + pulse * PERIOD_NS for pulse in range(-9, 9)]
     assert pulses_to_save(Occasion(Why.TRIP_PV, ZERO_NS + 5), times_ns, 0) == (slice(4, 12), 5)
     assert pulses_to_save(Occasion(Why.TRIP_PV, 0), times_ns, 0) == (slice(0, 3), 0)
+
+
+def test_trips_after_the_saved_pulses_are_told_last():
+    signs = {"C": {0: cut("arc", 612, 640), 6: cut("arc", 500, 520)}, "A": {5: cut("command", 300)}}
+    told = story(**{name: station(own, last=8) for name, own in signs.items()})
+    assert told.text.endswith("Then A: command withdrawn at 300.0 +/- 0.5 us, 5 pulses later.")
+    assert (told.first, told.event.cavities, told.along["A"][0]) == ("C", ("C", "A"), 5)

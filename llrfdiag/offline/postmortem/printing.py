@@ -49,7 +49,7 @@ def _row(step: int | None, it: Placed, first_pulse: int) -> dict[str, Any]:
 
 def _sequence(analysis: Analysis) -> list[dict[str, Any]]:
     order = analysis.story.order
-    steps = enumerate(order.steps, 1)
+    steps = enumerate((*order.steps, *order.later), 1)
     return [_row(number, it, order.first_pulse) for number, step in steps for it in step]
 
 
