@@ -15,15 +15,15 @@ class EventList:
     """One line for each, the newest first."""
 
     def __init__(self, record: Record, bus: Bus) -> None:
-        self._record, self._problem = record, ""
+        self._record, self._problem, self._alarm = record, "", False
         # By `logged_ns`.
         self._latest: dict[int, LogEntry] = {}
         bus.subscribe(LogEntry, self._take)
         bus.subscribe(Stored, lambda stored: self._take(*stored.events[-_LINES:]))
 
-    def show_problem(self, problem: str) -> None:
+    def show_problem(self, problem: str, *, alarm: bool = True) -> None:
         """Head the list with why the linac's files are not being stored, or with nothing."""
-        self._problem = problem
+        self._problem, self._alarm = problem, alarm and bool(problem)
         self._take()
 
     def _take(self, *entries: LogEntry) -> None:
@@ -33,5 +33,5 @@ class EventList:
         for entry in self._latest.values():
             text = entry.text if len(entry.text) <= _WIDTH else entry.text[: _WIDTH - 3] + "..."
             lines.append(f"{utc(entry.time_ns / 1e9).partition('.')[0]}  {text}")
-        alarm = (Severity.MAJOR, AlarmStatus.STATE) if self._problem else (0, 0)
+        alarm = (Severity.MAJOR, AlarmStatus.STATE) if self._alarm else (0, 0)
         self._record.post("\n".join(lines), *alarm)

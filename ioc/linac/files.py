@@ -22,7 +22,6 @@ from llrfdiag.ioc.storage.saver import cause
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
-_SWITCHED_OFF = "Captures are switched off in the configuration"
 # So many may be on their way or wait for the disk.
 _MOST_WAITING = 3
 # A storm of trips gets this many files at once, and then one in so many seconds.
@@ -60,25 +59,25 @@ class PostMortemFiles:
         folders: CaptureFolders,
         worker: Worker,
     ) -> None:
-        self._enabled, self._text, self._clock, self._folders = (
-            settings.enabled,
-            text,
-            clock,
-            folders,
-        )
+        self._text, self._clock, self._folders = text, clock, folders
         whole = min(_DISK_SHARE * 1e6 * settings.max_disk_mb, _MOST_BYTES)
         self._most_bytes = min(math.ceil(whole / stations), MOST_PULSE_BYTES)
         path = folder.path / "captures"
         self._saver = folder.add("a post-mortem", path, self._write, worker, self._follow)
         self._pending: list[PendingFile] = []
         self._tripped_s = self._rested_s = -math.inf
-        if not self._enabled:
-            self._say(_SWITCHED_OFF)
+        self._why_off = ""
+        if not settings.enabled:
+            self.switch_off("Captures are switched off in the configuration")
+
+    def switch_off(self, why: str) -> None:
+        """Save none from now on."""
+        self._why_off = self._say(why)
 
     def reserve(self, why: Why) -> PendingFile:
         """Room for a file, to be given to `save`. Raises ValueError if there is none."""
-        if not self._enabled:
-            raise ValueError(_SWITCHED_OFF)
+        if self._why_off:
+            raise ValueError(self._why_off)
         now_s, first, refusal = self._clock.now_s, False, ""
         if why is not Why.BUTTON:
             first, self._tripped_s = now_s > self._tripped_s + _CALM_S, now_s

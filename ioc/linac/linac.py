@@ -1,9 +1,11 @@
 """The linac's part of a process: its PVs, its history, and the stations' messages to it."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.layout import LINAC
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import AwakeClock
@@ -28,6 +30,7 @@ from llrfdiag.ioc.station import Shared, Station
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
+_log = logging.getLogger(__name__)
 # The most of a stall of this process that counts against a station's time to answer.
 _STALL_S = 0.5
 
@@ -59,7 +62,7 @@ class Linac:
         layout, bus = config.linac.layout, Bus(LINAC)
         self._bus, self._clock = bus, AwakeClock()
         self.records = records = _records(config.prefix, layout.cavities)
-        events = EventList(records["EVENTS"], bus)
+        self._events = events = EventList(records["EVENTS"], bus)
         self.folder: StateFolder = StateFolder(
             config.state_dir / LINAC_FOLDER,
             bus,
@@ -74,7 +77,7 @@ class Linac:
         self._trip_pv: TripPv | None = None
         self._roster = Roster(layout.cavities, self._clock, self._problem)
         self._drifts = Drifts(config.linac, records, bus, self._roster.is_measuring)
-        files = PostMortemFiles(
+        self._files = files = PostMortemFiles(
             config.captures,
             len(layout.cavities),
             records["CAPTURE:TEXT"],
@@ -85,13 +88,28 @@ class Linac:
         )
         last = LastTrip(layout.cavities, records, bus, self._log)
         self._trips = Trips(layout, self._roster, self._clock, self._log, last, files)
+        self._has_folder = False
         self._said: dict[str, ToStations] = {REQUESTS: Requests(), ADVICE: Advice()}
         records["CAPTURE"].action = lambda: self._trips.press(records["CAPTURE"].writer)
 
     def claim_folder(self) -> None:
-        """Raise UserError if another IOC has the state folder. A bad disk is only reported."""
-        self.folder.claim()
-        self._log.open(log_start=False)
+        """Raise UserError if another IOC has the state folder. A bad disk is only reported.
+
+        IOCs of different cavities may share a `state_dir`. One that has not asked for a linac must
+        then start all the same, and stores nothing of it.
+        """
+        try:
+            self.folder.claim()
+        except UserError as error:
+            if self._config.linac.declared or not self._members:
+                raise
+            problem = f"The linac's events and post-mortems are not stored: {error}"
+            _log.warning("%s", problem)
+            self._events.show_problem(problem, alarm=False)
+            self._files.switch_off(problem)
+        else:
+            self._has_folder = True
+            self._log.open(log_start=False)
 
     def start(self) -> None:
         """Subscribe to what it needs of other IOCs."""
@@ -114,7 +132,8 @@ class Linac:
             self._members.tick()
         self._trips.tick()
         self._say(REQUESTS, self._trips.requests)
-        self.folder.tick()
+        if self._has_folder:
+            self.folder.tick()
 
     def close_second(self) -> None:
         """Call it once a second."""
@@ -131,7 +150,8 @@ class Linac:
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
         self._trips.finish()
-        self.folder.close()
+        if self._has_folder:
+            self.folder.close()
 
     def _problem(self, station: str) -> str:
         return self._remote.problem(station) if self._remote else ""

@@ -78,7 +78,7 @@ class _Member:
         self._reported: _Kept | None = None
         self._wall_ns = _wall_ns()
         self.open: dict[int, _Open] = {}
-        self._noticed_ns, self.advice = 0, ""
+        self._tripped_ns, self.advice = 0, ""
         # The seconds that are left until its next report.
         self.promised_s = 0
         station.on_pulse = self._add
@@ -149,8 +149,8 @@ class _Member:
 
     def _notice(self, trip: Trip) -> None:
         """Trips in pulse after pulse are one cascade, and the linac hears of the first."""
-        if not 0 <= trip.time_ns - self._noticed_ns <= 1e9 * cascade_gap_s(self.station.period_s):
-            self._noticed_ns = time_ns = trip.time_ns
+        time_ns, before_ns, self._tripped_ns = trip.time_ns, self._tripped_ns, trip.time_ns
+        if not 0 <= time_ns - before_ns <= 1e9 * cascade_gap_s(self.station.period_s):
             occasion = Occasion(Why.TRIP, time_ns, self.name, pulse_id(time_ns, self._id_mask))
             evidence = self._log.evidence(self.station.config.cavity, occasion)
             self._send(self.name, TripNotice(occasion=occasion, evidence=evidence))

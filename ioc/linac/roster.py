@@ -64,8 +64,7 @@ class Roster:
 
     def period_s(self, name: str) -> float:
         """From pulse to pulse, or 0 if that is not known."""
-        entry = self._entries.get(name)
-        return entry.report.period_s if entry and entry.report else 0.0
+        return report.period_s if (report := self._entries[name].report) else 0.0
 
     def missing(self) -> dict[str, str]:
         """For each station that would not answer now, why, as in "SHARD2 on rf1 is late"."""

@@ -191,7 +191,9 @@ class Trips:
 
     def _trip(self, occasion: Occasion, at_ns: int, station: str) -> _Case:
         """Add it to its cascade, or begin one. `station` is "" for the trip PV."""
-        gap_s = cascade_gap_s(self._roster.period_s(station))
+        # The trip PV waits for the slowest station, which tells of its trip only a pulse later.
+        names = [station] if station else filter(self._roster.is_measuring, self._layout.cavities)
+        gap_s = cascade_gap_s(max(map(self._roster.period_s, names), default=0.0))
         if not (case := self._case_at(at_ns)):
             file = None
             # CAPTURE:TEXT says why there is none.

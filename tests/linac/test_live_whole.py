@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from tests.linac.rig import TRIP_PV, WHOLE, Site, saved_pulses
-from tests.support import Refused, wait_for
+from tests.station.rig import Pvs, running_ioc, write_config
+from tests.support import Refused, free_port, wait_for
 
 
 def test_a_cascade_is_one_story_and_one_file_that_outlast_a_restart(tmp_path):
@@ -100,3 +101,67 @@ def test_a_cavity_called_linac_keeps_its_pvs_and_its_folder(tmp_path):
         assert site.linac.prefix == "T:LINAC:ALL:"
         assert list(saved_pulses(site.linac.get("TRIP:FILE"))) == ["LINAC", "B"]
         wait_for(lambda: sorted("cavities" in it for it in site.events("capture")) == [False, True])
+
+
+@pytest.mark.slow
+def test_a_station_that_is_cut_in_pulse_after_pulse_is_one_trip(tmp_path):
+    with Site(tmp_path, WHOLE, count=2) as site:
+        site.sim.put("CAV02:FAULT:TRIP:OFF", 0)
+        site.sim.put("CAV02:FAULT:TRIP:CAUSE", "Arc")
+        station = site.station("CAV02")
+
+        def cut_again():
+            site.sim.put("CAV02:FAULT:TRIP", 1)
+            return station.get("TRIPS") >= 35
+
+        wait_for(cut_again)
+        station.pass_pulses(20)
+        assert [it["cavities"] for it in site.events("linac_trip")] == [["CAV02"]]
+        assert site.linac.get("TRIP:FIRST") == "CAV02"
+
+
+@pytest.mark.slow
+def test_a_station_that_trips_after_the_saved_pulses_is_named(tmp_path):
+    site = Site(tmp_path, WHOLE, count=3)
+    # So that a busy computer does not make two cascades of them.
+    site.patch = "from llrfdiag.ioc.linac import waits; waits._GAP_S = 3.0"
+    with site:
+        for name in ("CAV03", "CAV01"):
+            site.sim.put(f"{name}:FAULT:TRIP:CAUSE", "Arc")
+            site.sim.put(f"{name}:FAULT:TRIP", 1)
+            site.station(name).wait("TRIPS", 1)
+            site.station(name).pass_pulses(4)
+        event = site.wait_event("linac_trip")
+        assert event["text"].startswith("CAV03 went first") and "Then CAV01: arc" in event["text"]
+        assert event["cavities"] == ["CAV03", "CAV01"]
+
+
+@pytest.mark.slow
+def test_at_a_low_rate_the_trip_pv_and_its_cascade_are_one_trip(tmp_path):
+    keys = {"defaults": {"calibration": "identity"}, "linac": {"trip_pv": TRIP_PV}}
+    with Site(tmp_path, WHOLE, count=2, rate_hz=0.7, **keys) as site:
+        site.sim.put("LINAC:FOLLOWERS", 1)
+        site.sim.put("LINAC:FOLLOWERS:LATE", 1)
+        site.cascade("CAV01", "Command")
+        site.station("CAV02").pass_pulses(5)
+        assert [it["cavities"] for it in site.events("linac_trip")] == [site.names]
+
+
+@pytest.mark.slow
+def test_two_configurations_without_the_key_still_share_a_state_dir(tmp_path):
+    for name in "AB":
+        (tmp_path / name).mkdir()
+    first, second = (
+        write_config(tmp_path / name, {name: {}}, prefix=f"{name}:", state_dir=str(tmp_path))
+        for name in "AB"
+    )
+    with running_ioc(first, free_port()) as (_, pvs):
+        Pvs(pvs.client, "A:").wait("HEARTBEAT", bool)
+        with running_ioc(second, free_port()) as (process, pvs):
+            Pvs(pvs.client, "B:").wait("HEARTBEAT", bool)
+            linac = Pvs(pvs.client, "B:LINAC:")
+            assert "in use by another IOC" in linac.get("EVENTS")
+            assert "in use by another IOC" in linac.get("CAPTURE:TEXT")
+            with pytest.raises(Refused):
+                linac.put("CAPTURE", 1)
+            assert process.stop() == 0 and "ERROR" not in process.stderr
