@@ -18,6 +18,7 @@ COMMANDS = {
     "sim": "run the simulated cavity IOC",
     "check": "validate a configuration and report what arrives on each input",
     "events": "print the event log",
+    "report": "write the maintenance list and the trends as one HTML page",
     "analyze": "diagnose recorded pulses",
     "calibrate": "make a calibration from recorded pulses",
     "export": "write screens, alarm tree, and lists for the archiver and ChannelFinder",

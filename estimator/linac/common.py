@@ -30,7 +30,7 @@ _BACK_SHARE, _BACK_LIMITS, _BACK_READINGS = 1 / 3, 0.4, 3
 _MEAN_READINGS = 60
 # After this long without a value, the text says that a station's move is not known to stand.
 _SILENT_S = 30
-_SHARED = {
+SHARED = {
     Shares.REFERENCE: "reference line",
     Shares.COOLING: "cooling",
     Shares.MODULATOR: "modulator",
@@ -220,7 +220,7 @@ class CommonCauses:
                 notes.append(f"without {in_words(outside)}")
             note = f" ({', '.join(notes)})" if notes else ""
             group = "groups" if len(groups) > 1 else "group"
-            choices.append(f"the {_SHARED[groups[0].shares]} of {group} {names}{note}")
+            choices.append(f"the {SHARED[groups[0].shares]} of {group} {names}{note}")
         equally = ", which fit equally" if len(choices) > 1 else ""
         return f"Inspect {' or '.join(choices)}{equally}."
 

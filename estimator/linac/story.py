@@ -14,6 +14,8 @@ from llrfdiag.estimator.supervision.wording import onset_in_words
 _Item = TypeVar("_Item")
 # The text has so many steps, earlier signs and runs of names. `analyze` lists every station.
 _MOST_STEPS, _MOST_EARLIER, _MOST_RUNS = 4, 3, 6
+# How the text of a tie begins.
+TIE = "A tie for first"
 WORDS = {
     Shown.ARC: "arc",
     Shown.QUENCH: "quench",
@@ -58,7 +60,7 @@ def _grouped(items: Iterable[_Item], key: Callable[[_Item], str]) -> dict[str, l
     return groups
 
 
-def _names(names: Collection[str], layout: Layout) -> str:
+def in_runs(names: Collection[str], layout: Layout) -> str:
     """As in "CAV02, CAV05 to CAV09"."""
     if len(names) == len(layout.cavities) > 2:
         return f"all {len(names)} stations"
@@ -71,7 +73,7 @@ def _names(names: Collection[str], layout: Layout) -> str:
 def by_reason(reasons: Mapping[str, str], layout: Layout) -> str:
     """As in "CAV25 to CAV48 (shard 2 is down)"."""
     groups = _grouped(reasons, reasons.__getitem__).items()
-    return "; ".join(f"{_names(names, layout)} ({why})" for why, names in groups)
+    return "; ".join(f"{in_runs(names, layout)} ({why})" for why, names in groups)
 
 
 def what(it: Placed) -> str:
@@ -103,7 +105,7 @@ def _when(signs: Sequence[Placed], first_pulse: int) -> str:
 
 def _step(signs: Sequence[Placed], layout: Layout, first_pulse: int) -> str:
     return "; ".join(
-        f"{_names({it.station for it in alike}, layout)}: {words}{_when(alike, first_pulse)}"
+        f"{in_runs({it.station for it in alike}, layout)}: {words}{_when(alike, first_pulse)}"
         for words, alike in _grouped(signs, what).items()
     )
 
@@ -129,7 +131,7 @@ def _verdict(order: Order, layout: Layout) -> str:
             (it,) = leaders
             return f"{it.station} went first{seen}: {what(it)}{_when(leaders, pulse)}."
         case Finding.TIE:
-            return f"A tie for first{seen}. {step}." + _shared(leaders, layout)
+            return f"{TIE}{seen}. {step}." + _shared(leaders, layout)
         case Finding.UNDECIDED:
             return f"The clocks disagree too much to tell which went first. {step}."
         case Finding.BEAM:
@@ -137,6 +139,11 @@ def _verdict(order: Order, layout: Layout) -> str:
             return f"No station{seen} went first: the beam was lost {how}. {step}."
         case Finding.NOTHING:
             return f"No station{seen} failed in these pulses."
+
+
+def went_first(text: str, failed: Sequence[str]) -> str:
+    """The station that a logged trip's verdict names, or "". `failed` is the event's `cavities`."""
+    return failed[0] if failed and text.startswith(f"{failed[0]} went first") else ""
 
 
 def _sequence(order: Order, layout: Layout) -> Iterator[str]:
@@ -152,7 +159,7 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
     for step in steps[:_MOST_STEPS]:
         yield f"Then {_step(step, layout, order.first_pulse)}."
     if rest := {it.station for step in steps[_MOST_STEPS:] for it in step if not it.of_beam}:
-        yield f"Then {_names(rest, layout)}."
+        yield f"Then {in_runs(rest, layout)}."
     if beam and not timed:
         when = _pulses_from(beam[0].pulse, order.first_pulse) or "in that pulse"
         yield f"The beam was gone {when}."
@@ -169,7 +176,7 @@ def _doubts(order: Order, layout: Layout) -> Iterator[str]:
         worst_s = max(offsets.values(), key=abs)
         size = f"{abs(worst_s):.3g} s" if abs(worst_s) >= 1 else f"{1e3 * abs(worst_s):.3g} ms"
         yield (
-            f"The timestamps of {_names(offsets, layout)} seem {'up to ' * (len(offsets) > 1)}"
+            f"The timestamps of {in_runs(offsets, layout)} seem {'up to ' * (len(offsets) > 1)}"
             f"{size} {'ahead of' if worst_s > 0 else 'behind'} the others'. Check their clocks."
         )
 

@@ -15,7 +15,7 @@ from llrfdiag.estimator.trips import CAUSE_NUMBER, LOSSES, Cut, TripCause
 TRIP_LEVEL: Final = 1
 _INTERLOCKS = "Read the interlock's first fault"
 # What came before the end of the RF, and what to inspect.
-_WORDS = {
+CAUSE_WORDS = {
     TripCause.ARC: ("after an arc", INSPECT_CAUSE["arc"]),
     TripCause.QUENCH: ("after a quench", INSPECT_CAUSE["quench"]),
     TripCause.LOSS: ("after a loss of loaded Q", Location.LOADED_Q.inspect),
@@ -40,7 +40,7 @@ _WORDS = {
 
 def cause_in_words(cut: Cut) -> str:
     """As in "after an arc at 592 +/- 1 us"."""
-    words = _WORDS[cut.cause][0]
+    words = CAUSE_WORDS[cut.cause][0]
     if cut.cause is TripCause.DETUNING:
         words += f" by {cut.detuning_hz:+.0f} Hz"
     if cut.began_s < cut.rf_end_s:
@@ -52,7 +52,7 @@ def cause_in_words(cut: Cut) -> str:
 def cut_in_words(cut: Cut) -> str:
     """What the pulse shows, and then what to inspect."""
     when = onset_in_words(cut.rf_end_s, cut.rf_end_sigma_s)
-    return f"RF ended at {when} in the pulse, {cause_in_words(cut)}. {_WORDS[cut.cause][1]}"
+    return f"RF ended at {when} in the pulse, {cause_in_words(cut)}. {CAUSE_WORDS[cut.cause][1]}"
 
 
 def word_trip(cut: Cut, number: int) -> Worded:

@@ -34,18 +34,18 @@ class Trend(NamedTuple):
     rate: float
     # For how long the value has followed it.
     hours: float
+    # The rms change that the value makes by itself in that time.
+    wander: float = 0.0
 
 
 class _Ramp(NamedTuple):
     trend: Trend
-    # The rms change that the value makes by itself in the ramp's time.
-    wander: float
     steady: bool
 
     @property
     def prominence(self) -> float:
         rise = abs(self.trend.rate) * self.trend.hours
-        return rise / self.wander if self.wander else math.inf if rise else 0.0
+        return rise / self.trend.wander if self.trend.wander else math.inf if rise else 0.0
 
 
 def without_steps(minutes: FloatArray, steps: Iterable[int]) -> FloatArray:
@@ -84,7 +84,7 @@ def find_trend(minutes: FloatArray) -> Trend | str:
     steady = [
         ramp
         for ramp in clear
-        if ramp.steady and abs(known[-1] - ramp.trend.value) <= _ON_THE_LINE * ramp.wander
+        if ramp.steady and abs(known[-1] - ramp.trend.value) <= _ON_THE_LINE * ramp.trend.wander
     ]
     if not steady:
         return _UNSTEADY if clear else _WANDER
@@ -121,7 +121,7 @@ def _fit(minutes: FloatArray, horizon: int) -> _Ramp | None:
     length = round(-onset)
     wander = max(math.sqrt(2 * np.nanmean(residual**2)), _usual_change(minutes[:-length], length))
     steady = bool(left.min() >= _STEADY * left[pair])
-    return _Ramp(Trend(float(level - rate * onset), float(60 * rate), length / 60), wander, steady)
+    return _Ramp(Trend(float(level - rate * onset), float(60 * rate), length / 60, wander), steady)
 
 
 def _usual_change(past: FloatArray, lag: int) -> float:

@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from llrfdiag.config import CavityConfig
@@ -40,6 +41,14 @@ def _edits(body: dict[str, Any]) -> dict[str, tuple[Band, Band]]:
 
 # For each edited value: what the configuration said at the time, and what was put in its place.
 LIMITS_FORMAT = Format("limits", max(it.since for it in ALARMED), _edits)
+_FILE = "limits.json"
+
+
+def limits_in_force(config: CavityConfig, folder: Path) -> dict[str, Band]:
+    """Those that an IOC takes from the cavity's state folder. Raises UnreadableError."""
+    edits = (LIMITS_FORMAT.load(folder / _FILE) or {}).items()
+    kept = {name: edited for name, (before, edited) in edits if before == config.limits[name]}
+    return config.limits | kept
 
 
 class LimitFields:
@@ -56,7 +65,7 @@ class LimitFields:
         on_change: Callable[[], object],
     ) -> None:
         self._config, self._records, self._supervisor = config, records, supervisor
-        self._path = folder.path / "limits.json"
+        self._path = folder.path / _FILE
         self._bus, self._on_change = bus, on_change
         # What is wrong with the file that it found, or "".
         self.unreadable = ""

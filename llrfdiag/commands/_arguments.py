@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 
 from llrfdiag.errors import UserError
 
@@ -21,6 +22,14 @@ def within(kind: type[int] | type[float], low: float, high: float) -> Callable[[
         raise argparse.ArgumentTypeError(f"{text!r} is not {noun} from {low} to {high}")
 
     return parse
+
+
+def page_path(text: str) -> Path:
+    """An argparse type for a page to write, which keeps a slip from replacing another file."""
+    # Without a suffix it may be /dev/stdout, which the shell has sent to a file.
+    if (path := Path(text)).suffix.lower() not in ("", ".html", ".htm") and path.is_file():
+        raise argparse.ArgumentTypeError(f"{text} is there already, and is no .html file")
+    return path
 
 
 def check_duration(duration_s: float | None) -> None:

@@ -2,9 +2,17 @@
 
 import argparse
 import math
+import tempfile
+import time
+from pathlib import Path
 
-from llrfdiag.commands._arguments import within
+from llrfdiag.commands._arguments import page_path, within
+from llrfdiag.config import load_config
 from llrfdiag.hwsim.demo.session import run_demo
+from llrfdiag.hwsim.month import write_month
+from llrfdiag.report.page import summary, write_page
+from llrfdiag.report.period import WEEK_S, Period
+from llrfdiag.report.ranking import make_report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,9 +36,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="play each fault in turn on CAV01, and then those of the linac",
     )
+    parser.add_argument(
+        "--report",
+        type=page_path,
+        metavar="OUT.html",
+        help="only write the weekly report of a simulated linac, which takes some seconds",
+    )
+
+
+def _write_report(path: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        month = write_month(Path(folder), time.time_ns())
+        period = Period.from_whole_hour(month.end_ns / 1e9 - WEEK_S, month.end_ns / 1e9)
+        report = make_report(load_config(month.config), period)
+    write_page(report, path, simulated=True)
+    print(f"{path}: the last week of a simulated month, with {summary(report)}")
 
 
 def main(args: argparse.Namespace) -> int:
     """Run the demo."""
-    run_demo(args.port, args.duration, args.tour)
+    if args.report:
+        _write_report(args.report)
+    else:
+        run_demo(args.port, args.duration, args.tour)
     return 0

@@ -1,0 +1,5 @@
+"""The maintenance report. docs/report.md describes the page.
+
+`station.py` reduces each history to a `Station` of a fixed size, `findings.py` and `linac.py` say
+what needs doing, `ranking.py` puts that in order, and `page.py` fills the templates.
+"""

@@ -1,0 +1,142 @@
+"""What goes on the maintenance list, in which order, and what does not."""
+
+import numpy as np
+import pytest
+
+from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.estimator.trips import CAUSE_NUMBER, TripCause
+from llrfdiag.ioc.publish.limits import LIMITS_FORMAT
+from llrfdiag.report.outlook import find_ramp, outlook
+from llrfdiag.report.period import DAY_S, HOUR_S
+from tests.report.linac import AGO, DETUNING, GAIN, RECEIVER, Linac, alarm, event, listed
+
+COOLED = {"east": {"shares": "cooling", "cavities": ["C1", "C2", "C3", "C4"]}}
+TOGETHER = "Cavity detuning moved together by about +3000 Hz. Inspect the cooling of group east."
+
+
+def trip(ago, cause):
+    return event(ago, "trip", severity=1, cause=CAUSE_NUMBER[cause])
+
+
+def common(ago, **values):
+    names, text = ("C1", "C2", "C3", "C4"), TOGETHER if values else "It has ended."
+    return event(ago, "common", text, DETUNING, int(bool(values)), names, **values)
+
+
+def test_each_kind_of_problem_has_its_place(tmp_path):
+    linac = Linac(tmp_path, 7)
+    linac.write("C1", events=[event(ago, "arc") for ago in (1, 2, 3)])
+    linac.write("C2", {DETUNING: np.maximum(10 - AGO, 0) * 100})
+    linac.write("C3", {RECEIVER: 1.5 * (AGO < 2)}, alarm(RECEIVER, 2))
+    linac.write("C4", {RECEIVER: -4.0 * (AGO < 9)}, alarm(RECEIVER, 9, level=2))
+    linac.write("C5", events=[event(2, "arc"), *alarm(RECEIVER, 3, 2.99)])
+    calibrations = [event(ago, "calibration", **{GAIN: -0.12}) for ago in (10, 6, 2)]
+    linac.write("C6", {GAIN: -0.03 * ((14 - AGO) % 4)}, calibrations)
+    report = linac.report()
+    assert listed(report.items) == [
+        ("C4", "FAULT", "NOW"),
+        ("C3", "FAULT", "THIS_WEEK"),
+        ("C1", "LOSSES", "THIS_WEEK"),
+        ("C6", "AGEING", "THIS_WEEK"),
+        ("C2", "DRIFT", "PLAN"),
+    ]
+    major, _, arcs, ageing, drift = (it.findings[0] for it in report.items)
+    assert (major.part, major.value.latest) == ("Receiver chain", pytest.approx(-4, abs=0.05))
+    assert "23 May 2026" in major.limit and "pickup cable" in major.inspect
+    assert arcs.size == "3 arcs" and "arc detectors" in arcs.inspect
+    assert ageing.value.total == pytest.approx(-0.42, abs=0.01)
+    assert "3 calibrations took -0.36 dB" in ageing.details[0]
+    assert drift.limit.startswith("About 15 days to the minor limit of +2500 Hz")
+    assert [(it.title, len(it.findings)) for it in report.notes] == [("C5", 2)]
+
+
+def test_an_earlier_period_has_what_stood_then(tmp_path):
+    linac = Linac(tmp_path, 1)
+    linac.write("C1", {RECEIVER: 2.0 * ((AGO < 10) & (AGO > 8))}, alarm(RECEIVER, 10, 8))
+    assert listed(linac.report(12, 9).items) == [("C1", "FAULT", "THIS_WEEK")]
+    assert linac.report(14, 11).items == linac.report().items == []
+    assert listed(linac.report(14).items) == [("C1", "PASSING_FAULT", "PLAN")]
+
+
+def test_a_fault_that_was_calibrated_away_is_listed_once(tmp_path):
+    linac = Linac(tmp_path, 1)
+    events = [*alarm(RECEIVER, 9.5, 9), event(9, "calibration", **{RECEIVER: 2.0})]
+    linac.write("C1", {RECEIVER: 2.0 * ((AGO < 9.5) & (AGO > 9))}, events)
+    assert listed(linac.report(14, 7).items) == [("C1", "AGEING", "PLAN")]
+    later = linac.report()
+    assert (later.items, listed(later.notes)) == ([], [("C1", "AGEING", "NOTE")])
+
+
+@pytest.mark.parametrize(
+    ("configured", "edited", "count"), [(1, 0.3, 1), (2, 0.3, 0)], ids=["edited", "since changed"]
+)
+def test_edited_limits_count_as_they_do_in_the_ioc(tmp_path, configured, edited, count):
+    linac = Linac(tmp_path, 1)
+    linac.write("C1", {RECEIVER: 0.5})
+    bands = {"configured": [-3, -configured, configured, 3], "edited": [-3, -edited, edited, 3]}
+    LIMITS_FORMAT.save(linac.state / "C1" / "limits.json", {"limits": {RECEIVER: bands}})
+    assert len(linac.report().items) == count
+    assert ("±0.3 (edited)" in linac.page()) == bool(count)
+
+
+def test_only_the_station_that_went_first_is_listed_for_trips(tmp_path):
+    linac, times = Linac(tmp_path, 4), (1, 2, 3)
+    linac.write("C1", events=[trip(ago, TripCause.FORWARD) for ago in times])
+    linac.write("C2", events=[trip(ago, TripCause.COMMAND) for ago in times])
+    # The linac has no record of these, but the first station's pulses show that it only followed.
+    linac.write("C3", events=[trip(ago + 0.5, TripCause.BEAM_LOST) for ago in times])
+    linac.write("C4", events=[trip(ago + 0.5, TripCause.DETUNING) for ago in times])
+    text, failed = "C1 went first: RF ended.", ("C1", "C2")
+    linac.log([event(ago, "linac_trip", text, None, 2, failed) for ago in times])
+    first, own = linac.report().items
+    assert (first.title, own.title) == ("C1", "C4")
+    assert (
+        first.findings[0].size == "Went first in 3 trips of the linac, 3 under a standing command"
+    )
+    assert "modulator" in first.findings[0].inspect and "tuner" in own.findings[0].inspect
+
+
+def test_a_tie_blames_no_station(tmp_path):
+    linac, times = Linac(tmp_path), (1, 2, 3)
+    for name in linac.names:
+        linac.write(name, events=[trip(ago, TripCause.COMMAND) for ago in times])
+    linac.log([event(it, "linac_trip", "A tie for first.", None, 2, ("C1", "C2")) for it in times])
+    assert listed(linac.report().items) == [("LINAC", "TRIPS", "THIS_WEEK")]
+
+
+@pytest.mark.parametrize("logged", [True, False], ids=["seen by the linac", "too slow for it"])
+def test_a_common_cause_is_one_item_and_hides_no_fault(tmp_path, logged):
+    linac = Linac(tmp_path, 8, COOLED)
+    for name, size in (("C1", 3000), ("C2", 3200), ("C3", 2900), ("C4", 9000), ("C8", -3000)):
+        linac.write(name, {DETUNING: size * (AGO < 2)}, alarm(DETUNING, 2))
+    linac.log([common(2, detuning_hz=3000)] * logged)
+    own, together, other = linac.report().items
+    assert (own.title, other.title, together.stations[:3]) == ("C4", "C8", ("C1", "C2", "C3"))
+    assert "the cooling of group east" in together.findings[0].inspect
+
+
+@pytest.mark.parametrize("ended", [True, False], ids=["ended", "forgotten in a restart"])
+def test_a_common_move_that_is_over_explains_no_later_fault(tmp_path, ended):
+    linac, move = Linac(tmp_path, 5, COOLED), 3000 * ((AGO < 6) & (AGO > 5.9))
+    for name in ("C1", "C2"):
+        linac.write(name, {DETUNING: move}, alarm(DETUNING, 6, 5.9))
+    linac.write("C3", {DETUNING: move + 3000 * (AGO < 2)}, alarm(DETUNING, 2))
+    hovering = [it for ago in (6, 4, 3, 2) for it in alarm(DETUNING, ago, ago - 0.1)]
+    linac.write("C4", {DETUNING: move}, hovering)
+    linac.log([common(6, detuning_hz=3000), *[common(5.9)] * ended])
+    report = linac.report()
+    assert [it.title for it in report.items] == ["C3", "C4"]
+    assert [it.title for it in report.notes] == ["C1 to C4"]
+
+
+def test_the_time_to_a_limit_lies_in_its_range():
+    rng, band, errors = np.random.default_rng(0), Band(-3, -1, 1, 3), []
+    for _ in range(40):
+        days, left = rng.uniform(4, 15), rng.uniform(2, 10)
+        # A wander of 0.03 degrees that takes six hours.
+        wander = np.convolve(rng.normal(size=760), np.exp(-np.arange(41) / 6), "valid") * 0.016
+        ramp = np.maximum(np.arange(-719, 1) / 24 + days, 0) / (days + left)
+        if found := find_ramp(ramp + wander, HOUR_S):
+            ahead = outlook(found, band)
+            errors.append(abs(ahead.in_s - left * DAY_S) / ahead.sigma_s)
+    assert len(errors) >= 36 and max(errors) < 3 and np.median(errors) > 0.15
