@@ -24,7 +24,7 @@ from llrfdiag.estimator.report import Reporter
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes, Status
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.stages.screening.screener import Screener
-from llrfdiag.estimator.traces import half_bandwidth_trace
+from llrfdiag.estimator.traces import Basis, half_bandwidth_trace
 
 # What compiled code writes: the values, sigmas and notes, the tracked phase, and the reasons' keys.
 _COLUMNS = len(COLUMN)
@@ -247,7 +247,9 @@ class Analyzer:
         if not traces:
             return diagnosis
         losses_hz = half_bandwidth_trace(self.cavity, self.calibration, readings)
-        return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.length)
+        pull_hz = self._reporter.pull_hz(readings)
+        basis = Basis(self.cavity, self.calibration, readings, pulse.get("reference"), pull_hz)
+        return self._reporter.with_traces(diagnosis, readings, losses_hz, pulse.length, basis)
 
 
 def warm_up(compiled: bool = True) -> None:

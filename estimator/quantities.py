@@ -201,6 +201,10 @@ _TABLE = (
              extras=Extra.SIGMA, signed=False),
     Quantity("beam_phase_drift_deg", "BEAM_PHASE_DRIFT", "deg", 2, "Beam phase drift",
              Location.BEAM_PHASE, _BEAM_PHASE, Extra.SIGMA, since=4, needs_beam=True),
+    Quantity("detuning_power_percent", "DETUNING:POWER", "%", 2, "Power cost of detuning",
+             extras=Extra.SIGMA, signed=False),
+    Quantity("best_detuning_hz", "DETUNING:BEST", "Hz", 1, "Best detuning for this beam",
+             needs_beam=True),
 )
 # fmt: on
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}

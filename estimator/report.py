@@ -10,6 +10,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, NoiseModel, ReferenceZero
 from llrfdiag.estimator.compilable import compilable, mirrored
+from llrfdiag.estimator.detuning_power import mistuning
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.observer.run import Observed
 from llrfdiag.estimator.phasor import root_sum_square, wave_sum, wrapped
@@ -70,6 +71,7 @@ _NO_DRIVE = Code(
     "distortion_needs_drive", "distortion needs the drive waveform, in the calibration too"
 )()
 _UNSETTLED = Code("observer_unsettled", "the flattop ends before the observer has settled")()
+_FEW_STEPS = Code("too_short_for_power", "the flattop is too short to measure its power")()
 _COLLAPSED = Code("flattop_collapsed", "the field collapsed on the flattop")()
 _CUT_FLATTOP = Code("cut_flattop", "the flattop was cut, and the detuning varies along it")()
 _DIVERGED = Code(
@@ -252,6 +254,7 @@ class Reporter:
         drifts, forward_sigma = self._drifts(readings)
         decay = self._of_decay(readings.decay, pull, readings.onset)
         loading, beam_phase = self._beam(beam, detuning, consistency.measured)
+        power, best = self._tuning(readings, detuning)
         estimates = Estimates(
             detuning_hz=detuning,
             forward_drift_deg=drifts.forward,
@@ -273,6 +276,8 @@ class Reporter:
             reference_drift_deg=drifts.reference,
             detuning_swing_hz=_beside(detuning, readings.swing),
             beam_phase_drift_deg=_beside(beam_phase, self._beam_drift(readings)),
+            detuning_power_percent=_beside(detuning, power),
+            best_detuning_hz=_beside(beam_phase, best),
             loss_onset_s=decay.loss_onset_s,
             rf_end_s=self._rf_end(readings.end),
         )
@@ -454,6 +459,23 @@ class Reporter:
         return _judged((observed - pull.imag) * self._hz, sigma * self._hz, reason)
 
     @compilable
+    def _tuning(self, readings: Readings, detuning: Estimate) -> tuple[Estimate, Estimate]:
+        """The detuning's cost in percent of forward power, and the detuning that has none in Hz."""
+        span, windows, hz = readings.span, self._cavity.windows, self._bandwidth * self._hz
+        # Step j is centred on the start of block j + 1.
+        first = (span.flattop - windows.on + windows.block // 2) // windows.block
+        stop = (span.flattop_end - windows.on) // windows.block - 1
+        size_sigma = root_sum_square(self._healthy.scale_sigma[0], self._scale_sigma)
+        waves = readings.waves
+        drive = readings.loss.coupling * waves.mean_forward / (waves.mean_field or 1 + 0j)
+        found = mistuning(readings.beam.steps, first, stop, drive, detuning.sigma / hz, size_sigma)
+        why = _FEW_STEPS if math.isnan(found.offset) else detuning.reason
+        return (
+            _judged(100 * found.cost, 100 * found.cost_sigma, why),
+            _judged(detuning.value - found.offset * hz, found.offset_sigma * hz, why),
+        )
+
+    @compilable
     def _diverged(self, readings: Readings) -> bool:
         """The observer may, if a load is taken for beam at right angles to the field.
 
@@ -579,8 +601,17 @@ class Reporter:
             return _UNCERTAIN_ZERO
         return chain.why_unknown
 
+    def pull_hz(self, readings: Readings) -> complex:
+        """The source's, in this pulse."""
+        return self._pull * readings.loss.coupling * self._hz
+
     def with_traces(
-        self, diagnosis: Diagnosis, readings: Readings, losses_hz: FloatArray, samples: int
+        self,
+        diagnosis: Diagnosis,
+        readings: Readings,
+        losses_hz: FloatArray,
+        samples: int,
+        basis: object,
     ) -> Diagnosis:
         """The observer's traces, each about its headline value, and NaN if that is unknown.
 
@@ -604,5 +635,5 @@ class Reporter:
             *observed.states,
             losses_hz + pull.real * self._hz,
         )
-        traces = Traces(*(np.append(row, np.full(samples - row.size, np.nan)) for row in rows))
-        return diagnosis._replace(traces=traces)
+        whole = [np.append(row, np.full(samples - row.size, np.nan)) for row in rows]
+        return diagnosis._replace(traces=Traces._make([*whole, basis]))

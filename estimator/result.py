@@ -43,6 +43,8 @@ class Traces(NamedTuple):
     disturbance: ComplexArray
     # With the beam taken out.
     half_bandwidth_hz: FloatArray
+    # The `traces.Basis`, from which `blame_curves` are made when they are wanted.
+    basis: Any
 
 
 class Estimate(NamedTuple):

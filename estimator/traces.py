@@ -1,16 +1,30 @@
-"""The half-bandwidth within the pulse, with the beam taken out."""
+"""The half-bandwidth within the pulse, and what else a pulse's traces keep of its analysis."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.model import Cavity, FloatArray
+from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.report import Readings
 from llrfdiag.estimator.stages.onset.search import OnsetSearch
 from llrfdiag.estimator.stages.onset.series import LoadMeter
 
 # A healthy pulse is read as finely as one with a loss of so many half-bandwidths.
 _USUAL_SIZE = 0.4
+
+
+class Basis(NamedTuple):
+    """What one pulse's values rest on. The cavity has the calibrated half-bandwidth."""
+
+    cavity: Cavity
+    calibration: Calibration
+    readings: Readings
+    # The raw reference channel [samples], if there is one.
+    reference: ComplexArray | None
+    # Without a circulator, the cavity's own half-bandwidth - j detuning exceeds the fits' by this.
+    pull_hz: complex
 
 
 def half_bandwidth_trace(

@@ -20,6 +20,8 @@ _WITHOUT_SEARCH = dict.fromkeys(
     (
         "detuning_hz",
         "detuning_swing_hz",
+        "detuning_power_percent",
+        "best_detuning_hz",
         "beam_loading",
         "beam_phase_deg",
         "beam_phase_drift_deg",

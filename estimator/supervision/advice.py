@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Shares, explanations
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
 from llrfdiag.estimator.supervision.losses import is_presumed
+from llrfdiag.estimator.supervision.remedies import setpoint_advice, tuning_advice
 
 # What takes the place of `Location.inspect` once the cause is known.
 INSPECT_CAUSE = {
@@ -118,8 +120,25 @@ def loss_words(diagnosis: Diagnosis) -> str:
     return f"{what} {micro:.{0 if micro >= 100 else 1 if micro >= 10 else 2}f} us"
 
 
-def _advice(location: Location, diagnosis: Diagnosis, limits: Limits) -> str:
+def _plain_drift(diagnosis: Diagnosis, key: str) -> float:
+    """A value, or 0 if it is within its uncertainty of that."""
+    value, sigma, _ = diagnosis.estimate(key)
+    return 0.0 if abs(value) < tuning.COVERAGE * sigma else value
+
+
+def _advice(location: Location, diagnosis: Diagnosis, limits: Limits, sure: bool) -> str:
+    """It is not `sure` if other faults would give the same data."""
     usual = location.inspect
+    if location is Location.DETUNING:
+        best, power = diagnosis.best_detuning_hz, diagnosis.detuning_power_percent
+        if math.isnan(best) and diagnosis.beam_loading != 0:
+            # The cost would pass for one without beam.
+            power = math.nan
+        tune = tuning_advice(diagnosis.detuning_hz, limits["detuning_hz"], best, power)
+        return f"{tune} {usual}".strip()
+    if location is Location.RECEIVER_CHAIN:
+        drifts = (_plain_drift(diagnosis, it) for it in ("receiver_drift_deg", "receiver_gain_db"))
+        return f"{usual} {setpoint_advice(*drifts, sure=sure)}".strip()
     if location is Location.LOADED_Q and (words := loss_words(diagnosis)):
         how = {"arc": ": the loss came at once", "quench": ": the loss grew"}
         seen = f"The pulse shows {words}{how.get(diagnosis.loss_kind, '')}."
@@ -151,15 +170,15 @@ def describe(locations: Iterable[Location], diagnosis: Diagnosis, limits: Limits
     if not located:
         return ""
     text = ["; ".join(f"{at.label} {_sizes(at, diagnosis, limits)}" for at in located) + "."]
-    text += [
-        f"The same data would come from {other}." for other in _alternatives(diagnosis, limits)
-    ]
+    others = _alternatives(diagnosis, limits)
+    text += [f"The same data would come from {other}." for other in others]
+    unchecked = math.isnan(diagnosis.forward_monitor_drift_deg)
     chains = {Location.FORWARD_CHAIN, Location.RECEIVER_CHAIN}
-    if chains.intersection(located) and math.isnan(diagnosis.forward_monitor_drift_deg):
+    if chains.intersection(located) and unchecked:
         text.append("The monitors could not be checked, and a monitor's drift looks the same.")
     if Location.FORWARD_CHAIN in located and diagnosis.open_loop:
         text.append("Without the drive waveform, a changed command looks the same.")
-    advice = [_advice(at, diagnosis, limits) for at in located]
+    advice = [_advice(at, diagnosis, limits, not (others or unchecked)) for at in located]
     # The text has to fit its record, so the first sentence of each may have to do.
     brief = [each.split(". ")[0].rstrip(".") + "." for each in advice]
     versions = (" ".join(text + each) for each in (advice, brief))

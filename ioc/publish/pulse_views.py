@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from llrfdiag.estimator.blame_curves import USUAL, blame_curves, heading, worst_first
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import loss_words
 from llrfdiag.estimator.supervision.events import Trigger
-from llrfdiag.estimator.supervision.limits import judge
+from llrfdiag.estimator.supervision.limits import Limits, faults, judge
 from llrfdiag.estimator.supervision.losses import is_unsearched
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus, Searched
@@ -73,6 +75,33 @@ def _traces(source: Analysed, traced: Diagnosis | None) -> dict[str, NDArray[Any
     return {it: getattr(traces, CAVITY_PVS[it].value, _NOTHING)[::step] for it in TRACED}
 
 
+def _why(
+    parts: Sequence[Location], traced: Diagnosis | None, limits: Limits
+) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
+    """The arrays and the texts under WHY:, for the worst of these parts or else of its own."""
+    if traced is None:
+        return {}, {"WHY:TEXT": "This pulse was not diagnosed"}
+    traced = judge(traced, limits)
+    keys = worst_first(parts or faults(traced, limits), traced, limits)
+    key, *others = keys or [USUAL]
+    curves = blame_curves(key, traced, limits)
+    arrays = {
+        "WHY:TIME": 1e6 * curves.time_s,
+        "WHY:MEASURED": curves.measured,
+        "WHY:EXPECTED": curves.expected,
+        "WHY:GAP": curves.gap,
+        "WHY:LIMIT": np.full(curves.gap.size, curves.limit),
+    }
+    more = f", the worst of {len(keys)} faults" if others else ""
+    return arrays, {
+        "WHY:TEXT": heading(key, traced, blamed=bool(keys)) + more,
+        "WHY:TITLE": curves.title,
+        "WHY:MEASURED:TEXT": curves.axis and f"{curves.axis}: {curves.measured_name}",
+        "WHY:EXPECTED:TEXT": curves.axis and f"{curves.axis}: {curves.expected_name}",
+        "WHY:GAP:TEXT": curves.gap_axis,
+    }
+
+
 def _loss(found: Diagnosis | None) -> str:
     return f" ({words})" if found and (words := loss_words(found)) else ""
 
@@ -87,8 +116,15 @@ class _View:
             for suffix, pv in CAVITY_PVS.items()
             if suffix.startswith(f"{head}:") and pv.kind is Kind.ARRAY
         }
-        self._records = [self.text, *self._arrays.values()]
-        for record in self._arrays.values():
+        self._words = {
+            suffix.removeprefix(f"{head}:"): records[suffix]
+            for suffix, pv in CAVITY_PVS.items()
+            if suffix.startswith(f"{head}:WHY:") and pv.kind is Kind.TEXT
+        }
+        self._records = [self.text, *self._arrays.values(), *self._words.values()]
+        for record in self._words.values():
+            record.post("")
+        for record in self._records[1:]:
             record.refresh = refresh
 
     @property
@@ -98,6 +134,7 @@ class _View:
     def post(
         self,
         arrays: Mapping[str, NDArray[Any]],
+        words: Mapping[str, str],
         found: Diagnosis | None,
         text: str,
         time_ns: int,
@@ -107,13 +144,16 @@ class _View:
         for ending, record in self._arrays.items():
             points = arrays.get(ending, _NOTHING)
             if not np.isfinite(points).any():
-                points, status = np.full(len(arrays["TIME"]), np.nan), AlarmStatus.CALC
+                count = 1 if ending.startswith("WHY:") else len(arrays["TIME"])
+                points, status = np.full(count, np.nan), AlarmStatus.CALC
             elif ending in TRACED and is_undecided(CAVITY_PVS[ending].value, found):
                 status = AlarmStatus.CALC
             else:
                 status = AlarmStatus.TIMEOUT if stale else AlarmStatus.NO_ALARM
             severity = Severity.INVALID if status else Severity.NO_ALARM
             record.post_verbatim(points.astype(np.float32), time_ns, severity, status)
+        for ending, record in self._words.items():
+            record.post_verbatim(words.get(ending, ""), time_ns)
         self.text.post_verbatim(text, time_ns)
 
 
@@ -185,7 +225,7 @@ class PulseViews:
             ours = thinned(pulse, cavity, math.nan if sudden else _beam_loading(source))
             choices = (before, calibrated) if sudden else (calibrated, before)
             arrays, text = compare(ours, cavity, choices)
-            self._post(self._at_fault, source, trace(), arrays, self._lead, text)
+            self._post(self._at_fault, source, trace(), trigger.parts, arrays, self._lead, text)
 
         self._owed = post
         self._name_loss(Searched(time_ns, found))
@@ -219,13 +259,15 @@ class PulseViews:
         if found and found.status is Status.BAD_INPUT:
             text += f" It was rejected: {found.reason}."
         lead = f"The {'last ' if self._stopped else ''}pulse of {utc(item.time_ns / 1e9)}"
-        self._post(self._shown, source, _tracer(source)(), arrays, lead, text, self._stopped)
+        traced, parts = _tracer(source)(), list(self._bus.status.verdict.levels)
+        self._post(self._shown, source, traced, parts, arrays, lead, text, self._stopped)
 
     def _post(
         self,
         view: _View,
         source: Analysed,
         traced: Diagnosis | None,
+        parts: Sequence[Location],
         arrays: dict[str, NDArray[Any]],
         lead: str,
         text: str,
@@ -234,8 +276,9 @@ class PulseViews:
         found = source.diagnosis
         if found and traced and is_unsearched(found):
             found = judge(traced, self._supervisor.limits)
-        arrays, text = arrays | _traces(source, traced), lead + _loss(found) + text
-        view.post(arrays, found, text, source.item.time_ns, stale=stale)
+        curves, words = _why(parts, traced, self._supervisor.limits)
+        arrays, text = arrays | curves | _traces(source, traced), lead + _loss(found) + text
+        view.post(arrays, words, found, text, source.item.time_ns, stale=stale)
 
     def _freeze(self) -> None:
         # Whoever is watching means the pulse that they see.

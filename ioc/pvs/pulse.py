@@ -4,6 +4,7 @@ import enum
 import itertools
 from collections.abc import Iterable
 
+from llrfdiag.estimator.blame_curves import MOST_POINTS
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, text_pv
 from llrfdiag.ioc.pvs.values import HEADLINES, VALUE_PVS
@@ -53,6 +54,27 @@ def _trace(head: str, pv: Pv, value: str = "") -> Pv:
     return _waveform(f"{head}:{pv.suffix}", about, pv.units, pv.precision, value)
 
 
+def _why(head: str) -> list[Pv]:
+    """The comparison that decided the fault. Its units vary, so texts name them."""
+
+    def array(ending: str, about: str, units: str = "") -> Pv:
+        return Pv(f"{head}:WHY:{ending}", Kind.ARRAY, about, units, 3, length=MOST_POINTS)
+
+    return [
+        text_pv(f"{head}:WHY:TEXT", "The value that is blamed", length=200),
+        text_pv(f"{head}:WHY:TITLE", "What is compared to find it", length=300),
+        array("TIME", "Time of the comparison's points", "us"),
+        array("MEASURED", "The curve that was measured"),
+        array("EXPECTED", "That curve, were the part healthy"),
+        array("GAP", "How far the two part"),
+        array("LIMIT", "The minor limit of that gap"),
+        *(
+            text_pv(f"{head}:WHY:{it}:TEXT", f"What WHY:{it} is", length=80)
+            for it in ("MEASURED", "EXPECTED", "GAP")
+        ),
+    ]
+
+
 PULSE_PVS = (
     *_channels("WF", (part for part in _COMPARED if ":" not in part[0])),
     *(_trace("WF", pv, pv.value) for pv in _TRACED),
@@ -67,7 +89,9 @@ PULSE_PVS = (
     text_pv("PULSE:TEXT", "That pulse's time, and its baseline"),
     *_channels(SHOWN, _COMPARED),
     *(_trace(SHOWN, pv) for pv in _TRACED),
+    *_why(SHOWN),
     text_pv("FAULT:PULSE:TEXT", "Last fault's pulse, and its baseline"),
     *_channels(AT_FAULT, _COMPARED),
     *(_trace(AT_FAULT, pv) for pv in _TRACED),
+    *_why(AT_FAULT),
 )

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 _MAX_REMARKS = 20
 # It needs no saying that there is no beam phase without beam, or no onset without a loss.
-_UNSAID = {"beam_phase_deg", "beam_phase_drift_deg", "loss_onset_s"}
+_UNSAID = {"beam_phase_deg", "beam_phase_drift_deg", "best_detuning_hz", "loss_onset_s"}
 _USAGE = """\
 %(prog)s CONFIG FILE [options]
        %(prog)s CAPTURE [options]

@@ -11,6 +11,7 @@ from llrfdiag.estimator.microphonics.spectrum import Spectrum
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.limits import faults
+from llrfdiag.offline.blame_panels import ROW_INCHES, draw_blame, shown_keys
 from llrfdiag.offline.figures import drawing, figure_format
 from llrfdiag.offline.job import Job
 from llrfdiag.offline.panels import PULSE_PANELS, draw_pulse
@@ -102,9 +103,13 @@ class Plot:
         when = f" at {iso(moment.time_ns)}" if moment.time_ns else ""
         # One pulse makes no trend.
         columns = 2 if trends.pulses > 1 else 1
-        heights = [10.5] if spectrum.why_unknown else [10.5, 2.5]
+        keys = shown_keys(diagnosis, config.limits)
+        heights = [ROW_INCHES] * len(keys) + ([10.5] if spectrum.why_unknown else [10.5, 2.5])
         with drawing(self._path, self._title, (5 + 4.5 * columns, sum(heights))) as figure:
-            top, *feet = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
+            rows = list(figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat)
+            for key, row in zip(keys, rows, strict=False):
+                draw_blame(row, key, config.cavity, diagnosis, config.limits)
+            top, *feet = rows[len(keys) :]
             [[left, *rest]] = top.subfigures(1, columns, squeeze=False)
             title = f"Pulse {moment.pulse}{when}: {verdict}{_fit_of(diagnosis)}"
             left.suptitle(title + _undecided_of(diagnosis), fontsize=11, wrap=True)

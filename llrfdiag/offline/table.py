@@ -39,6 +39,9 @@ _SUMMARY_ONLY = {
     "beam_phase_deg",
     "beam_phase_drift_deg",
     "beam_phase_drift_sigma_deg",
+    "detuning_power_percent",
+    "detuning_power_sigma_percent",
+    "best_detuning_hz",
 }
 _FIGURES = ("mean", "std", "min", "max")
 # It stands before a number that is undecided.

@@ -26,9 +26,10 @@ from llrfdiag.opi.site import Site
 
 _BAR = BODY.part(0, 0, height=48)
 _PLOTS = BODY.part(0, _BAR.height + GAP)
-_CHANNELS = _PLOTS.part(0, 0, 1270, _PLOTS.height - 40 - GAP)
-_LOSS = _PLOTS.part(0, _CHANNELS.height + GAP, _CHANNELS.width)
-_TRACES = _PLOTS.part(_CHANNELS.width + GAP, 0)
+_WHY = _PLOTS.part(0, 0, 380, _PLOTS.height - 40 - GAP)
+_CHANNELS = _PLOTS.part(_WHY.width + GAP, 0, 924, _WHY.height)
+_LOSS = _PLOTS.part(0, _WHY.height + GAP, _WHY.width + GAP + _CHANNELS.width)
+_TRACES = _PLOTS.part(_LOSS.width + GAP, 0)
 _TRACE_TITLES = {
     "DETUNING": "Detuning (Hz)",
     "FWD_DRIFT": "Forward drift (deg)",
@@ -57,6 +58,7 @@ def pulse(site: Site) -> str:
         press(resume, "Resume", pv("PULSE:RESUME")),
         text(_BAR.part(324, 6, 1120, 38), "PULSE:TEXT"),
         link(_BAR.part(_BAR.width - 120, 9, 108, 30), "Waveforms", "waveforms.bob"),
+        *_why(SHOWN),
         *_compared(site, _CHANNELS, SHOWN),
         *_traces(SHOWN),
         *_latest_loss(),
@@ -68,7 +70,7 @@ def captured(site: Site) -> str:
     """captured.bob"""
     words = text(_BAR.part(GAP, 6, _BAR.width - 2 * GAP, 38), "FAULT:PULSE:TEXT")
     widgets = [rectangle(_BAR, WHITE, RULE), words, *_compared(site, _CHANNELS, AT_FAULT)]
-    widgets += [*_traces(AT_FAULT), *_latest_loss()]
+    widgets += [*_why(AT_FAULT), *_traces(AT_FAULT), *_latest_loss()]
     return page(site, "Captured", widgets)
 
 
@@ -95,6 +97,32 @@ def _single(box: Box, head: str, ending: str, about: str) -> Element:
     units = CAVITY_PVS[f"{head}:{ending}"].units
     line = trace(pv(f"{head}:TIME"), pv(f"{head}:{ending}"))
     return curve(box, [line], about + (units and f" ({units})"), _TIME)
+
+
+def _why(head: str) -> list[Element]:
+    """The comparison that decided the fault: two curves, and under them their gap."""
+    room, why = _WHY.part(GAP, 8, _WHY.width - 2 * GAP, _WHY.height - 14), f"{head}:WHY"
+    time, limit = pv(f"{why}:TIME"), term(f"{why}:LIMIT")
+    both = [
+        trace(time, pv(f"{why}:EXPECTED"), REFERENCE, line_width=4),
+        trace(time, pv(f"{why}:MEASURED"), line_width=2),
+    ]
+    gap = [
+        trace(time, pv(f"{why}:LIMIT"), MUTED),
+        trace(time, formula(f"scale({limit}, -1)"), MUTED),
+        trace(time, pv(f"{why}:GAP"), line_width=2),
+    ]
+    return [
+        rectangle(_WHY, WHITE, RULE),
+        text(room.part(0, 0, height=42), f"{why}:TEXT", 15, ink=DARK),
+        text(room.part(0, 44, height=52), f"{why}:TITLE", 13),
+        text(room.part(0, 98, height=18), f"{why}:MEASURED:TEXT", 12),
+        text(room.part(0, 116, height=18), f"{why}:EXPECTED:TEXT", 12, ink=REFERENCE),
+        curve(room.part(0, 136, height=220), both),
+        text(room.part(0, 360, 190, 18), f"{why}:GAP:TEXT", 12),
+        label(room.part(190, 360, height=18), "Grey: minor limits", 12, align=RIGHT, ink=MUTED),
+        curve(room.part(0, 380), gap, x_title=_TIME),
+    ]
 
 
 def _traces(head: str) -> list[Element]:
