@@ -159,10 +159,10 @@ def _forward_chain(basis: Basis) -> _Pair:
     drift = _factor(basis, "forward_chain")
     if not chain.ratio:
         window = slice(*map(cavity.sample, cavity.open_loop_s or (0.0, 0.0)))
-        usual = waves.forward[window].sum() / max(1, window.stop - window.start) / drift
-        title = "Forward against the calibration's, before feedback closes"
-        names = "Forward", "As calibrated"
-        return _Pair(waves.forward, np.full_like(waves.forward, usual), window, title, names)
+        # The calibration keeps only the mean.
+        mean = np.full_like(waves.forward, waves.forward[window].sum())
+        title = "Forward's mean before feedback closes, against the calibration's"
+        return _Pair(mean, mean / drift, window, title, ("Forward", "As calibrated"))
     gain = (basis.calibration.amplifier or Amplifier()).gain
     usual = gain / waves.level * np.exp(chain.drift) / drift
     title = "Forward against what the healthy chain would make of the command"

@@ -7,7 +7,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.stages.attribution import Shares, explanations
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band, Limits
 from llrfdiag.estimator.supervision.losses import is_presumed
 from llrfdiag.estimator.supervision.remedies import setpoint_advice, tuning_advice
 
@@ -126,16 +126,23 @@ def _plain_drift(diagnosis: Diagnosis, key: str) -> float:
     return 0.0 if abs(value) < tuning.COVERAGE * sigma else value
 
 
+def _tuning(diagnosis: Diagnosis, band: Band) -> str:
+    """It leaves out what is too uncertain to act on."""
+    best, best_sigma, _ = diagnosis.estimate("best_detuning_hz")
+    power, power_sigma, _ = diagnosis.estimate("detuning_power_percent")
+    if 2 * best_sigma > band.high - band.low:
+        best = math.nan
+    # Without the best tuning, the cost is taken for that of a pulse without beam.
+    if power_sigma > power or (math.isnan(best) and diagnosis.beam_loading != 0):
+        power = math.nan
+    return tuning_advice(diagnosis.detuning_hz, band, best, power)
+
+
 def _advice(location: Location, diagnosis: Diagnosis, limits: Limits, sure: bool) -> str:
     """It is not `sure` if other faults would give the same data."""
     usual = location.inspect
     if location is Location.DETUNING:
-        best, power = diagnosis.best_detuning_hz, diagnosis.detuning_power_percent
-        if math.isnan(best) and diagnosis.beam_loading != 0:
-            # The cost would pass for one without beam.
-            power = math.nan
-        tune = tuning_advice(diagnosis.detuning_hz, limits["detuning_hz"], best, power)
-        return f"{tune} {usual}".strip()
+        return f"{_tuning(diagnosis, limits['detuning_hz'])} {usual}".strip()
     if location is Location.RECEIVER_CHAIN:
         drifts = (_plain_drift(diagnosis, it) for it in ("receiver_drift_deg", "receiver_gain_db"))
         return f"{usual} {setpoint_advice(*drifts, sure=sure)}".strip()

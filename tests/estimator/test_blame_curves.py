@@ -68,6 +68,8 @@ def test_each_gap_is_the_truth_of_its_own_part(name, fault):
     }.get(name, set())
     if fault in lacking:
         return assert_says_why(fault, bench)
+    # Feedback that is soft leaves the beam a little off its set phase, also in the calibration.
+    zero = run(bench, 1).truths[0].beam_phase_drift_deg
     if fault:
         size, injected = FAULTS[fault]
         size *= bench.cavity.half_bandwidth_hz if fault == "detuning_hz" else 1
@@ -80,7 +82,7 @@ def test_each_gap_is_the_truth_of_its_own_part(name, fault):
         if key != fault and np.isnan(found.number(key)):
             continue
         margin = 0.15 * curves.limit * (3 if key in (DISTORTION, BEAM) else 1)
-        assert gap_of(key, curves) == pytest.approx(true, abs=margin), key
+        assert gap_of(key, curves) == pytest.approx(true - zero * (key == BEAM), abs=margin), key
     return None
 
 

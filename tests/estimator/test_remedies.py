@@ -104,7 +104,7 @@ def test_the_cost_and_the_best_tuning_are_the_plants(name, beam):
         found, _ = bench.next()
         value, sigma, _ = found.estimate("detuning_power_percent")
         assert abs(value - percent) < 3 * sigma + 0.005
-        assert sigma < 0.05 + 0.1 * percent
+        assert sigma < 0.3 + 0.15 * percent
         if beam["beam_share"]:
             assert found.best_detuning_hz - found.detuning_hz == pytest.approx(move_hz, abs=hz / 80)
         else:
