@@ -228,7 +228,8 @@ def _detuning(basis: Basis, band: Band) -> BlameCurves:
     measured = _means(hz * residual.imag, every).real - basis.pull_hz.imag
     expected = _means(hz * of_beam, every).real + (band.low + band.high) / 2
     return BlameCurves(
-        "How far the field leads forward, against a cavity at its working point with this beam",
+        "The field's lead over forward, against that at the working point with this beam."
+        " The gap's mean is judged",
         _means(samples, every).real * basis.cavity.sample_period_s,
         measured,
         expected,

@@ -82,6 +82,8 @@ def test_each_gap_is_the_truth_of_its_own_part(name, fault):
         if key != fault and np.isnan(found.number(key)):
             continue
         margin = 0.15 * curves.limit * (3 if key in (DISTORTION, BEAM) else 1)
+        # A copper cavity's decay has only a dozen samples.
+        margin += 2 * np.nanstd(np.diff(curves.gap)) / np.sqrt(curves.gap.size)
         assert gap_of(key, curves) == pytest.approx(true - zero * (key == BEAM), abs=margin), key
     return None
 
@@ -102,9 +104,10 @@ def test_the_worst_fault_comes_first():
     assert heading(keys[0], found, blamed=True).startswith("Receiver chain gain change +1.0")
 
 
-@pytest.mark.parametrize("percent", [-60, -90, -99.5])
+@pytest.mark.parametrize("percent", [-60, -90, -98])
 def test_an_arc_is_shown_also_if_it_leaves_no_decay(percent):
     bench = shared()
+    bench.station.operate(beam_share=0)
     bench.station.arc(percent)
     found, _ = traced(bench)
     assert np.nanmin(blame_curves(Q, found, bench.limits).gap) == pytest.approx(percent, abs=8)

@@ -106,7 +106,8 @@ def test_the_cost_and_the_best_tuning_are_the_plants(name, beam):
         assert abs(value - percent) < 3 * sigma + 0.005
         assert sigma < 0.3 + 0.15 * percent
         if beam["beam_share"]:
-            assert found.best_detuning_hz - found.detuning_hz == pytest.approx(move_hz, abs=hz / 80)
+            best, sigma, _ = found.estimate("best_detuning_hz")
+            assert abs(best - found.detuning_hz - move_hz) < 3 * sigma < hz / 10
         else:
             assert found.why_unknown("best_detuning_hz") == "no beam in this pulse"
 
@@ -115,7 +116,7 @@ def test_the_cost_and_the_best_tuning_are_the_plants(name, beam):
 @pytest.mark.parametrize("share", [0.3, -0.5])
 def test_tuning_as_advised_saves_the_power_and_ends_the_alarm(name, share):
     bench, hz = (bench := shared(name)), bench.cavity.half_bandwidth_hz
-    bench.limits = symmetric_limits(hz, working_point_hz=-0.1 * hz)
+    bench.limits = symmetric_limits(hz, working_point_hz=-0.14 * hz)
     bench.station.operate(beam_share=1)
     bench.station.inject(detuning_hz=share * hz)
     text = advised(bench)

@@ -356,7 +356,10 @@ def test_the_pulse_screen_shows_four_degrees_of_one_pulse_unpadded_and_freezes(p
         lambda it: it[turned].middle == pytest.approx(-4, abs=1.5) and len(times(it)) == 1
     )
     # Not the 4000 that the PVs have room for.
-    assert {it.points for name, it in traces.items() if ":PULSE:" in name} == {1000}
+    sampled = [name for name in traces if ":PULSE:" in name and ":WHY:" not in name]
+    assert {traces[name].points for name in sampled} == {1000}
+    phoebus.plots(lambda it: it["LLRF:CAV01:PULSE:WHY:GAP"].middle == pytest.approx(4, abs=1))
+    phoebus.see(lambda seen: says(seen, "The pickup against forward less reflected"))
     phoebus.do("press", "Freeze")
     phoebus.see(lambda seen: "Frozen" in seen["text"])
     picture(phoebus, "pulse-frozen")

@@ -73,6 +73,11 @@ def test_the_difference_follows_the_beam_a_freeze_an_undo_and_a_restart(tmp_path
             assert f"calibration of {first}" in ioc.get("FAULT:PULSE:TEXT")
 
             show(script, ioc)
+            for why in ("PULSE:WHY", "FAULT:PULSE:WHY"):
+                assert ioc.get(f"{why}:TEXT").startswith("Forward monitor drift +")
+                assert ioc.get(f"{why}:MEASURED:TEXT") == "Phase (deg): Forward"
+                apart = ioc.get(f"{why}:MEASURED") - ioc.get(f"{why}:EXPECTED")
+                assert np.mean(apart) == pytest.approx(4, abs=0.3)
             ioc.put("PULSE:FREEZE", 1)
             frozen_ns = script.stamps[-1]
             script.play(5)
@@ -89,6 +94,8 @@ def test_the_difference_follows_the_beam_a_freeze_an_undo_and_a_restart(tmp_path
             script.play_until(lambda: ioc.get("PULSE:STATE") == "Live")
             assert ioc.get("CAL:TIME") in show(script, ioc)
             assert flattop(ioc, "PULSE:FORWARD:PHASE:DIFF") == pytest.approx(0, abs=0.3)
+            script.play_until(lambda: ioc.get("PULSE:WHY:TEXT").startswith("No part is blamed"))
+            assert np.mean(ioc.get("PULSE:WHY:GAP")) == pytest.approx(0, abs=0.3)
             assert process.stop() == 0
 
         with running_ioc(config, script.port, patch=HASTE) as (_, ioc):
