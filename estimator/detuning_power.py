@@ -15,6 +15,9 @@ from llrfdiag.estimator.jit import compiled
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.phasor import power, root_sum_square, scaled
 
+# A tuner moves the offset by up to 5 % more than its own move, under a loop gain as low as 20.
+_SOFT_FEEDBACK = 0.05 / tuning.COVERAGE
+
 
 class Mistuning(NamedTuple):
     """The flattop against its best tuning."""
@@ -70,4 +73,5 @@ def mistuning(
     cost = offset * offset / least
     of_offset = (2 * abs(offset) + tuning.COVERAGE * sigma) * sigma / least
     of_least = 2 * cost * root_sum_square(size / math.sqrt(least), size_sigma)
+    sigma = root_sum_square(sigma, _SOFT_FEEDBACK * offset)
     return Mistuning(offset, sigma, cost, root_sum_square(of_offset, of_least))

@@ -34,9 +34,11 @@ def setpoint_advice(drift_deg: float, gain_db: float, *, sure: bool = True) -> s
     return f"{start}, put {changes} its value before the drift. The alarm will stay."
 
 
-def _move(from_hz: float, to_hz: float, decimals: int) -> str:
-    verb = "lower" if to_hz < from_hz else "raise"
-    return f"{verb} the resonance by {abs(to_hz - from_hz):.{decimals}f} Hz"
+def _hz(value: float, reach: float, sign: str = "") -> str:
+    """To the second digit of `reach`, the way to a limit. No tuner needs to be set more finely."""
+    decimals = 1 - math.floor(math.log10(reach))
+    rounded = round(value, decimals)
+    return f"{rounded:{sign}.{max(0, decimals)}f} Hz" if rounded else "0 Hz"
 
 
 def tuning_advice(
@@ -50,19 +52,15 @@ def tuning_advice(
     if math.isnan(detuning_hz):
         return ""
     middle, reach = (band.low + band.high) / 2, (band.high - band.low) / 2
-    decimals = int(reach < 10)
-    best = f"{best_hz:+z.{decimals}f} Hz"
-    if abs(best_hz - middle) <= _SAFELY_INSIDE * reach:
-        first, rest = (
-            f"{_move(detuning_hz, best_hz, decimals)}, to {best}, the best for this beam",
-            "",
-        )
+    best, has_beam = _hz(best_hz, reach, "+"), math.isfinite(best_hz)
+    if inside := abs(best_hz - middle) <= _SAFELY_INSIDE * reach:
+        move, aim = best_hz - detuning_hz, f"{best}, the best for this beam"
     else:
-        point = f"{middle:+.{decimals}f} Hz" if round(middle, decimals) else "0 Hz"
-        first = f"{_move(detuning_hz, middle, decimals)}, to the working point of {point}"
-        rest = f" This beam needs least power at {best}: to run there, move the limits too."
-    sentences = f"{first[0].upper()}{first[1:]}."
+        move, aim = middle - detuning_hz, f"the working point of {_hz(middle, reach, '+')}"
+    text = f"{'Lower' if move < 0 else 'Raise'} the resonance by {_hz(abs(move), reach)}, to {aim}."
     if math.isfinite(power_percent):
-        beam = "" if math.isfinite(best_hz) else " without beam"
-        sentences += f" The present tuning costs {power_percent:.1f} % more forward power{beam}."
-    return sentences + rest * math.isfinite(best_hz)
+        beam = "" if has_beam else " without beam"
+        text += f" The present tuning costs {power_percent:.1f} % more forward power{beam}."
+    if has_beam and not inside:
+        text += f" This beam needs least power at {best}: to run there, move the limits too."
+    return text

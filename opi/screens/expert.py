@@ -35,9 +35,9 @@ def expert(site: Site) -> str:
     middle, right = BODY.part(limits.width + GAP, 0).columns(2)
     health, alerts = middle._replace(height=358), middle.part(0, 358 + GAP)
     captures = right.part(0, 480)
-    # The swing is on the screen of microphonics.
+    # The swing is on the screen of microphonics, and the cost of detuning on that of the pulse.
     unlimited = [
-        it.suffix for it in VALUE_PVS if not it.has_limits and it.suffix != "DETUNING:SWING"
+        it.suffix for it in VALUE_PVS if not it.has_limits and not it.suffix.startswith("DETUNING:")
     ]
     sigmas = (CAVITY_PVS[f"{it}:SIGMA"] for it in ("REF_DRIFT", "BEAM_PHASE_DRIFT"))
     unlimited += [it.suffix for it in site.used(sigmas)]

@@ -29,7 +29,8 @@ _PLOTS = BODY.part(0, _BAR.height + GAP)
 _WHY = _PLOTS.part(0, 0, 380, _PLOTS.height - 40 - GAP)
 _CHANNELS = _PLOTS.part(_WHY.width + GAP, 0, 924, _WHY.height)
 _LOSS = _PLOTS.part(0, _WHY.height + GAP, _WHY.width + GAP + _CHANNELS.width)
-_TRACES = _PLOTS.part(_LOSS.width + GAP, 0)
+_TRACES = _PLOTS.part(_LOSS.width + GAP, 0, height=_PLOTS.height - 76 - GAP)
+_COST = _PLOTS.part(_LOSS.width + GAP, _TRACES.height + GAP)
 _TRACE_TITLES = {
     "DETUNING": "Detuning (Hz)",
     "FWD_DRIFT": "Forward drift (deg)",
@@ -62,6 +63,7 @@ def pulse(site: Site) -> str:
         *_compared(site, _CHANNELS, SHOWN),
         *_traces(SHOWN),
         *_latest_loss(),
+        *_cost(),
     ]
     return page(site, "Pulse", widgets)
 
@@ -70,7 +72,7 @@ def captured(site: Site) -> str:
     """captured.bob"""
     words = text(_BAR.part(GAP, 6, _BAR.width - 2 * GAP, 38), "FAULT:PULSE:TEXT")
     widgets = [rectangle(_BAR, WHITE, RULE), words, *_compared(site, _CHANNELS, AT_FAULT)]
-    widgets += [*_why(AT_FAULT), *_traces(AT_FAULT), *_latest_loss()]
+    widgets += [*_why(AT_FAULT), *_traces(AT_FAULT), *_latest_loss(), *_cost()]
     return page(site, "Captured", widgets)
 
 
@@ -150,6 +152,23 @@ def _latest_loss() -> list[Element]:
         label(row.part(386, 0, 12), "±", 13, ink=MUTED),
         readback(row.part(398, 0, 80), sigma, 13, plain=True),
         text(row.part(490, 0), "LOSS_ONSET:TEXT", vertical_alignment=MIDDLE),
+    ]
+
+
+def _cost() -> list[Element]:
+    """Of the latest pulses. Without beam there is no best tuning, which is as it should be."""
+    title, power, best = _COST.part(GAP, 6, _COST.width - 2 * GAP, 66).rows(3, 0)
+    value, sigma = (measured(term(it)) for it in ("DETUNING:POWER", "DETUNING:POWER:SIGMA"))
+    tuning = measured(term("DETUNING:BEST"))
+    return [
+        rectangle(_COST, WHITE, RULE),
+        label(title, "The detuning now", 15, True, ink=DARK),
+        label(power.part(0, 0, 78), "Extra power", 13),
+        readback(power.part(78, 0, 70), value, 13, True, RIGHT, plain=True),
+        label(power.part(150, 0, 10), "±", 13, ink=MUTED),
+        readback(power.part(160, 0), sigma, 12, plain=True),
+        label(best.part(0, 0, 126), "Best for this beam", 13),
+        readback(best.part(126, 0), tuning, 13, True, RIGHT, plain=True),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import cmath
 import copy
+import dataclasses
 import math
 import re
 
@@ -29,9 +30,9 @@ def true_field(bench):
 
 
 def true_power(station, tuned_hz=0.0):
-    """Of the next pulse, had the tuner moved. The coupler's cross-talk is taken out of the plant."""
+    """Of the next pulse, had the tuner moved. The plant's coupler has no cross-talk here."""
     twin = copy.deepcopy(station)
-    twin.hardware = type(twin.hardware)(**vars(twin.hardware) | {"reflected_into_forward": 0j})
+    twin.hardware = dataclasses.replace(twin.hardware, reflected_into_forward=0j)
     twin.predetuning_hz += tuned_hz
     return np.mean(np.abs(twin.next_pulse()[0][FORWARD, flattop(twin)]) ** 2)
 
