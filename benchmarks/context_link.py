@@ -20,7 +20,6 @@ COEFFICIENT = 0.1
 FINE_S, SETTLING_DAYS = 200.0, 2
 # The days, and the grid's step.
 SPANS = {
-    "day": (1, 600.0),
     "3days": (3, 600.0),
     "week": (7, HOUR_S),
     "month": (30, HOUR_S),
@@ -161,6 +160,11 @@ def unrelated_with_faults(draw):
     return Pair(draw.with_gaps(draw.with_outliers(value, 2)), contexts)
 
 
+def off_at_night(draw):
+    value, contexts = pair(draw, draw.walk(), draw.walk())
+    return Pair(np.where(draw.means(draw.times_s / DAY_S % 1) < 0.4, np.nan, value), contexts)
+
+
 def follows_a_like_pv(draw):
     value, contexts = beside_a_like_pv(draw)
     return Pair(value, {"gallery": contexts["rack"], "cause": contexts["gallery"]})
@@ -188,6 +192,7 @@ UNRELATED = {
     "two galleries": lambda d: pair(d, d.follower(d.gallery()), d.gallery()),
     "working hours": lambda d: pair(d, d.healthy() + 0.3 * d.shifts(), d.gallery() + d.shifts()),
     "steps, outliers, gaps": unrelated_with_faults,
+    "random walks, off at night": off_at_night,
     "one shutdown": one_shutdown,
     "a PV like the cause": follows_a_like_pv,
 }

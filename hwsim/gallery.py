@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.signal
+from scipy.linalg.blas import dtbsv
 
 from llrfdiag.estimator.model import FloatArray
 
@@ -18,11 +18,15 @@ _WEATHER_K, _WEATHER_S, _WALLS_S = 1.3, 3 * DAY_S, 4 * 3600.0
 _DRAUGHTS_K, _DRAUGHTS_S = 0.2, 1800.0
 
 
+def _recursion(kicks: FloatArray, keep: float) -> FloatArray:
+    """u[k] = keep u[k - 1] + kicks[k]. scipy.signal would add a second to the simulator's start."""
+    return np.asarray(dtbsv(1, np.full((2, kicks.size), -keep, order="F"), kicks, lower=1, diag=1))
+
+
 def low_pass(series: FloatArray, step_s: float, lag_s: float) -> FloatArray:
-    """lag du/dt = series - u along the last axis, from u = series."""
+    """lag du/dt = series - u, from u = series."""
     keep = math.exp(-step_s / lag_s) if lag_s else 0.0
-    start = series[..., :1]
-    return np.asarray(start + scipy.signal.lfilter([1 - keep], [1, -keep], series - start))
+    return np.asarray(series[0] + _recursion((1 - keep) * (series - series[0]), keep))
 
 
 def wander(
@@ -32,7 +36,7 @@ def wander(
     keep = math.exp(-step_s / correlation_s)
     kicks = rms * rng.standard_normal(size)
     kicks[1:] *= math.sqrt(1 - keep**2)
-    return np.asarray(scipy.signal.lfilter([1.0], [1, -keep], kicks))
+    return _recursion(kicks, keep)
 
 
 def gallery_temperature(rng: np.random.Generator, times_s: FloatArray) -> FloatArray:

@@ -1,5 +1,6 @@
 """Whether a value follows a context PV, such as a temperature. docs/context.md explains it."""
 
-from llrfdiag.estimator.context_link.links import Link, find_links
+from llrfdiag.estimator.context_link.links import find_links
+from llrfdiag.estimator.context_link.pair import Link
 
 __all__ = ["Link", "find_links"]

@@ -5,8 +5,10 @@ them. Gaps are closed up first. All of this is linear, so a link holds for the m
 for the series.
 """
 
+import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -16,8 +18,9 @@ from llrfdiag.estimator.model import FloatArray
 
 _DAY_S = 86400.0
 _WEEK_S = 7 * _DAY_S
-# In a shorter span a weekly cycle is one more slow wander.
-_WEEKLY_FROM_S = 13 * _DAY_S
+# With readings of less time than this, a weekly cycle or a ramp's bend would take up most of what
+# the weather does, and they count as wander.
+_LONG_S = 12 * _DAY_S
 # A spectrum counts as flat within a band, whose edges have this ratio.
 _BAND_RATIO = 1.3
 # The spectra that are tried: see `Modes._spectra`.
@@ -26,16 +29,30 @@ _SLOPES = (1, 2, 4)
 _KNEE_RATIO = 2.0
 
 
-class Modes:
-    """The transform for one set of points of a grid. A series is a row, over those points."""
+class Spectrum(NamedTuple):
+    """One over a wander's power, at some frequencies in radians for each point."""
 
-    def __init__(self, points: Indices, step_s: float) -> None:
-        self.points = points
+    angles: FloatArray
+    weights: FloatArray
+
+
+class Modes:
+    """The transform for one set of points of a grid. A series is a row, over those points.
+
+    The cycles are fitted with the weights of `spectrum`. Without one this is a first look: only
+    the daily cycle is fitted, with a random walk's weights, which no slow wander can upset.
+    """
+
+    def __init__(self, points: Indices, step_s: float, spectrum: Spectrum | None = None) -> None:
+        self.points, self._long = points, points.size * step_s >= _LONG_S
         # In radians for each point. The mean, which is mode 0, is left out.
         angles = np.pi * np.arange(1, points.size) / points.size
-        # The cycles are fitted to the changes from point to point, where slow wander is small.
-        self._differencing = 2 * np.sin(angles / 2)
-        cycles = self._transform(_cycles(points, step_s)) * self._differencing
+        self._whitening = np.sin(angles / 2)
+        if spectrum:
+            self._whitening = np.exp(np.interp(np.log(angles), *np.log(spectrum)) / 2)
+        weekly = spectrum and self._long
+        cycles = self._transform(_cycles(points, step_s, _WEEK_S if weekly else _DAY_S))
+        cycles *= self._whitening
         self._cycles = np.linalg.inv(np.linalg.cholesky(cycles @ cycles.T)) @ cycles
         powers = np.arange(math.ceil(math.log(angles.size, _BAND_RATIO)))
         starts = np.unique((_BAND_RATIO**powers).astype(int)) - 1
@@ -44,16 +61,33 @@ class Modes:
         # The degrees of freedom that the cycles leave, in each mode and in each band.
         self.mode_freedom = 1 - np.sum(self._cycles**2, axis=0)
         self.freedom = np.add.reduceat(self.mode_freedom, starts)
-        self.weights = 1 / self._spectra(np.add.reduceat(angles, starts) / self.widths)
+        self._angles = np.add.reduceat(angles, starts) / self.widths
+        # [spectrum, band]
+        self.weights = 1 / self._spectra(self._angles)
+
+    @functools.cached_property
+    def ageing(self) -> FloatArray:
+        """The modes of a ramp, which in a long span may bend."""
+        times = self.points - self.points.mean()
+        return self.of(np.array([times, times**2] if self._long else [times]))
+
+    def spectrum(self, row: int) -> Spectrum:
+        """One of those that are tried."""
+        return Spectrum(self._angles, self.weights[row])
 
     def of(self, series: FloatArray) -> FloatArray:
         """The modes of each row, less its cycles."""
-        modes = self._transform(series) * self._differencing
-        return np.asarray((modes - modes @ self._cycles.T @ self._cycles) / self._differencing)
+        modes = self._transform(series) * self._whitening
+        return np.asarray((modes - modes @ self._cycles.T @ self._cycles) / self._whitening)
 
     def in_time(self, modes: FloatArray) -> FloatArray:
-        """The series, with a mean of 0, that has these modes."""
-        return np.asarray(scipy.fft.idct(np.insert(modes, 0, 0.0, axis=-1), norm="ortho"))
+        """Whitened modes as moments, in two ways: [..., way, moment].
+
+        A spike in white noise comes to one moment by cosines, and a step in a random walk by sines.
+        """
+        cosines = scipy.fft.idct(np.insert(modes, 0, 0.0, axis=-1), norm="ortho")
+        sines = np.insert(scipy.fft.idst(modes, type=1, norm="ortho"), 0, 0.0, axis=-1)
+        return np.stack([cosines, sines], axis=-2)
 
     @staticmethod
     def _transform(series: FloatArray) -> FloatArray:
@@ -73,11 +107,10 @@ class Modes:
         return (slow[:, None] / fast).reshape(-1, angles.size)
 
 
-def _cycles(points: Indices, step_s: float) -> FloatArray:
-    """A row for each time of the week, or of the day, that is 1 at its points.
+def _cycles(points: Indices, step_s: float, period_s: float) -> FloatArray:
+    """A row for each time within the period, that is 1 at its points.
 
     The first is left out, as the mean stands for it.
     """
-    weekly = (points[-1] - points[0]) * step_s >= _WEEKLY_FROM_S
-    slots = (points * step_s % (_WEEK_S if weekly else _DAY_S)) // step_s
+    slots = points * step_s % period_s // step_s
     return 1.0 * (slots == np.unique(slots)[1:, None])

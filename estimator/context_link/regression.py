@@ -120,7 +120,7 @@ def weigh_evidence(
     coefficient = x @ y / (x @ x)
     e = y - coefficient * x
     x_t, y_t, e_t = modes.in_time(np.array([x, y, e]))
-    over_moments = x_t**2 @ e_t**2 / (e @ e / e_t.size)
+    over_moments = np.sum(x_t**2 * e_t**2, axis=1).max() / (e @ e / e.size)
     over_modes = x**2 @ e**2 / (e @ e / found.freedom)
     # White noise of the sensor is in the fastest modes of the PV, and in those of the residual.
     fast = slice(e.size // 2, None)
@@ -128,6 +128,6 @@ def weigh_evidence(
     floor = np.sum(floors**2, axis=1).min() / modes.mode_freedom[fast].sum()
     return Evidence(
         max(1.0, over_moments / (x @ x), over_modes / (x @ x)),
-        abs(x @ y) / math.sqrt(x_t**2 @ y_t**2),
+        abs(x @ y) / math.sqrt(np.sum(x_t**2 * y_t**2, axis=1).max()),
         floor * (whitening**2 @ modes.mode_freedom) / (x @ x),
     )

@@ -16,7 +16,7 @@ _USUAL_QUANTILE, _USUAL_SIGMAS = 0.9, 1.645
 _MOST_STEPS = 24
 # A sensor is stuck if it repeats one number for this long, and this many times as long as usual.
 _STUCK_S, _STUCK_TIMES_USUAL = 3 * 3600.0, 6
-# A reading is a sensor's error code if it is this many times the PV's usual range beyond that range.
+# A reading is an error code if it lies this many times the PV's usual range outside that range.
 _FAR_RANGES, _USUAL_RANGE = 2.0, (0.1, 0.9)
 
 

@@ -61,6 +61,8 @@ class SimulatedLinac:
     - `beam_jitter_deg`: the rms change of the beam's phase from pulse to pulse.
     - `phase_advance_deg`: see `arrivals_deg`. At 0, as for electrons, a station's wrong field
       changes no beam phase but its own. Some 20 degrees are usual for protons.
+    - `warming_k`, `receiver_deg_per_k`: how much warmer the gallery has become, and by station how
+      far that turns its receiver.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class SimulatedLinac:
         self.clocks = dict.fromkeys(stations, TRUE_CLOCK)
         self.beam_share: float | None = 0.5
         self.beam_jitter_deg = self.phase_advance_deg = 0.0
+        self.warming_k, self.receiver_deg_per_k = 0.0, dict[str, float]()
         self.pulses, self._start_ns, (self._period_s,) = 0, start_ns, periods_s
         rng = np.random.default_rng(seed)
         self._beam_rng, self._clock_rng, self._spread_rng, wander_rng = rng.spawn(4)
@@ -220,6 +223,8 @@ class SimulatedLinac:
             for name, unit in cause.responses.items():
                 for key, value in unit.items():
                     faults[name][key] += size * value
+        for name, deg_per_k in self.receiver_deg_per_k.items():
+            faults[name]["receiver_drift_deg"] += deg_per_k * self.warming_k
         if self.phase_advance_deg:
             whole = [added(it.faults, faults[name]) for name, it in self.stations.items()]
             # Feedback holds the measured pickup, so what turns that turns the field the other way.

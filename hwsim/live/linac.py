@@ -6,6 +6,7 @@ from functools import partial
 from llrfdiag.estimator.trips import TripCause
 from llrfdiag.hwsim.linac import Cascade, Follower, SimulatedLinac
 from llrfdiag.hwsim.live.cavity import ServedCavity
+from llrfdiag.hwsim.live.gallery import ServedGallery
 from llrfdiag.hwsim.live.panel import Panel
 from llrfdiag.hwsim.station import Surroundings
 from llrfdiag.ioc.pvs import simulator as pvs
@@ -42,17 +43,19 @@ class ServedLinac:
         ]
         for name in cavities:
             panel.button(_of(pvs.CASCADE, name), partial(self._cascade, name))
+        self._gallery = ServedGallery(linac, panel, self._ramp)
         trip = pvs.LINAC_TRIP
         severities = (Severity.NO_ALARM, Severity.MAJOR)
         self._trip = Binary(
             pvs.LINAC_PREFIX + trip.suffix, trip.description, trip.states, severities, value=0
         )
-        self.records: list[Record] = [*panel.records, self._trip]
+        self.records: list[Record] = [*panel.records, self._trip, self._gallery.temperature]
 
     def begin_pulse(self, time_ns: int) -> dict[str, Surroundings]:
         """What the linac does to each station's next pulse, which has this timestamp."""
         while self._due:
             self._due.pop(0)()
+        self._gallery.begin_pulse(time_ns)
         around = self._linac.begin_pulse()
         if (tripped := self._linac.tripped) != self._trip.value:
             alarm = (Severity.MAJOR, AlarmStatus.STATE) if tripped else (0, 0)
@@ -64,6 +67,7 @@ class ServedLinac:
 
     def _clear(self) -> None:
         self._due.append(self._linac.clear)
+        self._gallery.clear()
         for record in self._sizes:
             record.post(0.0)
 

@@ -159,7 +159,10 @@ FOLLOWERS_DELAY = SimPv("FOLLOWERS:DELAY", "delay_s", "From one to the next", "u
 PHASE_ADVANCE = SimPv(
     "PHASE_ADVANCE", "phase_advance_deg", "Beam's oscillation, per station", "deg", 1, 0, 90
 )
+GALLERY = SimPv("GALLERY", "celsius", "Gallery temperature", "degC")
+GALLERY_HEAT = SimPv("GALLERY:HEAT", "heat", "Added to the gallery's temperature", "K", 1, -30, 30)
 # The name of a group follows the first of these, and that of a cavity the others.
 SHIFT = SimPv("SHIFT:", "shift", "Shared cause, in minor limits", "", 2, -20, 20)
 BEAM_STEP = SimPv("BEAM_STEP:", "turn_beam", "Beam phase from this station on", *_PHASE)
+GALLERY_DRIFT = SimPv("GALLERY:DRIFT:", "deg_per_k", "Receiver drift by it", "deg/K", 3, -5, 5)
 CASCADE = SimPv("CASCADE:", "cascade", "Trip, and let others follow", states=("Idle", "Trip"))

@@ -74,3 +74,14 @@ def test_shifts_and_steps_reach_their_stations_until_cleared(client):
     along("FWD_DRIFT", [0] * 8)
     along("BEAM_PHASE_DRIFT", [0] * 7 + [-1])
     assert client.get("SIM:LINAC:SHIFT:mod1") == 0
+
+
+def test_a_receiver_follows_the_gallerys_temperature(client):
+    before = client.get("SIM:LINAC:GALLERY")
+    client.put("SIM:LINAC:GALLERY:DRIFT:DTL2", -0.3)
+    client.put("SIM:LINAC:GALLERY:HEAT", 10)
+    client.wait("SIM:LINAC:GALLERY", pytest.approx(before + 10, abs=0.3))
+    client.wait("SIM:DTL2:TRUE:REC_DRIFT", pytest.approx(-3, abs=0.3))
+    assert client.get("SIM:DTL3:TRUE:REC_DRIFT") == pytest.approx(0, abs=0.3)
+    client.put("SIM:LINAC:CLEAR", 1)
+    client.wait("SIM:DTL2:TRUE:REC_DRIFT", pytest.approx(0, abs=0.3))
