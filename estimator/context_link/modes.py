@@ -104,7 +104,7 @@ class Modes:
         knees = angles[0] * _KNEE_RATIO ** np.arange(octaves + 1)
         slow = np.array([1 + (knee / angles) ** slope for knee in knees for slope in _SLOPES])
         fast = np.array([1 - 2 * r * np.cos(angles) + r**2 for r in _CORRELATIONS])
-        return (slow[:, None] / fast).reshape(-1, angles.size)
+        return np.asarray(slow[:, None] / fast).reshape(-1, angles.size)
 
 
 def _cycles(points: Indices, step_s: float, period_s: float) -> FloatArray:
@@ -113,4 +113,4 @@ def _cycles(points: Indices, step_s: float, period_s: float) -> FloatArray:
     The first is left out, as the mean stands for it.
     """
     slots = points * step_s % period_s // step_s
-    return 1.0 * (slots == np.unique(slots)[1:, None])
+    return np.asarray(slots == np.unique(slots)[1:, None], float)

@@ -44,7 +44,7 @@ class Fit(NamedTuple):
     @property
     def best(self) -> tuple[int, int]:
         """The likeliest spectrum and lag."""
-        return divmod(int(self.probability.argmax()), self.probability.shape[1])
+        return divmod(int(self.probability.argmax()), len(self.probability[0]))
 
     def mean(self, of: FloatArray) -> float:
         return float(np.sum(self.probability * of))

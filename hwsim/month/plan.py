@@ -74,7 +74,7 @@ class Plan:
         self.layout, self.first_minute, self.minutes, self.rng = layout, first_minute, minutes, rng
         self.stations = {name: StationPlan() for name in layout.cavities}
         self.temperature: FloatArray = gallery_temperature(
-            rng, MINUTE_S * (first_minute + np.arange(minutes))
+            rng, np.asarray(MINUTE_S * (first_minute + np.arange(minutes)), float)
         )
         # When the IOC did not run, and which stations had the same move, and when.
         self.outages: list[range] = []
