@@ -4,6 +4,7 @@ python -m benchmarks.linac.beam {waveforms,seconds} [--seed N] [--linacs N]
 """
 
 import argparse
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -23,45 +24,54 @@ CAUSES = {
 }
 
 
-def step_and_clear(bench, origin, first, cause, size_deg):
-    """The status 12 s after a step that follows 15 s of health, and the first stations told."""
-    linac = bench.linac
-    for _ in range(15):
+def step_and_clear(bench, first, cause, size_deg):
+    """The status 8 s after a step that follows 8 s of health, and the first stations told.
+
+    The analysis starts anew, or steps that come and go so often would be an interleaved beam.
+    """
+    linac, origin = bench.linac, BeamOrigin(bench.linac.layout)
+    bench.restart()
+    for _ in range(8):
         origin.step(bench.next())
     if cause:
         linac.stations[first].inject(**{cause: size_deg})
     else:
         linac.turn_beam(first, size_deg)
-    statuses = [origin.step(bench.next()) for _ in range(12)]
+    statuses = [origin.step(bench.next()) for _ in range(8)]
     linac.clear()
-    linac.stations[first].inject(**({cause: 0.0} if cause else {}))
+    if cause:
+        linac.stations[first].inject(**{cause: 0.0})
     return statuses[-1], [event.cavities[0] for each in statuses for event in each.events]
 
 
 def waveforms(seeds):
-    """Each cause at a random station, with electrons and then with protons."""
+    """Each cause at random stations, with electrons and with protons, at one pulse a second."""
     counts = Counter()
     for seed in seeds:
-        bench, rng = Waveforms(48, seed), np.random.default_rng(seed)
-        origin = BeamOrigin(bench.linac.layout)
-        for bench.linac.phase_advance_deg in (0.0, 20.0):
-            for cause, words in CAUSES.items():
-                first = str(rng.choice(bench.linac.layout.cavities))
-                size_deg = rng.choice([-1, 1]) * STEP_DEG
-                status, told = step_and_clear(bench, origin, first, cause, size_deg)
-                right = status.first == first and told == [first]
-                counts.update(steps=1, first=right, cause=right and words in status.text)
-                if not (right and words in status.text):
-                    print(f"  seed {seed}, {cause} at {first}, told {told}: {status.text}")
+        bench, rng = Waveforms(48, seed, repetition_hz=1), np.random.default_rng(seed)
+        bench.linac.beam_share = 1.0
+        for advance_deg, cause, sign in itertools.product((0.0, 20.0), CAUSES, (1, -1) * 2):
+            bench.linac.phase_advance_deg = advance_deg
+            first = str(rng.choice(bench.linac.layout.cavities))
+            status, told = step_and_clear(bench, first, cause, sign * STEP_DEG)
+            right = status.first == first and told == [first]
+            named = right and CAUSES[cause] in status.text
+            counts.update(steps=1, first=right, cause=named)
+            if not named:
+                print(f"  seed {seed}, {cause} at {first}, told {told}: {status.text}")
     print(
         "Of {steps} steps, {first} had the right station, {cause} also its cause".format(**counts)
     )
 
 
 def _trial(wander, seed, healthy_s, over_s):
-    """The drift is at one station, the same from there on, or oscillating from there on."""
+    """The drift is at one station, the same from there on, or oscillating from there on.
+
+    Each station has wandered since its calibration.
+    """
     linac = Seconds(48, [wander], seed)
     rng, origin = linac.rng, BeamOrigin(layout())
+    linac.offsets += rng.normal(0, wander.rms, linac.offsets.shape)
     first, sign = int(rng.integers(48)), rng.choice([-1, 1])
     after = np.arange(48 - first)
     shape = [after == 0, after >= 0, np.cos(np.radians(20) * after)][rng.integers(3)]
@@ -72,7 +82,12 @@ def _trial(wander, seed, healthy_s, over_s):
 
 
 def seconds(seeds):
-    cases = {"a step after 8 s": (8, 1), "a step after 5 min": (300, 1), "a ramp": (300, 300)}
+    cases = {
+        "a step after 8 s": (8, 1),
+        "a step after 1 min": (60, 1),
+        "a ramp of 2 min": (120, 120),
+        "a drift from before the start": (0, 1),
+    }
     for number, (name, wander) in enumerate(WANDERS.items()):
         cells = []
         for words, times_s in cases.items():

@@ -20,11 +20,18 @@ class Waveforms:
         self.linac = linac = random_linac(stations, seed, repetition_hz=repetition_hz, **settings)
         self._pulses = repetition_hz
         taken = [linac.next_pulse() for _ in range(CALIBRATION_PULSES)]
-        self._analyzers, self._limits = {}, {}
+        self._calibrations, self._limits = {}, {}
         for name, station in linac.stations.items():
-            calibration = calibrate(station.cavity, [pulses[name].pulse for pulses in taken])
-            self._analyzers[name] = Analyzer(station.cavity, calibration)
+            self._calibrations[name] = calibrate(station.cavity, [it[name].pulse for it in taken])
             self._limits[name] = symmetric_limits(station.cavity.half_bandwidth_hz)
+        self.restart()
+
+    def restart(self):
+        """The analysis forgets the pulses so far, and keeps its calibrations."""
+        self._analyzers = {
+            name: Analyzer(self.linac.stations[name].cavity, calibration)
+            for name, calibration in self._calibrations.items()
+        }
 
     def next(self):
         second = [self.linac.next_pulse() for _ in range(self._pulses)]

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from llrfdiag.estimator import tuning
+from llrfdiag.estimator.linac.beam_start import moved_with
 from llrfdiag.estimator.linac.layout import LINAC, Layout
 from llrfdiag.estimator.linac.listing import in_words, joined
 from llrfdiag.estimator.linac.moves import CLEAR, SMALLEST, Mask, Moves
@@ -26,8 +28,6 @@ _SCALE_SHARE = 0.7
 _MATCH_SHARE = 0.25
 # The first station is back when no more than this share of its move is left, for this long.
 _BACK_SHARE, _BACK_S = 1 / 3, 3
-# A station beside the first is part of the drift from this many sigmas, as it is only one trial.
-_NEIGHBOUR_SIGMAS = 3.0
 
 
 class BeamStatus(NamedTuple):
@@ -122,7 +122,7 @@ class BeamOrigin:
         """Find the stations that moved over the same time as this one, and the first of them."""
         moves, new_deg = self._moves, latest[station, 0] - self._explained[station]
         noise = moves.scales[0].variance
-        # A drift that no time scale shows counts from the calibration.
+        # A drift that no time scale shows counts from the calibration, with all wander since then.
         before, variance = np.zeros_like(latest), noise + moves.sigmas**2
         before[:, 0] = self._explained
         for scale in moves.scales:
@@ -134,15 +134,9 @@ class BeamOrigin:
         reporting = read_s >= min(read_s[station], moves.now_s - self._unexplained_s[station])
         size = np.where(reporting, np.abs(latest - before)[:, 0], math.nan)
         sigmas, least = np.sqrt(variance), SMALLEST * self._least_deg()
-        stations = size >= np.maximum(CLEAR * sigmas[:, 0], least)
-        stations[station] = True
+        stations = moved_with(station, size, sigmas[:, 0], least)
         first = int(np.argmax(stations))
-        while first and size[first - 1] >= max(
-            _NEIGHBOUR_SIGMAS * sigmas[first - 1, 0], least[first - 1]
-        ):
-            first -= 1
-            stations[first] = True
-        seeing = np.isfinite(size) & (_NEIGHBOUR_SIGMAS * sigmas[:, 0] < size[first])
+        seeing = np.isfinite(size) & (tuning.COVERAGE * sigmas[:, 0] < size[first])
         blind = range(np.flatnonzero(seeing[:first]).max(initial=-1) + 1, first)
         return _Drift(first, stations, blind, before[first].copy(), sigmas[first], size[first])
 
@@ -198,7 +192,10 @@ class BeamOrigin:
         elif receiver * beam > _MATCH_SHARE * beam**2:
             text = f"{own} explains only a part: inspect that and its reference tap."
         else:
-            text = f"{name}'s receiver drift does not explain it: inspect its reference tap."
+            text = (
+                f"{name}'s receiver drift does not explain it: inspect its reference tap, unless"
+                " its phase setpoint was changed."
+            )
         if blind := [self._names[at] for at in drift.blind]:
             text += f" It may begin further upstream: {in_words(blind)} gave no usable value."
         if drift.blind.start == 0:

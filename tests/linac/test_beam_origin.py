@@ -75,6 +75,18 @@ def test_a_drift_from_the_first_station_may_be_the_injector_also_if_it_was_there
     assert "injector" in status.text
 
 
+@pytest.mark.parametrize("sizes", [[2], [2] * 4])
+@pytest.mark.parametrize("wandered", [[0.3, -0.1, -0.4, 0.2, 0.1, -0.3, 0.2, 0], [0.7, *[0] * 7]])
+def test_wander_since_the_calibration_is_not_the_origin_of_a_drift_found_at_a_restart(
+    wandered, sizes
+):
+    linac = Linac(healthy_s=0)
+    linac.move(range(8 + len(sizes)), BEAM, wandered + sizes)
+    status = linac.run(8)
+    assert status.first == "CAV09"
+    assert min(status.advice) == "CAV09"
+
+
 def test_an_older_drift_upstream_is_not_the_origin_of_a_new_one():
     linac = Linac()
     linac.move(range(2, 12), BEAM, 2)
@@ -99,6 +111,6 @@ def test_a_calibration_of_the_first_station_does_not_blame_the_next():
 def test_each_cause_is_told_from_waveforms(cause):
     bench = Waveforms(4)
     bench.linac.phase_advance_deg = 20.0
-    status, told = step_and_clear(bench, BeamOrigin(bench.linac.layout), "CAV02", cause, 2.0)
+    status, told = step_and_clear(bench, "CAV02", cause, 2.0)
     assert told == ["CAV02"]
     assert CAUSES[cause] in status.text
