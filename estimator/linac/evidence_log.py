@@ -4,6 +4,7 @@ import collections
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.linac.evidence import (
@@ -22,17 +23,29 @@ from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange, Trigger
 from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.lengths import PulseLengths
 from llrfdiag.estimator.supervision.saved import LossOnset
 from llrfdiag.estimator.trips import Cut, Trip
 
 # Eight seconds at 120 Hz, which is longer than the linac waits for a station.
 _KEPT_PULSES = 1024
-_KEPT_SHORT = 64
+# A short pulse that awaits its verdict is compared with the pulses back to so many short ones.
+_COMPARED_SHORT = 16
 # Beam that is on every other pulse at random is on for so many in a row once in 65,000 times.
 _STEADY_BEAM = 16
 # The types of output that `EvidenceLog.take` reads.
 TAKEN = (Trip, LossOnset, Trigger, Event, StatusChange)
 _Pulses = Sequence[tuple[int, PulseState]]
+
+
+class _Kept(NamedTuple):
+    time_ns: int
+    state: PulseState
+    # From its timestamp to its arrival.
+    delay_s: float
+    rf_end_s: float
+    # If it ended early, whether or not it was a trip.
+    cut: Cut | None
 
 
 def _state(judged: Diagnosis | None) -> PulseState:
@@ -108,21 +121,17 @@ class EvidenceLog:
 
     def __init__(self, id_mask: int = 0) -> None:
         self._id_mask = id_mask
-        # Each pulse's timestamp, state, and time on the way.
-        self._pulses = collections.deque[tuple[int, PulseState, float]](maxlen=_KEPT_PULSES)
+        self._pulses = collections.deque[_Kept](maxlen=_KEPT_PULSES)
         # The trips and losses by their pulse, and the faults and stops.
         self._within: dict[int, Sign] = {}
         self._others = collections.deque[Sign](maxlen=MOST_SIGNS)
-        # The latest pulses that ended early, whether or not they were trips.
-        self._short = collections.deque[Sign](maxlen=_KEPT_SHORT)
         self._stale = False
 
     def pulse(self, time_ns: int, arrived_ns: int | None, judged: Diagnosis | None) -> None:
         """Take a pulse. `judged` is None for one that was not analysed."""
         delay_s = math.nan if arrived_ns is None else (arrived_ns - time_ns) * 1e-9
-        self._pulses.append((time_ns, _state(judged), delay_s))
-        if judged and judged.cut:
-            self._short.append(_sign_of(time_ns, judged.cut))
+        end_s, cut = (judged.rf_end_s, judged.cut) if judged else (math.nan, None)
+        self._pulses.append(_Kept(time_ns, _state(judged), delay_s, end_s, cut))
 
     def take(self, output: object) -> None:
         """Take any output of the supervisor."""
@@ -138,7 +147,7 @@ class EvidenceLog:
             case StatusChange(status=status):
                 stale = status.condition.state is State.STALE
                 if stale and not self._stale and self._pulses:
-                    last_ns, state, _ = self._pulses[-1]
+                    last_ns, state = self._pulses[-1][:2]
                     if state > PulseState.NO_RF:
                         missing_ns = max(status.state_since_ns, last_ns + 1)
                         self._others.append(Sign(Shown.STOPPED, missing_ns, after_ns=last_ns))
@@ -146,7 +155,7 @@ class EvidenceLog:
 
     def evidence(self, cavity: Cavity, occasion: Occasion) -> Evidence:
         """The pulses around the occasion, and the signs that are nearest to it."""
-        timing, pulses = cavity.timing_s, [(time_ns, state) for time_ns, state, _ in self._pulses]
+        timing, pulses = cavity.timing_s, [(it.time_ns, it.state) for it in self._pulses]
         beam_on_s = math.nan if timing.beam_on is None else timing.beam_on
         settings = (cavity.sample_period_s, timing.rf_on, timing.rf_off, beam_on_s, self._id_mask)
         if not pulses:
@@ -154,10 +163,10 @@ class EvidenceLog:
         centre = pulse_of(occasion, [time_ns for time_ns, _ in pulses], self._id_mask)
         near = slice(max(0, centre - STATES_EACH_SIDE), centre + STATES_EACH_SIDE + 1)
         # The least delay is that of a pulse which waited in no queue.
-        delay_s = min(it[2] for it in itertools.islice(self._pulses, near.start, near.stop))
+        delay_s = min(it.delay_s for it in itertools.islice(self._pulses, near.start, near.stop))
         within = dict(self._within)
-        for it in self._undecided(pulses):
-            within[it.time_ns] = _merged(within.get(it.time_ns), it)
+        for time_ns, cut in self._undecided():
+            within[time_ns] = _merged(within.get(time_ns), _sign_of(time_ns, cut))
         signs = [*_runs(pulses, within), *_between(pulses, within), *self._others]
         signs.sort(key=lambda it: abs(it.time_ns - pulses[centre][0]))
         signs = sorted(signs[:MOST_SIGNS], key=lambda it: it.time_ns)
@@ -168,15 +177,20 @@ class EvidenceLog:
         if len(self._within) > _KEPT_PULSES:
             del self._within[next(iter(self._within))]
 
-    def _undecided(self, pulses: _Pulses) -> Iterator[Sign]:
+    def _undecided(self) -> list[Trip]:
         """The supervisor takes a cycle of pulses to call a short one a trip, and the linac may ask
-        sooner. Until then it counts as one, unless another pulse has had its length.
+        sooner. These are the ones that it would call trips if no pulse followed.
         """
-        with_rf = [time_ns for time_ns, state in pulses if state is not PulseState.NO_RF]
+        pulses = list(self._pulses)
+        latest = [it for it in pulses if it.state is not PulseState.NO_RF][-tuning.LENGTH_CYCLE :]
         tripped = {it.time_ns for it in self._within.values() if it.is_cut}
-        others = [it for it in self._short if it.time_ns not in tripped]
-        for it in others:
-            alike_s = math.sqrt(2) * tuning.COVERAGE * it.rf_end_sigma_s
-            alike = sum(abs(other.rf_end_s - it.rf_end_s) <= alike_s for other in others)
-            if alike == 1 and it.time_ns in with_rf[-tuning.LENGTH_CYCLE :]:
-                yield it
+        if not any(it.cut and it.time_ns not in tripped for it in latest):
+            return []
+        first = [place for place, it in enumerate(pulses) if it.cut][-_COMPARED_SHORT:][0]
+        lengths = PulseLengths()
+        for it in pulses[max(0, first - tuning.LENGTH_CYCLE) :]:
+            if it.state is PulseState.NO_RF:
+                lengths.rf_off()
+            else:
+                lengths.add(it.cut, it.cut.rf_end_s if it.cut else it.rf_end_s, 0.0, it.time_ns)
+        return [it for it in lengths.stop() if it.time_ns not in tripped]

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.model import BoolArray, FloatArray
-from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.trips import LOSSES, Trip
+from llrfdiag.estimator.trips import LOSSES, Cut, Trip
 
 _CYCLE = tuning.LENGTH_CYCLE
 # The ends of so many pulses are kept. That shows a short pulse once a second at 120 Hz to be set.
@@ -54,16 +53,16 @@ class PulseLengths:
         """Whether the last pulse with RF was a trip."""
         return bool(self._tripped) and self._tripped[-1] == self._count - 1
 
-    def add(self, pulse: Diagnosis, end_s: float, now_s: float, time_ns: int) -> list[Trip]:
+    def add(self, cut: Cut | None, end_s: float, now_s: float, time_ns: int) -> list[Trip]:
         """Take the next pulse that had RF until `end_s`. Returns the trips that are now known."""
         if self._off_run and not self.ends_in_trip:
             self._gaps.append((self._count, self._off_run))
         self._ends_s.append(end_s)
         self._count, self._last_s, self._off_run = self._count + 1, now_s, 0
-        if not (pulse.cut or self.waiting):
+        if not (cut or self.waiting):
             return []
         trips = []
-        if cut := pulse.cut:
+        if cut:
             short = _Short(Trip(time_ns, cut), self._count - 1)
             if cut.cause not in LOSSES:
                 self.waiting.append(short)

@@ -126,7 +126,7 @@ class Supervisor:
             return self._take_trips(self._lengths.rf_off(), now_s, time_ns)
         else:
             self.health.reject(now_s, time_ns, judged.reason)
-        if trips := self._lengths.add(judged, judged.values[_RF_END], now_s, time_ns):
+        if trips := self._lengths.add(judged.cut, judged.values[_RF_END], now_s, time_ns):
             out += self._take_trips(trips, now_s, time_ns)
         return out
 

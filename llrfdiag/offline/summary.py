@@ -121,7 +121,7 @@ class Trips:
         if diagnosis.status is Status.RF_OFF:
             self._take(self._lengths.rf_off())
         else:
-            self._take(self._lengths.add(diagnosis, diagnosis.rf_end_s, 0.0, moment.pulse))
+            self._take(self._lengths.add(diagnosis.cut, diagnosis.rf_end_s, 0.0, moment.pulse))
 
     def close(self) -> "Trips":
         """The recording has ended."""

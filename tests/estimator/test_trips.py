@@ -10,7 +10,7 @@ from benchmarks.bench import SUPERCONDUCTING, Bench
 from benchmarks.trips import Supervised
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import DRIVE, FORWARD, REFLECTED
-from llrfdiag.estimator.result import Diagnosis, Estimate, Status
+from llrfdiag.estimator.result import Estimate, Status
 from llrfdiag.estimator.supervision.events import Event, RfEnded, Trigger
 from llrfdiag.estimator.supervision.lengths import PulseLengths
 from llrfdiag.estimator.supervision.limits import judge
@@ -197,7 +197,7 @@ def trips_among(ends_us):
             continue
         end = Estimate(1e-6 * end_us, 0.5e-6)
         cut = Cut(TripCause.COMMAND, *end[:2], *end[:2]) if end_us < FULL else None
-        trips += lengths.add(Diagnosis(Status.OK, rf_end_s=end, cut=cut), end.value, 0.0, place)
+        trips += lengths.add(cut, end.value, 0.0, place)
     return [it.time_ns for it in trips + lengths.stop()]
 
 

@@ -206,6 +206,16 @@ def test_a_short_pulse_counts_until_it_is_known_to_be_no_trip(short, last, first
     assert story(A=waiting, B=station({0: cut("arc", 500, 510)})).first == first
 
 
+@pytest.mark.parametrize("step_us", [-10, 10])
+def test_a_station_whose_pulse_length_is_being_ramped_did_not_go_first(step_us):
+    def ramped(pulse):
+        short = BEAM._replace(cut=cut("command", 600 + step_us * pulse)(0).cut)
+        return short if pulse > -20 else BEAM
+
+    told = story(A=station(states=ramped, last=3), B=station({0: cut("arc", 500, 510)}))
+    assert told.event.cavities == ("B",)
+
+
 def test_rf_that_went_off_between_two_pulses():
     def off_from(first):
         return station(states=lambda pulse: OFF if pulse >= first else BEAM)
