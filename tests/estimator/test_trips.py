@@ -86,6 +86,12 @@ def test_a_cut_in_the_fill_is_a_trip_and_no_bad_input(calibrated, after_us, chan
     assert [it.cut.cause for it in watched.trips] == ["command" if channels == 4 else "unknown"]
 
 
+def test_a_cut_too_early_for_any_detuning_to_be_read_is_a_trip():
+    watched = Supervised(Bench(seed=3))
+    found, _ = cut_by(watched, "command", watched.bench.cavity.timing_s.rf_on + 2e-6)
+    assert found.cut.cause == "command"
+
+
 @pytest.mark.parametrize("beam_delay_s", [0.0, 5e-6, 30e-6, 1.0])
 @pytest.mark.parametrize("searches", [True, False])
 def test_beam_that_outlasts_the_cut_is_no_loss(calibrated, beam_delay_s, searches):

@@ -130,7 +130,8 @@ class Causes:
         if end.time < self._windows.flattop:
             # The model fits the fill less well, as its load shows. So the decay must agree.
             margin += abs(load)
-            if not (shown.decay.detuning / self._bandwidth - usual) / (detuning - usual) > 0.5:
+            before, in_decay = detuning - usual, shown.decay.detuning / self._bandwidth - usual
+            if not in_decay * before > before**2 / 2:
                 return grown and grown._replace(detuning=detuning)
         elif abs(beam.imag) > tuning.STEEP_TAN_PHASE * abs(beam.real):
             margin += abs(beam.imag)
