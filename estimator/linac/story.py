@@ -169,6 +169,12 @@ def _sequence(order: Order, layout: Layout) -> Iterator[str]:
 
 
 def _doubts(order: Order, layout: Layout) -> Iterator[str]:
+    if order.finding is Finding.STATION:
+        # A station that is cut just after it lost its beam does not show that loss itself.
+        (first,), timed = order.leaders, [it for it in order.beam if math.isfinite(it.time_s)]
+        only_cut = first.sign.shown in (*ENDS, Shown.FORWARD)
+        if only_cut and not all(first.before(it) for it in timed):
+            yield "The beam may have been lost first, so look at machine protection too."
     if order.unseen:
         which = "One of them" if len(order.unseen) > 1 else "It"
         yield f"Not seen: {by_reason(order.unseen, layout)}. {which} may have been first."

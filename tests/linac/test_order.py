@@ -161,6 +161,16 @@ def test_one_station_that_sees_the_beam_go_early_does_not_acquit_the_first():
     assert told.first == "D"
 
 
+@pytest.mark.parametrize(
+    ("sign", "doubted"),
+    [(cut("command", 501), True), (cut("command", 490), False), (cut("arc", 500, 510), False)],
+)
+def test_a_bare_cut_as_the_beam_goes_may_not_be_the_cause(sign, doubted):
+    told = story(A=station({0: sign}), B=station({0: cut("beam_lost", 500, 560)}))
+    assert told.first == "A"
+    assert ("The beam may have been lost first" in told.text) == doubted
+
+
 def test_beam_that_went_in_an_earlier_pulse_goes_first_but_not_interleaved_beam():
     trip = {0: cut("arc", 500, 510)}
     for states, first in (
