@@ -18,13 +18,10 @@ from llrfdiag.estimator.linac.evidence import Evidence, Occasion, PulseState, Sh
 from llrfdiag.estimator.linac.layout import Group, Layout, Shares
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.formats.atomic import replacing
 from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE, CaptureInfo, capture_image
 from llrfdiag.formats.readers.arrays import PulseReader, find_name
 from llrfdiag.formats.versioned import Format
 
-# The most that a station's part has: 48 of them are 50 MB.
-MOST_PART_BYTES = 2**20
 # What a part needs beside its samples, most of it for the calibration.
 _SPARE_BYTES = 2**16
 # No part unpacks to more, whatever its PV holds.
@@ -49,7 +46,7 @@ class PostMortem:
     missing: Mapping[str, str] = field(default_factory=dict)
     # What the IOC said.
     text: str = ""
-    # The stations whose pulses the file has. `write_postmortem` sets it.
+    # The stations whose pulses the file has. `postmortem_image` sets it.
     saved: tuple[str, ...] = ()
 
 
@@ -57,9 +54,9 @@ def pack_part(
     info: CaptureInfo,
     pulses: Sequence[Pulse],
     time_ns: Sequence[int],
-    most_bytes: int = MOST_PART_BYTES,
+    most_bytes: int,
 ) -> bytes:
-    """A station's pulses for `write_postmortem`: a capture in single precision, compressed.
+    """A station's pulses for `postmortem_image`: a capture in single precision, compressed.
 
     If they are too long for `most_bytes`, those furthest from `info.trigger` are left out. Raises
     ValueError if even that one is too long.
@@ -236,11 +233,3 @@ def postmortem_image(
         content = replace(content, missing=missing, saved=tuple(saved))
         file.attrs[CAPTURE_ATTRIBUTE] = _FORMAT.dumps(_body(content))
     return content, image.getbuffer()
-
-
-def write_postmortem(path: Path, content: PostMortem, parts: Mapping[str, bytes]) -> PostMortem:
-    """Write `postmortem_image` atomically. Returns what was written. Raises OSError."""
-    content, image = postmortem_image(content, parts)
-    with replacing(path) as stream:
-        stream.write(image)
-    return content

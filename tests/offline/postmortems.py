@@ -11,12 +11,19 @@ from llrfdiag.estimator.linac.evidence import PULSES_AFTER, PULSES_BEFORE, Occas
 from llrfdiag.estimator.linac.story import tell
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.trips import TripCause
-from llrfdiag.formats.postmortems import PostMortem, pack_part, write_postmortem
+from llrfdiag.formats.postmortems import PostMortem, pack_part, postmortem_image
 from llrfdiag.hwsim.interlock import Failure
 from llrfdiag.hwsim.linac import Cascade, Follower, random_linac
 from llrfdiag.offline.postmortem.analysis import SavedStation, replay
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "postmortem-v1.h5"
+PART_BYTES = 2**20
+
+
+def write_postmortem(path, content, parts):
+    written, image = postmortem_image(content, parts)
+    path.write_bytes(image)
+    return written
 
 
 def save(path, linac, infos, cascade, missing=(), before=PULSES_BEFORE, after=PULSES_AFTER):
@@ -33,7 +40,7 @@ def save(path, linac, infos, cascade, missing=(), before=PULSES_BEFORE, after=PU
         own = {it[name].time_ns: Pulse.of(it[name].pulse) for it in pulses}
         delay_s = 0.003 - linac.clocks[name].offset_s
         evidence[name] = replay(SavedStation(info, own), occasion)[0]._replace(delay_s=delay_s)
-        parts[name] = pack_part(info, list(own.values()), list(own))
+        parts[name] = pack_part(info, list(own.values()), list(own), PART_BYTES)
     missing = dict.fromkeys(missing, "shard 2 is down")
     text = tell(linac.layout, evidence, occasion, missing).text
     return write_postmortem(

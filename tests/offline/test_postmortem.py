@@ -15,11 +15,11 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.evidence import Shown, Sign
 from llrfdiag.estimator.trips import TripCause
 from llrfdiag.formats.captures import write_capture
-from llrfdiag.formats.postmortems import pack_part, write_postmortem
+from llrfdiag.formats.postmortems import pack_part
 from llrfdiag.formats.pulses import open_pulses, read_postmortem
 from llrfdiag.hwsim.interlock import Failure
 from llrfdiag.hwsim.linac import Cascade, Follower, random_linac
-from tests.offline.postmortems import FIXTURE, save
+from tests.offline.postmortems import FIXTURE, PART_BYTES, save, write_postmortem
 from tests.support.processes import ROOT
 
 
@@ -31,7 +31,7 @@ def station(name):
 
 @pytest.fixture(scope="module")
 def parts():
-    return {name: pack_part(*station(name)) for name in ("CAV01", "CAV02", "CAV03")}
+    return {name: pack_part(*station(name), PART_BYTES) for name in ("CAV01", "CAV02", "CAV03")}
 
 
 @pytest.fixture
