@@ -237,7 +237,10 @@ def _why_unseen(evidence: Evidence, clock: Clock | None, pulse: int) -> str:
     if clock is None:
         return "no pulses"
     numbers = {clock.pulse(time_ns): state for time_ns, state in evidence.pulses}
-    for own in range(pulse - clock.later, pulse + clock.earlier + 1):
+    first, last = pulse - clock.later, pulse + clock.earlier
+    # A bad clock may leave a doubt of billions of pulses. The answer changes only at these.
+    edges = {first, *numbers, *(number + clock.every for number in numbers)}
+    for own in sorted(it for it in edges if first <= it <= last):
         states = [it for number, it in numbers.items() if own - clock.every < number <= own]
         if not states:
             return "clock disagrees" if clock.disagrees else "pulse did not arrive"

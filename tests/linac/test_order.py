@@ -87,6 +87,15 @@ def test_an_arc_goes_first_though_the_interlock_cuts_all_at_once():
     assert told.along["C"] == (0, pytest.approx(612e-6))
 
 
+def test_timestamps_that_count_only_nanoseconds_do_not_hold_the_story_up():
+    occasion = Occasion(Why.TRIP, ZERO_NS)
+    sound = station()(occasion)
+    counting = tuple((ZERO_NS + k, state) for k, (_, state) in enumerate(sound.pulses))
+    stations = dict.fromkeys("ABC", sound._replace(pulses=counting))
+    stations["D"] = sound._replace(delay_s=1.0)
+    assert "The timestamps of D seem" in tell(LAYOUT, stations, occasion).text
+
+
 def test_beam_that_came_back_before_the_trip_did_not_go_first():
     def states(pulse):
         return NO_BEAM if pulse in (-4, -3) else BEAM
