@@ -283,6 +283,7 @@ class _Service:
         config, matching = station.config, Matching.of(station.config.match)
         feed = receiver.add(config.inputs.sources, matching, config.repetition_hz)
         station.start(feed, receiver.add_scalars(config.timing_pvs))
+        station.posts.hours.context = receiver.add_context(config.context)
         self._started.append(station)
         self._awake.append(station)
 

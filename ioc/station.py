@@ -33,6 +33,7 @@ from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.following import Follower, noted
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.onsets import Onsets
+from llrfdiag.ioc.publish.hours import Hours
 from llrfdiag.ioc.publish.limits import LimitFields
 from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
@@ -137,12 +138,14 @@ class Station:
         self._recorder = Recorder(
             config, ioc.captures, records, bus, clock, folder, shared.folders, shared.capture_files
         )
+        record = self._calibrator.store.record
         self.posts: Publishers = Publishers(
             config,
             records,
             bus,
             supervisor,
             self._history,
+            Hours(bus, self._history, lambda: self.calibrated_s, bool(record and record.previous)),
             self._calibrator.pulses,
             shared.spare_time,
             shared.budget,
@@ -290,6 +293,7 @@ class Station:
         self._onsets.finish()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()
+        self.posts.hours.finish()
         self.bus.publish(self._supervisor.close())
         self.bus.log(EventKind.STOPPED, "The IOC was stopped")
         self.folder.close()

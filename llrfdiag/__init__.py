@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from llrfdiag.errors import UserError
 
 if TYPE_CHECKING:
-    from llrfdiag.api import Result, analyze, calibrate, spectrum
+    from llrfdiag.api import Result, analyze, calibrate, events, spectrum, trends
 
-__all__ = ["Result", "UserError", "analyze", "calibrate", "spectrum"]
+__all__ = ["Result", "UserError", "analyze", "calibrate", "events", "spectrum", "trends"]
 
 
 def __getattr__(name: str) -> object:

@@ -1,23 +1,29 @@
-"""The Python API: the commands `analyze` and `calibrate` as functions."""
+"""The Python API: the commands `analyze`, `calibrate`, `trends` and `events` as functions."""
 
-from collections.abc import Iterator, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from llrfdiag.config import Config, config_from_dict, load_config
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.formats.calibrations import CalibrationRecord
 from llrfdiag.formats.pulses import PulseSource
 from llrfdiag.offline.archive.span import source_of
 from llrfdiag.offline.calibrating import choose_calibration, make_calibration, write_calibration
+from llrfdiag.offline.histories import Histories, event_rows, span_of
+from llrfdiag.offline.hourly import hourly_rows
 from llrfdiag.offline.job import open_job
 from llrfdiag.offline.result import Result
 from llrfdiag.offline.results import results_of
 from llrfdiag.offline.spectrum import spectrum
 
-__all__ = ["Result", "analyze", "calibrate", "spectrum"]
+__all__ = ["Result", "analyze", "calibrate", "events", "spectrum", "trends"]
 
+_log = logging.getLogger(__name__)
 _FileName = str | PathLike[str]
 
 
@@ -67,3 +73,36 @@ def calibrate(
     if output is not None:
         write_calibration(Path(output), record)
     return record
+
+
+def trends(
+    config: _FileName | Mapping[str, Any],
+    *,
+    cavity: str | None = None,
+    since: str | datetime | None = None,
+    until: str | datetime | None = None,
+) -> list[dict[str, Any]]:
+    """The rows of `llrfdiag trends --csv`, with None for what is not known. Raises UserError."""
+    settings = _config(config)
+    histories = Histories(settings, cavity, _log.warning, linac=False)
+    rows = list(hourly_rows(settings, histories, span_of(since, until)))
+    histories.raise_failures()
+    return rows
+
+
+def events(
+    config: _FileName | Mapping[str, Any],
+    *,
+    cavity: str | None = None,
+    since: str | datetime | None = None,
+    until: str | datetime | None = None,
+    kind: str | Iterable[str] = (),
+) -> list[dict[str, Any]]:
+    """The objects of `llrfdiag events --json`, of one kind, several or all. Raises UserError."""
+    kinds = {it.lower() for it in ([kind] if isinstance(kind, str) else kind)}
+    if unknown := kinds - set(EventKind):
+        raise UserError(f"{min(unknown)!r} is no kind of event; there are {', '.join(EventKind)}")
+    histories = Histories(_config(config), cavity, _log.warning, linac=True)
+    rows = list(event_rows(histories, span_of(since, until), kinds))
+    histories.raise_failures()
+    return rows

@@ -19,6 +19,7 @@ COMMANDS = {
     "check": "validate a configuration and report what arrives on each input",
     "events": "print the event log",
     "report": "write the maintenance list and the trends as one HTML page",
+    "trends": "print each hour's values, and each part's total drift",
     "analyze": "diagnose recorded pulses",
     "calibrate": "make a calibration from recorded pulses",
     "export": "write screens, alarm tree, and lists for the archiver and ChannelFinder",

@@ -82,7 +82,7 @@ class Pulses:
 
     def values(self, key: str) -> list[float]:
         """A quantity in each pulse, which is NaN where it is unknown or undecided."""
-        found: list[float] = self._array()[:, COLUMN[key]].tolist()
+        found: list[float] = self.array()[:, COLUMN[key]].tolist()
         return found
 
     def undecided(self, key: str) -> list[float]:
@@ -100,7 +100,7 @@ class Pulses:
         assert last is not None
         if len(self._rows) == 1:
             return last
-        rows = self._array()
+        rows = self.array()
         means, undecided = _column_means(rows), {}
         for key in set[str]().union(*self._undecided.values()):
             column = COLUMN[key]
@@ -117,7 +117,8 @@ class Pulses:
             return mean
         return mean._replace(loss_onset_s=lossy.estimate("loss_onset_s"), loss_kind=lossy.loss_kind)
 
-    def _array(self) -> FloatArray:
+    def array(self) -> FloatArray:
+        """A row for each pulse: its values, and then its sigmas."""
         return np.ndarray((len(self._rows), 2 * _COLUMNS), float, b"".join(self._rows))
 
 

@@ -203,6 +203,8 @@ class Database:
         self._owed, self._numbers = _Changes({}, {}, {}, {}, {}), itertools.count()
         # These few are written each time, so a file that has to be begun anew has them too.
         self._facts: dict[str, str] = {}
+        # Such a file also gets the zeros that were stored, so that the totals go on.
+        self._zeros: dict[int, Zero] = {}
 
     @property
     def unwritten(self) -> list[LogEntry]:
@@ -254,15 +256,15 @@ class Database:
     def write(self) -> None:
         """Store what was put, as one step. If it raises, that is left for the next call."""
         with self._lock:
-            changes, facts = _Changes._make(map(dict, self._owed)), dict(self._facts)
+            changes, facts = _Changes._make(it.copy() for it in self._owed), dict(self._facts)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
             self._store(changes, facts)
         except _DamagedError as error:
             self._set_aside(error)
             self._store(changes, facts)
-        for waiting, written in zip(self._owed, changes, strict=True):
-            self._settle(waiting, written)
+        for name in _Changes._fields:
+            self._settle(getattr(self._owed, name), getattr(changes, name))
 
     def _owe(self, waiting: dict[Any, Any], key: object, value: object) -> None:
         with self._lock:
@@ -280,10 +282,12 @@ class Database:
 
     def _read(self, file: sqlite3.Connection) -> Stored:
         minutes = tables.select(file, "minutes", ("minute", *NAMES))
+        zeros = tables.read_zeros(file).zeros if tables.columns_of(file, "zeros") else []
         texts = dict(file.execute("SELECT * FROM facts"))
         facts = {name: json.loads(text) for name, text in texts.items()}
         stored = Stored(_events(file), minutes, SavedState.model_validate(facts), facts)
         self._facts = texts | self._facts
+        self._zeros = {it.logged_ns: it for it in zeros}
         return stored
 
     def _store(self, changes: _Changes, facts: Mapping[str, str]) -> None:
@@ -295,7 +299,8 @@ class Database:
                     copy.write(self.path.read_bytes())
             upgrade(file, version)
             with file:
-                tables.add_zeros(file, changes.zeros.values())
+                zeros = changes.zeros if version else self._zeros | changes.zeros
+                tables.add_zeros(file, zeros.values())
                 tables.add_context_minutes(file, changes.context_minutes)
                 # An event that is put again, as with its capture, has been counted.
                 new = (it for at, it in events.items() if not file.execute(_HAS, (at,)).fetchone())
@@ -316,6 +321,8 @@ class Database:
                 if minutes:
                     file.execute(_TRIM_MINUTES, (WEEK,))
                 file.executemany("REPLACE INTO facts VALUES (?, ?)", facts.items())
+                if changes.zeros or version < VERSION:
+                    self._zeros = {it.logged_ns: it for it in tables.read_zeros(file).zeros}
 
     def _set_aside(self, error: _DamagedError) -> None:
         self.note = f"{error}. It is kept as {keep_copy(self.path).name}, and a new one is begun"

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Mapping
 from pathlib import Path
 
 from llrfdiag.estimator.quantities import Location
@@ -12,6 +13,8 @@ from llrfdiag.ioc.bus import Bus, CaptureSaved
 from llrfdiag.ioc.history.database import Database, Stored
 from llrfdiag.ioc.history.entries import TROUBLE, LogEntry
 from llrfdiag.ioc.history.merging import merged
+from llrfdiag.ioc.history.periods import Periods
+from llrfdiag.ioc.history.totals import Zero
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
@@ -70,6 +73,25 @@ class EventLog:
         """Store a minute of the trends."""
         self._database.put_minute(minute, means)
         self._save()
+
+    def keep_periods(self, periods: Periods) -> None:
+        """Add to the hours."""
+        self._database.put_periods(periods)
+        self._save()
+
+    def keep_context_minute(self, minute: int, means: Mapping[tuple[str, str], float]) -> None:
+        """Store a minute of the context PVs, along with whatever is stored next."""
+        self._database.put_context_minute(minute, means)
+
+    def keep_zero(self, zero: Zero) -> None:
+        """Store a new zero that no event tells of."""
+        self._database.put_zero(zero)
+        self._save()
+
+    @property
+    def logged_ns(self) -> int:
+        """That of the latest entry."""
+        return self._logged_ns
 
     def _read_or_write(self) -> None:
         if self._opened:

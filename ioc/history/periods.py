@@ -7,28 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from llrfdiag.config.columns import COUNTS, TIMES
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES
-from llrfdiag.estimator.supervision.events import EventKind
+from llrfdiag.estimator.supervision.events import SUDDEN, EventKind
 from llrfdiag.ioc.history.week import NAMES
 
 IntArray = NDArray[np.int64]
 MINUTE_NS = 60 * 10**9
 HOUR_NS = 60 * MINUTE_NS
-# What is kept of each value: for how many seconds it was known, its mean, its extremes in any one
-# pulse, its mean sigma, and by how much its total exceeds its mean.
+# What is kept of each value: in how many seconds a pulse gave it, its mean, its extremes in any
+# one pulse, its mean sigma, and by how much its total exceeds its mean.
 STATISTICS = ("seconds", "mean", "min", "max", "sigma", "zeroed")
 SECONDS, MEAN, MIN, MAX, SIGMA, HIDDEN = range(len(STATISTICS))
-# The times that are counted, in seconds. `watched` is all the time that the IOC ran, and holds
-# `measured`, `rf_off` and `no_input`. `minor` and `major` are parts of `measured`.
-# A new one needs no new version of the file.
-TIMES = ("watched", "measured", "minor", "major", "rf_off", "no_input")
-COUNT_OF = {
-    "arcs": EventKind.ARC,
-    "quenches": EventKind.QUENCH,
-    "losses": EventKind.LOSS,
-    "trips": EventKind.TRIP,
-}
+COUNT_OF = dict(zip(COUNTS, (*SUDDEN, EventKind.TRIP), strict=True))
 # `migrated` counts the minutes of an older history, which knew no extremes and no states.
 SUMS = (*(f"{name}_s" for name in TIMES), *COUNT_OF, "migrated")
 IS_PHASE = np.array([QUANTITIES[key].unit == "deg" for key in NAMES])

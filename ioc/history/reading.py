@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from llrfdiag.config.columns import TIMES, TOTALLED
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.events import EventKind
@@ -38,7 +39,6 @@ from llrfdiag.ioc.history.periods import (
     MINUTE_NS,
     STATISTICS,
     SUMS,
-    TIMES,
     IntArray,
 )
 from llrfdiag.ioc.history.tables import (
@@ -48,7 +48,7 @@ from llrfdiag.ioc.history.tables import (
     read_zeros,
     select,
 )
-from llrfdiag.ioc.history.totals import REPLACED, TOTALLED, UNDO, ZEROED, Zero
+from llrfdiag.ioc.history.totals import REPLACED, UNDO, ZEROED, Zero
 from llrfdiag.ioc.history.week import NAMES
 
 # The latest time that SQLite can hold.
@@ -57,16 +57,17 @@ END_NS = 2**63 - 1
 _EVENTS_AT_ONCE = 500
 _WHY_BEGUN_AGAIN = {
     UNDO: "an undo returned to a calibration that is older than the history",
-    REPLACED: "the IOC started with another calibration than it had before",
+    REPLACED: "the IOC started with a calibration that the history had not seen",
     EventKind.REFERENCE: "the reference got a new zero",
 }
-_UNMEASURED = "it was zeroed, and what it read until then is not known"
+_UNMEASURED = "what was zeroed had not been measured"
+_UNDONE = "an undo changed what it counts from"
 
 
 class Series(NamedTuple):
     """One value in each hour, in its own unit."""
 
-    # For how long it was known.
+    # In how many seconds a pulse gave it.
     seconds: FloatArray
     # Against the calibration that was then in force.
     mean: FloatArray
@@ -222,7 +223,7 @@ class History:
         found, origins = [], self._zeros.origins(key)
         for zero, before, after in zip(self.zeros, [None, *origins], origins, strict=False):
             if after is not before and (why := self._why(key, after) or self._why(key, before)):
-                found.append(Restart(zero.time_ns, why if after is zero else "that was undone"))
+                found.append(Restart(zero.time_ns, why if after is zero else _UNDONE))
         return found
 
     def events(
@@ -285,7 +286,7 @@ class History:
         since_ns, why = origin.time_ns if origin else first[0], self._why(key, origin)
         for restart in self.restarts(key):
             if time_ns <= restart.time_ns < time_ns + HOUR_NS:
-                value, why = math.nan, why or "a calibration was undone within its last hour"
+                value, why = math.nan, why or _UNDONE
         return Total(value, time_ns, since_ns, why)
 
     def _context(self, step: str, columns: tuple[str, ...], times: IntArray) -> dict[str, Context]:

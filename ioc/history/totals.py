@@ -16,8 +16,6 @@ from llrfdiag.ioc.history.week import NAMES
 
 # The values that count from a calibrated zero.
 ZEROED = tuple(key for key in NAMES if QUANTITIES[key].part is not Location.DETUNING)
-# A distortion is the size of a change of shape, and two such sizes do not add up.
-TOTALLED = tuple(key for key in ZEROED if QUANTITIES[key].signed)
 # Changes in percent multiply. Those in degrees and decibels add.
 _IN_PERCENT = np.array([QUANTITIES[key].unit == "%" for key in NAMES])
 # The kinds of a `Zero` besides those of events.

@@ -74,6 +74,8 @@ class Link(abc.ABC):
         self.enumerated = False
         # Whether a long text is wanted as its bytes, as Channel Access always gives it.
         self.textual = False
+        # Whether `unit` is wanted, which then follows the source's. Set it before `open`.
+        self.with_unit, self.unit = False, ""
         # Why a PV that was found is of no use, with the remedy, in words that follow its name.
         self.problem = ""
         # For `llrfdiag check`.

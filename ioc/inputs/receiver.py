@@ -1,11 +1,12 @@
 """All the subscriptions of one process."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self
 
 from llrfdiag.config.inputs import column_of
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.inputs.activity import Activity
+from llrfdiag.ioc.inputs.context import ContextPv
 from llrfdiag.ioc.inputs.events import Matching
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.link import Link
@@ -31,6 +32,7 @@ class InputReceiver:
         self.activity = Activity()
         self._feeds: list[Feed] = []
         self._links: list[Link] = []
+        self._context: dict[str, ContextPv] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -59,6 +61,14 @@ class InputReceiver:
         scalars = Scalars(self._network, names, Activity(self.activity))
         self._open(scalars.links)
         return scalars
+
+    def add_context(self, names: Mapping[str, str]) -> dict[str, ContextPv]:
+        """Subscribe to one cavity's context PVs. Cavities that name the same one share it."""
+        for name in names.values():
+            if name not in self._context:
+                self._context[name] = ContextPv(self._network, name)
+                self._open([self._context[name].link])
+        return {key: self._context[name] for key, name in names.items()}
 
     def add_monitors(self, names: Sequence[str], *, texts: bool = False) -> Monitors:
         """Subscribe to PVs that are no cavity's. With `texts`, a text comes as its bytes."""

@@ -12,7 +12,8 @@ from llrfdiag.ioc.inputs.network import Network
 Readings = dict[str, float | str]
 
 
-def _reading(link: Link, update: Update) -> float | str:
+def reading_of(link: Link, update: Update) -> float | str:
+    """The one number in an update, or else why it has none."""
     values = update.samples
     if update.invalid:
         return "is INVALID: its record has no value yet, or has lost it"
@@ -42,7 +43,7 @@ class Scalars(Monitors):
         changes: list[Readings] = []
         for update in self.updates(now_s):
             link = self.links[update.source]
-            self._note(link.name, _reading(link, update), changes)
+            self._note(link.name, reading_of(link, update), changes)
         for link in self.links:
             if link.problem or not link.connected:
                 self._note(link.name, link.problem or "is not connected", changes)

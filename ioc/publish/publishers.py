@@ -12,6 +12,7 @@ from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.publish.calibration_check import CalibrationCheck
 from llrfdiag.ioc.publish.counters import Counters
 from llrfdiag.ioc.publish.events import LatestEvents
+from llrfdiag.ioc.publish.hours import Hours
 from llrfdiag.ioc.publish.losses import LatestLoss
 from llrfdiag.ioc.publish.microphonics import Microphonics
 from llrfdiag.ioc.publish.pulse_views import PulseViews
@@ -35,6 +36,7 @@ class Publishers:
         bus: Bus,
         supervisor: Supervisor,
         log: EventLog,
+        hours: Hours,
         baselines: CalibrationPulses,
         spare_time: SpareTime,
         budget: CpuBudget,
@@ -42,7 +44,7 @@ class Publishers:
     ) -> None:
         self._bus, health = bus, supervisor.health
         # The values come first, so that a client that sees an alarm change finds its cause.
-        self.values = Values(records, bus)
+        self.values, self.hours = Values(records, bus, hours.add_second), hours
         self.microphonics = Microphonics(records, bus, health, spare_time, on_error)
         self.waveforms = Waveforms(records, bus, budget, on_error)
         self._status = StatusPvs(records, bus)
@@ -65,6 +67,7 @@ class Publishers:
     def close_second(self) -> Diagnosis | None:
         """What is due once a second. Returns the second's means, if it had a pulse with values."""
         self.trends.close_second(means := self.values.close_second())
+        self.hours.count_time()
         self._status.post_ages()
         self._losses.close_second()
         self.microphonics.close_second()

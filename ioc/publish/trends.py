@@ -11,10 +11,10 @@ from operator import attrgetter
 import numpy as np
 
 from llrfdiag.estimator.result import Diagnosis
-from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
+from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.history.database import Stored
-from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND
+from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.ioc.history.forecast import (
     Trend,
     find_trend,
@@ -22,6 +22,8 @@ from llrfdiag.ioc.history.forecast import (
     with_whole_last_minute,
     without_steps,
 )
+from llrfdiag.ioc.history.periods import MINUTE_NS
+from llrfdiag.ioc.history.totals import Zero, zero_of
 from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week, block_means
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.publish.worst_value import WorstValue
@@ -58,8 +60,8 @@ class Trends:
         self._week, self._lead = Week(), WorstValue(records, bus)
         self._minute = int(time.time() // 60)
         self._now: Diagnosis | None = None
-        # The minutes in which a calibration moved the zero of the drifts.
-        self._steps = collections.deque[int](maxlen=KEPT_OF_A_KIND)
+        # Each time that the zero of some drifts moved.
+        self._zeros = collections.deque[Zero](maxlen=KEPT_OF_A_KIND)
         self._trends: dict[str, Trend | str] = {}
         # Each cavity makes its forecasts at a second of its own, so that they hold up no pulse.
         self._offset_s = zlib.crc32(bus.station.encode())
@@ -70,7 +72,7 @@ class Trends:
         for suffix in _PLOTS:
             records[suffix].refresh = functools.partial(self._plot, suffix)
         bus.subscribe(Stored, self._restore)
-        bus.subscribe(Event, self._note_calibration)
+        bus.subscribe(LogEntry, self._note_zero)
         bus.subscribe(StatusChange, self._follow)
 
     def close_second(self, means: Diagnosis | None) -> None:
@@ -105,12 +107,11 @@ class Trends:
 
     def _restore(self, stored: Stored) -> None:
         self._week.restore(stored.minutes, self._minute)
-        calibrations = (it for it in stored.events if it.kind == EventKind.CALIBRATION)
-        self._steps.extend(it.time_ns // (60 * 10**9) for it in calibrations)
+        self._zeros.extend(filter(None, map(zero_of, stored.events)))
 
-    def _note_calibration(self, event: Event) -> None:
-        if event.kind is EventKind.CALIBRATION:
-            self._steps.append(event.time_ns // (60 * 10**9))
+    def _note_zero(self, entry: LogEntry) -> None:
+        if zero := zero_of(entry):
+            self._zeros.append(zero)
             self._trends.clear()
 
     def _follow(self, change: StatusChange) -> None:
@@ -135,14 +136,12 @@ class Trends:
             return "it is too uncertain for its limits"
         if math.isnan(getattr(self._now, name, math.nan)):
             return "it is not being measured"
-        if name != "detuning_hz" and self._steps and self._steps[-1] == self._minute:
-            return "a calibration has just moved its zero"
         if name not in self._trends:
+            steps = [it.time_ns // MINUTE_NS - self._minute for it in self._zeros if it.moves(name)]
+            if steps[-1:] == [0]:
+                return "a calibration has just moved its zero"
             minutes = self._week.series(name, self._minute)
-            if name != "detuning_hz":
-                minutes = without_steps(
-                    minutes, (step - self._minute + WEEK - 1 for step in self._steps)
-                )
+            minutes = without_steps(minutes, (step + WEEK - 1 for step in steps))
             self._trends[name] = find_trend(with_whole_last_minute(minutes, time.time() / 60 % 1))
         return self._trends[name]
 

@@ -4,10 +4,11 @@ import collections
 import functools
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 from llrfdiag.estimator.supervision.averages import Pulses, mean_diagnosis, row_of, statistics
 from llrfdiag.estimator.supervision.events import StatusChange
@@ -51,11 +52,14 @@ class Values:
     """A pulse is only kept; the work is done when it is time to post.
 
     Without an auxiliary input, its values stay INVALID as they began, and no text lists them.
-    A value that is undecided is posted with its number, as INVALID.
+    A value that is undecided is posted with its number, as INVALID. `on_second` gets the mean and
+    the pulses of each second that has values, also of one that a trip cuts short.
     """
 
-    def __init__(self, records: Records, bus: Bus) -> None:
-        self._records, self._bus = records, bus
+    def __init__(
+        self, records: Records, bus: Bus, on_second: Callable[[Diagnosis, FloatArray], object]
+    ) -> None:
+        self._records, self._bus, self._on_second = records, bus, on_second
         lacking = {channel for channel, suffix in INPUT_OF.items() if not records[suffix].value}
         self._pvs = [pv for pv in (*VALUE_PVS, *SIGMA_PVS) if pv.channel not in lacking]
         # The last thing posted, if it still holds.
@@ -182,6 +186,7 @@ class Values:
             return None
         mean = pulses.mean()
         self._archive(mean)
+        self._on_second(mean, pulses.array())
         return mean
 
     def _invalidate(self, reason: str, status: int) -> None:

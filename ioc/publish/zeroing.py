@@ -2,16 +2,16 @@
 
 import math
 
-from llrfdiag.estimator.quantities import ALARMED, Location
+from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.estimator.supervision.wording import LEVELS, zeroed_in_words
 from llrfdiag.formats.calibrations import CalibrationRecord
 from llrfdiag.ioc.bus import Bus
+from llrfdiag.ioc.history.totals import ZEROED
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.pvs.records import Records
 
-# A calibration leaves the detuning as it is.
-_ZEROED = [it for it in ALARMED if it.part is not Location.DETUNING]
+_ZEROED = [it for it in ALARMED if it.key in ZEROED]
 
 
 class Zeroing:

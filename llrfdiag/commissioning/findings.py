@@ -85,6 +85,8 @@ def report(heard: Heard, in_force: Calibration | None) -> Report:
         if not any(problem in earlier or earlier in problem for earlier in said):
             said.append(problem)
     found.problems = said
+    found.facts += heard.context[0]
+    found.notes += heard.context[1]
     return found
 
 

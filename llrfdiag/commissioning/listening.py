@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from llrfdiag.commissioning.context import described
 from llrfdiag.config import CavityConfig
 from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.events import Matching, PulseLoss, ReceivedPulse
@@ -29,6 +30,8 @@ class Heard:
     losses: list[PulseLoss] = field(default_factory=list)
     # By channel: why the last pulses came without it.
     incomplete: dict[str, str] = field(default_factory=dict)
+    # In words: the context PVs that have a value, and those that have none.
+    context: tuple[Sequence[str], Sequence[str]] = ((), ())
 
 
 def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) -> list[Heard]:
@@ -40,6 +43,8 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
             receiver.add(config.inputs.sources, Matching.of(config.match), config.repetition_hz)
             for config in (each.config for each in heard)
         ]
+        contexts = [receiver.add_context(each.config.context) for each in heard]
+        links = [pv.link for context in contexts for pv in context.values()]
         end_s = time.monotonic() + (duration_s or max(DURATION_S, _DURATION_PERIODS / slowest_hz))
         while time.monotonic() < end_s:
             time.sleep(0.01)
@@ -50,9 +55,11 @@ def listen(cavities: Iterable[CavityConfig], duration_s: float | None = None) ->
                         each.times_ns.append(event.time_ns)
                     else:
                         each.losses.append(event)
-            if not duration_s and all(len(each.times_ns) >= _ENOUGH_PULSES for each in heard):
+            enough = not duration_s and all(len(it.times_ns) >= _ENOUGH_PULSES for it in heard)
+            if enough and all(link.latest or link.problem for link in links):
                 break
-        for each, feed in zip(heard, feeds, strict=True):
+        for each, feed, context in zip(heard, feeds, contexts, strict=True):
+            each.context = described(context)
             each.links = list(map(copy.copy, feed.links))
             each.incomplete = feed.incomplete
     return heard

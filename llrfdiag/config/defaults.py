@@ -40,4 +40,8 @@ def overlay(base: Any, own: Any) -> Any:
         return own
     displaced = _displaced(base, own)
     kept = {key: value for key, value in base.items() if key not in displaced}
-    return kept | {key: overlay(kept.get(key), value) for key, value in own.items()}
+    merged = kept | {key: overlay(kept.get(key), value) for key, value in own.items()}
+    # These are the user's own names, of which none stands for another.
+    if all(isinstance(it.get("context"), Mapping) for it in (base, own)):
+        merged["context"] = {**base["context"], **own["context"]}
+    return merged

@@ -23,6 +23,11 @@ _PLAIN_TAGS = {f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "bool",
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
+def _has_names(where: KeyPath) -> bool:
+    in_cavity = where[:1] == ("cavities",) and where[2:] == ("context",)
+    return where in NAMED or in_cavity or where == ("defaults", "context")
+
+
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -73,7 +78,7 @@ class _Reader:
                 first = seen[key.lower()]
                 raise self.mistake(key_node, f"{key!r} is repeated; it is also on line {first}")
             seen[key.lower()] = line
-            key = key if where in NAMED else key.lower()
+            key = key if _has_names(where) else key.lower()
             self.lines[(*where, key)] = line
             result[key] = self.value(value_node, (*where, key), depth + 1)
         return result

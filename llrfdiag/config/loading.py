@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from llrfdiag.bounds import MAX_CAVITIES
+from llrfdiag.config.columns import clashes
 from llrfdiag.config.defaults import overlay
 from llrfdiag.config.document import parse_yaml
 from llrfdiag.config.mistakes import Mistakes, is_known_key
@@ -71,6 +72,11 @@ def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
         raise mistakes.of(failure) from None
     for where, message in keys.linac.mistakes(list(keys.cavities)) if keys.linac else ():
         raise mistakes.at(("linac", *where), message)
+    users = {
+        it: name for name, own in keys.cavities.items() for it, pv in own.context.items() if pv
+    }
+    for name, message in clashes(users):
+        raise mistakes.at(("cavities", users[name], "context", name), message)
     return resolve(keys, folder)
 
 

@@ -44,6 +44,8 @@ class CavityConfig:
     confirm_pulses: int
     # By "sample_period_s", or by the entry of timing_s.
     follows: dict[str, Followed] = field(default_factory=dict)
+    # The PVs that are kept beside the trends, by the user's name for each.
+    context: dict[str, str] = field(default_factory=dict)
 
     @property
     def timing_pvs(self) -> list[str]:
@@ -117,7 +119,7 @@ class Config:
                         f"cavity {name}: inputs.{row}.complex names a variable in a file; "
                         "a PV needs i and q, an amplitude or power with a phase, or interleaved"
                     )
-            for source in (*cavity.inputs.sources, *cavity.timing_pvs):
+            for source in (*cavity.inputs.sources, *cavity.timing_pvs, *cavity.context.values()):
                 if parse_name(source).protocol == "pva":
                     require_p4p(f"the input {source}")
 
@@ -165,6 +167,7 @@ def _cavity(name: str, keys: CavityKeys, folder: Path) -> CavityConfig:
             key: rule.model_copy(update={"pv": with_name(rule.pv, name)})
             for key, rule in keys.followed.items()
         },
+        context={key: with_name(pv, name) for key, pv in keys.context.items() if pv},
     )
 
 

@@ -19,7 +19,7 @@ from pydantic import (
 from llrfdiag.config import ranges
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.linac import LinacKeys
-from llrfdiag.config.names import Protocol
+from llrfdiag.config.names import InputName, Protocol
 from llrfdiag.config.timing import (
     PERIOD,
     TIMES,
@@ -136,6 +136,8 @@ class CavityKeys(Section):
     match: _Match = Field(default_factory=_Match)
     limits: _Limits = Field(default_factory=_Limits)
     confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = CONFIRM_PULSES
+    # A cavity drops one of the defaults with None.
+    context: dict[Text, InputName | None] = Field(default_factory=dict)
 
     @property
     def followed(self) -> dict[str, Followed]:

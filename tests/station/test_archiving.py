@@ -47,7 +47,7 @@ class Cavity:
         config, self._bus = load_config(write_config(folder)).select(), Bus("CAV01")
         self.limits, self.records = config.limits, cavity_records("T:", config)
         self.supervisor = Supervisor("CAV01", config.limits, 6, AWAITED, Circumstances(1.0))
-        self.values = Values(self.records, self._bus)
+        self.values = Values(self.records, self._bus, lambda *_: None)
         self.time_ns = time.time_ns() + 10**9
         self.tick()
         self.archive = {suffix: Subscriber(record) for suffix, record in self.records.items()}

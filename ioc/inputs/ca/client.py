@@ -5,14 +5,10 @@ from collections.abc import Mapping, Sequence
 
 from llrfdiag.config.names import parse_name
 from llrfdiag.ioc.inputs.ca.context import CaContext
-from llrfdiag.ioc.inputs.ca.link import CaLink
+from llrfdiag.ioc.inputs.ca.link import GRAPHIC_BYTES, GRAPHIC_DOUBLE, CaLink, unit_in
 from llrfdiag.ioc.inputs.link import Deliver, Link
-from llrfdiag.ioc.records import elements
-from llrfdiag.ioc.transports.ca import dbr
 
 _ANSWER_S = 2.0
-# The size of a reply with one double and its display properties, and where the unit is in it.
-_GRAPHIC_BYTES, _UNITS = 72, slice(8, 16)
 
 
 class CaClient:
@@ -33,13 +29,12 @@ class CaClient:
         """Each PV's EGU, as far as a client is told it."""
         libca, wait_s = self._context.libca, ctypes.c_double(_ANSWER_S)
         channels = [self._context.open(parse_name(name).pv, None) for name in names]
-        replies = [ctypes.create_string_buffer(_GRAPHIC_BYTES) for _ in names]
+        replies = [ctypes.create_string_buffer(GRAPHIC_BYTES) for _ in names]
         libca.ca_pend_io(wait_s)
-        request = ctypes.c_long(7 * dbr.GRAPHIC + elements.DOUBLE), ctypes.c_ulong(1)
+        request = ctypes.c_long(GRAPHIC_DOUBLE), ctypes.c_ulong(1)
         for (_, channel), reply in zip(channels, replies, strict=True):
             libca.ca_array_get(*request, channel, reply)
         libca.ca_pend_io(wait_s)
         for each in channels:
             self._context.close(*each)
-        texts = (each.raw[_UNITS].partition(b"\0")[0] for each in replies)
-        return [text.decode(errors="replace").strip() for text in texts]
+        return [unit_in(each.raw) for each in replies]

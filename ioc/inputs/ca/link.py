@@ -18,7 +18,7 @@ from llrfdiag.ioc.inputs.ca.messages import NORMAL, refusal, second_server
 from llrfdiag.ioc.inputs.link import Contents, Deliver, Link
 from llrfdiag.ioc.inputs.threads import keep_thread_state
 from llrfdiag.ioc.records import Severity, elements
-from llrfdiag.ioc.records.record import ALARM, VALUE
+from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE
 from llrfdiag.ioc.transports.ca import dbr
 
 # The start of every update: status, severity, seconds since 1990, nanoseconds.
@@ -27,6 +27,13 @@ _CONNECTION_UP, _INVALID = 6, int(Severity.INVALID)
 # The kinds that the source is asked to convert. Numbers may be kept as strings. A byte may be
 # signed or not, and only the source knows: Channel Access has one type for both.
 _CONVERTED = {elements.STRING: elements.DOUBLE, elements.CHAR: elements.SHORT}
+# A request for one double with its display properties, the size of the reply, and its unit's place.
+GRAPHIC_DOUBLE, GRAPHIC_BYTES, _UNIT = 7 * dbr.GRAPHIC + elements.DOUBLE, 72, slice(8, 16)
+
+
+def unit_in(reply: bytes) -> str:
+    """The EGU in a reply to `GRAPHIC_DOUBLE`."""
+    return reply[_UNIT].partition(b"\0")[0].decode(errors="replace").strip()
 
 
 class _Event(ctypes.Structure):
@@ -79,6 +86,7 @@ class CaLink(Link):
         self._first = True
         self._on_connection = structures.make_callback(self._connection, structures.connection_args)
         self._on_update = _ON_UPDATE(self._update)
+        self._on_unit: Any = None
 
     @property
     def ambiguity(self) -> str:
@@ -114,6 +122,8 @@ class CaLink(Link):
             self.length = libca.ca_element_count(channel)
             self.readable = bool(libca.ca_read_access(channel))
             self.connected = self.subscribed = self._first = True
+            if self.with_unit:
+                self._follow_unit(channel)
             # A count of zero asks for as many samples as each update has.
             request = ctypes.c_long(7 * dbr.TIME + kind), ctypes.c_ulong(0), channel
             mask = ctypes.c_long(VALUE if self.pulsed else VALUE | ALARM)
@@ -121,6 +131,16 @@ class CaLink(Link):
             if status != NORMAL:
                 self._refused(status)
             libca.ca_flush_io()
+
+    def _follow_unit(self, channel: ctypes.c_void_p) -> None:
+        self._on_unit = self._on_unit or _ON_UPDATE(self._take_unit)
+        request = ctypes.c_long(GRAPHIC_DOUBLE), ctypes.c_ulong(1), channel
+        mask = ctypes.c_long(PROPERTY | ALARM)
+        self._libca.ca_create_subscription(*request, mask, self._on_unit, None, None)
+
+    def _take_unit(self, event: _Event) -> None:
+        if event.status == NORMAL:
+            self.unit = unit_in(event.data[:GRAPHIC_BYTES])
 
     def _update(self, event: _Event) -> None:
         if event.status != NORMAL:

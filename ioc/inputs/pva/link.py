@@ -1,5 +1,6 @@
 """Inputs that are fields of one PV Access structure, and the one subscription that feeds them."""
 
+import contextlib
 import math
 import threading
 import time
@@ -79,7 +80,8 @@ class PvaSubscription:
         self._stop(keep_problems=refused)
         self._opened_s = time.monotonic()
         pulsed = all(link.pulsed for link in self.links)
-        request = request_for((link.path for link in self.links), ("timeStamp", "alarm"), pulsed)
+        beside = ["timeStamp", "alarm", *["display"] * any(it.with_unit for it in self.links)]
+        request = request_for((link.path for link in self.links), beside, pulsed)
         with self._starting:
             self._monitor = self.context.monitor(self._pv, self._drain, request)
 
@@ -210,6 +212,10 @@ class PvaLink(Link):
     ) -> None:
         """Deliver the field, if this update of the structure is news for it."""
         stamp_ns, stamped, invalid = head
+        if self.with_unit and layout.units:
+            # A unit that is not UTF-8 must not cost the value.
+            with contextlib.suppress(UnicodeError):
+                self.unit = str(value[layout.units]).strip()
         if not first:
             if not value.changed(layout.samples):
                 # A value that holds until the next may still turn INVALID, or recover.
