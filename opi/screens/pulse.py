@@ -33,9 +33,9 @@ _TRACES = _PLOTS.part(_LOSS.width + GAP, 0, height=_PLOTS.height - 76 - GAP)
 _COST = _PLOTS.part(_LOSS.width + GAP, _TRACES.height + GAP)
 _TRACE_TITLES = {
     "DETUNING": "Detuning (Hz)",
-    "FWD_DRIFT": "Forward drift (deg)",
-    "REC_DRIFT": "Receiver drift (deg)",
-    "HALF_BW": "Half-bandwidth (Hz)",
+    "FWD_DRIFT": "Fwd drift (deg)",
+    "REC_DRIFT": "Rec drift (deg)",
+    "HALF_BW": "Half-BW (Hz)",
 }
 _TIME = f"Time ({CAVITY_PVS['WF:TIME'].units})"
 _ROWS = {
@@ -105,7 +105,16 @@ def _why(head: str) -> list[Element]:
     """The comparison that decided the fault: two curves, and under them their gap."""
     room, why = _WHY.part(GAP, 8, _WHY.width - 2 * GAP, _WHY.height - 14), f"{head}:WHY"
     time, limit = pv(f"{why}:TIME"), term(f"{why}:LIMIT")
+    start, first, reach = (
+        f"elementAt({term(f'{why}:{it}')}, 0)" for it in ("TIME", "EXPECTED", "LIMIT")
+    )
     both = [
+        # Unseen, so that noise does not fill the plot of two curves that agree.
+        trace(
+            formula(f"arrayOf({start}, {start})"),
+            formula(f"arrayOf({first}-{reach}, {first}+{reach})"),
+            WHITE,
+        ),
         trace(time, pv(f"{why}:EXPECTED"), REFERENCE, line_width=4),
         trace(time, pv(f"{why}:MEASURED"), line_width=2),
     ]

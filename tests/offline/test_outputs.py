@@ -40,6 +40,7 @@ def test_times_in_the_table_json_and_plot(site, timed, command, analyze):
     assert lines[13].startswith("First at pulse 4 (2026-12-20T04:00:00.400Z): Receiver")
     picture = (site / "p.svg").read_text()
     assert "Time (UTC)" in picture
+    assert "The pickup against forward less reflected" in picture
     assert "Pulse 4 at 2026-12-20T04:00:00.400Z" in picture
     assert analyze(*timed)[0][7]["time"] == "2026-12-20T04:00:00.700123Z"
     assert {row["time"] for row in analyze("site.yaml", "pulses.npz", *timed[2:])[0]} == {None}

@@ -347,7 +347,7 @@ def test_an_arc_is_told_and_its_pulse_stands_beside_a_healthy_one(phoebus, live)
 
 def test_the_pulse_screen_shows_four_degrees_of_one_pulse_unpadded_and_freezes(phoebus, live):
     def times(traces):
-        return {it.time for name, it in traces.items() if ":PULSE:" in name}
+        return {it.time for name, it in traces.items() if name.startswith("LLRF:CAV01:PULSE:")}
 
     live.client.put("SIM:CAV01:FAULT:REC_DRIFT", 4)
     phoebus.open(COMMITTED / "pulse.bob", C="CAV01")
