@@ -12,7 +12,7 @@ from llrfdiag.ioc.pvs.linac import ALONG, LINAC_PVS
 from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.opi.screens.formulas import NAN, choose, formula, severity
 from llrfdiag.opi.screens.page import HEADER, WIDE, display, inside, panel, tabs
-from llrfdiag.opi.screens.plots import AXIS_MARGINS, bars
+from llrfdiag.opi.screens.plots import AXIS_WIDTH, bars
 from llrfdiag.opi.screens.status import fault_light
 from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
@@ -32,8 +32,8 @@ _HEIGHT = 820
 BODY = Box(GAP, HEADER + 4 + 34 + 8, WIDE - 2 * GAP, _HEIGHT - HEADER - 46 - GAP)
 # The room for a plot's title at its left, and the least width of a station's button.
 _TITLE, _BUTTON = 132, 21
-# The scale of a phase that has no limits.
-_LEAST_DEG = 2.0
+# Where the lines are drawn for a drift of phase that has no limits.
+_USUAL_DEG = 2.0
 
 
 class _Linac(NamedTuple):
@@ -66,17 +66,18 @@ class _Linac(NamedTuple):
             return f"(elementAt({self.term(suffix)}, 0)!=0)"
         return f'!strEqual({self.term(suffix)}, "")'
 
-    def text(self, box: Box, suffix: str, size: int = 13, *, scrolls: bool = True) -> Element:
-        shown = self.shown(self.term(suffix))
+    def text(
+        self, box: Box, suffix: str, size: int = 13, *, empty: str = "", scrolls: bool = True
+    ) -> Element:
+        shown = self.shown(choose((self.has(suffix), self.term(suffix)), otherwise=f'"{empty}"'))
         return paragraph(box, shown, size, tooltip=self.pv(suffix), interactive=scrolls)
 
 
 class _Plot(NamedTuple):
     ending: str
     title: str
-    # Its axis reaches at least this far either way, so that noise does not fill it.
-    least: float
-    lined: bool = False
+    # Without one, the axis follows the bars.
+    limit: float | None = None
 
 
 def linac_headlines(site: Site, box: Box) -> list[Element]:
@@ -149,18 +150,18 @@ def linac(site: Site) -> str:
     events = along._replace(y=missing.y, height=missing.height)
     main = [value for value in _values(site) if value.pv in HEADLINES or value.channel]
     plots = [
-        _Plot("LEAD", "Worst value (% of its minor limit)", 150, lined=True),
+        _Plot("LEAD", "Worst value (% of its minor limit)", 100),
         *(_plot(site, value) for value in main),
         *(_plot(site, value) for value in ALONG if value.needs_beam and value.limits),
     ]
     widgets = [
         *_trip(it, trip),
         *panel(common, "What has moved together"),
-        it.text(_text_room(common), "COMMON:TEXT"),
+        it.text(_text_room(common), "COMMON:TEXT", empty="Nothing."),
         *panel(beam, "The beam's phase"),
-        it.text(_text_room(beam), "BEAM:TEXT"),
+        it.text(_text_room(beam), "BEAM:TEXT", empty="No drift is seen."),
         *panel(missing, "Stations that do not answer"),
-        it.text(_text_room(missing), "MISSING:TEXT"),
+        it.text(_text_room(missing), "MISSING:TEXT", empty="None."),
         *_along(it, along, plots),
         *panel(events, "Latest events of the linac (UTC)"),
         it.text(_text_room(events), "EVENTS", 12),
@@ -172,8 +173,8 @@ def along(site: Site) -> str:
     """along.bob"""
     plots = [
         *(_plot(site, value) for value in _values(site)),
-        _Plot("TRIP:PULSE", "Last trip: pulses after the first", 1),
-        _Plot("TRIP:TIME", "Last trip: time in its pulse (us)", 0),
+        _Plot("TRIP:PULSE", "Last trip: pulses after the first"),
+        _Plot("TRIP:TIME", "Last trip: time in its pulse (us)"),
     ]
     half = math.ceil(len(plots) / 2)
     left, right = BODY.columns(2)
@@ -190,6 +191,7 @@ def _trip(it: _Linac, frame: Box) -> list[Element]:
     room = inside(frame)
     first = choose((it.has("TRIP:FIRST"), f'"First: "+{it.term("TRIP:FIRST")}'), otherwise='""')
     saved, result = room.part(0, room.height - 70, height=34), room.part(0, room.height - 34)
+    story = room.part(0, 32, height=saved.y - room.y - 38)
     level = choose((it.reached, severity(it.term("CAPTURE:TEXT"))), otherwise=Light.OK)
     return [
         *panel(frame, "The last trip", title_width=200),
@@ -202,12 +204,12 @@ def _trip(it: _Linac, frame: Box) -> list[Element]:
             plain=True,
         ),
         readback(room.part(0, -4, height=32), it.shown(first), 24, True, plain=True),
-        it.text(room.part(0, 32, height=saved.y - room.y - 38), "TRIP:TEXT", 14),
+        it.text(story, "TRIP:TEXT", 14, empty="None so far."),
         label(saved.part(0, 0, 100, 16), "Post-mortem", 12, ink=MUTED),
-        it.text(saved.part(104, 0), "TRIP:FILE", 12, scrolls=False),
-        press(result.part(0, 3, 96, 28), "Save one now", it.pv("CAPTURE")),
-        lamp(result.part(104, 0), level, it.pv("CAPTURE:TEXT"), worded=False),
-        it.text(result.part(108, 2, result.width - 112, 30), "CAPTURE:TEXT", 12, scrolls=False),
+        it.text(saved.part(120, 0), "TRIP:FILE", 12, scrolls=False),
+        press(result.part(0, 3, 108, 28), "Save one now", it.pv("CAPTURE")),
+        lamp(result.part(116, 0), level, it.pv("CAPTURE:TEXT"), worded=False),
+        it.text(result.part(120, 2, result.width - 124, 30), "CAPTURE:TEXT", 12, scrolls=False),
     ]
 
 
@@ -218,7 +220,8 @@ def _values(site: Site) -> list[Quantity]:
 def _plot(site: Site, value: Quantity) -> _Plot:
     bands = [site.config.cavities[name].limits.get(value.key) for name in site.cavities]
     limits = [(it.high - it.low) / 2 for it in bands if it and can_alarm(value.key, it)]
-    return _Plot(value.pv, f"{value.description} ({value.unit})", min(limits, default=_LEAST_DEG))
+    limit = min(limits, default=_USUAL_DEG) if value.limits else None
+    return _Plot(value.pv, f"{value.description} ({value.unit})", limit)
 
 
 def _along(it: _Linac, frame: Box, plots: Sequence[_Plot]) -> list[Element]:
@@ -230,10 +233,8 @@ def _along(it: _Linac, frame: Box, plots: Sequence[_Plot]) -> list[Element]:
     for plot, row in zip(plots, room.rows(len(plots), 6), strict=True):
         title = label(row.part(0, 0, _TITLE - 6), plot.title, 13, True, ink=DARK, wrap=True)
         x, y = it.array("ALONG:POSITION"), it.array(f"ALONG:{plot.ending}")
-        lines = (-100, 100) if plot.lined else ()
-        widgets += [title, bars(row.part(_TITLE, 0), x, y, len(names), plot.least, lines)]
-    left, right = AXIS_MARGINS
-    key = room.part(_TITLE + left, room.height + 2, room.width - _TITLE - left - right, key_height)
+        widgets += [title, *bars(row.part(_TITLE, 0), x, y, len(names), plot.limit)]
+    key = room.part(_TITLE + AXIS_WIDTH, room.height + 2, height=key_height)
     # Where the buttons have no room, only every so many stations have one.
     every = math.ceil(_BUTTON * len(names) / key.width * 0.7)
     for index, (name, cell) in enumerate(zip(names, key.columns(len(names), 0), strict=True)):

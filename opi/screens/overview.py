@@ -122,7 +122,7 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
     ) -> _Column:
         def fill(box: Box, name: str) -> list[Element]:
             text = while_reached(shown(name), name)
-            return [paragraph(box, text, size, align=align, vertical_alignment=MIDDLE)]
+            return [paragraph(box.part(3, 0), text, size, align=align, vertical_alignment=MIDDLE)]
 
         return _Column(heading, width, align, fill)
 
@@ -141,8 +141,8 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
         _Column("Station", name_width, CENTRE, _link),
         _Column("Fault, and its age", 336, CENTRE, _fault),
         _Column("State, or forecast", 138, CENTRE, partial(_state, site)),
-        words("Value at fault, or nearest to its limit", 330 * roomy, value, 12 + roomy),
-        _Column("Its day", 150 if roomy else 52, CENTRE, _day),
+        words("Value at fault, or nearest to its limit", 330 * roomy, value, 13 if roomy else 11),
+        _Column("Last 24 h", 150 if roomy else 56, CENTRE, _day),
         *([main(*it) for it in headings] if roomy else ()),
         *(
             [words("First fault", 116, partial(term, "FAULT:FIRST:NAME"), 11, CENTRE)]
@@ -220,6 +220,7 @@ def _value(site: Site, name: str) -> str:
     news = f"({severity(term('LEAD', name))}>0)+{_is_forecast(site, name)}"
     return choose(
         (news, term("LEAD:TEXT", name)),
+        (f"{state_light(name)}=={Light.MINOR}", '"Pulses are being lost, or the reference is"'),
         # Beside a fault that has gone, another value's name would pass for its cause.
         (has_cleared(name), '""'),
         otherwise=term("LEAD:NAME", name),

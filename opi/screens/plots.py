@@ -1,6 +1,5 @@
 """Plots: of arrays, of a day or a week between the limits, and of the last minute."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -8,15 +7,15 @@ from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.values import HISTORY_PULSES
 from llrfdiag.opi.markup import element
 from llrfdiag.opi.screens.formulas import HERE, NAN, formula, pv, term
-from llrfdiag.opi.screens.style import DARK, INK, MUTED, WHITE, Box, Rgb, colour, font
-from llrfdiag.opi.screens.widgets import widget
+from llrfdiag.opi.screens.style import DARK, INK, MUTED, WELL, WHITE, Box, Rgb, colour, font
+from llrfdiag.opi.screens.widgets import RIGHT, label, widget
 
 _NONE, _LINE, _STEP, _BARS = 0, 1, 2, 5
-# The pixels that a plot of `bars` leaves at its left, for its axis, and at its right.
-AXIS_MARGINS = (39, 1)
-# An axis that follows its traces reaches this much farther than they do.
-_AUTOSCALE = 1.1
-_CIRCLE = 2
+_CIRCLE, _DASHED = 2, 1
+# The pixels that Phoebus takes for an axis without a title.
+AXIS_WIDTH = 39
+# In limits. One station that is far out must not flatten the bars of the others.
+_BARS_REACH = 2
 _SPREAD = (160, 166, 173)
 
 
@@ -67,29 +66,43 @@ def curve(
     **x_axis: Any,
 ) -> Element:
     """Traces on axes that follow them. A `bare` plot hides its axes."""
-    return widget(
-        "xyplot",
-        "Plot",
-        box,
-        show_legend=False,
-        x_axis=_axis(x_title, **{"visible": not bare} | x_axis),
-        y_axes=element("y_axis", **_axis(y_title, visible=not bare)),
-        traces=traces,
-    )
+    across = _axis(x_title, **{"visible": not bare} | x_axis)
+    return _plot(box, traces, across, _axis(y_title, visible=not bare))
 
 
-def bars(
-    box: Box, x_pv: str, y_pv: str, count: int, least: float, lines: Sequence[float]
+def _plot(
+    box: Box, traces: list[Element], x_axis: dict[str, Any], y_axis: dict[str, Any], **more: Any
 ) -> Element:
-    """A bar at each place from 1 to `count`, which share the width, and level lines."""
+    axes = {"x_axis": x_axis, "y_axes": element("y_axis", **y_axis)}
+    return widget("xyplot", "Plot", box, show_legend=False, **axes, traces=traces, **more)
+
+
+def bars(box: Box, x_pv: str, y_pv: str, count: int, limit: float | None) -> list[Element]:
+    """A bar at each place from 1 to `count`, which share the width right of the axis.
+
+    With a `limit`, the scale is fixed, and has a line and a number at plus and minus that.
+    Phoebus' own numbers are drawn upright and cut off at the ends of so short an axis.
+    """
     ends = (0.5, count + 0.5)
-    width = max(1, min(40, (box.width - sum(AXIS_MARGINS)) * 2 // (3 * count)))
+    room = box.part(AXIS_WIDTH, 0)
+    width = max(1, min(40, room.width * 2 // (3 * count)))
+    levels = (-limit, limit) if limit else ()
     traces = [
-        least_scale(least / _AUTOSCALE),
-        *(trace(_array(*ends), _array(level, level), _SPREAD) for level in (0, *lines)),
+        *(trace(_array(*ends), _array(it, it), _SPREAD, line_style=_DASHED) for it in levels),
+        trace(_array(*ends), _array(0, 0), _SPREAD),
         trace(x_pv, y_pv, DARK, trace_type=_BARS, line_width=width),
     ]
-    return curve(box, traces, autoscale=False, minimum=ends[0], maximum=ends[1], visible=False)
+    x_axis = _axis("", autoscale=False, minimum=ends[0], maximum=ends[1], visible=False)
+    if not limit:
+        return [_plot(box, traces, x_axis, _axis(""))]
+    reach = _BARS_REACH * limit
+    y_axis = _axis("", autoscale=False, minimum=-reach, maximum=reach, visible=False)
+    widgets = [_plot(room, traces, x_axis, y_axis, background_color=colour(WELL))]
+    for level in levels:
+        y = round(box.height * (1 - level / reach) / 2)
+        place = box.part(0, y - 7, AXIS_WIDTH - 2, 14)
+        widgets.append(label(place, f"{float(f'{level:.3g}'):+g}", 11, align=RIGHT, ink=MUTED))
+    return widgets
 
 
 def each_pulse(box: Box, name: str, y_title: str) -> Element:

@@ -51,8 +51,7 @@ def show(phoebus, site, name, condition, picture):
 
 
 def bars(traces, value):
-    (trace,) = (it for name, it in traces.items() if f":ALONG:{value}`" in name)
-    return trace
+    return traces[next((name for name in traces if f":ALONG:{value}`" in name), None)]
 
 
 def clear(site, *cavities):
@@ -76,7 +75,7 @@ def test_a_healthy_overview_has_no_number_that_changes(phoebus, site):
 def test_stations_that_move_together_below_their_limits_are_named(phoebus, site):
     site.client.put("SIM:LINAC:SHIFT:east", 0.7)
     show(phoebus, site, "linac", lambda seen: says(seen, "east"), "linac-common")
-    assert bars(phoebus.plots(lambda it: True), "REC_DRIFT").points == 48
+    phoebus.plots(lambda it: bars(it, "REC_DRIFT").points == 48)
     phoebus.do("press", "CAV20")
     phoebus.see(lambda seen: "No fault" in seen["text"] and says(seen, "east"))
     show(phoebus, site, "overview", lambda seen: says(seen, "east"), "overview-common")
@@ -88,8 +87,9 @@ def test_stations_that_move_together_below_their_limits_are_named(phoebus, site)
 def test_a_drift_of_the_beam_is_shown_from_where_it_begins(phoebus, site):
     site.client.put("SIM:LINAC:BEAM_STEP:CAV45", 3)
     show(phoebus, site, "along", lambda seen: says(seen, "drifts from CAV45 on"), "along-beam")
-    step = bars(phoebus.plots(lambda it: abs(bars(it, "BEAM_PHASE_DRIFT").last) > 2), "LEAD")
-    assert abs(step.middle) < 100 < abs(step.last)
+    phoebus.plots(lambda it: abs(bars(it, "BEAM_PHASE_DRIFT").last) > 2)
+    phoebus.do("press", "Linac")
+    phoebus.plots(lambda it: abs(bars(it, "LEAD").middle) < 100 < abs(bars(it, "LEAD").last))
     phoebus.open(site.screens / "station.bob", C="CAV47")
     phoebus.see(lambda seen: lit(seen) == {"Fault": "MINOR", "Beam phase": "MINOR"})
     phoebus.see(lambda seen: says(seen, "begins upstream, at CAV45"))
