@@ -6,11 +6,13 @@ import time
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.estimator.supervision.health import State
+from llrfdiag.estimator.supervision.saved import Latch
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.ioc.bus import Bus, LinacAdvice
 from llrfdiag.ioc.publish.summary import (
     age_in_words,
     dated,
+    displaced,
     earlier_text,
     fault_text,
     latch_name,
@@ -63,6 +65,7 @@ class StatusPvs:
         self._records = records
         self._posted: StationStatus | None = None
         self._from_linac = ""
+        self._recent = self._displaced = Latch()
         # By the suffix of each age: the time that it counts from, or 0.
         self._since_ns: dict[str, int] = {}
         bus.subscribe(StatusChange, self._post)
@@ -137,7 +140,9 @@ class StatusPvs:
         self._put(time_ns, "SUMMARY:TEXT", text, log=False)
 
     def _post_summary(self, status: StationStatus, time_ns: int | None) -> None:
-        summary, level = summarise(status), status.verdict.level
+        self._displaced = displaced(self._displaced, self._recent, status)
+        self._recent = status.recent
+        summary, level = summarise(status, self._displaced), status.verdict.level
         self._since_ns = {"SUMMARY:AGE": summary.since_ns, "STATE:AGE": status.state_since_ns}
         self.post_ages()
         self._put(time_ns, "SUMMARY", summary.words)

@@ -49,13 +49,24 @@ def latch_name(latch: Latch) -> str:
     return _listed(_names(latch))
 
 
-def summarise(status: StationStatus) -> Summary:
-    """An arc, quench or trip that is latched stays in the words, whatever came before or after."""
+def displaced(kept: Latch, before: Latch, status: StationStatus) -> Latch:
+    """The last arc, quench or trip since the reset that a later fault has replaced as the latest.
+
+    `kept` is the previous answer, and `before` the previous latest fault.
+    """
+    # A reset empties both latches, or sets both to the fault that stands.
+    if status.recent == status.first:
+        return Latch()
+    return before if before.time_ns != status.recent.time_ns and _sudden(before) else kept
+
+
+def summarise(status: StationStatus, earlier: Latch) -> Summary:
+    """An arc, quench or trip stays in the words until the reset. `earlier` is from `displaced`."""
     names, since_ns = status.names, status.fault_since_ns
     if not names:
         names, since_ns = _names(status.recent), status.recent.time_ns
-    for latch in (status.recent, status.first):
-        for sudden in set(_names(latch)).intersection(SUDDEN_STATES):
+    for latch in (status.recent, earlier, status.first):
+        if sudden := _sudden(latch):
             order = ", then" if latch.time_ns > since_ns else " after"
             beside = "" if sudden in names else f"{order} {sudden.lower()}"
             return Summary(_listed(names, beside), since_ns, sudden)
@@ -84,6 +95,10 @@ def earlier_text(status: StationStatus, from_linac: str) -> str:
 
 def _names(latch: Latch) -> list[str]:
     return (latch.names or [latch.fault]) if latch.time_ns else []
+
+
+def _sudden(latch: Latch) -> str:
+    return next((name for name in _names(latch) if name in SUDDEN_STATES), "")
 
 
 def _listed(names: list[str], ending: str = "") -> str:

@@ -57,6 +57,15 @@ def test_an_arc_stays_in_the_words_until_the_reset(bench):
     assert summary(bench) == ("Receiver chain, then quench", "Major", "Quench")
 
 
+def test_an_arc_between_two_other_faults_is_still_counted(bench):
+    bench.give([*[RECEIVER] * 20, *[HEALTHY] * 20, arc(), *[HEALTHY] * 20])
+    bench.give([forward := pulse(forward_drift_deg=5)] * 20)
+    assert summary(bench) == ("Forward chain after arc", "Major", "Arc")
+    bench.put("FAULT:RESET")
+    bench.give([forward] * 20)
+    assert summary(bench) == ("Forward chain", "Major", "None")
+
+
 def test_many_parts_fit_a_string_and_leave_room_for_the_linac(bench):
     sizes = ("forward", "receiver", "forward_monitor", "reflected_monitor")
     every = pulse(detuning_hz=3e3, **{f"{part}_drift_deg": 5 for part in sizes})
