@@ -1,13 +1,16 @@
 """The RF loop as a block diagram, in which the faulty block lights up."""
 
+from typing import Any
 from xml.etree.ElementTree import Element
 
 from llrfdiag.estimator.quantities import ALARMED, Location
+from llrfdiag.ioc.pvs import CAVITY_PVS
+from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.values import HEADLINES
-from llrfdiag.opi.screens.formulas import measured, pv, term
+from llrfdiag.opi.screens.formulas import as_in_lead, measured, pv, term
 from llrfdiag.opi.screens.status import light
 from llrfdiag.opi.screens.style import MUTED, WHITE, Box
-from llrfdiag.opi.screens.widgets import CENTRE, label, lamp, line, readback, rectangle
+from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, lamp, line, readback, rectangle
 
 _HEIGHT = 76
 _ROW = 18
@@ -86,8 +89,16 @@ def _block(box: Box, title: str, alarm: str, values: list[str]) -> list[Element]
         if caption := _CAPTIONS.get(row[0]):
             left, place = place.columns(2, 0)
             widgets.append(label(left, caption, 13, align=CENTRE))
-        widgets += [
-            readback(cell, measured(term(suffix)), 13, align=CENTRE, plain=True)
-            for cell, suffix in zip(place.columns(len(row), 0), row, strict=True)
-        ]
+        for cell, suffix in zip(place.columns(len(row), 0), row, strict=True):
+            widgets += _number(cell, suffix)
     return widgets
+
+
+def _number(cell: Box, suffix: str) -> list[Element]:
+    record, split = CAVITY_PVS[suffix], cell.width // 2 + 12
+    value = as_in_lead(suffix, undecided=False) if record in ALARMED_PVS else measured(term(suffix))
+    bare: dict[str, Any] = {"precision": record.precision, "show_units": False, "plain": True}
+    return [
+        readback(cell.part(0, 0, split), value, 13, align=RIGHT, **bare),
+        label(cell.part(split + 3, 0), record.units, 13),
+    ]

@@ -97,13 +97,15 @@ def measured_or_undecided(suffix: str, cavity: str = HERE) -> str:
     return formula(choose((holds, value), otherwise='"---"'))
 
 
-def as_in_lead(suffix: str, cavity: str = HERE, *, sigma: bool = False) -> str:
-    """As `measured_or_undecided`, for a value or its sigma on a screen that shows LEAD:TEXT too.
+def as_in_lead(
+    suffix: str, cavity: str = HERE, *, sigma: bool = False, undecided: bool = True
+) -> str:
+    """As `measured_or_undecided` or `measured`, on a screen that shows LEAD:TEXT too.
 
     That text is posted once a second. While it is about this value, both give the same number.
     Such a number has no units or precision of its own.
     """
     own, lead = (f"{suffix}:SIGMA", "LEAD:SIGMA") if sigma else (suffix, "LEAD:VALUE")
     leads = f"{is_lead(suffix, cavity)}*{is_valid(term('LEAD:VALUE', cavity))}"
-    otherwise = measured_or_undecided(own, cavity).removeprefix("=")
-    return formula(choose((leads, term(lead, cavity)), otherwise=otherwise))
+    otherwise = measured_or_undecided(own, cavity) if undecided else measured(term(own, cavity))
+    return formula(choose((leads, term(lead, cavity)), otherwise=otherwise.removeprefix("=")))

@@ -94,7 +94,8 @@ def bars(box: Box, x_pv: str, y_pv: str, count: int, limit: float | None) -> lis
     ]
     x_axis = _axis("", autoscale=False, minimum=ends[0], maximum=ends[1], visible=False)
     if not limit:
-        return [_plot(box, traces, x_axis, _axis(""))]
+        # An empty plot would reach to -1, and cut off the sign.
+        return [_plot(box, [_dots(_array(1), _array(1), WHITE, 1), *traces], x_axis, _axis(""))]
     reach = _BARS_REACH * limit
     y_axis = _axis("", autoscale=False, minimum=-reach, maximum=reach, visible=False)
     widgets = [_plot(room, traces, x_axis, y_axis, background_color=colour(WELL))]
@@ -119,6 +120,7 @@ def long_trend(
     cavity: str = HERE,
     *,
     bare: bool = False,
+    may_lack_limits: bool = False,
 ) -> Element:
     """`<head>:DAY` or `:WEEK` between two limits, ending in a dot for the present value."""
     (low, high), start = limits, -span.length
@@ -129,6 +131,8 @@ def long_trend(
         trace(_array(start, 0, 0, start, 0), _array(low, low, NAN, high, high), _SPREAD),
         trace(pv(span.axis, cavity), pv(f"{head}:{span.ending}", cavity), rgb, line_width=width),
         _dots(_array(0), _array(now), INK, 5 if bare else 8),
+        # Without limits, noise would fill the plot.
+        *([_dots(_array(start, start), _array(-1, 1), WHITE, 1)] if may_lack_limits else ()),
     ]
     end = span.length / (20 if bare else 50)
     y_title, x_title = ("", "") if bare else (units, span.title)

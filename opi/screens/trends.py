@@ -3,6 +3,7 @@
 import math
 from xml.etree.ElementTree import Element
 
+from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
@@ -49,6 +50,7 @@ def _value(box: Box, record: Pv, span: TrendSpan) -> list[Element]:
     room, now = inside(box), measured_or_undecided(record.suffix)
     limits = (limit(record.suffix, "LOW"), limit(record.suffix, "HIGH"))
     title = box.part(GAP, 6, min(7 * len(record.description) + 6, 220), 24)
+    plot, of_beam = room.part(0, 40, height=room.height - 32), QUANTITIES[record.value].needs_beam
     return [
         rectangle(box, WHITE, RULE),
         label(title, record.description, 13, bold=True, ink=DARK),
@@ -56,9 +58,7 @@ def _value(box: Box, record: Pv, span: TrendSpan) -> list[Element]:
             title._replace(x=title.right, width=room.right + 6 - title.right), now, 14, True, RIGHT
         ),
         *gauge(room.part(0, -6, height=46), record.suffix),
-        long_trend(
-            room.part(0, 40, height=room.height - 32), span, record.suffix, limits, record.units
-        ),
+        long_trend(plot, span, record.suffix, limits, record.units, may_lack_limits=of_beam),
     ]
 
 
