@@ -16,6 +16,7 @@ defaults:
     packed: "SIM:{name}:PACKED"
     channels: [pickup, forward, reflected, drive]
     reference: {i: "SIM:{name}:REFERENCE:I", q: "SIM:{name}:REFERENCE:Q"}
+  context: {gallery: "SIM:LINAC:GALLERY"}
   limits:
     beam_phase_deg: [5, 10]
 cavities:

@@ -31,8 +31,9 @@ from llrfdiag.ioc.history.database import LINAC_FOLDER, Database, history_path
 from llrfdiag.ioc.history.entries import LogEntry
 from llrfdiag.ioc.history.periods import MINUTE_NS
 from llrfdiag.ioc.history.writing import write_history
+from llrfdiag.ioc.pvs import simulator as pvs
 
-CONTEXT, _CONTEXT_UNIT, _STATE_DIR = "gallery", "degC", "state"
+CONTEXT, _CONTEXT_UNIT, _STATE_DIR = "gallery", pvs.GALLERY.units, "state"
 # Five for the problems, and those that have the routine's stray arc and short alarm.
 _FEWEST_STATIONS = len(ProblemKind) + 2
 # The extremes of a minute's pulses lie so many sigmas from its mean.
@@ -109,6 +110,7 @@ def _configuration(layout: Layout) -> dict[str, object]:
             "repetition_hz": REPETITION_HZ,
             "timing_s": {key: getattr(CAVITY.timing_s, key) for key in timing},
             "inputs": {"packed": "SIM:{name}:PACKED", "channels": list(CHANNELS)},
+            "context": {CONTEXT: pvs.LINAC_PREFIX + pvs.GALLERY.suffix},
         },
         "cavities": {name: {} for name in layout.cavities},
     }
