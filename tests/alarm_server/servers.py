@@ -74,10 +74,7 @@ class AlarmServer:
 
     def __init__(self, home, address, folder):
         self._jars, self._address, self._folder = f"{home}/*:{home}/lib/*", address, folder
-        self._settings = folder / "server.ini"
-        # By default it waits 30 s before it reports a PV that has never connected.
-        sooner = "org.phoebus.applications.alarm/connection_timeout=10\n"
-        self._settings.write_text((folder / "settings.ini").read_text() + sooner)
+        self._settings = folder / "settings.ini"
 
     def start(self, *more):
         options = ("-server", self._address, "-config", TREE, "-settings", self._settings)
