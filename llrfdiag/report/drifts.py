@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.advice import INSPECT_CAUSE
+from llrfdiag.estimator.supervision.remedies import setpoint_advice
 from llrfdiag.estimator.supervision.wording import LEVELS
 from llrfdiag.report import words
 from llrfdiag.report.finding import Finding, Kind, Urgency, recurrence
@@ -87,19 +88,33 @@ def _details(value: Value, period: Period) -> Iterator[str]:
     yield from (link.text for link in value.links if link.share >= _EXPLAINS)
 
 
+def _correction(values: list[Value], sure: bool) -> str:
+    """The change of setpoint for the receiver's values that are out of their limits."""
+    past = {it.quantity.key: it.latest for it in values if it.level}
+    drift_deg, gain_db = past.get("receiver_drift_deg", 0), past.get("receiver_gain_db", 0)
+    return setpoint_advice(drift_deg, gain_db, sure=sure)
+
+
 def _standing(station: Station, part: Location, values: list[Value], period: Period) -> Finding:
     alarm = station.log.alarms.get(part)
     past = sorted((it for it in values if it.level), key=lambda it: (-it.level, -it.share))
     level = max([it.level for it in past] + [alarm.level if alarm else 0])
     lead = next(iter(past), None) or max(values, key=lambda it: it.share, default=None)
-    since = f" since {words.moment(alarm.since_s)}" if alarm else ""
-    limit = f"Past its {LEVELS[level].lower()} limit{since}."
+    since = f" In alarm since {words.moment(alarm.since_s)}." if alarm else ""
+    limit = f"Past its {LEVELS[level].lower()} limit.{since}"
     size, details = "; ".join(map(_size, past)), list(_details(lead, period) if lead else ())
+    inspect, logged = _inspect(station, part), alarm.entry.text if alarm else ""
+    if part is Location.RECEIVER_CHAIN and past:
+        # The logged correction is for the size of that time. What precedes the advice is the size,
+        # and then a sentence for each other fault that would give the same data.
+        logged = logged.partition(inspect)[0].strip()
+        inspect = f"{inspect} {_correction(values, sure=bool(logged) and '. ' not in logged)}"
     if alarm:
-        logged = alarm.entry.text.replace(_inspect(station, part), "").strip()
+        logged = " ".join(logged.replace(inspect, "").split())
         details.append(f"Logged on {words.moment(time_of(alarm.entry))}: {logged}")
+    if not past or past[0].level < level:
+        limit = f"A {LEVELS[level]} alarm stands.{since}"
     if not past:
-        limit = f"A {LEVELS[level]} alarm stands{since}."
         size = f"{_size(lead)}, the last mean" if lead else "Not measured in this period"
     details += ["Its limits have been edited."] * bool(lead and lead.edited)
     if lead and level < 2:
@@ -113,7 +128,7 @@ def _standing(station: Station, part: Location, values: list[Value], period: Per
         part.label,
         size,
         limit,
-        _inspect(station, part),
+        inspect.strip(),
         tuple(details),
         lead,
         [alarm.since_s] if alarm else [],

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.supervision.limits import Band
@@ -13,6 +14,9 @@ from llrfdiag.ioc.history.week import WEEK, block_means
 # The coarse test compares the last mean with those of the half hours, or hours, before it. A trend
 # moves a value by six times its wander, so one that has moved by less than this has none.
 _BLOCK_S, _MOVED = 1800, 4.5
+# An excursion leaves the running median of so many means, a day of hours, by so many times the
+# usual change. A daily sine leaves it by about four times.
+_MEDIAN_WIDTH, _EXCURSION = 25, 6
 # For a normal distribution, the median size is this share of the rms.
 _MEDIAN_SIZE = 0.6745
 
@@ -44,6 +48,8 @@ class Outlook(NamedTuple):
 def usual_change(means: FloatArray) -> float:
     """The rms change from one known mean to the next, which a few steps hardly affect."""
     changes = np.abs(np.diff(means[np.isfinite(means)]))
+    # An hour that stands in for its minutes repeats itself.
+    changes = changes[changes > 0]
     return float(np.median(changes)) / _MEDIAN_SIZE if changes.size else 0.0
 
 
@@ -53,13 +59,24 @@ def _has_moved(padded: FloatArray, step_s: float) -> bool:
     return bool(np.nanmax(np.abs(blocks - padded[-1])) > _MOVED * usual_change(blocks))
 
 
+def _without_excursions(series: FloatArray) -> FloatArray:
+    """An afternoon's fault would count as wander, and hide a drift of weeks.
+
+    A running median follows ramps and steps, and passes over what comes back within half its width.
+    """
+    known, kept = np.flatnonzero(np.isfinite(series)), series.copy()
+    away = np.abs(series[known] - median_filter(series[known], _MEDIAN_WIDTH, mode="nearest"))
+    kept[known[away > _EXCURSION * usual_change(series)]] = np.nan
+    return kept
+
+
 def find_ramp(series: FloatArray, step_s: float) -> Ramp | None:
     """The ramp at the end of `series`: means of `step_s` with one zero, the last of them known."""
     padded = np.concatenate([np.full(WEEK, np.nan), series])[-WEEK:]
     if not _has_moved(padded, step_s):
         return None
     # The forecast counts in samples, and calls 60 of them an hour.
-    trend = find_trend(padded)
+    trend = find_trend(_without_excursions(padded))
     if isinstance(trend, str):
         return None
     return Ramp(trend.value, trend.rate / 60 / step_s, 60 * trend.hours * step_s, trend.wander)

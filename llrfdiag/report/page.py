@@ -24,9 +24,9 @@ def summary(report: Report) -> str:
         return (
             f"nothing needs doing at the {words.count(len(report.measured), 'station')} with data"
         )
-    first = report.items[0]
+    first, finding = report.items[0], report.items[0].findings[0]
     items = words.count(len(report.items), "item")
-    return f"{items} on the list, first {first.title}: {first.findings[0].size}"
+    return f"{items} on the list, first {first.title}. {finding.part}: {finding.size}"
 
 
 def write_page(report: Report, path: Path, simulated: bool = False) -> None:

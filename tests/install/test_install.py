@@ -53,6 +53,11 @@ def test_the_demo_runs(source, request):
     assert "CAV01" in shown and "Running" in shown
 
 
+def test_the_wheel_writes_a_report(wheel):
+    run(wheel, "venv/bin/llrfdiag", "demo", "--report", "report.html")
+    assert "Maintenance list" in (wheel / "report.html").read_text()
+
+
 def test_the_wheel_has_one_top_level_name(wheel):
     (path,) = wheel.glob("llrfdiag-*.whl")
     with zipfile.ZipFile(path) as archive:

@@ -3,11 +3,12 @@
 import contextlib
 import shutil
 
-from playwright.sync_api import sync_playwright
-
 
 @contextlib.contextmanager
 def chromium():
+    # Only `make test-browser` installs it, and every run of pytest imports this file.
+    from playwright.sync_api import sync_playwright
+
     executable = shutil.which("chromium")
     assert executable, "these tests need chromium on the PATH"
     with sync_playwright() as playwright:

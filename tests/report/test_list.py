@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.limits import Band
+from llrfdiag.estimator.supervision.remedies import setpoint_advice
 from llrfdiag.estimator.trips import CAUSE_NUMBER, TripCause
+from llrfdiag.ioc.history.writing import write_history
 from llrfdiag.ioc.publish.limits import LIMITS_FORMAT
 from llrfdiag.report.outlook import find_ramp, outlook
 from llrfdiag.report.period import DAY_S, HOUR_S
-from tests.report.linac import AGO, DETUNING, GAIN, RECEIVER, Linac, alarm, event, listed
+from tests.report.linac import AGO, DETUNING, END_S, GAIN, RECEIVER, Linac, alarm, event, listed
 
 COOLED = {"east": {"shares": "cooling", "cavities": ["C1", "C2", "C3", "C4"]}}
 TOGETHER = "Cavity detuning moved together by about +3000 Hz. Inspect the cooling of group east."
@@ -48,6 +51,35 @@ def test_each_kind_of_problem_has_its_place(tmp_path):
     assert "3 calibrations took -0.36 dB" in ageing.details[0]
     assert drift.limit.startswith("About 15 days to the minor limit of +2500 Hz")
     assert [(it.title, len(it.findings)) for it in report.notes] == [("C5", 2)]
+
+
+@pytest.mark.parametrize(
+    ("doubt", "start"),
+    [("", "To undo that"), (" The same data would come from another.", "Only if it is")],
+)
+def test_a_setpoint_is_advised_for_the_present_size(tmp_path, doubt, start):
+    linac, inspect = Linac(tmp_path, 1), Location.RECEIVER_CHAIN.inspect
+    text = f"MINOR: Receiver chain +1.00 deg.{doubt} {inspect} {setpoint_advice(1, 0)}"
+    linac.write("C1", {RECEIVER: 2.55}, [event(9, "fault", text, RECEIVER, 1)])
+    page = linac.page().partition('id="glance"')[0]
+    assert start in page and doubt in page and page.count("setpoint") == 1
+    assert "phase setpoint 2.5" in page
+
+
+def test_a_passing_fault_does_not_hide_a_drift(tmp_path):
+    linac, fault = Linac(tmp_path, 1), 3000 * ((AGO < 3.2) & (AGO > 3))
+    linac.write("C1", {DETUNING: np.maximum(8 - AGO, 0) * 200 + fault}, alarm(DETUNING, 3.2, 3))
+    (item,) = linac.report().items
+    assert item.findings[0].value.outlook.in_s == pytest.approx(4.5 * DAY_S, rel=0.05)
+
+
+def test_a_drift_of_some_hours_is_found_in_the_minutes(tmp_path):
+    linac, hours = Linac(tmp_path, 1), np.arange(360) / 60
+    linac.write("C1")
+    drift = 0.1 * hours + np.random.default_rng(0).normal(0, 0.02, hours.size)
+    write_history(linac.history("C1"), END_S * 10**9, {RECEIVER: drift}, step_ns=60 * 10**9)
+    (item,) = linac.report(7, -0.25).items
+    assert item.findings[0].value.outlook.in_s == pytest.approx(4 * HOUR_S, rel=0.1)
 
 
 def test_an_earlier_period_has_what_stood_then(tmp_path):
