@@ -20,7 +20,7 @@ from llrfdiag.estimator.stages.consistency.misfit import Consistency, Consistenc
 from llrfdiag.estimator.stages.consistency.sample_period import CHANGED_PERIOD, changed_period
 from llrfdiag.estimator.stages.cut.causes import Causes
 from llrfdiag.estimator.stages.cut.reader import CutReader
-from llrfdiag.estimator.stages.cut.sign import NO_SIGN, Shown, Sign
+from llrfdiag.estimator.stages.cut.sign import NO_SIGN, CutBeam, Shown, Sign
 from llrfdiag.estimator.stages.cut.usual import Usual
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unknown_chain
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
@@ -205,13 +205,16 @@ class Stages:
         drive = raw[DRIVE] if len(raw) > DRIVE else raw[0, :0]
         shown = Shown(waves, span, end, coupler.noise, drive, decay, onset, turn)
         if not has_flattop:
-            sign = self._causes.sign(shown, self.beam.tracker, 0j) if cut else NO_SIGN
+            sign = (
+                self._causes.sign(shown, self.beam.tracker, CutBeam(0j, 0.0, 0)) if cut else NO_SIGN
+            )
             return self._without_flattop(shown, misfit, sign)
 
         # The beam, and whether the detuning agrees with the decay's.
-        disturbed = cut or placed or onset.presumed or bool(measured)
-        beam = self.beam.fit(driven, span, coupler, loss, turn, disturbed)
-        beam_drift = self._beam_drift.update(beam.phasor, beam.phase_sigma)
+        suspect = placed or onset.presumed or bool(measured)
+        disturbed = cut or suspect
+        beam = self.beam.fit(driven, span, coupler, loss, turn, suspect, cut)
+        beam_drift = self._beam_drift.update(beam)
         jump = self.decay_check.standing
         if not (disturbed or loss.varied or decay.why_unknown):
             jump = self.decay_check.update(driven, span, coupler.noise, loss, beam)
@@ -227,9 +230,8 @@ class Stages:
         # What came before a cut, against what the other pulses show.
         sign = NO_SIGN
         if cut:
-            sign = self._causes.sign(
-                shown, self.beam.tracker, self._usual.beam_of(span, loss, beam)
-            )
+            its = CutBeam(self._usual.beam_of(span, loss, beam), beam.tan_variance, beam.gate_off)
+            sign = self._causes.sign(shown, self.beam.tracker, its)
         elif not disturbed:
             self._usual.learn(span, loss, beam, observed.detuning, swing.value)
         return Readings(

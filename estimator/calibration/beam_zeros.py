@@ -13,16 +13,19 @@ from llrfdiag.estimator.stages.fits.beam import BeamFit
 
 # With fewer pulses for each, the scatter of one beam could pass for several.
 _PULSES_A_BEAM = 4
+# Two beams are so many sigmas apart. Nearly every pulse is then nearest to its own, while the two
+# halves of one beam are about three apart.
+_APART = 2 * tuning.COVERAGE
 
 
 def _beams(phases: FloatArray, noise: float) -> list[FloatArray]:
-    """Sorted phases, cut at as many of their widest gaps as stand out from the scatter between."""
+    """Sorted phases, cut at as many of their widest gaps as leave their means far apart."""
     gaps = np.diff(phases)
     for count in range(min(MOST_BEAMS, phases.size // _PULSES_A_BEAM), 1, -1):
         cuts = np.argsort(gaps)[1 - count :]
         beams = np.split(phases, np.sort(cuts) + 1)
         scatter = math.sqrt(sum(it.var() * it.size for it in beams) / (phases.size - count))
-        if gaps[cuts].min() > tuning.SIGNIFICANCE * max(scatter, noise):
+        if np.diff([it.mean() for it in beams]).min() > _APART * max(scatter, noise):
             return beams
     return [phases]
 

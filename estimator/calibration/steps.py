@@ -156,14 +156,24 @@ class Steps(NamedTuple):
         return self._replace(white=self.white / count, walk=walk)
 
 
-def _after_a_jump(loads: FloatArray, weak: FloatArray, noise: FloatArray) -> NDArray[np.bool_]:
-    """The steps from just before the load [pulses, steps] first jumps in a field fit for beam.
+def _jumps(series: FloatArray) -> FloatArray:
+    """By how much each change of a series [steps] differs from the changes around it."""
+    change = np.diff(median_filter(series, 3), prepend=0)
+    return np.asarray(np.abs(change - median_filter(change, 7)))
 
-    A beam may begin a little before the configured flattop. `weak` [steps] is 1 / |x|^2, and
-    `noise` [steps] the variance of one pulse's load.
+
+def _after_a_jump(terms: ComplexArray, weak: FloatArray, noise: FloatArray) -> NDArray[np.bool_]:
+    """The steps from just before the load first jumps in a field fit for beam.
+
+    A beam may begin a little before the configured flattop. `terms` are `Grid.terms`, `weak`
+    [steps] is 1 / |x|^2, and `noise` [steps] the variance of one pulse's load.
+
+    Until forward's scale is known, the load holds a share of F / x. Where a cavity fills within a
+    few steps, that falls as abruptly as a beam begins, so what 1 / x explains is no jump.
     """
-    change = np.diff(median_filter(loads.mean(axis=0), 3), prepend=0)
-    jumps = np.abs(change - median_filter(change, 7))
+    loads, rise = terms[0].real, np.sqrt(weak)
+    forward = np.abs(terms[1]).mean(axis=0) / rise
+    jumps = _jumps(loads.mean(axis=0)) - forward * _jumps(rise)
     bar = np.maximum(_LEAST_JUMP, 2 * tuning.SIGNIFICANCE * np.sqrt(noise / len(loads)))
     found = (jumps > bar) & (weak * tuning.BEAM_FIELD**2 < 1)
     return np.asarray(np.cumsum(np.r_[found[2:], False, False]) > 0)
@@ -190,7 +200,7 @@ def make_steps(
     white = (noise * healthy.pickup_share / (cavity.bandwidth * block)) ** 2
     sample = np.arange(grid.edges[-1])
     beam = (ends > fill_end(windows) - block) | _after_a_jump(
-        terms[0].real, weak, white * weak / block / widths**3
+        terms, weak, white * weak / block / widths**3
     )
     gate = grid.means(
         ((sample >= windows.beam_on) & (sample < min(windows.beam_off, windows.off))) * 1.0

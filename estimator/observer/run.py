@@ -91,8 +91,10 @@ class Observer:
         samples = windows.off - windows.on
         self._lags = lags(cavity.bandwidth, samples)
         # A beam that rises slowly brings as much as one that starts a time constant late.
-        gate = windows.beam_on + cavity.sample(beam_rise_s), windows.beam_off
-        self._gains = observer_settings(shipped_gains(cavity.bandwidth, 1.0, samples), lead, gate)
+        gate_on = windows.beam_on + cavity.sample(beam_rise_s)
+        self._gains = observer_settings(
+            shipped_gains(cavity.bandwidth, 1.0, samples), lead, gate_on
+        )
 
     @compilable
     def run(
@@ -110,6 +112,7 @@ class Observer:
             loss.coupling,
             loss.extra,
             field * complex(0.0, beam.quadrature),
+            beam.gate_off,
             field * complex(1.0, beam.tan_phase),
             # The load that it follows takes a few lags to go.
             span.rf_end + 4 * lag if beam.tan_phase else 0,

@@ -23,11 +23,11 @@ _DRIVE_I, _DRIVE_Q, _DETUNING_I, _DETUNING_Q, _LOAD_I, _LOAD_Q, _PHASE, _CASE = 
 _NO_FIELD, _FIELD, _BEAM = 0.0, 1.0, 2.0
 
 
-def observer_settings(gains: Gains, lead: float, gate: tuple[int, int]) -> Settings:
-    """For `observe`. Forward is moved earlier by `lead`, and `gate` is the beam's; in samples."""
+def observer_settings(gains: Gains, lead: float, gate_on: int) -> Settings:
+    """For `observe`. Forward is moved earlier by `lead` samples. The beam begins at `gate_on`."""
     numbers = {name: it for name, it in gains._asdict().items() if isinstance(it, float)}
     hold = {f"hold{order}": term for order, term in enumerate(gains.hold)}
-    return settings(**numbers, **hold, lead=float(lead), gate_on=gate[0], gate_off=gate[1])
+    return settings(**numbers, **hold, lead=float(lead), gate_on=gate_on)
 
 
 @inlined
@@ -78,6 +78,7 @@ def observe(
     coupling: float,
     extra_loss: float,
     gated: complex,
+    gate_off: int,
     beam: complex,
     beam_end: int,
     traces: FloatArray,
@@ -87,7 +88,7 @@ def observe(
 
     The waves [samples] are in units of the field. The model is driven by
 
-        coupling forward - extra_loss field - gated (within the gate)
+        coupling forward - extra_loss field - gated (from the gate's opening to `gate_off`)
 
     Up to sample `beam_end` an unknown load is along the phasor `beam`, and then along the field.
     """
@@ -104,7 +105,7 @@ def observe(
         waves = pickup[first:], port[first:], forward[first:]
         _measure(given, *waves, coupling, extra_loss, beam, beam_end - first, rows)
         count = min(_CHUNK, samples - 1 - first)
-        for k in range(max(0, g.gate_on - first), min(count, g.gate_off - first) if gated else 0):
+        for k in range(max(0, g.gate_on - first), min(count, gate_off - first) if gated else 0):
             rows[_DRIVE_I + k] -= w * gated.real
             rows[_DRIVE_Q + k] -= w * gated.imag
         # Indices that start at 0 spare each access the check for a negative one.

@@ -201,8 +201,19 @@ class Swing:
         if needed != self._laid_out and not self._lay_out(*needed):
             return NO_SWING
         along = waves.mean_field * complex(1, beam.tan_phase) if beam.tan_phase else 0j
+        weights, curves, whitening, gate = self._basis
+        if beam.quadrature and beam.gate_off != windows.beam_off:
+            gate = gate_shares(steps.shape[1], start, block, windows.beam_on, beam.gate_off)
         swing, noise, change, load = _swing(
-            steps, loss.extra, along, beam.quadrature, *self._basis[:], tuning.LEAST_NOISE
+            steps,
+            loss.extra,
+            along,
+            beam.quadrature,
+            weights,
+            curves,
+            whitening,
+            gate,
+            tuning.LEAST_NOISE,
         )
         # What makes the mean detuning uncertain is mostly the beam's phase and the forward wave's.
         # That shifts the curve too, where the load changes and where forward steps at the two ends.

@@ -93,8 +93,8 @@ def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(samples, t
     field = np.sin(np.arange(samples) / 90) ** 2 * np.exp(0.002j * np.arange(samples))
     pickup, port, forward = field * np.c_[[np.exp(1j * turn_rad), 1, 1.3]] + noise
     traces, states = np.empty((3, samples)), np.zeros((2, samples), complex)
-    given, beam = observer_settings(gains, 0.4, (100, 300)), 1 + 0.3j
-    observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, beam, 500, traces, states)
+    given, beam = observer_settings(gains, 0.4, 100), 1 + 0.3j
+    observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, 300, beam, 500, traces, states)
     state = AT_REST._replace(field=pickup[0])
     for k in range(samples - 1):
         drive = 1.1 * (0.6 * forward[k] + 0.4 * forward[k + 1]) - 0.1 * (pickup[k] + pickup[k + 1])

@@ -12,7 +12,15 @@ from llrfdiag.estimator.model import Cavity, ComplexArray
 from llrfdiag.estimator.stages.cut.before import ResidualMeter
 from llrfdiag.estimator.stages.cut.departure import Departures
 from llrfdiag.estimator.stages.cut.lost_beam import LostBeam
-from llrfdiag.estimator.stages.cut.sign import CUT_DECAY, NO_SIGN, TOGETHER, Shown, Sign, sign_of
+from llrfdiag.estimator.stages.cut.sign import (
+    CUT_DECAY,
+    NO_SIGN,
+    TOGETHER,
+    CutBeam,
+    Shown,
+    Sign,
+    sign_of,
+)
 from llrfdiag.estimator.stages.cut.usual import BEAM_FACTOR, BEAM_MARGIN, Usual
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.decay import DecayFit
@@ -45,18 +53,15 @@ class Causes:
         self._departures = Departures(cavity, calibration)
 
     @interpreted(NO_SIGN)
-    def sign(self, shown: Shown, tracker: PhaseTracker, beam: complex) -> Sign:
-        """The first of these that the pulse shows: a loss, lost beam, detuning, how the RF ended.
-
-        `beam` is the `beam_of` the pulse.
-        """
+    def sign(self, shown: Shown, tracker: PhaseTracker, beam: CutBeam) -> Sign:
+        """The first of these that the pulse shows: a loss, lost beam, detuning, how RF ended."""
         waves, span, end, noise, command, decay, onset, _ = shown
         residual, sigma = self._meter.before(waves, end, noise)
-        found = self._loss(end, decay, onset) or self._lost_beam.find(
-            waves, span, end, noise, beam.real
-        )
+        found = self._loss(end, decay, onset) or self._lost_beam.find(waves, span, end, noise, beam)
         placed = found and found.began < end.time
-        grown = None if placed else self._departures.find(shown, tracker, beam)
+        # A beam across the field that ramps has no edge, so the pulse alone cannot rule it out.
+        phasor = complex(0.0, self._unseen_across(end)) or beam.phasor
+        grown = None if placed else self._departures.find(shown, tracker, phasor)
         if grown and grown.cause == CAUSE_NUMBER[TripCause.LOSS]:
             found, grown = grown, None
         found = (
@@ -117,12 +122,13 @@ class Causes:
         residual: complex,
         sigma: float,
         tracker: PhaseTracker,
-        beam: complex,
+        beam: CutBeam,
         grown: Sign | None,
     ) -> Sign | None:
         """dw / w = Im r - tan(beam phase) Re r, from the `residual` r before the cut.
 
-        One that has `grown` within the pulse is a cause at any size.
+        One that has `grown` within the pulse is a cause at any size. One that is large enough to be
+        a cause, but too uncertain, makes the cause unknown.
         """
         end, load, detuning = shown.end, -residual.real, residual.imag
         usual = self._usual.detuning(end.start - 2 * self._windows.block, end.start)
@@ -133,14 +139,26 @@ class Causes:
             before, in_decay = detuning - usual, shown.decay.detuning / self._bandwidth - usual
             if not in_decay * before > before**2 / 2:
                 return grown and grown._replace(detuning=detuning)
-        elif abs(beam.imag) > tuning.STEEP_TAN_PHASE * abs(beam.real):
-            margin += abs(beam.imag)
+        elif beam.steep or (not beam.phasor and self._unseen_across(end)):
+            # No load shows whether such a beam still passed, so both readings have to bear it out.
+            other = detuning + (beam.phasor.imag or self._unseen_across(end))
+            if beam.phasor and (beam.gate_off >= end.start or not self._windows.gated):
+                detuning, other = other, detuning
+            margin += max(0.0, abs(detuning - usual) - abs(other - usual))
         else:
-            angle = cmath.phase(shown.waves.pickup[end.start]) - shown.turn
-            tan_phase, variance = tracker.expect(angle)
+            field = shown.waves.pickup[end.start]
+            tan_phase, variance = tracker.expect(cmath.phase(field) - shown.turn)
+            if beam.phasor.imag:
+                own = beam.phasor * shown.waves.mean_field / field
+                tan_phase, variance = math.tan(cmath.phase(own)), beam.tan_variance
             detuning += tan_phase * load
             margin += abs(load) * tuning.COVERAGE * math.sqrt(variance) + abs(tan_phase) * margin
         size, (mean, largest) = abs(detuning - usual), self._usual.detuned
         if grown or size > max(_DETUNED, _ABOUT * largest, mean + _GROWN + margin):
             return (grown or sign_of(TripCause.DETUNING, end))._replace(detuning=detuning)
-        return None
+        in_doubt = size > max(_DETUNED, _ABOUT * largest - margin, mean + _GROWN)
+        return sign_of(TripCause.UNKNOWN, end) if in_doubt else None
+
+    def _unseen_across(self, end: RfEnd) -> float:
+        """What the station's usual beam would put across the field, if its gate has opened."""
+        return self._usual.across if end.time > self._windows.beam_on else 0.0

@@ -87,7 +87,10 @@ class Departures:
         end, named = shown.end, []
         # Beam that has only begun does not yet show its phase.
         tan, variance = tracker.expect(cmath.phase(shown.waves.pickup[end.start]) - shown.turn)
-        tan, sigma = (math.tan(cmath.phase(beam)), 0.0) if beam.imag else (tan, math.sqrt(variance))
+        sigma, own = math.sqrt(variance), math.tan(cmath.phase(beam))
+        # A steep beam that has no edge before the cut shows its phase only in whole pulses.
+        if beam.imag and not abs(tan) > max(tuning.STEEP_TAN_PHASE, abs(own)):
+            tan, sigma = own, 0.0
         for it in self._fits(shown.waves, end):
             rate = abs(it.size) / (end.start - it.time)
             steep = max(_STEEPER * abs(it.slope_before), _IN_A_PULSE / self._length)

@@ -8,17 +8,21 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.stages.cut.before import ResidualMeter
-from llrfdiag.estimator.stages.cut.sign import TOGETHER, Sign, sign_of
+from llrfdiag.estimator.stages.cut.sign import TOGETHER, CutBeam, Sign, sign_of
 from llrfdiag.estimator.stages.cut.usual import Usual
 from llrfdiag.estimator.stages.fits.beam_end import (
     OFF,
     ON,
     charge,
+    charge_across,
     last_beam,
 )
 from llrfdiag.estimator.stages.rf_end import RfEnd
 from llrfdiag.estimator.stages.waves import Span, Waves
 from llrfdiag.estimator.trips import TripCause
+
+# Once a beam across the field has ended, no more than this share of it seems to be left.
+_RESTS = 1.5 * OFF
 
 
 def _loads(taken: FloatArray, reach: int) -> FloatArray:
@@ -26,6 +30,10 @@ def _loads(taken: FloatArray, reach: int) -> FloatArray:
     sums = np.cumsum(np.pad(taken, reach, "edge"))
     middle = sums[reach:-reach]
     return np.asarray((sums[2 * reach :] - 2 * middle + sums[: -2 * reach]) / reach**2)
+
+
+def _slope(taken: FloatArray) -> float:
+    return float(np.polyfit(np.arange(taken.size), taken, 1)[0])
 
 
 class LostBeam:
@@ -36,9 +44,13 @@ class LostBeam:
         self._calibration, self._usual = calibration, usual
         self._meter = ResidualMeter(cavity, calibration)
 
-    def find(self, waves: Waves, span: Span, end: RfEnd, noise: float, level: float) -> Sign | None:
-        """`level` is the beam's load while it lasts, or 0 if there is none."""
+    def find(
+        self, waves: Waves, span: Span, end: RfEnd, noise: float, beam: CutBeam
+    ) -> Sign | None:
+        """A gated beam near 90 degrees is followed across the field, and any other along it."""
         windows, block = self._windows, self._windows.block
+        across = beam.steep and windows.gated
+        level = beam.phasor.imag if across else beam.phasor.real
         if not level:
             return None
         reach = self._meter.reach(noise, abs(level) * OFF / tuning.COVERAGE)
@@ -47,7 +59,15 @@ class LostBeam:
         if reach > -(-block // 2):
             stop = min(waves.pickup.size, end.stop + min(2 * reach, round(0.5 / self._bandwidth)))
         lead = self._calibration.lead_samples
-        taken = charge(waves.pickup[:stop], waves.forward[:stop], self._bandwidth, lead)
+        given = waves.pickup[:stop], waves.forward[:stop], self._bandwidth, lead
+        taken = charge(*given)
+        if across:
+            # This pulse's own detuning is what leaves the beam its level while it passes.
+            course = self._usual.course(taken.size)
+            loads = _loads(charge_across(*given, course), reach)
+            if not (with_gate := loads[windows.beam_on : min(beam.gate_off, end.start)]).size:
+                return None
+            taken = charge_across(*given, course + level - np.median(with_gate))
         first = min(span.flattop, windows.beam_on) if windows.gated else span.flattop
         share = _loads(taken, reach)[first : end.start] / level
         if not (with_beam := np.flatnonzero(share > ON)).size:
@@ -67,7 +87,11 @@ class LostBeam:
         after = taken[math.ceil(time) : max(end.start, math.ceil(time) + reach) + 1]
         if gap < margin or after.size < 2:
             return None
-        if not np.polyfit(np.arange(after.size), after, 1)[0] / level < 2 * OFF:
+        if not _slope(after) / level < 2 * OFF:
+            return None
+        # Across the field a detuning that grows looks alike, but does not rest where beam would.
+        halves = np.array_split(after, 2) if after.size > 2 * reach else [after]
+        if across and max(abs(_slope(it) / level) for it in halves) > _RESTS:
             return None
         if windows.gated and time > windows.beam_off - margin - block:
             return None

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from llrfdiag.estimator import tuning
 from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.model import ComplexArray
 from llrfdiag.estimator.reasons import Code
@@ -47,6 +48,19 @@ class Shown(NamedTuple):
     onset: Onset
     # As for `BeamFitter.fit`.
     turn: float
+
+
+class CutBeam(NamedTuple):
+    """The beam of a cut pulse: its `Usual.beam_of`, and two fields of its `BeamFit`."""
+
+    phasor: complex
+    tan_variance: float
+    gate_off: int
+
+    @property
+    def steep(self) -> bool:
+        """Whether it lies so far across the field that its load does not show it."""
+        return abs(self.phasor.imag) > tuning.STEEP_TAN_PHASE * abs(self.phasor.real)
 
 
 NO_SIGN = Sign(0.0, math.nan, math.nan, math.nan, 0.0)

@@ -5,7 +5,7 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.compilable import compilable, mirrored
-from llrfdiag.estimator.model import Cavity, Windows
+from llrfdiag.estimator.model import Cavity, FloatArray, Windows
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.beam_end import (
     SLICES,
@@ -34,9 +34,11 @@ class Usual:
     _pulses: int
     _beam_ends: tuple[int, int]
     heaviest: float
+    # The last beam's part across the field, if it was found by its gate.
+    across: float
     # The mean and the largest size of the detuning, against the calibration's.
     detuned: tuple[float, float]
-    remembers = ("_pulses", "_beam_ends", "heaviest", "detuned")
+    remembers = ("_pulses", "_beam_ends", "heaviest", "across", "detuned")
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         self._windows, self._bandwidth = cavity.windows, cavity.bandwidth
@@ -47,6 +49,7 @@ class Usual:
         self._pattern, self._has_pattern = np.array(pattern or (0.0,)), bool(pattern)
         self._flattop_detuning = self.detuning(cavity.windows.flattop, cavity.windows.off)
         self._pulses, self._beam_ends, self.heaviest, self.detuned = 0, (0, 0), 0.0, (0.0, 0.0)
+        self.across = 0.0
 
     @compilable
     def beam_of(self, span: Span, loss: CavityLoss, beam: BeamFit) -> complex:
@@ -70,10 +73,15 @@ class Usual:
         self._pulses, level = self._pulses + 1, phasor.real
         if self._pulses % _USUAL_PULSES == 0:
             self._beam_ends = (0, self._beam_ends[0])
-        if level:
-            stop, blocks = (span.flattop_end - on) // block + 1, (off - on) // block
+        ends, blocks = 0, (off - on) // block
+        if beam.quadrature:
+            ends = 1 << min(SLICES - 1, (beam.gate_off - on) * SLICES // (blocks * block))
+        elif level:
+            stop = (span.flattop_end - on) // block + 1
             ends = beam_ends(beam.steps, loss.extra, level, stop, blocks)
-            self._beam_ends = (self._beam_ends[0] | ends, self._beam_ends[1])
+        self._beam_ends = (self._beam_ends[0] | ends, self._beam_ends[1])
+        if phasor:
+            self.across = beam.quadrature
         self.heaviest = max(keep * self.heaviest, abs(phasor))
         size, (mean, largest) = (
             abs(detuning / self._bandwidth - self._flattop_detuning),
@@ -92,6 +100,11 @@ class Usual:
         on, block, last = self._windows.on, self._windows.block, self._pattern.size - 1
         first = min(max(0, (start - on) // block - 1), last)
         return float(self._pattern[first : max(first + 1, (stop - on) // block - 1)].mean())
+
+    def course(self, samples: int) -> FloatArray:
+        """The calibration's detuning at each of the first samples."""
+        steps = self._windows.on + self._windows.block * (1 + np.arange(self._pattern.size))
+        return np.interp(np.arange(samples), steps, self._pattern)
 
     def partial_sigma(self, span: Span) -> float:
         """How far the mean detuning of a whole flattop may be from that of this one's part."""

@@ -25,6 +25,7 @@ from llrfdiag.estimator.phasor import hypot, imbalance_sigma, inverse, power, ro
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.beam_phase import PhaseTracker
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
+from llrfdiag.estimator.stages.fits.gate import EDGE_STEPS, early_closing
 from llrfdiag.estimator.stages.fits.load import coarse_test, largest_jump, measure_load
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
@@ -56,6 +57,10 @@ class BeamFit(NamedTuple):
     tan_phase: float
     # A beam that puts no load along the field: its part across it, within the configured gate.
     quadrature: float
+    # The sample at which that beam ends: with its gate or the RF, or where it is seen to before.
+    gate_off: int
+    # The variance of tan(p).
+    tan_variance: float
     # b / x while the beam lasts, or 0.
     phasor: complex
     # The sigma of a change of its phase, or NaN if this pulse cannot show one.
@@ -88,6 +93,15 @@ def _jump_sigma(
     return float(
         s.misfit_share * largest_jump(steps, s.start, stop, tan_phase, pattern[: s.unloaded], s.z)
     )
+
+
+@compiled
+def _gated_share(gate: FloatArray, start: int, stop: int, closes: float) -> float:
+    """The mean of the `gate` [steps] between two steps, if it closes by the step `closes`."""
+    stop, total = min(stop, gate.size), 0.0
+    for j in range(start, stop):
+        total += gate[j] * min(1.0, max(0.0, closes - j + 0.5))
+    return max(total, 1.0) / max(stop - start, 1)
 
 
 @compiled
@@ -207,12 +221,14 @@ class BeamFitter:
         loss: CavityLoss,
         turn: float,
         suspect: bool,
+        cut: bool,
     ) -> BeamFit:
         """`turn` is the drift in radians that turns every measured wave but no beam.
 
-        A pulse that is `suspect` does not update the tracker.
+        A pulse that is `suspect` takes the tracker's phase. One that is `cut` measures its own,
+        since beams may be interleaved. Neither updates the tracker.
         """
-        on, flattop, _, _, _, tail, block = self._windows
+        on, flattop, _, _, beam_off, tail, block = self._windows
         pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
         steps = cavity_residual(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
@@ -220,7 +236,8 @@ class BeamFitter:
         _take_out(steps, self._usual_load)
         angle, quadrature, measured = cmath.phase(field) - turn, 0.0, (math.nan, math.nan)
         tan_phase, variance = self.tracker.expect(angle)
-        phase_sigma = math.nan if loss.varied or suspect else self.tracker.drift_sigma()
+        shows_drift = not (loss.varied or suspect or cut)
+        phase_sigma = self.tracker.drift_sigma() if shows_drift else math.nan
         monitor_sigma = coupler.monitor_sigma if coupler.apart else 0.0
         loaded, measure, mean, level, noise, along, across, jump = _load(
             self._settings,
@@ -238,37 +255,50 @@ class BeamFitter:
             tan_phase,
             variance,
         )
-        if measure or (loaded and self.tracker.may_have_jumped()):
-            white, walk = self._unit_noise
-            white, walk = white * coupler.noise**2, walk * coupler.noise**2
-            found = self._phase_fit.fit(
-                steps, -((on - span.first) // block), loss.extra, field, tan_phase, (white, walk)
+        white, walk = self._unit_noise
+        white, walk = white * coupler.noise**2, walk * coupler.noise**2
+        closes = self._early_closing(steps, span, white, walk)
+        gate_off = beam_off if span.rf_end >= beam_off - block else span.rf_end
+        if closes < math.inf:
+            gate_off = on + round((closes + 1) * block)
+        if measure or closes < math.inf or (loaded and self.tracker.may_have_jumped()):
+            first, last = -((on - span.first) // block), steps.shape[1]
+            if cut:
+                # Beam that outlasts a cut is known only along the field.
+                last = (span.flattop_end - on) // block - 1
+            found = gated = self._phase_fit.fit(
+                steps, first, last, loss.extra, field, tan_phase, (white, walk)
             )
+            if gate_off < beam_off:
+                # The beam does not end with its gate, so only the gate's opening shows its size.
+                last = (min(gate_off, span.flattop_end) - on) // block - 2
+                gated = self._phase_fit.fit(
+                    steps, first, last, loss.extra, field, tan_phase, (white, walk)
+                )
             z = tuning.SIGNIFICANCE
-            gate_sigma = math.sqrt(abs(found.gated_variance) + along * along)
+            gate_sigma = math.sqrt(abs(gated.gated_variance) + along * along)
             least = max(
                 z * gate_sigma, tuning.STEEP_TAN_PHASE * abs(level) * loaded, tuning.SMALLEST_BEAM
             )
-            if found.gate_gain > z * z and abs(found.gated) > least:
-                quadrature, loaded, tan_phase, variance = found.gated, False, 0.0, 0.0
+            if gated.gate_gain > z * z and abs(gated.gated) > least:
+                quadrature, loaded, tan_phase, variance = gated.gated, False, 0.0, 0.0
                 # So small a load shows no edges of its own, and is spread over the gate.
-                gate = self._phase_fit.gate[
-                    (flattop - on) // block : (span.flattop_end - on) // block
-                ]
-                share = max(gate.sum(), 1.0) / max(gate.size, 1)
+                start, stop = (flattop - on) // block, (span.flattop_end - on) // block
+                share = _gated_share(self._phase_fit.gate, start, stop, closes)
                 level = mean / share
                 own = root_sum_square(noise, along) / (share * abs(quadrature))
-                phase_sigma = math.nan if loss.varied or suspect else own
+                phase_sigma = own if shows_drift else math.nan
                 timing = block / (span.flattop_end - span.flattop)
                 rise = _UNSEEN_RISE * (self._usual_load.size > 0)
                 noise = root_sum_square(noise, gate_sigma, quadrature * timing, quadrature * rise)
             elif loaded and level and found.variance < math.inf and not (loss.varied or suspect):
                 secant2 = 1 + found.tan_phase**2
                 spread = found.variance + (along / level) ** 2 * secant2
-                tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread)
+                tan_phase, variance = self.tracker.update(angle, found.tan_phase, spread, not cut)
                 phase = angle + math.atan(found.tan_phase)
-                measured = phase, math.sqrt(found.variance) / secant2
-                phase_sigma = self.tracker.drift_sigma()
+                if shows_drift:
+                    measured = phase, math.sqrt(found.variance) / secant2
+                    phase_sigma = self.tracker.drift_sigma()
             else:
                 phase_sigma = math.nan
             jump = _jump_sigma(
@@ -290,11 +320,35 @@ class BeamFitter:
         )
         phasor = complex(level, quadrature + level * tan_phase) / loss.coupling
         phasor = phasor if loaded or quadrature else 0j
+        if phasor and jump and not quadrature:
+            # An edge that this beam does not explain may be a part of it that lies across it.
+            phase_sigma = root_sum_square(phase_sigma, jump / abs(phasor))
         hidden = not phasor and abs(mean) > _PLAIN_BEAM
         sigma, largest = root_sum_square(*causes), 0
         for cause in range(len(causes)):
             largest = cause if causes[cause] > causes[largest] else largest
         why = _WHY_UNCERTAIN[largest]
         return BeamFit(
-            tan_phase, quadrature, phasor, phase_sigma, sigma, why, measured, steps, hidden
+            tan_phase,
+            quadrature,
+            gate_off,
+            variance,
+            phasor,
+            phase_sigma,
+            sigma,
+            why,
+            measured,
+            steps,
+            hidden,
         )
+
+    @compilable
+    def _early_closing(self, steps: ComplexArray, span: Span, white: float, walk: float) -> float:
+        """`early_closing`, for this pulse's `step_noise`."""
+        on, _, _, beam_on, beam_off, _, block = self._windows
+        if beam_off <= beam_on:
+            return math.inf
+        sigma = math.sqrt(2 * (2 * white / EDGE_STEPS + walk) / EDGE_STEPS)
+        least = max(tuning.SIGNIFICANCE * sigma, tuning.SMALLEST_BEAM)
+        stop = (min(beam_off, span.flattop_end) - on) // block - 1
+        return early_closing(steps, self._phase_fit.pattern, self._phase_fit.gate, stop, least)

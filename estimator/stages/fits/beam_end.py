@@ -59,6 +59,19 @@ def charge(field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: f
     return np.concatenate(([0.0], np.cumsum(rate)))
 
 
+def charge_across(
+    field: ComplexArray, forward: ComplexArray, bandwidth: float, lead: float, detuning: FloatArray
+) -> FloatArray:
+    """As `charge`, for the beam's part across the field. `detuning` [samples] is dw / w.
+
+    dq/dt = Im(b conj(u)) = Im(F conj(u)) - |x| (d arg(x)/dt - dw) / w
+    """
+    middle = (field[1:] + field[:-1]) / 2
+    drive = ((forward[:-1] + lead * np.diff(forward)) * np.exp(-1j * np.angle(middle))).imag
+    turning = np.angle(field[1:] * field[:-1].conj()) / bandwidth
+    return np.concatenate(([0.0], np.cumsum(drive - np.abs(middle) * (turning - detuning[:-1]))))
+
+
 def last_beam(taken: FloatArray, first: int, last: int) -> tuple[float, float]:
     """The sample T, between `first` and `last`, at which a steady beam ends; and its sigma.
 

@@ -20,6 +20,21 @@ def tracked_phase(known: Sequence[float]) -> TrackedPhase | None:
     return None if math.isnan(known[0]) else TrackedPhase(*known)
 
 
+@compilable
+def kalman_gain(error: float, prior: float, variance: float, trend: float) -> tuple[float, float]:
+    """gain = prior / (prior + variance), for a measurement that misses its estimate by `error`.
+
+    A jump widens the `prior` variance. It shows at once if it is large, and if it is small in the
+    `trend`, the recent mean of the errors in sigmas. The new trend is returned too.
+    """
+    z, memory = tuning.SIGNIFICANCE, _TREND_PULSES
+    innovation = error / math.sqrt(prior + variance)
+    trend += (innovation - trend) / memory
+    if abs(innovation) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
+        prior, trend = prior + (z * error) ** 2, 0.0
+    return prior / (prior + variance), trend
+
+
 @mirrored
 class PhaseTracker:
     """The phase is kept against the RF reference, and is handed over as tan(p).
@@ -67,20 +82,20 @@ class PhaseTracker:
         return tan, (variance + shared + self._wander) * (1 + tan * tan) ** 2
 
     @compilable
-    def update(self, field: float, measured: float, variance: float) -> tuple[float, float]:
-        """tan(p) and its variance, given this pulse's own measurement of both."""
-        z, memory, unknown = tuning.SIGNIFICANCE, _TREND_PULSES, tuning.UNKNOWN_BEAM_PHASE**2
+    def update(
+        self, field: float, measured: float, variance: float, keep: bool = True
+    ) -> tuple[float, float]:
+        """tan(p) and its variance, given this pulse's own measurement of both.
+
+        Without `keep`, later pulses learn nothing from it.
+        """
+        unknown = tuning.UNKNOWN_BEAM_PHASE**2
         phase, before, _, trend = (
             (field, unknown, 0.0, 0.0) if math.isnan(self._now[0]) else self._now
         )
         tan = math.tan(phase - field)
         prior = (before + self._wander) * (1 + tan * tan) ** 2
-        innovation = (measured - tan) / math.sqrt(prior + variance)
-        trend += (innovation - trend) / memory
-        # A jump shows at once if it is large, and in the trend if it is small.
-        if abs(innovation) > z or abs(trend) * math.sqrt(2 * memory - 1) > z:
-            prior, trend = prior + (z * (measured - tan)) ** 2, 0.0
-        gain = prior / (prior + variance)
+        gain, trend = kalman_gain(measured - tan, prior, variance, trend)
         tan += gain * (measured - tan)
         to_tan, phase = (1 + tan * tan) ** 2, field + math.atan(tan)
         # The pulses' shapes repeat, and so may their error: up to one pulse's sigma, but by no
@@ -91,5 +106,6 @@ class PhaseTracker:
         if not math.isnan(calibrated):
             moved = wrapped(phase - calibrated, math.pi)
             shared = min(shared, moved * moved) + sigma**2
-        self._now = (phase, gain * variance / to_tan, shared, trend)
+        if keep:
+            self._now = (phase, gain * variance / to_tan, shared, trend)
         return tan, gain * variance + shared * to_tan

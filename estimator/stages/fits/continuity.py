@@ -167,11 +167,18 @@ class DecayCheck:
         after = min(_BLOCKS, spare // block, windows.tail // block)
         if start < span.first or after < tuning.FEWEST_SAMPLES:
             return (math.nan, math.nan), (math.nan, math.nan)
+        # A beam across the field that ends outside its gate's time would pass for the jump.
+        if (
+            beam.quadrature
+            and beam.gate_off != windows.beam_off
+            and beam.gate_off > start - windows.block
+        ):
+            return (math.nan, math.nan), (math.nan, math.nan)
         field = waves.pickup[: span.rf_end + after * block + 1]
         steps = cavity_residual(
             field, waves.forward, bandwidth, self._lead, loss.coupling, start, block
         )
-        gate_off = windows.beam_off if beam.quadrature else windows.beam_on
+        gate_off = beam.gate_off if beam.quadrature else windows.beam_on
         gate = gate_shares(steps.shape[1], start, block, windows.beam_on, gate_off)
         left_out, drive = _left_out(waves.forward[start:], block, gate)
         along = waves.mean_field * complex(1, beam.tan_phase) if beam.tan_phase else 0j

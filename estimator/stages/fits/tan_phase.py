@@ -55,6 +55,7 @@ def _series(
     unit_noise: FloatArray,
     steps: ComplexArray,
     first: int,
+    last: int,
     extra_loss: float,
     beam: complex,
     mean_tan: float,
@@ -66,7 +67,7 @@ def _series(
     Before step `earliest`, a load counts as beam only where |x| is above `beam_field`.
     `beam` is a phasor along the beam, at the expected `mean_tan` against the flattop's field.
     """
-    start, stop = first, steps.shape[1]
+    start, stop = first, max(first, min(last, steps.shape[1]))
     while start < stop and not power(steps[1, start]) * weak**2 < 1:
         start += 1
     while stop > start and not power(steps[1, stop - 1]) * weak**2 < 1:
@@ -158,12 +159,13 @@ class TanPhaseFitter:
         self,
         steps: ComplexArray,
         first: int,
+        last: int,
         extra_loss: float,
         field: complex,
         tan_phase: float,
         noise: tuple[float, float],
     ) -> TanPhaseFit:
-        """Fit the `cavity_residual` from step `first` on.
+        """Fit the `cavity_residual` from step `first` to just before `last`.
 
         extra_loss in half-bandwidths; field, the flattop's mean; tan_phase, the expected one, which
         says how p follows the field's phase; noise, of `step_noise`.
@@ -173,7 +175,7 @@ class TanPhaseFitter:
         for _ in range(2):
             beam = field * complex(1, tan_phase)
             series, white, walk = _series(
-                *self._fixed, *tables, steps, first, extra_loss, beam, tan_phase, *noise
+                *self._fixed, *tables, steps, first, last, extra_loss, beam, tan_phase, *noise
             )
             if white.size <= 2 * tuning.FEWEST_SAMPLES:
                 return _NOTHING
