@@ -31,6 +31,7 @@ class EventKind(enum.StrEnum):
     CAPTURE = "capture"
     STARTED = "started"
     STOPPED = "stopped"
+    RELOAD = "reload"
     REFERENCE = "reference"
     DAMAGED = "damaged"
     TRIP = "trip"
