@@ -40,6 +40,7 @@ class EventKind(enum.StrEnum):
     BEAM_ORIGIN = "beam_origin"
     SHARD_LOST = "shard_lost"
     SHARD_BACK = "shard_back"
+    ACCEPTED = "accepted"
 
 
 # The kinds of a sudden loss of loaded Q. The last is for one that may have been either.

@@ -33,6 +33,8 @@ SUDDEN_STATES = ("None", "Arc", "Quench", ARC_OR_QUENCH, "Trip")
 ALARM_OF = {part: f"ALARM:{part.pv}" for part in Location}
 # For an alarm server. They are never INVALID, and do not fall between a fault's returns.
 ALERT_OF = {part: f"ALERT:{part.pv}" for part in Location}
+# Every part but the detuning has a zero. Each button's question is under its name and ":CONFIRM".
+ACCEPT_OF = {part: f"CAL:ACCEPT:{part.pv}" for part in Location if part is not Location.DETUNING}
 INPUT_OF = {name: BY_NAME[name].pv for name in AUXILIARY}
 INSPECT_INPUT = "Inspect the IOC that serves the waveforms, and run llrfdiag check."
 
@@ -66,6 +68,14 @@ STATUS_PVS = (
     enum_pv("ALERT:STORAGE", "A file cannot be kept, to annunciate"),
     button_pv("CAL:START", "Calibrate anew, zeroing the drifts", "Calibrate"),
     text_pv("CAL:CONFIRM", "What to ask before CAL:START"),
+    *(
+        pv
+        for part, suffix in ACCEPT_OF.items()
+        for pv in (
+            button_pv(suffix, f"{part.label}: take as its zero", "Accept"),
+            text_pv(f"{suffix}:CONFIRM", "What to ask before accepting it", length=512),
+        )
+    ),
     button_pv("CAL:UNDO", "Return to the calibration before", "Undo"),
     Pv("CAL:TIME", Kind.STRING, "When the calibration was made", archived=True),
     Pv("CAL:RESIDUAL", Kind.FLOAT, "Misfit of the calibration", "%", 2, archived=True),
