@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.quantities import QUANTITIES
-from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits
+from llrfdiag.estimator.supervision.limits import LOCATION_OF, Limits, can_alarm
 from llrfdiag.offline.figures import AMBER, GREY, RED
 from llrfdiag.offline.panels import PARTS, add_legend, say_unknown
 from llrfdiag.offline.result import label_of
@@ -132,7 +132,9 @@ def draw_trends(
     at = shown.time_ns * 1e-9 if trends.timed and shown.time_ns else shown.pulse
     for axes, (title, names) in zip(panels, drawn.items(), strict=True):
         decided = _draw_all(axes, trends, places, names, undecided=False)
-        for band in {limits[name] for name in names if name in limits}:
+        for band in {
+            limits[name] for name in names if name in limits and can_alarm(name, limits[name])
+        }:
             for limit in (band.low, band.high):
                 axes.axhline(limit, color=AMBER, linestyle="--", linewidth=1)
             for limit in (band.lolo, band.hihi):
