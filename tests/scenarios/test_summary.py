@@ -82,9 +82,9 @@ def test_the_linac_adds_to_the_advice_and_changes_no_alarm(bench):
     assert bench.get("FAULT:TEXT") == f"No fault. {SHARED}"
     assert {post[1] for post in bench.posts[before:]} == {"FAULT:TEXT", "SUMMARY:TEXT"}
     bench.give([RECEIVER] * 20)
-    assert bench.get("FAULT:TEXT").endswith(f"the other way. {SHARED}")
+    assert bench.get("FAULT:TEXT").endswith(f"The alarm will stay. {SHARED}")
     bench.give([HEALTHY] * 20)
-    assert bench.get("SUMMARY:TEXT").endswith(f"the other way. {SHARED}")
+    assert bench.get("SUMMARY:TEXT").endswith(f"The alarm will stay. {SHARED}")
     tell(bench, "")
     assert bench.get("FAULT:TEXT") == "No fault"
 
