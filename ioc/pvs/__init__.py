@@ -6,6 +6,7 @@ from llrfdiag.ioc.pvs.history import HISTORY_PVS
 from llrfdiag.ioc.pvs.kinds import Pv
 from llrfdiag.ioc.pvs.losses import LOSS_PVS
 from llrfdiag.ioc.pvs.microphonics import SPECTRUM_PVS
+from llrfdiag.ioc.pvs.out_of_service import SERVICE_PVS
 from llrfdiag.ioc.pvs.process import PROCESS_PVS
 from llrfdiag.ioc.pvs.pulse import PULSE_PVS
 from llrfdiag.ioc.pvs.status import STATUS_PVS
@@ -18,6 +19,7 @@ CAVITY_PVS = {
     for pv in (
         *MEASURED_PVS,
         *STATUS_PVS,
+        *SERVICE_PVS,
         *COUNTER_PVS,
         *PULSE_PVS,
         *HISTORY_PVS,

@@ -4,6 +4,7 @@ import enum
 from dataclasses import dataclass
 from itertools import chain
 
+from llrfdiag.config.access import Role
 from llrfdiag.estimator.channels import AUXILIARY
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES, Location, Quantity
 
@@ -23,6 +24,8 @@ class Kind(enum.Enum):
     COUNT = "longin"
     ENUM = "mbbi"
     BUTTON = "bo"
+    SWITCH = "bo that stays"
+    SETTING = "ao"
     STRING = "stringin"
     TEXT = "waveform of char"
     ARRAY = "waveform of float"
@@ -46,11 +49,13 @@ class Pv:
     archived: bool = False
     # The most elements of an array, or characters of a text.
     length: int = 1
+    # What a client needs to write its value. Without a role it is read-only.
+    role: Role | None = None
 
     @property
     def writable(self) -> bool:
         """Whether clients write its value."""
-        return self.kind is Kind.BUTTON
+        return self.role is not None
 
     @property
     def has_limits(self) -> bool:
@@ -74,6 +79,6 @@ def text_pv(suffix: str, description: str, *, archived: bool = False, length: in
     return Pv(suffix, Kind.TEXT, description, archived=archived, length=length)
 
 
-def button_pv(suffix: str, description: str, action: str) -> Pv:
+def button_pv(suffix: str, description: str, action: str, role: Role) -> Pv:
     """An action that a write of 1 starts."""
-    return Pv(suffix, Kind.BUTTON, description, states=("Idle", action))
+    return Pv(suffix, Kind.BUTTON, description, states=("Idle", action), role=role)

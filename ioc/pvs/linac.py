@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from llrfdiag.bounds import MAX_CAVITIES
+from llrfdiag.config.access import Role
 from llrfdiag.estimator.linac.layout import LINAC
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES
 from llrfdiag.ioc.pvs import CAVITY_PVS
@@ -26,7 +27,7 @@ _PVS = (
     text_pv("TRIP:TEXT", "The last trip, in order", archived=True, length=_STORY_LENGTH),
     Pv("TRIP:TIME", Kind.STRING, "When the last trip began", archived=True),
     text_pv("TRIP:FILE", "The last post-mortem saved", archived=True),
-    button_pv("CAPTURE", "Save a post-mortem now", "Capture"),
+    button_pv("CAPTURE", "Save a post-mortem now", "Capture", Role.OPERATE),
     text_pv("CAPTURE:TEXT", "How the last post-mortem went"),
     text_pv("COMMON:TEXT", "What has moved together", archived=True, length=_STORY_LENGTH),
     enum_pv("ALERT:COMMON", "A common cause, to annunciate"),

@@ -1,5 +1,6 @@
 """The PVs of the IOC's process itself."""
 
+from llrfdiag.config.access import Role
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, enum_pv, text_pv
 
 # With the names, record types and units of the iocStats module, so that a site's screens fit.
@@ -34,7 +35,7 @@ PROCESS_PVS = (
     Pv("HEARTBEAT", Kind.COUNT, "Seconds since the IOC started", "s"),
     Pv("VERSION", Kind.STRING, "Version of llrfdiag"),
     enum_pv("ALARM", "Worst alarm of this IOC's cavities"),
-    button_pv("RELOAD", "Read the configuration again", "Reload"),
+    button_pv("RELOAD", "Read the configuration again", "Reload", Role.CALIBRATE),
     text_pv("RELOAD:TEXT", "How the last reload went", length=4096),
     *_IOC_STATS,
 )

@@ -4,6 +4,7 @@ import enum
 import itertools
 from collections.abc import Iterable
 
+from llrfdiag.config.access import Role
 from llrfdiag.estimator.blame_curves import MOST_POINTS
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.ioc.pvs.kinds import Kind, Pv, button_pv, text_pv
@@ -84,8 +85,8 @@ PULSE_PVS = (
         "Whether PULSE: follows the pulses",
         states=tuple(map(str, Showing)),
     ),
-    button_pv("PULSE:FREEZE", "Keep the pulse that is on show", "Freeze"),
-    button_pv("PULSE:RESUME", "Follow the pulses again", "Resume"),
+    button_pv("PULSE:FREEZE", "Keep the pulse that is on show", "Freeze", Role.OPERATE),
+    button_pv("PULSE:RESUME", "Follow the pulses again", "Resume", Role.OPERATE),
     text_pv("PULSE:TEXT", "That pulse's time, and its baseline"),
     *_channels(SHOWN, _COMPARED),
     *(_trace(SHOWN, pv) for pv in _TRACED),

@@ -12,6 +12,7 @@ from llrfdiag.ioc.pvs.status import INPUT_OF
 from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.ioc.records import (
     Analog,
+    Binary,
     Button,
     Enum,
     Integer,
@@ -28,6 +29,13 @@ Records = dict[str, Any]
 
 def make_record(prefix: str, pv: Pv, display: tuple[float, float] = (0.0, 0.0)) -> Record:
     """A record that is INVALID until something is posted to it."""
+    record = _of_kind(prefix, pv, display)
+    if pv.role:
+        record.role = pv.role
+    return record
+
+
+def _of_kind(prefix: str, pv: Pv, display: tuple[float, float]) -> Record:
     name, about = prefix + pv.suffix, pv.description
     shown: dict[str, Any] = {"units": pv.units, "precision": pv.precision, "display": display}
     match pv.kind:
@@ -41,6 +49,10 @@ def make_record(prefix: str, pv: Pv, display: tuple[float, float] = (0.0, 0.0)) 
             return Enum(name, about, states=pv.states, severities=severities)
         case Kind.BUTTON:
             return Button(name, about, pv.states)
+        case Kind.SWITCH:
+            return Binary(name, about, pv.states)
+        case Kind.SETTING:
+            return Analog(name, about, **shown)
         case Kind.STRING:
             return String(name, about)
         case Kind.TEXT:

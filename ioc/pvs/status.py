@@ -2,6 +2,7 @@
 
 import enum
 
+from llrfdiag.config.access import Role
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.health import State
@@ -52,7 +53,7 @@ STATUS_PVS = (
     enum_pv("FAULT:RECENT", "Latest fault or loss since the reset", RECENT_STATES),
     text_pv("FAULT:RECENT:TEXT", "When that came, and what to inspect"),
     enum_pv("FAULT:SUDDEN", "Arc, quench or trip since the reset", SUDDEN_STATES),
-    button_pv("FAULT:RESET", "Reset the first-fault latch", "Reset"),
+    button_pv("FAULT:RESET", "Reset the first-fault latch", "Reset", Role.OPERATE),
     *(enum_pv(suffix, f"{part.label} alarm") for part, suffix in ALARM_OF.items()),
     enum_pv("ALARM:INPUT", "No pulse can be diagnosed"),
     *(
@@ -66,24 +67,24 @@ STATUS_PVS = (
     *(enum_pv(suffix, f"{part.label}, to annunciate") for part, suffix in ALERT_OF.items()),
     enum_pv("ALERT:INPUT", "Lost input, to annunciate"),
     enum_pv("ALERT:STORAGE", "A file cannot be kept, to annunciate"),
-    button_pv("CAL:START", "Calibrate anew, zeroing the drifts", "Calibrate"),
+    button_pv("CAL:START", "Calibrate anew, zeroing the drifts", "Calibrate", Role.CALIBRATE),
     text_pv("CAL:CONFIRM", "What to ask before CAL:START"),
     *(
         pv
         for part, suffix in ACCEPT_OF.items()
         for pv in (
-            button_pv(suffix, f"{part.label}: take as its zero", "Accept"),
+            button_pv(suffix, f"{part.label}: take as its zero", "Accept", Role.CALIBRATE),
             text_pv(f"{suffix}:CONFIRM", "What to ask before accepting it", length=512),
         )
     ),
-    button_pv("CAL:UNDO", "Return to the calibration before", "Undo"),
+    button_pv("CAL:UNDO", "Return to the calibration before", "Undo", Role.CALIBRATE),
     Pv("CAL:TIME", Kind.STRING, "When the calibration was made", archived=True),
     Pv("CAL:RESIDUAL", Kind.FLOAT, "Misfit of the calibration", "%", 2, archived=True),
     text_pv("CAL:TEXT", "Calibration result, warning or refusal", archived=True),
     text_pv("CAL:CHECK", "What the calibration's checks found", archived=True),
     text_pv("CAL:ZEROED", "What the calibration in force zeroed", archived=True),
     text_pv("LIMITS:TEXT", "The last edit of a limit, or why not"),
-    button_pv("CAPTURE", "Save the recent pulses now", "Capture"),
+    button_pv("CAPTURE", "Save the recent pulses now", "Capture", Role.OPERATE),
     text_pv("CAPTURE:FILE", "The last capture saved", archived=True),
     text_pv("CAPTURE:TEXT", "How the last capture went"),
 )

@@ -1,7 +1,7 @@
 """Waveform records: arrays of numbers, and long text."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -29,7 +29,7 @@ def characters(text: str, length: int) -> NDArray[np.uint8]:
 
 
 class _Array(Record):
-    types = ("waveform",)
+    types: ClassVar[tuple[str, ...]] = ("waveform",)
     _ftvl = "CHAR"
 
     def fields(self) -> Mapping[str, Field]:
@@ -83,6 +83,7 @@ class Waveform(_Array):
 class Text(_Array):
     """A text too long for a string record, served as an array of characters."""
 
+    types = ("waveform", "waveform")
     kind = elements.CHAR
     blank = ""
 
@@ -92,6 +93,19 @@ class Text(_Array):
 
     def served(self) -> NDArray[np.uint8]:
         return characters(self.value, self.length)
+
+    def parse(self, written: list[Any]) -> str:
+        """Clients write strings, or the bytes of one."""
+        if all(isinstance(each, str) for each in written):
+            text = " ".join(filter(None, written))
+        elif all(isinstance(each, int) and -128 <= each < 256 for each in written):
+            encoded = bytes(each % 256 for each in written).partition(b"\0")[0]
+            text = encoded.decode(errors="replace")
+        else:
+            raise ValueError("it is not text")
+        if len(text.encode()) >= self.length:
+            raise ValueError(f"it holds at most {self.length - 1} bytes")
+        return text
 
 
 class StringTable(Record):

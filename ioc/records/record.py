@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Protocol
 
+from llrfdiag.config.access import Role
 from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.alarm import AlarmStatus, Severity
 from llrfdiag.ioc.records.fields import COMMON, INPUT, OUTPUT, SEVERITIES, STATUSES, Field, menu
@@ -52,6 +53,8 @@ class Record:
     length = 1
     # The deadbands for displays and for archivers; a negative one lets every post through.
     mdel = adel = 0.0
+    # What a client needs to write the value.
+    role = Role.CALIBRATE
     # Who made the latest write, as "user at host".
     writer = ""
     # Called before each write of a client's.
@@ -191,9 +194,9 @@ class Record:
         """The value that a client means by what it wrote, or ValueError."""
         raise NotImplementedError
 
-    def field_writable(self, field: str) -> bool:
-        """Whether clients may write a field."""
-        return field == "VAL" and self.on_write is not None
+    def role_for(self, field: str) -> Role | None:
+        """The role that a client needs to write a field, or None if it is read-only."""
+        return self.role if field == "VAL" and self.on_write else None
 
     def put(self, field: str, written: list[Any], writer: str) -> tuple[Any, Completion | None]:
         """Carry out a client's write to a writable field, or raise ValueError.

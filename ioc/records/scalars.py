@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from llrfdiag.config.access import Role
 from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.alarm import Limits, Severity
 from llrfdiag.ioc.records.fields import CONVERSION, RAMP, SEVERITIES, Field, menu
@@ -38,8 +39,9 @@ class _Number(Record):
             return deadband < 0
         return not abs(value - last) <= deadband
 
-    def field_writable(self, field: str) -> bool:
-        return field in _DEADBANDS or super().field_writable(field)
+    def role_for(self, field: str) -> Role | None:
+        # A deadband holds for all clients, and so can keep a value from the archiver.
+        return Role.CALIBRATE if field in _DEADBANDS else super().role_for(field)
 
     def write(self, field: str, written: list[Any]) -> tuple[Any, object]:
         if field not in _DEADBANDS:
@@ -98,10 +100,10 @@ class Analog(_Number):
     def parse(self, written: list[Any]) -> float:
         return _number(written)
 
-    def field_writable(self, field: str) -> bool:
+    def role_for(self, field: str) -> Role | None:
         if field in _LIMIT_FIELDS:
-            return self.on_limits is not None and self.limits is not None
-        return super().field_writable(field)
+            return Role.CALIBRATE if self.on_limits and self.limits else None
+        return super().role_for(field)
 
     def write(self, field: str, written: list[Any]) -> tuple[Any, object]:
         if field not in _LIMIT_FIELDS:

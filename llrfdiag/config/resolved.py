@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, Self
 
+from llrfdiag.config.access import AllowWrites
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.linac import Linac, resolve_linac
 from llrfdiag.config.names import Protocol, parse_name, with_name
@@ -82,7 +83,7 @@ class Config:
     prefix: str
     state_dir: Path
     publish_hz: float | None
-    allow_writes: bool | tuple[str, ...]
+    allow_writes: AllowWrites
     captures: Captures
     cavities: dict[str, CavityConfig]
     linac: Linac

@@ -10,6 +10,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PlainValidator,
     ValidationError,
     create_model,
     field_validator,
@@ -17,6 +18,7 @@ from pydantic import (
 )
 
 from llrfdiag.config import ranges
+from llrfdiag.config.access import AllowWrites, read_allow_writes
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.linac import LinacKeys
 from llrfdiag.config.names import InputName, Protocol
@@ -204,7 +206,7 @@ class TopKeys(Section):
     protocols: tuple[Protocol, ...] = ("ca",)
     state_dir: Text = "state"
     publish_hz: _Rate | None = 10.0
-    allow_writes: bool | tuple[str, ...] = True
+    allow_writes: Annotated[AllowWrites, PlainValidator(read_allow_writes)] = True
     captures: Captures = Field(default_factory=Captures)
     linac: LinacKeys | None = None
     defaults: Any = None
@@ -235,11 +237,3 @@ class TopKeys(Section):
             if failure.errors()[0]["type"] == "value_error" or split(str(value))[1]:
                 raise
             raise ValueError(f"expected a number above 0 or every_pulse, not {value!r}") from None
-
-    @field_validator("allow_writes", mode="wrap")
-    @classmethod
-    def _check_hosts(cls, value: Any, check: Any) -> Any:
-        try:
-            return check(value)
-        except ValueError:
-            raise ValueError(f"expected true, false or a [list] of hosts, not {value!r}") from None

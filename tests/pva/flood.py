@@ -14,7 +14,7 @@ async def serve():
     from llrfdiag.ioc.transports.pva.server import PvaServer
 
     array = Waveform("ARRAY", "", length=LENGTH, value=np.zeros(LENGTH))
-    async with PvaServer([array], lambda _: False):
+    async with PvaServer([array], lambda *_: False):
         for n in range(100_000):
             array.post(np.full(LENGTH, float(n)))
             await asyncio.sleep(0.002 if array.watched else 0.05)

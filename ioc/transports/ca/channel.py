@@ -4,9 +4,11 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from llrfdiag.config.access import Role
 from llrfdiag.ioc.records import elements
 from llrfdiag.ioc.records.arrays import characters
 from llrfdiag.ioc.records.record import Completion, Monitor, Record
+from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca import dbr
 
 log = logging.getLogger(__name__)
@@ -37,9 +39,13 @@ class CaChannel(NamedTuple):
         return self.record.length if self.field == "VAL" else 1
 
     @property
-    def writable(self) -> bool:
-        """Whether a client that may write at all may write this."""
-        return not self.long_string and self.record.field_writable(self.field)
+    def role(self) -> Role | None:
+        """The role that a client needs to write it, or None if it is read-only."""
+        return None if self.long_string else self.record.role_for(self.field)
+
+    def allows(self, host: str, may_write: MayWrite) -> bool:
+        """Whether the client at this address may write it."""
+        return (role := self.role) is not None and may_write(host, role)
 
     def prepare(self) -> None:
         """Bring a value that no display watches up to date."""
@@ -96,8 +102,10 @@ class CaChannel(NamedTuple):
     ) -> tuple[str, Completion | None]:
         """Carry out and log a client's write. Gives why it failed or "", and what goes on."""
         try:
-            if not (allowed and self.writable):
-                raise ValueError("allow_writes forbids it" if self.writable else "read-only")
+            if not self.role:
+                raise ValueError("read-only")
+            if not allowed:
+                raise ValueError(f"allow_writes forbids it: this host may not {self.role}")
             value, done = self.record.put(self.field, written(), who)
         except ValueError as error:
             log.warning("refused a write to %s by %s: %s", self.name, who, error)

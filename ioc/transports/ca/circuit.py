@@ -5,12 +5,13 @@ import logging
 import socket
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, cast
 
 import caproto as ca
 
 from llrfdiag.ioc.records.record import Record
+from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca.outbox import Outbox
 from llrfdiag.ioc.transports.ca.session import Session
 
@@ -31,7 +32,7 @@ class Circuit(asyncio.BufferedProtocol):
     def __init__(
         self,
         records: Mapping[str, Record],
-        may_write: Callable[[str], bool],
+        may_write: MayWrite,
         circuits: set["Circuit"],
     ) -> None:
         self._records = records
@@ -54,7 +55,7 @@ class Circuit(asyncio.BufferedProtocol):
         host, port = self._peer[0], transport.get_extra_info("sockname")[1]
         self._parser = ca.VirtualCircuit(ca.SERVER, self._peer, None)
         self._outbox = Outbox(self._transport)
-        self.session = Session(self._records, self._outbox, host, port, self._may_write(host))
+        self.session = Session(self._records, self._outbox, host, port, self._may_write)
         self._circuits.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -1,14 +1,15 @@
-"""The Channel Access server: its start and end, and who may write."""
+"""The Channel Access server: its start and end."""
 
 import asyncio
 import contextlib
 import logging
-import socket
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Self
 
+from llrfdiag.config.access import AllowWrites
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.records.record import Record
+from llrfdiag.ioc.transports.access import write_rule
 from llrfdiag.ioc.transports.ca import environment
 from llrfdiag.ioc.transports.ca.circuit import Circuit
 from llrfdiag.ioc.transports.ca.discovery import answer_search, beacon_socket, send_beacons
@@ -28,7 +29,7 @@ class Server:
         self,
         records: Iterable[Record],
         port: int | None,
-        allow_writes: bool | Sequence[str] = True,
+        allow_writes: AllowWrites = True,
         usual_port: int | None = None,
     ) -> None:
         self._shared = port is None
@@ -42,7 +43,7 @@ class Server:
         for record in records:
             if self.records.setdefault(record.name, record) is not record:
                 raise UserError(f"two PVs would be named {record.name}")
-        self.may_write = _write_rule(allow_writes)
+        self.may_write = write_rule(allow_writes)
         self._circuits: set[Circuit] = set()
         self._cleanup = contextlib.ExitStack()
 
@@ -99,18 +100,3 @@ class Server:
         beacons = environment.beacons(served)
         udp = cleanup.enter_context(beacon_socket(served, beacons))
         cleanup.callback(asyncio.create_task(send_beacons(udp, beacons, tcp_port)).cancel)
-
-
-def _write_rule(allow_writes: bool | Sequence[str]) -> Callable[[str], bool]:
-    if isinstance(allow_writes, bool):
-        return lambda address: allow_writes
-    # A client can claim any host name, so it is judged by the address that it connects from.
-    addresses: set[str] = set()
-    for host in allow_writes:
-        if host.lower() == socket.gethostname().lower():
-            addresses.add("127.0.0.1")
-        try:
-            addresses.update(socket.gethostbyname_ex(host)[2])
-        except (OSError, UnicodeError):
-            log.warning("allow_writes: found no address for %r", host)
-    return addresses.__contains__

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import caproto as ca
 
 from llrfdiag.ioc.records.record import Completion, Record, failure
+from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca import dbr
 from llrfdiag.ioc.transports.ca.channel import CaChannel, find_channel
 from llrfdiag.ioc.transports.ca.outbox import Outbox, Subscription, data_message
@@ -33,7 +34,12 @@ class Session:
     """Answers the requests of the client at `host`."""
 
     def __init__(
-        self, records: Mapping[str, Record], outbox: Outbox, host: str, port: int, may_write: bool
+        self,
+        records: Mapping[str, Record],
+        outbox: Outbox,
+        host: str,
+        port: int,
+        may_write: MayWrite,
     ) -> None:
         self._records = records
         self._outbox = outbox
@@ -85,7 +91,7 @@ class Session:
             return
         sid = next(self._sids)
         self._open[sid] = _Open(channel, cid, channel.length, {}, {})
-        rights = _READ_WRITE if self._may_write and channel.writable else _READ
+        rights = _READ_WRITE if channel.allows(self._host, self._may_write) else _READ
         self._send(ca.AccessRightsResponse(cid, rights))
         self._send(ca.CreateChanResponse(channel.kind, channel.length, cid, sid))
 
@@ -148,9 +154,10 @@ class Session:
             return
         channel, payload = entry.channel, b"".join(map(bytes, request.buffers))
         written = partial(dbr.decode, payload, header.data_type, header.data_count)
-        reason, done = channel.write(written, f"{self._user!r} at {self._host}", self._may_write)
+        allowed = channel.allows(self._host, self._may_write)
+        reason, done = channel.write(written, f"{self._user!r} at {self._host}", allowed)
         status = ca.CAStatus.ECA_PUTFAIL if reason else ca.CAStatus.ECA_NORMAL
-        if not (self._may_write and channel.writable):
+        if not allowed:
             status = ca.CAStatus.ECA_NOWTACCESS
         if not isinstance(request, ca.WriteNotifyRequest):
             if reason:

@@ -12,6 +12,7 @@ from typing import Any
 from p4p.server.raw import SharedPV
 
 from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE, failure
+from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca.channel import CaChannel
 from llrfdiag.ioc.transports.pva.normative import Structure, written_in
 
@@ -34,7 +35,7 @@ class Mirror:
         self,
         channel: CaChannel,
         loop: asyncio.AbstractEventLoop,
-        may_write: Callable[[str], bool],
+        may_write: MayWrite,
         on_end: Callable[["Mirror"], None],
     ) -> None:
         self._channel, self._loop = channel, loop
@@ -99,7 +100,7 @@ class Mirror:
     def _write(self, operation: Any) -> None:
         channel, host = self._channel, host_of(operation.peer())
         who = f"{operation.account()[:40]!r} at {host}"
-        allowed = self._may_write(host)
+        allowed = channel.allows(host, self._may_write)
         reason, done = channel.write(lambda: written_in(operation.value()), who, allowed)
         # As with EPICS base, a client asks to wait for the end of what it has started.
         # A field's write only has to be stored, and so is always waited for.

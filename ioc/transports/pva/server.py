@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Self
 
 import p4p.server
@@ -10,6 +10,7 @@ from p4p.server.raw import SharedPV
 
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.records import Record
+from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca.channel import find_channel
 from llrfdiag.ioc.transports.pva.mirror import Mirror
 
@@ -17,12 +18,9 @@ log = logging.getLogger(__name__)
 
 
 class PvaServer:
-    """Serves records, within `async with`, where the EPICS_PVAS_ variables say.
+    """Serves records, within `async with`, where the EPICS_PVAS_ variables say."""
 
-    `may_write` is asked about a client's address.
-    """
-
-    def __init__(self, records: Iterable[Record], may_write: Callable[[str], bool]) -> None:
+    def __init__(self, records: Iterable[Record], may_write: MayWrite) -> None:
         self._records = {record.name: record for record in records}
         self._may_write = may_write
         # All that have a client, and by its name the one that the next client may share.
