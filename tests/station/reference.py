@@ -23,7 +23,7 @@ def _row(pv):
 
 def with_tables(text):
     head = (
-        "| PV | Meaning | Units | Record | Role to write | Archived |\n|---|---|---|---|---|---|\n"
+        "| PV | Meaning | Units | Record | Written by | Archived |\n|---|---|---|---|---|---|\n"
     )
     for name, pvs in (("cavity", CAVITY_PVS), ("ioc", IOC_PVS)):
         table = head + "".join(map(_row, pvs.values()))
