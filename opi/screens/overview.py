@@ -142,7 +142,7 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
         _Column("Fault, and its age", 336, CENTRE, _fault),
         _Column("State, or forecast", 138, CENTRE, partial(_state, site)),
         words("Value at fault, or nearest to its limit", 330 * roomy, value, 13 if roomy else 11),
-        _Column("Last 24 h", 150 if roomy else 56, CENTRE, _day),
+        _Column("Last 24 h" if roomy else "24 h", 150 if roomy else 34, CENTRE, _day),
         *([main(*it) for it in headings] if roomy else ()),
         *(
             [words("First fault", 116, partial(term, "FAULT:FIRST:NAME"), 11, CENTRE)]
@@ -157,7 +157,7 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
 def _table(
     site: Site, table: Box, names: list[str], columns: list[_Column], pitch: int
 ) -> list[Element]:
-    gap = 3 if table.width < WIDE // 2 else 8
+    gap = 2 if table.width < WIDE // 2 else 8
     spare = table.width - 12 - sum(column.width + gap for column in columns) + gap
     rows = [table.part(0, _HEADINGS + row * pitch, height=pitch) for row in range(len(names))]
     widgets, x = [rectangle(table, WHITE, RULE)], 6
