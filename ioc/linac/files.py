@@ -14,6 +14,7 @@ from llrfdiag.formats.postmortems import PostMortem, postmortem_image
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.history.database import LINAC_FOLDER
+from llrfdiag.ioc.linac.guard import Guard
 from llrfdiag.ioc.linac.roster import missing_in_words
 from llrfdiag.ioc.pvs.to_linac import MOST_PULSE_BYTES
 from llrfdiag.ioc.records import AlarmStatus, Completion, Record, Severity
@@ -42,6 +43,7 @@ class PendingFile:
     first: bool
     done: Completion
     on_saved: Callable[[Path], object] = lambda _: None
+    on_lost: Callable[[str], object] = lambda _: None
     content: tuple[PostMortem, Mapping[str, bytes]] | None = None
     outcome: tuple[Path, PostMortem] | Exception | None = None
 
@@ -66,9 +68,14 @@ class PostMortemFiles:
         self._saver = folder.add("a post-mortem", path, self._write, worker, self._follow)
         self._pending: list[PendingFile] = []
         self._tripped_s = self._rested_s = -math.inf
-        self._why_off = ""
+        self._why_off, self._guard = "", Guard()
         if not settings.enabled:
             self.switch_off("Captures are switched off in the configuration")
+
+    @property
+    def is_on(self) -> bool:
+        """Whether any are saved."""
+        return not self._why_off
 
     def switch_off(self, why: str) -> None:
         """Save none from now on."""
@@ -86,7 +93,7 @@ class PostMortemFiles:
         if len(self._pending) >= _MOST_WAITING:
             refusal = "Not saved: the post-mortems before it are not written yet"
         if refusal:
-            self._say(refusal, Severity.MINOR)
+            _log.warning("a post-mortem: %s", self._say(refusal, Severity.MINOR))
             raise ValueError(refusal)
         if why is not Why.BUTTON:
             self._rested_s = max(self._rested_s, now_s) + _SPACING_S
@@ -101,7 +108,12 @@ class PostMortemFiles:
             file.content = content, parts
             self._saver.save()
         else:
-            file.outcome = ValueError(f"there are no pulses. {missing_in_words(content.missing)}")
+            self.abandon(file, f"there are no pulses. {missing_in_words(content.missing)}")
+        self._follow()
+
+    def abandon(self, file: PendingFile, why: str) -> None:
+        """Give back the room of one that will not be written."""
+        file.outcome = ValueError(why)
         self._follow()
 
     def _write(self) -> None:
@@ -122,21 +134,23 @@ class PostMortemFiles:
         for it in self._pending.copy():
             if outcome := it.outcome:
                 self._pending = [other for other in self._pending if other is not it]
-                self._end(it, self._written(it, outcome))
+                with self._guard:
+                    self._written(it, outcome)
             elif it.content and self._saver.problem and not it.done.done():
                 self._end(it, self._say(f"Not saved yet: {self._saver.problem}", Severity.MAJOR))
 
-    def _written(self, file: PendingFile, outcome: tuple[Path, PostMortem] | Exception) -> str:
-        """Why it has failed, or ""."""
+    def _written(self, file: PendingFile, outcome: tuple[Path, PostMortem] | Exception) -> None:
         if isinstance(outcome, Exception):
             _log.error("a post-mortem was not saved: %s", outcome)
-            return self._say(f"Not saved: {cause(outcome)}", Severity.MAJOR)
+            self._end(file, failure := self._say(f"Not saved: {cause(outcome)}", Severity.MAJOR))
+            file.on_lost(failure)
+            return
         path, written = outcome
         _log.info("saved %s", path)
         text = f"Saved {len(written.saved)} of {len(written.layout.cavities)} stations."
         self._say(f"{text} {missing_in_words(written.missing)}".rstrip())
+        self._end(file, "")
         file.on_saved(path)
-        return ""
 
     def _end(self, file: PendingFile, failure: str) -> None:
         if not file.done.done():

@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from llrfdiag.estimator.linac.story import Story
+from llrfdiag.estimator.supervision.events import Event
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.history.database import Stored
@@ -16,6 +17,14 @@ from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.pvs.records import Records
 
 _FACT = "last_trip"
+
+
+class Told(NamedTuple):
+    """What is published of a `Story`, or in place of one."""
+
+    first: str
+    event: Event
+    along: Mapping[str, tuple[int, float]]
 
 
 class _Fact(BaseModel):
@@ -43,7 +52,7 @@ class LastTrip:
         """Until when a trip would have been part of the last one."""
         return self._fact.until_ns
 
-    def show(self, story: Story, until_ns: int, *, revised: bool) -> None:
+    def show(self, story: Told, until_ns: int, *, revised: bool) -> None:
         """A story that is `revised` keeps its file."""
         along = {
             name: (pulse, None if math.isnan(time_s) else 1e6 * time_s)
@@ -52,7 +61,7 @@ class LastTrip:
         self._keep(
             _Fact(
                 first=story.first,
-                text=story.text,
+                text=story.event.text,
                 time_ns=story.event.time_ns,
                 until_ns=until_ns,
                 along=along,

@@ -15,6 +15,7 @@ from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.linac.drifts import Drifts
 from llrfdiag.ioc.linac.event_list import EventList
 from llrfdiag.ioc.linac.files import PostMortemFiles
+from llrfdiag.ioc.linac.guard import Guard
 from llrfdiag.ioc.linac.last_trip import LastTrip
 from llrfdiag.ioc.linac.member import Members
 from llrfdiag.ioc.linac.messages import Advice, Report, Requests, ToLinac, ToStations, TripNotice
@@ -88,7 +89,7 @@ class Linac:
         )
         last = LastTrip(layout.cavities, records, bus, self._log)
         self._trips = Trips(layout, self._roster, self._clock, self._log, last, files)
-        self._has_folder = False
+        self._has_folder, self._guard = False, Guard()
         self._said: dict[str, ToStations] = {REQUESTS: Requests(), ADVICE: Advice()}
         records["CAPTURE"].action = lambda: self._trips.press(records["CAPTURE"].writer)
 
@@ -125,8 +126,9 @@ class Linac:
         for name, message, arrived_s in self._remote.messages(now_s) if self._remote else ():
             self._take(name, message, arrived_s)
         if trip_pv := self._trip_pv:
-            for update in trip_pv.poll(now_s):
-                self._trips.signal(trip_pv.name, update.stamp_ns, update.arrived_s)
+            with self._guard:
+                for update in trip_pv.poll(now_s):
+                    self._trips.signal(trip_pv.name, update.stamp_ns, update.arrived_s)
         self._say(REQUESTS, self._trips.requests)
         if self._members:
             self._members.tick()
@@ -143,13 +145,15 @@ class Linac:
         texts = (missing_in_words(missing), self._trip_pv.problem if self._trip_pv else "")
         self.records["MISSING:TEXT"].post(" ".join(filter(None, texts)))
         self.records["MISSING"].post(len(missing))
-        self._bus.publish(self._roster.events(missing))
+        with self._guard:
+            self._bus.publish(self._roster.events(missing))
         self._trips.close_second()
-        self._say(ADVICE, self._drifts.close_second())
+        with self._guard:
+            self._say(ADVICE, self._drifts.close_second())
 
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
-        self._trips.finish()
+        self._trips.finish("the linac's IOC was stopped")
         if self._has_folder:
             self.folder.close()
 
@@ -162,14 +166,15 @@ class Linac:
             self._say(REQUESTS, self._trips.requests)
 
     def _take(self, name: str, message: ToLinac, arrived_s: float | None) -> None:
-        if isinstance(message, Report):
-            self._roster.take(name, message, arrived_s)
-            if arrived_s is not None:
-                self._drifts.take(name, message)
-        elif isinstance(message, TripNotice):
-            self._trips.notice(name, message, stored=arrived_s is None)
-        else:
-            self._trips.take(name, message)
+        with self._guard:
+            if isinstance(message, Report):
+                self._roster.take(name, message, arrived_s)
+                if arrived_s is not None:
+                    self._drifts.take(name, message)
+            elif isinstance(message, TripNotice):
+                self._trips.notice(name, message, stored=arrived_s is None)
+            else:
+                self._trips.take(name, message)
 
     def _say(self, suffix: str, message: ToStations) -> None:
         if message != self._said[suffix]:

@@ -27,6 +27,7 @@ from llrfdiag.formats.postmortems import pack_part
 from llrfdiag.ioc.bus import LinacAdvice
 from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.inputs.events import ReceivedPulse
+from llrfdiag.ioc.linac.guard import Guard
 from llrfdiag.ioc.linac.messages import (
     Advice,
     Answer,
@@ -229,7 +230,7 @@ class Members:
         self, stations: Sequence[Station], process: str, send: Send, worker: Worker
     ) -> None:
         self._members = [_Member(station, send, worker) for station in stations]
-        self._process, self._hears = process, False
+        self._process, self._hears, self._guard = process, False, Guard()
         # The requests that were last seen, and the stations that still have one open.
         self._known: set[int] = set()
         self._busy: list[_Member] = []
@@ -240,7 +241,8 @@ class Members:
         for member in self._members:
             member.promised_s -= 1
             if changed or member.promised_s <= 0 or not member.station.resting:
-                member.report(self._process, hears, keep_s)
+                with self._guard:
+                    member.report(self._process, hears, keep_s)
 
     def take(self, message: ToStations) -> None:
         """Take what the linac has to say. It replaces what it said before."""
@@ -248,7 +250,8 @@ class Members:
             for member in self._members:
                 if (text := message.sentences.get(member.name, "")) != member.advice:
                     member.advice = text
-                    member.station.bus.publish([LinacAdvice(text)])
+                    with self._guard:
+                        member.station.bus.publish([LinacAdvice(text)])
             return
         standing = {request.id for request in message.requests}
         for member in self._members:
@@ -261,5 +264,6 @@ class Members:
     def tick(self) -> None:
         """Call it ten times a second."""
         for member in self._busy:
-            member.answer_ready()
+            with self._guard:
+                member.answer_ready()
         self._busy = [member for member in self._busy if member.open]

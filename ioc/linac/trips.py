@@ -6,27 +6,31 @@ each has answered or is missing, and its file is written once their pulses have 
 """
 
 import contextlib
+import logging
 import math
 import random
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from llrfdiag.estimator.linac.evidence import Evidence, Occasion, Why
 from llrfdiag.estimator.linac.layout import LINAC, Layout
-from llrfdiag.estimator.linac.story import Story, tell
+from llrfdiag.estimator.linac.story import tell
 from llrfdiag.estimator.supervision.events import Event, EventKind
 from llrfdiag.formats.postmortems import PostMortem
 from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.history.entries import LogEntry
 from llrfdiag.ioc.history.event_log import EventLog
 from llrfdiag.ioc.linac.files import PendingFile, PostMortemFiles
-from llrfdiag.ioc.linac.last_trip import LastTrip
+from llrfdiag.ioc.linac.guard import INTERNAL_ERROR
+from llrfdiag.ioc.linac.last_trip import LastTrip, Told
 from llrfdiag.ioc.linac.messages import Answer, Pulses, Request, Requests, TripNotice
 from llrfdiag.ioc.linac.roster import Roster
 from llrfdiag.ioc.linac.waits import SETTLING_PULSES, cascade_gap_s
 from llrfdiag.ioc.records import Completion
 
+_log = logging.getLogger(__name__)
 # How long a station that goes on reporting gets to answer, besides the pulses that it waits for.
 _PATIENCE_S = 10.0
 # For so long a late station can still add to a story, and a trip that the linac missed is told.
@@ -63,8 +67,10 @@ class _Case:
     no_pulses: dict[str, str] = field(default_factory=dict)
     # Why each station had not answered when the story was told.
     missing: dict[str, str] = field(default_factory=dict)
-    story: Story | None = None
+    story: Told | None = None
     entry: LogEntry | None = None
+    # For its event: why it has no file, though files are saved.
+    no_file: str = ""
     # Whether evidence has come since, and whether that can only revise the story.
     news: bool = False
     closed: bool = False
@@ -152,35 +158,52 @@ class Trips:
 
     def tick(self) -> None:
         """Call it ten times a second."""
-        now_s, missing = self._clock.now_s, None
         for case in [it for it in self._cases if not it.closed]:
-            if not case.request.asked:
-                if now_s >= case.due_s:
+            with self._dropped_on_error(case):
+                if case.request.asked:
+                    self._gather(case, self._roster.missing())
+                elif self._clock.now_s >= case.due_s:
                     self._ask(case)
-                continue
-            missing = self._roster.missing() if missing is None else missing
-            awaited = set(self._layout.cavities) - missing.keys() if now_s < case.due_s else set()
-            if not case.story and awaited <= case.answered:
-                self._tell(case, missing)
-            if case.story and not (case.file and awaited - {*case.parts, *case.no_pulses}):
-                self._close(case, missing)
 
     def close_second(self) -> None:
         """Revise the stories that late stations have added to, and forget the old ones."""
         for case in self._cases:
             if case.news and case.story and case.is_trip:
-                self._tell(case, case.missing)
+                with self._dropped_on_error(case):
+                    self._tell(case, case.missing)
         closed = [case for case in self._cases if case.closed]
         old = closed[: max(0, len(self._cases) - _MOST_CASES)]
         old += [case for case in closed if self._clock.now_s > case.due_s]
         self._cases = [case for case in self._cases if case not in old]
 
-    def finish(self) -> None:
-        """The process stops: tell and save what there is."""
+    def finish(self, why: str) -> None:
+        """Tell and save what there is, and say why the rest is missing."""
+        missing = dict.fromkeys(self._layout.cavities, why)
         for case in [it for it in self._cases if not it.closed]:
-            missing = dict.fromkeys(self._layout.cavities, "the linac's IOC was stopped")
-            if not case.story:
-                self._tell(case, missing)
+            with self._dropped_on_error(case):
+                if not case.story:
+                    self._tell(case, missing)
+                self._close(case, missing)
+
+    @contextlib.contextmanager
+    def _dropped_on_error(self, case: _Case) -> Iterator[None]:
+        """It would otherwise fail in every tick, and hold up those after it."""
+        try:
+            yield
+        except Exception:
+            _log.exception("%s: internal error; %s is given up", LINAC, case.request.occasion)
+            self._cases = [it for it in self._cases if it is not case]
+            if case.file:
+                self._files.abandon(case.file, INTERNAL_ERROR)
+
+    def _gather(self, case: _Case, missing: dict[str, str]) -> None:
+        everyone = set(self._layout.cavities) if self._clock.now_s < case.due_s else set()
+        awaited = everyone - missing.keys()
+        if not case.story and awaited <= case.answered:
+            self._tell(case, missing)
+        # On a host that stalls, every station is late. A trip's only pulses are worth the wait.
+        awaited = everyone if case.is_trip and not case.parts else awaited
+        if case.story and not (case.file and awaited - {*case.parts, *case.no_pulses}):
             self._close(case, missing)
 
     def _case_at(self, at_ns: int) -> _Case | None:
@@ -195,11 +218,12 @@ class Trips:
         names = [station] if station else filter(self._roster.is_measuring, self._layout.cavities)
         gap_s = cascade_gap_s(max(map(self._roster.period_s, names), default=0.0))
         if not (case := self._case_at(at_ns)):
-            file = None
-            # CAPTURE:TEXT says why there is none.
-            with contextlib.suppress(ValueError):
-                file = self._files.reserve(occasion.why)
+            try:
+                file, refusal = self._files.reserve(occasion.why), ""
+            except ValueError as error:
+                file, refusal = None, str(error) * self._files.is_on
             case = self._open(occasion, at_ns, gap_s, file)
+            case.no_file = refusal
         if not case.request.asked and station not in case.sources:
             case.sources.add(station)
             case.gap_s = max(case.gap_s, gap_s)
@@ -232,12 +256,30 @@ class Trips:
         occasion, before, case.news = case.request.occasion, case.story, False
         unseen = (name for name in self._layout.cavities if name not in case.evidence)
         case.missing = {name: missing.get(name, "no answer in time") for name in unseen}
-        case.story = story = tell(self._layout, case.evidence, occasion, case.missing)
-        event = story.event
+        try:
+            story = tell(self._layout, case.evidence, occasion, case.missing)
+            case.story = Told(story.first, story.event, story.along)
+        except Exception:
+            # The trip is still logged, and its pulses are saved for an analysis by hand.
+            _log.exception("%s: internal error in the story of %s", LINAC, occasion)
+            text = f"The order of the stations is not known: {INTERNAL_ERROR}."
+            event = Event(LINAC, EventKind.LINAC_TRIP, occasion.time_ns, text, severity=2)
+            case.story = before or Told("Unknown", event, {})
+        self._keep_entry(case)
+        # A late shard may tell of an older trip. One in the future is from a clock that was wrong.
+        older = self._shown and case.first_ns < self._shown.first_ns < time.time_ns()
+        if case.is_trip and not older:
+            self._shown = case
+            self._last.show(case.story, case.until_ns, revised=before is not None)
+
+    def _keep_entry(self, case: _Case) -> None:
+        assert case.story
+        occasion, event = case.request.occasion, case.story.event
         if not case.is_trip:
-            text = f"Post-mortem asked for by {occasion.source}. {story.text}"
-            case.entry = self._log.add(Event(LINAC, EventKind.CAPTURE, occasion.time_ns, text))
-            return
+            text = f"Post-mortem asked for by {occasion.source}. {event.text}"
+            event = Event(LINAC, EventKind.CAPTURE, occasion.time_ns, text)
+        if case.no_file:
+            event = event._replace(text=f"{event.text} Post-mortem: {case.no_file.rstrip('.')}.")
         if case.entry:
             case.entry = case.entry._replace(
                 time_ns=event.time_ns, text=event.text, values=event.values, cavities=event.cavities
@@ -245,10 +287,6 @@ class Trips:
             self._log.revise(case.entry)
         else:
             case.entry = self._log.add(event)
-        # A late shard may tell of an older trip. One in the future is from a clock that was wrong.
-        if not (self._shown and case.first_ns < self._shown.first_ns < time.time_ns()):
-            self._shown = case
-            self._last.show(story, case.until_ns, revised=before is not None)
 
     def _close(self, case: _Case, missing: dict[str, str]) -> None:
         """A trip's request stands for a while yet, for the evidence of stations that are late."""
@@ -259,7 +297,7 @@ class Trips:
         if case.news and case.is_trip:
             self._tell(case, case.missing)
         assert case.story
-        parts, case.parts, case.file = case.parts, {}, None
+        parts, case.parts = case.parts, {}
         lacking = {
             name: case.no_pulses.get(name) or missing.get(name) or "no answer in time"
             for name in self._layout.cavities
@@ -273,7 +311,12 @@ class Trips:
             if case is self._shown or not case.is_trip:
                 self._last.show_file(path)
 
-        file.on_saved = saved
+        def lost(why: str) -> None:
+            case.no_file = why
+            self._keep_entry(case)
+
+        file.on_saved, file.on_lost = saved, lost
         occasion, evidence = case.request.occasion, dict(case.evidence)
-        content = PostMortem(self._layout, occasion, evidence, lacking, case.story.text)
+        content = PostMortem(self._layout, occasion, evidence, lacking, case.story.event.text)
+        case.file = None
         self._files.save(file, content, parts)
