@@ -183,7 +183,8 @@ def _doubts(order: Order, layout: Layout) -> Iterator[str]:
         size = f"{abs(worst_s):.3g} s" if abs(worst_s) >= 1 else f"{1e3 * abs(worst_s):.3g} ms"
         yield (
             f"The timestamps of {in_runs(offsets, layout)} seem {'up to ' * (len(offsets) > 1)}"
-            f"{size} {'ahead of' if worst_s > 0 else 'behind'} the others'. Check their clocks."
+            f"{size} {'ahead of' if worst_s > 0 else 'behind'} the others'. Check their clocks,"
+            " and whether an IOC is overloaded."
         )
 
 
