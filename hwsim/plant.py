@@ -28,6 +28,8 @@ from llrfdiag.hwsim.settings import Hardware
 from llrfdiag.hwsim.source import Waveguide, build_waveguide, returning, send_back
 
 SUBSTEPS = 8
+# Up to this |z| a substep's short series is exact to 2e-6. A deep arc lies far beyond it.
+_SERIES_REACH = 0.25
 _NO_MODES = mode_steps(RIGID, 1.0)
 
 
@@ -317,8 +319,11 @@ def advance(
         start = PlantState(field, forward, filtered_field, filtered_forward, modes)
         return _linac_substeps(plant, linac, start, course, k, target, pole, gate)
     z = pole * (1 / SUBSTEPS)
-    # (exp(z) - 1) / z, whose series is exact to 1e-6 up to |z| = 0.25.
-    growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
+    # (exp(z) - 1) / z
+    if z.real**2 + z.imag**2 <= _SERIES_REACH**2:
+        growth = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120))))
+    else:
+        growth = (cmath.exp(z) - 1) / z
     decay, push = 1 + z * growth, growth * (1 / SUBSTEPS)
     if plant.lag_left == 0 and plant.filter_left == 0:
         # The input is constant, so the eight substeps are a geometric series.

@@ -124,6 +124,20 @@ def test_wall_loss_keeps_the_port_equation_and_a_coupler_change_does_not():
     np.testing.assert_allclose(forward - reflected, KAPPA * pickup / math.sqrt(2), atol=1e-12)
 
 
+@pytest.mark.parametrize("percent", [-95, -99.5, -99.99])
+def test_a_deep_arc_leaves_the_field_that_its_loss_allows(percent):
+    station = SimulatedStation(amplitudes=QUIET, noise=0)
+    station.operate(beam_share=0)
+    before = station.next_pulse()[0][:2, 900]
+    station.arc(percent)
+    pickup, forward = station.next_pulse()[0][:2, 900] / before
+    assert abs(pickup / forward) == pytest.approx(1 + percent / 100, rel=0.01)
+    station.operate(beam_share=1)
+    station.arc(percent)
+    pulse, truth = station.next_pulse()
+    assert np.isfinite(pulse).all() and truth.beam_loading > 0
+
+
 def test_an_arc_starts_mid_pulse_and_lasts_one_pulse():
     station = quiet()
     before, _ = station.next_pulse()
