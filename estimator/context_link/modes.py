@@ -44,7 +44,8 @@ class Modes:
     """
 
     def __init__(self, points: Indices, step_s: float, spectrum: Spectrum | None = None) -> None:
-        self.points, self._long = points, points.size * step_s >= _LONG_S
+        self.points, self._step_s = points, step_s
+        self._long = points.size * step_s >= _LONG_S
         # In radians for each point. The mean, which is mode 0, is left out.
         angles = np.pi * np.arange(1, points.size) / points.size
         self._whitening = np.sin(angles / 2)
@@ -70,6 +71,24 @@ class Modes:
         """The modes of a ramp, which in a long span may bend."""
         times = self.points - self.points.mean()
         return self.of(np.array([times, times**2] if self._long else [times]))
+
+    def weekend(self, series: FloatArray) -> list[FloatArray]:
+        """In a span too short for a weekly cycle: the daily profile on the two days that lack it.
+
+        Working hours would otherwise link all that follows them. The profile counts from its
+        median, and a day begins where it is nearest to that. It is empty without such days.
+        """
+        if self._long:
+            return []
+        times_s, series = self.points * self._step_s, series - np.median(series)
+        slots = np.unique(times_s % _DAY_S // self._step_s, return_inverse=True)[1]
+        profile = (np.bincount(slots, series) / np.bincount(slots))[slots]
+        rest, profile = series - profile, profile - np.median(profile)
+        days = (times_s - times_s[np.abs(profile).argmin()]) // _DAY_S
+        rows = (profile * ((days - first) % 7 < 2) for first in range(7))
+        # Without its profile, the series is nearer to its median there than with it.
+        lacking = [it for it in rows if -it @ rest > it @ it / 2]
+        return sorted(lacking, key=lambda it: it @ rest / math.sqrt(it @ it))[:1]
 
     def spectrum(self, row: int) -> Spectrum:
         """One of those that are tried."""

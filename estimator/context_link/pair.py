@@ -144,7 +144,7 @@ class Pairs:
         start = np.exp((points[0] - points) / max(lag[0], 1))
         # The value's own steps stay out too: else only those that speak for the link would count.
         steps = np.union1d(find_steps(left), find_steps(left + followed))
-        others = _ageing_and_steps(modes, steps, [*known, start])
+        others = _ageing_and_steps(modes, steps, [*known, start, *modes.weekend(left + followed)])
         passed = low_passed(context, lags_s / step_s)
         own, lagged = modes.of(left + followed), modes.of(passed[:, points])
         if _share_left(context[points], modes.of(context[points])) < _ROUNDING:

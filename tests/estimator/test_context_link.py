@@ -48,6 +48,12 @@ def test_unrelated_pairs_are_not_linked(kind):
         assert link.reason and math.isnan(link.coefficient)
 
 
+def test_the_same_working_hours_make_no_link_in_a_single_week():
+    # Without the weekend in the model, these reach 4.8 to 5.4 sigmas.
+    for link in links(UNRELATED["working hours"], (200208, 200261, 200280, 200419), 7):
+        assert not link.linked
+
+
 @pytest.mark.parametrize("lag_h", [0.5, 2, 8])
 def test_the_lag_the_share_and_what_is_left(lag_h):
     draw = Draw(1, 30)
