@@ -45,6 +45,10 @@ class Finding(enum.StrEnum):
     NOTHING = "nothing"
 
 
+# Each finding as a number, which an event's `values` store. So a new one goes at the end.
+FINDING_NUMBER = {finding: number for number, finding in enumerate(Finding, 1)}
+
+
 class Instant(NamedTuple):
     """A pulse's number, and a time from its sample 0."""
 

@@ -7,15 +7,20 @@ from typing import NamedTuple, TypeVar
 
 from llrfdiag.estimator.linac.evidence import LOSSES, Evidence, Occasion, Shown, Why
 from llrfdiag.estimator.linac.layout import LINAC, Layout
-from llrfdiag.estimator.linac.order import ENDS, Finding, Order, Placed, put_in_order
+from llrfdiag.estimator.linac.order import (
+    ENDS,
+    FINDING_NUMBER,
+    Finding,
+    Order,
+    Placed,
+    put_in_order,
+)
 from llrfdiag.estimator.supervision.events import Event, EventKind
 from llrfdiag.estimator.supervision.wording import onset_in_words
 
 _Item = TypeVar("_Item")
 # The text has so many steps, earlier signs and runs of names. `analyze` lists every station.
 _MOST_STEPS, _MOST_EARLIER, _MOST_RUNS = 4, 3, 6
-# How the text of a tie begins.
-TIE = "A tie for first"
 WORDS = {
     Shown.ARC: "arc",
     Shown.QUENCH: "quench",
@@ -131,7 +136,7 @@ def _verdict(order: Order, layout: Layout) -> str:
             (it,) = leaders
             return f"{it.station} went first{seen}: {what(it)}{_when(leaders, pulse)}."
         case Finding.TIE:
-            return f"{TIE}{seen}. {step}." + _shared(leaders, layout)
+            return f"A tie for first{seen}. {step}." + _shared(leaders, layout)
         case Finding.UNDECIDED:
             return f"The clocks disagree too much to tell which went first. {step}."
         case Finding.BEAM:
@@ -139,11 +144,6 @@ def _verdict(order: Order, layout: Layout) -> str:
             return f"No station{seen} went first: the beam was lost {how}. {step}."
         case Finding.NOTHING:
             return f"No station{seen} failed in these pulses."
-
-
-def went_first(text: str, failed: Sequence[str]) -> str:
-    """The station that a logged trip's verdict names, or "". `failed` is the event's `cavities`."""
-    return failed[0] if failed and text.startswith(f"{failed[0]} went first") else ""
 
 
 def _sequence(order: Order, layout: Layout) -> Iterator[str]:
@@ -191,7 +191,11 @@ def _doubts(order: Order, layout: Layout) -> Iterator[str]:
 def _event(order: Order, text: str) -> Event:
     leaders = order.leaders
     failed = tuple(it.station for step in (*order.steps, *order.later) for it in step)
-    values: dict[str, float] = {"stations": len(failed), "unseen": len(order.unseen)}
+    values: dict[str, float] = {
+        "finding": FINDING_NUMBER[order.finding],
+        "stations": len(failed),
+        "unseen": len(order.unseen),
+    }
     if order.finding is Finding.STATION:
         (it,) = leaders
         times = {"began_s": it.time_s, "began_sigma_s": it.sigma_s} if it.time_s >= 0 else {}

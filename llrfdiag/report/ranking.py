@@ -6,12 +6,25 @@ from dataclasses import dataclass
 
 from llrfdiag.config import Config
 from llrfdiag.estimator.linac.layout import LINAC, Layout
+from llrfdiag.estimator.linac.order import Finding as TripFinding
 from llrfdiag.report import drifts, incidents, words
 from llrfdiag.report.common import Move, moves, take_common, with_ends
 from llrfdiag.report.finding import Finding, Item, Kind, Urgency, recurrence
 from llrfdiag.report.period import Period
 from llrfdiag.report.station import Station, read_linac, read_station
 from llrfdiag.report.trips import LinacTrip, Role, linac_trips
+
+# The trips that RF began and that count against no station: how they went, and what to inspect.
+_UNBLAMED = {
+    TripFinding.TIE: (
+        "in which several stations failed at once",
+        "Inspect the interlock, and what else those stations share.",
+    ),
+    TripFinding.UNDECIDED: (
+        "whose order is not known, since the stations' clocks disagree",
+        "Check the clocks of the stations' LLRF, so that the next trip can be put in order.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -84,19 +97,20 @@ class Report:
 def _of_linac(trips: Sequence[LinacTrip], problem: str, period: Period) -> Iterator[Finding]:
     if problem:
         yield incidents.unreadable(problem)
-    if ties := [it for it in trips if it.tie]:
-        times_s = [it.time_s for it in ties]
-        yield Finding(
-            recurrence(times_s, period, Urgency.THIS_WEEK),
-            Kind.TRIPS,
-            len(ties),
-            "Trips",
-            f"{words.count(len(ties), 'trip')} in which several stations failed at once",
-            incidents.last_words(times_s, period),
-            "Inspect the interlock, and what else those stations share.",
-            (f"The last: {ties[-1].text}",),
-            times_s=times_s,
-        )
+    for finding, (how, inspect) in _UNBLAMED.items():
+        if alike := [it for it in trips if it.finding is finding]:
+            times_s = [it.time_s for it in alike]
+            yield Finding(
+                recurrence(times_s, period, Urgency.THIS_WEEK),
+                Kind.TRIPS,
+                len(alike),
+                "Trips",
+                f"{words.count(len(alike), 'trip')} {how}",
+                incidents.last_words(times_s, period),
+                inspect,
+                (f"The last: {alike[-1].text}",),
+                times_s=times_s,
+            )
 
 
 def _split(items: Sequence[Item], listed: bool) -> list[Item]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from llrfdiag.estimator.linac.story import TIE, went_first
+from llrfdiag.estimator.linac.order import FINDING_NUMBER, Finding
 from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.estimator.trips import CAUSE_NUMBER, TripCause
 from llrfdiag.ioc.history.entries import LogEntry
@@ -18,6 +18,7 @@ from llrfdiag.report.period import Period
 # few pulses, and the stations' clocks may differ.
 _SAME_TRIP_S = 10.0
 _CAUSES = {number: cause for cause, number in CAUSE_NUMBER.items()}
+_FINDINGS = {number: finding for finding, number in FINDING_NUMBER.items()}
 
 
 class Role(enum.Enum):
@@ -26,17 +27,22 @@ class Role(enum.Enum):
     FIRST = enum.auto()
     # The linac has no record of it, so nothing says that another went first.
     UNORDERED = enum.auto()
+    # Or it tied, or the clocks hid the order.
     FOLLOWED = enum.auto()
 
 
 class LinacTrip(NamedTuple):
-    """`first` is empty unless one station went first."""
+    """`cavities` are those that failed, in order. `finding` is None for one of a later release."""
 
     time_s: float
-    first: str
-    tie: bool
+    finding: Finding | None
     cavities: tuple[str, ...]
     text: str
+
+    @property
+    def first(self) -> str:
+        """The station that went first, or ""."""
+        return self.cavities[0] if self.finding is Finding.STATION else ""
 
 
 class StationTrip(NamedTuple):
@@ -49,17 +55,14 @@ class StationTrip(NamedTuple):
 
 def linac_trips(entries: Iterable[LogEntry], period: Period) -> list[LinacTrip]:
     """Oldest first. A post-mortem that was asked for, and in which nothing failed, is no trip."""
-    return sorted(
+    trips = (
         LinacTrip(
-            time_of(it),
-            went_first(it.text, it.cavities),
-            it.text.startswith(TIE),
-            it.cavities,
-            it.text,
+            time_of(it), _FINDINGS.get(int(it.values.get("finding", 0))), it.cavities, it.text
         )
         for it in entries
         if it.kind == EventKind.LINAC_TRIP and it.severity and period.has(time_of(it))
     )
+    return sorted(trips, key=lambda it: it.time_s)
 
 
 def station_trips(

@@ -83,7 +83,7 @@ def test_an_arc_goes_first_though_the_interlock_cuts_all_at_once():
     )
     event = told.event
     assert (event.station, event.kind, event.time_ns) == ("LINAC", "linac_trip", ZERO_NS)
-    assert event.cavities == tuple("CABDEF")
+    assert event.cavities == tuple("CABDEF") and event.values["finding"] == 1
     assert told.along["C"] == (0, pytest.approx(612e-6))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import yaml
 
 from llrfdiag.config import load_config
+from llrfdiag.estimator.linac.order import FINDING_NUMBER
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.ioc.history.database import LINAC_FOLDER, Database, history_path
 from llrfdiag.ioc.history.entries import LogEntry
@@ -24,6 +25,10 @@ def event(ago, kind, text="", key=None, severity=0, cavities=(), **values):
     time_ns = round((END_S - ago * DAY_S) * 1e9)
     parts = (QUANTITIES[key].part.value,) if key else ()
     return LogEntry(time_ns, time_ns, kind, parts, text or kind, "", severity, values, cavities)
+
+
+def linac_trip(ago, finding, failed, text=""):
+    return event(ago, "linac_trip", text, None, 2, failed, finding=FINDING_NUMBER[finding])
 
 
 def alarm(key, began, ended=None, level=1):

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from llrfdiag.config import load_config
+from llrfdiag.estimator.linac.order import Finding
 from llrfdiag.hwsim.month import write_month
 from llrfdiag.report.page import write_page
 from llrfdiag.report.period import WEEK_S, Period
 from llrfdiag.report.ranking import make_report
 from tests.report.browser import chromium, opened
-from tests.report.linac import AGO, DETUNING, END_S, RECEIVER, Linac, event
+from tests.report.linac import AGO, DETUNING, END_S, RECEIVER, Linac, event, linac_trip
 
 pytestmark = pytest.mark.browser
 MARKUP = """</title></style></svg>"'><script>alert(1)</script><img src=x> &amp; {{ 7 * 7 }} Ω"""
@@ -97,7 +98,7 @@ def test_names_and_texts_stay_text(browser, tmp_path):
     linac.history("C4")
     linac.log(
         [
-            event(1, "linac_trip", f"{MARKUP} went first", None, 2, (MARKUP,)),
+            linac_trip(1, Finding.STATION, (MARKUP,), MARKUP),
             event(1, "common", MARKUP, RECEIVER, 1, (MARKUP, "C5"), **{RECEIVER: 0.5}),
         ]
     )

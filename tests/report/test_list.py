@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from llrfdiag.estimator.linac.order import Finding
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.estimator.supervision.remedies import setpoint_advice
@@ -11,7 +12,18 @@ from llrfdiag.ioc.history.writing import write_history
 from llrfdiag.ioc.publish.limits import LIMITS_FORMAT
 from llrfdiag.report.outlook import find_ramp, outlook
 from llrfdiag.report.period import DAY_S, HOUR_S
-from tests.report.linac import AGO, DETUNING, END_S, GAIN, RECEIVER, Linac, alarm, event, listed
+from tests.report.linac import (
+    AGO,
+    DETUNING,
+    END_S,
+    GAIN,
+    RECEIVER,
+    Linac,
+    alarm,
+    event,
+    linac_trip,
+    listed,
+)
 
 COOLED = {"east": {"shares": "cooling", "cavities": ["C1", "C2", "C3", "C4"]}}
 TOGETHER = "Cavity detuning moved together by about +3000 Hz. Inspect the cooling of group east."
@@ -118,8 +130,7 @@ def test_only_the_station_that_went_first_is_listed_for_trips(tmp_path):
     # The linac has no record of these, but the first station's pulses show that it only followed.
     linac.write("C3", events=[trip(ago + 0.5, TripCause.BEAM_LOST) for ago in times])
     linac.write("C4", events=[trip(ago + 0.5, TripCause.DETUNING) for ago in times])
-    text, failed = "C1 went first: RF ended.", ("C1", "C2")
-    linac.log([event(ago, "linac_trip", text, None, 2, failed) for ago in times])
+    linac.log([linac_trip(ago, Finding.STATION, ("C1", "C2")) for ago in times])
     first, own = linac.report().items
     assert (first.title, own.title) == ("C1", "C4")
     assert (
@@ -128,12 +139,17 @@ def test_only_the_station_that_went_first_is_listed_for_trips(tmp_path):
     assert "modulator" in first.findings[0].inspect and "tuner" in own.findings[0].inspect
 
 
-def test_a_tie_blames_no_station(tmp_path):
+@pytest.mark.parametrize(
+    ("finding", "inspect"), [(Finding.TIE, "interlock"), (Finding.UNDECIDED, "clocks")]
+)
+def test_trips_without_a_first_are_listed_and_blame_no_station(tmp_path, finding, inspect):
     linac, times = Linac(tmp_path), (1, 2, 3)
     for name in linac.names:
         linac.write(name, events=[trip(ago, TripCause.COMMAND) for ago in times])
-    linac.log([event(it, "linac_trip", "A tie for first.", None, 2, ("C1", "C2")) for it in times])
-    assert listed(linac.report().items) == [("LINAC", "TRIPS", "THIS_WEEK")]
+    linac.log([linac_trip(ago, finding, ("C1", "C2")) for ago in times])
+    items = linac.report().items
+    assert listed(items) == [("LINAC", "TRIPS", "THIS_WEEK")]
+    assert inspect in items[0].findings[0].inspect
 
 
 @pytest.mark.parametrize("logged", [True, False], ids=["seen by the linac", "too slow for it"])
