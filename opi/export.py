@@ -8,7 +8,7 @@ from pathlib import Path
 from llrfdiag.errors import UserError
 from llrfdiag.formats.atomic import replacing
 from llrfdiag.opi.alarms import alarm_tree
-from llrfdiag.opi.archiver import archive_requests
+from llrfdiag.opi.archiver import archive_requests, archive_scheme, archived_pvs
 from llrfdiag.opi.channel_finder import channel_finder_files
 from llrfdiag.opi.screens.calibrate import calibrate
 from llrfdiag.opi.screens.events import events
@@ -85,9 +85,10 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
 
 def server_files(site: Site, folder: Path, owner: str) -> dict[str, str]:
     """For the alarm server, the archiver and ChannelFinder. `folder` is that of the screens."""
+    requests = archive_requests(archived_pvs(site), archive_scheme(site))
     return {
         "alarms.xml": alarm_tree(site, folder),
-        "archiver.json": json.dumps(archive_requests(site), indent=1) + "\n",
+        "archiver.json": json.dumps(requests, indent=1) + "\n",
         **channel_finder_files(site, owner),
     }
 

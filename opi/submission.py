@@ -5,11 +5,11 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from llrfdiag.opi.archiver import SAMPLING_PERIOD_S
+from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_requests
 from llrfdiag.opi.management import Management, PvStatus
 
-_ACCEPTED = {"Archive request submitted", "Already submitted"}
-# So many PVs are paused together, which keeps the gap in each one's archive short.
+_SUBMITTED, _KNOWN = "Archive request submitted", "Already submitted"
+# So many PVs are paused or withdrawn together, which keeps the gap in each one's archive short.
 _PAUSED_AT_ONCE = 50
 _PAUSE_TIMEOUT_S, _PAUSE_POLL_S = 10.0, 0.1
 
@@ -51,18 +51,49 @@ def _stage(status: PvStatus) -> Stage:
 
 
 class Submission:
-    """Submits the requests as it is made. Raises UserError if the appliance does not answer."""
+    """Submits the new PVs as it is made. Raises UserError if the appliance does not answer."""
 
-    def __init__(self, management: Management, requests: Sequence[dict[str, str]]) -> None:
-        self._management = management
-        replies = management.submit(requests)
-        self._replies = {each["pv"]: replies.get(each["pv"], "No reply") for each in requests}
+    def __init__(self, management: Management, pvs: Sequence[str], scheme: str) -> None:
+        self._management, self._scheme = management, scheme
+        self._replies = dict.fromkeys(pvs, _KNOWN)
         # What each corrected PV had before. None is corrected twice.
         self._corrected: dict[str, str] = {}
+        statuses = management.statuses(pvs)
+        self._submit([pv for pv in pvs if _stage(statuses[pv]) is Stage.FAILED])
+
+    def _submit(self, pvs: list[str]) -> None:
+        if not pvs:
+            return
+        management, scheme = self._management, self._scheme
+        replies = management.submit(archive_requests(pvs[:1], scheme))
+        # Release 1.1 takes ca:// for part of the name. There, a bare name means Channel Access.
+        if scheme + pvs[0] in replies:
+            management.abort(scheme + pvs[0])
+            scheme = ""
+        replies |= management.submit(archive_requests([p for p in pvs if p not in replies], scheme))
+        self._replies |= {pv: replies.get(pv, "No reply") for pv in pvs}
+
+    def _renew(self, statuses: dict[str, PvStatus]) -> None:
+        """An earlier request over the other protocol would stay, and keep ours out."""
+        earlier = [
+            pv
+            for pv, status in statuses.items()
+            if status.text == "Initial sampling" and self._replies[pv] == _KNOWN
+        ]
+        schemes = self._management.pending() if earlier else {}
+        wrong = [pv for pv in earlier if schemes.get(pv, self._scheme) != self._scheme]
+        for start in range(0, len(wrong), _PAUSED_AT_ONCE):
+            batch = wrong[start : start + _PAUSED_AT_ONCE]
+            try:
+                for pv in batch:
+                    self._management.abort(pv)
+            finally:
+                self._submit(batch)
 
     def advance(self) -> list[PvOutcome]:
         """Correct the PVs that are found with a wrong period, and say how each one stands."""
         statuses = self._management.statuses(list(self._replies))
+        self._renew(statuses)
         wrong = [
             pv
             for pv, status in statuses.items()
@@ -93,7 +124,7 @@ class Submission:
 
     def _outcome(self, pv: str, status: PvStatus) -> PvOutcome:
         action, text = self._replies[pv], status.text
-        stage = _stage(status) if action in _ACCEPTED else Stage.FAILED
+        stage = _stage(status) if action in (_SUBMITTED, _KNOWN) else Stage.FAILED
         if stage is Stage.WRONG_PERIOD:
             text += f", {'every' if status.monitored else 'SCAN'} {status.period_s:g} s"
         elif pv in self._corrected:

@@ -8,14 +8,14 @@ from collections import Counter
 
 from llrfdiag.commands._site import add_site_arguments, site_from
 from llrfdiag.errors import UserError
-from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_requests
+from llrfdiag.opi.archiver import SAMPLING_PERIOD_S, archive_scheme, archived_pvs
 from llrfdiag.opi.management import Management
 from llrfdiag.opi.submission import PvOutcome, Stage, Submission
 
 # The appliance works on so many new PVs at a time, and takes about 90 s over them.
 _AT_A_TIME, _WAIT_S = 1000, 180
 _POLL_S, _PROGRESS_S = 2.0, 15.0
-_REACH = "Check that the IOC runs, and that the appliance's EPICS_CA_ADDR_LIST reaches it"
+_REACH = "Check that the IOC runs, and that the appliance's {addresses} reaches it"
 _REMEDIES = {
     Stage.NEW: (
         "A new PV takes the appliance about 90 s, and one that it cannot find stays at Initial "
@@ -68,15 +68,18 @@ def _await(submission: Submission, wait_s: float) -> list[PvOutcome]:
 def main(args: argparse.Namespace) -> int:
     if args.wait is not None and not 0 <= args.wait < math.inf:
         raise UserError(f"--wait takes a number of seconds, 0 or more, and not {args.wait:g}")
-    requests = archive_requests(site_from(args))
-    wait_s = _WAIT_S * math.ceil(len(requests) / _AT_A_TIME) if args.wait is None else args.wait
-    outcomes = _await(Submission(Management(args.url), requests), wait_s)
+    site = site_from(args)
+    names, scheme = archived_pvs(site), archive_scheme(site)
+    wait_s = _WAIT_S * math.ceil(len(names) / _AT_A_TIME) if args.wait is None else args.wait
+    outcomes = _await(Submission(Management(args.url), names, scheme), wait_s)
     width = max(len(outcome.pv) for outcome in outcomes)
     for outcome in outcomes:
         print(f"{outcome.pv:{width}}  {outcome.action:25}  {outcome.status}")
     sys.stdout.flush()
     print(_counts(outcomes), file=sys.stderr)
-    for stage, remedy in _REMEDIES.items():
+    addresses = "EPICS_CA_ADDR_LIST" if scheme == "ca://" else "EPICS_PVA_ADDR_LIST"
+    for stage, words in _REMEDIES.items():
+        remedy = words.format(addresses=addresses)
         if pvs := [outcome.pv for outcome in outcomes if outcome.stage is stage]:
             print(f"llrfdiag: {len(pvs)} {stage}, such as {pvs[0]}. {remedy}.", file=sys.stderr)
     return int(any(outcome.stage is not Stage.ARCHIVED for outcome in outcomes))

@@ -1,4 +1,4 @@
-"""`llrfdiag archive` against a mock that answers as release 2.4.1 of the appliance does."""
+"""`llrfdiag archive` against a mock that answers as releases 2.4.1 and 1.1.0 do."""
 
 import json
 import threading
@@ -28,12 +28,17 @@ class Handler(BaseHTTPRequestHandler):
             self.rfile.read()
         elif self.server.canned:
             self.answer(*self.server.canned)
+        elif self.path == "/mgmt/bpl/getPVStatus":
+            if self.headers["Content-Type"] == "application/x-www-form-urlencoded":
+                pvs = dict(parse_qsl(body.decode()))["pv"].split(",")
+            else:
+                pvs = [] if self.server.release == "1.1.0" else json.loads(body)
+            self.statuses((pv, self.status(pv)) for pv in pvs)
         elif self.headers["Content-Type"] != "application/json":
             self.answer(500, "no pv parameter")
         elif self.path == "/mgmt/bpl/archivePV":
-            self.statuses((item["pv"], {"status": self.archive(item)}) for item in json.loads(body))
-        elif self.path == "/mgmt/bpl/getPVStatus":
-            self.statuses((pv, self.status(pv)) for pv in json.loads(body))
+            items = map(self.without_protocol, json.loads(body))
+            self.statuses((item["pv"], {"status": self.archive(item)}) for item in items)
         elif self.path == "/mgmt/bpl/pauseArchivingPV":
             self.server.paused |= set(json.loads(body))
             self.answer(200, "[]")
@@ -46,7 +51,26 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         url = urlsplit(self.path)
         query = dict(parse_qsl(url.query))
-        assert url.path == "/mgmt/bpl/changeArchivalParameters"
+        if url.path == "/mgmt/bpl/getMetaGets":
+            pending = [pv for pv, status in self.server.status.items() if status == NEW]
+            over_pva = self.server.over_pva
+            self.statuses((pv, {"usePVAccess": json.dumps(pv in over_pva)}) for pv in pending)
+        elif url.path == "/mgmt/bpl/abortArchivingPV":
+            assert self.server.status.pop(query["pv"]) == NEW
+            self.server.over_pva.discard(query["pv"])
+            self.server.aborted.append(query["pv"])
+            self.answer(200, '{"status": "ok"}')
+        else:
+            assert url.path == "/mgmt/bpl/changeArchivalParameters"
+            self.change(query)
+
+    def without_protocol(self, item):
+        known = ["pva"] if self.server.release == "1.1.0" else ["pva", "ca"]
+        protocol, _, pv = item["pv"].partition("://")
+        named = {"pv": pv, "protocol": protocol}
+        return item | (named if protocol in known else {"protocol": self.server.default})
+
+    def change(self, query):
         self.server.changed.append((query["pv"], query["pv"] in self.server.paused))
         if self.server.change_status == 200:
             monitored = json.dumps(query["samplingmethod"] == "MONITOR")
@@ -69,7 +93,10 @@ class Handler(BaseHTTPRequestHandler):
             return "Exception occured"
         if item["pv"] in self.server.status:
             return "Already submitted"
-        self.server.status[item["pv"]] = archived()
+        found = item["protocol"] in self.server.served and "://" not in item["pv"]
+        self.server.status[item["pv"]] = archived() if found else NEW
+        if item["protocol"] == "pva":
+            self.server.over_pva.add(item["pv"])
         return "Archive request submitted"
 
     def statuses(self, pairs):
@@ -102,6 +129,8 @@ def appliance():
         # For some PVs, the statuses that they go through, one at each request.
         server.course = {}
         server.paused, server.changed, server.change_status = set(), [], 200
+        server.release, server.default, server.served = "2.4.1", "ca", ["ca"]
+        server.over_pva, server.aborted = set(), []
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
@@ -110,8 +139,10 @@ def appliance():
 
 @pytest.fixture
 def archive(tmp_path, capsys):
-    def run(url, *options, cavities=2, prefix="LLRF:"):
-        status = main(["archive", str(write_config(tmp_path, cavities, prefix)), url, *options])
+    def run(url, *options, cavities=2, prefix="LLRF:", protocols=("ca",)):
+        config = write_config(tmp_path, cavities, prefix)
+        config.write_text(f"{config.read_text()}protocols: {list(protocols)}\n")
+        status = main(["archive", str(config), url, *options])
         out, err = capsys.readouterr()
         return status, {line.split()[0]: line for line in out.splitlines()}, err
 
@@ -129,6 +160,44 @@ def test_a_linac_is_submitted_and_a_second_run_only_reports(appliance, archive):
     assert all("Already submitted" in line for line in again.values())
     assert err == f"{len(lines)} PVs: {len(lines)} archived\n"
     assert appliance.changed == []
+
+
+@pytest.mark.parametrize("served", [["ca"], ["pva"], ["pva", "ca"]])
+@pytest.mark.parametrize(
+    ("release", "default"), [("2.4.1", "ca"), ("2.4.1", "pva"), ("1.1.0", "ca")]
+)
+def test_any_appliance_gets_a_protocol_that_is_served(appliance, archive, release, default, served):
+    appliance.release, appliance.default, appliance.served = release, default, served
+    options = {"prefix": AWKWARD_PREFIX, "protocols": served}
+    status, lines, _ = archive(appliance.url, "--wait", "0", **options)
+    assert (status, lines.keys()) == (0, appliance.status.keys())
+    assert all("Archive request submitted  Being archived" in line for line in lines.values())
+    assert appliance.over_pva == (set() if "ca" in served else set(lines))
+    appliance.aborted.clear()
+    assert (archive(appliance.url, "--wait", "0", **options)[0], appliance.aborted) == (0, [])
+
+
+def test_only_our_request_over_the_wrong_protocol_is_made_anew(appliance, archive):
+    stuck, waiting, foreign = "LLRF:CAV01:QL", "LLRF:CAV02:QL", "OTHER:PV"
+    appliance.status = dict.fromkeys((stuck, waiting, foreign), NEW)
+    appliance.default, appliance.over_pva = "pva", {stuck, foreign}
+    archive(appliance.url, "--wait", "0.1")
+    assert appliance.aborted == [stuck]
+    assert [appliance.status[pv] for pv in (stuck, waiting)] == [archived(), NEW]
+
+
+def test_the_remedy_names_the_addresses_of_the_protocol(appliance, archive):
+    status, _, err = archive(appliance.url, "--wait", "0", protocols=["pva"])
+    assert status == 1
+    assert "EPICS_PVA_ADDR_LIST" in err
+
+
+def test_the_exported_list_names_the_protocol(tmp_path):
+    config = write_config(tmp_path, 1)
+    config.write_text(f"{config.read_text()}protocols: [pva]\n")
+    assert main(["export", str(config), str(tmp_path / "out")]) == 0
+    requests = json.loads((tmp_path / "out/archiver.json").read_text())
+    assert {request["pv"][:11] for request in requests} == {"pva://LLRF:"}
 
 
 def test_the_limits_the_texts_and_the_capture_are_submitted(appliance, archive):

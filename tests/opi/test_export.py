@@ -29,7 +29,8 @@ def export(folder, *flags, out="out", **config):
 
 
 def archived(folder):
-    return [request["pv"] for request in json.loads((folder / "archiver.json").read_text())]
+    requests = json.loads((folder / "archiver.json").read_text())
+    return [request["pv"].partition("ca://")[2] for request in requests]
 
 
 def test_committed_files_are_what_the_code_writes():

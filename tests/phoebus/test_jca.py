@@ -79,7 +79,7 @@ def archived(tmp_path_factory):
     jars = jca_class_path(folder / "jars")
     assert main(["export", str(DEMO), str(folder)]) == 0
     requests = json.loads((folder / "archiver.json").read_text())
-    periods = {request["pv"]: float(request["samplingperiod"]) for request in requests}
+    periods = {it["pv"].removeprefix("ca://"): float(it["samplingperiod"]) for it in requests}
     with demo() as live:
         names = [*periods, *(f"{pv}.{field}" for pv in periods for field in FIELDS)]
         numbers = [pv for pv in periods if live.client.get(f"{pv}.RTYP") in ("ai", "longin")]
