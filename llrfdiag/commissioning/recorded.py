@@ -8,7 +8,7 @@ from pathlib import Path
 from llrfdiag.commissioning.sample import Sample, Signal, shows_rf
 from llrfdiag.config.inputs import Source
 from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES
-from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS
+from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED
 from llrfdiag.formats.pulses import holds_auxiliary, lacking, open_arrays
 from llrfdiag.formats.readers.arrays import ContentError, PulseReader
 
@@ -40,6 +40,7 @@ def read_sample(path: Path, given: Mapping[str, Sequence[str]], column: int | No
             if name not in channels and holds_auxiliary(reader, name, channels["pickup"][0]):
                 channels[name] = [Source(name, column=column)]
         channels = {name: channels[name] for name in CHANNELS if name in channels}
+        reader.select([name for channel in MEASURED for name in channels[channel]])
         shape = reader.shape(channels["pickup"][0])
         if shape and shape[1] < _FEWEST_SAMPLES <= shape[0]:
             raise ContentError(

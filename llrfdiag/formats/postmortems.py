@@ -186,9 +186,8 @@ def open_station(
     path: Path, content: PostMortem, name: str | None, stack: contextlib.ExitStack
 ) -> tuple[PulseReader, str]:
     """A station's pulses, which `stack` will close, and their attribute as a capture."""
-    import h5py
-
     from llrfdiag.formats.readers.hdf5 import Hdf5Reader
+    from llrfdiag.formats.readers.hdf5_storage import member, open_hdf5
 
     names = content.layout.cavities
     listed = ", ".join(names) if len(names) < 7 else f"{names[0]}, {names[1]}, ... {names[-1]}"
@@ -202,7 +201,9 @@ def open_station(
         raise WhichStation(f"{path} has no cavity {name}. It is a post-mortem of {listed}")
     if station not in content.saved:
         raise WhichStation(f"{path} has no pulses of {station}: {content.missing.get(station)}")
-    group = stack.enter_context(h5py.File(path, "r"))[_group_of(station, content.layout)]
+    group = member(
+        stack.enter_context(open_hdf5(path)), _group_of(station, content.layout), station
+    )
     return Hdf5Reader(group, matlab=False), str(group.attrs[CAPTURE_ATTRIBUTE])
 
 

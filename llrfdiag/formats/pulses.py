@@ -64,8 +64,6 @@ def _blaming(label: str) -> Iterator[None]:
         raise UserError(f"{label}{f':{error.line}' if error.line else ''}: {error}") from None
     except DecodeError as error:
         raise UserError(f"{label}: {error}") from None
-    except BlockingIOError:
-        raise UserError(f"{label}: another program is still writing it") from None
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         raise UserError(f"{label}: cannot be read: {error.strerror}") from None
     except Exception as error:
@@ -146,6 +144,7 @@ class Recording:
         if self.uses_inputs and missing:
             raise lacking(reader, missing, "which inputs names")
         self._inputs = inputs if self.uses_inputs else _standard_inputs(reader, inputs)
+        reader.select(self._inputs.sources)
         self._decode = Decoder(self._inputs)
         self.channels = tuple(self._inputs.by_channel)
 

@@ -40,6 +40,9 @@ class PulseReader(Protocol):
     def has(self, name: str) -> bool:
         """Whether it holds that name."""
 
+    def select(self, names: Sequence[str]) -> None:
+        """Say which names make a pulse. If some may lack one, all then give only whole pulses."""
+
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         """For each pulse, one waveform for each name, which may be a marked `Source`."""
 
@@ -97,6 +100,13 @@ def check_unstreamed(name: str, size_bytes: int, remedy: str) -> None:
     """Refuse a variable that must be read whole and is too large for that."""
     if size_bytes > MAX_UNSTREAMED_BYTES:
         raise ContentError(f"{name} is past the limit of {MAX_UNSTREAMED_BYTES} bytes; {remedy}")
+
+
+def matlab_object(name: str, kind: str) -> ContentError:
+    """The error for a string, datetime, table or other object where numbers should be."""
+    return ContentError(
+        f"{name} is a MATLAB {kind}, which is not read; save its numbers as plain arrays"
+    )
 
 
 def find_name(name: str, names: Iterable[str]) -> str | None:
@@ -174,6 +184,9 @@ class ArrayReader:
 
     def has(self, name: str) -> bool:
         return self.variable(name) is not None
+
+    def select(self, names: Sequence[str]) -> None:
+        """In a finished file, each has every pulse."""
 
     def pulses(self, names: Sequence[str]) -> Iterator[Sequence[Array]]:
         return (pulse for block in self.blocks(names) for pulse in zip(*block, strict=True))

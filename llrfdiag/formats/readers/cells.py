@@ -63,7 +63,7 @@ class NumberReader:
         self._ambiguous_cell = ""
         self._has_whole_numbers = False
 
-    def read(self, cell: str, line: int, column: str) -> float | complex:
+    def read(self, cell: str, line: int, name: str, place: str = "column") -> float | complex:
         """The value of a cell; NaN for an empty one."""
         try:
             value = _parse(cell)
@@ -72,7 +72,7 @@ class NumberReader:
                 return math.nan
             grouped = re.fullmatch(r"[-+]?\d{1,3}([.,'\s]\d{3})+([.,]\d*)?", cell)
             hint = "; write it without thousands separators" if grouped else ""
-            message = f"{cell[:40]!r} in column {column} is not a number{hint}"
+            message = f"{cell[:40]!r} in {place} {name} is not a number{hint}"
             raise ContentError(message, line) from None
         mark = "." if "." in cell else "," if "," in cell else ""
         if not mark:

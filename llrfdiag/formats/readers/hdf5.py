@@ -2,21 +2,32 @@
 
 import functools
 import itertools
+import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import h5py
 import numpy as np
 
+from llrfdiag.config.inputs import is_static
 from llrfdiag.formats.readers.arrays import (
     Array,
     ArrayReader,
     ContentError,
     Variable,
     find_name,
+    matlab_object,
     split_name,
 )
+from llrfdiag.formats.readers.hdf5_storage import (
+    absent_filters,
+    check_stored_here,
+    load_filters,
+    member,
+)
+
+_log = logging.getLogger(__name__)
 
 _LISTED = 200
 # HDF5 long had no complex type, so each tool names the two parts in its own way.
@@ -52,6 +63,26 @@ def _read(dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice])
         yield block.reshape(-1, length)
 
 
+def _read_filtered(
+    name: str, dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice]
+) -> Iterator[Array]:
+    """A filter may be optional, so only a read shows that one is needed."""
+    try:
+        yield from _read(dataset, reversed_axes, count, spans)
+    except OSError:
+        if absent := absent_filters(dataset):
+            raise ContentError(
+                f"{name} needs the HDF5 filter {absent[0]}, which is not installed. Set "
+                "HDF5_PLUGIN_PATH to its folder, or save the file with gzip"
+            ) from None
+        raise
+
+
+def _matlab_class(node: Any) -> str:
+    kind = node.attrs.get("MATLAB_class", "")
+    return kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
+
+
 class Hdf5Reader(ArrayReader):
     """The datasets of an open file. A name may be a path through groups or MATLAB structs."""
 
@@ -59,6 +90,30 @@ class Hdf5Reader(ArrayReader):
         self._file = file
         self._matlab = matlab
         self._variables: dict[str, Variable | None] = {}
+        # Of a file that is being written: how many pulses all its channels have so far.
+        self._whole_pulses: int | None = None
+
+    def select(self, names: Sequence[str]) -> None:
+        if not self._file.file.swmr_mode:
+            return
+        counts = [self.shape(name)[0] for name in names if not is_static(name)]
+        if times := self.variable("time_ns"):
+            counts.append(math.prod(times.shape))
+        self._whole_pulses = min(counts)
+        _log.warning(
+            "%s is still being written, or was not closed; reading the %d pulses that it has now",
+            self._file.file.filename,
+            self._whole_pulses,
+        )
+
+    def _selected(self, name: str) -> Variable:
+        variable, whole = super()._selected(name), self._whole_pulses
+        if not whole or len(variable.shape) != 2 or variable.shape[1] == 1:
+            return variable
+        rows, values = variable.shape
+        return variable._replace(
+            shape=(min(rows, whole), values), read=lambda _, spans: variable.read(rows, spans)
+        )
 
     def attribute(self, name: str) -> str | None:
         """A text attribute of the file."""
@@ -73,7 +128,9 @@ class Hdf5Reader(ArrayReader):
         # Links can form loops, so the walk is cut short rather than completed.
         for path, group in itertools.islice(groups, _LISTED):
             for key in itertools.islice(group, _LISTED):
-                if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+                # MATLAB keeps what its cells and objects hold under #refs# and #subsystem#.
+                internal = self._matlab and key.startswith("#")
+                if internal or not isinstance(group.get(key, getlink=True), h5py.HardLink):
                     continue
                 if isinstance(group[key], h5py.Group):
                     groups.append((f"{path}{key}{'.' if self._matlab else '/'}", group[key]))
@@ -92,16 +149,17 @@ class Hdf5Reader(ArrayReader):
             key = find_name(step, node) if isinstance(node, h5py.Group) else None
             if key is None:
                 return None
-            if isinstance(node.get(key, getlink=True), h5py.ExternalLink):
-                raise ContentError(f"{name} is a link to another file, which is not followed")
-            node = node[key]
+            node = member(node, key, name)
+            # An object is stored as a few integers that refer to its content.
+            if self._matlab and "MATLAB_object_decode" in node.attrs:
+                raise matlab_object(key, f"{_matlab_class(node)} object")
         if not isinstance(node, h5py.Dataset):
             return None
-        if node.external:
-            raise ContentError(f"{name} is stored in another file, which is not followed")
+        check_stored_here(node, name)
+        load_filters(node)
         shape = tuple(node.shape or ())
         dtype = np.dtype(np.complex128) if _complex_parts(node.dtype) else node.dtype
         if self._matlab:
             shape = (0,) if node.attrs.get("MATLAB_empty") else shape[::-1]
-            dtype = np.dtype(str) if node.attrs.get("MATLAB_class") == b"char" else dtype
-        return Variable(shape, dtype, functools.partial(_read, node, self._matlab))
+            dtype = np.dtype(str) if _matlab_class(node) == "char" else dtype
+        return Variable(shape, dtype, functools.partial(_read_filtered, name, node, self._matlab))

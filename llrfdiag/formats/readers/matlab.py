@@ -17,8 +17,10 @@ from llrfdiag.formats.readers.arrays import (
     check_unstreamed,
     find_name,
     in_memory,
+    matlab_object,
     split_name,
 )
+from llrfdiag.formats.readers.matlab_listing import list_variables
 
 _NUMERIC = ("double", "single", "int", "uint")
 _TRIAL = (
@@ -32,7 +34,7 @@ class MatlabReader(ArrayReader):
     def __init__(self, path: Path) -> None:
         self._path = path
         with path.open("rb") as stream:
-            self._listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+            self._listed = list_variables(stream)
         self._loaded: dict[str, Array] = {}
 
     def names(self) -> list[str]:
@@ -44,6 +46,8 @@ class MatlabReader(ArrayReader):
         found = find_name(first, self._listed)
         if found is not None:
             shape, kind = self._listed[found]
+            if kind.endswith("object"):
+                raise matlab_object(found, kind)
             if not kind.startswith("struct" if fields else _NUMERIC):
                 wanted = "a struct" if fields else "numbers"
                 raise ContentError(f"{found} is a {kind} array, not {wanted}")
@@ -80,5 +84,8 @@ class MatlabReader(ArrayReader):
                 return None
             if value.size != 1:
                 raise ContentError(f"{name} is in an array of structs; save [pulses, samples]")
-            value = np.asarray(value[key].item())
+            value = value[key].item()
+            if isinstance(value, scipy.io.matlab.MatlabOpaque):
+                raise matlab_object(key, "object")
+            value = np.asarray(value)
         return in_memory(value)

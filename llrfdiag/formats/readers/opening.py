@@ -7,6 +7,8 @@ from pathlib import Path
 from llrfdiag.formats.captures import CAPTURE_ATTRIBUTE
 from llrfdiag.formats.readers.arrays import ContentError, PulseReader
 from llrfdiag.formats.readers.npz import NpzReader
+from llrfdiag.formats.readers.pv_lines import find_row_form
+from llrfdiag.formats.readers.pv_rows import PvRowReader, long_lines
 from llrfdiag.formats.readers.table import TableReader
 from llrfdiag.text import decoded
 
@@ -35,15 +37,16 @@ def open_reader(path: Path, stack: ExitStack) -> tuple[PulseReader, str | None]:
         return NpzReader(stack.enter_context(zipfile.ZipFile(stream))), None
     # h5py and scipy are slow to import, so each waits for a file that needs it.
     if any(start.startswith(_HDF5_MARK, offset) for offset in (0, 512, 1024, 2048, 4096)):
-        import h5py
-
         from llrfdiag.formats.readers.hdf5 import Hdf5Reader
+        from llrfdiag.formats.readers.hdf5_storage import open_hdf5
 
-        file = stack.enter_context(h5py.File(path, "r"))
+        file = stack.enter_context(open_hdf5(path))
         reader = Hdf5Reader(file, matlab=start.startswith(b"MATLAB"))
         return reader, reader.attribute(CAPTURE_ATTRIBUTE)
     if b"\0" in start and (start[126:128] in (b"IM", b"MI") or path.suffix.lower() == ".mat"):
         from llrfdiag.formats.readers.matlab import MatlabReader
 
         return MatlabReader(path), None
-    return TableReader(stack.enter_context(decoded(stream))), None
+    text = stack.enter_context(decoded(stream))
+    form = find_row_form(long_lines(text))
+    return (PvRowReader(text, form) if form else TableReader(text)), None

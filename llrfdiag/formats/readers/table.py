@@ -45,6 +45,9 @@ class TableReader:
     def has(self, name: str) -> bool:
         return self._column(name) is not None
 
+    def select(self, names: Sequence[str]) -> None:
+        """Each column has every pulse."""
+
     def integers(self, name: str) -> None:
         """A table has nothing that is one number for each pulse."""
 

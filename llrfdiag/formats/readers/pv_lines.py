@@ -1,0 +1,127 @@
+"""A line of text that holds one PV's waveform: its name, its time, its count and its values."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+from llrfdiag.formats.readers.arrays import ContentError
+from llrfdiag.formats.readers.cells import SEPARATORS, is_number, split_cells, trimmed
+from llrfdiag.formats.readers.layout import HEAD_LINES, without_comment
+
+# No pulse is shorter. So a waveform has as many values, and a table of samples as many rows.
+_FEWEST_SAMPLES = 40
+_GAP = r"(?: *[\t,;|] *| +|$)"
+_DATE = r"\d{4}-\d\d-\d\d[ T_]\d\d:\d\d:\d\d(?:\.\d+|,\d+(?=[\"\t;| ]))?(?:Z|[-+]\d\d:?\d\d)?"
+_NAME = re.compile(rf'\s*"?([^\s,;|"*]+)"?{_GAP}')
+# camonitor can add the client's time, in brackets. Scripts write seconds since 1970.
+_TIME = re.compile(
+    rf' *"?(?:\(?(?P<date>{_DATE})\)?(?:\({_DATE}\))?|<undefined>(?:\({_DATE}\))?'
+    rf'|(?P<seconds>[12]\d{{9}}(?:\.\d+)?)(?!\W+\d{{9}}))"?{_GAP}'
+)
+_SEVERITIES = ("NO_ALARM", "MINOR", "MAJOR", "INVALID")
+
+
+class PvLine(NamedTuple):
+    """`name` is empty after `caget -t`. `rest` is what follows the name and the time."""
+
+    name: str
+    time_ns: int | None
+    rest: str
+
+    @property
+    def failure(self) -> str:
+        """What the line has in place of valid values, if anything."""
+        if self.rest.lstrip(' "').startswith("***"):
+            return self.rest.strip(' "*,;|\t')
+        return "severity INVALID" if self.rest.rstrip(' ",;|\t').endswith("INVALID") else ""
+
+    def cells(self, separator: str) -> list[str]:
+        """The count, if there is one, and the values."""
+        # pvget and Python put an array in brackets.
+        inside = re.search(r"\[(.*)\]", self.rest) if "[" in self.rest[:200] else None
+        cells = trimmed(split_cells(inside[1] if inside else self.rest, separator))
+        return cells[:-2] if cells and cells[-1] in _SEVERITIES else cells
+
+
+def _time_ns(found: re.Match[str]) -> int | None:
+    if not (text := found["date"] or found["seconds"]):
+        return None
+    fraction = re.search(r"[.,](\d+)|$", text)
+    assert fraction
+    whole = text.replace(fraction[0], "")
+    # Without a zone it is local time, as the tools of EPICS print it.
+    seconds = datetime.fromisoformat(whole).timestamp() if found["date"] else whole
+    return int(seconds) * 10**9 + int((fraction[1] or "").ljust(9, "0")[:9])
+
+
+def parse_line(line: str, number: int = 0) -> PvLine:
+    """Take apart the line of that number."""
+    line = without_comment(line)
+    name = _NAME.match(line)
+    if not name or is_number(name[1]) or not re.search(r"[A-SU-Ya-z]|^[TZ]", name[1]):
+        return PvLine("", None, line)
+    if not (time := _TIME.match(line, name.end())):
+        return PvLine(name[1], None, line[name.end() :])
+    try:
+        return PvLine(name[1], _time_ns(time), line[time.end() :])
+    except ValueError:
+        raise ContentError(f"{time['date']!r} is not a time", number) from None
+
+
+def count_at(cells: list[str], place: int) -> bool:
+    """Whether the cell at that place is the number of those after it."""
+    return cells[place : place + 1] == [str(len(cells) - place - 1)]
+
+
+class RowForm(NamedTuple):
+    """What parts the values, and whether rows have a name, and a count before their values."""
+
+    separator: str
+    named: bool
+    counted: bool
+
+
+def _waveform(line: PvLine) -> tuple[str, list[str]] | None:
+    """The separator and cells of a line that is long enough for one."""
+    splits = {
+        separator: line.cells(separator)
+        for separator in SEPARATORS
+        if line.rest.count(separator) >= _FEWEST_SAMPLES - 1
+    }
+    numbers = {
+        separator: sum(map(is_number, cells[: 2 * _FEWEST_SAMPLES]))
+        for separator, cells in splits.items()
+    }
+    best = max(numbers, key=numbers.__getitem__, default="")
+    return (best, splits[best]) if best and numbers[best] >= _FEWEST_SAMPLES else None
+
+
+def find_row_form(lines: Iterable[str]) -> RowForm | None:
+    """The form of a file with a row for each PV. None for a table with a row for each sample."""
+    long = (
+        parse_line(line, number)
+        for number, line in enumerate(islice(lines, HEAD_LINES), 1)
+        if len(line) >= 2 * _FEWEST_SAMPLES
+    )
+    waveforms = ((line.name, *found) for line in long if (found := _waveform(line)))
+    if not (rows := list(islice(waveforms, _FEWEST_SAMPLES))):
+        return None
+    names, separators, cells = zip(*rows, strict=True)
+
+    def most(votes: Iterable[bool]) -> bool:
+        return 2 * sum(votes) > len(rows)
+
+    # Rows that were all cut short still begin with one count, which is then too large.
+    first = cells[0][0]
+    cut = len(rows) > 1 and first.isdecimal() and int(first) >= len(cells[0])
+    cut = cut and all(row[0] == first for row in cells)
+    named = most(map(bool, names))
+    counted = most(count_at(row, 0) or (named and count_at(row, 1)) for row in cells)
+    # A wide table may have a label in each row, which is the same for many rows or for none.
+    in_turn = most(a != b for a, b in pairwise(names)) and len(set(names)) < len(names)
+    pvs = len(rows) < _FEWEST_SAMPLES or in_turn or most(":" in name for name in names)
+    if not (counted or (named and pvs and len(set(names)) > 1) or (named and len(rows) == 1)):
+        return None
+    return RowForm(max(SEPARATORS, key=separators.count), named, counted or cut)
