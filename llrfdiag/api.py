@@ -96,10 +96,10 @@ def events(
     cavity: str | None = None,
     since: str | datetime | None = None,
     until: str | datetime | None = None,
-    kind: str | Iterable[str] = (),
+    kind: str | Iterable[str] | None = None,
 ) -> list[dict[str, Any]]:
     """The objects of `llrfdiag events --json`, of one kind, several or all. Raises UserError."""
-    kinds = {it.lower() for it in ([kind] if isinstance(kind, str) else kind)}
+    kinds = {it.lower() for it in ([kind] if isinstance(kind, str) else kind or ())}
     if unknown := kinds - set(EventKind):
         raise UserError(f"{min(unknown)!r} is no kind of event; there are {', '.join(EventKind)}")
     histories = Histories(_config(config), cavity, _log.warning, linac=True)

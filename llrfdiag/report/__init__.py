@@ -1,5 +1,5 @@
 """The maintenance report. docs/report.md describes the page.
 
-`station.py` reduces each history to a `Station` of a fixed size, `findings.py` and `linac.py` say
-what needs doing, `ranking.py` puts that in order, and `page.py` fills the templates.
+`station.py` reduces each history to a `Station` of a fixed size, `drifts.py`, `incidents.py` and
+`common.py` say what needs doing, `ranking.py` puts that in order, and `page.py` makes the page.
 """

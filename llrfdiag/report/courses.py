@@ -15,6 +15,8 @@ from llrfdiag.report.period import HOUR_S, Period
 
 # So many hours are in memory at one time, however long the period is.
 _HOURS_AT_ONCE = 1000
+# In the history's other times, such as that without RF, no value is expected.
+_NO_EXCUSE = ("watched", "measured", "minor", "major", "no_input")
 
 
 class _Points:
@@ -51,6 +53,8 @@ class Courses(NamedTuple):
     older: Period | None
     # The end of the last hour in which any value was known, or else of the period.
     known_until_s: float
+    # Whether the last hour that was recorded gave no value, mostly for want of usable input.
+    ends_blind: bool
 
 
 def _stretches(history: History, period: Period) -> Iterator[Hours]:
@@ -65,12 +69,24 @@ def _first_s(start_s: FloatArray, chosen: np.typing.NDArray[np.bool_]) -> float:
     return float(start_s[chosen].min(initial=math.inf))
 
 
+def _spent(hours: Hours, known: np.typing.NDArray[np.bool_]) -> dict[str, FloatArray]:
+    """The hours' seconds. Pulses that gave no value for a whole hour count as no usable input.
+
+    That is so while no calibration succeeds, or while every value is too uncertain.
+    """
+    spent = dict(hours.seconds)
+    excused = sum(it for name, it in spent.items() if name not in _NO_EXCUSE)
+    spent["no_input"] = np.where(known, spent["no_input"], (spent["watched"] - excused).clip(0))
+    spent["measured"] = spent["measured"] * known
+    return spent
+
+
 def read_courses(history: History, period: Period) -> Courses:
     """The last hour may reach past the period's end. Its times are then scaled down to fit."""
     values: dict[str, _Points] = {}
     context: dict[str, _Points] = {}
     seconds, migrated_s, watched_s = Counter[str](), math.inf, period.until_s
-    known_s = -math.inf
+    known_s, ends_blind = -math.inf, False
     for hours in _stretches(history, period):
         at = (hours.start_ns // HOUR_NS - period.hours.start) // period.hours_a_point
         for key, it in hours.values.items():
@@ -84,8 +100,11 @@ def read_courses(history: History, period: Period) -> Courses:
         start_s, watched = hours.start_ns / 1e9, hours.seconds["watched"]
         recorded_s = np.maximum(watched, hours.seconds["measured"]).clip(1)
         inside = np.minimum(np.minimum(period.until_s - start_s, HOUR_S) / recorded_s, 1)
-        seconds.update({name: inside @ it for name, it in hours.seconds.items()})
         known = np.isfinite([it.mean for it in hours.values.values()]).any(axis=0)
+        spent = _spent(hours, known)
+        seconds.update({name: inside @ it for name, it in spent.items()})
+        for last in np.flatnonzero(watched)[-1:]:
+            ends_blind = bool(not known[last] and 2 * spent["no_input"][last] > watched[last])
         known_s = max(known_s, float(start_s[known].max(initial=-math.inf)))
         migrated_s = min(migrated_s, _first_s(start_s, hours.migrated))
         watched_s = min(watched_s, _first_s(start_s, (watched > 0) & ~hours.migrated))
@@ -95,4 +114,5 @@ def read_courses(history: History, period: Period) -> Courses:
         seconds,
         Period(migrated_s, watched_s) if migrated_s < watched_s else None,
         min(known_s + HOUR_S, period.until_s) if values else period.until_s,
+        ends_blind,
     )

@@ -99,7 +99,9 @@ def _blind(station: Station, period: Period) -> Finding | None:
         size, limit = "Nothing was measured", _NOT_KNOWN
         # A station that is switched off is no fault, but neither is it known to be healthy.
         urgency = Urgency.THIS_WEEK if blind_s >= _BLIND_NOTED_S else Urgency.NOTE
-    elif period.until_s - station.recorded_until_s >= _BLIND_NOTED_S or outage:
+    elif (
+        period.until_s - station.recorded_until_s >= _BLIND_NOTED_S or outage or station.ends_blind
+    ):
         size, urgency = f"Blind for {words.duration(blind_s)}", Urgency.THIS_WEEK
         limit = f"Not known since {words.moment(station.measured_until_s)}."
     else:

@@ -18,12 +18,9 @@ from llrfdiag.report.trips import Role
 
 def summary(report: Report) -> str:
     """The page in a line."""
-    if not report.measured:
-        return "no station was measured in that period"
-    if not report.items:
-        return (
-            f"nothing needs doing at the {words.count(len(report.measured), 'station')} with data"
-        )
+    if not (report.items and report.measured):
+        verdict = report.doubt or "Nothing needs doing."
+        return verdict[0].lower() + verdict[1:]
     first, finding = report.items[0], report.items[0].findings[0]
     items = words.count(len(report.items), "item")
     return f"{items} on the list, first {first.title}. {finding.part}: {finding.size}"

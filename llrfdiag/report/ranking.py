@@ -1,5 +1,6 @@
 """The maintenance list, and what else the page says of the linac as a whole."""
 
+import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from llrfdiag.report.period import Period
 from llrfdiag.report.station import Station, read_linac, read_station
 from llrfdiag.report.trips import LinacTrip, Role, linac_trips
 
+# What was measured for less than this share of the period is not called healthy.
+_ENOUGH = 0.5
 # The trips that RF began and that count against no station: how they went, and what to inspect.
 _UNBLAMED = {
     TripFinding.TIE: (
@@ -56,8 +59,32 @@ class Report:
     @property
     def measured_share(self) -> float:
         """Of the period, on average over all stations."""
-        measured_s = sum(it.times.measured_s for it in self.stations.values())
-        return min(measured_s / (len(self.stations) * self.period.length_s), 1)
+        return statistics.fmean(map(self.share_of, self.stations.values()))
+
+    def share_of(self, station: Station) -> float:
+        """For how much of the period it was measured."""
+        return min(station.times.measured_s / self.period.length_s, 1)
+
+    def is_known(self, station: Station) -> bool:
+        """Whether it was measured for long enough to be called healthy."""
+        return self.share_of(station) >= _ENOUGH
+
+    @property
+    def doubt(self) -> str:
+        """Why an empty list does not show that all is well, as the page's verdict; or ""."""
+        measured = self.measured
+        if not measured:
+            return "Nothing is known of this period: no station was measured in it."
+        if unknown := len(self.stations) - len(measured):
+            with_data = f"{words.count(len(measured), 'station')} with data"
+            others = f"nothing is known of the other {unknown}"
+            return f"Nothing needs doing at the {with_data}, and {others}."
+        if self.measured_share < _ENOUGH:
+            return "Most of this period is not known. In the rest, nothing needed doing."
+        if brief := sum(not self.is_known(it) for it in measured):
+            who = f"{words.count(brief, 'station')} {'was' if brief == 1 else 'were'}"
+            return f"Nothing was found, but {who} measured for under half of this period."
+        return ""
 
     @property
     def problems(self) -> list[str]:

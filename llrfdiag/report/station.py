@@ -65,6 +65,7 @@ class Station:
     # Until when the IOC kept its history, and until when each value was known.
     recorded_until_s: float = -math.inf
     last_known_s: dict[str, float] = field(default_factory=dict)
+    ends_blind: bool = False
     # What is not known, and why.
     remarks: list[str] = field(default_factory=list)
 
@@ -174,6 +175,7 @@ class _Reader:
             times=_times(history, courses, period),
             recorded_until_s=until_s,
             last_known_s={it.key: self._known_until_s(it.key) for it in known},
+            ends_blind=courses.ends_blind,
             remarks=remarks + _unknowns(values, cavity, courses),
         )
 

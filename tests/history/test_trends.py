@@ -74,6 +74,7 @@ def test_events_in_python_are_those_of_the_command(config, capsys):
     printed = list(map(json.loads, capsys.readouterr().out.splitlines()))
     assert llrfdiag.events(config) == printed and len(printed) == 3
     assert llrfdiag.events(config, kind="ARC", since="2027-01-15T09:00Z") == printed[1:2]
+    assert llrfdiag.events(config, kind=None) == llrfdiag.events(config)
     with pytest.raises(llrfdiag.UserError, match="'arcs' is no kind"):
         llrfdiag.events(config, kind=["arcs"])
 

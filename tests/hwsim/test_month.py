@@ -93,6 +93,7 @@ def test_just_the_values_that_follow_the_gallery_are_linked_to_it(read):
         assert link.coefficient == pytest.approx(it.per_kelvin, abs=3 * link.sigma)
 
 
+@pytest.mark.slow
 def test_a_healthy_week_has_the_routine_and_nothing_that_stands(tmp_path):
     read = Read(tmp_path, seed=4, days=7, planted=False)
     assert read.month.problems == () and not any(read.standing.values())

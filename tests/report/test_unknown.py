@@ -11,7 +11,7 @@ import pytest
 from llrfdiag.config import load_config
 from llrfdiag.ioc.history import reading
 from llrfdiag.ioc.history.database import LINAC_FOLDER, read_events
-from llrfdiag.report.page import write_page
+from llrfdiag.report.page import summary, write_page
 from llrfdiag.report.period import DAY_S, Period
 from llrfdiag.report.ranking import make_report
 from tests.report.linac import AGO, GAIN, RECEIVER, Linac, alarm, listed, seconds
@@ -105,3 +105,27 @@ def test_every_version_of_the_history_is_reported_and_left_as_it_is(tmp_path, fi
     assert station.values and station.log.counts.total() == len(events)
     assert station.times.before_s > 800 * DAY_S
     assert path.read_bytes() == fixture.read_bytes() and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("measured", [True, False], ids=["no value is known", "calibrating"])
+def test_pulses_that_give_no_value_leave_a_station_blind(tmp_path, measured):
+    linac = Linac(tmp_path)
+    linac.write("C1", known=AGO > 3, seconds={"measured": seconds((AGO > 3) | measured)})
+    report = linac.report()
+    assert listed(report.items) == [("C1", "BLIND", "THIS_WEEK")]
+    assert report.items[0].findings[0].limit == "Not known since 29 May 2026 00:00."
+    assert report.measured_share == pytest.approx(11 / 14)
+
+
+def test_a_station_that_hardly_ran_is_not_called_healthy(tmp_path):
+    linac = Linac(tmp_path, 4)
+    linac.write("C1", known=AGO > 6, seconds={"rf_off": seconds(AGO < 6)})
+    page = linac.page()
+    assert HEALTHY not in page and "1 station was measured for under half" in page
+    assert "<span>Measured 14 %</span>" in page and page.count("<span>OK</span>") == 3
+
+
+def test_the_command_does_not_call_an_hour_a_healthy_week(tmp_path):
+    linac = Linac(tmp_path, 1)
+    linac.write("C1", known=AGO < 1 / 24, seconds={"rf_off": seconds(AGO > 1 / 24)})
+    assert summary(linac.report()).startswith("most of this period is not known")
