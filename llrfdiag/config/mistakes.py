@@ -11,14 +11,27 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from llrfdiag.config.document import NAMED, KeyPath
+from llrfdiag.config.inputs import SOURCE_KEYS
 from llrfdiag.config.schema import TopKeys
+from llrfdiag.config.timing import PERIOD, TIMES
 from llrfdiag.config.values import KeyMistake, Section
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.channels import CHANNELS
 
 _MAX_REPORTED = 10
+_CAVITY: KeyPath = ("cavities", "*")
+_INPUTS, _TIMING = (*_CAVITY, "inputs"), (*_CAVITY, "timing_s")
+# What people write to switch something off.
+_SWITCHES = ("enabled", "enable", "disabled", "disable", "active", "service", "in_service")
+_NO_SWITCH = (
+    "unknown key; to do without a cavity, comment it out. To keep measuring it without alarms, "
+    "put it out of service with its SERVICE PV"
+)
 _PLACES: dict[KeyPath, str] = {
     (): "at the top level",
-    ("cavities", "*"): "in a cavity or in defaults",
+    _CAVITY: "in a cavity or in defaults",
+    **{(*_INPUTS, it): "under a channel of inputs, such as pickup" for it in CHANNELS},
+    **{(*_TIMING, it): "under the time that follows a PV, such as rf_off" for it in TIMES},
     ("linac", "groups", "*"): "in one of linac.groups",
 }
 _KINDS: dict[type, str] = {dict: "a group of keys", list: "a list"}
@@ -50,6 +63,32 @@ def is_known_key(key: str) -> bool:
     return any(key in keys for _, keys in _sections(TopKeys, ()))
 
 
+def _means_the_same(key: str, parent: KeyPath, home: KeyPath) -> bool:
+    """Whether a key under `parent` would do under `home` what its writer is likely to want.
+
+    A wrong indent moves a key up or down. In a section beside its own, it is another word.
+    """
+    above, below = parent[: len(home)] == home, home[: len(parent)] == parent
+    # Such words as scale, offset, power and q mean something else further from their section.
+    if home[-1:] == (PERIOD,) or home[:-1] == _TIMING:
+        return home[:-1] == parent == _TIMING
+    if home[:-1] == _INPUTS:
+        return parent == _INPUTS or (parent == _CAVITY and key not in SOURCE_KEYS)
+    return above or below or parent == _CAVITY
+
+
+def _misplaced(key: str, parent: KeyPath, sections: Mapping[KeyPath, list[str]]) -> str:
+    """Where a key of another section belongs, or ""."""
+    if key in _SWITCHES and parent != ("captures",):
+        return _NO_SWITCH if parent == _CAVITY else "unknown here; only captures has such a switch"
+    homes = [it for it in sections if key in sections[it] and _means_the_same(key, parent, it)]
+    if not homes:
+        return ""
+    home = max(homes, key=len)
+    reach = ", where it holds for every cavity" * (parent[:2] == _CAVITY != home[:2])
+    return f"unknown here; it belongs {_PLACES.get(home) or f'under {home[-1]}'}{reach}"
+
+
 def _unknown_key(where: KeyPath) -> str:
     key = str(where[-1])
     sections = dict(_sections(TopKeys, ()))
@@ -58,12 +97,12 @@ def _unknown_key(where: KeyPath) -> str:
         return "unknown key; write numbers with a decimal point, not a comma"
     if ":" in key:
         return "unknown key; put a space after the colon"
-    for home, keys in sections.items():
-        if key in keys:
-            return f"unknown here; it belongs {_PLACES.get(home) or f'under {home[-1]}'}"
+    if hint := _misplaced(key, parent, sections):
+        return hint
     keys = sections[parent]
     nearest = [k for k in keys if k.startswith(key)] or difflib.get_close_matches(key, keys, 1, 0.5)
-    if nearest:
+    # A key that is spelt right for another section is no slip of the pen.
+    if nearest and not is_known_key(key):
         return f"unknown key; did you mean {nearest[0]!r}?"
     return f"unknown key; the keys here are {', '.join(keys)}"
 

@@ -22,7 +22,12 @@ def refusal(folder, content):
         ("flattop", "flat_top", 12, "did you mean 'flattop'?"),
         ("phase_deg", "phase", 16, "did you mean 'phase_deg'?"),
         ("confirm_pulses: 3", "confirm_pulse:", 21, "did you mean 'confirm_pulses'?"),
-        ("confirm_pulses", "publish_hz", 21, "belongs at the top level"),
+        ("confirm_pulses", "publish_hz", 21, "the top level, where it holds for every cavity"),
+        ("confirm_pulses", "pulses_after", 21, "under captures, where it holds for every cavity"),
+        ("confirm_pulses", "scale", 21, "belongs under a channel of inputs"),
+        ("rf_on: 0", "rf_on: 0, pv: A", 12, "belongs under the time that follows a PV"),
+        ("confirm_pulses: 3", "enabled: false", 21, "comment it out"),
+        ("confirm_pulses: 3", "disabled: true", 21, "out of service with its SERVICE PV"),
         ("confirm_pulses", "rf_on", 21, "belongs under timing_s"),
         ("confirm_pulses", "Loaded_Q", 21, "repeated; it is also on line 8"),
         ("confirm_pulses", "half_bandwidth_hz", 21, "give one"),
@@ -65,6 +70,25 @@ def test_a_mistake_is_placed_and_named(tmp_path, right, wrong, line, cause):
     assert message.startswith(f"site.yaml:{line}: ")
     assert cause in message
     assert "\n" not in message
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("confirm_pulses: 3", "enabled: false"),
+        ("state_dir: state", "enabled: false"),
+        ("conjugate: true", "enabled: false"),
+        ("conjugate: true", "offset: 12"),
+        ("conjugate: true", "pv: A"),
+        ("confirm_pulses: 3", "q: 1e4"),
+        ("phase_drift_deg", "forward"),
+        ("phase_drift_deg", "phase_deg"),
+        ("rf_on: 0", "rf_on: 0, tolerance_s: 1e-6"),
+    ],
+)
+def test_a_key_is_not_sent_where_it_would_do_something_else(tmp_path, right, wrong):
+    message = refusal(tmp_path, CLEAN.replace(right, wrong, 1))
+    assert "unknown" in message and "belongs" not in message and "did you mean" not in message
 
 
 def test_a_mistake_in_defaults_is_said_once(tmp_path):
