@@ -1,6 +1,7 @@
 """`llrfdiag check`: what arrives on each input, and what looks wrong."""
 
 import argparse
+import dataclasses
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ _log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("config", type=Path, metavar="CONFIG", help="the YAML configuration")
+    add("--cavity", metavar="NAME", help="listen to this cavity alone (default: to all)")
     add(
         "--duration",
         type=float,
@@ -58,6 +60,9 @@ def _calibration_in_force(cavity: CavityConfig, state_dir: Path) -> "Calibration
 def main(args: argparse.Namespace) -> int:
     check_duration(args.duration)
     config = load_config(args.config)
+    if args.cavity is not None:
+        cavity = config.select(args.cavity)
+        config = dataclasses.replace(config, cavities={cavity.name: cavity})
     config.require_inputs()
     print(f"{args.config} is valid.", flush=True)
     # Imported here so that a mistake in the file does not wait for numba.

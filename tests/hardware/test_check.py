@@ -160,6 +160,17 @@ def test_the_reference_is_checked_and_the_rest_is_judged_without_it(tmp_path):
         assert "a trial calibration leaves" in blocks[name]
 
 
+@pytest.mark.slow
+def test_one_cavity_is_checked_alone(tmp_path, capsys):
+    # The other has neither waveforms nor the PV that its timing follows.
+    timing = {"timing_s": {"rf_off": {"pv": "SIM:ABSENT"}}}
+    config = write_config(tmp_path, {"A": timing, "B": {}}, {"repetition_hz": RATE_HZ})
+    status, blocks = check(config, [sender("B", form=packed())], "--cavity", "b")
+    assert status == 0 and "B" in blocks and "A" not in blocks
+    assert main(["check", str(config), "--cavity", "C"]) == 2
+    assert "no cavity 'C'" in capsys.readouterr().err
+
+
 def test_sound_inputs_exit_zero(tmp_path):
     config = write_config(tmp_path, defaults={"repetition_hz": 60})
     status, blocks = check(config, [sender("CAV01", form=packed())], start=llrfdiag)
