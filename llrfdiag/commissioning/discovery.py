@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +41,11 @@ _IF_MIRRORED = {"reference": "a drift of the oscillator is blamed on the forward
 _NO_BANDWIDTH = (
     "The forms, and so the half-bandwidth: without a fill an amplitude may pass for a power, "
     "which decays twice as fast, and the decay after a trip may be that of a quench."
+)
+_NO_CIRCULATOR = (
+    "Whether there is a circulator: forward holds {:.0%} of the reflected wave in the decay, "
+    "which is too much for a coupler's cross-talk. So `circulator: false` is proposed. If there "
+    "is one, write `circulator: true`, and have `llrfdiag check` give the half-bandwidth."
 )
 
 
@@ -90,27 +95,43 @@ def _decoded(sample: Sample, keys: dict[str, dict[str, Any]]) -> Pulse:
     return Pulse.batch(pulses)
 
 
-def _settle_mirrors(found: Discovery, cavity: Cavity, pulses: Pulse) -> None:
+def _settle_mirrors(found: Discovery, sample: Sample, cavity: Cavity, pulses: Pulse) -> None:
     """Choose between a reading and its mirror image, which fit alike.
 
     The command is taken at its word, since it is the controller's own number. If it cannot say,
-    the most channels are left as they are.
+    the most channels are left as they are. But the sign in `defaults` goes before both, since the
+    user may have tested it.
     """
     inputs = found.inputs
     votes = [command_is_mirrored(cavity, it) for it in pulses.each()[: tuning.PERSISTENCE]]
     against, along = votes.count(True), votes.count(False)
     most = sum("conjugate" in inputs[name] for name in MEASURED) > 1
-    if against > along or (against == along and most):
-        for name in MEASURED:
+
+    def mirror(names: Iterable[str]) -> None:
+        for name in names:
             pulses[name].imag *= -1
             if not inputs[name].pop("conjugate", False):
                 inputs[name]["conjugate"] = True
+
+    def unusual(names: Iterable[str]) -> list[str]:
+        known = filter(sample.usual.__contains__, names)
+        return [it for it in known if sample.usual[it].conjugate != ("conjugate" in inputs[it])]
+
+    if against > along or (against == along and most):
+        mirror(MEASURED)
+    if len(unusual(MEASURED)) > 1:
+        mirror(name for name in inputs if name not in AUXILIARY)
     for name in filter(inputs.__contains__, AUXILIARY):
-        _mirror_auxiliary(found, name, pulses[name])
+        if name not in sample.usual:
+            _mirror_auxiliary(found, name, pulses[name])
+    mirror(unusual(name for name in inputs if name not in MEASURED and against == along))
+    mirror(unusual(AUXILIARY))
     mirrored = [name for name in inputs if "conjugate" in inputs[name]]
     others = ", ".join(name for name in inputs if name not in mirrored)
     remedy = "set `conjugate: true` on every channel"
-    if mirrored:
+    if not others:
+        remedy = "take `conjugate` off every channel"
+    elif mirrored:
         found.found.append(
             f"The phase of {', '.join(mirrored)} turns the other way from that of {others}, "
             "so the former got `conjugate: true`."
@@ -167,20 +188,20 @@ def _find_rate(found: Discovery, sample: Sample, cavity: Cavity) -> None:
 
 
 def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
+    assert found.cavity
     late = [
         f"{name} is {abs(it.delay):.1f} samples {'behind' if it.delay > 0 else 'ahead of'} forward"
         for name, it in zip(MEASURED, calibration.receivers, strict=True)
         if abs(it.delay) >= 0.5
     ]
     found.found += [
-        f"The half-bandwidth is {_hz(calibration.half_bandwidth_hz, 4)}.",
+        f"The half-bandwidth is {_hz(calibration.own_half_bandwidth_hz(found.cavity), 4)}.",
         f"A trial calibration on {calibration.pulses} of the pulses leaves "
         f"{100 * calibration.residual:.2g} % of the pickup unexplained.",
     ]
     if late:
         found.found.append(f"Calibration takes out the delays: {', and '.join(late)}.")
     found.warnings += [f"{Reason.of(it).with_remedy()}." for it in calibration.warnings]
-    assert found.cavity
     checked = checks(found.cavity, calibration)
     if agreed := agreement(checked):
         found.found.append(f"For that calibration, {agreed}.")
@@ -190,7 +211,7 @@ def _describe_calibration(found: Discovery, calibration: Calibration) -> None:
 def _propose_limits(found: Discovery, calibration: Calibration, pulses: Pulse) -> None:
     """Limits of detuning around where it stands, wide enough for its scatter and its sigma."""
     assert found.cavity
-    bandwidth_hz = calibration.half_bandwidth_hz
+    bandwidth_hz = calibration.own_half_bandwidth_hz(found.cavity)
     results = list(map(Analyzer(found.cavity, calibration, compiled=False).analyze, pulses.each()))
     known = [each for each in results if math.isfinite(each.detuning_hz)]
     if not known:
@@ -218,11 +239,12 @@ def _propose_limits(found: Discovery, calibration: Calibration, pulses: Pulse) -
 
 
 def _examine(
-    sample: Sample, sample_period_s: float, found: Discovery, pulses: Pulse
+    sample: Sample, sample_period_s: float, circulator: bool | None, found: Discovery, pulses: Pulse
 ) -> Calibration:
     """Fill in all but the limits, by a trial calibration. Raises CalibrationError."""
     _describe_inputs(found, sample)
-    found.cavity = cavity = find_cavity(pulses.samples, sample_period_s)
+    cavity = find_cavity(pulses.samples, sample_period_s)
+    found.cavity = cavity = dataclasses.replace(cavity, circulator=circulator)
     on, flattop, off, *_ = cavity.windows
     found.found.append(
         f"Of {pulses.length} samples, RF is on from {on} to {off}, "
@@ -232,10 +254,15 @@ def _examine(
         found.warnings.append(
             f"RF would last {length_s:.3g} s. Give --sample-period with its unit, such as 0.4us."
         )
-    _settle_mirrors(found, cavity, pulses)
+    _settle_mirrors(found, sample, cavity, pulses)
     _find_rate(found, sample, cavity)
     calibration = calibrate(cavity, pulses.each())
-    bandwidth_hz = _rounded(calibration.half_bandwidth_hz, 4)
+    # Channels that add up poorly say little of the source.
+    leak, poor = abs(calibration.leak), calibration.residual > tuning.POOR_RESIDUAL
+    if circulator is None and leak > tuning.MOST_CROSS_TALK and not poor:
+        cavity = dataclasses.replace(cavity, circulator=False)
+        found.unsettled.append(_NO_CIRCULATOR.format(leak))
+    bandwidth_hz = _rounded(calibration.own_half_bandwidth_hz(cavity), 4)
     found.cavity = dataclasses.replace(cavity, half_bandwidth_hz=bandwidth_hz)
     # One of its warnings may be only of the first figure for the half-bandwidth.
     return calibrate(found.cavity, pulses.each()) if calibration.warnings else calibration
@@ -275,9 +302,9 @@ def _as_given(sample: Sample) -> list[ComplexArray]:
     ]
 
 
-def discover(sample: Sample, sample_period_s: float) -> Discovery:
-    """Raises UserError if the arrays cannot even be read as pulses."""
-    keys, unsettled, misreading = find_forms(sample)
+def discover(sample: Sample, sample_period_s: float, circulator: bool | None = None) -> Discovery:
+    """`circulator` is what the user says of one. Raises UserError if the arrays are no pulses."""
+    keys, unsettled, misreading, _ = find_forms(sample)
     for first_try in (True, False):
         pulses = _decoded(sample, keys)
         found = Discovery(keys, pulses.each()[len(pulses.samples) // 2], unsettled=list(unsettled))
@@ -286,7 +313,7 @@ def discover(sample: Sample, sample_period_s: float) -> Discovery:
             found.unsettled += [misreading] if misreading else []
             return found
         try:
-            calibration = _examine(sample, sample_period_s, found, pulses)
+            calibration = _examine(sample, sample_period_s, circulator, found, pulses)
         except CalibrationError as error:
             # A record without a fill has so little to tell the forms by that it may be misread.
             if misread := _most(_has_no_fill, _as_given(sample)):

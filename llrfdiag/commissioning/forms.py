@@ -1,9 +1,11 @@
 """Finds the form and the units of each channel, by trying every reading of its arrays."""
 
+import contextlib
+import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +24,7 @@ from llrfdiag.estimator.calibration.balance import (
     unit_rows,
 )
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, MEASURED
-from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, ComplexArray, FloatArray
+from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.stages.screening.raw_if import raw_if
 from llrfdiag.formats.decoding import DecodeError, decode_channel
 
@@ -56,6 +58,8 @@ _COMPARED_SAMPLES = 20_000
 _ROUGH_CHOICES = 8
 # A level in dBm stays within the first of these, and a pulse moves it by more than the second.
 _LARGEST_DBM, _LEAST_DB = 1000, 6
+# A decay begins where this share of the pickup's fall is left, and ends where it has gone.
+_FALLING = 0.75
 # A whole turn, in each unit of phase.
 _TURNS = {"phase_deg": 360.0, "phase_rad": math.tau}
 
@@ -65,6 +69,8 @@ class _Candidate(NamedTuple):
     waves: ComplexArray
     penalty: float
     mirrored: bool = False
+    # The part of `penalty` that comes from what is known of this station, and not from habits.
+    evidence: float = 1.0
 
 
 class Forms(NamedTuple):
@@ -74,11 +80,22 @@ class Forms(NamedTuple):
     unsettled: list[str]
     # What may be wrong with every reading, or "". It matters if calibration fails.
     misreading: str
+    # The share of the pickup that forward and reflected miss, in this reading.
+    missed: float
 
 
 def in_words(keys: Sequence[str]) -> str:
     """A form, such as "power and phase in radians"."""
     return " and ".join(_MEANING[key] for key in keys if key in _MEANING)
+
+
+def _other_forms(channel: str, rivals: set[tuple[str, ...]], fits: str) -> str:
+    """The open question of a channel's form, and how to settle it."""
+    return (
+        f"The form of {channel}: {' or '.join(map(in_words, sorted(rivals)))} would fit {fits}. "
+        f"Check its units at the source, and state them, as in --form {channel}="
+        f"{','.join(min(rivals))}."
+    )
 
 
 def _said(text: str) -> set[str]:
@@ -110,8 +127,13 @@ def _penalty(key: str, source: Signal, *, steady: bool) -> float:
     return penalty * (1.0 if key in _said(source.name) else _UNUSUAL)
 
 
-def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, str], float]]:
-    """Each way to name the sources under the channel, with its penalty."""
+def _names(
+    channel: str, sources: Sequence[Signal], stated: tuple[str, ...]
+) -> Iterator[tuple[dict[str, str], float]]:
+    """Each way to name the sources under the channel that has the stated keys, and its penalty."""
+    if len(sources) == 1 and stated:
+        yield {stated[0]: sources[0].name}, 1.0
+        return
     if len(sources) == 1:
         (name, arrays, _), real = sources[0], not np.iscomplexobj(sources[0].arrays[0])
         wave = np.nan_to_num(arrays[0].astype(np.complex128), posinf=0, neginf=0)
@@ -127,7 +149,8 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
     if complex_names := [each.name for each in sources if np.iscomplexobj(each.arrays[0])]:
         raise UserError(f"{complex_names[0]} is complex. Give it alone for --{channel}")
     for form, order in itertools.product(
-        (each for each in FORMS if len(each) == 2), (sources, sources[::-1])
+        (each for each in FORMS if len(each) == 2 and set(stated) <= set(each)),
+        (sources, sources[::-1]),
     ):
         penalty = math.prod(
             _penalty(key, source, steady=BY_NAME[channel].steady)
@@ -140,11 +163,16 @@ def _names(channel: str, sources: Sequence[Signal]) -> Iterator[tuple[dict[str, 
             yield {key: source.name for key, source in zip(form, order, strict=True)}, penalty
 
 
-def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> list[_Candidate]:
+def _readings(channel: str, sample: Sample, samples: int | None) -> list[_Candidate]:
     """With the waves cut or filled with zeros to a length, if one is given."""
+    sources, stated = sample.channels[channel], sample.stated.get(channel, ())
     by_name, found, refusal = {each.name: each.arrays for each in sources}, [], ""
-    for names, penalty in _names(channel, sources):
+    units = {each.name: each.unit for each in sources}
+    for names, penalty in _names(channel, sources, stated):
         keys = ChannelInput.model_validate(names)
+        usual = sample.usual.get(channel, keys)
+        unusual = 1.0 if (usual.form, usual.sources) == (keys.form, keys.sources) else _UNLIKELY
+        contradicted = sum(_contradicts(units[name], key) for key, name in names.items())
         try:
             each_pulse = zip(*map(by_name.get, keys.sources), strict=True)
             rows = [decode_channel(keys, arrays) for arrays in each_pulse]
@@ -153,18 +181,27 @@ def _readings(channel: str, sources: Sequence[Signal], samples: int | None) -> l
             continue
         length = samples or min(map(len, rows))
         waves = np.array([np.pad(row[:length], (0, max(0, length - len(row)))) for row in rows])
-        found.append(_Candidate(names, np.nan_to_num(waves, posinf=0, neginf=0), penalty))
+        waves = np.nan_to_num(waves, posinf=0, neginf=0)
+        evidence = unusual * _UNLIKELY**contradicted
+        found.append(_Candidate(names, waves, penalty * unusual, evidence=evidence))
     if not found:
-        raise UserError(refusal)
+        raise UserError(
+            refusal
+            or f"the values of {' and '.join(by_name)} are out of range for {in_words(stated)}. "
+            f"Check --form {channel}={','.join(stated)}"
+        )
     # Q and I in place of I and Q are only a mirror, which is judged by itself.
     both = [each for each in found if "i" in each.names]
     return [each for each in found if "i" not in each.names] + sorted(both, key=lambda r: r[2])[:1]
 
 
-def _with_mirrors(readings: list[_Candidate]) -> list[_Candidate]:
+def _with_mirrors(readings: list[_Candidate], channel: str, sample: Sample) -> list[_Candidate]:
+    """A monitor's readings, and then their mirror images against the pickup."""
+    usually = {sample.usual[it].conjugate for it in ("pickup", channel) if it in sample.usual}
+    factor = 1 / _UNUSUAL if len(usually) == 2 else _UNUSUAL
     return readings + [
-        _Candidate(names, waves.conj(), penalty * _UNUSUAL, mirrored=True)
-        for names, waves, penalty, _ in readings
+        each._replace(waves=each.waves.conj(), penalty=each.penalty * factor, mirrored=True)
+        for each in readings
     ]
 
 
@@ -174,6 +211,25 @@ def _unlike(one: _Candidate, other: _Candidate) -> float:
     if len(first) != len(second) or first == second:
         return 1.0
     return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
+
+
+def _habit(y: _Candidate, f: _Candidate, r: _Candidate) -> float:
+    """The penalty of three unlike forms. A pickup's amplitude beside powers is as common as any."""
+    unlike = _unlike(y, f)
+    return max(1.0 if "amplitude" in y.names and unlike < _UNLIKELY else unlike, _unlike(f, r))
+
+
+def _around_the_decay(pickups: ComplexArray) -> slice:
+    """The samples in which pickups [pulses, samples] fall for the last time, and as many before."""
+    size = np.abs(pickups).mean(axis=0)
+    fall = size - size[-1]
+    if size[-1] >= _FALLING * size.max():
+        return slice(0, 0)
+    start, end = (
+        int(np.flatnonzero(fall >= share * fall.max())[-1]) for share in (_FALLING, 1 - _FALLING)
+    )
+    length = max(end - start, tuning.FEWEST_SAMPLES)
+    return slice(max(0, start - length), min(size.size, start + length))
 
 
 def _stands_out(arrays: Sequence[NDArray[Any]]) -> NDArray[np.bool_]:
@@ -210,15 +266,18 @@ def _measured(
 ) -> tuple[list[_Candidate], list[int], list[str], float]:
     """The best reading of the pickup, forward and reflected; delays; open questions; its miss."""
     waves = [[each.waves for each in readings] for readings in options]
-    penalties = np.reshape(
-        [
-            y.penalty * f.penalty * r.penalty * max(_unlike(y, f), _unlike(f, r))
-            for y, f, r in itertools.product(*options)
-        ],
-        [len(readings) for readings in options],
+
+    def weights(penalty: Callable[[_Candidate, _Candidate, _Candidate], float]) -> FloatArray:
+        table = np.reshape(
+            list(itertools.starmap(penalty, itertools.product(*options))), list(map(len, options))
+        )
+        # However much speaks against a reading, the data can outweigh it.
+        return np.asarray(1 + np.log2(table / table.min()))
+
+    penalties = weights(lambda y, f, r: y.penalty * f.penalty * r.penalty * _habit(y, f, r))
+    evidence = weights(
+        lambda y, f, r: y.evidence * f.evidence * r.evidence * max(1, _habit(y, f, r) / _UNUSUAL)
     )
-    # However much speaks against a reading, the data can outweigh it.
-    penalties = 1 + np.log2(penalties / penalties.min())
 
     def ranked(missed: FloatArray) -> Iterator[tuple[int, ...]]:
         for flat in np.argsort(missed * penalties, axis=None)[:_ROUGH_CHOICES]:
@@ -233,23 +292,27 @@ def _measured(
         for each in {tuple(find_delays(np.array(w))) for w in rough}
     }
     delays = min(tables, key=lambda each: (tables[each] * penalties).min())
-    missed, scores = tables[delays], tables[delays] * penalties
+    missed = tables[delays]
     best = next(ranked(missed))
+    # A habit may choose between readings that fit alike, but it does not settle the question.
+    close = missed * evidence < _UNUSUAL * (missed * evidence)[best]
+    close |= missed * penalties < _UNUSUAL * (missed * penalties)[best]
+    # In a long record, the monitors' noise hides the little that a power misses in the decay.
+    decay = _around_the_decay(waves[PICKUP][best[PICKUP]])
+    if decay.stop - decay.start > 2 * np.ptp(delays):
+        there = misses_in_step([[each[:, decay] for each in row] for row in waves], delays)
+        close &= there < _UNLIKELY * there[close].min()
+        best = next(ranked(np.where(close, missed, np.inf)))
     chosen = [readings[k] for readings, k in zip(options, best, strict=True)]
 
     unsettled = []
     for row, (readings, mine) in enumerate(zip(options, chosen, strict=True)):
-        least = scores.min(axis=tuple(axis for axis in range(DRIVE) if axis != row))
-        rivals = {
-            in_words(list(each.names))
-            for each, score in zip(readings, least, strict=True)
-            if score < _UNUSUAL * scores[best] and each.names.keys() != mine.names.keys()
-        }
-        if rivals:
-            unsettled.append(
-                f"The form of {MEASURED[row]}: {' or '.join(sorted(rivals))} would fit about as "
-                "well. Check its units at the source."
-            )
+        fitting = close.any(axis=tuple(axis for axis in range(DRIVE) if axis != row))
+        forms = {tuple(each.names) for each in itertools.compress(readings, fitting)}
+        if rivals := forms - {tuple(mine.names)}:
+            unsettled.append(_other_forms(MEASURED[row], rivals, "about as well"))
+            if row == PICKUP and len({"amplitude", "power"} & {it[0] for it in forms}) == 2:
+                unsettled[-1] += " Between amplitude and power, the half-bandwidth changes twofold."
     # Each monitor's mirror image is half its list further on.
     (y, f, r), (_, forwards, reflecteds) = best, missed.shape
     other_f, other_r = (f + forwards // 2) % forwards, (r + reflecteds // 2) % reflecteds
@@ -291,10 +354,9 @@ def _anisotropy(reading: _Candidate) -> float:
     return max(along / across, math.sqrt(across / along)) if along and across else 1.0
 
 
-def _auxiliary(
-    channel: str, sources: Sequence[Signal], pickup: _Candidate
-) -> tuple[_Candidate, list[str]]:
+def _auxiliary(channel: str, sample: Sample, pickup: _Candidate) -> tuple[_Candidate, list[str]]:
     """The likeliest reading of a channel that nothing else bears out, and what is left open."""
+    sources = sample.channels[channel]
     (name, arrays, _), samples = sources[0], pickup.waves.shape[1]
     if len(sources) == 1 and not np.iscomplexobj(arrays[0]) and len(arrays[0]) > 1.5 * samples:
         # Its I may be the same as its Q, and so only the length shows that they alternate.
@@ -303,19 +365,16 @@ def _auxiliary(
         (
             # With so little else to go by, a unit counts for more than the pickup's form.
             (each.penalty**2 * _unlike(each, pickup) * _anisotropy(each), each)
-            for each in _readings(channel, sources, None)
+            for each in _readings(channel, sample, None)
         ),
         key=lambda pair: pair[0],
     )
     least, best = scored[0]
-    near = [list(it.names) for score, it in scored if score < _UNLIKELY**2 * least]
+    near = [tuple(it.names) for score, it in scored if score < _UNLIKELY**2 * least]
     # Only the phase is used, so it does not matter whether the size is an amplitude or a power.
-    if rivals := {in_words(keys) for keys in near if keys[-1] != near[0][-1]}:
+    if rivals := {keys for keys in near if keys[-1] != near[0][-1]}:
         what = "a steady tone" if BY_NAME[channel].steady else "it"
-        return best, [
-            f"The form of {channel}: {' or '.join(sorted(rivals))} would fit {what} as well. "
-            "Check its units at the source."
-        ]
+        return best, [_other_forms(channel, rivals, f"{what} as well")]
     return best, []
 
 
@@ -341,24 +400,53 @@ def _refuse_raw_if(sample: Sample) -> None:
             raise UserError(why)
 
 
+def _check_stated(sample: Sample) -> None:
+    for channel, keys in sample.stated.items():
+        option = f"--form {channel}={','.join(keys)}"
+        if channel not in sample.channels:
+            raise UserError(f"{option}: there is no {channel}. Name it after --{channel}")
+        needed = 1 if keys in FORMS and len(keys) == 1 else 2
+        if (given := len(sample.channels[channel])) != needed:
+            names = "one name" if needed == 1 else "two names"
+            raise UserError(f"{option} takes {names} after --{channel}, not {given}")
+
+
+def _against_stated(sample: Sample, stated: Forms) -> list[str]:
+    """Where the channels add up far better in another form than the one that was stated."""
+    with contextlib.suppress(UserError):
+        free = find_forms(dataclasses.replace(sample, stated={}))
+        if _UNLIKELY * free.missed < stated.missed:
+            return [
+                f"The form of {channel}: it is read as --form says, but the channels add up far "
+                f"better with {in_words(list(free.keys[channel]))}. Check it at the source."
+                for channel, keys in sample.stated.items()
+                if channel in MEASURED and not set(keys) <= set(free.keys[channel])
+            ]
+    return []
+
+
 def find_forms(sample: Sample) -> Forms:
     """The measured channels are mirrored into step with the pickup, and the others are not."""
     _refuse_raw_if(sample)
+    _check_stated(sample)
     channels = _first_pulses(sample)
-    options = [_readings(name, channels[name], None) for name in MEASURED]
+    first = dataclasses.replace(sample, channels=channels)
+    options = [_readings(name, first, None) for name in MEASURED]
     samples = min(readings[0].waves.shape[1] for readings in options)
     options = [[each._replace(waves=each.waves[:, :samples]) for each in row] for row in options]
-    chosen, delays, unsettled, missed = _measured([options[0], *map(_with_mirrors, options[1:])])
+    for row in (FORWARD, REFLECTED):
+        options[row] = _with_mirrors(options[row], MEASURED[row], sample)
+    chosen, delays, unsettled, missed = _measured(options)
     # Calibration finds small delays by itself, to a fraction of a sample.
     near = tuning.LONGEST_DELAY * 3 // 4
     if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
         delays = [0, 0, 0]
     if "drive" in channels:
-        command, late = _command(_readings("drive", channels["drive"], samples), chosen[FORWARD])
+        command, late = _command(_readings("drive", first, samples), chosen[FORWARD])
         chosen.append(command)
         delays.append(late + delays[FORWARD] if abs(late + delays[FORWARD]) > near else 0)
     for name in filter(channels.__contains__, AUXILIARY):
-        reading, unsure = _auxiliary(name, channels[name], chosen[PICKUP])
+        reading, unsure = _auxiliary(name, first, chosen[PICKUP])
         chosen.append(reading)
         delays.append(0)
         unsettled += unsure
@@ -372,9 +460,13 @@ def find_forms(sample: Sample) -> Forms:
     unsettled += [
         f"{source.name} gives its unit as {source.unit}, but fits better as {_MEANING[key]}. "
         "Check it at the source."
-        for sources, reading in zip(channels.values(), chosen, strict=True)
+        for (channel, sources), reading in zip(channels.items(), chosen, strict=True)
         for source in sources
         for key, name in reading.names.items()
         if name == source.name and key in _WORDS and _contradicts(source.unit, key)
+        if key not in sample.stated.get(channel, ())
     ]
-    return Forms(keys, unsettled, _misreading(chosen[:DRIVE], missed))
+    forms = Forms(keys, unsettled, _misreading(chosen[:DRIVE], missed), missed)
+    if sample.stated and (against := _against_stated(sample, forms)):
+        return forms._replace(unsettled=unsettled + against, misreading=" ".join(against))
+    return forms

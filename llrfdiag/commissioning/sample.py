@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.config import Match
+from llrfdiag.config import ChannelInput, Match
 
 NO_PULSE = (
     "forward shows no pulse: RF is off, or continuous (CW), which is not supported. "
@@ -33,6 +33,10 @@ class Sample:
     # How live waveforms were told to be of one pulse, and what their timestamps showed.
     match: Match | None = None
     stamps: str = ""
+    # By channel: keys of its form that the user has stated, such as ("amplitude",).
+    stated: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # By channel: how the configuration's `defaults` read these same arrays.
+    usual: dict[str, ChannelInput] = field(default_factory=dict)
 
 
 def shows_rf(array: NDArray[Any]) -> bool:

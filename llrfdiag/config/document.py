@@ -5,6 +5,7 @@ or `010`, and no tag ever builds an object.
 """
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,11 @@ def _has_names(where: KeyPath) -> bool:
     return where in NAMED or in_cavity or where == ("defaults", "context")
 
 
+def yaml_events(text: str) -> Iterator[Any]:
+    """What the parser meets in a text, each with its line and column."""
+    yield from yaml.parse(text, _LOADER)
+
+
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -40,7 +46,7 @@ class _Reader:
     def check_size(self, text: str) -> None:
         """Go through the events first, because composing recurses as deep as the file nests."""
         depth = 0
-        for count, event in enumerate(yaml.parse(text, _LOADER)):
+        for count, event in enumerate(yaml_events(text)):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
             self.check_bounds(event, depth, count // 2)

@@ -1,5 +1,6 @@
 """A real EPICS base IOC that publishes as facilities do: MV, kW and radians, each with its EGU."""
 
+import os
 import time
 
 import numpy as np
@@ -19,10 +20,16 @@ def arrays(pulse):
 
 
 if __name__ == "__main__":
-    station = SimulatedStation(hardware=IMPERFECT, noise=1e-3, repetition_hz=RATE_HZ)
+    stations = {
+        prefix: SimulatedStation(hardware=IMPERFECT, noise=1e-3, repetition_hz=RATE_HZ, seed=seed)
+        for seed, prefix in enumerate(os.environ.get("STATIONS", "").split(","))
+    }
     builder.SetDeviceName("RF")
     records = {
-        name: builder.WaveformIn(name, length=1024, datatype=np.float32, EGU=UNITS.get(name, "rad"))
+        prefix + name: builder.WaveformIn(
+            prefix + name, length=1024, datatype=np.float32, EGU=UNITS.get(name, "rad")
+        )
+        for prefix, station in stations.items()
         for name in arrays(station.next_pulse()[0])
     }
     drift = builder.aOut("DRIFT", initial_value=0)
@@ -30,7 +37,8 @@ if __name__ == "__main__":
     softioc.iocInit(asyncio_dispatcher.AsyncioDispatcher(), enable_pva=False)
     started_s = time.monotonic()
     for count in range(RATE_HZ * 300):
-        station.inject(receiver_drift_deg=drift.get())
-        for name, values in arrays(station.next_pulse()[0]).items():
-            records[name].set(values.astype(np.float32))
+        for prefix, station in stations.items():
+            station.inject(receiver_drift_deg=drift.get())
+            for name, values in arrays(station.next_pulse()[0]).items():
+                records[prefix + name].set(values.astype(np.float32))
         time.sleep(max(0.02, started_s + (count + 1) / RATE_HZ - time.monotonic()))

@@ -10,10 +10,11 @@ import yaml
 import llrfdiag
 from llrfdiag.cli import main
 from llrfdiag.commissioning.forms import find_forms
+from llrfdiag.commissioning.recorded import read_sample
 from llrfdiag.commissioning.sample import Sample, Signal
 from llrfdiag.hwsim.settings import IMPERFECT
 from llrfdiag.hwsim.station import SimulatedStation
-from tests.estimator.records import EVENTS, at_if, continuous
+from tests.estimator.records import EVENTS, at_if, continuous, hiss
 from tests.estimator.support import SUPERCONDUCTING, build, missing_by, pulses
 from tests.station.rig import CHANNELS
 
@@ -211,6 +212,14 @@ def test_a_problem_is_named_and_drawn(init, tmp_path, change, words, written):
         ("--pickup probe size", "probe is complex"),
         ("--pickup forward --forward forward", "given twice"),
         ("--pickup a b c", "one name or two"),
+        ("--form pickup", "a form is amplitude, power or"),
+        ("--form probe=power", "expected CHANNEL=FORM"),
+        ("--form pickup=power,amplitude", "a form is"),
+        ("--form pickup=amplitude", "takes two names after --pickup, not 1"),
+        ("--form reference=complex", "there is no reference"),
+        ("--name A B", "Put {name} where"),
+        ("--name A a", "given twice"),
+        ("--name A B --pickup {name} --plot p.png", "--plot needs {name}"),
         ("--name a/b", "--name: a name is"),
         ("--sample-period 1MHz", "--sample-period: expected a time"),
     ],
@@ -258,6 +267,48 @@ def test_a_continuous_record_is_named_and_nothing_is_written(init, event, loop):
 def test_the_trips_among_the_shared_files(init, measured, file):
     status, said, keys = init(measured / "made-up" / file, *POLAR, period="0.2ms")
     assert status == 1 and "continuous" in said and "may pass for a power" in said and not keys
+
+
+def polar(waves, powers):
+    """A sample of one record [channels, samples], with each size raised to a power."""
+    return Sample(
+        {
+            channel: [Signal("a", [np.abs(wave) ** power]), Signal("b", [np.angle(wave, deg=True)])]
+            for channel, wave, power in zip(CHANNELS, waves, powers, strict=False)
+        }
+    )
+
+
+def test_the_decay_tells_an_amplitude_from_a_power_in_a_long_record(measured):
+    names = {"pickup": ["G", "GPH"], "forward": ["F", "FPH"], "reflected": ["R", "RPH"]}
+    keys = find_forms(read_sample(measured / "made-up" / "trip-forms.txt", names, None)).keys
+    assert [next(iter(each)) for each in keys.values()] == ["amplitude", "power", "power"]
+
+
+@pytest.mark.parametrize("powers", [(1, 2, 2), (1, 1, 1)])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_form_is_right_or_in_doubt_and_can_be_stated(seed, powers):
+    waves = continuous("trip", seed=seed, samples=4000)[:, :3150]
+    waves[1:] *= 1 + hiss(np.random.default_rng(seed), waves[1:].shape, 0.05)
+    sample, right = polar(waves, powers), [("amplitude", "power")[it - 1] for it in powers]
+    forms = find_forms(sample)
+    for (channel, keys), key in zip(forms.keys.items(), right, strict=True):
+        assert key in keys or f"--form {channel}=" in " ".join(forms.unsettled)
+    sample.stated = {it: (key, "phase_deg") for it, key in zip(forms.keys, right, strict=True)}
+    forms = find_forms(sample)
+    assert [next(iter(each)) for each in forms.keys.values()] == right
+    assert "The form of" not in " ".join(forms.unsettled)
+
+
+def test_a_stated_form_is_taken_and_the_data_may_object(init):
+    arrays = {}
+    for name, waves in zip("GFR", recorded().swapaxes(0, 1), strict=False):
+        arrays |= {name: np.abs(waves), f"{name}PH": np.angle(waves, deg=True)}
+    _, said, keys = init(arrays, *POLAR, "--form", "pickup=power")
+    assert "add up far better with amplitude and phase in degrees" in said
+    assert not keys or "power" in keys["inputs"]["pickup"]
+    status, said, keys = init(arrays, *POLAR, "--form", "pickup=amplitude", "--force")
+    assert status == 0 and "The form of" not in said and "circulator" not in keys
 
 
 def test_raw_if_samples_are_named(init):

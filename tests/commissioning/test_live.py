@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from llrfdiag.commissioning.stamps import find_match
-from llrfdiag.config import Match
+from llrfdiag.config import Match, load_config
 from llrfdiag.hwsim.settings import IMPERFECT
 from tests.hardware.forms import FORMS
 from tests.hardware.sender import ZERO_NS, Sender, i_and_q
@@ -42,6 +42,36 @@ def test_init_and_then_run_diagnose_a_base_ioc_that_publishes_kw_and_radians(tmp
             machine.put("RF:DRIFT", 4)
             pvs.wait("FAULT", "Receiver chain")
             pvs.near("REC_DRIFT", 4, 0.5)
+
+
+@pytest.mark.slow
+def test_several_stations_of_a_base_ioc_are_written_appended_checked_and_run(tmp_path):
+    port, config = free_port(), tmp_path / "linac.yaml"
+    arguments = ["init", "--sample-period", "1us", "-o", config]
+    for channel, name in zip(CHANNELS, ("CAV", "FWD", "REV", "DAC"), strict=True):
+        arguments += [f"--{channel}", f"RF:{{name}}:{name}:A", f"RF:{{name}}:{name}:P"]
+    settings = {"EPICS_CA_SERVER_PORT": str(port), "STATIONS": "T1:,T2:,T3:"}
+    with forked_module("tests.commissioning.facility_ioc", env=settings), Client(port) as machine:
+        machine.wait("RF:T3:CAV:A", lambda wave: np.size(wave) == 1000 and wave.any(), timeout=120)
+        with forked(*arguments, "--name", "T1", "T9", "T2", sources=[port]) as init:
+            assert init.wait(150) == 1
+        assert "not found: RF:T9:CAV:A" in init.stdout and "Left out: T9." in init.stdout
+        written = config.read_text()
+        with forked(*arguments, "--name", "T3", "--append", *UNTIL_ENOUGH, sources=[port]) as init:
+            assert init.wait(150) == 0
+        assert config.read_text().startswith(written) and config.read_text().count(":CAV:A") == 1
+        assert list(load_config(config).cavities) == ["T1", "T2", "T3"]
+        with forked("check", config, "--cavity", "T3", sources=[port]) as check:
+            check.wait(150)
+        assert "a trial calibration leaves" in check.stdout and "T1" not in check.stdout
+
+        with running_ioc(config, port) as (_, pvs):
+            each = [Pvs(pvs.client, f"LLRF:{name}:") for name in ("T1", "T2", "T3")]
+            for pvs in each:
+                pvs.running()
+            machine.put("RF:DRIFT", 4)
+            for pvs in each:
+                pvs.wait("FAULT", "Receiver chain")
 
 
 def init(tmp_path, sender, after=lambda: None):

@@ -79,7 +79,9 @@ def test_without_a_circulator_calibrate_gives_the_cavitys_own_bandwidth(site, re
     assert shown_hz == pytest.approx(reflecting.half_bandwidth_hz, rel=0.02)
 
 
-def test_init_names_the_key_and_does_not_write_it(site, reflecting, command):
+def test_init_proposes_the_key_with_the_cavitys_own_bandwidth(site, reflecting, command):
     output, _ = command("init", "recorded.npz", *INIT)
-    assert LEAK in " ".join(output.partition("Warnings")[2].split())
-    assert "circulator" not in yaml.safe_load((site / "new.yaml").read_text())["cavities"]["CAV01"]
+    assert LEAK in " ".join(output.partition("Could not tell")[2].split())
+    keys = yaml.safe_load((site / "new.yaml").read_text())["cavities"]["CAV01"]
+    assert keys["circulator"] is False and "Warnings" not in output
+    assert keys["half_bandwidth_hz"] == pytest.approx(reflecting.half_bandwidth_hz, rel=0.02)
