@@ -318,9 +318,10 @@ class _Service:
         await asyncio.sleep(_TURN_S if self._shared.fitter.on_thread else 0)
 
     def _summarise(self) -> None:
-        # A station that rests or has not started has no input.
+        # A station that rests or has not started has no input, but may be out of service.
         all_awake, record = len(self._awake) == len(self.stations), self.own["ALARM"]
-        level = max([station.level for station in self._awake], default=0) if all_awake else 2
+        major = not all_awake and any(station.level == 2 for station in self.stations)
+        level = 2 if major else max([station.level for station in self._awake], default=0)
         if level != record.value or record.severity == Severity.INVALID:
             record.post(level, level, AlarmStatus.STATE if level else AlarmStatus.NO_ALARM)
 

@@ -35,6 +35,7 @@ from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.publish.hours import Hours
 from llrfdiag.ioc.publish.limits import LimitFields
+from llrfdiag.ioc.publish.out_of_service import ServicePvs
 from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.publish.trends import REPLOT_S
@@ -81,7 +82,7 @@ class Station:
         ioc, disk = shared.config, shared.state_files
         self.config = config
         self.records = records = cavity_records(ioc.prefix, config)
-        # The worst alarm, for the IOC's summary.
+        # The worst alarm, for the IOC's summary. It is 0 out of service.
         self.level = 2
         self.bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
         # For the linac: it is told each pulse with what the alarms took of it, and takes `means`,
@@ -120,7 +121,16 @@ class Station:
         self.folder = folder = StateFolder(
             ioc.state_dir / config.name, bus, clock, shared.history_files, self._review
         )
-        self._limits = LimitFields(config, folder, records, bus, supervisor, disk, self._review)
+        self._limits = LimitFields(
+            config,
+            folder,
+            records,
+            bus,
+            supervisor,
+            disk,
+            self._review,
+            lambda *fact: self._history.keep_fact(*fact),
+        )
         self._calibrator = Calibrator(
             config,
             folder,
@@ -132,7 +142,7 @@ class Station:
             disk,
             lambda: self.posts.zeroing.drifts(),
         )
-        self._history = EventLog(
+        self._history: EventLog = EventLog(
             history_path(ioc.state_dir, config.name), folder, bus, shared.history_files
         )
         self._recorder = Recorder(
@@ -151,6 +161,7 @@ class Station:
             shared.budget,
             self.fail,
         )
+        ServicePvs(records, bus, supervisor, self._review)
         self._onsets = Onsets(supervisor, bus, clock, shared.budget, self.fail)
         bus.subscribe(StatusChange, self._note_status)
         bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
@@ -198,6 +209,15 @@ class Station:
     def calibrated_s(self) -> float | None:
         """The POSIX time of the calibration in force, if there is one."""
         return record.time_s if (record := self._calibrator.store.record) else None
+
+    @property
+    def out_of_service(self) -> bool:
+        """Whether it annunciates nothing, and takes no part in the linac's findings."""
+        return self._supervisor.service.is_out
+
+    @property
+    def _service_left_s(self) -> float:
+        return (self._supervisor.service.until_ns - time.time_ns()) / 1e9
 
     @property
     def period_s(self) -> float:
@@ -264,7 +284,8 @@ class Station:
             if each.activity.take():
                 self._quiet_seconds = 0
         if self._quiet_seconds >= _QUIET_SECONDS and self._is_at_rest():
-            self.resting, self._round_s = True, time.monotonic() + REPLOT_S
+            rest_s = min(REPLOT_S, self._service_left_s) if self.out_of_service else REPLOT_S
+            self.resting, self._round_s = True, time.monotonic() + rest_s
             self._plan_rest()
 
     def is_due(self, now_s: float) -> bool:
@@ -300,9 +321,11 @@ class Station:
 
     def fail(self, error: Exception) -> None:
         """One of the calls above has raised."""
-        self.level, self.resting, self._quiet_seconds = 2, False, 0
+        # An error that goes on may keep the supervisor from ending the service.
+        self.level = 0 if self._service_left_s > 0 else 2
+        self.resting, self._quiet_seconds = False, 0
         self._supervisor.break_down(self._now())
-        self.posts.break_down(self._explain(error))
+        self.posts.break_down(self._explain(error), self.level)
 
     def _analyse(self, item: ReceivedPulse) -> Analysed | _Failure | None:
         follower, analyzer, cavity = self._follower, self._analyzer, self.config.cavity
@@ -453,7 +476,8 @@ class Station:
         return self._follower.added_to(around, time.monotonic()) if self._follower else around
 
     def _note_status(self, change: StatusChange) -> None:
-        self.level, (state, reason, _) = change.status.level, change.status.condition
+        self.level = 0 if change.status.service.is_out else change.status.level
+        state, reason, _ = change.status.condition
         self._quiet_seconds = 0
         if state is not self._state:
             self._state = state

@@ -73,7 +73,7 @@ class BeamOrigin:
         # A value that has stopped while the beam's phase goes on explains nothing.
         latest[moves.read_s < moves.read_s[:, :1] - _GATHER_S] = math.nan
         for drift in list(self._drifts.values()):
-            if how := self._ended(drift, latest):
+            if how := self._ended(drift, latest, snapshot):
                 del self._drifts[drift.first]
                 events.append(self._ending(drift, how, snapshot.time_ns))
         if (station := self._new_drift(latest[:, 0])) is not None:
@@ -140,11 +140,11 @@ class BeamOrigin:
         blind = range(np.flatnonzero(seeing[:first]).max(initial=-1) + 1, first)
         return _Drift(first, stations, blind, before[first].copy(), sigmas[first], size[first])
 
-    def _ended(self, drift: _Drift, latest: FloatArray) -> str:
+    def _ended(self, drift: _Drift, latest: FloatArray, snapshot: Snapshot) -> str:
         """How it ended, or "". It stands while its first station has no reading."""
         drift.stations[self._moves.recalibrated] = False
         if not drift.stations[drift.first]:
-            return "was recalibrated"
+            return f"was {snapshot.why_changed(drift.first)}"
         size = abs(latest[drift.first, 0] - drift.before[0])
         drift.peak_deg = max(drift.peak_deg, size)
         near = _BACK_SHARE * min(drift.peak_deg, 2 * self._least_deg()[drift.first])

@@ -75,7 +75,8 @@ class _Finding:
     # The cause that its last event gave, and its number of stations then.
     told: Cause | None = None
     told_stations: int = 0
-    recalibrated: bool = False
+    # Why stations have left it without being back.
+    left: set[str] = field(default_factory=set)
 
     @property
     def quantity(self) -> Quantity:
@@ -113,7 +114,7 @@ class CommonCauses:
         if not self._findings:
             return CommonStatus()
         for finding in self._findings:
-            self._follow(finding)
+            self._follow(finding, snapshot)
         ended = [each for each in self._findings if each.told and len(each.members) < 2]
         self._findings = [each for each in self._findings if len(each.members) >= 2]
         standing = [each for each in self._findings if moves.now_s >= each.found_s + _GATHER_S]
@@ -169,11 +170,12 @@ class CommonCauses:
             measured = moved.union(self._names(np.flatnonzero(shared.measured).tolist()))
             finding.cause = explain(self._layout.groups, finding.quantity, moved, measured)
 
-    def _follow(self, finding: _Finding) -> None:
-        """Drop the stations that are back or recalibrated. One without a reading stays as it is."""
+    def _follow(self, finding: _Finding, snapshot: Snapshot) -> None:
+        """Drop those that are back, recalibrated or out of service. One without a reading stays."""
         moves, column = self._moves, finding.column
         for at in moves.recalibrated:
-            finding.recalibrated |= finding.members.pop(at, None) is not None
+            if finding.members.pop(at, None):
+                finding.left.add(snapshot.why_changed(at))
         latest, limits = moves.latest[:, column].tolist(), moves.limits[:, column].tolist()
         noise = (CLEAR * np.sqrt(moves.scales[0].variance[:, column])).tolist()
         for at, member in list(finding.members.items()):
@@ -249,7 +251,7 @@ class CommonCauses:
     def _ending(self, findings: Sequence[_Finding], time_ns: int) -> Event:
         finding, names = findings[0], self._names(findings[0].stations)
         what = in_words([each.quantity.description.lower() for each in findings])
-        how = "recalibrated" if finding.recalibrated else "back"
+        how = " or ".join(sorted(finding.left)) or "back"
         but = "".join(f", except {name}" for name in self._names(finding.members))
         text = f"The common move of {what} has ended: {in_words(names)} are {how}{but}."
         return Event(LINAC, EventKind.COMMON, time_ns, text, _parts(findings), cavities=names)

@@ -105,6 +105,7 @@ class Evidence(NamedTuple):
     delay_s: float
     pulses: tuple[tuple[int, PulseState], ...] = ()
     signs: tuple[Sign, ...] = ()
+    out_of_service: bool = False
 
     def to_numbers(self) -> list[float]:
         """At most `MOST_NUMBERS` doubles, which `from_numbers` takes back exactly."""
@@ -115,11 +116,11 @@ class Evidence(NamedTuple):
             numbers += (_SHOWN.index(it.shown), _PARTS.index(it.part))
             numbers += (*_split(it.time_ns), *_split(it.after_ns), *_split(it.until_ns))
             numbers += (it.began_s, it.began_sigma_s, it.rf_end_s, it.rf_end_sigma_s)
-        return list(map(float, numbers))
+        return list(map(float, (*numbers, self.out_of_service)))
 
     @staticmethod
     def from_numbers(numbers: Sequence[float]) -> "Evidence":
-        """Whatever follows the last sign is passed over. Raises ValueError."""
+        """Whatever follows what `to_numbers` gave is passed over. Raises ValueError."""
         rest = iter(map(float, numbers))
 
         def whole(below: float = math.inf) -> int:
@@ -147,6 +148,7 @@ class Evidence(NamedTuple):
                 next(rest),
                 tuple([(time_ns(), PulseState(whole())) for _ in pulses]),
                 tuple([sign() for _ in signs]),
+                bool(whole(2)),
             )
         except StopIteration:
             raise ValueError("a station's evidence is cut short") from None
@@ -154,7 +156,7 @@ class Evidence(NamedTuple):
 
 _VERSION, _SETTINGS = 1, Evidence._fields.index("pulses")
 _SHOWN, _PARTS = tuple(Shown), (None, *Location)
-MOST_NUMBERS = 3 + _SETTINGS + 3 * (2 * STATES_EACH_SIDE + 1) + 12 * MOST_SIGNS
+MOST_NUMBERS = 4 + _SETTINGS + 3 * (2 * STATES_EACH_SIDE + 1) + 12 * MOST_SIGNS
 
 
 def _split(time_ns: int) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """What the stations report once a second, for what is said of them together."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from llrfdiag.estimator.supervision.limits import Band
 
 KEYS = tuple(quantity.key for quantity in ALARMED)
 BEAM = "beam_phase_drift_deg"
+# In place of a station's calibration. Work on it moves its values as a new zero would.
+_OUT_OF_SERVICE = "out of service"
 
 
 class Reading(NamedTuple):
@@ -37,13 +39,27 @@ class Snapshot(NamedTuple):
     # Halfway between the minor limits, and the distance from there to each, which may be infinite.
     centres: FloatArray
     limits: FloatArray
-    # By the station's place in the layout, for those with a reading.
+    # By the station's place in the layout, for those with a reading or out of service.
     calibrations: Mapping[int, Hashable]
 
+    def why_changed(self, station: int) -> str:
+        """Why the earlier values of a station whose entry in `calibrations` is new do not hold."""
+        return _OUT_OF_SERVICE if self.calibrations[station] is _OUT_OF_SERVICE else "recalibrated"
 
-def snapshot(layout: Layout, time_ns: int, readings: Mapping[str, Reading]) -> Snapshot:
+
+def snapshot(
+    layout: Layout,
+    time_ns: int,
+    readings: Mapping[str, Reading],
+    out_of_service: Collection[str] = (),
+) -> Snapshot:
     """Leave out a station that had no new pulse in this second: do not repeat its last reading."""
-    given = {at: readings[name] for at, name in enumerate(layout.cavities) if name in readings}
+    out = [at for at, name in enumerate(layout.cavities) if name in out_of_service]
+    given = {
+        at: readings[name]
+        for at, name in enumerate(layout.cavities)
+        if name in readings and name not in out_of_service
+    }
     table = np.full((4, len(layout.cavities), len(KEYS)), math.nan)
     if given:
         rows, each = list(given), given.values()
@@ -56,4 +72,5 @@ def snapshot(layout: Layout, time_ns: int, readings: Mapping[str, Reading]) -> S
     limits = (high - low) / 2
     centres = np.add(low, limits, out=np.zeros_like(low), where=~np.isinf(limits))
     calibrations = {at: reading.calibration for at, reading in given.items()}
+    calibrations |= dict.fromkeys(out, _OUT_OF_SERVICE)
     return Snapshot(time_ns, values, sigmas, centres, limits, calibrations)

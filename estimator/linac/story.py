@@ -217,7 +217,15 @@ def tell(
     `missing` says why a station of the layout has no evidence, as in "shard 2 is down".
     """
     order = put_in_order(layout, stations, occasion, missing)
-    sentences = (_verdict(order, layout), *_sequence(order, layout), *_doubts(order, layout))
+    failed = {it.station for step in (*order.steps, *order.later) for it in step}
+    out = {name for name in failed if stations[name].out_of_service}
+    notes = [f"Out of service: {in_runs(out, layout)}."] if out else []
+    sentences = (
+        _verdict(order, layout),
+        *notes,
+        *_sequence(order, layout),
+        *_doubts(order, layout),
+    )
     # One that was not seen may have stopped the beam.
     none = "None of those seen" * bool(order.unseen)
     first = {
@@ -225,5 +233,5 @@ def tell(
         Finding.UNDECIDED: "Clocks disagree",
         Finding.BEAM: none or "None: beam lost first",
         Finding.NOTHING: none or "None",
-    }.get(order.finding) or order.first[0]
+    }.get(order.finding) or order.first[0] + " (out of service)" * (order.first[0] in out)
     return Story(order, first, sentences, _event(order, " ".join(sentences)))

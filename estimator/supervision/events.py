@@ -40,6 +40,7 @@ class EventKind(enum.StrEnum):
     BEAM_ORIGIN = "beam_origin"
     SHARD_LOST = "shard_lost"
     SHARD_BACK = "shard_back"
+    SERVICE = "service"
     ACCEPTED = "accepted"
 
 

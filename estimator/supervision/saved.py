@@ -9,6 +9,8 @@ from llrfdiag.estimator.result import Diagnosis
 _Level = Literal[0, 1, 2]
 # An EPICS timestamp has 32 bits of seconds.
 _Time = Annotated[int, Field(ge=0, lt=2**32 * 10**9)]
+# A station is out of service for a shift unless told otherwise, and for a month at most.
+_SERVICE_HOURS, MOST_SERVICE_HOURS = 8.0, 720
 
 
 class _Fact(BaseModel):
@@ -52,6 +54,23 @@ class LastTrip(_Fact):
     text: str
 
 
+class Service(_Fact):
+    """Who has taken the station out of service, why and until when. `until_ns` is 0 in service.
+
+    `text` and `hours` may be given beforehand.
+    """
+
+    until_ns: _Time = 0
+    who: str = ""
+    text: str = ""
+    hours: Annotated[float, Field(gt=0, le=MOST_SERVICE_HOURS)] = _SERVICE_HOURS
+
+    @property
+    def is_out(self) -> bool:
+        """Whether the station is out of service."""
+        return self.until_ns > 0
+
+
 class Standing(_Fact):
     """The alarms and the state, as in `StationStatus`. `since_ns` is by part."""
 
@@ -62,6 +81,8 @@ class Standing(_Fact):
     state_since_ns: _Time
     # The name of the loss that raised the alarm of loaded Q, if one did.
     loss: str = ""
+    # Whether the last pulse with RF was a trip.
+    tripped: bool = False
 
 
 class SavedState(_Fact):
@@ -81,3 +102,4 @@ class SavedState(_Fact):
     standing: Standing | None = None
     first: Latch = Latch()
     recent: Latch = Latch()
+    service: Service = Service()

@@ -7,7 +7,7 @@ from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.faults import Verdict
 from llrfdiag.estimator.supervision.health import Condition
 from llrfdiag.estimator.supervision.limits import Limits
-from llrfdiag.estimator.supervision.saved import Latch
+from llrfdiag.estimator.supervision.saved import LastTrip, Latch, Service
 
 
 class StationStatus(NamedTuple):
@@ -32,10 +32,13 @@ class StationStatus(NamedTuple):
     earlier: str
     first: Latch
     recent: Latch
-    # For an alarm server: by `Location.pv`, and for INPUT and STORAGE.
+    # For an alarm server: by `Location.pv`, and for INPUT and STORAGE. All 0 out of service.
     alerts: Mapping[str, int]
     # Trouble that does not stop the diagnosis, such as a file that cannot be written.
     problem: str
+    service: Service
+    # The trip that ended the last pulse with RF, while nothing is measured after it.
+    trip: LastTrip | None
 
     @property
     def level(self) -> int:

@@ -22,8 +22,16 @@ from llrfdiag.estimator.supervision.losses import (
     loss_began,
     with_onset_of,
 )
+from llrfdiag.estimator.supervision.out_of_service import ServiceChange, expired
 from llrfdiag.estimator.supervision.parts import PartAlarm
-from llrfdiag.estimator.supervision.saved import LastTrip, Latch, LossOnset, SavedState, Standing
+from llrfdiag.estimator.supervision.saved import (
+    LastTrip,
+    Latch,
+    LossOnset,
+    SavedState,
+    Service,
+    Standing,
+)
 from llrfdiag.estimator.supervision.state import StateTracker
 from llrfdiag.estimator.supervision.status import StationStatus
 from llrfdiag.estimator.supervision.trip_log import TRIP_LEVEL, ShownEnd, cut_in_words, word_trip
@@ -87,6 +95,11 @@ class Supervisor:
         self._triggered_ns = 0
         # The values whose alarm is from before the restart, and which no pulse has given since.
         self._restored: list[str] = []
+        # Until then, pulses may still show that those alarms ended while the IOC was down.
+        self._rechecked_s = -math.inf
+        # Whether the last pulse with RF was a trip from before the restart.
+        self._tripped_before = False
+        self.service = Service()
         self._next_second_s = -math.inf
         self._status: StationStatus | None = None
         self._saved = SavedState()
@@ -133,7 +146,7 @@ class Supervisor:
     def _judge(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         sides, verdict = self._alarms.sides, self._alarms.verdict
         self._state.add(judged, now_s, time_ns)
-        self._latest = judged
+        self._latest, self._tripped_before = judged, False
         if self._restored:
             self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
         changed = self._alarms.update(judged, time_ns)
@@ -190,6 +203,11 @@ class Supervisor:
     def tick(self, now_s: float, time_ns: int) -> list[Output]:
         """Take the passing of time, and any change of `around`."""
         lengths, around, out = self._lengths, self.around, list[Output]()
+        if around.starting and self._restored:
+            self._rechecked_s = now_s + self._hold_s
+        rechecking = now_s < self._rechecked_s and self._alarms.verdict.levels
+        if self.service.is_out and time_ns >= self.service.until_ns and not rechecking:
+            out += self.set_service(expired(self.service), self.service.until_ns)
         if not around.withheld and lengths.is_overdue(now_s, around.period_s, around.longest_gap_s):
             out += self._take_trips(lengths.stop(), now_s, time_ns)
         if self._state.measuring and not (lengths.waiting or lengths.ends_in_trip):
@@ -240,6 +258,16 @@ class Supervisor:
             self._event(Worded(EventKind.RESET, f"The first fault was reset by {who}"), time_ns)
         ]
 
+    def set_service(self, change: ServiceChange, time_ns: int) -> list[Output]:
+        """Take the station out of service or back. The next tick shows it."""
+        if self.service.is_out and not change.service.is_out:
+            # Only what still stands is annunciated, and not what was mended a moment ago.
+            self._input.alert, self._storage = Alert(), Alert()
+            for alarm in self._parts.values():
+                alarm.alert = Alert()
+        self.service = change.service
+        return [self._event(change.news, time_ns)] if change.news else []
+
     def break_down(self, now_s: float) -> None:
         """After an error of ours no pulse is being diagnosed, and the status is shown anew."""
         self._input.alert.hold(2, now_s + self._hold_s)
@@ -253,6 +281,8 @@ class Supervisor:
             zip(self._counts, (saved.arcs, saved.quenches, saved.losses), strict=True)
         )
         self._trips, self._last_trip = saved.trips, saved.trip
+        self.service = saved.service
+        self._tripped_before = bool(standing and standing.tripped) and self._latest is _NOTHING
         self._input.restore(saved)
         # An older history has only each part's level, which its first value then stands for.
         levels = saved.faults | saved.alerts
@@ -284,10 +314,11 @@ class Supervisor:
         """What the next start must know, if that has changed."""
         (state, state_since_ns), parts = self._input.to_save, self._parts.values()
         arcs, quenches, losses = self._counts.values()
+        alerting = () if self.service.is_out else parts
         saved = SavedState.model_construct(
             faults={it.part.value: it.logged for it in parts if it.logged},
-            alerts={it.part.value: it.alert.level for it in parts if it.alert.level},
-            input=self._input.alert.level,
+            alerts={it.part.value: it.alert.level for it in alerting if it.alert.level},
+            input=0 if self.service.is_out else self._input.alert.level,
             arcs=arcs,
             quenches=quenches,
             losses=losses,
@@ -301,12 +332,18 @@ class Supervisor:
                 state=state,
                 state_since_ns=state_since_ns,
                 loss=self._standing_loss(),
+                tripped=self._tripped,
             ),
             first=self._first,
             recent=self._recent,
+            service=self.service,
         )
         before, self._saved = self._saved, saved
         return [] if saved == before else [saved]
+
+    @property
+    def _tripped(self) -> bool:
+        return self._lengths.ends_in_trip or self._tripped_before
 
     @property
     def _hold_s(self) -> float:
@@ -448,13 +485,14 @@ class Supervisor:
         for alarm in self._parts.values():
             if not alarm.at_rest:
                 out += self._review_part(alarm, now_s, time_ns if by_pulse else 0)
-        started, tripped = not around.starting, self._lengths.ends_in_trip
+        started, tripped = not around.starting, self._tripped
         news = self._input.update(
             condition, first_ns, now_s, hold_s, started=started, tripped=tripped
         )
         out += [self._event(worded, first_ns) for worded in news]
         self._storage.update(int(around.unstored), now_s, hold_s)
         alerts = {part.pv: alarm.alert.level for part, alarm in self._parts.items()}
+        alerts |= {"INPUT": self._input.alert.level, "STORAGE": self._storage.level}
         status = StationStatus(
             condition=condition,
             state_since_ns=self._input.since_ns,
@@ -470,8 +508,12 @@ class Supervisor:
             earlier=self._earlier(),
             first=self._first,
             recent=self._recent,
-            alerts=alerts | {"INPUT": self._input.alert.level, "STORAGE": self._storage.level},
+            alerts=dict.fromkeys(alerts, 0) if self.service.is_out else alerts,
             problem=around.problem,
+            service=self.service,
+            trip=self._last_trip
+            if tripped and not (self._state.measuring or self._unsearched)
+            else None,
         )
         if status != self._status:
             self._status = status

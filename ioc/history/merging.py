@@ -19,6 +19,8 @@ def merged(
     """
     if any(entry.kind == EventKind.RESET for entry in logged):
         stored = stored.model_copy(update={"first": own.first, "recent": own.recent})
+    if any(entry.kind == EventKind.SERVICE for entry in logged):
+        stored = stored.model_copy(update={"service": own.service})
     standing = stored.standing
     if standing and (now := own.standing):
         state = now if measured or now.state not in ("", standing.state) else standing
@@ -51,5 +53,6 @@ def merged(
             "standing": standing,
             "first": stored.first if stored.first.level else own.first,
             "recent": own.recent if own.recent.time_ns else stored.recent,
+            "service": stored.service,
         }
     )

@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config.columns import COUNTS, TIMES
 from llrfdiag.estimator.model import FloatArray
-from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.events import SUDDEN, EventKind
-from llrfdiag.ioc.history.week import NAMES
 
 IntArray = NDArray[np.int64]
 MINUTE_NS = 60 * 10**9
@@ -23,7 +21,6 @@ SECONDS, MEAN, MIN, MAX, SIGMA, HIDDEN = range(len(STATISTICS))
 COUNT_OF = dict(zip(COUNTS, (*SUDDEN, EventKind.TRIP), strict=True))
 # `migrated` counts the minutes of an older history, which knew no extremes and no states.
 SUMS = (*(f"{name}_s" for name in TIMES), *COUNT_OF, "migrated")
-IS_PHASE = np.array([QUANTITIES[key].unit == "deg" for key in NAMES])
 
 
 class Periods(NamedTuple):

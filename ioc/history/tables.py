@@ -12,7 +12,6 @@ from llrfdiag.ioc.history.periods import (
     COUNT_OF,
     HIDDEN,
     HOUR_NS,
-    IS_PHASE,
     MAX,
     MEAN,
     MINUTE_NS,
@@ -24,7 +23,7 @@ from llrfdiag.ioc.history.periods import (
     steady,
 )
 from llrfdiag.ioc.history.totals import Zero, Zeros, with_last_readings, zero_of
-from llrfdiag.ioc.history.week import NAMES, WEEK
+from llrfdiag.ioc.history.week import IS_PHASE, NAMES, WEEK
 
 # Two years, with a leap day.
 KEPT_HOURS = 731 * 24

@@ -8,7 +8,6 @@ import numpy as np
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.ioc.history.periods import (
-    IS_PHASE,
     MAX,
     MEAN,
     MIN,
@@ -18,7 +17,7 @@ from llrfdiag.ioc.history.periods import (
     Periods,
     combined,
 )
-from llrfdiag.ioc.history.week import NAMES
+from llrfdiag.ioc.history.week import IS_PHASE, NAMES
 
 _COLUMNS = np.array([COLUMN[key] for key in NAMES])
 _TURNS = 360.0 * IS_PHASE

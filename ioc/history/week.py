@@ -4,14 +4,23 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from llrfdiag.estimator.model import FloatArray
+from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.limits import LOCATION_OF
 
 # In minutes.
 DAY = 24 * 60
 WEEK = 7 * DAY
 NAMES = tuple(LOCATION_OF)
+IS_PHASE = np.array([QUANTITIES[key].unit == "deg" for key in NAMES])
+
+
+def _near(values: FloatArray, centre: FloatArray | float, is_phase: ArrayLike) -> FloatArray:
+    """Each phase moved by whole turns to within 180 degrees of `centre`, if that is known."""
+    turns = np.nan_to_num(np.rint((centre - values) / 360))
+    return np.where(is_phase, values + 360 * turns, values)
 
 
 def block_means(values: FloatArray, size: int) -> FloatArray:
@@ -44,10 +53,13 @@ class Week:
         if minute != self._open:
             self._open, self._sums[:], self._counts[:] = minute, 0, 0
         known = np.isfinite(values)
-        self._sums += np.where(known, values, 0)
+        self._sums += np.where(known, _near(np.asarray(values), self._open_means(), IS_PHASE), 0)
         self._counts += known
         self._minutes[minute % WEEK] = minute
-        self._means[:, minute % WEEK] = self._sums / np.where(self._counts, self._counts, math.nan)
+        self._means[:, minute % WEEK] = _near(self._open_means(), 0.0, IS_PHASE)
+
+    def _open_means(self) -> FloatArray:
+        return self._sums / np.where(self._counts, self._counts, math.nan)
 
     def row(self, minute: int) -> list[float] | None:
         """The means of one minute, if it had any value."""
@@ -61,3 +73,9 @@ class Week:
         slots = minutes % WEEK
         means = self._means[NAMES.index(name), slots].astype(float)
         return np.where(self._minutes[slots] == minutes, means, np.nan)
+
+    def blocks(self, name: str, last: int, size: int) -> FloatArray:
+        """One value in the week that ends with `last`, as the mean of each `size` minutes."""
+        minutes, is_phase = self.series(name, last).reshape(-1, size), IS_PHASE[NAMES.index(name)]
+        minutes = _near(minutes, np.fmax.reduce(minutes, 1, keepdims=True), is_phase)
+        return _near(block_means(minutes, size), 0.0, is_phase)

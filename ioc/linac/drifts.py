@@ -38,12 +38,14 @@ class Drifts:
         # The reports with values since the last second, and the last of each that still holds.
         self._fresh: dict[str, Report] = {}
         self._latest: dict[str, Report] = {}
+        self._out_of_service: set[str] = set()
         records["ALONG:POSITION"].post(np.arange(1, len(linac.layout.cavities) + 1, dtype="f4"))
         self._post_along()
         self._post_findings(0, "", "", "")
 
     def take(self, name: str, report: Report) -> None:
         """Take a station's report."""
+        (self._out_of_service.add if report.out_of_service else self._out_of_service.discard)(name)
         if report.values:
             self._fresh[name] = report
 
@@ -56,7 +58,7 @@ class Drifts:
         if before or self._latest:
             self._post_along()
         readings = {name: _reading(report) for name, report in fresh.items()}
-        now = snapshot(self._linac.layout, time.time_ns(), readings)
+        now = snapshot(self._linac.layout, time.time_ns(), readings, self._out_of_service)
         common, beam = self._common.step(now), self._beam.step(now)
         self._bus.publish((*common.events, *beam.events))
         self._post_findings(common.level * self._linac.declared, common.text, beam.first, beam.text)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.linac.evidence import (
     PULSES_BEFORE,
+    Evidence,
     Occasion,
     Why,
     pulse_id,
@@ -108,6 +109,7 @@ class _Member:
             next_s=self.promised_s,
             hears=hears,
             measuring=status.measuring,
+            out_of_service=station.out_of_service,
             period_s=station.period_s,
             delay_ns=delay_ns,
             calibrated_s=station.calibrated_s,
@@ -149,18 +151,24 @@ class _Member:
                 it.held.append(kept)
 
     def _notice(self, trip: Trip) -> None:
-        """Trips in pulse after pulse are one cascade, and the linac hears of the first."""
+        """Trips in pulse after pulse are one cascade, and the linac hears of the first.
+
+        One out of service begins no cascade. It is still asked about one that others begin.
+        """
+        if self.station.out_of_service:
+            return
         time_ns, before_ns, self._tripped_ns = trip.time_ns, self._tripped_ns, trip.time_ns
         if not 0 <= time_ns - before_ns <= 1e9 * cascade_gap_s(self.station.period_s):
             occasion = Occasion(Why.TRIP, time_ns, self.name, pulse_id(time_ns, self._id_mask))
-            evidence = self._log.evidence(self.station.config.cavity, occasion)
-            self._send(self.name, TripNotice(occasion=occasion, evidence=evidence))
+            self._send(self.name, TripNotice(occasion=occasion, evidence=self._evidence(occasion)))
+
+    def _evidence(self, occasion: Occasion) -> Evidence:
+        evidence = self._log.evidence(self.station.config.cavity, occasion)
+        return evidence._replace(out_of_service=self.station.out_of_service)
 
     def _answer(self, it: _Open) -> None:
         request, occasion = it.request, it.request.occasion_of(self.name)
-        answer = Answer(
-            request=request.id, evidence=self._log.evidence(self.station.config.cavity, occasion)
-        )
+        answer = Answer(request=request.id, evidence=self._evidence(occasion))
 
         def decline(why: object) -> None:
             self._send(self.name, answer.model_copy(update={"no_pulses": str(why)}))

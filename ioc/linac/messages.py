@@ -43,6 +43,7 @@ class Report(Message):
     # Whether that process has found the linac's PVs.
     hears: bool
     measuring: bool
+    out_of_service: bool = False
     period_s: Annotated[float, Field(gt=0, allow_inf_nan=False)]
     # From the last pulse's timestamp to its arrival there, if one came in this second.
     delay_ns: int | None = None

@@ -28,6 +28,8 @@ _CALIBRATED = "calibrated_s"
 def _times_of(status: StationStatus) -> tuple[str, ...]:
     """Those of `TIMES` that run. An alarm that stands while nothing is measured is not counted."""
     state, _, input_level = status.condition
+    if status.service.is_out:
+        return ("watched", "service", *["measured"] * status.measuring)
     if status.measuring:
         return ("watched", "measured", *[(), ("minor",), ("major",)][status.verdict.level])
     if state is State.RF_OFF:
@@ -82,7 +84,7 @@ class Hours:
             self._keep_context_minute()
             self._minute, self._context_minute = int(minute), ContextTally()
             # Hundreds of stations may be without input for weeks, and should leave the disk alone.
-            idle = self._tally.seconds.keys() <= {"watched", "no_input"}
+            idle = self._tally.seconds.keys() <= {"watched", "no_input", "service"}
             if not idle or self._minute // 60 != self._tally.hour:
                 self._keep_period()
         self._add_time(span_s, readings)

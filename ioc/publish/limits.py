@@ -12,14 +12,15 @@ from typing import Any
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.quantities import ALARMED, QUANTITIES
 from llrfdiag.estimator.supervision.limit_alarm import check_band, hysteresis
+from llrfdiag.estimator.supervision.limit_edits import check_field, with_write
 from llrfdiag.estimator.supervision.limits import LOCATION_OF, Band
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.formats.versioned import Format, UnreadableError
 from llrfdiag.ioc.bus import Bus
-from llrfdiag.ioc.clock import utc
+from llrfdiag.ioc.publish.refusals import Refusals
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.records import Records
-from llrfdiag.ioc.records import AlarmStatus, Completion, Limits, Severity
+from llrfdiag.ioc.records import Completion, Limits
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
 
@@ -63,7 +64,9 @@ class LimitFields:
         supervisor: Supervisor,
         worker: Worker,
         on_change: Callable[[], object],
+        keep_fact: Callable[[str, object], object],
     ) -> None:
+        self._refusals = Refusals(records["LIMITS:TEXT"], bus, keep_fact)
         self._config, self._records, self._supervisor = config, records, supervisor
         self._path = folder.path / _FILE
         self._bus, self._on_change = bus, on_change
@@ -73,11 +76,11 @@ class LimitFields:
         self._saver = folder.add("the edited limits", self._path, self._write, worker)
         self._restore()
         for name, suffix in _SUFFIX_OF.items():
-            records[suffix].on_limits = functools.partial(self._edit, name, suffix)
+            records[suffix].on_limit = functools.partial(self._edit, name, suffix)
             self._show(name)
-        records["QL"].on_limits = self._edit_loaded_q
-        for suffix in (*_SUFFIX_OF.values(), "QL"):
-            records[suffix].on_refused = functools.partial(self._refused, suffix)
+        records["QL"].on_limit = self._edit_loaded_q
+        for name, suffix in (*_SUFFIX_OF.items(), (_Q_CHANGE, "QL")):
+            records[suffix].on_refused = functools.partial(self._refusals.add, name, suffix)
         self.refer_to(config.cavity.half_bandwidth_hz)
 
     def refer_to(self, half_bandwidth_hz: float) -> None:
@@ -87,12 +90,8 @@ class LimitFields:
             self._show(_Q_CHANGE)
 
     def dismiss(self) -> None:
-        """Take back the alarm of a refusal."""
-        self._records["LIMITS:TEXT"].post_alarm(Severity.NO_ALARM, AlarmStatus.NO_ALARM)
-
-    def _refused(self, suffix: str, field: str, reason: str) -> None:
-        text = f"{utc(time.time())}: {suffix}.{field} was not changed: {reason}"
-        self._records["LIMITS:TEXT"].post(text, Severity.MINOR, AlarmStatus.WRITE)
+        """Forget the writes that were refused."""
+        self._refusals.dismiss()
 
     def _restore(self) -> None:
         try:
@@ -117,18 +116,15 @@ class LimitFields:
             limits = Limits(*(loaded_q * (1 + percent / 100) for percent in band))
             self._records["QL"].set_limits(limits, loaded_q * hysteresis(band) / 100)
 
-    def _edit_loaded_q(self, limits: Limits) -> Completion:
+    def _edit_loaded_q(self, field: str, limit: float) -> Completion:
         assert self._loaded_q is not None
-        percents = (round(100 * (limit / self._loaded_q - 1), 10) for limit in limits)
-        return self._edit(_Q_CHANGE, "QL", Limits(*percents))
+        return self._edit(_Q_CHANGE, "QL", field, round(100 * (limit / self._loaded_q - 1), 10))
 
-    def _edit(self, name: str, written: str, limits: Limits) -> Completion:
+    def _edit(self, name: str, written: str, field: str, limit: float) -> Completion:
         """`written` is the suffix of the record that the client wrote to."""
-        band = Band(*limits)
-        check_band(band)
-        # A drift is zero when calibrated; only a cavity may be detuned on purpose.
-        if name != "detuning_hz" and not band.low < 0 < band.high:
-            raise ValueError("the calibrated state must lie between LOW and HIGH")
+        field, refusals = field.lower(), self._refusals
+        check_field(name, field, limit)
+        band = with_write(self._supervisor.limits[name], field, limit, refusals.waiting(name))
         changes = [
             f"{_SUFFIX_OF[name]}.{field.upper()} changed from {old:g} to {new:g}"
             for field, old, new in zip(
@@ -137,7 +133,7 @@ class LimitFields:
             if not math.isclose(old, new)
         ]
         news = f"{', '.join(changes) or 'No limit changed'} by {self._records[written].writer}"
-        self._records["LIMITS:TEXT"].post(f"{utc(time.time())}: {news}")
+        refusals.accepted(name, field, band, news)
         self._supervisor.set_limits(name, band)
         if changes:
             self._bus.publish(

@@ -75,8 +75,8 @@ class Publishers:
         self.counters.close_second(has_input=self._bus.status.condition.input_level < 2)
         return means
 
-    def break_down(self, reason: str) -> None:
-        """After an error of ours, nothing that is on show holds."""
+    def break_down(self, reason: str, level: int) -> None:
+        """After an error of ours, nothing that is on show holds. `level` is annunciated."""
         self.values.shown = None
         self.microphonics.stop(reason, AlarmStatus.SOFT)
-        self._status.break_down(reason)
+        self._status.break_down(reason, level)

@@ -55,7 +55,7 @@ def _gist_of_state(status: StationStatus) -> object:
 
 def _gist_of_fault(status: StationStatus) -> object:
     state, _, input_level = status.condition
-    return state, input_level, status.measuring, status.verdict
+    return state, input_level, status.measuring, status.verdict, status.trip
 
 
 class StatusPvs:
@@ -77,14 +77,17 @@ class StatusPvs:
             age = age_in_words(time.time() - since_ns / 1e9) if since_ns else ""
             self._put(None, suffix, age)
 
-    def break_down(self, reason: str) -> None:
-        """After an error of ours: show that nothing holds, by the simplest means."""
+    def break_down(self, reason: str, level: int) -> None:
+        """After an error of ours: show that nothing holds, by the simplest means.
+
+        `level` is the one to annunciate.
+        """
         self._posted = None
         self._records["STATE:TEXT"].post(reason, Severity.MAJOR, AlarmStatus.SOFT)
         for suffix, pv in CAVITY_PVS.items():
             if (pv.value or pv.kind is Kind.ENUM) and not suffix.startswith(_OUTLAST_AN_ERROR):
                 self._records[suffix].post_alarm(Severity.INVALID, AlarmStatus.SOFT)
-        self._put(None, "ALERT:INPUT", 2, 2)
+        self._put(None, "ALERT:INPUT", level, level)
 
     def _post(self, change: StatusChange) -> None:
         status, before, self._posted = change.status, self._posted, change.status

@@ -84,6 +84,8 @@ def fault_text(status: StationStatus, from_linac: str) -> str:
         lead = "RF is off, so nothing is measured."
         if state is not State.RF_OFF:
             lead = f"No data. {reason.rstrip('.')}."
+        if trip := status.trip:
+            lead += f" It tripped at {dated(trip.time_ns)}. {trip.text.rstrip('.')}."
         text = f"{lead} Last seen: {seen}" if seen else lead
     return _with_notes(text, _input_note(status, told=not status.measuring), from_linac)
 

@@ -24,7 +24,7 @@ from llrfdiag.ioc.history.forecast import (
 )
 from llrfdiag.ioc.history.periods import MINUTE_NS
 from llrfdiag.ioc.history.totals import Zero, zero_of
-from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week, block_means
+from llrfdiag.ioc.history.week import DAY, NAMES, WEEK, Week
 from llrfdiag.ioc.publish.values import Values
 from llrfdiag.ioc.publish.worst_value import WorstValue
 from llrfdiag.ioc.pvs import CAVITY_PVS
@@ -125,7 +125,7 @@ class Trends:
             now = getattr(self._now, name, math.nan)
             points = np.append(self._week.series(name, self._minute, DAY), now)
         else:
-            points = block_means(self._week.series(name, self._minute), WEEK_STEP)
+            points = self._week.blocks(name, self._minute, WEEK_STEP)
         if head == "LEAD":
             points = self._lead.share(name, points)
         alarm = (0, 0) if np.isfinite(points).any() else (Severity.INVALID, AlarmStatus.UDF)

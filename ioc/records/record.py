@@ -59,8 +59,8 @@ class Record:
     writer = ""
     # Called before each write of a client's.
     before_put: Callable[[], object] | None = None
-    # Told the field and the reason when a client's write is refused.
-    on_refused: Callable[[str, str], object] | None = None
+    # Told the field and the error when a client's write is refused.
+    on_refused: Callable[[str, ValueError], object] | None = None
     # It lets the owner skip posts while the record is not `displayed`: it is called, and may post,
     # when a client then asks for the value.
     refresh: Callable[[], object] | None = None
@@ -210,7 +210,7 @@ class Record:
             value, outcome = self.write(field, written)
         except ValueError as error:
             if self.on_refused:
-                self.on_refused(field, str(error))
+                self.on_refused(field, error)
             raise
         return value, outcome if isinstance(outcome, asyncio.Future) else None
 

@@ -67,15 +67,16 @@ class _Number(Record):
 
 
 class Analog(_Number):
-    """An ai or ao. `on_limits` makes the alarm limits writable, and refuses by ValueError.
+    """An ai or ao. `on_limit` makes the alarm limits writable.
 
+    It gets the field and the number, and calls `set_limits` or refuses by ValueError.
     Severity is never worked out here: whoever posts knows about hysteresis and confirmation.
     """
 
     types = ("ai", "ao")
     kind = elements.DOUBLE
     blank = math.nan
-    on_limits: Callable[[Limits], object] | None = None
+    on_limit: Callable[[str, float], object] | None = None
 
     def __init__(
         self, name: str, description: str, precision: int = 3, mdel: float = 0.0, **more: Any
@@ -102,21 +103,15 @@ class Analog(_Number):
 
     def role_for(self, field: str) -> Role | None:
         if field in _LIMIT_FIELDS:
-            return Role.CALIBRATE if self.on_limits and self.limits else None
+            return Role.CALIBRATE if self.on_limit and self.limits else None
         return super().role_for(field)
 
     def write(self, field: str, written: list[Any]) -> tuple[Any, object]:
         if field not in _LIMIT_FIELDS:
             return super().write(field, written)
-        assert self.on_limits is not None and self.limits is not None
-        before, number = self.limits, _number(written)
-        limits = before._replace(**{field.lower(): number})
-        if not limits.lolo <= limits.low < limits.high <= limits.hihi:
-            raise ValueError("the limits must keep the order LOLO <= LOW < HIGH <= HIHI")
-        outcome = self.on_limits(limits)
-        if self.limits is before:
-            self.set_limits(limits)
-        return number, outcome
+        assert self.on_limit is not None
+        number = _number(written)
+        return number, self.on_limit(field, number)
 
     def fields(self) -> Mapping[str, Field]:
         output = {**RAMP, "OVAL": (self.value, elements.DOUBLE, ())} if self.on_write else {}

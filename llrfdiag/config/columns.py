@@ -6,8 +6,9 @@ from llrfdiag.estimator.quantities import ALARMED, Location
 
 # The times that are counted, in seconds. `watched` is all the time that the IOC ran, and holds
 # `measured`, `rf_off` and `no_input`. `minor` and `major` are parts of `measured`.
+# Time out of `service` counts besides only as `watched` and `measured`.
 # A new one needs no new version of the history.
-TIMES = ("watched", "measured", "minor", "major", "rf_off", "no_input")
+TIMES = ("watched", "measured", "minor", "major", "rf_off", "no_input", "service")
 COUNTS = ("arcs", "quenches", "losses", "trips")
 # A calibration leaves the detuning as it is. A distortion is the size of a change of shape, and
 # two such sizes do not add up.

@@ -142,6 +142,7 @@ def _evidence(keys: dict[str, Any]) -> Evidence:
         id_mask=int(keys["id_mask"]),
         pulses=tuple((int(time_ns), PulseState(state)) for time_ns, state in keys["pulses"]),
         signs=tuple(signs),
+        out_of_service=bool(keys.get("out_of_service")),
         **_times(keys, Evidence._fields),
     )
 

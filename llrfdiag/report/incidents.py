@@ -90,6 +90,7 @@ def _blind(station: Station, period: Period) -> Finding | None:
         "without usable input": times.no_input_s,
         "with no record, as when the IOC is not running": times.unrecorded_s,
         "without RF": 0 if station.values else times.rf_off_s,
+        "out of service": 0 if station.values else times.service_s,
         "before its history begins": 0 if station.values else times.before_s,
     }
     why = ", and ".join(f"{words.duration(s)} {text}" for text, s in spans.items() if s >= 60)

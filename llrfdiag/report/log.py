@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.supervision.events import SUDDEN, EventKind
+from llrfdiag.estimator.supervision.out_of_service import UNTIL
 from llrfdiag.estimator.supervision.wording import LEVELS
 from llrfdiag.ioc.history.entries import KEPT_OF_A_KIND, LogEntry
 from llrfdiag.report.period import Period
@@ -59,6 +60,8 @@ class Log:
     latest: dict[str, deque[LogEntry]] = field(default_factory=dict)
     # By kind: the events that say why nothing is measured at the end of the period.
     pauses: dict[str, LogEntry] = field(default_factory=dict)
+    # Since when it is out of service at the end of the period, if it is.
+    service_since_s: float | None = None
 
     @property
     def outage(self) -> LogEntry | None:
@@ -100,6 +103,8 @@ def _level(entry: LogEntry) -> int:
 
 
 def _pass_time(log: Log, seconds: float) -> None:
+    if log.service_since_s is not None:
+        return
     if outage := log.outage:
         log.no_input_s += seconds * (outage.kind == EventKind.INPUT_LOST)
     elif EventKind.RF_OFF in log.pauses:
@@ -118,10 +123,22 @@ def _take_level(log: Log, entry: LogEntry, inside: bool) -> None:
             log.alarms[part] = Alarm(level, before.since_s if before else time_of(entry), entry)
         if entry.kind == EventKind.FAULT:
             log.faults[part] = entry
-            if inside and not before:
+            if inside and not before and log.service_since_s is None:
                 log.raised_s.setdefault(part, []).append(time_of(entry))
         else:
             log.cleared_s[part] = time_of(entry)
+
+
+def _take_service(log: Log, entry: LogEntry, inside: bool) -> None:
+    """An alarm that began out of service counts only if it outlasts that."""
+    since_s = log.service_since_s
+    if UNTIL in entry.values:
+        log.service_since_s = since_s or time_of(entry)
+        return
+    log.service_since_s = None
+    for part, alarm in log.alarms.items():
+        if inside and since_s and alarm.since_s >= since_s:
+            log.raised_s.setdefault(part, []).append(time_of(entry))
 
 
 def _count(log: Log, entry: LogEntry) -> None:
@@ -144,6 +161,8 @@ def tally(entries: Iterable[LogEntry], period: Period, recorded_until_s: float) 
         reached_s = max(reached_s, time_s)
         if entry.kind in _LEVEL_KINDS:
             _take_level(log, entry, period.has(time_s))
+        elif entry.kind == EventKind.SERVICE:
+            _take_service(log, entry, period.has(time_s))
         elif entry.kind in _ENDS[EventKind.STARTED]:
             log.pauses[entry.kind] = entry
         for kind in _ENDS.get(entry.kind, ()):

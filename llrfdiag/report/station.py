@@ -42,11 +42,12 @@ class Times(NamedTuple):
     # Before the history begins.
     before_s: float = 0.0
     measured_s: float = 0.0
+    service_s: float = 0.0
 
     @property
     def shown(self) -> tuple[float, ...]:
         """The columns of the page's table."""
-        return (*self[:4], self.unrecorded_s + self.before_s)
+        return (*self[:4], self.service_s, self.unrecorded_s + self.before_s)
 
 
 @dataclass
@@ -93,7 +94,8 @@ def _times(history: History, courses: Courses, period: Period) -> Times:
         recorded_s = seconds["measured"] + rf_off + no_input
     before_s = period.overlap_s(-math.inf, begins_s)
     unrecorded_s = max(period.length_s - before_s - recorded_s, 0)
-    return Times(major, minor, rf_off, no_input, unrecorded_s, before_s, seconds["measured"])
+    measured, service = seconds["measured"], seconds["service"]
+    return Times(major, minor, rf_off, no_input, unrecorded_s, before_s, measured, service)
 
 
 class _Reader:

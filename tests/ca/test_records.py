@@ -31,16 +31,17 @@ VALUE, LOG, ALARM, PROPERTY = 1, 2, 4, 8
 LONG_NAME = "T:" + "A_NAME_OVER_FORTY_CHARACTERS:" * 2
 
 
-def refuse_above_50(limits):
-    if limits.hihi > 50:
-        raise ValueError("too high")
-
-
 def make_records():
     limits = Limits(-4, -2, 2, 4)
     reading = Analog("T:AI", "A reading", units="deg", precision=2, display=(-9, 9), limits=limits)
     banded = Analog("T:BAND", "With deadbands", value=0.0, mdel=1)
-    reading.on_limits, banded.adel = refuse_above_50, 10
+
+    def edit(field, limit):
+        if not 2 <= limit <= 50:
+            raise ValueError("out of range")
+        reading.set_limits(reading.limits._replace(**{field.lower(): limit}))
+
+    reading.on_limit, banded.adel = edit, 10
     return [
         reading,
         banded,

@@ -99,3 +99,12 @@ def test_a_minute_from_a_clock_that_was_ahead_displaces_none_of_the_week():
     week = Week()
     week.restore(np.array([[minute, *[minute] * len(NAMES)] for minute in (10, 10 + WEEK)]), 12)
     assert week.series(NAMES[0], 10, 1) == [10]
+
+
+def test_a_phase_near_half_a_turn_keeps_its_mean():
+    week = Week()
+    for minute, value in ((8, 179), (8, -177), (8, np.nan), (9, 177), (9, 179)):
+        week.add(minute, [value] * len(NAMES))
+    np.testing.assert_allclose(week.series("receiver_drift_deg", 9, 2), [-179, 178])
+    assert week.blocks("receiver_drift_deg", 9, 10)[-1] == pytest.approx(179.5)
+    np.testing.assert_allclose(week.series("detuning_hz", 9, 2), [1, 178])

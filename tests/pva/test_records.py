@@ -13,6 +13,8 @@ from p4p.client.thread import RemoteError
 
 from llrfdiag.config import config_from_dict
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.supervision.limit_edits import with_write
+from llrfdiag.estimator.supervision.limits import Band
 from llrfdiag.ioc.records import Analog, Button, Limits, StringTable, Text, Waveform
 from llrfdiag.ioc.transports.pva.mirror import host_of
 from llrfdiag.ioc.transports.pva.server import PvaServer
@@ -71,7 +73,11 @@ def watch(pvs, name):
 
 def limited():
     record = Analog("X", "A value", value=0.0, limits=Limits(-2, -1, 1, 2))
-    record.on_limits = lambda _: None
+
+    def edit(field, limit):
+        record.set_limits(Limits(*with_write(Band(*record.limits), field.lower(), limit, {})))
+
+    record.on_limit = edit
     return record
 
 

@@ -14,7 +14,7 @@ from llrfdiag.ioc.history.database import LINAC_FOLDER, read_events
 from llrfdiag.report.page import summary, write_page
 from llrfdiag.report.period import DAY_S, Period
 from llrfdiag.report.ranking import make_report
-from tests.report.linac import AGO, GAIN, RECEIVER, Linac, alarm, listed, seconds
+from tests.report.linac import AGO, GAIN, RECEIVER, Linac, alarm, event, listed, seconds
 
 HEALTHY = 'class="verdict healthy">Nothing needs doing.'
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -129,3 +129,17 @@ def test_the_command_does_not_call_an_hour_a_healthy_week(tmp_path):
     linac = Linac(tmp_path, 1)
     linac.write("C1", known=AGO < 1 / 24, seconds={"rf_off": seconds(AGO > 1 / 24)})
     assert summary(linac.report()).startswith("most of this period is not known")
+
+
+@pytest.mark.parametrize(("cleared", "stood_days"), [(2.5, 0), (1, 1)])
+def test_time_out_of_service_is_no_time_in_alarm(tmp_path, cleared, stood_days):
+    linac, out = Linac(tmp_path), (AGO < 4) & (AGO > 2)
+    service = [event(4, "service", until_s=0), event(2, "service")]
+    events = [*service, *alarm(RECEIVER, 3, cleared)]
+    linac.write("C1", events=events, known=~out, seconds={"service": seconds(out)})
+    report = linac.report()
+    station = report.stations["C1"]
+    assert station.times.shown == (0, 0, 0, 0, 2 * DAY_S, 0)
+    assert sum(station.log.stood_s.values()) == stood_days * DAY_S
+    sizes = [it.findings[0].size for it in (*report.items, *report.notes)]
+    assert [it.partition(",")[0] for it in sizes] == ["In alarm once"] * stood_days

@@ -22,9 +22,7 @@ def _row(pv):
 
 
 def with_tables(text):
-    head = (
-        "| PV | Meaning | Units | Record | Written by | Archived |\n|---|---|---|---|---|---|\n"
-    )
+    head = "| PV | Meaning | Units | Record | Written by | Archived |\n|---|---|---|---|---|---|\n"
     for name, pvs in (("cavity", CAVITY_PVS), ("ioc", IOC_PVS)):
         table = head + "".join(map(_row, pvs.values()))
         text, count = re.subn(rf"(<!-- {name} PVs.*-->\n)(\|.*\n)*", rf"\g<1>{table}", text)

@@ -31,8 +31,12 @@ def test_a_trip_is_shown_captured_and_remembered(tmp_path, events):
             script.play_until(lambda: events("rf_off") and events("arc"))
             assert [ioc.get(it) for it in ("TRIPS", "ARCS", "FAULT:RECENT")] == [2, 1, "Arc"]
             assert events("rf_off")[0]["text"] == "RF is off after a trip"
+            assert "Trip 2: " in ioc.says(
+                "FAULT:TEXT", "RF is off, so nothing is measured. It trip"
+            )
             assert process.stop() == 0
         with running_ioc(config, script.port) as (_, ioc):
             ioc.wait("TRIPS", 2)
             assert "after an arc at 50" in ioc.get("TRIPS:TEXT")
             assert ioc.get("FAULT:FIRST") == "Trip"
+            ioc.says("FAULT:TEXT", "Trip 2: ")

@@ -219,8 +219,12 @@ class Client:
 
     def press(self, name):
         """Write 1 to a button, and do not wait for its action to end."""
+        self.send(name, 1)
+
+    def send(self, name, number):
+        """Write without completion."""
         connection, channel = self._channel(name)
-        connection.send(ca.WriteRequest([1], ca.ChannelType.DOUBLE, 1, channel.sid, 0))
+        connection.send(ca.WriteRequest([number], ca.ChannelType.DOUBLE, 1, channel.sid, 0))
         self.read(name)
 
     def monitor(self, name, mask=None, count=0):
