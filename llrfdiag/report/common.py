@@ -188,7 +188,8 @@ def _of_moves(
         offsets = [abs(at - it.centre) for at, it in zip(reach, values, strict=True)]
         if members := _alike(members, max(statistics.median_low(offsets or [0]), abs(size))):
             folded = _fold(findings, members, inspect, f"{what}. {when}")
-            yield folded._replace(urgency=min(urgency, folded.urgency))
+            said = members[move.cavities[0]] if len(move.cavities) == 1 else folded
+            yield folded._replace(urgency=min(urgency, folded.urgency), size=said.size)
         elif times_s and values and (part := QUANTITIES[key].part):
             yield Finding(
                 urgency, Kind.DRIFT, -math.inf, part.label, what, when, inspect, (), values[0]
@@ -260,7 +261,11 @@ def take_common(
     items = []
     for same in _alike_moves(seen):
         names, found = same[-1].cavities, tuple(_of_moves(findings, same, stations, period))
-        items.append(Item(_title(names, layout), names, found))
+        # A beam's drift at one station alone belongs to that station's item.
+        if len(names) == 1 and names[0] in findings:
+            findings[names[0]] += found
+        else:
+            items.append(Item(_title(names, layout), names, found))
     for quantity, sign, noted in itertools.product(ALARMED, (1, -1), (False, True)):
         about = _about(findings, layout.cavities, quantity.key, sign)
         members = {name: it for name, it in about.items() if (it.urgency is Urgency.NOTE) == noted}

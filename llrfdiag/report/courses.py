@@ -100,7 +100,7 @@ def read_courses(history: History, period: Period) -> Courses:
         start_s, watched = hours.start_ns / 1e9, hours.seconds["watched"]
         recorded_s = np.maximum(watched, hours.seconds["measured"]).clip(1)
         inside = np.minimum(np.minimum(period.until_s - start_s, HOUR_S) / recorded_s, 1)
-        known = np.isfinite([it.mean for it in hours.values.values()]).any(axis=0)
+        known = np.asarray(np.isfinite([it.mean for it in hours.values.values()]).any(axis=0))
         spent = _spent(hours, known)
         seconds.update({name: inside @ it for name, it in spent.items()})
         for last in np.flatnonzero(watched)[-1:]:

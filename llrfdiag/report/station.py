@@ -21,7 +21,7 @@ from llrfdiag.report import words
 from llrfdiag.report.charts import Course
 from llrfdiag.report.courses import Courses, read_courses
 from llrfdiag.report.links import read_links
-from llrfdiag.report.log import Log, tally
+from llrfdiag.report.log import Log, tally, time_of
 from llrfdiag.report.period import DAY_S, HOUR_S, WEEK_S, Period
 from llrfdiag.report.trips import LinacTrip, StationTrip, station_trips
 from llrfdiag.report.values import Means, Value, steady_drift
@@ -131,6 +131,10 @@ class _Reader:
         means, zeroed = _finest(hours, minutes), self._zeroed(key)
         latest, total = float(means.mean[means.last]), float(means.total[means.last])
         ended_s = max([log.cleared_s.get(quantity.part, -math.inf), *(it for it, _ in zeroed)])
+        current = ended_s < means.time_s(means.last)
+        # A mean that began before the alarm's last event has only a part of the fault in it.
+        if (logged := _logged_since(log, quantity, means.time_s(means.last))) is not None:
+            latest, total, current = logged, total + logged - latest, True
         sigma = np.nan_to_num(self._hours.values[key].sigma[hours.last])
         commissioned = self._totals.get(key, _NO_TOTAL)
         return Value(
@@ -142,7 +146,7 @@ class _Reader:
             latest=latest,
             sigma=math.hypot(sigma, means.scatter),
             latest_s=self._known_until_s(key),
-            level=band.level(latest) if ended_s < means.time_s(means.last) else 0,
+            level=band.level(latest) if current else 0,
             total=total if math.isfinite(total + commissioned.value) else commissioned.value,
             commissioned=commissioned,
             zeroed=zeroed,
@@ -180,6 +184,13 @@ class _Reader:
             ends_blind=courses.ends_blind,
             remarks=remarks + _unknowns(values, cavity, courses),
         )
+
+
+def _logged_since(log: Log, quantity: Quantity, since_s: float) -> float | None:
+    """The value in the last event of its part's standing alarm, unless that came earlier."""
+    alarm = log.alarms.get(quantity.part) if quantity.part else None
+    recent = alarm and time_of(alarm.entry) >= since_s
+    return alarm.entry.values.get(quantity.key) if alarm and recent else None
 
 
 def _finest(hours: Means, minutes: Means) -> Means:

@@ -95,4 +95,5 @@ def limits(band: Band) -> str:
 def percent(share: float, places: int = 1) -> str:
     """It never rounds up to all, nor down to nothing."""
     steps = math.floor(round(100 * share * 10**places, 6))
-    return f"{steps / 10**places:g} %" if steps or not share else f"under {10**-places:g} %"
+    size = f"{steps / 10**places:g}" if steps or not share else f"under {10**-places:g}"
+    return f"{size}\N{NO-BREAK SPACE}%"

@@ -14,6 +14,7 @@ from llrfdiag.report.outlook import find_ramp, outlook
 from llrfdiag.report.period import DAY_S, HOUR_S
 from tests.report.linac import (
     AGO,
+    DAYS,
     DETUNING,
     END_S,
     GAIN,
@@ -76,6 +77,25 @@ def test_a_setpoint_is_advised_for_the_present_size(tmp_path, doubt, start):
     page = linac.page().partition('id="glance"')[0]
     assert start in page and doubt in page and page.count("setpoint") == 1
     assert "phase setpoint 2.5" in page
+
+
+def test_a_fault_that_came_within_the_last_mean_has_its_whole_size(tmp_path):
+    linac, half_hour = Linac(tmp_path, 1), 1 / 48
+    fault = event(half_hour, "fault", "MAJOR: Receiver chain.", RECEIVER, 2, **{RECEIVER: 4.0})
+    linac.write("C1", {RECEIVER: 2.0 * (AGO < 1 / 24)}, [fault])
+    (finding,) = linac.report().items[0].findings
+    assert finding.size.startswith("Drift +4.0") and "setpoint 4.00 deg above" in finding.inspect
+    assert finding.value.total == pytest.approx(4)
+
+
+def test_a_receiver_that_turns_its_own_beam_phase_is_listed_once(tmp_path):
+    linac, beam, drift = Linac(tmp_path), "beam_phase_drift_deg", 2.0 * (AGO < 2)
+    linac.write("C1", {RECEIVER: drift}, alarm(RECEIVER, 2))
+    write_history(linac.history("C1"), (END_S - DAYS * DAY_S) * 10**9, {beam: drift})
+    linac.log([event(2, "beam_origin", "At C1 alone. Inspect it.", None, 0, ("C1",), **{beam: 2})])
+    report = linac.report()
+    assert listed(report.items) == [("C1", "FAULT", "THIS_WEEK")]
+    assert [it.part for it in report.items[0].findings] == ["Receiver chain", "Beam phase"]
 
 
 def test_a_passing_fault_does_not_hide_a_drift(tmp_path):
