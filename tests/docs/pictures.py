@@ -14,7 +14,7 @@ IMAGES = ROOT / "docs" / "images"
 if __name__ == "__main__":
     annotated_pulse.draw(IMAGES / "annotated-pulse.png")
     with tempfile.TemporaryDirectory() as scratch, shell(Path(scratch)) as run:
-        for step in steps():
+        for step in steps("tutorial.md"):
             if "EPICS" in step.commands:
                 break
             status, output = run(step.commands)

@@ -1,7 +1,6 @@
 """The tutorial runs as it is written, and the pages' links and numbers hold."""
 
 import re
-import time
 
 import numpy as np
 import pytest
@@ -9,45 +8,16 @@ import pytest
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
-from tests.docs.tutorial import shell, steps
-from tests.support import wait_for
+from tests.docs.tutorial import NUMBER, Step, follow, shell, steps
 from tests.support.processes import ROOT
-
-_NUMBER = re.compile(r"[-+]?\d+(?:\.\d+)?(?:e-\d+)?")
-
-
-def shows(shown, output):
-    """Whether the page's lines come in the output, in order. `...` stands for any text.
-
-    Numbers are compared by the test, where they matter: their last digits follow the estimator.
-    """
-    lines = (" ".join(_NUMBER.sub("#", line).split()) for line in output.splitlines())
-    for line in shown.splitlines():
-        parts = (" ".join(part.split()) for part in _NUMBER.sub("#", line).split("..."))
-        pattern = re.compile(".*".join(map(re.escape, parts)))
-        if line != "..." and not any(map(pattern.fullmatch, lines)):
-            return False
-    return True
 
 
 # With room to compile, if it is run alone.
 @pytest.mark.timeout(400)
 @pytest.mark.install
 def test_the_tutorial_runs_as_it_is_written(tmp_path):
-    outputs = []
     with shell(tmp_path) as run:
-
-        def works(step):
-            status, output = run(step.commands)
-            outputs.append(output)
-            return status == 0 and shows(step.shown, output)
-
-        for step in steps():
-            if step.commands.startswith("caproto-get"):
-                # The page has its reader repeat these.
-                wait_for(lambda step=step: time.sleep(1) or works(step), 90, lambda: outputs[-1])
-            else:
-                assert works(step), step.commands + outputs[-1]
+        outputs = follow(run, steps("tutorial.md"))
         assert run("wait $IOC && wait $SIM\n")[0] == 0
 
     def last(pattern):
@@ -64,6 +34,14 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     assert list(folder.glob("state/CAV01/captures/*.h5"))
 
 
+@pytest.mark.parametrize("step", [Step("false\necho a\n", "a\n"), Step("echo a\n", "b\n")])
+def test_a_step_fails_by_any_of_its_commands_or_by_its_output(tmp_path, step):
+    with shell(tmp_path) as run:
+        assert follow(run, [Step("printf 'a 1.5 b'\n", "a 2 ...\n")]) == ["a 1.5 b"]
+        with pytest.raises(AssertionError, match="It printed"):
+            follow(run, [step])
+
+
 def test_the_phases_move_as_signals_md_says():
     def flattop(**fault):
         station = SimulatedStation(amplitudes=QUIET, noise=0)
@@ -76,19 +54,19 @@ def test_the_phases_move_as_signals_md_says():
     keys = ("detuning_hz", *(f"{part}_drift_deg" for part in parts))
     rows = re.findall(r"^\| The .* by .*", (ROOT / "docs" / "signals.md").read_text(), re.MULTILINE)
     for key, row in zip(keys, rows, strict=True):
-        size, *moves = map(float, _NUMBER.findall(row))
+        size, *moves = map(float, NUMBER.findall(row))
         turned = flattop(**{key: size}) / flattop()
         assert np.angle(turned, deg=True) == pytest.approx(moves, abs=0.05)
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text()):
             name, _, anchor = link.partition("#")
             target = page.parent / name if name else page
             if not target.exists() or (anchor and anchor not in _anchors(target)):
-                broken.append(f"{page.name}: {link}")
+                broken.append(f"{page.relative_to(ROOT)}: {link}")
     assert broken == []
 
 
