@@ -61,6 +61,10 @@ class CpuBudget:
         """Leave a job to `run_queued`. One that is waiting keeps its place."""
         self.waiting[job] = owner, on_error
 
+    def forget_rested(self) -> None:
+        """Drop the owners whose buckets are full, so that one that is gone is not kept alive."""
+        self._full_s = {it: at_s for it, at_s in self._full_s.items() if at_s > time.monotonic()}
+
     def run_queued(self, *, idle: bool) -> None:
         """Run the job that has waited longest, if no pulse waits or the shared budget allows."""
         if self.waiting and (idle or time.monotonic() >= self._next_s):

@@ -49,5 +49,9 @@ class FairShare:
                 account.pulses = max(1, min(_MOST_PULSES, int(account.pulses * _TURN_S / taken_s)))
         return waiting
 
+    def forget(self, station: Polled) -> None:
+        """It takes no more turns."""
+        self._accounts.pop(station, None)
+
     def _clock_s(self) -> float:
         return time.thread_time() - self._budget.spent_s

@@ -36,16 +36,19 @@ def served_pvs(prefix: str, share: Share) -> Iterator[Served]:
         yield Served(f"{prefix}{share.infix}{suffix}", "", pv)
 
 
-def warn_of_long_names(prefix: str, shares: Iterable[Share]) -> None:
-    """They are served all the same, but tools that are built around base may cut or refuse them."""
+def warn_of_long_names(prefix: str, shares: Iterable[Share]) -> str:
+    """They are served all the same, but tools that are built around base may cut or refuse them.
+
+    Returns the warning that it has logged, or "".
+    """
     names = [each.name for share in shares for each in served_pvs(prefix, share)]
-    if count := sum(len(name) > _LONGEST_NAME for name in names):
-        longest = max(names, key=len)
-        log.warning(
-            "PV names over the %d characters that EPICS base allows a record: %d, such as %s. "
-            "Some tools may cut or refuse them; shorten the prefix or the cavity's name by %d",
-            _LONGEST_NAME,
-            count,
-            longest,
-            len(longest) - _LONGEST_NAME,
-        )
+    if not (count := sum(len(name) > _LONGEST_NAME for name in names)):
+        return ""
+    longest = max(names, key=len)
+    warning = (
+        f"PV names over the {_LONGEST_NAME} characters that EPICS base allows a record: {count}, "
+        f"such as {longest}. Some tools may cut or refuse them; shorten the prefix or the "
+        f"cavity's name by {len(longest) - _LONGEST_NAME}"
+    )
+    log.warning("%s", warning)
+    return warning

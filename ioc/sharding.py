@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from llrfdiag.config import Config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.layout import LINAC
 
@@ -50,6 +51,23 @@ def shard(names: Sequence[str], index: int, count: int) -> Share:
         raise UserError(f"{count} shards are more than the {len(names)} cavities configured")
     # Dealt in turn, so that a cavity added at the end moves no other away from its stored state.
     return _share(names, names[index - 1 :: count], f"SHARD{index}:")
+
+
+class Choice(NamedTuple):
+    """What the command line asks for: one of these, or else every cavity."""
+
+    only: Sequence[str] = ()
+    shard: tuple[int, int] | None = None
+    linac: bool = False
+
+    def share_of(self, config: Config) -> Share:
+        """Raises UserError if the configuration has no such share."""
+        names = list(config.cavities)
+        if self.only:
+            return only(names, [config.select(name).name for name in self.only])
+        if self.shard:
+            return shard(names, *self.shard)
+        return linac_alone(names) if self.linac else whole(names)
 
 
 def parse_shard(text: str) -> tuple[int, int]:

@@ -89,7 +89,7 @@ class Station:
         # which are those of the last second that had values.
         self.on_pulse: Callable[[Analysed, Diagnosis | None], object] = lambda *_: None
         self.means: Diagnosis | None = None
-        self.resting, self._quiet_seconds = False, 0
+        self.resting, self._quiet_seconds, self.stopped = False, 0, False
         # While it rests: for how long it is left alone, until when, and its next periodic work.
         self._rest_s = self._due_s = self._round_s = 0.0
         # This comes before any subscriber that saves the event, and reads the clock for that.
@@ -309,8 +309,10 @@ class Station:
                 self._plan_rest()
 
     def stop(self) -> None:
-        """Hand whatever is unsaved to the workers."""
+        """Hand whatever is unsaved to the workers. It must take no step after this."""
+        self.stopped = True
         self._now()
+        self._calibrator.stop()
         self._onsets.finish()
         self._recorder.finish()
         self.posts.trends.keep_open_minute()

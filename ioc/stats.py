@@ -46,11 +46,12 @@ async def post_stats(records: Mapping[str, Record], server: Server, configuratio
     each_second: _Readers = {
         "TOD": lambda: time.strftime(_TIME_FORMAT),
         "UPTIME": lambda: uptime_text(time.monotonic() - started_s),
+        "RECORD_CNT": lambda: len(server.records),
         "CA_CLNT_CNT": lambda: server.client_count,
         "CA_CONN_CNT": lambda: server.channel_count,
     }
     loads: _Readers = {"IOC_CPU_LOAD": _Load(), "SYS_CPU_LOAD": psutil.cpu_percent}
-    _post(records, {**_facts(server, configuration), **each_second, **_USAGE})
+    _post(records, {**_facts(configuration), **each_second, **_USAGE})
     while True:
         for _ in range(_USAGE_PERIOD_S):
             # Just after each whole second, so that UPTIME neither skips nor repeats one.
@@ -59,7 +60,7 @@ async def post_stats(records: Mapping[str, Record], server: Server, configuratio
         _post(records, {**loads, **_USAGE})
 
 
-def _facts(server: Server, configuration: Path) -> _Readers:
+def _facts(configuration: Path) -> _Readers:
     return {
         "STARTTOD": lambda: time.strftime(_TIME_FORMAT),
         "HOSTNAME": socket.gethostname,
@@ -71,7 +72,6 @@ def _facts(server: Server, configuration: Path) -> _Readers:
         "ST_SCRIPT": lambda: str(configuration.absolute()),
         "PROCESS_ID": os.getpid,
         "PARENT_ID": os.getppid,
-        "RECORD_CNT": lambda: len(server.records),
         "CPU_CNT": lambda: os.cpu_count() or 1,
     }
 

@@ -4,19 +4,21 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.linac.beam_start import moved_with
 from llrfdiag.estimator.linac.layout import LINAC, Layout
 from llrfdiag.estimator.linac.listing import in_words, joined
-from llrfdiag.estimator.linac.moves import CLEAR, SMALLEST, Mask, Moves
+from llrfdiag.estimator.linac.moves import CLEAR, SMALLEST, Mask, Moves, new_places
 from llrfdiag.estimator.linac.readings import BEAM, Snapshot
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.supervision.events import Event, EventKind
 
+_Element = TypeVar("_Element", bound=np.generic)
 _KEYS = (BEAM, "receiver_drift_deg", "reference_drift_deg")
 # A drift of this size gets an origin, or of the minor limit if that is less.
 _DRIFT_DEG = 1.0
@@ -65,6 +67,32 @@ class BeamOrigin:
         self._explained, self._unexplained_s = np.zeros((2, len(layout.cavities)))
         # By first station, the newest last.
         self._drifts: dict[int, _Drift] = {}
+
+    def follow(self, layout: Layout, time_ns: int) -> list[Event]:
+        """Go on with other stations. A drift is traced anew if its first one has gone, or if their
+        order has changed."""
+        places, count = new_places(self._names, layout.cavities), len(layout.cavities)
+        old, new, events = list(places), list(places.values()), []
+
+        def carried(values: npt.NDArray[_Element]) -> npt.NDArray[_Element]:
+            array = np.zeros(count, values.dtype)
+            array[new] = values[old]
+            return array
+
+        drifts, self._drifts = self._drifts, {}
+        for drift in drifts.values():
+            if drift.first not in places or new != sorted(new):
+                self._explained[drift.stations] = 0
+                events.append(self._ending(drift, "has lost its place in the linac", time_ns))
+                continue
+            start = max((places[at] + 1 for at in old if at < drift.blind.start), default=0)
+            drift.first, drift.stations = places[drift.first], carried(drift.stations)
+            drift.blind = range(start, drift.first)
+            self._drifts[drift.first] = drift
+        self._names, self._moves = layout.cavities, self._moves.rearranged(count, places)
+        self._explained = carried(self._explained)
+        self._unexplained_s = carried(self._unexplained_s)
+        return events
 
     def step(self, snapshot: Snapshot) -> BeamStatus:
         moves = self._moves

@@ -12,7 +12,7 @@ from llrfdiag.estimator.linac.common_groups import Cause, explain
 from llrfdiag.estimator.linac.common_search import SharedMove, shared_moves
 from llrfdiag.estimator.linac.layout import LINAC, Layout, Shares
 from llrfdiag.estimator.linac.listing import in_words, joined
-from llrfdiag.estimator.linac.moves import BINS, CLEAR, Moves, Scale
+from llrfdiag.estimator.linac.moves import BINS, CLEAR, Mask, Moves, Scale, new_places
 from llrfdiag.estimator.linac.readings import BEAM, KEYS, Snapshot
 from llrfdiag.estimator.quantities import QUANTITIES, Location, Quantity
 from llrfdiag.estimator.supervision.events import Event, EventKind
@@ -106,6 +106,25 @@ class CommonCauses:
         self._groups = [np.isin(layout.cavities, group.cavities) for group in layout.groups]
         self._findings: list[_Finding] = []
 
+    def follow(self, layout: Layout, time_ns: int) -> list[Event]:
+        """Go on with other stations or groups. A finding ends if fewer than two of its own stay."""
+        places, events = new_places(self._layout.cavities, layout.cavities), []
+        staying = [each for each in self._findings if len(each.members.keys() & places) >= 2]
+        ended = [each for each in self._findings if each.told and each not in staying]
+        for findings in self._by_stations(ended):
+            names = self._names(findings[0].stations)
+            text = f"The common move of {in_words(names)} is dropped: too few are configured."
+            event = Event(LINAC, EventKind.COMMON, time_ns, text, _parts(findings), cavities=names)
+            events.append(event)
+        self._layout, self._findings = layout, staying
+        self._moves = self._moves.rearranged(len(layout.cavities), places)
+        self._groups = [np.isin(layout.cavities, group.cavities) for group in layout.groups]
+        for finding in staying:
+            finding.members = {places[at]: it for at, it in finding.members.items() if at in places}
+            finding.stations = {places[at] for at in finding.stations if at in places}
+            self._explain(finding, np.isfinite(self._moves.latest[:, finding.column]))
+        return events
+
     def step(self, snapshot: Snapshot) -> CommonStatus:
         moves, time_ns = self._moves, snapshot.time_ns
         for scale in moves.add(snapshot):
@@ -166,9 +185,12 @@ class CommonCauses:
             finding.members.setdefault(at, _Member(before, move, move, move))
         if not stations <= finding.stations:
             finding.stations |= stations
-            moved = set(self._names(finding.stations))
-            measured = moved.union(self._names(np.flatnonzero(shared.measured).tolist()))
-            finding.cause = explain(self._layout.groups, finding.quantity, moved, measured)
+            self._explain(finding, shared.measured)
+
+    def _explain(self, finding: _Finding, measured: Mask) -> None:
+        moved = set(self._names(finding.stations))
+        seen = moved.union(self._names(np.flatnonzero(measured).tolist()))
+        finding.cause = explain(self._layout.groups, finding.quantity, moved, seen)
 
     def _follow(self, finding: _Finding, snapshot: Snapshot) -> None:
         """Drop those that are back, recalibrated or out of service. One without a reading stays."""

@@ -1,7 +1,7 @@
 """How far each value has moved over seconds to hours, and how far it usually does."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -43,6 +43,19 @@ def mean_of_known(bins: FloatArray, fewest: int = 1) -> FloatArray:
     count = known.sum(axis=0)
     total = np.where(known, bins, 0.0).sum(axis=0)
     return np.asarray(total / np.where(count >= fewest, count, math.nan))
+
+
+def new_places(before: Sequence[str], after: Sequence[str]) -> dict[int, int]:
+    """For each station that stays, from its place before to its place after."""
+    places = {name: at for at, name in enumerate(after)}
+    return {at: places[name] for at, name in enumerate(before) if name in places}
+
+
+def _copy_stations(source: object, target: object, places: Mapping[int, int]) -> None:
+    """For every attribute that is an array ending in (stations, values)."""
+    for name, array in vars(target).items():
+        if isinstance(array, np.ndarray) and array.ndim > 1:
+            array[..., list(places.values()), :] = getattr(source, name)[..., list(places), :]
 
 
 class Scale:
@@ -136,7 +149,7 @@ class Moves:
     def __init__(self, stations: int, keys: Sequence[str], widest: float = math.inf) -> None:
         """A limit of more than `widest` is taken to be that."""
         shape = stations, len(keys)
-        self._columns = np.array([KEYS.index(key) for key in keys])
+        self._keys, self._columns = keys, np.array([KEYS.index(key) for key in keys])
         self.scales = [Scale(_RATIO**power, shape) for power in range(_SCALES)]
         # The number of snapshots so far.
         self.now_s = 0
@@ -156,6 +169,19 @@ class Moves:
         """The median of each one's last three readings, however old."""
         a, b, c = self._last
         return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
+
+    def rearranged(self, stations: int, places: Mapping[int, int]) -> "Moves":
+        """For so many stations, with all that it knows of those that have `new_places`."""
+        moves = Moves(stations, self._keys, self._widest)
+        moves.now_s = self.now_s
+        moves._calibrations = {
+            places[at]: it for at, it in self._calibrations.items() if at in places
+        }
+        _copy_stations(self, moves, places)
+        for before, after in zip(self.scales, moves.scales, strict=True):
+            after.times_ns = before.times_ns
+            _copy_stations(before, after, places)
+        return moves
 
     def add(self, snapshot: Snapshot) -> list[Scale]:
         """Take the next second, and return the scales that have a new bin."""

@@ -81,7 +81,7 @@ class Calibrator:
         self.store = CalibrationStore(config, folder, disk, self._report)
         self.pulses = CalibrationPulses(self.store, folder, disk)
         # True while it wants to be offered pulses; `busy` also covers the fit.
-        self.gathering = self.busy = False
+        self.gathering = self.busy = self._stopped = False
         self._batch = Batch()
         self._why_unsuitable = self._refusal = self._no_undo = ""
         self._since_s = 0.0
@@ -209,6 +209,12 @@ class Calibrator:
         elif not self._automatic and waited_s > patience_s:
             self._refuse(self._why_unsuitable or "no pulse arrives")
 
+    def stop(self) -> None:
+        """Give up a calibration that is under way, and its turn."""
+        self._stopped = True
+        self._numerics.booked.discard(self)
+        self.reference.follow(self._config, None)
+
     def _gather(self) -> None:
         self.gathering = self.busy = True
         self._why_unsuitable, self._since_s = "", self._clock.now_s
@@ -224,6 +230,8 @@ class Calibrator:
     def _fitted(
         self, outcome: _Made | Exception, config: CavityConfig, zeroed: dict[str, float]
     ) -> None:
+        if self._stopped:
+            return
         if isinstance(outcome, Exception):
             if not isinstance(outcome, CalibrationError):
                 _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)

@@ -22,7 +22,7 @@ from llrfdiag.ioc.storage.worker import Worker
 _log = logging.getLogger(__name__)
 
 
-def _configured(config: CavityConfig) -> CalibrationRecord | None:
+def configured_calibration(config: CavityConfig) -> CalibrationRecord | None:
     """The calibration that the configuration names. The identity has the time 0."""
     if config.calibration == "auto":
         return None
@@ -50,7 +50,7 @@ class CalibrationStore:
         on_saved: Callable[[], object],
     ) -> None:
         self._config = config
-        self.record = _configured(config)
+        self.record = configured_calibration(config)
         # Why the stored calibration is not used, or "".
         self.unusable = ""
         self._other_settings = False

@@ -22,8 +22,12 @@ class CaptureFolders:
     """Several threads may write at once, each for another cavity."""
 
     def __init__(self, state_dir: Path, cavities: Iterable[str], max_disk_mb: float) -> None:
-        self._folders = {name: state_dir.absolute() / name / "captures" for name in cavities}
-        self._max_bytes = max_disk_mb * 1e6
+        self._state_dir, self._max_bytes = state_dir.absolute(), max_disk_mb * 1e6
+        self.cover(cavities)
+
+    def cover(self, cavities: Iterable[str]) -> None:
+        """From now on, count and delete the captures of just these."""
+        self._folders = {name: self._state_dir / name / "captures" for name in cavities}
 
     def write(
         self,

@@ -1,5 +1,6 @@
 """All the subscriptions of one process."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Self
 
@@ -17,6 +18,13 @@ from llrfdiag.ioc.inputs.scalars import Scalars
 _QUEUE_BYTES = 128 << 20
 
 
+def check_sources(sources: Iterable[str]) -> None:
+    """Raise UserError for an input that only a file can have."""
+    for name in sources:
+        if column_of(name) is not None:
+            raise UserError(f"{name} is read as a PV, which has no columns; column is for files")
+
+
 class InputReceiver:
     """Use it in `with`, on the thread that polls the feeds.
 
@@ -31,8 +39,9 @@ class InputReceiver:
         # That of any feed or scalars.
         self.activity = Activity()
         self._feeds: list[Feed] = []
-        self._links: list[Link] = []
+        self._links: set[Link] = set()
         self._context: dict[str, ContextPv] = {}
+        self._context_users = Counter[str]()
 
     def __enter__(self) -> Self:
         return self
@@ -43,16 +52,11 @@ class InputReceiver:
 
     def add(self, sources: Sequence[str], matching: Matching, repetition_hz: float | None) -> Feed:
         """Subscribe to one cavity's waveforms."""
-        for name in sources:
-            if column_of(name) is not None:
-                raise UserError(
-                    f"{name} is read as a PV, which has no columns; column is for files"
-                )
+        check_sources(sources)
         activity = Activity(self.activity)
         feed = Feed(self._network, sources, matching, repetition_hz, self._wake, activity)
         self._feeds.append(feed)
-        for each in self._feeds:
-            each.room_bytes = _QUEUE_BYTES // len(self._feeds)
+        self._share_room()
         self._open(feed.links)
         return feed
 
@@ -64,6 +68,7 @@ class InputReceiver:
 
     def add_context(self, names: Mapping[str, str]) -> dict[str, ContextPv]:
         """Subscribe to one cavity's context PVs. Cavities that name the same one share it."""
+        self._context_users.update(names.values())
         for name in names.values():
             if name not in self._context:
                 self._context[name] = ContextPv(self._network, name)
@@ -78,7 +83,29 @@ class InputReceiver:
         self._open(monitors.links)
         return monitors
 
+    def remove(self, *subscriptions: Feed | Monitors) -> None:
+        """Unsubscribe. They must not be polled again, since that would search anew."""
+        self._feeds = [feed for feed in self._feeds if feed not in subscriptions]
+        self._share_room()
+        for each in subscriptions:
+            self._close(each.links)
+
+    def remove_context(self, names: Mapping[str, str]) -> None:
+        """Undo `add_context`, for those PVs that no other cavity names."""
+        self._context_users -= Counter(names.values())
+        for name in set(names.values()) - self._context_users.keys():
+            self._close([self._context.pop(name).link])
+
+    def _share_room(self) -> None:
+        for each in self._feeds:
+            each.room_bytes = _QUEUE_BYTES // len(self._feeds)
+
     def _open(self, links: list[Link]) -> None:
-        self._links += links
+        self._links.update(links)
         for link in links:
             link.open()
+
+    def _close(self, links: list[Link]) -> None:
+        self._links.difference_update(links)
+        for link in links:
+            link.close()

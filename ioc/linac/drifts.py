@@ -39,9 +39,20 @@ class Drifts:
         self._fresh: dict[str, Report] = {}
         self._latest: dict[str, Report] = {}
         self._out_of_service: set[str] = set()
-        records["ALONG:POSITION"].post(np.arange(1, len(linac.layout.cavities) + 1, dtype="f4"))
-        self._post_along()
+        self._post_layout()
         self._post_findings(0, "", "", "")
+
+    def follow(self, linac: Linac) -> None:
+        """Go on with another configuration, and keep what is known of the stations that stay."""
+        before, self._linac, now_ns = self._linac.layout, linac, time.time_ns()
+        if (layout := linac.layout) != before:
+            for name in set(before.cavities) - set(layout.cavities):
+                self._fresh.pop(name, None)
+                self._latest.pop(name, None)
+                self._out_of_service.discard(name)
+            self._post_layout()
+            for finder in (self._common, self._beam):
+                self._bus.publish(finder.follow(layout, now_ns))
 
     def take(self, name: str, report: Report) -> None:
         """Take a station's report."""
@@ -72,6 +83,11 @@ class Drifts:
         for suffix, text in (("COMMON:TEXT", common), ("BEAM:TEXT", beam), ("BEAM:FIRST", first)):
             self._records[suffix].post(text)
         self._records["ALERT:COMMON"].post(level, level, AlarmStatus.STATE if level else 0)
+
+    def _post_layout(self) -> None:
+        count = len(self._linac.layout.cavities)
+        self._records["ALONG:POSITION"].post(np.arange(1, count + 1, dtype="f4"))
+        self._post_along()
 
     def _post_along(self) -> None:
         names = self._linac.layout.cavities

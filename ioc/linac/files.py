@@ -62,8 +62,9 @@ class PostMortemFiles:
         worker: Worker,
     ) -> None:
         self._text, self._clock, self._folders = text, clock, folders
-        whole = min(_DISK_SHARE * 1e6 * settings.max_disk_mb, _MOST_BYTES)
-        self._most_bytes = min(math.ceil(whole / stations), MOST_PULSE_BYTES)
+        self._file_bytes = min(_DISK_SHARE * 1e6 * settings.max_disk_mb, _MOST_BYTES)
+        # How many share the room in a file.
+        self.stations = stations
         path = folder.path / "captures"
         self._saver = folder.add("a post-mortem", path, self._write, worker, self._follow)
         self._pending: list[PendingFile] = []
@@ -98,7 +99,8 @@ class PostMortemFiles:
         if why is not Why.BUTTON:
             self._rested_s = max(self._rested_s, now_s) + _SPACING_S
         done = asyncio.get_running_loop().create_future()
-        self._pending.append(PendingFile(self._most_bytes, first, done))
+        most_bytes = min(math.ceil(self._file_bytes / self.stations), MOST_PULSE_BYTES)
+        self._pending.append(PendingFile(most_bytes, first, done))
         self._say("Gathering the stations' pulses")
         return self._pending[-1]
 

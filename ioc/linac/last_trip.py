@@ -52,6 +52,11 @@ class LastTrip:
         """Until when a trip would have been part of the last one."""
         return self._fact.until_ns
 
+    def follow(self, names: Sequence[str]) -> None:
+        """Show it along these stations."""
+        self._names = names
+        self._post()
+
     def show(self, story: Told, until_ns: int, *, revised: bool) -> None:
         """A story that is `revised` keeps its file."""
         along = {

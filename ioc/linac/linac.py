@@ -5,8 +5,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from llrfdiag.config import Config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.layout import LINAC
+from llrfdiag.estimator.supervision.events import Event
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.history.database import LINAC_FOLDER, history_path
@@ -27,6 +29,7 @@ from llrfdiag.ioc.linac.waits import KEEP_NEAR_S
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.linac import ADVICE, LINAC_PVS, REQUESTS, linac_infix
 from llrfdiag.ioc.pvs.records import Records, make_record
+from llrfdiag.ioc.records import Waveform
 from llrfdiag.ioc.station import Shared, Station
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
@@ -89,7 +92,7 @@ class Linac:
         )
         last = LastTrip(layout.cavities, records, bus, self._log)
         self._trips = Trips(layout, self._roster, self._clock, self._log, last, files)
-        self._has_folder, self._guard = False, Guard()
+        self.has_folder, self._guard = False, Guard()
         self._said: dict[str, ToStations] = {REQUESTS: Requests(), ADVICE: Advice()}
         records["CAPTURE"].action = lambda: self._trips.press(records["CAPTURE"].writer)
 
@@ -109,7 +112,7 @@ class Linac:
             self._events.show_problem(problem, alarm=False)
             self._files.switch_off(problem)
         else:
-            self._has_folder = True
+            self.has_folder = True
             self._log.open(log_start=False)
 
     def start(self) -> None:
@@ -119,6 +122,43 @@ class Linac:
         if name := self._config.linac.trip_pv:
             self._trip_pv = TripPv(name, self._receiver)
         self.close_second()
+
+    @property
+    def busy(self) -> bool:
+        """Whether it is gathering a trip, which another layout would cut short."""
+        return self._trips.busy
+
+    def follow(self, config: Config) -> None:
+        """Go on with another configuration's stations, groups and trip PV."""
+        before, linac, self._config = self._config.linac, config.linac, config
+        if linac.layout != before.layout:
+            names = linac.layout.cavities
+            for record in self.records.values():
+                if isinstance(record, Waveform):
+                    record.length = len(names)
+            self._trips.follow(linac.layout)
+            self._roster.follow(names)
+            if self._remote:
+                self._remote.follow(names)
+        self._drifts.follow(linac)
+        if linac.trip_pv != before.trip_pv:
+            if self._trip_pv:
+                self._trip_pv.close()
+            self._trip_pv = TripPv(linac.trip_pv, self._receiver) if linac.trip_pv else None
+
+    def add(self, station: Station) -> None:
+        """One of this process that starts later than the others."""
+        assert self._members
+        self._members.add(station)
+
+    def remove(self, station: Station) -> None:
+        """One of this process that has stopped."""
+        assert self._members
+        self._members.remove(station)
+
+    def log(self, event: Event) -> None:
+        """Add to the linac's events."""
+        self._bus.publish([event])
 
     def tick(self, now_s: float) -> None:
         """Call it ten times a second."""
@@ -134,7 +174,7 @@ class Linac:
             self._members.tick()
         self._trips.tick()
         self._say(REQUESTS, self._trips.requests)
-        if self._has_folder:
+        if self.has_folder:
             self.folder.tick()
 
     def close_second(self) -> None:
@@ -154,7 +194,7 @@ class Linac:
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers."""
         self._trips.finish("the linac's IOC was stopped")
-        if self._has_folder:
+        if self.has_folder:
             self.folder.close()
 
     def _problem(self, station: str) -> str:
@@ -166,6 +206,9 @@ class Linac:
             self._say(REQUESTS, self._trips.requests)
 
     def _take(self, name: str, message: ToLinac, arrived_s: float | None) -> None:
+        # A station that has been removed may still have had something on its way.
+        if name not in self._roster:
+            return
         with self._guard:
             if isinstance(message, Report):
                 self._roster.take(name, message, arrived_s)

@@ -35,6 +35,7 @@ from llrfdiag.ioc.linac.messages import (
     Pulses,
     Report,
     Request,
+    Requests,
     ToLinac,
     ToStations,
     TripNotice,
@@ -237,11 +238,24 @@ class Members:
     def __init__(
         self, stations: Sequence[Station], process: str, send: Send, worker: Worker
     ) -> None:
+        self._send, self._worker = send, worker
         self._members = [_Member(station, send, worker) for station in stations]
         self._process, self._hears, self._guard = process, False, Guard()
-        # The requests that were last seen, and the stations that still have one open.
-        self._known: set[int] = set()
+        # What the linac said last, and the stations that still have a request open.
+        self._requests, self._advice = Requests(), Advice()
         self._busy: list[_Member] = []
+
+    def add(self, station: Station) -> None:
+        """One that starts later than the others. It hears what stands."""
+        member = _Member(station, self._send, self._worker)
+        for request in self._requests.requests:
+            member.follow(request)
+        self._members = self._busy = [*self._members, member]
+        self.take(self._advice)
+
+    def remove(self, station: Station) -> None:
+        """One that has stopped."""
+        self._members = self._busy = [it for it in self._members if it.station is not station]
 
     def report(self, *, hears: bool, keep_s: float) -> None:
         """Call it once a second. The pulses of `keep_s` are kept for a request that comes late."""
@@ -255,19 +269,20 @@ class Members:
     def take(self, message: ToStations) -> None:
         """Take what the linac has to say. It replaces what it said before."""
         if isinstance(message, Advice):
+            self._advice = message
             for member in self._members:
                 if (text := message.sentences.get(member.name, "")) != member.advice:
                     member.advice = text
                     with self._guard:
                         member.station.bus.publish([LinacAdvice(text)])
             return
-        standing = {request.id for request in message.requests}
+        known, standing = ({it.id for it in each.requests} for each in (self._requests, message))
         for member in self._members:
             member.open = {key: it for key, it in member.open.items() if key in standing}
             for request in message.requests:
-                if request.id in member.open or request.id not in self._known:
+                if request.id in member.open or request.id not in known:
                     member.follow(request)
-        self._known, self._busy = standing, self._members
+        self._requests, self._busy = message, self._members
 
     def tick(self) -> None:
         """Call it ten times a second."""

@@ -1,8 +1,9 @@
 """The linac as a client of stations that other processes serve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from llrfdiag.config import Config
+from llrfdiag.ioc.inputs.monitors import Monitors
 from llrfdiag.ioc.inputs.receiver import InputReceiver
 from llrfdiag.ioc.linac.messages import Answer, Pulses, Report, ToLinac, TripNotice
 from llrfdiag.ioc.pvs.to_linac import ANSWER, PULSES, REPORT, TRIP
@@ -20,13 +21,17 @@ class RemoteStations:
     """Four monitors for each station."""
 
     def __init__(self, config: Config, receiver: InputReceiver) -> None:
-        prefix = client_prefix(config)
-        self._monitors = {
-            name: receiver.add_monitors(
-                [f"{prefix}{name}:{it}" for it in PV_OF.values()], texts=True
-            )
-            for name in config.cavities
-        }
+        self._prefix, self._receiver = client_prefix(config), receiver
+        self._monitors: dict[str, Monitors] = {}
+        self.follow(list(config.cavities))
+
+    def follow(self, names: Sequence[str]) -> None:
+        """Monitor just these stations. One that was monitored already misses nothing."""
+        for name in self._monitors.keys() - names:
+            self._receiver.remove(self._monitors.pop(name))
+        for name in (it for it in names if it not in self._monitors):
+            pvs = [f"{self._prefix}{name}:{it}" for it in PV_OF.values()]
+            self._monitors[name] = self._receiver.add_monitors(pvs, texts=True)
 
     def messages(self, now_s: float) -> Iterator[tuple[str, ToLinac, float | None]]:
         """What has come since the last call, which should be a tenth of a second ago.

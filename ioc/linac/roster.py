@@ -45,6 +45,14 @@ class Roster:
         self._logged: set[str] = set()
         self._lost: set[str] = set()
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._entries
+
+    def follow(self, names: Sequence[str]) -> None:
+        """Expect just these from now on."""
+        self._entries = {it: self._entries.get(it) or _Entry(self._clock.now_s) for it in names}
+        self._logged.intersection_update(names)
+
     def take(self, name: str, report: Report, arrived_s: float | None) -> None:
         """`arrived_s` is monotonic, or None for a report of unknown age."""
         entry, now_s = self._entries[name], self._clock.now_s

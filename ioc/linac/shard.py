@@ -33,6 +33,16 @@ class Shard:
         self._linac: Monitors | None = None
         self._hears, self._wanted = False, set[int]()
 
+    def add(self, station: Station) -> None:
+        """One that starts later than the others."""
+        self._records[station.config.name] = station.records
+        self._members.add(station)
+
+    def remove(self, station: Station) -> None:
+        """One that has stopped."""
+        del self._records[station.config.name]
+        self._members.remove(station)
+
     def tick(self, now_s: float) -> None:
         """Call it ten times a second."""
         if not (linac := self._linac):
@@ -69,6 +79,9 @@ class Shard:
                     record.post(record.blank)
 
     def _post(self, station: str, message: ToLinac) -> None:
+        # Its pulses may still have been on their way when it stopped.
+        if station not in self._records:
+            return
         record = self._records[station][PV_OF[type(message)]]
         if not isinstance(message, Pulses):
             record.post(message.model_dump_json())

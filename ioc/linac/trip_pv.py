@@ -11,7 +11,11 @@ class TripPv:
 
     def __init__(self, name: str, receiver: InputReceiver) -> None:
         self.name, self._monitors = name, receiver.add_monitors([name])
-        self._raised = True
+        self._receiver, self._raised = receiver, True
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        self._receiver.remove(self._monitors)
 
     @property
     def problem(self) -> str:

@@ -110,6 +110,17 @@ class Trips:
         """Those that stand."""
         return Requests(requests=tuple(case.request for case in self._cases))
 
+    @property
+    def busy(self) -> bool:
+        """Whether a story or a file is still being gathered."""
+        return not all(case.closed for case in self._cases)
+
+    def follow(self, layout: Layout) -> None:
+        """Go on with other stations or groups. No earlier story is revised after this."""
+        self.finish("the configuration was reloaded")
+        self._layout, self._cases, self._files.stations = layout, [], len(layout.cavities)
+        self._last.follow(layout.cavities)
+
     def notice(self, name: str, notice: TripNotice, *, stored: bool) -> None:
         """A station has tripped. A `stored` notice is from before the linac connected to it."""
         evidence, now_ns = self._roster.on_own_clock(name, notice.evidence), time.time_ns()

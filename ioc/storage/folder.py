@@ -17,6 +17,29 @@ from llrfdiag.ioc.storage.saver import RETRY_S, Saver
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
+_LOCK = "lock"
+
+
+def _owner(lock: int) -> str:
+    return os.read(lock, 200).decode(errors="replace").strip() or "unknown"
+
+
+def in_use(folder: Path, owner: str) -> UserError:
+    """For a folder that another IOC has."""
+    return UserError(
+        f"{folder} is in use by another IOC ({owner}); "
+        "stop that one, or give each its own cavities or its own state_dir"
+    )
+
+
+def holder_of(folder: Path) -> str:
+    """The process that has a state folder, which may be this one, or "". It writes nothing."""
+    with contextlib.suppress(OSError), open(folder / _LOCK, "rb", 0) as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return _owner(lock.fileno())
+    return ""
 
 
 def _lock(path: Path) -> int:
@@ -26,12 +49,9 @@ def _lock(path: Path) -> int:
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        owner = os.read(lock, 200).decode(errors="replace").strip() or "unknown"
+        owner = _owner(lock)
         os.close(lock)
-        raise UserError(
-            f"{path.parent} is in use by another IOC ({owner}); "
-            "stop that one, or give each its own cavities or its own state_dir"
-        ) from None
+        raise in_use(path.parent, owner) from None
     except OSError:
         os.close(lock)
         raise
@@ -60,7 +80,8 @@ class StateFolder:
         self._missing: set[Saver] = set()
         self._mutex = threading.Lock()
         self._held: int | None = None
-        self._checker = Saver(path / "lock", self._check, worker, clock, self._follow)
+        self._released = False
+        self._checker = Saver(path / _LOCK, self._check, worker, clock, self._follow)
         self._check_s = clock.now_s + RETRY_S
 
     @property
@@ -83,6 +104,11 @@ class StateFolder:
             if it.owed or it.busy
         ]
 
+    @property
+    def failing(self) -> list[str]:
+        """As `unsaved`, without the writes that are only under way."""
+        return [f"{holds}: {it.problem}" for it, holds in self._files.items() if it.problem]
+
     def add(
         self,
         holds: str,
@@ -94,6 +120,8 @@ class StateFolder:
         """The saver of one more file. It writes nothing while another IOC has the folder."""
 
         def write_if_ours() -> None:
+            if self._released:
+                return
             with contextlib.suppress(OSError):
                 self._check()
             # A write may itself take a damaged file away.
@@ -134,8 +162,17 @@ class StateFolder:
         for saver in [self._checker, *(it for it in self._files if it.owed)]:
             saver.save()
 
+    def release(self) -> None:
+        """Leave it to its next owner, and write nothing more. Call it while it is not `busy`."""
+        self._released = True
+        if self._held is not None:
+            os.close(self._held)
+        self._held = None
+
     def _check(self) -> None:
         """Note the files that have gone, and lock the folder unless it is. For any thread."""
+        if self._released:
+            return
         with self._mutex:
             for saver in self._files:
                 if saver.stored and not os.path.lexists(saver.path):

@@ -1,7 +1,8 @@
 """The protocols on which records are served, behind one interface."""
 
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from llrfdiag.config import Config
 from llrfdiag.errors import UserError
@@ -9,18 +10,43 @@ from llrfdiag.extras import require_p4p
 from llrfdiag.ioc.records import Record, StringTable
 from llrfdiag.ioc.transports.ca.server import Server
 
+if TYPE_CHECKING:
+    from llrfdiag.ioc.transports.pva.server import PvaServer
+
+
+def _carried_by_ca(records: Iterable[Record]) -> list[Record]:
+    return [record for record in records if not isinstance(record, StringTable)]
+
+
+class Servers(NamedTuple):
+    """`ca` also holds the rule for writes, which both follow.
+
+    Without `ca` under `protocols` it is never started, so it counts no client, and its `port` is
+    that of PV Access.
+    """
+
+    ca: Server
+    pva: "PvaServer | None"
+
+    def add(self, records: Collection[Record]) -> None:
+        """Serve these too."""
+        self.ca.add(_carried_by_ca(records))
+        if self.pva:
+            self.pva.add(records)
+
+    async def remove(self, records: Collection[Record]) -> None:
+        """Disconnect their clients. No write reaches them from the moment of the call."""
+        self.ca.remove(_carried_by_ca(records))
+        if self.pva:
+            await self.pva.remove(records)
+
 
 @contextlib.asynccontextmanager
 async def serving(
     records: Sequence[Record], config: Config, port: int | None
-) -> AsyncIterator[Server]:
-    """Serve the records within `async with`. `port` is Channel Access's, or None for the site's.
-
-    It gives the Channel Access server. Without `ca` under `protocols` that one is never started,
-    so it counts no client, and its `port` is that of PV Access.
-    """
-    carried = [record for record in records if not isinstance(record, StringTable)]
-    server = Server(carried, port, config.allow_writes)
+) -> AsyncIterator[Servers]:
+    """Serve the records within `async with`. `port` is Channel Access's, or None for the site's."""
+    server, pva = Server(_carried_by_ca(records), port, config.allow_writes), None
     async with contextlib.AsyncExitStack() as started:
         if "ca" in config.protocols:
             await started.enter_async_context(server)
@@ -36,4 +62,4 @@ async def serving(
             pva = await started.enter_async_context(PvaServer(records, server.may_write))
             if "ca" not in config.protocols:
                 server.port = pva.port
-        yield server
+        yield Servers(server, pva)

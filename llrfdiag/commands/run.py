@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 
 from llrfdiag.config import load_config
@@ -32,16 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    # Until the IOC can reload, this signal would end it.
+    signalled = threading.Event()
+    signal.signal(signal.SIGUSR1, lambda *_: signalled.set())
     config = load_config(args.config)
-    names = list(config.cavities)
-    if args.only:
-        share = sharding.only(names, [config.select(name).name for name in args.only])
-    elif args.shard is not None:
-        share = sharding.shard(names, *sharding.parse_shard(args.shard))
-    elif args.linac:
-        share = sharding.linac_alone(names)
-    else:
-        share = sharding.whole(names)
+    shard = None if args.shard is None else sharding.parse_shard(args.shard)
+    choice = sharding.Choice(args.only or (), shard, args.linac)
+    share = choice.share_of(config)
     warn_of_long_names(config.prefix, [share])
     if args.list_pvs:
         for served in served_pvs(config.prefix, share):
@@ -53,7 +52,7 @@ def main(args: argparse.Namespace) -> int:
     # Imported here so that listing the PVs, or a mistake in the file, does not wait for numba.
     from llrfdiag.ioc.service import serve
 
-    run_until_signal(serve(config, share, args.port, args.config))
+    run_until_signal(serve(config, choice, args.port, args.config, signalled))
     # Taking the interpreter apart can take a second, under threads still at work.
     sys.stderr.flush()
     os._exit(0)

@@ -7,8 +7,10 @@ from benchmarks.linac.beam import CAUSES, step_and_clear
 from benchmarks.linac.seconds import Seconds, layout
 from benchmarks.linac.waveforms import Waveforms
 from llrfdiag.estimator.linac.beam import BeamOrigin
+from llrfdiag.estimator.linac.layout import Layout
 from llrfdiag.estimator.linac.readings import BEAM
 from llrfdiag.estimator.supervision.events import EventKind
+from tests.linac.rearranged import rearranged
 
 RECEIVER = "receiver_drift_deg"
 
@@ -114,3 +116,22 @@ def test_each_cause_is_told_from_waveforms(cause):
     status, told = step_and_clear(bench, "CAV02", cause, 2.0)
     assert told == ["CAV02"]
     assert CAUSES[cause] in status.text
+
+
+def test_a_drift_outlasts_a_change_of_the_layout_until_its_first_station_leaves():
+    linac, names = Linac(), layout(12).cavities
+    linac.move(range(4, 12), BEAM, 2)
+    linac.run(8)
+
+    def run(names):
+        events = linac.origin.follow(Layout(names), 1)
+        for _ in range(8):
+            status = linac.origin.step(rearranged(linac.next(), names))
+            events += status.events
+        return status, events
+
+    status, events = run((*names[2:4], "NEW", *names[4:8]))
+    assert (status.first, events, tuple(status.advice)) == ("CAV05", [], names[4:8])
+    assert "NEW gave no usable value" in status.text
+    status, (ended, began) = run(names[5:8])
+    assert (ended.cavities, began.cavities[0], status.first) == (("CAV05",), "CAV06", "CAV06")

@@ -14,6 +14,7 @@ from llrfdiag.estimator.linac.readings import BEAM, KEYS, Reading, snapshot
 from llrfdiag.estimator.quantities import QUANTITIES
 from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.estimator.supervision.limits import Band
+from tests.linac.rearranged import rearranged
 
 RECEIVER, FORWARD, DETUNING = "receiver_drift_deg", "forward_drift_deg", "detuning_hz"
 SIX = range(6, 12)
@@ -197,3 +198,22 @@ def test_slow_swings_that_are_not_learned_yet_have_no_common_cause():
 @pytest.mark.slow
 def test_hours_of_wander_and_many_faults_have_no_common_cause():
     assert not any(unshared(0, 3 * 3600, faults_per_day=200))
+
+
+def test_a_finding_outlasts_a_change_of_the_layout_until_its_stations_leave():
+    linac = Linac()
+    linac.move(SIX, DETUNING, 0.5)
+    linac.run(6)
+
+    def run(names, groups=()):
+        events = linac.finder.follow(Layout(names, groups), 1)
+        for _ in range(10):
+            status = linac.finder.step(rearranged(linac.next(), names))
+            events += status.events
+        return status, events
+
+    status, events = run(("NEW", *NAMES[3:11]), (Group("g", Shares.COOLING, NAMES[6:11]),))
+    assert status.level == 1 and tuple(status.advice) == NAMES[6:11]
+    assert "cooling of group g." in status.text and [it.text for it in events] == [status.text]
+    status, (ended,) = run(NAMES[:7])
+    assert status.level == 0 and (ended.cavities, ended.values) == (NAMES[6:11], {})

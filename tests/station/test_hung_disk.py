@@ -15,9 +15,9 @@ from tests.support import free_port, wait_for
 from tests.support.client import Refused
 
 SHORT_WAITS = """
-from llrfdiag.ioc import service
+from llrfdiag.ioc import process
 from llrfdiag.ioc.storage import saver
-saver.RETRY_S = service.DEADLINE_S = 1.0
+saver.RETRY_S = process.DEADLINE_S = 1.0
 """
 # The captures and the history of CAV01 hang while a file exists.
 HANGS = """
@@ -34,8 +34,8 @@ folders.write_capture, Database.write = hanging(folders.write_capture), hanging(
 """
 NEVER_LOADED = """
 import threading
-from llrfdiag.ioc import service
-service.warm_up = threading.Event().wait
+from llrfdiag.ioc import scheduler
+scheduler.warm_up = threading.Event().wait
 """
 
 

@@ -38,6 +38,8 @@ class CaContext:
         """No callback of the channel runs after this."""
         if channel:
             self.libca.ca_clear_channel(channel)
+            # Until it hears of it, the source goes on sending.
+            self.libca.ca_flush_io()
         self._channels[context] -= 1
         if context != self._context and not self._channels[context]:
             del self._channels[context]

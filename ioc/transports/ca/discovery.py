@@ -65,8 +65,10 @@ def beacon_socket(served: list[str], beacons: Beacons) -> socket.socket:
     return udp
 
 
-async def send_beacons(udp: socket.socket, beacons: Beacons, tcp_port: int) -> None:
-    """Announce the server, quickly at first so that waiting clients search again."""
+async def send_beacons(
+    udp: socket.socket, beacons: Beacons, tcp_port: int, news: asyncio.Event
+) -> None:
+    """Announce the server, quickly at first and after `news`, so that clients search again."""
     delay_s = _FIRST_BEACON_S
     failing: set[Address] = set()
     for number in itertools.count():
@@ -80,5 +82,8 @@ async def send_beacons(udp: socket.socket, beacons: Beacons, tcp_port: int) -> N
                 failing.add(address)
             else:
                 failing.discard(address)
-        await asyncio.sleep(delay_s)
-        delay_s = min(2 * delay_s, beacons.period_s)
+        news.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(delay_s):
+                await news.wait()
+        delay_s = _FIRST_BEACON_S if news.is_set() else min(2 * delay_s, beacons.period_s)

@@ -3,13 +3,13 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Self
 
-from llrfdiag.config.access import AllowWrites
+from llrfdiag.config.access import AllowWrites, Role
 from llrfdiag.errors import UserError
 from llrfdiag.ioc.records.record import Record
-from llrfdiag.ioc.transports.access import write_rule
+from llrfdiag.ioc.transports.access import MayWrite, write_rule
 from llrfdiag.ioc.transports.ca import environment
 from llrfdiag.ioc.transports.ca.circuit import Circuit
 from llrfdiag.ioc.transports.ca.discovery import answer_search, beacon_socket, send_beacons
@@ -40,10 +40,9 @@ class Server:
         # Where searches come.
         self.port = port
         self.records: dict[str, Record] = {}
-        for record in records:
-            if self.records.setdefault(record.name, record) is not record:
-                raise UserError(f"two PVs would be named {record.name}")
-        self.may_write = write_rule(allow_writes)
+        self._has_new_records = asyncio.Event()
+        self.add(records)
+        self._rule = write_rule(allow_writes)
         self._circuits: set[Circuit] = set()
         self._cleanup = contextlib.ExitStack()
 
@@ -56,6 +55,31 @@ class Server:
     def channel_count(self) -> int:
         """The channels that all clients together have open."""
         return sum(circuit.session.channel_count for circuit in self._circuits)
+
+    def may_write(self, address: str, role: Role) -> bool:
+        """By the rule in force."""
+        return self._rule(address, role)
+
+    def allow(self, rule: MayWrite) -> None:
+        """Put another rule in force, also for the clients that are connected."""
+        before, self._rule = self._rule, rule
+        for circuit in self._circuits:
+            circuit.session.renew_rights(before)
+
+    def add(self, records: Iterable[Record]) -> None:
+        """Serve these too."""
+        for record in records:
+            if self.records.setdefault(record.name, record) is not record:
+                raise UserError(f"two PVs would be named {record.name}")
+        self._has_new_records.set()
+
+    def remove(self, records: Collection[Record]) -> None:
+        """Serve these no more, and disconnect their channels. A client keeps its others."""
+        gone = set(records)
+        for record in gone:
+            del self.records[record.name]
+        for circuit in self._circuits:
+            circuit.session.drop(gone)
 
     async def __aenter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
@@ -99,4 +123,5 @@ class Server:
         served = [endpoint.address for endpoint in endpoints]
         beacons = environment.beacons(served)
         udp = cleanup.enter_context(beacon_socket(served, beacons))
-        cleanup.callback(asyncio.create_task(send_beacons(udp, beacons, tcp_port)).cancel)
+        sending = send_beacons(udp, beacons, tcp_port, self._has_new_records)
+        cleanup.callback(asyncio.create_task(sending).cancel)

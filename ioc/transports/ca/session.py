@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -82,6 +82,21 @@ class Session:
         for sid in list(self._open):
             self._clear(sid)
 
+    def drop(self, records: Container[Record]) -> None:
+        """Tell the client that its channels to these records are gone. It then searches anew."""
+        for sid in [sid for sid, it in self._open.items() if it.channel.record in records]:
+            self._disconnect(sid)
+
+    def renew_rights(self, before: MayWrite) -> None:
+        """Tell the client of each channel whose access is not what it was."""
+        for channel, cid, *_ in self._open.values():
+            if channel.allows(self._host, before) != channel.allows(self._host, self._may_write):
+                self._send_rights(channel, cid)
+
+    def _send_rights(self, channel: CaChannel, cid: int) -> None:
+        rights = _READ_WRITE if channel.allows(self._host, self._may_write) else _READ
+        self._send(ca.AccessRightsResponse(cid, rights))
+
     def _send(self, response: Any) -> None:
         self._outbox.send(bytes(response))
 
@@ -91,8 +106,7 @@ class Session:
             return
         sid = next(self._sids)
         self._open[sid] = _Open(channel, cid, channel.length, {}, {})
-        rights = _READ_WRITE if channel.allows(self._host, self._may_write) else _READ
-        self._send(ca.AccessRightsResponse(cid, rights))
+        self._send_rights(channel, cid)
         self._send(ca.CreateChanResponse(channel.kind, channel.length, cid, sid))
 
     def _clear(self, sid: int) -> None:

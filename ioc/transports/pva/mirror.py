@@ -11,7 +11,7 @@ from typing import Any
 
 from p4p.server.raw import SharedPV
 
-from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE, failure
+from llrfdiag.ioc.records.record import ALARM, PROPERTY, VALUE, Record, failure
 from llrfdiag.ioc.transports.access import MayWrite
 from llrfdiag.ioc.transports.ca.channel import CaChannel
 from llrfdiag.ioc.transports.pva.normative import Structure, written_in
@@ -44,7 +44,7 @@ class Mirror:
         self._field_value: Any = None
         # The record's time when it was last posted, or None before that.
         self._posted_ns: int | None = None
-        self._left = False
+        self._left = self._withdrawn = False
         self.pv = SharedPV(self)
 
     @property
@@ -86,7 +86,26 @@ class Mirror:
         self._channel.detach(self)
         self._on_end(self)
 
+    @property
+    def record(self) -> Record:
+        """What it serves."""
+        return self._channel.record
+
+    def withdraw(self) -> None:
+        """The record is served no more, so no write reaches it. `close` must follow."""
+        self._withdrawn = True
+        self.end()
+
+    def close(self) -> None:
+        """Disconnect the clients, which then search anew. It waits for p4p's thread."""
+        # Closing a PV that is not open would leave its clients waiting.
+        if not self.pv.isOpen():
+            self.pv.open(self._structure.now())
+        self.pv.close()
+
     def _start(self) -> None:
+        if self._withdrawn:
+            self.close()
         if self._left:
             return
         channel, record = self._channel, self._channel.record
@@ -98,6 +117,9 @@ class Mirror:
         channel.attach(self)
 
     def _write(self, operation: Any) -> None:
+        if self._withdrawn:
+            self._answer(operation, "it is no longer served")
+            return
         channel, host = self._channel, host_of(operation.peer())
         who = f"{operation.account()[:40]!r} at {host}"
         allowed = channel.allows(host, self._may_write)

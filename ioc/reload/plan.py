@@ -1,0 +1,93 @@
+"""Reads the configuration, and finds all that would stop a reload before anything is changed."""
+
+import collections
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from llrfdiag.config import CavityConfig, load_config
+from llrfdiag.errors import UserError
+from llrfdiag.estimator.linac.listing import in_words
+from llrfdiag.ioc.calibration.store import configured_calibration
+from llrfdiag.ioc.inputs.receiver import check_sources
+from llrfdiag.ioc.names import served_pvs, warn_of_long_names
+from llrfdiag.ioc.reload.setup import Setup, differences
+from llrfdiag.ioc.sharding import Choice
+from llrfdiag.ioc.storage.folder import holder_of, in_use
+from llrfdiag.ioc.transports.access import MayWrite, write_rule
+
+
+class Plan(NamedTuple):
+    """How to come to `setup`. A cavity that it does not name is left alone."""
+
+    setup: Setup
+    added: list[str]
+    removed: list[str]
+    # With the settings that differ.
+    changed: dict[str, list[str]]
+    may_write: MayWrite
+    warning: str
+
+
+class Held(NamedTuple):
+    """The cavities of the process, as the reload begins."""
+
+    running: Collection[str]
+    # Those that have stopped and are still writing, and those that wait for a folder.
+    closing: Collection[str]
+    waiting: Collection[str]
+
+
+def folders_of(cavity: CavityConfig) -> list[str]:
+    """The names of the state folders that it needs for itself as it starts."""
+    return [cavity.name]
+
+
+def holders(setup: Setup, names: Collection[str]) -> Mapping[str, str]:
+    """For each of these cavities, the process that has one of its folders, or ""."""
+    config = setup.config
+    return {
+        name: max(holder_of(config.state_dir / it) for it in folders_of(config.cavities[name]))
+        for name in names
+    }
+
+
+def make_plan(path: Path, choice: Choice, before: Setup, held: Held) -> Plan:
+    """It waits for disks and name servers, and writes nothing. Raises UserError."""
+    config = load_config(path)
+    config.require_inputs()
+    setup = Setup.of(config, choice)
+    if fixed := differences(before.fixed, setup.fixed):
+        raise UserError(f"a change of {in_words(fixed)} needs a restart")
+    names = collections.Counter(it.name for it in served_pvs(config.prefix, setup.share))
+    if twice := [name for name, count in names.items() if count > 1]:
+        raise UserError(f"two PVs would be named {twice[0]}")
+    added = [name for name in setup.settings if name not in held.running]
+    removed = [name for name in held.running if name not in setup.settings]
+    changed = {
+        name: keys
+        for name, settings in setup.settings.items()
+        if name in held.running and (keys := differences(before.settings[name], settings))
+    }
+    for name in (*added, *changed):
+        check_sources(config.cavities[name].inputs.sources)
+        configured_calibration(config.cavities[name])
+        for folder in folders_of(config.cavities[name]):
+            _check_folder(config.state_dir / folder, before, held)
+    warning = warn_of_long_names(config.prefix, [setup.share])
+    return Plan(setup, added, removed, changed, write_rule(config.allow_writes), warning)
+
+
+def _check_folder(folder: Path, before: Setup, held: Held) -> None:
+    name = folder.name
+    if name in (*held.running, *held.closing, *held.waiting):
+        return
+    if name in before.config.cavities and name not in before.share.cavities:
+        # Another shard gives it up at its own reload, which may in turn wait for one of ours.
+        if not folder.is_dir():
+            raise UserError(
+                f"{name} would move here from another shard, and its stored state is not at "
+                f"{folder}. Copy that folder here first, or add cavities only at the end"
+            )
+    elif holder := holder_of(folder):
+        raise in_use(folder, holder)
