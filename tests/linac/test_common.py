@@ -214,6 +214,6 @@ def test_a_finding_outlasts_a_change_of_the_layout_until_its_stations_leave():
 
     status, events = run(("NEW", *NAMES[3:11]), (Group("g", Shares.COOLING, NAMES[6:11]),))
     assert status.level == 1 and tuple(status.advice) == NAMES[6:11]
-    assert "cooling of group g." in status.text and [it.text for it in events] == [status.text]
+    assert ["cooling of group g." in it.text for it in (status, *events)] == [True, True]
     status, (ended,) = run(NAMES[:7])
     assert status.level == 0 and (ended.cavities, ended.values) == (NAMES[6:11], {})

@@ -51,12 +51,14 @@ def command_of(key, folder, port=0, pid=0):
     return shlex.split(text.removeprefix("-"))
 
 
-def test_the_stop_command_lets_the_ioc_save_and_starts_no_other(tmp_path_factory):
+def test_the_ioc_reloads_and_the_stop_command_lets_it_save_and_starts_no_other(tmp_path_factory):
     folder, port = tmp_path_factory.mktemp("p"), free_port()
     write_config(folder)
     with Process(command_of("ExecStart", folder, port)) as procserv, Client(port) as client:
         # By then, procServ would restart it at once.
         client.wait("T:HEARTBEAT", lambda seconds: seconds > 5)
+        subprocess.run(command_of("ExecReload", folder, pid=procserv.pid), check=True, timeout=90)
+        client.wait("T:RELOAD:TEXT", lambda text: "Reloaded by SIGUSR1" in text)
         subprocess.run(command_of("ExecStop", folder, pid=procserv.pid), check=True, timeout=90)
         assert procserv.wait() == 0
     events = read_events(history_path(folder / "state", "CAV01"))

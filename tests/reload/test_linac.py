@@ -62,7 +62,8 @@ def test_the_linac_follows_its_stations_groups_and_trip_pv(tmp_path, roles):
         names, linac = site.names, site.linac
         reload(site, names[:3])
         site.cascade("CAV02")
-        assert list(saved_pulses(first := linac.wait("TRIP:FILE", bool))) == names[:3]
+        first = linac.wait("TRIP:FILE", bool)
+        assert list(saved_pulses(first)) == names[:3]
         assert linac.get("TRIP:FIRST") == "CAV02" and linac.get("MISSING") == 0
         site.clear()
 

@@ -79,7 +79,7 @@ def test_a_mistake_changes_nothing_and_says_why(tmp_path):
         "confirm_pulse": lambda: rig.write({**more, "C": {"confirm_pulse": 3}}),
         "no such calibration file": lambda: rig.write({**more, "C": {"calibration": "c.json"}}),
         "up to 40 letters": lambda: rig.write({**more, "C" * 41: {}}),
-        "two PVs would be named T:A:CAL:": lambda: rig.write({**more, "A:CAL": {}, "A:STATE": {}}),
+        "two PVs would be named T:A:ALARM:": lambda: rig.write({**more, "A:ALARM": {}}),
         "has no inputs": lambda: rig.write({**more, "C": {"inputs": None}}),
         "prefix needs a restart": lambda: rig.write(more, prefix="U:"),
         "state_dir and captures": lambda: rig.write(more, state_dir="s", captures={"enabled": 0}),
