@@ -213,10 +213,14 @@ def _unlike(one: _Candidate, other: _Candidate) -> float:
     return _UNUSUAL if first[1:] == second[1:] else _UNLIKELY
 
 
+def _unlike_forward(reading: _Candidate, forward: _Candidate) -> float:
+    """For the pickup or the command, whose amplitude is as common beside powers as any form."""
+    unlike = _unlike(reading, forward)
+    return 1.0 if "amplitude" in reading.names and unlike < _UNLIKELY else unlike
+
+
 def _habit(y: _Candidate, f: _Candidate, r: _Candidate) -> float:
-    """The penalty of three unlike forms. A pickup's amplitude beside powers is as common as any."""
-    unlike = _unlike(y, f)
-    return max(1.0 if "amplitude" in y.names and unlike < _UNLIKELY else unlike, _unlike(f, r))
+    return max(_unlike_forward(y, f), _unlike(f, r))
 
 
 def _around_the_decay(pickups: ComplexArray) -> slice:
@@ -327,8 +331,8 @@ def _measured(
     return chosen, list(delays), unsettled, float(missed[best])
 
 
-def _command(readings: list[_Candidate], forward: _Candidate) -> tuple[_Candidate, int]:
-    """The reading of the command that the forward wave follows best, and how late it is."""
+def _command(readings: list[_Candidate], forward: _Candidate) -> tuple[_Candidate, int, list[str]]:
+    """The reading of the command that forward follows best, how late it is, and what is open."""
 
     def judged(reading: _Candidate) -> tuple[float, int]:
         late = command_delay(reading.waves, forward.waves)
@@ -336,10 +340,14 @@ def _command(readings: list[_Candidate], forward: _Candidate) -> tuple[_Candidat
         wave, *commands = unit_rows([forward.waves, moved, moved.conj()])
         miss = np.sqrt(max(0.0, 1 - np.abs(np.conj(commands) @ wave).max() ** 2))
         # No amplifier follows its command more closely than this.
-        return (miss + tuning.POOR_RESIDUAL) * reading.penalty * _unlike(reading, forward), late
+        penalty = reading.penalty * _unlike_forward(reading, forward)
+        return (miss + tuning.POOR_RESIDUAL) * penalty, late
 
-    (_, late), best = min(((judged(each), each) for each in readings), key=lambda pair: pair[0])
-    return best, late
+    scored = [(judged(each), each) for each in readings]
+    (least, late), best = min(scored, key=lambda pair: pair[0])
+    near = {tuple(each.names) for (score, _), each in scored if score < _UNUSUAL * least}
+    rivals = near - {tuple(best.names)}
+    return best, late, [_other_forms("drive", rivals, "about as well")] if rivals else []
 
 
 def _anisotropy(reading: _Candidate) -> float:
@@ -442,8 +450,9 @@ def find_forms(sample: Sample) -> Forms:
     if max(abs(delay - delays[FORWARD]) for delay in delays) <= near:
         delays = [0, 0, 0]
     if "drive" in channels:
-        command, late = _command(_readings("drive", first, samples), chosen[FORWARD])
+        command, late, unsure = _command(_readings("drive", first, samples), chosen[FORWARD])
         chosen.append(command)
+        unsettled += unsure
         delays.append(late + delays[FORWARD] if abs(late + delays[FORWARD]) > near else 0)
     for name in filter(channels.__contains__, AUXILIARY):
         reading, unsure = _auxiliary(name, first, chosen[PICKUP])

@@ -300,6 +300,13 @@ def test_a_form_is_right_or_in_doubt_and_can_be_stated(seed, powers):
     assert "The form of" not in " ".join(forms.unsettled)
 
 
+def test_a_command_whose_phase_fits_either_unit_is_in_doubt():
+    waves = recorded()[0]
+    channels = {name: [Signal(name, [wave])] for name, wave in zip(CHANNELS, waves, strict=True)}
+    channels["drive"] = [Signal("a", [np.abs(waves[3])]), Signal("b", [np.ones(waves.shape[1])])]
+    assert "--form drive=" in " ".join(find_forms(Sample(channels)).unsettled)
+
+
 def test_a_stated_form_is_taken_and_the_data_may_object(init):
     arrays = {}
     for name, waves in zip("GFR", recorded().swapaxes(0, 1), strict=False):
