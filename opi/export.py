@@ -17,7 +17,9 @@ from llrfdiag.opi.screens.history import data_browser, history
 from llrfdiag.opi.screens.linac import along, linac
 from llrfdiag.opi.screens.microphonics import microphonics
 from llrfdiag.opi.screens.overview import overview
+from llrfdiag.opi.screens.processes import processes
 from llrfdiag.opi.screens.pulse import captured, pulse, waveforms
+from llrfdiag.opi.screens.repair import repair
 from llrfdiag.opi.screens.simulator import simulated_linac, simulator
 from llrfdiag.opi.screens.station import station
 from llrfdiag.opi.screens.trends import trends, week
@@ -63,6 +65,7 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
         "overview.bob": overview(site),
         "linac.bob": linac(site),
         "along.bob": along(site),
+        "processes.bob": processes(site),
         "station.bob": station(site),
         "trends.bob": trends(site),
         "week.bob": week(site),
@@ -71,6 +74,7 @@ def phoebus_files(site: Site, addresses: Sequence[str] = LOOPBACK) -> dict[str, 
         "captured.bob": captured(site),
         "waveforms.bob": waveforms(site),
         "calibrate.bob": calibrate(site),
+        "repair.bob": repair(site),
         "microphonics.bob": microphonics(site),
         "history.bob": history(site),
         "expert.bob": expert(site),

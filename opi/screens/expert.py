@@ -6,6 +6,7 @@ from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.history import ALARMED_PVS
 from llrfdiag.ioc.pvs.kinds import Kind, Pv
 from llrfdiag.ioc.pvs.values import VALUE_PVS
+from llrfdiag.opi.screens.calibrate import undo_button
 from llrfdiag.opi.screens.formulas import measured, measured_or_undecided, pv, term, while_reached
 from llrfdiag.opi.screens.gauges import LIMIT_FIELDS
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
@@ -25,7 +26,6 @@ _HEALTH = [
     "REJECTED",
     "REJECTED:TEXT",
 ]
-_UNDO = "Return $(C) to the calibration before this one?"
 
 
 def expert(site: Site) -> str:
@@ -67,7 +67,7 @@ def _calibration(frame: Box) -> list[Element]:
     return [
         *panel(frame, "Calibration", title_width=160),
         link(start, "Calibrate...", "calibrate.bob"),
-        press(undo, "Undo", pv("CAL:UNDO"), _UNDO),
+        undo_button(undo),
         label(room.part(0, 4, 70, 24), "Made"),
         readback(room.part(80, 4, height=24), while_reached(term("CAL:TIME"))),
         label(room.part(0, 4 + _PITCH, 70, 24), "Residual"),

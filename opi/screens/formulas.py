@@ -58,6 +58,11 @@ def is_fault(fault: Fault, cavity: str = HERE) -> str:
     return f"({term('FAULT', cavity)}=={list(Fault).index(fault)})"
 
 
+def is_out_of_service(cavity: str = HERE) -> str:
+    """Whether SERVICE is 1. Without its IOC, that is not known of a cavity."""
+    return f"({term('SERVICE', cavity)}==1)"
+
+
 def is_lead(suffix: str, cavity: str = HERE) -> str:
     """Whether that value is the one in LEAD:TEXT."""
     return f"({term('LEAD', cavity)}=={ALARMED_PVS.index(CAVITY_PVS[suffix])})"

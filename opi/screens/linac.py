@@ -10,7 +10,8 @@ from llrfdiag.estimator.supervision.limits import can_alarm
 from llrfdiag.ioc.pvs.kinds import Kind
 from llrfdiag.ioc.pvs.linac import ALONG, LINAC_PVS
 from llrfdiag.ioc.pvs.values import HEADLINES
-from llrfdiag.opi.screens.formulas import NAN, choose, formula, severity
+from llrfdiag.opi.screens.counts import counts
+from llrfdiag.opi.screens.formulas import NAN, choose, formula, is_out_of_service, severity
 from llrfdiag.opi.screens.page import HEADER, WIDE, display, inside, panel, tabs
 from llrfdiag.opi.screens.plots import AXIS_WIDTH, bars
 from llrfdiag.opi.screens.status import fault_light
@@ -29,7 +30,8 @@ from llrfdiag.opi.screens.widgets import (
 from llrfdiag.opi.site import Site
 
 _HEIGHT = 820
-BODY = Box(GAP, HEADER + 4 + 34 + 8, WIDE - 2 * GAP, _HEIGHT - HEADER - 46 - GAP)
+HEADLINE = Box(GAP, HEADER + 4, WIDE - 2 * GAP, 34)
+BODY = Box(GAP, HEADLINE.bottom + 8, HEADLINE.width, _HEIGHT - HEADLINE.bottom - 8 - GAP)
 # The room for a plot's title at its left, and the least width of a station's button.
 _TITLE, _BUTTON = 132, 21
 # Where the lines are drawn for a drift of phase that has no limits.
@@ -80,7 +82,7 @@ class _Plot(NamedTuple):
     limit: float | None = None
 
 
-def linac_headlines(site: Site, box: Box) -> list[Element]:
+def _headlines(site: Site, box: Box) -> list[Element]:
     """What the linac's process has found, on one line. Without that process, the first says so."""
     it = _Linac(site)
     first, time, origin = map(it.term, ("TRIP:FIRST", "TRIP:TIME", "BEAM:FIRST"))
@@ -123,20 +125,26 @@ def linac_headlines(site: Site, box: Box) -> list[Element]:
     return widgets
 
 
-def linac_page(site: Site, name: str, widgets: Sequence[Element], **macros: str) -> str:
-    """One of the linac's screens, under the buttons that lead to the others."""
-    header = [
-        label(Box(GAP, 0, 400, HEADER), f"RF stations: {name.lower()}", 22, True, ink=WHITE),
-        *tabs(WIDE, name, linac_tabs(site)),
-        *linac_headlines(site, Box(GAP, HEADER + 4, BODY.width, 34)),
-    ]
-    return display(name, WIDE, _HEIGHT, {"P": site.config.prefix, **macros}, [*header, *widgets])
+def linac_page(
+    site: Site, name: str, widgets: Sequence[Element], bottom: int = BODY.bottom, **macros: str
+) -> str:
+    """One of the linac's screens, whose widgets end at `bottom`."""
+    widgets = [*linac_header(site, name, f"RF stations: {name.lower()}"), *widgets]
+    return display(name, WIDE, bottom + GAP, {"P": site.config.prefix, **macros}, widgets)
 
 
-def linac_tabs(site: Site) -> dict[str, str]:
-    """The files of the screens that show every station, by their names."""
+def linac_header(site: Site, name: str, title: str) -> list[Element]:
+    """The top of each screen that shows every station, down to `HEADLINE`."""
     files = {"Overview": "overview.bob", "Linac": "linac.bob", "All values": "along.bob"}
-    return files | ({"Simulated linac": "simulated_linac.bob"} if site.simulated else {})
+    files["IOC"] = "processes.bob"
+    if site.simulated:
+        files["Simulated linac"] = "simulated_linac.bob"
+    return [
+        label(Box(GAP, 0, 330, HEADER), title, 22, bold=True, ink=WHITE),
+        *counts(site, Box(360, 7, 990, 34)),
+        *tabs(WIDE, name, files),
+        *_headlines(site, HEADLINE),
+    ]
 
 
 def linac(site: Site) -> str:
@@ -240,7 +248,8 @@ def _along(it: _Linac, frame: Box, plots: Sequence[_Plot]) -> list[Element]:
     for index, (name, cell) in enumerate(zip(names, key.columns(len(names), 0), strict=True)):
         if name not in it.site.cavities or not cell.width:
             continue
-        widgets.append(lamp(cell.part(0, 0, height=12), fault_light(name), name, worded=False))
+        light = choose((is_out_of_service(name), Light.OUT_OF_SERVICE), otherwise=fault_light(name))
+        widgets.append(lamp(cell.part(0, 0, height=12), light, name, worded=False))
         if index % every == every // 2:
             width = min(every * key.width // len(names), 28)
             place = cell.part((cell.width - width) // 2, 14, width)

@@ -6,25 +6,23 @@ from functools import partial
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
-from llrfdiag.estimator.supervision.health import State
-from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.values import FORECAST, HEADLINES
 from llrfdiag.opi.screens.formulas import (
-    MOST_MACROS,
     as_in_lead,
     choose,
     formula,
-    is_state,
     is_valid,
-    measured,
     pv,
     severity,
     term,
     while_reached,
 )
-from llrfdiag.opi.screens.linac import linac_headlines, linac_tabs
-from llrfdiag.opi.screens.page import HEADER, WIDE, display, tabs
+from llrfdiag.opi.screens.linac import HEADLINE, linac_header
+from llrfdiag.opi.screens.out_of_service import over_row
+from llrfdiag.opi.screens.page import WIDE, display
 from llrfdiag.opi.screens.plots import DAY, worst_trend
+from llrfdiag.opi.screens.processes import uptime
 from llrfdiag.opi.screens.status import fault_light, has_cleared, state_light, state_words
 from llrfdiag.opi.screens.style import GAP, MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
@@ -65,55 +63,20 @@ def overview(site: Site) -> str:
     halves = 1 if len(names) <= _ROWS else 2
     rows = math.ceil(len(names) / halves)
     pitch = max(_LEAST_PITCH, min(_MOST_PITCH, _LEAST_PITCH * _ROWS // rows))
-    linac = Box(GAP, HEADER + 4, WIDE - 2 * GAP, 34)
-    tables = Box(GAP, linac.bottom + 4, WIDE - 2 * GAP, _HEADINGS + rows * pitch + 4)
+    tables = Box(GAP, HEADLINE.bottom + 4, WIDE - 2 * GAP, _HEADINGS + rows * pitch + 4)
     columns = _columns(
-        site, min(max(66, 18 + 9 * max(map(len, names))), 420 // halves), halves == 1
+        site, min(max(66, 18 + 9 * max(map(len, names))), 372 // halves), halves == 1
     )
-    widgets = [
-        label(Box(GAP, 0, 400, HEADER), "RF station diagnostics", 22, bold=True, ink=WHITE),
-        *_counts(site, Box(420, 7, 1000, 34)),
-        *tabs(WIDE, "Overview", linac_tabs(site)),
-        *linac_headlines(site, linac),
-    ]
+    widgets = linac_header(site, "Overview", "RF station diagnostics")
     for index, table in enumerate(tables.columns(halves)):
         widgets += _table(site, table, names[index * rows : (index + 1) * rows], columns, pitch)
     across = tables.width // _PROCESS_WIDTH
     for index, process in enumerate(site.processes):
         row, column = divmod(index, across)
         place = Box(GAP + column * _PROCESS_WIDTH, tables.bottom + 4 + 22 * row, _PROCESS_WIDTH, 20)
-        widgets += _process(place, process.infix)
+        widgets += uptime(place, process)
     height = tables.bottom + 4 + 22 * math.ceil(len(site.processes) / across)
     return display("RF stations", WIDE, height, {"P": site.config.prefix}, widgets)
-
-
-def _counts(site: Site, box: Box) -> list[Element]:
-    """How many cavities are in each condition. One may be in several, so that none is hidden."""
-    names = site.cavities
-
-    def each(suffix: str) -> list[str]:
-        return [term(suffix, name) for name in names]
-
-    counted = (
-        ("major", Light.MAJOR, [f"({level}==2)" for level in each("FAULT:LEVEL")]),
-        ("minor", Light.MINOR, [f"({level}==1)" for level in each("FAULT:LEVEL")]),
-        ("arc, quench or trip", Light.CLEARED, [f"({it}>0)" for it in each("FAULT:SUDDEN")]),
-        ("without data", Light.INVALID, [f"({severity(it)}>2)" for it in each("FAULT")]),
-        ("with RF off", Light.RF_OFF, [is_state(State.RF_OFF, name) for name in names]),
-    )
-    widgets = []
-    for (words, light, terms), place in zip(counted, box.columns(len(counted), 8), strict=True):
-        # A sum takes on the alarm of a PV that is lost, and would not be shown. A maximum does not.
-        count, about = f"max(0, {'+'.join(terms)})", f"Stations: {words}"
-        if len(names) > MOST_MACROS:
-            count = count.replace("$(P)", site.config.prefix)
-        plain: dict[str, Any] = {"plain": True, "precision": 0, "tooltip": about}
-        widgets += [
-            lamp(place, choose((f"({count})>0", light), otherwise=Light.OK), about, worded=False),
-            readback(place.part(4, 0, 44), formula(count), 22, True, RIGHT, **plain),
-            label(place.part(56, 0), words, 15),
-        ]
-    return widgets
 
 
 def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
@@ -122,7 +85,8 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
     ) -> _Column:
         def fill(box: Box, name: str) -> list[Element]:
             text = while_reached(shown(name), name)
-            return [paragraph(box.part(3, 0), text, size, align=align, vertical_alignment=MIDDLE)]
+            fits = min(size, _two_lines(box.height))
+            return [paragraph(box.part(3, 0), text, fits, align=align, vertical_alignment=MIDDLE)]
 
         return _Column(heading, width, align, fill)
 
@@ -141,7 +105,7 @@ def _columns(site: Site, name_width: int, roomy: bool) -> list[_Column]:
         _Column("Station", name_width, CENTRE, _link),
         _Column("Fault, and its age", 336, CENTRE, _fault),
         _Column("State, or forecast", 138, CENTRE, partial(_state, site)),
-        words("Value at fault, or nearest to its limit", 330 * roomy, value, 13 if roomy else 11),
+        words("Value at fault, or nearest to its limit", 330 * roomy, value, 13),
         _Column("Last 24 h" if roomy else "24 h", 150 if roomy else 34, CENTRE, _day),
         *([main(*it) for it in headings] if roomy else ()),
         *(
@@ -169,8 +133,14 @@ def _table(
     # The button stays clear of it, and can be pressed.
     left = 6 + columns[0].width + 1
     for row, name in zip(rows, names, strict=True):
-        widgets.append(veil(row.part(left, 0, row.width - left - 2), _is_quiet(site, name)))
+        cells = row.part(left, 0, row.width - left - 2)
+        widgets += [veil(cells, _is_quiet(site, name)), *over_row(cells, name, _two_lines(pitch))]
     return widgets
+
+
+def _two_lines(height: int) -> int:
+    """The size of type of which two lines fit. Phoebus drops a line that does not, with no sign."""
+    return min(13, height // 2 - 4)
 
 
 def _is_quiet(site: Site, name: str) -> str:
@@ -247,14 +217,3 @@ def _arcs(box: Box, name: str) -> list[Element]:
     arcs = term("ARCS:HOUR", name)
     shown = formula(choose((f"{arcs}>0", arcs), otherwise='""'))
     return [readback(_line(box), shown, 13, align=RIGHT)]
-
-
-def _process(box: Box, infix: str) -> list[Element]:
-    heartbeat, version = (f"`$(P){infix}{IOC_PVS[it].suffix}`" for it in ("HEARTBEAT", "VERSION"))
-    name = infix.removesuffix(":").removesuffix(":IOC") or "IOC"
-    about = formula(choose((is_valid(heartbeat), f'"version "+{version}'), otherwise='"no answer"'))
-    return [
-        label(box.part(0, 0, 124), f"{name} up for", 12, False, RIGHT, MUTED),
-        readback(box.part(128, 0, 76), measured(heartbeat), 12),
-        readback(box.part(206, 0), about, 12),
-    ]

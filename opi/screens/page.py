@@ -29,6 +29,7 @@ _TABS = (
     "Captured",
     "Microphonics",
     "History",
+    "Repair",
     "Expert",
 )
 _FITS_A_MACRO = re.compile(r"[A-Za-z0-9_.-]+")

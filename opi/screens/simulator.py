@@ -67,9 +67,9 @@ def simulated_linac(site: Site) -> str:
     """simulated_linac.bob"""
     left = linac.BODY.part(0, 0, 440)
     cascade = left._replace(height=48 + _PITCH * (len(_OF_THE_LINAC) + 1))
-    shared = left.part(0, cascade.height + GAP)
+    gallery = left.part(0, cascade.height + GAP, height=48 + _PITCH * 2)
+    shared = left.part(0, gallery.bottom + GAP - left.y)
     stations = linac.BODY.part(left.width + GAP, 0)
-    permit = inside(cascade).part(0, 4 + _PITCH * len(_OF_THE_LINAC), height=26)
     # So Phoebus takes no part of a group's name for a macro.
     groups = [it.name.replace("$", r"\$") for it in site.config.linac.layout.groups]
     shifts = [
@@ -81,28 +81,45 @@ def simulated_linac(site: Site) -> str:
             cascade.part(cascade.width - 122, 6, 110, 26), "Clear", _of_linac(served.LINAC_CLEAR)
         ),
         *_settings(inside(cascade), _OF_THE_LINAC, _of_linac),
-        label(permit.part(0, 0, 200), served.LINAC_TRIP.description),
-        readback(permit.part(permit.width - 110, 0), _of_linac(served.LINAC_TRIP), 14, True, RIGHT),
+        *_reading(inside(cascade), len(_OF_THE_LINAC), served.LINAC_TRIP),
+        *panel(gallery, "The gallery"),
+        *_settings(inside(gallery), [served.GALLERY_HEAT], _of_linac),
+        *_reading(inside(gallery), 1, served.GALLERY),
         *panel(shared, f"{served.SHIFT.description}, of each group"),
         *_settings(inside(shared), shifts[: inside(shared).height // _PITCH], _of_linac),
-        *panel(stations, "Turn the beam's phase from a station on, or let it trip first"),
+        *panel(
+            stations,
+            "Turn the beam's phase from a station on (deg), let its receiver follow the gallery's "
+            "temperature (deg/K), or let it trip first",
+        ),
         *_stations(inside(stations), site.cavities),
     ]
     return linac.linac_page(site, "Simulated linac", widgets, S=served.PREFIX)
+
+
+def _reading(room: Box, index: int, record: served.SimPv) -> list[Element]:
+    """A value of the linac's, in that row of `_settings`."""
+    row = room.part(0, 4 + index * _PITCH, height=26)
+    return [
+        label(row.part(0, 0, row.width - 116), record.description),
+        readback(row.part(row.width - 110, 0), _of_linac(record), 14, True, RIGHT),
+    ]
 
 
 def _stations(room: Box, names: Sequence[str]) -> list[Element]:
     """As many as there is room for."""
     rows, widgets = room.height // _PITCH, []
     name_width = 12 + 9 * max(map(len, names))
-    columns = room.columns(room.width // (name_width + 220), 32)
+    columns = room.columns(room.width // (name_width + 336), 32)
     for index, name in enumerate(names[: rows * len(columns)]):
         row = columns[index // rows].part(0, 4 + index % rows * _PITCH, height=26)
-        step, trip = (_of_linac(it) + name for it in (served.BEAM_STEP, served.CASCADE))
+        records = (served.BEAM_STEP, served.GALLERY_DRIFT, served.CASCADE)
+        step, drift, trip = (_of_linac(it) + name for it in records)
         widgets += [
             label(row.part(0, 0, name_width), name),
             entry(row.part(name_width, 0, 100), step),
-            press(row.part(name_width + 106, 0, 80), "Trip first", trip),
+            entry(row.part(name_width + 106, 0, 110), drift),
+            press(row.part(name_width + 222, 0, 80), "Trip first", trip),
         ]
     return widgets
 

@@ -24,7 +24,7 @@ from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import DAY, WEEK, each_pulse, worst_trend
 from llrfdiag.opi.screens.status import has_cleared, text
 from llrfdiag.opi.screens.style import DARK, GAP, MUTED, RULE, WHITE, Box
-from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, paragraph, readback, rectangle
+from llrfdiag.opi.screens.widgets import CENTRE, RIGHT, label, link, paragraph, readback, rectangle
 from llrfdiag.opi.site import Site
 
 _UNREACHED = "See that the IOC runs, and that addr_list in Phoebus' settings names its host."
@@ -45,7 +45,8 @@ def station(site: Site) -> str:
         paragraph(inside(advice), formula(seen), 14, tooltip=pv("SUMMARY:TEXT")),
         *panel(events, "Latest events (UTC)"),
         text(events.part(GAP, 32, events.width - 2 * GAP, 86), "EVENTS", 12, interactive=True),
-        *panel(loop, "RF loop"),
+        *panel(loop, "RF loop", title_width=200),
+        link(loop.part(loop.width - 142, 5, 130, 26), "Accept a part...", "repair.bob"),
         *diagram(
             inside(loop), with_reference=any(site.has(it, "reference") for it in site.cavities)
         ),

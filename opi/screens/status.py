@@ -20,6 +20,7 @@ from llrfdiag.opi.screens.formulas import (
     term,
     while_reached,
 )
+from llrfdiag.opi.screens.out_of_service import over_banner
 from llrfdiag.opi.screens.style import MUTED, RULE, WHITE, Box, Light
 from llrfdiag.opi.screens.widgets import (
     CENTRE,
@@ -163,4 +164,5 @@ def banner(box: Box) -> list[Element]:
             vertical_alignment=MIDDLE,
         ),
         press(rest.part(rest.width - 82, 28, 72, 28), "Reset", pv("FAULT:RESET")),
+        *over_banner(rest.part(1, 1, first.right + 2 - rest.x, rest.height - 2)),
     ]

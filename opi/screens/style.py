@@ -33,6 +33,7 @@ class Light(enum.IntEnum):
     UNUSED = 7
     NO_LIMIT = 8
     NO_BEAM = 9
+    OUT_OF_SERVICE = 10
 
 
 # Each is light enough to carry black text.
@@ -47,6 +48,7 @@ LIGHTS = {
     Light.UNUSED: ("NOT USED", WHITE),
     Light.NO_LIMIT: ("NO LIMIT", WHITE),
     Light.NO_BEAM: ("NO BEAM", WHITE),
+    Light.OUT_OF_SERVICE: ("OUT", (208, 228, 220)),
 }
 
 GAP = 12

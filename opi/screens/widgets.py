@@ -100,6 +100,13 @@ def entry(box: Box, pv: str, show_units: bool = True) -> Element:
     return widget("textentry", "Entry", box, pv_name=pv, **text, **frame)
 
 
+def text_entry(box: Box, pv: str) -> Element:
+    """A line to type into an array of characters."""
+    frame = {"background_color": colour(WHITE), "border_alarm_sensitive": False}
+    text = _type(14, False, LEFT) | {"format": _STRING_FORMAT}
+    return widget("textentry", "Entry", box, pv_name=pv, **text, **frame)
+
+
 def choice(box: Box, pv: str) -> Element:
     """An enum to choose from."""
     return widget("combo", "Choice", box, pv_name=pv)
@@ -131,14 +138,26 @@ def lamp(box: Box, light: str, tooltip: str, size: int = 14, worded: bool = True
 
 def veil(box: Box, condition: str) -> Element:
     """While the condition holds, it makes pale whatever was drawn there before it."""
-    clear, pale = (*WHITE, 0), (*WHITE, _VEIL_OPACITY)
+    return _layer("Veil", box, condition, (*WHITE, _VEIL_OPACITY))
+
+
+def cover(box: Box, condition: str, fill: Rgb) -> Element:
+    """While the condition holds, it hides whatever was drawn there before it.
+
+    A text that is drawn on it must be blank at other times.
+    """
+    return _layer("Cover", box, condition, fill)
+
+
+def _layer(name: str, box: Box, condition: str, fill: tuple[int, ...]) -> Element:
+    clear = (*WHITE, 0)
     states = [
         element("state", value=value, label="", color=colour(rgba))
-        for value, rgba in enumerate((clear, pale))
+        for value, rgba in enumerate((clear, fill))
     ]
     return widget(
         "multi_state_led",
-        "Veil",
+        name,
         box,
         # A maximum has no alarm of its own.
         pv_name=formula(f"max(0, ({condition})>0)"),
@@ -191,9 +210,12 @@ def menu(box: Box, text: str, file: str, choices: dict[str, dict[str, str]]) -> 
     return widget("action_button", "Menu", box, text=text, actions=actions, tooltip=text)
 
 
-def press(box: Box, text: str, pv: str, question: str = "") -> Element:
-    """A button that writes 1, after asking the question if there is one."""
-    write = {"pv_name": "$(pv_name)", "value": 1}
+def press(box: Box, text: str, pv: str, question: str = "", value: int = 1) -> Element:
+    """A button that writes, after asking the question if there is one.
+
+    Phoebus greys it on a console that may not write the PV.
+    """
+    write = {"pv_name": "$(pv_name)", "value": value}
     action = element("action", {"type": "write_pv"}, description=text, **write)
     ask = {"show_confirm_dialog": True, "confirm_message": question} if question else {}
     return widget("action_button", "Button", box, text=text, pv_name=pv, actions=action, **ask)

@@ -1,4 +1,3 @@
-import itertools
 import json
 import math
 import re
@@ -31,6 +30,14 @@ def export(folder, *flags, out="out", **config):
 def archived(folder):
     requests = json.loads((folder / "archiver.json").read_text())
     return [request["pv"].partition("ca://")[2] for request in requests]
+
+
+def apart(a, b):
+    return a[2] <= b[0] or b[2] <= a[0] or a[3] <= b[1] or b[3] <= a[1]
+
+
+def within(a, b):
+    return b[0] <= a[0] and b[1] <= a[1] and a[2] <= b[2] and a[3] <= b[3]
 
 
 def test_committed_files_are_what_the_code_writes():
@@ -84,10 +91,13 @@ def test_widgets_stay_on_the_screen_and_apart_and_links_lead_somewhere(tmp_path,
             )
             assert 0 <= x < x + width <= int(root.findtext("width")) <= 1900
             assert 0 <= y < y + height <= int(root.findtext("height")) <= 820
+            box = (x, y, x + width, y + height)
+            if widget.findtext("name") == "Cover":
+                # It hides the widgets that lie within it, and those after it take their room.
+                boxes = [it for it in boxes if not within(it, box)]
             if widget.get("type") not in ("rectangle", "multi_state_led", "polyline"):
-                boxes.append((x, y, x + width, y + height))
-        for a, b in itertools.combinations(boxes, 2):
-            assert a[2] <= b[0] or b[2] <= a[0] or a[3] <= b[1] or b[3] <= a[1], screen.name
+                assert all(apart(it, box) for it in boxes), screen.name
+                boxes.append(box)
         assert all((folder / file.text).is_file() for file in root.iter("file"))
 
 
@@ -103,6 +113,8 @@ def test_every_split_is_covered(tmp_path, flags, infixes):
     folder = export(tmp_path, *flags, cavities=3)
     shown = pvs_of(folder / "overview.bob")
     assert {pv for pv in shown if "HEARTBEAT" in pv} == {f"LLRF:{i}HEARTBEAT" for i in infixes}
+    reloads = {pv for pv in pvs_of(folder / "processes.bob") if "RELOAD" in pv}
+    assert reloads == {f"LLRF:{i}RELOAD{end}" for i in infixes for end in ("", ":TEXT")}
     summaries = [pv for pv in archived(folder) if pv.endswith(":ALARM")]
     assert summaries == [f"LLRF:{infix}ALARM" for infix in infixes]
     for name in ("CAV01", "CAV02", "CAV03"):

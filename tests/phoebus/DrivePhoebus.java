@@ -9,6 +9,7 @@ import javafx.scene.*;
 import javafx.scene.control.*;
 import javafx.scene.input.*;
 import javafx.scene.text.Text;
+import javafx.stage.Window;
 import javax.imageio.ImageIO;
 import org.csstudio.display.builder.model.DisplayModel;
 import org.csstudio.display.builder.model.widgets.plots.XYPlotWidget;
@@ -63,6 +64,8 @@ public class DrivePhoebus {
             case "type" -> type(all(screen, TextField.class).get(Integer.parseInt(words[1])), words[2]);
             case "choose" -> all(screen, MenuButton.class).get(0).getItems().stream()
                 .filter(item -> item.getText().equals(words[1])).findFirst().orElseThrow().fire();
+            case "answer" -> ((ButtonBase) dialogs().get(0)
+                .lookupButton(words[1].equals("Yes") ? ButtonType.YES : ButtonType.NO)).fire();
             case "plots" -> plots(display);
             case "picture" -> ImageIO.write(
                 SwingFXUtils.fromFXImage(screen.snapshot(null, null), null), "png", new File(words[1]));
@@ -82,6 +85,10 @@ public class DrivePhoebus {
             around = around.getParent();
         var room = ((ScrollPane) around).getViewportBounds();
         say("room", (int) room.getWidth() + " " + (int) room.getHeight());
+        for (DialogPane dialog : dialogs()) {
+            say("question", dialog.getHeaderText());
+            all(dialog, Label.class).forEach(DrivePhoebus::sayIfClipped);
+        }
         for (TextArea area : all(screen, TextArea.class))
             say("log", area.getText());
         for (Labeled label : all(screen, Labeled.class)) {
@@ -91,10 +98,21 @@ public class DrivePhoebus {
             // A readback shows its PV's name in angle brackets until it has a value.
             if (label.getText().matches("<.*>"))
                 say("unfilled", label.getText());
-            // JavaFX draws a text that does not fit with an ellipsis in place of its end.
-            if (label.lookup(".text") instanceof Text drawn && !drawn.getText().equals(label.getText()))
-                say("clipped", label.getText());
+            if (label.getStyleClass().contains("not_enabled"))
+                say("greyed", label.getText());
+            sayIfClipped(label);
         }
+    }
+
+    /** JavaFX draws a text that does not fit without its end. */
+    static void sayIfClipped(Labeled label) {
+        if (label.lookup(".text") instanceof Text drawn && !drawn.getText().equals(label.getText()))
+            say("clipped", label.getText());
+    }
+
+    static List<DialogPane> dialogs() {
+        return Window.getWindows().stream()
+            .flatMap(window -> all(window.getScene().getRoot(), DialogPane.class).stream()).toList();
     }
 
     /** Each plotted array: its PV, its number of points, the last and the middle one, and its time. */

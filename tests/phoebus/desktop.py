@@ -176,7 +176,7 @@ def desktop(class_path, folder, screens, ports, first="overview.bob"):
                 try:
                     # Phoebus cannot leave a screen that is still starting.
                     wanted = pvs_of(screens / first)
-                    phoebus.see(lambda seen: wanted <= set(seen["connected"]), 300)
+                    phoebus.see(lambda seen: seen["text"] and wanted <= set(seen["connected"]), 300)
                     yield phoebus
                 finally:
                     log = (line for line in java.lines if not line.startswith("> "))

@@ -45,7 +45,7 @@ def assert_read_whole(said, folder):
 
 def test_committed_files(phoebus_jars, tmp_path):
     said = read(phoebus_jars, tmp_path, COMMITTED)
-    assert len(said) == 18
+    assert len(said) == 20
     assert_read_whole(said, COMMITTED)
 
 

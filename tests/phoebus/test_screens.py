@@ -19,7 +19,7 @@ from tests.phoebus.live import four_stations
 pytestmark = [pytest.mark.phoebus, pytest.mark.timeout(900)]
 
 SCREENS = sorted(COMMITTED.glob("*.bob"))
-OF_THE_LINAC = ("linac", "along", "simulated_linac")
+OF_THE_LINAC = ("linac", "along", "processes", "simulated_linac")
 # The lamps', and those of Phoebus' own borders for MAJOR, INVALID and a lost PV.
 ALARM_COLOURS = {LIGHTS[it][1] for it in (Light.MAJOR, Light.INVALID)}
 ALARM_COLOURS |= {(255, 0, 0), (255, 0, 255), (200, 0, 200)}
