@@ -22,7 +22,7 @@ _IN_PERCENT = np.array([QUANTITIES[key].unit == "%" for key in NAMES])
 UNDO, REPLACED = "undo", "replaced"
 # In every release, only this tells the event of an undo from that of a calibration.
 _UNDO_TEXT = "Returned to the calibration before"
-_ZEROING_EVENTS = (EventKind.CALIBRATION, EventKind.REFERENCE, "accepted")
+_ZEROING_EVENTS = (EventKind.CALIBRATION, EventKind.REFERENCE, EventKind.ACCEPTED)
 
 
 class Zero(NamedTuple):
