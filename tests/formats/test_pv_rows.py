@@ -56,6 +56,7 @@ FORMS = {
     "camonitor -t c": "{pv} ({day} {time}) {count} {values}  ",
     "pvget": "{pv} {day} {time}  [{commas}]",
     "LCLS-II": "# Cavity\n{pv} {day}_{time} {values}\n{pv}.EGU {day}_{time} MV\n{pv}.HOPR 3",
+    "through a spreadsheet": ",{pv},{day} {time},{count}.0,{commas}",
     "name and values": "{pv} {values}",
 }
 
@@ -65,7 +66,7 @@ FORMS = {
 def test_each_form_gives_the_same_pulses(saved, caplog, form, count):
     path = saved(lines(FORMS[form], VALUES[:count]))
     assert_array_equal(read(path, Inputs(**NAMED)), PULSES[:count])
-    assert not caplog.text
+    assert "WARNING" not in caplog.text
 
 
 def test_terse_rows_are_numbered(saved):
@@ -99,6 +100,12 @@ def test_a_wide_table_with_labels_is_still_a_table(saved, label):
     path = saved(",".join([label.format(n), *map(str, row)]) for n, row in enumerate(table))
     numbered = {name: {"i": 2 * n + 1, "q": 2 * n + 2} for n, name in enumerate(ROWS)}
     assert_array_equal(read(path, Inputs(**numbered)), PULSES[:1])
+
+
+def test_a_long_title_does_not_make_a_table_a_row_of_a_pv(saved):
+    table = [" ".join(map(str, row)) for row in VALUES[0].T]
+    path = saved(["Sources:" + " ADC1" * 64, " ".join(PVS), *table])
+    assert_array_equal(read(path, Inputs(**NAMED)), PULSES[:1])
 
 
 def test_times_are_local(saved):
@@ -158,7 +165,11 @@ REFUSED = {
     "unequal numbers of rows": lines(FORMS["caget"], VALUES)[:-1],
     "no pulse has a row of each PV": lines(pulses=VALUES, late_s=1),
     "'01/02/2026' after RF:PIC:I is not a time": lines("{pv} 01/02/2026 {time} {values}"),
-    r"'\+0.100000' after RF:PIC:I is not a time": lines("{pv}  +0.100000 {count} {values}"),
+    r"'\+0.100000' after RF:PIC:I is not a time": [
+        *lines(),
+        *lines("{pv}  +0.100000 {count} {values}"),
+    ],
+    "caget -d is not read": lines("{pv}\n    Native data type: DBF_DOUBLE\n    Value: {values}"),
     "'2026-02-31 12:00:00.000000' is not a time": lines("{pv} 2026-02-31 {time} {values}"),
     ":1: 'x' in row RF:PIC:I is not a number": lines("{pv} {values} x"),
 }

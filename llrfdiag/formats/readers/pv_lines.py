@@ -9,12 +9,13 @@ from typing import NamedTuple
 from llrfdiag.formats.readers.arrays import ContentError
 from llrfdiag.formats.readers.cells import SEPARATORS, is_number, split_cells, trimmed
 from llrfdiag.formats.readers.layout import HEAD_LINES, without_comment
+from llrfdiag.text import number_in
 
 # No pulse is shorter. So a waveform has as many values, and a table of samples as many rows.
 _FEWEST_SAMPLES = 40
 _GAP = r"(?: *[\t,;|] *| +|$)"
 _DATE = r"\d{4}-\d\d-\d\d[ T_]\d\d:\d\d:\d\d(?:\.\d+|,\d+(?=[\"\t;| ]))?(?:Z|[-+]\d\d:?\d\d)?"
-_NAME = re.compile(rf'\s*"?([^\s,;|"*]+)"?{_GAP}')
+_NAME = re.compile(rf'[\s,;|]*"?([^\s,;|"*]+)"?{_GAP}')
 # camonitor can add the client's time, in brackets. Scripts write seconds since 1970.
 _TIME = re.compile(
     rf' *"?(?:\(?(?P<date>{_DATE})\)?(?:\({_DATE}\))?|<undefined>(?:\({_DATE}\))?'
@@ -29,6 +30,7 @@ class PvLine(NamedTuple):
     name: str
     time_ns: int | None
     rest: str
+    local_time: bool = False
 
     @property
     def failure(self) -> str:
@@ -65,14 +67,15 @@ def parse_line(line: str, number: int = 0) -> PvLine:
     if not (time := _TIME.match(line, name.end())):
         return PvLine(name[1], None, line[name.end() :])
     try:
-        return PvLine(name[1], _time_ns(time), line[time.end() :])
+        local = bool(time["date"]) and not datetime.fromisoformat(time["date"]).tzinfo
+        return PvLine(name[1], _time_ns(time), line[time.end() :], local)
     except ValueError:
         raise ContentError(f"{time['date']!r} is not a time", number) from None
 
 
 def count_at(cells: list[str], place: int) -> bool:
     """Whether the cell at that place is the number of those after it."""
-    return cells[place : place + 1] == [str(len(cells) - place - 1)]
+    return place < len(cells) and number_in(cells[place]) == len(cells) - place - 1
 
 
 class RowForm(NamedTuple):
@@ -95,18 +98,31 @@ def _waveform(line: PvLine) -> tuple[str, list[str]] | None:
         for separator, cells in splits.items()
     }
     best = max(numbers, key=numbers.__getitem__, default="")
-    return (best, splits[best]) if best and numbers[best] >= _FEWEST_SAMPLES else None
+    # Numbers that are misspelt count too, so that they are refused by name.
+    values = (cell for cell in splits.get(best, ()) if re.search(r"\d", cell))
+    long = len(list(islice(values, _FEWEST_SAMPLES))) == _FEWEST_SAMPLES
+    return (best, splits[best]) if long else None
+
+
+def _first_waveforms(lines: Iterable[str]) -> list[tuple[str, str, list[str]]]:
+    """The name, separator and cells of each. There are none if the rows of a table follow."""
+    found, samples = [], 0
+    for number, text in enumerate(islice(lines, HEAD_LINES), 1):
+        if text.startswith("    Native data type:"):
+            raise ContentError("the output of caget -d is not read; use caget -a", number)
+        line = parse_line(text, number)
+        if waveform := _waveform(line):
+            found.append((line.name, *waveform))
+        elif not line.name and re.search(r"\d[\s,;|\"]+[-+.]?\d", line.rest):
+            samples += 1
+        if _FEWEST_SAMPLES in (len(found), samples):
+            break
+    return found if samples < _FEWEST_SAMPLES else []
 
 
 def find_row_form(lines: Iterable[str]) -> RowForm | None:
     """The form of a file with a row for each PV. None for a table with a row for each sample."""
-    long = (
-        parse_line(line, number)
-        for number, line in enumerate(islice(lines, HEAD_LINES), 1)
-        if len(line) >= 2 * _FEWEST_SAMPLES
-    )
-    waveforms = ((line.name, *found) for line in long if (found := _waveform(line)))
-    if not (rows := list(islice(waveforms, _FEWEST_SAMPLES))):
+    if not (rows := _first_waveforms(lines)):
         return None
     names, separators, cells = zip(*rows, strict=True)
 

@@ -27,7 +27,10 @@ class Timeline:
         # A PV that is read twice within one pulse gives the same row twice.
         self._rows = dict(reversed(timed))
         distinct = all(self._rows[time_ns].digest == row.digest for time_ns, row in timed)
-        self.times_ns = sorted(self._rows) if distinct else []
+        # Only what a PV held before it was first processed has no time.
+        since = timed[0][1].line if timed else 0
+        stamped = all(row.time_ns or row.failure or row.line < since for row in rows)
+        self.times_ns = sorted(self._rows) if distinct and stamped else []
 
     def nearest(self, time_ns: int, tolerance_ns: float) -> Row | None:
         """The row of that time, within the tolerance."""

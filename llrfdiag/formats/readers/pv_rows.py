@@ -18,6 +18,8 @@ from llrfdiag.formats.readers.pv_matching import Pulses, Row, Timeline, match_ro
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
 _log = logging.getLogger(__name__)
+# Half the time between pulses at 1 kHz. Records that are stamped one by one differ by less.
+_SAME_PULSE_NS = 500_000
 
 
 def long_lines(stream: TextIO) -> Iterator[str]:
@@ -38,6 +40,7 @@ class PvRowReader:
         self._rows: dict[str, list[Row]] = {}
         self._widths: dict[str, int] = {}
         self._matched: Pulses | None = None
+        self._local_times = False
         stream.seek(0)
         position = stream.tell()
         for number, text in enumerate(long_lines(stream), 1):
@@ -45,8 +48,9 @@ class PvRowReader:
             name, failure = line.name, line.failure
             if not form.named:
                 cells = [] if name else line.cells(form.separator)
-                waveform = len(cells) > 2 and cells[0].isdecimal() and is_number(cells[1])
+                waveform = len(cells) > 2 and is_number(cells[0]) and is_number(cells[1])
                 name = str(len(self._rows)) if waveform or failure else ""
+            self._local_times |= line.local_time
             if name:
                 digest = hash(line.rest.strip())
                 row = Row(number, position, line.time_ns, digest, failure)
@@ -80,6 +84,8 @@ class PvRowReader:
 
     def select(self, names: Sequence[str]) -> None:
         self._matched = pulses = self._match(names)
+        if self._local_times:
+            _log.info("the file's times have no zone, and are taken as local time; TZ changes that")
         if pulses.left_out:
             _log.warning(
                 "%d of %d pulses are left out, since they lack a valid row of some PV. Rows: %s",
@@ -87,7 +93,7 @@ class PvRowReader:
                 pulses.left_out + len(pulses.rows),
                 ", ".join(f"{name} {len(self._rows_of(name))}" for name in names),
             )
-        if spread_ns := pulses.spread_ns:
+        if (spread_ns := pulses.spread_ns) > _SAME_PULSE_NS:
             _log.warning(
                 "rows whose times differ by up to %.3g s are taken for one pulse. "
                 "If they are from different pulses, the results are wrong",
