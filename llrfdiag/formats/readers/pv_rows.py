@@ -3,6 +3,7 @@
 import itertools
 import logging
 import re
+import time
 from collections.abc import Iterator, Sequence
 from typing import TextIO
 
@@ -85,7 +86,8 @@ class PvRowReader:
     def select(self, names: Sequence[str]) -> None:
         self._matched = pulses = self._match(names)
         if self._local_times:
-            _log.info("the file's times have no zone, and are taken as local time; TZ changes that")
+            zone = "/".join(dict.fromkeys(time.tzname))
+            _log.info("the file's times have no zone, and are taken as %s; TZ changes that", zone)
         if pulses.left_out:
             _log.warning(
                 "%d of %d pulses are left out, since they lack a valid row of some PV. Rows: %s",
