@@ -135,6 +135,9 @@ def test_compression_filters_are_found_by_a_new_process(tmp_path):
         "with open_pulses(sys.argv[1]) as it: print(sum(p.samples.sum() for p, _ in it))"
     )
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "12000j\n"
+    without = f"import sys; sys.modules['hdf5plugin'] = None; {code}"
+    done = subprocess.run([sys.executable, "-c", without, path], text=True, capture_output=True)
+    assert "pip install '.[filters]'" in done.stderr
 
 
 def test_a_filter_that_nobody_has_is_named(tmp_path):

@@ -72,8 +72,9 @@ def _read_filtered(
     except OSError:
         if absent := absent_filters(dataset):
             raise ContentError(
-                f"{name} needs the HDF5 filter {absent[0]}, which is not installed. Set "
-                "HDF5_PLUGIN_PATH to its folder, or save the file with gzip"
+                f"{name} needs the HDF5 filter {absent[0]}, which is not installed. For the usual "
+                "ones, install the extra llrfdiag[filters]: in a clone, pip install '.[filters]'. "
+                "Otherwise set HDF5_PLUGIN_PATH to its folder, or save the file with gzip"
             ) from None
         raise
 

@@ -1,5 +1,6 @@
 """How an HDF5 file stores its data: open for writing, behind links, or through filters."""
 
+import contextlib
 import math
 from pathlib import Path
 from typing import Any
@@ -99,4 +100,6 @@ def absent_filters(dataset: Any) -> list[str]:
 def load_filters(dataset: Any) -> None:
     """Add Blosc, LZ4, Zstandard, bitshuffle and the like to HDF5, if the dataset needs one."""
     if absent_filters(dataset):
-        import hdf5plugin  # noqa: F401
+        # Without the extra, reading the dataset says what to install.
+        with contextlib.suppress(ModuleNotFoundError):
+            import hdf5plugin  # noqa: F401
