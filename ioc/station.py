@@ -1,5 +1,6 @@
 """The path of a pulse through one cavity's part of the IOC: decode, analyse, judge, publish."""
 
+import functools
 import logging
 import math
 import time
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from llrfdiag.config import CavityConfig, Config
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
@@ -40,6 +42,7 @@ from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.publish.trends import REPLOT_S
 from llrfdiag.ioc.pvs.records import cavity_records
+from llrfdiag.ioc.pvs.status import ACCEPT_OF
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.folder import StateFolder
 from llrfdiag.ioc.storage.worker import Worker
@@ -140,7 +143,7 @@ class Station:
             shared.numerics,
             shared.fitter,
             disk,
-            lambda: self.posts.zeroing.drifts(),
+            lambda: self.posts.zeroing,
         )
         self._history: EventLog = EventLog(
             history_path(ioc.state_dir, config.name), folder, bus, shared.history_files
@@ -168,6 +171,8 @@ class Station:
         bus.subscribe(CalibrationChange, self._take_calibration)
         records["FAULT:RESET"].action = self._reset
         records["CAL:START"].action = self._start_calibration
+        for part, suffix in ACCEPT_OF.items():
+            records[suffix].action = functools.partial(self._start_calibration, part)
         records["CAL:UNDO"].action = lambda: self._calibrator.undo(records["CAL:UNDO"].writer)
         self._review()
         self.posts.zeroing.show(self._calibrator.store.record)
@@ -207,8 +212,8 @@ class Station:
 
     @property
     def calibrated_s(self) -> float | None:
-        """The POSIX time of the calibration in force, if there is one."""
-        return record.time_s if (record := self._calibrator.store.record) else None
+        """The POSIX time of the calibration in force or of its last accepted part, if any."""
+        return record.changed_s if (record := self._calibrator.store.record) else None
 
     @property
     def out_of_service(self) -> bool:
@@ -486,8 +491,15 @@ class Station:
             _log.info("%s: %s%s", self.config.name, state, reason and f": {reason}")
 
     def _take_calibration(self, change: CalibrationChange) -> None:
-        self._use()
         if change.moves_zeros:
+            self.means = self.posts.end_zero() or self.means
+        beam = self._analyzer.tracked if change.part and self._analyzer else None
+        self._use(beam and replace(beam, phase=beam.phase + change.field_turn))
+        if change.part:
+            self.posts.zeroing.show(self._calibrator.store.record)
+            news = (change.part, change.text, change.zeroed or {}, time.time_ns())
+            self.bus.publish(self._supervisor.accepted(*news))
+        elif change.moves_zeros:
             self.posts.zeroing.show(self._calibrator.store.record)
             self.bus.publish(
                 self._supervisor.calibrated(change.text, change.zeroed, time.time_ns())
@@ -505,7 +517,8 @@ class Station:
             known = replace(calibration, tracked=beam) if beam else calibration
             self._analyzer = Analyzer(self.config.cavity, known, searches=False)
             self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
-        self.posts.check.use(self.config.cavity, calibration, self.calibrated_s)
+        record = self._calibrator.store.record
+        self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)
 
     def _reset(self) -> None:
         who = self.records["FAULT:RESET"].writer
@@ -516,11 +529,12 @@ class Station:
         self._recorder.failed = False
         self._review()
 
-    def _start_calibration(self) -> Completion:
+    def _start_calibration(self, part: Location | None = None) -> Completion:
         state, reason, _ = self.bus.status.condition
         # Bad input may be the very thing that a new calibration mends, so it is left to screening.
         hopeless = state in (State.DISCONNECTED, State.STALE, State.RF_OFF)
-        done = self._calibrator.start(reason if hopeless else "", self.records["CAL:START"].writer)
+        who = self.records[ACCEPT_OF[part] if part else "CAL:START"].writer
+        done = self._calibrator.start(reason if hopeless else "", who, part)
         self._review()
         return done
 

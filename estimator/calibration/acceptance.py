@@ -36,6 +36,7 @@ from llrfdiag.estimator.supervision.limits import Limits, judge
 from llrfdiag.estimator.supervision.losses import loss_began
 
 _Q, _DISTORTION = "loaded_q_change_percent", "forward_distortion_percent"
+_GAIN = "receiver_gain_db"
 _CHAINS = ("forward_drift_deg", "receiver_drift_deg")
 _MONITORS = (Location.FORWARD_MONITOR, Location.REFLECTED_MONITOR)
 # The field of `Shift` for each part that has a phase and a gain.
@@ -47,7 +48,7 @@ _FACTORS = {
 }
 
 _DISTURBED = Code("disturbed_pulse", "the pulses are cut, or lose loaded Q part of the way")()
-_STILL_UNCERTAIN = Code("still_uncertain", "it is not measured well enough: {value} would be {why}")
+_STILL_UNCERTAIN = Code("still_uncertain", "it is not measured well enough, and would be {why}")
 _AT_ZERO = Code("at_zero", "it reads 0 already")()
 _WOULD_READ = Code(
     "would_read", "{value} would then read {after:+.3g} in place of {due:+.3g} {unit}"
@@ -135,7 +136,7 @@ def _new_working_point(
     What the receivers' flaws do to the coupler's relation is known only at the calibration's
     phases. Elsewhere it has a sigma s, which would leave the receiver and the monitors undecided
     for good. The part's new zero takes up that error, so s counts from these pulses, and only this
-    is left in the other parts:
+    is left in the other parts, and never more than s:
 
         a monitor is accepted   in the chains     good s (+) GOOD_RECEIVER_FLAW |1 - exp(j turn)|
         the receiver            in the monitors   good s (+) MISFIT_SHARE hidden (+) s / COVERAGE
@@ -158,24 +159,33 @@ def _new_working_point(
         turn = float(np.median([abs(it.apart.imag) for it in fits]))
         left = math.hypot(left, tuning.GOOD_RECEIVER_FLAW * 2 * math.sin(turn / 2))
         return shift._replace(sigmas=dict.fromkeys(_CHAINS, left))
-    # Of each difference, only as much as the flaws could have caused.
-    hidden = min(abs(np.mean([it.monitors - it.apart for it in fits])), tuning.SIGNIFICANCE * sigma)
+    hidden = tuning.MISFIT_SHARE * abs(np.mean([it.monitors - it.apart for it in fits]))
     unvouched = sigma / tuning.COVERAGE * any(it.apart for it in fits)
-    return shift._replace(monitor_sigma=math.hypot(left, tuning.MISFIT_SHARE * hidden, unvouched))
+    return shift._replace(monitor_sigma=min(sigma, math.hypot(left, hidden, unvouched)))
 
 
 def _of_cavity(cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]) -> Shift:
-    """A coupler that passes c times the power also shows sqrt(c) times the field to the monitors.
+    """The loss by the decay, and the coupling c by the fill, which tells the coupler from the walls.
 
-    That reads as a gain of the receiver, which is undecided only for as long as Q reads changed.
+    A coupler that passes c times the power shows sqrt(c) times the field to the monitors. That
+    reads as a gain of the receiver, and belongs to the cavity's zero. With e the extra loss:
+
+        receiver = 1 / sqrt(c),    sigma(log receiver) = sigma(e) / (kappa c)
     """
-    read = [it for _, it in _read(cavity, calibration, pulses)]
-    refuse_if_most_failed(
-        sum(not it.loss.varied for it in read), [_DISTURBED for it in read if it.loss.varied]
+    read, measured = (
+        [it for _, it in _read(cavity, calibration, pulses)],
+        calibration.measured(cavity),
     )
-    loss = np.nanmean([it.decay.loss for it in read]) / calibration.measured(cavity).bandwidth
-    coupling = float(np.median([it.loss.coupling for it in read]))
-    return Shift(receiver=coupling**-0.5, loss=float(loss), coupling=coupling)
+    loss = float(np.nanmean([it.decay.loss for it in read])) / measured.bandwidth
+    coupling, sigma = np.median([(it.loss.coupling, it.loss.sigma) for it in read], axis=0).tolist()
+    sigmas = {"receiver_drift_deg": sigma / (measured.kappa * coupling)} if coupling != 1 else {}
+    return Shift(receiver=coupling**-0.5, loss=loss, coupling=coupling, sigmas=sigmas)
+
+
+def _coupler_gain_db(cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]) -> float:
+    """The part of the receiver's gain that is a changed coupler's; see `_of_cavity`."""
+    couplings = [it.loss.coupling for _, it in _read(cavity, calibration, pulses)]
+    return -10 * math.log10(np.median(couplings))
 
 
 def _of_drifts(
@@ -204,9 +214,6 @@ def _check_result(
         if any(abs(miss) > bar for miss in departures(it.key, [expected], found)):
             how = _WOULD_READ(value=it.pv, after=found, due=expected, unit=it.unit)
             raise CalibrationError(NOT_TOLD_APART(how=how))
-        # An undecided value would not end the part's alarm.
-        if expected == 0 and it.key in due and (why := after.why_unknown(it.key)):
-            raise CalibrationError(_STILL_UNCERTAIN(value=it.pv, why=why))
 
 
 def _with_sigmas(
@@ -246,30 +253,34 @@ def accept(cavity: Cavity, calibration: Calibration, part: Location, present: Pr
     }
     if part is Location.RECEIVER_CHAIN or part in _MONITORS:
         shift = _new_working_point(cavity, calibration, pulses, part)
-    before, (lead, *others) = mean_with(shifted(calibration, shift)), errors
+    before, lead = mean_with(shifted(calibration, shift)), values_of(part)[0].key
 
     # A new fit knows only the drive levels of these pulses, so one that still holds is kept.
-    reshaped = _DISTORTION in others and (
+    reshaped = _DISTORTION in errors and (
         before.number(_DISTORTION) > negligible(_DISTORTION, limits)
         or not before.undecided.keys().isdisjoint(errors)
     )
     if reshaped:
         calibration = _reshaped(cavity, calibration, pulses)
-    else:
-        # A gain that is undecided may be the coupler's.
-        others = [key for key in others if key != _DISTORTION and key not in before.undecided]
-    zeroed = {key: float(before.number(key)) for key in (lead, *others)}
+    zeroed = {key: float(before.number(key)) for key in errors if reshaped or key != _DISTORTION}
     if not any(zeroed.values()):
         raise CalibrationError(_AT_ZERO)
 
-    due = {key: 0.0 for key, value in zeroed.items() if value}
+    due = dict.fromkeys(zeroed, 0.0)
+    if _GAIN in zeroed:
+        due[_GAIN] = _coupler_gain_db(cavity, calibration, pulses)
+        zeroed[_GAIN] -= due[_GAIN]
     if part is Location.LOADED_Q:
         shift = _of_cavity(cavity, calibration, pulses)
-        due["receiver_gain_db"] = before.receiver_gain_db - 20 * math.log10(abs(shift.receiver))
+        due[_GAIN] = before.receiver_gain_db - _coupler_gain_db(cavity, calibration, pulses)
     else:
         shift = _of_drifts(shift, part, zeroed, before.oscillator_taken_out)
     after = mean_with(shifted(calibration, shift))
     shift = _with_sigmas(shift, before, after, lead, errors[lead])
     made = shifted(calibration, shift)
-    _check_result(before, mean_with(made), due, limits)
+    after = mean_with(made)
+    _check_result(before, after, due, limits)
+    # An undecided value would not end the part's alarm.
+    if why := after.why_unknown(lead):
+        raise CalibrationError(_STILL_UNCERTAIN(why=why))
     return Accepted(made, zeroed, shift, reshaped)

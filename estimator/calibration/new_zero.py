@@ -96,7 +96,7 @@ def _expecting(calibration: Calibration, factor: complex) -> Calibration:
 
 
 def _usual_forward(calibration: Calibration, factor: complex) -> Calibration:
-    """It stands for the raw forward wave at which that receiver's flaws were learned."""
+    """For a forward wave that is taken in other units."""
     healthy = calibration.noise
     return replace(
         calibration, noise=replace(healthy, usual_forward=healthy.usual_forward * factor)
@@ -185,7 +185,6 @@ def _phases(calibration: Calibration, shift: Shift) -> Calibration:
 def shifted(calibration: Calibration, shift: Shift) -> Calibration:
     """The calibration with its zeros moved, as it would be read back from a file."""
     moved = _monitor(_recentred(calibration, shift), FORWARD, shift.forward_monitor)
-    moved = _usual_forward(moved, 1 / shift.forward_monitor)
     moved = _monitor(moved, REFLECTED, shift.reflected_monitor)
     moved = _receiver(moved, shift.receiver)
     # Once the oscillator's drift is in the reference's zero, it is no longer taken out of forward.

@@ -247,6 +247,15 @@ class Supervisor:
             self._parts[part].expect_clearing("a calibration")
         return [self._event(Worded(EventKind.CALIBRATION, text, values=zeroed or {}), time_ns)]
 
+    def accepted(
+        self, part: Location, text: str, zeroed: Mapping[str, float], time_ns: int
+    ) -> list[Output]:
+        """One part has a new zero. Its values that are not in `zeroed` have theirs moved by 0."""
+        self._parts[part].expect_clearing("its acceptance")
+        text += f". {zeroed_in_words(zeroed, self.limits)}"
+        values = dict.fromkeys(self._parts[part].keys, 0.0) | dict(zeroed)
+        return [self._event(Worded(EventKind.ACCEPTED, text, (part,), values=values), time_ns)]
+
     def reset(self, who: str, time_ns: int) -> list[Output]:
         """FAULT:RESET, which also gives up on an alarm that a restart has left out of sight."""
         self._give_up(self._restored, "a reset", time_ns)

@@ -1,21 +1,23 @@
-"""Calibrating a running cavity: gathering pulses, CAL:START, CAL:UNDO and what they report."""
+"""Calibrating a running cavity: gathering pulses, the CAL buttons, and what they report."""
 
 import asyncio
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibration.acceptance import Accepted, Present, accept
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
 from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.events import EventKind
 from llrfdiag.formats.baselines import Baseline
@@ -48,6 +50,23 @@ class CalibrationChange(NamedTuple):
     moves_zeros: bool = True
     # For one that was made anew in place of another: each drift as it was before.
     zeroed: dict[str, float] | None = None
+    # If only one part has a new zero: which, and by how many radians that turns the model's field.
+    part: Location | None = None
+    field_turn: float = 0.0
+
+
+class Measured(Protocol):
+    """What the station reads now."""
+
+    def drifts(self) -> dict[str, float]:
+        """The values that a calibration would make zero."""
+
+    def present(self, pulses: Sequence[Pulse]) -> Present:
+        """These pulses, with what came before them."""
+
+
+def _action(part: Location | None) -> str:
+    return f"Accepting {part.label}" if part else "Calibration"
 
 
 def _calibrate(cavity: Cavity, pulses: list[Pulse]) -> _Made:
@@ -59,10 +78,7 @@ def _calibrate(cavity: Cavity, pulses: list[Pulse]) -> _Made:
 
 
 class Calibrator:
-    """Gathers pulses, has them fitted, and puts the result in force.
-
-    `drifts` gives the values that a calibration would now make zero.
-    """
+    """Gathers pulses, has them fitted, and puts the result in force."""
 
     def __init__(
         self,
@@ -74,19 +90,22 @@ class Calibrator:
         numerics: Worker,
         fitter: Fitter,
         disk: Worker,
-        drifts: Callable[[], dict[str, float]],
+        measured: Callable[[], Measured],
     ) -> None:
         self._config, self._records, self._bus, self._clock = config, records, bus, clock
-        self._numerics, self._fitter, self._drifts = numerics, fitter, drifts
+        self._numerics, self._fitter, self._measured = numerics, fitter, measured
         self.store = CalibrationStore(config, folder, disk, self._report)
         self.pulses = CalibrationPulses(self.store, folder, disk)
         # True while it wants to be offered pulses; `busy` also covers the fit.
         self.gathering = self.busy = self._stopped = False
         self._batch = Batch()
-        self._why_unsuitable = self._refusal = self._no_undo = ""
+        # `_declined` tells of a press that was refused at once, and is no obstacle to anything.
+        self._why_unsuitable = self._refusal = self._declined = ""
         self._since_s = 0.0
         # Who asked for the calibration that is under way, and the end that they wait for.
         self._who = ""
+        # The part that is being accepted, or None for a whole calibration.
+        self._part: Location | None = None
         self._done: Completion | None = None
         # The stored calibration as it holds for the present timing, or else why it does not.
         self.in_force = self.store.record.calibration if self.store.record else None
@@ -146,10 +165,18 @@ class Calibrator:
         self._carry()
         self._report()
 
-    def start(self, hindrance: str, who: str) -> Completion:
-        """CAL:START. Raises ValueError for a `hindrance`, which is known to stand in the way."""
+    def start(self, hindrance: str, who: str, part: Location | None = None) -> Completion:
+        """CAL:START, or a part's CAL:ACCEPT.
+
+        Raises ValueError for a `hindrance`, which is known to stand in the way.
+        """
+        if why := self._why_not_now(part):
+            self._declined = f"{_action(part)} refused: {why}"
+            self._report()
+            self._bus.log(EventKind.REFUSED, f"{_action(part)} by {who} refused: {why}")
+            raise ValueError(why)
         if not self.busy:
-            self._who, self._refusal, self._no_undo = who, "", ""
+            self._who, self._part, self._refusal, self._declined = who, part, "", ""
             if hindrance:
                 self._refuse(hindrance)
             else:
@@ -160,6 +187,14 @@ class Calibrator:
         self._done = self._done or asyncio.get_running_loop().create_future()
         return self._done
 
+    def _why_not_now(self, part: Location | None) -> str:
+        if self.busy and part is not self._part:
+            return f"{_action(self._part).lower()} is under way"
+        # Saving a part's zero would replace a file that cannot be used, as only CAL:START may.
+        if part and (self.in_force is None or self.store.unusable):
+            return "there is no calibration to change. Write 1 to CAL:START"
+        return ""
+
     def undo(self, who: str) -> Completion:
         """CAL:UNDO. Raises ValueError."""
         try:
@@ -167,19 +202,19 @@ class Calibrator:
                 raise ValueError("a calibration is under way")
             self.store.undo()
         except ValueError as error:
-            self._no_undo = f"Undo refused: {error}"
+            self._declined = f"Undo refused: {error}"
             self._report()
             self._bus.log(EventKind.REFUSED, f"Undo of the calibration by {who} refused: {error}")
             raise
         done: Completion = asyncio.get_running_loop().create_future()
         self.store.saver.save(done)
-        self._changed(f"Returned to the calibration before, by {who}")
+        self._changed(CalibrationChange(f"Returned to the calibration before, by {who}"))
         return done
 
     def dismiss(self) -> None:
         """Forget a refusal that has left a calibration in force."""
         if self.in_force:
-            self._refusal = self._no_undo = ""
+            self._refusal = self._declined = ""
             self._report()
 
     def offer(self, pulse: Pulse, time_ns: int, flaw: Diagnosis | None) -> None:
@@ -221,7 +256,15 @@ class Calibrator:
 
     def _fit(self) -> None:
         pulses, self._batch, self.gathering = self._batch.pulses, Batch(), False
-        config, zeroed = self._config, self._drifts()
+        config, part, calibration = self._config, self._part, self.in_force
+        if part:
+            given = (config.cavity, calibration, part, self._measured().present(pulses))
+            self._numerics.submit(
+                lambda: calibration and self._fitter.run(accept, *given),
+                lambda it: self._accepted(it, part, calibration),
+            )
+            return
+        zeroed = self._measured().drifts()
         self._numerics.submit(
             lambda: self._fitter.run(_calibrate, config.cavity, pulses),
             lambda it: self._fitted(it, config, zeroed),
@@ -233,9 +276,7 @@ class Calibrator:
         if self._stopped:
             return
         if isinstance(outcome, Exception):
-            if not isinstance(outcome, CalibrationError):
-                _log.error("%s: the calibration failed", self._config.name, exc_info=outcome)
-            self._refuse(str(outcome))
+            self._failed(outcome)
             return
         self._numerics.booked.discard(self)
         self.busy = self._automatic = False
@@ -245,29 +286,51 @@ class Calibrator:
         self.pulses.keep(typical)
         warnings = "".join(f"; {warning}" for warning in made.warnings)
         by = f"by {self._who}" if self._who else "from the first pulses"
-        self._changed(f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}", zeroed)
-        self._done, self._who = None, ""
+        news = f"Calibrated {by}, with a residual of {made.residual:.2%}{warnings}"
+        replaces = self.store.record and self.store.record.previous
+        self._changed(CalibrationChange(news, zeroed=zeroed if replaces else None))
+
+    def _accepted(
+        self, outcome: Accepted | Exception | None, part: Location, basis: Calibration | None
+    ) -> None:
+        if isinstance(outcome, Exception):
+            self._failed(outcome)
+        elif outcome is None or basis is not self.in_force:
+            self._refuse("the timing or the reference's zero changed meanwhile. Try again")
+        else:
+            self._numerics.booked.discard(self)
+            self.busy = False
+            self.store.accept(part, outcome, self._config)
+            self.store.saver.save(self._done)
+            news, turn = f"{part.label} accepted by {self._who}", outcome.shift.field_turn
+            self._changed(CalibrationChange(news, True, outcome.zeroed, part, turn))
+
+    def _failed(self, error: Exception) -> None:
+        if not isinstance(error, CalibrationError):
+            _log.error("%s: the calibration failed", self._config.name, exc_info=error)
+        self._refuse(str(error))
 
     def _refuse(self, reason: str) -> None:
         self._numerics.booked.discard(self)
         self.gathering = self.busy = False
         self._since_s = self._clock.now_s
+        action = _action(self._part)
         if not (self._automatic and self._refusal):
-            _log.warning("%s: calibration refused: %s", self._config.name, reason)
+            _log.warning("%s: %s refused: %s", self._config.name, action.lower(), reason)
             by = f" by {self._who}" if self._who else ""
-            self._bus.log(EventKind.REFUSED, f"Calibration{by} refused: {reason}")
-        self._refusal = f"Calibration refused: {reason}"
+            self._bus.log(EventKind.REFUSED, f"{action}{by} refused: {reason}")
+        self._refusal = f"{action} refused: {reason}"
         self._report()
         if self._done and not self._done.done():
             self._done.set_result(reason or "it failed")
-        self._done, self._who = None, ""
+        self._done, self._who, self._part = None, "", None
 
-    def _changed(self, news: str, zeroed: dict[str, float] | None = None) -> None:
-        _log.info("%s: %s", self._config.name, news)
-        self._refusal = self._no_undo = ""
+    def _changed(self, change: CalibrationChange) -> None:
+        _log.info("%s: %s", self._config.name, change.text)
+        self._done, self._who, self._part = None, "", None
+        self._refusal = self._declined = ""
         self._carry()
-        replaces = self.store.record and self.store.record.previous
-        self._bus.publish([CalibrationChange(news, zeroed=zeroed if replaces else None)])
+        self._bus.publish([change])
         self._report()
 
     def _carry(self) -> None:
@@ -284,7 +347,7 @@ class Calibrator:
 
     def _reference_taken(self, source: Calibration) -> None:
         news = "The reference's drift counts from these pulses. Every other zero is as it was"
-        if (drift := self._drifts().get("forward_drift_deg")) is not None:
+        if (drift := self._measured().drifts().get("forward_drift_deg")) is not None:
             news += f". The forward chain's drift of {drift:+z.2f} deg may be the oscillator's"
         _log.info("%s: %s", self._config.name, news)
         self.store.add_reference(source)
@@ -300,7 +363,7 @@ class Calibrator:
 
     def _report(self) -> None:
         record, store = self.store.record, self.store
-        lines = [self._refusal, self._no_undo]
+        lines = [self._refusal, self._declined]
         if store.unusable:
             lines.append(f"The stored calibration is not used: {store.unusable}")
         if self._uncarried:
@@ -314,12 +377,14 @@ class Calibrator:
         grave = store.saver.problem or (lines and self.in_force is None)
         severity = Severity.MAJOR if grave else Severity.MINOR if lines else Severity.NO_ALARM
         if self.busy:
-            lines.append("Calibrating from the next pulses")
+            doing = _action(self._part) if self._part else "Calibrating"
+            lines.append(f"{doing} from the next pulses")
         elif record is None or self.in_force is None:
             lines.append("Write 1 to CAL:START to calibrate, which zeroes the drifts")
         elif record.time_s:
             carried = ", carried over from other timing" if self.carry_note else ""
             lines.append(f"The calibration of {utc(record.time_s)} is in force{carried}")
+            lines += [f"{at.label} was accepted at {utc(it)}" for at, it in record.accepted.items()]
             if self.reference.wanted:
                 lines.append(
                     "The reference gets its zero from the next pulses in which it is valid"

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.calibration.acceptance import Accepted
+from llrfdiag.estimator.calibration.new_zero import shifted
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.formats.calibrations import (
     CalibrationRecord,
     followed_settings,
@@ -33,7 +36,9 @@ def configured_calibration(config: CavityConfig) -> CalibrationRecord | None:
     own = CalibrationRecord.made_now(config, named.calibration)
     # What follows a PV stays as it was at the calibration, which is carried on from there.
     timing = {k: t for k, t in named.settings.items() if k in followed_settings(config)}
-    return replace(own, time_s=named.time_s, settings=own.settings | timing)
+    return replace(
+        own, time_s=named.time_s, settings=own.settings | timing, accepted=named.accepted
+    )
 
 
 class CalibrationStore:
@@ -67,6 +72,19 @@ class CalibrationStore:
     ) -> None:
         """Put in force one that was made with `config`, and keep the present one for `undo`."""
         self._replace(replace(CalibrationRecord.made_now(config, calibration), zeroed=zeroed))
+
+    def accept(self, part: Location, outcome: Accepted, config: CavityConfig) -> None:
+        """Give a part the zero that was found with `config`, and keep the present one for `undo`."""
+        record = self.record
+        assert record is not None
+        if not record.time_s:
+            record = replace(CalibrationRecord.made_now(config, record.calibration), time_s=0.0)
+        if outcome.reshaped:
+            record, made = record.carried_to(config), outcome.calibration
+        else:
+            # Each carrying costs accuracy, so what is stored stays with the timing it was made for.
+            made = shifted(record.calibration, outcome.shift)
+        self._replace(record.accepting(part, made, outcome.zeroed))
 
     def add_reference(self, source: Calibration) -> None:
         """Give the one in force the reference's zero of `source`. An undo stays what it was."""

@@ -50,7 +50,7 @@ class Publishers:
         self._status = StatusPvs(records, bus)
         self._losses, self._events = LatestLoss(records, bus), LatestEvents(records, bus)
         self.trends = Trends(records, bus, self.values, log.keep_minute)
-        self.zeroing = Zeroing(records, bus, self.values)
+        self.zeroing = Zeroing(records, bus, self.values, health)
         self.counters = Counters(records, health)
         self.check = CalibrationCheck(config, records)
         self.views = PulseViews(
@@ -71,8 +71,13 @@ class Publishers:
         self._status.post_ages()
         self._losses.close_second()
         self.microphonics.close_second()
-        self.zeroing.ask()
+        self.zeroing.close_second(means)
         self.counters.close_second(has_input=self._bus.status.condition.input_level < 2)
+        return means
+
+    def end_zero(self) -> Diagnosis | None:
+        """Close the second early, so that no mean mixes pulses that count from different zeros."""
+        self.trends.close_second(means := self.values.close_second())
         return means
 
     def break_down(self, reason: str, level: int) -> None:

@@ -2,7 +2,9 @@
 
 import cmath
 import math
+import re
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -19,6 +21,7 @@ from llrfdiag.estimator.calibration.reference import NO_ZERO_YET
 from llrfdiag.estimator.calibration.warnings import OTHER_BANDWIDTH
 from llrfdiag.estimator.channels import AUXILIARY, AWAITED
 from llrfdiag.estimator.model import Cavity, Timing
+from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.reasons import Code
 from llrfdiag.formats.versioned import Format
 
@@ -119,6 +122,45 @@ class CalibrationRecord:
     previous: "CalibrationRecord | None" = None
     # What each drift read, by the name of its value, when this calibration made that its zero.
     zeroed: dict[str, float] = field(default_factory=dict)
+    # The parts that were accepted since `time_s`, each with the time of its present zero. `zeroed`
+    # is then of the latest.
+    accepted: dict[Location, float] = field(default_factory=dict)
+
+    @property
+    def changed_s(self) -> float:
+        """When any drift last got a new zero."""
+        return next(reversed(self.accepted.values()), self.time_s)
+
+    def accepting(self, part: Location, calibration: Calibration, zeroed: dict[str, float]) -> Self:
+        """With a part's new zero. The identity then becomes a calibration like any other."""
+        now_s, others = time.time(), {at: it for at, it in self.accepted.items() if at is not part}
+        return replace(
+            self,
+            calibration=calibration,
+            time_s=self.time_s or now_s,
+            zeroed=zeroed,
+            accepted=others | {part: now_s},
+        )
+
+    def renamed(self, config: CavityConfig, former: Collection[str]) -> Self:
+        """As that cavity's own, if it was made under a `former` name. PVs may follow the name."""
+        if (old := self.cavity_name) not in former:
+            return self
+        followed = {
+            key: now
+            for key, now in _settings(config).items()
+            if key.startswith("sources.")
+            and re.fullmatch(
+                f"(?:{re.escape(old)}|{re.escape(config.name)})".join(
+                    map(re.escape, now.split(config.name))
+                ),
+                str(self.settings.get(key)),
+            )
+        }
+        previous = self.previous and self.previous.renamed(config, former)
+        return replace(
+            self, cavity_name=config.name, settings=self.settings | followed, previous=previous
+        )
 
     @classmethod
     def made_now(cls, config: CavityConfig, calibration: Calibration) -> Self:
@@ -214,6 +256,7 @@ def _to_dict(record: CalibrationRecord) -> dict[str, Any]:
         "settings": record.settings,
         "calibration": record.calibration.to_dict(),
         **({"zeroed": record.zeroed} if record.zeroed else {}),
+        **({"accepted": record.accepted} if record.accepted else {}),
     }
 
 
@@ -237,16 +280,21 @@ def parse_calibration(stored: dict[str, Any], version: int) -> Calibration:
     return _with_beam_zero(Calibration.from_dict(stored, absent | {"beam_zeros"}))
 
 
+def _time(time_s: float) -> float:
+    if not 0 <= time_s < _MAX_TIME_S:
+        raise ValueError(f"its time is {time_s}")
+    return float(time_s)
+
+
 def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
-    if not 0 <= body["time_s"] < _MAX_TIME_S:
-        raise ValueError(f"its time is {body['time_s']}")
     return CalibrationRecord(
         calibration=parse_calibration(body["calibration"], version),
         cavity_name=str(body["cavity"]),
-        time_s=float(body["time_s"]),
+        time_s=_time(body["time_s"]),
         settings={k: float(v) if type(v) is int else v for k, v in body["settings"].items()},
         previous=_from_dict(body["previous"], version) if body.get("previous") else None,
         zeroed={name: float(value) for name, value in body.get("zeroed", {}).items()},
+        accepted={Location(part): _time(it) for part, it in body.get("accepted", {}).items()},
     )
 
 
