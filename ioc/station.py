@@ -23,6 +23,7 @@ from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.calibrator import CalibrationChange, Calibrator
 from llrfdiag.ioc.calibration.fitter import Fitter
+from llrfdiag.ioc.calibration.orphans import earlier_state
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.capture.recorder import Recorder
 from llrfdiag.ioc.clock import AwakeClock
@@ -45,6 +46,7 @@ from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.pvs.status import ACCEPT_OF
 from llrfdiag.ioc.records import Completion
 from llrfdiag.ioc.storage.folder import StateFolder
+from llrfdiag.ioc.storage.renaming import Takeover, take_over
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
@@ -121,9 +123,10 @@ class Station:
             self._unstarted,
         )
         self._health = supervisor.health
-        self.folder = folder = StateFolder(
-            ioc.state_dir / config.name, bus, clock, shared.history_files, self._review
-        )
+        path = ioc.state_dir / config.name
+        # This comes before anything reads the folder.
+        self._takeover = take_over(path, config.renamed_from) if config.renamed_from else Takeover()
+        self.folder = folder = StateFolder(path, bus, clock, shared.history_files, self._review)
         self._limits = LimitFields(
             config,
             folder,
@@ -144,6 +147,7 @@ class Station:
             shared.fitter,
             disk,
             lambda: self.posts.zeroing,
+            lambda: earlier_state(ioc, config, self._takeover.failure),
         )
         self._history: EventLog = EventLog(
             history_path(ioc.state_dir, config.name), folder, bus, shared.history_files
@@ -181,9 +185,18 @@ class Station:
         """Raise UserError if another IOC has the state folder. A bad disk is only reported."""
         self.folder.claim()
         self._history.open()
+        self._tell_of_rename()
         self._review()
         self.posts.tick(time.monotonic())
         self.posts.zeroing.ask()
+
+    def _tell_of_rename(self) -> None:
+        news, failure = self._takeover
+        if news:
+            _log.info("%s: %s", self.config.name, news)
+            self.bus.log(EventKind.RENAMED, news)
+        elif unfollowed := self._calibrator.earlier or (failure and f"renamed_from: {failure}"):
+            self.bus.log(EventKind.REFUSED, f"Earlier state is not used: {unfollowed}")
 
     def queue(self) -> None:
         """Show that `start` is put off until other cavities are calibrated."""

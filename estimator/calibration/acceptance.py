@@ -165,7 +165,7 @@ def _new_working_point(
 
 
 def _of_cavity(cavity: Cavity, calibration: Calibration, pulses: Sequence[Pulse]) -> Shift:
-    """The loss by the decay, and the coupling c by the fill, which tells the coupler from the walls.
+    """The loss by the decay, and the coupling c by the fill, which tells coupler from walls.
 
     A coupler that passes c times the power shows sqrt(c) times the field to the monitors. That
     reads as a gain of the receiver, and belongs to the cavity's zero. With e the extra loss:

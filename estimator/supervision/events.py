@@ -42,6 +42,7 @@ class EventKind(enum.StrEnum):
     SHARD_BACK = "shard_back"
     SERVICE = "service"
     ACCEPTED = "accepted"
+    RENAMED = "renamed"
 
 
 # The kinds of a sudden loss of loaded Q. The last is for one that may have been either.

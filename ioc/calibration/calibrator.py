@@ -78,7 +78,10 @@ def _calibrate(cavity: Cavity, pulses: list[Pulse]) -> _Made:
 
 
 class Calibrator:
-    """Gathers pulses, has them fitted, and puts the result in force."""
+    """Gathers pulses, has them fitted, and puts the result in force.
+
+    `earlier_state` is asked if nothing is stored, and tells of state under another name.
+    """
 
     def __init__(
         self,
@@ -91,6 +94,7 @@ class Calibrator:
         fitter: Fitter,
         disk: Worker,
         measured: Callable[[], Measured],
+        earlier_state: Callable[[], str],
     ) -> None:
         self._config, self._records, self._bus, self._clock = config, records, bus, clock
         self._numerics, self._fitter, self._measured = numerics, fitter, measured
@@ -114,16 +118,27 @@ class Calibrator:
             numerics, fitter, self._reference_taken, self._reference_refused
         )
         self._follow_reference()
-        self._automatic = self.store.record is None and not self.store.unusable
+        has_file = self.store.saver.stored or self.store.unusable
+        # A calibration of its own accord would hide every drift that stands under the other name.
+        self.earlier = "" if has_file else earlier_state()
+        if self.earlier:
+            _log.error("%s: %s", config.name, self._earlier_advice)
+        self._automatic = not (self.store.record or self.store.unusable or self.earlier)
         if self._automatic:
             self._gather()
         self._report()
+
+    @property
+    def _earlier_advice(self) -> str:
+        return f"{self.earlier}, or write 1 to CAL:START to begin afresh"
 
     @property
     def obstacle(self) -> str:
         """With no calibration in force: why none is to be expected soon, or ""."""
         if self.store.unusable and not self.busy:
             return f"No calibration: {self.store.unusable}. Restore it, or write 1 to CAL:START"
+        if self.earlier and not (self.busy or self.in_force):
+            return f"No calibration: {self._earlier_advice}"
         if self._uncarried and not self.busy:
             return (
                 f"No calibration: {self._uncarried}. Set the timing back, or write 1 to CAL:START"
@@ -328,7 +343,7 @@ class Calibrator:
     def _changed(self, change: CalibrationChange) -> None:
         _log.info("%s: %s", self._config.name, change.text)
         self._done, self._who, self._part = None, "", None
-        self._refusal = self._declined = ""
+        self._refusal = self._declined = self.earlier = ""
         self._carry()
         self._bus.publish([change])
         self._report()
@@ -364,6 +379,8 @@ class Calibrator:
     def _report(self) -> None:
         record, store = self.store.record, self.store
         lines = [self._refusal, self._declined]
+        if self.earlier:
+            lines.append(self._earlier_advice)
         if store.unusable:
             lines.append(f"The stored calibration is not used: {store.unusable}")
         if self._uncarried:

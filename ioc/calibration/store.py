@@ -20,6 +20,7 @@ from llrfdiag.formats.calibrations import (
 )
 from llrfdiag.formats.versioned import UnreadableError, keep_copy
 from llrfdiag.ioc.storage.folder import StateFolder
+from llrfdiag.ioc.storage.renaming import former_names
 from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
@@ -74,7 +75,7 @@ class CalibrationStore:
         self._replace(replace(CalibrationRecord.made_now(config, calibration), zeroed=zeroed))
 
     def accept(self, part: Location, outcome: Accepted, config: CavityConfig) -> None:
-        """Give a part the zero that was found with `config`, and keep the present one for `undo`."""
+        """Give a part the zero that was found with `config`. The present one is kept for `undo`."""
         record = self.record
         assert record is not None
         if not record.time_s:
@@ -103,6 +104,7 @@ class CalibrationStore:
         except UnreadableError as error:
             self.unusable = str(error)
         else:
+            stored = stored and stored.renamed(self._config, former_names(self.path.parent))
             followed = followed_settings(self._config)
             if stored and (differences := stored.differences(self._config, followed)):
                 self._other_settings = True

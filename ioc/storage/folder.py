@@ -6,7 +6,7 @@ import logging
 import os
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from llrfdiag.errors import UserError
@@ -59,6 +59,16 @@ def _lock(path: Path) -> int:
         os.ftruncate(lock, 0)
         os.write(lock, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
     return lock
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a state folder for a moment. Raises OSError, or UserError if an IOC has it."""
+    lock = _lock(folder / "lock")
+    try:
+        yield
+    finally:
+        os.close(lock)
 
 
 class StateFolder:

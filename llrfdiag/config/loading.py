@@ -1,7 +1,7 @@
 """From a file or a dict to a checked configuration."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -55,6 +55,28 @@ def _cavities(data: Mapping[str, Any], mistakes: Mistakes) -> dict[str, Any]:
     }
 
 
+def _wrong_renames(config: Config) -> Iterator[tuple[str, str]]:
+    """Each cavity whose `renamed_from` is a mistake, with what is wrong."""
+    heirs: dict[str, str] = {}
+    for name, cavity in config.cavities.items():
+        if not (old := cavity.renamed_from):
+            continue
+        if rule := misnamed(old):
+            yield name, f"expected the cavity's former name; {rule}"
+        elif old == name:
+            yield name, "is the cavity's own name; give the one that it had before"
+        elif old in config.cavities:
+            yield (
+                name,
+                (
+                    f"{old} is still a cavity, and needs its state. To swap or shift names, "
+                    "go through names that are not in use"
+                ),
+            )
+        elif heirs.setdefault(old, name) != name:
+            yield name, f"{heirs[old]} is renamed from {old} too, and only one can have its state"
+
+
 def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
     if not isinstance(data, Mapping):
         found = "it is empty" if data is None else "this is not a configuration"
@@ -77,7 +99,10 @@ def _build(data: Any, folder: Path, mistakes: Mistakes) -> Config:
     }
     for name, message in clashes(users):
         raise mistakes.at(("cavities", users[name], "context", name), message)
-    return resolve(keys, folder)
+    config = resolve(keys, folder)
+    for name, message in _wrong_renames(config):
+        raise mistakes.at(("cavities", name, "renamed_from"), message)
+    return config
 
 
 def config_from_dict(data: Mapping[str, Any], folder: str | PathLike[str] = ".") -> Config:

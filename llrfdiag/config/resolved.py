@@ -47,6 +47,8 @@ class CavityConfig:
     follows: dict[str, Followed] = field(default_factory=dict)
     # The PVs that are kept beside the trends, by the user's name for each.
     context: dict[str, str] = field(default_factory=dict)
+    # The name whose stored state it takes over, or "".
+    renamed_from: str = ""
 
     @property
     def timing_pvs(self) -> list[str]:
@@ -169,6 +171,7 @@ def _cavity(name: str, keys: CavityKeys, folder: Path) -> CavityConfig:
             for key, rule in keys.followed.items()
         },
         context={key: with_name(pv, name) for key, pv in keys.context.items() if pv},
+        renamed_from=with_name(keys.renamed_from or "", name),
     )
 
 

@@ -133,6 +133,7 @@ class CavityKeys(Section):
     repetition_hz: _Rate | None = None
     timing_s: _Timing
     calibration: Text = "auto"
+    renamed_from: Text | None = None
     inputs: Inputs = Field(default_factory=Inputs)
     open_loop_s: Annotated[tuple[Seconds, Seconds], pair_of(TIME)] | None = None
     match: _Match = Field(default_factory=_Match)

@@ -28,6 +28,7 @@ from llrfdiag.formats.versioned import Format
 _DAMAGED_TIMING = Code("damaged_timing", "the timing in its file is damaged")
 # The last time that a date can show.
 _MAX_TIME_S = 253_402_214_400
+_PICKUP = "sources.pickup"
 # A calibration measures these for itself. They are stored only to tell what was configured.
 _MEASURED = ("half_bandwidth_hz", "coupling_beta")
 # What a calibration must hold from version 4 on. An older one that lacks it gets the default.
@@ -299,6 +300,21 @@ def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
 
 
 _FORMAT = Format("calibration", 5, lambda document: _from_dict(document, document["version"]))
+
+
+def pickup_source(config: CavityConfig) -> str:
+    """Where a cavity's pickup is read from, as every version of a calibration file has it."""
+    return str(_settings(config).get(_PICKUP, ""))
+
+
+def stored_pickup_source(path: Path) -> str:
+    """That of a file's calibration, even if the rest is damaged. Raises UnreadableError."""
+    return (
+        Format(_FORMAT.kind, _FORMAT.version, lambda it: str(it["settings"].get(_PICKUP, ""))).load(
+            path
+        )
+        or ""
+    )
 
 
 def stored_calibration_path(state_dir: Path, cavity_name: str) -> Path:

@@ -23,7 +23,7 @@ from llrfdiag.formats.calibrations import (
     save_calibration,
     stored_calibration_path,
 )
-from llrfdiag.offline.job import Job
+from llrfdiag.offline.job import Job, names_of
 from llrfdiag.offline.outputs import warn_of_misleading_name
 
 _log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ def write_calibration(path: Path, record: CalibrationRecord) -> None:
 
 
 def _from_record(job: Job, record: CalibrationRecord, origin: str) -> Calibration:
-    if record.cavity_name != job.config.name:
+    if record.cavity_name not in names_of(job.config, job.state_dir):
         _log.warning("%s was made for %s, not %s", origin, record.cavity_name, job.config.name)
     made = datetime.fromtimestamp(record.time_s, UTC)
     calibration = _announced(

@@ -25,6 +25,7 @@ from llrfdiag.formats.pulses import (
     open_pulses,
     read_capture_info,
 )
+from llrfdiag.ioc.storage.renaming import former_names
 from llrfdiag.offline.archive.losses import Lost
 from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.archive.span import ArchiveSpan
@@ -127,9 +128,22 @@ def _groups(recorded: Iterable[RecordedSeries]) -> Iterator[list[RecordedSeries]
     yield group
 
 
+def names_of(config: CavityConfig, state_dir: Path | None) -> tuple[str, ...]:
+    """A cavity's name, and those that it had before."""
+    stored = former_names(state_dir / config.name) if state_dir else ()
+    return (config.name, config.renamed_from, *stored)
+
+
+def _present_name(config: Config | None, name: str) -> str:
+    if config is None or name in config.cavities:
+        return name
+    heirs = (it.name for it in config.cavities.values() if name in names_of(it, config.state_dir))
+    return next(heirs, name)
+
+
 def _as_captured(config: Config | None, name: str | None, capture: CaptureInfo) -> CavityConfig:
-    captured = capture.cavity_name
-    if name is not None and name.lower() != captured.lower():
+    captured = _present_name(config, capture.cavity_name)
+    if name is not None and name.lower() not in (captured.lower(), capture.cavity_name.lower()):
         raise UserError(f"the file is a capture of {captured}, not of {name}")
     # A capture needs nothing of the configuration, so it can be read far from its IOC.
     known = (config and config.cavities.get(captured)) or CavityConfig(
