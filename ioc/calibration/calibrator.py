@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 
 from llrfdiag.config import CavityConfig
 from llrfdiag.errors import UserError
+from llrfdiag.estimator.acceptance.procedure import Accepted, Present, accept
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.acceptance import Accepted, Present, accept
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
 from llrfdiag.estimator.calibration.procedure import calibrate
@@ -275,7 +275,7 @@ class Calibrator:
         if part:
             given = (config.cavity, calibration, part, self._measured().present(pulses))
             self._numerics.submit(
-                lambda: calibration and self._fitter.run(accept, *given),
+                lambda: self._fitter.run(accept, *given) if calibration else None,
                 lambda it: self._accepted(it, part, calibration),
             )
             return

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from llrfdiag.config import CavityConfig
+from llrfdiag.estimator.acceptance.new_zero import shifted
+from llrfdiag.estimator.acceptance.procedure import Accepted
 from llrfdiag.estimator.calibrated.record import Calibration
-from llrfdiag.estimator.calibration.acceptance import Accepted
-from llrfdiag.estimator.calibration.new_zero import shifted
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.formats.calibrations import (
     CalibrationRecord,

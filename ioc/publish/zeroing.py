@@ -5,8 +5,8 @@ import functools
 import math
 from collections.abc import Iterable, Sequence
 
-from llrfdiag.estimator.calibration.acceptable import STEADY_S, values_of
-from llrfdiag.estimator.calibration.acceptance import Present
+from llrfdiag.estimator.acceptance.conditions import STEADY_S, values_of
+from llrfdiag.estimator.acceptance.procedure import Present
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.quantities import ALARMED, Location, Quantity
 from llrfdiag.estimator.result import Diagnosis

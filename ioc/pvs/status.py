@@ -35,7 +35,9 @@ ALARM_OF = {part: f"ALARM:{part.pv}" for part in Location}
 # For an alarm server. They are never INVALID, and do not fall between a fault's returns.
 ALERT_OF = {part: f"ALERT:{part.pv}" for part in Location}
 # Every part but the detuning has a zero. Each button's question is under its name and ":CONFIRM".
-ACCEPT_OF = {part: f"CAL:ACCEPT:{part.pv}" for part in Location if part is not Location.DETUNING}
+ACCEPT_OF: dict[Location, str] = {
+    part: f"CAL:ACCEPT:{part.pv}" for part in Location if part is not Location.DETUNING
+}
 INPUT_OF = {name: BY_NAME[name].pv for name in AUXILIARY}
 INSPECT_INPUT = "Inspect the IOC that serves the waveforms, and run llrfdiag check."
 

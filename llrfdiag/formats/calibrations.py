@@ -28,6 +28,7 @@ from llrfdiag.formats.versioned import Format
 _DAMAGED_TIMING = Code("damaged_timing", "the timing in its file is damaged")
 # The last time that a date can show.
 _MAX_TIME_S = 253_402_214_400
+_PARTS = {part.value: part for part in Location}
 _PICKUP = "sources.pickup"
 # A calibration measures these for itself. They are stored only to tell what was configured.
 _MEASURED = ("half_bandwidth_hz", "coupling_beta")
@@ -295,7 +296,7 @@ def _from_dict(body: dict[str, Any], version: int) -> CalibrationRecord:
         settings={k: float(v) if type(v) is int else v for k, v in body["settings"].items()},
         previous=_from_dict(body["previous"], version) if body.get("previous") else None,
         zeroed={name: float(value) for name, value in body.get("zeroed", {}).items()},
-        accepted={Location(part): _time(it) for part, it in body.get("accepted", {}).items()},
+        accepted={_PARTS[part]: _time(it) for part, it in body.get("accepted", {}).items()},
     )
 
 

@@ -5,9 +5,9 @@ import math
 
 import pytest
 
+from llrfdiag.estimator.acceptance.conditions import values_of
+from llrfdiag.estimator.acceptance.procedure import Present, accept
 from llrfdiag.estimator.analyzer import Analyzer
-from llrfdiag.estimator.calibration.acceptable import values_of
-from llrfdiag.estimator.calibration.acceptance import Present, accept
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.supervision.averages import mean_diagnosis

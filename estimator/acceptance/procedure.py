@@ -1,4 +1,4 @@
-"""Accepting one part: its present state becomes its zero, and every other value stays."""
+"""Measures a part in some pulses, gives it that zero, and checks that nothing else has moved."""
 
 import cmath
 import math
@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from llrfdiag.estimator import tuning
-from llrfdiag.estimator.analyzer import Analyzer
-from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
-from llrfdiag.estimator.calibration.acceptable import (
+from llrfdiag.estimator.acceptance.conditions import (
     NOT_TOLD_APART,
     departures,
     negligible,
@@ -19,8 +17,10 @@ from llrfdiag.estimator.calibration.acceptable import (
     steady_error,
     values_of,
 )
+from llrfdiag.estimator.acceptance.new_zero import Shift, shifted
+from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.calibrated.record import Calibration, MeanSigma
 from llrfdiag.estimator.calibration.amplifier import fit_amplifier
-from llrfdiag.estimator.calibration.new_zero import Shift, shifted
 from llrfdiag.estimator.calibration.selection import CalibrationError, refuse_if_most_failed
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pipeline import Stages

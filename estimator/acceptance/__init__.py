@@ -1,0 +1,1 @@
+"""Accepting one part: its present state becomes its zero, and every other value stays."""
