@@ -1,4 +1,9 @@
-"""The rms error of the flattop means on the simulated plants: `python -m benchmarks.accuracy`."""
+"""The rms error of the flattop means on the simulated plants: `python -m benchmarks.accuracy`.
+
+Each row is 20 seeds of 500 pulses, and each pulse is scored alone. Its detuning is drawn within
+5 kHz and both drifts within 5 degrees. Half the pulses carry beam of 0.25 at -30 degrees. The ideal
+plant is analysed with `calibration: identity`, and the imperfect one calibrates from 64 pulses.
+"""
 
 import numpy as np
 

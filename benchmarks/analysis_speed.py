@@ -1,6 +1,9 @@
 """A pulse's CPU time in `llrfdiag.analyze`, beside llrflibs: `python -m benchmarks.analysis_speed`.
 
 Each run is a whole call, with opening the recording and making every result.
+
+The pulses are the imperfect plant's, with beam, as complex arrays. I and Q in arrays of their own
+would take one more copy. The two programs take turns, and each figure is the median of the rounds.
 """
 
 import collections

@@ -2,6 +2,15 @@
 
 The plant is the imperfect one at noise 1e-3, self-calibrated, with beam in half the pulses.
 Every pulse is judged by itself, so `confirm_pulses` hides nothing.
+
+Sizes are drawn anew for each pulse, from 1.5 to 8 times the minor limit and of either sign. But
+loaded Q only falls, and compression only rises, to 4 times. A pulse is exact if the injected parts,
+and no others, are past their limits. Pairs with a monitor are phase faults, and other pairs can
+give the same data. Where the loaded Q falls by three quarters, too little transient is left to
+check a monitor, which is then INVALID.
+
+Twenty more stations have a reference channel, and each its own calibration. Their faults are 1.5 to
+8 degrees, and a pulse counts if that part alone is blamed, with the right cause.
 """
 
 import argparse

@@ -1,6 +1,12 @@
 """How well the start of a loss is found: `python -m benchmarks.losses`.
 
 The plant is the imperfect one at noise 1e-3, self-calibrated, with beam in half the pulses.
+
+Each loss takes 30 % of the loaded Q, unless its row says otherwise. An arc is a step, and a quench
+grows along a line. A random station has 10 losses of each kind. An onset is near within 15 us on
+the paper's cavity, and within 50 us on the others. The steady beam loads the cavity by 0.25 at
+-30 degrees. The ramped one rises over 30 % of its gate, and the chopped one is off for 15 us in
+every 50. False onsets are counted in healthy pulses, with six kinds of beam at random.
 """
 
 import argparse

@@ -2,6 +2,12 @@
 
 The simulated stations are self-calibrated, at noise 1e-3, with beam in half the pulses.
 False lines are counted on made-up series, which cost far less than simulated pulses.
+
+The line is 30 Hz rms at 47 Hz, with 5 % of the pulses missing. Each cavity also has lines of its
+own, and a stronger one within 0.4 Hz is reported as one with it. The made-up series hold white or
+red noise, a drift, a step, a wild pulse or a strong line. Their pulses are all there, or missing at
+random, in bursts, or at every 2nd, 4th or 10th place. The swing is measured on ten superconducting
+stations of each kind, with 100 pulses each.
 """
 
 import argparse

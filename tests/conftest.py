@@ -74,5 +74,5 @@ def measured():
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("LLRFDIAG_MEASURED_DATA", default))
     if not folder.is_dir():
-        pytest.skip("no measured pulses: set LLRFDIAG_MEASURED_DATA (see docs/accuracy.md)")
+        pytest.skip("no measured pulses: set LLRFDIAG_MEASURED_DATA (see test_measured.py)")
     return folder

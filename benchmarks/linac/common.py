@@ -1,6 +1,10 @@
 """How often a shared move is named, and how often a common cause is found where there is none.
 
 python -m benchmarks.linac.common {steps,ramps,week,waveforms,speed} [--seed N] [--linacs N]
+
+All runs but `waveforms` use simulated readings of 48 stations, without waveforms. `steps` and
+`ramps` move six stations by half a limit, in each kind of wander, with and without declared groups.
+`week` has only independent wander, outages and 48 single faults a day, so any finding is false.
 """
 
 import argparse

@@ -1,4 +1,17 @@
-"""Benchmarks of the running IOC. docs/performance.md gives the method and the results."""
+"""Benchmarks of the running IOC. docs/explanation/performance.md gives the results.
+
+Unless a run says otherwise:
+
+- An EPICS base IOC replays prepared pulses at 120 Hz: four channels of 1000 64-bit floats.
+- The IOC posts at 10 Hz with captures on. Where CPU is measured, its threads are held to one core.
+- One client subscribes as the screens do: the overview, and every PV and waveform of one station.
+  Another subscribes as the archiver does.
+- The yardstick is a bare pyepics subscriber that only receives the same arrays. It uses the same
+  libca, source and core, just before the IOC does.
+
+A short run may hold no spectrum. With few cavities, waking up is much of the time, so only ratios
+carry over. With `--against CHECKOUT`, `receive`, `pva` and `storm` measure another checkout too.
+"""
 
 import argparse
 import random

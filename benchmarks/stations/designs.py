@@ -1,4 +1,9 @@
-"""Random stations: a kind of cavity, and each flaw with a chance of a third."""
+"""Random stations: a kind of cavity, and each flaw with a chance of a third.
+
+Every channel has an unknown gain. Most sizes are drawn between a fifth of the largest and the
+largest. A station that cannot hold its field, or whose amplifier stays at its limit, is drawn
+again. All of a station's beams share one phase, unless `--own-phases` is given.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The pulses of one random station: some to calibrate from, and then healthy and faulty ones."""
+"""The pulses of one random station: some to calibrate from, and then healthy and faulty ones.
+
+It calibrates from 64 pulses. Then come 100 healthy ones, and 20 with each of four faults: detuning
+by 0.3 half-bandwidths, 3 degrees of forward drift, 3 degrees of receiver drift, and a new ripple or
+droop of 1.5 to 3 % rms. True drifts count from their means in the calibration's pulses.
+"""
 
 import math
 from typing import Any, NamedTuple

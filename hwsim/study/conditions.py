@@ -11,7 +11,12 @@ from llrfdiag.hwsim.processes import Amplitudes
 
 @dataclass(frozen=True)
 class Conditions(Amplitudes):
-    """A station some hours after its calibration. Chosen before any outcome was seen."""
+    """A station some hours after its calibration. Chosen before any outcome was seen.
+
+    Detunings are in half-bandwidths of 25 kHz. `disturbance` is a share of the nominal drive and
+    `noise` of the field, as an rms in each of I and Q. The beam is given against the setpoint, and
+    `beam_jitter` is a share of its current.
+    """
 
     detuning_bias: float = 0.08
     detuning_sines: float = 0.01

@@ -31,7 +31,19 @@ def _traces(rows: list[FloatArray]) -> dict[str, Any]:
 
 
 def as_json(results: Results) -> str:
-    """The numbers behind all three figures, and the verdicts."""
+    """The numbers behind all three figures, and the verdicts.
+
+    runs, seed, conditions  What was run.
+    thresholds  A list for each error: amplitude_percent, phase_deg, detuning_hz, forward_drift_deg
+                and receiver_drift_deg.
+    cases       Each has observer, beam, receiver_drift and errors. Each error has:
+                rms, and unknown_share, the samples with no estimate, which exceed every threshold;
+                likelihood, the share of realizations past each threshold, as a flattop mean;
+                likelihood_of_mean, the share whose mean absolute error is past it, which is how
+                the paper's captions read.
+    claims      Each has claim, beam, held and evidence.
+    examples    The first figure: time_s, truth and estimates, as [realization, time].
+    """
     samples = np.arange(EXAMPLE_SAMPLES.stop)[EXAMPLE_SAMPLES]
     examples = {
         "time_s": (samples * PAPER_CAVITY.sample_period_s).round(9).tolist(),

@@ -52,7 +52,8 @@ def test_the_phases_move_as_signals_md_says():
 
     parts = ("forward", "receiver", "forward_monitor", "reflected_monitor")
     keys = ("detuning_hz", *(f"{part}_drift_deg" for part in parts))
-    rows = re.findall(r"^\| The .* by .*", (ROOT / "docs" / "signals.md").read_text(), re.MULTILINE)
+    page = (ROOT / "docs" / "explanation" / "signals.md").read_text()
+    rows = re.findall(r"^\| The .* by .*", page, re.MULTILINE)
     for key, row in zip(keys, rows, strict=True):
         size, *moves = map(float, NUMBER.findall(row))
         turned = flattop(**{key: size}) / flattop()

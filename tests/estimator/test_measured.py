@@ -1,4 +1,19 @@
-"""Three real cavities, raw and self-calibrated, against the references of docs/accuracy.md."""
+"""Three real cavities, raw and self-calibrated, against independent references.
+
+The references are from llrflibs 1.0.2, whose own two methods differ by up to 12 Hz on FLASH, and
+for Bedrock's detuning from that project's fit. The pulses are not part of this project. Put them
+in a folder, and name it in LLRFDIAG_MEASURED_DATA:
+
+flash-cavity-1.npz, -2, -3, -5
+    Those cavities' columns of example/data_directivity.mat in aaqiao/LLRFLibsPy at 4a6a82c (BSD
+    3-Clause, Paul Scherrer Institut), measured at DESY. Save them as the complex arrays probe,
+    vfor, vref and dac.
+gun.mat
+    example/data_Gun_wfs.mat of the same repository.
+bedrock-pulse.dat
+    dsp/digaree/fitter_dat/pulse.dat in BerkeleyLab/Bedrock at 235f3e3 (its BSD-style licence,
+    Lawrence Berkeley National Laboratory).
+"""
 
 import dataclasses
 import functools
