@@ -36,6 +36,7 @@ _FIT_TURN_S = 0.01
 # A cavity's lock, and its files if every write hangs.
 _OPEN_FILES = 8
 _POLL_S = 0.02
+_CATCH_UP_S = 1.0
 
 
 async def _wait_for_writes(folders: list[StateFolder]) -> None:
@@ -99,6 +100,19 @@ class Process:
         if self.linac:
             self.linac.claim_folder()
             self.linac.start()
+
+    def follow(self, config: Config) -> None:
+        """Take another configuration for the linac, and for the stations that start from now on."""
+        self._shared = self._shared._replace(config=config)
+        if self.linac:
+            self.linac.follow(config)
+
+    async def catch_up(self) -> None:
+        """Wait while pulses do, before work that can. An IOC that is always behind must go on."""
+        until_s = time.monotonic() + _CATCH_UP_S
+        await asyncio.sleep(_POLL_S)
+        while not self._caught_up.is_set() and time.monotonic() < until_s:
+            await asyncio.sleep(_POLL_S)
 
     def start_station(self, config: CavityConfig) -> Station:
         """From its stored state. Raises UserError, and then holds nothing of it."""

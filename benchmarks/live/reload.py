@@ -21,7 +21,7 @@ _FORM = "packed"
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cavities", type=int, default=12)
-    parser.add_argument("--rate", type=int, default=60, help="pulses a second")
+    parser.add_argument("--rate", type=int, default=10, help="pulses a second")
     parser.add_argument("--reloads", type=int, default=100)
     args = parser.parse_args()
     *untouched, changed, added = names = cavity_names(args.cavities)

@@ -308,6 +308,8 @@ class Calibrator:
     def _accepted(
         self, outcome: Accepted | Exception | None, part: Location, basis: Calibration | None
     ) -> None:
+        if self._stopped:
+            return
         if isinstance(outcome, Exception):
             self._failed(outcome)
         elif outcome is None or basis is not self.in_force:

@@ -42,7 +42,7 @@ def earlier_state(ioc: Config, config: CavityConfig, failure: str) -> str:
     input that must match.
     """
     if failure:
-        return f"renamed_from is {config.renamed_from}, but {failure}. Correct that and restart"
+        return f"renamed_from is {config.renamed_from}, but {failure}. Correct that and reload"
     source = pickup_source(config)
     names = sorted(it.name for it in _unowned(ioc) if source and source in _sources(it))
     if not names:
@@ -50,5 +50,5 @@ def earlier_state(ioc: Config, config: CavityConfig, failure: str) -> str:
     return (
         f"{ioc.state_dir} has stored state for the same inputs under {' and '.join(names[:8])}, "
         "which is not in the configuration. If this cavity was renamed, put renamed_from: "
-        f"{names[0]} under {config.name} and restart"
+        f"{names[0]} under {config.name} and reload"
     )

@@ -1,11 +1,11 @@
 """Reads the configuration, and finds all that would stop a reload before anything is changed."""
 
 import collections
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Container, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from llrfdiag.config import CavityConfig, load_config
+from llrfdiag.config import Config, load_config
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.linac.listing import in_words
 from llrfdiag.ioc.calibration.store import configured_calibration
@@ -14,6 +14,7 @@ from llrfdiag.ioc.names import served_pvs, warn_of_long_names
 from llrfdiag.ioc.reload.setup import Setup, differences
 from llrfdiag.ioc.sharding import Choice
 from llrfdiag.ioc.storage.folder import holder_of, in_use
+from llrfdiag.ioc.storage.renaming import former_names
 from llrfdiag.ioc.transports.access import MayWrite, write_rule
 
 
@@ -38,18 +39,19 @@ class Held(NamedTuple):
     waiting: Collection[str]
 
 
-def folders_of(cavity: CavityConfig) -> list[str]:
-    """The names of the state folders that it needs for itself as it starts."""
-    return [cavity.name]
+def _folders(config: Config, name: str) -> list[Path]:
+    """The state folders that a cavity needs as it starts: its own, and one to take over."""
+    own, old = config.state_dir / name, config.cavities[name].renamed_from
+    return [own, own.with_name(old)] if old and old not in former_names(own) else [own]
 
 
-def holders(setup: Setup, names: Collection[str]) -> Mapping[str, str]:
-    """For each of these cavities, the process that has one of its folders, or ""."""
-    config = setup.config
-    return {
-        name: max(holder_of(config.state_dir / it) for it in folders_of(config.cavities[name]))
-        for name in names
-    }
+def holders(config: Config, names: Iterable[str], closing: Container[str]) -> dict[str, str]:
+    """For each of these cavities, what has one of its folders, or ""."""
+
+    def holder(folder: Path) -> str:
+        return "a write that hangs" if folder.name in closing else holder_of(folder)
+
+    return {name: max(map(holder, _folders(config, name))) for name in names}
 
 
 def make_plan(path: Path, choice: Choice, before: Setup, held: Held) -> Plan:
@@ -72,22 +74,26 @@ def make_plan(path: Path, choice: Choice, before: Setup, held: Held) -> Plan:
     for name in (*added, *changed):
         check_sources(config.cavities[name].inputs.sources)
         configured_calibration(config.cavities[name])
-        for folder in folders_of(config.cavities[name]):
-            _check_folder(config.state_dir / folder, before, held)
+        # One that waits for its folders has been checked, and its old shard may have them still.
+        if name not in held.waiting:
+            _check_folders(_folders(config, name), before, held)
     warning = warn_of_long_names(config.prefix, [setup.share])
     return Plan(setup, added, removed, changed, write_rule(config.allow_writes), warning)
 
 
-def _check_folder(folder: Path, before: Setup, held: Held) -> None:
-    name = folder.name
-    if name in (*held.running, *held.closing, *held.waiting):
-        return
-    if name in before.config.cavities and name not in before.share.cavities:
-        # Another shard gives it up at its own reload, which may in turn wait for one of ours.
-        if not folder.is_dir():
+def _check_folders(folders: list[Path], before: Setup, held: Held) -> None:
+    own, source = folders[0], folders[-1]
+    elsewhere = before.config.cavities.keys() - before.share.cavities
+    if not (own.is_dir() or source.is_dir()):
+        if source.name in elsewhere:
             raise UserError(
-                f"{name} would move here from another shard, and its stored state is not at "
-                f"{folder}. Copy that folder here first, or add cavities only at the end"
+                f"{source.name} would move here from another shard, and its stored state is not at "
+                f"{source}. Copy that folder here first, or add cavities only at the end"
             )
-    elif holder := holder_of(folder):
-        raise in_use(folder, holder)
+        if source != own:
+            raise UserError(f"{own.name} has renamed_from, but there is no folder {source}")
+    # Another shard gives one up at its own reload, which may in turn wait for one of ours.
+    expected = {*elsewhere, *held.running, *held.closing, *held.waiting}
+    for folder in folders:
+        if folder.name not in expected and (holder := holder_of(folder)):
+            raise in_use(folder, holder)

@@ -5,7 +5,7 @@ import contextlib
 import gc
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -17,7 +17,7 @@ from llrfdiag.ioc.clock import utc
 from llrfdiag.ioc.linac.guard import INTERNAL_ERROR
 from llrfdiag.ioc.process import Process
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
-from llrfdiag.ioc.reload.plan import Held, Plan, folders_of, holders, make_plan
+from llrfdiag.ioc.reload.plan import Held, Plan, holders, make_plan
 from llrfdiag.ioc.reload.setup import Setup
 from llrfdiag.ioc.sharding import Choice
 from llrfdiag.ioc.station import TICK_S
@@ -140,33 +140,34 @@ class Reloader:
     async def _apply(self, plan: Plan, who: str) -> None:
         process, self._setup, self._failed = self._process, plan.setup, {}
         self._servers.ca.allow(plan.may_write)
-        if process.linac:
-            process.linac.follow(plan.setup.config)
+        process.follow(plan.setup.config)
         self._waiting = dict.fromkeys(plan.added, f"Added to this IOC in a reload by {who}")
         self._waiting |= dict.fromkeys(plan.changed, "")
         why = dict.fromkeys(plan.removed, f"Removed from this IOC in a reload by {who}")
         for name, keys in plan.changed.items():
             why[name] = f"Restarted in a reload by {who}, for a change of {in_words(keys)}"
         # All stop before any starts, since a new name may take over an old one's state and PVs.
-        async for name in _in_turns(why):
+        for name in why:
             process.stations[name].bus.log(EventKind.RELOAD, why[name])
             await self._servers.remove(process.stop_station(name).records.values())
+            await asyncio.sleep(0)
         await process.wait_for_closing()
         await self._start_waiting()
-        # A station's parts refer to each other, and a full collection is otherwise rare.
-        gc.collect()
+        if why:
+            await process.catch_up()
+            # A station's parts refer to each other, and a full collection is otherwise rare.
+            gc.collect()
 
     async def _start_waiting(self) -> None:
         self._process.release_folders()
         setup, names = self._setup, list(self._waiting)
+        closing = set(self._process.closing)
         try:
-            self._holders = dict(await self._read(lambda: holders(setup, names)))
+            self._holders = await self._read(lambda: holders(setup.config, names, closing))
         except UserError:
             self._holders = dict.fromkeys(names, "a disk that hangs")
-        for name in names:
-            if self._process.closing.keys() & folders_of(setup.config.cavities[name]):
-                self._holders[name] = "a write that hangs"
-        async for name in _in_turns(name for name in names if not self._holders[name]):
+        for name in (name for name in names if not self._holders[name]):
+            await self._process.catch_up()
             text = self._waiting.pop(name)
             try:
                 station = self._process.start_station(setup.config.cavities[name])
@@ -206,11 +207,3 @@ def _changes(before: Setup, plan: Plan) -> Iterator[str]:
         yield "The new allow_writes is in force."
     if plan.warning:
         yield f"{plan.warning}."
-
-
-async def _in_turns(names: Iterable[str]) -> AsyncIterator[str]:
-    """After the work for each, the other cavities get as long as that has taken."""
-    for name in names:
-        began_s = time.thread_time()
-        yield name
-        await asyncio.sleep(time.thread_time() - began_s)

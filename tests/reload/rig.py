@@ -68,12 +68,12 @@ class Rig(contextlib.ExitStack):
         cavities = cavities if isinstance(cavities, dict) else {it: {} for it in cavities}
         return write_config(self.folder, cavities, **self._keys | keys)
 
-    def start(self, *options, infix="", patch="", start=forked, port=None, sources=()):
+    def start(self, *options, infix="", patch="", env=()):
         """The process, with `.own` for its own PVs, `.of(name)` for a cavity's, and `.pva()`."""
-        port, pva_port = port or free_port(), free_port()
+        port, pva_port = free_port(), free_port()
         arguments = ("run", self.config, "--port", port, *options)
-        sources, env = [self.source.port, *sources], server_settings(pva_port)
-        process = self.enter_context(start(*arguments, sources=sources, env=env, patch=patch))
+        sources, env = [self.source.port], server_settings(pva_port) | dict(env)
+        process = self.enter_context(forked(*arguments, sources=sources, env=env, patch=patch))
         process.port, process.client = port, self.enter_context(Client(port))
         process.own = Pvs(process.client, f"T:{infix}")
         process.of = lambda name: Pvs(process.client, f"T:{name}:")

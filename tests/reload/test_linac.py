@@ -17,22 +17,24 @@ def shards(rig):
     return [rig.start("--shard", f"{k}/2", infix=f"SHARD{k}:") for k in (1, 2)]
 
 
-def test_shards_swap_cavities_in_whichever_order_they_reload(tmp_path):
+@pytest.mark.parametrize("name", ["B", "RENAMED"])
+def test_shards_swap_cavities_and_neither_waits_for_the_other_to_begin(tmp_path, name):
     with Rig(tmp_path, "ABC") as rig:
         one, two = shards(rig)
         with rig.playing(one):
             one.of("C").running(), two.of("B").running()
             calibrated = two.of("B").get("CAL:TIME"), one.of("C").get("CAL:TIME")
-            rig.write("ADBC")
+            renamed = {"renamed_from": "B", "inputs": {"packed": "SIM:B:PACKED"}}
+            rig.write({"A": {}, "D": {}, name: {} if name == "B" else renamed, "C": {}})
             one.own.put("RELOAD", 1)
             text = one.own.read("RELOAD:TEXT")
-            assert f"B, whose stored state is held by process {two.pid}" in text.value
-            assert text.severity == MINOR and not one.of("B").exists("STATE")
+            assert f"{name}, whose stored state is held by process {two.pid}" in text.value
+            assert text.severity == MINOR and not one.of(name).exists("STATE")
             one.own.put("RELOAD", 1)
             two.own.put("RELOAD", 1)
-            assert (one.of("B").get("CAL:TIME"), two.of("C").get("CAL:TIME")) == calibrated
+            assert (one.of(name).get("CAL:TIME"), two.of("C").get("CAL:TIME")) == calibrated
             wait_for(lambda: not one.own.read("RELOAD:TEXT").severity)
-            one.of("B").running(), two.of("C").running(), two.of("D").running()
+            one.of(name).running(), two.of("C").running(), two.of("D").running()
         one.of("A").wait("PULSES", len(rig.source.stamps))
 
 

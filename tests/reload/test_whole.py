@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,6 +17,7 @@ from tests.reload.rig import Rig
 from tests.station.rig import IDENTITY, MINOR
 from tests.station.test_hung_disk import NEVER_LOADED, SHORT_WAITS, hang
 from tests.support import Process, Refused, wait_for
+from tests.support.processes import PATIENCE_S
 
 BOTH = {"protocols": ["ca", "pva"]}
 CHANGED = {"confirm_pulses": 7}
@@ -80,6 +82,7 @@ def test_a_mistake_changes_nothing_and_says_why(tmp_path):
         "no such calibration file": lambda: rig.write({**more, "C": {"calibration": "c.json"}}),
         "up to 40 letters": lambda: rig.write({**more, "C" * 41: {}}),
         "two PVs would be named T:A:ALARM:": lambda: rig.write({**more, "A:ALARM": {}}),
+        "there is no folder": lambda: rig.write({"B": {"renamed_from": "Z"}}),
         "has no inputs": lambda: rig.write({**more, "C": {"inputs": None}}),
         "prefix needs a restart": lambda: rig.write(more, prefix="U:"),
         "state_dir and captures": lambda: rig.write(more, state_dir="s", captures={"enabled": 0}),
@@ -128,6 +131,31 @@ def test_allow_writes_takes_effect_for_clients_that_are_connected(tmp_path):
         wait_for(lambda: not a.writable("FAULT:RESET"))
         with pytest.raises(Refused):
             a.put("FAULT:RESET", 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("at_once", [True, False])
+def test_a_renamed_cavity_goes_on_from_its_stored_state(tmp_path, at_once):
+    inputs = {"inputs": {"packed": "SIM:B:PACKED"}}
+    with Rig(tmp_path, {"A": {}, "B": inputs}) as rig:
+        ioc = rig.start()
+        old, new = ioc.of("B"), ioc.of("NEW")
+        with rig.playing(ioc):
+            old.running()
+            old.put("DETUNING.HIGH", 1234)
+            calibrated = old.get("CAL:TIME")
+            if not at_once:
+                rig.write({"A": {}, "NEW": inputs})
+                ioc.own.put("RELOAD", 1)
+                new.says("STATE:TEXT", "put renamed_from: B under NEW and reload")
+            rig.write({"A": {}, "NEW": {"renamed_from": "B", **inputs}})
+            ioc.own.put("RELOAD", 1)
+            assert (new.get("CAL:TIME"), new.get("DETUNING.HIGH")) == (calibrated, 1234)
+            new.running()
+        rig.wait_events("NEW", "renamed")
+        kinds = [it.kind for it in rig.events("NEW", "started", "stopped", "renamed")]
+        assert kinds == ["started", "stopped", "started", "renamed"]
+        assert not old.exists("STATE") and not (tmp_path / "state" / "B").exists()
 
 
 # The signal comes as the file is first read. The analysis loads once another file exists.
@@ -277,6 +305,20 @@ def test_libca_comes_back_by_itself(tmp_path):
             ioc.own.put("RELOAD", 1)
             assert watcher.wait() == 0
             assert watcher.stdout.split() == ["True", "False", "True", "1234.0"]
+
+
+@pytest.mark.slow
+def test_an_added_cavity_is_announced_by_beacons(tmp_path):
+    with Rig(tmp_path, "A") as rig, socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        udp.settimeout(PATIENCE_S)
+        env = {"EPICS_CAS_BEACON_PORT": str(udp.getsockname()[1]), "EPICS_CAS_BEACON_PERIOD": "1e6"}
+        ioc = rig.start(env=env)
+        # Their distance doubles each time, so the last of these would otherwise come after hours.
+        for cavities in ("AB", "AC", "AD", "AB"):
+            rig.write(cavities)
+            ioc.own.put("RELOAD", 1)
+            assert all(udp.recv(100) for _ in range(5))
 
 
 # It logs each station that is freed.

@@ -18,7 +18,7 @@ from llrfdiag.ioc.storage.renaming import former_names, take_over
 from tests.station.rig import CHANNELS, IDENTITY, PAPER, Pvs, Script, running_ioc, write_config
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-ADVICE = "put renamed_from: TANK1 under CAV01 and restart, or write 1 to CAL:START"
+ADVICE = "put renamed_from: TANK1 under CAV01 and reload, or write 1 to CAL:START"
 RENAMED = {"CAV01": {"renamed_from": "TANK1"}}
 
 
