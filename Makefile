@@ -4,8 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 TEST_TOOLS := $(VENV)/.test-tools
+DOCS_TOOLS := $(VENV)/.docs-tools
 
-.PHONY: demo test test-slow lint bench-tools clean
+.PHONY: demo test test-slow lint docs reference bench-tools clean
 
 demo: $(INSTALLED)
 	$(BIN)/llrfdiag demo $(ARGS)
@@ -27,6 +28,12 @@ lint: $(TEST_TOOLS)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(DOCS_TOOLS)
+	$(BIN)/mkdocs build
+
+reference: $(INSTALLED)
+	$(BIN)/python -m tests.docs.reference
+
 bench-tools: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 
@@ -41,6 +48,10 @@ $(INSTALLED): pyproject.toml
 
 $(TEST_TOOLS): $(INSTALLED)
 	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	@touch $@
+
+$(DOCS_TOOLS): $(INSTALLED)
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	@touch $@
 
 include $(wildcard tests/*/targets.mk)
