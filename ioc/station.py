@@ -449,6 +449,7 @@ class Station:
         return self._clock.advance(rest_s + self._health.patience_s / PATIENCE_PERIODS)
 
     def _is_at_rest(self) -> bool:
+        """A resting station gets no ticks, so a part with a deadline must not be `at_rest`."""
         inputs = (self._feed, self._follower)
         parts = (*inputs, self._supervisor, self._onsets, self._calibrator, self._recorder)
         return all(part.at_rest for part in parts if part)

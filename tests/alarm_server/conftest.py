@@ -15,7 +15,7 @@ class Moment(NamedTuple):
 
 def _home(variable, jars):
     if not os.environ.get(variable):
-        pytest.skip(f"THE ALARM SERVER WAS NOT RUN: set {variable} (see docs/alarm-server.md)")
+        pytest.skip(f"THE ALARM SERVER WAS NOT RUN: set {variable} (see its targets.mk)")
     home = Path(os.environ[variable]).resolve()
     if not any(home.glob(f"{jars}/*.jar")):
         pytest.fail(f"{variable} must name the folder that holds {jars}/, not {home}", False)

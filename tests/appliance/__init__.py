@@ -1,1 +1,1 @@
-"""Tests against a running Archiver Appliance: see docs/archiver.md."""
+"""Tests against a running Archiver Appliance: see targets.mk."""

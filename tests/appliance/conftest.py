@@ -16,7 +16,7 @@ from tests.support import forked
 @pytest.fixture(scope="package")
 def appliance():
     if not (url := os.environ.get("LLRFDIAG_APPLIANCE")):
-        pytest.skip("no Archiver Appliance: set LLRFDIAG_APPLIANCE (see docs/archiver.md)")
+        pytest.skip("no Archiver Appliance: set LLRFDIAG_APPLIANCE (see its targets.mk)")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("no_proxy", "*")
         yield Appliance(url)

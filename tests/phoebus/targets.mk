@@ -1,4 +1,6 @@
-# These need Java 17, Maven, Xvfb and GTK 3: see docs/phoebus.md.
+# These need Java 17, Maven, Xvfb and GTK 3; .ci/run lists the packages. Maven fetches Phoebus,
+# unless PHOEBUS_HOME names the folder with an installation's lib/. Where there is neither,
+# PHOEBUS_OPTIONAL=1 runs the archiver's client alone. Pictures are left in tests/phoebus/target/.
 .PHONY: test-phoebus screens screenshots
 
 test-phoebus: $(TEST_TOOLS)
