@@ -1,7 +1,7 @@
 # A starting point for real stations. Put in your own numbers and PVs, then:
 #     llrfdiag check examples/hardware.yaml
 #     llrfdiag run examples/hardware.yaml
-# Every key is described in docs/configuration.md.
+# Every key is described in docs/reference/configuration.md.
 prefix: "LLRF:"
 state_dir: state
 publish_hz: 10

@@ -2,7 +2,7 @@
 #     llrfdiag sim --linac examples/simulator.yaml
 #     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO \
 #         EPICS_CAS_INTF_ADDR_LIST=127.0.0.1 llrfdiag run examples/simulator.yaml
-# Every key is described in docs/configuration.md.
+# Every key is described in docs/reference/configuration.md.
 prefix: "LLRF:"               # PVs are LLRF:CAV01:DETUNING and so on
 state_dir: state              # what the IOC stores goes into this folder, beside this file
 publish_hz: 10                # updates of the value PVs in a second

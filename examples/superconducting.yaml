@@ -2,7 +2,7 @@
 #     llrfdiag sim --superconducting
 #     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO \
 #         EPICS_CAS_INTF_ADDR_LIST=127.0.0.1 llrfdiag run examples/superconducting.yaml
-# Every key is described in docs/configuration.md.
+# Every key is described in docs/reference/configuration.md.
 prefix: "LLRF:"
 state_dir: state/superconducting   # apart from the calibrations of simulator.yaml
 

@@ -1,4 +1,4 @@
-"""Tell which part of an RF station is drifting. See docs/python.md."""
+"""Tell which part of an RF station is drifting. See docs/reference/results.md."""
 
 import importlib
 from typing import TYPE_CHECKING

@@ -46,7 +46,8 @@ def analyze(
     `config` is a YAML file or a dict with its keys. `pulses` is a pulse file, a dict of the
     arrays that one would hold, or an Archiver Appliance's URL with `start` and `end`. A capture
     may be given alone, in place of both. `calibration` is a file or what `calibrate` returned.
-    A mistake in any of them raises `UserError` during the iteration.
+    A mistake in any of them raises `UserError` during the iteration. Give the pulses in their
+    order, since the beam's phase and a lasting misfit are followed from one to the next.
     """
     settings, pulses = (None, config) if pulses is None else (_config(config), pulses)
     with open_job(settings, source_of(pulses, start, end), cavity) as job:

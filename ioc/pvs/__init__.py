@@ -1,4 +1,4 @@
-"""Every PV as plain data, from which records, screens and docs/pvs.md are made."""
+"""Every PV as plain data, from which records, screens and the manual's tables are made."""
 
 from llrfdiag.estimator.quantities import ALARMED
 from llrfdiag.estimator.supervision.limits import Limits, can_alarm

@@ -14,8 +14,10 @@ from llrfdiag.offline.histories import Histories, event_rows, span_of
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the IOC's configuration")
     parser.add_argument("--cavity", metavar="NAME", help=f"only this cavity, or {LINAC}")
-    parser.add_argument("--since", metavar="TIME", help="such as '8 h ago' or 2026-12-20T04:00Z")
-    parser.add_argument("--until", metavar="TIME", help="the same, or +30min after --since")
+    parser.add_argument(
+        "--since", metavar="TIME", help="where to start, such as '8 h ago' or 2026-12-20T04:00Z"
+    )
+    parser.add_argument("--until", metavar="TIME", help="where to end: a time, or +30min")
     parser.add_argument(
         "--kind",
         nargs="+",
@@ -27,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--local", action="store_true", help="print local time in place of UTC")
     form = parser.add_mutually_exclusive_group()
-    form.add_argument("--json", action="store_true", help="one object a line")
-    form.add_argument("--csv", action="store_true", help="a table for a spreadsheet")
+    form.add_argument("--json", action="store_true", help="print one JSON object a line")
+    form.add_argument("--csv", action="store_true", help="print a table for a spreadsheet")
 
 
 def main(args: argparse.Namespace) -> int:

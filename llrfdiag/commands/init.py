@@ -31,14 +31,19 @@ _BULLET = textwrap.TextWrapper(79, "  - ", "    ", break_on_hyphens=False)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, nargs="?", metavar="FILE", help="recorded pulses (default: live PVs)")
-    add("--sample-period", required=True, metavar="S", help="such as 0.4us or 4e-7")
+    add(
+        "--sample-period",
+        required=True,
+        metavar="S",
+        help="the time between samples, such as 0.4us",
+    )
     add("-o", "--output", type=Path, required=True, metavar="CONFIG", help="the file to write")
     add("--plot", type=Path, metavar="OUT.png", help="draw a pulse with its windows")
     add(
         "--name",
         nargs="+",
         action="extend",
-        help="of each cavity (default: CAV01). It stands for {name} in the other options and FILE",
+        help="the cavities' names (default: CAV01); each replaces {name} in the other arguments",
     )
     for name, channel in BY_NAME.items():
         what = channel.description + " (optional)" * channel.optional
@@ -50,7 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CHANNEL=FORM",
         help="state a channel's form, such as pickup=amplitude or forward=power,phase_rad",
     )
-    add("--column", type=int, metavar="N", help="of arrays of samples by cavities, from 0")
+    add(
+        "--column",
+        type=int,
+        metavar="N",
+        help="which column, from 0, of arrays of samples by cavities",
+    )
     add("--duration", type=float, metavar="S", help="listen to each cavity for up to this long")
     add("--append", action="store_true", help="add the cavities to CONFIG, and keep what it has")
     add("--force", action="store_true", help="overwrite OUT.png, and CONFIG unless appending")

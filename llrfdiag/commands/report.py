@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT.html",
         help="the page to write",
     )
-    add("--since", metavar="TIME", help="such as '30 days ago'; default: a week before the end")
-    add("--until", metavar="TIME", help="the same, or +7d after --since; default: now")
+    add("--since", metavar="TIME", help="where to start; default: a week before the end")
+    add("--until", metavar="TIME", help="where to end: a time, or +7d; default: now")
 
 
 def _period(since: str | None, until: str | None) -> Period:

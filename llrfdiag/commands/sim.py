@@ -49,7 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="a port of its own; default: share 5066",
     )
-    add("--cavities", type=within(int, 1, MAX_CAVITIES), metavar="N", help="default: 1")
+    add(
+        "--cavities",
+        type=within(int, 1, MAX_CAVITIES),
+        metavar="N",
+        help="how many to simulate; default: 1",
+    )
     add(
         "--linac",
         type=Path,
@@ -64,8 +69,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "for a replay, its configuration's rate or 10",
     )
     add = parser.add_argument_group("a simulated station").add_argument
-    add("--seed", type=within(int, 0, 2**63), metavar="N", help="default: 0")
-    add("--noise", type=within(float, 0, 0.1), metavar="RMS", help="of the field; default: 1e-4")
+    add("--seed", type=within(int, 0, 2**63), metavar="N", help="the random seed; default: 0")
+    add(
+        "--noise",
+        type=within(float, 0, 0.1),
+        metavar="RMS",
+        help="noise as a share of the field; default: 1e-4",
+    )
     add("--imperfect", action="store_true", help="switch on every imperfection")
     add(
         "--flawed",
@@ -90,7 +100,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("a recording, in place of serving PVs").add_argument
     add("--record", type=Path, metavar="FILE", help="write raw pulses to this .h5 or .npz file")
-    add("--pulses", type=within(int, 1, MAX_PULSES), metavar="N", help="default: 400")
+    add(
+        "--pulses",
+        type=within(int, 1, MAX_PULSES),
+        metavar="N",
+        help="how many to record; default: 400",
+    )
     add(
         "--fault",
         action="append",
@@ -117,7 +132,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--force", action="store_true", help="replace FILE if it exists")
     add = parser.add_argument_group("a replay").add_argument
     add("--replay", type=Path, metavar="FILE", help="serve this file's raw pulses, over and over")
-    add("--config", type=Path, help="whose first cavity's inputs name the channels in that file")
+    add("--config", type=Path, help="its first cavity's inputs name the channels of --replay")
 
 
 def _refuse(args: argparse.Namespace, options: tuple[str, ...], reason: str) -> None:

@@ -19,9 +19,26 @@ from llrfdiag.hwsim.study.runner import run_study
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the options."""
     add = parser.add_argument
-    add("--runs", type=within(int, 1, 10**7), default=10_000, metavar="N", help="default: 10000")
-    add("--seed", type=within(int, 0, 2**63), default=0, metavar="N", help="default: 0")
-    add("--out", type=Path, metavar="DIR", help="for the figures; default: study, none with --json")
+    add(
+        "--runs",
+        type=within(int, 1, 10**7),
+        default=10_000,
+        metavar="N",
+        help="how many runs; default: 10000",
+    )
+    add(
+        "--seed",
+        type=within(int, 0, 2**63),
+        default=0,
+        metavar="N",
+        help="the random seed; default: 0",
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where the figures go; default: study, none with --json",
+    )
     add("--json", action="store_true", help="print the numbers behind the figures")
     defaults = ", ".join(f"{name}={value:g}" for name, value in asdict(Conditions()).items())
     add(

@@ -21,9 +21,11 @@ _NARROWEST = 9
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the IOC's configuration")
     parser.add_argument("--cavity", metavar="NAME", help="only this cavity")
-    parser.add_argument("--since", metavar="TIME", help="such as '30 d ago' or 2026-12-20T04:00Z")
-    parser.add_argument("--until", metavar="TIME", help="the same, or +7d after --since")
-    parser.add_argument("--csv", action="store_true", help="every column, for a spreadsheet")
+    parser.add_argument(
+        "--since", metavar="TIME", help="where to start, such as '30 d ago' or 2026-12-20T04:00Z"
+    )
+    parser.add_argument("--until", metavar="TIME", help="where to end: a time, or +7d")
+    parser.add_argument("--csv", action="store_true", help="print every column, for a spreadsheet")
 
 
 def _print_means(cavity: str, found: CavityHours, context: list[str]) -> None:

@@ -94,7 +94,7 @@ def cavity_lines(name: str, keys: Mapping[str, Any], step: str = "  ") -> list[s
 def configuration_text(defaults: Keys | None, cavities: Mapping[str, Keys]) -> str:
     """A whole file, from each cavity's own keys."""
     lines = [
-        "# Written by llrfdiag init. docs/configuration.md describes every key.",
+        "# Written by llrfdiag init. docs/reference/configuration.md describes every key.",
         _line(0, 'prefix: "LLRF:"', "of the PVs that the IOC serves"),
     ]
     if defaults is None:

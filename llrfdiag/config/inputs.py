@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from llrfdiag.config.names import InputName, PvName, parse_name, with_name
 from llrfdiag.config.ranges import SCALE
-from llrfdiag.config.values import Integer, KeyMistake, Number, Section, check_key, word
+from llrfdiag.config.values import Integer, KeyMistake, Number, Section, check_key, described, word
 from llrfdiag.estimator.channels import AUXILIARY, BY_NAME, CHANNELS, MEASURED, OPTIONAL
 from llrfdiag.estimator.model import MAX_SAMPLES
 
@@ -62,19 +62,33 @@ class ChannelInput(Section):
     """One channel's arrays, and what is done to them before analysis."""
 
     i: InputName | None = None
+    """The in-phase part."""
     q: InputName | None = None
+    """The quadrature part."""
     amplitude: InputName | None = None
+    """The amplitude, in any linear unit."""
     power: InputName | None = None
+    """The power, in any linear unit such as kW."""
     power_dbm: InputName | None = None
+    """The power in dBm."""
     phase_deg: InputName | None = None
+    """The phase in degrees."""
     phase_rad: InputName | None = None
+    """The phase in radians."""
     interleaved: InputName | None = None
+    """One array that holds I, Q, I, Q and so on."""
     complex: InputName | None = None
+    """A complex variable of a file."""
     scale: Number = 1.0
+    """Multiplies the amplitude. Calibration finds scales by itself."""
     conjugate: bool = False
+    """For a receiver that turns phase the other way."""
     delay_samples: Annotated[Number, Field(gt=-MAX_SAMPLES, lt=MAX_SAMPLES)] = 0.0
+    """Moves the channel later, also by a fraction. Calibration finds up to 12 samples by itself."""
     static: bool = False
+    """For a `drive` that is posted only when it changes. Each pulse takes its latest value."""
     column: Annotated[Integer, Field(ge=0, lt=MAX_SAMPLES)] | None = None
+    """Which column to take, from 0, of a file's array of samples by cavities."""
 
     @property
     def form(self) -> tuple[str, ...]:
@@ -109,7 +123,12 @@ if TYPE_CHECKING:
     _ChannelName = str
 else:
     _ChannelKeys = create_model(
-        "Inputs", __base__=Section, **dict.fromkeys(CHANNELS, (ChannelInput | None, None))
+        "Inputs",
+        __base__=Section,
+        **{
+            name: (ChannelInput | None, described(f"The arrays of {channel.description}."))
+            for name, channel in BY_NAME.items()
+        },
     )
     _ChannelName = Annotated[Literal[CHANNELS], BeforeValidator(word)]
 
@@ -121,7 +140,9 @@ class Inputs(_ChannelKeys):
     """
 
     packed: InputName | None = None
+    """One PV with the whole pulse: all I and then all Q of each channel, without padding."""
     channels: tuple[_ChannelName, ...] = ()
+    """The channels in that PV, in their order."""
 
     @property
     def by_channel(self) -> dict[str, ChannelInput]:

@@ -15,14 +15,18 @@ from llrfdiag.estimator.linac.layout import Group, Layout, Shares
 
 class _GroupKeys(Section):
     shares: Annotated[Shares, BeforeValidator(word)]
+    """What the group shares: `reference`, `cooling`, `modulator` or `rack`."""
     cavities: tuple[Text, ...]
+    """Its two or more cavities. A cavity may be in several groups."""
 
 
 class LinacKeys(Section):
     """The keys under `linac`."""
 
     trip_pv: InputName | None = None
+    """A PV that saves a post-mortem when it turns non-zero, such as machine protection's."""
     groups: dict[Text, _GroupKeys] = Field(default_factory=dict)
+    """Each group's name, with `shares` and `cavities` under it."""
 
     def mistakes(self, cavities: Sequence[str]) -> Iterator[tuple[KeyPath, str]]:
         """Where the groups disagree with the configuration's cavities, and how."""

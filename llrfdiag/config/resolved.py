@@ -11,7 +11,7 @@ from llrfdiag.config.access import AllowWrites
 from llrfdiag.config.inputs import Inputs
 from llrfdiag.config.linac import Linac, resolve_linac
 from llrfdiag.config.names import Protocol, parse_name, with_name
-from llrfdiag.config.schema import Captures, CavityKeys, TopKeys
+from llrfdiag.config.schema import PULSE_ID_MASK, TOLERANCE_S, Captures, CavityKeys, TopKeys
 from llrfdiag.config.timing import Followed, full_key, offline_time, timed, times_of
 from llrfdiag.errors import UserError
 from llrfdiag.estimator.model import Cavity
@@ -24,8 +24,8 @@ class Match:
     """How waveforms are told to belong to one pulse."""
 
     by: Literal["timestamp", "pulse_id"] = "timestamp"
-    tolerance_s: float = 2e-3
-    mask: int = 0x1FFFF
+    tolerance_s: float = TOLERANCE_S
+    mask: int = PULSE_ID_MASK
 
 
 @dataclass(frozen=True)

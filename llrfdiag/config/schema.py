@@ -41,22 +41,31 @@ from llrfdiag.config.values import (
     Section,
     Text,
     check_key,
+    described,
     pair_of,
     quantity,
     word,
 )
 from llrfdiag.estimator.model import Timing
-from llrfdiag.estimator.quantities import ALARMED
+from llrfdiag.estimator.quantities import ALARMED, NO_LIMIT_DEG, LimitKey
 
 CONFIRM_PULSES = 6
+TOLERANCE_S = 2e-3
+PULSE_ID_MASK = 0x1FFFF
 
 
 class _Timing(Section):
     rf_on: TimeOrPv
+    """Where the RF starts."""
     flattop: TimeOrPv
+    """Where the fill ends and the flattop starts."""
     rf_off: TimeOrPv
+    """Where the RF ends and the decay starts."""
     beam_on: TimeOrPv | None = None
+    """Where the beam starts. This gate is needed only for beam in the fill, or near 90 degrees from
+    the field."""
     beam_off: TimeOrPv | None = None
+    """Where the beam ends, by `rf_off` at the latest."""
 
     @property
     def offline(self) -> Timing:
@@ -82,8 +91,14 @@ def _check_offset(key: str, given: object, earlier: tuple[str, ...]) -> None:
 
 class _Match(Section):
     by: Annotated[Literal["timestamp", "pulse_id"], BeforeValidator(word)] = "timestamp"
-    tolerance_s: Annotated[Seconds, Field(ge=0)] | None = None
-    mask: Integer | None = None
+    """What makes waveforms one pulse: `timestamp` or `pulse_id`."""
+    tolerance_s: Annotated[Seconds, Field(ge=0)] | None = described(
+        "How far the timestamps may differ. The default is at most a quarter of the pulse period.",
+        f"{TOLERANCE_S:g}",
+    )
+    mask: Integer | None = described(
+        "The low bits of the nanoseconds that hold the pulse's id.", f"0x{PULSE_ID_MASK:X}"
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -107,15 +122,27 @@ _Detuning = Annotated[float, quantity(FREQUENCY), AfterValidator(ranges.DETUNING
 _Levels = Annotated[tuple[float, float], AfterValidator(_minor_major)]
 
 
+def _described_limits(key: LimitKey) -> Any:
+    pvs = ", ".join(f"`{it.pv}`" for it in ALARMED if it.limits == key)
+    minor, major = key.default
+    if key.name == "detuning_hz":
+        return described(f"For {pvs}. The default is {minor:g} and {major:g} half-bandwidths.")
+    if minor == NO_LIMIT_DEG:
+        return described(f"For {pvs}, which has no alarm without this key.")
+    return described(f"For {pvs}.", f"[{minor:g}, {major:g}]")
+
+
 def _limit_keys() -> Iterator[tuple[str, Any]]:
     """Each key under `limits`, with its type and default."""
     kinds = {"Hz": FREQUENCY, "deg": ANGLE, "dB": GAIN, "%": SHARE, "s": TIME}
     pairs = {unit: Annotated[_Levels, pair_of(kind)] for unit, kind in kinds.items()}
     for alarmed in ALARMED:
         assert alarmed.limits, f"{alarmed.key} has a part, and so needs limits"
-        yield alarmed.limits.name, (pairs.get(alarmed.unit, _Levels) | None, None)
+        pair = pairs.get(alarmed.unit, _Levels)
+        yield alarmed.limits.name, (pair | None, _described_limits(alarmed.limits))
         if alarmed.key == "detuning_hz":
-            yield "working_point_hz", (_Detuning, 0.0)
+            centre = "One number: the centre of those limits, for a cavity that runs pre-detuned."
+            yield "working_point_hz", (_Detuning, Field(0.0, description=centre))
 
 
 _Limits: Any = create_model("_Limits", __base__=Section, **dict(_limit_keys()))
@@ -125,22 +152,41 @@ class CavityKeys(Section):
     """One cavity, after `defaults` has been merged in."""
 
     frequency_hz: Annotated[Hertz, AfterValidator(ranges.RF_FREQUENCY.check)] | None = None
+    """The RF frequency. Without it, loaded Q is unknown."""
     loaded_q: Annotated[Positive, AfterValidator(ranges.LOADED_Q.check)] | None = None
+    """The nominal loaded Q. It needs `frequency_hz`. Calibration measures the real one."""
     half_bandwidth_hz: Annotated[Hertz, AfterValidator(ranges.HALF_BANDWIDTH.check)] | None = None
+    """The nominal half-bandwidth. Give either this or `loaded_q`."""
     coupling_beta: Annotated[Positive, AfterValidator(ranges.COUPLING.check)] | None = None
+    """The power coupler's coupling. Only `calibration: identity` needs it."""
     circulator: bool | None = None
+    """`true` or `false`: whether one stands between the amplifier and the cavity."""
     sample_period_s: TimeOrPv
+    """The time between samples."""
     repetition_hz: _Rate | None = None
+    """The nominal pulse rate. Without it, the IOC learns the rate from the timestamps."""
     timing_s: _Timing
+    """The times of the pulse."""
     calibration: Text = "auto"
+    """With `auto`, the IOC calibrates itself once and keeps the result. `identity` is for signals
+    that are calibrated already; raw ones would read as faults. Anything else names a file from
+    `llrfdiag calibrate`."""
     renamed_from: Text | None = None
+    """The cavity's former name, whose stored state it takes over."""
     inputs: Inputs = Field(default_factory=Inputs)
+    """Where the waveforms come from. A pulse file in the standard form needs none."""
     open_loop_s: Annotated[tuple[Seconds, Seconds], pair_of(TIME)] | None = None
+    """`[start, end]` of a stretch without feedback, where the command is the same in every pulse.
+    It gives the forward drift without a `drive` input."""
     match: _Match = Field(default_factory=_Match)
+    """How waveforms are put together into pulses."""
     limits: _Limits = Field(default_factory=_Limits)
+    """The alarm limits."""
     confirm_pulses: Annotated[Integer, Field(ge=1, le=100_000)] = CONFIRM_PULSES
-    # A cavity drops one of the defaults with None.
+    """How many pulses in a row must pass a limit to raise its alarm."""
     context: dict[Text, InputName | None] = Field(default_factory=dict)
+    """Scalar PVs to keep beside the trends, under names of your own, as in `{gallery:
+    "ENV:{name}:TEMP"}`. They raise no alarm."""
 
     @property
     def followed(self) -> dict[str, Followed]:
@@ -192,26 +238,42 @@ class CavityKeys(Section):
 
 
 class Captures(Section):
-    """Post-mortem files. `max_disk_mb` is for all the cavities of one IOC process."""
+    """The keys under `captures`."""
 
     enabled: bool = True
+    """Whether recent pulses are saved at a new fault, or on request."""
     pulses_before: Annotated[Integer, Field(ge=1, le=10_000)] = 32
+    """Pulses saved before the one that caused the capture."""
     pulses_after: Annotated[Integer, Field(ge=0, le=10_000)] = 8
+    """Pulses saved after it."""
     max_disk_mb: Annotated[float, Field(gt=0, le=10**12), quantity(DISK)] = 500.0
+    """The room for one process's captures and post-mortems. Old ones are deleted, and one that
+    alone is larger is not saved."""
 
 
 class TopKeys(Section):
     """The whole file, with `defaults` already merged into the cavities."""
 
     prefix: str = "LLRF:"
+    """PVs are named `<prefix><cavity>:<name>`. Quote a prefix that ends in a colon."""
     protocols: tuple[Protocol, ...] = ("ca",)
+    """What the PVs are served over: `[ca]`, `[pva]` or `[ca, pva]`."""
     state_dir: Text = "state"
+    """The folder for calibrations, edited limits, the history and captures."""
     publish_hz: _Rate | None = 10.0
+    """How often values are posted, or `every_pulse`. Alarms do not depend on it."""
     allow_writes: Annotated[AllowWrites, PlainValidator(read_allow_writes)] = True
+    """`true`, `false`, or a list of the hosts that may write. Each role may have its own, as in
+    `{operate: [console1], calibrate: [rf-lab]}`."""
     captures: Captures = Field(default_factory=Captures)
+    """How pulses are saved around a fault."""
     linac: LinacKeys | None = None
+    """What the stations share."""
     defaults: Any = None
+    """Any key of a cavity, for all cavities."""
     cavities: dict[str, CavityKeys]
+    """Each cavity's name, with its keys under it, in the beam's order. A name has up to 40 letters,
+    digits and `_:+-`."""
 
     @field_validator("prefix")
     @classmethod

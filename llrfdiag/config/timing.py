@@ -44,13 +44,16 @@ class Followed(Section):
     """A time that is `scale` times a PV's value, plus `offset`."""
 
     pv: InputName
+    """A PV that holds one number, and is no enum."""
     scale: Annotated[Seconds, Field(gt=0)] = 1.0
-    # A time, or the name of an earlier entry of timing_s, for a PV that holds a length.
+    """The time that one unit of the PV stands for."""
     offset: Annotated[float | str, PlainValidator(_time_or_name)] = 0.0
-    # The time itself, for recorded pulses.
+    """A time, or the name of an earlier entry of `timing_s` if the PV holds a length."""
     default: Seconds | None = None
-    # How long before or after the waveforms the PV may change. This covers a scan of one second.
+    """The time itself, for recorded pulses. A capture needs none, and the IOC never uses it."""
     lag_s: Annotated[Seconds, Field(gt=0, le=30)] = 1.2
+    """How long before or after the waveforms the PV may change. The default covers a scan of one
+    second. Alarms come this much later."""
 
 
 TimeOrPv = Annotated[float | Followed, PlainValidator(_time_or_pv)]

@@ -12,9 +12,23 @@ from llrfdiag.text import number_in
 
 
 class Section(BaseModel):
-    """A group of keys, in which an unknown key is a mistake."""
+    """A group of keys, in which an unknown key is a mistake.
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    The text under each key is its description in docs/reference/configuration.md.
+    """
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        use_attribute_docstrings=True,
+    )
+
+
+def described(description: str, default: str = "") -> Any:
+    """An optional key. `default` is what the manual says holds without it."""
+    return Field(None, description=description, json_schema_extra={"default": default})
 
 
 class KeyMistake(ValueError):

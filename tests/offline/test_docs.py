@@ -6,11 +6,12 @@ import sys
 import textwrap
 from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
 
 import llrfdiag
-from llrfdiag.config import Captures, ChannelInput, load_config
-from llrfdiag.config.schema import CavityKeys, TopKeys
+from llrfdiag.config import load_config
 from tests.offline.conftest import SITE
 
 ROOT = Path(__file__).parents[2]
@@ -23,7 +24,7 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["configuration.md", "files.md"])
+@pytest.mark.parametrize("page", ["reference/configuration.md", "files.md"])
 def test_yaml_examples(tmp_path, page):
     for block in blocks(page, "yaml"):
         whole = SITE + textwrap.indent(block, "    ") if block.startswith("inputs") else block
@@ -31,30 +32,32 @@ def test_yaml_examples(tmp_path, page):
         assert load_config(tmp_path / "a.yaml").cavities
 
 
-def test_every_key_is_documented():
-    page = (ROOT / "docs" / "configuration.md").read_text()
-    keys = [
-        key for keys in (TopKeys, CavityKeys, Captures, ChannelInput) for key in keys.model_fields
-    ]
-    assert [key for key in keys if not re.search(rf"[`{{ ]{key}[`:]", page)] == []
+def undocumented(keys):
+    page = (ROOT / "docs" / "reference" / "results.md").read_text()
+    return [key for key in keys if f"`{key}`" not in page]
 
 
-def test_every_key_of_a_result_is_documented():
-    page = (ROOT / "docs" / "analyze.md").read_text()
-    assert [key for key in llrfdiag.Result.__annotations__ if f"`{key}`" not in page] == ["traces"]
-
-
-def test_command_examples(site, command):
-    for line in "".join(blocks("analyze.md", "sh")).splitlines():
-        # test_archive.py runs those that need an appliance.
-        assert "http" in line or command(*line.split()[1:])[0]
+def test_every_key_of_a_result_is_documented(site, analyze):
+    [summary], _ = analyze("site.yaml", "pulses.npz", "--summary")
+    keys = [*llrfdiag.Result.__annotations__, *summary, *summary["spectrum"]]
+    assert undocumented(keys) == []
 
 
 def test_python_examples(site, capsys):
-    for block in blocks("python.md", "python"):
+    for block in blocks("reference/results.md", "python"):
         exec(block, {})
     expected = [f"{pulse} ['receiver_chain'] 2.0" for pulse in range(4, 8)]
-    assert capsys.readouterr().out.splitlines() == [*expected, "['receiver_chain'] (1000,)"]
+    assert capsys.readouterr().out.splitlines() == expected
+
+
+def test_dicts_serve_in_place_of_files(site):
+    settings = yaml.safe_load(SITE)
+    settings["cavities"]["CAV01"]["calibration"] = "identity"
+    with np.load("pulses.npz") as file:
+        last = {name: file[name][-1] for name in file}
+    [result] = llrfdiag.analyze(settings, last, traces=True)
+    assert result.faults == ["receiver_chain"]
+    assert result.traces["detuning_hz"].shape == (1000,)
 
 
 def test_the_api_gives_what_the_command_prints(site, analyze):

@@ -6,7 +6,6 @@ import pytest
 
 from llrfdiag.cli import main
 from llrfdiag.ioc.pvs import IOC_PVS
-from tests.station.reference import PAGE, with_tables
 from tests.station.rig import IDENTITY, MAJOR, Pvs, running_ioc, write_config
 from tests.support import forked, free_port
 
@@ -31,10 +30,6 @@ def test_the_event_table_is_listed_where_it_is_served(tmp_path, listed):
     without = set(listed(write_config(tmp_path)))
     both = set(listed(write_config(tmp_path, protocols=["ca", "pva"])))
     assert both - without == {"T:CAV01:EVENTS:TABLE"}
-
-
-def test_the_reference_page_is_current():
-    assert PAGE.read_text() == with_tables(PAGE.read_text()), "python -m tests.station.reference"
 
 
 @pytest.mark.parametrize(
