@@ -34,7 +34,8 @@ services:
     command: [sim, --linac, config.yaml, --compare, "LLRF:"]
     environment:
       <<: *environment
-      EPICS_CA_ADDR_LIST: ioc:5064
+      # Its own port too, so that a client in this container finds the PVs of both services.
+      EPICS_CA_ADDR_LIST: ioc:5064 127.0.0.1:5066
     # A search reply names the server's own port, so each is published under the same number.
     ports: ["127.0.0.1:5066:5066/tcp", "127.0.0.1:5066:5066/udp"]
     healthcheck:

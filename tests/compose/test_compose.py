@@ -1,10 +1,12 @@
 """docker-compose.yml, as a newcomer meets it. The tests share one running stack."""
 
+import re
+import shlex
 import time
 
 import pytest
 
-from tests.compose.stack import Stack, caget, engine
+from tests.compose.stack import ROOT, Stack, caget, engine
 from tests.support import Client, wait_for
 
 pytestmark = [pytest.mark.compose, pytest.mark.timeout(1200)]
@@ -33,6 +35,16 @@ def client(stack):
 def test_the_host_finds_both_services_as_caget_does(stack, client):
     client.wait("LLRF:CAV04:FAULT", "None")
     assert caget(["LLRF:CAV04:FAULT", "SIM:CAV04:RF"], (5064, 5066)) == ["None", "On"]
+
+
+def test_the_readme_breaks_a_cavity_with_docker_alone(stack, client):
+    readme = (ROOT / "README.md").read_text()
+    put, get = map(shlex.split, re.findall(r"^docker compose (exec .*)", readme, re.MULTILINE))
+    assert "[None]" in stack.compose(*get).stdout
+    stack.compose(*put)
+    wait_for(lambda: "[Receiver chain]" in stack.compose(*get).stdout)
+    client.put("SIM:CAV01:FAULT:CLEAR", 1)
+    client.wait("LLRF:CAV01:FAULT", "None")
 
 
 @pytest.mark.parametrize(("service", "port"), [("ioc", 5064), ("sim", 5066)])
