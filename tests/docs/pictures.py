@@ -1,4 +1,4 @@
-"""Remakes the pictures of the tutorial and of signals.md: python -m tests.docs.pictures."""
+"""Remakes the pictures of the tutorial and the annotated pulse: python -m tests.docs.pictures."""
 
 import tempfile
 from pathlib import Path

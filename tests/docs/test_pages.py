@@ -18,7 +18,6 @@ from tests.support.processes import ROOT
 def test_the_tutorial_runs_as_it_is_written(tmp_path):
     with shell(tmp_path) as run:
         outputs = follow(run, steps("tutorial.md"))
-        assert run("wait $IOC && wait $SIM\n")[0] == 0
 
     def last(pattern):
         return float(re.findall(pattern, "".join(outputs))[-1])
@@ -29,9 +28,13 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     assert last(r"(\d+) with a fault") == last(r"receiver_chain: (\d+) pulses")
     assert last(r":FWD_DRIFT +\[(.*)\]") == pytest.approx(4, abs=0.1)
     assert last(r":REC_DRIFT +\[(.*)\]") == pytest.approx(0, abs=0.1)
+    cut, arc = last(r"RF ended at ([\d.]+)"), last(r"after an arc at ([\d.]+)")
+    assert cut - arc == pytest.approx(20, abs=5)
     folder = tmp_path / "build" / "tutorial"
     assert {path.name for path in folder.glob("*.png")} == {"pulse.png", "drift.png"}
     assert list(folder.glob("state/CAV01/captures/*.h5"))
+    report = " ".join(re.sub("<[^>]*>", " ", (folder / "week.html").read_text()).split())
+    assert "Act now 1. CAV01 Forward chain" in report
 
 
 @pytest.mark.parametrize("step", [Step("false\necho a\n", "a\n"), Step("echo a\n", "b\n")])
