@@ -99,6 +99,10 @@ def score(watched, failure, lag_s):
     unseen = cut.cause is TripCause.COMMAND and cause is not TripCause.FORWARD
     due = {Location.LOADED_Q} if cause in LOSSES else set()
     due |= {Location.DETUNING} if cause is TripCause.DETUNING else set()
+    # A modulator's jitter can take a single pulse past the limit, which is then no false fault.
+    band = bench.limits["forward_drift_deg"]
+    if not band.low < truth.forward_drift_deg - bench.zero[1] < band.high:
+        due |= {Location.FORWARD_CHAIN}
     error_s = cut.rf_end_s - truth.trip.rf_end_s - lag_s
     placed = cut.began_s < cut.rf_end_s
     return Scored(

@@ -26,7 +26,7 @@ from llrfdiag.estimator.stages.fits.amplifier import ChainFit, DriveChain, unkno
 from llrfdiag.estimator.stages.fits.beam import BeamFitter
 from llrfdiag.estimator.stages.fits.beam_drift import BeamDrift
 from llrfdiag.estimator.stages.fits.continuity import DecayCheck
-from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit
+from llrfdiag.estimator.stages.fits.coupler import Coupler, CouplerFit, against_usual
 from llrfdiag.estimator.stages.fits.decay import Decay, DecayFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss, LossFinder
 from llrfdiag.estimator.stages.fits.open_loop import OpenLoop
@@ -75,8 +75,8 @@ class Stages:
     """The stages of one cavity's analysis.
 
     They remember these from pulse to pulse: the beam's phase and its drift, the oscillator's phase,
-    whether a misfit persists, how the detuning agrees with the decay's, enough of each channel to
-    notice that it is frozen, and what is usual in pulses that are not cut.
+    the monitors, whether a misfit persists, how the detuning agrees with the decay's, enough of
+    each channel to notice that it is frozen, and what is usual in pulses that are not cut.
     """
 
     cavity: Cavity
@@ -86,6 +86,7 @@ class Stages:
     _reference: ReferenceReader
     _receivers: Receivers
     _coupler: Coupler
+    _monitors: complex
     _decay: Decay
     _chain: DriveChain
     _open_loop: OpenLoop
@@ -103,7 +104,7 @@ class Stages:
     _cuts: CutReader
     _causes: Causes
     reporter: Reporter
-    remembers = ("_oscillator",)
+    remembers = ("_oscillator", "_monitors")
 
     def __init__(self, cavity: Cavity, calibration: Calibration) -> None:
         found = checks(cavity, calibration)
@@ -115,7 +116,7 @@ class Stages:
         self._chain = DriveChain(calibration.amplifier or Amplifier(), windows, calibration.noise)
         self._reference = ReferenceReader(calibration, self._chain, windows)
         self._receivers = Receivers(calibration, windows)
-        self._coupler = Coupler(calibration, windows)
+        self._coupler, self._monitors = Coupler(calibration, windows), 0j
         self._decay = Decay(cavity, calibration)
         self._open_loop = OpenLoop(cavity, calibration)
         self._attribution, self._oscillator = Attribution(calibration), 0.0
@@ -158,16 +159,19 @@ class Stages:
             return self._refuse_or_cut(awaited, unsupported or _NO_FIELD, False)
 
         # The decay gives the loaded Q.
-        decay = self._decay.fit(waves, span.rf_end, coupler.noise)
-        if coupler.excess:
-            decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
+        decay = self._fit_decay(waves, span, coupler)
         end = time_rf_end(waves.forward, span.first, span.rf_end)
         if unsupported:
             return self._loss_alone(awaited, unsupported, decay, span, waves)
 
         # Whether the RF was cut. Beam may then go on in the decay, and would pass for a loss,
         # or with the early end for a changed sample period.
-        cut, waves_of_cut = self._cuts.is_new(end, decay), waves
+        cut = self._cuts.is_new(end, decay)
+        if cut and coupler.apart:
+            coupler = against_usual(coupler, self._monitors)
+            waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
+            decay = self._fit_decay(waves, span, coupler)
+        waves_of_cut = waves
         if cut:
             waves_of_cut, decay, cut = self._cuts.confirm(waves, end, coupler.noise, decay)
         factor = changed_period(cavity, calibration, waves, span, decay)
@@ -190,6 +194,8 @@ class Stages:
         consistency = Consistency(misfit, refusal, measured, bad_drive or command, turned)
         if not reference.why_unknown:
             self._oscillator = parts.phases.oscillator
+        if not cut:
+            self._monitors = coupler.monitors
 
         # A loss of Q, and when it began.
         waves, loss = waves_of_cut, self._losses.find(waves, span, decay)
@@ -254,6 +260,13 @@ class Stages:
             end,
             sign,
         )
+
+    @compilable
+    def _fit_decay(self, waves: Waves, span: Span, coupler: CouplerFit) -> DecayFit:
+        decay = self._decay.fit(waves, span.rf_end, coupler.noise)
+        if coupler.excess:
+            decay = self._decay.cross_checked(decay, waves, span.rf_end, coupler)
+        return decay
 
     @compilable
     def _attribute(

@@ -100,7 +100,9 @@ class LostBeam:
         chopped = int(np.diff(passing).max(initial=0))
         if chopped > max(gap - margin, reach / 2):
             return None
-        if self._usual.beam_ends_between(time - margin - block, time + margin + block):
+        # A last burst that is brief does not show in those pulses, which then end a gap earlier.
+        unseen = 2 * chopped if chopped > reach / 2 else 0
+        if self._usual.beam_ends_between(time - margin - block - unseen, time + margin + block):
             return None
         # It may have been lost within a gap, and its shape before that need not be the fit's.
         sigma = math.hypot(sigma, reach / 2, chopped / 2)

@@ -123,11 +123,19 @@ class CutReader:
         half = size.size // 2
         held = float(np.abs(waves.pickup[end.start : end.stop + half]).max())
         margin = tuning.SIGNIFICANCE * self._pickup_noise(noise)
-        # Beam alone may keep a field, but none that is above the one before.
+        fallen = held * math.exp(-self._bandwidth * half / 2)
+        # A heavy beam empties the cavity, and then fills it with a field of the opposite sign.
+        later = waves.pickup[end.stop + half : end.stop + size.size].mean()
+        if (
+            size.min() < fallen
+            and (later * waves.pickup[end.start].conjugate()).real < -margin * held
+        ):
+            return True
+        # Otherwise beam may keep a field, but none that is above the one before.
         beam = (
             min(held, BEAM_FACTOR * self._usual.heaviest) if half * self._bandwidth > 0.5 else 0.0
         )
-        most = max(beam, held * math.exp(-self._bandwidth * half / 2))
+        most = max(beam, fallen)
         return bool(size[half:].min() < most + margin and size[half:].mean() < held + margin)
 
     def has_field(self, waves: Waves, end: RfEnd, noise: float) -> bool:

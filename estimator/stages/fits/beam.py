@@ -29,7 +29,7 @@ from llrfdiag.estimator.stages.fits.gate import EDGE_STEPS, early_closing
 from llrfdiag.estimator.stages.fits.load import coarse_test, largest_jump, measure_load
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
 from llrfdiag.estimator.stages.fits.residual import cavity_residual, step_noise
-from llrfdiag.estimator.stages.fits.tan_phase import TanPhaseFitter
+from llrfdiag.estimator.stages.fits.tan_phase import TanPhaseFit, TanPhaseFitter
 from llrfdiag.estimator.stages.waves import Span, Waves
 
 # A beam's phase that shows no change is measured in one of so many pulses.
@@ -165,6 +165,17 @@ def _load(
     return loaded, due or changed, mean, level, hypot(noise, wobble, 0.0), along, across, jump
 
 
+@compilable
+def _is_across(fit: TanPhaseFit, level: float, along: float) -> bool:
+    """Whether the gate shows a beam that is too steep for its load's `level` to show it.
+
+    `along` is the calibration's sigma of a load. Both are in half-bandwidths.
+    """
+    z, sigma = tuning.SIGNIFICANCE, math.sqrt(abs(fit.gated_variance) + along * along)
+    least = max(z * sigma, tuning.STEEP_TAN_PHASE * abs(level), tuning.SMALLEST_BEAM)
+    return fit.gate_gain > z * z and abs(fit.gated) > least
+
+
 @mirrored
 class BeamFitter:
     """Finds each pulse's beam, and keeps what the pulses have shown of its phase."""
@@ -228,7 +239,7 @@ class BeamFitter:
         A pulse that is `suspect` takes the tracker's phase. One that is `cut` measures its own,
         since beams may be interleaved. Neither updates the tracker.
         """
-        on, flattop, _, _, beam_off, tail, block = self._windows
+        on, flattop, _, beam_on, beam_off, tail, block = self._windows
         pickup, field = waves.pickup[: span.rf_end + tail], waves.mean_field or 1 + 0j
         steps = cavity_residual(
             pickup, waves.forward, self._bandwidth, self._lead, loss.coupling, on, block
@@ -266,24 +277,30 @@ class BeamFitter:
             if cut:
                 # Beam that outlasts a cut is known only along the field.
                 last = (span.flattop_end - on) // block - 1
-            found = gated = self._phase_fit.fit(
-                steps, first, last, loss.extra, field, tan_phase, (white, walk)
-            )
+            start, stop = (flattop - on) // block, (span.flattop_end - on) // block
+            given, gate_last = (loss.extra, field, tan_phase, (white, walk)), last
+            found = gated = self._phase_fit.fit(steps, first, last, *given)
             if gate_off < beam_off:
                 # The beam does not end with its gate, so only the gate's opening shows its size.
-                last = (min(gate_off, span.flattop_end) - on) // block - 2
-                gated = self._phase_fit.fit(
-                    steps, first, last, loss.extra, field, tan_phase, (white, walk)
-                )
-            z = tuning.SIGNIFICANCE
-            gate_sigma = math.sqrt(abs(gated.gated_variance) + along * along)
-            least = max(
-                z * gate_sigma, tuning.STEEP_TAN_PHASE * abs(level) * loaded, tuning.SMALLEST_BEAM
-            )
-            if gated.gate_gain > z * z and abs(gated.gated) > least:
+                gate_last = (min(gate_off, span.flattop_end) - on) // block - 2
+                gated = self._phase_fit.fit(steps, first, gate_last, *given)
+            by_gate = _is_across(gated, level * loaded, along)
+            # What cut the pulse, or makes its beam seem newly steep, may be a sudden detuning.
+            steep = abs(found.tan_phase) > tuning.STEEP_TAN_PHASE >= abs(tan_phase)
+            if beam_off > beam_on and (cut or (steep and not by_gate)):
+                end = self._phase_fit.smooth_until(steps, first, start, gate_last, *given, True)
+                if end < gate_last:
+                    gated = self._phase_fit.fit(steps, first, end, *given)
+                    before = measure_load(steps, loss.extra, start, end)[1]
+                    by_gate, shows_drift = _is_across(gated, before * loaded, along), False
+            if (cut or steep) and not by_gate:
+                end = self._phase_fit.smooth_until(steps, first, start, last, *given, False)
+                if end < last:
+                    found = self._phase_fit.fit(steps, first, end, *given)
+            if by_gate:
+                gate_sigma = math.sqrt(abs(gated.gated_variance) + along * along)
                 quadrature, loaded, tan_phase, variance = gated.gated, False, 0.0, 0.0
                 # So small a load shows no edges of its own, and is spread over the gate.
-                start, stop = (flattop - on) // block, (span.flattop_end - on) // block
                 share = _gated_share(self._phase_fit.gate, start, stop, closes)
                 level = mean / share
                 own = root_sum_square(noise, along) / (share * abs(quadrature))

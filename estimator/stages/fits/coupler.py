@@ -17,7 +17,7 @@ from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration, pad
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
-from llrfdiag.estimator.phasor import angle, inverse, power, scaled, total
+from llrfdiag.estimator.phasor import angle, inverse, power, root_sum_square, scaled, total
 from llrfdiag.estimator.stages.waves import Channels, Span
 
 # Which of the `COUPLER_TERMS` are of each monitor.
@@ -42,6 +42,35 @@ class CouplerFit(NamedTuple):
     field_sigma: float
     # The residual's mean square, in raw units.
     mean_square: float
+
+
+@compilable
+def against_usual(fit: CouplerFit, usual: complex) -> CouplerFit:
+    """The fit of a cut pulse, given the `monitors` of the last pulse that was not cut.
+
+    A monitor does not move in the very pulse that trips. But what tripped it takes the waves
+    where the calibration never saw them. So the difference counts as error.
+    """
+    error = tuning.MISFIT_SHARE * abs(fit.monitors - usual)
+    sigma = root_sum_square(fit.monitor_sigma, error)
+    zone, gain, phase = (
+        max(fit.dead_zone, tuning.SIGNIFICANCE * sigma),
+        fit.apart.real,
+        fit.apart.imag,
+    )
+    apart = complex(gain * (abs(gain) > zone), phase * (abs(phase) > zone))
+    field_sigma = root_sum_square(fit.field_sigma, tuning.MISFIT_SHARE * abs(fit.apart - apart))
+    return CouplerFit(
+        fit.monitors,
+        sigma,
+        apart,
+        zone,
+        fit.noise,
+        fit.excess,
+        fit.misfit,
+        field_sigma,
+        fit.mean_square,
+    )
 
 
 @inlined
@@ -115,10 +144,36 @@ def _field_sigma(terms: ComplexArray, usual: ComplexArray, covariance: ComplexAr
 
 
 @inlined
+def _regress(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> tuple[complex, complex, float]:
+    """a and b of y = a f + b r by least squares, and the leverage. All three are [blocks].
+
+    That is how far log(a / b) moves for a block's unit noise, and is infinite if b is unknown.
+    """
+    ff = rr = 0.0
+    fr = fy = ry = 0j
+    for j in range(y.size):
+        ff += power(f[j])
+        rr += power(r[j])
+        fr += f[j].conjugate() * r[j]
+        fy += f[j].conjugate() * y[j]
+        ry += r[j].conjugate() * y[j]
+    determinant = ff * rr - power(fr)
+    # Waves that are proportional within rounding cannot be told apart.
+    if not determinant > 1e-10 * ff * rr:
+        return scaled(fy, 1 / ff), 0j, math.inf
+    a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
+    b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
+    cross = (inverse(a) * fr * inverse(b).conjugate()).real
+    return a, b, math.sqrt((rr / power(a) + ff / power(b) + 2 * cross) / determinant)
+
+
+@inlined
 def _judge(
     s: Any,
     ratio: complex,
     leverage: float,
+    against_fill: complex,
+    fill_leverage: float,
     size: float,
     rms: float,
     white: float,
@@ -131,6 +186,11 @@ def _judge(
     `ratio` is a / b, and `leverage` how far its logarithm moves for a block's unit noise. `rms` is
     the residual and `white` its white part, as shares of the flattop's `size`. `reflection` is
     the reflected wave's part in the field there.
+
+    A monitor that has drifted reads alike all through the pulse. A flaw that the calibration took
+    for a gain shows only where the waves take a new shape, as in an arc. So the fill, which keeps
+    its shape, is fitted alone too. `against_fill` is `ratio` over that fit's, and what the noise
+    does not explain of it widens the sigma.
     """
     block, z = s.block, s.z
     learned = s.usual_noise / size * math.sqrt(2 / block)
@@ -145,7 +205,9 @@ def _judge(
         monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
         scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
         bias = s.misfit_share * excess * leverage * math.sqrt(blocks)
-        sigma = math.sqrt(scatter**2 + bias**2 + field_sigma**2)
+        gap = power(against_fill - 1) - (tuning.COVERAGE * white * fill_leverage) ** 2
+        uneven = s.misfit_share**2 * gap if gap > 0 else 0.0
+        sigma = math.sqrt(scatter**2 + bias**2 + field_sigma**2 + uneven)
     zone = max(z * sigma, s.dead_zone)
     gain, phase = monitors.real, monitors.imag
     apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
@@ -201,23 +263,11 @@ def _fit(
     for j in range(first, min(stop, pattern.size)):
         y[j - first] -= mean * pattern[j]
 
-    ff = rr = 0.0
-    fr = fy = ry = 0j
-    for j in range(blocks):
-        ff += power(f[j])
-        rr += power(r[j])
-        fr += f[j].conjugate() * r[j]
-        fy += f[j].conjugate() * y[j]
-        ry += r[j].conjugate() * y[j]
-    determinant = ff * rr - power(fr)
-    a, b, leverage = scaled(fy, 1 / ff), 0j, math.inf
-    # Waves that are proportional within rounding cannot be told apart.
-    if determinant > 1e-10 * ff * rr:
-        a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
-        b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
-        cross = (inverse(a) * fr * inverse(b).conjugate()).real
-        leverage = math.sqrt(size * (rr / power(a) + ff / power(b) + 2 * cross) / determinant)
-
+    a, b, leverage = _regress(y, f, r)
+    # Only without their healthy pattern do the parts of a healthy pulse agree.
+    fill = slice(0, (flattop - first) * (pattern.size > 0))
+    fill_a, fill_b, fill_leverage = _regress(y[fill], f[fill], r[fill])
+    if leverage < math.inf:
         # A channel that has merely drifted takes its flaws with it.
         for term in _FORWARD_TERMS:
             terms[term] *= a * s.per_a
@@ -242,7 +292,9 @@ def _fit(
     return _judge(
         s,
         a * inverse(b) * s.zero,
-        leverage,
+        leverage * math.sqrt(size),
+        a * fill_b * inverse(b * fill_a),
+        fill_leverage * math.sqrt(size),
         math.sqrt(size),
         rms,
         white,

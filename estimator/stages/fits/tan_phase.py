@@ -27,6 +27,9 @@ from llrfdiag.estimator.stages.fits.smooth import (
 
 # The columns of the fit. NOISE is simulated, and shows how much of LOAD is noise too.
 _PATTERN, _NOISE, _GATE, _LOAD, _TARGET = range(5)
+# Each stretch that `smooth_until` tries keeps this share of the one before. It is preferred if it
+# has under this share of the variance, which the noise of the variances does not bring about.
+_SHORTER, _SHARPER = 0.8, 0.1
 
 
 class TanPhaseFit(NamedTuple):
@@ -186,3 +189,32 @@ class TanPhaseFitter:
                 break
             tan_phase = found.tan_phase
         return TanPhaseFit(found.tan_phase, found.variance * self._inflation, *found[2:])
+
+    @compilable
+    def smooth_until(
+        self,
+        steps: ComplexArray,
+        first: int,
+        flattop: int,
+        last: int,
+        extra_loss: float,
+        field: complex,
+        tan_phase: float,
+        noise: tuple[float, float],
+        by_gate: bool,
+    ) -> int:
+        """The step, between `flattop` and `last`, up to which the pulse shows its beam best.
+
+        The fit takes the detuning to be smooth. One that sets in suddenly turns the field, and so
+        moves the load too, and passes for an edge of the beam. It also makes the fitted curve
+        rough, so a stretch that ends before it has the smaller variance. That is of the gated beam
+        if `by_gate`, and else of tan(p). The other arguments are those of `fit`.
+        """
+        best, least, stop = last, math.inf, last
+        while stop > flattop:
+            found = self.fit(steps, first, stop, extra_loss, field, tan_phase, noise)
+            variance = found.gated_variance if by_gate else found.variance
+            if 0 < variance < _SHARPER * least:
+                best, least = stop, variance
+            stop = flattop + int(_SHORTER * (stop - flattop))
+        return best
