@@ -77,4 +77,4 @@ def test_a_cut_is_seen_although_heavy_beam_fills_the_cavity_again():
     bench.station.fail(
         Failure(TripCause.COMMAND, 700e-6, interlock=replace(ONCE, beam_delay_s=30e-6))
     )
-    assert bench.next()[0].cut.cause in ("command", "unknown")
+    assert bench.next()[0].cut.rf_end_s == pytest.approx(702e-6, abs=2e-6)

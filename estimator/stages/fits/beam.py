@@ -272,6 +272,7 @@ class BeamFitter:
         gate_off = beam_off if span.rf_end >= beam_off - block else span.rf_end
         if closes < math.inf:
             gate_off = on + round((closes + 1) * block)
+        measure |= cut and (loaded or beam_off > beam_on)
         if measure or closes < math.inf or (loaded and self.tracker.may_have_jumped()):
             first, last = -((on - span.first) // block), steps.shape[1]
             if cut:
