@@ -92,11 +92,16 @@ def _other_faults(part: Location, mean: Diagnosis, limits: Limits) -> Reason:
     return NO_REASON
 
 
-def obstacle(part: Location, mean: Diagnosis, limits: Limits, *, has_reference: bool) -> Reason:
-    """Why a judged diagnosis does not say where this part stands, if it does not."""
+def why_unmeasured(part: Location, mean: Diagnosis) -> Reason:
+    """It is empty if the part has a number, even an undecided one."""
     lead = values_of(part)[0].key
-    if math.isnan(mean.number(lead)):
-        return _UNMEASURED(why=mean.why_unknown(lead))
+    return _UNMEASURED(why=mean.why_unknown(lead)) if math.isnan(mean.number(lead)) else NO_REASON
+
+
+def why_confusable(
+    part: Location, mean: Diagnosis, limits: Limits, *, has_reference: bool
+) -> Reason:
+    """Why what a judged diagnosis lays to this part may be another's, if it may."""
     alike = {"forward_monitor_drift_deg": "a monitor's drift"} if part in _SHARED else {}
     if part is Location.FORWARD_CHAIN and has_reference:
         alike["reference_drift_deg"] = "the local oscillator"

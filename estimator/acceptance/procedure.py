@@ -13,9 +13,10 @@ from llrfdiag.estimator.acceptance.conditions import (
     NOT_TOLD_APART,
     departures,
     negligible,
-    obstacle,
     steady_error,
     values_of,
+    why_confusable,
+    why_unmeasured,
 )
 from llrfdiag.estimator.acceptance.new_zero import Shift, shifted
 from llrfdiag.estimator.analyzer import Analyzer
@@ -243,7 +244,7 @@ def accept(cavity: Cavity, calibration: Calibration, part: Location, present: Pr
     def mean_with(made: Calibration) -> Diagnosis:
         return mean_diagnosis(_diagnosed(cavity, made, pulses, limits)[1])
 
-    if why := obstacle(part, mean_diagnosis(found), limits, has_reference=has_reference):
+    if why := why_unmeasured(part, mean_diagnosis(found)):
         raise CalibrationError(why)
     shift, seconds = Shift(), present.seconds
     errors = {
@@ -254,6 +255,8 @@ def accept(cavity: Cavity, calibration: Calibration, part: Location, present: Pr
     if part is Location.RECEIVER_CHAIN or part in _MONITORS:
         shift = _new_working_point(cavity, calibration, pulses, part)
     before, lead = mean_with(shifted(calibration, shift)), values_of(part)[0].key
+    if why := why_confusable(part, before, limits, has_reference=has_reference):
+        raise CalibrationError(why)
 
     # A new fit knows only the drive levels of these pulses, so one that still holds is kept.
     reshaped = _DISTORTION in errors and (

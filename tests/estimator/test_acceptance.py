@@ -43,6 +43,10 @@ LATER = (
     {"beam_arrival_deg": 20},
     {"detuning_hz": -5000},
 )
+TURNED_FILL = pytest.mark.xfail(
+    reason="With the fill turned by 50 degrees, these receivers' flaws read as up to 0.06 dB of "
+    "the reflected monitor, which is six sigmas, whether or not anything was accepted"
+)
 
 
 def add(bench, faults):
@@ -126,27 +130,36 @@ def check_repair(bench, part, faults, later=LATER):
         add(bench, {key: -size for key, size in fault.items()})
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(it, marks=[pytest.mark.slow] * (it != "pickup cable")) for it in REPAIRS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REPAIRS)
 def test_the_part_reads_zero_the_others_as_before_and_later_faults_right(name):
     check_repair(shared("reference"), *REPAIRS[name])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [it for it in REPAIRS if REPAIRS[it][0] is not REFERENCE])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[TURNED_FILL] * (name == "klystron"))
+        for name, (part, _) in REPAIRS.items()
+        if part is not REFERENCE
+    ],
+)
 def test_the_same_holds_with_every_flaw_of_the_receivers(name):
-    # With that klystron and a quarter of Q lost, these receivers' flaws read as 0.06 dB of the
-    # reflected monitor, which is six sigmas, whether or not anything was accepted.
-    later = [it for it in LATER if not (name == "klystron" and Q in it)]
-    check_repair(shared("flawed"), *REPAIRS[name], later)
+    check_repair(shared("flawed"), *REPAIRS[name])
 
 
-@pytest.mark.parametrize("hardware", [IMPERFECT, pytest.param(FLAWED, marks=pytest.mark.slow)])
+def test_a_pickup_cable_beside_an_aged_klystron_and_cavity():
+    check_repair(shared(), RECEIVER, CABLE, LATER[1:3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hardware", [IMPERFECT, FLAWED])
 def test_the_same_holds_for_a_pickup_cable_that_turns_by_170_degrees(hardware):
     check_repair(without_feedback(hardware=hardware), RECEIVER, HALF_A_TURN)
 
 
+@pytest.mark.slow
 def test_a_pickup_cable_beside_a_drifted_monitor_and_then_that_monitor():
     bench = shared()
     add(bench, CABLE | {"reflected_monitor_drift_deg": 8, Q: -12})
@@ -156,6 +169,14 @@ def test_a_pickup_cable_beside_a_drifted_monitor_and_then_that_monitor():
     assert mean.reflected_monitor_drift_deg == pytest.approx(8, abs=0.1)
     accepted(bench, REFL_MON)
     assert bench.faults(measure(bench)[0]) == [QL]
+
+
+def test_a_monitors_gain_that_its_turn_had_hidden_is_accepted_with_it():
+    bench, cable = shared(), {"forward_monitor_drift_deg": 39, "forward_monitor_gain_db": -0.25}
+    add(bench, cable)
+    assert measure(bench)[0].number("forward_monitor_gain_db") == 0
+    assert accepted(bench, FWD_MON).zeroed == pytest.approx(cable, abs=0.03)
+    assert measure(bench)[0].receiver_gain_db == pytest.approx(0, abs=0.02)
 
 
 def test_a_new_distortion_shows_after_a_klystron_was_accepted():

@@ -5,6 +5,7 @@ import pytest
 import llrfdiag
 from llrfdiag.formats.calibrations import load_calibration
 from llrfdiag.ioc.history.reading import open_history
+from tests.scenarios.scripts import FOLLOWING
 from tests.station.rig import IDENTITY, Script, running_ioc, write_config
 
 AGEING = {"forward_drift_deg": 4, "loaded_q_change_percent": -6}
@@ -33,7 +34,7 @@ def readings(bench):
 STANDING, ACCEPTED = [37, -0.6, 4, -6], [0, 0, 4, -6]
 
 
-@pytest.mark.parametrize("settings", [{}, IDENTITY])
+@pytest.mark.parametrize("settings", [{}, pytest.param(IDENTITY, marks=pytest.mark.slow)])
 def test_it_is_logged_outlasts_a_restart_and_is_undone(make, settings):
     bench = repaired(make, keys=NO_CAPTURES, **settings)
     assert readings(bench) == STANDING
@@ -57,6 +58,7 @@ def test_it_is_logged_outlasts_a_restart_and_is_undone(make, settings):
     assert readings(bench) == STANDING and "accepted" not in bench.get("CAL:TEXT")
 
 
+@pytest.mark.slow
 def test_totals_since_commissioning_take_no_step_at_an_accept_a_restart_or_an_undo(make):
     bench = repaired(make, keys=NO_CAPTURES)
     for step in (ACCEPT, "CAL:ACCEPT:QL", "restart", "CAL:UNDO", "CAL:UNDO"):
@@ -77,6 +79,27 @@ def test_totals_since_commissioning_take_no_step_at_an_accept_a_restart_or_an_un
         assert hours.values[key].total[1:] == pytest.approx([size] * 5, abs=0.03), key
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("suffix", "zeroed"), [(ACCEPT, "REC_DRIFT"), ("CAL:ACCEPT:FORWARD", "FWD_DRIFT")]
+)
+def test_it_holds_across_a_change_of_the_timing(make, suffix, zeroed):
+    bench = make(keys=NO_CAPTURES, **FOLLOWING)
+
+    def fill(fill_us):
+        bench.timing.items.append({"FILL": fill_us})
+        bench.play(90)
+        return {it: round(bench.get(it)) for it in ("REC_DRIFT", "FWD_DRIFT")}
+
+    fill(325)
+    bench.plant.inject(forward_drift_deg=4, receiver_drift_deg=20)
+    standing = fill(360)
+    assert standing == {"REC_DRIFT": 20, "FWD_DRIFT": 4}
+    assert not press(bench, suffix)
+    assert fill(360) == fill(325) == standing | {zeroed: 0}
+
+
+@pytest.mark.slow
 def test_a_capture_reads_as_the_ioc_did(make):
     bench = repaired(make)
     press(bench, ACCEPT)

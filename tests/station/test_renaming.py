@@ -15,6 +15,7 @@ from llrfdiag.errors import UserError
 from llrfdiag.ioc.calibration.orphans import earlier_state
 from llrfdiag.ioc.storage.folder import locked
 from llrfdiag.ioc.storage.renaming import former_names, take_over
+from tests.reload.rig import Rig
 from tests.station.rig import CHANNELS, IDENTITY, PAPER, Pvs, Script, running_ioc, write_config
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -74,6 +75,7 @@ def test_it_waits_and_says_what_to_do_and_the_key_then_brings_all_back(make):
         assert_has_its_past(bench)
 
 
+@pytest.mark.slow
 def test_pvs_that_follow_the_name_may_change_with_it_and_no_others(make):
     bench = with_a_past(make, inputs="SIM:TANK1:PACKED")
     restart(bench, RENAMED)
@@ -84,6 +86,7 @@ def test_pvs_that_follow_the_name_may_change_with_it_and_no_others(make):
     assert "is for other settings" in bench.get("STATE:TEXT")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", [{}, {"renamed_from": "TANK2"}])
 def test_a_user_may_begin_afresh_and_the_old_state_stays(make, own):
     bench = with_a_past(make)
@@ -225,3 +228,27 @@ def test_a_real_ioc_is_renamed_and_every_command_finds_its_past(tmp_path, capsys
         out, err = capsys.readouterr()
         assert json.loads(out.splitlines()[-1])["forward_drift_deg"] == pytest.approx(4, abs=0.1)
         assert "was made for" not in err + caplog.text
+
+
+@pytest.mark.slow
+def test_a_reload_notices_a_rename_and_takes_the_state_over(tmp_path):
+    same = {"inputs": {"packed": "SIM:B:PACKED"}}
+    with Rig(tmp_path, {"A": IDENTITY, "B": {}}) as rig:
+        ioc = rig.start()
+
+        def reload(**cavities):
+            rig.write({"A": IDENTITY} | cavities)
+            ioc.own.put("RELOAD", 1)
+
+        with rig.playing(ioc):
+            ioc.of("B").running()
+            made = ioc.of("B").get("CAL:TIME")
+            reload(C=same)
+            ioc.of("C").says("STATE:TEXT", "renamed_from: B")
+            reload(C=same | {"renamed_from": "B"})
+            ioc.of("C").running()
+            reload(D=same | {"renamed_from": "C"})
+            ioc.of("D").running()
+            assert ioc.of("D").get("CAL:TIME") == made
+        assert ioc.stop() == 0 and "Traceback" not in ioc.stderr
+    assert [len(rig.events("D", it)) for it in ("calibration", "renamed")] == [1, 2]
