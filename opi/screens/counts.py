@@ -17,8 +17,8 @@ from llrfdiag.opi.screens.style import Box, Light
 from llrfdiag.opi.screens.widgets import RIGHT, label, lamp, readback
 from llrfdiag.opi.site import Site
 
-# The room for a count's number, at the left of its words, and between two counts.
-_NUMBER, _BETWEEN = 56, 8
+# The room for a count's number, at the left of its words; after those; and between two counts.
+_NUMBER, _AFTER, _BETWEEN = 56, 12, 8
 
 
 def _conditions(name: str) -> dict[tuple[str, Light], str]:
@@ -39,10 +39,11 @@ def counts(site: Site, box: Box) -> list[Element]:
     """Side by side, each as wide as its words need."""
     stations = list(map(_conditions, site.cavities))
     titles = [words for words, _ in stations[0]]
-    letter = (box.width + _BETWEEN - len(titles) * (_NUMBER + _BETWEEN)) // sum(map(len, titles))
+    spare = box.width + _BETWEEN - len(titles) * (_NUMBER + _AFTER + _BETWEEN)
+    letter = spare // sum(map(len, titles))
     widgets, x = [], 0
     for words, light in stations[0]:
-        place = box.part(x, 0, _NUMBER + letter * len(words))
+        place = box.part(x, 0, _NUMBER + letter * len(words) + _AFTER)
         # A sum takes on the alarm of a PV that is lost, and would not be shown. A maximum does not.
         count = f"max(0, {'+'.join(it[words, light] for it in stations)})"
         if count.count("$(P)") > MOST_MACROS:

@@ -12,6 +12,7 @@ from llrfdiag.ioc.pvs.linac import ALONG, LINAC_PVS
 from llrfdiag.ioc.pvs.values import HEADLINES
 from llrfdiag.opi.screens.counts import counts
 from llrfdiag.opi.screens.formulas import NAN, choose, formula, is_out_of_service, severity
+from llrfdiag.opi.screens.out_of_service import over_bars
 from llrfdiag.opi.screens.page import HEADER, WIDE, display, inside, panel, tabs
 from llrfdiag.opi.screens.plots import AXIS_WIDTH, bars
 from llrfdiag.opi.screens.status import fault_light
@@ -136,7 +137,7 @@ def linac_page(
 def linac_header(site: Site, name: str, title: str) -> list[Element]:
     """The top of each screen that shows every station, down to `HEADLINE`."""
     files = {"Overview": "overview.bob", "Linac": "linac.bob", "All values": "along.bob"}
-    files["IOC"] = "processes.bob"
+    files["Processes"] = "processes.bob"
     if site.simulated:
         files["Simulated linac"] = "simulated_linac.bob"
     return [
@@ -248,6 +249,7 @@ def _along(it: _Linac, frame: Box, plots: Sequence[_Plot]) -> list[Element]:
     for index, (name, cell) in enumerate(zip(names, key.columns(len(names), 0), strict=True)):
         if name not in it.site.cavities or not cell.width:
             continue
+        widgets.append(over_bars(cell._replace(y=room.y, height=room.height), name))
         light = choose((is_out_of_service(name), Light.OUT_OF_SERVICE), otherwise=fault_light(name))
         widgets.append(lamp(cell.part(0, 0, height=12), light, name, worded=False))
         if index % every == every // 2:

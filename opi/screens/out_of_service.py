@@ -5,9 +5,11 @@ from xml.etree.ElementTree import Element
 
 from llrfdiag.opi.screens.formulas import HERE, choose, formula, is_out_of_service, term
 from llrfdiag.opi.screens.style import DARK, LIGHTS, Box, Light
-from llrfdiag.opi.screens.widgets import MIDDLE, RIGHT, cover, paragraph
+from llrfdiag.opi.screens.widgets import MIDDLE, RIGHT, cover, paragraph, veil
 
 _FILL = LIGHTS[Light.OUT_OF_SERVICE][1]
+# Of 255. A black bar under it can just be made out.
+_OVER_BARS = 215
 
 
 def over_banner(box: Box) -> list[Element]:
@@ -38,6 +40,11 @@ def over_row(box: Box, name: str, size: int) -> list[Element]:
         _text(who, term("SERVICE:WHO", name), name, size, **look),
         _text(box.part(who.right + 4 - box.x, 0), term("SERVICE:TEXT", name), name, size, **look),
     ]
+
+
+def over_bars(box: Box, name: str) -> Element:
+    """Makes a station's bars pale."""
+    return veil(box, is_out_of_service(name), _FILL, _OVER_BARS)
 
 
 def _until(name: str) -> str:

@@ -26,7 +26,7 @@ def processes(site: Site) -> str:
     for index, process in enumerate(site.processes):
         widgets += _reload(rows.part(0, index * pitch, height=pitch - 6), process)
     bottom = max(BODY.bottom, rows.y + pitch * len(site.processes))
-    return linac_page(site, "IOC", widgets, bottom)
+    return linac_page(site, "Processes", widgets, bottom)
 
 
 def uptime(box: Box, process: Share) -> list[Element]:

@@ -136,9 +136,9 @@ def lamp(box: Box, light: str, tooltip: str, size: int = 14, worded: bool = True
     )
 
 
-def veil(box: Box, condition: str) -> Element:
+def veil(box: Box, condition: str, tint: Rgb = WHITE, opacity: int = _VEIL_OPACITY) -> Element:
     """While the condition holds, it makes pale whatever was drawn there before it."""
-    return _layer("Veil", box, condition, (*WHITE, _VEIL_OPACITY))
+    return _layer("Veil", box, condition, (*tint, opacity))
 
 
 def cover(box: Box, condition: str, fill: Rgb) -> Element:
@@ -218,4 +218,6 @@ def press(box: Box, text: str, pv: str, question: str = "", value: int = 1) -> E
     write = {"pv_name": "$(pv_name)", "value": value}
     action = element("action", {"type": "write_pv"}, description=text, **write)
     ask = {"show_confirm_dialog": True, "confirm_message": question} if question else {}
-    return widget("action_button", "Button", box, text=text, pv_name=pv, actions=action, **ask)
+    # A refusal is told in words. It would also leave the border of INVALID until the next press.
+    look = {"text": text, "border_alarm_sensitive": False}
+    return widget("action_button", "Button", box, pv_name=pv, actions=action, **look, **ask)

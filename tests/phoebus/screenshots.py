@@ -22,7 +22,6 @@ _PAGES = {
     "events": "CAV04",
     "pulse": "CAV01",
     "expert": "CAV02",
-    "calibrate": "CAV02",
     "simulator": "CAV02",
 }
 
@@ -52,6 +51,22 @@ def station_pages(jars, folder):
                 phoebus.do("press", "Freeze")
             time.sleep(12)
             take(phoebus, name)
+
+
+def repair(jars, folder):
+    with (
+        four_stations(folder) as (live, _),
+        desktop(jars, folder, COMMITTED, live.ports, "repair.bob") as phoebus,
+    ):
+        phoebus.open(COMMITTED / "repair.bob", C="CAV04")
+        phoebus.do("type", 0, "New pickup cable")
+        phoebus.do("press", "Take out of service")
+        live.client.put("SIM:CAV04:FAULT:REC_DRIFT", 37)
+        time.sleep(12)
+        take(phoebus, "repair")
+        phoebus.open(COMMITTED / "calibrate.bob", C="CAV04")
+        time.sleep(3)
+        take(phoebus, "calibrate")
 
 
 def microphonics(jars, folder):
@@ -97,6 +112,8 @@ def overview(jars, folder):
             live.client.put("SIM:LINAC:CASCADE:CAV12", 1)
             phoebus.see(lambda seen: "First: CAV12" in seen["text"], 180)
             live.client.put("SIM:CAV28:RF", 0)
+            live.client.put("LLRF:CAV04:SERVICE:TEXT", "New pickup cable")
+            live.client.put("LLRF:CAV04:SERVICE", 1)
             for name in ("linac", "overview"):
                 phoebus.open(folder / "screens" / f"{name}.bob", 180)
                 time.sleep(30)
@@ -107,5 +124,5 @@ def overview(jars, folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         jars = phoebus_class_path(Path(scratch, "jars"))
-        for session in (station_pages, microphonics, overview):
+        for session in (station_pages, repair, microphonics, overview):
             session(jars, Path(tempfile.mkdtemp(dir=scratch)))
