@@ -1,8 +1,14 @@
-"""The comparison that decides each alarmed value, as two curves. docs/signals.md explains them.
+"""The comparison that decides each alarmed value, as two curves.
 
 One curve is what was measured. The other is what the rest of the station and the calibration say
 that it should be, with the drifts of all other parts taken out. So they lie on each other until
 this part has a fault, and then part by its size.
+
+Receiver: the pickup against forward less reflected. Forward chain: forward against the command
+through the calibrated amplifier, or the calibration's open-loop wave. Forward monitor: forward
+against pickup plus reflected. Reflected monitor: reflected in the decay against forward less
+pickup. Detuning: the field's lead over forward against that at the working point with the same
+beam. Loaded Q: the decay against the calibrated one.
 """
 
 import math

@@ -1,4 +1,14 @@
-"""The table of input channels. Configuration, matching, decoding, files and PVs follow from it."""
+"""The table of input channels. Configuration, matching, decoding, files and PVs follow from it.
+
+To add a channel, append its row, with `pv`. Name it as the `channel` of each new Quantity, which
+keeps that out of the alarms of a cavity without it; a new part goes at the end of `Location`. Call
+its stage from `Stages.read` in pipeline.py, with `_wave`, and hand the result on in `Readings`. The
+wave is empty at a station without it and NaN in a pulse that it failed: nothing else screens it.
+
+These do not follow from the table: the simulator's signal, the part's place in
+opi/screens/diagram.py, the inputs in tests/opi/sites.py, and a calibrated zero, which needs a field
+in `Calibration` and so a new format version.
+"""
 
 from dataclasses import dataclass
 

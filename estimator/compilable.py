@@ -2,7 +2,20 @@
 
 A `compilable` function or method is plain Python when Python calls it, and is compiled into its
 caller when compiled code does. What few pulses need is marked `interpreted`, and is never compiled:
-a pulse that reaches it is analysed anew by the interpreter. docs/development.md has the rules.
+a pulse that reaches it is analysed anew by the interpreter.
+
+A loop over samples is `compiled` (see jit.py), and is machine code for both. A deferred pulse
+leaves no trace. A stage's class is `mirrored`. tests/estimator/test_compiled.py checks that both
+ways agree. Compilable code keeps to these rules:
+
+- Give every field of a named tuple, in place of defaults or `_replace`. Spread one as `*span[:]`.
+- Use no `:=`, no generator, no dictionary and no array that is a module's constant.
+- A reason is a module's constant. One with details comes from an `interpreted` method.
+- Use `root_sum_square`, `wrapped` and `log` of phasor.py, in place of those of math and cmath.
+- Import what the code uses at the top of its file, where sources.py finds it.
+- A new function that Python calls for a pulse needs a case in `warm_up`, or the IOC would load it
+  in its event loop.
+- `np.median`, sorting and a second memory order of an argument each take a second to compile.
 """
 
 import functools

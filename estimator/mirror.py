@@ -158,7 +158,9 @@ def _words(value: Any, hint: Any) -> Iterator[int]:
 
 
 def _value(words: Iterator[int], hint: Any) -> Any:
-    """The inverse of `_words`, for real numbers and tuples of them."""
+    """The inverse of `_words`, for numbers and tuples of them."""
+    if hint is complex:
+        return complex(_value(words, float), _value(words, float))
     if hint is float:
         return struct.unpack("d", struct.pack("q", next(words)))[0]
     if hint in _SCALARS:

@@ -1,4 +1,4 @@
-"""The stages of the analysis of one pulse. docs/method.md explains it."""
+"""The stages of the analysis of one pulse. docs/explanation/method.md explains it."""
 
 import cmath
 import math

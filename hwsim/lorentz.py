@@ -6,6 +6,9 @@ of angular frequency W, quality factor Q and static detuning K adds a detuning d
     d'' + (W / Q) d' + W^2 d = -W^2 K |x|^2
 
 Each pulse finds the modes at rest.
+
+The tuner is set once, for a flattop mean near zero, so a later change of the setpoint or the
+flattop's length really detunes the cavity.
 """
 
 import cmath

@@ -142,7 +142,11 @@ class MonitorWander:
 
 @dataclass(frozen=True)
 class Hardware:
-    """Departures from the model, each off by default. A level of 1 is the nominal field."""
+    """Departures from the model, each off by default. A level of 1 is the nominal field.
+
+    The paper's control law oscillates with the loop delay and the receiver filter, so the simulator
+    leaves those two off under it.
+    """
 
     # From the command to the amplifier, so that the forward wave comes this much after the drive.
     loop_delay_samples: int = 0

@@ -36,6 +36,7 @@ class Truth(NamedTuple):
     """
 
     detuning_hz: float
+    # With what changes between pulses, such as jitter, but not what repeats, as droop does.
     forward_drift_deg: float
     receiver_drift_deg: float
     forward_monitor_drift_deg: float

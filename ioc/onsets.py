@@ -1,4 +1,9 @@
-"""Decides which of a cavity's pulses are searched for the onset of a loss, and when."""
+"""Decides which of a cavity's pulses are searched for the onset of a loss, and when.
+
+Without a search, a loss is presumed in a pulse whose decay shows one that its fill does not, or 8 %
+more than the pulse before. Its detuning and beam are INVALID. If a search then finds no onset,
+nothing more is presumed of losses of that size until none has come for 5 s.
+"""
 
 import math
 from collections.abc import Callable

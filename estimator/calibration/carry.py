@@ -2,7 +2,12 @@
 
 The hardware stays what it was, so what is stored in samples or blocks is only laid out anew.
 Nothing says how a digitiser decimates: it may pick samples or average them. Each noise figure is
-taken for the worse of the two. docs/timing.md gives the measured errors.
+taken for the worse of the two.
+
+Delays between channels are taken to be times, as those of cables are. Nothing carries to a sample
+period over 0.8 of the cavity's time constant. With forward and reflected a fraction of a sample out
+of step, a time constant under 20 samples carries to no other period, and one under 6 to no other
+length. Another period or fill loses the forward drift from `open_loop_s`.
 """
 
 import math

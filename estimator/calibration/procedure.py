@@ -1,4 +1,4 @@
-"""Self-calibration from ordinary raw pulses. docs/method.md explains each step."""
+"""Self-calibration from ordinary raw pulses."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Whether a value follows a context PV, such as a temperature. docs/context.md explains it."""
+"""Whether a value follows a context PV, such as a temperature."""
 
 from llrfdiag.estimator.context_link.links import find_links
 from llrfdiag.estimator.context_link.pair import Link

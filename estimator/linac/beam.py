@@ -1,4 +1,4 @@
-"""Where along the linac a drift of the beam's phase begins. docs/common-causes.md explains it."""
+"""Where along the linac a drift of the beam's phase begins."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""At which station a pattern of moves of the beam's phase begins."""
+"""At which station a pattern of moves of the beam's phase begins.
+
+A station upstream is not the first if it has moved no more than the others there have wandered, or
+if many steady stations follow it.
+"""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Which stations have moved together, and what they share. docs/common-causes.md explains it."""
+"""Which stations have moved together, and what they share."""
 
 import statistics
 from collections.abc import Iterable, Mapping, Sequence

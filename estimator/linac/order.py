@@ -2,6 +2,10 @@
 
 Sample 0 of every station is taken to be the same instant. The beam passes all of them within
 microseconds, so where their beam gates differ their triggers may too, and a tie is that much wider.
+
+An arc or quench that left the RF on counts if it was in the pulse of the first other failure, or
+the one before. RF that went off between pulses counts from some time after its last whole pulse. A
+value past its limit counts only if it came first and no station shows a cause.
 """
 
 import enum

@@ -1,4 +1,4 @@
-"""The spectrum of the detuning from pulse to pulse. docs/microphonics.md explains it.
+"""The spectrum of the detuning from pulse to pulse. docs/explanation/microphonics.md explains it.
 
 A series is cut into steady stretches. Each gets its own spectrum and lines, and those are averaged.
 """

@@ -1,7 +1,14 @@
 """One step of the extended state observer (Baker et al., LA-UR-26-22463, section III).
 
-`Gains` makes it the observer that we ship, the paper's, or the standard ESO; docs/method.md
-lists the differences. Rates are per sample: `bandwidth` is w Ts and `detuning` is dw Ts.
+`Gains` makes it the observer that we ship, the paper's, or the standard ESO. Rates are per sample:
+`bandwidth` is w Ts and `detuning` is dw Ts.
+
+docs/explanation/method.md lists the main differences from the paper. These are the smaller ones.
+The step is the exact solution for a held drive, since Euler's decay is too fast. Reflected corrects
+the field too, and both channels correct the detuning, or a slow cavity's estimate would oscillate.
+Receiver drift is taken against (F - R) / kappa, so that it inherits no error of the detuning.
+Updates hold in a weak field, where traces are NaN, since noise has no phase.
+tests/hwsim/test_corrections.py shows the effect of the main ones.
 """
 
 from typing import NamedTuple

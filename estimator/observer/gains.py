@@ -1,4 +1,8 @@
-"""The gains of the observer that we ship. The study has those of the paper."""
+"""The gains of the observer that we ship. The study has those of the paper.
+
+The observer lags a changing detuning by the cavity's time constant or a fortieth of the pulse,
+whichever is shorter, and the drifts by half of that. Each trace is moved earlier by its lag.
+"""
 
 import functools
 import math

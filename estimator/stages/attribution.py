@@ -5,6 +5,10 @@ two monitors and the receiver. Three numbers cannot fix four, so the fewest faul
 
 A reference channel adds one number and two parts. The oscillator turns all four channels, and the
 reference's cable turns it alone.
+
+The oscillator or the cable is named only if the other would need the forward chain to have drifted
+too, by 1 degree or more. A monitor's drift inside its dead zone shows in the chains, whose sigmas
+allow for it.
 """
 
 import math

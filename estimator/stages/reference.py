@@ -5,6 +5,12 @@
 Its phase is taken out of the three measured channels in two parts. What moves within the pulse is
 taken out here, sample by sample, if they show it too. The flattop's mean may be the reference's own
 cable, and so is left to `stages.attribution`.
+
+The phase is filtered to what stands above its own noise, and taken out only if forward then follows
+the command more closely (without a drive, if the pickup gets steadier). So a glitch in the
+reference alone only widens its sigma, but a spur as large as the oscillator's noise may be passed
+on. A steady tone cannot show its own receiver's flaws, so they are taken to be as large as the
+others'. While it is missing, the oscillator's last known drift is still taken out, until a restart.
 """
 
 import math

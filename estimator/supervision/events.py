@@ -12,7 +12,7 @@ from llrfdiag.estimator.trips import Trip
 
 
 class EventKind(enum.StrEnum):
-    """What happened. docs/history.md explains each."""
+    """What happened. docs/reference/ioc.md explains each."""
 
     FAULT = "fault"
     EASED = "eased"

@@ -2,6 +2,9 @@
 
 The IOC posts means, and stamps each with the time of its last pulse. So two posts in a row tell
 which pulses the second one covers, and the simulator averages its truth over just those.
+
+Pulses that the IOC missed or rejected are not known here, and are averaged too. At the one update
+in which an alarm changes, the IOC posts a single pulse, which this does not follow.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""Assembles pulses from waveforms, and accounts for every one that it cannot. No I/O, no clock."""
+"""Assembles pulses from waveforms, and accounts for every one that it cannot. No I/O, no clock.
+
+A pulse that is out of order or stamped apart may be counted twice if the IOC stalls in the middle
+of it. Setting the source's clock costs one pulse. A PV's stored value at connection may be of any
+age, and is not counted.
+"""
 
 from collections import deque
 from collections.abc import Callable, Sequence

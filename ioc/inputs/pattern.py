@@ -1,4 +1,7 @@
-"""Pulses that come in a repeating pattern, such as bursts: finds it, and counts what it lacks."""
+"""Pulses that come in a repeating pattern, such as bursts: finds it, and counts what it lacks.
+
+A loss that recurs in every cycle cannot be told from a pattern.
+"""
 
 import bisect
 import itertools

@@ -1,4 +1,9 @@
-"""From a few raw pulses to the keys of a cavity: what `llrfdiag init` writes."""
+"""From a few raw pulses to the keys of a cavity: what `llrfdiag init` writes.
+
+The flattop starts where the field is within 1 % of its level, or in the middle of a pulse that
+never settles. The limits of detuning are a tenth of the half-bandwidth on each side, or five times
+its scatter or sigma if that is more.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,10 @@
-"""Finds the form and the units of each channel, by trying every reading of its arrays."""
+"""Finds the form and the units of each channel, by trying every reading of its arrays.
+
+The pickup is a fixed mix of forward and reflected, so the reading in which they add up best is
+kept. A PV's unit and name tip a close choice, and do not outweigh the data. If the drive turns the
+other way from all three measured channels, the drive is trusted, since it is the controller's own
+number.
+"""
 
 import contextlib
 import dataclasses

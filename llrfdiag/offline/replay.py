@@ -1,4 +1,9 @@
-"""Plays a recording's diagnoses to the IOC's supervisor, for the events that it would log."""
+"""Plays a recording's diagnoses to the IOC's supervisor, for the events that it would log.
+
+Time passes as the timestamps say, so a long gap is a lost input. Without rising timestamps the
+pulses are one period of `repetition_hz` apart, or else 1 s. The supervisor begins as a new IOC
+does.
+"""
 
 import bisect
 from array import array

@@ -1,4 +1,4 @@
-"""A pulse whose RF ended early: what its waveforms show before that. docs/trips.md explains it.
+"""A pulse whose RF ended early: what its waveforms show before that.
 
 Times are in samples. Loads, losses and detunings are in half-bandwidths.
 """

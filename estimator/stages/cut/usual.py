@@ -104,7 +104,7 @@ class Usual:
     def course(self, samples: int) -> FloatArray:
         """The calibration's detuning at each of the first samples."""
         steps = self._windows.on + self._windows.block * (1 + np.arange(self._pattern.size))
-        return np.interp(np.arange(samples), steps, self._pattern)
+        return np.asarray(np.interp(np.arange(samples), steps, self._pattern))
 
     def partial_sigma(self, span: Span) -> float:
         """How far the mean detuning of a whole flattop may be from that of this one's part."""

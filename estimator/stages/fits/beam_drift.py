@@ -2,6 +2,9 @@
 
 A drift turns every beam alike. So a phase that comes and goes between pulses at the calibrated
 phase is another beam, and no drift.
+
+Beams closer than six times one pulse's noise are taken for one that jitters. A calibration from a
+release without beam zeros has one zero, with a wider sigma.
 """
 
 import cmath

@@ -6,6 +6,10 @@ off is the error of the detuning while RF is on, whatever its cause. Around RF o
     Im(r) - beam across the field = a polynomial in time + jump (while RF is on)
 
 The polynomial follows the Lorentz force, which moves the detuning during the decay.
+
+The jump is fitted beside a line and beside a cubic, and counts only as far as both show it. Its
+mean over the last 32 pulses starts anew when a capture is replayed, so the first sigmas can differ
+from the live ones.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""Forward drift without the command, from a stretch in which the command repeats."""
+"""Forward drift without the command, from a stretch in which the command repeats.
+
+A new setpoint is recognised, by the pickup moving, only if the calibration's pulses showed feedback
+holding the pickup. Under `calibration: identity` the open-loop command is taken to have phase 0,
+and forward gain is unknown.
+"""
 
 import math
 

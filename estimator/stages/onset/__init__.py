@@ -1,4 +1,4 @@
-"""When in a pulse the cavity began to lose more, and how fast. docs/quench.md explains it.
+"""When in a pulse the cavity began to lose more, and how fast.
 
 The symbols are those of `fits/`. Times are in samples, and loads and losses in half-bandwidths.
 A hypothesis is a profile of the loss, beside a beam. Its cost is its chi-square, plus a penalty for

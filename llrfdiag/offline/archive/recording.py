@@ -2,6 +2,8 @@
 
 The PVs' replies are read side by side and merged by time, so that the matcher meets the waveforms
 as it would live. A waveform's timestamp also stands for the time of its arrival.
+
+A static command has the value last archived before each pulse, however long ago.
 """
 
 import contextlib
