@@ -54,4 +54,5 @@ nav:
       - reference/ioc.md
       - reference/network.md
       - reference/files.md
-  - Development: development.md
+  - For developers:
+      - development.md

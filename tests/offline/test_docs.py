@@ -18,13 +18,13 @@ ROOT = Path(__file__).parents[2]
 
 
 def blocks(page, language):
-    text = (ROOT / "docs" / page).read_text()
+    text = "".join(path.read_text() for path in (ROOT / "docs").rglob(page))
     found = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     assert found
     return found
 
 
-@pytest.mark.parametrize("page", ["reference/configuration.md", "files.md"])
+@pytest.mark.parametrize("page", ["configuration.md", "files.md"])
 def test_yaml_examples(tmp_path, page):
     for block in blocks(page, "yaml"):
         whole = SITE + textwrap.indent(block, "    ") if block.startswith("inputs") else block
@@ -44,7 +44,7 @@ def test_every_key_of_a_result_is_documented(site, analyze):
 
 
 def test_python_examples(site, capsys):
-    for block in blocks("reference/results.md", "python"):
+    for block in blocks("results.md", "python"):
         exec(block, {})
     expected = [f"{pulse} ['receiver_chain'] 2.0" for pulse in range(4, 8)]
     assert capsys.readouterr().out.splitlines() == expected
