@@ -1,6 +1,9 @@
 """How well a ramp is forecast in the simulator's wander, and how often wander alone is.
 
 python -m benchmarks.forecast [--seeds N]
+
+Half an hour is a typical error, and no bound. In theory the wander moves even the best linear
+forecast by 0.46 h rms, which leaves 73 % of them within half an hour.
 """
 
 import argparse

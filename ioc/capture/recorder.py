@@ -28,6 +28,7 @@ from llrfdiag.ioc.storage.worker import Worker
 
 _log = logging.getLogger(__name__)
 _SWITCHED_OFF = "Captures are switched off in the configuration"
+# So many of a cavity's captures can wait for a stalled disk.
 _MAX_WAITING = 3
 # A fault that comes and goes gets this many captures at once, and then one in so many seconds.
 # Each part and severity counts by itself, and so do sudden losses.
@@ -118,7 +119,10 @@ class Recorder:
         return done
 
     def _capture(self, reason: str, label: str, fault: Trigger | None = None) -> Completion:
-        """Capture around the fault's pulse, or the last. Raises ValueError if none is saved."""
+        """Capture around the fault's pulse, or the last. Raises ValueError if none is saved.
+
+        A second fault during a capture's remaining pulses shares its file.
+        """
         (cavity, analyzer), limits = self._shared, self._bus.status.limits
         calibration = analyzer.calibration if analyzer else None
         info = CaptureInfo(self._name, cavity, calibration, limits, reason)

@@ -1,4 +1,4 @@
-"""The file that holds a cavity's history: an SQLite database, described in docs/history.md."""
+"""A cavity's history file: an SQLite database, described in docs/reference/files.md."""
 
 import contextlib
 import itertools

@@ -1,4 +1,7 @@
-"""Whether a value is on a trend, and when that takes it to a limit. docs/history.md explains it."""
+"""Whether a value is on a trend, and when that takes it to a limit.
+
+docs/explanation/trends.md explains it.
+"""
 
 import math
 from collections.abc import Iterable

@@ -32,7 +32,7 @@ def test_in_healthy_wander_every_ramp_is_found_and_most_within_half_an_hour(drif
     pieces = drift.reshape(-1, len(course))
     errors = np.abs([hours_left(course + piece) - 4 for piece in pieces])
     assert np.median(errors) < 0.5 and errors.max() < 1.5
-    # The wander allows little better: see docs/history.md.
+    # The wander allows little better: see benchmarks/forecast.py.
     best, _ = best_linear_errors(pieces[:, 120:])
     assert np.linalg.norm(errors) < 1.25 * np.linalg.norm(best)
 
