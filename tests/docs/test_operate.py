@@ -18,7 +18,7 @@ from llrfdiag.ioc.sharding import whole
 from llrfdiag.opi.alarms import alarm_tree
 from llrfdiag.opi.site import Site
 from tests.docs.tutorial import Step, follow, shell, steps
-from tests.support import free_port
+from tests.support import free_port, wait_for
 from tests.support.processes import ROOT, address_list, llrfdiag
 
 GET, PUT = "caproto-get --no-repeater", "caproto-put --no-repeater"
@@ -70,9 +70,11 @@ def running(folder, count):
     sim, ioc = free_port(), free_port()
     with (
         llrfdiag("sim", "--port", sim, "--cavities", count, "--rate", RATE_HZ, "--noise", 1e-3),
-        llrfdiag("run", folder / "linac.yaml", "--port", ioc, sources=[sim]),
+        llrfdiag("run", folder / "linac.yaml", "--port", ioc, sources=[sim]) as process,
         shell(folder, {"EPICS_CA_ADDR_LIST": address_list([sim, ioc])}) as run,
     ):
+        # With room to compile, if it is run alone.
+        wait_for(lambda: "Calibrated" in process.stderr, 300, "a calibration")
         follow(run, [reads(**{f"{name}__STATE": "Running" for name in names})])
         yield run
 
