@@ -22,7 +22,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cavities", type=int, default=12)
     parser.add_argument("--rate", type=int, default=10, help="pulses a second")
-    parser.add_argument("--reloads", type=int, default=100)
+    parser.add_argument("--reloads", type=int, default=200)
     args = parser.parse_args()
     *untouched, changed, added = names = cavity_names(args.cavities)
     with (

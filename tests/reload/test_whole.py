@@ -312,7 +312,7 @@ def test_an_added_cavity_is_announced_by_beacons(tmp_path):
     with Rig(tmp_path, "A") as rig, socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
         udp.settimeout(PATIENCE_S)
-        env = {"EPICS_CAS_BEACON_PORT": str(udp.getsockname()[1]), "EPICS_CAS_BEACON_PERIOD": "1e6"}
+        env = {"EPICS_CAS_BEACON_PORT": str(udp.getsockname()[1]), "EPICS_CAS_BEACON_PERIOD": "8e4"}
         ioc = rig.start(env=env)
         # Their distance doubles each time, so the last of these would otherwise come after hours.
         for cavities in ("AB", "AC", "AD", "AB"):
