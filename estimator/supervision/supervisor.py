@@ -537,10 +537,12 @@ class Supervisor:
         # A loss that does not last is logged as an arc, and not as a fault too.
         if (alarm.part is _Q and self._losses.explain_alarm) or not alarm.is_due(before):
             return []
-        worded, first_ns = (
-            word_part(alarm, self._state.last or _NOTHING, self.limits),
-            alarm.changed_ns,
-        )
+        pulse = self._state.last or _NOTHING
+        if alarm.part is _Q and alarm.level > alarm.logged and self._lossy:
+            # Pulses without a loaded Q keep a loss's alarm standing after the loss has gone.
+            gone = self.limits[LOADED_Q].level(pulse.loaded_q_change_percent) < alarm.level
+            pulse = self._lossy[0] if gone else pulse
+        worded, first_ns = word_part(alarm, pulse, self.limits), alarm.changed_ns
         if alarm.part is _Q and alarm.level > alarm.logged and self._losses.lasts:
             first_ns = max(self._losses.fall.time_ns, alarm.since_ns)
         alarm.note_logged()
