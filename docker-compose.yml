@@ -1,4 +1,4 @@
-# Four simulated cavities and their diagnostics IOC. See docs/containers.md.
+# Four simulated cavities and their diagnostics IOC. See docs/how-to/deploy.md.
 #     docker compose up
 #     EPICS_CA_AUTO_ADDR_LIST=NO EPICS_CA_ADDR_LIST="127.0.0.1:5064 127.0.0.1:5066" caget LLRF:CAV01:FAULT
 

@@ -2,7 +2,7 @@
 #     llrfdiag sim --linac examples/linac.yaml --rate 20 --imperfect
 #     EPICS_CA_ADDR_LIST=127.0.0.1:5066 EPICS_CA_AUTO_ADDR_LIST=NO \
 #         EPICS_CAS_INTF_ADDR_LIST=127.0.0.1 llrfdiag run examples/linac.yaml
-# docs/simulator.md says how to play a cascade, a shared cause and a step of the beam's phase.
+# docs/how-to/use-the-simulator.md says how to play a cascade, a shared cause and a step of the beam's phase.
 # Every key is described in docs/reference/configuration.md.
 prefix: "LLRF:"
 state_dir: state/linac            # apart from the calibrations of simulator.yaml

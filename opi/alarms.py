@@ -3,8 +3,8 @@
 The server takes a lost connection for an alarm that outranks MAJOR. With the `ALERT` PVs as its
 leaves, a dead IOC would raise every one of them, and each would then hide a real fault. A filter is
 no cure, since it drops what was latched. So each `ALERT` PV is read through a formula that raises
-nothing while the IOC is away, and only `HEARTBEAT` is watched as it is. docs/alarm-server.md has
-the operator's view.
+nothing while the IOC is away, and only `HEARTBEAT` is watched as it is. docs/how-to/control-room.md
+has the operator's view.
 """
 
 import re

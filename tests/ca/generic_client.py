@@ -14,7 +14,7 @@ def read_device(device):
 
 
 def press(names, **options):
-    """Whether each failed, found as docs/network.md says."""
+    """Whether each failed, found as docs/reference/network.md says."""
     signals = [EpicsSignal(name, name=name, timeout=30, **options) for name in names]
     for signal in signals:
         signal.wait_for_connection(30)
