@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from llrfdiag.config.columns import TIMES, TOTALLED
 from llrfdiag.estimator.model import FloatArray
@@ -48,6 +49,7 @@ from llrfdiag.ioc.history.tables import (
     read_zeros,
     select,
 )
+from llrfdiag.ioc.history.tally import LAST_SECONDS, LastSeconds
 from llrfdiag.ioc.history.totals import REPLACED, UNDO, ZEROED, Zero
 from llrfdiag.ioc.history.week import NAMES
 
@@ -60,6 +62,7 @@ _WHY_BEGUN_AGAIN = {
     REPLACED: "the IOC started with a calibration that the history had not seen",
     EventKind.REFERENCE: "the reference got a new zero",
 }
+_LAST_SECONDS = TypeAdapter(LastSeconds)
 _UNMEASURED = "what was zeroed had not been measured"
 _UNDONE = "an undo changed what it counts from"
 
@@ -167,6 +170,8 @@ class History:
         self.state = SavedState.model_validate(self.facts)
         # Those that were last in force, by value. An older history has none.
         self.limits = {key: Band(*it) for key, it in self.facts.get("limits", {}).items()}
+        # An older history has none.
+        self.last_seconds = _LAST_SECONDS.validate_python(self.facts.get(LAST_SECONDS, (0, {})))
         # Each calibration, undo and other new zero.
         self.zeros: list[Zero] = self._zeros.zeros
 
@@ -217,6 +222,11 @@ class History:
     def totals(self, until_ns: int = END_NS) -> dict[str, Total]:
         """For each value that counts from a calibration, its total at that time."""
         return {key: self._total(key, until_ns) for key in ZEROED}
+
+    def total_of(self, key: str, reading: float, logged_ns: int) -> float:
+        """A reading of that time, with all that had been zeroed by then."""
+        hidden = self._zeros.hidden(np.array([logged_ns]), np.full((1, len(NAMES)), reading))
+        return reading + float(hidden[0, NAMES.index(key)])
 
     def restarts(self, key: str) -> list[Restart]:
         """Each time that a value's total changed what it counts from."""

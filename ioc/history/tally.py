@@ -1,7 +1,10 @@
 """Adds up a station's seconds, until they are handed to the history as a period."""
 
 import collections
+import statistics
+import time
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +24,17 @@ from llrfdiag.ioc.history.week import IS_PHASE, NAMES
 
 _COLUMNS = np.array([COLUMN[key] for key in NAMES])
 _TURNS = 360.0 * IS_PHASE
+# The fact that holds `LastSeconds`, and how many they are: the fewest whose median drops a spike.
+LAST_SECONDS, _LAST = "last_seconds", 3
+
+
+class LastSeconds(NamedTuple):
+    """What was read at the end of a period. Its mean may have only a part of a step in it."""
+
+    # Within the first of those seconds, on the scale of `LogEntry.logged_ns`.
+    logged_ns: int
+    # The median of each value that they all gave.
+    values: dict[str, float]
 
 
 class ContextTally:
@@ -56,6 +70,7 @@ class Tally:
         self.seconds = collections.defaultdict[str, float](float)
         self.context = ContextTally()
         self._values: list[FloatArray] = []
+        self._last_ns = collections.deque[int](maxlen=_LAST)
 
     def add_time(self, times: Iterable[str], span_s: float) -> None:
         """Count this long towards some of `TIMES`."""
@@ -71,6 +86,18 @@ class Tally:
         values += _TURNS * np.rint((second[MEAN] - values) / 360)
         second[MIN], second[MAX] = np.fmin.reduce(values), np.fmax.reduce(values)
         self._values.append(second.T)
+        # A new zero closes a second, and may be logged in the same instant.
+        self._last_ns.append(max(time.time_ns() - 1, self.logged_ns))
+
+    def last_seconds(self) -> LastSeconds | None:
+        """None if it has no values."""
+        if not self._values:
+            return None
+        means = zip(NAMES, np.array(self._values[-_LAST:])[..., MEAN].T, strict=True)
+        known = {key: it.tolist() for key, it in means if np.isfinite(it).all()}
+        # One of the values themselves, since two phases may lie on either side of 180 degrees.
+        medians = {key: statistics.median_low(it) for key, it in known.items()}
+        return LastSeconds(self._last_ns[0], medians)
 
     def period(self) -> Periods:
         """All that it has taken."""

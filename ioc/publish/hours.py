@@ -13,7 +13,7 @@ from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.history.database import Stored
 from llrfdiag.ioc.history.entries import LogEntry
 from llrfdiag.ioc.history.event_log import EventLog
-from llrfdiag.ioc.history.tally import ContextTally, Tally
+from llrfdiag.ioc.history.tally import LAST_SECONDS, ContextTally, Tally
 from llrfdiag.ioc.history.totals import REPLACED, ZEROED, Zero, zero_of
 from llrfdiag.ioc.inputs.context import ContextPv
 from llrfdiag.ioc.publish.trends import REPLOT_S
@@ -107,6 +107,8 @@ class Hours:
 
     def _keep_period(self) -> None:
         tally, self._tally = self._tally, Tally(self._minute // 60)
+        if last := tally.last_seconds():
+            self._log.keep_fact(LAST_SECONDS, last._asdict())
         if tally.seconds or tally.logged_ns:
             self._log.keep_periods(tally.period())
 

@@ -115,8 +115,10 @@ def _standing(station: Station, part: Location, values: list[Value], period: Per
     if not past or past[0].level < level:
         limit = f"A {LEVELS[level]} alarm stands.{since}"
     if not past:
-        size = f"{_size(lead)}, the last mean" if lead else "Not measured in this period"
+        size = f"{_size(lead)}, the last reading" if lead else "Not measured in this period"
     details += ["Its limits have been edited."] * bool(lead and lead.edited)
+    if since_s := station.log.service_since_s:
+        limit += f" The station has been out of service since {words.moment(since_s)}."
     if lead and level < 2:
         limit = f"{limit} {limit_words(lead, period)}".strip()
     worsens = bool(lead and lead.outlook and lead.outlook.major and _left_s(lead, period) <= DAY_S)

@@ -53,11 +53,13 @@ def of_trips_and_losses(station: Station, period: Period) -> Iterator[Finding]:
     """A trip that another station or the beam began is none of this station's doing."""
     losses = _losses(station, period)
     if own := [it for it in station.trips if it.role is not Role.FOLLOWED]:
-        first, (cause, often) = sum(it.role is Role.FIRST for it in own), usual_cause(own)
+        first = 0 if station.alone else sum(it.role is Role.FIRST for it in own)
+        cause, often = usual_cause(own)
         sizes = [f"Went first in {words.count(first, 'trip')} of the linac"] * bool(first)
         if unordered := len(own) - first:
             at_least = "at least " * station.log.is_full(EventKind.TRIP)
-            sizes.append(f"{at_least}{words.count(unordered, 'trip')} of its own")
+            whose = "" if station.alone else " of its own"
+            sizes.append(f"{at_least}{words.count(unordered, 'trip')}{whose}")
         how, inspect = CAUSE_WORDS[cause]
         size = ", and had ".join(sizes) + (f", {often} {how}" if often else "")
         times_s = [it.time_s for it in own]

@@ -159,6 +159,8 @@ def make_report(config: Config, period: Period) -> Report:
         name: read_station(config.state_dir, cavity, period, trips)
         for name, cavity in config.cavities.items()
     }
+    for station in stations.values():
+        station.alone = len(stations) == 1
     seen = with_ends(moves(entries or (), period), stations, period)
     rules = (drifts.of_parts, incidents.of_trips_and_losses, incidents.of_gaps)
     findings = {

@@ -21,7 +21,7 @@ from llrfdiag.report import words
 from llrfdiag.report.charts import Course
 from llrfdiag.report.courses import Courses, read_courses
 from llrfdiag.report.links import read_links
-from llrfdiag.report.log import Log, tally, time_of
+from llrfdiag.report.log import Log, tally
 from llrfdiag.report.period import DAY_S, HOUR_S, WEEK_S, Period
 from llrfdiag.report.trips import LinacTrip, StationTrip, station_trips
 from llrfdiag.report.values import Means, Value, steady_drift
@@ -67,6 +67,8 @@ class Station:
     recorded_until_s: float = -math.inf
     last_known_s: dict[str, float] = field(default_factory=dict)
     ends_blind: bool = False
+    # Whether it is the linac's only station.
+    alone: bool = False
     # What is not known, and why.
     remarks: list[str] = field(default_factory=list)
 
@@ -126,15 +128,26 @@ class _Reader:
         times_s += [] if quantity.signed else [it for it, _ in self._zeroed(quantity.key)]
         return max((it for it in times_s if it < self._period.until_s), default=-math.inf)
 
+    def _last_reading(self, quantity: Quantity, log: Log) -> tuple[int, float] | None:
+        """The time and the value in a standing alarm, at a new zero or in the last seconds."""
+        key, history = quantity.key, self._history
+        alarm = log.alarms.get(quantity.part) if quantity.part else None
+        sources = (history.last_seconds, alarm.entry) if alarm else (history.last_seconds,)
+        read = [(it.logged_ns, it.values[key]) for it in sources if key in it.values]
+        # An accept logs 0 for a value of the part whose zero it leaves.
+        read += [(it.logged_ns, 0.0) for it in history.zeros if it.values.get(key)]
+        return max((it for it in read if it[0] / 1e9 < self._period.until_s), default=None)
+
     def _value(self, cavity: CavityConfig, quantity: Quantity, band: Band, log: Log) -> Value:
         key, (hours, minutes) = quantity.key, self._means(quantity.key)
         means, zeroed = _finest(hours, minutes), self._zeroed(key)
         latest, total = float(means.mean[means.last]), float(means.total[means.last])
+        read_s = means.time_s(means.last)
+        # A mean may have only a part of a step in it, so what was read since it began is better.
+        if (later := self._last_reading(quantity, log)) and later[0] >= _ns(read_s):
+            logged_ns, latest = later
+            read_s, total = logged_ns / 1e9, self._history.total_of(key, latest, logged_ns)
         ended_s = max([log.cleared_s.get(quantity.part, -math.inf), *(it for it, _ in zeroed)])
-        current = ended_s < means.time_s(means.last)
-        # A mean that began before the alarm's last event has only a part of the fault in it.
-        if (logged := _logged_since(log, quantity, means.time_s(means.last))) is not None:
-            latest, total, current = logged, total + logged - latest, True
         sigma = np.nan_to_num(self._hours.values[key].sigma[hours.last])
         commissioned = self._totals.get(key, _NO_TOTAL)
         return Value(
@@ -146,7 +159,7 @@ class _Reader:
             latest=latest,
             sigma=math.hypot(sigma, means.scatter),
             latest_s=self._known_until_s(key),
-            level=band.level(latest) if current else 0,
+            level=band.level(latest) if ended_s < read_s else 0,
             total=total if math.isfinite(total + commissioned.value) else commissioned.value,
             commissioned=commissioned,
             zeroed=zeroed,
@@ -184,13 +197,6 @@ class _Reader:
             ends_blind=courses.ends_blind,
             remarks=remarks + _unknowns(values, cavity, courses),
         )
-
-
-def _logged_since(log: Log, quantity: Quantity, since_s: float) -> float | None:
-    """The value in the last event of its part's standing alarm, unless that came earlier."""
-    alarm = log.alarms.get(quantity.part) if quantity.part else None
-    recent = alarm and time_of(alarm.entry) >= since_s
-    return alarm.entry.values.get(quantity.key) if alarm and recent else None
 
 
 def _finest(hours: Means, minutes: Means) -> Means:

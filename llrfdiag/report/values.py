@@ -60,8 +60,8 @@ class Value(NamedTuple):
     band: Band
     edited: bool
     course: Course
-    # The last mean, or the size of a fault that was logged since that began; when it ended; and
-    # its level. That is 0 if the alarm has ended since.
+    # The last mean, or what was read since that began; when that mean ended; and its level.
+    # That is 0 if the alarm has ended since.
     latest: float
     sigma: float
     latest_s: float

@@ -88,6 +88,15 @@ def test_a_fault_that_came_within_the_last_mean_has_its_whole_size(tmp_path):
     assert finding.value.total == pytest.approx(4)
 
 
+@pytest.mark.parametrize("returned", [False, True])
+def test_a_fault_says_that_its_station_is_out_of_service(tmp_path, returned):
+    service = [event(3, "service", until_s=END_S + DAY_S), *[event(1, "service")] * returned]
+    linac = Linac(tmp_path, 1)
+    linac.write("C1", {RECEIVER: 2.0 * (AGO < 2)}, service + alarm(RECEIVER, 2))
+    (finding,) = linac.report().items[0].findings
+    assert ("out of service since 29 May" in finding.limit) != returned
+
+
 def test_a_receiver_that_turns_its_own_beam_phase_is_listed_once(tmp_path):
     linac, beam, drift = Linac(tmp_path), "beam_phase_drift_deg", 2.0 * (AGO < 2)
     linac.write("C1", {RECEIVER: drift}, alarm(RECEIVER, 2))
@@ -157,6 +166,27 @@ def test_only_the_station_that_went_first_is_listed_for_trips(tmp_path):
         first.findings[0].size == "Went first in 3 trips of the linac, 3 under a standing command"
     )
     assert "modulator" in first.findings[0].inspect and "tuner" in own.findings[0].inspect
+
+
+def test_an_only_station_does_not_go_first(tmp_path):
+    linac, times = Linac(tmp_path, 1), (1, 2, 3)
+    linac.write("C1", events=[trip(ago, TripCause.FORWARD) for ago in times])
+    linac.log([linac_trip(ago, Finding.STATION, ("C1",)) for ago in times])
+    page = linac.page()
+    assert "3 trips, 3 under a standing command" in page and "went first" not in page.lower()
+
+
+def test_a_mean_that_straddles_a_new_zero_is_not_the_present_value(tmp_path):
+    linac, accepted = Linac(tmp_path, 1), event(1 / 48, "accepted", "", RECEIVER, **{RECEIVER: 37})
+    linac.write("C1", {RECEIVER: 12.0 * (AGO < 1 / 24)}, [accepted])
+    value = linac.report().stations["C1"].values[RECEIVER]
+    assert (value.latest, value.total, value.level) == (0, 37, 0)
+
+
+def test_a_value_that_an_accept_left_alone_keeps_its_reading(tmp_path):
+    linac, values = Linac(tmp_path, 1), {"forward_drift_deg": 4, GAIN: 0}
+    linac.write("C1", {GAIN: -0.1}, [event(1 / 48, "accepted", "", GAIN, **values)])
+    assert linac.report().stations["C1"].values[GAIN].latest == pytest.approx(-0.1, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
 """CAL:ACCEPT: what is asked, logged, stored and undone."""
 
+import time
+
 import pytest
 
 import llrfdiag
 from llrfdiag.formats.calibrations import load_calibration
 from llrfdiag.ioc.history.reading import open_history
+from llrfdiag.report.period import Period
+from llrfdiag.report.ranking import make_report
 from tests.scenarios.scripts import FOLLOWING
 from tests.station.rig import IDENTITY, Script, running_ioc, write_config
 
@@ -56,6 +60,28 @@ def test_it_is_logged_outlasts_a_restart_and_is_undone(make, settings):
     assert readings(bench) == ACCEPTED
     assert not press(bench, "CAL:UNDO")
     assert readings(bench) == STANDING and "accepted" not in bench.get("CAL:TEXT")
+
+
+@pytest.mark.slow
+def test_a_report_just_after_steps_has_what_the_pvs_read(make):
+    def assert_reported(**due):
+        period = Period.from_whole_hour(time.time() - 3600, time.time() + 0.1)
+        values = make_report(bench.config, period).stations["CAV01"].values
+        for key, pair in due.items():
+            assert (values[key].latest, values[key].total) == pytest.approx(pair, abs=0.05), key
+
+    bench = repaired(make, keys=NO_CAPTURES)
+    press(bench, ACCEPT)
+    # This one raises no alarm, so no event has its size.
+    bench.plant.inject(forward_drift_deg=4.5)
+    bench.play(40)
+    bench.stop()
+    assert_reported(receiver_drift_deg=(0, 37), forward_drift_deg=(4.5, 4.5))
+    bench.start()
+    bench.play(10)
+    press(bench, "CAL:UNDO")
+    bench.stop()
+    assert_reported(receiver_drift_deg=(37, 37), loaded_q_change_percent=(-6, -6))
 
 
 @pytest.mark.slow
@@ -116,6 +142,7 @@ def test_a_full_calibration_lists_what_is_below_the_limits_too(make):
     assert question.endswith("Calibrate all the same?")
 
 
+@pytest.mark.slow
 def test_a_refusal_says_why_and_changes_nothing(make):
     bench = repaired(make, keys=NO_CAPTURES)
     stored = (bench.folder / "calibration.json").read_bytes()
