@@ -44,6 +44,8 @@ class Outcome(enum.Enum):
 
     CAME_BACK = enum.auto()
     PULSES_STOPPED = enum.auto()
+    # Pulses still arrive, without RF.
+    RF_OFF = enum.auto()
     WENT_ON = enum.auto()
     # The next pulse had no onset, and did not give the loaded Q.
     UNSEEN = enum.auto()

@@ -489,8 +489,10 @@ class Supervisor:
         """Bring the state, the alerts and the log up to date. `by_pulse` if one moved an alarm."""
         hold_s, around, out = self._hold_s, self.around, list[Output]()
         condition, first_ns = self._state.update(around, now_s, time_ns, hold_s)
-        if not self._state.measuring and (loss := self._losses.close()):
-            out.append(self._count(loss))
+        if not self._state.measuring:
+            outcome = Outcome.RF_OFF if condition.state is State.RF_OFF else Outcome.PULSES_STOPPED
+            if loss := self._losses.close(outcome):
+                out.append(self._count(loss))
         for alarm in self._parts.values():
             if not alarm.at_rest:
                 out += self._review_part(alarm, now_s, time_ns if by_pulse else 0)

@@ -26,6 +26,7 @@ _UNSEARCHED = f"There was no time to search the pulse, so it may be an arc or a 
 _OUTCOMES = {
     Outcome.CAME_BACK: "and came back",
     Outcome.PULSES_STOPPED: "and then the pulses stopped",
+    Outcome.RF_OFF: "and then the RF went off",
     Outcome.WENT_ON: "and did not come back",
     Outcome.UNSEEN: "and the next pulse did not show whether it came back",
     Outcome.NOT_FOLLOWED: "and what followed was not seen",

@@ -104,7 +104,7 @@ def test_a_quench_that_trips_is_no_arc_though_its_search_waits(bench, ending):
     ending(bench)
     assert (bench.get("ARCS"), bench.get("QUENCHES")) == (0, 1)
     assert "a quench from 5" in bench.get("FAULT:TEXT")
-    assert "the pulses stopped" in bench.events("quench")[0].text
+    assert "the RF went off" in bench.events("quench")[0].text
 
 
 def test_a_lasting_loss_is_no_arc_and_leaves_time_for_one(bench):

@@ -145,7 +145,7 @@ def test_arcs_trips_and_edits_are_counted_and_logged(tmp_path, events):
 
     arcs = events("arc")
     assert len(arcs) == 16 and Path(arcs[0]["capture"]).is_file()
-    assert "came back" in arcs[0]["text"] and "pulses stopped" in arcs[-1]["text"]
+    assert "came back" in arcs[0]["text"] and "the RF went off" in arcs[-1]["text"]
     assert [event["kind"] for event in events("rf_off", "rf_on")] == ["rf_off", "rf_on"]
     assert [event["faults"] for event in events("fault")][:3] == [
         ["loaded_q"],
