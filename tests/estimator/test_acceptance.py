@@ -45,7 +45,9 @@ LATER = (
 )
 TURNED_FILL = pytest.mark.xfail(
     reason="With the fill turned by 50 degrees, these receivers' flaws read as up to 0.06 dB of "
-    "the reflected monitor, which is six sigmas, whether or not anything was accepted"
+    "the reflected monitor, which is six sigmas, whether or not anything was accepted",
+    raises=AssertionError,
+    strict=True,
 )
 
 
@@ -149,6 +151,7 @@ def test_the_same_holds_with_every_flaw_of_the_receivers(name):
     check_repair(shared("flawed"), *REPAIRS[name])
 
 
+@pytest.mark.slow
 def test_a_pickup_cable_beside_an_aged_klystron_and_cavity():
     check_repair(shared(), RECEIVER, CABLE, LATER[1:3])
 
@@ -199,7 +202,7 @@ def test_a_drive_chain_whose_shape_holds_is_not_fitted_anew():
     ("name", "part", "faults", "words"),
     [
         ("imperfect", REFERENCE, {}, "not measured now: there is no reference input"),
-        ("beamless", BEAM, {}, "not measured now: no beam"),
+        pytest.param("beamless", BEAM, {}, "not measured now: no beam", marks=pytest.mark.slow),
         ("imperfect", FWD_MON, {}, "reads 0 already"),
         (
             "imperfect",
@@ -207,11 +210,12 @@ def test_a_drive_chain_whose_shape_holds_is_not_fitted_anew():
             {"forward_drift_deg": 4, "receiver_drift_deg": 20, "forward_monitor_drift_deg": 9},
             "cannot be told from another part: the same data would come from",
         ),
-        (
+        pytest.param(
             "reference",
             REFERENCE,
             {"forward_drift_deg": 5, "reference_cable_drift_deg": 12},
             "cannot be told from another part: .* the local oscillator",
+            marks=pytest.mark.slow,
         ),
     ],
 )

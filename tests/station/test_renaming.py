@@ -54,6 +54,7 @@ def assert_has_its_past(bench):
     assert (bench.folder / "captures" / bench.events("fault")[0].capture).is_file()
 
 
+@pytest.mark.slow
 def test_it_waits_and_says_what_to_do_and_the_key_then_brings_all_back(make):
     bench = with_a_past(make)
     for _ in range(2):
