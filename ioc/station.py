@@ -149,6 +149,8 @@ class Station:
             lambda: self.posts.zeroing,
             lambda: earlier_state(ioc, config, self._takeover.failure),
         )
+        # Limits may be restored before `start`, and those of QL count from the calibrated Q.
+        self._refer_limits()
         self._history: EventLog = EventLog(
             history_path(ioc.state_dir, config.name), folder, bus, shared.history_files
         )
@@ -530,9 +532,13 @@ class Station:
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
             self._analyzer = Analyzer(self.config.cavity, known, searches=False)
-            self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
+        self._refer_limits()
         record = self._calibrator.store.record
         self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)
+
+    def _refer_limits(self) -> None:
+        if calibration := self._calibrator.in_force:
+            self._limits.refer_to(calibration.own_half_bandwidth_hz(self.config.cavity))
 
     def _reset(self) -> None:
         who = self.records["FAULT:RESET"].writer

@@ -71,6 +71,18 @@ def test_a_refusal_warns_through_other_edits_and_a_restart_until_it_is_put_right
     assert not warning(bench)
 
 
+def test_limits_of_q_that_are_restored_during_a_start_count_from_the_calibration(make, monkeypatch):
+    bench = make()
+    bench.plant.inject(loaded_q_change_percent=-6)
+    bench.play(40)
+    saved = bench.records["QL"].limits.low
+    bench.stop()
+    monkeypatch.setattr("llrfdiag.ioc.station.Station.start", lambda *_: None)
+    bench.start()
+    bench.put("QL.LOW", saved)
+    assert bench.records["QL_CHANGE"].limits.low == pytest.approx(-10)
+
+
 def test_a_reset_drops_a_write_that_waits(bench):
     write(bench, "REC_DRIFT.HIGH", 5)
     bench.put("FAULT:RESET")
