@@ -134,7 +134,8 @@ def _verdict(order: Order, layout: Layout) -> str:
     match order.finding:
         case Finding.STATION:
             (it,) = leaders
-            return f"{it.station} went first{seen}: {what(it)}{_when(leaders, pulse)}."
+            first = f" went first{seen}" * (len(layout.cavities) > 1)
+            return f"{it.station}{first}: {what(it)}{_when(leaders, pulse)}."
         case Finding.TIE:
             return f"A tie for first{seen}. {step}." + _shared(leaders, layout)
         case Finding.UNDECIDED:

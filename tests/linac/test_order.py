@@ -373,3 +373,10 @@ def test_trips_after_the_saved_pulses_are_told_last():
     told = story(**{name: station(own, last=8) for name, own in signs.items()})
     assert told.text.endswith("Then A: command withdrawn at 300.0 +/- 0.5 us, 5 pulses later.")
     assert (told.first, told.event.cavities, told.along["A"][0]) == ("C", ("C", "A"), 5)
+
+
+def test_an_only_station_is_not_said_to_go_first():
+    occasion = Occasion(Why.TRIP, ZERO_NS, "", None)
+    evidence = {"A": station({0: cut("arc", 612, 640)})(occasion)}
+    told = tell(Layout(("A",), ()), evidence, occasion, {})
+    assert told.first == "A" and told.text.startswith("A: arc at 612.0")
