@@ -1,4 +1,10 @@
-"""The file of the pulses that calibrations were made from, for later ones to be compared with."""
+"""The file of the pulses that calibrations were made from, for later ones to be compared with.
+
+No diagnosis depends on it. `calibrations` lists each one's `time_s` and `pulses`. A pulse has the
+fields of `Sampling`, `beam_loading` (null if unknown), the number of `channels`, and `points`:
+base64 of little-endian complex64 [channels, points], in the order of `CHANNELS`. With a reference
+and no drive, the drive's row is NaN.
+"""
 
 import base64
 import math
