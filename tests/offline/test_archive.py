@@ -217,7 +217,8 @@ def test_padding_that_cannot_be_taken_off_gets_a_warning(
 
 def test_the_examples_of_the_docs(appliance, command, site):
     (site / "site.yaml").write_text(CALIBRATED + INPUTS)
-    lines = [line for line in "".join(blocks("analyze.md", "sh")).splitlines() if "http" in line]
+    examples = "".join(blocks("analyze-a-recording.md", "sh"))
+    lines = [line for line in examples.splitlines() if "http" in line]
     assert lines
     for line in lines:
         # The mock's pulses are of a fixed day, and a plot takes long.
