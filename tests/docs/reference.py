@@ -25,6 +25,7 @@ from llrfdiag.ioc.pvs.linac import LINAC_PVS
 
 FOLDER = Path(__file__).parents[2] / "docs" / "reference"
 _WIDTH = 130
+_SAID_AT_THE_TOP = ("the YAML configuration", "the IOC's configuration")
 _BLOCK = re.compile(r"<!-- generated: (.*?) -->\n.*?<!-- end -->", re.DOTALL)
 
 
@@ -139,7 +140,7 @@ def _command(name):
         )
 
     summary = COMMANDS[name][0].upper() + COMMANDS[name][1:]
-    items = "\n".join(map(item, shown))
+    items = "\n".join(item(it) for it in shown if it.help not in _SAID_AT_THE_TOP)
     return f"## {name}\n\n{summary}.\n\n```text\n{usage}\n```\n\n{items}"
 
 
