@@ -48,6 +48,11 @@ def is_valid(value: str) -> str:
     return f"(({value}=={value})*({severity(value)}<3))"
 
 
+def first_of(array: str) -> str:
+    """An array's first element, or NaN if it is empty. Its maximum is then minus infinity."""
+    return choose((f"arrayMax({array})==(0-1/0)", NAN), otherwise=f"elementAt({array}, 0)")
+
+
 def is_state(state: State, cavity: str = HERE) -> str:
     """Whether STATE is that."""
     return f"({term('STATE', cavity)}=={list(State).index(state)})"

@@ -6,7 +6,15 @@ from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
 from llrfdiag.ioc.pvs import CAVITY_PVS
 from llrfdiag.ioc.pvs.pulse import AT_FAULT, SHOWN, TRACED, Showing
 from llrfdiag.ioc.pvs.status import INPUT_OF
-from llrfdiag.opi.screens.formulas import choose, formula, measured, pv, term, while_reached
+from llrfdiag.opi.screens.formulas import (
+    choose,
+    first_of,
+    formula,
+    measured,
+    pv,
+    term,
+    while_reached,
+)
 from llrfdiag.opi.screens.page import BODY, inside, page, panel
 from llrfdiag.opi.screens.plots import curve, least_scale, trace
 from llrfdiag.opi.screens.status import text
@@ -105,9 +113,7 @@ def _why(head: str) -> list[Element]:
     """The comparison that decided the fault: two curves, and under them their gap."""
     room, why = _WHY.part(GAP, 8, _WHY.width - 2 * GAP, _WHY.height - 14), f"{head}:WHY"
     time, limit = pv(f"{why}:TIME"), term(f"{why}:LIMIT")
-    start, first, reach = (
-        f"elementAt({term(f'{why}:{it}')}, 0)" for it in ("TIME", "EXPECTED", "LIMIT")
-    )
+    start, first, reach = (first_of(term(f"{why}:{it}")) for it in ("TIME", "EXPECTED", "LIMIT"))
     both = [
         # Unseen, so that noise does not fill the plot of two curves that agree.
         trace(
