@@ -119,6 +119,14 @@ def test_times_are_local(saved):
     assert times_ns == [start_ns, start_ns + 10**8]
 
 
+@pytest.mark.parametrize("fraction", [".25", "250", "250000", "250000000"])
+def test_a_time_since_1970_in_any_unit_is_no_sample(saved, fraction):
+    path = saved(lines(f"{{pv}},1769860800{fraction},{{commas}}"))
+    assert_array_equal(read(path, Inputs(**NAMED)), PULSES[:1])
+    with open_pulses(path, Inputs(**NAMED)) as recording:
+        assert [each.time_ns for each in recording] == [1769860800_250_000_000]
+
+
 @pytest.mark.parametrize("late_s", [0, 0.001])
 @pytest.mark.parametrize(
     "instead",
@@ -169,6 +177,9 @@ REFUSED = {
         *lines(),
         *lines("{pv}  +0.100000 {count} {values}"),
     ],
+    "'20260131_120000' after RF:PIC:I is not a time": lines("{pv} 20260131_120000 {values}"),
+    "'1.7698608e9' after RF:PIC:I is not a time": lines("{pv} 1.7698608e9 {values}"),
+    "'25000000' after RF:PIC:I is not a time": lines("{pv} 1769860800 25000000 {values}"),
     "caget -d is not read": lines("{pv}\n    Native data type: DBF_DOUBLE\n    Value: {values}"),
     "'2026-02-31 12:00:00.000000' is not a time": lines("{pv} 2026-02-31 {time} {values}"),
     ":1: 'x' in row RF:PIC:I is not a number": lines("{pv} {values} x"),

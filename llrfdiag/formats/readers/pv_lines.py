@@ -13,13 +13,16 @@ from llrfdiag.text import number_in
 
 # No pulse is shorter. So a waveform has as many values, and a table of samples as many rows.
 _FEWEST_SAMPLES = 40
+# A row's first number is no sample if it is so many times this, and each of the others.
+_OUT_OF_SCALE = 1000
 _GAP = r"(?: *[\t,;|] *| +|$)"
 _DATE = r"\d{4}-\d\d-\d\d[ T_]\d\d:\d\d:\d\d(?:\.\d+|,\d+(?=[\"\t;| ]))?(?:Z|[-+]\d\d:?\d\d)?"
 _NAME = re.compile(rf'[\s,;|]*"?([^\s,;|"*]+)"?{_GAP}')
-# camonitor can add the client's time, in brackets. Scripts write seconds since 1970.
+# camonitor can add the client's time, in brackets. Scripts write s, ms, us or ns since 1970.
 _TIME = re.compile(
     rf' *"?(?:\(?(?P<date>{_DATE})\)?(?:\({_DATE}\))?|<undefined>(?:\({_DATE}\))?'
-    rf'|(?P<seconds>[12]\d{{9}}(?:\.\d+)?)(?!\W+\d{{9}}))"?{_GAP}'
+    r"|(?P<seconds>[12]\d{9})(?P<fraction>\.\d+|(?:\d{3}){0,3})(?!\W+\d{9}))"
+    rf'"?{_GAP}'
 )
 _SEVERITIES = ("NO_ALARM", "MINOR", "MAJOR", "INVALID")
 
@@ -48,14 +51,14 @@ class PvLine(NamedTuple):
 
 
 def _time_ns(found: re.Match[str]) -> int | None:
-    if not (text := found["date"] or found["seconds"]):
+    seconds, fraction = found["seconds"], found["fraction"]
+    if date := found["date"]:
+        fraction = "".join(re.findall(r"[.,]\d+", date))
+        # Without a zone it is local time, as the tools of EPICS print it.
+        seconds = datetime.fromisoformat(date.replace(fraction, "")).timestamp()
+    elif not seconds:
         return None
-    fraction = re.search(r"[.,](\d+)|$", text)
-    assert fraction
-    whole = text.replace(fraction[0], "")
-    # Without a zone it is local time, as the tools of EPICS print it.
-    seconds = datetime.fromisoformat(whole).timestamp() if found["date"] else whole
-    return int(seconds) * 10**9 + int((fraction[1] or "").ljust(9, "0")[:9])
+    return int(seconds) * 10**9 + int(fraction.lstrip(".,").ljust(9, "0")[:9])
 
 
 def parse_line(line: str, number: int = 0) -> PvLine:
@@ -120,6 +123,19 @@ def _first_waveforms(lines: Iterable[str]) -> list[tuple[str, str, list[str]]]:
     return found if samples < _FEWEST_SAMPLES else []
 
 
+def not_a_time(cell: str, name: str, line: int = 0) -> ContentError:
+    """For what stands between a PV's name and its values."""
+    return ContentError(
+        f"{cell[:40]!r} after {name} is not a time such as 2026-01-31 12:00:00.25", line
+    )
+
+
+def _begins_with_stamp(cells: list[str]) -> bool:
+    """Whether the first number is too large to be a sample of this row."""
+    first, *rest = (abs(number_in(cell)) for cell in cells)
+    return first > _OUT_OF_SCALE * max(_OUT_OF_SCALE, *rest)
+
+
 def find_row_form(lines: Iterable[str]) -> RowForm | None:
     """The form of a file with a row for each PV. None for a table with a row for each sample."""
     if not (rows := _first_waveforms(lines)):
@@ -140,4 +156,6 @@ def find_row_form(lines: Iterable[str]) -> RowForm | None:
     pvs = len(rows) < _FEWEST_SAMPLES or in_turn or most(":" in name for name in names)
     if not (counted or (named and pvs and len(set(names)) > 1) or (named and len(rows) == 1)):
         return None
+    if not counted and most(map(_begins_with_stamp, cells)):
+        raise not_a_time(first, names[0])
     return RowForm(max(SEPARATORS, key=separators.count), named, counted or cut)

@@ -14,7 +14,7 @@ from llrfdiag.config.inputs import auxiliary_of, column_of, is_static
 from llrfdiag.config.names import bare_name
 from llrfdiag.formats.readers.arrays import Array, ContentError, find_name
 from llrfdiag.formats.readers.cells import NumberReader, is_number
-from llrfdiag.formats.readers.pv_lines import RowForm, count_at, parse_line
+from llrfdiag.formats.readers.pv_lines import RowForm, count_at, not_a_time, parse_line
 from llrfdiag.formats.readers.pv_matching import Pulses, Row, Timeline, match_rows
 from llrfdiag.formats.readers.times import TimeStep, is_time, unit_in
 
@@ -128,10 +128,7 @@ class PvRowReader:
         first = cells[0] if cells else ""
         before_count = self._form.counted and count_at(cells, 1) and not count_at(cells, 0)
         if before_count or re.search(r"\d:\d|\d[-/.]\w+[-/.]\d", first):
-            raise ContentError(
-                f"{first[:40]!r} after {name} is not a time such as 2026-01-31 12:00:00.25",
-                row.line,
-            )
+            raise not_a_time(first, name, row.line)
         if self._form.counted:
             if not count_at(cells, 0):
                 raise ContentError(
