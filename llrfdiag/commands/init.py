@@ -13,10 +13,10 @@ from typing import Any
 
 from llrfdiag.bounds import MAX_CAVITIES
 from llrfdiag.commands._arguments import check_duration
-from llrfdiag.config import Inputs
+from llrfdiag.config import Inputs, load_config
 from llrfdiag.config.inputs import FORMS, SOURCE_KEYS
 from llrfdiag.config.loading import misnamed
-from llrfdiag.config.names import parse_name, with_name
+from llrfdiag.config.names import bare_name, parse_name, with_name
 from llrfdiag.config.values import seconds
 from llrfdiag.errors import UserError, writing
 from llrfdiag.estimator.channels import BY_NAME, CHANNELS, MEASURED
@@ -136,6 +136,22 @@ def _arrays(args: argparse.Namespace, cavity: str) -> dict[str, list[str]]:
     if args.column is not None and (args.column < 0 or not args.file):
         raise UserError("--column is a number from 0, and goes with a FILE")
     return names
+
+
+def _check_new_pickups(args: argparse.Namespace, names: list[str]) -> None:
+    """A cavity with the PVs of one in the file would show that one's faults as its own."""
+    owners = {
+        bare_name(pv): other.name
+        for other in load_config(args.output).cavities.values()
+        if (pickup := other.inputs.by_channel.get("pickup"))
+        for pv in pickup.sources
+    }
+    for name in names:
+        for pv in _arrays(args, name)["pickup"]:
+            if owner := owners.get(bare_name(pv)):
+                raise UserError(
+                    f"{pv} is the pickup of {owner} in {args.output}. Give the PVs of {name}"
+                )
 
 
 def _stated_forms(options: list[str]) -> dict[str, tuple[str, ...]]:
@@ -322,6 +338,8 @@ def main(args: argparse.Namespace) -> int:
         if new != names:
             print(f"{there}, which is left as it is.\n")
         names = new
+        if not args.file:
+            _check_new_pickups(args, names)
     stations = [_Station(it, _path(args.file, it), _path(args.plot, it)) for it in names]
     plots = [it.plot for it in stations if it.plot]
     check_outputs([args.output, *plots], [it.file for it in stations])

@@ -202,3 +202,12 @@ def test_a_file_with_a_mistake_is_refused_before_any_listening(init):
     init.config.write_text("cavities: {A: {loadedq: 1}}")
     status, said = init({"B": None}, "--append", "--force")
     assert status == 2 and "linac.yaml:1" in said and "loadedq" in init.config.read_text()
+
+
+def test_a_cavity_is_not_appended_with_the_pvs_of_another(tmp_path, capsys):
+    (path := tmp_path / "a.yaml").write_text(JSON)
+    arguments = ["init", "--sample-period=1us", "--duration=1", "-o", str(path), "--append"]
+    for it in MEASURED:
+        arguments += [f"--{it}", f"ca://A:{it}:A", f"ca://A:{it}:P"]
+    assert main([*arguments, "--name", "B"]) == 2 and path.read_text() == JSON
+    assert "ca://A:pickup:A is the pickup of A in" in capsys.readouterr().err
