@@ -307,6 +307,7 @@ def test_a_command_whose_phase_fits_either_unit_is_in_doubt():
     assert "--form drive=" in " ".join(find_forms(Sample(channels)).unsettled)
 
 
+@pytest.mark.slow
 def test_a_stated_form_is_taken_and_the_data_may_object(init):
     arrays = {}
     for name, waves in zip("GFR", recorded().swapaxes(0, 1), strict=False):

@@ -123,6 +123,7 @@ def test_a_finished_file_that_could_be_swmr_is_still_checked_for_its_end(tmp_pat
         read(path)
 
 
+@pytest.mark.slow
 def test_compression_filters_are_found_by_a_new_process(tmp_path):
     import hdf5plugin
 
