@@ -77,8 +77,10 @@ def make_plan(path: Path, choice: Choice, before: Setup, held: Held) -> Plan:
         # One that waits for its folders has been checked, and its old shard may have them still.
         if name not in held.waiting:
             _check_folders(_folders(config, name), before, held)
+    # A misspelt host, or a name server that is down, would lock consoles out, and out of RELOAD.
+    may_write = write_rule(config.allow_writes, strict=True)
     warning = warn_of_long_names(config.prefix, [setup.share])
-    return Plan(setup, added, removed, changed, write_rule(config.allow_writes), warning)
+    return Plan(setup, added, removed, changed, may_write, warning)
 
 
 def _check_folders(folders: list[Path], before: Setup, held: Held) -> None:

@@ -84,6 +84,8 @@ def test_a_mistake_changes_nothing_and_says_why(tmp_path):
         "two PVs would be named T:A:ALARM:": lambda: rig.write({**more, "A:ALARM": {}}),
         "there is no folder": lambda: rig.write({"B": {"renamed_from": "Z"}}),
         "has no inputs": lambda: rig.write({**more, "C": {"inputs": None}}),
+        # No name server is asked for a name with an empty label.
+        "no address for 'console..lab'": lambda: rig.write(more, allow_writes=["console..lab"]),
         "prefix needs a restart": lambda: rig.write(more, prefix="U:"),
         "state_dir and captures": lambda: rig.write(more, state_dir="s", captures={"enabled": 0}),
         "D is in use by another IOC": lambda: rig.write({**more, "D": {}}),
