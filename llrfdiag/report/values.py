@@ -17,6 +17,8 @@ from llrfdiag.report.period import HOUR_S
 
 # The usual scatter is taken from the last so many means.
 _SCATTER_MEANS = 200
+# A step within a mean makes two large changes, which the median drops only among five or more.
+_FEWEST_MEANS = 6
 # A ramp in the minutes is another than that in the hours if it is so many times as steep.
 _STEEPER = 2
 
@@ -41,8 +43,13 @@ class Means(NamedTuple):
 
     @property
     def scatter(self) -> float:
-        """The rms of a mean about its neighbours, which a step or a ramp hardly changes."""
-        return usual_change(self.mean[: self.last + 1][-_SCATTER_MEANS:]) / math.sqrt(2)
+        """The rms of a mean about its neighbours, which a step or a ramp hardly changes.
+
+        It is 0 while there are too few means to tell scatter from a step.
+        """
+        recent = self.mean[: self.last + 1][-_SCATTER_MEANS:]
+        enough = np.isfinite(recent).sum() >= _FEWEST_MEANS
+        return usual_change(recent) / math.sqrt(2) if enough else 0.0
 
     def comparable(self, since_s: float) -> FloatArray:
         """The totals from `since_s`, or the means of a value that has none. They share one zero."""

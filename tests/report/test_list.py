@@ -123,6 +123,15 @@ def test_a_drift_of_some_hours_is_found_in_the_minutes(tmp_path):
     assert item.findings[0].value.outlook.in_s == pytest.approx(4 * HOUR_S, rel=0.1)
 
 
+@pytest.mark.parametrize("minutes", range(2, 9))
+def test_a_step_in_the_first_minutes_is_not_taken_for_scatter(tmp_path, minutes):
+    linac = Linac(tmp_path, 1)
+    drift = np.r_[np.zeros(minutes - 2), 1.5, 4] + np.random.default_rng(0).normal(0, 0.01, minutes)
+    write_history(linac.history("C1"), END_S * 10**9, {RECEIVER: drift}, step_ns=60 * 10**9)
+    station = linac.report(7, -0.25).stations["C1"]
+    assert station.values[RECEIVER].sigma < 0.1
+
+
 def test_an_earlier_period_has_what_stood_then(tmp_path):
     linac = Linac(tmp_path, 1)
     linac.write("C1", {RECEIVER: 2.0 * ((AGO < 10) & (AGO > 8))}, alarm(RECEIVER, 10, 8))
