@@ -28,6 +28,7 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     assert last(r"(\d+) with a fault") == last(r"receiver_chain: (\d+) pulses")
     assert last(r":FWD_DRIFT +\[(.*)\]") == pytest.approx(4, abs=0.1)
     assert last(r":REC_DRIFT +\[(.*)\]") == pytest.approx(0, abs=0.1)
+    assert last(r":BEAM_PHASE_DRIFT +\[(.*)\]") == pytest.approx(0, abs=0.5)
     cut, arc = last(r"RF ended at ([\d.]+)"), last(r"after an arc at ([\d.]+)")
     assert cut - arc == pytest.approx(20, abs=5)
     folder = tmp_path / "build" / "tutorial"
