@@ -94,7 +94,8 @@ class Reloader:
             failure = " ".join(self._failed.values())
         except UserError as error:
             failure = str(error).rstrip(".")
-            text = f"Reload by {who} refused, and nothing was changed: {failure}."
+            text = f"Reload by {who} refused, and nothing was changed: {failure}"
+            text += "" if text.endswith("?") else "."
         except Exception:
             _log.exception("the reload failed")
             failure, text = INTERNAL_ERROR, f"Reload by {who} failed: {INTERNAL_ERROR}."

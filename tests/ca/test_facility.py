@@ -80,6 +80,8 @@ def test_a_put_returns_when_the_calibration_or_the_capture_is_done(rig):
 def test_pyepics_devices_read_and_ophyd_sets_every_button(rig):
     _, sim, process, ioc = rig
     buttons = [ioc.prefix + pv.suffix for pv in CAVITY_PVS.values() if pv.kind is Kind.BUTTON]
+    # Whether a part can be accepted depends on how long it has been steady.
+    buttons = [name for name in buttons if ":CAL:ACCEPT:" not in name]
     # A capture has no pulse to save just after the calibration has changed.
     buttons.sort(key=lambda name: ":CAL:" in name)
     buttons += [sim.prefix + pv.suffix for pv in simulated.ACTIONS]

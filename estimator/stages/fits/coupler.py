@@ -160,7 +160,7 @@ def _regress(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> tuple[complex
     determinant = ff * rr - power(fr)
     # Waves that are proportional within rounding cannot be told apart.
     if not determinant > 1e-10 * ff * rr:
-        return scaled(fy, 1 / ff), 0j, math.inf
+        return scaled(fy, 1 / ff if ff else math.inf), 0j, math.inf
     a = scaled(scaled(fy, rr) - fr * ry, 1 / determinant)
     b = scaled(scaled(ry, ff) - fr.conjugate() * fy, 1 / determinant)
     cross = (inverse(a) * fr * inverse(b).conjugate()).real
