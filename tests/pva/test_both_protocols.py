@@ -8,7 +8,7 @@ import pytest
 
 from llrfdiag.cli import main
 from llrfdiag.config import config_from_dict
-from llrfdiag.ioc.pvs import IOC_PVS
+from llrfdiag.ioc.pvs import CAVITY_PVS, IOC_PVS
 from llrfdiag.ioc.pvs.records import cavity_records, make_record
 from llrfdiag.ioc.records import AlarmStatus, StringTable, Text, elements
 from tests.pva.support import TIMEOUT_S, client, server_settings, time_of
@@ -19,6 +19,10 @@ RECORDS = [
     *cavity_records("T:", config_from_dict({"cavities": {"CAV01": PAPER}}).select()).values(),
     *(make_record("T:", pv) for pv in IOC_PVS.values()),
 ]
+# A record has the fields of an output only once its station has made it writable.
+for _record in RECORDS:
+    if (_pv := CAVITY_PVS.get(_record.name.removeprefix("T:CAV01:"))) and _pv.role:
+        _record.on_write = print
 # Channel Access's name for each, and PV Access's.
 LIMITS = {
     "lower_disp_limit": "display.limitLow",
