@@ -1,3 +1,3 @@
 .PHONY: test-pva
 test-pva: $(TEST_TOOLS)
-	$(BIN)/python -m pytest -m pva tests/pva $(ARGS)
+	$(BIN)/python -m pytest -m pva $(ARGS)

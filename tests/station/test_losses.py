@@ -80,7 +80,7 @@ def test_no_loss_is_averaged_away_and_a_quench_that_trips_is_no_arc(tmp_path, ev
 
     lasting, tripped = (event["text"] for event in events("quench"))
     assert "did not come back" in lasting
-    assert tripped.startswith("Quench 2: loaded Q fell by 30 % from 5") and "stopped" in tripped
+    assert tripped.startswith("Quench 2: loaded Q fell by 30 % from 5") and "went off" in tripped
     unnamed = events("arc")[-1]
     assert unnamed["text"].startswith("Possible arc 4: ")
     assert "whether it was an arc or a quench" in unnamed["text"] and " us" not in unnamed["text"]
