@@ -86,7 +86,7 @@ class Stages:
     _reference: ReferenceReader
     _receivers: Receivers
     _coupler: Coupler
-    _monitors: tuple[float, float]
+    _monitors: complex
     _decay: Decay
     _chain: DriveChain
     _open_loop: OpenLoop
@@ -116,7 +116,7 @@ class Stages:
         self._chain = DriveChain(calibration.amplifier or Amplifier(), windows, calibration.noise)
         self._reference = ReferenceReader(calibration, self._chain, windows)
         self._receivers = Receivers(calibration, windows)
-        self._coupler, self._monitors = Coupler(calibration, windows), (0.0, 0.0)
+        self._coupler, self._monitors = Coupler(calibration, windows), 0j
         self._decay = Decay(cavity, calibration)
         self._open_loop = OpenLoop(cavity, calibration)
         self._attribution, self._oscillator = Attribution(calibration), 0.0
@@ -167,10 +167,11 @@ class Stages:
         # Whether the RF was cut. Beam may then go on in the decay, and would pass for a loss,
         # or with the early end for a changed sample period.
         cut = self._cuts.is_new(end, decay)
-        if cut and coupler.apart:
-            coupler = against_usual(coupler, complex(self._monitors[0], self._monitors[1]))
-            waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
-            decay = self._fit_decay(waves, span, coupler)
+        if coupler.apart and (cut or coupler.uneven > 0):
+            apart, coupler = coupler.apart, against_usual(coupler, self._monitors, cut)
+            if coupler.apart != apart:
+                waves = unmix(channels, calibration, span, cmath.exp(-coupler.apart))
+                decay = self._fit_decay(waves, span, coupler)
         waves_of_cut = waves
         if cut:
             waves_of_cut, decay, cut = self._cuts.confirm(waves, end, coupler.noise, decay)
@@ -195,7 +196,7 @@ class Stages:
         if not reference.why_unknown:
             self._oscillator = parts.phases.oscillator
         if not cut:
-            self._monitors = (coupler.monitors.real, coupler.monitors.imag)
+            self._monitors = coupler.monitors
 
         # A loss of Q, and when it began.
         waves, loss = waves_of_cut, self._losses.find(waves, span, decay)

@@ -87,6 +87,8 @@ def test_a_late_shard_adds_what_it_saw(tmp_path):
     site = Site(tmp_path, SHARDED, count=4)
     # So that the test has time to stop the shard between the trip and the linac's question.
     site.patch = "from llrfdiag.ioc.linac import waits; waits._GAP_S = 6.0"
+    # After 10 s, libca would take a stopped shard for one that is down.
+    site.patch += "; import os; os.environ['EPICS_CA_CONN_TMO'] = '120'"
     with site:
         linac = site.linac
         site.sim.put("LINAC:CASCADE:CAV01", 1)

@@ -42,16 +42,20 @@ class CouplerFit(NamedTuple):
     field_sigma: float
     # The residual's mean square, in raw units.
     mean_square: float
+    # How far `monitors` is from that of the fill alone, beyond what the noise explains.
+    uneven: float
 
 
 @compilable
-def against_usual(fit: CouplerFit, usual: complex) -> CouplerFit:
-    """The fit of a cut pulse, given the `monitors` of the last pulse that was not cut.
+def against_usual(fit: CouplerFit, usual: complex, cut: bool) -> CouplerFit:
+    """The fit, given the `monitors` of the last pulse that was not cut.
 
-    A monitor does not move in the very pulse that trips. But what tripped it takes the waves
-    where the calibration never saw them. So the difference counts as error.
+    An arc or a trip takes the waves where the calibration never saw them, which brings out flaws
+    that it took for a gain. A monitor does not move in that very pulse, so what is new counts as
+    error: all of it in a cut pulse, and otherwise as much as the fill does not show too.
     """
-    error = tuning.MISFIT_SHARE * abs(fit.monitors - usual)
+    new = abs(fit.monitors - usual)
+    error = tuning.MISFIT_SHARE * (new if cut else min(new, fit.uneven))
     sigma = root_sum_square(fit.monitor_sigma, error)
     zone, gain, phase = (
         max(fit.dead_zone, tuning.SIGNIFICANCE * sigma),
@@ -70,6 +74,7 @@ def against_usual(fit: CouplerFit, usual: complex) -> CouplerFit:
         fit.misfit,
         field_sigma,
         fit.mean_square,
+        fit.uneven,
     )
 
 
@@ -180,17 +185,13 @@ def _judge(
     field_sigma: float,
     reflection: float,
     blocks: int,
-) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+) -> tuple[complex, float, complex, float, float, float, float, float, float, float]:
     """The numbers of a `CouplerFit`, by the noise model in the settings `s`.
 
     `ratio` is a / b, and `leverage` how far its logarithm moves for a block's unit noise. `rms` is
     the residual and `white` its white part, as shares of the flattop's `size`. `reflection` is
-    the reflected wave's part in the field there.
-
-    A monitor that has drifted reads alike all through the pulse. A flaw that the calibration took
-    for a gain shows only where the waves take a new shape, as in an arc. So the fill, which keeps
-    its shape, is fitted alone too. `against_fill` is `ratio` over that fit's, and what the noise
-    does not explain of it widens the sigma.
+    the reflected wave's part in the field there. `against_fill` is `ratio` over that of the fill
+    alone, which keeps its shape in an arc.
     """
     block, z = s.block, s.z
     learned = s.usual_noise / size * math.sqrt(2 / block)
@@ -200,14 +201,14 @@ def _judge(
     excess = 0.0 if rms**2 <= bar else math.sqrt(rms**2 - bar)
     misfit = (rms**2 + unseen) / (usual + unseen if usual + unseen else white**2)
 
-    monitors, sigma, scatter = 0j, math.inf, math.inf
+    monitors, sigma, scatter, uneven = 0j, math.inf, math.inf, 0.0
     if leverage < math.inf and 0 < power(ratio) < math.inf:
         monitors = complex(0.5 * math.log(power(ratio)), angle(ratio))
         scatter = max(s.monitor_sigma, white * leverage * math.sqrt(0.5))
         bias = s.misfit_share * excess * leverage * math.sqrt(blocks)
         gap = power(against_fill - 1) - (tuning.COVERAGE * white * fill_leverage) ** 2
-        uneven = s.misfit_share**2 * gap if gap > 0 else 0.0
-        sigma = math.sqrt(scatter**2 + bias**2 + field_sigma**2 + uneven)
+        uneven = math.sqrt(gap) if gap > 0 else 0.0
+        sigma = math.sqrt(scatter**2 + bias**2 + field_sigma**2)
     zone = max(z * sigma, s.dead_zone)
     gain, phase = monitors.real, monitors.imag
     apart = complex(gain if abs(gain) > zone else 0.0, phase if abs(phase) > zone else 0.0)
@@ -216,7 +217,8 @@ def _judge(
     if hidden > z * scatter:
         field_sigma = math.sqrt(field_sigma**2 + (s.misfit_share * hidden * reflection) ** 2)
     noise = white * math.sqrt(block / 2)
-    return monitors, sigma, apart, zone, noise, excess, misfit, field_sigma, (rms * size) ** 2
+    square = (rms * size) ** 2
+    return monitors, sigma, apart, zone, noise, excess, misfit, field_sigma, square, uneven
 
 
 @compiled
@@ -232,7 +234,7 @@ def _fit(
     rf_end: int,
     terms: ComplexArray,
     residual: ComplexArray,
-) -> tuple[complex, float, complex, float, float, float, float, float, float]:
+) -> tuple[complex, float, complex, float, float, float, float, float, float, float]:
     """The fields of a `CouplerFit`: least squares on block means, so that noise does not bias it.
 
     channels [3, samples], then a `Span`'s fields; pattern [blocks], the healthy residual over the
