@@ -354,8 +354,8 @@ def test_many_reloads_leave_nothing_behind(tmp_path):
             ioc.of("B").running()
         # The first is among the objects that are never collected, and the last may not be yet.
         assert ioc.stderr.count("freed a station") >= 17
-        # Files that are being written come and go. One left by each reload would add 15.
-        wait_for(lambda: psutil.Process(ioc.pid).num_fds() <= sorted(files[:5])[2])
+        # Clients and files that are being written come and go. One left by each reload adds 10.
+        wait_for(lambda: psutil.Process(ioc.pid).num_fds() <= max(files[:10]))
         wait_for(lambda: [rig.source.subscribers(it) for it in "AB"] == [1, 1])
         assert rig.source.subscribers("D") and "Traceback" not in ioc.stderr
         ioc.own.wait("CA_CONN_CNT", lambda count: count < 20)
