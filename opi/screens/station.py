@@ -34,7 +34,7 @@ def station(site: Site) -> str:
     """station.bob"""
     worst = BODY.part(0, 0, 731, 324)
     loop = BODY.part(worst.width + GAP, 0, height=worst.height)
-    advice = BODY.part(0, worst.height + GAP, worst.width, 196)
+    advice = BODY.part(0, worst.height + GAP, worst.width, 222)
     events = BODY.part(0, advice.bottom + GAP - BODY.y, worst.width)
     values = BODY.part(worst.width + GAP, worst.height + GAP).columns(len(HEADLINES))
     seen = choose((reached(), term("SUMMARY:TEXT")), otherwise=f'"{_UNREACHED}"')
@@ -42,9 +42,9 @@ def station(site: Site) -> str:
     widgets = [
         *_worst_value(worst, site),
         *_titled(advice, f'"What was seen"+{when}+", and what to inspect"'),
-        paragraph(inside(advice), formula(seen), 14, tooltip=pv("SUMMARY:TEXT")),
+        paragraph(inside(advice), formula(seen), 13, tooltip=pv("SUMMARY:TEXT")),
         *panel(events, "Latest events (UTC)"),
-        text(events.part(GAP, 32, events.width - 2 * GAP, 86), "EVENTS", 12, interactive=True),
+        text(events.part(GAP, 32, events.width - 2 * GAP, 60), "EVENTS", 12, interactive=True),
         *panel(loop, "RF loop", title_width=200),
         link(loop.part(loop.width - 142, 5, 130, 26), "Accept a part...", "repair.bob"),
         *diagram(
