@@ -41,6 +41,11 @@ def test_the_third_version_of_the_limits_file_opens():
     assert edits == {"reference_drift_deg": (Band(-3, -1, 1, 3), Band(-3, -1, 2, 3))}
 
 
+def test_the_fourth_version_of_the_limits_file_opens():
+    edits = LIMITS_FORMAT.load(FIXTURE.with_name("limits-4.json"))
+    assert edits == {"beam_phase_drift_deg": (Band(-5, -2, 2, 5), Band(-5, -2, 3, 5))}
+
+
 def test_an_upgrade_keeps_the_standing_drifts_the_limits_and_the_undo(tmp_path):
     state = tmp_path / "state" / "CAV01"
     state.mkdir(parents=True)
