@@ -244,13 +244,14 @@ def accept(cavity: Cavity, calibration: Calibration, part: Location, present: Pr
     def mean_with(made: Calibration) -> Diagnosis:
         return mean_diagnosis(_diagnosed(cavity, made, pulses, limits)[1])
 
-    if why := why_unmeasured(part, mean_diagnosis(found)):
+    mean = mean_diagnosis(found)
+    if why := why_unmeasured(part, mean):
         raise CalibrationError(why)
     shift, seconds = Shift(), present.seconds
     errors = {
         it.key: steady_error(it.key, found, seconds, present.period_s, limits)
         for it in values_of(part)
-        if math.isfinite(mean_diagnosis(found).number(it.key))
+        if math.isfinite(mean.number(it.key))
     }
     if part is Location.RECEIVER_CHAIN or part in _MONITORS:
         shift = _new_working_point(cavity, calibration, pulses, part)

@@ -504,6 +504,7 @@ class Supervisor:
         self._storage.update(int(around.unstored), now_s, hold_s)
         alerts = {part.pv: alarm.alert.level for part, alarm in self._parts.items()}
         alerts |= {"INPUT": self._input.alert.level, "STORAGE": self._storage.level}
+        off_after_trip = tripped and not (self._state.measuring or self._unsearched)
         status = StationStatus(
             condition=condition,
             state_since_ns=self._input.since_ns,
@@ -522,9 +523,7 @@ class Supervisor:
             alerts=dict.fromkeys(alerts, 0) if self.service.is_out else alerts,
             problem=around.problem,
             service=self.service,
-            trip=self._last_trip
-            if tripped and not (self._state.measuring or self._unsearched)
-            else None,
+            trip=self._last_trip if off_after_trip else None,
         )
         if status != self._status:
             self._status = status
