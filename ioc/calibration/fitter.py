@@ -7,6 +7,7 @@ processes are forks of the IOC, and so have its compiled code and share most of 
 import importlib
 import logging
 import os
+import pickle
 import threading
 import traceback
 from collections.abc import Callable
@@ -63,7 +64,7 @@ class Fitter:
             if self._caught_up:
                 self._waiting_helps = self._caught_up.wait(_PATIENCE_S * self._waiting_helps)
             try:
-                process.pipe.send((fit, arguments))
+                process.pipe.send_bytes(pickle.dumps((fit, arguments), pickle.HIGHEST_PROTOCOL))
                 outcome = process.pipe.recv()
             except (EOFError, OSError):
                 _log.warning("a calibrating process has ended")
