@@ -5,6 +5,7 @@ released, in the states of FAULT and LEAD and in the keys of JSON, so a new entr
 """
 
 import enum
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -135,7 +136,7 @@ class Quantity:
             return ""
         return "_sigma_".join(self.key.rsplit("_", 1)) if self.unit else f"{self.key}_sigma"
 
-    @property
+    @functools.cached_property
     def keys(self) -> tuple[str, ...]:
         """Its key, and its sigma's if it has one."""
         return (self.key, self.sigma_key) if self.sigma_key else (self.key,)

@@ -48,7 +48,7 @@ def dump(record: StoredRecord) -> dict[str, Any]:
 
 def _missing(whole: Any, stored: Any, prefix: str = "") -> Iterator[str]:
     """The dotted name of each entry of `whole` that `stored` lacks."""
-    if isinstance(whole, list):
+    if isinstance(whole, list) and whole and isinstance(whole[0], dict):
         for index, pair in enumerate(zip(whole, stored, strict=True)):
             yield from _missing(*pair, f"{prefix}{index}.")
     elif isinstance(whole, dict):
