@@ -163,7 +163,9 @@ def _shaped(amplifier: Amplifier, terms: ComplexArray, chain: _Chain, noise: flo
 
     ratio = block_means(forwards, on, block, count)[:, usable] / now[:, usable]
     # Each pulse has its own gain, since the chain drifts between them.
-    measured = np.log(ratio / (ratio @ weights / weights.sum())[:, None])
+    ratio /= (ratio @ weights / weights.sum())[:, None]
+    # This is several times faster than the complex logarithm.
+    measured = np.log(np.abs(ratio)) + 1j * np.angle(ratio)
     columns = terms[..., usable] / now[:, usable]
     curve = padded(amplifier.compression, COMPRESSION_TERMS)
     gain, phase = (
@@ -179,13 +181,13 @@ def _shaped(amplifier: Amplifier, terms: ComplexArray, chain: _Chain, noise: flo
     shape = near @ left / near.sum(axis=1)
     own_share = edge_weight / np.median(edge_weight)
     shape[index] += np.minimum(1, 2 * own_share) * (left - shape[index])
-    power = block_means(np.abs(commands / amplifier.level) ** 2 + 0j, on, block, count).real
+    power = np.mean(np.abs(commands) ** 2, axis=0) / amplifier.level**2
     return replace(
         amplifier,
         compression=tuple(fitted.tolist()),
         covariance=tuple((gain.covariance + 1j * phase.covariance).ravel().tolist()),
         shape=tuple(np.exp(shape).tolist()),
-        power=tuple(power.mean(axis=0).tolist()),
+        power=tuple(block_means(power + 0j, on, block, count).real.tolist()),
         span=count * block / (windows.off - on),
     )
 
@@ -199,7 +201,7 @@ def fit_amplifier(
     """
     flattop = slice(windows.flattop, windows.off)
     level, noise = rms(commands[:, flattop]), noise / rms(forwards[:, flattop])
-    peak = float(np.percentile(np.abs(commands[:, windows.on : windows.off] / level), 99))
+    peak = float(np.percentile(np.abs(commands[:, windows.on : windows.off]), 99)) / level
     delay, top = _rough_delay(commands, forwards, windows), tuning.EXTRAPOLATION * peak**2
     chain = _Chain(commands, forwards, windows, first)
     amplifier = _timed(Amplifier(level=level, delay_samples=delay, top_power=top), chain)
@@ -209,7 +211,7 @@ def fit_amplifier(
     expected = _expected(amplifier, windows, commands)[:, flattop]
     overlaps = np.sum(forwards[:, flattop] * expected.conj(), axis=1)
     gains = overlaps / np.sum(np.abs(expected) ** 2, axis=1)
-    powers = np.mean(np.abs(commands[:, flattop] / level) ** 2, axis=1)
+    powers = np.mean(np.abs(commands[:, flattop]) ** 2, axis=1) / level**2
     seen = float(powers.min()), float(powers.max())
     return replace(amplifier, gain=complex(gains.mean()), flattop_powers=seen)
 

@@ -149,10 +149,11 @@ class Draft:
             cross_talk_sigma=found.sigma * abs(scale),
         )
         if found.offset:
+            mean -= offsets[:, None]
             self.channels = [
                 each._replace(samples=each.samples - offsets[:, None]) for each in self.channels
             ]
-        end = find_span(Channels(self._mean(), self.span.first), self.calibration, windows).rf_end
+        end = find_span(Channels(mean, self.span.first), self.calibration, windows).rf_end
         self.span = self.span._replace(rf_end=end, flattop_end=min(end, windows.off))
         # The tail is still there for a while, just under the noise.
         self.free = decay.start + found.tail + 1 + found.tail // 4

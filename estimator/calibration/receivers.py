@@ -9,6 +9,7 @@ prior, and are corrected only if one of them stands out. The covariance always a
 """
 
 import dataclasses
+import functools
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
@@ -53,7 +54,7 @@ class ReceiverFit:
     peaks: FloatArray
     quiet: ComplexArray | None
 
-    @property
+    @functools.cached_property
     def _units(self) -> FloatArray:
         """What turns each term's weight into raw units."""
         return np.asarray(self.peaks[PICKUP] / np.r_[self.peaks[1:], 1, self.peaks, self.peaks**3])
@@ -100,7 +101,7 @@ class ReceiverFit:
         """That of the `COUPLER_TERMS`, in raw units."""
         to_raw = np.zeros((COUPLER_TERMS, _TERMS.stop), np.complex128)
         to_raw[0, 0], to_raw[1, 1] = -1, self.field_mix[1]
-        to_raw[2:, _TERMS] = np.kron(np.diag(self._units), [1, 1j])
+        to_raw[2:, 2::2], to_raw[2:, 3::2] = np.diag(self._units), np.diag(1j * self._units)
         return np.asarray(to_raw @ self.covariance @ to_raw.conj().T)
 
     def degeneracies(self, bandwidth: float) -> FloatArray:

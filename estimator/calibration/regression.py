@@ -18,7 +18,7 @@ class Posterior(NamedTuple):
     def significance(self, terms: list[int]) -> float:
         """sqrt(m' C^-1 m): by how many sigmas a group of weights m differs from zero."""
         own = self.weights[terms]
-        scaled = np.linalg.solve(self.covariance[np.ix_(terms, terms)], own)
+        scaled = np.linalg.solve(self.covariance.take(terms, 0).take(terms, 1), own)
         return float(np.sqrt(abs(own @ scaled)))
 
     def odds_for(self, terms: list[int], narrow: float, wide: float) -> float:
@@ -40,14 +40,14 @@ def posterior(gram: FloatArray, prior: FloatArray, centre: FloatArray | None = N
     prior, centre [terms]: each weight's sigma and expected value. A sigma of 0 holds the weight.
     """
     centre = np.zeros(prior.size) if centre is None else centre
-    free = np.ix_(prior > 0, prior > 0)
-    normal = gram[:-1, :-1][free] + np.diag(prior[prior > 0] ** -2.0)
+    (free,) = np.nonzero(prior > 0)
+    normal = gram.take(free, 0).take(free, 1) + np.diag(prior[free] ** -2.0)
     # Clean data fix some weights a trillion times better than others, so scale before inverting.
-    scale = np.abs(np.diag(normal)) ** -0.5
+    scale = np.abs(normal.diagonal()) ** -0.5
     values, vectors = np.linalg.eigh(scale[:, None] * normal * scale)
     vectors *= scale[:, None]
     covariance = np.zeros((prior.size, prior.size))
-    covariance[free] = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
+    covariance[free[:, None], free] = vectors / np.maximum(np.abs(values), 1e-14) @ vectors.T
     return Posterior(centre + covariance @ (gram[:-1, -1] - gram[:-1, :-1] @ centre), covariance)
 
 

@@ -60,8 +60,8 @@ def columns_of(steps: Steps) -> ComplexArray:
     where k counts samples. The column of tan(p) is left at 0.
     """
     drive, slope, per_field = steps.drive, _edges_and_ramps(steps), steps.per_field
-    level = 1 / np.abs(per_field)
-    lower = [np.interp(level, _LEVELS, unit) for unit in -np.eye(_LEVELS.size)[:-1]]
+    place = np.interp(1 / np.abs(per_field), _LEVELS, np.arange(_LEVELS.size))
+    lower = [np.minimum(np.abs(place - level) - 1, 0) for level in range(len(LOWER))]
     forward = [drive, 1j * drive, slope, 1j * slope, 0 * drive, np.full_like(drive, -1)]
     return np.array(
         [*forward, *lower, per_field, 1j * per_field, *-steps.degenerate, steps.residual]
