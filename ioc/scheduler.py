@@ -107,6 +107,7 @@ class Scheduler:
         self._loaded = True
         for station in self.stations:
             self._admit(station)
+        self._start_queued()
         gc.freeze()
         gc.set_threshold(_GC_OBJECTS)
         await self._cycle()

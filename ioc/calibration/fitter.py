@@ -64,6 +64,7 @@ class Fitter:
             if self._caught_up:
                 self._waiting_helps = self._caught_up.wait(_PATIENCE_S * self._waiting_helps)
             try:
+                # `send` uses an older protocol, which copies each pulse once more.
                 process.pipe.send_bytes(pickle.dumps((fit, arguments), pickle.HIGHEST_PROTOCOL))
                 outcome = process.pipe.recv()
             except (EOFError, OSError):
