@@ -1,14 +1,12 @@
 """A cavity with `renamed_from` takes over the state folder of its former name."""
 
 import contextlib
-import itertools
 import logging
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from llrfdiag.formats.atomic import sync_folder
-from llrfdiag.formats.versioned import Format, UnreadableError
+from llrfdiag.formats.versioned import Format, UnreadableError, kept_path
 from llrfdiag.ioc.storage.folder import locked
 from llrfdiag.ioc.storage.saver import cause
 
@@ -48,12 +46,6 @@ def _is_taken_over(folder: Path, old: str) -> bool:
     return old in (_FORMAT.load(folder / _FILE) or ())
 
 
-def _set_aside(folder: Path) -> Path:
-    # No cavity's name has a dot.
-    names = (folder.with_name(f"{folder.name}.kept-{n}") for n in itertools.count(1))
-    return folder.rename(next(it for it in names if not os.path.lexists(it)))
-
-
 def take_over(folder: Path, old: str) -> Takeover:
     """Rename the folder `old` beside it to `folder`, once. Raises UserError if an IOC has either.
 
@@ -79,7 +71,9 @@ def take_over(folder: Path, old: str) -> Takeover:
             _FORMAT.save(former / _FILE, {"names": [*names, old]})
             news = f"Took over the stored state of {old}"
             if displaces:
-                news += f". What {folder.name} had stored is kept in {_set_aside(folder).name}"
+                # No cavity's name has a dot, so this is no other cavity's folder.
+                kept = folder.rename(kept_path(folder))
+                news += f". What {folder.name} had stored is kept in {kept.name}"
             former.rename(folder)
             sync_folder(folder.parent)
     except (OSError, UnreadableError) as error:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import os
 import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -32,10 +33,15 @@ def _copy(path: Path, copy: Path) -> Path:
     return copy
 
 
-def keep_copy(path: Path) -> Path:
-    """Copy a file that is about to be replaced to the first free `<name>.kept-N`."""
+def kept_path(path: Path) -> Path:
+    """The first `<name>.kept-N` beside it that nothing has, not even a dangling link."""
     names = (path.with_name(f"{path.name}.kept-{n}") for n in itertools.count(1))
-    return _copy(path, next(name for name in names if not name.exists()))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def keep_copy(path: Path) -> Path:
+    """Copy a file that is about to be replaced to its `kept_path`."""
+    return _copy(path, kept_path(path))
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,14 @@ _UNREADABLE = {
 }
 
 
+def test_a_kept_copy_is_not_written_through_a_dangling_link(tmp_path):
+    (tmp_path / "a.json").write_text("damaged")
+    (tmp_path / "a.json.kept-1").symlink_to("elsewhere")
+    FORMAT.save(tmp_path / "a.json", {"number": 7})
+    assert (tmp_path / "a.json.kept-2").read_text() == "damaged"
+    assert not (tmp_path / "elsewhere").exists()
+
+
 @pytest.mark.parametrize("cause", _UNREADABLE)
 def test_an_unreadable_file_is_reported_and_kept(tmp_path, caplog, cause):
     path = tmp_path / "a.json"
