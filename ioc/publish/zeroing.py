@@ -61,8 +61,10 @@ class Zeroing:
     def show(self, record: CalibrationRecord | None) -> None:
         """Post what the calibration in force has zeroed."""
         self._seconds.clear()
-        limits = self._bus.status.limits
-        text = zeroed_in_words(record.zeroed, limits) if record and record.previous else ""
+        text, other = "", record and record.previous
+        # After an undo the other is the later one, and no sign that this one has replaced any.
+        if record and other and (record.zeroed or other.changed_s < record.changed_s):
+            text = zeroed_in_words(record.zeroed, self._bus.status.limits)
         self._records["CAL:ZEROED"].post(text)
         self.ask()
 

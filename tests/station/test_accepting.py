@@ -57,9 +57,10 @@ def test_it_is_logged_outlasts_a_restart_and_is_undone(make, settings):
 
     bench.start()
     bench.play(10)
-    assert readings(bench) == ACCEPTED
+    assert readings(bench) == ACCEPTED and bench.get("CAL:ZEROED").startswith("Zeroed: Rec")
     assert not press(bench, "CAL:UNDO")
     assert readings(bench) == STANDING and "accepted" not in bench.get("CAL:TEXT")
+    assert bench.get("CAL:ZEROED") == ""
 
 
 @pytest.mark.slow
