@@ -51,20 +51,21 @@ def _analyze(
     words: IntArray,
     before: IntArray,
     waves: tuple[ComplexArray, ...],
-    samples: ComplexArray,
+    given: ComplexArray,
     rows: IntArray,
     table: FloatArray,
     first: int,
 ) -> int:
     """Fill each row of `table` from the `first`, as `_ROW` reads it, for that pulse of `waves`.
 
-    Each is copied to `samples` [channel, sample], which stays in the core's cache. With `_NO_WAVES`
-    the one pulse is there already. Returns the row at which it stopped: the table's length, or that
-    of a pulse that is deferred, which changes nothing.
+    Each is copied to an array [channel, sample] like `given`, which stays in the core's cache. With
+    `_NO_WAVES`, `given` is the one pulse. Returns the row at which it stopped: the table's length,
+    or that of a pulse that is deferred, which changes nothing.
 
     `stages` is a `Mirror` of the `Stages`, with these `words`. `before` gets them as they were
     before the last pulse that it tried.
     """
+    samples = np.empty_like(given) if waves[0].size else given
     for pulse in range(first, len(table)):
         for channel in range(len(samples) if waves[0].size else 0):
             source, target = waves[channel][pulse], samples[channel]

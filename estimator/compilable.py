@@ -4,9 +4,9 @@ A `compilable` function or method is plain Python when Python calls it, and is c
 caller when compiled code does. What few pulses need is marked `interpreted`, and is never compiled:
 a pulse that reaches it is analysed anew by the interpreter.
 
-A loop over samples is `compiled` (see jit.py), and is machine code for both. A deferred pulse
-leaves no trace. A stage's class is `mirrored`. tests/estimator/test_compiled.py checks that both
-ways agree. Compilable code keeps to these rules:
+A loop over samples is `compiled` (see jit.py and lanes.py), and is machine code for both. A
+deferred pulse leaves no trace. A stage's class is `mirrored`. tests/estimator/test_compiled.py
+checks that both ways agree. Compilable code keeps to these rules:
 
 - Give every field of a named tuple, in place of defaults or `_replace`. Spread one as `*span[:]`.
 - Use no `:=`, no generator, no dictionary and no array that is a module's constant.

@@ -46,7 +46,7 @@ class _Compiling(event.Listener):  # type: ignore[misc]
         if function not in self.ours:
             return
         self._open.append(contextlib.ExitStack())
-        self._open[-1].enter_context(linking_only(function.targetctx.codegen()))
+        self._open[-1].enter_context(linking_only(function.targetctx))
         if cache := function.stats.cache_path:
             remove_outdated(Path(cache), Path(function.__code__.co_filename), function.__module__)
             while before_compiling:
@@ -102,7 +102,8 @@ def _run_source(function: Any, *arguments: Any) -> Any:
         it.view(np.recarray) if isinstance(it, np.ndarray) and it.dtype.names else it
         for it in arguments
     )
-    return function.py_func(*named)
+    with np.errstate(all="ignore"):
+        return function.py_func(*named)
 
 
 def compiled_without_gil(function: _Function) -> _Function:
@@ -127,11 +128,6 @@ def inlined(function: _Function, **options: object) -> _Function:
     """
     step = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS | options)(function)
     return cast(_Function, _either(compiled(function, **options), step))
-
-
-def inlined_in_order(function: _Function) -> _Function:
-    """As `inlined`, with sums kept in order: on a few terms, vector code is slower."""
-    return inlined(function, fastmath=False)
 
 
 def settings(**fields: complex) -> Settings:

@@ -2,6 +2,8 @@
 
 numba does both for every function, with all that it calls linked in. So a loop that lies four calls
 deep would be optimised and emitted five times, and only the last is ever run.
+
+That code also counts references more cheaply than numba's, and aligns its arrays for vectors.
 """
 
 import contextlib
@@ -17,6 +19,41 @@ from numba.core.codegen import JITCodeLibrary
 _MANGLED, _WRAPPER, _ENVIRONMENT = "_ZN", "_ZN7cpython", "_ZN08NumbaEnv"
 # numba makes millions of objects, and collecting after every 700 takes a tenth of its time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
+# In bytes. In an array that starts on one, no vector of samples lies across two.
+_CACHE_LINE = 64
+# numba counts the references to an array atomically, which takes a tenth of a pulse's time. Each
+# call from Python has counts of its own, and none of ours starts a thread, so plain ones will do.
+_COUNTING = """
+declare void @NRT_MemInfo_call_dtor(ptr)
+
+define void @NRT_incref(ptr %count) noinline nounwind {
+  %none = icmp eq ptr %count, null
+  br i1 %none, label %done, label %add
+add:
+  %before = load i64, ptr %count
+  %after = add i64 %before, 1
+  store i64 %after, ptr %count
+  br label %done
+done:
+  ret void
+}
+
+define void @NRT_decref(ptr %count) noinline nounwind {
+  %none = icmp eq ptr %count, null
+  br i1 %none, label %done, label %subtract
+subtract:
+  %before = load i64, ptr %count
+  %after = sub i64 %before, 1
+  store i64 %after, ptr %count
+  %last = icmp eq i64 %after, 0
+  br i1 %last, label %free, label %done
+free:
+  tail call void @NRT_MemInfo_call_dtor(ptr %count)
+  br label %done
+done:
+  ret void
+}
+"""
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -34,7 +71,11 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
         if not self._called_by_python:
             return
+        self._final_module.link_in(binding.parse_assembly(_COUNTING))
         super()._optimize_final_module()
+        # Other programs' functions in this process must not get these.
+        for name in ("NRT_incref", "NRT_decref"):
+            self._final_module.get_function(name).linkage = "internal"
         # Copies of a function round differently. Shared, the one loaded first would serve all.
         for each in self._final_module.functions:
             if each.linkage == binding.Linkage.linkonce_odr and each.name.startswith(_MANGLED):
@@ -55,13 +96,14 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 
 
 @contextlib.contextmanager
-def linking_only(codegen: Any) -> Iterator[None]:
+def linking_only(context: Any) -> Iterator[None]:
     """Compile in this way meanwhile. The caller holds numba's lock."""
-    before, thresholds = codegen._library_class, gc.get_threshold()
-    codegen._library_class = _Library
+    codegen, thresholds = context.codegen(), gc.get_threshold()
+    before = codegen._library_class, context.get_preferred_array_alignment
+    codegen._library_class, context.get_preferred_array_alignment = _Library, lambda _: _CACHE_LINE
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         yield
     finally:
-        codegen._library_class = before
+        codegen._library_class, context.get_preferred_array_alignment = before
         gc.set_threshold(*thresholds)

@@ -3,9 +3,19 @@
 import math
 
 from llrfdiag.estimator.compilable import compilable
-from llrfdiag.estimator.jit import compiled, inlined, inlined_in_order
-from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.pairs import pair, squares, summed, twice
+from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.lanes import (
+    LANES,
+    Lanes,
+    any_of,
+    counting,
+    joined,
+    summed,
+    take,
+    take_every,
+    where,
+)
+from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 SMALL_TAN = 0.12
 
@@ -66,42 +76,74 @@ def turn(phase: float) -> complex:
     return complex(math.cos(phase), math.sin(phase))
 
 
-@inlined_in_order
+@inlined
+def angles(z: Lanes, wanted: Lanes) -> Lanes:
+    """The `angle` in each lane that is `wanted`."""
+    phases, large = small_angle(z.imag / z.real), wanted & ~(abs(z.imag) < SMALL_TAN * z.real)
+    if any_of(large):
+        for lane in range(LANES):
+            if large[lane]:
+                exact = math.atan2(z.imag[lane], z.real[lane])
+                phases = where(counting(0, 1) == lane, exact, phases)
+    return phases
+
+
+@inlined
+def turns(phases: Lanes) -> Lanes:
+    """The `turn` in each lane."""
+    s, large = phases * phases, abs(phases) >= SMALL_TAN
+    z = joined(1.0 - s * (1 / 2 - s * (1 / 24)), phases * (1.0 - s * (1 / 6 - s * (1 / 120))))
+    if any_of(large):
+        for lane in range(LANES):
+            z = where(counting(0, 1) == lane, turn(phases[lane]), z)
+    return z
+
+
+@inlined
 def total(wave: ComplexArray, start: int, count: int) -> complex:
-    """The sum of a few samples."""
-    sums, k, last = twice(0j), start, start + count - 1
-    while k < last:
-        sums, k = sums + pair(wave, k), k + 2
-    return summed(sums) + wave[k] if k == last else summed(sums)
+    """The sum of some samples."""
+    sums, part = 0j, wave[start : start + count]
+    for k in range(0, part.size, LANES):
+        sums += take(part, k)
+    return complex(summed(sums))
 
 
-@inlined_in_order
-def total_power(wave: ComplexArray, start: int, count: int) -> float:
-    """The sum of |wave| squared over a few samples."""
-    sums, k, last = twice(0j), start, start + count - 1
-    while k < last:
-        sums, k = sums + squares(pair(wave, k)), k + 2
-    parts = summed(sums)
-    return parts.real + parts.imag + (power(wave[k]) if k == last else 0.0)
+@inlined
+def known_sum(trace: FloatArray) -> tuple[float, int]:
+    """The sum of the samples that are not NaN, and their number."""
+    sums = unknown = 0.0
+    for k in range(0, trace.size, LANES):
+        values = take(trace, k)
+        sums += where(values == values, values, 0.0)
+        unknown += where(values == values, 0.0, 1.0)
+    return summed(sums), trace.size - int(summed(unknown))
+
+
+@inlined
+def block_sums(wave: ComplexArray, start: int, block: int) -> Lanes:
+    """In each lane, the sum of the next `block` samples."""
+    sums = 0j
+    for k in range(start, start + block):
+        sums += take_every(wave, k, block)
+    return sums
 
 
 @inlined
 def energy(wave: ComplexArray) -> float:
     """The sum of |wave| squared."""
     result = 0.0
-    for k in range(wave.size):
-        result += power(wave[k])
-    return result
+    for k in range(0, wave.size, LANES):
+        result += power(take(wave, k))
+    return float(summed(result))
 
 
 @inlined
 def overlap(wave: ComplexArray, reference: ComplexArray) -> complex:
     """The sum of wave times the reference's conjugate."""
-    real = imag = 0.0
-    for k in range(wave.size):
-        real += wave[k].real * reference[k].real + wave[k].imag * reference[k].imag
-        imag += wave[k].imag * reference[k].real - wave[k].real * reference[k].imag
-    return complex(real, imag)
+    result = 0j
+    for k in range(0, wave.size, LANES):
+        result += take(wave, k) * take(reference, k).conjugate()
+    return complex(summed(result))
 
 
 @compilable

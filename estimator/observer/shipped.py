@@ -1,7 +1,9 @@
 """`equations.step` with the shipped gains, over every sample of a pulse, arranged for speed.
 
-What a step needs of the measurements alone is worked out for many samples at once. Only the field,
-the detuning and the load, which each step takes from the one before, are left to a serial loop.
+Each step waits for the one before. So the pulse is cut into eight stretches, which take their steps
+side by side. A stretch must start in the state in which the one before it ends, and the observer
+soon forgets its state. So all start from a guess, and then again from where their predecessors
+ended, until that no longer changes. This takes two rounds as a rule, and eight at the most.
 """
 
 import math
@@ -9,18 +11,27 @@ import math
 import numpy as np
 
 from llrfdiag.estimator.jit import Settings, compiled_in_order, inlined, settings
+from llrfdiag.estimator.lanes import (
+    LANES,
+    Lanes,
+    any_of,
+    counting,
+    delayed,
+    joined,
+    put,
+    row,
+    set_row,
+    take_every,
+    where,
+)
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 from llrfdiag.estimator.observer.equations import Gains
-from llrfdiag.estimator.phasor import SMALL_TAN, power, scaled, small_angle, turn
+from llrfdiag.estimator.phasor import angles, power, turns
 
-# Samples are taken so many at a time. Rows of a fixed length let the compiler use vector code.
-_CHUNK = 256
-# Where each row begins. The first six are pairs for I and Q: the drive, and what a correction adds
-# to the detuning and to the load. Then come the receiver's phase, and which of the cases holds.
-_DRIVE_I, _DRIVE_Q, _DETUNING_I, _DETUNING_Q, _LOAD_I, _LOAD_Q, _PHASE, _CASE = range(
-    0, 8 * _CHUNK, _CHUNK
-)
-_NO_FIELD, _FIELD, _BEAM = 0.0, 1.0, 2.0
+# A table holds these rows for each step. What is complex takes two.
+_RECEIVER, _DETUNING, _MEASURED, _DRIVE, _PER_FIELD, _ROWS = 0, 1, 2, 4, 6, 8
+# States that differ by less are the same but for rounding. The field is about 1.
+_SAME_STATE = 1e-12
 
 
 def observer_settings(gains: Gains, lead: float, gate_on: int) -> Settings:
@@ -31,42 +42,56 @@ def observer_settings(gains: Gains, lead: float, gate_on: int) -> Settings:
 
 
 @inlined
-def _measure(
-    given: Settings,
-    pickup: ComplexArray,
-    port: ComplexArray,
-    forward: ComplexArray,
-    coupling: float,
-    extra_loss: float,
-    beam: complex,
-    beam_end: int,
-    rows: FloatArray,
-) -> None:
-    """Fill `rows` for each interval between the samples of a chunk. A large phase is NaN."""
-    g = given[0]
-    w, lead, floor = g.bandwidth, g.lead, g.floor
-    to_detuning, to_load = g.detuning, w * g.disturbance
-    pickups, ports, forwards = pickup[1:], port[1:], forward[1:]
-    for k in range(min(pickups.size, _CHUNK)):
-        y, x = pickups[k], ports[k]
-        drive = scaled(forward[k] + scaled(forwards[k] - forward[k], lead), w * coupling)
-        drive -= scaled(pickup[k] + y, w * extra_loss / 2)
+def _phasors(table: FloatArray, j: int) -> Lanes:
+    return joined(row(table, j), row(table, j + 1))
+
+
+@inlined
+def _set_phasors(table: FloatArray, j: int, z: Lanes) -> None:
+    set_row(table, j, z.real)
+    set_row(table, j + 1, z.imag)
+
+
+@inlined
+def _receiver_starts(
+    given: Settings, pickup: ComplexArray, port: ComplexArray, steps: int, table: FloatArray
+) -> tuple[Lanes, Lanes, Lanes]:
+    """The receiver's drift and the alignment as each stretch starts, and which have no field.
+
+    Both follow the pickup's phase against the port, which goes to `table`: NaN in a weak field.
+    They are linear, so a stretch adds what it makes from rest to a share of what it was given.
+    """
+    floor, to_receiver, to_alignment = given[0].floor, given[0].receiver, given[0].alignment
+    receiver = alignment = passed = 0.0
+    receiver_kept = alignment_kept = 1.0
+    for k in range(steps):
+        y, x = take_every(pickup, k + 1, steps), take_every(port, k + 1, steps)
         has_field = (power(x) > floor) & (power(y) > floor)
-        per_field = scaled(x.conjugate(), 1 / max(power(x), floor))
-        along = beam * per_field
-        # A field that has turned far from the flattop's meets no beam.
-        beamed = (along.real > 0.5) & (k < beam_end)
-        share = 1 / (along.real if beamed else 1.0)
-        tan_phase = share * along.imag if beamed else 0.0
-        turned = y * x.conjugate()
-        small = abs(turned.imag) < SMALL_TAN * turned.real
-        rows[_DRIVE_I + k], rows[_DRIVE_Q + k] = drive.real, drive.imag
-        rows[_DETUNING_I + k] = to_detuning * (per_field.imag - tan_phase * per_field.real)
-        rows[_DETUNING_Q + k] = to_detuning * (per_field.real + tan_phase * per_field.imag)
-        rows[_LOAD_I + k] = -to_load * share * per_field.real
-        rows[_LOAD_Q + k] = to_load * share * per_field.imag
-        rows[_PHASE + k] = small_angle(turned.imag / turned.real) if small else math.nan
-        rows[_CASE + k] = (_BEAM if beamed else _FIELD) if has_field else _NO_FIELD
+        phase = angles(y * x.conjugate(), has_field)
+        set_row(table, k * _ROWS + _RECEIVER, where(has_field, phase, math.nan))
+        _set_phasors(table, k * _ROWS + _MEASURED, y)
+        _set_phasors(table, k * _ROWS + _PER_FIELD, x)
+        fast, slow = where(has_field, to_receiver, 0.0), where(has_field, to_alignment, 0.0)
+        receiver = where(has_field, receiver + fast * (phase - receiver), receiver)
+        alignment += slow * (receiver - alignment)
+        receiver_kept -= fast * receiver_kept
+        alignment_kept -= slow * alignment_kept
+        passed += slow * (receiver_kept - passed)
+    first = second = 0.0
+    for _ in range(LANES - 1):
+        second = delayed(alignment + alignment_kept * second + passed * first, 0.0, 1)
+        first = delayed(receiver + receiver_kept * first, 0.0, 1)
+    return first, second, receiver_kept == 1
+
+
+@inlined
+def _in_order(table: FloatArray, place: int, steps: int, trace: FloatArray) -> None:
+    """Fill `trace` [samples - 1] from one of the rows that `table` has for each step."""
+    # Backwards, so that what overshoots a stretch is overwritten.
+    for k in range((steps - 1) // LANES * LANES, -1, -LANES):
+        for lane in range(LANES):
+            found = take_every(table, (k * _ROWS + place) * LANES + lane, _ROWS * LANES)
+            put(trace, lane * steps + k, found)
 
 
 @compiled_in_order
@@ -92,52 +117,79 @@ def observe(
 
     Up to sample `beam_end` an unknown load is along the phasor `beam`, and then along the field.
     """
-    g, samples = given[0], pickup.size
-    w, to_pickup, to_port, to_receiver = g.bandwidth, g.field, g.reflected, g.receiver
-    gain, to_alignment = to_pickup + to_port, g.alignment
-    per_gain, kept = 1 / gain, 1 - 1 / gain
+    g, steps = given[0], (pickup.size + LANES - 2) // LANES
+    w, gain = g.bandwidth, g.field + g.reflected
+    table = np.empty(steps * _ROWS * LANES)
+
+    # What the steps need of the measurements alone.
+    receiver, alignment, idle = _receiver_starts(given, pickup, port, steps, table)
+    y, f = take_every(pickup, 0, steps), take_every(forward, 0, steps)
+    field, to_pickup, to_port = y, g.field, g.reflected
+    to_receiver, to_alignment, gate_on = g.receiver, g.alignment, g.gate_on
+    early, late, lost = w * coupling * (1 - g.lead), w * coupling * g.lead, w * extra_loss / 2
+    for k in range(steps):
+        j, before = k * _ROWS, f * early - y * lost
+        y, f = _phasors(table, j + _MEASURED), take_every(forward, k + 1, steps)
+        x, phase = _phasors(table, j + _PER_FIELD), row(table, j + _RECEIVER)
+        drive, has_field = before + f * late - y * lost, phase == phase
+        if gated:
+            sample = counting(k, steps)
+            drive -= where((sample >= gate_on) & (sample < gate_off), gated * w, 0.0)
+        receiver = where(has_field, receiver + to_receiver * (phase - receiver), receiver)
+        alignment = where(has_field, alignment + to_alignment * (receiver - alignment), alignment)
+        set_row(table, j + _RECEIVER, where(has_field, receiver, math.nan))
+        _set_phasors(table, j + _DRIVE, drive)
+        _set_phasors(table, j + _PER_FIELD, where(has_field, x.conjugate() / power(x), 0.0))
+        _set_phasors(table, j + _MEASURED, y * turns(-alignment) * to_pickup + x * to_port)
+
     # Below, the hold factor is times the gain, and the load is times w.
     c0, c1, c2, c3 = gain * g.hold0, gain * g.hold1, gain * g.hold2, gain * g.hold3
-    rows = np.empty(8 * _CHUNK)
-    field, along, detuning, load, receiver, alignment = pickup[0], 0j, 0.0, 0.0, 0.0, 0.0
-    traces[0, 0] = traces[2, 0] = np.nan
-    for first in range(0, samples - 1, _CHUNK):
-        waves = pickup[first:], port[first:], forward[first:]
-        _measure(given, *waves, coupling, extra_loss, beam, beam_end - first, rows)
-        count = min(_CHUNK, samples - 1 - first)
-        for k in range(max(0, g.gate_on - first), min(count, gate_off - first) if gated else 0):
-            rows[_DRIVE_I + k] -= w * gated.real
-            rows[_DRIVE_Q + k] -= w * gated.imag
-        # Indices that start at 0 spare each access the check for a negative one.
-        pickups, ports = pickup[first + 1 :], port[first + 1 :]
-        detunings, receivers = traces[0, first + 1 :], traces[2, first + 1 :]
-        for k in range(count):
-            case, phase = rows[_CASE + k], rows[_PHASE + k]
-            if case != _NO_FIELD:
-                if phase != phase:
-                    turned = pickups[k] * ports[k].conjugate()
-                    phase = math.atan2(turned.imag, turned.real)
-                receiver += to_receiver * (phase - receiver)
-                alignment += to_alignment * (receiver - alignment)
-            measured = scaled(pickups[k] * turn(-alignment), to_pickup) + scaled(ports[k], to_port)
+    to_detuning, to_load, per_gain = g.detuning, w * g.disturbance, 1 / gain
+    kept = np.empty(4 * steps * LANES if states.size else 0)
+    pull, detuning, load = 0j, 0.0, 0.0
+    for _ in range(LANES):
+        first_field, first_pull, first_detuning, first_load = field, pull, detuning, load
+        for k in range(steps):
+            j = k * _ROWS
+            measured, per_field = _phasors(table, j + _MEASURED), _phasors(table, j + _PER_FIELD)
+            along, has_field = beam * per_field, power(per_field) > 0
+            # A field that has turned far from the flattop's meets no beam.
+            beamed = (along.real > 0.5) & (counting(k, steps) < beam_end)
+            share = 1 / where(beamed, along.real, 1.0)
+            across = per_field * joined(-where(beamed, share * along.imag, 0.0), -1.0) * to_detuning
+            loading = per_field * (share * to_load)
 
             # Each step waits for the last one's `change`, so what depends on that is added last.
-            drive_i, drive_q, square = rows[_DRIVE_I + k], rows[_DRIVE_Q + k], detuning * detuning
-            hold_i, hold_q = c0 - c2 * square, detuning * (c1 - c3 * square)
-            slope_i = drive_i - w * field.real - along.real * load - detuning * field.imag
-            slope_q = drive_q - w * field.imag - along.imag * load + detuning * field.real
-            change_i = measured.real - gain * field.real - hold_i * slope_i + hold_q * slope_q
-            change_q = measured.imag - gain * field.imag - hold_i * slope_q - hold_q * slope_i
+            square = detuning * detuning
+            hold = joined(c0 - c2 * square, detuning * (c1 - c3 * square))
+            slope = _phasors(table, j + _DRIVE) - field * w - pull
+            slope = slope + joined(-field.imag, field.real) * detuning
+            change = measured - field * gain - slope * hold.real
+            change = change - joined(-slope.imag, slope.real) * hold.imag
             # The prediction plus the change, which is measured - gain prediction.
-            field = scaled(measured, per_gain) + scaled(complex(change_i, change_q), kept)
-            if case != _NO_FIELD:
-                to_i, to_q = rows[_DETUNING_I + k], rows[_DETUNING_Q + k]
-                detuning = detuning + to_i * change_i + to_q * change_q
-                load = load + rows[_LOAD_I + k] * change_i + rows[_LOAD_Q + k] * change_q
-                along = beam if case == _BEAM else field
-                detunings[k], receivers[k] = detuning, receiver
-            else:
-                load, detunings[k], receivers[k] = 0.0, np.nan, np.nan
-            if states.size:
-                states[0, first + k + 1] = field
-                states[1, first + k + 1] = scaled(along, -load / w)
+            field = measured * per_gain + change * (1 - per_gain)
+            detuning = detuning + across.real * change.real - across.imag * change.imag
+            load = load - loading.real * change.real + loading.imag * change.imag
+            load = where(has_field, load, 0.0)
+            pull = where(beamed, beam, field) * load
+            set_row(table, j + _DETUNING, where(has_field, detuning, math.nan))
+            if kept.size:
+                _set_phasors(kept, 4 * k, field)
+                _set_phasors(kept, 4 * k + 2, pull * (-1 / w))
+        # A stretch without field hands on the detuning that it gets.
+        for _ in range(LANES * any_of(idle)):
+            detuning = where(idle, delayed(detuning, 0.0, 1), detuning)
+        field, pull = delayed(field, pickup[0], 1), delayed(pull, 0.0, 1)
+        detuning, load = delayed(detuning, 0.0, 1), delayed(load, 0.0, 1)
+        moved = power(field - first_field) + power(pull - first_pull)
+        moved += power(joined(detuning - first_detuning, load - first_load))
+        if not any_of(~(moved < _SAME_STATE**2)):
+            break
+
+    traces[0, 0] = traces[2, 0] = np.nan
+    _in_order(table, _DETUNING, steps, traces[0, 1:])
+    _in_order(table, _RECEIVER, steps, traces[2, 1:])
+    for k in range(states.shape[1] - 1):
+        for state in range(2):
+            place = (k % steps * 4 + 2 * state) * LANES + k // steps
+            states[state, k + 1] = complex(kept[place], kept[place + LANES])

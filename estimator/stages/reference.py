@@ -22,6 +22,17 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReferenceZero
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import (
+    LANES,
+    any_of,
+    counting,
+    delayed,
+    largest,
+    put,
+    summed,
+    take,
+    where,
+)
 from llrfdiag.estimator.model import (
     DRIVE,
     FORWARD,
@@ -31,7 +42,15 @@ from llrfdiag.estimator.model import (
     FloatArray,
     Windows,
 )
-from llrfdiag.estimator.phasor import angle, overlap, power, root_sum_square, turn, wrapped
+from llrfdiag.estimator.phasor import (
+    angles,
+    known_sum,
+    overlap,
+    power,
+    root_sum_square,
+    turns,
+    wrapped,
+)
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
 from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
@@ -75,6 +94,16 @@ _DEAD, _FROZEN, _REPEATED = DEAD(_NAME), FROZEN(_NAME), REPEATED(_NAME)
 
 
 @compiled
+def _unwrap(phases: FloatArray) -> None:
+    """In place, against the recent mean, so that one wild sample cannot slip a whole turn."""
+    recent = 0.0
+    for k in range(phases.size):
+        if phases[k] == phases[k]:
+            phases[k] -= math.tau * math.floor((phases[k] - recent) / math.tau + 0.5)
+            recent += (phases[k] - recent) / 4
+
+
+@compiled
 def _phases(
     wave: ComplexArray, level: float, start: int, stop: int, phases: FloatArray
 ) -> tuple[float, float, int]:
@@ -87,31 +116,29 @@ def _phases(
         noise^2 = mean((|wave[k]|^2 - |wave[k - 1]|^2)^2) / (8 level^4)
     """
     low, high = (level / _STEADY) ** 2, (level * _STEADY) ** 2
-    back, before = 0j, math.nan
-    recent = rough = inside = anywhere = 0.0
-    pairs = within = count = 0
-    for k in range(wave.size):
-        size = power(wave[k])
-        if not low < size < high:
-            phases[k] = before = math.nan
-            continue
-        if not count:
-            back = wave[k].conjugate()
-        phase = angle(wave[k] * back)
-        # Against the recent mean, so that one wild sample cannot slip a whole turn.
-        phases[k] = phase = phase - math.tau * math.floor((phase - recent) / math.tau + 0.5)
-        recent += (phase - recent) / 4
-        if before == before:
-            rough, pairs = rough + (size - before) ** 2, pairs + 1
-        before, anywhere, count = size, anywhere + phase, count + 1
-        if start <= k < stop:
-            inside, within = inside + phase, within + 1
-    if 2 * pairs <= count:
+    first = 0
+    while first < wave.size - 1 and not low < power(wave[first]) < high:
+        first += 1
+    back, last_sizes, rough, pairs, turned = wave[first].conjugate(), math.nan, 0.0, 0.0, False
+    for k in range(0, wave.size, LANES):
+        z = take(wave, k)
+        has_tone = (low < power(z)) & (power(z) < high)
+        phase, sizes = angles(z * back, has_tone), where(has_tone, power(z), math.nan)
+        put(phases, k, where(has_tone, phase, math.nan))
+        turned |= any_of(has_tone & (abs(phase) > math.pi / 2))
+        step, last_sizes = sizes - delayed(sizes, last_sizes, 1), sizes
+        rough += where(step == step, step * step, 0.0)
+        pairs += where(step == step, 1.0, 0.0)
+    if turned:
+        _unwrap(phases)
+    (anywhere, count), (inside, within) = known_sum(phases), known_sum(phases[start:stop])
+    if 2 * summed(pairs) <= count:
         return math.nan, math.nan, 0
     mean = inside / within if within else anywhere / count
-    for k in range(wave.size):
-        phases[k] = phases[k] - mean if phases[k] == phases[k] else 0.0
-    noise = math.sqrt(rough / (8 * pairs)) / level**2
+    for k in range(0, wave.size, LANES):
+        phase = take(phases, k)
+        put(phases, k, where(phase == phase, phase - mean, 0.0))
+    noise = math.sqrt(summed(rough) / (8 * summed(pairs))) / level**2
     return mean - math.atan2(back.imag, back.real), noise, within or count
 
 
@@ -125,21 +152,27 @@ def _without_noise(phases: FloatArray, noise: float) -> FloatArray:
     sample, while a quiet oscillator does not pass the channel's noise on to the others.
     """
     samples = phases.size
-    sums = np.zeros(samples + 1)
+    sums, running = np.empty(samples), 0.0
     for k in range(samples):
-        sums[k + 1] = sums[k] + phases[k]
-    kept, faster, slower = phases.copy(), phases.copy(), np.empty(samples)
+        sums[k] = running = running + phases[k]
+    kept, faster, band = phases.copy(), phases.copy(), np.empty(samples)
     width = 1
     while _BAND * _BAND * width < samples:
-        half, band = _BAND * width // 2, 1e-300
-        for k in range(samples):
-            first, last = max(0, k - half), min(samples, k + half + 1)
-            slower[k] = (sums[last] - sums[first]) / (last - first)
-            band += (faster[k] - slower[k]) ** 2
-        dropped = min(1.0, samples * noise**2 * (1 - 1 / _BAND) / width / band)
-        for k in range(samples):
-            kept[k] -= dropped * (faster[k] - slower[k])
-        faster, slower, width = slower, faster, _BAND * width
+        half, squares = _BAND * width // 2, 0.0
+        for k in range(0, samples, LANES):
+            at = counting(k, 1)
+            upper = where(at + half < samples, take(sums, k + half), running)
+            count = np.minimum(at + half + 1, samples) - np.maximum(at - half, 0)
+            slower = where(at < samples, (upper - take(sums, k - half - 1)) / count, 0.0)
+            change = take(faster, k) - slower
+            squares += change * change
+            put(band, k, change)
+            put(faster, k, slower)
+        its_noise = samples * noise**2 * (1 - 1 / _BAND) / width
+        dropped = min(1.0, its_noise / (summed(squares) + 1e-300))
+        for k in range(0, samples, LANES):
+            put(kept, k, take(kept, k) - take(band, k) * dropped)
+        width *= _BAND
     return kept
 
 
@@ -154,22 +187,25 @@ def _level(wave: ComplexArray) -> float:
     for k in range(0, wave.size, step):
         powers[count] = power(wave[k])
         count += powers[count] < math.inf
-    largest = math.nan
+    level = math.nan
     for _ in range(count - count * 15 // 16):
         top = 0
         for k in range(count):
             top = k if powers[k] > powers[top] else top
-        largest, powers[top] = powers[top], -1.0
-    return math.sqrt(largest)
+        level, powers[top] = powers[top], -1.0
+    return math.sqrt(level)
 
 
 @compiled
 def _extremes(course: FloatArray) -> tuple[float, float, float]:
     """The least and the greatest of a course [samples], and its sum of squares."""
-    low, high, square = math.inf, -math.inf, 0.0
-    for k in range(course.size):
-        low, high, square = min(low, course[k]), max(high, course[k]), square + course[k] ** 2
-    return low, high, square
+    lows, highs, squares = math.inf, -math.inf, 0.0
+    for k in range(0, course.size, LANES):
+        phases = take(course, k)
+        within = where(counting(k, 1) < course.size, phases, course[0])
+        lows, highs = np.minimum(lows, within), np.maximum(highs, within)
+        squares += phases * phases
+    return -largest(-lows), largest(highs), summed(squares)
 
 
 @compiled
@@ -178,11 +214,12 @@ def _steadied(pulse: ComplexArray, course: FloatArray, start: int, stop: int) ->
 
     Outside the samples from `start` to `stop`, the course may go on, but not run wild.
     """
-    (low, high, _), result = _extremes(course[start:stop]), pulse.copy()
-    for k in range(pulse.shape[1]):
-        back = turn(-min(max(course[k], 2 * low - high), 2 * high - low))
-        for channel in range(DRIVE):
-            result[channel, k] *= back
+    (low, high, _), result = _extremes(course[start:stop]), np.empty_like(pulse)
+    for k in range(0, pulse.shape[1], LANES):
+        back = turns(-np.minimum(np.maximum(take(course, k), 2 * low - high), 2 * high - low))
+        for channel in range(len(pulse)):
+            wave = take(pulse[channel], k)
+            put(result[channel], k, wave * back if channel < DRIVE else wave)
     return result
 
 

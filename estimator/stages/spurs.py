@@ -12,8 +12,9 @@ from scipy.ndimage import median_filter
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.compilable import compilable, interpreted, mirrored
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import LANES, counting, put, summed, take, take_every, where
 from llrfdiag.estimator.model import ComplexArray, FloatArray, IntArray
-from llrfdiag.estimator.phasor import power, scaled
+from llrfdiag.estimator.phasor import energy, power, scaled
 
 
 def _segment(frequency: float) -> int:
@@ -56,30 +57,29 @@ def _remove(
     with 1 / the segment's residual as its weight. `smooth` [3, segment] is an orthonormal basis of
     the parabolas, and `probe` [segment] is what they leave of the tone.
     """
-    size, norm = probe.size, 0.0
-    for k in range(size):
-        norm += power(probe[k])
-    phasor, weights = 0j, 0.0
-    for start in range(0, wave.size - size + 1, size):
-        segment = wave[start : start + size]
+    size, norm = probe.size, energy(probe)
+    phasors, weights = 0j, 0.0
+    # Each lane takes a segment.
+    for start in range(0, wave.size - size + 1, size * LANES):
         level = line = bow = along = 0j
         whole = 0.0
         for k in range(size):
-            s = segment[k]
+            s = take_every(wave, start + k, size)
             whole += power(s)
-            level += scaled(s, smooth[0, k])
-            line += scaled(s, smooth[1, k])
-            bow += scaled(s, smooth[2, k])
+            level += s * smooth[0, k]
+            line += s * smooth[1, k]
+            bow += s * smooth[2, k]
             along += s * probe[k].conjugate()
         rest = whole - power(level) - power(line) - power(bow) - power(along) / norm
         # A segment without noise is padding.
-        if rest > 1e-13 * whole:
-            phasor += scaled(along * tone[start].conjugate(), 1 / (norm * rest))
-            weights += 1 / rest
-    if weights:
-        phasor = scaled(phasor, 1 / weights)
-        for k in range(wave.size):
-            wave[k] -= phasor * tone[k]
+        counts = (rest > 1e-13 * whole) & (counting(start, size) <= wave.size - size)
+        weight = where(counts, 1 / rest, 0.0)
+        phasors += along * take_every(tone, start, size).conjugate() * weight
+        weights += weight
+    if summed(weights):
+        phasor = scaled(summed(phasors), 1 / (norm * summed(weights)))
+        for k in range(0, wave.size, LANES):
+            put(wave, k, take(wave, k) - phasor * take(tone, k))
 
 
 @mirrored

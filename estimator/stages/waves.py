@@ -9,8 +9,8 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, ReceiverCorrection
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import LANES, any_of, counting, largest, put, summed, take, where
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.pairs import pair, put, twice
 from llrfdiag.estimator.phasor import inverse, power, scaled
 from llrfdiag.estimator.stages.spurs import Spurs
 
@@ -85,26 +85,23 @@ def _correct(
     for channel in range(3):
         offset, image, compression = flaws[channel, 0], flaws[channel, 1], flaws[channel, 2]
         shift, before, after = int(timing[channel, 0]), timing[channel, 1], timing[channel, 2]
+        raw, wave = pulse[channel], corrected[channel]
         if not (image or compression or shift or before or after):
-            for k in range(0, samples - lost - 1, 2):
-                put(corrected[channel], k, pair(pulse[channel], k) - twice(offset))
-            if samples > lost:
-                corrected[channel, -1] = pulse[channel, samples - lost - 1] - offset
+            for k in range(0, wave.size, LANES):
+                put(wave, k, take(raw, k) - offset)
             continue
         # The first and last samples are repeated, so that every tap finds one.
         margin = abs(shift) + 1
         padded = np.empty(samples + 2 * margin, np.complex128)
-        raw, linear = pulse[channel], padded[margin:]
-        for k in range(samples):
-            s = raw[k]
-            linear[k] = s + image * s.conjugate() + scaled(compression * s, power(s)) - offset
+        for k in range(0, samples, LANES):
+            s = take(raw, k)
+            put(padded, margin + k, s + image * s.conjugate() + compression * s * power(s) - offset)
         for k in range(margin):
-            padded[k], linear[samples + k] = linear[0], linear[samples - 1]
-        source = padded[margin + shift - 1 :].view(np.float64)
-        parts = corrected[channel].view(np.float64)
-        middle = 1 + before - after
-        for k in range(parts.size):
-            parts[k] = middle * source[k + 2] + after * source[k + 4] - before * source[k]
+            padded[k], padded[margin + samples + k] = padded[margin], padded[margin + samples - 1]
+        for k in range(0, wave.size, LANES):
+            at = margin + shift + k
+            beside = take(padded, at + 1) * after - take(padded, at - 1) * before
+            put(wave, k, take(padded, at) * (1 + before - after) + beside)
     return corrected
 
 
@@ -174,10 +171,12 @@ def _rf_end(
     end = f.size
     while end > on + 2:
         # Two samples, so that a spike of noise is not taken for RF.
-        last, before = a * f[end - 1] + b * r[end - 1], a * f[end - 2] + b * r[end - 2]
-        if min(power(last), power(before)) >= bar:
-            break
-        end -= 1
+        k = end - LANES
+        last, before = a * take(f, k) + b * take(r, k), a * take(f, k - 1) + b * take(r, k - 1)
+        has_rf = np.minimum(power(last), power(before)) >= bar
+        if any_of(has_rf):
+            return max(on + 2, int(largest(where(has_rf, counting(k + 1, 1), 0.0))))
+        end = max(on + 2, k)
     return int(end)
 
 
@@ -209,38 +208,25 @@ def _unmix(
     """
     y, f, r = channels[PICKUP], channels[FORWARD], channels[REFLECTED]
     pickup, port, forward = waves[0], waves[1], waves[2]
-    stored, along, field, drive, back = 0.0, 0j, 0j, 0j, 0j
-    for k in range(stop - start):
-        i = np.uint64(start + k)
-        x = mix[0] * f[i] + mix[1] * r[i]
+    stored, along, field, drive = 0.0, 0j, 0j, 0j
+    flat_y, flat_f, flat_r = y[:stop], f[:stop], r[:stop]
+    for k in range(start, stop, LANES):
+        ys, fs, rs = take(flat_y, k), take(flat_f, k), take(flat_r, k)
+        x = mix[0] * fs + mix[1] * rs
         stored += power(x)
-        along += y[i] * x.conjugate()
-        field += y[i]
-        drive += f[i]
-        back += r[i]
-    receiver, level = scaled(along, 1 / stored), math.sqrt(stored / (stop - start))
-    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
-    a, b, c, d = (
-        scaled(mix[0], shrink),
-        scaled(mix[1], shrink),
-        scaled(mix[2], shrink),
-        scaled(mix[3], shrink),
-    )
-    for k in range(0, y.size - 1, 2):
-        fs, rs = pair(f, k), pair(r, k)
-        put(pickup, k, pair(y, k) * twice(to_field))
-        put(port, k, fs * twice(a) + rs * twice(b))
-        put(forward, k, fs * twice(c) + rs * twice(d))
-    if y.size % 2:
-        k = y.size - 1
-        pickup[k], port[k], forward[k] = y[k] * to_field, a * f[k] + b * r[k], c * f[k] + d * r[k]
+        along += ys * x.conjugate()
+        field += ys
+        drive += mix[2] * fs + mix[3] * rs
     each = 1 / (stop - start)
-    return (
-        receiver,
-        level,
-        scaled(field * to_field, each),
-        scaled(c * drive + d * back, each),
-    )
+    receiver, level = scaled(summed(along), 1 / summed(stored)), math.sqrt(summed(stored) * each)
+    to_field, shrink = inverse(scaled(receiver, level)), 1 / level
+    for k in range(0, y.size, LANES):
+        fs, rs = take(f, k) * shrink, take(r, k) * shrink
+        put(pickup, k, take(y, k) * to_field)
+        put(port, k, mix[0] * fs + mix[1] * rs)
+        put(forward, k, mix[2] * fs + mix[3] * rs)
+    mean_field = scaled(summed(field) * to_field, each)
+    return receiver, level, mean_field, scaled(summed(drive), each * shrink)
 
 
 @compilable

@@ -85,12 +85,16 @@ def test_traces_change_no_number_of_this_pulse_or_a_later_one(name):
 
 
 @pytest.mark.parametrize("samples", [3, 257, 700])
-@pytest.mark.parametrize("turn_rad", [0.01, 2.0])
-def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(samples, turn_rad):
+@pytest.mark.parametrize(("bandwidth", "turn_rad"), [(0.05, 0.01), (0.05, 2.0), (0.002, 0.01)])
+@pytest.mark.parametrize("gap", [False, True])
+def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(
+    samples, turn_rad, bandwidth, gap
+):
     """With a changed coupling and loss, both kinds of beam, and a field that comes and goes."""
-    rng, gains = np.random.default_rng(samples), shipped_gains(0.05, 1.0, samples)
+    rng, gains = np.random.default_rng(samples), shipped_gains(bandwidth, 1.0, samples)
     noise = rng.normal(0, 0.01, (3, 2 * samples)).view(complex)
     field = np.sin(np.arange(samples) / 90) ** 2 * np.exp(0.002j * np.arange(samples))
+    field[250 : 250 + 280 * gap] = 0
     pickup, port, forward = field * np.c_[[np.exp(1j * turn_rad), 1, 1.3]] + noise
     traces, states = np.empty((3, samples)), np.zeros((2, samples), complex)
     given, beam = observer_settings(gains, 0.4, 100), 1 + 0.3j

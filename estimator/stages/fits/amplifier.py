@@ -12,11 +12,23 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COMPRESSION_TERMS, Amplifier, NoiseModel, padded
 from llrfdiag.estimator.compilable import compilable, mirrored
-from llrfdiag.estimator.jit import Settings, compiled, compiled_in_order, inlined, settings
+from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
+from llrfdiag.estimator.lanes import (
+    LANES,
+    Lanes,
+    any_of,
+    counting,
+    delayed,
+    put,
+    summed,
+    take,
+    take_every,
+    where,
+)
 from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
-from llrfdiag.estimator.pairs import pair, put, twice
 from llrfdiag.estimator.phasor import (
-    angle,
+    angles,
+    block_sums,
     energy,
     hypot,
     imbalance_sigma,
@@ -26,8 +38,6 @@ from llrfdiag.estimator.phasor import (
     power,
     root_sum_square,
     scaled,
-    total,
-    total_power,
 )
 from llrfdiag.estimator.reasons import Code, Reason
 from llrfdiag.estimator.stages.fits.coupler import CouplerFit
@@ -86,7 +96,7 @@ def unknown_chain(why: Reason) -> ChainFit:
     return without_command(complex(math.nan, math.nan), complex(math.nan, math.nan), why)
 
 
-@compiled_in_order
+@compiled
 def _expect(
     command: ComplexArray,
     level: float,
@@ -98,81 +108,72 @@ def _expect(
 ) -> ComplexArray:
     """e [samples] from the command [samples], by the equation of `Amplifier` without its gain.
 
-    `curve` is c1 to c4, and `delay` and `lag` are in samples. `shape` ends in two equal values,
-    which are held.
+    `curve` is c1 to c4, and `delay` and `lag` are in samples. The last of `shape` is held.
     """
     samples, whole = command.size, math.floor(delay)
     shrink, c1, c2, c3, c4 = 1 / level, curve[0], curve[1], curve[2], curve[3]
-    source, first = command[max(0, -whole) :], min(samples, max(0, whole))
-    count = min(source.size, samples - first)
-    # With two zeros before it for the filter's taps, and room for a last whole pair.
-    padded = np.empty(samples + 3, np.complex128)
-    curved, saturated = padded[2 + first :], False
-    for k in range(count):
-        v = scaled(source[k], shrink)
-        q = min(power(v), top_power) - 1
-        curved[k] = v * (1 + scaled(c1 + scaled(c2 + scaled(c3 + scaled(c4, q), q), q), q))
-        saturated |= power(v) > top_power
-    soft = complex(min(c1.real, 0.0), c1.imag)
-    for k in range(count * saturated):
-        beyond = power(source[k]) * shrink**2 - top_power
-        if beyond > 0:
-            curved[k] *= inverse(1 - scaled(soft, beyond))
-    for k in range(2 + first):
-        padded[k] = 0
-    for k in range(2 + first + count, padded.size):
-        padded[k] = padded[k - 1]
-
-    # y[k] = prompt u[k] + late u[k - 1] + keep y[k - 1], with y[k - 1] put in by the same rule, so
-    # that the two samples of a pair do not wait for each other.
+    soft, last = complex(min(c1.real, 0.0), c1.imag), command[-1] if -whole < samples else 0j
     keep = lag / (1 + lag)
     late = (delay - whole) * (1 - keep)
-    prompt = 1 - keep - late
-    filtered = twice(0j)
-    for k in range(0, samples, 2):
-        taps = pair(padded, k + 2) * prompt + pair(padded, k + 1) * (late + keep * prompt)
-        filtered = filtered * (keep * keep) + (taps + pair(padded, k) * (keep * late))
-        # No later tap reads this place.
-        put(padded, k, filtered * pair(shape, min(k, shape.size - 2)))
-    return padded[:samples]
+    expected = np.empty(samples, np.complex128)
+    for k in range(0, samples, LANES):
+        v = where(counting(k, 1) < samples + whole, take(command, k - whole), last) * shrink
+        q, beyond = np.minimum(power(v), top_power) - 1, power(v) - top_power
+        u = v * (1 + (c1 + (c2 + (c3 + c4 * q) * q) * q) * q)
+        if any_of(beyond > 0):
+            softer = 1 - soft * np.maximum(beyond, 0.0)
+            u = u * softer.conjugate() / power(softer)
+        put(expected, k, u)
+
+    # y[k] = one[k] + keep y[k - 1]. Putting y[k - 1] in by the same rule gives a sum of two terms,
+    # then of four and of eight, so that the lanes do not wait for each other.
+    last_u = last_one = last_two = last_four = y = 0j
+    for k in range(0, samples, LANES):
+        u = take(expected, k)
+        one = u * (1 - keep - late) + delayed(u, last_u, 1) * late
+        two = one + delayed(one, last_one, 1) * keep
+        four = two + delayed(two, last_two, 2) * keep**2
+        y = four + delayed(four, last_four, 4) * keep**4 + y * keep**8
+        last_u, last_one, last_two, last_four = u, one, two, four
+        put(expected, k, y * where(counting(k, 1) < shape.size, take(shape, k), shape[-1]))
+    return expected
 
 
 @compiled
 def _with_share(wave: ComplexArray, share: complex, other: ComplexArray) -> ComplexArray:
     """wave += share other, in place, over the samples of `other`."""
-    for k in range(other.size):
-        wave[k] += share * other[k]
+    for k in range(0, other.size, LANES):
+        put(wave, k, take(wave, k) + share * take(other, k))
     return wave
 
 
 @inlined
-def _edge_weight(wave: ComplexArray, start: int, block: int, slope: float) -> float:
-    """1 / (1 + (change / (slope block))^2), by the wave's change across the block from `start`.
+def _edge_weights(wave: ComplexArray, start: int, block: int, slope: float) -> Lanes:
+    """1 / (1 + (change / (slope block))^2), by the wave's change across each block from `start`.
 
     A shift in time moves the block's sum by that change, give or take a sample.
     """
-    last = wave.size - 1
-    wide = wave[min(start + block + 1, last)] - wave[max(start - 2, 0)]
-    narrow = wave[max(start + block - 2, 0)] - wave[min(start + 1, last)]
-    return 1 / (1 + max(power(wide), power(narrow)) / (slope * block) ** 2)
+    wide = take_every(wave, start + block + 1, block) - take_every(wave, start - 2, block)
+    narrow = take_every(wave, start + block - 2, block) - take_every(wave, start + 1, block)
+    return 1 / (1 + np.maximum(power(wide), power(narrow)) / (slope * block) ** 2)
 
 
 @compiled
 def edge_weights(wave: ComplexArray, on: int, block: int, blocks: int, slope: float) -> FloatArray:
-    """`_edge_weight` of each block from sample `on` [blocks]: near 0 at an edge, else near 1."""
+    """The weight of each block from sample `on` [blocks]: near 0 at an edge, else near 1."""
     weights = np.empty(blocks)
-    for j in range(blocks):
-        weights[j] = _edge_weight(wave, on + j * block, block, slope)
+    for j in range(0, blocks, LANES):
+        put(weights, j, _edge_weights(wave, on + j * block, block, slope))
     return weights
 
 
 @inlined
-def _variance(covariance: ComplexArray, terms: tuple[float, float, float, float]) -> complex:
+def _variance(covariance: ComplexArray, terms: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
     """t' C t, for the curve's covariance C [4, 4] and the changes t of q, q^2, q^3 and q^4."""
     variance = 0j
     for i in range(COMPRESSION_TERMS):
         for j in range(COMPRESSION_TERMS):
-            variance += scaled(covariance[i, j], terms[i] * terms[j])
+            variance += covariance[i, j] * (terms[i] * terms[j])
     return variance
 
 
@@ -205,28 +206,37 @@ def _compare(
     ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
     to_expected, per_power = inverse(ratio), 1 / (level * level * block)
     slope *= math.sqrt(size / (stop - flattop))
-    ee = dd = curve_error = flat = phase = t1 = t2 = t3 = t4 = 0.0
-    de = 0j
-    for j in range(-((on - first) // block), (stop - on) // block):
-        start = on + j * block
-        e = total(expected, start, block)
-        d = total(forward, start, block) * to_expected - e
-        weight = _edge_weight(expected, start, block, slope)
-        ee += weight * power(e)
-        dd += weight * power(d)
-        de += scaled(d * e.conjugate(), weight)
+    ees = dds = curve_errors = flats = phases = t1 = t2 = t3 = t4 = 0.0
+    des, blocks = 0j, (stop - on) // block
+    for j in range(-((on - first) // block), blocks, LANES):
+        start, index, commanded = on + j * block, counting(j, 1), 0.0
+        e = block_sums(expected, start, block)
+        d = block_sums(forward, start, block) * to_expected - e
+        for k in range(start, start + block):
+            commanded += power(take_every(command, k, block))
+        weight = where(index < blocks, _edge_weights(expected, start, block, slope), 0.0)
+        ees += weight * power(e)
+        dds += weight * power(d)
+        des += d * e.conjugate() * weight
         # The shape was measured at one power, so the curve's errors count from there.
-        q, usual = total_power(command, start, block) * per_power - 1, known_power[j] - 1
-        terms = (q - usual, q**2 - usual**2, q**3 - usual**3, q**4 - usual**4)
+        q, p = where(index < blocks, commanded * per_power - 1, 0.0), take(known_power, j) - 1
+        qq, pp = q * q, p * p
+        terms = (q - p, qq - pp, qq * q - pp * p, qq * qq - pp * pp)
         # That changes slowly, so a few blocks can stand for all.
-        if j % 4 == 0:
-            variance = _variance(covariance, terms)
-            curve_error += 4 * weight * power(e) * (variance.real + variance.imag)
-        if start + block > flattop:
-            t1, t2, t3, t4 = t1 + terms[0], t2 + terms[1], t3 + terms[2], t4 + terms[3]
-            flat += 1
-            phase += angle((d + e) * e.conjugate()) if start >= flattop else 0.0
-    variance = scaled(_variance(covariance, (t1, t2, t3, t4)), 1 / max(1.0, flat) ** 2)
+        each = _variance(covariance, terms)
+        chosen = where(np.floor(index / 4) * 4 == index, 4 * weight, 0.0)
+        curve_errors += chosen * power(e) * (each.real + each.imag)
+        starts = counting(start, block)
+        on_top = where((index < blocks) & (starts + block > flattop), 1.0, 0.0)
+        t1, t2 = t1 + on_top * terms[0], t2 + on_top * terms[1]
+        t3, t4 = t3 + on_top * terms[2], t4 + on_top * terms[3]
+        flats += on_top
+        within = (index < blocks) & (starts >= flattop)
+        phases += where(within, angles((d + e) * e.conjugate(), within), 0.0)
+    ee, dd, de, curve_error = summed(ees), summed(dds), summed(des), summed(curve_errors)
+    flat, phase = summed(flats), summed(phases)
+    variance = _variance(covariance, (summed(t1), summed(t2), summed(t3), summed(t4)))
+    variance = scaled(variance, 1 / max(1.0, flat) ** 2)
     # Other drive levels were seen only in passing, where any misfit of the model bends the curve.
     mean_power = energy(command[flattop:stop]) / (level * level * (stop - flattop))
     unseen = max(0.0, s.lowest_power - mean_power, mean_power - s.highest_power)
@@ -315,7 +325,7 @@ class DriveChain:
             middles = on + (np.arange(len(values)) + 0.5) * width - 0.5
             return np.asarray(np.interp(samples, middles, values), np.complex128)
 
-        self._shape = at(np.minimum(np.arange(off + 1.0), off - 1), amplifier.shape or (1,))
+        self._shape = at(np.arange(float(off)), amplifier.shape or (1,))
         middles = on + (np.arange((off - on) // block + 1) + 0.5) * block - 0.5
         self._power = at(middles, amplifier.power or (1,)).real.copy()
 

@@ -20,6 +20,7 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import Calibration, NoiseModel
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import LANES, counting, put, row, set_row, where
 from llrfdiag.estimator.model import BoolArray, Cavity, ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import power, total
 from llrfdiag.estimator.stages.fits.beam import BeamFit
@@ -81,11 +82,12 @@ def _fit_jump(
     noise; decay: of the field, in nepers a block.
     """
     # The polynomial's four terms, the jump and the detuning, whitened step by step.
-    gram, row, whitened = np.zeros((6, 6)), np.empty(6), np.zeros(6)
-    weak, pivot = 1.0, math.inf
+    sums, whitened, term = np.zeros(6 * LANES), 0.0, counting(0, 1)
+    weak, pivot, fall = 1.0, math.inf, math.exp(decay)
     for j in range(left_out.size):
         time = j + 1 - _BLOCKS
-        here, weak = weak, math.exp(2 * decay * max(0.0, time + 0.5))
+        # The noise against the field's power, exp(2 decay (time + 1/2)) after RF off.
+        here, weak = weak, 1.0 if time < 0 else weak * fall * (fall if time else 1.0)
         if left_out[j]:
             pivot = math.inf
             continue
@@ -94,19 +96,20 @@ def _fit_jump(
             relative = beam * steps[1, j]
             detuning -= relative.imag / relative.real * (steps[0, j].real + extra_loss)
         t = time / _BLOCKS
-        row[0], row[1], row[2], row[3], row[4], row[5] = 1, t, t * t, t**3, time < 0, detuning
+        terms = where(term < 1, 1.0, t) * where(term < 2, 1.0, t) * where(term < 3, 1.0, t)
+        terms = where(term < 4, terms, where(term == 4, 1.0 * (time < 0), detuning))
         # Neighbouring steps share the white noise of one block.
         beside = -white * here / pivot
         pivot = math.sqrt(white * (here + weak) + walk * weak - beside * beside)
+        whitened = (terms - whitened * beside) / pivot
         for a in range(6):
-            whitened[a] = (row[a] - beside * whitened[a]) / pivot
-        for a in range(6):
-            for b in range(6):
-                gram[a, b] += whitened[a] * whitened[b]
-    line = (0.0, 0.0)
-    for term in range(4):
-        eliminate(gram, term)
-        line = (gram[4, 5], gram[4, 4]) if term == 1 else line
+            set_row(sums, a, row(sums, a) + whitened * whitened[a])
+    gram, line = np.empty((6, 6)), (0.0, 0.0)
+    for a in range(6):
+        put(gram[a], 0, row(sums, a))
+    for degree in range(4):
+        eliminate(gram, degree)
+        line = (gram[4, 5], gram[4, 4]) if degree == 1 else line
     sigmas = 1 / math.sqrt(line[1]), 1 / math.sqrt(gram[4, 4])
     return (line[0] / line[1], gram[4, 5] / gram[4, 4]), sigmas
 

@@ -16,8 +16,19 @@ from llrfdiag.estimator import tuning
 from llrfdiag.estimator.calibrated.record import COUPLER_TERMS, Calibration, padded
 from llrfdiag.estimator.compilable import compilable, mirrored
 from llrfdiag.estimator.jit import Settings, compiled, inlined, settings
+from llrfdiag.estimator.lanes import LANES, counting, put, summed, take, where
 from llrfdiag.estimator.model import FORWARD, PICKUP, REFLECTED, ComplexArray, Windows
-from llrfdiag.estimator.phasor import angle, inverse, power, root_sum_square, scaled, total
+from llrfdiag.estimator.phasor import (
+    angle,
+    block_sums,
+    energy,
+    inverse,
+    overlap,
+    power,
+    root_sum_square,
+    scaled,
+    total,
+)
 from llrfdiag.estimator.stages.waves import Channels, Span
 
 # Which of the `COUPLER_TERMS` are of each monitor.
@@ -85,31 +96,29 @@ def _remove_slow_drift(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> Non
     That is their projection on y t and y t^2, made orthogonal to y. All are [blocks].
     """
     m0 = m1 = m2 = m3 = 0.0
-    for j in range(y.size):
-        weight = power(y[j])
-        m0 += weight
-        m1 += weight * j
-    centre = m1 / m0
-    for j in range(y.size):
-        m2 += power(y[j]) * (j - centre) ** 2
-        m3 += power(y[j]) * (j - centre) ** 3
+    for j in range(0, y.size, LANES):
+        weight = power(take(y, j))
+        m0, m1 = m0 + weight, m1 + weight * counting(j, 1)
+    centre = summed(m1) / summed(m0)
+    for j in range(0, y.size, LANES):
+        line = counting(j - centre, 1)
+        weight = power(take(y, j)) * line * line
+        m2, m3 = m2 + weight, m3 + weight * line
     # With these, line and parabola are orthogonal to each other and to the pickup itself.
-    skew, offset = m3 / m2, m2 / m0
-    m4 = 0.0
-    f1 = f2 = r1 = r2 = 0j
-    for j in range(y.size):
-        line = j - centre
-        bow = line * (line - skew) - offset
-        m4 += power(y[j]) * bow * bow
-        along_f, along_r = f[j] * y[j].conjugate(), r[j] * y[j].conjugate()
-        f1, f2 = f1 + scaled(along_f, line), f2 + scaled(along_f, bow)
-        r1, r2 = r1 + scaled(along_r, line), r2 + scaled(along_r, bow)
-    f1, r1, f2, r2 = scaled(f1, 1 / m2), scaled(r1, 1 / m2), scaled(f2, 1 / m4), scaled(r2, 1 / m4)
-    for j in range(y.size):
-        line = j - centre
-        bow = line * (line - skew) - offset
-        f[j] -= y[j] * (scaled(f1, line) + scaled(f2, bow))
-        r[j] -= y[j] * (scaled(r1, line) + scaled(r2, bow))
+    skew, offset = summed(m3) / summed(m2), summed(m2) / summed(m0)
+    for wave in (f, r):
+        m4, along_line, along_bow = 0.0, 0j, 0j
+        for j in range(0, y.size, LANES):
+            line, ys = counting(j - centre, 1), take(y, j)
+            bow, along = line * (line - skew) - offset, take(wave, j) * ys.conjugate()
+            m4 += power(ys) * bow * bow
+            along_line, along_bow = along_line + along * line, along_bow + along * bow
+        slope = scaled(summed(along_line), 1 / summed(m2))
+        curvature = scaled(summed(along_bow), 1 / summed(m4))
+        for j in range(0, y.size, LANES):
+            line = counting(j - centre, 1)
+            drift = slope * line + curvature * (line * (line - skew) - offset)
+            put(wave, j, take(wave, j) - take(y, j) * drift)
 
 
 @inlined
@@ -122,11 +131,10 @@ def _terms(
     sums[2], sums[3] = total(f, 0, y.size), total(r, 0, y.size)
     sums[5] = total(y, 0, y.size).conjugate()
     yyy = fff = rrr = 0j
-    for j in range(y.size):
-        yyy += scaled(y[j], power(y[j]))
-        fff += scaled(f[j], power(f[j]))
-        rrr += scaled(r[j], power(r[j]))
-    sums[8], sums[9], sums[10] = yyy, fff, rrr
+    for j in range(0, y.size, LANES):
+        ys, fs, rs = take(y, j), take(f, j), take(r, j)
+        yyy, fff, rrr = yyy + ys * power(ys), fff + fs * power(fs), rrr + rs * power(rs)
+    sums[8], sums[9], sums[10] = summed(yyy), summed(fff), summed(rrr)
     sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
     per_pickup = inverse(sums[5].conjugate())
     for i in range(COUPLER_TERMS):
@@ -141,11 +149,10 @@ def _field_sigma(terms: ComplexArray, usual: ComplexArray, covariance: ComplexAr
     """
     variance = 0.0
     for i in range(COUPLER_TERMS):
-        row = 0j
-        for j in range(COUPLER_TERMS):
-            row += covariance[i, j] * (terms[j] - usual[j]).conjugate()
-        variance += ((terms[i] - usual[i]) * row).real
-    return math.sqrt(abs(variance) / 2)
+        row, change = covariance[i], terms[i] - usual[i]
+        for j in range(0, COUPLER_TERMS, LANES):
+            variance += (take(row, j) * change * (take(terms, j) - take(usual, j)).conjugate()).real
+    return math.sqrt(abs(summed(variance)) / 2)
 
 
 @inlined
@@ -154,14 +161,7 @@ def _regress(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> tuple[complex
 
     That is how far log(a / b) moves for a block's unit noise, and is infinite if b is unknown.
     """
-    ff = rr = 0.0
-    fr = fy = ry = 0j
-    for j in range(y.size):
-        ff += power(f[j])
-        rr += power(r[j])
-        fr += f[j].conjugate() * r[j]
-        fy += f[j].conjugate() * y[j]
-        ry += r[j].conjugate() * y[j]
+    ff, rr, fr, fy, ry = energy(f), energy(r), overlap(r, f), overlap(y, f), overlap(y, r)
     determinant = ff * rr - power(fr)
     # Waves that are proportional within rounding cannot be told apart.
     if not determinant > 1e-10 * ff * rr:
@@ -250,20 +250,18 @@ def _fit(
     blocks = stop - first
     means = np.empty((3, blocks), np.complex128)
     for channel in range(3):
-        wave = channels[channel]
-        for j in range(blocks):
-            means[channel, j] = scaled(total(wave, on + (first + j) * block, block), 1 / block)
+        wave, its = channels[channel], means[channel]
+        for j in range(0, blocks, LANES):
+            put(its, j, block_sums(wave, on + (first + j) * block, block) * (1 / block))
     y, f, r = means[PICKUP], means[FORWARD], means[REFLECTED]
     count = flattop_end - flattop
     mean = scaled(total(y, flattop - first, count), 1 / count)
-    size = 0.0
-    for j in range(flattop - first, flattop_end - first):
-        size += power(y[j]) / count
     flat = slice(flattop - first, flattop_end - first)
+    size = energy(y[flat]) / count
     _terms(y[flat], f[flat], r[flat], block, terms)
     _remove_slow_drift(y, f, r)
-    for j in range(first, min(stop, pattern.size)):
-        y[j - first] -= mean * pattern[j]
+    for j in range(0, min(blocks, pattern.size - first), LANES):
+        put(y, j, take(y, j) - mean * take(pattern, first + j))
 
     a, b, leverage = _regress(y, f, r)
     # Only without their healthy pattern do the parts of a healthy pulse agree.
@@ -279,12 +277,13 @@ def _fit(
 
     errors = residual[first:stop] if stop <= residual.size else np.empty(blocks, np.complex128)
     per_mean = inverse(mean)
-    square = change = 0.0
-    for j in range(blocks):
-        errors[j] = (y[j] - a * f[j] - b * r[j]) * per_mean
-        square += power(errors[j])
-    for j in range(blocks - 1):
-        change += math.sqrt(power(errors[j + 1] - errors[j]))
+    for j in range(0, blocks, LANES):
+        put(errors, j, (take(y, j) - a * take(f, j) - b * take(r, j)) * per_mean)
+    square, changes = energy(errors), 0.0
+    for j in range(1, blocks, LANES):
+        sizes = np.sqrt(power(take(errors, j) - take(errors, j - 1)))
+        changes += where(counting(j, 1) < blocks, sizes, 0.0)
+    change = summed(changes)
     # The mean size of a change is little moved by a few bad blocks. For Gaussian noise it is
     # the rms times the root of pi / 2.
     to_share = math.sqrt(power(mean) / size)

@@ -10,6 +10,17 @@ import math
 import numpy as np
 
 from llrfdiag.estimator.jit import compiled, inlined
+from llrfdiag.estimator.lanes import (
+    LANES,
+    counting,
+    delayed,
+    largest,
+    put,
+    summed,
+    take,
+    take_every,
+    where,
+)
 from llrfdiag.estimator.model import ComplexArray, FloatArray
 
 
@@ -41,24 +52,29 @@ def measure_load(
     Then, of the means of three steps, the largest size and the scatter.
     """
     size = max(0, min(stop, steps.shape[1]) - start)
-    loads, threes = np.empty(size), np.zeros(size)
-    total = product = 0.0
-    for j in range(size):
-        loads[j] = -steps[0, start + j].real - extra_loss
-        total += loads[j]
+    residuals, loads = steps[0], np.empty(size)
+    for j in range(0, size, LANES):
+        put(loads, j, -take(residuals, start + j).real - extra_loss)
+    totals = products = levels = counts = peaks = scatters = 0.0
+    for j in range(0, size, LANES):
+        totals += take(loads, j)
         # Steps that are three apart share no noise.
-        product += loads[j] * loads[j - 3] if j >= 3 else 0.0
-    typical = max(1.0, product * size / (total * total + 1e-300)) * total / size
-    level = count = peak = scatter = 0.0
-    for j in range(1, size - 1):
-        threes[j] = (loads[j - 1] + loads[j] + loads[j + 1]) / 3
-        peak = max(peak, abs(threes[j]))
-        scatter += abs(threes[j] - threes[j - 3]) if j > 3 else 0.0
+        products += take(loads, j) * take(loads, j - 3)
+    total = summed(totals)
+    typical = max(1.0, summed(products) * size / (total * total + 1e-300)) * total / size
+    last_three = 0.0
+    for j in range(1, size - 1, LANES):
+        before, load, after = take(loads, j - 1), take(loads, j), take(loads, j + 1)
+        step = counting(j, 1)
+        three = where(step < size - 1, (before + load + after) / 3, 0.0)
+        change, last_three = abs(three - delayed(three, last_three, 3)), three
+        peaks = np.maximum(peaks, abs(three))
+        scatters += where((step > 3) & (step < size - 1), change, 0.0)
         # Only steps that are clear of the beam's edges give its level.
-        if 4 * min(loads[j - 1] * typical, loads[j + 1] * typical) > 3 * typical * typical:
-            level += loads[j]
-            count += 1
-    return total / size, level / count if count else typical, peak, scatter / max(1, size - 5)
+        clear = 4 * np.minimum(before * typical, after * typical) > 3 * typical * typical
+        levels, counts = levels + where(clear, load, 0.0), counts + where(clear, 1.0, 0.0)
+    level = summed(levels) / summed(counts) if summed(counts) else typical
+    return total / size, level, largest(peaks), summed(scatters) / max(1, size - 5)
 
 
 @inlined
@@ -75,14 +91,17 @@ def coarse_test(
     Its changes over three steps are regressed on the load's, and on those of the `gate` [steps].
     Returns the larger slope in sigmas, and the variance to which the load's fixes tan(p).
     """
-    ee = ll = gg = el = eg = 0.0
-    last = pattern.size - 1
-    for j in range(max(3, start), min(stop, steps.shape[1], gate.size)):
-        change = steps[0, j] - steps[0, j - 3]
-        usual = pattern[min(j, last)] - pattern[min(j - 3, last)]
-        error, gated = change.imag - tan_phase * change.real - usual, gate[j] - gate[j - 3]
-        ee, ll, gg = ee + error * error, ll + change.real**2, gg + gated * gated
-        el, eg = el + error * change.real, eg + error * gated
+    ees = lls = ggs = els = egs = 0.0
+    residuals, last = steps[0], min(stop, steps.shape[1], gate.size)
+    for j in range(max(3, start), last, LANES):
+        within = counting(j, 1) < last
+        change = where(within, take(residuals, j) - take(residuals, j - 3), 0.0)
+        usual = where(within, take_every(pattern, j, 1) - take_every(pattern, j - 3, 1), 0.0)
+        gated = where(within, take(gate, j) - take(gate, j - 3), 0.0)
+        error = change.imag - tan_phase * change.real - usual
+        ees, lls, ggs = ees + error * error, lls + change.real * change.real, ggs + gated * gated
+        els, egs = els + error * change.real, egs + error * gated
+    ee, ll, gg, el, eg = summed(ees), summed(lls), summed(ggs), summed(els), summed(egs)
     explained = max(el * el / (ll + 1e-300), eg * eg / (gg + 1e-300))
     variance = abs(ee - explained) / max(1, stop - start) + 1e-300
     return math.sqrt(explained / variance), variance / (ll + 1e-300)

@@ -12,8 +12,12 @@ import numpy as np
 
 from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import LANES, delayed, put, take_every, where
 from llrfdiag.estimator.model import ComplexArray
-from llrfdiag.estimator.phasor import inverse, power, scaled
+from llrfdiag.estimator.phasor import power, scaled
+
+# A power that is none in any units. r is NaN there, since it would overflow in what follows.
+_NO_FIELD = 1e-100
 
 
 @compiled
@@ -38,23 +42,23 @@ def cavity_residual(
     result = np.empty((2, steps), np.complex128)
     # Makes the trapezoid rule exact for a drive that is held over each sample.
     slope = 0.5 / math.tanh(bandwidth / 2)
-    stored = fed = last_stored = last_rest = 0j
-    for j in range(steps + 1 if steps else 0):
-        x = f = 0j
-        stored_sum, fed_sum = scaled(stored, block), scaled(fed, block)
+    residuals, per_fields = result[0], result[1]
+    # A step's weights rise over one block and fall over the next. So each lane sums a block, both
+    # plainly and with falling weights, and takes the rest from the block before it.
+    last_stored = last_rest = 0j
+    for j in range(0, steps + 1 if steps else 0, LANES):
+        x = f = x_falling = f_falling = 0j
         for k in range(on + j * block, on + (j + 1) * block):
-            stored_sum += x
-            fed_sum += f
-            x += field[np.uint64(k)]
-            f += forward[np.uint64(k)]
-        stored, fed = stored + x, fed + f
-        stored_sum += scaled(x, 0.5)
-        rest = scaled(x, slope) - scaled(fed_sum + scaled(f, lead), coupling)
-        if j:
-            per_field = inverse(stored_sum - last_stored)
-            result[0, j - 1] = (rest - last_rest) * per_field + 1
-            result[1, j - 1] = scaled(per_field, block * block)
-        last_stored, last_rest = stored_sum, rest
+            x_falling, f_falling = x_falling + x, f_falling + f
+            x, f = x + take_every(field, k, block), f + take_every(forward, k, block)
+        stored = x_falling + x * 0.5
+        rest = x * slope - (f_falling + f * lead) * coupling
+        to_next = x * block - stored, rest + f * (block * coupling)
+        held = stored + delayed(to_next[0], last_stored, 1)
+        per_field = held.conjugate() / where(power(held) > _NO_FIELD, power(held), math.nan)
+        put(residuals, j - 1, (rest - delayed(to_next[1], last_rest, 1)) * per_field + 1)
+        put(per_fields, j - 1, per_field * (block * block))
+        last_stored, last_rest = to_next
     return result
 
 

@@ -8,6 +8,17 @@ import numpy as np
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.compilable import compilable
 from llrfdiag.estimator.jit import compiled
+from llrfdiag.estimator.lanes import (
+    LANES,
+    any_of,
+    counting,
+    largest,
+    put,
+    summed,
+    take,
+    take_every,
+    where,
+)
 from llrfdiag.estimator.model import DRIVE, FORWARD, PICKUP, REFLECTED, ComplexArray, FloatArray
 from llrfdiag.estimator.phasor import energy, power, scaled, total
 
@@ -44,15 +55,21 @@ def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
     It must rest for n >= `rail_samples`, and the noise must span so many steps of rounding that
     steps^-n <= `chance`.
     """
-    values = np.empty(wave.size)
-    largest = 0.0
-    for kind in range(3):
-        peak = 0.0
-        for k in range(wave.size):
-            z = wave[k]
-            values[k] = math.sqrt(power(z)) if kind == 0 else z.real if kind == 1 else z.imag
-            peak = max(peak, abs(values[k]))
-        largest = max(largest, peak)
+    sizes = reals = imags = 0.0
+    for k in range(0, wave.size, LANES):
+        z = take(wave, k)
+        sizes = np.maximum(sizes, power(z))
+        reals, imags = np.maximum(reals, abs(z.real)), np.maximum(imags, abs(z.imag))
+    peaks, values = (math.sqrt(largest(sizes)), largest(reals), largest(imags)), np.empty(wave.size)
+    for kind, peak in enumerate(peaks):
+        near = 0.0
+        for k in range(0, wave.size, LANES):
+            z = take(wave, k)
+            parts = np.sqrt(power(z)) if kind == 0 else z.real if kind == 1 else z.imag
+            put(values, k, parts)
+            near += where(abs(parts) > (1 - _SAME) * peak, 1.0, 0.0)
+        if not (summed(near) >= rail_samples and peak > 0.5 * peaks[0]):
+            continue
         run = longest = 0
         for k in range(2, wave.size):
             # Two points of the ADC's grid may share an amplitude, but a moving phase finds more.
@@ -61,7 +78,7 @@ def _is_clipped(wave: ComplexArray, rail_samples: int, chance: float) -> bool:
             longest = max(longest, run)
         # Noise that spans n steps of rounding repeats a value with the chance 1 / n.
         steps = max(3.0, chance ** (-1 / max(1, longest)))
-        if longest >= rail_samples and peak > 0.5 * largest and _is_noisy(values, peak, steps):
+        if longest >= rail_samples and _is_noisy(values, peak, steps):
             return True
     return False
 
@@ -109,17 +126,24 @@ def _share_noise(one: ComplexArray, other: ComplexArray) -> bool:
 def _rests(wave: ComplexArray, length: int) -> bool:
     """Whether I, Q or the amplitude stays the same for `length` samples, as it does at a rail."""
     # Any such run holds one of these triples, and equal triples are otherwise rare.
-    for k in range(0, wave.size - 2, max(1, length - 2)):
-        a, b, c = wave[np.uint64(k)], wave[np.uint64(k + 1)], wave[np.uint64(k + 2)]
+    step = max(1, length - 2)
+    for first in range(0, wave.size - 2, step * LANES):
+        a, c = take_every(wave, first, step), take_every(wave, first + 2, step)
+        level = abs(power(a) - power(c)) < 2 * _SAME * power(a)
+        if not any_of(level | (a.real == c.real) | (a.imag == c.imag)):
+            continue
+        b = take_every(wave, first + 1, step)
         same = (a.real == b.real) & (a.real == c.real) | (a.imag == b.imag) & (a.imag == c.imag)
-        if same | (abs(power(a) - power(c)) < 2 * _SAME * power(a)):
-            real = imag = size = 0
-            for z in wave[max(0, k + 3 - length) : k + length]:
-                real += z.real == a.real
-                imag += z.imag == a.imag
-                size += abs(power(z) - power(a)) < 2 * _SAME * power(a)
-            if max(real, imag, size) >= length:
-                return True
+        alike = (same | level) & (counting(first, step) < wave.size - 2)
+        for lane in range(LANES):
+            if alike[lane]:
+                k, real, imag, size = first + lane * step, 0, 0, 0
+                for z in wave[max(0, k + 3 - length) : k + length]:
+                    real += z.real == wave[k].real
+                    imag += z.imag == wave[k].imag
+                    size += abs(power(z) - power(wave[k])) < 2 * _SAME * power(wave[k])
+                if max(real, imag, size) >= length:
+                    return True
     return False
 
 
@@ -130,11 +154,12 @@ def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
     It is silent below the rms `floor`, in raw units, and noise if nothing stands out by `z` sigmas.
     """
     count = wave.size - 1
-    parts = wave.view(np.float64)
-    size = rough = 0.0
-    for k in range(2 * count):
-        size += parts[k] * parts[k]
-        rough += (parts[k + 2] - parts[k]) ** 2
+    earlier, later = wave[:count], wave[1:]
+    sizes = roughs = 0.0
+    for k in range(0, count, LANES):
+        now = take(earlier, k)
+        sizes, roughs = sizes + power(now), roughs + power(take(later, k) - now)
+    size, rough = summed(sizes), summed(roughs)
     if not size + rough < 1e200:
         return NOT_FINITE
     if size <= floor * floor * count:
