@@ -27,8 +27,6 @@ _TURN_S = 0.01
 # From so many first calibrations on, they take turns, and get a process for each core.
 _MANY = 8
 _TRIM_S = 5.0
-# A pulse's objects are freed without a collection. This is more than come and go in a second.
-_GC_OBJECTS = 20_000
 _WAITING_TICK_S = 0.5
 
 
@@ -109,7 +107,6 @@ class Scheduler:
             self._admit(station)
         self._start_queued()
         gc.freeze()
-        gc.set_threshold(_GC_OBJECTS)
         await self._cycle()
 
     async def tick_waiting(self) -> None:

@@ -1,7 +1,6 @@
 """The command line: picks a command and turns a user's mistake into a plain message."""
 
 import argparse
-import gc
 import importlib
 import logging
 import os
@@ -28,8 +27,6 @@ COMMANDS = {
     "study": "run the paper's Monte Carlo study",
 }
 _ANALYSING = ("init", "run", "check", "analyze", "calibrate")
-# A start makes half a million objects that last. Collecting after every 700 is a fifth of its time.
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _parser(arguments: Sequence[str]) -> argparse.ArgumentParser:
@@ -54,7 +51,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Our matrices are tiny, and idle BLAS threads would spin on the cores that pulses need.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("llrfdiag").setLevel(logging.INFO)
     try:

@@ -1,6 +1,7 @@
 """`llrfdiag run`: the diagnostics IOC."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -12,6 +13,10 @@ from llrfdiag.ioc import sharding
 from llrfdiag.ioc.names import served_pvs, warn_of_long_names
 from llrfdiag.ioc.pvs.history import EVENT_TABLE
 from llrfdiag.ioc.transports.ca.signals import run_until_signal
+
+# A pulse's objects are freed without a collection. This is more than come and go in a second.
+# Those of the start all last, and collecting after every 700 would be a fifth of its time.
+_GC_OBJECTS = 20_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +42,7 @@ def main(args: argparse.Namespace) -> int:
     # Until the IOC can reload, this signal would end it.
     signalled = threading.Event()
     signal.signal(signal.SIGUSR1, lambda *_: signalled.set())
+    gc.set_threshold(_GC_OBJECTS)
     config = load_config(args.config)
     shard = None if args.shard is None else sharding.parse_shard(args.shard)
     choice = sharding.Choice(args.only or (), shard, args.linac)
