@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
+from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Estimate, Status
 from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED, UNPLACED
 from llrfdiag.estimator.supervision.limits import judge
@@ -34,7 +36,7 @@ _WITHOUT_SEARCH = dict.fromkeys(
     ),
     Estimate(reason=PRESUMED),
 )
-_NO_ONSET = Estimate(reason=NOT_SEARCHED)
+_NO_ONSET, _OK = Estimate(reason=NOT_SEARCHED), Status.OK
 # What a search has denied is forgotten when no such pulse has come for so long.
 _DENIED_S = 5.0
 
@@ -79,11 +81,11 @@ class Onsets:
         """Whether no pulse waits for its search."""
         return self._waiting is None
 
-    def complete(self, analysed: Analysed) -> Diagnosis:
+    def complete(
+        self, analyzer: Analyzer, pulse: Pulse, memory: bytes, found: Diagnosis
+    ) -> Diagnosis:
         """What the analyzer has found, with its search or else with what is presumed."""
-        pulse, _, _, analyzer, memory, found = analysed
-        assert analyzer and found
-        if found.status is not Status.OK:
+        if found.status is not _OK:
             return found
         last, self._last = self._last, found
         if not is_unsearched(found):

@@ -1,7 +1,6 @@
 """Gives the stations of a process their turns on the event loop."""
 
 import asyncio
-import collections
 import gc
 import threading
 import time
@@ -145,7 +144,7 @@ class Scheduler:
             self._woken.clear()
             if receiver.activity.take():
                 await self._attend_resting()
-            backlog = await (self._each(fair_share.turn) if backlog else self._poll_in_steps())
+            backlog = await self._each(fair_share.turn if backlog else Station.poll)
             (self._caught_up.clear if backlog else self._caught_up.set)()
             self._summarise()
             if not publish_hz:
@@ -153,7 +152,7 @@ class Scheduler:
                 await asyncio.sleep(0)
             now_s = time.monotonic()
             if posts.due(now_s):
-                await self._each(lambda station: station.posts.values.post())
+                await self._each(Station.post)
             if ticks.due(now_s):
                 self._start_queued()
                 await self._attend_resting()
@@ -182,23 +181,6 @@ class Scheduler:
             timer = loop.call_at(wake_s, self._woken.set)
             await self._woken.wait()
             timer.cancel()
-
-    async def _poll_in_steps(self) -> bool:
-        """As `Station.poll` for each, but a step at a time for many.
-
-        The analysis drives the other steps' code out of the CPU's caches.
-        """
-        backlog, waiting = await self._each(Station.receive), collections.deque(self._awake)
-        while waiting:
-            batch, ends_s = [], time.monotonic() + _TURN_S / 2
-            while waiting and time.monotonic() < ends_s:
-                batch.append(waiting.popleft())
-                _take_step(Station.analyse, batch[-1])
-            for station in batch:
-                _take_step(Station.supervise, station)
-            if waiting:
-                await self._end_turn()
-        return backlog
 
     async def _attend_resting(self) -> None:
         now_s = time.monotonic()

@@ -1,10 +1,9 @@
-"""The path of a pulse through one cavity's part of the IOC: decode, analyse, judge, publish."""
+"""One cavity's part of the IOC: its parts, what they tell each other, and what is due when."""
 
 import functools
 import logging
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,14 +11,10 @@ from llrfdiag.config import CavityConfig, Config
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.calibrated.record import TrackedPhase
 from llrfdiag.estimator.quantities import Location
-from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.stages.screening.pulse import screen
+from llrfdiag.estimator.result import Diagnosis
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange
 from llrfdiag.estimator.supervision.health import PATIENCE_PERIODS, Circumstances, State
-from llrfdiag.estimator.supervision.limits import judge
-from llrfdiag.estimator.supervision.losses import is_presumed
 from llrfdiag.estimator.supervision.supervisor import Supervisor
-from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.calibrator import CalibrationChange, Calibrator
 from llrfdiag.ioc.calibration.fitter import Fitter
@@ -30,10 +25,8 @@ from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.history.database import Stored, history_path
 from llrfdiag.ioc.history.event_log import EventLog
-from llrfdiag.ioc.inputs.analysed import Analysed
-from llrfdiag.ioc.inputs.events import PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.feed import Feed
-from llrfdiag.ioc.inputs.following import Follower, noted
+from llrfdiag.ioc.inputs.following import Follower
 from llrfdiag.ioc.inputs.scalars import Scalars
 from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.publish.hours import Hours
@@ -42,6 +35,7 @@ from llrfdiag.ioc.publish.out_of_service import ServicePvs
 from llrfdiag.ioc.publish.publishers import Publishers
 from llrfdiag.ioc.publish.spare_time import SpareTime
 from llrfdiag.ioc.publish.trends import REPLOT_S
+from llrfdiag.ioc.pulse_path import PulsePath
 from llrfdiag.ioc.pvs.records import cavity_records
 from llrfdiag.ioc.pvs.status import ACCEPT_OF
 from llrfdiag.ioc.records import Completion
@@ -71,11 +65,6 @@ class Shared(NamedTuple):
     budget: CpuBudget
 
 
-class _Failure(NamedTuple):
-    item: ReceivedPulse
-    error: Exception
-
-
 class Station:
     """One cavity. All of it runs on the event loop.
 
@@ -90,27 +79,19 @@ class Station:
         # The worst alarm, for the IOC's summary. It is 0 out of service.
         self.level = 2
         self.bus, self._clock = bus, clock = Bus(config.name), AwakeClock()
-        # For the linac: it is told each pulse with what the alarms took of it, and takes `means`,
-        # which are those of the last second that had values.
-        self.on_pulse: Callable[[Analysed, Diagnosis | None], object] = lambda *_: None
+        # For the linac to take: those of the last second that had values.
         self.means: Diagnosis | None = None
         self.resting, self._quiet_seconds, self.stopped = False, 0, False
         # While it rests: for how long it is left alone, until when, and its next periodic work.
         self._rest_s = self._due_s = self._round_s = 0.0
         # This comes before any subscriber that saves the event, and reads the clock for that.
         bus.subscribe(Event, lambda _: self._disturb())
-        disturb = self._disturb
+        before_put = self._before_put
         for record in records.values():
-            record.before_put = disturb
+            record.before_put = before_put
         self._inputs: tuple[Feed | Scalars, ...] = ()
         self._feed: Feed | None = None
         self._follower: Follower | None = None
-        # What waits for `analyse`, and for `supervise`.
-        self._received: list[ReceivedPulse | PulseLoss] = []
-        self._analysed: list[Analysed | PulseLoss | _Failure] = []
-        self._analyzer: Analyzer | None = None
-        self._every_pulse = ioc.publish_hz is None
-        self._decode = Decoder(config.inputs)
         self._state, self._error_logged_s = State.DISCONNECTED, -math.inf
         self._unstarted = Circumstances(
             1 / (config.repetition_hz or 1.0), "Starting: loading the analysis code"
@@ -172,6 +153,18 @@ class Station:
         )
         ServicePvs(records, bus, supervisor, self._review)
         self._onsets = Onsets(supervisor, bus, clock, shared.budget, self.fail)
+        self.path = PulsePath(
+            config,
+            bus,
+            supervisor,
+            self._onsets,
+            self._calibrator,
+            self._recorder,
+            self.posts,
+            self._circumstances,
+            self._explain,
+            every_pulse=ioc.publish_hz is None,
+        )
         bus.subscribe(StatusChange, self._note_status)
         bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
         bus.subscribe(CalibrationChange, self._take_calibration)
@@ -211,7 +204,7 @@ class Station:
         self._feed = feed
         self._inputs = (feed, timing) if self.config.follows else (feed,)
         if self.config.follows:
-            self._follower = Follower(self.config, timing, self._supervisor)
+            self._follower = self.path.follower = Follower(self.config, timing, self._supervisor)
         else:
             self._use()
 
@@ -246,47 +239,22 @@ class Station:
 
     def poll(self, most: int = _MOST_PULSES) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
-        backlog = self.receive(most)
-        self.analyse()
-        self.supervise()
-        return backlog
-
-    def receive(self, most: int = _MOST_PULSES) -> bool:
-        """The first step of `poll`: match the waveforms."""
         assert self._feed is not None
         if self._follower:
             self._follow(self._follower)
-        self._received += self._feed.poll(most)
+        if arrived := self._feed.poll(most):
+            self._quiet_seconds = 0
+            self.path.take(arrived, self._now())
         return self._feed.backlog
 
-    def analyse(self) -> None:
-        """The second step, which reads nothing that the third changes."""
-        received, self._received = self._received, []
-        for item in received:
-            if outcome := item if isinstance(item, PulseLoss) else self._analyse(item):
-                self._analysed.append(outcome)
-            if self._follower:
-                # It drops pulses at either step, and must do so in their order.
-                self.supervise()
-
-    def supervise(self) -> None:
-        """The third step: judge and publish."""
-        if not self._analysed:
-            return
-        analysed, self._analysed, now_s = self._analysed, [], self._now()
-        for outcome in analysed:
-            if isinstance(outcome, Analysed):
-                try:
-                    self._take(outcome)
-                except Exception as error:
-                    self._reject(_Failure(outcome.item, error), now_s)
-            elif isinstance(outcome, PulseLoss):
-                self._lose(outcome, now_s)
-            else:
-                self._reject(outcome, now_s)
+    def post(self) -> None:
+        """Post the means of the pulses since the last time."""
+        self.path.count_steady()
+        self.posts.values.post()
 
     def tick(self, now_s: float) -> None:
         """What is due ten times a second."""
+        self.path.count_steady()
         self._now()
         # The pulses of a calibration may be dropped for one lag, and then held for another.
         patience_s = self._health.patience_s + (2 * self._follower.lag_s if self._follower else 0)
@@ -298,6 +266,7 @@ class Station:
 
     def close_second(self) -> None:
         """What is due once a second. It may then rest."""
+        self.path.count_steady()
         self.means = self.posts.close_second() or self.means
         self._quiet_seconds += 1
         for each in self._inputs:
@@ -331,6 +300,7 @@ class Station:
     def stop(self) -> None:
         """Hand whatever is unsaved to the workers. It must take no step after this."""
         self.stopped = True
+        self.path.count_steady()
         self._now()
         self._calibrator.stop()
         self._onsets.finish()
@@ -349,102 +319,12 @@ class Station:
         self._supervisor.break_down(self._now())
         self.posts.break_down(self._explain(error), self.level)
 
-    def _analyse(self, item: ReceivedPulse) -> Analysed | _Failure | None:
-        follower, analyzer, cavity = self._follower, self._analyzer, self.config.cavity
-        try:
-            pulse = self._decode(item.arrays)
-            self.posts.counters.received_s = item.received_s
-            if follower and not follower.is_settled(item):
-                if follower.ever_known:
-                    self.posts.waveforms.latest = Analysed(pulse, item, cavity)
-                return None
-            if not analyzer:
-                return Analysed(pulse, item, cavity)
-            memory = analyzer.memory()
-            return Analysed(pulse, item, cavity, analyzer, memory, analyzer.analyze(pulse))
-        except Exception as error:
-            return _Failure(item, error)
-
-    def _take(self, analysed: Analysed) -> None:
-        follower, diagnosis = self._follower, analysed.diagnosis
-        if diagnosis:
-            diagnosis = judge(self._onsets.complete(analysed), self._supervisor.limits)
-            if follower and diagnosis.status is Status.OK:
-                diagnosis = noted(diagnosis, self._calibrator.carry_note)
-            if diagnosis is not analysed.diagnosis:
-                analysed = Analysed(*analysed[:-1], diagnosis)
-        self.posts.waveforms.latest = analysed
-        if follower:
-            follower.hold(analysed)
-            self._release(follower)
-        else:
-            self._judge(analysed, diagnosis)
-
-    def _reject(self, failure: _Failure, now_s: float) -> None:
-        item, error = failure
-        if isinstance(error, DecodeError):
-            self.posts.values.skip()
-            self._health.reject(now_s, None, str(error))
-        else:
-            self._health.reject(now_s, item.time_ns, self._explain(error))
-
     def _follow(self, follower: Follower) -> None:
         if follower.poll(time.monotonic(), calibrating=self._calibrator.gathering):
-            before, self.config = self._analyzer, follower.config
+            before, self.config = self.path.analyzer, follower.config
             self._calibrator.retime(self.config)
             self._use(before.tracked if before and follower.undisturbed else None)
-        self._release(follower)
-
-    def _release(self, follower: Follower) -> None:
-        for analysed in follower.release(calibrating=self._calibrator.gathering):
-            self._now()
-            self._judge(analysed, follower.to_judge(analysed))
-
-    def _judge(self, analysed: Analysed, judged: Diagnosis | None) -> None:
-        """`judged` is what the alarms take of its diagnosis, or None without a calibration."""
-        pulse, item, _, analyzer, _, diagnosis = analysed
-        posts, calibrator, now_s = self.posts, self._calibrator, self._clock.now_s
-        self._recorder.add(analysed)
-        if analyzer is self._analyzer:
-            posts.check.take(diagnosis)
-        if calibrator.gathering or not judged:
-            # Once a calibration has its first pulse, it takes those that follow as they are.
-            flaw = None if judged and calibrator.has_begun else screen(self.config.cavity, pulse)
-            if calibrator.gathering:
-                calibrator.offer(pulse, item.time_ns, flaw)
-            judged = judged or flaw
-        self.on_pulse(analysed, judged)
-        if not judged:
-            if obstacle := calibrator.obstacle:
-                self._health.reject(now_s, item.time_ns, obstacle)
-            else:
-                self._health.good(now_s, item.time_ns)
-            return
-        if diagnosis and judged.status is Status.OK:
-            posts.values.add(diagnosis, item)
-            posts.microphonics.add(item.time_ns, judged.number("detuning_hz"))
-            posts.views.judged = analysed
-            if is_presumed(judged):
-                self._onsets.offer(analysed, judged)
-            if calibrator.reference.wanted:
-                calibrator.reference.offer(pulse, item.time_ns)
-            if not self.bus.status.measuring:
-                self._supervisor.around = self._circumstances()
-        else:
-            posts.values.skip()
-        if events := self._supervisor.step(judged, now_s, item.time_ns):
-            self.bus.publish(events)
-        if self._every_pulse:
-            posts.values.post()
-        if (latency_s := time.monotonic() - item.received_s) > posts.counters.latency_s:
-            posts.counters.latency_s = latency_s
-
-    def _lose(self, loss: PulseLoss, now_s: float) -> None:
-        self._quiet_seconds = 0
-        if loss.rejected:
-            self._health.reject(now_s, None, loss.reason, loss.rejected)
-        if loss.missed or not loss.rejected:
-            self._health.miss(now_s, loss.reason, loss.missed)
+        self.path.release(follower, self._now())
 
     def _now(self) -> float:
         rest_s, self._rest_s = self._rest_s, 0.0
@@ -465,6 +345,10 @@ class Station:
         self._rest_s = max(min(due_s - now_s, self.folder.wait_s), TICK_S)
         self._due_s = now_s + self._rest_s
 
+    def _before_put(self) -> None:
+        self.path.count_steady()
+        self._disturb()
+
     def _disturb(self) -> None:
         self._quiet_seconds = 0
         self._wake()
@@ -477,6 +361,7 @@ class Station:
 
     def _review(self) -> None:
         """Have the supervisor take up whatever has changed, other than by a pulse."""
+        self.path.count_steady()
         self._wake()
         self._supervisor.around = self._circumstances()
         self.bus.publish(self._supervisor.tick(self._now(), time.time_ns()))
@@ -490,7 +375,7 @@ class Station:
             feed.period_s,
             disconnected=feed.disconnected,
             incomplete=feed.incomplete,
-            undecoded=self._decode.unused,
+            undecoded=self.path.decode.unused,
             calibrating=busy,
             problem=problem,
             unstored=unstored,
@@ -507,9 +392,10 @@ class Station:
             _log.info("%s: %s%s", self.config.name, state, reason and f": {reason}")
 
     def _take_calibration(self, change: CalibrationChange) -> None:
+        self.path.count_steady()
         if change.moves_zeros:
             self.means = self.posts.end_zero() or self.means
-        beam = self._analyzer.tracked if change.part and self._analyzer else None
+        beam = self.path.analyzer.tracked if change.part and self.path.analyzer else None
         self._use(beam and replace(beam, phase=beam.phase + change.field_turn))
         if change.part:
             self.posts.zeroing.show(self._calibrator.store.record)
@@ -527,11 +413,11 @@ class Station:
         """Take up the calibration in force, and what is known of the beam's phase."""
         if self._follower and not self._follower.ever_known:
             return
-        self.posts.values.post()
-        self._analyzer = None
+        self.post()
+        self.path.use(self.config.cavity, None)
         if calibration := self._calibrator.in_force:
             known = replace(calibration, tracked=beam) if beam else calibration
-            self._analyzer = Analyzer(self.config.cavity, known, searches=False)
+            self.path.use(self.config.cavity, Analyzer(self.config.cavity, known, searches=False))
         self._refer_limits()
         record = self._calibrator.store.record
         self.posts.check.use(self.config.cavity, calibration, record.time_s if record else None)

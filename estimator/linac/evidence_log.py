@@ -3,8 +3,8 @@
 import collections
 import itertools
 import math
+from array import array
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from llrfdiag.estimator import tuning
 from llrfdiag.estimator.linac.evidence import (
@@ -21,6 +21,7 @@ from llrfdiag.estimator.linac.evidence import (
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.quantities import Location
 from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.events import Event, EventKind, StatusChange, Trigger
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.lengths import PulseLengths
@@ -36,24 +37,14 @@ _STEADY_BEAM = 16
 # The types of output that `EvidenceLog.take` reads.
 TAKEN = (Trip, LossOnset, Trigger, Event, StatusChange)
 _Pulses = Sequence[tuple[int, PulseState]]
+_CYCLE = tuning.LENGTH_CYCLE
+NOT_ANALYSED = Diagnosis(Status.BAD_INPUT)
 
 
-class _Kept(NamedTuple):
-    time_ns: int
-    state: PulseState
-    # From its timestamp to its arrival.
-    delay_s: float
-    rf_end_s: float
-    # If it ended early, whether or not it was a trip.
-    cut: Cut | None
-
-
-def _state(judged: Diagnosis | None) -> PulseState:
-    if judged is None or judged.status is Status.BAD_INPUT:
-        return PulseState.NOT_DIAGNOSED
-    if judged.status is Status.RF_OFF:
-        return PulseState.NO_RF
-    if (loading := judged.beam_loading) > 0:
+def _state(status: Status, loading: float) -> PulseState:
+    if status is not Status.OK:
+        return PulseState.NO_RF if status is Status.RF_OFF else PulseState.NOT_DIAGNOSED
+    if loading > 0:
         return PulseState.BEAM
     return PulseState.NO_BEAM if loading == 0 else PulseState.RF
 
@@ -121,7 +112,14 @@ class EvidenceLog:
 
     def __init__(self, id_mask: int = 0) -> None:
         self._id_mask = id_mask
-        self._pulses = collections.deque[_Kept](maxlen=_KEPT_PULSES)
+        # The number of pulses so far. Of the last ones: the timestamp, the time from that to the
+        # arrival, the end of the RF, the beam loading and the status. As an object for each pulse,
+        # they would scatter all that Python allocates over memory that no cache holds.
+        self._count, self._times_ns = 0, array("q")
+        self._delays_s, self._ends_s, self._loadings = array("d"), array("d"), array("d")
+        self._statuses: list[Status] = []
+        # Each pulse that ended early, whether or not it was a trip, with its number.
+        self._cuts = collections.deque[tuple[int, Cut]](maxlen=_COMPARED_SHORT)
         # The trips and losses by their pulse, and the faults and stops.
         self._within: dict[int, Sign] = {}
         self._others = collections.deque[Sign](maxlen=MOST_SIGNS)
@@ -130,8 +128,23 @@ class EvidenceLog:
     def pulse(self, time_ns: int, arrived_ns: int | None, judged: Diagnosis | None) -> None:
         """Take a pulse. `judged` is None for one that was not analysed."""
         delay_s = math.nan if arrived_ns is None else (arrived_ns - time_ns) * 1e-9
-        end_s, cut = (judged.rf_end_s, judged.cut) if judged else (math.nan, None)
-        self._pulses.append(_Kept(time_ns, _state(judged), delay_s, end_s, cut))
+        self.add([time_ns], [delay_s], Pulses(judged or NOT_ANALYSED))
+
+    def add(self, times_ns: Sequence[int], delays_s: Sequence[float], judged: Pulses) -> None:
+        """Take one pulse, or several that are OK and were not cut."""
+        assert judged.last
+        if judged.last.cut:
+            self._cuts.append((self._count, judged.last.cut))
+        self._count += len(times_ns)
+        self._times_ns.extend(times_ns)
+        self._delays_s.extend(delays_s)
+        self._ends_s += judged.values("rf_end_s")
+        self._loadings += judged.values("beam_loading")
+        self._statuses += [judged.last.status] * len(times_ns)
+        if len(self._statuses) > 2 * _KEPT_PULSES:
+            for kept in (self._times_ns, self._delays_s, self._ends_s, self._loadings):
+                del kept[:-_KEPT_PULSES]
+            del self._statuses[:-_KEPT_PULSES]
 
     def take(self, output: object) -> None:
         """Take any output of the supervisor."""
@@ -146,8 +159,8 @@ class EvidenceLog:
                 self._others.append(Sign(Shown.FAULT, time_ns, part=part))
             case StatusChange(status=status):
                 stale = status.condition.state is State.STALE
-                if stale and not self._stale and self._pulses:
-                    last_ns, state = self._pulses[-1][:2]
+                if stale and not self._stale and self._count:
+                    ((last_ns, state),) = self._latest(1)
                     if state > PulseState.NO_RF:
                         missing_ns = max(status.state_since_ns, last_ns + 1)
                         self._others.append(Sign(Shown.STOPPED, missing_ns, after_ns=last_ns))
@@ -155,7 +168,7 @@ class EvidenceLog:
 
     def evidence(self, cavity: Cavity, occasion: Occasion) -> Evidence:
         """The pulses around the occasion, and the signs that are nearest to it."""
-        timing, pulses = cavity.timing_s, [(it.time_ns, it.state) for it in self._pulses]
+        timing, pulses = cavity.timing_s, self._latest(_KEPT_PULSES)
         beam_on_s = math.nan if timing.beam_on is None else timing.beam_on
         settings = (cavity.sample_period_s, timing.rf_on, timing.rf_off, beam_on_s, self._id_mask)
         if not pulses:
@@ -163,9 +176,9 @@ class EvidenceLog:
         centre = pulse_of(occasion, [time_ns for time_ns, _ in pulses], self._id_mask)
         near = slice(max(0, centre - STATES_EACH_SIDE), centre + STATES_EACH_SIDE + 1)
         # The least delay is that of a pulse which waited in no queue.
-        delay_s = min(it.delay_s for it in itertools.islice(self._pulses, near.start, near.stop))
+        delay_s = min(self._delays_s[-_KEPT_PULSES:][near])
         within = dict(self._within)
-        for time_ns, cut in self._undecided():
+        for time_ns, cut in self._undecided(pulses):
             within[time_ns] = _merged(within.get(time_ns), _sign_of(time_ns, cut))
         signs = [*_runs(pulses, within), *_between(pulses, within), *self._others]
         signs.sort(key=lambda it: abs(it.time_ns - pulses[centre][0]))
@@ -177,20 +190,25 @@ class EvidenceLog:
         if len(self._within) > _KEPT_PULSES:
             del self._within[next(iter(self._within))]
 
-    def _undecided(self) -> list[Trip]:
+    def _latest(self, count: int) -> _Pulses:
+        states = map(_state, self._statuses[-count:], self._loadings[-count:])
+        return list(zip(self._times_ns[-count:], states, strict=True))
+
+    def _undecided(self, pulses: _Pulses) -> list[Trip]:
         """The supervisor takes a cycle of pulses to call a short one a trip, and the linac may ask
         sooner. These are the ones that it would call trips if no pulse followed.
         """
-        pulses = list(self._pulses)
-        latest = [it for it in pulses if it.state is not PulseState.NO_RF][-tuning.LENGTH_CYCLE :]
+        oldest, ends_s = self._count - len(pulses), self._ends_s[-len(pulses) :]
+        cuts = {number - oldest: cut for number, cut in self._cuts if number >= oldest}
+        latest = [place for place, it in enumerate(pulses) if it[1] is not PulseState.NO_RF]
         tripped = {it.time_ns for it in self._within.values() if it.is_cut}
-        if not any(it.cut and it.time_ns not in tripped for it in latest):
+        if not any(it in cuts and pulses[it][0] not in tripped for it in latest[-_CYCLE:]):
             return []
-        first = [place for place, it in enumerate(pulses) if it.cut][-_COMPARED_SHORT:][0]
-        lengths = PulseLengths()
-        for it in pulses[max(0, first - tuning.LENGTH_CYCLE) :]:
-            if it.state is PulseState.NO_RF:
+        lengths, first = PulseLengths(), max(0, min(cuts) - _CYCLE)
+        for place, (time_ns, state) in enumerate(pulses[first:], first):
+            if state is PulseState.NO_RF:
                 lengths.rf_off()
             else:
-                lengths.add(it.cut, it.cut.rf_end_s if it.cut else it.rf_end_s, 0.0, it.time_ns)
+                cut = cuts.get(place)
+                lengths.add(cut, cut.rf_end_s if cut else ends_s[place], 0.0, time_ns)
         return [it for it in lengths.stop() if it.time_ns not in tripped]

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from array import array
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -9,12 +10,12 @@ import numpy as np
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
 
-_COLUMNS, _ONSET = len(COLUMN), COLUMN["loss_onset_s"]
+_COLUMNS, _WIDTH, _ONSET = len(COLUMN), 2 * len(COLUMN), COLUMN["loss_onset_s"]
 _PHASES = [column for column, quantity in enumerate(ESTIMATED) if quantity.unit == "deg"]
 # Within 90 degrees of 0, phases are averaged as any other numbers are.
-_PLAIN_UP_TO = np.array([90.0 if it in _PHASES else np.inf for it in range(2 * _COLUMNS)])
-_ROW = struct.Struct(f"{2 * _COLUMNS}d")
-_NO_VALUES = _ROW.pack(*[math.nan] * 2 * _COLUMNS)
+_PLAIN_UP_TO = np.array([90.0 if it in _PHASES else np.inf for it in range(_WIDTH)])
+_pack = struct.Struct(f"{_WIDTH}d").pack
+_NO_VALUES = array("d", [math.nan] * _WIDTH)
 
 
 def _wrapped(angle_deg: float) -> float:
@@ -36,53 +37,72 @@ def _mean(values: Sequence[float], is_phase: bool = False) -> float:
 
 def _column_means(rows: FloatArray) -> list[float]:
     """The mean of the known numbers in each column of [pulse, column]."""
-    means, unknown = np.add.reduce(rows) / len(rows), np.isnan(rows)
-    # Most often all the pulses lack the same values.
-    if np.count_nonzero(unknown) != len(rows) * np.count_nonzero(np.isnan(means)):
-        counts = np.add.reduce(~unknown)
-        means = np.add.reduce(np.where(unknown, 0.0, rows)) / np.where(counts, counts, np.nan)
-    found: list[float] = means.tolist()
+    known = rows == rows
+    sums, counts = np.add.reduce(rows, where=known).tolist(), np.add.reduce(known).tolist()
+    means = [
+        total / count if count else math.nan for total, count in zip(sums, counts, strict=True)
+    ]
     if np.count_nonzero(np.abs(rows) > _PLAIN_UP_TO):
         for column in _PHASES:
-            found[column] = _mean(rows[:, column].tolist(), is_phase=True)
-    return found
-
-
-def row_of(diagnosis: Diagnosis) -> bytes:
-    """Its values and then its sigmas, for `Pulses.add`."""
-    return _ROW.pack(*diagnosis.values, *diagnosis.sigmas)
+            means[column] = _mean(rows[:, column].tolist(), is_phase=True)
+    return means
 
 
 class Pulses:
-    """The numbers of a run of pulses. As bytes they take little room, and are averaged at once."""
+    """The numbers of a run of pulses. In one array they take little room, and are averaged at once.
 
-    def __init__(self) -> None:
-        self._rows: list[bytes] = []
-        # The last pulse that was OK, and the last with an onset.
+    It begins with these `diagnoses`.
+    """
+
+    __slots__ = ("_lossy", "_numbers", "_undecided", "last")
+
+    def __init__(self, *diagnoses: Diagnosis) -> None:
+        # For each pulse, its values and then its sigmas.
+        self._numbers = array("d")
+        # The last diagnosis, and the last with an onset together with the number of its row.
         self.last: Diagnosis | None = None
-        self._lossy: Diagnosis | None = None
+        self._lossy: tuple[int, Diagnosis] | None = None
         # By the number of the row.
         self._undecided: dict[int, Mapping[str, float]] = {}
+        for diagnosis in diagnoses:
+            self.add(diagnosis)
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._numbers) // _WIDTH
 
-    def add(self, diagnosis: Diagnosis, row: bytes) -> None:
-        """Take a pulse that is OK, with its `row_of`."""
-        self.last = diagnosis
+    def add(self, diagnosis: Diagnosis) -> None:
+        """Take the next pulse."""
+        self.last, values = diagnosis, diagnosis.values
         if diagnosis.undecided:
-            self._undecided[len(self._rows)] = diagnosis.undecided
-        if (onset_s := diagnosis.values[_ONSET]) == onset_s:
-            self._lossy = diagnosis
-        self._rows.append(row)
+            self._undecided[len(self)] = diagnosis.undecided
+        if values[_ONSET] == values[_ONSET]:
+            self._lossy = len(self), diagnosis
+        self._numbers.frombytes(_pack(*(values + diagnosis.sigmas)))
 
     def skip(self) -> None:
         """Take a pulse that has no values."""
-        self._rows.append(_NO_VALUES)
+        self._numbers += _NO_VALUES
 
-    def values(self, key: str) -> list[float]:
+    def extend(self, later: "Pulses", first: int = 0) -> None:
+        """Take the pulses that followed, from the `first` of them."""
+        self.last = later.last or self.last
+        if later._undecided or later._lossy:
+            shift = len(self) - first
+            kept = {row + shift: it for row, it in later._undecided.items() if row >= first}
+            self._undecided |= kept
+            if later._lossy and later._lossy[0] >= first:
+                self._lossy = later._lossy[0] + shift, later._lossy[1]
+        self._numbers += later._numbers[first * _WIDTH :] if first else later._numbers
+
+    def values(self, key: str) -> "array[float]":
         """A quantity in each pulse, which is NaN where it is unknown or undecided."""
-        found: list[float] = self.array()[:, COLUMN[key]].tolist()
+        return self._numbers[COLUMN[key] :: _WIDTH]
+
+    def numbers(self, key: str) -> "array[float]":
+        """As `values`, with the undecided ones."""
+        found = self.values(key)
+        for row, numbers in self._undecided.items():
+            found[row] = numbers.get(key, found[row])
         return found
 
     def undecided(self, key: str) -> list[float]:
@@ -96,13 +116,13 @@ class Pulses:
         smaller. The onset of a loss belongs to one pulse, so it is that of the last pulse with one.
         Undecided numbers are averaged apart, and only stand in for a value that no pulse decided.
         """
-        last, lossy = self.last, self._lossy
+        last = self.last
         assert last is not None
-        if len(self._rows) == 1:
+        if len(self) == 1:
             return last
         rows = self.array()
         means, undecided = _column_means(rows), {}
-        for key in set[str]().union(*self._undecided.values()):
+        for key in {key for numbers in self._undecided.values() for key in numbers}:
             column = COLUMN[key]
             if math.isnan(means[column]):
                 undecided[key] = _mean(self.undecided(key), column in _PHASES)
@@ -113,21 +133,19 @@ class Pulses:
         mean = last._replace(
             values=tuple(means[:_COLUMNS]), sigmas=tuple(means[_COLUMNS:]), undecided=undecided
         )
-        if lossy is None:
+        if self._lossy is None:
             return mean
+        _, lossy = self._lossy
         return mean._replace(loss_onset_s=lossy.estimate("loss_onset_s"), loss_kind=lossy.loss_kind)
 
     def array(self) -> FloatArray:
         """A row for each pulse: its values, and then its sigmas."""
-        return np.ndarray((len(self._rows), 2 * _COLUMNS), float, b"".join(self._rows))
+        return np.ndarray((len(self), _WIDTH), float, self._numbers.tobytes())
 
 
 def mean_diagnosis(diagnoses: Iterable[Diagnosis]) -> Diagnosis:
     """As `Pulses.mean`."""
-    pulses = Pulses()
-    for diagnosis in diagnoses:
-        pulses.add(diagnosis, row_of(diagnosis))
-    return pulses.mean()
+    return Pulses(*diagnoses).mean()
 
 
 def statistics(values: Sequence[float], *, is_phase: bool) -> tuple[float, float, float]:

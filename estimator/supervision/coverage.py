@@ -1,18 +1,14 @@
 """Which parts of a station the pulses show."""
 
 import math
-from collections import deque
 from collections.abc import Collection
-from operator import itemgetter
 
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.reasons import NO_REASON
 from llrfdiag.estimator.result import COLUMN, Diagnosis
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.health import Circumstances
 from llrfdiag.estimator.supervision.limits import Limits, can_alarm
-
-# The pulses that are kept whole are those of the last of so many parts of a second.
-_RECENT_SHARE = 10
 
 
 class Coverage:
@@ -23,16 +19,13 @@ class Coverage:
         # The parts that the inputs are meant to show, and those that a whole second did not.
         self.parts = frozenset(it.part for it in self.quantities if it.part)
         self.blind = frozenset[Location]()
-        # Of the present second's pulses: their number, the last ones, and one for each set of
-        # values that some lack.
-        self._count, self._recent = 0, deque[Diagnosis]()
-        self._kinds: dict[tuple[bool, ...], Diagnosis] = {}
-        self._lacking: tuple[bool, ...] = ()
-        # Whether the last pulse gave each value of an optional channel.
-        self._optional = {it: True for it in self.quantities if it.channel}
+        self._second = Pulses()
+        self._optional = [it for it in self.quantities if it.channel]
+        self._columns = [COLUMN[it.key] for it in self.quantities]
+        # Whether the last pulse lacked the value in each column of an optional channel.
+        self._lacking = {COLUMN[it.key]: False for it in self._optional}
         # Whether it gave no value at all, and the pulse that last changed any of this.
         self._empty, self.changed_ns = False, 0
-        self._values = itemgetter(*(COLUMN[it.key] for it in self.quantities))
 
     def follow(self, limits: Limits) -> None:
         """A part that can raise no alarm under these limits need not be shown."""
@@ -41,36 +34,34 @@ class Coverage:
         )
         self.blind &= self.parts
 
-    def add(self, pulse: Diagnosis, time_ns: int) -> None:
-        """Take a pulse that is OK."""
-        self._recent.append(pulse)
-        if self._count % _RECENT_SHARE:
-            self._recent.popleft()
-        self._count += 1
-        if (lacking := tuple(map(math.isnan, self._values(pulse.values)))) == self._lacking:
-            return
-        self._lacking, self._kinds[lacking] = lacking, pulse
-        for quantity, known in self._optional.items():
-            if math.isnan(getattr(pulse, quantity.key)) == known:
-                self._optional[quantity], self.changed_ns = not known, time_ns
-        if all(lacking) != self._empty:
-            self._empty, self.changed_ns = not self._empty, time_ns
+    def is_news(self, pulse: Diagnosis) -> bool:
+        """Whether it differs from the last in having values at all, or an optional channel's."""
+        values = pulse.values
+        for column, lacking in self._lacking.items():
+            if math.isnan(values[column]) is not lacking:
+                return True
+        return self._is_empty(values) is not self._empty
 
-    def close_second(self) -> tuple[list[Diagnosis], list[Diagnosis]]:
-        """Pulses that show all that the second's pulses showed, and the last tenth of those."""
-        kinds, recent = list(self._kinds.values()), list(self._recent)
-        self._count, self._kinds, self._lacking = 0, {}, ()
-        self._recent.clear()
-        return kinds, recent
+    def add(self, pulses: Pulses, last_ns: int) -> None:
+        """Take pulses that are OK. Only the last may be news."""
+        self._second.extend(pulses)
+        if (last := pulses.last) and self.is_news(last):
+            self._lacking = {column: math.isnan(last.values[column]) for column in self._lacking}
+            self._empty, self.changed_ns = self._is_empty(last.values), last_ns
 
-    def note_blind(self, pulses: Collection[Diagnosis]) -> None:
+    def close_second(self) -> Pulses:
+        """The pulses since the last time."""
+        pulses, self._second = self._second, Pulses()
+        return pulses
+
+    def note_blind(self, pulses: Pulses) -> None:
         """Find the parts that none of these pulses shows."""
-        self.blind = self.parts - {
-            it.part
-            for it in self.quantities
-            for pulse in pulses
-            if not math.isnan(pulse.values[COLUMN[it.key]])
-        }
+        shown = (it for it in self.quantities if not all(map(math.isnan, pulses.values(it.key))))
+        self.blind = self.parts - {it.part for it in shown}
+
+    def _is_empty(self, values: tuple[float, ...]) -> bool:
+        first = values[self._columns[0]]
+        return first != first and all(math.isnan(values[column]) for column in self._columns)
 
     def failed_channel(self, last: Diagnosis | None, around: Circumstances) -> str:
         """Why an auxiliary channel fails, if one does."""

@@ -1,13 +1,13 @@
 """The limit alarms of all of a station's values, and the level of each part."""
 
 from collections.abc import Mapping
-from operator import ge, itemgetter, le
+from operator import ge, gt, itemgetter, le
 from typing import NamedTuple
 
 from llrfdiag.estimator.quantities import ALARMED, Location
 from llrfdiag.estimator.result import COLUMN, Diagnosis
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
-from llrfdiag.estimator.supervision.limits import Band, Limits
+from llrfdiag.estimator.supervision.limits import Band, Limits, judge, widest_sigma
 from llrfdiag.estimator.supervision.losses import loss_began
 
 # An arc shows in the decay of one pulse and is gone, so it cannot wait to be confirmed.
@@ -55,6 +55,12 @@ class LimitAlarms:
             self.alarms[key].force(side)
         self._take_stock()
 
+    def judge(self, diagnosis: Diagnosis) -> Diagnosis:
+        """As `judge` by its limits, and sooner for the many pulses that it leaves as they are."""
+        wide = any(map(gt, _alarmed_values(diagnosis.sigmas), self._widest))
+        doubtful = wide or diagnosis.other_forward_drift_deg is not None
+        return judge(diagnosis, self.limits) if doubtful else diagnosis
+
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether judging this pulse would count towards any change of level, or tell of a loss."""
         values = _alarmed_values(diagnosis.values)
@@ -78,6 +84,7 @@ class LimitAlarms:
     def _take_stock(self) -> None:
         ranges = [alarm.steady_range() for alarm in self.alarms.values()]
         self._floors, self._ceilings = zip(*ranges, strict=True)
+        self._widest = [widest_sigma(alarm.band) for alarm in self.alarms.values()]
         self.sides = {key: alarm.side for key, alarm in self.alarms.items() if alarm.level}
         levels = dict.fromkeys(Location, 0)
         for it in ALARMED:

@@ -96,14 +96,14 @@ class Health:
         """The timestamp of the last usable pulse."""
         return self._usable_ns
 
-    def good(self, now_s: float, time_ns: int) -> None:
-        """A pulse was usable."""
+    def good(self, now_s: float, *times_ns: int) -> None:
+        """These pulses in a row were usable."""
         if self._off_run:
             # A station may be pulsed on only some of its triggers, and is not off in between.
             self._usual_off_run = self._off_run if now_s - self._good_s < self.patience_s else 0
             self._off_run = self._run_ns = 0
         self._good_s = now_s
-        self._count_usable(time_ns)
+        self._count_usable(*times_ns)
 
     def rf_off(self, now_s: float, time_ns: int, reason: str) -> None:
         """A pulse arrived whole, with no RF in it."""
@@ -173,10 +173,10 @@ class Health:
     def _next_ns(self) -> int:
         return self._usable_ns and self._usable_ns + round(1e9 * self.period_s)
 
-    def _count_usable(self, time_ns: int) -> None:
-        self.analysed += 1
+    def _count_usable(self, *times_ns: int) -> None:
+        self.analysed += len(times_ns)
         self._resumed = self._window_lost_ns > 0
-        self._usable_ns, self._run_ns, self._lost_ns = time_ns, self._run_ns or time_ns, 0
+        self._usable_ns, self._run_ns, self._lost_ns = times_ns[-1], self._run_ns or times_ns[0], 0
         self._was_usable, self._withheld_s = True, math.inf
 
     def _note_lost(self, now_s: float, time_ns: int | None, reason: str) -> None:

@@ -1,7 +1,9 @@
 """Tells a trip from a shorter pulse that the operators have set, by the pulses around it."""
 
 import math
+from array import array
 from collections import deque
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -40,7 +42,7 @@ class PulseLengths:
 
     def __init__(self) -> None:
         # Of the last pulses with RF: where each ended, or NaN; and the numbers of the trips.
-        self._ends_s, self._count = deque[float](maxlen=_KEPT), 0
+        self._ends_s, self._count = array("d"), 0
         self._tripped = deque[int](maxlen=_KEPT)
         self.waiting = deque[_Short]()
         # When the last pulse with RF came, and how many without it have come since.
@@ -55,12 +57,7 @@ class PulseLengths:
 
     def add(self, cut: Cut | None, end_s: float, now_s: float, time_ns: int) -> list[Trip]:
         """Take the next pulse that had RF until `end_s`. Returns the trips that are now known."""
-        if self._off_run and not self.ends_in_trip:
-            self._gaps.append((self._count, self._off_run))
-        self._ends_s.append(end_s)
-        self._count, self._last_s, self._off_run = self._count + 1, now_s, 0
-        if not (cut or self.waiting):
-            return []
+        self.count((end_s,), now_s)
         trips = []
         if cut:
             short = _Short(Trip(time_ns, cut), self._count - 1)
@@ -71,6 +68,15 @@ class PulseLengths:
         while self.waiting and self._count > self.waiting[0].number + _CYCLE:
             trips += self._decide(self.waiting.popleft(), goes_on=True)
         return trips
+
+    def count(self, ends_s: Sequence[float], now_s: float) -> None:
+        """As `add`, for pulses without a cut while none is `waiting`."""
+        if self._off_run and not self.ends_in_trip:
+            self._gaps.append((self._count, self._off_run))
+        self._ends_s.extend(ends_s)
+        if len(self._ends_s) > 2 * _KEPT:
+            del self._ends_s[:-_KEPT]
+        self._count, self._last_s, self._off_run = self._count + len(ends_s), now_s, 0
 
     def rf_off(self) -> list[Trip]:
         """Take a pulse without RF. A station may be pulsed on only some of its triggers."""
@@ -101,7 +107,8 @@ class PulseLengths:
 
     def _around(self, short: _Short) -> tuple[FloatArray, int, BoolArray, BoolArray]:
         """The ends that are kept, its place in them, which are like it, and which were trips."""
-        ends_s, first = np.array(self._ends_s), self._count - len(self._ends_s)
+        ends_s = np.array(self._ends_s[-_KEPT:])
+        first = self._count - ends_s.size
         tripped = np.zeros(ends_s.size, bool)
         tripped[[it - first for it in self._tripped if it >= first]] = True
         alike = np.abs(ends_s - short.trip.cut.rf_end_s) < _tolerance_s(short)

@@ -74,6 +74,11 @@ def symmetric_limits(
     return bands
 
 
+def widest_sigma(band: Band) -> float:
+    """A value with a sigma up to this is decided, wherever it lies."""
+    return (band.high - band.low) / (2 * tuning.COVERAGE)
+
+
 def _undecided(diagnosis: Diagnosis, limits: Limits) -> dict[str, str]:
     """Each value that has a number and may yet be on either side of its limit, with the cause."""
     values, sigmas, coverage = diagnosis.values, diagnosis.sigmas, tuning.COVERAGE
@@ -81,7 +86,7 @@ def _undecided(diagnosis: Diagnosis, limits: Limits) -> dict[str, str]:
     for key, column in _COLUMNS:
         band, margin = limits[key], coverage * sigmas[column]
         # A margin that is wide against the band matters, unless the value is outside even so.
-        if 2 * margin > band.high - band.low and (
+        if sigmas[column] > widest_sigma(band) and (
             band.low - margin < values[column] < band.high + margin
         ):
             causes[key] = diagnosis.reasons[column]
@@ -130,7 +135,8 @@ def comparisons(numbers: FloatArray, other_deg: FloatArray, limits: Limits) -> N
     """
     columns = np.array([column for _, column in _COLUMNS])
     _, low, high, _ = np.array([limits[key] for key in LOCATION_OF]).T
-    values, margins = numbers[:, columns], tuning.COVERAGE * numbers[:, len(COLUMN) + columns]
-    near = (2 * margins > high - low) & (low - margins < values) & (values < high + margins)
+    values, sigmas = numbers[:, columns], numbers[:, len(COLUMN) + columns]
+    margins, widest = tuning.COVERAGE * sigmas, [widest_sigma(limits[key]) for key in LOCATION_OF]
+    near = (sigmas > widest) & (low - margins < values) & (values < high + margins)
     other = (other_deg >= limits[_FORWARD].high) | (other_deg <= limits[_FORWARD].low)
     return np.column_stack([near, (values >= high) | (values <= low), other])

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Status
 from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 
-_ONSET = COLUMN["loss_onset_s"]
+_ONSET, _PERCENT = COLUMN["loss_onset_s"], COLUMN["loaded_q_change_percent"]
 
 
 def has_onset(pulse: Diagnosis) -> bool:
@@ -102,6 +103,18 @@ class Losses:
         # The timestamp of a pulse that is yet to be searched, and its loss if that has ended.
         self.awaited_ns: int | None = None
         self._held: SuddenLoss | None = None
+
+    def is_steady(self, pulse: Diagnosis) -> bool:
+        """Whether no loss is being followed, and this loaded Q is not low enough for one."""
+        following = self.explain_alarm or self._recurring or self.awaited_ns is not None
+        return not (following or pulse.values[_PERCENT] <= self._alarm.band.lolo)
+
+    def count_steady(self, pulses: Pulses) -> None:
+        """As `update` for each of these, which are steady and in which no loss began."""
+        for percent in reversed(pulses.values("loaded_q_change_percent")):
+            if not math.isnan(percent):
+                self._last, self.lasts = percent, False
+                return
 
     def update(self, pulse: Diagnosis, time_ns: int) -> SuddenLoss | None:
         """Take each pulse after the alarm has. Returns a loss once its outcome is known."""

@@ -1,9 +1,10 @@
 """A station's state, from the pulses that arrive and from what they show."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.coverage import Coverage
 from llrfdiag.estimator.supervision.health import Circumstances, Condition, Health, State
 
@@ -23,11 +24,11 @@ class StateTracker:
         # When it last saw something of the station, or knew why not.
         self._sighted = (math.inf, 0)
 
-    def add(self, pulse: Diagnosis, now_s: float, time_ns: int) -> None:
-        """Take a pulse that is OK."""
-        self.last = pulse
-        self.health.good(now_s, time_ns)
-        self.coverage.add(pulse, time_ns)
+    def add(self, pulses: Pulses, now_s: float, times_ns: Sequence[int]) -> None:
+        """Take pulses that are OK. Only the last may be news to the coverage."""
+        self.last = pulses.last
+        self.health.good(now_s, *times_ns)
+        self.coverage.add(pulses, times_ns[-1])
 
     def update(
         self, around: Circumstances, now_s: float, time_ns: int, hold_s: float
@@ -67,7 +68,7 @@ class StateTracker:
             turned_ns = max(self.health.lossy_changed_ns, coverage.changed_ns, run_ns)
             first_ns = turned_ns if level or self._level else time_ns
         elif last:
-            coverage.note_blind([last])
+            coverage.note_blind(Pulses(last))
         self.measuring = last is not None
         if found == Condition(State.RUNNING) and (why := coverage.failed_channel(last, around)):
             reason, level, first_ns = why, 1, max(coverage.changed_ns, run_ns)

@@ -1,13 +1,13 @@
 """The one place where a station is judged. The IOC and offline analysis share it."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Status
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.alerts import Alert
-from llrfdiag.estimator.supervision.averages import mean_diagnosis
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.events import Event, EventKind, Output, StatusChange, Trigger
 from llrfdiag.estimator.supervision.faults import LOADED_Q, LimitAlarms, Verdict
 from llrfdiag.estimator.supervision.health import Circumstances, State
@@ -49,6 +49,8 @@ from llrfdiag.estimator.trips import Trip
 # How long an alert outlasts its cause, how long the inputs may take to connect at the start, and
 # how long pulses may arrive with none diagnosed.
 _HOLD_S = 10.0
+# The advice follows the last of so many parts of each second.
+_ADVISED_PART = 10
 _NOTHING = Diagnosis(Status.BAD_INPUT)
 _Q, _OK = Location.LOADED_Q, Status.OK
 _RF_END, _TRIP = COLUMN["rf_end_s"], "Trip"
@@ -125,9 +127,34 @@ class Supervisor:
             and all(it.alert.level == it.level for it in self._parts.values())
         )
 
+    def judge(self, diagnosis: Diagnosis) -> Diagnosis:
+        """As `judge` of limits.py, by the limits in force."""
+        return self._alarms.judge(diagnosis)
+
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether this pulse would count towards any change of an alarm, or tell of a loss."""
         return self._alarms.is_news(diagnosis)
+
+    def is_steady(self, judged: Diagnosis) -> bool:
+        """Whether `step` would only count this pulse. Nearly all are so, and nothing waits on them.
+
+        So they may be gathered for `count_steady`, which must come before any other step or tick.
+        """
+        return (
+            judged.status is _OK
+            and self._state.measuring
+            and not (judged.cut or self._lengths.waiting or self._restored)
+            and self._losses.is_steady(judged)
+            and not self._alarms.is_news(judged)
+            and not self._coverage.is_news(judged)
+        )
+
+    def count_steady(self, judged: Pulses, now_s: float, times_ns: Sequence[int]) -> None:
+        """As `step` for each of these pulses, which are steady and so have no output."""
+        self._state.add(judged, now_s, times_ns)
+        self._latest, self._tripped_before = judged.last or self._latest, False
+        self._losses.count_steady(judged)
+        self._lengths.count(judged.values("rf_end_s"), now_s)
 
     def step(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         """Take the next pulse, as `judge` gives it."""
@@ -145,7 +172,7 @@ class Supervisor:
 
     def _judge(self, judged: Diagnosis, now_s: float, time_ns: int) -> list[Output]:
         sides, verdict = self._alarms.sides, self._alarms.verdict
-        self._state.add(judged, now_s, time_ns)
+        self._state.add(Pulses(judged), now_s, (time_ns,))
         self._latest, self._tripped_before = judged, False
         if self._restored:
             self._restored = [key for key in self._restored if math.isnan(getattr(judged, key))]
@@ -215,11 +242,12 @@ class Supervisor:
         if now_s < self._next_second_s:
             return out + self._review(now_s, time_ns)
         self._next_second_s = now_s // 1 + 1
-        pulses, latest = self._coverage.close_second()
-        if pulses and self._state.measuring:
+        if (pulses := self._coverage.close_second()) and self._state.measuring:
             self._coverage.note_blind(pulses)
             if standing := self._alarms.verdict.levels:
-                recent = mean_diagnosis(latest)
+                latest = Pulses()
+                latest.extend(pulses, len(pulses) - math.ceil(len(pulses) / _ADVISED_PART))
+                recent = latest.mean()
                 if set(faults(recent, self.limits)) >= set(standing):
                     self._advise(recent)
         out += self._review(now_s, time_ns)

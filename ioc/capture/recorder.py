@@ -18,7 +18,7 @@ from llrfdiag.formats.decoding import Decoder
 from llrfdiag.ioc.bus import Bus, CaptureSaved
 from llrfdiag.ioc.capture.folders import CaptureFolders
 from llrfdiag.ioc.clock import AwakeClock
-from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.analysed import PulseRun
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.pvs.records import Records
 from llrfdiag.ioc.records import AlarmStatus, Completion, Severity
@@ -88,18 +88,18 @@ class Recorder:
         """Whether `tick` has no deadline to keep."""
         return self._open is None
 
-    def add(self, analysed: Analysed) -> None:
-        """Take each pulse that could be decoded."""
-        if (shared := (analysed.cavity, analysed.analyzer)) != self._shared:
+    def add(self, run: PulseRun) -> None:
+        """Take all pulses that could be decoded."""
+        if (shared := (run.cavity, run.analyzer)) != self._shared:
             # All the pulses of a capture share one timing and one calibration.
             self.finish()
             self._recent.clear()
             self._shared = shared
-        self._recent.append((analysed.item, analysed.memory))
+        self._recent.extend(zip(run.items, run.memories, strict=True))
         self._added_s = self._clock.now_s
-        if self._open:
-            self._open.pulses.append(analysed.item)
-            if len(self._open.pulses) >= self._open.wanted:
+        if capture := self._open:
+            capture.pulses += run.items[: capture.wanted - len(capture.pulses)]
+            if len(capture.pulses) >= capture.wanted:
                 self.finish()
 
     def _on_fault(self, trigger: Trigger) -> None:

@@ -1,11 +1,13 @@
-"""A received pulse together with its analysis."""
+"""Received pulses together with their analysis."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 
 
@@ -19,3 +21,15 @@ class Analysed(NamedTuple):
     # The analyzer's from before this pulse.
     memory: bytes = b""
     diagnosis: Diagnosis | None = None
+
+
+class PulseRun(NamedTuple):
+    """Consecutive pulses of one timing and one calibration, without their decoded samples."""
+
+    cavity: Cavity
+    analyzer: Analyzer | None
+    items: Sequence[ReceivedPulse]
+    times_ns: Sequence[int]
+    memories: Sequence[bytes]
+    # What the alarms take of them. Several pulses in a run are all OK, and none was cut.
+    judged: Pulses

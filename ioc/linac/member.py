@@ -18,7 +18,7 @@ from llrfdiag.estimator.linac.evidence import (
 from llrfdiag.estimator.linac.evidence_log import TAKEN, EvidenceLog
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.quantities import NO_LIMIT_DEG, QUANTITIES
-from llrfdiag.estimator.result import COLUMN, Diagnosis
+from llrfdiag.estimator.result import COLUMN
 from llrfdiag.estimator.supervision.health import State
 from llrfdiag.estimator.supervision.limits import Limits
 from llrfdiag.estimator.trips import Trip
@@ -26,7 +26,7 @@ from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.decoding import Decoder
 from llrfdiag.formats.postmortems import pack_part
 from llrfdiag.ioc.bus import LinacAdvice
-from llrfdiag.ioc.inputs.analysed import Analysed
+from llrfdiag.ioc.inputs.analysed import PulseRun
 from llrfdiag.ioc.inputs.events import ReceivedPulse
 from llrfdiag.ioc.linac.guard import Guard
 from llrfdiag.ioc.linac.messages import (
@@ -84,7 +84,7 @@ class _Member:
         self._tripped_ns, self.advice = 0, ""
         # The seconds that are left until its next report.
         self.promised_s = 0
-        station.on_pulse = self._add
+        station.path.on_pulses = self._add
         for kind in TAKEN:
             station.bus.subscribe(kind, self._log.take)
         station.bus.subscribe(Trip, self._notice)
@@ -139,17 +139,21 @@ class _Member:
     def _arrival_ns(self, item: ReceivedPulse) -> int:
         return self._wall_ns + int(1e9 * item.received_s)
 
-    def _add(self, analysed: Analysed, judged: Diagnosis | None) -> None:
-        item = analysed.item
-        self._recent.append(kept := (item, analysed.cavity, analysed.analyzer, analysed.memory))
-        self._log.pulse(item.time_ns, self._wall_ns + int(1e9 * item.received_s), judged)
-        if not self.open:
-            return
+    def _add(self, run: PulseRun) -> None:
+        cavity, analyzer, items, times_ns, memories, judged = run
+        each = zip(items, memories, strict=True)
+        pulses = [(item, cavity, analyzer, memory) for item, memory in each]
+        self._recent.extend(pulses)
+        wall_ns = self._wall_ns
+        delays_s = [1e-9 * (wall_ns - it.time_ns) + it.received_s for it in items]
+        self._log.add(times_ns, delays_s, judged)
         for it in self.open.values():
-            # It is counted by arrival once that is past, so that a clock that steps ends the wait.
-            it.later += it.later > 0 or item.time_ns > it.request.occasion_of(self.name).time_ns
-            if it.later <= SETTLING_PULSES and len(it.held) < 2 * _MOST_KEPT:
-                it.held.append(kept)
+            occasion_ns = it.request.occasion_of(self.name).time_ns
+            for kept, time_ns in zip(pulses, times_ns, strict=True):
+                # Once that is past it counts by arrival, so that a clock that steps ends the wait.
+                it.later += it.later > 0 or time_ns > occasion_ns
+                if it.later <= SETTLING_PULSES and len(it.held) < 2 * _MOST_KEPT:
+                    it.held.append(kept)
 
     def _notice(self, trip: Trip) -> None:
         """Trips in pulse after pulse are one cascade, and the linac hears of the first.

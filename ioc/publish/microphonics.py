@@ -4,7 +4,7 @@ import bisect
 import math
 import time
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,13 +69,15 @@ class Microphonics:
             record.refresh = self._on_read
         bus.subscribe(StatusChange, self._follow)
 
-    def add(self, time_ns: int, detuning_hz: float) -> None:
-        """Take a pulse that is OK. Its detuning may be NaN."""
-        if self._times_ns and time_ns < self._times_ns[-1]:
-            # The source's clock has stepped back.
-            del self._times_ns[:], self._detunings_hz[:]
-        self._times_ns.append(time_ns)
-        self._detunings_hz.append(detuning_hz)
+    def add(self, times_ns: Sequence[int], detunings_hz: Sequence[float]) -> None:
+        """Take pulses that are OK. Their detuning may be NaN."""
+        kept_ns = self._times_ns
+        for time_ns, detuning_hz in zip(times_ns, detunings_hz, strict=True):
+            if kept_ns and time_ns < kept_ns[-1]:
+                # The source's clock has stepped back.
+                del kept_ns[:], self._detunings_hz[:]
+            kept_ns.append(time_ns)
+            self._detunings_hz.append(detuning_hz)
 
     def stop(self, reason: str, status: int) -> None:
         """Take the reason and the status with which all values are INVALID."""

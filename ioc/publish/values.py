@@ -4,13 +4,13 @@ import collections
 import functools
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
-from llrfdiag.estimator.supervision.averages import Pulses, mean_diagnosis, row_of, statistics
+from llrfdiag.estimator.supervision.averages import Pulses, mean_diagnosis, statistics
 from llrfdiag.estimator.supervision.events import StatusChange
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.inputs.events import ReceivedPulse
@@ -89,12 +89,11 @@ class Values:
         self._note_alarms()
         bus.subscribe(StatusChange, self._follow)
 
-    def add(self, diagnosis: Diagnosis, pulse: ReceivedPulse) -> None:
-        """Take a pulse that is OK."""
-        row = row_of(diagnosis)
-        self._interval.add(diagnosis, row)
-        self._second.add(diagnosis, row)
-        self._before_last, self._last = self._last, pulse
+    def add(self, pulses: Pulses, received: Sequence[ReceivedPulse]) -> None:
+        """Take pulses that are OK."""
+        self._interval.extend(pulses)
+        self._second.extend(pulses)
+        self._before_last, self._last = (self._last, *received)[-2:]
 
     def skip(self) -> None:
         """Take a pulse that has no values, and leaves a gap in the history."""
@@ -109,7 +108,7 @@ class Values:
             last = self._interval.last
             self._begin_interval()
             if last:
-                self._interval.add(last, row_of(last))
+                self._interval = Pulses(last)
         if not status.measuring:
             self._invalidate(status.condition.reason, INVALID_STATUS[status.condition.state])
         elif change.time_ns or self.shown is None:
@@ -165,13 +164,13 @@ class Values:
             return None
         if (count := len(self._interval)) > _MOST_KEPT:
             # With a long posting interval, pulses give way to their mean, which takes no room.
-            mean, self._interval = self._interval.mean(), Pulses()
+            mean = self._interval.mean()
             self._folded += [mean] * (count - 1)
-            self._interval.add(mean, row_of(mean))
+            self._interval = Pulses(mean)
         usable = self.shown is not None and pulses.last is not None
         for suffix in HEADLINES:
             pv = CAVITY_PVS[suffix]
-            column = pulses.values(pv.value)
+            column: Sequence[float] = pulses.values(pv.value)
             self._history[suffix].extend(column)
             if self._records[f"{suffix}:HISTORY"].watched:
                 self._post_history(suffix)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
 from llrfdiag.estimator.result import Diagnosis, Status, Traces
@@ -35,7 +34,7 @@ def is_undecided(value: str, diagnosis: Diagnosis | None) -> bool:
 
 
 class Waveforms:
-    """The station sets `latest` for each pulse, and that is all that a pulse costs."""
+    """The pulse path sets `latest`, and that is all that pulses cost."""
 
     def __init__(self, records: Records, bus: Bus, budget: CpuBudget, on_error: OnError) -> None:
         self.latest: Analysed | None = None
@@ -92,12 +91,13 @@ class Waveforms:
         if pv.suffix in self._posted:
             return
         self._posted.add(pv.suffix)
-        pulse, arrival, cavity, analyzer, _, diagnosis = self.latest
-        if not (diagnosis and diagnosis.status is Status.OK):
-            analyzer = None
+        pulse, arrival, cavity, analyzer, memory, diagnosis = self.latest
+        is_ok = diagnosis and diagnosis.status is Status.OK
         shown = slice(None, None, stride_for(pulse))
         with np.errstate(all="ignore"):
-            values = self._compute(pv, pulse, cavity, analyzer)
+            if pv.value and not self._traces and analyzer and is_ok:
+                self._traces = analyzer.later(pulse, memory)().traces
+            values = self._compute(pv, pulse, cavity)
             points = (np.full(pulse.length, np.nan) if values is None else values)[shown]
             points = points.astype(np.float32)
         unknown = values is None or (pv.value and np.isnan(points).all())
@@ -105,12 +105,8 @@ class Waveforms:
         alarm = (Severity.INVALID, AlarmStatus.CALC) if invalid else (0, 0)
         record.post(points, *alarm, arrival.time_ns)
 
-    def _compute(
-        self, pv: Pv, pulse: Pulse, cavity: Cavity, analyzer: Analyzer | None
-    ) -> NDArray[Any] | None:
+    def _compute(self, pv: Pv, pulse: Pulse, cavity: Cavity) -> NDArray[Any] | None:
         if pv.value:
-            if analyzer and not self._traces:
-                self._traces = analyzer.again(pulse).traces
             return getattr(self._traces, pv.value, None)
         if pv.suffix == "WF:TIME":
             return np.arange(pulse.length) * (1e6 * cavity.sample_period_s)

@@ -8,6 +8,7 @@ from contextlib import closing
 from types import SimpleNamespace
 
 from llrfdiag.config import load_config
+from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.formats.decoding import pack
 from llrfdiag.hwsim.processes import QUIET
 from llrfdiag.hwsim.station import SimulatedStation
@@ -138,7 +139,7 @@ class Bench:
         with self._monkeypatch.context() as patch:
             patch.setattr(self.plant, "next_pulse", lambda: [pulse])
             for diagnosis in diagnoses:
-                patch.setattr("llrfdiag.ioc.station.judge", lambda *_, it=diagnosis: it)
+                patch.setattr(Supervisor, "judge", lambda *_, it=diagnosis: it)
                 self.play()
 
     def wait(self, seconds):
@@ -182,7 +183,7 @@ class Bench:
         while (tick_ns := (self.clock.passed_ns // TICK_NS + 1) * TICK_NS) <= end_ns:
             self.clock.passed_ns = tick_ns
             if self._poll():
-                self.station.posts.values.post()
+                self.station.post()
                 self.station.tick(time.monotonic())
                 if tick_ns % 10**9 == 0:
                     self.station.close_second()

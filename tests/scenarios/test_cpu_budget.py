@@ -13,7 +13,6 @@ from llrfdiag.estimator.trips import TripCause
 from llrfdiag.hwsim.interlock import Failure
 from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.fair_share import FairShare
-from llrfdiag.ioc.inputs.analysed import Analysed
 from llrfdiag.ioc.onsets import Onsets
 from tests.estimator.support import shared
 from tests.scenarios.bench import Clock
@@ -201,7 +200,7 @@ def test_a_quench_that_bends_its_decay_is_decided_without_its_search(quench):
     found = analyzer.analyze(pulse)
     assert "loaded_q_change_percent" in judge(found, station.limits).undecided
     onsets = Onsets(None, None, SimpleNamespace(now_s=0.0), budget, pytest.fail)
-    presumed = onsets.complete(Analysed(pulse, None, station.cavity, analyzer, b"", found))
+    presumed = onsets.complete(analyzer, pulse, b"", found)
     assert station.faults(presumed) == ["loaded_q"]
 
 

@@ -10,6 +10,7 @@ import pytest
 from llrfdiag.config import load_config
 from llrfdiag.estimator.channels import AWAITED
 from llrfdiag.estimator.result import Estimate
+from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.health import Circumstances, Health
 from llrfdiag.estimator.supervision.supervisor import Supervisor
 from llrfdiag.ioc.bus import Bus
@@ -57,7 +58,7 @@ class Cavity:
 
     def add(self, diagnosis, after_ns=1):
         self.time_ns += after_ns
-        self.values.add(diagnosis, ReceivedPulse([], self.time_ns, time.monotonic()))
+        self.values.add(Pulses(diagnosis), [ReceivedPulse([], self.time_ns, time.monotonic())])
         self._bus.publish(self.supervisor.step(diagnosis, 0.0, self.time_ns))
 
     def play(self, diagnoses, rate_hz, pulses_a_post=1):

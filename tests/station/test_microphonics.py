@@ -51,7 +51,7 @@ class Rig:
                 line_hz = 30 * math.sqrt(2) * math.sin(math.tau * frequency_hz * time_s)
                 if self._rng.random() > 0.05:
                     time_ns = 2 * 10**18 + round(1e9 * time_s)
-                    self.live.add(time_ns, line_hz + self._rng.normal(0, 5))
+                    self.live.add([time_ns], [line_hz + self._rng.normal(0, 5)])
             self.seconds += 1
             self.live.close_second()
             self.spare.work()
