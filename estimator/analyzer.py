@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from llrfdiag.estimator.calibrated.record import Calibration, TrackedPhase
 from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.compilable import key_of
-from llrfdiag.estimator.interleaving import unpack
+from llrfdiag.estimator.interleaving import warm_up_interleaving
 from llrfdiag.estimator.jit import compiled_exactly
 from llrfdiag.estimator.mirror import Mirror
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray, IntArray, Timing
@@ -263,7 +263,8 @@ def warm_up(compiled: bool = True) -> None:
     field = np.convolve(forward, (1 - kept) * kept**sample)[:400]
     healthy = np.array([field, forward, forward - field, forward])
     Analyzer(cavity, identity, compiled=False).analyze(healthy)
-    unpack(np.zeros(800), np.zeros(1, np.int64), np.empty((1, 400), np.complex128))
+    if compiled:
+        warm_up_interleaving()
     # Only a station without a drive channel has its open loop summed.
     wave_sum(field)
     # The wrong bandwidth and a flawed receiver reach the code that a healthy pulse may not need.

@@ -144,7 +144,12 @@ class Scheduler:
             self._woken.clear()
             if receiver.activity.take():
                 await self._attend_resting()
-            backlog = await self._each(fair_share.turn if backlog else Station.poll)
+            if backlog:
+                backlog = await self._each(fair_share.turn)
+            else:
+                # In two steps, since the analysis drives other code out of the CPU's caches.
+                backlog = await self._each(Station.receive)
+                await self._each(Station.analyse)
             (self._caught_up.clear if backlog else self._caught_up.set)()
             self._summarise()
             if not publish_hz:

@@ -25,6 +25,7 @@ from llrfdiag.ioc.clock import AwakeClock
 from llrfdiag.ioc.cpu_budget import CpuBudget
 from llrfdiag.ioc.history.database import Stored, history_path
 from llrfdiag.ioc.history.event_log import EventLog
+from llrfdiag.ioc.inputs.events import PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.feed import Feed
 from llrfdiag.ioc.inputs.following import Follower
 from llrfdiag.ioc.inputs.scalars import Scalars
@@ -92,6 +93,8 @@ class Station:
         self._inputs: tuple[Feed | Scalars, ...] = ()
         self._feed: Feed | None = None
         self._follower: Follower | None = None
+        # What waits for `analyse`.
+        self._received: list[ReceivedPulse | PulseLoss] = []
         self._state, self._error_logged_s = State.DISCONNECTED, -math.inf
         self._unstarted = Circumstances(
             1 / (config.repetition_hz or 1.0), "Starting: loading the analysis code"
@@ -239,13 +242,23 @@ class Station:
 
     def poll(self, most: int = _MOST_PULSES) -> bool:
         """Take so many of the pulses that have arrived, and say whether more are waiting."""
+        backlog = self.receive(most)
+        self.analyse()
+        return backlog
+
+    def receive(self, most: int = _MOST_PULSES) -> bool:
+        """The first step of `poll`: match the waveforms."""
         assert self._feed is not None
         if self._follower:
             self._follow(self._follower)
-        if arrived := self._feed.poll(most):
-            self._quiet_seconds = 0
-            self.path.take(arrived, self._now())
+        self._received += self._feed.poll(most)
         return self._feed.backlog
+
+    def analyse(self) -> None:
+        """The second step: take them along the `path`."""
+        if received := self._received:
+            self._received, self._quiet_seconds = [], 0
+            self.path.take(received, self._now())
 
     def post(self) -> None:
         """Post the means of the pulses since the last time."""
