@@ -37,7 +37,7 @@ def _is_plain(values: NDArray[Any]) -> bool:
 
 
 def _plain(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-    values = np.require(values, dtype if dtype in _TYPES else _TYPES[0], "CA").view()
+    values = np.require(values, dtype if dtype in _TYPES else _TYPES[0], ("C", "A")).view()
     values.flags.writeable = False
     return values
 
