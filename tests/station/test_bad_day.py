@@ -19,16 +19,17 @@ from tests.support import Client, free_port, llrfdiag, wait_for
 # While a file exists, analysis raises for one cavity and the periodic work for another.
 BUGS = """
 import os
+from llrfdiag.ioc.onsets import Onsets
 from llrfdiag.ioc.station import Station
-def break_for(method, name):
-    sound = getattr(Station, method)
+def break_for(part, method, bus, name):
+    sound = getattr(part, method)
     def broken(self, *arguments):
-        if self.config.name == name and os.path.exists({flag!r}):
+        if getattr(self, bus).station == name and os.path.exists({flag!r}):
             raise RuntimeError("a bug")
         return sound(self, *arguments)
-    setattr(Station, method, broken)
-break_for("_take", "CAV02")
-break_for("tick", "CAV03")
+    setattr(part, method, broken)
+break_for(Onsets, "complete", "_bus", "CAV02")
+break_for(Station, "tick", "bus", "CAV03")
 """
 HUNG_DISK = """
 import threading
