@@ -2,8 +2,8 @@
 
 Each run is a whole call, with opening the recording and making every result.
 
-The pulses are the imperfect plant's, with beam, as complex arrays. I and Q in arrays of their own
-would take one more copy. The two programs take turns, and each figure is the median of the rounds.
+The pulses are the imperfect plant's, with beam, as complex arrays unless a case says otherwise.
+The two programs take turns, and each figure is the median of the rounds.
 """
 
 import collections
@@ -40,11 +40,28 @@ def recording(samples=1000, reference=False, pulses=PULSES):
     arrays = dict(zip(CHANNELS, rows, strict=False))
     arrays["time_ns"] = 1_800_000_000 * 10**9 + np.arange(pulses) * 10**9 // 120
     keys = {key: it for key, it in dataclasses.asdict(cavity).items() if it is not None}
-    config = {"cavities": {"CAV01": keys}}
+    return calibrated({"cavities": {"CAV01": keys}}, arrays)
+
+
+def calibrated(config, arrays):
     calibration = llrfdiag.calibrate(config, arrays)
     if not all(it.valid for it in llrfdiag.analyze(config, arrays, calibration=calibration)):
         raise SystemExit("a pulse was rejected, which would flatter the time")
     return config, arrays, calibration
+
+
+def in_parts(config, arrays, dtype, polar=False):
+    """As `recording`, with two real arrays for each channel. The field is 8000."""
+    parts, inputs = {"time_ns": arrays["time_ns"]}, {}
+    for name in arrays.keys() & CHANNELS:
+        wave = 8000 * arrays[name]
+        form = {"i": wave.real, "q": wave.imag}
+        if polar:
+            form = {"amplitude": abs(wave), "phase_deg": np.angle(wave, deg=True)}
+        parts |= {f"{name}_{key}": part.astype(dtype) for key, part in form.items()}
+        inputs[name] = {key: f"{name}_{key}" for key in form}
+    config = {"cavities": {"CAV01": config["cavities"]["CAV01"] | {"inputs": inputs}}}
+    return calibrated(config, parts)
 
 
 def ours_us(config, pulses, calibration):
@@ -74,11 +91,15 @@ def main():
             "an HDF5 file": (config, hdf5, calibration),
             "an npz file": (config, npz, calibration),
             "with a reference channel": recording(reference=True),
+            "I and Q as 16-bit integers": in_parts(config, arrays, np.int16),
+            "amplitude and phase as 32-bit floats": in_parts(
+                config, arrays, np.float32, polar=True
+            ),
             "10,000 samples": recording(10_000, pulses=PULSES // 8),
         }
         for name, case in cases.items():
             # Taking turns makes a noisy neighbour slow both alike.
-            same = case[1] if isinstance(case[1], dict) else arrays
+            same = case[1] if name == "10,000 samples" else arrays
             rounds = [(ours_us(*case), theirs_us(same)) for _ in range(ROUNDS)]
             ours, theirs = map(statistics.median, zip(*rounds, strict=True))
             ratio = statistics.median(b / a for a, b in rounds)

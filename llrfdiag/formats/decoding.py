@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from llrfdiag.config import ChannelInput, Inputs
 from llrfdiag.estimator.channels import MEASURED
-from llrfdiag.estimator.interleaving import join, unpack
+from llrfdiag.estimator.interleaving import from_polar, join, unpack
 from llrfdiag.estimator.model import DRIVE, MAX_SAMPLES, ComplexArray, FloatArray
 from llrfdiag.estimator.pulse import Pulse, Series
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason, Refusal
@@ -108,15 +108,6 @@ def _amplitude(key: str, name: str, values: NDArray[Any]) -> NDArray[Any]:
         # The root of the watts, of which 30 dBm is one.
         root_watts: FloatArray = np.exp((values.astype(np.float64) - 30) * (math.log(10) / 20))
     return root_watts
-
-
-def _from_polar(row: ComplexArray, amplitude: NDArray[Any], key: str, angle: NDArray[Any]) -> None:
-    phase = np.radians(angle, dtype=np.float64) if key == "phase_deg" else angle.astype(np.float64)
-    # Hardware gives NaN for the phase of nothing, and that sample is simply zero.
-    phase[amplitude == 0] = 0
-    with np.errstate(invalid="ignore"):
-        np.multiply(np.cos(phase), amplitude, out=row.real)
-        np.multiply(np.sin(phase), amplitude, out=row.imag)
 
 
 def _adjust(pulse: ComplexArray, channels: Sequence[tuple[int, ChannelInput]]) -> None:
@@ -300,13 +291,13 @@ class _Rows:
             it.form == ("complex",) for it in self._layouts
         ):
             return blocks
-        waves = np.empty((self._rows, len(blocks[0]), samples), np.complex128)
+        count, arrays = len(blocks[0]), [block.ravel() for block in blocks]
+        waves = np.empty((self._rows, count, samples), np.complex128)
         if self._packed:
-            parts = blocks[0].reshape(-1, self._rows, 2, samples)
-            for wave, place in zip(waves, self._order, strict=True):
-                wave.real, wave.imag = parts[:, place, 0], parts[:, place, 1]
+            places = self._order[:, None] + self._rows * np.arange(count)
+            unpack(arrays[0], places.ravel(), waves.reshape(-1, samples))
         else:
-            self._gather(waves, self._layouts, blocks)
+            self._gather(waves.reshape(self._rows, -1), self._layouts, arrays)
         _adjust(waves, self._adjusted)
         return list(waves)
 
@@ -348,15 +339,15 @@ class _Rows:
         for row, (form, first, last) in enumerate(layouts):
             key = form[0]
             if key == "i":
-                wave = pulse[row]
-                wave.real, wave.imag = arrays[first], arrays[last]
+                join(arrays[first], arrays[last], pulse, row)
             elif key == "interleaved":
                 pulse[row].view(np.float64)[:] = arrays[first]
             elif key == "complex":
                 pulse[row] = arrays[first]
             else:
                 amplitude = _amplitude(key, self.sources[first], arrays[first])
-                _from_polar(pulse[row], amplitude, form[1], arrays[last])
+                turn = 360.0 if form[1] == "phase_deg" else math.tau
+                from_polar(amplitude, arrays[last], turn, pulse[row])
 
     def _counts(self, arrays: Sequence[NDArray[Any]]) -> list[int]:
         """The samples in each array."""

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from llrfdiag.estimator.interleaving import from_polar
 from llrfdiag.estimator.lanes import (
     LANES,
     counting,
@@ -66,6 +67,16 @@ def test_the_residual_of_the_cavity_equation(samples, block):
         assert step == pytest.approx(
             np.array([rest[part] @ weights, block**2]) / (means[part] @ weights)
         )
+
+
+@pytest.mark.parametrize("turn", [360.0, 2 * np.pi])
+def test_amplitude_and_phase(turn):
+    amplitude, wave = noise(1001).real.copy(), np.empty(1001, complex)
+    phase = np.linspace(-2.5, 2.5, 1001) * turn
+    expected = amplitude * np.exp(2j * np.pi * phase / turn)
+    amplitude[3], phase[3:6], expected[3:6] = 0, [np.nan, np.nan, np.inf], [0, np.nan, np.nan]
+    from_polar(amplitude, phase, turn, wave)
+    np.testing.assert_allclose(wave, expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize("samples", [0, *LENGTHS])
