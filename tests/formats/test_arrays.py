@@ -114,6 +114,26 @@ def test_a_file_that_is_cut_short(saved):
         read(path)
 
 
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_an_npz_with_one_wrong_bit_is_refused(tmp_path, save):
+    path, rng = tmp_path / "a.npz", np.random.default_rng(0)
+    save(path, **{name: rng.normal(size=(200, 1000)).view(complex) for name in ROWS})
+    content = bytearray(path.read_bytes())
+    assert len(read(path)) == 200
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(UserError, match="damaged"):
+        read(path)
+
+
+def test_an_npz_whose_headers_have_lost_pulses_is_refused(tmp_path):
+    path = tmp_path / "a.npz"
+    np.savez(path, **{name: np.ones((9, 1000), complex) for name in ROWS})
+    path.write_bytes(path.read_bytes().replace(b"(9, 1000)", b"(8, 1000)"))
+    with pytest.raises(UserError, match="damaged"):
+        read(path)
+
+
 def test_a_matlab_file_that_would_crash_scipy(tmp_path):
     path = tmp_path / "a.mat"
     scipy.io.savemat(path, ARRAYS)

@@ -21,6 +21,8 @@ Array = NDArray[Any]
 _MAX_VALUES = 2 * len(CHANNELS) * MAX_SAMPLES
 # So many values of a variable are read at once.
 _BLOCK_VALUES = 250_000
+# For a file without chunks. These are still in the processor's cache when they are analysed.
+STREAMED_VALUES = 64_000
 
 
 class ContentError(Exception):

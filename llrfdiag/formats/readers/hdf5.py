@@ -12,6 +12,7 @@ import numpy as np
 
 from llrfdiag.config.inputs import is_static
 from llrfdiag.formats.readers.arrays import (
+    STREAMED_VALUES,
     Array,
     ArrayReader,
     ContentError,
@@ -40,20 +41,25 @@ def _complex_parts(dtype: np.dtype[Any]) -> list[str]:
 
 
 def _read(dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice]) -> Iterator[Array]:
-    parts = _complex_parts(dataset.dtype)
-    length = math.prod(dataset.shape) // count
+    # h5py asks HDF5 for each of these anew, which takes as long as reading a pulse.
+    dtype, shape, contiguous = dataset.dtype, dataset.shape, dataset.id.get_offset()
+    parts, length = _complex_parts(dtype), math.prod(shape) // count
     for span in spans:
         if count == 1:
             block = np.asarray(dataset[()])
             block = block.T if reversed_axes else block
-        elif dataset.ndim == 3 and reversed_axes:
+        elif len(shape) == 3 and reversed_axes:
             block = dataset[:, :, span].T
-        elif dataset.ndim == 2 and (reversed_axes if length > 1 else dataset.shape[0] == 1):
+        elif len(shape) == 2 and (reversed_axes if length > 1 else shape[0] == 1):
             block = dataset[:, span].T
-        elif dataset.id.get_offset():
+        elif contiguous:
             # All of it is in the file, so the block need not be filled with zeros first.
-            block = np.empty((span.stop - span.start, *dataset.shape[1:]), dataset.dtype)
-            dataset.read_direct(block, span)
+            block, rows = (
+                np.empty((span.stop - span.start, *shape[1:]), dtype),
+                dataset.id.get_space(),
+            )
+            rows.select_hyperslab((span.start, *(0 for _ in shape[1:])), block.shape)
+            dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)
         else:
             block = dataset[span]
         if parts:
@@ -163,4 +169,5 @@ class Hdf5Reader(ArrayReader):
         if self._matlab:
             shape = (0,) if node.attrs.get("MATLAB_empty") else shape[::-1]
             dtype = np.dtype(str) if _matlab_class(node) == "char" else dtype
-        return Variable(shape, dtype, functools.partial(_read_filtered, name, node, self._matlab))
+        found = Variable(shape, dtype, functools.partial(_read_filtered, name, node, self._matlab))
+        return found if node.chunks or self._matlab else found._replace(at_once=STREAMED_VALUES)

@@ -1,6 +1,8 @@
 """NumPy's .npz, read in blocks. Only plain numbers are ever read, so nothing is unpickled."""
 
+import copy
 import functools
+import io
 import math
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -8,8 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
+from zlib_ng import zlib_ng
 
 from llrfdiag.formats.readers.arrays import (
+    STREAMED_VALUES,
     Array,
     ArrayReader,
     ContentError,
@@ -20,7 +24,21 @@ from llrfdiag.formats.readers.arrays import (
 )
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+class _Checked:
+    """A member of an archive, whose CRC is checked as its end is read."""
+
+    def __init__(self, stream: IO[bytes], member: zipfile.ZipInfo) -> None:
+        self._stream, self._member, self._crc, self._left = stream, member, 0, member.file_size
+
+    def read(self, size: int = io.DEFAULT_BUFFER_SIZE, /) -> bytes:
+        content = self._stream.read(size)
+        self._crc, self._left = zlib_ng.crc32(content, self._crc), self._left - len(content)
+        if (len(content) < size or not self._left) and self._crc != self._member.CRC:
+            raise zipfile.BadZipFile(f"Bad CRC-32 for file {self._member.filename!r}")
+        return content
+
+
+def _header(stream: IO[bytes] | _Checked) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     major, _ = npy.read_magic(stream)
     return (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(stream)
 
@@ -45,10 +63,15 @@ class NpzReader(ArrayReader):
             shape, _, dtype = _header(stream)
         if dtype.hasobject:
             raise ContentError(f"{found} holds pickled objects, which are never loaded")
-        return Variable(shape, dtype, functools.partial(self._read, found))
+        return Variable(shape, dtype, functools.partial(self._read, found), STREAMED_VALUES)
 
     def _read(self, name: str, count: int, spans: Iterable[slice]) -> Iterator[Array]:
-        with self._archive.open(self._members[name]) as stream:
+        member = self._archive.getinfo(self._members[name])
+        # zipfile's own check would take as long as half of the analysis.
+        unchecked = copy.copy(member)
+        del unchecked.CRC
+        with self._archive.open(unchecked) as opened:
+            stream = _Checked(opened, member)
             shape, by_columns, dtype = _header(stream)
 
             def read(rows: int, length: int) -> Iterator[Array]:
@@ -66,3 +89,6 @@ class NpzReader(ArrayReader):
             else:
                 for span in spans:
                     yield from read(span.stop - span.start, size // count)
+            # A damaged header may leave some unread.
+            while stream.read():
+                pass
