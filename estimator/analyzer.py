@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import struct
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,51 +32,50 @@ _NOTES = 2 * _COLUMNS
 _TRACKED = _NOTES + len(Notes._fields)
 _KEYS = _TRACKED + len(dataclasses.fields(TrackedPhase))
 _ROW = struct.Struct(f"{_KEYS}d{8 * _COLUMNS}s")
+# Where a row has each field of `Notes`, and each `Reason.key`.
+NOTE_COLUMNS = {name: _NOTES + k for k, name in enumerate(Notes._fields)}
+REASON_COLUMNS = range(_KEYS, _KEYS + _COLUMNS)
 
 
-def _waves(given: Sequence[NDArray[Any]]) -> tuple[ComplexArray, ...]:
-    """A `Series`' waves, as the one type that is compiled: read-only, and as many as `CHANNELS`."""
-    views = [np.require(wave, np.complex128, ("C", "A")).view() for wave in given]
-    for view in views:
-        view.flags.writeable = False
-    return (*views, *views[:1] * (len(CHANNELS) - len(views)))
+@dataclasses.dataclass
+class _Run:
+    """The arrays of a call of `_analyze`. As one `Mirror`, they take far less time to pass."""
 
-
-_NO_WAVES = _waves([np.empty((0, 0))])
+    # The `places` of the stages' mirror, and its `memory` before the last pulse that was tried.
+    places: IntArray
+    before: IntArray
+    # A row for each pulse, as `_ROW` reads it.
+    table: FloatArray
+    # A `Series`' waves [pulse, sample], filled up to as many as `CHANNELS`; or empty ones.
+    waves: tuple[(ComplexArray,) * len(CHANNELS)]  # type: ignore[valid-type]
 
 
 @compiled_exactly
 def _analyze(
-    stages: Any,
-    words: IntArray,
-    before: IntArray,
-    waves: tuple[ComplexArray, ...],
-    given: ComplexArray,
-    rows: IntArray,
-    table: FloatArray,
-    first: int,
+    stages: Any, words: IntArray, run: Any, given: ComplexArray, rows: IntArray, first: int
 ) -> int:
-    """Fill each row of `table` from the `first`, as `_ROW` reads it, for that pulse of `waves`.
+    """Fill each row of the `_Run`'s table from the `first`, for that pulse of its waves.
 
-    Each is copied to an array [channel, sample] like `given`, which stays in the core's cache. With
-    `_NO_WAVES`, `given` is the one pulse. Returns the row at which it stopped: the table's length,
-    or that of a pulse that is deferred, which changes nothing.
+    Each is copied to an array [channel, sample] like `given`, which stays in the core's cache.
+    Without waves, `given` is the one pulse. Returns the row at which it stopped: the table's
+    length, or that of a pulse that is deferred, which changes nothing.
 
-    `stages` is a `Mirror` of the `Stages`, with these `words`. `before` gets them as they were
-    before the last pulse that it tried.
+    `stages` is a `Mirror` of the `Stages`, with these `words`.
     """
+    places, before, table, waves = run.places, run.before, run.table, run.waves
     samples = np.empty_like(given) if waves[0].size else given
     for pulse in range(first, len(table)):
         for channel in range(len(samples) if waves[0].size else 0):
             source, target = waves[channel][pulse], samples[channel]
             for k in range(target.size):
                 target[k] = source[k]
-        for k in range(words.size):
-            before[k] = words[k]
+        for k in range(places.size):
+            before[k] = words[places[k]]
         readings = stages.read(samples, rows, False)
         if words[0]:
-            for k in range(words.size):
-                words[k] = before[k]
+            words[0] = 0
+            for k in range(places.size):
+                words[places[k]] = before[k]
             return pulse
         (estimates, notes), row = stages.reporter.report(readings), table[pulse]
         for column in range(_COLUMNS):
@@ -109,15 +108,20 @@ class Diagnoses:
     def __init__(self, reporter: Reporter, count: int) -> None:
         self._reporter, self.table = reporter, np.zeros((count, _KEYS + _COLUMNS))
         self.apart: dict[int, Diagnosis] = {}
-        # The values followed by their sigmas, each `Reason.key`, and the fields of `Notes`.
-        self.numbers, self.reasons = self.table[:, :_NOTES], self.table[:, _KEYS:]
-        self.notes = dict(zip(Notes._fields, self.table.T[_NOTES:_TRACKED], strict=True))
+        # The values followed by their sigmas.
+        self.numbers = self.table[:, :_NOTES]
+
+    def note(self, name: str) -> FloatArray:
+        """A field of `Notes`."""
+        return self.table[:, NOTE_COLUMNS[name]]
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, pulse: int) -> Diagnosis:
-        return self.apart.get(pulse) or _diagnosis(self._reporter, _ROW.unpack(self.table[pulse]))
+        return self.apart.get(pulse) or _diagnosis(
+            self._reporter, _ROW.unpack(self.table[pulse].tobytes())
+        )
 
 
 class Analyzer:
@@ -140,9 +144,9 @@ class Analyzer:
         self._stages.onsets.searches, self._refused = searches, False
         self.cavity, self._reporter = self._stages.cavity, self._stages.reporter
         self._compiled, self._mirror = compiled, Mirror(self._stages)
-        # The mirror's words before the last pulse.
-        self._before = self._mirror.words.copy()
-        self._row = np.zeros((1, _KEYS + _COLUMNS))
+        # The mirror's memory before the last pulse.
+        self._before, self._row = self._mirror.memory(), np.zeros((1, _KEYS + _COLUMNS))
+        self._single = self._run_of([np.empty((0, 0))], self._row)
         self._known: tuple[float, ...] = self._stages.beam.tracker.known()
 
     @property
@@ -152,13 +156,13 @@ class Analyzer:
 
     def memory(self) -> bytes:
         """All that it remembers of the pulses so far, for `tracked_in` and `later`."""
-        return self._mirror.words.tobytes()
+        return self._mirror.memory().tobytes()
 
     def tracked_in(self, memory: bytes) -> TrackedPhase | None:
         """What `tracked` was at the time of that `memory`."""
         self._mirror.load(np.frombuffer(memory, self._before.dtype))
         known = self._stages.beam.tracker.known()
-        self._mirror.load(self._mirror.words)
+        self._mirror.load(self._mirror.memory())
         return tracked_phase(known)
 
     def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
@@ -168,16 +172,14 @@ class Analyzer:
         if self._refused and (refusal := self._stages.screener.refusal(pulse)):
             return refusal
         self._refused = False
-        rows, row, words = rows_of(pulse.names), self._row, mirror.words
-        if self._compiled and _analyze(
-            mirror, words, self._before, _NO_WAVES, pulse.samples, rows, row, 0
-        ):
-            it = _ROW.unpack(row.data)
+        rows = rows_of(pulse.names)
+        if self._compiled and _analyze(mirror, mirror.words, self._single, pulse.samples, rows, 0):
+            it = _ROW.unpack(self._row.tobytes())
             self._known = it[_TRACKED:_KEYS]
             found = _diagnosis(self._reporter, it)
             return found._replace(traces=self.again(pulse).traces) if traces else found
-        self._before[:] = mirror.words
-        mirror.load(mirror.words)
+        self._before[:] = mirror.memory()
+        mirror.load(self._before)
         try:
             found = self._interpret(pulse, traces)
         finally:
@@ -203,13 +205,22 @@ class Analyzer:
             first += done
         return found
 
+    def _run_of(self, given: Sequence[NDArray[Any]], table: FloatArray) -> Mirror:
+        waves = [np.require(wave, np.complex128, ("C", "A")) for wave in given]
+        waves += waves[:1] * (len(CHANNELS) - len(waves))
+        return Mirror(_Run(self._mirror.places, self._before, table, cast(Any, tuple(waves))))
+
     def _runner(self, series: Series, table: FloatArray) -> Callable[[int], int]:
         """From one pulse to the next that is deferred, as `_analyze`."""
-        mirror, waves, rows = self._mirror, _waves(series.waves), rows_of(series.names)
-        samples = np.empty((len(series.names), waves[0].shape[1]), np.complex128)
+        mirror, arrays, rows = (
+            self._mirror,
+            self._run_of(series.waves, table),
+            rows_of(series.names),
+        )
+        samples = np.empty((len(series.names), series.waves[0].shape[1]), np.complex128)
 
         def run(first: int) -> int:
-            stop = _analyze(mirror, mirror.words, self._before, waves, samples, rows, table, first)
+            stop = _analyze(mirror, mirror.words, arrays, samples, rows, first)
             if stop > first:
                 self._known = tuple(table[stop - 1, _TRACKED:_KEYS].tolist())
             return stop
@@ -234,7 +245,7 @@ class Analyzer:
             return self._interpret(pulse, traces)
         finally:
             stages.screener, stages.onsets.searches = screener, searches
-            mirror.load(mirror.words)
+            mirror.load(mirror.memory())
             mirror.store()
 
     def _interpret(self, pulse: Pulse, traces: bool) -> Diagnosis:

@@ -213,13 +213,16 @@ class Mirror:
         self._numba_type_ = self._add(root, words)
         self.words = np.array(words, np.int64)
         self.address = self.words[1:].ctypes.data
+        # Which of the words are remembered.
+        places = (range(it.place.start, it.place.stop) for it in self._remembered)
+        self.places = np.array([place for each in places for place in each], np.int64)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a Mirror holds addresses, which no copy may share")
 
     def __deepcopy__(self, copied: dict[int, Any]) -> "Mirror":
         twin = Mirror(copy.deepcopy(self._root, copied))
-        twin.load(self.words)
+        twin.load(self.memory())
         twin.store()
         return twin
 
@@ -228,13 +231,19 @@ class Mirror:
         for owner, name, hint, place in self._remembered + self._renewed:
             self.words[place] = tuple(_words(getattr(owner, name), hint))
 
-    def load(self, words: IntArray) -> None:
-        """Give the objects what is remembered in `words`, or in an earlier copy of them."""
-        for owner, name, hint, place in self._remembered:
-            setattr(owner, name, _value(iter(words[place].tolist()), hint))
+    def memory(self) -> IntArray:
+        """A copy of the words that are remembered."""
+        return self.words[self.places]
+
+    def load(self, memory: IntArray) -> None:
+        """Give the objects what is in a `memory`."""
+        words = iter(memory.tolist())
+        for owner, name, hint, _ in self._remembered:
+            setattr(owner, name, _value(words, hint))
 
     def _add(self, owner: Any, words: list[int]) -> Any:
         start, fields, cls = len(words), {}, owner.__class__
+        remembers, renews = getattr(cls, "remembers", ()), getattr(cls, "renews", ())
         words.append(start)
         for name, hint in _attributes(cls).items():
             value, first = getattr(owner, name), len(words)
@@ -243,7 +252,7 @@ class Mirror:
                 continue
             fields[name] = first - start, _type(value, hint)
             words += _words(value, hint)
-            for names, kept in (("remembers", self._remembered), ("renews", self._renewed)):
-                if name in getattr(cls, names, ()):
-                    kept.append(_Changing(owner, name, hint, slice(first, len(words))))
+            if name in remembers or name in renews:
+                kept = self._remembered if name in remembers else self._renewed
+                kept.append(_Changing(owner, name, hint, slice(first, len(words))))
         return _instance_type(cls, *fields.items())

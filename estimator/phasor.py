@@ -15,7 +15,7 @@ from llrfdiag.estimator.lanes import (
     take_every,
     where,
 )
-from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.model import ComplexArray
 
 SMALL_TAN = 0.12
 
@@ -106,17 +106,6 @@ def total(wave: ComplexArray, start: int, count: int) -> complex:
     for k in range(0, part.size, LANES):
         sums += take(part, k)
     return complex(summed(sums))
-
-
-@inlined
-def known_sum(trace: FloatArray) -> tuple[float, int]:
-    """The sum of the samples that are not NaN, and their number."""
-    sums = unknown = 0.0
-    for k in range(0, trace.size, LANES):
-        values = take(trace, k)
-        sums += where(values == values, values, 0.0)
-        unknown += where(values == values, 0.0, 1.0)
-    return summed(sums), trace.size - int(summed(unknown))
 
 
 @inlined

@@ -114,7 +114,7 @@ class Stages:
         self._shortest = max(tuning.FEWEST_SAMPLES, 3 * windows.block)
         self.screener = Screener(cavity, calibration)
         self._chain = DriveChain(calibration.amplifier or Amplifier(), windows, calibration.noise)
-        self._reference = ReferenceReader(calibration, self._chain, windows)
+        self._reference = ReferenceReader(calibration, windows)
         self._receivers = Receivers(calibration, windows)
         self._coupler, self._monitors = Coupler(calibration, windows), 0j
         self._decay = Decay(cavity, calibration)
@@ -146,7 +146,9 @@ class Stages:
         raw, refusal, rf_off, bad_drive, unsupported = self.screener.screen(awaited)
         if refusal:
             return self._refuse_or_cut(awaited, refusal, rf_off)
-        raw, reference = self._reference.take_out(raw, _wave(samples, rows, _REFERENCE))
+        drive = raw[DRIVE] if len(raw) > DRIVE else raw[0, :0]
+        expected = self._chain.expect(drive) if drive.size and calibration.has_drive else drive[:0]
+        raw, reference = self._reference.take_out(raw, _wave(samples, rows, _REFERENCE), expected)
         channels = self._receivers.correct(raw)
         if channels.samples.shape[1] < channels.first + self._shortest:
             return self._refuse(_SHORT_FOR_DELAYS)
@@ -184,7 +186,7 @@ class Stages:
         if bad_drive or not has_flattop:
             chain = unknown_chain(bad_drive)
         else:
-            chain = self._forward_chain(raw, waves, span, coupler)
+            chain = self._forward_chain(drive, expected, waves, span, coupler)
         parts = self._attribute(chain.drift, reference, waves.receiver, coupler)
 
         # Whether the channels agree with each other.
@@ -209,7 +211,6 @@ class Stages:
             driven, commanded, loss, decay = self._without_loss(waves, chain, loss, decay, onset)
         if onset.presumed:
             decay = bounded(decay)
-        drive = raw[DRIVE] if len(raw) > DRIVE else raw[0, :0]
         shown = Shown(waves, span, end, coupler.noise, drive, decay, onset, turn)
         if not has_flattop:
             sign = (
@@ -281,11 +282,16 @@ class Stages:
 
     @compilable
     def _forward_chain(
-        self, raw: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit
+        self,
+        drive: ComplexArray,
+        expected: ComplexArray,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
     ) -> ChainFit:
-        if len(raw) > DRIVE and self._calibration.has_drive:
-            return self._chain.fit(raw[DRIVE], waves, span, coupler)
-        if len(raw) > DRIVE and not self._open_loop.configured:
+        if expected.size:
+            return self._chain.fit(drive, expected, waves, span, coupler)
+        if drive.size and not self._open_loop.configured:
             return unknown_chain(_DRIVE_UNCALIBRATED)
         return self._open_loop.fit(waves, span, coupler)
 

@@ -10,7 +10,7 @@ from llrfdiag.estimator.jit import Settings, compiled
 from llrfdiag.estimator.model import Cavity, ComplexArray, FloatArray
 from llrfdiag.estimator.observer.gains import lags, shipped_gains
 from llrfdiag.estimator.observer.shipped import observe, observer_settings
-from llrfdiag.estimator.phasor import angle, known_sum, power
+from llrfdiag.estimator.phasor import angle, power
 from llrfdiag.estimator.stages.fits.amplifier import ChainFit
 from llrfdiag.estimator.stages.fits.beam import BeamFit
 from llrfdiag.estimator.stages.fits.loss import CavityLoss
@@ -48,12 +48,16 @@ def _advance(
         last -= 1
     start, stop = max(start, first + settling), min(stop, last + 1)
     window = trace[start + lag : min(stop + lag, last + 1)]
-    held, (total, count) = max(0, stop - start) - window.size, known_sum(window)
-    mean = (total + held * trace[last]) / (count + held)
+    count = float(max(0, stop - start) - window.size)
+    total = count * trace[last]
+    for k in range(window.size):
+        known = window[k] == window[k]
+        total += window[k] if known else 0.0
+        count += 1.0 if known else 0.0
     if keep:
         for k in range(first, last + 1):
             trace[k] = trace[min(k + lag, last)] if k >= first + settling else np.nan
-    return float(mean)
+    return float(total / count)
 
 
 @compiled

@@ -44,7 +44,6 @@ from llrfdiag.estimator.model import (
 )
 from llrfdiag.estimator.phasor import (
     angles,
-    known_sum,
     overlap,
     power,
     root_sum_square,
@@ -52,7 +51,6 @@ from llrfdiag.estimator.phasor import (
     wrapped,
 )
 from llrfdiag.estimator.reasons import NO_REASON, Code, Reason
-from llrfdiag.estimator.stages.fits.amplifier import DriveChain
 from llrfdiag.estimator.stages.screening.pulse import CHECK_CABLE, DEAD, FROZEN
 from llrfdiag.estimator.stages.screening.repeats import REPEATED
 
@@ -104,6 +102,16 @@ def _unwrap(phases: FloatArray) -> None:
 
 
 @compiled
+def _known_sum(phases: FloatArray) -> tuple[float, int]:
+    """The sum of the samples that are not NaN, and their number."""
+    total, count = 0.0, 0
+    for k in range(phases.size):
+        known = phases[k] == phases[k]
+        total, count = total + (phases[k] if known else 0.0), count + known
+    return total, count
+
+
+@compiled
 def _phases(
     wave: ComplexArray, level: float, start: int, stop: int, phases: FloatArray
 ) -> tuple[float, float, int]:
@@ -131,7 +139,7 @@ def _phases(
         pairs += where(step == step, 1.0, 0.0)
     if turned:
         _unwrap(phases)
-    (anywhere, count), (inside, within) = known_sum(phases), known_sum(phases[start:stop])
+    (anywhere, count), (inside, within) = _known_sum(phases), _known_sum(phases[start:stop])
     if 2 * summed(pairs) <= count:
         return math.nan, math.nan, 0
     mean = inside / within if within else anywhere / count
@@ -224,6 +232,26 @@ def _steadied(pulse: ComplexArray, course: FloatArray, start: int, stop: int) ->
 
 
 @compiled
+def _follows_better(
+    pulse: ComplexArray,
+    mix: tuple[complex, complex],
+    course: FloatArray,
+    expected: ComplexArray,
+    start: int,
+) -> bool:
+    """Whether |sum(F conj(expected))| from `start` on grows if F is turned by -course [samples].
+
+    F is that `mix` of the raw forward and reflected channels.
+    """
+    forward, reflected, before, after = pulse[FORWARD], pulse[REFLECTED], 0j, 0j
+    for k in range(start, expected.size, LANES):
+        wave = mix[0] * take(forward, k) + mix[1] * take(reflected, k)
+        along = wave * take(expected, k).conjugate()
+        before, after = before + along, after + along * turns(-take(course, k))
+    return power(summed(after)) > power(summed(before))
+
+
+@compiled
 def _overlap(wave: ComplexArray, other: ComplexArray) -> complex:
     return overlap(wave, other)
 
@@ -276,28 +304,26 @@ class ReferenceReader:
     _has_zero: bool
     _zero: ReferenceZero
     _forward_mix: tuple[complex, complex]
-    _has_chain: bool
-    _chain: DriveChain
     _windows: Windows
     _flaws: tuple[float, float]
     # What tells the last pulse's reference and its pickup from any other's.
     _last: tuple[float, float]
     remembers = ("_last",)
 
-    def __init__(self, calibration: Calibration, chain: DriveChain, windows: Windows) -> None:
+    def __init__(self, calibration: Calibration, windows: Windows) -> None:
         zero = calibration.reference
         self._has_zero, self._zero = zero is not None, zero or ReferenceZero()
         self._forward_mix, self._flaws = calibration.forward_mix, _likely_flaws(calibration)
-        self._has_chain, self._chain, self._windows = calibration.has_drive, chain, windows
-        self._last = (math.nan, math.nan)
+        self._windows, self._last = windows, (math.nan, math.nan)
 
     @compilable
     def take_out(
-        self, pulse: ComplexArray, wave: ComplexArray
+        self, pulse: ComplexArray, wave: ComplexArray, expected: ComplexArray
     ) -> tuple[ComplexArray, ReferenceFit]:
         """A screened pulse [3 or 4, samples] without the course of the reference, and its drift.
 
-        `wave` [samples] is the reference, and is empty if there is none.
+        `wave` [samples] is the reference, and `expected` [samples] the forward wave by the command.
+        Each is empty if there is none.
         """
         if not wave.size:
             return pulse, ReferenceFit(math.nan, math.nan, _NO_REFERENCE)
@@ -305,7 +331,7 @@ class ReferenceReader:
         flaw = tone.flaw or self._flaw(tone, pulse)
         if flaw:
             return pulse, ReferenceFit(math.nan, math.nan, flaw)
-        (steadied, shared), sigma = self._if_shared(pulse, tone.course), tone.sigma
+        (steadied, shared), sigma = self._if_shared(pulse, tone.course, expected), tone.sigma
         if not self._has_zero:
             return steadied, ReferenceFit(math.nan, math.nan, _NO_ZERO)
         if not shared:
@@ -323,27 +349,19 @@ class ReferenceReader:
         )
 
     @compilable
-    def _if_shared(self, pulse: ComplexArray, course: FloatArray) -> tuple[ComplexArray, bool]:
+    def _if_shared(
+        self, pulse: ComplexArray, course: FloatArray, expected: ComplexArray
+    ) -> tuple[ComplexArray, bool]:
         """As `steadied_by_pickup`, if forward then follows the command better.
 
         Feedback hides a slow course from the pickup, so that is only the second-best test.
         """
-        if not (self._has_chain and len(pulse) > DRIVE):
+        if not expected.size:
             return steadied_by_pickup(pulse, course, self._windows)
-        steadied = _steadied(pulse, course, self._windows.on, self._windows.off)
-        expected = self._chain.expect(pulse[DRIVE])
-        shared = self._following(steadied, expected) > self._following(pulse, expected)
-        return steadied if shared else pulse, shared
-
-    @compilable
-    def _following(self, pulse: ComplexArray, expected: ComplexArray) -> float:
-        driven, (a, b) = slice(self._windows.on, self._windows.off), self._forward_mix
-        forward, reflected, expected = (
-            pulse[FORWARD][driven],
-            pulse[REFLECTED][driven],
-            expected[driven],
-        )
-        return abs(a * _overlap(forward, expected) + b * _overlap(reflected, expected))
+        on, off = self._windows.on, self._windows.off
+        if _follows_better(pulse, self._forward_mix, course, expected[:off], on):
+            return _steadied(pulse, course, on, off), True
+        return pulse, False
 
     @compilable
     def _flaw(self, tone: Tone, pulse: ComplexArray) -> Reason:

@@ -2,9 +2,9 @@
 
 import argparse
 import contextlib
-import itertools
 import json
 import logging
+import math
 import sys
 from collections.abc import Collection
 from pathlib import Path
@@ -214,13 +214,16 @@ def main(args: argparse.Namespace) -> int:
         rows = table.Table(job.config.limits, lacking) if tabled else None
         # Rows that scroll past on a screen are progress enough.
         progress = None if each_pulse and sys.stdout.isatty() else Progress(job)
-        batches, before = job.diagnose(calibration, traces=bool(traces or plot)), None
-        for index, (recorded, diagnosis) in enumerate(itertools.chain.from_iterable(batches)):
-            moment = Moment(index, dated(recorded.time_ns))
-            if (remarkable := (diagnosis.unknown, diagnosis.remark)) != before:
+        # Rows of JSON or CSV need no summary.
+        summarised, before = bool(plot or rows or not each_pulse), None
+        for index, each in enumerate(job.diagnose(calibration, traces=bool(traces or plot))):
+            moment, diagnosis = Moment(index, dated(each.time_ns)), each.diagnosis
+            unknown = bytes(map(math.isnan, diagnosis.values))
+            if (remarkable := (unknown, diagnosis.reasons, diagnosis.remark)) != before:
                 _remark(index, diagnosis, said, lacking)
             before = remarkable
-            summary.add(moment, diagnosis)
+            if summarised:
+                summary.add(moment, diagnosis)
             if rows:
                 rows.add(moment, diagnosis)
             elif each_pulse:
@@ -228,9 +231,9 @@ def main(args: argparse.Namespace) -> int:
             elif replay:
                 replay.add(moment.time_ns, diagnosis)
             if traces:
-                traces.add(diagnosis, recorded.pulse.length)
+                traces.add(diagnosis, each.pulse().length)
             if plot:
-                plot.add(moment, recorded.pulse, diagnosis)
+                plot.add(moment, each.pulse(), diagnosis)
             if progress:
                 progress.step(index + 1, moment.time_ns)
         if replay:

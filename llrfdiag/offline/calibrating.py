@@ -60,9 +60,9 @@ def make_calibration(job: Job) -> CalibrationRecord:
         if batch.full:
             break
     if not batch.pulses:
-        ((first, refused),) = next(job.diagnose(None, traces=False))
-        message = f"{label}: no pulse is usable for a calibration: {refused.reason}"
-        raise _NoUsablePulse(message, first.pulse)
+        first = next(job.diagnose(None, traces=False))
+        message = f"{label}: no pulse is usable for a calibration: {first.diagnosis.reason}"
+        raise _NoUsablePulse(message, first.pulse())
     try:
         calibration = calibrate(cavity, batch.pulses)
     except CalibrationError as error:

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.config.schema import CONFIRM_PULSES
@@ -12,6 +13,7 @@ from llrfdiag.errors import UserError
 from llrfdiag.estimator.analyzer import Analyzer, Diagnoses
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.pulse import Pulse, Series
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import judge
@@ -19,7 +21,6 @@ from llrfdiag.formats.captures import CaptureInfo
 from llrfdiag.formats.postmortems import WhichStation
 from llrfdiag.formats.pulses import (
     PulseSource,
-    RecordedPulse,
     RecordedSeries,
     Recording,
     open_pulses,
@@ -31,13 +32,25 @@ from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.archive.span import ArchiveSpan
 
 _log = logging.getLogger(__name__)
-Diagnosed = tuple[RecordedPulse, Diagnosis]
 # Pulses are analysed in groups of about so many samples a channel.
-_GROUP_SAMPLES = 120_000
+_GROUP_SAMPLES = 60_000
 _ONLY_A_CAPTURE = (
     "Only a capture can be given alone, or a post-mortem. Otherwise give a configuration and the "
     "pulses: llrfdiag analyze CONFIG FILE"
 )
+
+
+class Diagnosed(NamedTuple):
+    """A pulse's judged diagnosis, its time if it has one, and where its samples are."""
+
+    diagnosis: Diagnosis
+    time_ns: int | None
+    series: Series
+    place: int
+
+    def pulse(self) -> Pulse:
+        """A copy of the samples."""
+        return self.series.pulse(self.place)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,17 +82,19 @@ class Job:
         for lost in self.left_out:
             _log.warning("%s", lost.total)
 
-    def diagnose(self, calibration: Calibration | None, traces: bool) -> Iterator[list[Diagnosed]]:
-        """Batches of pulses with their judged diagnoses. Uncalibrated, they are only screened."""
+    def diagnose(self, calibration: Calibration | None, traces: bool) -> Iterator[Diagnosed]:
+        """Each pulse in turn. Without a calibration, they are only screened."""
         cavity, limits = self.config.cavity, self.config.limits
         if calibration is None:
             uncalibrated = Diagnosis(Status.BAD_INPUT, "there is no calibration")
-            for recorded in self.recording:
-                yield [(recorded, screen(cavity, recorded.pulse) or uncalibrated)]
+            for pulse, time_ns in self.recording:
+                yield Diagnosed(screen(cavity, pulse) or uncalibrated, time_ns, Series.of(pulse), 0)
             return
         for group, found in self.analyze(calibration, traces):
-            each = (recorded for series in group for recorded in series.each())
-            yield [(recorded, judge(found[k], limits)) for k, recorded in enumerate(each)]
+            each = (
+                (time_ns, it.pulses, k) for it in group for k, time_ns in enumerate(it.times_ns)
+            )
+            yield from [Diagnosed(judge(found[k], limits), *it) for k, it in enumerate(each)]
 
     def analyze(
         self, calibration: Calibration, traces: bool
@@ -102,7 +117,7 @@ class Job:
 
 def _tell_of_jump(found: Diagnoses, first: int, calibration: Calibration) -> bool:
     """Warn of the first pulse whose decay disagrees, if there is one."""
-    jumps = found.notes["decay_jump"].tolist()
+    jumps = found.note("decay_jump").tolist()
     for index, diagnosis in found.apart.items():
         jumps[index] = diagnosis.decay_jump
     for index, jump in enumerate(jumps, first):

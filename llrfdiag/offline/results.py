@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.estimator.analyzer import Diagnoses
+from llrfdiag.estimator.analyzer import NOTE_COLUMNS, REASON_COLUMNS, Diagnoses
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.result import COLUMN, PLACE, Diagnosis
 from llrfdiag.estimator.supervision.limits import Limits, comparisons, judge
@@ -21,6 +21,9 @@ from llrfdiag.offline.result import MOST_KINDS, NUMBERS, Result, completed, resu
 
 # The notes that change with every pulse, and that no result shows.
 _UNSHOWN = ("decay_jump", "other_forward_drift_deg")
+_TELLING = np.array(
+    [*REASON_COLUMNS, *(it for name, it in NOTE_COLUMNS.items() if name not in _UNSHOWN)]
+)
 
 
 class _Pattern(NamedTuple):
@@ -40,13 +43,12 @@ def _pattern_of(diagnosis: Diagnosis, config: CavityConfig) -> _Pattern:
 
 def _signatures(found: Diagnoses, limits: Limits) -> list[bytes]:
     """For each pulse, all that its result depends on but for the size of its numbers."""
-    notes = (note for name, note in found.notes.items() if name not in _UNSHOWN)
     rows = np.hstack(
         [
-            np.column_stack([found.reasons, *notes]).view(np.uint8),
+            found.table.take(_TELLING, axis=1).view(np.uint8),
             np.isnan(found.numbers),
             np.isinf(found.numbers),
-            comparisons(found.numbers, found.notes["other_forward_drift_deg"], limits),
+            comparisons(found.numbers, found.note("other_forward_drift_deg"), limits),
         ]
     )
     return list(rows.view(f"V{rows.shape[1]}").ravel().tolist())
@@ -56,21 +58,22 @@ def results_of(job: Job, calibration: Calibration | None, traces: bool) -> Itera
     """`result_of` each pulse that `Job.diagnose` gives."""
     config, indices = job.config, itertools.count()
     if calibration is None:
-        for recorded, diagnosis in itertools.chain.from_iterable(job.diagnose(None, traces)):
-            yield result_of(next(indices), recorded.time_ns, diagnosis, config)
+        for each in job.diagnose(None, traces):
+            yield result_of(next(indices), each.time_ns, each.diagnosis, config)
         return
     patterns: dict[bytes, _Pattern] = {}
     for group, found in job.analyze(calibration, traces):
         if len(patterns) >= MOST_KINDS:
             patterns.clear()
         times_ns = [time_ns for series in group for time_ns in series.times_ns]
-        rows = zip(_signatures(found, config.limits), found.numbers, times_ns, strict=True)
-        for k, (signature, numbers, time_ns) in enumerate(rows):
+        rows = zip(_signatures(found, config.limits), times_ns, strict=True)
+        table, width = found.table.tobytes(), found.table.strides[0]
+        for k, (signature, time_ns) in enumerate(rows):
             if k in found.apart:
                 yield result_of(next(indices), time_ns, judge(found[k], config.limits), config)
                 continue
             if (pattern := patterns.get(signature)) is None:
                 pattern = patterns[signature] = _pattern_of(found[k], config)
-            fields = pattern.fields.copy()
-            fields.update(zip(pattern.keys, pattern.reader.unpack(numbers), strict=False))
+            fields, numbers = pattern.fields.copy(), pattern.reader.unpack_from(table, k * width)
+            fields.update(zip(pattern.keys, numbers, strict=False))
             yield completed(fields, next(indices), time_ns)

@@ -28,7 +28,8 @@ def _cell(value: Any) -> Any:
 
 def print_row(values: Iterable[Any]) -> None:
     """Print one row. None is an empty cell."""
-    csv.writer(sys.stdout, lineterminator="\n").writerow(map(_cell, values))
+    cells = [it if it is None or type(it) is float else _cell(it) for it in values]
+    csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
 
 
 def print_csv(result: Result) -> None:

@@ -337,9 +337,19 @@ class DriveChain:
         return _expect(command, it.level, self._curve, it.top_power, *timing, self._shape)
 
     @compilable
-    def fit(self, command: ComplexArray, waves: Waves, span: Span, coupler: CouplerFit) -> ChainFit:
-        """The drift of gain and phase over the flattop, and the change of shape over the pulse."""
-        expected, forward = self.expect(command), waves.forward
+    def fit(
+        self,
+        command: ComplexArray,
+        expected: ComplexArray,
+        waves: Waves,
+        span: Span,
+        coupler: CouplerFit,
+    ) -> ChainFit:
+        """The drift of gain and phase over the flattop, and the change of shape over the pulse.
+
+        `expected` is what `expect` gave for the command. The fit takes that array over.
+        """
+        forward = waves.forward
         reflection = self._amplifier.reflection
         if reflection:
             forward = _with_share(forward.copy(), -reflection, waves.port)

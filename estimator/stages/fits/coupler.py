@@ -23,7 +23,6 @@ from llrfdiag.estimator.phasor import (
     block_sums,
     energy,
     inverse,
-    overlap,
     power,
     root_sum_square,
     scaled,
@@ -161,7 +160,13 @@ def _regress(y: ComplexArray, f: ComplexArray, r: ComplexArray) -> tuple[complex
 
     That is how far log(a / b) moves for a block's unit noise, and is infinite if b is unknown.
     """
-    ff, rr, fr, fy, ry = energy(f), energy(r), overlap(r, f), overlap(y, f), overlap(y, r)
+    ffs = rrs = 0.0
+    frs = fys = rys = 0j
+    for j in range(0, y.size, LANES):
+        ys, fs, rs = take(y, j), take(f, j), take(r, j)
+        ffs, rrs, frs = ffs + power(fs), rrs + power(rs), frs + fs.conjugate() * rs
+        fys, rys = fys + fs.conjugate() * ys, rys + rs.conjugate() * ys
+    ff, rr, fr, fy, ry = summed(ffs), summed(rrs), summed(frs), summed(fys), summed(rys)
     determinant = ff * rr - power(fr)
     # Waves that are proportional within rounding cannot be told apart.
     if not determinant > 1e-10 * ff * rr:

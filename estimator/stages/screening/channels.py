@@ -154,12 +154,11 @@ def _condition(wave: ComplexArray, pulsed: bool, floor: float, z: float) -> int:
     It is silent below the rms `floor`, in raw units, and noise if nothing stands out by `z` sigmas.
     """
     count = wave.size - 1
-    earlier, later = wave[:count], wave[1:]
-    sizes = roughs = 0.0
-    for k in range(0, count, LANES):
-        now = take(earlier, k)
-        sizes, roughs = sizes + power(now), roughs + power(take(later, k) - now)
-    size, rough = summed(sizes), summed(roughs)
+    parts = wave.view(np.float64)
+    size = rough = 0.0
+    for k in range(2 * count):
+        size += parts[k] * parts[k]
+        rough += (parts[k + 2] - parts[k]) ** 2
     if not size + rough < 1e200:
         return NOT_FINITE
     if size <= floor * floor * count:
