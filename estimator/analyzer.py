@@ -100,20 +100,15 @@ def _diagnosis(reporter: Reporter, row: tuple[Any, ...]) -> Diagnosis:
 
 
 class Diagnoses:
-    """Those of consecutive pulses, as arrays [pulse, ...]. Indexing makes one `Diagnosis`.
+    """Those of consecutive pulses, as the rows of a `table`. Indexing makes one `Diagnosis`.
 
-    The arrays say nothing of a pulse that is in `apart`, which was not analysed with the others.
+    A row starts with the values and then their sigmas. The table says nothing of a pulse that is in
+    `apart`, which was not analysed with the others.
     """
 
     def __init__(self, reporter: Reporter, count: int) -> None:
         self._reporter, self.table = reporter, np.zeros((count, _KEYS + _COLUMNS))
         self.apart: dict[int, Diagnosis] = {}
-        # The values followed by their sigmas.
-        self.numbers = self.table[:, :_NOTES]
-
-    def note(self, name: str) -> FloatArray:
-        """A field of `Notes`."""
-        return self.table[:, NOTE_COLUMNS[name]]
 
     def __len__(self) -> int:
         return len(self.table)

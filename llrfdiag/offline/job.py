@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.config.schema import CONFIRM_PULSES
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.analyzer import Analyzer, Diagnoses
+from llrfdiag.estimator.analyzer import NOTE_COLUMNS, Analyzer, Diagnoses
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.pulse import Pulse, Series
@@ -32,6 +32,7 @@ from llrfdiag.offline.archive.recording import ArchivedPulses
 from llrfdiag.offline.archive.span import ArchiveSpan
 
 _log = logging.getLogger(__name__)
+_Item = TypeVar("_Item")
 # Pulses are analysed in groups of about so many samples a channel.
 _GROUP_SAMPLES = 60_000
 _ONLY_A_CAPTURE = (
@@ -103,7 +104,7 @@ class Job:
         analyzer, count = Analyzer(self.config.cavity, calibration), 0
         # A disagreement that the calibration itself holds was told with its other checks.
         told = decay_check(calibration.noise.jump or 0.0, calibration).disagrees
-        for group in _groups(self._series()):
+        for group in in_groups(self._series(), lambda it: it.pulses.waves[0].size, _GROUP_SAMPLES):
             found = analyzer.analyze_all([series.pulses for series in group], traces)
             told = told or _tell_of_jump(found, count, calibration)
             count += len(found)
@@ -117,7 +118,7 @@ class Job:
 
 def _tell_of_jump(found: Diagnoses, first: int, calibration: Calibration) -> bool:
     """Warn of the first pulse whose decay disagrees, if there is one."""
-    jumps = found.note("decay_jump").tolist()
+    jumps = found.table[:, NOTE_COLUMNS["decay_jump"]].tolist()
     for index, diagnosis in found.apart.items():
         jumps[index] = diagnosis.decay_jump
     for index, jump in enumerate(jumps, first):
@@ -127,20 +128,23 @@ def _tell_of_jump(found: Diagnoses, first: int, calibration: Calibration) -> boo
     return False
 
 
-def _groups(recorded: Iterable[RecordedSeries]) -> Iterator[list[RecordedSeries]]:
-    """Each step is faster for a group than by turns. An error comes after the pulses before it."""
-    group, samples = [], 0
+def in_groups(
+    items: Iterable[_Item], size: Callable[[_Item], int], least: int
+) -> Iterator[list[_Item]]:
+    """Each step is faster for a group than by turns. An error comes after the items before it."""
+    group, total = [], 0
     try:
-        for series in recorded:
-            group.append(series)
-            samples += series.pulses.waves[0].size
-            if samples >= _GROUP_SAMPLES:
+        for item in items:
+            group.append(item)
+            if (total := total + size(item)) >= least:
                 yield group
-                group, samples = [], 0
+                group, total = [], 0
     except UserError:
-        yield group
+        if group:
+            yield group
         raise
-    yield group
+    if group:
+        yield group
 
 
 def names_of(config: CavityConfig, state_dir: Path | None) -> tuple[str, ...]:

@@ -12,18 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.estimator.analyzer import NOTE_COLUMNS, REASON_COLUMNS, Diagnoses
+from llrfdiag.estimator.analyzer import NOTE_COLUMNS, REASON_COLUMNS
 from llrfdiag.estimator.calibrated.record import Calibration
+from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, PLACE, Diagnosis
 from llrfdiag.estimator.supervision.limits import Limits, comparisons, judge
-from llrfdiag.offline.job import Job
+from llrfdiag.offline.job import Job, in_groups
 from llrfdiag.offline.result import MOST_KINDS, NUMBERS, Result, completed, result_of
 
 # The notes that change with every pulse, and that no result shows.
 _UNSHOWN = ("decay_jump", "other_forward_drift_deg")
+_OTHER_DRIFT = NOTE_COLUMNS["other_forward_drift_deg"]
 _TELLING = np.array(
     [*REASON_COLUMNS, *(it for name, it in NOTE_COLUMNS.items() if name not in _UNSHOWN)]
 )
+# Pulses. For fewer, numpy's calls would take longer than their work.
+_COMPARED_AT_ONCE = 500
 
 
 class _Pattern(NamedTuple):
@@ -41,14 +45,15 @@ def _pattern_of(diagnosis: Diagnosis, config: CavityConfig) -> _Pattern:
     return _Pattern(fields, [known[it] for it in sorted(known)], struct.Struct("".join(layout)))
 
 
-def _signatures(found: Diagnoses, limits: Limits) -> list[bytes]:
-    """For each pulse, all that its result depends on but for the size of its numbers."""
+def _signatures(table: FloatArray, limits: Limits) -> list[bytes]:
+    """For each row of `Diagnoses.table`, all that its result depends on but its numbers' size."""
+    numbers, other_deg = table[:, : 2 * len(COLUMN)], table[:, _OTHER_DRIFT]
     rows = np.hstack(
         [
-            found.table.take(_TELLING, axis=1).view(np.uint8),
-            np.isnan(found.numbers),
-            np.isinf(found.numbers),
-            comparisons(found.numbers, found.note("other_forward_drift_deg"), limits),
+            table.take(_TELLING, axis=1).view(np.uint8),
+            np.isnan(numbers),
+            np.isinf(numbers),
+            comparisons(numbers, other_deg, limits),
         ]
     )
     return list(rows.view(f"V{rows.shape[1]}").ravel().tolist())
@@ -62,18 +67,26 @@ def results_of(job: Job, calibration: Calibration | None, traces: bool) -> Itera
             yield result_of(next(indices), each.time_ns, each.diagnosis, config)
         return
     patterns: dict[bytes, _Pattern] = {}
-    for group, found in job.analyze(calibration, traces):
+    analysed = (
+        (found, [time_ns for series in group for time_ns in series.times_ns])
+        for group, found in job.analyze(calibration, traces)
+    )
+    for some in in_groups(analysed, lambda it: len(it[0]), 1 if traces else _COMPARED_AT_ONCE):
         if len(patterns) >= MOST_KINDS:
             patterns.clear()
-        times_ns = [time_ns for series in group for time_ns in series.times_ns]
-        rows = zip(_signatures(found, config.limits), times_ns, strict=True)
-        table, width = found.table.tobytes(), found.table.strides[0]
-        for k, (signature, time_ns) in enumerate(rows):
-            if k in found.apart:
-                yield result_of(next(indices), time_ns, judge(found[k], config.limits), config)
-                continue
-            if (pattern := patterns.get(signature)) is None:
-                pattern = patterns[signature] = _pattern_of(found[k], config)
-            fields, numbers = pattern.fields.copy(), pattern.reader.unpack_from(table, k * width)
-            fields.update(zip(pattern.keys, numbers, strict=False))
-            yield completed(fields, next(indices), time_ns)
+        signatures = iter(_signatures(np.vstack([found.table for found, _ in some]), config.limits))
+        for found, times_ns in some:
+            table, width = found.table.tobytes(), found.table.strides[0]
+            for k, time_ns in enumerate(times_ns):
+                index, signature = next(indices), next(signatures)
+                if k in found.apart:
+                    yield result_of(index, time_ns, judge(found[k], config.limits), config)
+                    continue
+                if (pattern := patterns.get(signature)) is None:
+                    pattern = patterns[signature] = _pattern_of(found[k], config)
+                fields, numbers = (
+                    pattern.fields.copy(),
+                    pattern.reader.unpack_from(table, k * width),
+                )
+                fields.update(zip(pattern.keys, numbers))  # noqa: B905 - a keyword slows it by half
+                yield completed(fields, index, time_ns)

@@ -44,6 +44,7 @@ def _read(dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice])
     # h5py asks HDF5 for each of these anew, which takes as long as reading a pulse.
     dtype, shape, contiguous = dataset.dtype, dataset.shape, dataset.id.get_offset()
     parts, length = _complex_parts(dtype), math.prod(shape) // count
+    rows, as_held = dataset.id.get_space(), h5py.h5t.py_create(dtype)
     for span in spans:
         if count == 1:
             block = np.asarray(dataset[()])
@@ -54,12 +55,9 @@ def _read(dataset: Any, reversed_axes: bool, count: int, spans: Iterable[slice])
             block = dataset[:, span].T
         elif contiguous:
             # All of it is in the file, so the block need not be filled with zeros first.
-            block, rows = (
-                np.empty((span.stop - span.start, *shape[1:]), dtype),
-                dataset.id.get_space(),
-            )
+            block = np.empty((span.stop - span.start, *shape[1:]), dtype)
             rows.select_hyperslab((span.start, *(0 for _ in shape[1:])), block.shape)
-            dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)
+            dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block, as_held)
         else:
             block = dataset[span]
         if parts:
