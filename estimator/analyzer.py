@@ -69,6 +69,9 @@ def _analyze(
             source, target = waves[channel][pulse], samples[channel]
             for k in range(target.size):
                 target[k] = source[k]
+        for channel, wave in enumerate(waves):
+            address = np.int64(wave.ctypes.data) + (pulse + 1) * wave.strides[0]
+            stages.observer.upcoming[channel] = address if pulse + 1 < len(wave) else 0
         for k in range(places.size):
             before[k] = words[places[k]]
         readings = stages.read(samples, rows, False)

@@ -99,6 +99,10 @@ def any_of(flags: Lanes) -> bool:
     return bool(np.any(flags))
 
 
+def prefetch(address: int) -> None:
+    """Have the processor bring the memory there into its cache meanwhile. Any address is safe."""
+
+
 class _LanesType(types.Type):  # type: ignore[misc]
     """Held as one vector, or as one for the real parts and one for the imaginary."""
 
@@ -430,3 +434,10 @@ def _row(builder: Any, table: _Wave, j: Any) -> Any:
 @_builds(set_row, types.none, np.ndarray, int, Lanes)
 def _set_row(builder: Any, table: _Wave, j: Any, parts: Any) -> None:
     builder.store(*parts, table.at(builder.mul(j, _WORD(LANES))), align=8)
+
+
+@_builds(prefetch, types.none, int)
+def _prefetch(builder: Any, address: Any) -> None:
+    to_read, second_level, data = map(_INDEX, (0, 2, 1))
+    pointer = builder.inttoptr(address, _WORD.as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, to_read, second_level, data)

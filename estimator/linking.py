@@ -20,7 +20,7 @@ _MANGLED, _WRAPPER, _ENVIRONMENT = "_ZN", "_ZN7cpython", "_ZN08NumbaEnv"
 # numba makes millions of objects, and collecting after every 700 takes a tenth of its time.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 # In bytes. In an array that starts on one, no vector of samples lies across two.
-_CACHE_LINE = 64
+CACHE_LINE = 64
 # numba counts the references to an array atomically, which takes a tenth of a pulse's time. Each
 # call from Python has counts of its own, and none of ours starts a thread, so plain ones will do.
 _COUNTING = """
@@ -100,7 +100,7 @@ def linking_only(context: Any) -> Iterator[None]:
     """Compile in this way meanwhile. The caller holds numba's lock."""
     codegen, thresholds = context.codegen(), gc.get_threshold()
     before = codegen._library_class, context.get_preferred_array_alignment
-    codegen._library_class, context.get_preferred_array_alignment = _Library, lambda _: _CACHE_LINE
+    codegen._library_class, context.get_preferred_array_alignment = _Library, lambda _: CACHE_LINE
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         yield

@@ -98,7 +98,7 @@ class Stages:
     beam: BeamFitter
     _beam_drift: BeamDrift
     decay_check: DecayCheck
-    _observer: Observer
+    observer: Observer
     _swing: Swing
     _usual: Usual
     _cuts: CutReader
@@ -126,7 +126,7 @@ class Stages:
         self.beam = BeamFitter(cavity, calibration, found)
         self._beam_drift = BeamDrift(calibration)
         self.decay_check = DecayCheck(cavity, calibration)
-        self._observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
+        self.observer = Observer(cavity, calibration.lead_samples, calibration.beam_rise_s)
         self._swing = Swing(cavity, calibration)
         self._usual = Usual(cavity, calibration)
         self._cuts = CutReader(cavity, calibration, self._usual)
@@ -229,7 +229,7 @@ class Stages:
 
         # The observer gives the detuning. Its residual completes the receiver's phase, and so
         # bears on the monitors too.
-        observed = self._observer.run(driven, span, commanded, loss, beam, traces)
+        observed = self.observer.run(driven, span, commanded, loss, beam, traces)
         if coupler.apart:
             receiver = waves.receiver * cmath.exp(complex(0.0, observed.receiver))
             parts = self._attribute(chain.drift, reference, receiver, coupler)

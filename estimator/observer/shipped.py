@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.jit import Settings, compiled_in_order, inlined, settings
 from llrfdiag.estimator.lanes import (
     LANES,
@@ -18,13 +19,15 @@ from llrfdiag.estimator.lanes import (
     counting,
     delayed,
     joined,
+    prefetch,
     put,
     row,
     set_row,
     take_every,
     where,
 )
-from llrfdiag.estimator.model import ComplexArray, FloatArray
+from llrfdiag.estimator.linking import CACHE_LINE
+from llrfdiag.estimator.model import ComplexArray, FloatArray, IntArray
 from llrfdiag.estimator.observer.equations import Gains
 from llrfdiag.estimator.phasor import angles, power, turns
 
@@ -32,6 +35,7 @@ from llrfdiag.estimator.phasor import angles, power, turns
 _RECEIVER, _DETUNING, _MEASURED, _DRIVE, _PER_FIELD, _ROWS = 0, 1, 2, 4, 6, 8
 # States that differ by less are the same but for rounding. The field is about 1.
 _SAME_STATE = 1e-12
+_WAVES = len(CHANNELS)
 
 
 def observer_settings(gains: Gains, lead: float, gate_on: int) -> Settings:
@@ -108,6 +112,7 @@ def observe(
     beam_end: int,
     traces: FloatArray,
     states: ComplexArray,
+    upcoming: IntArray,
 ) -> None:
     """Fill the detuning and the receiver's drift into `Observed.traces`, and `states` if any.
 
@@ -116,6 +121,7 @@ def observe(
         coupling forward - extra_loss field - gated (from the gate's opening to `gate_off`)
 
     Up to sample `beam_end` an unknown load is along the phasor `beam`, and then along the field.
+    `upcoming` is as in `Observer`, and changes no result.
     """
     g, steps = given[0], (pickup.size + LANES - 2) // LANES
     w, gain = g.bandwidth, g.field + g.reflected
@@ -147,9 +153,13 @@ def observe(
     to_detuning, to_load, per_gain = g.detuning, w * g.disturbance, 1 / gain
     kept = np.empty(4 * steps * LANES if states.size else 0)
     pull, detuning, load = 0j, 0.0, 0.0
-    for _ in range(LANES):
+    for rounds in range(LANES):
         first_field, first_pull, first_detuning, first_load = field, pull, detuning, load
         for k in range(steps):
+            # Two rounds have as many steps as a wave has lines of the cache.
+            if upcoming[0]:
+                for wave in range(_WAVES):
+                    prefetch(upcoming[wave] + CACHE_LINE * (rounds * steps + k))
             j = k * _ROWS
             measured, per_field = _phasors(table, j + _MEASURED), _phasors(table, j + _PER_FIELD)
             along, has_field = beam * per_field, power(per_field) > 0

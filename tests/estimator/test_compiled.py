@@ -9,6 +9,7 @@ import pytest
 
 from llrfdiag.estimator import analyzer
 from llrfdiag.estimator.analyzer import Analyzer
+from llrfdiag.estimator.channels import CHANNELS
 from llrfdiag.estimator.model import PICKUP, REFLECTED
 from llrfdiag.estimator.observer.equations import AT_REST, step
 from llrfdiag.estimator.observer.gains import shipped_gains
@@ -98,7 +99,8 @@ def test_the_observer_that_is_arranged_for_speed_takes_the_same_steps(
     pickup, port, forward = field * np.c_[[np.exp(1j * turn_rad), 1, 1.3]] + noise
     traces, states = np.empty((3, samples)), np.zeros((2, samples), complex)
     given, beam = observer_settings(gains, 0.4, 100), 1 + 0.3j
-    observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, 300, beam, 500, traces, states)
+    upcoming = np.ones(len(CHANNELS), np.int64)
+    observe(given, pickup, port, forward, 1.1, 0.2, 0.05j, 300, beam, 500, traces, states, upcoming)
     state = AT_REST._replace(field=pickup[0])
     for k in range(samples - 1):
         drive = 1.1 * (0.6 * forward[k] + 0.4 * forward[k + 1]) - 0.1 * (pickup[k] + pickup[k + 1])
