@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from llrfdiag.estimator.analyzer import warm_up
-from llrfdiag.ioc.calibration.calibrator import AT_ONCE
+from llrfdiag.ioc.calibration.calibrator import AT_ONCE, enough_at_once
 from llrfdiag.ioc.fair_share import FairShare
 from llrfdiag.ioc.heap import trim_heap
 from llrfdiag.ioc.inputs.events import Matching
@@ -71,6 +71,8 @@ class Scheduler:
         self.receiver = InputReceiver(wake if self._config.publish_hz is None else None)
         self._fair_share = FairShare(shared.budget)
         self._many_fits = self._loaded = False
+        # For many fits. They have no pulses for more processes than these.
+        self._fitters = min(usable_cores(), AT_ONCE // 4)
         # Those that are subscribed to their inputs, and those that wait for their turn.
         self._started: dict[Station, tuple[Feed, Scalars]] = {}
         self._queued: list[Station] = []
@@ -131,8 +133,7 @@ class Scheduler:
             raise error
         # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
         gc.freeze()
-        # The fits have no pulses for more processes than these.
-        self._shared.fitter.start(min(usable_cores(), AT_ONCE // 4) if self._many_fits else 1)
+        self._shared.fitter.start(self._fitters if self._many_fits else 1)
 
     async def _cycle(self) -> None:
         loop, publish_hz = asyncio.get_running_loop(), self._config.publish_hz
@@ -206,8 +207,10 @@ class Scheduler:
 
     def _start_queued(self) -> None:
         """A cavity without pulses books no turn, and so holds up no other."""
-        for _ in range(min(AT_ONCE - len(self._shared.numerics.booked), len(self._queued))):
-            self._start(self._queued.pop(0))
+        turns, queued = len(self._shared.numerics.booked), self._queued
+        while queued and turns < enough_at_once(queued[0].config.repetition_hz, self._fitters):
+            self._start(queued.pop(0))
+            turns += 1
 
     def _release_fitter(self) -> None:
         """End all but one of the fits' processes when none is due."""

@@ -13,7 +13,7 @@ from llrfdiag.estimator.acceptance.procedure import Accepted, Present, accept
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.calibration.batch import FEWEST_PULSES, LONGEST_S, Batch
 from llrfdiag.estimator.calibration.carry import same_pulse
-from llrfdiag.estimator.calibration.procedure import calibrate
+from llrfdiag.estimator.calibration.procedure import CALIBRATION_PULSES, calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.pulse import Pulse
@@ -40,6 +40,8 @@ _SECOND_PULSE_S = 30.0
 _RETRY_S = 2.0
 # At a first start the cavities take turns, since each holds some megabytes of pulses.
 AT_ONCE = 16
+# About how long a fit takes beside a busy IOC.
+_FIT_S = 0.15
 _Made = tuple[Calibration, list[Baseline]]
 
 
@@ -63,6 +65,15 @@ class Measured(Protocol):
 
     def present(self, pulses: Sequence[Pulse]) -> Present:
         """These pulses, with what came before them."""
+
+
+def enough_at_once(repetition_hz: float | None, processes: int) -> int:
+    """So many first calibrations keep the fits' processes busy: processes (1 + gathering / fit).
+
+    Any more would wait for their fits, and take CPU time from those to receive pulses meanwhile.
+    """
+    gathering_s = min(CALIBRATION_PULSES / (repetition_hz or 1.0), LONGEST_S)
+    return min(AT_ONCE, math.ceil(processes * (1 + gathering_s / _FIT_S)))
 
 
 def _action(part: Location | None) -> str:

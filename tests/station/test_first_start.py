@@ -11,6 +11,7 @@ from llrfdiag.estimator.calibration.procedure import calibrate
 from llrfdiag.estimator.calibration.selection import CalibrationError
 from llrfdiag.hwsim.settings import PAPER_CAVITY
 from llrfdiag.hwsim.station import SimulatedStation
+from llrfdiag.ioc.calibration.calibrator import AT_ONCE, enough_at_once
 from llrfdiag.ioc.calibration.fitter import Fitter
 from tests.station.rig import Pvs, running_ioc, write_config
 from tests.support import wait_for
@@ -77,3 +78,8 @@ def test_the_process_ends_with_an_ioc_that_is_killed(tmp_path, sim):
         assert any(map(runs, children))
         process.send_signal(signal.SIGKILL)
         wait_for(lambda: not any(map(runs, children)))
+
+
+def test_fewer_cavities_take_a_turn_at_once_where_their_pulses_are_soon_gathered():
+    assert 2 < enough_at_once(1000, 2) < enough_at_once(120, 2) < enough_at_once(120, 4)
+    assert enough_at_once(10, 2) == enough_at_once(None, 2) == AT_ONCE
