@@ -99,6 +99,11 @@ def any_of(flags: Lanes) -> bool:
     return bool(np.any(flags))
 
 
+def first_of(flags: Lanes) -> int:
+    """The first lane that is flagged, of which there must be one."""
+    return int(np.argmax(flags))
+
+
 def prefetch(address: int) -> None:
     """Have the processor bring the memory there into its cache meanwhile. Any address is safe."""
 
@@ -330,6 +335,12 @@ def _any_of(builder: Any, flags: Any) -> Any:
     bits = builder.bitcast(*flags, ir.IntType(LANES))
     found = builder.icmp_unsigned("!=", bits, bits.type(0))
     return [_call(builder, "llvm.expect.i1", found.type, found, found.type(0))]
+
+
+@_builds(first_of, types.intp, Lanes)
+def _first_of(builder: Any, flags: Any) -> Any:
+    bits = builder.zext(builder.bitcast(*flags, ir.IntType(LANES)), _WORD)
+    return [builder.cttz(bits, cgutils.false_bit)]
 
 
 class _Wave:

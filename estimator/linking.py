@@ -98,12 +98,17 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 @contextlib.contextmanager
 def linking_only(context: Any) -> Iterator[None]:
     """Compile in this way meanwhile. The caller holds numba's lock."""
-    codegen, thresholds = context.codegen(), gc.get_threshold()
-    before = codegen._library_class, context.get_preferred_array_alignment
-    codegen._library_class, context.get_preferred_array_alignment = _Library, lambda _: CACHE_LINE
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    try:
+    thresholds = gc.get_threshold()
+    changes = [
+        (context.codegen(), "_library_class", _Library),
+        (context, "get_preferred_array_alignment", lambda _: CACHE_LINE),
+        # numba makes these for its own steps, such as `np.empty`, and nothing calls them.
+        (context, "create_cfunc_wrapper", lambda *_: None),
+    ]
+    with contextlib.ExitStack() as undoing:
+        for owner, name, value in changes:
+            undoing.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+        undoing.callback(gc.set_threshold, *thresholds)
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         yield
-    finally:
-        codegen._library_class, context.get_preferred_array_alignment = before
-        gc.set_threshold(*thresholds)

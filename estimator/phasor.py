@@ -9,6 +9,7 @@ from llrfdiag.estimator.lanes import (
     Lanes,
     any_of,
     counting,
+    first_of,
     joined,
     summed,
     take,
@@ -80,11 +81,10 @@ def turn(phase: float) -> complex:
 def angles(z: Lanes, wanted: Lanes) -> Lanes:
     """The `angle` in each lane that is `wanted`."""
     phases, large = small_angle(z.imag / z.real), wanted & ~(abs(z.imag) < SMALL_TAN * z.real)
-    if any_of(large):
-        for lane in range(LANES):
-            if large[lane]:
-                exact = math.atan2(z.imag[lane], z.real[lane])
-                phases = where(counting(0, 1) == lane, exact, phases)
+    while any_of(large):
+        lane = first_of(large)
+        here, exact = counting(0, 1) == lane, math.atan2(z.imag[lane], z.real[lane])
+        phases, large = where(here, exact, phases), large & ~here
     return phases
 
 
@@ -93,9 +93,10 @@ def turns(phases: Lanes) -> Lanes:
     """The `turn` in each lane."""
     s, large = phases * phases, abs(phases) >= SMALL_TAN
     z = joined(1.0 - s * (1 / 2 - s * (1 / 24)), phases * (1.0 - s * (1 / 6 - s * (1 / 120))))
-    if any_of(large):
-        for lane in range(LANES):
-            z = where(counting(0, 1) == lane, turn(phases[lane]), z)
+    while any_of(large):
+        lane = first_of(large)
+        here, exact = counting(0, 1) == lane, turn(phases[lane])
+        z, large = where(here, exact, z), large & ~here
     return z
 
 

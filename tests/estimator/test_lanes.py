@@ -19,7 +19,7 @@ from llrfdiag.estimator.lanes import (
     take_every,
     where,
 )
-from llrfdiag.estimator.phasor import wave_sum
+from llrfdiag.estimator.phasor import angles, turns, wave_sum
 from llrfdiag.estimator.stages.fits.amplifier import _expect
 from llrfdiag.estimator.stages.fits.residual import cavity_residual
 from llrfdiag.estimator.stages.waves import _unmix
@@ -67,6 +67,19 @@ def test_the_residual_of_the_cavity_equation(samples, block):
         assert step == pytest.approx(
             np.array([rest[part] @ weights, block**2]) / (means[part] @ weights)
         )
+
+
+def test_each_lane_has_its_own_way_to_a_small_or_a_large_angle():
+    @numba.njit
+    def there_and_back(phases, z, found):
+        put(z, 0, turns(take(phases, 0)))
+        put(found, 0, angles(take(z, 0), counting(0, 1) < 7))
+
+    phases = np.array([0.1, -3.0, 0.0, 0.13, -0.11, 2.0, -0.5, 1.0])
+    z, found = np.empty(LANES, complex), np.empty(LANES)
+    there_and_back(phases, z, found)
+    np.testing.assert_allclose(z, np.exp(1j * phases), atol=1e-8)
+    np.testing.assert_allclose(found[:7], phases[:7], atol=1e-8)
 
 
 @pytest.mark.parametrize("turn", [360.0, 2 * np.pi])

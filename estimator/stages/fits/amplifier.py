@@ -29,12 +29,10 @@ from llrfdiag.estimator.model import ComplexArray, FloatArray, Windows
 from llrfdiag.estimator.phasor import (
     angles,
     block_sums,
-    energy,
     hypot,
     imbalance_sigma,
     inverse,
     log,
-    overlap,
     power,
     root_sum_square,
     scaled,
@@ -202,8 +200,14 @@ def _compare(
     """
     s = given[0]
     on, block, flattop, level, slope = s.on, s.block, s.flattop, s.level, s.slope
-    size = energy(expected[flattop:stop])
-    ratio = scaled(overlap(forward[flattop:stop], expected[flattop:stop]), 1 / size)
+    command_top, expected_top, forward_top = command[:stop], expected[:stop], forward[:stop]
+    sizes, powers, along = 0.0, 0.0, 0j
+    for k in range(flattop, stop, LANES):
+        e = take(expected_top, k)
+        sizes, powers = sizes + power(e), powers + power(take(command_top, k))
+        along += take(forward_top, k) * e.conjugate()
+    size = summed(sizes)
+    ratio = scaled(summed(along), 1 / size)
     to_expected, per_power = inverse(ratio), 1 / (level * level * block)
     slope *= math.sqrt(size / (stop - flattop))
     ees = dds = curve_errors = flats = phases = t1 = t2 = t3 = t4 = 0.0
@@ -238,7 +242,7 @@ def _compare(
     variance = _variance(covariance, (summed(t1), summed(t2), summed(t3), summed(t4)))
     variance = scaled(variance, 1 / max(1.0, flat) ** 2)
     # Other drive levels were seen only in passing, where any misfit of the model bends the curve.
-    mean_power = energy(command[flattop:stop]) / (level * level * (stop - flattop))
+    mean_power = summed(powers) / (level * level * (stop - flattop))
     unseen = max(0.0, s.lowest_power - mean_power, mean_power - s.highest_power)
     variance += complex(1, 1) * (s.unseen_sigma * unseen) ** 2
     # The coupler's residual holds the forward channel's noise and flaws among others.

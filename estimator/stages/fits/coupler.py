@@ -127,15 +127,14 @@ def _terms(
     """Set `sums` [terms] to the means of the `COUPLER_TERMS` of y, f, r [blocks], over y's."""
     per_step = y.size / (block * max(1, y.size - 1))
     sums[0], sums[1], sums[4] = (y[-1] - y[0]) * per_step, (r[-1] - r[0]) * per_step, y.size
-    sums[2], sums[3] = total(f, 0, y.size), total(r, 0, y.size)
-    sums[5] = total(y, 0, y.size).conjugate()
-    yyy = fff = rrr = 0j
-    for j in range(0, y.size, LANES):
-        ys, fs, rs = take(y, j), take(f, j), take(r, j)
-        yyy, fff, rrr = yyy + ys * power(ys), fff + fs * power(fs), rrr + rs * power(rs)
-    sums[8], sums[9], sums[10] = summed(yyy), summed(fff), summed(rrr)
+    for wave, plain, cubed in ((y, 5, 8), (f, 2, 9), (r, 3, 10)):
+        values = cubes = 0j
+        for j in range(0, y.size, LANES):
+            z = take(wave, j)
+            values, cubes = values + z, cubes + z * power(z)
+        sums[plain], sums[cubed] = summed(values), summed(cubes)
     sums[6], sums[7] = sums[2].conjugate(), sums[3].conjugate()
-    per_pickup = inverse(sums[5].conjugate())
+    per_pickup, sums[5] = inverse(sums[5]), sums[5].conjugate()
     for i in range(COUPLER_TERMS):
         sums[i] *= per_pickup
 

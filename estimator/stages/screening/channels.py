@@ -12,6 +12,7 @@ from llrfdiag.estimator.lanes import (
     LANES,
     any_of,
     counting,
+    first_of,
     largest,
     put,
     summed,
@@ -135,15 +136,15 @@ def _rests(wave: ComplexArray, length: int) -> bool:
         b = take_every(wave, first + 1, step)
         same = (a.real == b.real) & (a.real == c.real) | (a.imag == b.imag) & (a.imag == c.imag)
         alike = (same | level) & (counting(first, step) < wave.size - 2)
-        for lane in range(LANES):
-            if alike[lane]:
-                k, real, imag, size = first + lane * step, 0, 0, 0
-                for z in wave[max(0, k + 3 - length) : k + length]:
-                    real += z.real == wave[k].real
-                    imag += z.imag == wave[k].imag
-                    size += abs(power(z) - power(wave[k])) < 2 * _SAME * power(wave[k])
-                if max(real, imag, size) >= length:
-                    return True
+        while any_of(alike):
+            k, real, imag, size = first + first_of(alike) * step, 0, 0, 0
+            for z in wave[max(0, k + 3 - length) : k + length]:
+                real += z.real == wave[k].real
+                imag += z.imag == wave[k].imag
+                size += abs(power(z) - power(wave[k])) < 2 * _SAME * power(wave[k])
+            if max(real, imag, size) >= length:
+                return True
+            alike = alike & (counting(first, step) > k)
     return False
 
 
