@@ -23,6 +23,7 @@ from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
 from llrfdiag.estimator.report import Reporter
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes, Status
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
+from llrfdiag.estimator.stages.reference import steadied_by_pickup
 from llrfdiag.estimator.stages.screening.screener import Screener
 from llrfdiag.estimator.traces import Basis, half_bandwidth_trace
 
@@ -276,6 +277,8 @@ def warm_up(compiled: bool = True) -> None:
         warm_up_interleaving()
     # Only a station without a drive channel has its open loop summed.
     wave_sum(field)
+    # Only a reference that moves with the other channels is taken out of them.
+    steadied_by_pickup(healthy, np.zeros(400), cavity.windows)
     # The wrong bandwidth and a flawed receiver reach the code that a healthy pulse may not need.
     field = np.convolve(forward - 0.03 * (abs(sample - 200) < 25), 0.06 * 0.94**sample)[:400]
     flawed = dataclasses.replace(identity.receivers[0], offset=1e-9)

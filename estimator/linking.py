@@ -99,7 +99,7 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 def linking_only(context: Any) -> Iterator[None]:
     """Compile in this way meanwhile. The caller holds numba's lock."""
     thresholds = gc.get_threshold()
-    changes = [
+    changes: list[tuple[Any, str, Any]] = [
         (context.codegen(), "_library_class", _Library),
         (context, "get_preferred_array_alignment", lambda _: CACHE_LINE),
         # numba makes these for its own steps, such as `np.empty`, and nothing calls them.
