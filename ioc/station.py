@@ -148,7 +148,7 @@ class Station:
             bus,
             supervisor,
             self._history,
-            Hours(bus, self._history, lambda: self.calibrated_s, bool(record and record.previous)),
+            Hours(bus, self._history, lambda: self.zeroed_s, bool(record and record.previous)),
             self._calibrator.pulses,
             shared.spare_time,
             shared.budget,
@@ -222,7 +222,7 @@ class Station:
         return self._calibrator.store.record is None and not self._calibrator.obstacle
 
     @property
-    def calibrated_s(self) -> float | None:
+    def zeroed_s(self) -> float | None:
         """The POSIX time of the calibration in force or of its last accepted part, if any."""
         return record.changed_s if (record := self._calibrator.store.record) else None
 

@@ -113,7 +113,7 @@ class _Member:
             out_of_service=station.out_of_service,
             period_s=station.period_s,
             delay_ns=delay_ns,
-            calibrated_s=station.calibrated_s,
+            calibrated_s=station.zeroed_s,
             values=values,
         )
         self._send(self.name, report)
@@ -131,6 +131,7 @@ class _Member:
 
     def answer_ready(self) -> None:
         """Answer each request whose pulses have all been judged, or will not come."""
+        self.station.path.count_steady()
         silent = self.station.bus.status.condition.state in (State.DISCONNECTED, State.STALE)
         for it in list(self.open.values()):
             if it.request.asked and (silent or it.later >= SETTLING_PULSES):
