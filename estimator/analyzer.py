@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import struct
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -21,21 +20,12 @@ from llrfdiag.estimator.pipeline import Stages
 from llrfdiag.estimator.pulse import Pulse, PulseLike, Series, rows_of
 from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
 from llrfdiag.estimator.report import Reporter
-from llrfdiag.estimator.result import COLUMN, Diagnosis, Notes, Status
+from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.rows import KEYS, NOTES, ROW, SIGMAS, WIDTH, RowRange
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.stages.reference import steadied_by_pickup
 from llrfdiag.estimator.stages.screening.screener import Screener
 from llrfdiag.estimator.traces import Basis, half_bandwidth_trace
-
-# What compiled code writes: the values, sigmas and notes, the tracked phase, and the reasons' keys.
-_COLUMNS = len(COLUMN)
-_NOTES = 2 * _COLUMNS
-_TRACKED = _NOTES + len(Notes._fields)
-_KEYS = _TRACKED + len(dataclasses.fields(TrackedPhase))
-_ROW = struct.Struct(f"{_KEYS}d{8 * _COLUMNS}s")
-# Where a row has each field of `Notes`, and each `Reason.key`.
-NOTE_COLUMNS = {name: _NOTES + k for k, name in enumerate(Notes._fields)}
-REASON_COLUMNS = range(_KEYS, _KEYS + _COLUMNS)
 
 
 @dataclasses.dataclass
@@ -45,7 +35,7 @@ class _Run:
     # The `places` of the stages' mirror, and its `memory` before the last pulse that was tried.
     places: IntArray
     before: IntArray
-    # A row for each pulse, as `_ROW` reads it.
+    # A row for each pulse, as `ROW` reads it.
     table: FloatArray
     # A `Series`' waves [pulse, sample], filled up to as many as `CHANNELS`; or empty ones.
     waves: tuple[(ComplexArray,) * len(CHANNELS)]  # type: ignore[valid-type]
@@ -82,13 +72,11 @@ def _analyze(
                 words[places[k]] = before[k]
             return pulse
         (estimates, notes), row = stages.reporter.report(readings), table[pulse]
-        for column in range(_COLUMNS):
-            row[column], row[_COLUMNS + column], reason = estimates[column]
-            row[_KEYS + column] = key_of(reason)
+        for column in range(len(estimates)):
+            row[column], row[SIGMAS + column], reason = estimates[column]
+            row[KEYS + column] = key_of(reason)
         for k in range(len(notes)):
-            row[_NOTES + k] = notes[k]
-        for k, number in enumerate(stages.beam.tracker.known()):
-            row[_TRACKED + k] = number
+            row[NOTES + k] = notes[k]
     return len(table)
 
 
@@ -97,10 +85,9 @@ def _reasons(keys: bytes) -> tuple[Reason, ...]:
     return tuple(FIXED_REASONS[int(key)] for key in np.frombuffer(keys))
 
 
-def _diagnosis(reporter: Reporter, row: tuple[Any, ...]) -> Diagnosis:
-    return reporter.diagnosis(
-        row[:_COLUMNS], row[_COLUMNS:_NOTES], _reasons(row[_KEYS]), row[_NOTES:_TRACKED]
-    )
+def _diagnosis(reporter: Reporter, numbers: bytes) -> Diagnosis:
+    row = ROW.unpack(numbers)
+    return reporter.diagnosis(row[:SIGMAS], row[SIGMAS:NOTES], _reasons(row[KEYS]), row[NOTES:KEYS])
 
 
 class Diagnoses:
@@ -111,16 +98,14 @@ class Diagnoses:
     """
 
     def __init__(self, reporter: Reporter, count: int) -> None:
-        self._reporter, self.table = reporter, np.zeros((count, _KEYS + _COLUMNS))
+        self._reporter, self.table = reporter, np.zeros((count, WIDTH))
         self.apart: dict[int, Diagnosis] = {}
 
     def __len__(self) -> int:
         return len(self.table)
 
     def __getitem__(self, pulse: int) -> Diagnosis:
-        return self.apart.get(pulse) or _diagnosis(
-            self._reporter, _ROW.unpack(self.table[pulse].tobytes())
-        )
+        return self.apart.get(pulse) or _diagnosis(self._reporter, self.table[pulse].tobytes())
 
 
 class Analyzer:
@@ -144,18 +129,17 @@ class Analyzer:
         self.cavity, self._reporter = self._stages.cavity, self._stages.reporter
         self._compiled, self._mirror = compiled, Mirror(self._stages)
         # The mirror's memory before the last pulse.
-        self._before, self._row = self._mirror.memory(), np.zeros((1, _KEYS + _COLUMNS))
-        self._single = self._run_of([np.empty((0, 0))], self._row)
-        self._known: tuple[float, ...] = self._stages.beam.tracker.known()
+        self._before, self._row = self._mirror.memory(), np.zeros(WIDTH)
+        self._single = self._run_of([np.empty((0, 0))], self._row[None])
 
     @property
     def tracked(self) -> TrackedPhase | None:
         """The beam's phase as it stands. As `Calibration.tracked`, it lets a replay start alike."""
-        return tracked_phase(self._known)
+        return self.tracked_in(self._mirror.memory().tobytes())
 
-    def memory(self) -> bytes:
-        """All that it remembers of the pulses so far, for `tracked_in` and `later`."""
-        return self._mirror.memory().tobytes()
+    def memory_before(self) -> bytes:
+        """All that it remembered just before the last pulse, for `tracked_in` and `later`."""
+        return self._before.tobytes()
 
     def tracked_in(self, memory: bytes) -> TrackedPhase | None:
         """What `tracked` was at the time of that `memory`."""
@@ -166,17 +150,27 @@ class Analyzer:
 
     def analyze(self, pulse: PulseLike, traces: bool = False) -> Diagnosis:
         """Diagnose the next pulse."""
-        pulse, mirror = Pulse.of(pulse), self._mirror
+        pulse = Pulse.of(pulse)
+        if isinstance(found := self.measure(pulse, traces), Diagnosis):
+            return found
+        found = self.diagnosis(found.tobytes())
+        return found._replace(traces=self.again(pulse).traces) if traces else found
+
+    def diagnosis(self, row: bytes) -> Diagnosis:
+        """From the bytes of a row that `measure` gave."""
+        return _diagnosis(self._reporter, row)
+
+    def measure(self, pulse: Pulse, traces: bool = False) -> FloatArray | Diagnosis:
+        """As `analyze`, but an ordinary pulse gives only its row, which the next overwrites."""
+        mirror = self._mirror
         # A refusal is most often followed by another, which needs no other stage.
         if self._refused and (refusal := self._stages.screener.refusal(pulse)):
+            self._before[:] = mirror.memory()
             return refusal
         self._refused = False
         rows = rows_of(pulse.names)
         if self._compiled and _analyze(mirror, mirror.words, self._single, pulse.samples, rows, 0):
-            it = _ROW.unpack(self._row.tobytes())
-            self._known = it[_TRACKED:_KEYS]
-            found = _diagnosis(self._reporter, it)
-            return found._replace(traces=self.again(pulse).traces) if traces else found
+            return self._row
         self._before[:] = mirror.memory()
         mirror.load(self._before)
         try:
@@ -184,7 +178,6 @@ class Analyzer:
         finally:
             # The mirror must not keep the address of a table that has been replaced.
             mirror.store()
-        self._known = self._stages.beam.tracker.known()
         self._refused = found.status is not Status.OK
         return found
 
@@ -211,20 +204,10 @@ class Analyzer:
 
     def _runner(self, series: Series, table: FloatArray) -> Callable[[int], int]:
         """From one pulse to the next that is deferred, as `_analyze`."""
-        mirror, arrays, rows = (
-            self._mirror,
-            self._run_of(series.waves, table),
-            rows_of(series.names),
-        )
+        mirror, arrays = self._mirror, self._run_of(series.waves, table)
         samples = np.empty((len(series.names), series.waves[0].shape[1]), np.complex128)
-
-        def run(first: int) -> int:
-            stop = _analyze(mirror, mirror.words, arrays, samples, rows, first)
-            if stop > first:
-                self._known = tuple(table[stop - 1, _TRACKED:_KEYS].tolist())
-            return stop
-
-        return run
+        rows = rows_of(series.names)
+        return functools.partial(_analyze, mirror, mirror.words, arrays, samples, rows)
 
     def again(self, pulse: PulseLike, traces: bool = True) -> Diagnosis:
         """A recent pulse's diagnosis with its onset. What is remembered stays as it is."""
@@ -275,6 +258,7 @@ def warm_up(compiled: bool = True) -> None:
     Analyzer(cavity, identity, compiled=False).analyze(healthy)
     if compiled:
         warm_up_interleaving()
+    RowRange({}, {}, ()).holds(np.zeros(WIDTH))
     # Only a station without a drive channel has its open loop summed.
     wave_sum(field)
     # Only a reference that moves with the other channels is taken out of them.

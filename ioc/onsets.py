@@ -110,6 +110,10 @@ class Onsets:
             loaded_q_change_percent=change._replace(sigma=sigma), **_WITHOUT_SEARCH
         )
 
+    def pass_over(self, found: Diagnosis) -> None:
+        """In place of `complete`, for the last of some pulses that need no search."""
+        self._last = found
+
     def offer(self, analysed: Analysed, judged: Diagnosis) -> None:
         """Take a pulse with a presumed loss, just before the supervisor does."""
         pulse, item, _, analyzer, memory, _ = analysed

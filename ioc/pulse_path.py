@@ -1,7 +1,8 @@
 """The path of a pulse through one cavity's part of the IOC: decode, analyse, judge, publish.
 
 Each pulse is judged as it arrives. Nearly all are steady, which means that they move no alarm.
-Those are then counted, averaged and kept in runs, which costs far less than one by one.
+Those are then counted, averaged and kept in runs, which costs far less than one by one. Most of
+them show it by their row of numbers alone, and never get a `Diagnosis`.
 """
 
 import time
@@ -13,6 +14,7 @@ from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.linac.evidence_log import NOT_ANALYSED
 from llrfdiag.estimator.model import Cavity
 from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.rows import RowRange
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.health import Circumstances
@@ -22,6 +24,7 @@ from llrfdiag.formats.decoding import DecodeError, Decoder
 from llrfdiag.ioc.bus import Bus
 from llrfdiag.ioc.calibration.calibrator import Calibrator
 from llrfdiag.ioc.capture.recorder import Recorder
+from llrfdiag.ioc.cpu_budget import OnError
 from llrfdiag.ioc.inputs.analysed import Analysed, PulseRun
 from llrfdiag.ioc.inputs.events import PulseLoss, ReceivedPulse
 from llrfdiag.ioc.inputs.following import Follower, noted
@@ -39,10 +42,13 @@ class _Steady:
     memories: list[bytes] = field(default_factory=list)
     judged: Pulses = field(default_factory=Pulses)
     last_s: float = 0.0
+    # The last one's row, until it has its `Diagnosis`.
+    row: bytes = b""
 
 
 class PulsePath:
-    """`explain` words an error of ours, and `around` gives the circumstances as they are now.
+    """`around` gives the present circumstances. `explain` words an error of ours in one pulse,
+    and `on_error` is told of one in a run.
 
     Call `count_steady` before anything that reads or changes what the pulses have left.
     """
@@ -58,15 +64,18 @@ class PulsePath:
         posts: Publishers,
         around: Callable[[], Circumstances],
         explain: Callable[[Exception], str],
+        on_error: OnError,
         *,
         every_pulse: bool,
     ) -> None:
         self._bus, self._supervisor, self._onsets = bus, supervisor, onsets
         self._calibrator, self._recorder, self._posts = calibrator, recorder, posts
         self._around, self._explain, self._every_pulse = around, explain, every_pulse
+        self._on_error = on_error
         self._health, self._cavity, self._steady = supervisor.health, config.cavity, _Steady()
-        # The second leaves the first as the last pulse did.
-        self.decode, self._decode_again = Decoder(config.inputs), Decoder(config.inputs)
+        self.decode = Decoder(config.inputs)
+        # For an earlier pulse, since `decode.unused` must stay that of the last.
+        self._decode_again = Decoder(config.inputs, warns=False)
         self.analyzer: Analyzer | None = None
         self.follower: Follower | None = None
         # It is told of all pulses that could be decoded.
@@ -79,13 +88,15 @@ class PulsePath:
 
     def take(self, arrived: Iterable[ReceivedPulse | PulseLoss], now_s: float) -> None:
         """What a feed has given. `now_s` is on the station's clock."""
+        within = None
         for item in arrived:
             if isinstance(item, PulseLoss):
                 self._lose(item, now_s)
                 continue
             try:
-                self._analyse(item, now_s)
+                within = self._analyse(item, within or self._steady_range(item), now_s)
             except Exception as error:
+                within = None
                 self._reject(item, error, now_s)
 
     def release(self, follower: Follower, now_s: float) -> None:
@@ -97,71 +108,106 @@ class PulsePath:
         """Hand on the steady pulses since the last time."""
         if not self._steady.items:
             return
-        it, self._steady, posts = self._steady, _Steady(), self._posts
-        items, times_ns = it.items, [item.time_ns for item in it.items]
-        self._keep(PulseRun(self._cavity, self.analyzer, items, times_ns, it.memories, it.judged))
-        posts.values.add(it.judged, items)
-        posts.microphonics.add(times_ns, it.judged.numbers("detuning_hz"))
-        self._supervisor.count_steady(it.judged, it.last_s, times_ns)
+        self._diagnose_last()
+        steady, self._steady = self._steady, _Steady()
+        times_ns = [item.time_ns for item in steady.items]
+        self._supervisor.count_steady(steady.judged, steady.last_s, times_ns)
+        try:
+            self._publish(steady, times_ns)
+        except Exception as error:
+            # The caller may have a pulse that raises an alarm.
+            self._on_error(error)
+
+    def _publish(self, steady: _Steady, times_ns: list[int]) -> None:
+        posts, items, memories, judged = self._posts, steady.items, steady.memories, steady.judged
+        posts.values.add(judged, items)
+        posts.microphonics.add(times_ns, judged.numbers("detuning_hz"))
         if not (shown := posts.waveforms.latest) or shown.item.received_s < items[-1].received_s:
             # Decoding one anew costs less than keeping each, in memory that no cache holds.
-            pulse, found = self._decode_again(items[-1].arrays), it.judged.last
+            pulse = self._decode_again(items[-1].arrays)
             posts.waveforms.latest = Analysed(
-                pulse, items[-1], self._cavity, self.analyzer, it.memories[-1], found
+                pulse, items[-1], self._cavity, self.analyzer, memories[-1], judged.last
             )
+        self._keep(PulseRun(self._cavity, self.analyzer, items, times_ns, memories, judged))
 
-    def _analyse(self, item: ReceivedPulse, now_s: float) -> None:
+    def _steady_range(self, item: ReceivedPulse) -> RowRange | None:
+        """For this pulse, and for later ones while all are within it."""
+        if self.follower and (self._calibrator.carry_note or not self.follower.passes(item)):
+            return None
+        if self._is_awaited() or not self._posts.check.agrees:
+            return None
+        return self._supervisor.steady_range()
+
+    def _is_awaited(self) -> bool:
+        """Whether something waits for each pulse."""
+        calibrator = self._calibrator
+        gathering = calibrator.gathering or calibrator.reference.wanted
+        return self._every_pulse or gathering or not self._recorder.at_rest
+
+    def _analyse(
+        self, item: ReceivedPulse, within: RowRange | None, now_s: float
+    ) -> RowRange | None:
+        """Returns `within` if the pulse is."""
         pulse, follower, analyzer = self.decode(item.arrays), self.follower, self.analyzer
         self._posts.counters.received_s = item.received_s
         if follower and not follower.is_settled(item):
             if follower.ever_known:
                 self._posts.waveforms.latest = Analysed(pulse, item, self._cavity)
-            return
+            return None
         memory, judged = b"", None
         if analyzer:
-            memory = analyzer.memory()
-            found = self._onsets.complete(analyzer, pulse, memory, analyzer.analyze(pulse))
-            judged = self._supervisor.judge(found)
+            found, memory = analyzer.measure(pulse), analyzer.memory_before()
+            if not isinstance(found, Diagnosis):
+                row = found.tobytes()
+                if within and within.holds(found):
+                    self._steady.judged.add_row(row)
+                    self._put_off(item, memory, row, now_s)
+                    return within
+                found = analyzer.diagnosis(row)
+            self._diagnose_last()
+            judged = self._supervisor.judge(self._onsets.complete(analyzer, pulse, memory, found))
             if follower and judged.status is _OK:
                 judged = noted(judged, self._calibrator.carry_note)
-            elif not follower and self._put_off(item, memory, judged, now_s):
-                return
         analysed = Analysed(pulse, item, self._cavity, analyzer, memory, judged)
         self._posts.waveforms.latest = analysed
         if follower:
             follower.hold(analysed)
             self.release(follower, now_s)
         else:
-            self._step(analysed, judged, now_s)
+            self._judge(analysed, judged, now_s)
+        return None
+
+    def _diagnose_last(self) -> None:
+        """If the last steady pulse has only its row."""
+        if (steady := self._steady).row and self.analyzer:
+            steady.judged.last = last = self.analyzer.diagnosis(steady.row)
+            steady.row = b""
+            self._onsets.pass_over(last)
+            self._posts.check.take(last)
 
     def _judge(self, analysed: Analysed, judged: Diagnosis | None, now_s: float) -> None:
+        """`judged` is what the alarms take of its diagnosis, or None without a calibration."""
         _, item, _, analyzer, memory, diagnosis = analysed
-        as_analysed = analyzer is self.analyzer and judged is diagnosis
-        if not (judged and as_analysed and self._put_off(item, memory, judged, now_s)):
+        if in_force := analyzer is self.analyzer:
+            self._posts.check.take(diagnosis)
+        usual = in_force and judged is diagnosis and not self._is_awaited()
+        if judged and usual and self._supervisor.is_steady(judged):
+            self._steady.judged.add(judged)
+            self._put_off(item, memory, b"", now_s)
+        else:
+            self.count_steady()
             self._step(analysed, judged, now_s)
 
-    def _put_off(self, item: ReceivedPulse, memory: bytes, judged: Diagnosis, now_s: float) -> bool:
-        """Leave a pulse to `count_steady` and return True, if nothing waits for it."""
-        calibrator = self._calibrator
-        awaited = self._every_pulse or calibrator.gathering or calibrator.reference.wanted
-        if awaited or not (self._recorder.at_rest and self._supervisor.is_steady(judged)):
-            return False
+    def _put_off(self, item: ReceivedPulse, memory: bytes, row: bytes, now_s: float) -> None:
         steady = self._steady
         steady.items.append(item)
         steady.memories.append(memory)
-        steady.judged.add(judged)
-        steady.last_s = now_s
-        self._posts.check.take(judged)
+        steady.row, steady.last_s = row, now_s
         self._note_latency(item)
-        return True
 
     def _step(self, analysed: Analysed, judged: Diagnosis | None, now_s: float) -> None:
-        """`judged` is what the alarms take of its diagnosis, or None without a calibration."""
-        self.count_steady()
         pulse, item, cavity, analyzer, memory, diagnosis = analysed
         posts, calibrator, time_ns = self._posts, self._calibrator, item.time_ns
-        if analyzer is self.analyzer:
-            posts.check.take(diagnosis)
         if calibrator.gathering or not judged:
             # Once a calibration has its first pulse, it takes those that follow as they are.
             flaw = None if judged and calibrator.has_begun else screen(self._cavity, pulse)
@@ -176,10 +222,11 @@ class PulsePath:
             else:
                 self._health.good(now_s, time_ns)
             return
+        if diagnosis and (judged.status is _OK or judged.cut):
+            posts.views.judged = analysed
         if diagnosis and judged.status is _OK:
             posts.values.add(numbers if judged is diagnosis else Pulses(diagnosis), [item])
             posts.microphonics.add([time_ns], [judged.number("detuning_hz")])
-            posts.views.judged = analysed
             if is_presumed(judged):
                 self._onsets.offer(analysed, judged)
             if calibrator.reference.wanted:

@@ -166,6 +166,7 @@ class Station:
             self.posts,
             self._circumstances,
             self._explain,
+            self.fail,
             every_pulse=ioc.publish_hz is None,
         )
         bus.subscribe(StatusChange, self._note_status)

@@ -119,7 +119,7 @@ class EvidenceLog:
         self._delays_s, self._ends_s, self._loadings = array("d"), array("d"), array("d")
         self._statuses: list[Status] = []
         # Each pulse that ended early, whether or not it was a trip, with its number.
-        self._cuts = collections.deque[tuple[int, Cut]](maxlen=_COMPARED_SHORT)
+        self._cuts = collections.deque[tuple[int, Cut]](maxlen=_COMPARED_SHORT + _CYCLE)
         # The trips and losses by their pulse, and the faults and stops.
         self._within: dict[int, Sign] = {}
         self._others = collections.deque[Sign](maxlen=MOST_SIGNS)
@@ -135,8 +135,8 @@ class EvidenceLog:
         assert judged.last
         if judged.last.cut:
             self._cuts.append((self._count, judged.last.cut))
-        self._count += len(times_ns)
         self._times_ns.extend(times_ns)
+        self._count += len(times_ns)
         self._delays_s.extend(delays_s)
         self._ends_s += judged.values("rf_end_s")
         self._loadings += judged.values("beam_loading")
@@ -204,7 +204,7 @@ class EvidenceLog:
         tripped = {it.time_ns for it in self._within.values() if it.is_cut}
         if not any(it in cuts and pulses[it][0] not in tripped for it in latest[-_CYCLE:]):
             return []
-        lengths, first = PulseLengths(), max(0, min(cuts) - _CYCLE)
+        lengths, first = PulseLengths(), max(0, list(cuts)[-_COMPARED_SHORT:][0] - _CYCLE)
         for place, (time_ns, state) in enumerate(pulses[first:], first):
             if state is PulseState.NO_RF:
                 lengths.rf_off()

@@ -79,6 +79,10 @@ class Pulses:
             self._lossy = len(self), diagnosis
         self._numbers.frombytes(_pack(*(values + diagnosis.sigmas)))
 
+    def add_row(self, row: bytes) -> None:
+        """Take a pulse with no onset and nothing undecided. The caller keeps `last` up to date."""
+        self._numbers.frombytes(row[: 8 * _WIDTH])
+
     def skip(self) -> None:
         """Take a pulse that has no values."""
         self._numbers += _NO_VALUES

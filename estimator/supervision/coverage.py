@@ -26,6 +26,8 @@ class Coverage:
         self._lacking = {COLUMN[it.key]: False for it in self._optional}
         # Whether it gave no value at all, and the pulse that last changed any of this.
         self._empty, self.changed_ns = False, 0
+        # How often it has changed.
+        self.changes = 0
 
     def follow(self, limits: Limits) -> None:
         """A part that can raise no alarm under these limits need not be shown."""
@@ -42,12 +44,21 @@ class Coverage:
                 return True
         return self._is_empty(values) is not self._empty
 
+    def as_last(self) -> tuple[list[str], list[str]]:
+        """Values that a pulse must know, and must lack, to be sure that it is no news."""
+        known = [it.key for it in self._optional if not self._lacking[COLUMN[it.key]]]
+        if self._empty:
+            return [], [it.key for it in self.quantities]
+        lacking = [it.key for it in self._optional if it.key not in known]
+        return known or [self.quantities[0].key], lacking
+
     def add(self, pulses: Pulses, last_ns: int) -> None:
         """Take pulses that are OK. Only the last may be news."""
         self._second.extend(pulses)
         if (last := pulses.last) and self.is_news(last):
             self._lacking = {column: math.isnan(last.values[column]) for column in self._lacking}
             self._empty, self.changed_ns = self._is_empty(last.values), last_ns
+            self.changes += 1
 
     def close_second(self) -> Pulses:
         """The pulses since the last time."""

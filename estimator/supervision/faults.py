@@ -37,7 +37,8 @@ class LimitAlarms:
     """`limits`, `sides` and `verdict` are replaced and never changed, so they can be handed on."""
 
     def __init__(self, limits: Limits, confirm_pulses: int) -> None:
-        self.limits = limits
+        # `changes` counts those of the limits or of any alarm's state.
+        self.limits, self.changes = limits, 0
         self.alarms = {
             it.key: LimitAlarm(limits[it.key], confirm_pulses, major_at_once=it.key == LOADED_Q)
             for it in ALARMED
@@ -60,6 +61,10 @@ class LimitAlarms:
         wide = any(map(gt, _alarmed_values(diagnosis.sigmas), self._widest))
         doubtful = wide or diagnosis.other_forward_drift_deg is not None
         return judge(diagnosis, self.limits) if doubtful else diagnosis
+
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """By key: the open interval in which a value is no news."""
+        return dict(zip(self.alarms, zip(self._floors, self._ceilings, strict=True), strict=True))
 
     def is_news(self, diagnosis: Diagnosis) -> bool:
         """Whether judging this pulse would count towards any change of level, or tell of a loss."""
@@ -85,6 +90,7 @@ class LimitAlarms:
         ranges = [alarm.steady_range() for alarm in self.alarms.values()]
         self._floors, self._ceilings = zip(*ranges, strict=True)
         self._widest = [widest_sigma(alarm.band) for alarm in self.alarms.values()]
+        self.changes += 1
         self.sides = {key: alarm.side for key, alarm in self.alarms.items() if alarm.level}
         levels = dict.fromkeys(Location, 0)
         for it in ALARMED:

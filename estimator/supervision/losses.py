@@ -9,7 +9,7 @@ from llrfdiag.estimator.stages.onset.finder import NOT_SEARCHED, PRESUMED
 from llrfdiag.estimator.supervision.averages import Pulses
 from llrfdiag.estimator.supervision.limit_alarm import LimitAlarm
 
-_ONSET, _PERCENT = COLUMN["loss_onset_s"], COLUMN["loaded_q_change_percent"]
+_ONSET = COLUMN["loss_onset_s"]
 
 
 def has_onset(pulse: Diagnosis) -> bool:
@@ -104,13 +104,13 @@ class Losses:
         self.awaited_ns: int | None = None
         self._held: SuddenLoss | None = None
 
-    def is_steady(self, pulse: Diagnosis) -> bool:
-        """Whether no loss is being followed, and this loaded Q is not low enough for one."""
-        following = self.explain_alarm or self._recurring or self.awaited_ns is not None
-        return not (following or pulse.values[_PERCENT] <= self._alarm.band.lolo)
+    @property
+    def following(self) -> bool:
+        """Whether a loss is being followed. If not, one starts with an onset or at LOLO."""
+        return bool(self.explain_alarm or self._recurring or self.awaited_ns is not None)
 
     def count_steady(self, pulses: Pulses) -> None:
-        """As `update` for each of these, which are steady and in which no loss began."""
+        """As `update` for each of these, which start no loss and follow none."""
         for percent in reversed(pulses.values("loaded_q_change_percent")):
             if not math.isnan(percent):
                 self._last, self.lasts = percent, False

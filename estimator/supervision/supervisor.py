@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from llrfdiag.estimator.quantities import QUANTITIES, Location
 from llrfdiag.estimator.result import COLUMN, Diagnosis, Status
+from llrfdiag.estimator.rows import RowRange
 from llrfdiag.estimator.supervision.advice import describe
 from llrfdiag.estimator.supervision.alerts import Alert
 from llrfdiag.estimator.supervision.averages import Pulses
@@ -34,6 +35,7 @@ from llrfdiag.estimator.supervision.saved import (
 )
 from llrfdiag.estimator.supervision.state import StateTracker
 from llrfdiag.estimator.supervision.status import StationStatus
+from llrfdiag.estimator.supervision.steady import steady_range
 from llrfdiag.estimator.supervision.trip_log import TRIP_LEVEL, ShownEnd, cut_in_words, word_trip
 from llrfdiag.estimator.supervision.wording import (
     LEVELS,
@@ -53,7 +55,7 @@ _HOLD_S = 10.0
 _ADVISED_PART = 10
 _NOTHING = Diagnosis(Status.BAD_INPUT)
 _Q, _OK = Location.LOADED_Q, Status.OK
-_RF_END, _TRIP = COLUMN["rf_end_s"], "Trip"
+_RF_END, _PERCENT, _TRIP = COLUMN["rf_end_s"], COLUMN[LOADED_Q], "Trip"
 
 
 class Supervisor:
@@ -105,6 +107,8 @@ class Supervisor:
         self._next_second_s = -math.inf
         self._status: StationStatus | None = None
         self._saved = SavedState()
+        self._range: RowRange | None = None
+        self._range_changes = (-1, -1)
 
     @property
     def limits(self) -> Limits:
@@ -142,12 +146,25 @@ class Supervisor:
         """
         return (
             judged.status is _OK
-            and self._state.measuring
-            and not (judged.cut or self._lengths.waiting or self._restored)
-            and self._losses.is_steady(judged)
-            and not self._alarms.is_news(judged)
-            and not self._coverage.is_news(judged)
+            and self._is_calm()
+            and not (judged.cut or judged.values[_PERCENT] <= self.limits[LOADED_Q].lolo)
+            and not (self._alarms.is_news(judged) or self._coverage.is_news(judged))
         )
+
+    def steady_range(self) -> RowRange | None:
+        """Rows that `judge` would leave as they are, and that are sure to be steady.
+
+        Their `decay_jump` is no disagreement. It holds until anything but `count_steady` is called.
+        """
+        if not self._is_calm():
+            return None
+        if (changes := (self._alarms.changes, self._coverage.changes)) != self._range_changes:
+            self._range_changes, self._range = changes, steady_range(self._alarms, self._coverage)
+        return self._range
+
+    def _is_calm(self) -> bool:
+        waiting = self._lengths.waiting or self._restored or self._losses.following
+        return self._state.measuring and not waiting
 
     def count_steady(self, judged: Pulses, now_s: float, times_ns: Sequence[int]) -> None:
         """As `step` for each of these pulses, which are steady and so have no output."""

@@ -124,6 +124,11 @@ class Follower:
         self._drop(1)
         return False
 
+    def passes(self, item: ReceivedPulse) -> bool:
+        """Whether this pulse and later ones would be released as they are, if they are no news."""
+        unsure = self._held or self._withheld or self._problem
+        return not unsure and item.received_s > max(self._settled_s, self._length_settled_s)
+
     def hold(self, analysed: Analysed) -> None:
         """Take each pulse that `is_settled`."""
         self._held.append(analysed)

@@ -41,6 +41,11 @@ class CalibrationCheck:
         self._cavity, self._calibration, self._made_s = cavity, calibration, made_s
         self._post()
 
+    @property
+    def agrees(self) -> bool:
+        """Whether no disagreement with the decay stands. Of pulses that agree, `take` any one."""
+        return not self._watch.jump
+
     def take(self, diagnosis: Diagnosis | None) -> None:
         """Follow a pulse that was diagnosed with the calibration in force."""
         if diagnosis and self._watch.update(diagnosis.decay_jump):

@@ -20,7 +20,7 @@ _ARCHIVED_EVERY_S = {
 
 
 class Counters:
-    """For each pulse the station sets `received_s`, and raises `latency_s` to its own."""
+    """For each pulse its path sets `received_s`, and raises `latency_s` to its own."""
 
     def __init__(self, records: Records, health: Health) -> None:
         self.received_s = self.latency_s = 0.0

@@ -173,7 +173,7 @@ class PulseViews:
         self._budget, self._on_error = budget, on_error
         self._bus, self._waveforms, self._calibrated = bus, waveforms, calibrated
         self._supervisor = supervisor
-        # The station sets this for each pulse that it hands to the supervisor.
+        # The pulse path sets this for each pulse that may raise an alarm or be a trip.
         self.judged: Analysed | None = None
         self._shown = _View(records, SHOWN, self._renew)
         self._at_fault = _View(records, AT_FAULT, self._post_fault)

@@ -62,7 +62,7 @@ class Zeroing:
         """Post what the calibration in force has zeroed."""
         self._seconds.clear()
         text, other = "", record and record.previous
-        # After an undo the other is the later one, and no sign that this one has replaced any.
+        # After an undo, `previous` is the later calibration. A first one has zeroed nothing.
         if record and other and (record.zeroed or other.changed_s < record.changed_s):
             text = zeroed_in_words(record.zeroed, self._bus.status.limits)
         self._records["CAL:ZEROED"].post(text)

@@ -137,9 +137,10 @@ class Decoder:
     The number of samples follows from the arrays, so it may change from pulse to pulse. All start
     at sample 0, and the pulse ends with the shortest. Only a command may be of any length.
     An auxiliary channel's own arrays never cost a pulse: if they do not fit it, their row is NaN.
+    If it `warns`, it logs the first pulse for which it cannot use a channel.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, *, warns: bool = True) -> None:
         required = inputs.required
         self._rows, self._required = _Rows(required), len(required.sources)
         self._names = tuple(inputs.by_channel)
@@ -147,7 +148,7 @@ class Decoder:
         self._apart = {name: _Rows.of(channel) for name, channel in inputs.apart.items()}
         # By channel: why the arrays that came for the last pulse were of no use.
         self.unused: dict[str, Reason] = {}
-        self._warned: set[str] = set()
+        self._warned, self._rows.warned = set() if warns else set(self._apart), not warns
 
     @property
     def remark(self) -> Reason:
@@ -219,7 +220,7 @@ class _Rows:
     def __init__(self, inputs: Inputs) -> None:
         channels = inputs.by_channel
         self.remark = NO_REASON
-        self._warned = False
+        self.warned = False
         self.sources = inputs.sources
         self._rows = len(channels)
         self._adjusted = [(row, c) for row, c in enumerate(channels.values()) if c.adjusted]
@@ -326,8 +327,8 @@ class _Rows:
     def _note(self, why: Reason) -> None:
         name = self.sources[self._layouts[DRIVE].first]
         self.remark = _UNKNOWN_COMMAND("drive", name=name, cause=why)
-        if not self._warned:
-            self._warned = True
+        if not self.warned:
+            self.warned = True
             _log.warning("%s", self.remark)
 
     def _gather(

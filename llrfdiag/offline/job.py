@@ -10,11 +10,12 @@ from typing import NamedTuple, TypeVar
 from llrfdiag.config import CavityConfig, Config, Inputs, Match
 from llrfdiag.config.schema import CONFIRM_PULSES
 from llrfdiag.errors import UserError
-from llrfdiag.estimator.analyzer import NOTE_COLUMNS, Analyzer, Diagnoses
+from llrfdiag.estimator.analyzer import Analyzer, Diagnoses
 from llrfdiag.estimator.calibrated.checks import decay_check
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.pulse import Pulse, Series
 from llrfdiag.estimator.result import Diagnosis, Status
+from llrfdiag.estimator.rows import NOTE_COLUMNS
 from llrfdiag.estimator.stages.screening.pulse import screen
 from llrfdiag.estimator.supervision.limits import judge
 from llrfdiag.formats.captures import CaptureInfo

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from llrfdiag.config import CavityConfig
-from llrfdiag.estimator.analyzer import NOTE_COLUMNS, REASON_COLUMNS
 from llrfdiag.estimator.calibrated.record import Calibration
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, PLACE, Diagnosis
+from llrfdiag.estimator.rows import NOTE_COLUMNS, REASON_COLUMNS
 from llrfdiag.estimator.supervision.limits import Limits, comparisons, judge
 from llrfdiag.offline.job import Job, in_groups
 from llrfdiag.offline.result import MOST_KINDS, NUMBERS, Result, completed, result_of

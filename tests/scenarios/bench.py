@@ -138,6 +138,7 @@ class Bench:
         pulse = self.plant.next_pulse()[0]
         with self._monkeypatch.context() as patch:
             patch.setattr(self.plant, "next_pulse", lambda: [pulse])
+            patch.setattr(Supervisor, "steady_range", lambda _: None)
             for diagnosis in diagnoses:
                 patch.setattr(Supervisor, "judge", lambda *_, it=diagnosis: it)
                 self.play()

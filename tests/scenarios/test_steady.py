@@ -1,11 +1,13 @@
 """Steady pulses are counted in runs, and no client can tell."""
 
+import math
 import random
 
 import h5py
 import pytest
-from numpy.testing import assert_equal
+from numpy.testing import assert_allclose, assert_equal
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.linac.evidence import Occasion, Why
 from llrfdiag.estimator.linac.evidence_log import EvidenceLog
 from llrfdiag.estimator.supervision.supervisor import Supervisor
@@ -24,6 +26,7 @@ def cut(bench):
     bench.plant.reset()
 
 
+SHOWN = ("WF:DETUNING", "WF:PICKUP:AMP", "DETUNING:HISTORY", "FAULT:PULSE:PICKUP:AMP")
 ACTS = (
     lambda bench: bench.plant.inject(forward_drift_deg=2),
     lambda bench: bench.plant.inject(receiver_drift_deg=1.0),
@@ -61,7 +64,7 @@ def day(bench, seed):
         act(bench)
         bench.play(rng.randrange(10, 50))
     bench.wait(0.1)
-    shown = [bench.get(it) for it in ("WF:DETUNING", "WF:PICKUP:AMP", "DETUNING:HISTORY")]
+    shown = [bench.get(it) for it in SHOWN]
     bench.stop()
     captures = []
     for path in sorted((bench.folder / "captures").iterdir()):
@@ -81,7 +84,47 @@ def test_runs_give_what_single_steps_do(make, tmp_path, monkeypatch, seed, defau
     assert longest >= 12
 
     monkeypatch.setattr(Supervisor, "is_steady", lambda *_: False)
+    monkeypatch.setattr(Supervisor, "steady_range", lambda _: None)
     (tmp_path / "singly").mkdir()
     singly, longest = day(Bench(tmp_path / "singly", monkeypatch, **settings), seed)
     assert longest == 1
     assert_equal(in_runs, singly)
+
+
+@pytest.mark.parametrize("defaults", [{}, FOLLOWING], ids=["fixed", "following"])
+@pytest.mark.parametrize("reference", [False, True])
+def test_healthy_pulses_need_no_diagnosis_of_their_own(make, monkeypatch, defaults, reference):
+    bench, made = make(rate_hz=120, reference=reference, **defaults), []
+    bench.timing.items.append({"FILL": 325.0})
+    bench.play(360)
+    diagnosis = Analyzer.diagnosis
+    monkeypatch.setattr(Analyzer, "diagnosis", lambda *it: made.append(it) or diagnosis(*it))
+    bench.play(120)
+    assert bench.get("STATE") == "Running" and len(made) == 10
+
+
+def test_an_error_in_a_run_costs_no_pulse_and_no_alarm(make):
+    def fail_once(_):
+        bench.station.path.on_pulses = lambda _: None
+        raise RuntimeError("a bug")
+
+    bench = make(rate_hz=120, **IDENTITY)
+    bench.play(32)
+    bench.station.path.on_pulses = fail_once
+    bench.plant.arc()
+    bench.play(20)
+    bench.wait(0.1)
+    assert [bench.get(it) for it in ("PULSES", "REJECTED", "ARCS")] == [52, 0, 1]
+
+
+def test_a_trip_that_is_refused_shows_its_own_pulse(make):
+    def spoil(pulse):
+        pulse[2, 500] = math.nan
+
+    bench = make(rate_hz=120, **IDENTITY)
+    bench.play(60)
+    bench.plant.trip(600e-6)
+    bench.play(1, spoil)
+    bench.play(15)
+    assert bench.get("TRIPS") == 1 and bench.get("REJECTED") == 1
+    assert_allclose(bench.get("FAULT:PULSE:PICKUP:AMP"), abs(bench.pulses[60][0]), 1e-6)

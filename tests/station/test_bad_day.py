@@ -19,7 +19,7 @@ from tests.support import Client, free_port, llrfdiag, wait_for
 # While a file exists, analysis raises for one cavity and the periodic work for another.
 BUGS = """
 import os
-from llrfdiag.ioc.onsets import Onsets
+from llrfdiag.ioc.pulse_path import PulsePath
 from llrfdiag.ioc.station import Station
 def break_for(part, method, bus, name):
     sound = getattr(part, method)
@@ -28,7 +28,7 @@ def break_for(part, method, bus, name):
             raise RuntimeError("a bug")
         return sound(self, *arguments)
     setattr(part, method, broken)
-break_for(Onsets, "complete", "_bus", "CAV02")
+break_for(PulsePath, "_analyse", "_bus", "CAV02")
 break_for(Station, "tick", "bus", "CAV03")
 """
 HUNG_DISK = """

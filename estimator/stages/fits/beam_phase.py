@@ -57,7 +57,6 @@ class PhaseTracker:
         now = calibration.tracked or (beam and TrackedPhase(beam.phase, beam.sigma**2))
         self._now = (now.phase, now.variance, now.shared, now.trend) if now else _UNSEEN
 
-    @compilable
     def known(self) -> tuple[float, float, float, float]:
         """What is known at present, for `tracked_phase`."""
         return self._now
