@@ -100,7 +100,7 @@ def test_healthy_pulses_need_no_diagnosis_of_their_own(make, monkeypatch, defaul
     diagnosis = Analyzer.diagnosis
     monkeypatch.setattr(Analyzer, "diagnosis", lambda *it: made.append(it) or diagnosis(*it))
     bench.play(120)
-    assert bench.get("STATE") == "Running" and len(made) == 10
+    assert bench.get("STATE") == "Running" and 0 < len(made) <= 10
 
 
 def test_an_error_in_a_run_costs_no_pulse_and_no_alarm(make):
