@@ -21,7 +21,7 @@ from llrfdiag.estimator.pulse import Pulse, PulseLike, Series, rows_of
 from llrfdiag.estimator.reasons import FIXED_REASONS, Reason
 from llrfdiag.estimator.report import Reporter
 from llrfdiag.estimator.result import Diagnosis, Status
-from llrfdiag.estimator.rows import KEYS, NOTES, ROW, SIGMAS, WIDTH, RowRange
+from llrfdiag.estimator.rows import KEYS, NOTES, ROW, SIGMAS, WIDTH, RowRange, known_means
 from llrfdiag.estimator.stages.fits.beam_phase import tracked_phase
 from llrfdiag.estimator.stages.reference import steadied_by_pickup
 from llrfdiag.estimator.stages.screening.screener import Screener
@@ -259,6 +259,7 @@ def warm_up(compiled: bool = True) -> None:
     if compiled:
         warm_up_interleaving()
     RowRange({}, {}, ()).holds(np.zeros(WIDTH))
+    known_means(np.ndarray((1, 1), float, bytes(8)))
     # Only a station without a drive channel has its open loop summed.
     wave_sum(field)
     # Only a reference that moves with the other channels is taken out of them.

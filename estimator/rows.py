@@ -62,3 +62,26 @@ class RowRange:
     def holds(self, row: FloatArray) -> bool:
         """Whether this is one of them."""
         return _holds(self._bounds, row)
+
+
+@compiled_exactly
+def _means(rows: FloatArray, found: FloatArray) -> None:
+    means, largest = found[0], found[1]
+    for column in range(means.size):
+        total, count, largest[column] = 0.0, 0, 0.0
+        for number in rows[:, column]:
+            if not math.isnan(number):
+                total, count = total + number, count + 1
+                largest[column] = max(largest[column], abs(number))
+        means[column] = total / count
+
+
+def known_means(rows: FloatArray) -> tuple[list[float], list[float]]:
+    """In each column of [pulse, column]: the mean of the known numbers, and their largest size.
+
+    numpy would give up the GIL for this, and takes a dozen calls.
+    """
+    found = np.empty((2, rows.shape[1]))
+    _means(rows, found)
+    means, largest = found.tolist()
+    return means, largest

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from llrfdiag.config import CavityConfig
 from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.linac.evidence_log import NOT_ANALYSED
-from llrfdiag.estimator.model import Cavity
+from llrfdiag.estimator.model import Cavity, FloatArray
 from llrfdiag.estimator.result import Diagnosis, Status
 from llrfdiag.estimator.rows import RowRange
 from llrfdiag.estimator.stages.screening.pulse import screen
@@ -76,6 +76,8 @@ class PulsePath:
         self.decode = Decoder(config.inputs)
         # For an earlier pulse, since `decode.unused` must stay that of the last.
         self._decode_again = Decoder(config.inputs, warns=False)
+        # It is found anew after whatever may change it, which `count_steady` comes before.
+        self._range: RowRange | None = None
         self.analyzer: Analyzer | None = None
         self.follower: Follower | None = None
         # It is told of all pulses that could be decoded.
@@ -88,15 +90,13 @@ class PulsePath:
 
     def take(self, arrived: Iterable[ReceivedPulse | PulseLoss], now_s: float) -> None:
         """What a feed has given. `now_s` is on the station's clock."""
-        within = None
         for item in arrived:
             if isinstance(item, PulseLoss):
                 self._lose(item, now_s)
                 continue
             try:
-                within = self._analyse(item, within or self._steady_range(item), now_s)
+                self._analyse(item, now_s)
             except Exception as error:
-                within = None
                 self._reject(item, error, now_s)
 
     def release(self, follower: Follower, now_s: float) -> None:
@@ -106,6 +106,7 @@ class PulsePath:
 
     def count_steady(self) -> None:
         """Hand on the steady pulses since the last time."""
+        self._range = None
         if not self._steady.items:
             return
         self._diagnose_last()
@@ -130,13 +131,12 @@ class PulsePath:
             )
         self._keep(PulseRun(self._cavity, self.analyzer, items, times_ns, memories, judged))
 
-    def _steady_range(self, item: ReceivedPulse) -> RowRange | None:
-        """For this pulse, and for later ones while all are within it."""
+    def _is_steady_row(self, item: ReceivedPulse, row: FloatArray) -> bool:
         if self.follower and (self._calibrator.carry_note or not self.follower.passes(item)):
-            return None
-        if self._is_awaited() or not self._posts.check.agrees:
-            return None
-        return self._supervisor.steady_range()
+            return False
+        if not self._range and self._posts.check.agrees and not self._is_awaited():
+            self._range = self._supervisor.steady_range()
+        return self._range is not None and self._range.holds(row)
 
     def _is_awaited(self) -> bool:
         """Whether something waits for each pulse."""
@@ -144,25 +144,22 @@ class PulsePath:
         gathering = calibrator.gathering or calibrator.reference.wanted
         return self._every_pulse or gathering or not self._recorder.at_rest
 
-    def _analyse(
-        self, item: ReceivedPulse, within: RowRange | None, now_s: float
-    ) -> RowRange | None:
-        """Returns `within` if the pulse is."""
+    def _analyse(self, item: ReceivedPulse, now_s: float) -> None:
         pulse, follower, analyzer = self.decode(item.arrays), self.follower, self.analyzer
         self._posts.counters.received_s = item.received_s
         if follower and not follower.is_settled(item):
             if follower.ever_known:
                 self._posts.waveforms.latest = Analysed(pulse, item, self._cavity)
-            return None
+            return
         memory, judged = b"", None
         if analyzer:
             found, memory = analyzer.measure(pulse), analyzer.memory_before()
             if not isinstance(found, Diagnosis):
                 row = found.tobytes()
-                if within and within.holds(found):
+                if self._is_steady_row(item, found):
                     self._steady.judged.add_row(row)
                     self._put_off(item, memory, row, now_s)
-                    return within
+                    return
                 found = analyzer.diagnosis(row)
             self._diagnose_last()
             judged = self._supervisor.judge(self._onsets.complete(analyzer, pulse, memory, found))
@@ -175,7 +172,6 @@ class PulsePath:
             self.release(follower, now_s)
         else:
             self._judge(analysed, judged, now_s)
-        return None
 
     def _diagnose_last(self) -> None:
         """If the last steady pulse has only its row."""
@@ -190,6 +186,7 @@ class PulsePath:
         _, item, _, analyzer, memory, diagnosis = analysed
         if in_force := analyzer is self.analyzer:
             self._posts.check.take(diagnosis)
+            self._range = None
         usual = in_force and judged is diagnosis and not self._is_awaited()
         if judged and usual and self._supervisor.is_steady(judged):
             self._steady.judged.add(judged)

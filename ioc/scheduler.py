@@ -25,7 +25,8 @@ _POLL_S = 0.02
 _TURN_S = 0.01
 # From so many first calibrations on, they take turns, and get a process for each core.
 _MANY = 8
-_TRIM_S = 5.0
+# What is given back has to be faulted in again at the next backlog.
+_TRIM_S = 30.0
 _WAITING_TICK_S = 0.5
 
 

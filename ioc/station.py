@@ -170,7 +170,7 @@ class Station:
             every_pulse=ioc.publish_hz is None,
         )
         bus.subscribe(StatusChange, self._note_status)
-        bus.subscribe(Stored, lambda it: supervisor.restore(it.state, self._now(), time.time_ns()))
+        bus.subscribe(Stored, self._restore)
         bus.subscribe(CalibrationChange, self._take_calibration)
         records["FAULT:RESET"].action = self._reset
         records["CAL:START"].action = self._start_calibration
@@ -396,6 +396,10 @@ class Station:
             longest_gap_s=feed.longest_gap_s,
         )
         return self._follower.added_to(around, time.monotonic()) if self._follower else around
+
+    def _restore(self, stored: Stored) -> None:
+        self.path.count_steady()
+        self._supervisor.restore(stored.state, self._now(), time.time_ns())
 
     def _note_status(self, change: StatusChange) -> None:
         self.level = 0 if change.status.service.is_out else change.status.level

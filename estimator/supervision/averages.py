@@ -9,11 +9,12 @@ import numpy as np
 
 from llrfdiag.estimator.model import FloatArray
 from llrfdiag.estimator.result import COLUMN, ESTIMATED, Diagnosis
+from llrfdiag.estimator.rows import known_means
 
 _COLUMNS, _WIDTH, _ONSET = len(COLUMN), 2 * len(COLUMN), COLUMN["loss_onset_s"]
 _PHASES = [column for column, quantity in enumerate(ESTIMATED) if quantity.unit == "deg"]
 # Within 90 degrees of 0, phases are averaged as any other numbers are.
-_PLAIN_UP_TO = np.array([90.0 if it in _PHASES else np.inf for it in range(_WIDTH)])
+_PLAIN_UP_TO_DEG = 90.0
 _pack = struct.Struct(f"{_WIDTH}d").pack
 _NO_VALUES = array("d", [math.nan] * _WIDTH)
 
@@ -37,13 +38,9 @@ def _mean(values: Sequence[float], is_phase: bool = False) -> float:
 
 def _column_means(rows: FloatArray) -> list[float]:
     """The mean of the known numbers in each column of [pulse, column]."""
-    known = rows == rows
-    sums, counts = np.add.reduce(rows, where=known).tolist(), np.add.reduce(known).tolist()
-    means = [
-        total / count if count else math.nan for total, count in zip(sums, counts, strict=True)
-    ]
-    if np.count_nonzero(np.abs(rows) > _PLAIN_UP_TO):
-        for column in _PHASES:
+    means, largest = known_means(rows)
+    for column in _PHASES:
+        if largest[column] > _PLAIN_UP_TO_DEG:
             means[column] = _mean(rows[:, column].tolist(), is_phase=True)
     return means
 
