@@ -23,6 +23,8 @@ from llrfdiag.processes import usable_cores
 _POLL_S = 0.02
 # The longest that clients wait while the stations are busy.
 _TURN_S = 0.01
+# By how long the means, ticks and plots are put off while pulses wait.
+_BEHIND_S = 0.2
 # From so many first calibrations on, they take turns, and get a process for each core.
 _MANY = 8
 # What is given back has to be faulted in again at the next backlog.
@@ -158,20 +160,21 @@ class Scheduler:
                 # The values go out now, ahead of the periodic work.
                 await asyncio.sleep(0)
             now_s = time.monotonic()
-            if posts.due(now_s):
+            # Alarms do not wait for these, and they take a quarter of the time.
+            timely = not backlog or now_s >= ticks.next_s + _BEHIND_S
+            if timely and posts.due(now_s):
                 await self._each(Station.post)
-            if ticks.due(now_s):
+            if timely and ticks.due(now_s):
                 self._start_queued()
                 await self._attend_resting()
                 await self._each(lambda station: station.tick(time.monotonic()))
-            if plots.due(now_s):
+            if timely and plots.due(now_s):
                 await self._each(self._post_plots)
             if seconds.due(now_s):
                 await self._each(Station.close_second)
                 self._awake = [it for it in self._awake if not it.resting]
                 self._release_fitter()
                 self._own["HEARTBEAT"].post(int(now_s - self._started_s))
-            self._shared.spare_time.work()
             if self._shared.budget.waiting:
                 # The alarms go out ahead of the searches.
                 await asyncio.sleep(0)
@@ -179,6 +182,7 @@ class Scheduler:
             if backlog:
                 await asyncio.sleep(0)
                 continue
+            self._shared.spare_time.work()
             if trims.due(now_s):
                 trim_heap()
             wake_s = min(now_s + _POLL_S, posts.next_s)

@@ -15,7 +15,8 @@ from llrfdiag.ioc.inputs.monitors import Monitors
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.scalars import Scalars
 
-_QUEUE_BYTES = 128 << 20
+# It holds 0.7 s of 48 cavities at 120 Hz, which outlasts the work of all tripping together.
+_QUEUE_BYTES = 256 << 20
 
 
 def check_sources(sources: Iterable[str]) -> None:
