@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import importlib
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -128,10 +129,16 @@ class Scheduler:
         else:
             self._start(station)
 
+    def _load_code(self) -> None:
+        warm_up()
+        if self._config.captures.enabled:
+            # At the first fault, this would hold the GIL for longer than a source keeps a pulse.
+            importlib.import_module("h5py")
+
     async def _load_analysis(self) -> None:
         # Compiling takes a while after an installation, and clients and SIGTERM must not wait.
         loaded: asyncio.Queue[Exception | None] = asyncio.Queue()
-        self._shared.numerics.submit(warm_up, loaded.put_nowait)
+        self._shared.numerics.submit(self._load_code, loaded.put_nowait)
         if error := await loaded.get():
             raise error
         # Otherwise each full collection walks all of numba's objects, for tens of milliseconds.
