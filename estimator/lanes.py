@@ -10,7 +10,8 @@ A plain number stands for eight equal ones, so a sum may start as 0.0:
     return summed(size)
 
 In Python they are arrays [8], so the same source runs either way. In compiled code they are LLVM's
-vectors, which it maps to the registers of any processor. Arrays must be contiguous.
+vectors, which it maps to the registers of any processor. Arrays must be contiguous, and of
+float64 or complex128.
 """
 
 import operator
@@ -122,6 +123,7 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 
 _REAL, _COMPLEX, _FLAGS = map(_LanesType, (types.float64, types.complex128, types.boolean))
+_ELEMENTS = types.float64, types.complex128
 _INDEX, _WORD = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _PARTS = ir.LiteralStructType([_VECTOR, _VECTOR])
@@ -179,7 +181,7 @@ def _builds(function: Any, result: Any, *given: Any) -> Callable[[Callable[..., 
             return None
         taken = []
         for wanted, kind in zip(given, kinds, strict=True):
-            if wanted is np.ndarray and kind.layout != "C":
+            if wanted is np.ndarray and not (kind.layout == "C" and kind.dtype in _ELEMENTS):
                 return None
             plain = kind if wanted is types.Literal else types.unliteral(kind)
             taken.append(types.intp if wanted is int else plain)

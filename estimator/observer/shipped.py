@@ -3,7 +3,7 @@
 Each step waits for the one before. So the pulse is cut into eight stretches, which take their steps
 side by side. A stretch must start in the state in which the one before it ends, and the observer
 soon forgets its state. So all start from a guess, and then again from where their predecessors
-ended, until that no longer changes. This takes two rounds as a rule, and eight at the most.
+ended, until that no longer changes. That takes two to four rounds. After eight, all are exact.
 """
 
 import math

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from llrfdiag.estimator.analyzer import Analyzer
 from llrfdiag.estimator.interleaving import from_polar
 from llrfdiag.estimator.lanes import (
     LANES,
@@ -19,10 +20,12 @@ from llrfdiag.estimator.lanes import (
     take_every,
     where,
 )
+from llrfdiag.estimator.model import DRIVE
 from llrfdiag.estimator.phasor import angles, turns, wave_sum
 from llrfdiag.estimator.stages.fits.amplifier import _expect
 from llrfdiag.estimator.stages.fits.residual import cavity_residual
 from llrfdiag.estimator.stages.waves import _unmix
+from tests.estimator.support import pulses, shared
 
 LENGTHS = [1, 2, 7, 8, 9, 50]
 
@@ -52,6 +55,22 @@ def test_compiled_lanes_agree_with_numpy_and_stay_within_their_arrays():
             assert found == pytest.approx(mixed(wave, k, step, theirs[20:-20]))
             np.testing.assert_allclose(ours, theirs)
             assert not (ours[:20].any() or ours[-20:].any())
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "int64"])
+def test_an_array_of_other_numbers_is_refused(dtype):
+    with pytest.raises(numba.TypingError, match="take"):
+        numba.njit(lambda wave: summed(take(wave, 0)))(np.ones(2 * LANES, dtype))
+
+
+def test_a_block_that_is_left_out_of_a_sum_may_overflow():
+    bench = shared()
+    (pulse,), windows = pulses(bench, 1), bench.cavity.windows
+    clean = Analyzer(bench.cavity, bench.calibration).analyze(pulse)
+    pulse[DRIVE, windows.on + 5 * windows.block + 1] = 1e80
+    found = bench.analyzer.analyze(pulse)
+    for key in ("forward_drift_deg", "forward_gain_db"):
+        assert found.estimate(key)[:2] == pytest.approx(clean.estimate(key)[:2])
 
 
 @pytest.mark.parametrize(("samples", "block"), [(9, 4), (20, 1), (50, 3), (200, 11)])

@@ -223,18 +223,18 @@ def _compare(
         dds += weight * power(d)
         des += d * e.conjugate() * weight
         # The shape was measured at one power, so the curve's errors count from there.
-        q, p = where(index < blocks, commanded * per_power - 1, 0.0), take(known_power, j) - 1
+        q, p = commanded * per_power - 1, take(known_power, j) - 1
         qq, pp = q * q, p * p
         terms = (q - p, qq - pp, qq * q - pp * p, qq * qq - pp * pp)
         # That changes slowly, so a few blocks can stand for all.
         each = _variance(covariance, terms)
-        chosen = where(np.floor(index / 4) * 4 == index, 4 * weight, 0.0)
-        curve_errors += chosen * power(e) * (each.real + each.imag)
+        chosen = (index < blocks) & (np.floor(index / 4) * 4 == index)
+        curve_errors += where(chosen, 4 * weight * power(e) * (each.real + each.imag), 0.0)
         starts = counting(start, block)
-        on_top = where((index < blocks) & (starts + block > flattop), 1.0, 0.0)
-        t1, t2 = t1 + on_top * terms[0], t2 + on_top * terms[1]
-        t3, t4 = t3 + on_top * terms[2], t4 + on_top * terms[3]
-        flats += on_top
+        on_top = (index < blocks) & (starts + block > flattop)
+        t1, t2 = t1 + where(on_top, terms[0], 0.0), t2 + where(on_top, terms[1], 0.0)
+        t3, t4 = t3 + where(on_top, terms[2], 0.0), t4 + where(on_top, terms[3], 0.0)
+        flats += where(on_top, 1.0, 0.0)
         within = (index < blocks) & (starts >= flattop)
         phases += where(within, angles((d + e) * e.conjugate(), within), 0.0)
     ee, dd, de, curve_error = summed(ees), summed(dds), summed(des), summed(curve_errors)
