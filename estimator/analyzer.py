@@ -129,8 +129,8 @@ class Analyzer:
         self.cavity, self._reporter = self._stages.cavity, self._stages.reporter
         self._compiled, self._mirror = compiled, Mirror(self._stages)
         # The mirror's memory before the last pulse.
-        self._before, self._row = self._mirror.memory(), np.zeros(WIDTH)
-        self._single = self._run_of([np.empty((0, 0))], self._row[None])
+        self._before, self._row = self._mirror.memory(), np.zeros((1, WIDTH))
+        self._single = self._run_of([np.empty((0, 0))], self._row)
 
     @property
     def tracked(self) -> TrackedPhase | None:
@@ -170,7 +170,8 @@ class Analyzer:
         self._refused = False
         rows = rows_of(pulse.names)
         if self._compiled and _analyze(mirror, mirror.words, self._single, pulse.samples, rows, 0):
-            return self._row
+            row: FloatArray = self._row[0]
+            return row
         self._before[:] = mirror.memory()
         mirror.load(self._before)
         try:

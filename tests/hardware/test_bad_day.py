@@ -22,8 +22,8 @@ from tests.support import (
 SLOW_ANALYSIS = """
 import time
 from llrfdiag.estimator.analyzer import Analyzer
-analyze = Analyzer.analyze
-Analyzer.analyze = lambda *given, **named: time.sleep(0.02) or analyze(*given, **named)
+measure = Analyzer.measure
+Analyzer.measure = lambda *given, **named: time.sleep(0.02) or measure(*given, **named)
 """
 
 
