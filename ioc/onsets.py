@@ -36,7 +36,7 @@ _WITHOUT_SEARCH = dict.fromkeys(
     ),
     Estimate(reason=PRESUMED),
 )
-_NO_ONSET, _OK = Estimate(reason=NOT_SEARCHED), Status.OK
+_NO_ONSET = Estimate(reason=NOT_SEARCHED)
 # What a search has denied is forgotten when no such pulse has come for so long.
 _DENIED_S = 5.0
 
@@ -85,7 +85,7 @@ class Onsets:
         self, analyzer: Analyzer, pulse: Pulse, memory: bytes, found: Diagnosis
     ) -> Diagnosis:
         """What the analyzer has found, with its search or else with what is presumed."""
-        if found.status is not _OK:
+        if found.status is not Status.OK:
             return found
         last, self._last = self._last, found
         if not is_unsearched(found):

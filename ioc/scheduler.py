@@ -132,7 +132,7 @@ class Scheduler:
     def _load_code(self) -> None:
         warm_up()
         if self._config.captures.enabled:
-            # At the first fault, this would hold the GIL for longer than a source keeps a pulse.
+            # Otherwise the first capture would import it, while pulses are arriving.
             importlib.import_module("h5py")
 
     async def _load_analysis(self) -> None:
@@ -167,7 +167,7 @@ class Scheduler:
                 # The values go out now, ahead of the periodic work.
                 await asyncio.sleep(0)
             now_s = time.monotonic()
-            # Alarms do not wait for these, and they take a quarter of the time.
+            # These take a quarter of the time. An alarm that a pulse raises needs none of them.
             timely = not backlog or now_s >= ticks.next_s + _BEHIND_S
             if timely and posts.due(now_s):
                 await self._each(Station.post)

@@ -15,7 +15,7 @@ from llrfdiag.ioc.inputs.monitors import Monitors
 from llrfdiag.ioc.inputs.network import Network
 from llrfdiag.ioc.inputs.scalars import Scalars
 
-# It holds 0.7 s of 48 cavities at 120 Hz, which outlasts the work of all tripping together.
+# It holds 0.7 s of 48 cavities at 120 Hz, with four channels of 1000 samples as 64-bit floats.
 _QUEUE_BYTES = 256 << 20
 
 

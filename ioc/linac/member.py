@@ -145,8 +145,7 @@ class _Member:
         each = zip(items, memories, strict=True)
         pulses = [(item, cavity, analyzer, memory) for item, memory in each]
         self._recent.extend(pulses)
-        wall_ns = self._wall_ns
-        delays_s = [1e-9 * (wall_ns - it.time_ns) + it.received_s for it in items]
+        delays_s = [1e-9 * (self._arrival_ns(it) - it.time_ns) for it in items]
         self._log.add(times_ns, delays_s, judged)
         for it in self.open.values():
             occasion_ns = it.request.occasion_of(self.name).time_ns

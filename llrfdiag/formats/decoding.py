@@ -239,7 +239,6 @@ class _Rows:
             first = len(self._values_per_sample)
             self._layouts.append(_ChannelSources(form, first, first + len(form) - 1))
             self._values_per_sample += [2] if form == ("interleaved",) else [1] * len(form)
-        self._paired = all(it.form == ("i", "q") for it in self._layouts)
 
     @staticmethod
     def of(channel: ChannelInput) -> "_Rows":
@@ -262,9 +261,6 @@ class _Rows:
         pulse = np.empty((self._rows, samples), np.complex128)
         if self._packed:
             unpack(arrays[0], self._order, pulse)
-        elif self._paired:
-            for row in range(self._rows):
-                join(arrays[2 * row], arrays[2 * row + 1], pulse, row)
         else:
             self._gather(pulse, self._layouts, arrays)
         if self._adjusted:
